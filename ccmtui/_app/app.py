@@ -1,4 +1,4 @@
-"""The shell: six panes, the model being prepared and the run being followed."""
+"""The app: six panes, the model being prepared and the run being followed."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,23 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from rich.text import Text
-from textual.app import App, ComposeResult, SystemCommand
+from textual.app import ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.filter import LineFilter, NoColor
 from textual.screen import Screen
 
-from ccmtui._app.ascii_filter import AsciiFilter
 from ccmtui._app.background import Background
-from ccmtui._app.panes.base import Pane
-from ccmtui._app.text import clean, plain, state_badge
+from ccmtui._app.base import BaseApp, Pane
+from ccmtui._app.terminal.ascii_filter import AsciiFilter
+from ccmtui._app.text import plain, state_badge
 from ccmtui._app.theme import DARK, MUTED, PALETTE, TERMINAL
 from ccmtui._app.widgets.chrome import LEAST_SIZE, KeyBar, TabBar, TooSmall
 
 if TYPE_CHECKING:
     from ccmengine._runs.directory import Run
-    from ccmtui._app.draft import Draft
-    from ccmtui._app.following import Follower, RunView
+    from ccmtui._app.state.following import RunView
 
 PANES = {
     "models": "Pick a model and edit its parameters and spins",
@@ -36,7 +35,7 @@ PANES = {
 }
 
 
-class CcmApp(App[None]):
+class CcmApp(BaseApp):
     TITLE = "ccmtui"
     CSS_PATH = Path(__file__).with_name("app.tcss")
     AUTO_FOCUS = None
@@ -70,9 +69,9 @@ class CcmApp(App[None]):
         self.register_theme(TERMINAL)
         self._few_colours = bool(no_colour) or self.console.color_system not in ("256", "truecolor")
         self.theme = TERMINAL.name if self._few_colours else DARK.name
-        self.draft: Draft | None = None
-        self.follower: Follower | None = None
-        self.expected_seconds: Mapping[int, float] = {}
+        self.draft = None
+        self.follower = None
+        self.expected_seconds = {}
         self.panes: dict[str, Pane] = {}
         self.current = ""
         self._tabs, self._stage = TabBar(), Container(id="stage")
@@ -96,10 +95,6 @@ class CcmApp(App[None]):
         from ccmengine._runs.catalogue import register
 
         await self.open_run(register(self._first_run))
-
-    @property
-    def view(self) -> "RunView | None":
-        return self.follower.view if self.follower else None
 
     async def action_show(self, name: str) -> None:
         if name == "truncation" and self.draft is None and "models" not in self.panes:
@@ -143,7 +138,7 @@ class CcmApp(App[None]):
 
     async def open_run(self, run: "Run", expected_seconds: Mapping[int, float] | None = None) -> None:
         """Follow a run: on its results if it has finished, else on its monitor."""
-        from ccmtui._app.following import Follower
+        from ccmtui._app.state.following import Follower
 
         self.close_run()
         self.expected_seconds = expected_seconds or {}
@@ -173,16 +168,13 @@ class CcmApp(App[None]):
             elif self.current != "monitor":
                 self.tell(f"{view.run.id}: {view.status.cause or view.status.state}")
 
-    def tell(self, message: str, *, bad: bool = False) -> None:
-        self.notify(clean(message), severity="error" if bad else "information", markup=False)
-
     def action_redraw(self) -> None:
         self.screen.refresh(layout=True)
 
     def action_help(self) -> None:
-        from ccmtui._app.help import toggle_help
+        from ccmtui._app.help.dialog import toggle_help
 
-        toggle_help(self)
+        toggle_help(self, self.current, self.panes[self.current].described_bindings())
 
     def get_system_commands(self, screen: Screen) -> Iterable[SystemCommand]:
         if len(self.screen_stack) > 2:  # the palette is open over a dialog

@@ -7,17 +7,17 @@ from importlib import import_module
 from pathlib import Path
 
 from ccmengine._errors import InputError
-from ccmtui._app import terminal
+from ccmtui._app.terminal import tty
 
 
 def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     """Run the app until the user quits, and return the exit status."""
-    if not terminal.has_terminal():
+    if not tty.has_terminal():
         raise InputError("the app needs a terminal; without one, use `ccmtui run MODEL`")
     # Exported sizes go stale, and would override the real one.
     for name in ("COLUMNS", "LINES"):
         os.environ.pop(name, None)
-    terminal.exit_on_hangup()
+    tty.exit_on_hangup()
     # Keys must not wait long for the interpreter while a thread fits or draws.
     sys.setswitchinterval(0.001)
     # Collecting among so many new objects would only delay the first screen, and later the keys.
@@ -27,14 +27,14 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
 
     class TerminalApp(CcmApp):
         def on_load(self) -> None:
-            terminal.exit_on_signals(lambda status: self.exit(return_code=status))
+            tty.exit_on_signals(lambda status: self.exit(return_code=status))
 
         def on_ready(self) -> None:
             gc.freeze()
             gc.enable()
             self.set_timer(0.2, self.prepare_panes)
 
-    app = TerminalApp(ascii_only=ascii_only or not terminal.locale_is_unicode(), run=run)
+    app = TerminalApp(ascii_only=ascii_only or not tty.locale_is_unicode(), run=run)
     app.run()
     if farewell := live_runs_text():
         print(farewell)

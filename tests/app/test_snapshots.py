@@ -9,8 +9,9 @@ from syrupy.extensions.single_file import SingleFileSnapshotExtension, WriteMode
 from ccmengine._records import Estimate
 from ccmengine._runs import resources
 from ccmengine._runs.directory import Run
-from ccmtui._app import costs, monitor_text
+from ccmtui._app.drawing import monitor_text
 from ccmtui._app.panes import runs
+from ccmtui._app.state import costs
 from tests.app.support import LARGE, SMALL, mid_solve, staged_ferrimagnet, using
 
 

@@ -14,10 +14,10 @@ from ccmengine._analysis.table import parameters_text
 from ccmengine._errors import InputError
 from ccmengine._records import ClusterTable
 from ccmtui._app.background import Background
-from ccmtui._app.following import RunView
-from ccmtui._app.panes.base import RunPane, framed, retitle
-from ccmtui._app.sketch.cluster import cluster_line, flips_of, sketch_cluster
-from ccmtui._app.sketch.lattice import Lattice
+from ccmtui._app.base import RunPane, framed, retitle
+from ccmtui._app.drawing.sketch.cluster import cluster_line, flips_of, sketch_cluster
+from ccmtui._app.drawing.sketch.lattice import Lattice
+from ccmtui._app.state.following import RunView
 from ccmtui._app.text import describe_error, fit, plain
 from ccmtui._app.theme import KEY, MUTED
 from ccmtui._app.widgets.picture import Picture

@@ -16,11 +16,11 @@ from ccmengine._model.presets import preset_names
 from ccmengine._model.writing import job_to_toml
 from ccmengine._runs.catalogue import user_path
 from ccmtui._app.background import Background
-from ccmtui._app.draft import SPIN, Draft, number_text
-from ccmtui._app.model_files import ModelEntry, file_entry, model_files
-from ccmtui._app.panes.base import Pane, framed, retitle
-from ccmtui._app.saving import file_field, file_stem, save_dialog
-from ccmtui._app.sketch.state import sketch_state
+from ccmtui._app.base import Pane, framed, retitle
+from ccmtui._app.dialogs.saving import file_field, file_stem, save_dialog
+from ccmtui._app.drawing.sketch.state import sketch_state
+from ccmtui._app.state.draft import SPIN, Draft, number_text
+from ccmtui._app.state.model_files import ModelEntry, file_entry, model_files
 from ccmtui._app.text import notice, paragraphs, plain, short_path, spread, warnings_text
 from ccmtui._app.theme import BAD, MUTED
 from ccmtui._app.widgets.dialogs import Ask

@@ -10,11 +10,12 @@ from textual.containers import Grid
 
 from ccmengine._analysis.results import Results
 from ccmengine._runs.catalogue import command_for
-from ccmtui._app import monitor_text, run_actions
-from ccmtui._app.following import RunView
-from ccmtui._app.panes.base import RunPane, framed
-from ccmtui._app.plotting import figure_lines, growing_figure, residual_figure
-from ccmtui._app.progress import Progress
+from ccmtui._app.base import RunPane, framed
+from ccmtui._app.dialogs import run_actions
+from ccmtui._app.drawing import monitor_text
+from ccmtui._app.drawing.plots import figure_lines, growing_figure, residual_figure
+from ccmtui._app.state.following import RunView
+from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import notice, paragraphs, plain
 from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Reading

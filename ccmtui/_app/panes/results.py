@@ -15,14 +15,14 @@ from ccmengine._analysis.results import Results
 from ccmengine._analysis.table import Table, results_table
 from ccmengine._model.describe import CONVENTIONS, hamiltonian_text
 from ccmengine._runs.directory import Run
-from ccmtui._app.analysis_dialogs import fit_dialog, other_runs
 from ccmtui._app.background import Background
-from ccmtui._app.draft import orders_text
-from ccmtui._app.exporting import export
-from ccmtui._app.following import RunView
-from ccmtui._app.panes.base import RunPane, framed, retitle
-from ccmtui._app.plotting import figure_lines, most_telling
-from ccmtui._app.table_text import table_text
+from ccmtui._app.base import RunPane, framed, retitle
+from ccmtui._app.dialogs.analysis import fit_dialog, other_runs
+from ccmtui._app.dialogs.exporting import export
+from ccmtui._app.drawing.plots import figure_lines, most_telling
+from ccmtui._app.drawing.table_text import table_text
+from ccmtui._app.state.draft import orders_text
+from ccmtui._app.state.following import RunView
 from ccmtui._app.text import describe_error, notice, paragraphs, plain, spread, state_badge
 from ccmtui._app.theme import BAD, KEY, MUTED, WARNING
 from ccmtui._app.widgets.chrome import clickable

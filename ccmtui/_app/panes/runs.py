@@ -14,13 +14,13 @@ from textual.binding import Binding, BindingType
 from ccmengine._runs.catalogue import command_for, list_runs
 from ccmengine._runs.directory import Run
 from ccmengine._runs.summary import summarise
-from ccmtui._app import run_actions
-from ccmtui._app.analysis_dialogs import schemes_text
 from ccmtui._app.background import Background
-from ccmtui._app.exporting import export
-from ccmtui._app.following import IDLE_SECONDS
-from ccmtui._app.panes.base import Pane, framed
-from ccmtui._app.plotting import figure_lines, growing_figure
+from ccmtui._app.base import Pane, framed
+from ccmtui._app.dialogs import run_actions
+from ccmtui._app.dialogs.analysis import schemes_text
+from ccmtui._app.dialogs.exporting import export
+from ccmtui._app.drawing.plots import figure_lines, growing_figure
+from ccmtui._app.state.following import IDLE_SECONDS
 from ccmtui._app.text import fit, plain, short_path, state_badge
 from ccmtui._app.theme import MUTED, WARNING
 from ccmtui._app.widgets.picture import Picture, Prose

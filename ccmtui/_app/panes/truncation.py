@@ -16,12 +16,13 @@ from ccmengine._runs.control import start_run
 from ccmengine._runs.directory import Run
 from ccmengine._settings import Sweep
 from ccmtui._app.background import Background
-from ccmtui._app.costs import Costs, growth_lines
-from ccmtui._app.draft import NO_SWEEP, Draft, Plan, make_plan, number_text, orders_text, point_count
-from ccmtui._app.help_texts import TOPICS
-from ccmtui._app.panes.base import Pane, framed, retitle
-from ccmtui._app.resource_fields import resource_fields
-from ccmtui._app.saving import file_stem, save_dialog
+from ccmtui._app.base import Pane, framed, retitle
+from ccmtui._app.dialogs.resource_fields import resource_fields
+from ccmtui._app.dialogs.saving import file_stem, save_dialog
+from ccmtui._app.drawing.cost_plot import growth_lines
+from ccmtui._app.help.topics import TOPICS
+from ccmtui._app.state.costs import Costs
+from ccmtui._app.state.draft import NO_SWEEP, Draft, Plan, make_plan, number_text, orders_text, point_count
 from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warnings_text
 from ccmtui._app.theme import ACCENT, BAD, KEY, MUTED
 from ccmtui._app.widgets.fields import Entry, Field, Form

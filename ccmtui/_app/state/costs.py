@@ -1,6 +1,6 @@
 """N_F, memory and time per order, filled in as the estimator's process answers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from rich.text import Text
 from textual.message_pump import MessagePump
@@ -120,25 +120,6 @@ class Costs:
         if self.failure:
             lines.append(plain(f"! No estimate: {self.failure}", WARNING))
         return Text("\n").join(lines)
-
-
-def growth_lines(estimates: Sequence[Estimate], width: int, height: int, *, ascii_only: bool) -> list[Text]:
-    """The costs on a log plot, from which the price of one more order can be read."""
-    if len(estimates) < 2:
-        return []
-    # Imported here, in the painter's thread, since small screens never show this plot.
-    from ccmtui._app.plotting import figure_lines
-    from ccmtui._figures.plots import log_figure
-
-    orders = [cost.order for cost in estimates]
-    series = {
-        "N_F": (orders, [cost.n_f for cost in estimates]),
-        "memory, MB": (orders, [cost.memory / 2**20 for cost in estimates]),
-        "time, s": (orders, [cost.seconds for cost in estimates]),
-    }
-    return figure_lines(
-        log_figure("cost of each order", "m", "log scale", series), width, height, ascii_only=ascii_only
-    )
 
 
 def _cells(cost: Estimate) -> list[Text]:

@@ -5,7 +5,7 @@ from rich.text import Text
 
 from ccmengine._model.geometry import HOME, Floats, home_positions
 from ccmengine._model.model import Model
-from ccmtui._app.sketch.lattice import Lattice, Patch
+from ccmtui._app.drawing.sketch.lattice import Lattice, Patch
 from ccmtui._app.text import fit
 from ccmtui._app.theme import MUTED, SITE_COLOURS
 

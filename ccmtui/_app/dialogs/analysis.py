@@ -12,7 +12,7 @@ from ccmengine._model.options import parse_orders
 from ccmengine._runs.catalogue import list_runs
 from ccmengine._runs.directory import Run
 from ccmengine._runs.summary import summarise
-from ccmtui._app.draft import orders_text
+from ccmtui._app.state.draft import orders_text
 from ccmtui._app.text import columns, plain
 from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Ask

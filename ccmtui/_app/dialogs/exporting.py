@@ -7,8 +7,8 @@ from ccmengine._analysis.exports import export_text
 from ccmengine._analysis.extrapolation import DEFAULT_FIT, Fit
 from ccmengine._runs.directory import Run
 from ccmengine._runs.saving import save_text
-from ccmtui._app.panes.base import Pane
-from ccmtui._app.saving import Destination, file_field
+from ccmtui._app.base import Pane
+from ccmtui._app.dialogs.saving import Destination, file_field
 from ccmtui._app.text import short_path
 from ccmtui._app.widgets.dialogs import Ask
 from ccmtui._app.widgets.fields import Field, Form

@@ -11,7 +11,7 @@ from ccmengine._analysis.results import Results
 from ccmengine._runs.directory import Run
 from ccmengine._runs.status import Status
 from ccmtui._app.background import Background
-from ccmtui._app.progress import Progress
+from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import describe_error
 
 LIVE_SECONDS = 0.25

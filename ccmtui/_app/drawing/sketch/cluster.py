@@ -8,8 +8,8 @@ from rich.text import Text
 from ccmengine._model.geometry import as_cell
 from ccmengine._problem import Site
 from ccmengine._records import ClusterTable
-from ccmtui._app.sketch.lattice import Lattice
-from ccmtui._app.sketch.state import site_style
+from ccmtui._app.drawing.sketch.lattice import Lattice
+from ccmtui._app.drawing.sketch.state import site_style
 from ccmtui._app.theme import MUTED
 
 Flips = Mapping[Site, int]

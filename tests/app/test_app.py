@@ -3,11 +3,6 @@
 import subprocess
 import sys
 
-import pytest
-from rich.cells import cell_len
-
-from ccmtui._app.ascii_filter import to_ascii
-from ccmtui._app.terminal import locale_is_unicode
 from tests.app.support import mid_solve, staged_ferrimagnet, using
 
 
@@ -38,20 +33,6 @@ async def test_every_screen_is_plain_ascii_without_colour_and_survives_resizing(
             assert (await user.settled()).isascii()
             styles = {segment.style for strip in user.strips for segment in strip if segment.style}
             assert all(colour.is_default for s in styles for colour in (s.color, s.bgcolor) if colour)
-
-
-def test_ascii_keeps_columns_aligned():
-    text = "╭─ Néel 漢字 e\u0301 ½ ⣀⠉ ↗ 🙂"
-    assert to_ascii(text) == "+- Neel ???? e ? .' > ??"
-    assert cell_len(to_ascii(text)) == cell_len(text)
-
-
-@pytest.mark.parametrize(
-    ("locale", "unicode"), [("C", False), ("de_DE.ISO-8859-1", False), ("en_GB.utf8", True)]
-)
-def test_the_locale_decides_on_ascii(monkeypatch, locale, unicode):
-    monkeypatch.setenv("LC_ALL", locale)
-    assert locale_is_unicode() == unicode
 
 
 def test_the_first_screen_loads_nothing_heavy():

@@ -13,10 +13,10 @@ from ccmengine._runs.estimates import EstimateStream
 from ccmengine._runs.extension import extended_job
 from ccmengine._settings import Resources
 from ccmtui._app.background import Background
-from ccmtui._app.costs import too_large
-from ccmtui._app.draft import orders_text, read_resources, sweep_text
-from ccmtui._app.panes.base import Pane
-from ccmtui._app.resource_fields import resource_fields
+from ccmtui._app.base import Pane
+from ccmtui._app.dialogs.resource_fields import resource_fields
+from ccmtui._app.state.costs import too_large
+from ccmtui._app.state.draft import orders_text, read_resources, sweep_text
 from ccmtui._app.text import plain
 from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Ask, Confirm

@@ -10,8 +10,8 @@ from ccmengine._model.presets import preset_path
 from ccmengine._model.reading import load_job
 from ccmengine._model.writing import job_to_toml
 from ccmengine._settings import Measure, Sweep
-from ccmtui._app.draft import Draft, make_plan
-from ccmtui._app.help_texts import TOPICS
+from ccmtui._app.help.topics import TOPICS
+from ccmtui._app.state.draft import Draft, make_plan
 from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solving import run as run_command
 from tests.app.support import using

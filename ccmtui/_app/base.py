@@ -1,17 +1,19 @@
-"""What the six panes have in common."""
+"""What the six panes have in common, and what they may ask of the app."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
+from textual.app import App
 from textual.binding import Binding
 from textual.widget import Widget
 
-from ccmtui._app.text import describe_error, notice, title
+from ccmtui._app.text import clean, describe_error, notice, title
 from ccmtui._app.widgets.picture import Picture
 
 if TYPE_CHECKING:
-    from ccmtui._app.app import CcmApp
-    from ccmtui._app.following import RunView
+    from ccmengine._runs.directory import Run
+    from ccmtui._app.state.draft import Draft
+    from ccmtui._app.state.following import Follower, RunView
 
 W = TypeVar("W", bound=Widget)
 
@@ -30,10 +32,35 @@ def retitle(widget: Widget, heading: str, footing: str = "") -> None:
         widget.border_title, widget.border_subtitle = title(heading), title(footing)
 
 
+class BaseApp(App[None]):
+    """The app as panes and dialogs see it. The app imports them, so they cannot import it."""
+
+    ascii_only: bool
+    draft: "Draft | None"
+    follower: "Follower | None"
+    expected_seconds: Mapping[int, float]
+
+    @property
+    def view(self) -> "RunView | None":
+        return self.follower.view if self.follower else None
+
+    def tell(self, message: str, *, bad: bool = False) -> None:
+        self.notify(clean(message), severity="error" if bad else "information", markup=False)
+
+    async def action_show(self, name: str) -> None:
+        raise NotImplementedError
+
+    async def open_run(self, run: "Run", expected_seconds: Mapping[int, float] | None = None) -> None:
+        raise NotImplementedError
+
+    def close_run(self) -> None:
+        raise NotImplementedError
+
+
 class Pane(Widget):
     """Only the pane in view is kept up to date. A binding with a tooltip is also in help and the palette."""
 
-    app: "CcmApp"
+    app: BaseApp
 
     def entered(self) -> None:
         """The pane has come into view, and should take the focus."""

@@ -10,9 +10,9 @@ from ccmengine._events import Message, Phase
 from ccmengine._records import CriticalPoint, Point
 from ccmengine._runs.catalogue import command_for
 from ccmengine._runs.units import duration_text, size_text
-from ccmtui._app.draft import point_count
-from ccmtui._app.following import RunView
-from ccmtui._app.progress import MILESTONES
+from ccmtui._app.state.draft import point_count
+from ccmtui._app.state.following import RunView
+from ccmtui._app.state.progress import MILESTONES
 from ccmtui._app.text import bar, fit, plain, spread, state_badge
 from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
 

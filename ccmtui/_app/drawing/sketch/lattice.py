@@ -11,7 +11,7 @@ from ccmengine._model.describe import expanded_bonds, locale_graph, site_positio
 from ccmengine._model.geometry import Floats, Pair, as_cell, home_positions, lattice_vectors, moved
 from ccmengine._model.model import Model
 from ccmengine._problem import Site
-from ccmtui._app.sketch.grid import Grid, Spot
+from ccmtui._app.drawing.sketch.grid import Grid, Spot
 
 _ARROWS = "→↗↑↖←↙↓↘"
 _MOST_CELLS = 20_000

@@ -14,7 +14,7 @@ from ccmengine._records import Point
 from ccmengine._runs.event_log import LoggedEvent
 from ccmengine._runs.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
-from ccmtui._app.progress import Progress
+from ccmtui._app.state.progress import Progress
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using
 
 HOSTILE = "[/x] [bold]\x1b[2J漢"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ccmengine._errors import InputError
 from ccmengine._model.reading import load_job
-from ccmtui._app.draft import Draft
+from ccmtui._app.state.draft import Draft
 
 _MOST_FILES = 200
 _LARGEST_FILE = 1 << 18  # anything larger is an export, which can still be opened by name

@@ -1,0 +1,1 @@
+"""What `?` shows: a text for each pane and field, and the keys."""
