@@ -1,0 +1,141 @@
+"""The Python API of 0.1.0. It may grow, but what it had keeps its name, place, default and meaning."""
+
+import dataclasses
+import inspect
+from fractions import Fraction
+from inspect import Parameter
+
+import pytest
+
+import ccmtui
+
+NAMES = (
+    "CcmError CriticalPoint Extrapolation InputError Point ResourceError Result TooLargeError ZeroCrossing "
+    "__version__ open_run presets solve"
+)
+PRESETS = (
+    "cubic ferrimagnet honeycomb j1j2-chain j1j2-square j1j2-square-stripe kagome kagome-sqrt3 ladder "
+    "spin-half spin-one square square-ferrimagnet transverse-ising triangular xy-square"
+)
+SOLVE_OPTIONS = "scheme orders flips parameters sweep measure spin symmetry threads max_memory scheduler out"
+REQUIRED = Parameter.empty
+FIT = {"fit": "auto", "fit_orders": None}
+
+# The defaults of the positional parameters, in order, and of the keyword-only ones.
+SIGNATURES = {
+    "solve": ({"model": REQUIRED}, dict.fromkeys(SOLVE_OPTIONS.split()) | {"progress": False}),
+    "open_run": ({"run": REQUIRED}, {}),
+    "presets": ({}, {}),
+    "Result.rows": ({"self": REQUIRED}, {}),
+    "Result.extrapolations": ({"self": REQUIRED}, FIT),
+    "Result.zero_crossings": ({"self": REQUIRED}, FIT),
+    "Result.to_csv": ({"self": REQUIRED, "path": None}, {}),
+    "Result.to_toml": ({"self": REQUIRED, "path": None}, FIT),
+}
+RECORDS = {
+    "Point": "scheme order n_f parameters status values residual newton_steps seconds note",
+    "CriticalPoint": "scheme order parameter value",
+    "Extrapolation": "quantity form orders parameters limit note",
+    "ZeroCrossing": "quantity parameter value resolution",
+}
+
+
+@pytest.mark.parametrize("name", NAMES.split())
+def test_name_is_public(name):
+    assert name in ccmtui.__all__
+    assert name in dir(ccmtui)
+    assert getattr(ccmtui, name)
+
+
+def test_presets_remain():
+    assert isinstance(ccmtui.presets(), tuple)
+    assert set(PRESETS.split()) <= set(ccmtui.presets())
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signature(name):
+    function = ccmtui
+    for part in name.split("."):
+        function = getattr(function, part)
+    found = dict(inspect.signature(function).parameters)
+    positional, keywords = SIGNATURES[name]
+    assert list(found)[: len(positional)] == list(positional)
+    assert all(found[key].kind is Parameter.POSITIONAL_OR_KEYWORD for key in positional)
+    for key, default in (positional | keywords).items():
+        assert found.pop(key).default == default, key
+    assert [key for key, added in found.items() if added.default is REQUIRED] == []
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_record_is_built_by_position_or_keyword_and_is_frozen(name):
+    kind, fields = getattr(ccmtui, name), RECORDS[name].split()
+    record = kind(*fields)
+    assert [getattr(record, field) for field in fields] == fields
+    assert [field.name for field in dataclasses.fields(kind)][: len(fields)] == fields
+    assert record == kind(**{field: field for field in fields})
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        setattr(record, fields[0], "changed")
+
+
+def test_record_defaults():
+    point = ccmtui.Point("LSUB2", 2, 1, {}, "failed")
+    assert (point.values, point.residual, point.newton_steps, point.seconds) == ({}, None, 0, 0.0)
+    assert point.note == ""
+    limit = ccmtui.Extrapolation("m", "power", (2, 4, 6), {})
+    assert (limit.value, limit.uncertainty, limit.reason, limit.note) == (None, None, "", "")
+
+
+def test_errors():
+    assert issubclass(ccmtui.CcmError, Exception)
+    assert issubclass(ccmtui.InputError, ccmtui.CcmError)
+    assert issubclass(ccmtui.InputError, ValueError)
+    assert issubclass(ccmtui.TooLargeError, ccmtui.InputError)
+    assert issubclass(ccmtui.ResourceError, ccmtui.CcmError)
+    assert ccmtui.InputError("wrong").key is None
+    with pytest.raises(ccmtui.InputError) as caught:
+        ccmtui.solve("spin-half", orders=[2], threads=0)
+    assert caught.value.key == "threads"
+    with pytest.raises(ccmtui.TooLargeError):
+        ccmtui.solve("spin-half", orders=[200], max_memory="1G")
+    with pytest.raises(ccmtui.InputError):
+        ccmtui.open_run("absent")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"orders": [2, 4], "spin": ["1/2", 1], "sweep": ("delta", 2.0, 1.0, 0.5), "measure": ["gap"]},
+        {"orders": "2..4", "spin": [Fraction(1, 2), 1.0], "sweep": "delta=2:1:0.5", "measure": "gap"},
+        {"orders": range(2, 5, 2), "spin": "1/2,1", "measure": "gap", "symmetry": False},
+        {"orders": 4, "spin": "1/2,1", "measure": "gap", "parameters": {"delta": 1.5}, "flips": 4},
+    ],
+)
+def test_options_keep_their_forms(options, copy_run):
+    known = {(p.order, p.parameters["delta"]): p for p in ccmtui.open_run(copy_run("finished")).points}
+    result = ccmtui.solve("spin-half", scheme="sub", threads=1, max_memory=2**30, **options)
+    assert (result.state, result.path, result.critical_points) == ("finished", None, ())
+    assert result.points[-1].order == 4
+    for point in result.points:
+        expected = known[point.order, point.parameters["delta"]]
+        for key in ("energy_per_site", "m1", "m2", "gap"):
+            assert point.values[key] == pytest.approx(expected.values[key], abs=1e-7)
+
+
+def test_result_of_a_dict_is_kept_and_written(tmp_path):
+    model = {
+        "name": "chain",
+        "lattice": {"vectors": [[2.0]]},
+        "site": [
+            {"position": [0.0], "spin": "1/2", "direction": [0, 0, -1]},
+            {"position": [0.5], "spin": "1/2", "direction": [0, 0, 1]},
+        ],
+        "bond": [{"shell": 1, "j": 1.0}],
+    }
+    result = ccmtui.solve(model, out=tmp_path / "chain")
+    assert result.path == (tmp_path / "chain").resolve()
+    assert [point.scheme for point in result.points] == ["LSUB2", "LSUB4", "LSUB6"]
+    assert result.points[0].values["energy_per_site"] == pytest.approx(-5 / 12)
+    assert ccmtui.open_run(result.path).points == result.points
+    assert "-0.41666667" in str(result)
+    assert result.to_csv(tmp_path / "a.csv") == (tmp_path / "a.csv").read_text(encoding="utf-8")
+    assert result.to_toml(tmp_path / "a.toml") == (tmp_path / "a.toml").read_text(encoding="utf-8")
