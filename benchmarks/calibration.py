@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 
-from ccmengine._analysis.columns import symbol
-from ccmengine._analysis.extrapolation import Extrapolation, Fit, extrapolate
-from ccmengine._analysis.references import Reference, references
-from ccmengine._analysis.results import Results
-from ccmengine._model.model import Job
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._records import Point
+from ccmengine.analysis.columns import symbol
+from ccmengine.analysis.extrapolation import Extrapolation, Fit, extrapolate
+from ccmengine.analysis.known_results import Reference, references
+from ccmengine.analysis.results import Results
+from ccmengine.model.model import Job
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.records import Point
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,9 @@ class Case:
 
 
 def solve(job: Job) -> Sequence[Point]:
-    from ccmengine._ccm.calculation import calculate
-    from ccmengine._runs.memory import MemoryJournal
-    from ccmengine._runs.resources import default_resources
+    from ccmengine.runs.memory_journal import MemoryJournal
+    from ccmengine.runs.resources import default_resources
+    from ccmengine.runs.solving import calculate
 
     journal = MemoryJournal()
     calculate(job, default_resources(), journal)

@@ -11,6 +11,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
@@ -19,26 +20,27 @@ from typing import Any
 import numpy as np
 from distributed import LocalCluster
 
-from ccmengine._ccm.blocks import cores_of
-from ccmengine._ccm.builder import Builder
-from ccmengine._ccm.ledger import Ledger
-from ccmengine._ccm.measuring import Instruments
-from ccmengine._ccm.operators import tabulate
-from ccmengine._ccm.plan import HAMILTONIAN, Plan, make_plan
-from ccmengine._ccm.series import Series
-from ccmengine._ccm.sizing import Sizer
-from ccmengine._ccm.sweeping import OrderSweep
-from ccmengine._ccm.tape import count_terms
-from ccmengine._ccm.workshop import Workshop
-from ccmengine._cluster.messages import Build, Prepare, pack
-from ccmengine._cluster.remote import Cluster, RemoteTape
-from ccmengine._cluster.share import buffer_memory
-from ccmengine._events import Event, Phase, Workers
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._runs.memory import MemoryJournal
-from ccmengine._runs.units import count_text, duration_text, size_text
-from ccmengine._settings import Resources
+from ccmengine.clusters.series import Series
+from ccmengine.distributed.messages import Build, Prepare, pack
+from ccmengine.distributed.remote import RemoteTape, RemoteTapes
+from ccmengine.distributed.worker_tapes import buffer_memory
+from ccmengine.events import Event, Phase, Workers
+from ccmengine.jobs.building import build_tapes
+from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
+from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.sizing import Sizer
+from ccmengine.jobs.sweeping import OrderSweep
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.settings import Resources
+from ccmengine.tape.blocks import cores_of
+from ccmengine.tape.builder import Builder
+from ccmengine.tape.format import count_terms
+from ccmengine.tape.making import LocalTapes
+from ccmengine.tape.operators import tabulate
+from ccmengine.units import count_text, duration_text, size_text
 
 CORES = 2
 TANGENT_BYTES = 40  # per cluster and worker: t and c go out as dual numbers, and the rows come back
@@ -86,10 +88,13 @@ def best(work: Callable[[], Any], clock: Callable[[], float] = time.perf_counter
 def solve(plan: Plan, order: int, scheduler: str | None) -> Solve:
     events: list[tuple[float, Event]] = []
     journal, passes = MemoryJournal(lambda event: events.append((time.perf_counter(), event))), []
-    with Workshop(Resources(CORES, 16 << 30, scheduler), journal.report) as workshop:
-        instruments = Instruments(plan, order, workshop, journal.report)
+    resources = Resources(CORES, 16 << 30)
+    with closing(
+        RemoteTapes(scheduler, resources, journal.report) if scheduler else LocalTapes(resources)
+    ) as maker:
+        equations = build_tapes(plan, plan.families(order), maker, journal.report)[HAMILTONIAN]
         building = [when for when, event in events if isinstance(event, Phase) and event.name == "build"]
-        tape: Any = instruments.equations.tape
+        tape: Any = equations.tape
         run = tape.run
 
         def timed_run(*arguments: Any) -> Any:
@@ -98,9 +103,10 @@ def solve(plan: Plan, order: int, scheduler: str | None) -> Solve:
             return result
 
         tape.run = timed_run
-        _, seconds = timed(OrderSweep(Ledger(plan.job, order, journal), instruments).solve)
+        sweep = OrderSweep(PendingPoints(plan.job, order, journal), equations)
+        ((ket, bra),), seconds = timed(lambda: [(ket, sweep.bra(ket)) for ket in sweep.kets()])
     memory = [list(event.memory.values()) for _, event in events if isinstance(event, Workers)] or [[]]
-    energy, built = journal.points[0].values["energy_per_site"], building[-1] - building[0]
+    energy, built = bra @ ket.root.at.rows / len(plan.problem.two_s), building[-1] - building[0]
     return Solve(energy, tape.size.terms, tape.size.bytes, built, seconds, passes, memory[-1])
 
 
@@ -108,22 +114,22 @@ def take_apart(plan: Plan, order: int, scheduler: str) -> Parts:
     (family,), enumerate_seconds = timed(lambda: plan.families(order), time.process_time)
     family_bytes = len(pack(Prepare((replace(family),))))
     catalogue, catalogue_seconds = timed(lambda: family.catalogue, time.process_time)
-    with Workshop(Resources(1, 16 << 30)) as workshop:
-        series, series_seconds = timed(lambda: Series(family, workshop.team), time.process_time)
+    with closing(ThreadPool(1)) as pool:
+        series, series_seconds = timed(lambda: Series(family, pool), time.process_time)
         ones = np.ones(family.size)
         product_seconds = best(lambda: series.times(ones, ones))
     parts = plan.sectors[0].operators[HAMILTONIAN]
     tables = tabulate(family.problem, family.grid, parts, family.most_flips)
-    cluster = Cluster(scheduler, lambda event: None)
+    maker = RemoteTapes(scheduler, Resources(1, 16 << 30), lambda event: None)
     try:
-        cluster.families = [family]
+        maker.reserve([family])
         last_cores = Build(0, 0, tables, (family.size - 2, family.size - 1), family.size)
-        tape = RemoteTape(cluster, last_cores, lambda fraction: None)
+        tape = RemoteTape(maker, last_cores, lambda fraction: None)
         duals = np.ones(len(parts), complex), ones + 0j, ones + 0j
         overhead_seconds = best(lambda: tape.run("tangent", *duals))
         sending_seconds = best(lambda: tape.run("tangent", *duals), time.process_time) / 2
     finally:
-        cluster.close()
+        maker.close()
     return Parts(
         *(family.n_f, enumerate_seconds, family_bytes),
         *(catalogue_seconds, catalogue.table.nbytes + catalogue.extensions.nbytes),

@@ -15,12 +15,12 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.timing import Timing, time_run
-from ccmengine._ccm.estimate import estimate
-from ccmengine._model.model import Job
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._runs.resources import default_resources
-from tests.ccm.known_values import CASES, Case
+from ccmengine.jobs.estimates import estimate
+from ccmengine.model.model import Job
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.runs.resources import default_resources
+from tests.support.known_values import CASES, Case
 
 # Seconds and peak GB of a one-core C++ implementation of the plain moment-cumulant recursion, on the same machine.
 BASELINE = {

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from ccmengine._events import Message, Phase
-from ccmengine._model.model import Job
-from ccmengine._model.writing import job_to_toml
-from ccmengine._records import Point
-from ccmengine._runs.catalogue import find_run
+from ccmengine.events import Message, Phase
+from ccmengine.model.model import Job
+from ccmengine.model.writing import job_to_toml
+from ccmengine.records import Point
+from ccmengine.runs.listing import find_run
 
 # A child's peak memory starts at its parent's, so a small process stands between the benchmark and the command.
 _LAUNCHER = """

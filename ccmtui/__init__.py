@@ -9,7 +9,7 @@
 from typing import TYPE_CHECKING
 
 from ccmengine import __version__
-from ccmengine._errors import CcmError, InputError, ResourceError, TooLargeError
+from ccmengine.errors import CcmError, InputError, ResourceError, TooLargeError
 
 __all__ = [
     "CcmError",

@@ -9,29 +9,45 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ccmengine._analysis.crossings import ZeroCrossing, zero_crossings
-from ccmengine._analysis.exports import export_text
-from ccmengine._analysis.extrapolation import Extrapolation, Fit, extrapolate
-from ccmengine._analysis.report import report_text
-from ccmengine._analysis.results import Results
-from ccmengine._errors import CcmError, InputError, ResourceError
-from ccmengine._model.describe import model_warnings
-from ccmengine._model.model import Job
-from ccmengine._model.options import apply_options, parse_orders
-from ccmengine._model.presets import preset_names
-from ccmengine._model.reading import job_from_table, load_job
-from ccmengine._records import CriticalPoint, Point
-from ccmengine._runs.catalogue import find_run
-from ccmengine._runs.control import create_run
-from ccmengine._runs.directory import timestamp
-from ccmengine._runs.memory import MemoryJournal
-from ccmengine._runs.resources import default_resources
-from ccmengine._runs.result_log import in_order
-from ccmengine._runs.saving import save_text
-from ccmengine._runs.status import BAD_INPUT, NO_RESOURCES, Outcome
-from ccmengine._runs.supervisor import supervise
-from ccmengine._runs.worker import calculate
-from ccmengine._settings import Resources
+from ccmengine.analysis import (
+    Extrapolation,
+    Fit,
+    Results,
+    ZeroCrossing,
+    export_text,
+    extrapolate,
+    report_text,
+    results_of,
+    zero_crossings,
+)
+from ccmengine.errors import CcmError, InputError, ResourceError
+from ccmengine.model import (
+    Job,
+    apply_options,
+    job_from_table,
+    load_job,
+    model_warnings,
+    parse_orders,
+    preset_names,
+)
+from ccmengine.records import CriticalPoint, Point
+from ccmengine.runs import (
+    BAD_INPUT,
+    NO_RESOURCES,
+    MemoryJournal,
+    Outcome,
+    admit_new,
+    calculate,
+    create_run,
+    default_resources,
+    find_run,
+    in_order,
+    refuse_if_too_large,
+    save_text,
+    supervise,
+    timestamp,
+)
+from ccmengine.settings import Resources
 from ccmtui._cli.progress import Progress
 
 __all__ = [
@@ -128,7 +144,7 @@ def open_run(run: Place) -> Result:
     found = find_run(run)
     for line in found.damage():
         warnings.warn(line, stacklevel=2)
-    return Result(found.results(), found.path)
+    return Result(results_of(found), found.path)
 
 
 def solve(
@@ -181,8 +197,6 @@ def solve(
 
 
 def _solve_in_memory(job: Job, resources: Resources, display: Progress) -> Result:
-    from ccmengine._ccm.estimate import refuse_if_too_large
-
     refuse_if_too_large(job, resources, display.report)
     run_info = {"state": "finished", "host": socket.gethostname(), "created": timestamp(time.time())}
     journal = MemoryJournal(display.report)
@@ -192,15 +206,13 @@ def _solve_in_memory(job: Job, resources: Resources, display: Progress) -> Resul
 
 
 def _solve_in(out: Place, job: Job, resources: Resources, display: Progress) -> Result:
-    from ccmengine._runs.admission import admit_new
-
     admit_new(job, resources, out, display.report)
     run, attempt = create_run(job, resources, out)
     outcome = supervise(attempt, calculate, watch=display)
     if outcome.state != "finished":
         error = {BAD_INPUT: InputError, NO_RESOURCES: ResourceError}.get(outcome.exit_status, CcmError)
         raise error(f"{outcome.cause}; the results so far are in {run.path}")
-    return Result(run.results(), run.path)
+    return Result(results_of(run), run.path)
 
 
 def _fit(form: str, orders: Orders | None) -> Fit:

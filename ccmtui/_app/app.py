@@ -22,7 +22,7 @@ from ccmtui._app.theme import DARK, MUTED, PALETTE, TERMINAL
 from ccmtui._app.widgets.chrome import LEAST_SIZE, KeyBar, TabBar, TooSmall
 
 if TYPE_CHECKING:
-    from ccmengine._runs.directory import Run
+    from ccmengine.runs import Run
     from ccmtui._app.state.following import RunView
 
 PANES = {
@@ -92,7 +92,7 @@ class CcmApp(BaseApp):
         if self._first_run is None:
             await self.action_show("models")
             return
-        from ccmengine._runs.catalogue import register
+        from ccmengine.runs import register
 
         await self.open_run(register(self._first_run))
 

@@ -11,7 +11,7 @@ from ccmtui._app.text import clean, describe_error, notice, title
 from ccmtui._app.widgets.picture import Picture
 
 if TYPE_CHECKING:
-    from ccmengine._runs.directory import Run
+    from ccmengine.runs import Run
     from ccmtui._app.state.draft import Draft
     from ccmtui._app.state.following import Follower, RunView
 

@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from ccmengine._errors import InputError
+from ccmengine.errors import InputError
 from ccmtui._app.terminal import tty
 
 
@@ -50,7 +50,7 @@ def _import_numpy_alone() -> None:
 
 
 def live_runs_text() -> str:
-    from ccmengine._runs.catalogue import command_for, list_runs
+    from ccmengine.runs import command_for, list_runs
     from ccmtui._app.text import clean
 
     commands = [

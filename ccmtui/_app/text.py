@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +9,8 @@ from pathlib import Path
 from rich.text import Text
 from textual.content import Content
 
-from ccmengine._errors import CcmError
+from ccmengine.errors import CcmError
+from ccmengine.text import printable
 from ccmtui._app.theme import ACCENT, BAD, GOOD, MUTED, WARNING
 
 _STATES = {"running": ("●", ACCENT), "finished": ("✓", GOOD), "stopped": ("■", WARNING)}
@@ -18,13 +18,7 @@ _STATES = {"running": ("●", ACCENT), "finished": ("✓", GOOD), "stopped": ("�
 
 def clean(text: object) -> str:
     """One line with no control characters, which could otherwise drive the terminal."""
-    line = str(text)
-    if line.isprintable():
-        return line
-    return "".join(
-        " " if character.isspace() else "" if unicodedata.category(character)[0] == "C" else character
-        for character in line
-    )
+    return printable(str(text), "")
 
 
 def plain(text: object, style: str = "") -> Text:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ccmengine import __version__
-from ccmengine._errors import InputError
+from ccmengine.errors import InputError
 from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, one_line, show, show_json
 
 if TYPE_CHECKING:
-    from ccmengine._analysis.results import Results
-    from ccmengine._model.model import Job
+    from ccmengine.analysis import Results
+    from ccmengine.model import Job
 
 _LIBRARIES = ("numpy", "scipy", "numba", "spglib", "textual")
 _EXTRAS = {"plot": "matplotlib", "cluster": "distributed"}
@@ -25,9 +25,7 @@ def presets(name: str | None) -> None:
 
     To start a model of your own: ccmtui presets square > mine.toml
     """
-    from ccmengine._model.presets import preset_names, preset_path
-    from ccmengine._model.reading import load_job
-    from ccmengine._model.values import suggestion
+    from ccmengine.model import load_job, preset_names, preset_path, suggestion
 
     names = preset_names()
     if name is None:
@@ -55,23 +53,21 @@ def verify() -> int:
 
     The exit status is 1 if any value differs from the published one.
     """
-    from ccmengine._analysis import verify as comparison
+    from ccmengine.analysis import section_text, summary_text, verify_tables
 
     sections = []
-    for section in comparison.verify(_solve_in_memory):
-        show(comparison.section_text(section))
+    for section in verify_tables(_solve_in_memory):
+        show(section_text(section))
         show("")
         sections.append(section)
-    show(comparison.summary_text(sections))
+    show(summary_text(sections))
     return 0 if all(section.passed for section in sections) else 1
 
 
 def _solve_in_memory(job: "Job") -> "Results":
-    from ccmengine._analysis.results import Results
-    from ccmengine._events import Event, Phase
-    from ccmengine._runs.memory import MemoryJournal
-    from ccmengine._runs.resources import default_resources
-    from ccmengine._runs.worker import calculate
+    from ccmengine.analysis import Results
+    from ccmengine.events import Event, Phase
+    from ccmengine.runs import MemoryJournal, calculate, default_resources
     from ccmtui._cli.progress import Progress
 
     def report_compiles(event: Event) -> None:
@@ -85,8 +81,8 @@ def _solve_in_memory(job: "Job") -> "Results":
 
 
 def _job_of(subject: str) -> "Job":
-    from ccmengine._model.reading import load_job
-    from ccmengine._runs.catalogue import find_run
+    from ccmengine.model import load_job
+    from ccmengine.runs import find_run
 
     try:
         return find_run(subject).job()
@@ -95,9 +91,14 @@ def _job_of(subject: str) -> "Job":
 
 
 def _describe_job(job: "Job", as_json: bool) -> None:
-    from ccmengine._model.describe import CONVENTIONS, hamiltonian_text, model_warnings, symmetry_text
-    from ccmengine._model.rotation import rotate
-    from ccmengine._model.writing import job_to_table
+    from ccmengine.model import (
+        CONVENTIONS,
+        hamiltonian_text,
+        job_to_table,
+        model_warnings,
+        rotate,
+        symmetry_text,
+    )
 
     if as_json:
         show_json(job_to_table(job))
@@ -114,10 +115,10 @@ def _describe_job(job: "Job", as_json: bool) -> None:
 
 
 def _describe_installation(as_json: bool) -> None:
-    from ccmengine._ccm.jit import cache_directory
-    from ccmengine._runs.catalogue import runs_root
-    from ccmengine._runs.resources import memory_limit, thread_limit
-    from ccmengine._runs.units import size_text
+    from ccmengine.kernels import cache_directory
+    from ccmengine.limits import memory_limit, thread_limit
+    from ccmengine.runs import runs_root
+    from ccmengine.units import size_text
 
     threads, memory = thread_limit(), memory_limit()
     facts: dict[str, Any] = {

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import click
 
 from ccmengine import __version__
-from ccmengine._errors import CcmError, InputError
+from ccmengine.errors import CcmError, InputError
 from ccmtui._cli import about, estimating, exporting, solving, watching
 from ccmtui._cli.options import ascii_option
 from ccmtui._cli.output import tell
@@ -70,7 +70,7 @@ def execute(arguments: Sequence[str]) -> int:
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except (CcmError, OSError, MemoryError) as error:
-        from ccmengine._runs.status import Outcome
+        from ccmengine.runs import Outcome
 
         outcome = Outcome.failed(error)
         _complain(_with_option(error, arguments) if isinstance(error, InputError) else outcome.cause)

@@ -1,10 +1,8 @@
 """What `run`, `resume` and `wait` say when a run ends."""
 
-from ccmengine._model.describe import model_warnings
-from ccmengine._runs.attempts import latest_attempt
-from ccmengine._runs.catalogue import command_for
-from ccmengine._runs.directory import Run
-from ccmengine._runs.status import CRASHED, Outcome
+from ccmengine.analysis import results_of
+from ccmengine.model import model_warnings
+from ccmengine.runs import CRASHED, Outcome, Run, command_for, latest_attempt
 from ccmtui._cli.output import one_line, show, tell
 
 
@@ -17,9 +15,9 @@ def conclude(run: Run, outcome: Outcome, *, warnings_in_sight: bool = False) -> 
     """Print the results of a finished run, or why it ended early. Returns the exit status."""
     cause = one_line(outcome.cause)
     if outcome.state == "finished":
-        from ccmengine._analysis.report import report_text
+        from ccmengine.analysis import report_text
 
-        results = run.results()
+        results = results_of(run)
         for warning in () if warnings_in_sight else model_warnings(results.job):
             show(f"Warning: {warning}\n")
         show(report_text(results))

@@ -8,7 +8,7 @@ from ccmtui._cli import options as shared
 from ccmtui._cli.output import aligned, finite_or_none, one_line, show, show_json, tell
 
 if TYPE_CHECKING:
-    from ccmengine._records import Estimate
+    from ccmengine.records import Estimate
 
 _HEADER = ("Scheme", "N_F", "Memory", "Disk", "Time", "")
 _WIDTHS = (10, 12, 9, 9, 10, 0)
@@ -24,12 +24,10 @@ def estimate(as_json: bool, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export.
     """
-    from ccmengine._ccm.estimate import estimate as estimate_orders
-    from ccmengine._model.describe import model_warnings, symmetry_text
-    from ccmengine._model.rotation import rotate
-    from ccmengine._runs.admission import on_disk_of
-    from ccmengine._runs.catalogue import runs_root
-    from ccmengine._runs.units import size_text
+    from ccmengine.model import model_warnings, rotate, symmetry_text
+    from ccmengine.runs import estimate as estimate_orders
+    from ccmengine.runs import on_disk_of, runs_root
+    from ccmengine.units import size_text
     from ccmtui._cli.progress import Progress
 
     resources = on_disk_of(runs_root(), shared.take_resources(options))
@@ -69,7 +67,7 @@ def _line(cells: tuple[str, ...]) -> str:
 
 
 def _cells(cost: "Estimate") -> tuple[str, ...]:
-    from ccmengine._runs.units import count_text, duration_text, size_text
+    from ccmengine.units import count_text, duration_text, size_text
 
     return (
         cost.scheme,

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ccmengine._errors import InputError
+from ccmengine.errors import InputError
 from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, show, show_bytes, tell
 
 if TYPE_CHECKING:
-    from ccmengine._analysis.extrapolation import Fit
-    from ccmengine._analysis.results import Results
+    from ccmengine.analysis import Fit, Results
     from ccmtui._figures.figure import Figure
 
 _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
@@ -52,8 +51,8 @@ def export(
 
     A live or stopped run exports what it has.
     """
-    from ccmengine._analysis.exports import export_text
-    from ccmengine._runs.saving import save_text
+    from ccmengine.analysis import export_text
+    from ccmengine.runs import save_text
 
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
     if at is not None and file_format != "latex":
@@ -89,7 +88,7 @@ def plot(
     ascii_only: bool,
 ) -> None:
     """Plot a run's results, on the terminal or to a file."""
-    from ccmengine._runs.catalogue import user_path
+    from ccmengine.runs import user_path
     from ccmtui._figures.plots import build_figure, plot_choices
 
     chosen_fit, results = _fit(fit, fit_orders), _results(reference, at)
@@ -121,18 +120,20 @@ def _print_figure(figure: "Figure", ascii_only: bool) -> None:
 
 
 def _fit(form: str, orders: str | None) -> "Fit":
-    from ccmengine._analysis.extrapolation import Fit
-    from ccmengine._model.options import parse_orders
+    from ccmengine.analysis import Fit
+    from ccmengine.model import parse_orders
 
     return Fit(form, None if orders is None else parse_orders(orders, "fit-orders"))
 
 
 def _results(reference: str, at: float | None = None) -> "Results":
-    from ccmengine._runs.catalogue import find_run
+    from ccmengine.runs import find_run
     from ccmtui._cli.endings import warn_of_damage
 
     run = find_run(reference)
-    results = run.results()
+    from ccmengine.analysis import results_of
+
+    results = results_of(run)
     sweep = results.job.settings.sweep
     if at is not None and not sweep:
         raise InputError("--at picks a point of a sweep, and this run has no sweep")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from ccmengine._model.model import Job
-    from ccmengine._settings import Resources
+    from ccmengine.model import Job
+    from ccmengine.settings import Resources
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -73,14 +73,13 @@ run_argument = click.argument("reference", metavar="RUN")
 
 
 def job_from(model: str, **options: Any) -> "Job":
-    from ccmengine._model.options import apply_options
-    from ccmengine._model.reading import load_job
+    from ccmengine.model import apply_options, load_job
 
     return apply_options(load_job(model), **options)
 
 
 def take_resources(options: dict[str, Any]) -> "Resources":
     """Remove the resource options from `options`, and return what they ask for."""
-    from ccmengine._runs.resources import default_resources
+    from ccmengine.runs import default_resources
 
     return default_resources(**{name: options.pop(name) for name in ("threads", "max_memory", "scheduler")})

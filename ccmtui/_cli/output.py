@@ -2,18 +2,16 @@
 
 import json
 import math
-import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-# All but the line feed and tab, and the marks that reorder text on the screen.
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+from ccmengine.text import printable
 
 
 def clean(text: str) -> str:
-    return _CONTROL.sub("?", text)
+    return "\n".join(printable(line, "?") for line in text.split("\n"))
 
 
 def one_line(text: str) -> str:

@@ -7,10 +7,9 @@ import time
 from contextlib import suppress
 from typing import Self
 
-from ccmengine._events import Event, InnerStep, Message, NewtonStep, Phase
-from ccmengine._runs.directory import Run
-from ccmengine._runs.event_log import LoggedEvent
-from ccmengine._settings import Settings
+from ccmengine.events import Event, InnerStep, Message, NewtonStep, Phase
+from ccmengine.runs import LoggedEvent, Run
+from ccmengine.settings import Settings
 from ccmtui._cli.output import one_line, tell, tell_raw
 
 _LOG_SECONDS = 60.0  # between lines within one order

@@ -10,9 +10,8 @@ from ccmtui._cli import options as shared
 from ccmtui._cli.output import show, tell
 
 if TYPE_CHECKING:
-    from ccmengine._model.model import Job
-    from ccmengine._runs.attempts import Attempt
-    from ccmengine._runs.directory import Run
+    from ccmengine.model import Job
+    from ccmengine.runs import Attempt, Run
     from ccmtui._cli.progress import Progress
 
 
@@ -26,8 +25,7 @@ def run(out: str | None, detach: bool, **options: Any) -> int:
 
     MODEL is a preset's name, a model file or a TOML export. Options override the file.
     """
-    from ccmengine._runs.admission import admit_new
-    from ccmengine._runs.control import create_run
+    from ccmengine.runs import admit_new, create_run
     from ccmtui._cli.progress import Progress
 
     resources = shared.take_resources(options)
@@ -47,11 +45,7 @@ def resume(reference: str, detach: bool, **options: Any) -> int:
 
     Orders, sweep points and measurements are added to those that RUN has. Resources are chosen anew.
     """
-    from ccmengine._runs.admission import admit_again
-    from ccmengine._runs.catalogue import find_run
-    from ccmengine._runs.control import reopen_run
-    from ccmengine._runs.extension import extended_job
-    from ccmengine._runs.status import Outcome
+    from ccmengine.runs import Outcome, admit_again, extended_job, find_run, reopen_run
     from ccmtui._cli.endings import conclude
     from ccmtui._cli.progress import Progress
 
@@ -72,11 +66,8 @@ def resume(reference: str, detach: bool, **options: Any) -> int:
 def _work(
     job: "Job", claim: Callable[[], tuple["Run", "Attempt"]], detach: bool, progress: "Progress"
 ) -> int:
-    from ccmengine._model.describe import model_warnings
-    from ccmengine._runs.catalogue import command_for
-    from ccmengine._runs.control import detach_worker
-    from ccmengine._runs.signals import StopSignals
-    from ccmengine._runs.worker import work
+    from ccmengine.model import model_warnings
+    from ccmengine.runs import StopSignals, command_for, detach_worker, work
     from ccmtui._cli.endings import conclude
 
     for warning in model_warnings(job):

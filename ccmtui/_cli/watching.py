@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ccmengine._errors import InputError
+from ccmengine.errors import InputError
 from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, show, show_json, tell
 
 if TYPE_CHECKING:
-    from ccmengine._runs.directory import Run
+    from ccmengine.runs import Run
 
 
 def open_app(ascii_only: bool, run: Path | None = None) -> int:
@@ -30,8 +30,7 @@ def open_app(ascii_only: bool, run: Path | None = None) -> int:
 @shared.json_option
 def list_command(as_json: bool) -> None:
     """List runs, newest first."""
-    from ccmengine._runs.catalogue import list_runs
-    from ccmengine._runs.summary import summarise
+    from ccmengine.runs import list_runs, summarise
 
     runs = list_runs()
     summaries = [summarise(run) for run in runs]
@@ -52,8 +51,7 @@ def list_command(as_json: bool) -> None:
 @shared.json_option
 def status(reference: str, as_json: bool) -> None:
     """Show the state of a run, from any node."""
-    from ccmengine._runs.catalogue import find_run
-    from ccmengine._runs.summary import summarise
+    from ccmengine.runs import find_run, summarise
 
     run = find_run(reference)
     summary = {**summarise(run), "warnings": run.damage()}
@@ -71,7 +69,7 @@ def attach(reference: str, ascii_only: bool) -> int:
 
     A live run opens on its monitor, and a finished one on its results.
     """
-    from ccmengine._runs.catalogue import find_run
+    from ccmengine.runs import find_run
 
     return open_app(ascii_only, find_run(reference).path)
 
@@ -83,9 +81,7 @@ def wait(reference: str) -> int:
 
     The exit status is the run's. Ctrl+C ends the wait and leaves the run going.
     """
-    from ccmengine._runs.catalogue import find_run
-    from ccmengine._runs.control import wait_for
-    from ccmengine._runs.status import LOST, Outcome
+    from ccmengine.runs import LOST, Outcome, find_run, wait_for
     from ccmtui._cli.endings import conclude, warn_of_damage
     from ccmtui._cli.progress import Progress
 
@@ -111,8 +107,7 @@ def wait(reference: str) -> int:
 @shared.run_argument
 def stop(reference: str) -> None:
     """Stop a run, from any node. It can be resumed."""
-    from ccmengine._runs.catalogue import command_for, find_run
-    from ccmengine._runs.control import stop_run
+    from ccmengine.runs import command_for, find_run, stop_run
 
     run = find_run(reference)
     was_running = run.status().state == "running"
@@ -124,8 +119,8 @@ def stop(reference: str) -> None:
 
 
 def _status_rows(run: "Run", summary: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccmengine._runs.catalogue import command_for
-    from ccmengine._runs.units import duration_text, size_text
+    from ccmengine.runs import command_for
+    from ccmengine.units import duration_text, size_text
     from ccmtui._cli.progress import latest_activity
 
     state, now = summary["state"], run.status()

@@ -5,11 +5,8 @@ from math import nan
 
 import numpy as np
 
-from ccmengine._analysis.extrapolation import Extrapolation, Fit, extrapolate
-from ccmengine._analysis.references import references
-from ccmengine._analysis.results import Results
-from ccmengine._analysis.table import fit_notes, point_note
-from ccmengine._model.geometry import neighbour_shells
+from ccmengine.analysis import Extrapolation, Fit, Results, extrapolate, fit_notes, point_note, references
+from ccmengine.model import neighbour_shells
 from ccmtui._figures.figure import Figure
 from ccmtui._figures.series import Sample, curves, limit_sample, raw_sample, title, y_labels
 

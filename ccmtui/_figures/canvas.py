@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import plotext
 
-from ccmengine._analysis.laws import Array
+from ccmengine.analysis import Array
 
 # plotext draws on one figure per process.
 _PLOTEXT_LOCK = threading.Lock()

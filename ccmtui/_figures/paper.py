@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccmengine._analysis.text import printable
-from ccmengine._errors import InputError
+from ccmengine.errors import InputError
+from ccmengine.text import printable
 from ccmtui._figures.figure import WHOLE, Curve, Figure, View
 from ccmtui._figures.viewing import axis_limits, coordinates, visible_curves
 

@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isnan
 
-from ccmengine._analysis.columns import is_correlation, is_magnetisation, symbol
-from ccmengine._analysis.extrapolation import DEFAULT_FIT, Fit
-from ccmengine._analysis.results import Results
-from ccmengine._errors import InputError
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, is_correlation, is_magnetisation, symbol
+from ccmengine.errors import InputError
 from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.sweep import against_parameter

@@ -4,11 +4,16 @@ from collections.abc import Iterable, Sequence
 from math import nan
 from typing import NamedTuple
 
-from ccmengine._analysis.columns import is_magnetisation, math_symbol, symbol
-from ccmengine._analysis.extrapolation import Extrapolation, doubt
-from ccmengine._analysis.results import Results
-from ccmengine._analysis.table import parameters_text
-from ccmengine._records import Point
+from ccmengine.analysis import (
+    Extrapolation,
+    Results,
+    doubt,
+    is_magnetisation,
+    math_symbol,
+    parameters_text,
+    symbol,
+)
+from ccmengine.records import Point
 from ccmtui._figures.figure import Curve, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.

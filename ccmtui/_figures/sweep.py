@@ -5,13 +5,19 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
-from ccmengine._analysis.columns import is_magnetisation, lieb_mattis_moment, parameter_math, symbol
-from ccmengine._analysis.crossings import zero_crossings
-from ccmengine._analysis.extrapolation import Fit, extrapolate
-from ccmengine._analysis.references import references_along
-from ccmengine._analysis.results import Results
-from ccmengine._analysis.table import zero_notes
-from ccmengine._records import CriticalPoint
+from ccmengine.analysis import (
+    Fit,
+    Results,
+    extrapolate,
+    is_magnetisation,
+    lieb_mattis_moment,
+    parameter_math,
+    references_along,
+    symbol,
+    zero_crossings,
+    zero_notes,
+)
+from ccmengine.records import CriticalPoint
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import (
     LOWEST_MAGNETISATION,

@@ -8,8 +8,8 @@ import numpy as np
 from rich.cells import cell_len
 from rich.text import Text
 
-from ccmengine._analysis.laws import Array
-from ccmengine._analysis.text import printable
+from ccmengine.analysis import Array
+from ccmengine.text import printable
 from ccmtui._figures.canvas import draw_lines
 from ccmtui._figures.figure import WHOLE, Curve, Figure, Limits, View
 from ccmtui._figures.ticks import Ticks, column_ticks, row_ticks

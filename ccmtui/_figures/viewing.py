@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccmengine._analysis.laws import Array
-from ccmengine._analysis.numbers import with_uncertainty
+from ccmengine.analysis import Array, with_uncertainty
 from ccmtui._figures.figure import Curve, Figure, Limits, View
 
 # Beyond this, differences of values could overflow.

@@ -3,18 +3,18 @@
 from dataclasses import replace
 from functools import cache
 
-from ccmengine._analysis.results import Results
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._records import Point
-from ccmengine._runs.memory import MemoryJournal
-from ccmengine._runs.resources import default_resources
+from ccmengine.analysis.results import Results
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.records import Point
+from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.runs.resources import default_resources
 
 HOSTILE_NAME = '=cmd("a,b");\t#1 [/x] \\end{table} $_%&^~{ é Δ ½ 磁\n\x1b[31m'
 
 
 def solve(job):
-    from ccmengine._ccm.calculation import calculate
+    from ccmengine.runs.solving import calculate
 
     journal = MemoryJournal()
     calculate(job, default_resources(threads=1), journal)

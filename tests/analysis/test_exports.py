@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccmengine._analysis.exports import FORMATS, TABLES, export_text
-from ccmengine._analysis.extrapolation import Fit
-from ccmengine._analysis.results import Results
-from ccmengine._errors import InputError
-from ccmengine._model.presets import preset_names
-from ccmengine._model.reading import load_job
-from ccmengine._records import CriticalPoint
+from ccmengine.analysis.exports import FORMATS, TABLES, export_text
+from ccmengine.analysis.extrapolation import Fit
+from ccmengine.analysis.results import Results
+from ccmengine.errors import InputError
+from ccmengine.model.presets import preset_names
+from ccmengine.model.reading import load_job
+from ccmengine.records import CriticalPoint
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 
 

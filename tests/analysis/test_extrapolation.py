@@ -3,9 +3,9 @@ import sys
 
 import pytest
 
-from ccmengine._analysis.crossings import zero_crossings
-from ccmengine._analysis.extrapolation import FORMS, Fit, extrapolate
-from ccmengine._errors import InputError
+from ccmengine.analysis.crossings import zero_crossings
+from ccmengine.analysis.extrapolation import FORMS, Fit, extrapolate
+from ccmengine.errors import InputError
 from tests.analysis.support import altered, inverse_square, made_up, solved
 
 POWER = Fit("power")
@@ -115,7 +115,7 @@ def test_spin_one_has_no_power_law_in_the_haldane_phase_yet_a_coarse_sweep_finds
 def test_a_report_loads_no_heavy_library():
     script = (
         "import sys; from tests.analysis.support import *;"
-        "from ccmengine._analysis.report import report_text;"
+        "from ccmengine.analysis.report import report_text;"
         "report_text(made_up(inverse_square, sweep='delta=2:1:0.5'));"
         "print({'scipy', 'numba', 'spglib', 'matplotlib'} & set(sys.modules))"
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from ccmengine._analysis.forms import FORMS, fit_series
+from ccmengine.analysis.forms import FORMS, fit_series
 
 ORDERS = np.array([4.0, 6, 8, 10, 12])
 

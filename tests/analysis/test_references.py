@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from ccmengine._analysis import exact
-from ccmengine._analysis.references import references
-from ccmengine._model.model import Bond, ModelSite
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
+from ccmengine.analysis import exact
+from ccmengine.analysis.known_results import references
+from ccmengine.model.model import Bond, ModelSite
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
 
 BETHE = 0.25 - log(2)
 

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine._analysis.extrapolation import Fit
-from ccmengine._analysis.numbers import with_uncertainty
-from ccmengine._analysis.report import report_text
-from ccmengine._analysis.table import results_table
-from ccmengine._records import CriticalPoint
+from ccmengine.analysis.extrapolation import Fit
+from ccmengine.analysis.numbers import with_uncertainty
+from ccmengine.analysis.report import report_text
+from ccmengine.analysis.table import results_table
+from ccmengine.records import CriticalPoint
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 
 

@@ -5,8 +5,14 @@ from functools import cache
 
 import pytest
 
-from ccmengine._analysis.paper import PUBLISHED_TABLES
-from ccmengine._analysis.verify import compare, section_text, summary_text, verification_job, verify
+from ccmengine.analysis.paper import PUBLISHED_TABLES
+from ccmengine.analysis.verification import (
+    compare,
+    section_text,
+    summary_text,
+    verification_job,
+    verify_tables,
+)
 from tests.analysis.support import altered, solve
 
 SPIN_HALF, SPIN_ONE_SUB, _, FERRIMAGNET = PUBLISHED_TABLES
@@ -29,7 +35,7 @@ def test_the_published_table_is_reproduced(table):
 
 def test_verify_checks_every_published_number():
     solutions = (recomputed(table.title) for table in PUBLISHED_TABLES)
-    sections = list(verify(lambda job: next(solutions)))
+    sections = list(verify_tables(lambda job: next(solutions)))
     assert [len(section.checks) for section in sections] == [21, 16, 12, 23]
     assert summary_text(sections).startswith("All 72 values agree")
 

@@ -1,7 +1,7 @@
 import pytest
 
-from ccmengine._runs.catalogue import list_runs
-from ccmengine._runs.control import request_stop
+from ccmengine.runs.control import request_stop
+from ccmengine.runs.listing import list_runs
 
 
 @pytest.fixture(autouse=True)

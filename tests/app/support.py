@@ -8,14 +8,14 @@ import numpy as np
 from textual.events import Key
 from textual.keys import _character_to_key
 
-from ccmengine._events import InnerStep, Message, NewtonStep, Phase
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._records import ClusterTable, CriticalPoint, Point
-from ccmengine._runs.control import create_run
-from ccmengine._runs.journal import DirectoryJournal
-from ccmengine._runs.status import Outcome
-from ccmengine._settings import Resources
+from ccmengine.events import InnerStep, Message, NewtonStep, Phase
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.records import ClusterTable, CriticalPoint, Point
+from ccmengine.runs.control import create_run
+from ccmengine.runs.journal import DirectoryJournal
+from ccmengine.runs.status import Outcome
+from ccmengine.settings import Resources
 from ccmtui._app.app import CcmApp
 from ccmtui._app.widgets.picture import Picture
 

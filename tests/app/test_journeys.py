@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine._runs.catalogue import list_runs
+from ccmengine.runs.listing import list_runs
 from tests.app.support import LARGE, using
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import pytest
 from syrupy.extensions.single_file import SingleFileSnapshotExtension, WriteMode
 
-from ccmengine._records import Estimate
-from ccmengine._runs import resources
-from ccmengine._runs.directory import Run
+from ccmengine.limits import Limit
+from ccmengine.records import Estimate
+from ccmengine.runs import resources
+from ccmengine.runs.directory import Run
 from ccmtui._app.drawing import monitor_text
 from ccmtui._app.panes import runs
 from ccmtui._app.state import costs
@@ -46,8 +47,8 @@ def same_on_any_machine(monkeypatch):
     status = Run.status
     fixed = {"host": "node7", "pid": 4242, "started": 1_000_000.0, "memory": 3 << 29}
     monkeypatch.setattr(Run, "status", lambda run: replace(status(run), **fixed))
-    monkeypatch.setattr(resources, "thread_limit", lambda: resources.Limit(8, ""))
-    monkeypatch.setattr(resources, "memory_limit", lambda: resources.Limit(16 << 30, ""))
+    monkeypatch.setattr(resources, "thread_limit", lambda: Limit(8, ""))
+    monkeypatch.setattr(resources, "memory_limit", lambda: Limit(16 << 30, ""))
     monkeypatch.setattr(costs, "EstimateStream", FixedEstimates)
     monkeypatch.setattr(monitor_text, "time", FixedClock)
     monkeypatch.setattr(runs, "time", FixedClock)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine._runs.catalogue import list_runs
+from ccmengine.runs.listing import list_runs
 from tests.runs.support import assert_same_results, rows_written, wait_until
 
 

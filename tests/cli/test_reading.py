@@ -14,8 +14,9 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine._runs.catalogue import find_run
-from ccmengine._runs.event_log import DAMAGED
+from ccmengine.analysis.results import results_of
+from ccmengine.runs.event_log import DAMAGED
+from ccmengine.runs.listing import find_run
 from tests.runs.support import CCMTUI, PATIENCE, assert_same_results, command
 
 FIXTURE = Path(__file__).parents[1] / "runs" / "format-1"
@@ -44,7 +45,7 @@ def test_format_1_opens(cli, kept):
 def test_format_1_extends(cli, kept):
     cli("resume", kept, "--orders=8", "--sweep=delta=1.5:0.5:0.25")
     whole = ccmtui.solve("spin-one", orders="2..8", sweep="delta=1.5:0.5:0.25", measure="gap")
-    assert_same_results(find_run(kept).results(), whole)
+    assert_same_results(results_of(find_run(kept)), whole)
 
 
 def test_export_takes_its_format_from_the_suffix_and_its_fit_from_the_options(cli, kept):

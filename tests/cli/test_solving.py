@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine._runs.catalogue import find_run, list_runs
+from ccmengine.analysis.results import results_of
+from ccmengine.runs.listing import find_run, list_runs
 from tests.runs.support import assert_same_results
 
 
@@ -76,7 +77,7 @@ def test_an_extended_run_keeps_its_rows_and_equals_one_made_whole(cli):
         "run", "spin-half", "--orders=2..6", "--sweep=delta=2.5:1:0.25", "--measure=gap,szsz:1", "--out=whole"
     )
     assert "gap" in find_run("grown").points()[0].values
-    assert_same_results(find_run("grown").results(), find_run("whole").results())
+    assert_same_results(results_of(find_run("grown")), results_of(find_run("whole")))
 
 
 def test_resuming_a_complete_run_changes_nothing(cli):

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine._analysis.extrapolation import Fit
-from ccmengine._errors import InputError
+from ccmengine.analysis.extrapolation import Fit
+from ccmengine.errors import InputError
 from ccmtui._figures.figure import View
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import build_figure, plot_choices

@@ -5,8 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine._model.reading import job_from_table, load_job
-from ccmengine._model.writing import job_to_table
+from ccmengine.model.reading import load_job
+from ccmengine.model.tables import job_from_table
+from ccmengine.model.writing import job_to_table
 
 UP, DOWN = [0, 0, 1], [0, 0, -1]
 

@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 import tomli
 
-from ccmengine._model.describe import model_warnings
-from ccmengine._model.presets import preset_names
-from ccmengine._model.reading import job_from_table
-from ccmengine._model.rotation import rotate
+from ccmengine.model.cautions import model_warnings
+from ccmengine.model.presets import preset_names
+from ccmengine.model.rotation import rotate
+from ccmengine.model.tables import job_from_table
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -6,12 +6,14 @@ from copy import deepcopy
 import pytest
 import tomli_w
 
-from ccmengine._errors import InputError
-from ccmengine._model.describe import hamiltonian_text, model_warnings
-from ccmengine._model.presets import preset_names, preset_path
-from ccmengine._model.reading import job_from_table, load_job
-from ccmengine._model.rotation import rotate
-from ccmengine._model.writing import job_to_table, job_to_toml
+from ccmengine.errors import InputError
+from ccmengine.model.cautions import model_warnings
+from ccmengine.model.describe import hamiltonian_text
+from ccmengine.model.presets import preset_names, preset_path
+from ccmengine.model.reading import load_job
+from ccmengine.model.rotation import rotate
+from ccmengine.model.tables import job_from_table
+from ccmengine.model.writing import job_to_table, job_to_toml
 
 CLEAN = """\
 format = 1
@@ -287,8 +289,8 @@ def test_no_file_gives_anything_but_an_input_error(load, seed):
 
 def test_loading_and_describing_need_no_heavy_library():
     script = (
-        "import sys; from ccmengine._model import describe, reading, writing;"
-        "describe.model_warnings(reading.load_job('kagome'));"
+        "import sys; from ccmengine.model import load_job, model_warnings;"
+        "model_warnings(load_job('kagome'));"
         "print(sorted({'scipy', 'spglib', 'numba'} & sys.modules.keys()))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import tomli
 
-from ccmengine._errors import InputError, TooLargeError
-from ccmengine._model.options import apply_options, parse_orders
-from ccmengine._model.reading import job_from_table, load_job
-from ccmengine._model.writing import job_to_toml
-from ccmengine._settings import Measure, Settings, Sweep
+from ccmengine.errors import InputError, TooLargeError
+from ccmengine.model.options import apply_options, parse_orders
+from ccmengine.model.reading import load_job
+from ccmengine.model.tables import job_from_table
+from ccmengine.model.writing import job_to_toml
+from ccmengine.settings import Measure, Settings, Sweep
 
 
 @pytest.fixture(scope="module")

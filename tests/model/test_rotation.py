@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from ccmengine._errors import InputError
-from ccmengine._model.correlations import correlation_operators
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import job_from_table, load_job
-from ccmengine._model.rotation import rotate
-from ccmengine._settings import Measure
+from ccmengine.errors import InputError
+from ccmengine.model.correlations import correlation_operators
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.model.rotation import rotate
+from ccmengine.model.tables import job_from_table
+from ccmengine.settings import Measure
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, preset_table, spins_rotated
 from tests.model.dense import Ring
 

@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from ccmengine._ccm.calculation import calculate
-from ccmengine._model.options import apply_options
-from ccmengine._model.presets import preset_names
-from ccmengine._model.reading import job_from_table
-from ccmengine._runs.memory import MemoryJournal
-from ccmengine._settings import Resources
+from ccmengine.model.options import apply_options
+from ccmengine.model.presets import preset_names
+from ccmengine.model.tables import job_from_table
+from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.runs.solving import calculate
+from ccmengine.settings import Resources
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, preset_table
 from tests.model.dense import Ring

@@ -4,11 +4,12 @@ from itertools import product
 import numpy as np
 import pytest
 
-from ccmengine._model.describe import locale_graph, neighbour_shells, site_position, symmetry_text
-from ccmengine._model.reading import load_job
-from ccmengine._model.rotation import rotate
-from ccmengine._model.symmetry import identity, site_image
-from ccmengine._problem import Site
+from ccmengine.model.describe import symmetry_text
+from ccmengine.model.geometry import locale_graph, neighbour_shells, site_position
+from ccmengine.model.reading import load_job
+from ccmengine.model.rotation import rotate
+from ccmengine.model.symmetry import identity, site_image
+from ccmengine.problem import Site
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, preset_table
 

@@ -2,8 +2,8 @@ import subprocess
 
 import pytest
 
-from ccmengine._runs.catalogue import list_runs
-from ccmengine._runs.control import request_stop
+from ccmengine.runs.control import request_stop
+from ccmengine.runs.listing import list_runs
 from tests.runs.support import CCMTUI
 
 

@@ -8,12 +8,12 @@ import time
 
 import pytest
 
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._records import Point
-from ccmengine._runs.control import create_run
-from ccmengine._runs.journal import DirectoryJournal
-from ccmengine._settings import Resources
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.records import Point
+from ccmengine.runs.control import create_run
+from ccmengine.runs.journal import DirectoryJournal
+from ccmengine.settings import Resources
 
 PATIENCE = 300  # seconds; the first solve on a machine compiles the kernels
 RESOURCES = Resources(threads=1, max_memory=2 << 30)

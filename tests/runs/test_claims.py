@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ccmengine._errors import InputError, ResourceError
-from ccmengine._runs.control import create_run, delete_run, reopen_run, stop_run
-from ccmengine._runs.status import Outcome
+from ccmengine.errors import InputError, ResourceError
+from ccmengine.runs.control import create_run, delete_run, reopen_run, stop_run
+from ccmengine.runs.status import Outcome
 from tests.runs.support import RESOURCES, claimed_run, job, move_to_another_node
 
 

@@ -1,12 +1,12 @@
 import math
 
-from ccmengine._events import InnerStep, Message, NewtonStep, Phase, Workers
-from ccmengine._runs import event_log
-from ccmengine._runs.control import reopen_run
-from ccmengine._runs.event_log import DAMAGED, LoggedEvent, read_events, write_events
-from ccmengine._runs.journal import DirectoryJournal
-from ccmengine._runs.status import Outcome
-from ccmengine._settings import Measure
+from ccmengine.events import InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.runs import event_log
+from ccmengine.runs.control import reopen_run
+from ccmengine.runs.event_log import DAMAGED, LoggedEvent, read_events, write_events
+from ccmengine.runs.journal import DirectoryJournal
+from ccmengine.runs.status import Outcome
+from ccmengine.settings import Measure
 from tests.runs.support import RESOURCES, claimed_run, point
 
 

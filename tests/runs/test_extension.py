@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine._errors import InputError
-from ccmengine._runs.extension import extended_job
-from ccmengine._settings import Measure
+from ccmengine.errors import InputError
+from ccmengine.runs.extension import extended_job
+from ccmengine.settings import Measure
 from tests.runs.support import job
 
 

@@ -18,10 +18,11 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine._events import NewtonStep, Phase
-from ccmengine._runs.attempts import latest_attempt
-from ccmengine._runs.catalogue import find_run
-from ccmengine._runs.control import resume_run, start_run, stop_run, wait_for
+from ccmengine.analysis.results import results_of
+from ccmengine.events import NewtonStep, Phase
+from ccmengine.runs.attempts import latest_attempt
+from ccmengine.runs.control import resume_run, start_run, stop_run, wait_for
+from ccmengine.runs.listing import find_run
 from tests.runs.support import (
     CCMTUI,
     LONG_JOB,
@@ -76,7 +77,7 @@ def test_sigkill_at_random_moments_changes_no_row(spawn, tmp_path, unbroken, see
         states.append(find_run(out).status().state)
     assert "lost" in states and set(states) <= {"lost", "finished"}
     assert command("resume", out).returncode == 0
-    assert_same_results(find_run(out).results(), unbroken)
+    assert_same_results(results_of(find_run(out)), unbroken)
     assert rows_written(out) == 303 + 1
 
 
@@ -196,7 +197,7 @@ def assert_fails_cleanly_then_resumes(ending, out, reason, unbroken):
     assert 0 < len(kept) < len(unbroken.points)
     assert command("resume", out).returncode == 0
     assert set(map(repr, kept)) <= set(map(repr, run.points()))
-    assert_same_results(run.results(), unbroken)
+    assert_same_results(results_of(run), unbroken)
 
 
 @pytest.mark.slow
@@ -238,7 +239,7 @@ def test_damage_to_every_kind_of_file_is_reported_and_repaired(tmp_path, unbroke
     assert ending.returncode == 0
     for complaint in ("lines of results.jsonl are damaged", "line of events.jsonl", "The checkpoint"):
         assert complaint in ending.stderr
-    assert_same_results(find_run(tmp_path).results(), unbroken)
+    assert_same_results(results_of(find_run(tmp_path)), unbroken)
 
 
 def test_the_documented_slurm_script_requeues_itself_and_resumes(spawn, tmp_path):

@@ -4,14 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine._errors import ResourceError
-from ccmengine._events import Message
-from ccmengine._records import ClusterTable, CriticalPoint
-from ccmengine._runs.arrays import read_arrays, write_arrays
-from ccmengine._runs.control import reopen_run
-from ccmengine._runs.journal import DirectoryJournal, Dismissed
-from ccmengine._runs.status import Outcome
-from ccmengine._settings import Measure
+from ccmengine.errors import ResourceError
+from ccmengine.events import Message
+from ccmengine.records import ClusterTable, CriticalPoint
+from ccmengine.runs.array_files import read_arrays, write_arrays
+from ccmengine.runs.control import reopen_run
+from ccmengine.runs.journal import DirectoryJournal, Dismissed
+from ccmengine.runs.status import Outcome
+from ccmengine.settings import Measure
 from tests.runs.support import RESOURCES, claimed_run, move_to_another_node, point
 
 FOLD = CriticalPoint("LSUB4", 4, "delta", 0.593)

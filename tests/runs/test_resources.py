@@ -2,9 +2,10 @@ import os
 
 import pytest
 
-from ccmengine._errors import InputError
-from ccmengine._runs.resources import default_resources, memory_limit, parse_size, thread_limit
-from ccmengine._runs.units import count_text, duration_text, size_text
+from ccmengine.errors import InputError
+from ccmengine.limits import memory_limit, thread_limit
+from ccmengine.runs.resources import default_resources, parse_size
+from ccmengine.units import count_text, duration_text, size_text
 
 MB = 1 << 20
 

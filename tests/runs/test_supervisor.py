@@ -4,11 +4,11 @@ import threading
 
 import pytest
 
-from ccmengine._errors import CcmError, ResourceError, TooLargeError
-from ccmengine._events import Message
-from ccmengine._runs.control import request_stop
-from ccmengine._runs.journal import Dismissed
-from ccmengine._runs.supervisor import supervise
+from ccmengine.errors import CcmError, ResourceError, TooLargeError
+from ccmengine.events import Message
+from ccmengine.runs.control import request_stop
+from ccmengine.runs.journal import Dismissed
+from ccmengine.runs.supervisor import supervise
 from tests.runs.support import PATIENCE, claimed_run, point, wait_until
 
 

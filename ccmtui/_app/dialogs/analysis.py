@@ -5,13 +5,9 @@ from typing import Any
 
 from rich.text import Text
 
-from ccmengine._analysis.extrapolation import FORMS, Fit, extrapolate
-from ccmengine._analysis.forms import FORMULAS
-from ccmengine._analysis.results import Results
-from ccmengine._model.options import parse_orders
-from ccmengine._runs.catalogue import list_runs
-from ccmengine._runs.directory import Run
-from ccmengine._runs.summary import summarise
+from ccmengine.analysis import FORMS, FORMULAS, Fit, Results, extrapolate
+from ccmengine.model import parse_orders
+from ccmengine.runs import Run, list_runs, summarise
 from ccmtui._app.state.draft import orders_text
 from ccmtui._app.text import columns, plain
 from ccmtui._app.theme import MUTED

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from ccmengine._analysis.exports import export_text
-from ccmengine._analysis.extrapolation import DEFAULT_FIT, Fit
-from ccmengine._runs.directory import Run
-from ccmengine._runs.saving import save_text
+from ccmengine.analysis import DEFAULT_FIT, Fit, export_text, results_of
+from ccmengine.runs import Run, save_text
 from ccmtui._app.base import Pane
 from ccmtui._app.dialogs.saving import Destination, file_field
 from ccmtui._app.text import short_path
@@ -51,7 +49,7 @@ def export(
             save_plot(path)
         else:
             table = values["table"] if kind == "csv" else "points"
-            save_text(path, export_text(run.results(), kind, fit, table, at))
+            save_text(path, export_text(results_of(run), kind, fit, table, at))
         return path
 
     fields = [

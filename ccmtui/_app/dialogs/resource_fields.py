@@ -2,9 +2,8 @@
 
 import socket
 
-from ccmengine._runs.resources import default_resources
-from ccmengine._runs.status import Status
-from ccmengine._runs.units import size_text
+from ccmengine.runs import Status, default_resources
+from ccmengine.units import size_text
 from ccmtui._app.widgets.fields import Field
 
 

@@ -3,15 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from ccmengine._errors import InputError
-from ccmengine._model.model import Job
-from ccmengine._model.options import measure_words
-from ccmengine._records import Estimate
-from ccmengine._runs.control import delete_run, request_stop, resume_run
-from ccmengine._runs.directory import Run
-from ccmengine._runs.estimates import EstimateStream
-from ccmengine._runs.extension import extended_job
-from ccmengine._settings import Resources
+from ccmengine.errors import InputError
+from ccmengine.model import Job, measure_words
+from ccmengine.records import Estimate
+from ccmengine.runs import EstimateStream, Run, delete_run, extended_job, request_stop, resume_run
+from ccmengine.settings import Resources
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane
 from ccmtui._app.dialogs.resource_fields import resource_fields

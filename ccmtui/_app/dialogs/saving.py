@@ -6,9 +6,8 @@ from pathlib import Path
 
 from rich.text import Text
 
-from ccmengine._errors import InputError
-from ccmengine._runs.catalogue import user_path
-from ccmengine._runs.saving import save_text
+from ccmengine.errors import InputError
+from ccmengine.runs import save_text, user_path
 from ccmtui._app.widgets.dialogs import Ask
 from ccmtui._app.widgets.fields import Field
 

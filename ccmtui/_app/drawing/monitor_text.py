@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 from rich.text import Text
 
-from ccmengine._events import Message, Phase
-from ccmengine._records import CriticalPoint, Point
-from ccmengine._runs.catalogue import command_for
-from ccmengine._runs.units import duration_text, size_text
+from ccmengine.events import Message, Phase
+from ccmengine.records import CriticalPoint, Point
+from ccmengine.runs import command_for
+from ccmengine.units import duration_text, size_text
 from ccmtui._app.state.draft import point_count
 from ccmtui._app.state.following import RunView
 from ccmtui._app.state.progress import MILESTONES

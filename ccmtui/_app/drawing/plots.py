@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from rich.text import Text
 
-from ccmengine._analysis.results import Results
+from ccmengine.analysis import Results
 from ccmtui._app.state.progress import Progress
 from ccmtui._figures.figure import WHOLE, Figure, View
 from ccmtui._figures.plots import build_figure, log_figure, plot_choices

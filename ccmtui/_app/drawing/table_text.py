@@ -3,8 +3,8 @@
 from rich.cells import cell_len
 from rich.text import Text
 
-from ccmengine._analysis.table import Table
-from ccmengine._analysis.text import aligned
+from ccmengine.analysis import Table
+from ccmengine.text import aligned
 from ccmtui._app.text import plain
 from ccmtui._app.theme import ACCENT, GOOD, MUTED
 

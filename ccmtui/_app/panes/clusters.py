@@ -10,9 +10,9 @@ from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from ccmengine._analysis.table import parameters_text
-from ccmengine._errors import InputError
-from ccmengine._records import ClusterTable
+from ccmengine.analysis import parameters_text
+from ccmengine.errors import InputError
+from ccmengine.records import ClusterTable
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.drawing.sketch.cluster import cluster_line, flips_of, sketch_cluster

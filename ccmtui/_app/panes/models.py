@@ -10,11 +10,9 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 
-from ccmengine._errors import InputError
-from ccmengine._model.describe import CONVENTIONS, hamiltonian_text, model_warnings
-from ccmengine._model.presets import preset_names
-from ccmengine._model.writing import job_to_toml
-from ccmengine._runs.catalogue import user_path
+from ccmengine.errors import InputError
+from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_toml, model_warnings, preset_names
+from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.dialogs.saving import file_field, file_stem, save_dialog

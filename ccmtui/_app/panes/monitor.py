@@ -8,8 +8,8 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid
 
-from ccmengine._analysis.results import Results
-from ccmengine._runs.catalogue import command_for
+from ccmengine.analysis import Results
+from ccmengine.runs import command_for
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.dialogs import run_actions
 from ccmtui._app.drawing import monitor_text

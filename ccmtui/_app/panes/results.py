@@ -10,11 +10,9 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine._analysis.extrapolation import DEFAULT_FIT, Fit
-from ccmengine._analysis.results import Results
-from ccmengine._analysis.table import Table, results_table
-from ccmengine._model.describe import CONVENTIONS, hamiltonian_text
-from ccmengine._runs.directory import Run
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table, results_of, results_table
+from ccmengine.model import CONVENTIONS, hamiltonian_text
+from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.dialogs.analysis import fit_dialog, other_runs
@@ -281,7 +279,7 @@ class ResultsPane(RunPane):
             if index == len(runs):
                 compare(None)
             elif index is not None:
-                self._comparing.run(lambda: (runs[index], runs[index].results()), compare)
+                self._comparing.run(lambda: (runs[index], results_of(runs[index])), compare)
 
         if runs:
             self.app.push_screen(Pick("Compare with", [*lines, plain("No other run")]), picked)

@@ -11,9 +11,8 @@ from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from ccmengine._runs.catalogue import command_for, list_runs
-from ccmengine._runs.directory import Run
-from ccmengine._runs.summary import summarise
+from ccmengine.analysis import results_of
+from ccmengine.runs import Run, command_for, list_runs, summarise
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed
 from ccmtui._app.dialogs import run_actions
@@ -142,7 +141,7 @@ class RunsPane(Pane):
         self.preview.paint(partial(self._preview_lines, run))
 
     def _preview_lines(self, run: Run, width: int, height: int) -> list[Text]:
-        figure = growing_figure(run.results(), most_orders=8)
+        figure = growing_figure(results_of(run), most_orders=8)
         return figure_lines(figure, width, height, ascii_only=self.app.ascii_only)
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:

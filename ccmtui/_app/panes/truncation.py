@@ -10,11 +10,10 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid, VerticalScroll
 
-from ccmengine._errors import InputError
-from ccmengine._model.describe import model_warnings
-from ccmengine._runs.control import start_run
-from ccmengine._runs.directory import Run
-from ccmengine._settings import Sweep
+from ccmengine.errors import InputError
+from ccmengine.model import model_warnings
+from ccmengine.runs import Run, start_run
+from ccmengine.settings import Sweep
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.dialogs.resource_fields import resource_fields

@@ -6,13 +6,13 @@ from rich.text import Text
 from textual.message_pump import MessagePump
 from textual.timer import Timer
 
-from ccmengine._errors import InputError
-from ccmengine._events import Event
-from ccmengine._model.model import Job
-from ccmengine._records import Estimate
-from ccmengine._runs.estimates import EstimateStream
-from ccmengine._runs.units import count_text, duration_text, size_text
-from ccmengine._settings import Resources
+from ccmengine.errors import InputError
+from ccmengine.events import Event
+from ccmengine.model import Job
+from ccmengine.records import Estimate
+from ccmengine.runs import EstimateStream
+from ccmengine.settings import Resources
+from ccmengine.units import count_text, duration_text, size_text
 from ccmtui._app.background import Background
 from ccmtui._app.text import columns, describe_error, plain
 from ccmtui._app.theme import ACCENT, BAD, MUTED, WARNING

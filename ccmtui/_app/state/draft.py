@@ -6,13 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ccmengine._errors import InputError
-from ccmengine._model.model import Job
-from ccmengine._model.options import apply_options
-from ccmengine._model.presets import preset_names
-from ccmengine._model.values import read_count, read_number
-from ccmengine._runs.resources import MAX_THREADS, default_resources
-from ccmengine._settings import Resources, Sweep
+from ccmengine.errors import InputError
+from ccmengine.model import Job, apply_options, preset_names, read_count, read_number
+from ccmengine.runs import MAX_THREADS, default_resources
+from ccmengine.settings import Resources, Sweep
 
 SPIN = "spin"
 NO_SWEEP = ""

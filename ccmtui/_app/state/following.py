@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from textual.message_pump import MessagePump
 from textual.timer import Timer
 
-from ccmengine._analysis.results import Results
-from ccmengine._runs.directory import Run
-from ccmengine._runs.status import Status
+from ccmengine.analysis import Results, results_of
+from ccmengine.runs import Run, Status
 from ccmtui._app.background import Background
 from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import describe_error
@@ -47,7 +46,7 @@ def read_run(run: Run, old: RunView | None = None) -> RunView:
     if old and old.stamp == stamp:
         return replace(old, status=status, progress=progress, offset=offset)
     damage = () if status.state == "running" else tuple(run.damage())
-    return RunView(run, status, run.results(), progress, damage, stamp, offset)
+    return RunView(run, status, results_of(run), progress, damage, stamp, offset)
 
 
 class Follower:

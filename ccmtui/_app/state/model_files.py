@@ -4,8 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ccmengine._errors import InputError
-from ccmengine._model.reading import load_job
+from ccmengine.errors import InputError
+from ccmengine.model import load_job
 from ccmtui._app.state.draft import Draft
 
 _MOST_FILES = 200

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from ccmengine._events import InnerStep, Message, NewtonStep, Phase, Workers
-from ccmengine._runs.event_log import LoggedEvent
+from ccmengine.events import InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.runs import LoggedEvent
 
 # The phases that enter the log, once per order.
 MILESTONES = {

@@ -1,8 +1,8 @@
 import pytest
 
-from ccmengine._model.presets import preset_names
-from ccmengine._model.reading import load_job
-from ccmengine._problem import Site
+from ccmengine.model.presets import preset_names
+from ccmengine.model.reading import load_job
+from ccmengine.problem import Site
 from ccmtui._app.drawing.sketch.cluster import cluster_line, sketch_cluster
 from ccmtui._app.drawing.sketch.lattice import Lattice
 from ccmtui._app.drawing.sketch.state import sketch_state

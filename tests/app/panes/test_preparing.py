@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine._model.presets import preset_path
-from ccmengine._model.reading import load_job
-from ccmengine._model.writing import job_to_toml
-from ccmengine._settings import Measure, Sweep
+from ccmengine.model.presets import preset_path
+from ccmengine.model.reading import load_job
+from ccmengine.model.writing import job_to_toml
+from ccmengine.settings import Measure, Sweep
 from ccmtui._app.help.topics import TOPICS
 from ccmtui._app.state.draft import Draft, make_plan
 from ccmtui._cli.options import job_from, take_resources

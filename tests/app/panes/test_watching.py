@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine._events import InnerStep, Message, NewtonStep, Phase, Workers
-from ccmengine._model.options import apply_options
-from ccmengine._model.reading import load_job
-from ccmengine._records import Point
-from ccmengine._runs.event_log import LoggedEvent
-from ccmengine._runs.status import Outcome
+from ccmengine.events import InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.model.options import apply_options
+from ccmengine.model.reading import load_job
+from ccmengine.records import Point
+from ccmengine.runs.event_log import LoggedEvent
+from ccmengine.runs.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.state.progress import Progress
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using

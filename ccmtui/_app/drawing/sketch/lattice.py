@@ -7,10 +7,19 @@ from itertools import islice, product
 
 import numpy as np
 
-from ccmengine._model.describe import expanded_bonds, locale_graph, site_position
-from ccmengine._model.geometry import Floats, Pair, as_cell, home_positions, lattice_vectors, moved
-from ccmengine._model.model import Model
-from ccmengine._problem import Site
+from ccmengine.model import (
+    Floats,
+    Model,
+    Pair,
+    as_cell,
+    expanded_bonds,
+    home_positions,
+    lattice_vectors,
+    locale_graph,
+    moved,
+    site_position,
+)
+from ccmengine.problem import Site
 from ccmtui._app.drawing.sketch.grid import Grid, Spot
 
 _ARROWS = "→↗↑↖←↙↓↘"

@@ -3,8 +3,7 @@
 import numpy as np
 from rich.text import Text
 
-from ccmengine._model.geometry import HOME, Floats, home_positions
-from ccmengine._model.model import Model
+from ccmengine.model import HOME, Floats, Model, home_positions
 from ccmtui._app.drawing.sketch.lattice import Lattice, Patch
 from ccmtui._app.text import fit
 from ccmtui._app.theme import MUTED, SITE_COLOURS

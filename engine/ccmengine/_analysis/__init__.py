@@ -1,1 +1,0 @@
-"""Extrapolations, exact results for comparison, and exports."""

@@ -1,1 +1,0 @@
-"""The coupled cluster method proper. The only package that imports numba."""

@@ -1,1 +1,0 @@
-"""Run directories and the worker process that fills them."""

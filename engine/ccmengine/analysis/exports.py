@@ -1,0 +1,121 @@
+"""Results as CSV, TOML or LaTeX, laid out as docs/exports.md says."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import tomli_w
+
+from ccmengine import __version__
+from ccmengine.analysis.crossings import zero_crossings
+from ccmengine.analysis.extrapolation import DEFAULT_FIT, Extrapolation, Fit, extrapolate
+from ccmengine.analysis.latex import latex_table
+from ccmengine.analysis.results import Results
+from ccmengine.analysis.table import results_table
+from ccmengine.errors import InputError
+from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table
+from ccmengine.text import printable
+
+FORMATS = ("csv", "toml", "latex")
+TABLES = ("points", "critical-points", "extrapolations", "zero-crossings")
+_FORMAT_VERSION = 1
+_FIT_COLUMNS = ("value", "uncertainty", "exponent", "convergence", "reason", "note")
+
+Record = Mapping[str, Any]
+
+
+def export_text(
+    results: Results, format: str, fit: Fit = DEFAULT_FIT, table: str = "points", at: float | None = None
+) -> str:
+    """The text of an export. `table` chooses what a CSV holds, and `at` the point of a LaTeX table."""
+    format, table = format.lower(), table.lower()
+    if format not in FORMATS:
+        raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
+    if table not in TABLES:
+        raise InputError(f"unknown table {table!r}; choose from {', '.join(TABLES)}", key="table")
+    if format == "csv":
+        return _csv(*_table(results, fit, table))
+    if table != "points":
+        raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
+    return _toml(results, fit) if format == "toml" else latex_table(results_table(results, fit, at))
+
+
+def _table(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:
+    if table == "points":
+        return results.columns, results.rows()
+    records: Iterable[Record]
+    columns: tuple[str, ...]
+    if table == "critical-points":
+        columns, records = ("scheme", "order", "parameter", "value"), _critical_points(results)
+    elif table == "extrapolations":
+        columns = ("quantity", "form", "orders", *results.job.model.parameters, *_FIT_COLUMNS)
+        records = map(_extrapolation, extrapolate(results, fit))
+    else:
+        columns = ("quantity", "form", "parameter", "value", "resolution")
+        records = _zero_crossings(results, fit)
+    return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
+
+
+def _critical_points(results: Results) -> list[Record]:
+    return [
+        {
+            "scheme": fold.scheme,
+            "order": int(fold.order),
+            "parameter": fold.parameter,
+            "value": float(fold.value),
+        }
+        for fold in sorted(results.critical_points, key=lambda fold: (fold.order, fold.value))
+    ]
+
+
+def _zero_crossings(results: Results, fit: Fit) -> list[Record]:
+    return [{**asdict(zero), "form": fit.form} for zero in zero_crossings(results, fit)]
+
+
+def _extrapolation(entry: Extrapolation) -> Record:
+    limit = entry.limit
+    found = (limit.value, limit.uncertainty, limit.exponent, limit.convergence, limit.reason, entry.note)
+    head = {"quantity": entry.quantity, "form": entry.form, "orders": list(entry.orders), **entry.parameters}
+    return head | {key: item for key, item in zip(_FIT_COLUMNS, found, strict=True) if item not in (None, "")}
+
+
+def _csv(columns: Sequence[str], records: Iterable[Record]) -> str:
+    rows = ([_field(record.get(column, "")) for column in columns] for record in records)
+    return "".join(",".join(row) + "\n" for row in (columns, *rows))
+
+
+def _field(value: str | float | list[int]) -> str:
+    """A field that needs no quotes, because numpy's genfromtxt knows none and cuts a line at any '#'."""
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    if not isinstance(value, str):
+        return repr(value)
+    # A semicolon splits cells in spreadsheets that use a decimal comma.
+    text = re.sub(r" *[,;] *", " | ", printable(value)).replace("#", "No.").replace('"', "'").strip()
+    return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+
+
+def _toml(results: Results, fit: Fit) -> str:
+    run = {
+        "version": __version__,
+        **{key: item for key, item in results.run_info.items() if item is not None},
+    }
+    run |= {"hamiltonian": hamiltonian_text(results.job.model), "conventions": CONVENTIONS}
+    arrays: dict[str, Iterable[Record]] = {
+        "point": results.rows(),
+        "critical_point": _critical_points(results),
+        "extrapolation": map(_extrapolation, extrapolate(results, fit)),
+        "zero_crossing": _zero_crossings(results, fit),
+    }
+    head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})
+    # tomli-w would write short records inline; a header for each keeps every export in one shape.
+    blocks = (f"[[{name}]]\n{_toml_record(record)}" for name, records in arrays.items() for record in records)
+    return "\n".join([head, *blocks])
+
+
+def _toml_record(record: Record) -> str:
+    return "".join(
+        f"{key} = {item}\n" if isinstance(item, list) else tomli_w.dumps({key: item})
+        for key, item in record.items()
+    )

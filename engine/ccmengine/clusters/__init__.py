@@ -1,0 +1,66 @@
+"""The clusters that a truncation retains: locales, fundamental configurations, their catalogue, series."""
+
+from ccmengine.clusters.catalogue import Catalogue, amplitude_index
+from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
+from ccmengine.clusters.family import Family, flip_limit, make_family, positions_in
+from ccmengine.clusters.grid import Grid, step_between
+from ccmengine.clusters.keys import (
+    NO_SITE,
+    Key,
+    difference,
+    empty_sum,
+    home_of,
+    is_vacant,
+    key_of,
+    locate,
+    with_flips,
+)
+from ccmengine.clusters.locales import BudgetExceededError
+from ccmengine.clusters.series import PRODUCT, Series, count_splits
+from ccmengine.clusters.subclusters import (
+    COLUMNS,
+    FLIPS,
+    SHARED,
+    SITE,
+    TAKEN,
+    advance,
+    anchor_of_rest,
+    restart,
+    unpack,
+)
+
+__all__ = [
+    "COLUMNS",
+    "FLIPS",
+    "NO_SITE",
+    "PRODUCT",
+    "SHARED",
+    "SITE",
+    "TAKEN",
+    "BudgetExceededError",
+    "Catalogue",
+    "Clusters",
+    "Family",
+    "Grid",
+    "Key",
+    "Rules",
+    "Series",
+    "advance",
+    "amplitude_index",
+    "anchor_of_rest",
+    "count_splits",
+    "difference",
+    "empty_sum",
+    "flip_limit",
+    "home_of",
+    "is_allowed",
+    "is_vacant",
+    "key_of",
+    "locate",
+    "make_family",
+    "positions_in",
+    "restart",
+    "step_between",
+    "unpack",
+    "with_flips",
+]

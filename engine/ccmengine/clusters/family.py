@@ -1,0 +1,113 @@
+"""Everything about the retained clusters of one truncation that does not depend on an operator."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Vector
+from ccmengine.clusters.catalogue import Catalogue, find_clusters, make_catalogue
+from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
+from ccmengine.clusters.grid import Grid, make_grid
+from ccmengine.clusters.locales import enumerate_supports
+from ccmengine.problem import Problem, Site
+from ccmengine.settings import Truncation
+
+_CHARGE_MASKS = {"sz": -1, "parity": 1, "none": 0}
+
+
+@dataclass(frozen=True)
+class Family:
+    """Vectors over a family have one entry for each cluster, the empty one first."""
+
+    problem: Problem
+    truncation: Truncation
+    grid: Grid
+    rules: Rules
+    clusters: Clusters
+    copies: Indices  # of each cluster, per cell
+
+    @property
+    def size(self) -> int:
+        return len(self.copies)
+
+    @property
+    def n_f(self) -> int:
+        return self.size - 1
+
+    @property
+    def fingerprint(self) -> int:
+        """Differs between families whose vectors cannot be exchanged."""
+        return zlib.crc32(
+            np.column_stack([self.grid.place[self.clusters.sites], self.clusters.flips]).tobytes()
+        )
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        return make_catalogue(self.grid, self.clusters, self.copies)
+
+    def forget_catalogue(self) -> None:
+        """Free it once everything is built. It is made again if asked for."""
+        vars(self).pop("catalogue", None)
+
+    @cached_property
+    def most_flips(self) -> int:
+        """On one site."""
+        return int(self.clusters.flips.max(initial=1))
+
+    @cached_property
+    def bases(self) -> Indices:
+        """The basis site of each entry of `clusters.sites`."""
+        return self.grid.place[self.clusters.sites, 0]
+
+    @cached_property
+    def flip_counts(self) -> Indices:
+        return self.total(self.clusters.flips).astype(np.int64)
+
+    @cached_property
+    def norms(self) -> Vector:
+        """The length of the state z^I |model state>, which turns coefficients into comparable amplitudes."""
+        flips = np.arange(1, self.most_flips + 1)
+        squares = np.maximum(flips * (1 - (flips - 1) / self.rules.two_s[:, None]), 1e-300)
+        return np.exp(self.total(np.cumsum(np.log(squares), axis=1)[self.bases, self.clusters.flips - 1]) / 2)
+
+    def total(self, per_site: Vector | Indices) -> Vector:
+        """Sum, within each cluster, an array that runs along `clusters.sites`."""
+        owners = np.repeat(np.arange(self.size), np.diff(self.clusters.start))
+        return np.bincount(owners, per_site, self.size).astype(float)
+
+
+def flip_limit(problem: Problem, truncation: Truncation) -> int:
+    """No cluster has more flips than this."""
+    return min(truncation.order * max(problem.two_s), truncation.flips or 2**40)
+
+
+def make_family(
+    problem: Problem,
+    truncation: Truncation,
+    bonds: Iterable[tuple[Site, Site]],
+    *,
+    excited: bool = False,
+    limit: float = inf,
+) -> Family:
+    """`bonds` are the pairs that operators will act on. `excited` adds the clusters of charge 1."""
+    grid = make_grid(problem, truncation.order, bonds)
+    rules = Rules(
+        two_s=np.array(problem.two_s),
+        charges=np.array(problem.charges),
+        charge_mask=_CHARGE_MASKS[problem.conserved],
+        max_charge=int(excited),
+        max_flips=flip_limit(problem, truncation),
+    )
+    supports = enumerate_supports(grid, truncation.order, rules.max_flips, 8 * limit)
+    return Family(problem, truncation, grid, rules, *enumerate_clusters(grid, rules, supports, limit))
+
+
+def positions_in(family: Family, other: Family) -> Indices:
+    """For each cluster of another family on the same lattice, its number in `family`; 0 if it is not there."""
+    found = np.zeros(other.size, np.int64)
+    find_clusters(other.grid, other.clusters, family.catalogue.table, found)
+    return found

@@ -1,0 +1,129 @@
+"""A box of the lattice in which a site is one integer, and a translation is an addition."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmengine.arrays import Indices
+from ccmengine.errors import TooLargeError
+from ccmengine.kernels import inlined
+from ccmengine.problem import Cell, Problem, Site
+
+MAX_GRID_SITES = 30_000_000
+Edges = Mapping[int, set[Site]]  # for each site of cell 0, the sites joined to it
+
+
+class Grid(NamedTuple):
+    """Sites are numbered cell by cell, so their order is the same wherever a cluster is moved."""
+
+    origin: int  # site 0 of cell 0
+    strides: Indices  # [3] the step to the next cell along each vector
+    place: Indices  # [site, 4] basis and cell
+    tags: Indices  # [site, 4] see keys.py
+    neighbours: Indices  # [basis, :] steps along the locale graph, padded with 0
+    reach: Indices  # [basis, :] ascending steps to where a term can meet a cluster that holds this site
+    reach_count: Indices  # [basis]
+    images: Indices  # [operation, basis] the step from the origin to the image of the site
+    rotated_strides: Indices  # [operation, 3]
+
+
+def step_between(grid: Grid, start: Site, end: Site) -> int:
+    return end.basis - start.basis + int(np.dot(grid.strides, np.subtract(end.cell, start.cell)))
+
+
+@inlined
+def image_of(grid: Grid, operation: int, site: int, first: int) -> int:
+    """Where an operation sends a site, followed by the translation that brings `first` to cell 0."""
+    first_image = grid.images[operation, grid.place[first, 0]]
+    image = grid.origin + first_image % len(grid.neighbours)
+    image += grid.images[operation, grid.place[site, 0]] - first_image
+    for axis in range(3):
+        cells = grid.place[site, axis + 1] - grid.place[first, axis + 1]
+        image += cells * grid.rotated_strides[operation, axis]
+    return image
+
+
+def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) -> Grid:
+    """A grid for clusters of `order` contiguous sites, and for operators on the given pairs of sites."""
+    basis_count = len(problem.two_s)
+    locale, bonded = _edges(problem.locale), _edges(bonds)
+    regions = []
+    for basis in range(basis_count):
+        ball = _spread({Site(basis, (0, 0, 0))}, locale, order - 1)
+        regions.append(_spread(ball, bonded, 1))
+    # Twice the reach: a cluster's own width, then as far again from any of its sites.
+    half_width = 2 * np.abs([site.cell for region in regions for site in region]).max(axis=0)
+    shape = 2 * half_width + 1
+    if basis_count * np.prod(shape, dtype=float) > MAX_GRID_SITES:
+        raise TooLargeError(f"order {order} spans more than {MAX_GRID_SITES:,} lattice sites", key="orders")
+    strides = basis_count * np.array([shape[1] * shape[2], shape[2], 1])
+
+    def steps(basis: int, sites: Iterable[Site]) -> list[int]:
+        return sorted(site.basis - basis + _dot(strides, site.cell) for site in sites)
+
+    cells = np.indices((*shape, basis_count)).reshape(4, -1)
+    place = np.column_stack([cells[3], cells[:3].T - half_width]).astype(np.int32, order="C")
+    return Grid(
+        origin=int(strides @ half_width),
+        strides=strides,
+        place=place,
+        tags=_tags(place, half_width),
+        neighbours=_padded([steps(basis, locale[basis]) for basis in range(basis_count)]),
+        reach=_padded([steps(basis, region) for basis, region in enumerate(regions)]),
+        reach_count=np.array([len(region) for region in regions]),
+        images=np.array([[s.basis + _dot(strides, s.cell) for s in op.images] for op in problem.symmetry]),
+        rotated_strides=np.array([strides @ np.array(op.rotation) for op in problem.symmetry]),
+    )
+
+
+def _dot(strides: Indices, cell: Cell) -> int:
+    return int(strides[0] * cell[0] + strides[1] * cell[1] + strides[2] * cell[2])
+
+
+def _edges(pairs: Iterable[tuple[Site, Site]]) -> Edges:
+    edges = defaultdict(set)
+    for pair in pairs:
+        for (basis, (x, y, z)), (other, (u, v, w)) in (pair, pair[::-1]):
+            edges[basis].add(Site(other, (u - x, v - y, w - z)))
+    return edges
+
+
+def _spread(sites: set[Site], edges: Edges, distance: int) -> set[Site]:
+    found, rim = set(sites), sites
+    for _ in range(distance):
+        rim = {
+            Site(other, (x + u, y + v, z + w))
+            for basis, (x, y, z) in rim
+            for other, (u, v, w) in edges[basis]
+        } - found
+        if not rim:
+            break
+        found |= rim
+    return found
+
+
+def _padded(rows: Sequence[Sequence[int]]) -> Indices:
+    table = np.zeros((len(rows), max(map(len, rows))), np.int64)
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return table
+
+
+def _random_word(label: str) -> int:
+    return int.from_bytes(hashlib.sha256(label.encode()).digest()[:8])
+
+
+def _tags(place: Indices, half_width: Indices) -> Indices:
+    tags = np.ones((len(place), 4), np.uint64)
+    for lane in range(2):
+        for axis, width in enumerate(half_width.tolist()):
+            base = _random_word(f"axis {axis} {lane}") & ~7 | 5  # 5 mod 8 has the longest period
+            powers = np.array([pow(base, n, 2**64) for n in range(-width, width + 1)], np.uint64)
+            tags[:, lane] *= powers[width + place[:, axis + 1]]
+            tags[:, lane + 2] *= powers[width - place[:, axis + 1]]
+        words = [_random_word(f"site {basis} {lane}") | 1 for basis in range(place[:, 0].max() + 1)]
+        tags[:, lane] *= np.array(words, np.uint64)[place[:, 0]]
+    return tags

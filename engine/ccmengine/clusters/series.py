@@ -1,0 +1,188 @@
+"""Products and exponentials of power series in z, cut off at the retained clusters.
+
+A family holds every sub-cluster of its clusters, so (x * y)_I = sum over splits I = A + B of x_A y_B is exact.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Records, Vector
+from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.grid import Grid
+from ccmengine.clusters.keys import difference, empty_sum, key_of, locate
+from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
+from ccmengine.kernels import ThreadPool, kernel
+
+Range = tuple[int, int]
+PRODUCT = np.dtype([("left", np.uint32), ("right", np.uint32)])
+
+
+class Splits(NamedTuple):
+    """pairs[start[I]:start[I + 1]] are the splits of I into two unlike, non-empty clusters, each once."""
+
+    start: Indices
+    pairs: Records
+    halves: Indices  # the cluster A with I = A + A; 0 if there is none
+
+
+def count_splits(family: Family) -> Indices:
+    counts = np.zeros(family.size, np.int64)
+    ways = np.zeros((2, 2 * int(family.flip_counts[-1]) + 1), np.int64)
+    count_subclusters(family.grid, family.rules, family.clusters, ways, counts)
+    return np.maximum(counts // 2 - 1, 0)
+
+
+class Series:
+    def __init__(self, family: Family, pool: ThreadPool) -> None:
+        self._pool = pool
+        self._flip_counts = family.flip_counts
+        levels = (np.flatnonzero(np.diff(family.flip_counts, append=-1)) + 1).tolist()
+        start = np.concatenate([[0], np.cumsum(count_splits(family))]).astype(np.uint64)
+        self.splits = Splits(start, np.empty(start[-1], PRODUCT), np.zeros(family.size, np.uint32))
+        table = family.catalogue.table
+
+        def fill(piece: Range) -> None:
+            rows = np.zeros((family.truncation.order, COLUMNS), np.int64)
+            list_splits(family.grid, family.rules, family.clusters, table, *piece, rows, self.splits)
+
+        pool.map(fill, self._cut(1, family.size, 1 + len(self.splits.pairs) // 50_000))
+        self._pieces = self._share_out(1, family.size)
+        self._scattering_pieces = self._share_out(1, family.size, overhead=family.size)
+        self._level_pieces = [self._share_out(*level) for level in pairwise(levels)]
+
+    def exponentials(self, t: Vector) -> tuple[Vector, Vector]:
+        """exp(S) and exp(-S), for S with coefficients t. t[0] is not read."""
+        weighted = self._flip_counts * t
+        weighted[0] = 0.0
+        both = np.zeros((len(t), 2))
+        for pieces in self._level_pieces:
+            self._pool.map(
+                lambda piece: exponentiate(self.splits, *piece, self._flip_counts, weighted, both), pieces
+            )
+        both[0] = 1.0
+        return both[:, 0].copy(), both[:, 1].copy()
+
+    def times(self, x: Vector, y: Vector) -> Vector:
+        """x * y, where x[0] is taken as 0."""
+        result, both = x * y[0], np.column_stack([x, y])
+        result[0] = both[0, 0] = 0.0
+        self._pool.map(lambda piece: multiply(self.splits, *piece, both, result), self._pieces)
+        return result
+
+    def times_transposed(self, seeds: Vector, y: Vector) -> Vector:
+        """The gradient of seeds . (x * y) with respect to x."""
+
+        def scatter(piece: Range) -> Vector:
+            both = np.column_stack([np.zeros_like(y), y])
+            multiply_transposed(self.splits, *piece, seeds, both)
+            return both[:, 0]
+
+        result = sum(self._pool.map(scatter, self._scattering_pieces), seeds * y[0])
+        result[0] = 0.0
+        return result
+
+    def _share_out(self, begin: int, end: int, overhead: int = 0) -> list[Range]:
+        splits = float(self.splits.start[end] - self.splits.start[begin])
+        return self._cut(begin, end, self._pool.pieces_for(splits, overhead))
+
+    def _cut(self, begin: int, end: int, pieces: int) -> list[Range]:
+        """Ranges of clusters with about equally many splits."""
+        start = self.splits.start
+        marks = np.linspace(start[begin], start[end], pieces + 1)[1:-1].astype(np.uint64)
+        bounds = [int(begin), *np.clip(np.searchsorted(start, marks), begin, end).tolist(), int(end)]
+        return list(pairwise(bounds))
+
+
+@kernel
+def count_subclusters(grid: Grid, rules: Rules, clusters: Clusters, ways: Indices, counts: Indices) -> None:
+    """Count the sub-clusters that are retained along with their complement. ways[:, middle + q] has charge q."""
+    width = ways.shape[1]
+    middle = width // 2
+    for cluster in range(1, len(counts)):
+        for charge in range(width):
+            ways[0, charge] = charge == middle
+        total = now = 0
+        for position in range(clusters.start[cluster], clusters.start[cluster + 1]):
+            sign = rules.charges[grid.place[clusters.sites[position], 0]]
+            total += sign * clusters.flips[position]
+            for charge in range(width):
+                ways[1 - now, charge] = 0
+                for taken in range(clusters.flips[position] + 1):
+                    if 0 <= charge - sign * taken < width:
+                        ways[1 - now, charge] += ways[now, charge - sign * taken]
+            now = 1 - now
+        for charge in range(-middle, middle + 1):
+            if is_allowed(rules, charge) and is_allowed(rules, total - charge):
+                counts[cluster] += ways[now, middle + charge]
+
+
+@kernel
+def list_splits(
+    grid: Grid,
+    rules: Rules,
+    clusters: Clusters,
+    table: Records,
+    begin: int,
+    end: int,
+    rows: Indices,
+    splits: Splits,
+) -> None:
+    tags = grid.tags
+    for index in range(begin, end):
+        first, last = clusters.start[index], clusters.start[index + 1]
+        cluster = rows[: last - first]
+        unpack(clusters.sites[first:last], clusters.flips[first:last], grid.place, rules.charges, cluster)
+        count, whole, whole_charge = restart(cluster, tags)
+        part, charge, found = empty_sum(), 0, np.int64(splits.start[index])
+        for number in range(1, (count + 1) // 2):
+            part, charge, anchor = advance(cluster, tags, part, charge)
+            if is_allowed(rules, charge) and is_allowed(rules, whole_charge - charge):
+                rest_key = key_of(difference(whole, part), tags, anchor_of_rest(cluster))
+                left = table[locate(table, key_of(part, tags, anchor))].cluster
+                if 2 * number == count - 1:
+                    splits.halves[index] = left
+                else:
+                    splits.pairs[found].left = left
+                    splits.pairs[found].right = table[locate(table, rest_key)].cluster
+                    found += 1
+
+
+@kernel
+def exponentiate(
+    splits: Splits, begin: int, end: int, flip_counts: Indices, weighted: Vector, both: Vector
+) -> None:
+    """|I| c_I = sum over splits of |A| t_A c_B, for c = exp(S) in column 0 and exp(-S) in column 1."""
+    for row in range(begin, end):
+        half = splits.halves[row]
+        plus = weighted[row] + weighted[half] * both[half, 0]
+        minus = weighted[row] + weighted[half] * both[half, 1]
+        for at in range(splits.start[row], splits.start[row + 1]):
+            left, right = splits.pairs[at].left, splits.pairs[at].right
+            plus += weighted[left] * both[right, 0] + weighted[right] * both[left, 0]
+            minus += weighted[left] * both[right, 1] + weighted[right] * both[left, 1]
+        both[row, 0], both[row, 1] = plus / flip_counts[row], -minus / flip_counts[row]
+
+
+@kernel
+def multiply(splits: Splits, begin: int, end: int, both: Vector, result: Vector) -> None:
+    """result_I += sum of x_A y_B over the splits into non-empty clusters; x and y are the columns of `both`."""
+    for row in range(begin, end):
+        total = both[splits.halves[row], 0] * both[splits.halves[row], 1]
+        for at in range(splits.start[row], splits.start[row + 1]):
+            left, right = splits.pairs[at].left, splits.pairs[at].right
+            total += both[left, 0] * both[right, 1] + both[right, 0] * both[left, 1]
+        result[row] += total
+
+
+@kernel
+def multiply_transposed(splits: Splits, begin: int, end: int, seeds: Vector, both: Vector) -> None:
+    for row in range(begin, end):
+        seed = seeds[row]
+        both[splits.halves[row], 0] += seed * both[splits.halves[row], 1]
+        for at in range(splits.start[row], splits.start[row + 1]):
+            left, right = splits.pairs[at].left, splits.pairs[at].right
+            both[left, 0] += seed * both[right, 1]
+            both[right, 0] += seed * both[left, 1]

@@ -1,0 +1,10 @@
+"""Tapes spread over the workers of a Dask scheduler. Imported only when a scheduler is given.
+
+The scheduler says which workers exist. The driver, the process that solves, opens its own connection to each,
+and a worker keeps a run's blocks for as long as that connection lasts. Blocks are not Dask tasks, which
+would be moved or pickled to disk behind the solver's back.
+"""
+
+from ccmengine.distributed.connecting import connect_to_scheduler
+
+__all__ = ["connect_to_scheduler"]

@@ -1,0 +1,163 @@
+"""Tapes whose blocks are on workers. The results of any sets of blocks add up, so a pass is a sum over them."""
+
+import heapq
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import Family
+from ccmengine.distributed.connection import Connection
+from ccmengine.distributed.messages import Build, Pass, Prepare, Release, pack
+from ccmengine.distributed.workers import WorkerPool
+from ccmengine.errors import ResourceError
+from ccmengine.events import Event, Message
+from ccmengine.settings import Resources
+from ccmengine.tape import LocalTapes, Loop, Progress, Tables, Tape, TapeSize
+
+# A block that exhausts a worker's memory would otherwise be handed on for ever.
+MAX_LOSSES = 4
+_MESSAGE_SECONDS = 30.0
+
+
+class RemoteTapes:
+    """A `TapeMaker` whose tapes are on the workers, but for those too small to be worth sending."""
+
+    def __init__(self, address: str, resources: Resources, report: Callable[[Event], None]) -> None:
+        self.workers = WorkerPool(address, report)
+        self.families: Sequence[Family] = ()
+        self._local = LocalTapes(resources)
+        self.pool = self._local.pool
+        self._tapes: list[RemoteTape] = []
+
+    def reserve(self, families: Sequence[Family]) -> None:
+        self._local.reserve(families)
+        self.families = families
+
+    def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
+        if tables.is_diagonal:
+            return self._local.tape(family, tables, count, progress)
+        position = [known is family for known in self.families].index(True)
+        count = min(max(count, len(self.workers.usable())), family.size)
+        whole = Build(len(self._tapes) + 1, position, tables, tuple(range(count)), count)
+        self._tapes.append(RemoteTape(self, whole, progress))
+        return self._tapes[-1]
+
+    def prepare(self, connections: Sequence[Connection]) -> None:
+        if fresh := [connection for connection in connections if not connection.is_prepared]:
+            # A copy leaves out the catalogue, which is far larger than the clusters it is made from.
+            packed = pack(Prepare(tuple(replace(family) for family in self.families)))
+            self.workers.gather(connection.ask(packed) for connection in fresh)
+            for connection in fresh:
+                connection.is_prepared = True
+
+    def close(self) -> None:
+        for tape in self._tapes:
+            tape.close()
+        self.workers.close()
+        self._local.close()
+
+
+@dataclass(frozen=True)
+class Holding:
+    numbers: tuple[int, ...] = ()
+    size: TapeSize = field(default_factory=TapeSize)
+
+
+class RemoteTape:
+    """A `Tape` that rebuilds the blocks of lost workers on the others."""
+
+    def __init__(self, maker: RemoteTapes, whole: Build, progress: Progress) -> None:
+        self.size = TapeSize()
+        self.holdings: dict[Connection, Holding] = {}
+        self._maker, self._workers, self._whole = maker, maker.workers, whole
+        self._losses: Counter[int] = Counter()  # of each block, since the last whole pass
+        self._complete(progress)
+
+    def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
+        packed = pack(Pass(self._whole.tape, loop, (weights, t, c, seeds)))
+        while True:
+            answers = self._workers.gather(connection.ask(packed) for connection in self.holdings)
+            if all(answer is not None for answer in answers):
+                self._losses.clear()
+                return sum(answers[1:], answers[0])
+            self._rebuild()
+
+    def close(self) -> None:
+        for connection in self.holdings:
+            connection.ask(pack(Release(self._whole.tape)))
+        self.holdings.clear()
+
+    def _complete(self, progress: Progress) -> None:
+        while missing := self._missing():
+            self._build(self._assign(missing), progress)
+        self.size = sum((holding.size for holding in self.holdings.values()), TapeSize())
+        progress(1.0)
+        self._workers.report_memory()
+
+    def _missing(self) -> list[int]:
+        for connection in [connection for connection in self.holdings if connection.is_lost]:
+            numbers = self.holdings.pop(connection).numbers
+            self._losses.update(numbers)
+            if max(self._losses.values()) >= MAX_LOSSES:
+                raise ResourceError(
+                    f"{MAX_LOSSES} workers in a row died on the same blocks, most recently {connection.name}; "
+                    "their logs should say why, and a lack of memory is the usual cause"
+                )
+            text = (
+                f"Worker {connection.name} was lost; rebuilding {len(numbers)} of {self._whole.count} blocks."
+            )
+            self._workers.report(Message(text, "warning"))
+        held = {number for holding in self.holdings.values() for number in holding.numbers}
+        return [number for number in self._whole.numbers if number not in held]
+
+    def _assign(self, numbers: Sequence[int]) -> dict[Connection, list[int]]:
+        """Each block to the worker that then has the fewest per thread. Blocks are about equally large."""
+        connections = self._workers.usable()
+        held = [len(self.holdings.get(connection, Holding()).numbers) for connection in connections]
+        queue = sorted(((held[i] + 1) / connection.threads, i) for i, connection in enumerate(connections))
+        assigned: dict[Connection, list[int]] = {}
+        for number in numbers:
+            i = queue[0][1]
+            assigned.setdefault(connections[i], []).append(number)
+            held[i] += 1
+            heapq.heapreplace(queue, ((held[i] + 1) / connections[i].threads, i))
+        return assigned
+
+    def _build(self, assigned: dict[Connection, list[int]], progress: Progress) -> None:
+        total, shown = sum(map(len, assigned.values())), 0.0
+
+        def tick() -> None:
+            nonlocal shown
+            fraction = (
+                sum(connection.fraction * len(numbers) for connection, numbers in assigned.items()) / total
+            )
+            if fraction > shown:
+                progress(shown := fraction)
+
+        self._maker.prepare(list(assigned))
+        asked = [
+            connection.ask(pack(replace(self._whole, numbers=tuple(numbers))))
+            for connection, numbers in assigned.items()
+        ]
+        for (connection, numbers), size in zip(
+            assigned.items(), self._workers.gather(asked, tick), strict=True
+        ):
+            before = self.holdings.get(connection, Holding())
+            self.holdings[connection] = Holding(
+                (*before.numbers, *numbers), before.size + (size or TapeSize())
+            )
+
+    def _rebuild(self) -> None:
+        """Its progress is told in messages, since the phase is still the one that was interrupted."""
+        told_at = time.monotonic()
+
+        def progress(fraction: float) -> None:
+            nonlocal told_at
+            if time.monotonic() > told_at + _MESSAGE_SECONDS:
+                told_at = time.monotonic()
+                self._workers.report(Message(f"Rebuilding the lost blocks: {fraction:.0%}."))
+
+        self._complete(progress)
+        self._workers.report(Message("The lost blocks are rebuilt."))

@@ -1,0 +1,42 @@
+"""The clusters of one order, and the equations of every operator that the plan puts on them."""
+
+from collections.abc import Callable, Sequence
+
+from ccmengine.clusters import Family, Series
+from ccmengine.events import Event, Phase
+from ccmengine.jobs.plan import HAMILTONIAN, Plan
+from ccmengine.solver import Equations, make_equations
+from ccmengine.tape import TapeMaker
+
+Report = Callable[[Event], None]
+
+
+def enumerate_families(plan: Plan, order: int, report: Report) -> list[Family]:
+    """One for each sector of the plan."""
+    report(Phase("enumerate", order))
+    families = plan.families(order)
+    report(Phase("enumerate", order, None, _count_text(families[0])))
+    return families
+
+
+def build_tapes(
+    plan: Plan, families: Sequence[Family], tapes: TapeMaker, report: Report
+) -> dict[str, Equations]:
+    """The equations of each operator, by its name in the plan."""
+    order, equations = families[0].truncation.order, {}
+    all_series = [Series(family, tapes.pool) for family in families]
+    tapes.reserve(families)
+    for sector, family, series in zip(plan.sectors, families, all_series, strict=True):
+        for name, parts in sector.operators.items():
+            detail = _count_text(family) if name == HAMILTONIAN else name
+
+            def progress(fraction: float, detail: str = detail) -> None:
+                report(Phase("build", order, fraction, detail))
+
+            progress(0.0)
+            equations[name] = make_equations(family, series, parts, tapes, progress)
+    return equations
+
+
+def _count_text(family: Family) -> str:
+    return f"N_F = {family.n_f:,}"

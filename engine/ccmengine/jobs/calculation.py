@@ -1,0 +1,62 @@
+"""A whole job, order by order."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ccmengine.errors import ResourceError
+from ccmengine.events import Event, Journal, Message
+from ccmengine.jobs.building import build_tapes, enumerate_families
+from ccmengine.jobs.measuring import Measurements
+from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
+from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.sweeping import OrderSweep
+from ccmengine.kernels import announcing_compiles
+from ccmengine.model import Job
+from ccmengine.solver import Equations
+from ccmengine.tape import TapeMaker
+from ccmengine.units import size_text
+
+OpenTapes = Callable[[Callable[[Event], None]], TapeMaker]  # takes the place to report to
+
+
+def solve_order(plan: Plan, points: PendingPoints, tapes: TapeMaker) -> None:
+    """The calculation of one order: clusters, tape, ket, bra, observables."""
+    families = enumerate_families(plan, points.order, points.report)
+    equations = build_tapes(plan, families, tapes, points.report)
+    sweep = OrderSweep(points, equations[HAMILTONIAN])
+    measurements = Measurements(plan, equations, points.report)
+    for ket in sweep.kets():
+        bra = sweep.bra(ket)
+        if bra is not None and points.is_pending(ket.position):
+            sweep.record(ket, bra, measurements.measure(ket.root, bra))
+    points.report(Message(_effort(equations[HAMILTONIAN])))
+
+
+def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
+    """Solve and record every point that the journal lacks, going on from its checkpoints."""
+    plan = make_plan(job)
+    # BLAS threads would spin on the cores that the kernels need. A trial step may overflow, and is then refused.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        for order in job.settings.orders:
+            points = PendingPoints(job, order, journal)
+            if not points.pending():
+                continue
+            try:
+                with (
+                    announcing_compiles(journal.report, order, points.repeat_phase),
+                    closing(open_tapes(points.report)) as tapes,
+                ):
+                    solve_order(plan, points, tapes)
+            except MemoryError as error:
+                advice = "give a lower --max-memory, so that more is kept on disk"
+                raise ResourceError(f"{points.label} ran out of memory; {advice}") from error
+
+
+def _effort(equations: Equations) -> str:
+    size = equations.tape.size
+    on_disk = f", {size_text(size.spilled_bytes)} of it on disk" if size.spilled_bytes else ""
+    tape = f"a tape of {size.terms:,} terms ({size_text(size.bytes)}{on_disk})"
+    return f"{equations.family.truncation.label}: {equations.passes:,} passes over {tape}"

@@ -1,0 +1,117 @@
+"""What an order will cost, before it is solved, and the refusal of one that cannot fit."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import count
+
+from ccmengine.errors import TooLargeError
+from ccmengine.events import Event
+from ccmengine.jobs.plan import Plan, make_plan
+from ccmengine.jobs.sizing import MAX_FLIPS, Size, Sizer
+from ccmengine.kernels import announcing_compiles
+from ccmengine.model import Job
+from ccmengine.records import Estimate
+from ccmengine.settings import Resources
+from ccmengine.tape import working_memory
+from ccmengine.units import count_text, duration_text, size_text
+
+# Measured with benchmarks/run.py; docs/performance.md names the machine.
+_PROCESS_BYTES = 140e6
+_START_SECONDS = 0.9
+_BUILD_SECONDS_PER_PRODUCT = 70e-9
+_PASS_SECONDS_PER_PRODUCT = 2.3e-9
+_SECONDS_PER_PASS = 2e-4
+_SECONDS_PER_SPILLED_BYTE = 0.4e-9
+_THREAD_EFFICIENCY = 0.75
+_COLD_PASSES, _SWEEP_PASSES, _GAP_PASSES = 80, 30, 150
+# Efforts for Sizer, each with the factor by which its sizes may be wrong. Most jobs are far from the limit.
+_EFFORTS = ((0.002, 30), (0.05, 3), (1.0, 1))
+_MAX_CLUSTERS = 2**25  # indices on the tape have 32 bits
+
+Report = Callable[[Event], None]
+
+
+def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
+    """One estimate for each order. `report` hears of it if kernels must be compiled first."""
+    sizer = Sizer(make_plan(job))
+    for order in job.settings.orders:
+        with announcing_compiles(report, order):
+            size = sizer.size(order)
+        yield _cost(sizer.plan, order, size, resources)
+
+
+def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda event: None) -> None:
+    sizer = Sizer(make_plan(job))
+    with announcing_compiles(report, job.settings.orders[-1]):
+        if _judge(sizer, job.settings.orders[-1], resources).fits:
+            return
+        cost = next(
+            cost for order in job.settings.orders if not (cost := _judge(sizer, order, resources)).fits
+        )
+        raise TooLargeError(_refusal(sizer, cost, resources), key="orders")
+
+
+def _judge(sizer: Sizer, order: int, resources: Resources) -> Estimate:
+    """The cost of an order, counted no more closely than it takes to tell whether it fits."""
+    for effort, margin in _EFFORTS:
+        size = sizer.size(order, effort)
+        at_best, at_worst = (_cost(sizer.plan, order, size.times(x), resources) for x in (1 / margin, margin))
+        if at_best.fits == at_worst.fits:
+            break
+    return _cost(sizer.plan, order, size, resources)
+
+
+def _refusal(sizer: Sizer, cost: Estimate, resources: Resources) -> str:
+    largest = None
+    for order in count(2 - cost.order % 2, 2):
+        if order >= cost.order or not _judge(sizer, order, resources).fits:
+            break
+        largest = order
+    advice = f"the largest order that fits is {largest}" if largest else "no order fits"
+    return (
+        f"{cost.scheme} is too large: {cost.reason} (estimate: N_F {count_text(cost.n_f)}, "
+        f"memory {size_text(cost.memory + cost.disk)}, time {duration_text(cost.seconds)}); {advice}"
+    )
+
+
+def _cost(plan: Plan, order: int, size: Size, resources: Resources) -> Estimate:
+    limit, threads = resources.max_memory, resources.threads
+    tape = 0.0 if resources.scheduler else size.tape_bytes
+    fixed = _PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
+    spilled = max(fixed + tape - limit, 0.0) if fixed < limit else 0.0
+    free = shutil.disk_usage(resources.scratch or tempfile.gettempdir()).free if spilled else 0
+
+    reason = ""
+    if size.flips > MAX_FLIPS:
+        reason = f"its clusters have up to {size.flips} flips, and the limit is {MAX_FLIPS} (the sub scheme caps them)"
+    elif fixed >= limit:
+        reason = (
+            f"it needs {size_text(fixed)} even with its tape on disk, and the limit is {size_text(limit)}"
+        )
+    elif size.clusters > _MAX_CLUSTERS:
+        reason = f"the limit is {_MAX_CLUSTERS:,} clusters"
+    elif spilled > 0.95 * free:
+        reason = f"{size_text(spilled)} of its tape must go to disk, where {size_text(free)} is free"
+
+    points, gaps = plan.point_count, len(plan.sectors) - 1
+    passes, gap_passes = _COLD_PASSES + _SWEEP_PASSES * (points - 1), _GAP_PASSES * points
+    work = size.build_cost * _BUILD_SECONDS_PER_PRODUCT
+    work += (passes * size.pass_cost + gap_passes * size.gap_pass_cost) * _PASS_SECONDS_PER_PRODUCT
+    work += passes * spilled * _SECONDS_PER_SPILLED_BYTE
+    seconds = (
+        work / (1 + _THREAD_EFFICIENCY * (threads - 1)) + (passes + gaps * gap_passes) * _SECONDS_PER_PASS
+    )
+    seconds += _START_SECONDS / len(plan.job.settings.orders)
+    return Estimate(
+        scheme=plan.job.settings.truncation(order).label,
+        order=order,
+        n_f=size.n_f,
+        exact=size.exact,
+        terms=size.terms,
+        memory=fixed + tape - spilled,
+        disk=spilled,
+        seconds=seconds,
+        fits=not reason,
+        reason=reason,
+    )

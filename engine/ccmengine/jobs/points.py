@@ -1,0 +1,111 @@
+"""The requested points of one order, and what has been recorded for them."""
+
+import time
+from math import isclose
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.events import Event, Journal, Message, Phase, PhaseName
+from ccmengine.jobs.measuring import Measured
+from ccmengine.model import Job
+from ccmengine.records import CriticalPoint, Point, Status
+from ccmengine.solver import Ending, Parameters, Route, Track
+
+KET_FAILED = "the ket equations did not converge"
+_FAILURES = {
+    Ending.LOST: "the tracking could not go on from {}",
+    Ending.DIVERGED: "the amplitudes grow without bound near {}",
+}
+
+
+def positions_of(job: Job) -> tuple[float, ...]:
+    """A point is named by its value of the swept parameter, and by 0 if there is no sweep."""
+    return job.settings.sweep.values() if job.settings.sweep else (0.0,)
+
+
+class PendingPoints:
+    def __init__(self, job: Job, order: int, journal: Journal) -> None:
+        self.journal, self.order, self.n_f = journal, order, 0
+        self.swept = job.settings.sweep.parameter if job.settings.sweep else None
+        self.positions = positions_of(job)
+        self.label, self._defaults = job.settings.truncation(order).label, job.model.parameters
+        recorded = [result for result in journal.recorded() if result.order == order]
+        self.done = {self._position_of(p.parameters): p for p in recorded if isinstance(p, Point)}
+        self._folds = [result for result in recorded if isinstance(result, CriticalPoint)]
+        self._wanted, self._clock = set(self.positions), time.monotonic()
+        self._phase = Phase("enumerate", order)
+
+    def is_pending(self, position: float) -> bool:
+        return position in self._wanted and position not in self.done
+
+    def pending(self) -> list[float]:
+        return [position for position in self.positions if position not in self.done]
+
+    def parameters(self, position: float) -> Parameters:
+        return {**self._defaults, **({self.swept: position} if self.swept else {})}
+
+    def values(self, position: float) -> Vector:
+        return np.array(list(self.parameters(position).values()), float)
+
+    def position_in(self, values: Vector) -> float:
+        return self._position_of(dict(zip(self._defaults, values.tolist(), strict=True)))
+
+    def nearest_to_default(self) -> float:
+        default = self._position_of(self._defaults)
+        return min(self.positions, key=lambda position: abs(position - default))
+
+    def announce(self, phase: PhaseName, detail: str = "") -> None:
+        self.report(Phase(phase, self.order, None, detail))
+
+    def report(self, event: Event) -> None:
+        if isinstance(event, Phase):
+            self._phase = event
+        self.journal.report(event)
+
+    def repeat_phase(self) -> None:
+        """After something has interrupted it."""
+        self.journal.report(self._phase)
+
+    def record(
+        self, position: float, status: Status, measured: Measured, steps: int, residual: float | None = None
+    ) -> None:
+        """Its time is all the time since the point before, so the first includes building the tape."""
+        if not self.is_pending(position):
+            return
+        now = time.monotonic()
+        self.done[position] = Point(
+            scheme=self.label,
+            order=self.order,
+            n_f=self.n_f,
+            parameters=self.parameters(position),
+            status=status,
+            values=measured.values,
+            residual=residual,
+            newton_steps=steps,
+            seconds=now - self._clock,
+            note="; ".join(measured.notes),
+        )
+        self._clock = now
+        self.journal.record(self.done[position])
+
+    def record_fold(self, parameter: str, value: float) -> None:
+        if not any(
+            fold.parameter == parameter and isclose(fold.value, value, rel_tol=1e-5) for fold in self._folds
+        ):
+            self._folds.append(CriticalPoint(self.label, self.order, parameter, value))
+            self.journal.record(self._folds[-1])
+
+    def give_up(self, positions: list[float], route: Route, track: Track, steps: int) -> None:
+        """Record the points that a track did not reach, with the reason."""
+        status: Status = "terminated" if track.ending == Ending.FOLD else "failed"
+        if track.ending == Ending.FOLD:
+            note = f"the solution ends at a fold at {route.describe(track.fold)}"
+        else:
+            note = _FAILURES.get(Ending(track.ending), KET_FAILED).format(route.describe(track.position))
+        self.journal.report(Message(f"{self.label}: {note}", "info" if status == "terminated" else "warning"))
+        for index, position in enumerate(filter(self.is_pending, positions)):
+            self.record(position, status, Measured(notes=[note]), 0 if index else steps)
+
+    def _position_of(self, parameters: Parameters) -> float:
+        return parameters[self.swept] if self.swept else 0.0

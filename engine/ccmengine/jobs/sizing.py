@@ -1,0 +1,152 @@
+"""The size of an order: counted and sampled where that is quick, and projected from lower orders beyond."""
+
+from dataclasses import astuple, dataclass, replace
+from math import inf, lgamma, log
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import PRODUCT, BudgetExceededError, Family, count_splits, flip_limit
+from ccmengine.errors import TooLargeError
+from ccmengine.jobs.plan import HAMILTONIAN, Plan
+from ccmengine.problem import Operator
+from ccmengine.tape import Builder, count_terms, tabulate
+
+MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a double
+_COUNTED_TABLE_BYTES, _COUNTED_TERMS = 2e8, 3e8
+_STEP_COST = 4
+_SAMPLED_CORES, _SAMPLED_TERMS = 120, 300_000  # for each number of flips, whichever comes first
+
+
+@dataclass(frozen=True)
+class Size:
+    n_f: float
+    clusters: float  # in all families
+    table_bytes: float  # catalogues and splits, which stay in memory
+    tape_bytes: float
+    terms: float
+    # Costs are counted in products, of which a step is worth several.
+    build_cost: float
+    pass_cost: float  # for H on the ground state's family
+    gap_pass_cost: float
+    flips: int = 0
+    multiples: int = 1
+    exact: bool = False
+
+    @property
+    def work(self) -> float:
+        """Of counting and sampling this size; 1 takes about a second."""
+        return max(self.table_bytes / _COUNTED_TABLE_BYTES, self.terms / _COUNTED_TERMS)
+
+    def times(self, margin: float) -> "Size":
+        return replace(self, table_bytes=margin * self.table_bytes, tape_bytes=margin * self.tape_bytes)
+
+
+_GROWING = 8  # the leading fields of Size
+
+
+class Sizer:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._counted: dict[int, Size | None] = {}
+
+    def size(self, order: int, effort: float = 1.0) -> Size:
+        """`effort` scales how far orders are counted before the rest is projected."""
+        known: dict[int, Size] = {}
+        for rung in self._ladder(order):
+            if rung not in self._counted:
+                if len(known) >= 3 and self._project(known, rung).work > effort:
+                    break
+                try:
+                    self._counted[rung] = self._count(rung)
+                except (BudgetExceededError, TooLargeError):
+                    self._counted[rung] = None
+            if (counted := self._counted[rung]) is None:
+                break
+            known[rung] = counted
+        flips = flip_limit(self.plan.problem, self.plan.job.settings.truncation(order))
+        size = known.get(order) or self._project(known, order)
+        return replace(size, flips=flips, multiples=min(flips, max(self.plan.problem.two_s)))
+
+    def _ladder(self, order: int) -> list[int]:
+        """Orders of the same parity up to `order`, in longer steps where growth is only polynomial."""
+        rungs, rung = [], 2 - order % 2
+        while rung < order:
+            rungs.append(rung)
+            rung += 2 * (rung // 4) if self._is_polynomial(rung) else 2
+        return [*rungs, order]
+
+    def _is_polynomial(self, order: int) -> bool:
+        flips = self.plan.job.settings.flips
+        return flips is not None and order >= 2 * flips + 4
+
+    def _count(self, order: int) -> Size | None:
+        problem = self.plan.problem
+        if flip_limit(problem, self.plan.job.settings.truncation(order)) > MAX_FLIPS:
+            return None
+        families = self.plan.families(order, limit=_COUNTED_TABLE_BYTES / 200 / len(problem.symmetry) + 2e4)
+        table_bytes, tape, pass_cost, gap_pass_cost = 0.0, np.zeros(3), 0.0, 0.0
+        for sector, family in zip(self.plan.sectors, families, strict=True):
+            splits, catalogue = int(count_splits(family).sum()), family.catalogue
+            table_bytes += catalogue.table.nbytes + catalogue.extensions.nbytes + splits * PRODUCT.itemsize
+            for name, parts in sector.operators.items():
+                tape += (own := _sample_tape(family, parts))
+                pass_cost += own[-1] + splits if name == HAMILTONIAN else 0
+                gap_pass_cost += own[-1] + splits if sector.excited else 0
+        clusters, (tape_bytes, terms, build_cost) = sum(family.size for family in families), tape.tolist()
+        costs = build_cost, float(pass_cost), float(gap_pass_cost)
+        return Size(families[0].n_f, clusters, table_bytes, tape_bytes, terms, *costs, exact=True)
+
+    def _project(self, known: dict[int, Size], order: int) -> Size:
+        """Fit log(size) = a + b m + p log m to the last three orders, or what part of it the orders allow."""
+        orders = list(known)[-3:]
+        if len(orders) < 2:
+            return self._guess(order)
+        logs = np.log(np.maximum([astuple(known[m])[:_GROWING] for m in orders], 1e-9))
+        m = np.array([*orders, order], float)
+        with np.errstate(over="ignore"):
+            linear = logs[-1] + (logs[-1] - logs[-2]) * (m[-1] - m[-2]) / (m[-2] - m[-3])
+            power = logs[-1] + (logs[-1] - logs[-2]) * log(m[-1] / m[-2]) / log(m[-2] / m[-3])
+            if self._is_polynomial(orders[-1]):
+                return Size(*np.exp(power).tolist())
+            if len(orders) == 2:
+                return Size(*np.exp(linear).tolist())
+            basis = np.column_stack([np.ones(4), m, np.log(m)])
+            return Size(*np.exp(np.maximum(basis[-1] @ np.linalg.solve(basis[:3], logs), power)).tolist())
+
+    def _guess(self, order: int) -> Size:
+        """Count the ways to fill one locale. Used only where even the lowest orders are too large to list."""
+        problem = self.plan.problem
+        flips = flip_limit(problem, self.plan.job.settings.truncation(order))
+        levels = max(problem.two_s) + 1
+        fillings = min(order * log(levels), lgamma(order + flips + 1) - lgamma(order + 1) - lgamma(flips + 1))
+        fillings -= log(levels) if problem.conserved == "sz" else 0.0
+        n_f = float(np.exp(fillings)) if fillings < 300 else inf
+        terms = n_f**2 / 2**order if n_f < inf else inf
+        return Size(n_f, n_f, 500 * n_f + 8 * terms, 100 * terms, 10 * terms, 20 * terms, 20 * terms, 0.0)
+
+
+def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
+    """Bytes, terms and cost, from evenly spaced cores of each number of flips."""
+    tables, total = tabulate(family.problem, family.grid, parts, family.most_flips), np.zeros(3)
+    if tables.is_diagonal:
+        return total
+    builder = Builder(family, tables.moves)
+    for flips in np.unique(family.flip_counts):
+        level = np.flatnonzero(family.flip_counts == flips)
+        # In golden-ratio order, any first few are spread evenly and out of step with the clusters' own order.
+        level = level[np.argsort(np.arange(1, len(level) + 1) * 0.6180339887 % 1)]
+        taken, sample = 0, np.zeros(3)
+        while taken < min(len(level), _SAMPLED_CORES) and (sample[1] < _SAMPLED_TERMS or taken < 12):
+            cores = level[taken : taken + 6].copy()
+            for segment in builder.build(cores):
+                sizes, terms = [array.nbytes for array in segment], count_terms(segment)
+                # In a whole block, neighbouring cores share most of the entries of the last three arrays.
+                sample += (
+                    sum(sizes[:-3]) + sum(sizes[-3:]) / 4,
+                    terms,
+                    terms + (_STEP_COST - 1) * len(segment.steps),
+                )
+            taken += len(cores)
+        total += sample * len(level) / taken
+    return total

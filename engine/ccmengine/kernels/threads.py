@@ -1,0 +1,70 @@
+"""Threads that run kernels side by side. Kernels release the interpreter lock."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import takewhile
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Waking a thread costs about as much as this many terms of the tape.
+_TERMS_PER_PIECE = 150_000
+
+
+def most_pieces(threads: int) -> int:
+    """Several for each thread, so that all finish at about the same time."""
+    return 1 if threads == 1 else max(24, 3 * threads)
+
+
+class ThreadPool:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pool = ThreadPoolExecutor(max(size - 1, 1), "ccm")
+        self._abandoned = False
+
+    def pieces_for(self, terms: float, overhead: float = 0) -> int:
+        """How many pieces to cut work into, if each piece costs `overhead` terms more."""
+        one_each = min(self.size, terms // _TERMS_PER_PIECE)
+        affordable = terms // (_TERMS_PER_PIECE + 30 * overhead)
+        return int(min(max(1, one_each, affordable), most_pieces(self.size)))
+
+    def run(self, threads: int, share: Callable[[int], Result]) -> list[Result]:
+        """share(0), ..., share(threads - 1), at once. The caller's own thread takes the first."""
+        self._abandoned = False
+        if threads == 1:
+            return [share(0)]
+        others = [self._pool.submit(self._guarded, share, thread) for thread in range(1, threads)]
+        try:
+            return [self._guarded(share, 0), *(other.result() for other in others)]
+        finally:
+            self._abandoned = True
+            wait(others)
+
+    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Each item goes to whichever thread is free, since cores on a shared node are not equally fast."""
+        if len(items) == 1:
+            return [task(items[0])]
+        results: dict[int, Result] = {}
+        waiting = iter(range(len(items)))
+
+        def share(_: int) -> None:
+            for index in self.until_abandoned(waiting):
+                results[index] = task(items[index])
+
+        self.run(max(1, min(self.size, len(items))), share)
+        return [results[index] for index in range(len(items))]
+
+    def until_abandoned(self, items: Iterable[Item]) -> Iterator[Item]:
+        """For long shares: stops early when another thread has failed or was interrupted."""
+        return takewhile(lambda _: not self._abandoned, items)
+
+    def _guarded(self, share: Callable[[int], Result], thread: int) -> Result:
+        try:
+            return share(thread)
+        except BaseException:
+            self._abandoned = True
+            raise
+
+    def close(self) -> None:
+        self._pool.shutdown()

@@ -1,0 +1,23 @@
+"""The spin along the model state, site by site."""
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import Family
+from ccmengine.solver import Ket
+
+
+def magnetisations(family: Family, ket: Ket, bra: Vector) -> dict[str, float]:
+    """m1, m2, ... and their mean m. Each set of equivalent sites has its own operator, 1 - flips / s."""
+    problem, by_orbit = family.problem, {}
+    orbit_of = np.min([[site.basis for site in operation.images] for operation in problem.symmetry], axis=0)
+    for orbit, members in zip(*np.unique(orbit_of, return_counts=True), strict=True):
+        flips = family.total(family.clusters.flips * (orbit_of[family.bases] == orbit))
+        by_orbit[orbit] = 1 - float(bra @ (flips * ket.c)) / int(members) / (problem.two_s[orbit] / 2)
+    sites = {f"m{basis + 1}": by_orbit[orbit] for basis, orbit in enumerate(orbit_of)}
+    return {"m": sum(sites.values()) / len(sites), **sites}
+
+
+def lieb_mattis(family: Family, values: dict[str, float]) -> float:
+    first, second = family.problem.two_s
+    return abs(first * values["m1"] - second * values["m2"]) / 2

@@ -1,0 +1,53 @@
+"""Adding orders, sweep points or measurements to a run, without losing a row that it has."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from ccmengine.errors import InputError
+from ccmengine.model import Job, apply_options
+from ccmengine.settings import Measure, Settings, Sweep
+
+
+def extended_job(job: Job, *, orders: Any = None, sweep: Any = None, measure: Any = None) -> Job:
+    """`job` with more to do. The options take the forms that `apply_options` takes."""
+    return merged_job(job, apply_options(job, orders=orders, sweep=sweep, measure=measure).settings)
+
+
+def merged_job(job: Job, wanted: Settings) -> Job:
+    old = job.settings
+    measure = Measure(
+        **{name: max(had, vars(wanted.measure)[name]) for name, had in vars(old.measure).items()}
+    )
+    orders = tuple(sorted({*old.orders, *wanted.orders}))
+    sweep = _longer_sweep(job, wanted.sweep) if wanted.sweep and wanted.sweep != old.sweep else old.sweep
+    return replace(job, settings=replace(old, orders=orders, sweep=sweep, measure=measure))
+
+
+def _longer_sweep(job: Job, wanted: Sweep) -> Sweep:
+    old = job.settings.sweep
+    if old is None:
+        value = job.model.parameters[wanted.parameter]
+        old = Sweep(wanted.parameter, value, value, wanted.step)
+    if old.parameter != wanted.parameter:
+        message = f"this run sweeps {old.parameter}; a sweep of {wanted.parameter} needs a new run"
+        raise InputError(message, key="sweep")
+    needed = {*old.values(), *wanted.values()}
+    for candidate in _candidates(old, wanted, needed):
+        steps = abs((candidate.stop - candidate.start) / candidate.step)
+        if steps <= len(needed) and set(candidate.values()) == needed:
+            return candidate
+    left_out = min(needed - set(wanted.values()))
+    raise InputError(
+        f"the sweep leaves out {old.parameter} = {left_out:g}, which this run has; "
+        "give one that passes through every earlier value, or start a new run",
+        key="sweep",
+    )
+
+
+def _candidates(old: Sweep, wanted: Sweep, needed: set[float]) -> Iterable[Sweep]:
+    """The new sweep itself, the old one, and the two joined end to end."""
+    yield from (wanted, old)
+    guide = wanted if old.start == old.stop else old
+    ends = sorted((min(needed), max(needed)), reverse=guide.stop < guide.start)
+    yield Sweep(old.parameter, ends[0], ends[1], wanted.step)

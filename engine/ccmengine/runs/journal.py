@@ -1,0 +1,176 @@
+"""The run directory as a calculation's journal."""
+
+import os
+import threading
+import time
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccmengine.events import Event, Message
+from ccmengine.records import ClusterTable, CriticalPoint, Point
+from ccmengine.runs.array_files import read_arrays, write_arrays, write_clusters
+from ccmengine.runs.attempts import Attempt
+from ccmengine.runs.directory import EVENTS, RESULTS, describe_damage
+from ccmengine.runs.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events
+from ccmengine.runs.files import PARTIAL, append, replacing, writing_to
+from ccmengine.runs.result_log import Entry, encode, identity, read_results
+from ccmengine.settings import Measure
+
+# A write survives a kill at once. Waiting for the disk, which only a power cut calls for, is rationed.
+_SYNC_SECONDS = 5.0
+# Steps quicker than this would spend their time on checkpoints, so the last of them waits for `flush`.
+_SAVE_SECONDS = 0.05
+
+
+class Dismissed(BaseException):
+    """Unwinds a calculation whose run was stopped, or taken over by another worker."""
+
+
+class DirectoryJournal:
+    """The calculation writes from one thread, while another calls `flush` and `close`."""
+
+    def __init__(self, attempt: Attempt, measure: Measure) -> None:
+        self._attempt = attempt
+        self._path = attempt.run_path
+        self._measure = measure
+        self._events = EventBuffer()
+        self._events_lock = threading.Lock()
+        self._write_lock = threading.Lock()
+        self._closed = False
+        self._unsaved: dict[str, Mapping[str, NDArray[Any]]] = {}
+        self._saved_at = 0.0
+        self._results_unsynced = False
+        self._results_synced_at = self._arrays_synced_at = time.monotonic()
+        self._entries = self._recover()
+
+    def report(self, event: Event) -> None:
+        if self._closed:
+            raise Dismissed
+        with self._events_lock:
+            self._events.add(LoggedEvent(time.time(), event))
+
+    def record(self, result: Point | CriticalPoint) -> None:
+        key = identity(result, self._entries)
+        if key not in self._entries:
+            entry = Entry(result, self._measure)
+            with self._writing(self._path / RESULTS) as path:
+                append(path, encode(entry))
+                self._entries[key] = entry
+                self._results_unsynced = True
+
+    def recorded(self) -> Sequence[Point | CriticalPoint]:
+        """Leaves out rows that lack a measurement, so that they are solved again and then replaced."""
+        return [entry.result for entry in self._entries.values()]
+
+    def record_clusters(self, table: ClusterTable) -> None:
+        with self._writing(self._path / "clusters" / f"{table.order}.npz") as path:
+            write_clusters(path, table, durable=self._sync_is_due())
+
+    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+        with self._writing(self._checkpoint(name)):
+            self._unsaved[name] = {key: np.array(array) for key, array in arrays.items()}
+        if time.monotonic() > self._saved_at + _SAVE_SECONDS:
+            self._write_checkpoints()
+
+    def load(self, name: str) -> Mapping[str, NDArray[Any]] | None:
+        self._write_checkpoints()
+        path = self._checkpoint(name)
+        arrays = read_arrays(path)
+        if arrays is None and path.exists():
+            self._warn(
+                f"The checkpoint {path.name} is damaged; its work is redone, and all results are kept."
+            )
+            with self._writing(path):
+                path.unlink()
+        return arrays
+
+    def flush(self) -> list[LoggedEvent]:
+        """Write what has gathered, and return the events among it."""
+        with self._events_lock:
+            events = self._events.take()
+        if self._attempt.is_replaced():
+            return events
+        # A large checkpoint may hold the lock for long, and the heartbeat cannot wait for it.
+        if not self._write_lock.locked() or self._closed:
+            self._write_checkpoints()
+        if events:
+            with suppress(OSError):  # progress is not worth a run; a full disk shows at the next result
+                write_events(self._path / EVENTS, events)
+        if self._results_unsynced and (
+            self._closed or time.monotonic() > self._results_synced_at + _SYNC_SECONDS
+        ):
+            self._results_unsynced, self._results_synced_at = False, time.monotonic()
+            with writing_to(self._path / RESULTS), (self._path / RESULTS).open("ab") as file:
+                os.fsync(file.fileno())
+        return events
+
+    def close(self) -> None:
+        """Let a write that is under way end, and take no more from the calculation."""
+        with self._write_lock:
+            self._closed = True
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[Path]:
+        with self._write_lock:
+            if self._closed or self._attempt.is_replaced():
+                raise Dismissed
+            with writing_to(path):
+                yield path
+
+    def _write_checkpoints(self) -> None:
+        with self._write_lock:
+            unsaved, self._unsaved = self._unsaved, {}
+            if unsaved and not self._attempt.is_replaced():
+                durable = self._sync_is_due()
+                for name, arrays in unsaved.items():
+                    with writing_to(self._checkpoint(name)):
+                        write_arrays(self._checkpoint(name), arrays, durable=durable)
+                self._saved_at = time.monotonic()
+
+    def _sync_is_due(self) -> bool:
+        due = time.monotonic() > self._arrays_synced_at + _SYNC_SECONDS
+        if due:
+            self._arrays_synced_at = time.monotonic()
+        return due
+
+    def _checkpoint(self, name: str) -> Path:
+        return self._path / "checkpoints" / f"{quote(name, safe='')}.npz"
+
+    def _warn(self, text: str) -> None:
+        self.report(Message(text, "warning"))
+
+    def _recover(self) -> dict[Hashable, Entry]:
+        """Clear away what an earlier worker left half done, and return the results that need no more work."""
+        with self._writing(self._path):
+            for name in ("checkpoints", "clusters"):
+                (self._path / name).mkdir(exist_ok=True)
+            for folder in (".", "checkpoints", "clusters"):
+                for partial in (self._path / folder).glob(f".*{PARTIAL}"):
+                    partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                if drop_torn_line(self._path / EVENTS):
+                    self.report(DAMAGED)
+            log = read_results(self._path / RESULTS)
+            entries = _without_unexplained_ends(log.entries) if log.damaged_lines else log.entries
+            if log.damaged_lines or not log.ends_cleanly:
+                with replacing(self._path / RESULTS) as file:
+                    file.writelines(map(encode, entries.values()))
+        if log.damaged_lines:
+            self._warn(describe_damage(log.damaged_lines, "what is missing is computed again"))
+        return {key: entry for key, entry in entries.items() if entry.answers(self._measure)}
+
+
+def _without_unexplained_ends(entries: dict[Hashable, Entry]) -> dict[Hashable, Entry]:
+    """A lost line may have held a fold. Without the empty rows beyond it, the solver finds it again."""
+    folded = {entry.result.order for entry in entries.values() if isinstance(entry.result, CriticalPoint)}
+    return {
+        key: entry
+        for key, entry in entries.items()
+        if entry.result.order in folded or getattr(entry.result, "status", None) != "terminated"
+    }

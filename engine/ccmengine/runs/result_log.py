@@ -1,0 +1,125 @@
+"""results.jsonl: one checksummed line for each point and critical point."""
+
+import json
+import math
+import zlib
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from ccmengine.errors import InputError
+from ccmengine.records import CriticalPoint, Point
+from ccmengine.runs.files import json_line
+from ccmengine.settings import Measure, Settings, Sweep
+
+_CHECKSUM_KEY = b',"crc":"'
+_SAME_FOLD = 1e-5  # the accuracy to which a fold is located
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A result, and the measurements that were asked for when it was computed."""
+
+    result: Point | CriticalPoint
+    measure: Measure
+
+    def answers(self, wanted: Measure) -> bool:
+        """Whether computing the result again with `wanted` would add nothing."""
+        if isinstance(self.result, CriticalPoint) or self.result.status != "converged":
+            return True
+        return all(getattr(self.measure, f.name) >= getattr(wanted, f.name) for f in fields(Measure))
+
+
+@dataclass(frozen=True)
+class ResultLog:
+    entries: dict[Hashable, Entry]  # by `identity`; a later line replaces an earlier one
+    damaged_lines: tuple[int, ...]  # counted from 1
+    ends_cleanly: bool  # false after a torn write, or during one
+
+
+def identity(result: Point | CriticalPoint, known: Iterable[Hashable] = ()) -> Hashable:
+    """A key that two computations of one result share. A fold takes the key of a `known` one beside it."""
+    if isinstance(result, Point):
+        return (result.order, tuple(sorted(result.parameters.items())))
+    for key in known:
+        if (
+            isinstance(key, CriticalPoint)
+            and (key.order, key.parameter) == (result.order, result.parameter)
+            and abs(key.value - result.value) <= _SAME_FOLD
+        ):
+            return key
+    return result
+
+
+def encode(entry: Entry) -> bytes:
+    result = entry.result
+    table: dict[str, Any] = {"kind": "critical_point", **vars(result)}
+    if isinstance(result, Point):
+        table |= {"kind": "point", "parameters": dict(result.parameters), "values": dict(result.values)}
+        table["measure"] = vars(entry.measure)
+        if result.residual is not None and not math.isfinite(result.residual):
+            table["residual"] = None
+    body = json_line(table).removesuffix(b"}")
+    return body + _CHECKSUM_KEY + _checksum(body) + b"\n"
+
+
+def read_results(path: Path) -> ResultLog:
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        data = b""
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    *lines, unfinished = data.split(b"\n")
+    entries: dict[Hashable, Entry] = {}
+    damaged = []
+    for number, line in enumerate([*lines, unfinished], 1):
+        if entry := _decode(line.rstrip()):
+            entries[identity(entry.result, entries)] = entry
+        elif line.strip():
+            damaged.append(number)
+    return ResultLog(entries, tuple(damaged), not unfinished)
+
+
+def in_order(
+    results: Iterable[Point | CriticalPoint], sweep: Sweep | None
+) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
+    """Points and critical points, each by order and then along the sweep."""
+    sign = -1 if sweep and sweep.stop < sweep.start else 1
+    results = list(results)
+    points = [result for result in results if isinstance(result, Point)]
+    folds = [result for result in results if isinstance(result, CriticalPoint)]
+    points.sort(key=lambda p: (p.order, sign * p.parameters.get(sweep.parameter, 0) if sweep else 0))
+    folds.sort(key=lambda fold: (fold.order, sign * fold.value))
+    return tuple(points), tuple(folds)
+
+
+def points_left(settings: Settings, log: ResultLog) -> dict[int, int]:
+    """How many points each order still lacks."""
+    answered = (entry.result for entry in log.entries.values() if entry.answers(settings.measure))
+    done = Counter(result.order for result in answered if isinstance(result, Point))
+    per_order = points_per_order(settings)
+    return {order: per_order - done[order] for order in settings.orders}
+
+
+def points_per_order(settings: Settings) -> int:
+    return len(settings.sweep.values()) if settings.sweep else 1
+
+
+def _checksum(body: bytes) -> bytes:
+    return b'%08x"}' % zlib.crc32(body)
+
+
+def _decode(line: bytes) -> Entry | None:
+    body, found, checksum = line.rpartition(_CHECKSUM_KEY)
+    if not found or checksum != _checksum(body):
+        return None
+    try:
+        table = json.loads(body + b"}")
+        kind = {"point": Point, "critical_point": CriticalPoint}[table.pop("kind")]
+        measure = Measure(**table.pop("measure", {}))
+        return Entry(kind(**table), measure)
+    except (ValueError, KeyError, TypeError):
+        return None

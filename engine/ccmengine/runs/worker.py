@@ -1,0 +1,22 @@
+"""The detached worker: `python -m ccmengine.runs.worker RUN ATTEMPT`."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from ccmengine.runs.attempts import Attempt
+from ccmengine.runs.signals import StopSignals
+from ccmengine.runs.supervisor import work
+
+
+def _main(run_path: str, number: str) -> None:
+    attempt = Attempt(Path(run_path), int(number))
+    with suppress(OSError):
+        attempt.hand_to(os.getpid())
+    with StopSignals() as signals:
+        os._exit(work(attempt, signals).exit_status)
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])

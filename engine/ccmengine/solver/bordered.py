@@ -1,0 +1,47 @@
+"""The Jacobian with one more unknown, the position along a route, and one more row, which fixes a plane."""
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.solver.jacobian import Jacobian
+from ccmengine.solver.krylov import LinearSolution, Watch, gmres
+from ccmengine.solver.routes import Route
+
+_EXACT_DETERMINANT_SIZE = 80
+
+
+class Bordered:
+    """Entry 0 of a change is the position's. Without a normal, the position stays as it is."""
+
+    def __init__(self, jacobian: Jacobian, route: Route, position: float, normal: Vector | None) -> None:
+        self._jacobian, self._normal, self._slope = jacobian, normal, route.slope(position)
+        self._unit = 0.0 if normal is None else np.copysign(route.unit(position), normal[0])
+
+    def solve(
+        self, rhs: Vector, accuracy: float, watch: Watch, guess: Vector | None = None
+    ) -> tuple[Vector, LinearSolution]:
+        """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
+        remainder = rhs if guess is None else rhs - self._apply(guess)
+        solution = gmres(lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch)
+        return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
+
+    def orientation(self, solution: LinearSolution) -> int:
+        """The sign of the determinant, which is the same all along a branch, even through a fold.
+
+        For a large system it is the sign within the Krylov space of `solution`, which holds the modes that
+        the branch is sensitive to. It is 0 if that space is empty.
+        """
+        matrix = solution.hessenberg
+        if len(solution.x) <= _EXACT_DETERMINANT_SIZE:
+            matrix = np.array([self._apply(self._precondition(row)) for row in np.eye(len(solution.x))])
+        return int(np.linalg.slogdet(matrix)[0]) if len(matrix) and np.isfinite(matrix).all() else 0
+
+    def _precondition(self, x: Vector) -> Vector:
+        change = self._jacobian.precondition(x)
+        change[0] = self._unit * x[0]
+        return change
+
+    def _apply(self, change: Vector) -> Vector:
+        rows = self._jacobian.apply(np.concatenate([[0.0], change[1:]]), change[0] * self._slope)
+        rows[0] = 0.0 if self._normal is None else self._normal @ change
+        return rows

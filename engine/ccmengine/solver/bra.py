@@ -1,0 +1,54 @@
+"""The bra equations: the multipliers b that make E + sum of b_I R_I stationary in the ket.
+
+The expectation of any operator is then b applied to that operator's rows, with b_0 = 1.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.krylov import Watch, gmres
+from ccmengine.solver.newton import TOLERANCE, Root
+
+_SAVE_SECONDS = 10.0
+# Rounding can keep the true residual above GMRES's own account of it, but not by this much.
+_ACCEPTED = 1000 * TOLERANCE
+
+
+@dataclass(frozen=True)
+class _Partial:
+    point: Vector
+    bra: Vector
+
+
+def solve_bra(root: Root, guess: Vector | None, checkpoint: Checkpoint, watch: Watch) -> Vector | None:
+    """None if the equations do not converge."""
+    jacobian, partial = root.jacobian, checkpoint.get("bra", _Partial)
+    if partial and np.array_equal(partial.point, root.point):
+        guess = partial.bra
+    start = np.zeros_like(root.point) if guess is None else guess.copy()
+    start[0] = 1.0
+    size, saved_at = jacobian.energy_scale, time.monotonic()
+
+    def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
+        nonlocal saved_at
+        watch(iteration, residual / size, solution)
+        if time.monotonic() > saved_at + _SAVE_SECONDS:
+            checkpoint.put(bra=_Partial(root.point, start + jacobian.seeds(solution())))
+            saved_at = time.monotonic()
+
+    def apply(scaled: Vector) -> Vector:
+        return jacobian.gradient(jacobian.seeds(scaled))
+
+    bra = start + jacobian.seeds(gmres(apply, -jacobian.gradient(start), TOLERANCE * size, watch_and_save).x)
+    if np.linalg.norm(jacobian.gradient(bra)) <= _ACCEPTED * size:
+        return bra
+    if guess is None:
+        return None
+    # A wild guess leaves its own rounding error behind.
+    checkpoint.put(bra=None)
+    return solve_bra(root, None, checkpoint, watch)

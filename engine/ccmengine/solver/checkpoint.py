@@ -1,0 +1,49 @@
+"""The state of the work on one order, saved as a whole whenever a part of it changes."""
+
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ccmengine.clusters import Family
+from ccmengine.events import Journal
+
+State = TypeVar("State")
+
+# Raise this when a saved state changes its meaning. Older checkpoints are then ignored and their work redone.
+_LAYOUT = 1
+
+
+class Checkpoint:
+    """Holds dataclasses of numbers and arrays by name."""
+
+    def __init__(self, journal: Journal, family: Family) -> None:
+        self._journal, self._name = journal, f"order-{family.truncation.order}"
+        identity = np.array([_LAYOUT, family.size, family.fingerprint])
+        saved = journal.load(self._name) or {}
+        self._arrays: dict[str, Any] = (
+            dict(saved) if np.array_equal(saved.get("identity", ()), identity) else {}
+        )
+        self._arrays["identity"] = identity
+
+    def get(self, name: str, kind: type[State]) -> State | None:
+        try:
+            saved = {field.name: np.asarray(self._arrays[f"{name}_{field.name}"]) for field in fields(kind)}  # type: ignore[arg-type]
+        except KeyError:
+            return None
+        return kind(**{key: array if array.ndim else array.item() for key, array in saved.items()})
+
+    def clear(self, *, but: str) -> None:
+        self._arrays = {
+            key: array for key, array in self._arrays.items() if key.startswith((but, "identity"))
+        }
+
+    def put(self, **states: Any) -> None:
+        """Replace the named states, forget those given as None, and save."""
+        for name, state in states.items():
+            self._arrays = {
+                key: array for key, array in self._arrays.items() if not key.startswith(f"{name}_")
+            }
+            if state is not None:
+                self._arrays |= {f"{name}_{key}": np.asarray(value) for key, value in vars(state).items()}
+        self._journal.save(self._name, self._arrays)

@@ -1,0 +1,102 @@
+"""The ket equations of one operator on one family, and their derivatives.
+
+R_I = (H c)_I - E c_I is row I of (H - E) exp(S). The paper's equations are the linked r = exp(-S) * R.
+Entry 0 of R and r holds E per cell.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ccmengine.arrays import Records, Vector
+from ccmengine.clusters import Family, Series
+from ccmengine.problem import Operator
+from ccmengine.solver.preconditioner import linear_terms
+from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
+
+
+@dataclass(frozen=True)
+class Ket:
+    """Coefficients of S, exp(S) and exp(-S). All three have 1 in entry 0."""
+
+    t: Vector
+    c: Vector
+    inverse: Vector
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    ket: Ket
+    weights: Vector
+    rows: Vector  # R
+    contacts: Vector  # the factor of c_I in row I that comes from terms linked to no flip
+
+
+class Equations:
+    def __init__(self, family: Family, series: Series, tables: Tables, tape: Tape) -> None:
+        self.family, self.series, self.tape = family, series, tape
+        self.passes, self._moves = 0, tables.moves
+        self._contacts = contact_table(family.grid, family.clusters, tables.moves)
+        self._contacts[0] = tables.vacuum
+        columns, moves = tables.moves.columns, tables.moves.moves
+        self._column_parts = columns["part"]
+        self._is_ising = (moves["down0"] + moves["down1"])[columns["move"]] == 0
+
+    @cached_property
+    def linear_terms(self) -> Records:
+        return linear_terms(self.family, self._moves)
+
+    def ket(self, amplitudes: Vector) -> Ket:
+        t = amplitudes.copy()
+        t[0] = 1.0
+        return Ket(t, *self.series.exponentials(t))
+
+    def ising_energies(self, weights: Vector) -> Vector:
+        """What each cluster's flips cost in the diagonal part of the operator. Entry 0 is the model state's value."""
+        return self._contacts @ (weights[self._column_parts] * self._is_ising)
+
+    def sources(self, weights: Vector) -> Vector:
+        """R at zero amplitudes: what the operator creates from the model state."""
+        model_state = np.zeros(self.family.size)
+        model_state[0] = 1.0
+        return self.evaluate(Ket(model_state, model_state, model_state), weights).rows
+
+    def evaluate(self, ket: Ket, weights: Vector) -> Evaluation:
+        linked, contacts = self._pass("forward", weights, ket.t, ket.c)
+        return Evaluation(ket, weights, linked + contacts * ket.c, contacts)
+
+    def linked(self, at: Evaluation) -> Vector:
+        residual = self.series.times(at.rows, at.ket.inverse)
+        residual[0] = at.rows[0]
+        return residual
+
+    def tangent(self, at: Evaluation, dt: Vector, dweights: Vector | float = 0.0) -> Vector:
+        """The change of R for a change of the amplitudes, with dt[0] = 0, and of the weights."""
+        ket, dc = at.ket, self.series.times(dt, at.ket.c)
+        linked, contacts = self._pass("tangent", at.weights + 1j * dweights, ket.t + 1j * dt, ket.c + 1j * dc)
+        return linked + contacts * ket.c + at.contacts * dc
+
+    def adjoint(self, at: Evaluation, seeds: Vector) -> Vector:
+        """The gradient of seeds . R with respect to the amplitudes."""
+        self.passes += 1
+        row_seeds = np.concatenate([seeds / self.family.copies, (seeds * at.ket.c) @ self._contacts, [0.0]])
+        along_t, along_c = self.tape.run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds)
+        gradient = along_t + self.series.times_transposed(along_c + seeds * at.contacts, at.ket.c)
+        gradient[0] = 0.0
+        return gradient
+
+    def _pass(self, loop: Loop, weights: Vector, t: Vector, c: Vector) -> tuple[Vector, Vector]:
+        self.passes += 1
+        rows, size = self.tape.run(loop, weights, t, c), self.family.size
+        return rows[:size] / self.family.copies, self._contacts @ rows[size:-1]
+
+
+def make_equations(
+    family: Family, series: Series, parts: Sequence[Operator], tapes: TapeMaker, progress: Progress
+) -> Equations:
+    """The equations of the sum of `parts`, each with a weight to be given later."""
+    tables = tabulate(family.problem, family.grid, parts, family.most_flips)
+    count = block_count(family, tables, len(series.splits.pairs))
+    return Equations(family, series, tables, tapes.tape(family, tables, count, progress))

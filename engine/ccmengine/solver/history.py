@@ -1,0 +1,45 @@
+"""The last few solutions along a sweep, from which the next is extrapolated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+
+_LENGTH = 8
+
+
+@dataclass(frozen=True)
+class History:
+    solutions: Vector  # [solution, point or bra, cluster], the latest last
+
+    @property
+    def position(self) -> float:
+        return float(self.solutions[-1, 0, 0])
+
+    def with_solution(self, point: Vector, bra: Vector) -> "History":
+        kept = self.solutions[self.solutions[:, 0, 0] != point[0]][1 - _LENGTH :]
+        return History(np.concatenate([kept, [[point, bra]]]))
+
+    def reliable_point(self, position: float) -> Vector | None:
+        """None unless it promises to be closer than the tracker's own cubic."""
+        point, error = self._extrapolate(self.solutions[:, 0], position)
+        point[0] = position
+        return point if error < 1e-3 else None
+
+    def bra(self, position: float) -> Vector:
+        return self._extrapolate(self.solutions[:, 1], position)[0]
+
+    def _extrapolate(self, vectors: Vector, position: float) -> tuple[Vector, float]:
+        """Newton's interpolation series, cut at its smallest term, and that term's relative size."""
+        positions, differences = self.solutions[::-1, 0, 0], vectors[::-1]
+        total, factor, error = differences[0].copy(), 1.0, np.inf
+        for degree in range(1, len(positions)):
+            differences = np.diff(differences, axis=0) / (positions[degree:] - positions[:-degree])[:, None]
+            factor *= position - positions[degree - 1]
+            size = abs(factor) * np.abs(differences[0, 1:]).max(initial=0)
+            if size >= error:
+                break
+            total += factor * differences[0]
+            error = size
+        return total, float(error / (1 + np.abs(total[1:]).max(initial=0)))

@@ -1,0 +1,107 @@
+"""Newton's method on the linked ket equations.
+
+A point is a vector of amplitudes t whose entry 0, the empty cluster's, holds the position p along a route. A step
+solves exp(-S) * (dR/dt dt + dR/dp dp) = -r by GMRES. Row 0 of that system keeps the step in a given plane.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.events import Event, InnerStep, NewtonStep
+from ccmengine.solver.bordered import Bordered
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.equations import Equations, Evaluation
+from ccmengine.solver.jacobian import Jacobian
+from ccmengine.solver.krylov import Watch
+from ccmengine.solver.routes import Route
+
+TOLERANCE = 1e-11
+_MAX_STEPS = 12
+_SMALL_RESIDUAL = 1e-2
+# Where amplitudes are large, rounding can stop the residual short of its goal. Below this it is accepted.
+_ROUNDING_FLOOR = 1e-8
+
+
+@dataclass(frozen=True)
+class Root:
+    point: Vector
+    at: Evaluation
+    jacobian: Jacobian
+
+    @property
+    def residual(self) -> float:
+        return float(np.linalg.norm(self.jacobian.residual))
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    guess: Vector
+    point: Vector
+    step: int
+    last_residual: float
+    sensitivity: float = 1.0
+    setbacks: int = 0
+
+
+@dataclass(frozen=True)
+class _Tally:
+    steps: int = 0
+
+
+class Newton:
+    def __init__(self, equations: Equations, checkpoint: Checkpoint, report: Callable[[Event], None]) -> None:
+        self.equations, self._checkpoint, self._report = equations, checkpoint, report
+        self._order = equations.family.truncation.order
+        self._examined: Root | None = None  # one solve often starts where the last one ended
+
+    @property
+    def steps(self) -> int:
+        """Taken since the checkpoint's tally was last cleared."""
+        return (self._checkpoint.get("tally", _Tally) or _Tally()).steps
+
+    def solve(
+        self, route: Route, guess: Vector, tolerance: float, normal: Vector | None = None
+    ) -> Root | None:
+        """The root in the plane through `guess` with this normal, by default at the same position.
+
+        None unless the residual keeps falling: an iteration that wanders may end on another branch.
+        """
+        state = self._checkpoint.get("newton", _Iterate)
+        if state is None or not np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15):
+            state = _Iterate(guess, guess, 0, np.inf)
+        for step in count(state.step):
+            root = self.examine(route, state.point)
+            self._report(NewtonStep(self._order, step, root.residual, route.describe(root.point[0])))
+            goal = tolerance / state.sensitivity
+            if root.residual <= (goal if step else min(goal, TOLERANCE)):
+                return root
+            # Near a singular Jacobian a small residual may rise once, though the step has come much closer.
+            setbacks = state.setbacks + (not root.residual < 0.7 * state.last_residual)
+            if step == _MAX_STEPS or setbacks > (root.residual < _SMALL_RESIDUAL):
+                return root if root.residual < _ROUNDING_FLOOR else None
+            # Solve no more closely than the step's own quadratic error, unless the goal is then within reach.
+            accuracy = min(0.05, root.residual) * root.residual
+            accuracy = min(0.5 * goal, 0.1 * root.residual) if accuracy < 10 * goal else accuracy
+            system = Bordered(root.jacobian, route, root.point[0], normal)
+            change, solution = system.solve(-root.jacobian.residual, accuracy, self.watch)
+            # Where a small residual calls for a large step, it must be smaller still to mean a small error.
+            sensitivity = max(state.sensitivity, float(np.linalg.norm(solution.x)) / root.residual / 4)
+            state = _Iterate(guess, root.point + change, step + 1, root.residual, sensitivity, setbacks)
+            self._checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
+        raise AssertionError
+
+    def examine(self, route: Route, point: Vector) -> Root:
+        last, weights = self._examined, route.weights(point[0])
+        if last and np.array_equal(last.at.weights, weights) and np.array_equal(last.point[1:], point[1:]):
+            return replace(last, point=point)
+        at = self.equations.evaluate(self.equations.ket(point), weights)
+        self._examined = Root(point, at, Jacobian(self.equations, at))
+        return self._examined
+
+    @property
+    def watch(self) -> Watch:
+        return lambda iteration, residual, _: self._report(InnerStep(self._order, iteration, residual))

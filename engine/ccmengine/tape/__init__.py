@@ -1,0 +1,29 @@
+"""An operator compiled into flat arrays: the format, building, packing, passes, and storage."""
+
+from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
+from ccmengine.tape.builder import Builder
+from ccmengine.tape.format import count_terms
+from ccmengine.tape.making import LocalTapes, Progress, Tape, TapeMaker, working_memory
+from ccmengine.tape.operators import Moves, Tables, bonds_of, contact_table, factor_values, tabulate
+from ccmengine.tape.storage import TapeStore
+
+__all__ = [
+    "Blocks",
+    "Builder",
+    "LocalTapes",
+    "Loop",
+    "Moves",
+    "Progress",
+    "Tables",
+    "Tape",
+    "TapeMaker",
+    "TapeSize",
+    "TapeStore",
+    "block_count",
+    "bonds_of",
+    "contact_table",
+    "count_terms",
+    "factor_values",
+    "tabulate",
+    "working_memory",
+]

@@ -1,0 +1,145 @@
+"""A set of blocks on this machine: built by a pool of threads, kept in memory or spilled, and passed over."""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import gcd
+from typing import Literal
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Vector
+from ccmengine.clusters import Family
+from ccmengine.kernels import ThreadPool
+from ccmengine.tape import passes
+from ccmengine.tape.builder import Builder, operand_count, row_count
+from ccmengine.tape.format import Segment, count_bytes, count_terms
+from ccmengine.tape.operators import Tables
+from ccmengine.tape.storage import Spilled, TapeStore
+
+Loop = Literal["forward", "tangent", "adjoint"]
+
+
+@dataclass(frozen=True)
+class TapeSize:
+    terms: int = 0  # products, couplings and steps
+    bytes: int = 0
+    spilled_bytes: int = 0
+
+    def __add__(self, other: "TapeSize") -> "TapeSize":
+        return TapeSize(
+            self.terms + other.terms, self.bytes + other.bytes, self.spilled_bytes + other.spilled_bytes
+        )
+
+
+def block_count(family: Family, tables: Tables, split_count: int) -> int:
+    """Enough blocks to keep each near 10 MB, and many threads evenly loaded."""
+    if tables.is_diagonal:
+        return 1
+    terms = 4 * len(tables.moves.ends) / len(family.problem.two_s) * (split_count + 10 * family.size)
+    return int(np.clip(max(terms / 1e6, min(terms / 5e4, 256)), 1, family.size))
+
+
+def cores_of(number: int, count: int, size: int) -> Indices:
+    """A block is a range of cores, since neighbours read much the same amplitudes.
+
+    The first cores are small and have the most spectators, so their ranges are short. Numbers hop about the
+    ranges, which makes any run of numbers a fair sample of the work.
+    """
+    hop = next(step for step in itertools.count(int(0.618 * count)) if gcd(step, count) == 1)
+    place = number * hop % count
+    begin, end = (at + (size - count) * at**2 // count**2 for at in (place, place + 1))
+    return np.arange(begin, end)
+
+
+class Blocks:
+    """Blocks `numbers` of `count`."""
+
+    def __init__(
+        self,
+        family: Family,
+        tables: Tables,
+        numbers: Sequence[int],
+        count: int,
+        pool: ThreadPool,
+        store: TapeStore,
+        progress: Callable[[float], None],
+    ) -> None:
+        self._family, self._pool, self._store = family, pool, store
+        self._row_count, self._multiples = (
+            row_count(family, tables.moves),
+            np.arange(1.0, family.most_flips + 1),
+        )
+        self._blocks: dict[int, list[Segment | Spilled]] = {}
+        self._scratch = threading.local()
+        sizes: dict[int, TapeSize] = {}
+        longest = [1]
+        waiting, _ = iter(numbers), family.catalogue
+
+        def build(_: int) -> None:
+            builder = Builder(family, tables.moves)
+            for number in pool.until_abandoned(waiting):
+                size, self._blocks[number] = TapeSize(), []
+                for segment in builder.build(
+                    cores_of(number, count, 1 if tables.is_diagonal else family.size)
+                ):
+                    lists = segment.operands, segment.rests, segment.rows
+                    longest.append(max(*map(len, lists), int(segment.units["slots"][1:].max())))
+                    self._blocks[number].append(kept := store.keep(segment))
+                    size += TapeSize(
+                        count_terms(segment),
+                        count_bytes(segment),
+                        kept.size if isinstance(kept, Spilled) else 0,
+                    )
+                sizes[number] = size
+                progress(len(sizes) / len(numbers))
+
+        pool.run(min(pool.size, len(numbers)), build)
+        self.size, self._longest = sum(sizes.values(), TapeSize()), max(longest)
+        pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
+        self._pieces = _share_out(sizes, min(pieces, len(numbers)))
+
+    def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
+        """One pass. The first entry of t must be 1.
+
+        "forward" gives the rows. "tangent" takes dual numbers, packed as complex, and gives the rows' derivative.
+        "adjoint" gives the gradients of seeds . rows with respect to t and c, stacked.
+        """
+        multiples = np.multiply.outer(self._multiples, t).ravel()
+
+        def pass_over(piece: list[int]) -> Vector:
+            if not hasattr(self._scratch, "rows"):
+                self._scratch.rows = np.empty((passes.SCRATCH_ROWS, self._longest))
+            scratch = self._scratch.rows
+            segments = self._store.fetch(segment for number in piece for segment in self._blocks[number])
+            if seeds is not None:
+                along_multiples, along_c = np.zeros(len(multiples)), np.zeros(len(c))
+                for segment in segments:
+                    passes.adjoint(segment, weights, multiples, c, seeds, scratch, along_multiples, along_c)
+                return np.stack([self._multiples @ along_multiples.reshape(-1, len(t)), along_c])
+            rows, duals = np.zeros(self._row_count), scratch[:6].reshape(3, -1).view(complex)
+            for segment in segments:
+                if loop == "forward":
+                    passes.forward(segment, weights, multiples, c, scratch, rows)
+                else:
+                    passes.tangent(segment, weights, multiples, c, duals, scratch[6], rows)
+            return rows
+
+        first, *others = self._pool.map(pass_over, self._pieces)
+        return sum(others, first)
+
+    def close(self) -> None:
+        self._store.release(segment for block in self._blocks.values() for segment in block)
+        self._blocks.clear()
+
+
+def _share_out(sizes: dict[int, TapeSize], count: int) -> list[list[int]]:
+    """Largest first to the lightest piece. Pieces are fixed, so a pass sums in one order whoever runs them."""
+    pieces: list[list[int]] = [[] for _ in range(count)]
+    loads = [0] * count
+    for number in sorted(sizes, key=lambda number: (-sizes[number].bytes, number)):
+        lightest = loads.index(min(loads))
+        pieces[lightest].append(number)
+        loads[lightest] += sizes[number].bytes
+    return [sorted(piece) for piece in pieces]

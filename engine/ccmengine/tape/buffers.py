@@ -1,0 +1,90 @@
+"""The buffers in which one thread builds units of the tape."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Records
+from ccmengine.clusters import Key, home_of
+from ccmengine.kernels import inlined, prefetch
+from ccmengine.tape.format import Draft
+
+# What is known of a grid site while one core is worked on. All zero between cores, but for the stamp.
+SITE_STATE = np.dtype(
+    [
+        ("stamp", np.int64),  # of the last split that could be extended here
+        ("amplitude", np.uint32),  # of that extension
+        ("flips", np.int16),  # of the core
+        ("saturated", np.int16),  # the core has all 2s flips here, so no term can lower one more
+        ("room", np.int32),  # for more flips; 0 if no retained cluster holds the core and a flip here
+        ("added", np.int32),  # flips of the spectator, during the walk
+        ("slot", np.int32),  # of the first added flip
+        ("partner", np.int32),  # head of the list of pair slots
+    ]
+)
+# A move at one place, with the operand that holds its W.
+LINK = np.dtype([("move", np.int32), ("site", np.int32), ("operand", np.int64), ("bucket", np.int64)])
+UNSORTED = np.dtype([("link", np.uint32), ("left", np.uint32), ("right", np.uint32)])
+# Flip number i on this site and number j on `site` together add slot + i * own_stride + j * stride.
+PARTNER = np.dtype([(name, np.int32) for name in ("site", "slot", "own_stride", "stride", "next")])
+# A look-up that has been started. `place` is a stub's anchor, or the step that waits for its spectator.
+LOOKUP = np.dtype(
+    [
+        ("low", np.uint64),
+        ("high", np.uint64),
+        *((name, np.int64) for name in ("place", "begin", "end", "is_half")),
+    ]
+)
+# How much of each array is in use. Once `full` is set the unit is abandoned, and built again with more space.
+COUNTS = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            *("units", "nodes", "products", "couplings", "steps"),
+            *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "stamp", "full"),
+        )
+    ]
+)
+
+
+class Buffers(NamedTuple):
+    counts: Records  # one record
+    sites: Records
+    core: Indices  # see subclusters.py
+    near: Indices  # the sites with room
+    links: Records
+    buckets: Indices  # the link, counted from 1, that gathers the products of a move at one place
+    unsorted: Records
+    memo: Indices
+    partners: Records
+    batch: Records
+
+
+@inlined
+def request(table: Records, batch: Records, index: int, key: Key, place: int) -> None:
+    lookup = batch[np.uint64(index)]
+    lookup.low, lookup.high, lookup.place = key[0], key[1], place
+    prefetch(table, home_of(table, key))
+
+
+@inlined
+def add_product(draft: Draft, counts: Records, left: int, right: int) -> None:
+    used = counts[0]
+    if used.products == len(draft.products):
+        used.full = True
+        return
+    draft.products[used.products].left, draft.products[used.products].right = left, right
+    used.products += 1
+
+
+@inlined
+def add_node(draft: Draft, counts: Records, begin: int, end: int, scale: float) -> int:
+    """Make a node of products[begin:end]. Returns its operand."""
+    used = counts[0]
+    if used.nodes == len(draft.nodes):
+        used.full = True
+        return 0
+    node = draft.nodes[used.nodes]
+    node.begin, node.end, node.scale = begin, end, scale
+    used.nodes += 1
+    return used.node_offset + used.nodes - 1

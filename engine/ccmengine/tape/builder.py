@@ -1,0 +1,202 @@
+"""Building blocks of the tape, one unit for each core."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Records
+from ccmengine.clusters import (
+    COLUMNS,
+    FLIPS,
+    SITE,
+    Catalogue,
+    Clusters,
+    Family,
+    Grid,
+    Rules,
+    is_vacant,
+    key_of,
+    locate,
+    restart,
+    unpack,
+    with_flips,
+)
+from ccmengine.errors import TooLargeError
+from ccmengine.kernels import inlined, kernel, subroutine
+from ccmengine.tape.buffers import COUNTS, LINK, LOOKUP, PARTNER, SITE_STATE, UNSORTED, Buffers
+from ccmengine.tape.couplings import add_coupling, couple
+from ccmengine.tape.format import DRAFT_TYPES, FIRST_SLOT, SLOT_LIMIT, Draft, Segment
+from ccmengine.tape.general_links import ZERO, link_others, relative_moment
+from ccmengine.tape.operators import Moves
+from ccmengine.tape.packing import Packer
+from ccmengine.tape.pair_links import link_pairs
+from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
+
+_DRAFT_TERMS = 1_200_000  # bounds each thread's buffers
+
+
+def operand_count(family: Family) -> int:
+    """Operands that come before the nodes: every multiple of every amplitude."""
+    return family.most_flips * family.size
+
+
+def row_count(family: Family, moves: Moves) -> int:
+    """A row for each cluster, one for each column's W_0, and a spare for steps that only sum slots."""
+    return family.size + len(moves.columns) + 1
+
+
+class Builder:
+    """Belongs to one thread. Its buffers grow to fit, and cost memory only as far as they are used."""
+
+    def __init__(self, family: Family, moves: Moves) -> None:
+        self._family, self._moves = family, moves
+        self._capacity, self._packer = 2**16, Packer(operand_count(family), row_count(family, moves))
+        reach, flips = family.grid.reach.shape[1], int(family.flip_counts[-1])
+        self._walk = Walk(
+            levels=np.zeros(flips + 6, LEVEL),
+            candidates=np.zeros((flips + 6) * reach, CANDIDATE),
+            slots=np.zeros(max(flips**2, len(moves.columns)) + 8, np.int64),
+        )
+        self._allocate()
+
+    def build(self, cores: Indices) -> Iterator[Segment]:
+        """Each segment lies in the builder's buffers, until the next is asked for."""
+        while len(cores):
+            draft = self._draft(cores)
+            yield from self._packer.pack(draft)
+            cores = cores[len(draft.units) - 1 :]
+
+    def _draft(self, cores: Indices) -> Draft:
+        """Of as many of the cores as make a draft of the usual size."""
+        family = self._family
+        units = np.zeros(len(cores) + 1, DRAFT_TYPES[0])
+        while True:
+            draft, used = Draft(units, *self._arrays), self._buffers.counts[0]
+            for name in (*Draft._fields, "full"):
+                used[name] = 0
+            build_units(
+                *(family.grid, family.rules, family.clusters, family.catalogue, family.copies, self._moves),
+                *(cores, self._buffers, self._walk, draft),
+            )
+            if used["slots"] > SLOT_LIMIT:
+                raise TooLargeError(
+                    f"{family.truncation.label} has too many sites in reach of one cluster", key="orders"
+                )
+            if not used["full"]:
+                filled = zip(Draft._fields[1:], self._arrays, strict=True)
+                return Draft(units[: used["units"] + 1], *(array[: used[name]] for name, array in filled))
+            self._capacity *= 4
+            self._allocate()
+
+    def _allocate(self) -> None:
+        family, capacity = self._family, self._capacity
+        site_count = len(family.grid.place)
+        self._arrays: list[Records] = [np.empty(capacity, dtype) for dtype in DRAFT_TYPES[1:]]
+        self._buffers = Buffers(
+            counts=np.zeros(1, COUNTS),
+            sites=np.zeros(site_count, SITE_STATE),
+            core=np.zeros((family.truncation.order, COLUMNS), np.int64),
+            near=np.zeros(family.grid.reach.shape[1], np.int64),
+            links=np.empty(capacity, LINK),
+            buckets=np.zeros((site_count + (family.most_flips + 1) ** 2) * len(self._moves.moves), np.int32),
+            unsorted=np.empty(capacity, UNSORTED),
+            memo=np.empty((capacity, 2), np.int64),
+            partners=np.empty(capacity, PARTNER),
+            batch=np.zeros(32, LOOKUP),
+        )
+
+
+@kernel
+def build_units(
+    grid: Grid,
+    rules: Rules,
+    clusters: Clusters,
+    catalogue: Catalogue,
+    copies: Indices,
+    moves: Moves,
+    cores: Indices,
+    buffers: Buffers,
+    walk: Walk,
+    draft: Draft,
+) -> None:
+    used, most_flips = buffers.counts[0], moves.factors.shape[2] - 1
+    for unit in range(len(cores)):
+        index = cores[unit]
+        begin, end = clusters.start[index], clusters.start[index + 1]
+        core = buffers.core[: end - begin]
+        unpack(clusters.sites[begin:end], clusters.flips[begin:end], grid.place, rules.charges, core)
+        used.links, used.partners, used.slots, used.depth = 0, 1, FIRST_SLOT, 1
+        used.node_offset = most_flips * catalogue.size - used.nodes
+        if index == 0:
+            _build_empty_core(grid, catalogue, moves, core, buffers, walk, draft)
+        else:
+            _mark_core(grid, rules, catalogue.table, core, most_flips, buffers)
+            link_pairs(grid, rules, catalogue, moves, core, buffers, draft)
+            draft.units[unit + 1].pair_nodes = used.links
+            link_others(grid, rules.two_s, catalogue, moves, core, buffers, draft)
+            couple(moves, copies[index], buffers, draft)
+            if used.couplings > draft.units[unit].coupling:
+                add_step(draft, buffers.counts, index, 0, walk.slots, 0, 0)
+                spare_row = catalogue.size + len(moves.columns)
+                walk_spectators(grid, rules, catalogue, core, spare_row, buffers, walk, draft)
+            _clear_core(core, buffers)
+        if used.full or used.slots > SLOT_LIMIT:
+            return
+        closing = draft.units[unit + 1]
+        closing.node, closing.coupling = used.nodes, used.couplings
+        closing.step, closing.slots, closing.depth = used.steps, used.slots, used.depth
+        used.units += 1
+        if used.products + used.couplings + used.steps > _DRAFT_TERMS:
+            return
+
+
+@inlined
+def _build_empty_core(
+    grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers, walk: Walk, draft: Draft
+) -> None:
+    """Every cluster is a spectator of the empty core, so its unit only yields each column's W_0."""
+    for column in range(len(moves.columns)):
+        move = moves.moves[moves.columns[column].move]
+        site = grid.origin + moves.columns[column].basis
+        operand = relative_moment(
+            grid.tags, catalogue, core, site, site + move.step, move.down0, move.down1, buffers, draft
+        )
+        if operand != ZERO:
+            walk.slots[0] = slot = buffers.counts[0].slots
+            buffers.counts[0].slots += 1
+            add_coupling(draft, buffers.counts, slot, moves.columns[column].part, operand, 1.0)
+            add_step(draft, buffers.counts, catalogue.size + column, 0, walk.slots, 0, 1)
+
+
+@subroutine
+def _mark_core(
+    grid: Grid, rules: Rules, table: Records, core: Indices, most_flips: int, buffers: Buffers
+) -> None:
+    """Note the core's flips on the grid, and find the sites with room for more."""
+    _, total, _ = restart(core, grid.tags)
+    flips_left, near = rules.max_flips, 0
+    for position in range(len(core)):
+        state = buffers.sites[core[position, SITE]]
+        state.flips = core[position, FLIPS]
+        state.saturated = state.flips == rules.two_s[grid.place[core[position, SITE], 0]]
+        flips_left -= state.flips
+    anchor = core[0, SITE]
+    home = grid.place[anchor, 0]
+    for step in grid.reach[home, : grid.reach_count[home] if flips_left else 0]:
+        site = anchor + step
+        room = min(min(rules.two_s[grid.place[site, 0]], most_flips) - buffers.sites[site].flips, flips_left)
+        key = key_of(with_flips(total, grid.tags, site, 1), grid.tags, min(anchor, site))
+        if room and not is_vacant(table, locate(table, key)):
+            buffers.sites[site].room, buffers.near[near] = room, site
+            near += 1
+    buffers.counts[0].near, buffers.counts[0].flips_left = near, flips_left
+
+
+@inlined
+def _clear_core(core: Indices, buffers: Buffers) -> None:
+    for position in range(len(core)):
+        state = buffers.sites[core[position, SITE]]
+        state.flips = state.saturated = 0
+    for site in buffers.near[: buffers.counts[0].near]:
+        state = buffers.sites[site]
+        state.room = state.slot = state.partner = 0

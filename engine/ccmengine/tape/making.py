@@ -1,0 +1,76 @@
+"""Making the tapes of one order, within the memory limit."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import Family
+from ccmengine.kernels import ThreadPool, most_pieces
+from ccmengine.memory import memory_in_use
+from ccmengine.settings import Resources
+from ccmengine.tape.blocks import Blocks, Loop, TapeSize
+from ccmengine.tape.operators import Tables
+from ccmengine.tape.storage import TapeStore
+
+Progress = Callable[[float], None]
+
+_SOLVER_VECTORS = 160  # a Krylov basis, the history of a sweep and the points of a track
+
+
+class Tape(Protocol):
+    """All the blocks of one operator, wherever they are. See `Blocks`."""
+
+    size: TapeSize
+
+    def run(
+        self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None
+    ) -> Vector: ...
+
+    def close(self) -> None: ...
+
+
+class TapeMaker(Protocol):
+    """Lives for one order. Closing it frees every tape that it made."""
+
+    pool: ThreadPool
+
+    def reserve(self, families: Sequence[Family]) -> None:
+        """Give the tapes what is left of the memory limit. Call it once every family and series exists."""
+
+    def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
+        """Build an operator's tape in about `count` blocks. `family` is one of those reserved for."""
+
+    def close(self) -> None: ...
+
+
+def working_memory(clusters: float, multiples: int, threads: int, tape_bytes: float) -> float:
+    """Bytes needed beside the tape while it is built and used: the solver's vectors and each thread's buffers."""
+    vectors = _SOLVER_VECTORS + threads * (3 * multiples + 3) + 2 * most_pieces(threads)
+    # A thread drafts about 50 MB at a time. The few smallest cores take more, as every cluster looks on.
+    usual = min(tape_bytes / 4, 50e6)
+    extra = min(tape_bytes / 4 - usual, 600 * clusters)
+    return 8 * clusters * vectors + min(threads * usual + min(threads, 8) * extra, 3 * tape_bytes)
+
+
+class LocalTapes:
+    """A `TapeMaker` whose tapes stay on this machine."""
+
+    def __init__(self, resources: Resources) -> None:
+        self.pool = ThreadPool(resources.threads)
+        self._limit, self._store = resources.max_memory, TapeStore(0, resources.scratch)
+        self._tapes: list[Tape] = []
+
+    def reserve(self, families: Sequence[Family]) -> None:
+        clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
+        working = working_memory(clusters, multiples, self.pool.size, self._limit)
+        self._store.allowance = 0.97 * self._limit - memory_in_use() - working
+
+    def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
+        self._tapes.append(Blocks(family, tables, range(count), count, self.pool, self._store, progress))
+        return self._tapes[-1]
+
+    def close(self) -> None:
+        for tape in self._tapes:
+            tape.close()
+        self._store.close()
+        self.pool.close()

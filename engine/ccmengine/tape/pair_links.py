@@ -1,0 +1,181 @@
+"""Nodes for moves that lower one flip on each of two sites, which are most of the tape.
+
+In the paper's notation such a node is a coefficient of W = G_kl + F_k F_l.
+"""
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Record
+from ccmengine.clusters import (
+    SITE,
+    Catalogue,
+    Grid,
+    Rules,
+    advance,
+    amplitude_index,
+    anchor_of_rest,
+    difference,
+    empty_sum,
+    is_allowed,
+    key_of,
+    locate,
+    restart,
+    with_flips,
+)
+from ccmengine.kernels import inlined, prefetch, subroutine
+from ccmengine.tape.buffers import Buffers, add_node, request
+from ccmengine.tape.format import Draft
+from ccmengine.tape.operators import Moves
+
+
+@subroutine
+def link_pairs(
+    grid: Grid,
+    rules: Rules,
+    catalogue: Catalogue,
+    moves: Moves,
+    core: Indices,
+    buffers: Buffers,
+    draft: Draft,
+) -> None:
+    """Start the unit's list of links with the pair moves, and give each its node."""
+    found = _list_unsplit(grid, rules, catalogue, moves, core, buffers)
+    found = _list_splits(grid, rules, catalogue, moves, core, buffers, found)
+    used = buffers.counts[0]
+    used.full |= used.products + found > len(draft.products)
+    links = buffers.links[: used.links]
+    # A counting sort by link, in which `operand` holds first the count and then the place to write.
+    for link in links:
+        buffers.buckets[link.bucket] = 0
+        used.products += link.operand
+        link.operand = used.products - link.operand
+    if used.full:
+        return
+    for product in buffers.unsorted[:found]:
+        link = links[product.link]
+        target = draft.products[np.uint64(link.operand)]
+        target.left, target.right = product.left, product.right
+        link.operand += 1
+    begin = used.products - found
+    for link in links:
+        end = link.operand
+        link.operand, begin = add_node(draft, buffers.counts, begin, end, 1.0), end
+
+
+@inlined
+def _list_product(
+    buffers: Buffers, moves: Moves, site: int, end: Record, left: int, right: int, found: int
+) -> int:
+    """File a product under the move that has `end` at `site`. Returns the new number of products."""
+    other = site + end.step
+    first, second = (other, site) if end.is_second else (site, other)
+    first_state, second_state = buffers.sites[np.uint64(first)], buffers.sites[np.uint64(second)]
+    # Where no spectator can come, the place no longer matters, and one node serves many places.
+    if first_state.room | second_state.room:
+        place = first
+    else:
+        place = len(buffers.sites) + first_state.flips * moves.factors.shape[2] + second_state.flips
+    bucket = np.uint64(place * len(moves.moves) + end.move)
+    used = buffers.counts[0]
+    if found == len(buffers.unsorted) or used.links == len(buffers.links):
+        used.full = True
+        return found
+    if not buffers.buckets[bucket]:
+        link = buffers.links[used.links]
+        link.move, link.site, link.operand, link.bucket = end.move, first, 0, bucket
+        used.links += 1
+        buffers.buckets[bucket] = used.links
+    index = np.uint64(buffers.buckets[bucket] - 1)
+    buffers.links[index].operand += 1
+    product = buffers.unsorted[np.uint64(found)]
+    product.link, product.left, product.right = index, left, right
+    return found + 1
+
+
+@subroutine
+def _list_unsplit(
+    grid: Grid, rules: Rules, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers
+) -> int:
+    """G_kl, and the terms of F_k F_l in which one amplitude holds the whole core."""
+    tags, table, found = grid.tags, catalogue.table, 0
+    _, whole, _ = restart(core, tags)
+    for site in buffers.near[: buffers.counts[0].near]:
+        basis, anchor = grid.place[site, 0], min(core[0, SITE], site)
+        with_site, multiple = with_flips(whole, tags, site, 1), buffers.sites[site].flips + 1
+        alone = table[locate(table, key_of(with_site, tags, anchor))].cluster
+        for end in moves.ends[moves.ends_of[basis, 0] : moves.ends_of[basis, 1]]:
+            other = site + end.step
+            other_basis, other_flips = grid.place[other, 0], buffers.sites[other].flips
+            if alone and catalogue.singles[other_basis] and other_flips < rules.two_s[other_basis]:
+                left = amplitude_index(catalogue.size, alone, multiple)
+                found = _list_product(buffers, moves, site, end, left, catalogue.singles[other_basis], found)
+            if buffers.sites[other].room and not end.is_second:
+                key = key_of(with_flips(with_site, tags, other, 1), tags, min(anchor, other))
+                both = table[locate(table, key)].cluster
+                if both:
+                    left = amplitude_index(catalogue.size, both, multiple)
+                    right = amplitude_index(catalogue.size, 0, other_flips + 1)
+                    found = _list_product(buffers, moves, site, end, left, right, found)
+    return found
+
+
+@subroutine
+def _list_splits(
+    grid: Grid, rules: Rules, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers, found: int
+) -> int:
+    """The terms of F_k F_l that share the core out. Splits go in batches, so that their look-ups overlap."""
+    tags, table, batch = grid.tags, catalogue.table, buffers.batch
+    count, whole, whole_charge = restart(core, tags)
+    part, charge, waiting = empty_sum(), 0, 0
+    for number in range(1, (count + 1) // 2):
+        part, charge, anchor = advance(core, tags, part, charge)
+        if _can_extend(rules, charge) and _can_extend(rules, whole_charge - charge):
+            request(table, batch, waiting, key_of(part, tags, anchor), anchor)
+            anchor = anchor_of_rest(core)
+            request(table, batch, waiting + 1, key_of(difference(whole, part), tags, anchor), anchor)
+            batch[np.uint64(waiting)].is_half = 2 * number == count - 1
+            waiting += 2
+        if waiting == len(batch) or number == (count - 1) // 2:
+            found, waiting = _match_extensions(grid, catalogue, moves, buffers, waiting, found), 0
+    return found
+
+
+@subroutine
+def _match_extensions(
+    grid: Grid, catalogue: Catalogue, moves: Moves, buffers: Buffers, waiting: int, found: int
+) -> int:
+    """For each split in the batch, find the moves that join an extension of one share to one of the other."""
+    table, extensions, sites, batch = catalogue.table, catalogue.extensions, buffers.sites, buffers.batch
+    for share in batch[:waiting]:
+        entry = table[locate(table, (share.low, share.high))]
+        share.begin, share.end = entry.extension_start, entry.extension_start + entry.extension_count
+        prefetch(extensions, share.begin)
+        prefetch(extensions, share.end)
+    stamp = buffers.counts[0].stamp
+    for index in range(0, waiting, 2):
+        first, second = batch[np.uint64(index)], batch[np.uint64(index + 1)]
+        swap = first.end - first.begin > second.end - second.begin
+        short, long = batch[np.uint64(index + swap)], batch[np.uint64(index + 1 - swap)]
+        stamp += 1
+        for at in range(np.uint64(long.begin), np.uint64(long.end)):
+            state = sites[np.uint64(long.place + extensions[at].step)]
+            state.stamp, state.amplitude = 0 if state.saturated else stamp, extensions[at].amplitude
+        for at in range(np.uint64(short.begin), np.uint64(short.end)):
+            site = short.place + extensions[at].step
+            wanted = -1 if sites[np.uint64(site)].saturated else stamp
+            basis = np.uint64(grid.place[np.uint64(site), 0])
+            for end_index in range(np.uint64(moves.ends_of[basis, 0]), np.uint64(moves.ends_of[basis, 1])):
+                end = moves.ends[end_index]
+                other = sites[np.uint64(site + end.step)]
+                # Two equal halves give the same term in either order.
+                if other.stamp == wanted and not (first.is_half and end.is_second):
+                    found = _list_product(
+                        buffers, moves, site, end, extensions[at].amplitude, other.amplitude, found
+                    )
+    buffers.counts[0].stamp = stamp
+    return found
+
+
+@inlined
+def _can_extend(rules: Rules, charge: int) -> bool:
+    return is_allowed(rules, charge + 1) or is_allowed(rules, charge - 1)

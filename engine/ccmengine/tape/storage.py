@@ -1,0 +1,113 @@
+"""Where segments of the tape are kept: in memory while the process is under its cap, and in a file beyond that."""
+
+import os
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from ccmengine.arrays import Records
+from ccmengine.errors import ResourceError
+from ccmengine.tape.format import Segment, count_bytes
+
+# NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.
+_SLAB_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Spilled:
+    offset: int
+    size: int
+    layout: tuple[tuple[np.dtype, int], ...]
+
+
+class TapeStore:
+    """Keeps up to `allowance` bytes in memory. The file has no name, so it cannot outlive the process."""
+
+    def __init__(self, allowance: float, directory: Path | None = None) -> None:
+        self.allowance = allowance
+        self._directory = directory
+        self._file: IO[bytes] | None = None
+        self._file_size = 0
+        self._free = np.empty(0, np.uint8)
+        self._lock, self._reading = threading.Lock(), threading.local()
+
+    def keep(self, segment: Segment) -> Segment | Spilled:
+        """A lasting copy of the segment."""
+        with self._lock:
+            fits = count_bytes(segment) <= self.allowance
+            if fits:
+                self.allowance -= count_bytes(segment)
+                kept = Segment(*(self._room_for(array) for array in segment))
+        if not fits:
+            return self._write(segment)
+        for target, array in zip(kept, segment, strict=True):
+            target.view(np.uint8)[:] = array.view(np.uint8)
+        return kept
+
+    def fetch(self, kept: Iterable[Segment | Spilled]) -> Iterator[Segment]:
+        """Each segment in turn. A spilled one is valid only until the next is asked for."""
+        for segment in kept:
+            yield self._read(segment) if isinstance(segment, Spilled) else segment
+
+    def release(self, kept: Iterable[Segment | Spilled]) -> None:
+        with self._lock:
+            self.allowance += sum(count_bytes(segment) for segment in kept if isinstance(segment, Segment))
+
+    def close(self) -> None:
+        self._free = np.empty(0, np.uint8)
+        if self._file is not None:
+            self._file.close()
+
+    def _room_for(self, array: Records) -> Records:
+        if array.nbytes > len(self._free):
+            self._free = np.empty(max(array.nbytes, _SLAB_BYTES), np.uint8)
+        room, self._free = self._free[: array.nbytes], self._free[array.nbytes + -array.nbytes % 16 :]
+        return room.view(array.dtype)
+
+    def _write(self, segment: Segment) -> Spilled:
+        try:
+            with self._lock:
+                if self._file is None:
+                    self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
+                spilled = Spilled(
+                    self._file_size, count_bytes(segment), tuple((a.dtype, a.nbytes) for a in segment)
+                )
+                self._file_size += count_bytes(segment)
+            offset = spilled.offset
+            for array in segment:
+                left = array.view(np.uint8).data
+                while left:
+                    written = os.pwrite(self._file.fileno(), left, offset)
+                    left, offset = left[written:], offset + written
+        except OSError as error:
+            raise self._failure("write", error.strerror) from error
+        return spilled
+
+    def _read(self, spilled: Spilled) -> Segment:
+        assert self._file is not None
+        if len(getattr(self._reading, "buffer", ())) < spilled.size + 128:
+            self._reading.buffer = np.empty(2 * spilled.size + 128, np.uint8)
+        arrays, at, offset = [], 0, spilled.offset
+        try:
+            for dtype, size in spilled.layout:
+                arrays.append(self._reading.buffer[at : at + size].view(dtype))
+                left, at = self._reading.buffer[at : at + size].data, at + size + -size % 16
+                while left:
+                    count = os.preadv(self._file.fileno(), [left], offset)
+                    if not count:
+                        raise self._failure("read", "the file was cut short")
+                    left, offset = left[count:], offset + count
+        except OSError as error:
+            raise self._failure("read", error.strerror) from error
+        return Segment(*arrays)
+
+    def _failure(self, verb: str, cause: str | None) -> ResourceError:
+        place = self._directory or tempfile.gettempdir()
+        return ResourceError(
+            f"cannot {verb} the part of the tape that exceeds the memory limit in {place}: {cause}"
+        )

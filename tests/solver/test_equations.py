@@ -1,0 +1,90 @@
+"""The residual of any Hamiltonian, and its derivatives, at random amplitudes."""
+
+import numpy as np
+import pytest
+
+from ccmengine.solver.routes import weights_at
+from tests.support.direct import Transformed
+from tests.support.models import GENERAL
+from tests.support.orbits import by_copy, clusters_of_family, rescaling
+from tests.support.solving import equations_of, make_job, random_amplitudes, residual
+
+
+def random_weights(problem, seed):
+    """Of every part, and of the solver's own pins."""
+    count = len(weights_at(problem, dict.fromkeys((n for part in problem.parts for n in part.parameters), 1)))
+    return np.random.default_rng(seed).uniform(0.5, 1.5, count)
+
+
+def assert_matches_direct_transform(job, sector, rows):
+    with equations_of(job, sector) as equations:
+        family, problem = equations.family, equations.family.problem
+        amplitudes, weights = random_amplitudes(family), random_weights(problem, 1)
+        weights[len(problem.parts) :] = 0.0
+        found = residual(equations, amplitudes, weights)
+    clusters = clusters_of_family(family)
+    scales = np.array([rescaling(problem, cluster) for cluster in clusters])
+    coefficients = by_copy(problem, clusters, amplitudes / scales)
+    hamiltonian = Transformed(problem, zip(weights, (part.terms for part in problem.parts), strict=False))
+    picked = np.unique(np.linspace(0, family.n_f, min(rows, family.size)).round().astype(int))
+    expected = [hamiltonian.coefficient(coefficients, clusters[row]) * scales[row] for row in picked]
+    assert found[picked] == pytest.approx(expected, rel=1e-11, abs=1e-11)
+
+
+ROWS = [5, pytest.param(300, marks=pytest.mark.slow)]
+
+
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize("name", GENERAL)
+def test_the_residual_is_the_similarity_transform(name, rows):
+    assert_matches_direct_transform(make_job(*GENERAL[name]), 0, rows)
+
+
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize(
+    ("name", "sector"),
+    [
+        ("xxz 3/2", 1),
+        ("xxz 1/2 and 2", 1),
+        ("xxz 1/2 and 2", 2),
+        ("biquadratic", 1),
+        ("xyz", 1),
+        ("square", 1),
+    ],
+)
+def test_so_is_the_residual_of_the_excited_clusters(name, sector, rows):
+    assert_matches_direct_transform(make_job(*GENERAL[name], measure="gap"), sector, rows)
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_the_tangent_is_the_derivative_and_the_adjoint_its_transpose(name):
+    with equations_of(make_job(*GENERAL[name])) as equations:
+        family, problem = equations.family, equations.family.problem
+        amplitudes, change, seeds = (random_amplitudes(family, seed) for seed in range(3))
+        weights, weight_change = random_weights(problem, 1), random_weights(problem, 2)
+        seeds[0] = 0.7
+
+        def rows(step):
+            return equations.evaluate(
+                equations.ket(amplitudes + step * change), weights + step * weight_change
+            ).rows
+
+        at = equations.evaluate(equations.ket(amplitudes), weights)
+        difference = (8 * (rows(1e-3) - rows(-1e-3)) - (rows(2e-3) - rows(-2e-3))) / 12e-3
+        assert equations.tangent(at, change, weight_change) == pytest.approx(difference, rel=1e-8, abs=1e-8)
+        forwards = seeds @ equations.tangent(at, change)
+        assert equations.adjoint(at, seeds) @ change == pytest.approx(forwards, rel=1e-12, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["biquadratic 2", "one-site cell", "triangular"])
+def test_series_multiply_as_power_series(name):
+    with equations_of(make_job(*GENERAL[name])) as equations:
+        series = equations.series
+        x, y, seeds = (random_amplitudes(equations.family, seed) for seed in range(3))
+        (exp_x, exp_minus_x), (exp_y, _) = series.exponentials(x), series.exponentials(y)
+        # `times` leaves out the constant of its first factor.
+        assert series.times(exp_x, exp_y) + exp_y == pytest.approx(series.exponentials(x + y)[0], abs=1e-14)
+        assert exp_minus_x == pytest.approx(series.exponentials(-x)[0], abs=1e-14)
+        assert series.times_transposed(seeds, exp_y) @ x == pytest.approx(
+            seeds @ series.times(x, exp_y), abs=1e-14
+        )

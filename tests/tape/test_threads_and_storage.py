@@ -1,0 +1,62 @@
+"""Threads and memory change how a result is reached, and never the result."""
+
+import numpy as np
+import pytest
+
+from ccmengine.errors import ResourceError
+from ccmengine.settings import Resources
+from ccmengine.solver.routes import weights_at
+from tests.support.comparing import assert_same_results
+from tests.support.solving import ONE_THREAD, equations_of, make_job, random_amplitudes, solve
+
+NO_ROOM = 1  # byte, so that every block goes to disk
+
+
+def three_loops(job, resources):
+    with equations_of(job, resources=resources) as equations:
+        amplitudes, change = (random_amplitudes(equations.family, seed, 0.05) for seed in range(2))
+        at = equations.evaluate(
+            equations.ket(amplitudes), weights_at(equations.family.problem, job.model.parameters)
+        )
+        vectors = equations.linked(at), equations.tangent(at, change), equations.adjoint(at, change)
+        return np.array(vectors), equations.tape.size
+
+
+@pytest.mark.parametrize(("model", "label"), [("spin-half", "LSUB16"), ("triangular", "LSUB6")])
+def test_a_tape_gives_the_same_on_any_threads_and_from_disk(model, label, tmp_path):
+    job = make_job(model, label)
+    expected, size = three_loops(job, ONE_THREAD)
+    assert size.spilled_bytes == 0
+    for resources in (Resources(5, 2**33), Resources(2, NO_ROOM, scratch=tmp_path)):
+        found, size = three_loops(job, resources)
+        assert np.abs(found - expected).max() <= 1e-13 * np.abs(expected).max()
+    assert size.spilled_bytes == size.bytes > 0
+
+
+@pytest.mark.parametrize(
+    ("model", "label", "options"),
+    [
+        ("spin-half", "LSUB14", {"sweep": "delta=1.2:1:0.2", "measure": "szsz:1"}),
+        ("triangular", "LSUB5", {}),
+        pytest.param("spin-one", "SUB10-10", {"measure": "gap"}, marks=pytest.mark.slow),
+        pytest.param("square", "LSUB8", {"sweep": "delta=1:0.8:0.1"}, marks=pytest.mark.slow),
+    ],
+)
+def test_two_threads_agree_with_one(model, label, options):
+    job = make_job(model, label, **options)
+    assert_same_results(solve(job, resources=Resources(2, 2**33)), solve(job), 1e-12)
+
+
+def test_a_spilled_calculation_agrees_and_leaves_no_file(tmp_path):
+    job = make_job("ferrimagnet", orders="4,8", measure="gap,ss:2")
+    assert_same_results(solve(job, resources=Resources(1, NO_ROOM, scratch=tmp_path)), solve(job), 1e-12)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_scratch_directory_that_cannot_be_used_is_named(threads, tmp_path):
+    with pytest.raises(ResourceError, match="missing"):
+        solve(
+            make_job("spin-half", "LSUB12"),
+            resources=Resources(threads, NO_ROOM, scratch=tmp_path / "missing"),
+        )
