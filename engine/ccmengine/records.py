@@ -17,7 +17,8 @@ class Point:
     `values` maps column names to finite numbers and is empty unless the point converged: energy_per_site,
     m, m1, m2, ..., and where they apply lieb_mattis, gap, gap_minus and gap_plus (the branches that lower
     and raise total Sz, when they differ), szsz_1, ..., ss_1, ...
-    `note` says why a value is missing or should be doubted.
+    `note` says why a value is missing, or qualifies one. `doubt` is empty, or fixed words with spaces
+    between them that say why the row may not describe the ground state.
     """
 
     scheme: str
@@ -30,6 +31,7 @@ class Point:
     newton_steps: int = 0
     seconds: float = 0.0
     note: str = ""
+    doubt: str = ""
 
 
 @dataclass(frozen=True)

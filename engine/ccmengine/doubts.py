@@ -1,0 +1,22 @@
+"""The fixed words of a point's `doubt`, which say why the row may not describe the ground state."""
+
+ABOVE_CLASSICAL = "above-classical"
+NO_CLUSTERS = "no-clusters"
+ORDER_LOST = "order-lost"
+PAST_BIFURCATION = "past-bifurcation"
+UNPHYSICAL_M = "unphysical-m"
+NEGATIVE_GAP = "negative-gap"
+COMPLEX_ENERGY = "complex-energy"
+NO_MINIMUM = "no-minimum"
+
+# Each completes a sentence that begins with the row's scheme, as in "LSUB6 ...".
+MEANINGS = {
+    ABOVE_CLASSICAL: "lies above the energy of a classical state, so it is not the ground state",
+    NO_CLUSTERS: "retains no cluster that H creates, so it is only the classical state",
+    ORDER_LOST: "is on a branch whose M has passed through zero",
+    PAST_BIFURCATION: "is past a point where a branch of lower symmetry splits off",
+    UNPHYSICAL_M: "has a magnetisation outside its physical range",
+    NEGATIVE_GAP: "has an excitation of negative energy, so another state lies lower",
+    COMPLEX_ENERGY: "has an energy with an imaginary part",
+    NO_MINIMUM: "is not at a minimum of the energy in the optimised parameters",
+}
