@@ -6,16 +6,23 @@ import sys
 
 import pytest
 
+from ccmengine.kernels import compiling
+
 PROGRAM = """
 import os, resource, signal
 if os.environ.get("DISK_IS_FULL"):
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))
-from ccmengine.kernels.compiling import cache_directory, kernel
+exec(os.environ.get("CHANGE_TO_NUMBA", ""))
+from ccmengine.kernels import cache_directory, kernel, subroutine
+
+@subroutine
+def times(factor, x):
+    return factor * x
 
 @kernel
 def triple(x):
-    return 3 * x
+    return times(3, x)
 
 print(triple(14), "cached" if triple.stats.cache_hits else "compiled", cache_directory())
 """
@@ -40,31 +47,78 @@ def run(tmp_path):
     return run
 
 
-def test_a_damaged_cache_is_compiled_again_and_then_used(run, tmp_path):
-    assert run()[0] == "compiled"
-    damages = [("*.nbc", lambda data: data[: len(data) // 2]), ("*.nbi", lambda data: b"garbage" * 20)]
-    for pattern, damage in damages:
-        (path,) = (tmp_path / "chosen").rglob(pattern)
-        path.write_bytes(damage(path.read_bytes()))
-        assert run()[0] == "compiled"
-    assert run()[0] == "cached"
+@pytest.fixture
+def multiplier(tmp_path, monkeypatch):
+    """Makes a kernel anew, as a new process would, with its cache in tmp_path."""
+    monkeypatch.setattr(compiling, "cache_directory", lambda: tmp_path)
+
+    def make(factor):
+        @compiling.kernel
+        def multiply(x):
+            return factor * x
+
+        return multiply
+
+    return make
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("pattern", ["*.nbc", "*.nbi"])
+def outcome(multiply, x):
+    return multiply(x), "cached" if multiply.stats.cache_hits else "compiled"
+
+
+def zeroed_code(entry):
+    start = entry.index(b"ELF" if sys.platform == "linux" else b"__TEXT") + 64
+    return entry[:start] + bytes(512) + entry[start + 512 :]
+
+
 @pytest.mark.parametrize(
     "damage",
     [
-        pytest.param(lambda data: b"", id="empty"),
-        pytest.param(lambda data: data[:-10], id="truncated"),
-        pytest.param(lambda data: data[:200] + bytes(len(data[200:-200])) + data[200:][-200:], id="zeroed"),
+        zeroed_code,
+        pytest.param(lambda entry: b"", id="empty"),
+        pytest.param(lambda entry: entry[:-10], id="truncated"),
+        pytest.param(lambda entry: entry[:999] + bytes([entry[999] ^ 1]) + entry[1000:], id="one bit"),
     ],
 )
-def test_no_damage_to_the_cache_is_fatal(run, tmp_path, pattern, damage):
-    run()
-    (path,) = (tmp_path / "chosen").rglob(pattern)
+def test_a_damaged_entry_is_compiled_again_and_then_used(multiplier, tmp_path, damage):
+    multiplier(3)(14)
+    (path,) = tmp_path.iterdir()
     path.write_bytes(damage(path.read_bytes()))
+    assert [outcome(multiplier(3), 14) for _ in range(2)] == [(42, "compiled"), (42, "cached")]
+
+
+def test_a_whole_entry_under_another_name_is_not_run(multiplier, tmp_path):
+    multiplier(3)(14)
+    (triple,) = tmp_path.iterdir()
+    multiplier(2)(14)
+    (double,) = set(tmp_path.iterdir()) - {triple}
+    double.replace(triple)
+    assert outcome(multiplier(3), 14) == (42, "compiled")
+
+
+def test_each_signature_and_enclosed_value_has_its_own_entry(multiplier):
+    cases = [(3, 14), (3, 0.5), (2, 14)]
+    for origin in ("compiled", "cached"):
+        assert [outcome(multiplier(factor), x) for factor, x in cases] == [(f * x, origin) for f, x in cases]
+
+
+def test_processors_that_share_a_cache_share_no_file(run, tmp_path):
+    older = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     assert run()[0] == "compiled"
+    (newer,) = (tmp_path / "chosen").rglob("*.kernel")
+    content = newer.read_bytes()
+    assert [run(**older)[0], run(**older)[0], run()[0]] == ["compiled", "cached", "cached"]
+    assert newer.read_bytes() == content
+
+
+def test_kernels_run_on_a_numba_whose_internals_differ(run):
+    change = (
+        "from numba.core import compiler, cpu\n"
+        "del compiler.CompileResult._rebuild, compiler.CompileResult._reduce\n"
+        "cpu.CPUTargetOptions = object"
+    )
+    assert run()[0] == "compiled"
+    assert run(CHANGE_TO_NUMBA=change)[0] == "compiled"
 
 
 def test_an_unusable_directory_gives_way_to_the_next_and_then_to_none(run, tmp_path):
