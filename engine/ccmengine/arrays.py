@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-Vector = NDArray[Any]  # of float64, or of complex128 where it holds dual numbers
+Vector = NDArray[Any]  # of float64 or complex128
 Indices = NDArray[Any]  # of any integer type
 Records = NDArray[Any]  # of a structured type
 Record = Any  # one element of Records, whose fields a kernel reads as attributes

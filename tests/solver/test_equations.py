@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ccmengine.solver.preconditioner import sweep
 from ccmengine.solver.routes import weights_at
 from tests.support.direct import Transformed
 from tests.support.models import GENERAL
@@ -88,3 +89,37 @@ def test_series_multiply_as_power_series(name):
         assert series.times_transposed(seeds, exp_y) @ x == pytest.approx(
             seeds @ series.times(x, exp_y), abs=1e-14
         )
+
+
+@pytest.mark.parametrize("name", ["biquadratic spiral", "square"])
+def test_complex_amplitudes_continue_the_real_equations(name):
+    with equations_of(make_job(*GENERAL[name])) as equations:
+        family, problem = equations.family, equations.family.problem
+        start, change, *parts = (random_amplitudes(family, seed) for seed in range(4))
+        weights, weight_change = random_weights(problem, 1), random_weights(problem, 2)
+
+        def at(z):
+            return equations.evaluate(equations.ket(start + z * change), weights + z * weight_change)
+
+        # The linked rows are polynomials in z, so their mean over a circle is their value at its centre.
+        circle = 0.5 * np.exp(2j * np.pi * np.arange(16) / 16)
+        mean = np.mean([equations.linked(at(z)) for z in circle], axis=0)
+        assert mean == pytest.approx(equations.linked(at(0.0)), abs=1e-11)
+        centre, seeds = 0.2 + 0.3j, parts[0] + 1j * parts[1]
+        slope = np.mean([at(centre + z).rows / z for z in circle], axis=0)
+        assert equations.tangent(at(centre), 1j * change, 1j * weight_change) == pytest.approx(1j * slope)
+        forwards = seeds @ equations.tangent(at(centre), change)
+        assert equations.adjoint(at(centre), seeds) @ change == pytest.approx(forwards, rel=1e-12)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("phase", [1.0, 0.6 + 0.8j])
+def test_the_preconditioner_solves_its_triangular_system(phase, transposed):
+    with equations_of(make_job(*GENERAL["triangular"])) as equations:
+        family, entries = equations.family, equations.linear_terms
+    weights, rhs = phase * random_weights(family.problem, 1), phase * random_amplitudes(family)
+    diagonal = 2 + random_amplitudes(family, 1)
+    matrix = np.diag(diagonal).astype(rhs.dtype)
+    np.add.at(matrix, (entries["row"], entries["column"]), entries["value"] * weights[entries["part"]])
+    sweep(entries, weights, diagonal, transposed, x := rhs.copy())
+    assert (matrix.T if transposed else matrix) @ x == pytest.approx(rhs, abs=1e-12)

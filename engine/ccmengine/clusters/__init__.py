@@ -2,7 +2,7 @@
 
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
-from ccmengine.clusters.family import Family, flip_limit, make_family, positions_in
+from ccmengine.clusters.family import Family, flip_limit, images_under, make_family, positions_in
 from ccmengine.clusters.grid import Grid, step_between
 from ccmengine.clusters.keys import (
     NO_SITE,
@@ -53,6 +53,7 @@ __all__ = [
     "empty_sum",
     "flip_limit",
     "home_of",
+    "images_under",
     "is_allowed",
     "is_vacant",
     "key_of",

@@ -1,7 +1,7 @@
 """Everything about the retained clusters of one truncation that does not depend on an operator."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -11,9 +11,9 @@ import numpy as np
 from ccmengine.arrays import Indices, Vector
 from ccmengine.clusters.catalogue import Catalogue, find_clusters, make_catalogue
 from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
-from ccmengine.clusters.grid import Grid, make_grid
+from ccmengine.clusters.grid import Grid, make_grid, operation_tables
 from ccmengine.clusters.locales import enumerate_supports
-from ccmengine.problem import Problem, Site
+from ccmengine.problem import Problem, Site, SymmetryOperation
 from ccmengine.settings import Truncation
 
 _CHARGE_MASKS = {"sz": -1, "parity": 1, "none": 0}
@@ -29,6 +29,8 @@ class Family:
     rules: Rules
     clusters: Clusters
     copies: Indices  # of each cluster, per cell
+    # The weight of each cluster as a core of the tape, if not `copies`. Cores of weight 0 are left out.
+    core_copies: Indices | None = None
 
     @property
     def size(self) -> int:
@@ -37,6 +39,12 @@ class Family:
     @property
     def n_f(self) -> int:
         return self.size - 1
+
+    @cached_property
+    def core_weights(self) -> Vector:
+        weights = (self.copies if self.core_copies is None else self.core_copies).astype(float)
+        weights[0] = 1.0
+        return weights
 
     @property
     def fingerprint(self) -> int:
@@ -110,4 +118,16 @@ def positions_in(family: Family, other: Family) -> Indices:
     """For each cluster of another family on the same lattice, its number in `family`; 0 if it is not there."""
     found = np.zeros(other.size, np.int64)
     find_clusters(other.grid, other.clusters, family.catalogue.table, found)
+    return found
+
+
+def images_under(family: Family, operations: Sequence[SymmetryOperation]) -> Indices:
+    """[operation, cluster]: the number of the cluster that it is sent to; 0 if that is not retained.
+
+    The operations must keep the locale graph, and need not belong to the family's own group.
+    """
+    found = np.zeros((len(operations), family.size), np.int64)
+    for operation, row in zip(operations, found, strict=True):
+        grid = family.grid._replace(**operation_tables(family.grid.strides, [operation]))
+        find_clusters(grid, family.clusters, family.catalogue.table, row)
     return found

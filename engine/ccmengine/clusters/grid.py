@@ -3,14 +3,14 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmengine.arrays import Indices
 from ccmengine.errors import TooLargeError
 from ccmengine.kernels import inlined
-from ccmengine.problem import Cell, Problem, Site
+from ccmengine.problem import Cell, Problem, Site, SymmetryOperation
 
 MAX_GRID_SITES = 30_000_000
 Edges = Mapping[int, set[Site]]  # for each site of cell 0, the sites joined to it
@@ -74,9 +74,16 @@ def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) 
         neighbours=_padded([steps(basis, locale[basis]) for basis in range(basis_count)]),
         reach=_padded([steps(basis, region) for basis, region in enumerate(regions)]),
         reach_count=np.array([len(region) for region in regions]),
-        images=np.array([[s.basis + _dot(strides, s.cell) for s in op.images] for op in problem.symmetry]),
-        rotated_strides=np.array([strides @ np.array(op.rotation) for op in problem.symmetry]),
+        **operation_tables(strides, problem.symmetry),
     )
+
+
+def operation_tables(strides: Indices, operations: Sequence[SymmetryOperation]) -> dict[str, Any]:
+    """The fields of a Grid that describe symmetry operations."""
+    return {
+        "images": np.array([[s.basis + _dot(strides, s.cell) for s in op.images] for op in operations]),
+        "rotated_strides": np.array([strides @ np.array(op.rotation) for op in operations]),
+    }
 
 
 def _dot(strides: Indices, cell: Cell) -> int:

@@ -14,7 +14,7 @@ from ccmengine.clusters.family import Family
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import difference, empty_sum, key_of, locate
 from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
-from ccmengine.kernels import ThreadPool, kernel
+from ccmengine.kernels import ThreadPool, add, aligned_zeros, as_numbers, get, kernel, put
 
 Range = tuple[int, int]
 PRODUCT = np.dtype([("left", np.uint32), ("right", np.uint32)])
@@ -36,6 +36,8 @@ def count_splits(family: Family) -> Indices:
 
 
 class Series:
+    """Its vectors are real or complex, and [cluster] or [cluster, lane]."""
+
     def __init__(self, family: Family, pool: ThreadPool) -> None:
         self._pool = pool
         self._flip_counts = family.flip_counts
@@ -55,29 +57,31 @@ class Series:
 
     def exponentials(self, t: Vector) -> tuple[Vector, Vector]:
         """exp(S) and exp(-S), for S with coefficients t. t[0] is not read."""
-        weighted = self._flip_counts * t
-        weighted[0] = 0.0
-        both = np.zeros((len(t), 2))
+        terms = _side_by_side((t.T * self._flip_counts).T, 0.0, 0.0, 0.0)
+        terms[0] = 0.0
+        numbers = _flat_numbers(terms)
         for pieces in self._level_pieces:
             self._pool.map(
-                lambda piece: exponentiate(self.splits, *piece, self._flip_counts, weighted, both), pieces
+                lambda piece: exponentiate(self.splits, *piece, self._flip_counts, numbers), pieces
             )
-        both[0] = 1.0
-        return both[:, 0].copy(), both[:, 1].copy()
+        terms[0] = 1.0
+        return terms[:, 1].copy(), terms[:, 2].copy()
 
     def times(self, x: Vector, y: Vector) -> Vector:
         """x * y, where x[0] is taken as 0."""
-        result, both = x * y[0], np.column_stack([x, y])
+        result, both = np.multiply(x, y[0], order="C"), _side_by_side(x, y)
         result[0] = both[0, 0] = 0.0
-        self._pool.map(lambda piece: multiply(self.splits, *piece, both, result), self._pieces)
+        arrays = _flat_numbers(both), as_numbers(result)
+        self._pool.map(lambda piece: multiply(self.splits, *piece, *arrays), self._pieces)
         return result
 
     def times_transposed(self, seeds: Vector, y: Vector) -> Vector:
         """The gradient of seeds . (x * y) with respect to x."""
+        seeds = np.ascontiguousarray(seeds, np.result_type(seeds, y))
 
         def scatter(piece: Range) -> Vector:
-            both = np.column_stack([np.zeros_like(y), y])
-            multiply_transposed(self.splits, *piece, seeds, both)
+            both = _side_by_side(np.zeros_like(seeds), y)
+            multiply_transposed(self.splits, *piece, as_numbers(seeds), _flat_numbers(both))
             return both[:, 0]
 
         result = sum(self._pool.map(scatter, self._scattering_pieces), seeds * y[0])
@@ -94,6 +98,18 @@ class Series:
         marks = np.linspace(start[begin], start[end], pieces + 1)[1:-1].astype(np.uint64)
         bounds = [int(begin), *np.clip(np.searchsorted(start, marks), begin, end).tolist(), int(end)]
         return list(pairwise(bounds))
+
+
+def _side_by_side(first: Vector, *others: Vector | float) -> Vector:
+    """[cluster, vector], so that one cache line serves all the vectors."""
+    table = aligned_zeros((len(first), 1 + len(others), *first.shape[1:]), np.result_type(first, *others))
+    for column, vector in enumerate((first, *others)):
+        table[:, column] = vector
+    return table
+
+
+def _flat_numbers(table: Vector) -> Records:
+    return as_numbers(table.reshape(-1, *table.shape[2:]))
 
 
 @kernel
@@ -151,38 +167,38 @@ def list_splits(
 
 
 @kernel
-def exponentiate(
-    splits: Splits, begin: int, end: int, flip_counts: Indices, weighted: Vector, both: Vector
-) -> None:
-    """|I| c_I = sum over splits of |A| t_A c_B, for c = exp(S) in column 0 and exp(-S) in column 1."""
+def exponentiate(splits: Splits, begin: int, end: int, flip_counts: Indices, terms: Records) -> None:
+    """|I| c_I = sum over splits of |A| t_A c_B. A cluster has four `terms`: |A| t_A, exp(S), exp(-S) and a spare."""
     for row in range(begin, end):
-        half = splits.halves[row]
-        plus = weighted[row] + weighted[half] * both[half, 0]
-        minus = weighted[row] + weighted[half] * both[half, 1]
+        half, own = 4 * splits.halves[row], get(terms, 4 * row)
+        plus = own + get(terms, half) * get(terms, half + 1)
+        minus = own + get(terms, half) * get(terms, half + 2)
         for at in range(splits.start[row], splits.start[row + 1]):
-            left, right = splits.pairs[at].left, splits.pairs[at].right
-            plus += weighted[left] * both[right, 0] + weighted[right] * both[left, 0]
-            minus += weighted[left] * both[right, 1] + weighted[right] * both[left, 1]
-        both[row, 0], both[row, 1] = plus / flip_counts[row], -minus / flip_counts[row]
+            left, right = 4 * splits.pairs[at].left, 4 * splits.pairs[at].right
+            plus += get(terms, left) * get(terms, right + 1) + get(terms, right) * get(terms, left + 1)
+            minus += get(terms, left) * get(terms, right + 2) + get(terms, right) * get(terms, left + 2)
+        put(terms, 4 * row + 1, 1 / flip_counts[row] * plus)
+        put(terms, 4 * row + 2, -1 / flip_counts[row] * minus)
 
 
 @kernel
-def multiply(splits: Splits, begin: int, end: int, both: Vector, result: Vector) -> None:
-    """result_I += sum of x_A y_B over the splits into non-empty clusters; x and y are the columns of `both`."""
+def multiply(splits: Splits, begin: int, end: int, both: Records, result: Records) -> None:
+    """result_I += sum of x_A y_B over the splits into non-empty clusters; x and y alternate in `both`."""
     for row in range(begin, end):
-        total = both[splits.halves[row], 0] * both[splits.halves[row], 1]
+        half = 2 * splits.halves[row]
+        total = get(both, half) * get(both, half + 1)
         for at in range(splits.start[row], splits.start[row + 1]):
-            left, right = splits.pairs[at].left, splits.pairs[at].right
-            total += both[left, 0] * both[right, 1] + both[right, 0] * both[left, 1]
-        result[row] += total
+            left, right = 2 * splits.pairs[at].left, 2 * splits.pairs[at].right
+            total += get(both, left) * get(both, right + 1) + get(both, right) * get(both, left + 1)
+        add(result, row, total)
 
 
 @kernel
-def multiply_transposed(splits: Splits, begin: int, end: int, seeds: Vector, both: Vector) -> None:
+def multiply_transposed(splits: Splits, begin: int, end: int, seeds: Records, both: Records) -> None:
     for row in range(begin, end):
-        seed = seeds[row]
-        both[splits.halves[row], 0] += seed * both[splits.halves[row], 1]
+        seed, half = get(seeds, row), 2 * splits.halves[row]
+        add(both, half, seed * get(both, half + 1))
         for at in range(splits.start[row], splits.start[row + 1]):
-            left, right = splits.pairs[at].left, splits.pairs[at].right
-            both[left, 0] += seed * both[right, 1]
-            both[right, 0] += seed * both[left, 1]
+            left, right = 2 * splits.pairs[at].left, 2 * splits.pairs[at].right
+            add(both, left, seed * get(both, right + 1))
+            add(both, right, seed * get(both, left + 1))

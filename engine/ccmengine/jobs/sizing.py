@@ -131,9 +131,9 @@ def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
     tables, total = tabulate(family.problem, family.grid, parts, family.most_flips), np.zeros(3)
     if tables.is_diagonal:
         return total
-    builder = Builder(family, tables.moves)
-    for flips in np.unique(family.flip_counts):
-        level = np.flatnonzero(family.flip_counts == flips)
+    builder, is_core = Builder(family, tables.moves), family.core_weights != 0
+    for flips in np.unique(family.flip_counts[is_core]):
+        level = np.flatnonzero(is_core & (family.flip_counts == flips))
         # In golden-ratio order, any first few are spread evenly and out of step with the clusters' own order.
         level = level[np.argsort(np.arange(1, len(level) + 1) * 0.6180339887 % 1)]
         taken, sample = 0, np.zeros(3)

@@ -2,18 +2,23 @@
 
 from ccmengine.kernels.cache import cache_directory
 from ccmengine.kernels.compiling import announcing_compiles, inlined, kernel, subroutine
-from ccmengine.kernels.intrinsics import prefetch, sum_five, two_dual_products
+from ccmengine.kernels.intrinsics import prefetch
+from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, put, zero
 from ccmengine.kernels.threads import ThreadPool, most_pieces
 
 __all__ = [
     "ThreadPool",
+    "add",
+    "aligned_zeros",
     "announcing_compiles",
+    "as_numbers",
     "cache_directory",
+    "get",
     "inlined",
     "kernel",
     "most_pieces",
     "prefetch",
+    "put",
     "subroutine",
-    "sum_five",
-    "two_dual_products",
+    "zero",
 ]

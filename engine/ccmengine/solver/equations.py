@@ -2,6 +2,8 @@
 
 R_I = (H c)_I - E c_I is row I of (H - E) exp(S). The paper's equations are the linked r = exp(-S) * R.
 Entry 0 of R and r holds E per cell.
+
+Vectors and weights may be complex. The equations are holomorphic, so nothing is conjugated.
 """
 
 from collections.abc import Sequence
@@ -75,22 +77,31 @@ class Equations:
     def tangent(self, at: Evaluation, dt: Vector, dweights: Vector | float = 0.0) -> Vector:
         """The change of R for a change of the amplitudes, with dt[0] = 0, and of the weights."""
         ket, dc = at.ket, self.series.times(dt, at.ket.c)
-        linked, contacts = self._pass("tangent", at.weights + 1j * dweights, ket.t + 1j * dt, ket.c + 1j * dc)
+        linked, contacts = self._pass(
+            "tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc)
+        )
         return linked + contacts * ket.c + at.contacts * dc
 
     def adjoint(self, at: Evaluation, seeds: Vector) -> Vector:
         """The gradient of seeds . R with respect to the amplitudes."""
-        self.passes += 1
         row_seeds = np.concatenate([seeds / self.family.copies, (seeds * at.ket.c) @ self._contacts, [0.0]])
-        along_t, along_c = self.tape.run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds)
+        along_t, along_c = self._run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds)
         gradient = along_t + self.series.times_transposed(along_c + seeds * at.contacts, at.ket.c)
         gradient[0] = 0.0
         return gradient
 
     def _pass(self, loop: Loop, weights: Vector, t: Vector, c: Vector) -> tuple[Vector, Vector]:
-        self.passes += 1
-        rows, size = self.tape.run(loop, weights, t, c), self.family.size
+        rows, size = self._run(loop, weights, t, c), self.family.size
         return rows[:size] / self.family.copies, self._contacts @ rows[size:-1]
+
+    def _run(self, loop: Loop, *arrays: Vector) -> Vector:
+        self.passes += 1
+        kind = np.result_type(float, *arrays)
+        return self.tape.run(loop, *(np.ascontiguousarray(array, kind) for array in arrays))
+
+
+def _dual(value: Vector, change: Vector | float) -> Vector:
+    return np.stack(np.broadcast_arrays(value, change), axis=1)
 
 
 def make_equations(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, with_flips
-from ccmengine.kernels import kernel
+from ccmengine.kernels import add, as_numbers, get, kernel
 from ccmengine.tape import Moves
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("part", np.uint32), ("value", np.float64)])
@@ -87,12 +87,19 @@ def list_linear_terms(
     return count
 
 
-@kernel
 def sweep(entries: Records, weights: Vector, diagonal: Vector, transposed: bool, x: Vector) -> None:
-    """Replace x by the solution y of (diagonal + entries) y = x, or of the transposed system."""
-    for row in range(len(x)):
-        x[row] /= diagonal[row]
+    """Replace x by the solution y of (diagonal + entries) y = x, or of the transposed system.
+
+    x must be complex if the weights or the diagonal are.
+    """
+    weights, inverse = (a.astype(x.dtype, order="C", casting="safe") for a in (weights, 1 / diagonal))
+    x *= inverse
+    substitute(entries, as_numbers(-weights), as_numbers(inverse), transposed, as_numbers(x))
+
+
+@kernel
+def substitute(entries: Records, weights: Records, inverse: Records, transposed: bool, x: Records) -> None:
     for index in range(len(entries)):
         entry = entries[index if transposed else len(entries) - 1 - index]
         source, target = (entry.row, entry.column) if transposed else (entry.column, entry.row)
-        x[target] -= entry.value * weights[entry.part] * x[source] / diagonal[target]
+        add(x, target, entry.value * get(weights, entry.part) * get(inverse, target) * get(x, source))

@@ -4,14 +4,15 @@ import itertools
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import gcd
 from typing import Literal
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Vector
+from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters import Family
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms
@@ -101,33 +102,44 @@ class Blocks:
         self._pieces = _share_out(sizes, min(pieces, len(numbers)))
 
     def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
-        """One pass. The first entry of t must be 1.
+        """One pass. The first entry of t must be 1. All arrays are real or all complex, and may end in lanes.
 
-        "forward" gives the rows. "tangent" takes dual numbers, packed as complex, and gives the rows' derivative.
+        "forward" gives the rows. "tangent" takes [entry, value or derivative] and gives the rows' derivative.
         "adjoint" gives the gradients of seeds . rows with respect to t and c, stacked.
         """
-        multiples = np.multiply.outer(self._multiples, t).ravel()
+        numbers = partial(as_numbers, dual=loop == "tangent")
+
+        def zeros(count: int) -> Vector:
+            return aligned_zeros((count, *t.shape[1:]), t.dtype)
+
+        multiples = zeros(len(self._multiples) * len(t))
+        np.multiply.outer(self._multiples, t, out=multiples.reshape(-1, *t.shape))
+        inputs = numbers(weights), numbers(multiples), numbers(c)
 
         def pass_over(piece: list[int]) -> Vector:
-            if not hasattr(self._scratch, "rows"):
-                self._scratch.rows = np.empty((passes.SCRATCH_ROWS, self._longest))
-            scratch = self._scratch.rows
+            scratch = self._scratch_for(inputs[0].dtype)
             segments = self._store.fetch(segment for number in piece for segment in self._blocks[number])
-            if seeds is not None:
-                along_multiples, along_c = np.zeros(len(multiples)), np.zeros(len(c))
+            if seeds is None:
+                rows = zeros(self._row_count)
                 for segment in segments:
-                    passes.adjoint(segment, weights, multiples, c, seeds, scratch, along_multiples, along_c)
-                return np.stack([self._multiples @ along_multiples.reshape(-1, len(t)), along_c])
-            rows, duals = np.zeros(self._row_count), scratch[:6].reshape(3, -1).view(complex)
+                    passes.forward(segment, *inputs, scratch, numbers(rows))
+                return rows[:, 1] if loop == "tangent" else rows
+            along_multiples, along_c = zeros(len(multiples)), zeros(len(c))
+            outputs = numbers(along_multiples), numbers(along_c)
             for segment in segments:
-                if loop == "forward":
-                    passes.forward(segment, weights, multiples, c, scratch, rows)
-                else:
-                    passes.tangent(segment, weights, multiples, c, duals, scratch[6], rows)
-            return rows
+                passes.adjoint(segment, *inputs, numbers(seeds), scratch, *outputs)
+            along_t = self._multiples @ along_multiples.reshape(len(self._multiples), -1)
+            return np.stack([along_t.reshape(t.shape), along_c])
 
         first, *others = self._pool.map(pass_over, self._pieces)
         return sum(others, first)
+
+    def _scratch_for(self, number: np.dtype) -> Records:
+        """This thread's, which serves every kind of number in turn."""
+        size = passes.SCRATCH_ROWS * self._longest * number.itemsize
+        if len(getattr(self._scratch, "memory", ())) < size:
+            self._scratch.memory = aligned_zeros((size,), np.uint8)
+        return self._scratch.memory[:size].view(number).reshape(passes.SCRATCH_ROWS, -1)
 
     def close(self) -> None:
         self._store.release(segment for block in self._blocks.values() for segment in block)

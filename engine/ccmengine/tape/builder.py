@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
+from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters import (
     COLUMNS,
     FLIPS,
@@ -61,6 +61,7 @@ class Builder:
 
     def build(self, cores: Indices) -> Iterator[Segment]:
         """Each segment lies in the builder's buffers, until the next is asked for."""
+        cores = cores[self._family.core_weights[cores] != 0]
         while len(cores):
             draft = self._draft(cores)
             yield from self._packer.pack(draft)
@@ -75,8 +76,8 @@ class Builder:
             for name in (*Draft._fields, "full"):
                 used[name] = 0
             build_units(
-                *(family.grid, family.rules, family.clusters, family.catalogue, family.copies, self._moves),
-                *(cores, self._buffers, self._walk, draft),
+                *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
+                *(self._moves, cores, self._buffers, self._walk, draft),
             )
             if used["slots"] > SLOT_LIMIT:
                 raise TooLargeError(
@@ -112,7 +113,7 @@ def build_units(
     rules: Rules,
     clusters: Clusters,
     catalogue: Catalogue,
-    copies: Indices,
+    copies: Vector,
     moves: Moves,
     cores: Indices,
     buffers: Buffers,

@@ -22,7 +22,7 @@ def add_coupling(
 
 
 @subroutine
-def couple(moves: Moves, copies: int, buffers: Buffers, draft: Draft) -> None:
+def couple(moves: Moves, copies: float, buffers: Buffers, draft: Draft) -> None:
     """With f = g(n) h(n'), a slot takes g or its next difference, times h or its next difference."""
     for link in buffers.links[: buffers.counts[0].links]:
         move = moves.moves[link.move]

@@ -1,12 +1,14 @@
-"""The three loops over a segment of the tape: values, tangents and adjoints. The formulas are in tape.py.
+"""The two loops over a segment of the tape, for any kind of number. The formulas are in format.py.
 
 Each begins by gathering what the segment reads into rows of `scratch`, and ends by scattering what it wrote.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ccmengine.arrays import Indices, Record, Records, Vector
-from ccmengine.kernels import inlined, kernel, prefetch, subroutine, sum_five, two_dual_products
+from ccmengine.arrays import Indices, Record, Records
+from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
 from ccmengine.tape.format import Segment
 
 SCRATCH_ROWS = 7
@@ -14,56 +16,57 @@ _ONE = np.uint64(1)
 
 
 @subroutine
-def _gather(source: Vector, indices: Indices, target: Vector) -> None:
+def _gather(source: Records, indices: Indices, target: Records) -> None:
     for at in range(len(indices)):
-        target[at] = source[indices[at]]
+        put(target, at, get(source, indices[at]))
 
 
 @subroutine
-def _scatter(source: Vector, indices: Indices, target: Vector) -> None:
+def _scatter(source: Records, indices: Indices, target: Records) -> None:
     for at in range(len(indices)):
-        target[indices[at]] += source[at]
+        add(target, indices[at], get(source, at))
 
 
 @inlined
-def _clear(array: Vector, count: int) -> None:
-    for at in range(np.uint64(count)):
-        array[at] = 0.0
+def _clear(array: Records, count: int) -> None:
+    for at in range(count):
+        put(array, at, zero(array))
 
 
 @inlined
-def _evaluate_nodes(nodes: Records, products: Records, operands: Vector, first: int) -> None:
-    target = np.uint64(first)
+def _evaluate_nodes(nodes: Records, products: Records, operands: Records, first: int) -> None:
     for node in nodes:
-        even = odd = 0.0  # two sums, so that an addition need not wait for the one before
+        even = odd = zero(operands)  # two sums, so that an addition need not wait for the one before
         at, stop = np.uint64(node.begin), np.uint64(node.end)
         while at + _ONE < stop:
-            even += operands[products[at].left] * operands[products[at].right]
-            odd += operands[products[at + _ONE].left] * operands[products[at + _ONE].right]
+            even += get(operands, products[at].left) * get(operands, products[at].right)
+            odd += get(operands, products[at + _ONE].left) * get(operands, products[at + _ONE].right)
             at += np.uint64(2)
         if at < stop:
-            even += operands[products[at].left] * operands[products[at].right]
-        operands[target] = node.scale * (even + odd)
-        target += _ONE
+            even += get(operands, products[at].left) * get(operands, products[at].right)
+        put(operands, first, node.scale * (even + odd))
+        first += 1
 
 
 @inlined
-def _fill_slots(couplings: Records, weights: Vector, operands: Vector, slots: Vector, count: int) -> None:
+def _fill_slots(couplings: Records, weights: Records, operands: Records, slots: Records, count: int) -> None:
     _clear(slots, count)
     for coupling in couplings:
-        slots[coupling.slot] += coupling.coefficient * weights[coupling.part] * operands[coupling.operand]
+        strength = coupling.coefficient * get(weights, coupling.part)
+        add(slots, coupling.slot, strength * get(operands, coupling.operand))
 
 
 @inlined
-def _take_step(step: Record, slots: Vector) -> float:
-    value = (slots[step.a] + slots[step.b]) + (slots[step.c] + slots[step.d]) + slots[step.parent]
-    slots[step.parent + _ONE] = value
+def _take_step(step: Record, slots: Records) -> Any:
+    value = (get(slots, step.a) + get(slots, step.b)) + (get(slots, step.c) + get(slots, step.d))
+    value += get(slots, step.parent)
+    put(slots, step.parent + _ONE, value)
     return value
 
 
 @kernel
 def forward(
-    segment: Segment, weights: Vector, multiples: Vector, c: Vector, scratch: Vector, result: Vector
+    segment: Segment, weights: Records, multiples: Records, c: Records, scratch: Records, result: Records
 ) -> None:
     """result += the segment's share of H exp(S). `multiples` are those of t; see amplitude_index."""
     operands, rests, rows, slots = scratch[0], scratch[1], scratch[2], scratch[3]
@@ -75,68 +78,20 @@ def forward(
         _evaluate_nodes(segment.nodes[begin.node : end.node], segment.products, operands, 0)
         _fill_slots(segment.couplings[begin.coupling : end.coupling], weights, operands, slots, end.slots)
         for step in segment.steps[begin.step : end.step]:
-            rows[step.row] += _take_step(step, slots) * rests[step.rest]
-    _scatter(rows, segment.rows, result)
-
-
-@inlined
-def _dual_product(x: complex, y: complex) -> complex:
-    return complex(x.real * y.real, x.real * y.imag + x.imag * y.real)
-
-
-@kernel
-def tangent(
-    segment: Segment,
-    weights: Vector,
-    multiples: Vector,
-    c: Vector,
-    scratch: Vector,
-    rows: Vector,
-    result: Vector,
-) -> None:
-    """result += the derivative of `forward`.
-
-    Inputs and scratch hold dual numbers, stored as complex ones: value + derivative i. So one cache line serves both.
-    """
-    operands, rests, slots, products = scratch[0], scratch[1], scratch[2], segment.products
-    _gather(multiples, segment.operands, operands)
-    _gather(c, segment.rests, rests)
-    _clear(rows, len(segment.rows))
-    for unit in range(len(segment.units) - 1):
-        begin, end = segment.units[unit], segment.units[unit + 1]
-        target = np.uint64(0)
-        for node in segment.nodes[begin.node : end.node]:
-            total, at, stop = 0j, np.uint64(node.begin), np.uint64(node.end)
-            while at + _ONE < stop:
-                first, second = products[at], products[at + _ONE]
-                total += two_dual_products(operands, first.left, first.right, second.left, second.right)
-                at += np.uint64(2)
-            if at < stop:
-                total += _dual_product(operands[products[at].left], operands[products[at].right])
-            operands[target] = complex(node.scale * total.real, node.scale * total.imag)
-            target += _ONE
-        _clear(slots, end.slots)
-        for coupling in segment.couplings[begin.coupling : end.coupling]:
-            dual = _dual_product(weights[coupling.part], operands[coupling.operand])
-            slots[coupling.slot] += complex(
-                coupling.coefficient * dual.real, coupling.coefficient * dual.imag
-            )
-        for step in segment.steps[begin.step : end.step]:
-            dual = sum_five(slots, step.parent + _ONE, step.a, step.b, step.c, step.d, step.parent)
-            rows[step.row] += _dual_product(dual, rests[step.rest]).imag
+            add(rows, step.row, _take_step(step, slots) * get(rests, step.rest))
     _scatter(rows, segment.rows, result)
 
 
 @kernel
 def adjoint(
     segment: Segment,
-    weights: Vector,
-    multiples: Vector,
-    c: Vector,
-    seeds: Vector,
-    scratch: Vector,
-    along_multiples: Vector,
-    along_c: Vector,
+    weights: Records,
+    multiples: Records,
+    c: Records,
+    seeds: Records,
+    scratch: Records,
+    along_multiples: Records,
+    along_c: Records,
 ) -> None:
     """Add the gradient of seeds . result, with the result of `forward`, to the last two arrays.
 
@@ -156,43 +111,46 @@ def adjoint(
         _clear(along_slots, end.slots)
         _steps_back(steps, row_seeds, rests, along_slots)
         for coupling in couplings:
-            strength = coupling.coefficient * weights[coupling.part]
-            along_operands[coupling.operand] += strength * along_slots[coupling.slot]
+            strength = coupling.coefficient * get(weights, coupling.part)
+            add(along_operands, coupling.operand, strength * get(along_slots, coupling.slot))
         _evaluate_nodes(nodes[end.pair_nodes :], segment.products, operands, end.pair_nodes)
         _nodes_back(nodes, end.pair_nodes, segment.products, operands, along_operands)
         _fill_slots(couplings, weights, operands, slots, end.slots)
         for step in steps:
-            along_rests[step.rest] += _take_step(step, slots) * row_seeds[step.row]
+            add(along_rests, step.rest, _take_step(step, slots) * get(row_seeds, step.row))
     _scatter(along_operands, segment.operands, along_multiples)
     _scatter(along_rests, segment.rests, along_c)
 
 
 @inlined
-def _steps_back(steps: Records, row_seeds: Vector, rests: Vector, along_slots: Vector) -> None:
+def _steps_back(steps: Records, row_seeds: Records, rests: Records, along_slots: Records) -> None:
     for ahead in range(0, len(steps), 4):  # memory streams twice as fast forwards
         prefetch(steps, ahead)
     for back in range(len(steps)):
         step = steps[np.uint64(len(steps) - 1 - back)]
-        gradient = along_slots[step.parent + _ONE] + row_seeds[step.row] * rests[step.rest]
-        along_slots[step.parent + _ONE] = 0.0
-        along_slots[step.parent] += gradient
-        along_slots[step.a] += gradient
-        along_slots[step.b] += gradient
-        along_slots[step.c] += gradient
-        along_slots[step.d] += gradient
+        gradient = get(along_slots, step.parent + _ONE) + get(row_seeds, step.row) * get(rests, step.rest)
+        put(along_slots, step.parent + _ONE, zero(along_slots))
+        add(along_slots, step.parent, gradient)
+        add(along_slots, step.a, gradient)
+        add(along_slots, step.b, gradient)
+        add(along_slots, step.c, gradient)
+        add(along_slots, step.d, gradient)
 
 
 @inlined
-def _nodes_back(nodes: Records, pair_nodes: int, products: Records, operands: Vector, along: Vector) -> None:
+def _nodes_back(
+    nodes: Records, pair_nodes: int, products: Records, operands: Records, along: Records
+) -> None:
     others = len(nodes) - pair_nodes
     for turn in range(len(nodes)):
         index = len(nodes) - 1 - turn if turn < others else turn - others  # pair nodes may go forwards
-        node, value = nodes[index], 0.0
-        gradient, along[index] = node.scale * along[index], 0.0
+        node, value = nodes[index], zero(operands)
+        gradient = node.scale * get(along, index)
+        put(along, index, value)
         for at in range(np.uint64(node.begin), np.uint64(node.end)):
             left, right = products[at].left, products[at].right
-            left_value, right_value = operands[left], operands[right]
+            left_value, right_value = get(operands, left), get(operands, right)
             value += left_value * right_value
-            along[left] += gradient * right_value
-            along[right] += gradient * left_value
-        operands[index] = node.scale * value
+            add(along, left, gradient * right_value)
+            add(along, right, gradient * left_value)
+        put(operands, index, node.scale * value)

@@ -1,0 +1,155 @@
+"""The numbers that kernels compute with: real or complex, plain or dual, in one lane or several.
+
+A kernel is written once, with `get`, `put`, `add`, + and *. The type of its arrays, which `as_numbers` gives
+them, decides what is compiled. Each number is one machine vector, so its lanes share every index look-up.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import cache
+from math import prod
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ccmengine.arrays import Records, Vector
+from ccmengine.kernels.intrinsics import element_address
+
+_CACHE_LINE = 64
+_FUSED = ("contract",)
+
+
+@cache
+def _record(is_dual: bool, is_complex: bool, doubles: int) -> np.dtype:
+    name = ("dual_" if is_dual else "") + ("complex" if is_complex else "real")
+    return np.dtype([(name, np.float64, (doubles,))])
+
+
+def as_numbers(array: Vector, *, dual: bool = False) -> Records:
+    """A view of a contiguous array [entry] or [entry, lane]. A dual one has [value, derivative] after `entry`."""
+    is_complex = array.dtype.kind == "c"
+    record = _record(dual, is_complex, prod(array.shape[1:]) * (1 + is_complex))
+    return array.reshape(-1).view(record)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Vector:
+    """Zeros that begin on a cache line, so that no entry straddles more lines than it must."""
+    size = prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
+class _Number(types.Type):
+    """The value of one entry. Derivatives fill its second half, and imaginary parts its odd places."""
+
+    def __init__(self, array: Any) -> None:
+        (name,) = array.dtype.fields
+        self.is_dual, self.is_complex = "dual" in name, "complex" in name
+        self.width = array.dtype.size // 8
+        super().__init__(f"Number({name}, {self.width})")
+
+
+@register_model(_Number)
+class _NumberModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, number: _Number) -> None:
+        super().__init__(manager, number, ir.VectorType(ir.DoubleType(), number.width))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = context.get_value_type(_Number(signature.args[0]))
+    return builder.bitcast(element_address(context, builder, signature, arguments), vector.as_pointer())
+
+
+@intrinsic
+def get(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, arguments), align=8)
+
+    return _Number(array)(array, index), generate
+
+
+@intrinsic
+def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, index, _Number(array)), generate
+
+
+@intrinsic
+def add(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """array[index] += value"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _pointer(context, builder, signature, arguments)
+        total = builder.fadd(builder.load(pointer, align=8), arguments[2], flags=_FUSED)
+        builder.store(total, pointer, align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, index, _Number(array)), generate
+
+
+@intrinsic
+def zero(typing_context: Any, array: Any) -> Any:
+    """The zero of an array's kind of number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.get_null_value(context.get_value_type(signature.return_type))
+
+    return _Number(array)(array), generate
+
+
+@type_callable(operator.add)
+@type_callable(operator.iadd)
+@type_callable(operator.mul)
+def _type_arithmetic(context: Any) -> Any:
+    def result(left: Any, right: Any) -> Any:
+        return right if isinstance(right, _Number) and left in (right, types.float64) else None
+
+    return result
+
+
+@lower_builtin(operator.add, _Number, _Number)
+@lower_builtin(operator.iadd, _Number, _Number)
+def _sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.fadd(*arguments, flags=_FUSED)
+
+
+def _pick(builder: Any, vector: Any, place: Callable[[int], int], other: Any = None) -> Any:
+    """Place i takes place(i) of the vector followed by `other`, which is zero by default."""
+    places = [place(at) for at in range(vector.type.count)]
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    return builder.shuffle_vector(vector, other or cgutils.get_null_value(vector.type), mask)
+
+
+@lower_builtin(operator.mul, types.float64, _Number)
+def _scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    factor, number = arguments
+    first = builder.insert_element(number, factor, ir.IntType(32)(0))
+    return builder.fmul(_pick(builder, first, lambda _: 0), number, flags=_FUSED)
+
+
+@lower_builtin(operator.mul, _Number, _Number)
+def _product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    number, (x, y) = signature.return_type, arguments
+    width, half = number.width, number.width // 2
+
+    def times(a: Any, b: Any) -> Any:
+        if not number.is_complex:
+            return builder.fmul(a, b, flags=_FUSED)
+        turned = _pick(builder, b, lambda at: at - 1 if at % 2 else width + at + 1, builder.fneg(b))  # i b
+        real = builder.fmul(_pick(builder, a, lambda at: at & ~1), b, flags=_FUSED)
+        imaginary = builder.fmul(_pick(builder, a, lambda at: at | 1), turned, flags=_FUSED)
+        return builder.fadd(real, imaginary, flags=_FUSED)
+
+    if not number.is_dual:
+        return times(x, y)
+    # (x, x') (y, y') = (x, x) (y, y') + (0, x') (y, y)
+    x_twice, y_twice = (_pick(builder, z, lambda at: at % half) for z in (x, y))
+    x_change = _pick(builder, x, lambda at: at if at >= half else width)
+    return builder.fadd(times(x_twice, y), times(x_change, y_twice), flags=_FUSED)
