@@ -1,0 +1,238 @@
+"""Several model states of one Hamiltonian: where their extrapolated energies cross, or that they do not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations, groupby, pairwise
+from math import hypot
+
+import numpy as np
+
+from ccmengine.analysis.equivalence import same_hamiltonian
+from ccmengine.analysis.extrapolation import DEFAULT_FIT, Fit, extrapolate
+from ccmengine.analysis.numbers import with_uncertainty
+from ccmengine.analysis.results import Results
+from ccmengine.model import Floats
+
+_ENERGY = "energy_per_site"
+_SAMPLES = 2001  # across the overlap of two sweeps
+_ROUNDING = 1e-9  # relative; energies that differ by less are equal, whatever their uncertainties
+
+
+@dataclass(frozen=True)
+class EnergyCrossing:
+    """`lower` has the lower energy below `value`, and `upper` above it.
+
+    `uncertainty` reaches to where the energies differ by more than their own uncertainties and the error of
+    interpolating between the points.
+    """
+
+    lower: str
+    upper: str
+    value: float
+    uncertainty: float
+    energy: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`findings` are sentences: any warnings, then each crossing, or why there is none."""
+
+    crossings: tuple[EnergyCrossing, ...]
+    findings: tuple[str, ...]
+
+
+class _Energy:
+    """A run's extrapolated energy, in the unbroken stretches of its sweep that have one."""
+
+    def __init__(self, name: str, results: Results, fit: Fit) -> None:
+        self.name, self.results = name, results
+        rows = []
+        limits = extrapolate(results, fit_for(results, fit), [_ENERGY])
+        for (position, points), limit in zip(results.groups.items(), limits, strict=True):
+            doubted = any(point.doubt for point in points if point.order in limit.orders)
+            value = np.nan if doubted or limit.value is None else limit.value
+            rows.append((position or 0.0, value, limit.uncertainty or 0.0))
+        runs = groupby(sorted(rows), key=lambda row: bool(np.isnan(row[1])))
+        self.stretches = [np.array(list(stretch)).T for missing, stretch in runs if not missing]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return float(self.stretches[0][0, 0]), float(self.stretches[-1][0, -1])
+
+    def at(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The energy and its uncertainty, which are NaN outside the stretches."""
+        energy, error = np.full((2, len(positions)), np.nan)
+        for x, y, bars in self.stretches:
+            inside = (positions >= x[0]) & (positions <= x[-1])
+            energy[inside], roughness = _interpolated(x, y, positions[inside])
+            error[inside] = np.interp(positions[inside], x, bars) + roughness
+        return energy, error
+
+    def ending(self, side: int) -> str:
+        """Where it ends on the left (0) or the right (1), and why."""
+        end, sweep = self.span[side], self.results.job.settings.sweep
+        assert sweep
+        beyond = sorted(
+            (x for x in self.results.parameter_values if (x > end if side else x < end)), reverse=not side
+        )
+        points = self.results.groups[beyond[0]] if beyond else ()
+        if end == sorted((sweep.start, sweep.stop))[side]:
+            why = "end of its sweep"
+        elif folded := [point.scheme for point in points if point.status == "terminated"]:
+            why = f"{folded[-1]} folds"
+        elif doubted := [point.doubt for point in points if point.doubt]:
+            why = doubted[-1]
+        else:
+            why = "no fit beyond"
+        return f"{self.name} at {sweep.parameter} = {end:.6g} ({why})"
+
+
+def fit_for(results: Results, fit: Fit) -> Fit:
+    """The fit, with its orders left open if this run lacks any of them."""
+    return fit if set(fit.orders or ()) <= set(results.orders) else replace(fit, orders=None)
+
+
+def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Comparison:
+    """Compare named runs. Only those with the Hamiltonian of the first have their energies compared."""
+    (leader, first), *rest = runs.items()
+    alike = {leader: first} | {name: run for name, run in rest if same_hamiltonian(first.job, run.job)}
+    findings = [
+        f"Warning: {name} has another Hamiltonian than {leader}, so their energies are not compared."
+        for name in runs
+        if name not in alike
+    ]
+    swept = first.parameter is not None
+    energies = [
+        _Energy(name, run, fit) for name, run in alike.items() if (run.parameter is not None) == swept
+    ]
+    if len(energies) < 2:
+        return Comparison((), tuple(findings))
+    findings += [
+        f"{own.name} has no extrapolated energy to compare." for own in energies if not own.stretches
+    ]
+    energies = sorted((own for own in energies if own.stretches), key=lambda own: sum(own.span))
+    crossings: list[EnergyCrossing] = []
+    neighbours = set(pairwise(energies))
+    for one, other in combinations(energies, 2):
+        if _same_state(one.results, other.results):
+            continue
+        found = _crossings(one, other) if swept else []
+        for crossing in found:
+            # A crossing above a third state is no transition.
+            if not any(_lies_below(third, crossing) for third in energies if third not in (one, other)):
+                crossings.append(crossing)
+                findings.append(_crossing_text(crossing, str(first.parameter)))
+        if not found and (one, other) in neighbours:
+            findings.append(_apart_text(one, other) if swept else _difference_text(one, other))
+    return Comparison(tuple(crossings), tuple(findings))
+
+
+def _same_state(first: Results, second: Results) -> bool:
+    """Two truncations of one model state estimate one energy, so their crossing would mean nothing."""
+    one, other = first.job.model, second.job.model
+    return one == replace(
+        other, name=one.name, description=one.description, parameters=one.parameters
+    ) and all(
+        other.parameters.get(name) == value
+        for name, value in one.parameters.items()
+        if name != first.parameter
+    )
+
+
+def _lies_below(third: _Energy, crossing: EnergyCrossing) -> bool:
+    energy, error = third.at(np.array([crossing.value]))
+    return bool(energy[0] + error[0] < crossing.energy)
+
+
+def _interpolated(x: Floats, y: Floats, positions: Floats) -> tuple[Floats, Floats]:
+    """A cubic that takes its slopes from the neighbouring points, and its distance from the straight line."""
+    straight = np.interp(positions, x, y)
+    if len(x) < 3:  # the curvature is unknown, so the curve may be anywhere between its two values
+        return straight, np.minimum(np.abs(straight - y[0]), np.abs(straight - y[-1]))
+    slopes = np.gradient(y, x, edge_order=2)
+    left = np.clip(np.searchsorted(x, positions) - 1, 0, len(x) - 2)
+    width, rise = np.diff(x)[left], np.diff(y)[left]
+    t = (positions - x[left]) / width
+    bend = t * (1 - t) * ((1 - t) * (slopes[left] * width - rise) - t * (slopes[left + 1] * width - rise))
+    return straight + bend, np.abs(bend)
+
+
+def _difference(one: _Energy, other: _Energy) -> tuple[Floats, Floats, Floats]:
+    """Positions across the overlap, the first energy less the second, and the uncertainty of that."""
+    low, high = max(one.span[0], other.span[0]), min(one.span[1], other.span[1])
+    x = np.linspace(low, high, _SAMPLES if low < high else int(low == high))
+    (first, first_error), (second, second_error) = one.at(x), other.at(x)
+    return x, first - second, np.hypot(first_error, second_error) + _ROUNDING * np.abs(first)
+
+
+def _crossings(one: _Energy, other: _Energy) -> list[EnergyCrossing]:
+    """One for each stretch in which the energies change places. Wiggles within their errors count once."""
+    x, gap, error = _difference(one, other)
+    crossings = []
+    for missing, indices in groupby(range(len(x)), key=lambda index: bool(np.isnan(gap[index]))):
+        known = np.array(list(indices))
+        clear = known[np.abs(gap[known]) > error[known]]
+        if missing or not len(clear):
+            continue
+        for start, stop in pairwise(np.unique([known[0], *clear, known[-1]]).tolist()):
+            if gap[start] * np.sign(gap[stop]) < 0:
+                between = slice(start, stop + 1)
+                value, reach = _zero(x[between], gap[between], error[between])
+                names = (one.name, other.name) if gap[start] < 0 else (other.name, one.name)
+                crossings.append(EnergyCrossing(*names, value, reach, float(one.at(np.array([value]))[0][0])))
+    return crossings
+
+
+def _zero(x: Floats, gap: Floats, error: Floats) -> tuple[float, float]:
+    """The middle one of the zeros of `gap`, and how far from it the true zero could lie."""
+    changes = np.flatnonzero((gap[:-1] < 0) != (gap[1:] < 0))
+    i = changes[len(changes) // 2]
+    value = x[i] + (x[i + 1] - x[i]) * gap[i] / (gap[i] - gap[i + 1])
+    by_slope = error[i] * (x[-1] - x[0]) / abs(gap[-1] - gap[0])
+    return float(value), float(max(by_slope, value - x[1], x[-2] - value))
+
+
+def _crossing_text(crossing: EnergyCrossing, parameter: str) -> str:
+    place = f"{parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
+    return f"The extrapolated energies cross at {place}: {crossing.lower} is lower below it, {crossing.upper} above."
+
+
+def _apart_text(left: _Energy, right: _Energy) -> str:
+    x, gap, error = _difference(left, right)
+    ends = f"{left.ending(1)}, {right.ending(0)}"
+    known = np.flatnonzero(~np.isnan(gap))
+    if not len(known):
+        return f"The extrapolated energies end before they meet: {ends}."
+    x, gap, error = x[known], gap[known], error[known]
+    parameter, close = left.results.parameter, np.abs(gap) <= error
+    if close.all():
+        shared = f"from {parameter} = {x[0]:.6g} to {x[-1]:.6g}"
+        return (
+            f"The extrapolated energies of {left.name} and {right.name} agree within their errors {shared}."
+        )
+    if len(set(np.sign(gap[~close]))) > 1:
+        return f"{left.name} and {right.name} change places where one of them has no extrapolated energy."
+    lower = left if gap[~close][0] < 0 else right
+    side = int(abs(gap[-1]) < abs(gap[0]))
+    ended = (
+        min(left, right, key=lambda own: own.span[1])
+        if side
+        else max(left, right, key=lambda own: own.span[0])
+    )
+    if close[-side]:
+        place = f"{parameter} = {x[close][side - 1]:.3g}"
+        return (
+            f"{lower.name} is lower, but from {place} only within the errors. "
+            f"The energies end before they cross: {ended.ending(side)}."
+        )
+    return f"The extrapolated energies end before they meet: {ended.ending(side)}. {lower.name} is lower until then."
+
+
+def _difference_text(one: _Energy, other: _Energy) -> str:
+    lower, upper = sorted((one, other), key=lambda own: own.stretches[0][1, 0])
+    (_, low, low_error), (_, high, high_error) = (own.stretches[0][:, 0].tolist() for own in (lower, upper))
+    error = hypot(low_error, high_error) + _ROUNDING * abs(low)
+    if high - low <= error:
+        return f"The extrapolated energies of {one.name} and {other.name} agree within their errors."
+    gap = with_uncertainty(high - low, error)
+    return f"The extrapolated energy of {lower.name} is below that of {upper.name} by {gap}."

@@ -1,0 +1,102 @@
+"""Runs of several model states: whether they share a Hamiltonian, and where their energies cross."""
+
+from dataclasses import replace
+
+import pytest
+
+from ccmengine.analysis.comparison import compare_runs
+from ccmengine.analysis.equivalence import same_hamiltonian
+from ccmengine.analysis.extrapolation import Fit
+from ccmengine.model import apply_options, load_job, preset_path
+from tests.figures.support import neel, stripe
+
+EXACT_FORM = Fit("inverse-square")
+
+
+def job(name, **options):
+    return apply_options(load_job(name), **options)
+
+
+def edited(tmp_path, name, *changes):
+    text = preset_path(name).read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    (tmp_path / "edited.toml").write_text(text)
+    return str(tmp_path / "edited.toml")
+
+
+def test_the_cell_and_the_state_are_no_part_of_the_hamiltonian():
+    assert same_hamiltonian(job("kagome"), job("kagome-sqrt3"))
+    assert same_hamiltonian(
+        job("j1j2-square", sweep="j2=0:0.5:0.1"), job("j1j2-square-stripe", sweep="j2=1:0.6:0.1")
+    )
+    assert same_hamiltonian(job("j1j2-square", sweep="j2=0:0.5:0.1"), job("j1j2-square-stripe"))
+    assert same_hamiltonian(job("j1j2-square", set={"j2": 0}), job("square"))
+
+
+def test_nor_are_names_and_the_axes_of_the_lattice(tmp_path):
+    turned = ("[[2.0, 0.0], [0.0, 1.0]]", "[[4.8, 3.6], [-1.8, 2.4]]")
+    renamed = edited(tmp_path, "j1j2-square-stripe", turned, ("j2 =", "alpha ="), ('"j2"', '"alpha"'))
+    assert same_hamiltonian(job("j1j2-square", sweep="j2=0:1:0.5"), job(renamed, sweep="alpha=1:0.4:0.1"))
+
+
+def test_lattices_spins_signs_and_values_are(tmp_path):
+    assert not same_hamiltonian(job("j1j2-square"), job("j1j2-square-stripe"))
+    assert not same_hamiltonian(job("j1j2-square"), job("j1j2-square", set={"j2": 0.2001}))
+    assert not same_hamiltonian(job("square"), job("kagome"))  # four neighbours each
+    assert not same_hamiltonian(job("square"), job("square", spin="1"))
+    assert not same_hamiltonian(job("square"), job(edited(tmp_path, "square", ("j = 1.0", "j = -1.0"))))
+    assert not same_hamiltonian(job("square", sweep="delta=1:2:1"), job("j1j2-square", sweep="j2=0:1:1"))
+    assert not same_hamiltonian(job("transverse-ising", set={"h": 2}), job("transverse-ising", set={"h": 3}))
+
+
+@pytest.mark.parametrize("unit", [1, 1e11])
+@pytest.mark.parametrize("step", [0.01, 0.15])
+def test_a_crossing_is_found_within_its_uncertainty_on_any_grid(unit, step):
+    runs = {"A": neel(f"0:0.75:{step}", unit), "B": stripe("1:0.45:0.05", unit)}
+    comparison = compare_runs(runs, EXACT_FORM)
+    (crossing,) = comparison.crossings
+    assert (crossing.lower, crossing.upper) == ("A", "B")
+    assert abs(crossing.value - 0.58) <= crossing.uncertainty < step / 10
+    assert crossing.energy / unit == pytest.approx(-0.5, abs=1e-4)
+    assert "cross at j2 = 0.5" in comparison.findings[0]
+
+
+def test_the_uncertainty_is_that_of_the_energies_over_the_difference_of_their_slopes():
+    # With three orders, a named form's error is its distance from the highest: 0.1 / 36 for each run.
+    runs = {"A": neel("0:0.75:0.01", orders="2..6"), "B": stripe("1:0.45:0.01", orders="2..6")}
+    (crossing,) = compare_runs(runs, EXACT_FORM).crossings
+    assert crossing.uncertainty == pytest.approx(2**0.5 * 0.1 / 36 / 0.6, rel=0.1)
+
+
+def test_energies_that_do_not_meet_say_where_and_why_they_end():
+    run = neel("0:0.75:0.05")
+    folded = [
+        replace(p, status="terminated", values={}) if p.order == 10 and p.parameters["j2"] > 0.52 else p
+        for p in run.points
+    ]
+    doubted = [replace(p, doubt="order-lost") if p.parameters["j2"] > 0.52 else p for p in run.points]
+    for points, why in ((folded, "LSUB10 folds"), (doubted, "order-lost")):
+        for sweep, rest in (("1:0.6:0.1", "B at j2 = 0.6 (end of its sweep)"), ("1:0.3:0.1", "A is lower")):
+            comparison = compare_runs(
+                {"A": replace(run, points=tuple(points)), "B": stripe(sweep)}, EXACT_FORM
+            )
+            (finding,) = comparison.findings
+            assert not comparison.crossings
+            assert f"end before they meet: A at j2 = 0.5 ({why})" in finding
+            assert rest in finding
+
+
+def test_two_truncations_of_one_state_have_no_crossing():
+    run = neel("0:0.75:0.05")
+    other = replace(stripe("0:0.75:0.05"), job=apply_options(run.job, scheme="sub"))
+    assert compare_runs({"A": run, "B": other}, EXACT_FORM).findings == ()
+
+
+def test_another_hamiltonian_gets_a_warning_and_no_crossing():
+    other = stripe("1:0.45:0.05")
+    other = replace(other, job=apply_options(other.job, spin="1"))
+    comparison = compare_runs({"A": neel("0:0.75:0.05"), "B": other}, EXACT_FORM)
+    assert not comparison.crossings
+    assert "B has another Hamiltonian than A" in comparison.findings[0]
