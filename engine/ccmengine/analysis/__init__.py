@@ -8,7 +8,9 @@ from ccmengine.analysis.columns import (
     parameter_math,
     symbol,
 )
+from ccmengine.analysis.comparison import EnergyCrossing, compare_runs, fit_for
 from ccmengine.analysis.crossings import ZeroCrossing, zero_crossings
+from ccmengine.analysis.equivalence import same_hamiltonian
 from ccmengine.analysis.exports import export_text
 from ccmengine.analysis.extrapolation import DEFAULT_FIT, Extrapolation, Fit, doubt, extrapolate
 from ccmengine.analysis.forms import FORMS, FORMULAS
@@ -25,14 +27,17 @@ __all__ = [
     "FORMS",
     "FORMULAS",
     "Array",
+    "EnergyCrossing",
     "Extrapolation",
     "Fit",
     "Results",
     "Table",
     "ZeroCrossing",
+    "compare_runs",
     "doubt",
     "export_text",
     "extrapolate",
+    "fit_for",
     "fit_notes",
     "is_correlation",
     "is_magnetisation",
@@ -46,6 +51,7 @@ __all__ = [
     "report_text",
     "results_of",
     "results_table",
+    "same_hamiltonian",
     "section_text",
     "summary_text",
     "symbol",
