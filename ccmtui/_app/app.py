@@ -127,7 +127,7 @@ class CcmApp(BaseApp):
                 yield name
 
         # A pane that fails to load will say so when it is asked for.
-        Background(self, lambda _: None).stream(imported, partial(self.call_later, self._load))
+        Background(self, lambda _: None, passive=True).stream(imported, partial(self.call_later, self._load))
 
     def _show_tabs(self) -> None:
         view = self.view

@@ -4,21 +4,28 @@ import asyncio
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 from textual.message_pump import MessagePump
 
 T = TypeVar("T")
 
 
+class _HoldsInput(Protocol):
+    def hold_input_while(self, busy: Callable[[], bool]) -> None: ...
+
+
 class Background:
     """Runs one piece of work at a time for a widget. A new request replaces one that is still waiting.
 
-    Results and errors reach the widget's own message queue. Those of replaced work are dropped.
+    Results and errors reach the widget's own message queue. Those of replaced work are dropped. Keys wait
+    for the work, unless it is `passive`: for show only, so that no key's meaning depends on it.
     """
 
-    def __init__(self, owner: MessagePump, on_error: Callable[[Exception], object]) -> None:
-        self._owner = owner
+    def __init__(
+        self, owner: MessagePump, on_error: Callable[[Exception], object], *, passive: bool = False
+    ) -> None:
+        self._owner, self._passive = owner, passive
         self._on_error = on_error
         self._ticket = 0
         self._waiting: Callable[[], None] | None = None
@@ -32,6 +39,8 @@ class Background:
     def stream(self, work: Callable[[], Iterable[T]], each: Callable[[T], object]) -> None:
         self._ticket += 1
         self.busy = True
+        if not self._passive:
+            self.hold_input()
         ticket, loop = self._ticket, asyncio.get_running_loop()
 
         def deliver(callback: Callable[..., object], *arguments: Any) -> None:
@@ -57,6 +66,11 @@ class Background:
             if not self._running:
                 self._running = True
                 threading.Thread(target=self._drain, daemon=True).start()
+
+    def hold_input(self) -> None:
+        """Make keys wait for the work that is under way."""
+        ticket, app = self._ticket, cast(_HoldsInput, self._owner.app)
+        app.hold_input_while(lambda: self.busy and ticket == self._ticket and self._owner.is_attached)
 
     def cancel(self) -> None:
         self._ticket += 1

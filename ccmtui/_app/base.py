@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
-from textual.app import App
 from textual.binding import Binding
 from textual.widget import Widget
 
+from ccmtui._app.terminal.input_queue import OrderlyApp
 from ccmtui._app.text import clean, describe_error, notice, title
 from ccmtui._app.widgets.picture import Picture
 
@@ -32,7 +32,7 @@ def retitle(widget: Widget, heading: str, footing: str = "") -> None:
         widget.border_title, widget.border_subtitle = title(heading), title(footing)
 
 
-class BaseApp(App[None]):
+class BaseApp(OrderlyApp):
     """The app as panes and dialogs see it. The app imports them, so they cannot import it."""
 
     ascii_only: bool
@@ -72,7 +72,6 @@ class Pane(Widget):
         """The open run has news."""
 
     def take_focus(self, widget: Widget) -> None:
-        # Widget.focus is deferred, and keys typed ahead over a slow line would go to the pane before.
         self.screen.set_focus(widget)
 
     def report(self, error: Exception) -> None:

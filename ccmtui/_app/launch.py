@@ -24,6 +24,9 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     gc.disable()
     _import_numpy_alone()
     from ccmtui._app.app import CcmApp
+    from ccmtui._app.terminal.escape_key import keep_escape_apart
+
+    keep_escape_apart()
 
     class TerminalApp(CcmApp):
         def on_load(self) -> None:

@@ -40,15 +40,15 @@ class User:
         for key in keys:
             name, character = (_character_to_key(key), key) if len(key) == 1 else (key, None)
             self.app.post_message(Key(name, character))
-            for _ in range(2):
-                await self.pilot.pause(0)
+            await self.pilot.pause(0)
+            await self.until(lambda: self.app.input.is_empty or self.app.return_code is not None, 0.002)
 
-    async def until(self, condition):
+    async def until(self, condition, interval=0.03):
         deadline = time.monotonic() + PATIENCE
         while not condition():
             assert time.monotonic() < deadline, f"waited in vain on this screen:\n{self.text}"
             assert self.app.is_running and self.app.return_code is None, "the app has ended"
-            await asyncio.sleep(0.03)
+            await asyncio.sleep(interval)
 
     async def sees(self, *fragments):
         await self.until(lambda: all(fragment in self.text for fragment in fragments))

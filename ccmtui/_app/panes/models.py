@@ -48,7 +48,7 @@ class ModelsPane(Pane):
         self.form = Form(_parameter_field(0), Field(SPIN, "Spins", hint="3/2, or a list: 1/2,1"))
         self._shown: ModelEntry | None = None
         self._scanning = Background(self, self.report)
-        self._checking = Background(self, self.report)
+        self._checking = Background(self, self.report, passive=True)
 
     def compose(self) -> ComposeResult:
         yield self.rows

@@ -66,7 +66,7 @@ class RunsPane(Pane):
         self.details = framed(Prose(plain("Reading…", MUTED), id="run-details"), "")
         self.preview = framed(Picture(id="preview", slow=True), "Preview")
         self.listings: list[Listing] | None = None
-        self._reading = Background(self, self.report)
+        self._reading = Background(self, self.report, passive=True)
         self._loading = Background(self, self.report)
 
     def compose(self) -> ComposeResult:
@@ -77,7 +77,7 @@ class RunsPane(Pane):
 
     def entered(self) -> None:
         self.take_focus(self.rows)
-        self._read()
+        self._read_before_keys()
         self._timer.resume()
 
     def left(self) -> None:
@@ -90,6 +90,10 @@ class RunsPane(Pane):
     def _read(self) -> None:
         known = {listing.run.path: listing for listing in self.listings or ()}
         self._reading.run(lambda: read_listings(known), self._show)
+
+    def _read_before_keys(self) -> None:
+        self._read()
+        self._reading.hold_input()
 
     @property
     def selected(self) -> Listing | None:
@@ -175,7 +179,7 @@ class RunsPane(Pane):
 
     def action_delete(self) -> None:
         if self.selected:
-            run_actions.delete(self, self.selected.run, self._read)
+            run_actions.delete(self, self.selected.run, self._read_before_keys)
 
 
 def _line(cells: list[Text], width: int) -> Text:

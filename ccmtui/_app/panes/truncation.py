@@ -73,7 +73,7 @@ class TruncationPane(Pane):
         self._draft: Draft | None = None
         self._swept = NO_SWEEP
         self._start_wanted = False
-        self._checking = Background(self, self.report)
+        self._checking = Background(self, self.report, passive=True)
         self._starting = Background(self, self._not_started)
 
     def compose(self) -> ComposeResult:
@@ -178,7 +178,7 @@ class TruncationPane(Pane):
 
     def _show_command(self) -> None:
         if self._start_wanted:
-            self.command.show(plain("Checking that it fits, then starting…", ACCENT))
+            self.command.show(plain("Checking that it fits, then starting… (esc cancels)", ACCENT))
         elif self.plan:
             self.command.show(Text.assemble(("$ ", KEY), plain(self.plan.command)))
         else:
@@ -196,6 +196,7 @@ class TruncationPane(Pane):
         self.form.fields["out"].annotate()
         if not self._starting.busy and not self.form.focus_error():
             self._start_wanted = True
+            self.app.hold_input_while(lambda: self._start_wanted)
             self._show_costs()
 
     def _started(self, run: Run) -> None:

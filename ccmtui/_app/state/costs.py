@@ -31,7 +31,7 @@ class Costs:
 
     def __init__(self, owner: MessagePump, changed: Callable[[], None]) -> None:
         self._owner, self._changed = owner, changed
-        self._background = Background(owner, self._failed)
+        self._background = Background(owner, self._failed, passive=True)
         self._stream: EstimateStream | None = None
         self._timer: Timer | None = None
         self._request: tuple[Job, Resources] | None = None

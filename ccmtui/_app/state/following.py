@@ -57,10 +57,11 @@ class Follower:
         self.view: RunView | None = None
         self.error = ""
         self._owner, self._changed = owner, changed
-        self._background = Background(owner, self._failed)
+        self._background = Background(owner, self._failed, passive=True)
         self._timer: Timer | None = None
         self._asked = 0.0
         self.read()
+        self._background.hold_input()
 
     def read(self) -> None:
         self.stop()

@@ -1,1 +1,1 @@
-"""The terminal itself: what it can show, and leaving it cleanly."""
+"""The terminal itself: what it can show, reading its keys, and leaving it cleanly."""

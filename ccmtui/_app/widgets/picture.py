@@ -35,7 +35,7 @@ class Picture(Widget):
         self._strips: dict[int, Strip] = {}
         self._strips_for: tuple[int, Style] | None = None
         self.auto_links = False
-        self.background = Background(self, self._failed)
+        self.background = Background(self, self._failed, passive=True)
 
     def paint(self, painter: Painter) -> None:
         self._painter, self._painted_at = painter, None

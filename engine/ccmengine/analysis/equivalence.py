@@ -80,11 +80,11 @@ def _invariants(model: Model, couplings: Couplings, unit: float) -> Floats:
     biquadratic: Links = defaultdict(list)
     for links, terms in ((bilinear, couplings.exchange), (biquadratic, couplings.biquadratic)):
         for (first, second), term in terms.items():
-            block = np.array(term, ndmin=2) * np.sqrt(spins[first.basis] * spins[second.basis]) / unit
-            links[first.basis].append((second, block))
-            links[second.basis].append((moved(first, second.cell, -1), block.T))
-    for basis, matrix in couplings.anisotropy.items():
-        bilinear[basis].append((Site(basis, HOME), matrix / unit))
+            matrix = np.array(np.sqrt(spins[first.basis] * spins[second.basis]) * term / unit, ndmin=2)
+            links[first.basis].append((second, matrix))
+            links[second.basis].append((moved(first, second.cell, -1), matrix.T))
+    for basis, anisotropy in couplings.anisotropy.items():
+        bilinear[basis].append((Site(basis, HOME), np.asarray(anisotropy) / unit))
     fields = np.array([couplings.fields.get(basis, np.zeros(3)) / unit for basis in range(len(spins))])
     sums = [np.array([spins.sum(), spins @ spins]), _field_sums(bilinear, fields)]
     for links, components in ((bilinear, 3), (biquadratic, 1)):
