@@ -65,7 +65,8 @@ class TapeStore:
 
     def _room_for(self, array: Records) -> Records:
         if array.nbytes > len(self._free):
-            self._free = np.empty(max(array.nbytes, _SLAB_BYTES), np.uint8)
+            # A limit on address space counts the whole slab, used or not.
+            self._free = np.empty(max(array.nbytes, int(min(_SLAB_BYTES, self.allowance))), np.uint8)
         room, self._free = self._free[: array.nbytes], self._free[array.nbytes + -array.nbytes % 16 :]
         return room.view(array.dtype)
 
