@@ -21,6 +21,7 @@ from ccmengine.analysis import (
     zero_crossings,
 )
 from ccmengine.errors import CcmError, InputError, ResourceError
+from ccmengine.memory import spare_address_space
 from ccmengine.model import (
     Job,
     apply_options,
@@ -161,6 +162,7 @@ def solve(
     threads: int | None = None,
     max_memory: int | str | None = None,
     scheduler: str | None = None,
+    scratch: Place | None = None,
     out: Place | None = None,
     progress: bool = False,
 ) -> Result:
@@ -182,7 +184,10 @@ def solve(
         spin=spin,
         symmetry=symmetry,
     )
-    resources = default_resources(threads=threads, max_memory=max_memory, scheduler=scheduler)
+    resources = default_resources(
+        threads=threads, max_memory=max_memory, scheduler=scheduler, scratch=scratch
+    )
+    spare_address_space()
     for warning in model_warnings(job):
         warnings.warn(warning, stacklevel=2)
     with Progress(job.settings, silent=not progress) as display:

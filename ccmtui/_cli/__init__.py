@@ -5,13 +5,15 @@ import os
 import sys
 from typing import NoReturn
 
+from ccmengine.memory import spare_address_space
 from ccmtui._cli.dispatch import execute
 
 
 def main() -> NoReturn:
     # Start-up is most of a small run. Imports make no garbage, and the solver has threads of its own.
     gc.set_threshold(50_000)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    spare_address_space()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

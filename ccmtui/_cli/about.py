@@ -115,20 +115,22 @@ def _describe_job(job: "Job", as_json: bool) -> None:
 
 
 def _describe_installation(as_json: bool) -> None:
-    from ccmengine.kernels import cache_directory
     from ccmengine.limits import memory_limit, thread_limit
     from ccmengine.runs import runs_root
     from ccmengine.units import size_text
 
     threads, memory = thread_limit(), memory_limit()
+    cache, why_none = _kernel_cache()
     facts: dict[str, Any] = {
         "version": __version__,
         "python": platform.python_version(),
         "host": platform.node(),
         "threads": threads.value,
         "max_memory": memory.value,
+        "threads_source": threads.source,
+        "max_memory_source": memory.source,
         "runs": str(runs_root()),
-        "kernel_cache": str(cache_directory()) if cache_directory() else None,
+        "kernel_cache": cache,
         "libraries": {name: _installed(name) for name in (*_LIBRARIES, *_EXTRAS.values())},
     }
     if as_json:
@@ -147,9 +149,23 @@ def _describe_installation(as_json: bool) -> None:
         ("threads", f"{threads.value}, from {threads.source}"),
         ("memory", f"{size_text(memory.value)}, from {memory.source}"),
         ("runs", facts["runs"]),
-        ("kernel cache", facts["kernel_cache"] or "none is writable, so every run compiles"),
+        ("kernel cache", cache or why_none),
     ]
     show(columns(rows))
+
+
+def _kernel_cache() -> tuple[str | None, str]:
+    """Its directory, or None and the reason."""
+    from ccmengine.runs import check_solver_can_load
+
+    try:
+        check_solver_can_load()
+    except InputError as error:
+        return None, f"unknown: {error}"
+    from ccmengine.kernels import cache_directory
+
+    directory = cache_directory()
+    return (str(directory), "") if directory else (None, "none is writable, so every run compiles")
 
 
 def _installed(distribution: str) -> str | None:

@@ -24,10 +24,10 @@ def estimate(as_json: bool, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export.
     """
+    from ccmengine.limits import memory_text
     from ccmengine.model import model_warnings, rotate, symmetry_text
     from ccmengine.runs import estimate as estimate_orders
     from ccmengine.runs import on_disk_of, runs_root
-    from ccmengine.units import size_text
     from ccmtui._cli.progress import Progress
 
     resources = on_disk_of(runs_root(), shared.take_resources(options))
@@ -52,7 +52,7 @@ def estimate(as_json: bool, **options: Any) -> None:
         )
         return
     show(f"{one_line(job.model.name)}\n{symmetry_text(problem)}")
-    show(f"Limits: threads {resources.threads}, memory {size_text(resources.max_memory)}\n\n{_line(_HEADER)}")
+    show(f"Limits: threads {resources.threads}, memory {memory_text(resources)}\n\n{_line(_HEADER)}")
     projected = False
     for cost in costs:
         progress.clear()

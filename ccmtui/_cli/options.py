@@ -47,13 +47,17 @@ resource_options = _together(
     click.option(
         "--scheduler", metavar="ADDRESS", help="Spread the solve over this Dask scheduler's workers."
     ),
+    click.option(
+        "--scratch", metavar="DIR", help="A local disk for what exceeds the memory. Default: the run's."
+    ),
 )
 fit_options = _together(
     click.option(
         "--fit",
         default="auto",
         metavar="FORM",
-        help="auto (the default), power, inverse, inverse-square or inverse-root.",
+        help="auto (the default), standard, power, inverse, inverse-square or inverse-root; "
+        "or one per quantity, as m=inverse-root,gap=inverse.",
     ),
     click.option("--fit-orders", metavar="LIST", help="The orders to extrapolate from: 6,8,10 or 6..12."),
 )
@@ -82,4 +86,5 @@ def take_resources(options: dict[str, Any]) -> "Resources":
     """Remove the resource options from `options`, and return what they ask for."""
     from ccmengine.runs import default_resources
 
-    return default_resources(**{name: options.pop(name) for name in ("threads", "max_memory", "scheduler")})
+    names = ("threads", "max_memory", "scheduler", "scratch")
+    return default_resources(**{name: options.pop(name) for name in names})

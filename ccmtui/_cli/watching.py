@@ -140,6 +140,7 @@ def _status_rows(run: "Run", summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("memory", size_text(now.memory) if now.memory and state in ("running", "lost") else ""),
         ("limits", limits or ""),
         ("scheduler", now.scheduler or ""),
+        ("scratch", now.scratch or ""),
         ("path", str(run.path)),
         *(("warning", line) for line in summary["warnings"]),
         ("next", command_for(verb, run)),

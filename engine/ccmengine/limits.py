@@ -2,10 +2,22 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from ccmengine.batch_systems import (
+    allocated_cores,
+    allocated_memory,
+    shared_source,
+    tasks_on_node,
+    whole_number,
+)
+from ccmengine.memory import address_limits, soft_limit
+from ccmengine.settings import Resources
+from ccmengine.units import size_text
 
 
 @dataclass(frozen=True)
@@ -19,32 +31,55 @@ def thread_limit(environ: Mapping[str, str] = os.environ, root: Path = Path("/")
         limits = [Limit(len(os.sched_getaffinity(0)), "CPU affinity")]
     else:
         limits = [Limit(os.cpu_count() or 1, "the machine")]
-    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
-        if allocated := _positive(environ.get(name, "")):
-            limits.append(Limit(allocated, name))
+    limits += [Limit(cores, source) for cores, source in allocated_cores(environ) if cores]
     for group in _cgroups("cpu", root):
         quota, _, period = _read(group / "cpu.max").partition(" ")
         quota, period = (
             quota or _read(group / "cpu.cfs_quota_us"),
             period or _read(group / "cpu.cfs_period_us"),
         )
-        if _positive(quota) and _positive(period):
+        if whole_number(quota) and whole_number(period):
             limits.append(Limit(math.ceil(int(quota) / int(period)), "the cgroup's CPU quota"))
+    limits += [Limit(limit.most_threads, limit.name) for limit in address_limits()]
     return min(limits, key=lambda limit: limit.value)
 
 
 def memory_limit(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> Limit:
-    limits = [Limit(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "the machine")]
+    """Of resident memory."""
+    on_node = [(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "the machine")]
     for group in _cgroups("memory", root):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
-            if allowed := _positive(_read(group / name)):
-                limits.append(Limit(allowed, "the cgroup's limit"))
-    if megabytes := _positive(environ.get("SLURM_MEM_PER_NODE", "")):
-        limits.append(Limit(megabytes << 20, "SLURM_MEM_PER_NODE"))
-    elif megabytes := _positive(environ.get("SLURM_MEM_PER_CPU", "")):
-        cpus = _positive(environ.get("SLURM_CPUS_ON_NODE") or environ.get("SLURM_CPUS_PER_TASK", "")) or 1
-        limits.append(Limit(cpus * megabytes << 20, "SLURM_MEM_PER_CPU"))
-    return min(limits, key=lambda limit: limit.value)
+            on_node.append((whole_number(_read(group / name)), "the cgroup's limit"))
+    on_node += allocated_memory(environ)
+    tasks = tasks_on_node(environ)
+    limits = [Limit(size // tasks, shared_source(source, tasks)) for size, source in on_node if size]
+    # Linux does not enforce this one, but a batch system that sets it may watch the job and kill it.
+    if resident := soft_limit(resource.RLIMIT_RSS):
+        limits.append(Limit(resident, "ulimit -m"))
+    return min([*limits, *hard_memory_limits()], key=lambda limit: limit.value)
+
+
+def hard_memory_limits() -> list[Limit]:
+    """Those at which an allocation fails, so that no --max-memory can go beyond them."""
+    return [
+        Limit(limit.room, f"{limit.name}, less what libraries and threads reserve")
+        for limit in address_limits()
+    ]
+
+
+def memory_text(resources: Resources) -> str:
+    """The memory limit, with its source unless the user chose it."""
+    size = size_text(resources.max_memory)
+    known = (
+        limit for limit in (memory_limit(), *hard_memory_limits()) if limit.value == resources.max_memory
+    )
+    return next((f"{size}, from {limit.source}" for limit in known), size)
+
+
+def out_of_memory_advice() -> str:
+    advice = "a lower --max-memory keeps more on disk"
+    names = " and ".join(limit.name for limit in address_limits())
+    return f"raise {names} if you can; {advice}" if names else advice
 
 
 def _cgroups(controller: str, root: Path) -> Iterator[Path]:
@@ -61,7 +96,3 @@ def _read(path: Path) -> str:
     with suppress(OSError, ValueError):
         return path.read_text().strip()
     return ""
-
-
-def _positive(text: str) -> int:
-    return int(text) if text.isdecimal() else 0

@@ -1,15 +1,15 @@
 """What an order will cost, before it is solved, and the refusal of one that cannot fit."""
 
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from itertools import count
 
+from ccmengine.disks import lack_of_disk
 from ccmengine.errors import TooLargeError
 from ccmengine.events import Event
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.sizing import MAX_FLIPS, Size, Sizer
 from ccmengine.kernels import announcing_compiles
+from ccmengine.limits import memory_text
 from ccmengine.model import Job
 from ccmengine.records import Estimate
 from ccmengine.settings import Resources
@@ -80,19 +80,16 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources) -> Estimate:
     tape = 0.0 if resources.scheduler else size.tape_bytes
     fixed = _PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
     spilled = max(fixed + tape - limit, 0.0) if fixed < limit else 0.0
-    free = shutil.disk_usage(resources.scratch or tempfile.gettempdir()).free if spilled else 0
 
     reason = ""
     if size.flips > MAX_FLIPS:
         reason = f"its clusters have up to {size.flips} flips, and the limit is {MAX_FLIPS} (the sub scheme caps them)"
     elif fixed >= limit:
-        reason = (
-            f"it needs {size_text(fixed)} even with its tape on disk, and the limit is {size_text(limit)}"
-        )
+        reason = f"it needs {size_text(fixed)} even with its tape on disk, and the limit is {memory_text(resources)}"
     elif size.clusters > _MAX_CLUSTERS:
         reason = f"the limit is {_MAX_CLUSTERS:,} clusters"
-    elif spilled > 0.95 * free:
-        reason = f"{size_text(spilled)} of its tape must go to disk, where {size_text(free)} is free"
+    elif spilled and (lack := lack_of_disk(spilled, resources.scratch)):
+        reason = f"{size_text(spilled)} of its tape exceeds the limit of {memory_text(resources)}, and {lack}"
 
     points, gaps = plan.point_count, len(plan.sectors) - 1
     passes, gap_passes = _COLD_PASSES + _SWEEP_PASSES * (points - 1), _GAP_PASSES * points

@@ -23,7 +23,7 @@ from ccmengine.runs.resources import MAX_THREADS, default_resources
 from ccmengine.runs.result_log import in_order
 from ccmengine.runs.saving import save_text
 from ccmengine.runs.signals import StopSignals
-from ccmengine.runs.solving import calculate, estimate, refuse_if_too_large
+from ccmengine.runs.solving import calculate, check_solver_can_load, estimate, refuse_if_too_large
 from ccmengine.runs.status import BAD_INPUT, CRASHED, LOST, NO_RESOURCES, Outcome, Status
 from ccmengine.runs.summary import summarise
 from ccmengine.runs.supervisor import supervise, work
@@ -45,6 +45,7 @@ __all__ = [
     "admit_again",
     "admit_new",
     "calculate",
+    "check_solver_can_load",
     "command_for",
     "create_run",
     "default_resources",

@@ -1,5 +1,6 @@
 """The checks made before a run is created or changed."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,5 +30,6 @@ def admit_again(run: Run, job: Job, resources: Resources, report: Report) -> boo
 
 
 def on_disk_of(place: Path, resources: Resources) -> Resources:
-    """`resources` with a scratch directory that exists, on the disk where `place` is or will be."""
-    return replace(resources, scratch=next(path for path in (place, *place.parents) if path.is_dir()))
+    """`resources` with a scratch directory that exists: the user's, or one on the disk where `place` will be."""
+    nearest = next(path for path in (place, *place.parents) if os.path.isdir(path))  # noqa: PTH112
+    return replace(resources, scratch=resources.scratch or nearest)

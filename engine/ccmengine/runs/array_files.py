@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ccmengine.errors import ResourceError
 from ccmengine.records import ClusterTable
-from ccmengine.runs.files import replacing
+from ccmengine.runs.files import ABSENT, replacing, with_retries
 
 # Zip's checksums cover each array. This list shows that none has dropped out of the archive's index.
 _NAMES = "_names"
@@ -30,9 +31,15 @@ def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]], *, durable: boo
 
 
 def read_arrays(path: Path) -> dict[str, NDArray[Any]] | None:
-    """The arrays in `path`, or None if it is missing or damaged."""
+    """The arrays in `path`, or None if it is missing or damaged. A failed read is neither, and raises."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        content = with_retries(path.read_bytes)
+    except ABSENT:
+        return None
+    except OSError as error:
+        raise ResourceError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             arrays = {
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
                 for name in archive.namelist()
@@ -51,7 +58,10 @@ def write_clusters(path: Path, table: ClusterTable, *, durable: bool) -> None:
 
 
 def read_clusters(path: Path) -> ClusterTable | None:
-    arrays = read_arrays(path)
+    try:
+        arrays = read_arrays(path)
+    except ResourceError:  # a table is only for show
+        return None
     if arrays is None:
         return None
     names, values = arrays["parameter_names"].tolist(), arrays["parameter_values"].tolist()

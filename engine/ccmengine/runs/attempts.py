@@ -16,7 +16,7 @@ from typing import Any, get_args
 
 from ccmengine.errors import InputError
 from ccmengine.memory import resident_memory
-from ccmengine.runs.files import partial_beside, read_json, write_json
+from ccmengine.runs.files import ABSENT, partial_beside, read_json, with_retries, write_json
 from ccmengine.runs.processes import Process
 from ccmengine.runs.status import LOST, Outcome, State, Status
 from ccmengine.settings import Resources
@@ -40,15 +40,15 @@ class Attempt:
         return self.path / "worker.log"
 
     def is_replaced(self) -> bool:
-        return Attempt(self.run_path, self.number + 1).path.exists()
+        return _is_there(Attempt(self.run_path, self.number + 1).path)
 
     def hand_to(self, pid: int) -> None:
         """Name the local process `pid` as the worker."""
         write_json(self.path / "owner.json", vars(Process.local(pid)), durable=False)
 
     def resources(self) -> Resources:
-        limits = self._table("limits.json")
-        scratch = self.run_path / "scratch" / str(self.number)
+        limits = self._table("limits.json", strict=True)
+        scratch = Path(limits.get("scratch") or self.run_path / "scratch" / str(self.number))
         return Resources(limits["threads"], limits["max_memory"], limits["scheduler"], scratch)
 
     def beat(self) -> None:
@@ -62,7 +62,7 @@ class Attempt:
         (self.path / "stop").touch()
 
     def stop_requested(self) -> bool:
-        return (self.path / "stop").exists()
+        return _is_there(self.path / "stop")
 
     def end(self, outcome: Outcome, log: str = "") -> None:
         """Store the outcome, in the room that was set aside in case the disk should fill."""
@@ -81,46 +81,62 @@ class Attempt:
             return ""
 
     def status(self) -> Status:
-        owner = self._owner()
+        """A run whose files cannot be read counts as running, so that nobody gives it up or takes it over."""
+        limits = self._table("limits.json")
         status = Status(
             "running",
             attempt=self.number,
-            host=owner.host if owner else None,
-            pid=owner.pid if owner else None,
             **_typed(self._table("heartbeat.json"), memory=int),
-            **_typed(self._table("limits.json"), started=float, threads=int, max_memory=int, scheduler=str),
+            **_typed(limits, started=float, threads=int, max_memory=int, scheduler=str, scratch=str),
         )
-        # Life is checked first: a worker that ends between the two looks must not seem lost.
-        alive = self._is_alive(owner)
-        outcome = _typed(self._table("outcome.json"), state=str, exit_status=int, cause=str, ended=float)
-        if outcome.get("state") in get_args(State) and "exit_status" in outcome:
-            return replace(status, **outcome)
-        # The process that starts a detached worker names it as the owner and then exits.
-        if alive or self._owner() != owner:
-            return status
-        return replace(status, state="lost", exit_status=LOST, cause=self._loss(), ended=self._last_beat())
+        try:
+            if not self.number and (number := _highest_number(self.run_path)):
+                return Attempt(self.run_path, number).status()
+            owner = self._owner()
+            status = replace(status, host=owner.host, pid=owner.pid) if owner else status
+            # Life is checked first: a worker that ends between the two looks must not seem lost.
+            alive = not self._outcome() and self._is_alive(owner)
+            if outcome := self._outcome():
+                return replace(status, **outcome)
+            # The process that starts a detached worker names it as the owner and then exits.
+            if alive or self._owner() != owner:
+                return status
+            return replace(
+                status, state="lost", exit_status=LOST, cause=self._loss(), ended=self._last_beat()
+            )
+        except OSError as error:
+            return replace(status, cause=f"cannot read {error.filename or self.path}: {error.strerror}")
 
-    def _table(self, name: str) -> dict[str, Any]:
-        return read_json(self.path / name) or {}
+    def _table(self, name: str, *, strict: bool = False) -> dict[str, Any]:
+        return read_json(self.path / name, strict=strict) or {}
+
+    def _outcome(self) -> dict[str, Any]:
+        table = self._table("outcome.json", strict=True)
+        outcome = _typed(table, state=str, exit_status=int, cause=str, ended=float)
+        return outcome if outcome.get("state") in get_args(State) and "exit_status" in outcome else {}
 
     def _owner(self) -> Process | None:
-        table = self._table("owner.json")
+        table = self._table("owner.json", strict=True)
         named = _typed(table, host=str, pid=int, pid_space=str)
         if len(named) < 3 or named["pid"] <= 0:
             return None
         return Process(**named, start_ticks=table.get("start_ticks"))
 
     def _is_alive(self, owner: Process | None) -> bool:
-        if owner and owner.is_local():
-            return owner.is_alive()
+        if owner and (alive := owner.is_alive()) is not None:
+            return alive
         return time.time() - (self._last_beat() or 0) < LOST_AFTER_SECONDS
 
     def _last_beat(self) -> float | None:
-        try:
+        def stamp() -> float:
             # Opening the file makes NFS fetch its time stamp afresh.
             with (self.path / "heartbeat.json").open("rb") as file:
                 return os.fstat(file.fileno()).st_mtime
-        except OSError:
+
+        try:
+            # It is replaced every second, and another node may find it missing in between.
+            return with_retries(stamp, final=()) if self.number else None
+        except ABSENT:
             return None
 
     def _loss(self) -> str:
@@ -131,12 +147,27 @@ class Attempt:
 
 
 def latest_attempt(run_path: Path) -> Attempt:
-    """Attempt 0, which has no directory, stands for a run that has had none."""
+    """Attempt 0, which has no directory, stands for a run that has had none or whose attempts cannot be listed."""
     try:
-        names = [path.name for path in (run_path / "attempts").iterdir()]
+        return Attempt(run_path, _highest_number(run_path))
     except OSError:
-        names = []
-    return Attempt(run_path, max((int(name) for name in names if name.isdecimal()), default=0))
+        return Attempt(run_path, 0)
+
+
+def _highest_number(run_path: Path) -> int:
+    try:
+        names = with_retries(lambda: [path.name for path in (run_path / "attempts").iterdir()])
+    except ABSENT:
+        return 0
+    return max((int(name) for name in names if name.isdecimal()), default=0)
+
+
+def _is_there(path: Path) -> bool:
+    """A look that fails must not end a healthy worker, which soon looks again."""
+    try:
+        return with_retries(path.exists)
+    except OSError:
+        return False
 
 
 def claim_after(previous: Attempt, resources: Resources) -> Attempt:
@@ -147,8 +178,8 @@ def claim_after(previous: Attempt, resources: Resources) -> Attempt:
     staging.mkdir()
     try:
         limits = {"threads": resources.threads, "max_memory": resources.max_memory}
-        limits_and_time = {**limits, "scheduler": resources.scheduler, "started": time.time()}
-        write_json(staging / "limits.json", limits_and_time, durable=False)
+        places = {"scheduler": resources.scheduler, "scratch": resources.scratch and str(resources.scratch)}
+        write_json(staging / "limits.json", {**limits, **places, "started": time.time()}, durable=False)
         write_json(staging / "owner.json", vars(Process.local(os.getpid())), durable=False)
         write_json(staging / "heartbeat.json", {}, durable=False)
         (staging / "reserve").write_bytes(os.urandom(_RESERVE_BYTES))

@@ -98,6 +98,8 @@ def idle_attempt(run: Run) -> Attempt:
     """The latest attempt. Raises InputError if it is still running."""
     attempt = latest_attempt(run.path)
     status = attempt.status()
+    if status.state == "running" and status.cause:
+        raise ResourceError(f"{run.id} may still be running: {status.cause}")
     if status.state == "running":
         raise InputError(
             f"{run.id} is already running, as process {status.pid} on {status.host}; stop it first"
@@ -131,8 +133,8 @@ def detach_worker(attempt: Attempt) -> None:
 
 def request_stop(run: Run) -> None:
     """Ask the worker, on whichever node, to stop. Returns at once."""
-    attempt = latest_attempt(run.path)
-    if attempt.status().state == "running":
+    if (status := run.status()).state == "running":
+        attempt = Attempt(run.path, status.attempt)
         with writing_to(attempt.path):
             attempt.request_stop()
 
@@ -151,8 +153,12 @@ def stop_run(run: Run, timeout: float = LOST_AFTER_SECONDS + 15) -> Status:
 
 def wait_for(run: Run, *, timeout: float = float("inf"), tick: Callable[[], None] = lambda: None) -> Status:
     """The status once the run is no longer running, or `timeout` seconds have passed."""
-    deadline = time.monotonic() + timeout
+    deadline, read_at = time.monotonic() + timeout, time.monotonic()
     while (status := run.status()).state == "running" and time.monotonic() < deadline:
+        if not status.cause:
+            read_at = time.monotonic()
+        elif time.monotonic() > read_at + LOST_AFTER_SECONDS:
+            raise ResourceError(f"{run.id} may still be running: {status.cause}")
         tick()
         time.sleep(_POLL_SECONDS)
     tick()

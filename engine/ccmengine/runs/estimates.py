@@ -9,7 +9,9 @@ from ccmengine.errors import CcmError, InputError
 from ccmengine.events import Phase
 from ccmengine.model import Job, job_to_table
 from ccmengine.records import Estimate
+from ccmengine.runs.admission import on_disk_of
 from ccmengine.runs.files import json_line
+from ccmengine.runs.listing import runs_root
 from ccmengine.runs.processes import module_command
 from ccmengine.settings import Resources
 
@@ -26,7 +28,8 @@ class EstimateStream:
         self, job: Job, resources: Resources, report: Callable[[Phase], None] = lambda phase: None
     ) -> None:
         self._report = report
-        self._request = {"job": job_to_table(job), "resources": {**vars(resources), "scratch": None}}
+        scratch = str(on_disk_of(runs_root(), resources).scratch)
+        self._request = {"job": job_to_table(job), "resources": {**vars(resources), "scratch": scratch}}
         self._process: subprocess.Popen[bytes] | None = None
         self._cancelled = False
 

@@ -4,9 +4,11 @@ import json
 import os
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 from ccmengine.errors import InputError
+from ccmengine.memory import spare_address_space
 from ccmengine.model import job_from_table, rotate, symmetry_text
 from ccmengine.runs.files import json_line
 from ccmengine.runs.solving import estimate
@@ -15,7 +17,8 @@ from ccmengine.settings import Resources
 
 
 def _answer(request: dict[str, Any]) -> None:
-    job, resources = job_from_table(request["job"]), Resources(**request["resources"])
+    job, limits = job_from_table(request["job"]), request["resources"]
+    resources = Resources(**{**limits, "scratch": Path(limits["scratch"])})
     _send(symmetry=symmetry_text(rotate(job.model, symmetry=job.settings.symmetry)))
     for cost in estimate(job, resources, lambda phase: _send(phase=vars(phase))):
         _send(estimate=vars(cost))
@@ -32,6 +35,7 @@ def _exit_with_parent() -> None:
 
 
 def _main() -> None:
+    spare_address_space()
     request = json.loads(sys.stdin.buffer.readline())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     os.nice(5)  # typing in the app comes first

@@ -1,15 +1,20 @@
-"""Writing files so that a reader sees the old content or the new, never a part."""
+"""Writing files so that a reader never sees a part, and reading them on a file system that may falter."""
 
 import json
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from ccmengine.errors import ResourceError
 
 PARTIAL = ".partial"
+ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_RETRY_SECONDS = (0.0, 0.05, 0.25)
+
+Content = TypeVar("Content")
 
 
 def partial_beside(path: Path) -> Path:
@@ -39,11 +44,27 @@ def write_json(path: Path, table: dict[str, Any], *, durable: bool = True) -> No
         file.write(json.dumps(table, indent=1).encode() + b"\n")
 
 
-def read_json(path: Path) -> dict[str, Any] | None:
-    """The table in `path`, or None if it is missing or damaged."""
+def with_retries(read: Callable[[], Content], final: tuple[type[OSError], ...] = ABSENT) -> Content:
+    """NFS fails a read, with ESTALE, when another node has just replaced the file. `final` errors are believed."""
+    for pause in _RETRY_SECONDS:
+        try:
+            return read()
+        except OSError as error:
+            if isinstance(error, (*final, PermissionError)):
+                raise
+            time.sleep(pause)
+    return read()
+
+
+def read_json(path: Path, *, strict: bool = False) -> dict[str, Any] | None:
+    """The table in `path`, or None if it is missing or damaged. A failed read raises if `strict`."""
     try:
-        table = json.loads(path.read_bytes())
-    except (OSError, ValueError):
+        table = json.loads(with_retries(path.read_bytes))
+    except (*ABSENT, ValueError):
+        return None
+    except OSError:
+        if strict:
+            raise
         return None
     return table if isinstance(table, dict) else None
 

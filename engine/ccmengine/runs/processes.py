@@ -1,11 +1,12 @@
 """Telling one process from another, on this node or elsewhere."""
 
-import os
 import socket
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 
 @dataclass(frozen=True)
@@ -19,19 +20,19 @@ class Process:
     def local(cls, pid: int) -> "Process":
         return cls(socket.gethostname(), pid, _pid_space(), _start_ticks(pid))
 
-    def is_local(self) -> bool:
-        return self.host == socket.gethostname() and self.pid_space == _pid_space()
-
-    def is_alive(self) -> bool:
-        """Meaningful only for a local process. A zombie counts as dead."""
+    def is_alive(self) -> bool | None:
+        """None if that cannot be told from here. A zombie counts as dead."""
+        if (self.host, self.pid_space) != (socket.gethostname(), _pid_space()):
+            return None
         try:
-            os.kill(self.pid, 0)
-        except PermissionError:
-            # Another user's process, which /proc may hide.
-            return _start_ticks(self.pid) in (None, self.start_ticks)
-        except (OSError, OverflowError):
+            ticks = _start_ticks(self.pid)
+            if not psutil.pid_exists(self.pid) or psutil.Process(self.pid).status() == psutil.STATUS_ZOMBIE:
+                return False
+        except (psutil.ZombieProcess, OverflowError):
             return False
-        return _start_ticks(self.pid) == self.start_ticks
+        except psutil.Error:  # another user's process, which the system may hide
+            return None if psutil.pid_exists(self.pid) else False
+        return None if None in (ticks, self.start_ticks) else ticks == self.start_ticks
 
 
 def module_command(module: str) -> list[str]:
@@ -40,6 +41,7 @@ def module_command(module: str) -> list[str]:
 
 
 def _pid_space() -> str:
+    """Empty beyond Linux, where there are no such containers and a start time also tells boots apart."""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot}/{Path('/proc/self/ns/pid').stat().st_ino}"
@@ -47,8 +49,9 @@ def _pid_space() -> str:
 
 
 def _start_ticks(pid: int) -> int | None:
+    """In hundredths of a second, from an origin that setting the clock does not move: the boot, on Linux."""
     try:
-        after_name = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-        return None if after_name[0] in (b"Z", b"X") else int(after_name[19])
-    except (OSError, IndexError):
+        origin = psutil.boot_time() if psutil.LINUX else 0.0
+        return round(100 * (psutil.Process(pid).create_time() - origin))
+    except psutil.Error:
         return None

@@ -1,9 +1,13 @@
 """The resources of a run, from what the user asked for and what the machine allows."""
 
+import os
 import re
+from pathlib import Path
 
+from ccmengine.disks import is_in_memory
 from ccmengine.errors import InputError
-from ccmengine.limits import memory_limit, thread_limit
+from ccmengine.limits import hard_memory_limits, memory_limit, thread_limit
+from ccmengine.runs.listing import user_path
 from ccmengine.settings import Resources
 
 MAX_THREADS = 1024
@@ -12,7 +16,11 @@ _SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([KMGTP])(?:I?B)?|B)?")
 
 
 def default_resources(
-    *, threads: int | None = None, max_memory: int | str | None = None, scheduler: str | None = None
+    *,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    scheduler: str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Resources:
     """What the user asked for, with this node's allocation for the rest."""
     if threads is not None and (type(threads) is not int or not 1 <= threads <= MAX_THREADS):
@@ -21,7 +29,22 @@ def default_resources(
     if scheduler is not None and not str(scheduler).strip():
         raise InputError("scheduler is empty; give an address such as tcp://HOST:8786", key="scheduler")
     memory = memory_limit().value if max_memory is None else parse_size(max_memory)
-    return Resources(threads or thread_limit().value, memory, scheduler)
+    memory = min([memory, *(limit.value for limit in hard_memory_limits())])
+    directory = None if scratch is None else _scratch_directory(scratch)
+    return Resources(threads or thread_limit().value, memory, scheduler, directory)
+
+
+def _scratch_directory(scratch: str | os.PathLike[str]) -> Path:
+    if not isinstance(scratch, str | os.PathLike) or not os.fspath(scratch):
+        raise InputError(f"scratch must name a directory, not {scratch!r}", key="scratch")
+    path = user_path(scratch)
+    if not os.path.isdir(path):  # noqa: PTH112, as Path.is_dir raises for some names
+        raise InputError(f"scratch must be a directory that exists, and {path} is not", key="scratch")
+    if not os.access(path, os.W_OK | os.X_OK):
+        raise InputError(f"scratch must be writable, and {path} is not", key="scratch")
+    if is_in_memory(path):
+        raise InputError(f"scratch must be on a disk, and {path} is in memory (a tmpfs)", key="scratch")
+    return path
 
 
 def parse_size(size: int | str) -> int:

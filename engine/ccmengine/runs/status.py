@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ccmengine.errors import InputError, ResourceError
+from ccmengine.limits import out_of_memory_advice
+from ccmengine.memory import address_limits
 from ccmengine.records import Point
 
 State = Literal["running", "finished", "stopped", "failed", "lost"]
@@ -43,12 +45,20 @@ class Outcome:
     def failed(cls, error: BaseException) -> "Outcome":
         if isinstance(error, InputError):
             return cls("failed", BAD_INPUT, str(error))
+        if _is_lack_of_memory(error):
+            return cls("failed", NO_RESOURCES, f"out of memory; {out_of_memory_advice()}")
         if isinstance(error, ResourceError | OSError):
             return cls("failed", NO_RESOURCES, str(error))
-        if isinstance(error, MemoryError):
-            return cls("failed", NO_RESOURCES, "out of memory; a lower --max-memory moves more to disk")
         summary = str(error).strip().partition("\n")[0]
         return cls("failed", CRASHED, f"internal error: {type(error).__name__}: {summary}")
+
+
+def _is_lack_of_memory(error: BaseException) -> bool:
+    """Under an address limit, it also shows as a library that will not load or a thread that will not start."""
+    signs = ("failed to map segment", "cannot allocate memory", "can't start new thread", "bad_alloc")
+    return isinstance(error, MemoryError) or (
+        bool(address_limits()) and any(sign in str(error).lower() for sign in signs)
+    )
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ class Status:
 
     state: State
     exit_status: int | None = None  # None while running
-    cause: str = ""  # why it stopped, failed or was lost, or finished with unsolved points
+    cause: str = ""  # why it did not end well; while "running", why its true state could not be read
     attempt: int = 0
     host: str | None = None
     pid: int | None = None
@@ -67,3 +77,4 @@ class Status:
     threads: int | None = None
     max_memory: int | None = None
     scheduler: str | None = None
+    scratch: str | None = None  # if the user chose one

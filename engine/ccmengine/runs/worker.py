@@ -5,12 +5,14 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from ccmengine.memory import spare_address_space
 from ccmengine.runs.attempts import Attempt
 from ccmengine.runs.signals import StopSignals
 from ccmengine.runs.supervisor import work
 
 
 def _main(run_path: str, number: str) -> None:
+    spare_address_space()
     attempt = Attempt(Path(run_path), int(number))
     with suppress(OSError):
         attempt.hand_to(os.getpid())
