@@ -34,8 +34,8 @@ def closed_address():
 
 
 class Farm:
-    def __init__(self, directory):
-        self._directory, self._started, self.workers = directory, [], {}
+    def __init__(self, directory, *options):
+        self._directory, self._options, self._started, self.workers = directory, options, [], {}
         file = directory / "scheduler.json"
         self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", file)
         wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
@@ -51,7 +51,10 @@ class Farm:
         wait_until(lambda: self.addresses().keys() >= set(names))
 
     def addresses(self):
-        return {info["name"]: address for address, info in self.client.scheduler_info()["workers"].items()}
+        return {
+            info["name"]: address
+            for address, info in self.client.scheduler_info(n_workers=-1)["workers"].items()
+        }
 
     def kill(self, name):
         process = self.workers.pop(name)
@@ -79,7 +82,14 @@ class Farm:
             process.wait()
 
     def _start(self, kind, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{kind}", *arguments, *LOOPBACK]
+        command = [
+            sys.executable,
+            "-m",
+            f"distributed.cli.dask_{kind}",
+            *arguments,
+            *self._options,
+            *LOOPBACK,
+        ]
         with (self._directory / "log").open("ab") as log:
             self._started.append(subprocess.Popen(command, stdout=log, stderr=log))
         return self._started[-1]

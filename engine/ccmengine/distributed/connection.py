@@ -8,7 +8,7 @@ from typing import Any
 from distributed.comm import connect
 
 from ccmengine.distributed.handshake import OPERATION, engine_label, greet
-from ccmengine.distributed.messages import Busy, receive, send
+from ccmengine.distributed.messages import Busy, Ping, pack, receive, send
 from ccmengine.events import Event
 
 
@@ -20,13 +20,13 @@ def in_background(client: Any, work: Coroutine[Any, Any, Any]) -> Future[Any]:
 class Connection:
     """Its futures give None if the worker is lost or refused meanwhile, and `close` ends their wait."""
 
-    def __init__(self, client: Any, address: str) -> None:
-        self.name, self.threads = address, 1
+    def __init__(self, client: Any, address: str, run: str) -> None:
+        self.address, self.name, self.threads = address, address, 1
         self.memory, self.fraction = 0, 0.0  # as last heard
         self.events: list[Event] = []
         self.refusal = ""  # why the worker cannot be used
         self.is_lost = self.is_prepared = False
-        self._client, self._address = client, address
+        self._client, self._run = client, run
         self._comm: Any = None
         self._turn = asyncio.Lock()
         self._waiting: set[asyncio.Task[Any]] = set()
@@ -37,6 +37,9 @@ class Connection:
     def ask(self, packed: bytes) -> Future[Any]:
         self.fraction = 0.0
         return in_background(self._client, self._unless_closed(self._ask(packed)))
+
+    def ping(self) -> Future[Any]:
+        return self.ask(pack(Ping()))
 
     def close(self) -> Future[None]:
         """The worker then frees all that it holds for this run."""
@@ -57,8 +60,8 @@ class Connection:
             self._waiting.discard(task)
 
     async def _open(self) -> None:
-        replies = await self._client.run(greet, workers=[self._address], on_error="return")
-        reply = replies[self._address]
+        replies = await self._client.run(greet, workers=[self.address], on_error="return")
+        reply = replies[self.address]
         if isinstance(reply, OSError):
             raise reply
         if isinstance(reply, Exception):
@@ -69,11 +72,11 @@ class Connection:
             self.refusal = f"runs {reply['engine']}, and this is {engine_label()}"
             return
         try:
-            self._comm = await connect(self._address, **self._client.connection_args)
+            self._comm = await connect(self.address, **self._client.connection_args)
         except OSError:
-            self.refusal = f"cannot be reached from this node at {self._address}"
+            self.refusal = f"cannot be reached from this node at {self.address}"
             return
-        await self._comm.write({"op": OPERATION, "reply": False, "close": True})
+        await self._comm.write({"op": OPERATION, "run": self._run, "reply": False, "close": True})
 
     async def _ask(self, packed: bytes) -> Any:
         async with self._turn:
@@ -82,7 +85,7 @@ class Connection:
                 self.memory, self.fraction = reply.memory, reply.fraction
                 if reply.event:
                     self.events.append(reply.event)
-        self.memory, self.fraction = reply.memory, 1.0
+        self.memory = reply.memory
         if reply.error:
             raise reply.error
         return reply.answer

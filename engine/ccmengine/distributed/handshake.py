@@ -8,7 +8,7 @@ from typing import Any
 
 import ccmengine
 
-OPERATION = "ccmtui"
+OPERATION, RELAY = "ccmtui", "ccmtui-relay"
 
 
 def _sources_digest() -> str:
@@ -31,5 +31,7 @@ async def greet(dask_worker: Any) -> dict[str, Any]:
     """Make a worker ready for drivers' connections, and describe it."""
     # Loading numba takes seconds, in which the worker must go on answering its scheduler.
     serving = await asyncio.to_thread(import_module, "ccmengine.distributed.serving")
-    dask_worker.handlers.setdefault(OPERATION, serving.Host(dask_worker).serve)
+    if OPERATION not in dask_worker.handlers:
+        host = serving.Host(dask_worker)
+        dask_worker.handlers.update({OPERATION: host.serve, RELAY: host.relay})
     return {"engine": engine_label(), "name": str(dask_worker.name), "threads": dask_worker.state.nthreads}

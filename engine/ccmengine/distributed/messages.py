@@ -6,7 +6,6 @@ from typing import Any
 
 from distributed.protocol import to_serialize
 
-from ccmengine.arrays import Vector
 from ccmengine.clusters import Family
 from ccmengine.events import Event
 from ccmengine.tape import Loop, Tables
@@ -32,11 +31,12 @@ class Prepare:
 
 @dataclass(frozen=True)
 class Pass:
-    """Its answer is the sum of `Blocks.run` over the worker's blocks of the tape."""
+    """Its answer is the sum of `Blocks.run` over the blocks of the worker and of those below it in the tree."""
 
     tape: int
     loop: Loop
-    vectors: tuple[Vector, Vector, Vector, Vector | None]  # weights, t, c, seeds
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,12 @@ class Release:
     tape: int
 
 
-Request = Prepare | Build | Pass | Release
+@dataclass(frozen=True)
+class Ping:
+    """Shows that the worker is alive, and how much memory it holds."""
+
+
+Request = Prepare | Build | Pass | Release | Ping
 
 
 @dataclass(frozen=True)
@@ -70,5 +75,13 @@ async def send(comm: Any, packed: bytes) -> None:
     await comm.write({"packed": to_serialize(packed)})
 
 
+async def receive_packed(comm: Any) -> bytes:
+    return (await comm.read())["packed"]
+
+
+def unpack(packed: bytes) -> Any:
+    return pickle.loads(packed)
+
+
 async def receive(comm: Any) -> Any:
-    return pickle.loads((await comm.read())["packed"])
+    return unpack(await receive_packed(comm))

@@ -5,11 +5,13 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ccmengine.arrays import Vector
 from ccmengine.clusters import Family
 from ccmengine.distributed.connection import Connection
 from ccmengine.distributed.messages import Build, Pass, Prepare, Release, pack
+from ccmengine.distributed.passing import Passes
 from ccmengine.distributed.workers import WorkerPool
 from ccmengine.errors import ResourceError
 from ccmengine.events import Event, Message
@@ -26,6 +28,7 @@ class RemoteTapes:
 
     def __init__(self, address: str, resources: Resources, report: Callable[[Event], None]) -> None:
         self.workers = WorkerPool(address, report)
+        self.passes = Passes(self.workers)
         self.families: Sequence[Family] = ()
         self._local = LocalTapes(resources)
         self.pool = self._local.pool
@@ -55,6 +58,7 @@ class RemoteTapes:
     def close(self) -> None:
         for tape in self._tapes:
             tape.close()
+        self.passes.close()
         self.workers.close()
         self._local.close()
 
@@ -75,14 +79,12 @@ class RemoteTape:
         self._losses: Counter[int] = Counter()  # of each block, since the last whole pass
         self._complete(progress)
 
-    def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
-        packed = pack(Pass(self._whole.tape, loop, (weights, t, c, seeds)))
-        while True:
-            answers = self._workers.gather(connection.ask(packed) for connection in self.holdings)
-            if all(answer is not None for answer in answers):
-                self._losses.clear()
-                return sum(answers[1:], answers[0])
+    def run(self, loop: Loop, *arguments: Any, **keywords: Any) -> Vector:
+        packed = pack(Pass(self._whole.tape, loop, arguments, keywords))
+        while (answer := self._maker.passes.run(list(self.holdings), packed)) is None:
             self._rebuild()
+        self._losses.clear()
+        return answer
 
     def close(self) -> None:
         for connection in self.holdings:
@@ -131,7 +133,11 @@ class RemoteTape:
         def tick() -> None:
             nonlocal shown
             fraction = (
-                sum(connection.fraction * len(numbers) for connection, numbers in assigned.items()) / total
+                sum(
+                    len(numbers) * (1.0 if future.done() else connection.fraction)
+                    for (connection, numbers), future in zip(assigned.items(), asked, strict=True)
+                )
+                / total
             )
             if fraction > shown:
                 progress(shown := fraction)

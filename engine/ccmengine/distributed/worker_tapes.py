@@ -17,7 +17,7 @@ from ccmengine.tape import Blocks, TapeSize, TapeStore, working_memory
 
 # Dask pauses a worker at 0.8 of its limit, and kills it at 0.95.
 USABLE_MEMORY = 0.8
-_MESSAGE_VECTORS = 20  # a request and its answer, with the copies made on their way
+_MESSAGE_VECTORS = 30  # a request, its answer and those from below, with the copies made on their way
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,10 @@ class WorkerTapes:
                             _ = family.catalogue
                 case Build():
                     return self._build(request)
-                case Pass(tape, loop, vectors):
-                    first, *others = (blocks.run(loop, *vectors) for blocks in self._tapes[tape])
+                case Pass(tape, loop, arguments, keywords):
+                    first, *others = (
+                        blocks.run(loop, *arguments, **keywords) for blocks in self._tapes[tape]
+                    )
                     return sum(others, first)
                 case Release(tape):
                     for blocks in self._tapes.pop(tape, ()):

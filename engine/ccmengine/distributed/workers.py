@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import suppress
@@ -12,6 +13,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from ccmengine.distributed.connection import Connection, in_background
+from ccmengine.distributed.diagnosis import client_security, failure_to_join
 from ccmengine.errors import InputError, ResourceError
 from ccmengine.events import Event, Message, Workers
 
@@ -25,25 +27,31 @@ class WorkerPool:
 
     def __init__(self, address: str, report: Callable[[Event], None]) -> None:
         self.report = report
+        self.run = uuid.uuid4().hex  # names this driver's blocks to the workers in the tree
         self._address = address
         self._patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
         self._connections: dict[str, Connection] = {}
         self._listed_at = 0.0
+        security = client_security(address)
         try:
-            self._client = Client(address, timeout=self._patience, set_as_default=False, name="ccmtui")
+            self.client = Client(
+                address, security=security, timeout=self._patience, set_as_default=False, name="ccmtui"
+            )
         except (ValueError, TypeError) as error:
             message = f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})"
             raise InputError(message, key="scheduler") from error
         except Exception as error:
-            raise ResourceError(
-                f"no Dask scheduler answered at {address} within {self._patience:g} s"
-            ) from error
+            raise failure_to_join(address, security, self._patience) from error
 
     def usable(self) -> list[Connection]:
         """Every usable worker, newcomers included. Waits a limited time for the first."""
         deadline = None
         while True:
-            new = {a: Connection(self._client, a) for a in self._list_workers() if a not in self._connections}
+            new = {
+                a: Connection(self.client, a, self.run)
+                for a in self._list_workers()
+                if a not in self._connections
+            }
             self._connections |= new
             self.gather([connection.open() for connection in new.values()])
             if ready := self._connected():
@@ -94,7 +102,7 @@ class WorkerPool:
         with suppress(Exception):  # the scheduler may be gone, and the error that says so must get through
             wait([connection.close() for connection in self._connections.values()], _CLOSING_SECONDS)
         with suppress(Exception):
-            self._client.close(_CLOSING_SECONDS)
+            self.client.close(_CLOSING_SECONDS)
 
     def _connected(self) -> list[Connection]:
         return [
@@ -107,10 +115,10 @@ class WorkerPool:
         """The addresses that the scheduler lists. Connections to any others are closed."""
 
         async def ask() -> list[str]:
-            return list(await asyncio.wait_for(self._client.nthreads(), self._patience))
+            return list(await asyncio.wait_for(self.client.nthreads(), self._patience))
 
         try:
-            present = in_background(self._client, ask()).result(2 * self._patience)
+            present = in_background(self.client, ask()).result(2 * self._patience)
         except Exception as error:
             raise ResourceError(f"the scheduler at {self._address} was lost") from error
         self._listed_at = time.monotonic()
