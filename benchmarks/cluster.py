@@ -1,6 +1,6 @@
-"""Measure a solve on two loopback workers against a local one, and project square LSUB12 from it.
+"""Measure solves on loopback workers against a local one, and project square LSUB12 from them.
 
-    python benchmarks/cluster.py [--order 10]
+    python benchmarks/cluster.py [--order 10] [--traffic-only]
 
 Prints the tables of docs/cluster.md. Needs the cluster extra, two cores and 3 GB.
 """
@@ -13,12 +13,15 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from math import ceil, log2
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from distributed import LocalCluster
+from tornado.iostream import IOStream
 
 from ccmengine.clusters.series import Series
 from ccmengine.distributed.messages import Build, Prepare, pack
@@ -43,7 +46,8 @@ from ccmengine.tape.operators import tabulate
 from ccmengine.units import count_text, duration_text, size_text
 
 CORES = 2
-TANGENT_BYTES = 40  # per cluster and worker: t and c go out as dual numbers, and the rows come back
+TRAFFIC_ORDER, TRAFFIC_WORKERS, TRAFFIC_PASSES = 8, (2, 4, 8), 20
+TANGENT_BYTES = 40  # per cluster and connection: t and c go out as dual numbers, and the rows come back
 # Assumptions of the projection.
 TARGET, NODES, NODE_THREADS, THREAD_EFFICIENCY, NETWORK_BYTES_PER_SECOND = 12, (16, 64), 32, 0.85, 1.25e9
 
@@ -138,6 +142,45 @@ def take_apart(plan: Plan, order: int, scheduler: str) -> Parts:
     )
 
 
+def traffic(plan: Plan, workers: LocalCluster) -> tuple[float, float, float]:
+    """Bytes per pass that the driver writes to and reads from its sockets to workers, and the sum of a pass."""
+    addresses, counts = set(workers.scheduler.workers), {"write_to_fd": 0, "read_from_fd": 0}
+
+    def counting(name: str) -> Any:
+        usual = getattr(IOStream, name)
+
+        def call(stream: IOStream, data: Any) -> Any:
+            count = usual(stream, data)
+            if count and "tcp://{}:{}".format(*stream.socket.getpeername()) in addresses:
+                counts[name] += count
+            return count
+
+        return patch.object(IOStream, name, call)
+
+    with closing(RemoteTapes(workers.scheduler_address, Resources(1, 16 << 30), lambda event: None)) as maker:
+        equations = build_tapes(plan, plan.families(TRAFFIC_ORDER), maker, lambda event: None)[HAMILTONIAN]
+        tape: Any = equations.tape
+        assert len(tape.holdings) == len(addresses)
+        ket = equations.ket(np.full(equations.family.size, 0.01))
+        weights = np.ones(len(plan.sectors[0].operators[HAMILTONIAN]))
+        rows = equations.evaluate(ket, weights).rows  # opens the tree and loads the kernel
+        with counting("write_to_fd"), counting("read_from_fd"):
+            for _ in range(TRAFFIC_PASSES):
+                equations.evaluate(ket, weights)
+    return counts["write_to_fd"] / TRAFFIC_PASSES, counts["read_from_fd"] / TRAFFIC_PASSES, rows.sum()
+
+
+def print_traffic(plan: Plan, workers: LocalCluster) -> None:
+    rows = []
+    for count in TRAFFIC_WORKERS:
+        workers.scale(count)
+        workers.wait_for_workers(count)
+        sent, received, checksum = traffic(plan, workers)
+        rows.append((count, f"{sent:,.0f}", f"{received:,.0f}", f"{checksum:.10f}"))
+    header = ("Workers", "Bytes sent", "Bytes received", "Sum of the pass's result")
+    print_table(f"The driver's traffic in one pass of square LSUB{TRAFFIC_ORDER}", header, *rows)
+
+
 def terms_in_blocks(plan: Plan, order: int, count: int) -> int:
     (family,) = plan.families(order)
     tables = tabulate(family.problem, family.grid, plan.sectors[0].operators[HAMILTONIAN], family.most_flips)
@@ -193,7 +236,7 @@ def print_duplication(plan: Plan, order: int, parts: Parts) -> None:
 def print_overheads(orders: dict[int, Parts]) -> None:
     print_table(
         "Overhead per pass",
-        ("Order", "N_F", "Traffic per worker", "Pass over two workers that hold next to nothing"),
+        ("Order", "N_F", "Traffic per connection", "Pass over two workers that hold next to nothing"),
         *(
             (
                 f"LSUB{m}",
@@ -220,7 +263,7 @@ def print_projection(plan: Plan, order: int, spread: Solve, parts: Parts, small:
         small.sending_seconds + (parts.sending_seconds - small.sending_seconds) * clusters,
         TANGENT_BYTES * size.n_f / NETWORK_BYTES_PER_SECOND,
     )
-    # Workers unpack and answer side by side, so their part of the overhead counts once.
+    # Workers unpack and answer side by side, so their part of the overhead counts once per level of the tree.
     answering = (parts.overhead_seconds - small.overhead_seconds) * clusters
     tables = idle + (parts.catalogue_bytes + parts.family_bytes) * sites
 
@@ -228,16 +271,17 @@ def print_projection(plan: Plan, order: int, spread: Solve, parts: Parts, small:
         tape, share = size.tape_bytes / nodes, CORES * terms / (nodes * speed_up)
         setting_up = before + nodes * parts.family_bytes * sites / NETWORK_BYTES_PER_SECOND
         build, kernels = spread.build_seconds * share, in_passes / passes * share
+        exchanges = (ceil(log2(nodes + 2)) - 1) * (answering + 2 * exchange)
         return {
             "Tape per worker": size_text(tape),
             "Memory per worker": size_text(tape + tables + buffer_memory(size.n_f, 1, NODE_THREADS, tape)),
             "Clusters, catalogues and splits": duration_text(setting_up),
             "Build": duration_text(build),
             "Pass: kernels": milliseconds(kernels),
-            "Pass: exchange with the workers": milliseconds(answering + nodes * exchange),
+            "Pass: exchange with the workers": milliseconds(exchanges),
             "Pass: the driver's own work": milliseconds(driver),
             f"Whole solve, at {passes} passes": duration_text(
-                setting_up + build + passes * (kernels + answering + nodes * exchange + driver)
+                setting_up + build + passes * (kernels + exchanges + driver)
             ),
         }
 
@@ -262,7 +306,9 @@ def machine() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--order", type=int, default=10, choices=(8, 10))
-    order = parser.parse_args().order
+    parser.add_argument("--traffic-only", action="store_true")
+    arguments = parser.parse_args()
+    order = arguments.order
     plan = make_plan(apply_options(load_job("square"), orders=order))
     print(f"Machine: {machine()}.")
     with LocalCluster(
@@ -274,11 +320,14 @@ def main() -> None:
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,
     ) as workers:
+        if arguments.traffic_only:
+            return print_traffic(plan, workers)
         address = workers.scheduler_address
         solve(plan, 4, None)  # both of these load the kernels
         idle = max(solve(plan, 4, address).worker_memory)
         pieces = {m: take_apart(plan, m, address) for m in sorted({4, 8, order})}
         spread = solve(plan, order, address)
+        print_traffic(plan, workers)
     print_solves(order, solve(plan, order, None), spread, idle)
     print_duplication(plan, order, pieces[order])
     print_overheads(pieces)

@@ -73,8 +73,8 @@ class Connection:
             return
         try:
             self._comm = await connect(self.address, **self._client.connection_args)
-        except OSError:
-            self.refusal = f"cannot be reached from this node at {self.address}"
+        except OSError as error:
+            self.refusal = f"cannot be reached from this node at {self.address} ({error.__cause__ or error})"
             return
         await self._comm.write({"op": OPERATION, "run": self._run, "reply": False, "close": True})
 

@@ -45,19 +45,21 @@ def client_security(address: str) -> Security:
     return security
 
 
-def failure_to_join(address: str, security: Security, seconds: float) -> CcmError:
-    """Knocks once more at the same address, without Dask in between."""
-    scheme, location = parse_address(address)
-    with (
-        suppress(OSError, ValueError),
-        socket.create_connection(parse_host_port(location), _PROBE_SECONDS) as plain,
-    ):
-        if scheme == "tls" and (
-            reason := _tls_failure(plain, security.get_connection_args("client")["ssl_context"])
-        ):
-            return ResourceError(f"TLS with the scheduler at {address} failed: {reason}")
-        if scheme == "tcp" and _speaks_tls(plain):
-            return ResourceError(f"TLS is required by the scheduler at {address}: use tls://{location}")
+def failure_to_join(address: str, security: Security, error: Exception, seconds: float) -> CcmError:
+    """Tries the same address once more, without Dask in between."""
+    with suppress(OSError, ValueError):
+        scheme, location = parse_address(address)
+        if scheme in ("tcp", "tls"):
+            with socket.create_connection(parse_host_port(location), _PROBE_SECONDS) as plain:
+                context = security.get_connection_args("client")["ssl_context"]
+                if scheme == "tls" and (reason := _tls_failure(plain, context)):
+                    return ResourceError(f"TLS with the scheduler at {address} failed: {reason}")
+                if scheme == "tcp" and _speaks_tls(plain):
+                    return ResourceError(
+                        f"TLS is required by the scheduler at {address}: use tls://{location}"
+                    )
+    if isinstance(error, ValueError | TypeError):
+        return _refusal(f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})")
     return ResourceError(f"no Dask scheduler answered at {address} within {seconds:g} s")
 
 

@@ -14,7 +14,7 @@ from distributed import Client
 
 from ccmengine.distributed.connection import Connection, in_background
 from ccmengine.distributed.diagnosis import client_security, failure_to_join
-from ccmengine.errors import InputError, ResourceError
+from ccmengine.errors import ResourceError
 from ccmengine.events import Event, Message, Workers
 
 _TICK_SECONDS = 0.2
@@ -37,11 +37,8 @@ class WorkerPool:
             self.client = Client(
                 address, security=security, timeout=self._patience, set_as_default=False, name="ccmtui"
             )
-        except (ValueError, TypeError) as error:
-            message = f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})"
-            raise InputError(message, key="scheduler") from error
         except Exception as error:
-            raise failure_to_join(address, security, self._patience) from error
+            raise failure_to_join(address, security, error, self._patience) from error
 
     def usable(self) -> list[Connection]:
         """Every usable worker, newcomers included. Waits a limited time for the first."""
