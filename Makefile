@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+LOWEST := build/lowest
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow test-lowest lint
 
 run: $(VENV)/.app
 	@$(BIN)/ccmtui
@@ -12,6 +13,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest tests/test_dependencies.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,3 +34,9 @@ $(VENV)/.app: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --disable-pip-version-check -q -e '.[dev]'
 	@touch $@ $(VENV)/.app
+
+$(LOWEST)/.installed: pyproject.toml .ci/lowest_versions.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	pins=$$($(LOWEST)/bin/python .ci/lowest_versions.py) && \
+		$(LOWEST)/bin/pip install --disable-pip-version-check -q -e . $$pins 'pytest>=8,<9' pytest-asyncio
+	@touch $@
