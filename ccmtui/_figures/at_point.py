@@ -8,7 +8,7 @@ import numpy as np
 from ccmengine.analysis import Extrapolation, Fit, Results, extrapolate, fit_notes, point_note, references
 from ccmengine.model import neighbour_shells
 from ccmtui._figures.figure import Figure
-from ccmtui._figures.series import Sample, curves, limit_sample, raw_sample, title, y_labels
+from ccmtui._figures.series import Sample, curves, limit_sample, raw_sample, scheme_name, title, y_labels
 
 _FIT_SAMPLES = 200
 
@@ -29,7 +29,7 @@ def against_order(results: Results, quantities: Sequence[str], fit: Fit, at: flo
             ]
             for limit in limits
         ]
-        drawn += curves(_scheme_name(results) if fitted else label, branches, joined=False)
+        drawn += curves(scheme_name(results) if fitted else label, branches, joined=False)
     drawn += curves(f"Fit ({fit.form})", map(_fitted_branch, limits), "fit")
     drawn += curves("Extrapolated", [[limit_sample(0.0, limit) for limit in limits]], "limit", joined=False)
     for reference in references(results.job.model, results.parameters_of(points[0]))[:1]:
@@ -56,14 +56,9 @@ def against_distance(results: Results, kind: str, fit: Fit, at: float | None) ->
     limits = extrapolate(results, fit, columns, at=results.position_of(points[0]))
     samples = [limit_sample(columns[limit.quantity], limit) for limit in limits]
     drawn += curves("Extrapolated", [samples], "limit", joined=False)
-    whole = all(abs(r - round(r)) < 1e-9 for r in columns.values()) and len(shells) > 1
+    whole = all(abs(r - round(r)) < 1e-9 * r for r in columns.values()) and len(shells) > 1
     heading = title(results, points[0])
     return Figure(heading, "distance", y_label, tuple(drawn), whole_x=whole, x_math="r", y_math=y_math)
-
-
-def _scheme_name(results: Results) -> str:
-    settings = results.job.settings
-    return "LSUBm" if settings.scheme == "lsub" else f"SUB{settings.flips or 'm'}-m"
 
 
 def _fitted_branch(limit: Extrapolation) -> list[Sample]:
@@ -73,4 +68,4 @@ def _fitted_branch(limit: Extrapolation) -> list[Sample]:
     lowest = limit.orders[-3] if limit.form == "auto" else limit.orders[0]
     x = np.linspace(0, 1, _FIT_SAMPLES)[1:] ** 2 / lowest
     path = zip(x.tolist(), limit.limit.curve(1 / x).tolist(), strict=True)
-    return [Sample(0.0, limit.value, doubtful=True), *(Sample(*spot, doubtful=True) for spot in path)]
+    return [Sample(0.0, limit.value, unscaled=True), *(Sample(*spot, unscaled=True) for spot in path)]

@@ -1,10 +1,11 @@
 """What a figure shows, and which part of it is in view."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 Limits = tuple[float, float]
-Role = Literal["data", "limit", "fit", "exact", "fold"]
+Role = Literal["data", "limit", "fit", "exact", "fold", "crossing"]
 
 
 @dataclass(frozen=True)
@@ -12,8 +13,8 @@ class Curve:
     """One legend entry. NaN breaks the line, so a curve can have several branches over the same x.
 
     "limit" is an extrapolation to infinite order, and "fit" the function that leads to it. `errors` is empty
-    or holds one uncertainty per point. Points whose index is in `doubtful` are drawn but never set the scale.
-    Curves of one `family` come from one run.
+    or holds one uncertainty per point. Points whose index is in `doubtful` are drawn as such. Neither they nor
+    the `unscaled` set the scale. Where a figure holds several runs, `run` is a letter that begins the label.
     """
 
     label: str
@@ -23,7 +24,12 @@ class Curve:
     joined: bool = True
     errors: tuple[float, ...] = ()
     doubtful: frozenset[int] = frozenset()
-    family: int = 0
+    unscaled: frozenset[int] = frozenset()
+    run: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.label.removeprefix(f"{self.run} ")
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,10 @@ class Annotation:
 
 @dataclass(frozen=True)
 class Figure:
-    """Labels are plain text and unique. `x_math` and `y_math`, where given, are the axis labels in TeX."""
+    """Labels are plain text and unique. `x_math` and `y_math`, where given, are the axis labels in TeX.
+
+    `runs` names each run of an overlay by its letter, and `findings` says what comparing them shows.
+    """
 
     title: str
     x_label: str
@@ -47,6 +56,14 @@ class Figure:
     whole_x: bool = False
     x_math: str = ""
     y_math: str = ""
+    runs: Mapping[str, str] = field(default_factory=dict)
+    findings: tuple[str, ...] = ()
+
+    @property
+    def data_numbers(self) -> dict[str, int]:
+        """A number for each name of a data curve, so that an order has one symbol in every run."""
+        names = dict.fromkeys(curve.name for curve in self.curves if curve.role == "data")
+        return {name: number for number, name in enumerate(names)}
 
 
 @dataclass(frozen=True)

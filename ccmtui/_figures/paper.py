@@ -2,13 +2,14 @@
 
 import io
 import warnings
-from itertools import count
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ccmengine.analysis import Array
 from ccmengine.errors import InputError
 from ccmengine.text import printable
 from ccmtui._figures.figure import WHOLE, Curve, Figure, View
@@ -22,6 +23,15 @@ FILE_FORMATS = ("pdf", "png", "svg")
 # Okabe and Ito's colours, which stay distinct under colour blindness; markers do the same in grey.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#8C6D31")
 _MARKERS = "os^Dv<>ph"
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_DOUBTFUL: dict[str, Any] = {
+    "linestyle": ":",
+    "linewidth": 0.7,
+    "marker": "x",
+    "markersize": 3,
+    "alpha": 0.55,
+}
+_MOST_INSIDE = 9  # curves whose legend fits within the axes
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
@@ -51,7 +61,7 @@ def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -
     content = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
-        page = Page(figsize=(4.8 + 1.2 * (len(figure.curves) > 9), 3.5), layout="constrained")
+        page = Page(figsize=(4.8 + 1.2 * (len(figure.curves) > _MOST_INSIDE), 3.5), layout="constrained")
         _draw(page.add_subplot(), figure, view)
         page.savefig(content, format=file_format, dpi=300)
     try:
@@ -62,13 +72,10 @@ def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -
 
 def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     curves = visible_curves(figure, view)
-    numbers = count()
-    handles = [
-        _draw_curve(axes, figure, curve, next(numbers) if curve.role == "data" else 0) for curve in curves
-    ]
     x_limits, y_limits = (np.array(limits) for limits in axis_limits(figure, view))
     x_limits += np.ptp(x_limits) * np.array([-0.02, 0.02])
     y_limits += np.ptp(y_limits) * np.array([-0.05, 0.05])
+    handles = [_draw_curve(axes, figure, curve, y_limits) for curve in curves]
     if figure.log_y:
         axes.set_yscale("log")
     axes.set(xlim=x_limits, ylim=10**y_limits if figure.log_y else y_limits)
@@ -82,39 +89,78 @@ def _draw(axes: "Axes", figure: Figure, view: View) -> None:
             _literal(note.text), (note.x, note.y), xytext=(-6, 7), textcoords="offset points", ha="right"
         )
     if curves:
-        labels = [_literal(curve.label) for curve in curves]
+        entries = _legend(axes, figure, curves, handles)
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        axes.legend(handles, labels, frameon=False, fontsize=8, **(beside if len(curves) > 9 else {}))
+        place = beside if len(figure.curves) > _MOST_INSIDE else {}
+        axes.legend(list(entries.values()), list(map(_literal, entries)), frameon=False, fontsize=8, **place)
 
 
-def _draw_curve(axes: "Axes", figure: Figure, curve: Curve, number: int) -> Any:
+def _legend(axes: "Axes", figure: Figure, curves: list[Curve], handles: list[Any]) -> dict[str, Any]:
+    """With several runs, an entry for each run and one for each kind of curve."""
+
+    def sample(**style: Any) -> Any:
+        return axes.plot([], [], **style)[0]
+
+    entries = {
+        f"{letter}: {name}": sample(**_run_style(figure, letter)) for letter, name in figure.runs.items()
+    }
+    for curve, handle in sorted(zip(curves, handles, strict=True), key=lambda pair: pair[0].role != "data"):
+        if curve.run and curve.role != "exact":
+            handle = sample(**_style(figure, replace(curve, label=curve.name, run="")) | {"color": "black"})
+        entries.setdefault(curve.name, handle)
+    if any(curve.doubtful for curve in curves):
+        entries["Doubtful"] = sample(color="black", **_DOUBTFUL)
+    return entries
+
+
+def _draw_curve(axes: "Axes", figure: Figure, curve: Curve, y_limits: Array) -> Any:
     x, y = coordinates(figure, curve)
+    if curve.role == "fold":  # it marks a place along x, even where its curve has left the plot
+        y = y.clip(*(y_limits + np.ptp(y_limits) * np.array([0.02, -0.02])))
     y = 10**y if figure.log_y else y
-    style = _style(curve, number, len(x))
+    style = _style(figure, curve)
+    doubted = np.isin(np.arange(len(x)), list(curve.doubtful))
+    if doubted.any():
+        # The dotted line reaches to the sound point on either side.
+        reached = doubted | np.r_[doubted[1:], False] | np.r_[False, doubted[:-1]]
+        dotted = _DOUBTFUL if curve.joined else {**_DOUBTFUL, "linestyle": "none", "markersize": 6}
+        axes.plot(x, np.where(reached, y, np.nan), color=style["color"], markevery=doubted.tolist(), **dotted)
+        y = np.where(doubted, np.nan, y)
     if len(curve.errors) == len(x):
         errors = np.abs(curve.errors)
         if not curve.joined:
             return axes.errorbar(x, y, errors, capsize=2, **style)
-        axes.fill_between(x, y - errors, y + errors, color="black", alpha=0.12, linewidth=0)
+        axes.fill_between(x, y - errors, y + errors, color=style["color"], alpha=0.12, linewidth=0)
     return axes.plot(x, y, **style)[0]
 
 
-def _style(curve: Curve, number: int, points: int) -> dict[str, Any]:
-    dashes = ("-", "--")[curve.family % 2]
+def _run_style(figure: Figure, letter: str) -> dict[str, Any]:
+    number = list(figure.runs).index(letter)
+    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def _style(figure: Figure, curve: Curve) -> dict[str, Any]:
+    number = figure.data_numbers.get(curve.name, 0)
     by_role: dict[str, dict[str, Any]] = {
         "data": {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]},
-        "limit": {"color": "black", "linewidth": 1.3, "zorder": 3},
+        "limit": {"color": "black", "linewidth": 1.8 if figure.runs else 1.3, "zorder": 3},
         "fit": {"color": "0.4", "linewidth": 0.8, "zorder": 1},
         "exact": {"color": "#D55E00", "linestyle": ":", "linewidth": 1.6, "zorder": 4},
-        "fold": {"color": "black", "marker": "sD"[curve.family % 2], "markersize": 7, "zorder": 5},
+        "fold": {"color": "black", "marker": "s", "markersize": 7, "zorder": 5},
+        "crossing": {"color": "black", "marker": "o", "markerfacecolor": "black", "zorder": 6},
     }
-    style = {"linewidth": 0.9, "linestyle": dashes, "markersize": 4, "markerfacecolor": "none"}
+    style: dict[str, Any] = {
+        "linewidth": 0.6 if figure.runs else 0.9,
+        "markersize": 4,
+        "markerfacecolor": "none",
+    }
     style |= by_role[curve.role]
-    if not curve.joined or points == 1:
-        return (
-            {"marker": "x" if curve.role == "exact" else "*"} | style | {"linestyle": "none", "markersize": 6}
-        )
-    every = max(1, points // 8)
+    if curve.run and curve.role != "exact":
+        style |= _run_style(figure, curve.run)
+    if not curve.joined or len(curve.x) == 1:
+        lone: dict[str, Any] = {"marker": "+" if curve.role == "exact" else "*"}
+        return lone | style | {"linestyle": "none", "markersize": 6}
+    every = max(1, len(curve.x) // 8)
     return style | {"markevery": slice(number * 2 % every, None, every)}
 
 

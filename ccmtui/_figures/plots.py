@@ -2,12 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import isnan
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, is_correlation, is_magnetisation, symbol
+from ccmengine.analysis import (
+    DEFAULT_FIT,
+    Fit,
+    Results,
+    compare_runs,
+    fit_for,
+    is_correlation,
+    is_magnetisation,
+    same_hamiltonian,
+    symbol,
+)
 from ccmengine.errors import InputError
 from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.figure import Curve, Figure
+from ccmtui._figures.overlay import lettered, overlay, with_crossings
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
@@ -57,23 +67,36 @@ def build_figure(
     name: str | None = None,
     fit: Fit = DEFAULT_FIT,
     at: float | None = None,
-    other: Results | None = None,
+    *others: Results | None,
 ) -> Figure:
-    """The named figure. `at` picks the point for plots of one point; `other` is drawn alongside."""
+    """The named figure. `at` picks the point for plots of one point; `others` are drawn alongside."""
     name = plot_choices(results)[0].name if name is None else name.strip().lower()
     figure = _single(results, name, fit, at)
-    if other is None:
+    runs = lettered([results, *filter(None, others)])
+    if len(runs) == 1:
         return figure
-    if at is None and (points := results.points_at()):
-        at = results.parameters_of(points[0]).get(other.parameter or "")
-    other_fit = fit if set(fit.orders or ()) <= set(other.orders) else Fit(fit.form)
-    try:
-        second = _single(other, name, other_fit, at)
-    except InputError:
-        return replace(figure, notes=("The other run has no such quantity.", *figure.notes))
-    if second.x_label != figure.x_label:
-        return replace(figure, notes=(f"The other run has no sweep in {figure.x_label}.", *figure.notes))
-    return _compared(figure, second)
+    here = results.parameters_of(points[0]) if (points := results.points_at(at)) else {}
+    figures, left_out = {}, []
+    for letter, run in runs.items():
+        # One Hamiltonian may have its parameter under two names.
+        alike = run.parameter and results.parameter and same_hamiltonian(results.job, run.job)
+        position = here.get((results.parameter if alike else run.parameter) or "", at)
+        try:
+            own = figure if run is results else _single(run, name, fit_for(run, fit), position)
+        except InputError:
+            left_out.append(f"{letter} has no such quantity.")
+            continue
+        if own.x_label == figure.x_label or alike:
+            figures[letter] = own
+        elif figure.x_label == results.parameter:
+            left_out.append(f"{letter} has no sweep in {figure.x_label}.")
+        else:
+            figures[letter] = _single(run, name + _BY_ORDER, fit_for(run, fit), position)
+    comparison = compare_runs(runs, fit)
+    together = overlay(figures, runs)
+    if figure.x_label == results.parameter and _ALIASES.get(name, name) == "energy_per_site":
+        together = with_crossings(together, comparison.crossings)
+    return replace(together, findings=(*left_out, *comparison.findings))
 
 
 def log_figure(
@@ -101,22 +124,3 @@ def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
 
 def _sublattices(results: Results) -> list[str]:
     return [name for name in results.telling_quantities if is_magnetisation(name) and name != "m"] or ["m"]
-
-
-def _points(curve: Curve) -> list[tuple[float, float]]:
-    return [(x, y) for x, y in zip(curve.x, curve.y, strict=True) if not isnan(y)]
-
-
-def _compared(first: Figure, second: Figure) -> Figure:
-    known = [_points(curve) for curve in second.curves if curve.role == "exact"]
-    shared = [curve for curve in first.curves if curve.role == "exact" and _points(curve) in known]
-    curves = [
-        replace(curve, label=f"{prefix} {curve.label}", family=family)
-        for family, (prefix, figure) in enumerate((("A", first), ("B", second)))
-        for curve in figure.curves
-        if not (curve.role == "exact" and shared)
-    ]
-    same = first.title == second.title
-    title = f"{first.title}, runs A and B" if same else f"A: {first.title}; B: {second.title}"
-    notes = (*(f"A: {note}" for note in first.notes), *(f"B: {note}" for note in second.notes))
-    return replace(first, title=title, curves=(*curves, *shared), notes=notes)

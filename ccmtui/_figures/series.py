@@ -1,7 +1,7 @@
 """Curves from points and extrapolations, shared by every kind of plot."""
 
 from collections.abc import Iterable, Sequence
-from math import nan
+from math import isfinite, nan
 from typing import NamedTuple
 
 from ccmengine.analysis import (
@@ -17,7 +17,7 @@ from ccmengine.records import Point
 from ccmtui._figures.figure import Curve, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.
-LOWEST_MAGNETISATION = -0.05
+_LOWEST_MAGNETISATION = -0.05
 
 
 class Sample(NamedTuple):
@@ -25,21 +25,27 @@ class Sample(NamedTuple):
     y: float = nan
     error: float = nan
     doubtful: bool = False
+    unscaled: bool = False
+
+    @property
+    def sets_scale(self) -> bool:
+        return isfinite(self.y) and not (self.doubtful or self.unscaled)
 
 
 def raw_sample(x: float, point: Point, quantity: str) -> Sample:
     value = point.values.get(quantity, nan)
-    return Sample(x, value, doubtful=bool(doubt(point, quantity)) or _runs_away(quantity, value))
+    doubtful = quantity in point.values and bool(point.doubt or doubt(point, quantity))
+    return Sample(x, value, doubtful=doubtful, unscaled=_runs_away(quantity, value))
 
 
 def limit_sample(x: float, limit: Extrapolation) -> Sample:
     if limit.value is None or limit.uncertainty is None:
         return Sample(x)
-    return Sample(x, limit.value, limit.uncertainty, _runs_away(limit.quantity, limit.value))
+    return Sample(x, limit.value, limit.uncertainty, unscaled=_runs_away(limit.quantity, limit.value))
 
 
 def _runs_away(quantity: str, value: float) -> bool:
-    return not LOWEST_MAGNETISATION <= value <= 1 + 1e-9 and is_magnetisation(quantity)
+    return not _LOWEST_MAGNETISATION <= value <= 1 + 1e-9 and is_magnetisation(quantity)
 
 
 def curves(
@@ -49,9 +55,19 @@ def curves(
     samples = [sample for branch in branches for sample in (Sample(nan), *branch)][1:]
     if all(sample.y != sample.y for sample in samples):
         return []
-    x, y, errors, doubtful = zip(*samples, strict=True)
-    flagged = frozenset(index for index, flag in enumerate(doubtful) if flag)
-    return [Curve(label, x, y, role, joined, errors if role == "limit" else (), flagged)]
+    x, y, errors, *flags = zip(*samples, strict=True)
+    doubtful, unscaled = (frozenset(index for index, flag in enumerate(own) if flag) for own in flags)
+    return [Curve(label, x, y, role, joined, errors if role == "limit" else (), doubtful, unscaled)]
+
+
+def scheme_name(results: Results) -> str:
+    settings = results.job.settings
+    return "LSUBm" if settings.scheme == "lsub" else f"SUB{settings.flips or 'm'}-m"
+
+
+def place_text(value: float) -> str:
+    """A value of a parameter, such as a fold's, in any unit."""
+    return f"{value:.5f}" if not value or 1e-2 <= abs(value) < 1e5 else f"{value:.5e}"
 
 
 def title(results: Results, at: Point | None = None) -> str:

@@ -1,7 +1,7 @@
 """Quantities against the swept parameter: a curve per order, the extrapolation, folds and exact results."""
 
 from collections.abc import Sequence
-from math import inf, isfinite, nan
+from math import isfinite, nan
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from ccmengine.analysis import (
     Fit,
     Results,
     extrapolate,
-    is_magnetisation,
     lieb_mattis_moment,
     parameter_math,
     references_along,
@@ -20,10 +19,10 @@ from ccmengine.analysis import (
 from ccmengine.records import CriticalPoint
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import (
-    LOWEST_MAGNETISATION,
     Sample,
     curves,
     limit_sample,
+    place_text,
     raw_sample,
     title,
     y_labels,
@@ -39,7 +38,8 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> 
     raw = {order: [_raw_branch(results, order, name) for name in quantities] for order in results.orders}
     drawn = [curve for order, branches in raw.items() for curve in curves(results.label(order), branches)]
     folds = [fold for fold in results.critical_points if fold.parameter == parameter and fold.order in raw]
-    notes = [f"Folds: {', '.join(f'{fold.scheme} at {fold.value:.5f}' for fold in folds)}."] if folds else []
+    places = ", ".join(f"{fold.scheme} at {place_text(fold.value)}" for fold in folds)
+    notes = _doubt_notes(results) + [f"Folds: {places}."] * bool(folds)
     y_label, y_math = y_labels(quantities)
     if list(quantities) == ["lieb_mattis"]:
         y_label, y_math = "Lieb-Mattis deviation", "|s_1 M_1 - s_2 M_2| - |s_1 - s_2|"
@@ -54,6 +54,15 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> 
     return Figure(
         title(results), parameter, y_label, tuple(drawn), tuple(notes), names, x_math=x_math, y_math=y_math
     )
+
+
+def _doubt_notes(results: Results) -> list[str]:
+    schemes: dict[str, dict[str, None]] = {}
+    for point in sorted(results.points, key=lambda point: point.order):
+        for word in point.doubt.split():
+            schemes.setdefault(word, {})[point.scheme] = None
+    listed = "; ".join(f"{word} ({', '.join(names)})" for word, names in schemes.items())
+    return [f"Doubtful: {listed}."] * bool(schemes)
 
 
 def _raw_branch(results: Results, order: int, quantity: str) -> list[Sample]:
@@ -80,9 +89,9 @@ def _limit_branches(
         own = limits[index :: len(quantities)]
         samples = [limit_sample(x, limit) for x, limit in zip(results.parameter_values, own, strict=True)]
         # An extrapolation that is vaguer than the whole plot is tall must not set its scale.
-        values = [s.y for branch in raw.values() for s in branch[index] if isfinite(s.y) and not s.doubtful]
+        values = [s.y for branch in raw.values() for s in branch[index] if s.sets_scale]
         reach = max(values, default=0.0) - min(values, default=0.0)
-        samples = [s._replace(doubtful=s.doubtful or s.error > reach) for s in samples]
+        samples = [s._replace(unscaled=s.unscaled or s.error > reach) for s in samples]
         samples += [Sample(zero.value, 0.0) for zero in zeros if zero.quantity == quantity]
         branches.append(sorted(samples, key=lambda sample: sample.x))
         if own and all(limit.reason for limit in own):
@@ -96,7 +105,9 @@ def _exact_curves(results: Results, quantities: Sequence[str]) -> list[Curve]:
     if not solved:
         return []
     model = results.job.model
-    positions = sorted({*solved, *np.linspace(min(solved), max(solved), _EXACT_SAMPLES).round(12).tolist()})
+    # Rounding makes a sample that falls on a solved point equal to it.
+    between = (float(f"{x:.12g}") for x in np.linspace(min(solved), max(solved), _EXACT_SAMPLES))
+    positions = sorted({*solved, *between})
     known = references_along(model, ({**model.parameters, str(results.parameter): x} for x in positions))
     methods = {reference.method: reference.exact for found in known for reference in found[:1]}
     drawn = []
@@ -112,24 +123,23 @@ def _exact_curves(results: Results, quantities: Sequence[str]) -> list[Curve]:
 
 def _fold_mark(fold: CriticalPoint, branch: list[Sample], quantities: Sequence[str]) -> Sample:
     """A mark at the fold, level with the end of its curve, since only the energy is finite there."""
-    energy, bounded = quantities[0] == "energy_per_site", is_magnetisation(quantities[0])
-    solved = [s for s in branch if isfinite(s.y) and (energy or bounded or not s.doubtful)]
-    nearest = sorted(solved, key=lambda sample: abs(sample.x - fold.value))[:2]
-    if energy and len(nearest) == 2:
-        first, second = nearest
-        return Sample(
-            fold.value, first.y + (second.y - first.y) * (fold.value - first.x) / (second.x - first.x)
-        )
+    nearest = sorted((s for s in branch if isfinite(s.y)), key=lambda sample: abs(sample.x - fold.value))[:2]
     if not nearest:
         return Sample(fold.value)
-    return Sample(fold.value, min(max(nearest[0].y, LOWEST_MAGNETISATION), 1.0) if bounded else nearest[0].y)
+    end, before = nearest[0], nearest[-1]
+    slope = (
+        (end.y - before.y) / (end.x - before.x)
+        if quantities[0] == "energy_per_site" and end is not before
+        else 0
+    )
+    return Sample(fold.value, end.y + slope * (fold.value - end.x), unscaled=not end.sets_scale)
 
 
 def _annotations(raw: dict[int, Branches], quantities: Sequence[str]) -> tuple[Annotation, ...]:
     """The name of each quantity, a quarter of the way along its lowest-order curve."""
     names = []
     for index, quantity in enumerate(quantities):
-        samples = sorted(s for s in raw[min(raw)][index] if abs(s.y) < inf and not s.doubtful)
+        samples = sorted(s for s in raw[min(raw)][index] if s.sets_scale)
         if samples:
             names.append(Annotation(*samples[len(samples) // 4][:2], symbol(quantity)))
     return tuple(names)

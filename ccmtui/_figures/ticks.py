@@ -25,7 +25,7 @@ def row_ticks(limits: Limits, rows: int, *, log: bool) -> tuple[Limits, Ticks]:
     low, high = limits
     if log:
         high = max(high, low + 1)
-    spacings = range(2, max(3, min(rows // 2, 8) + 1)) if rows < 24 else range(3, rows // 3)
+    spacings = range(2, max(3, min(rows // 3, 6) + 1)) if rows < 24 else range(3, rows // 3)
     # A low canvas has no rows to waste, and takes plainer steps.
     digits = (1, 2, 5) if rows >= 16 else (1, 2, 3, 4, 5, 6, 8)
 

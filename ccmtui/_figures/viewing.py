@@ -39,7 +39,7 @@ def axis_limits(figure: Figure, view: View) -> tuple[Limits, Limits]:
         x, y = coordinates(figure, curve)
         xs.append(x)
         ys.append(y)
-        trusted.append(~np.isin(np.arange(len(x)), list(curve.doubtful)))
+        trusted.append(~np.isin(np.arange(len(x)), list(curve.doubtful | curve.unscaled)))
     x, y, sets_scale = np.concatenate(xs), np.concatenate(ys), np.concatenate(trusted)
     x_limits = _span(drawable(view.x_limits or ())) or _span(x) or (0.0, 1.0)
     inside = (x >= x_limits[0]) & (x <= x_limits[1])
@@ -123,5 +123,6 @@ def _value_text(figure: Figure, curve: Curve, index: int) -> str:
     if index < len(curve.errors) and 0 < curve.errors[index] < _LARGEST:
         text = with_uncertainty(value, curve.errors[index])
     else:
-        text = f"{value:.8f}" if 1e-4 <= abs(value) < 1e4 and not figure.log_y else f"{value:.2e}"
+        plain = not value or 1e-3 <= abs(value) < 1e4
+        text = f"{value:.2e}" if figure.log_y else f"{value:.8f}" if plain else f"{value:.7e}"
     return text + "?" * (index in curve.doubtful)

@@ -58,7 +58,7 @@ async def test_the_papers_fit_a_fold_and_a_comparison_of_schemes():
         await user.press("v")
         await user.sees("Compare with")
         await user.press("enter")
-        await user.sees("A LSUB6", "B SUB8-8")
+        await user.sees("A LSUBm", "B SUBm-m", "SUB8-8")
 
 
 async def test_an_edited_model_is_measured_extended_exported_and_deleted():

@@ -88,6 +88,29 @@ def test_energies_that_do_not_meet_say_where_and_why_they_end():
             assert rest in finding
 
 
+def test_a_change_of_sign_within_the_errors_is_no_crossing():
+    runs = {"A": neel("0:0.584:0.004", orders="2..6"), "B": stripe("1:0.45:0.01", orders="2..6")}
+    comparison = compare_runs(runs, EXACT_FORM)
+    assert not comparison.crossings
+    assert "within their errors over j2 = 0.573 to 0.584, with no clear crossing" in comparison.findings[0]
+
+
+def test_a_crossing_beyond_the_loss_of_order_says_so():
+    run = neel("0:0.75:0.05")
+    weak = [
+        replace(p, values=p.values | {"m": 0.45 - p.parameters["j2"] + 1 / p.order**2}) for p in run.points
+    ]
+    for points, lost in ((run.points, False), (weak, True)):
+        runs = {"A": replace(run, points=tuple(points)), "B": stripe("1:0.45:0.05")}
+        assert ("The order of A is lost before that" in compare_runs(runs, EXACT_FORM).findings[0]) == lost
+
+
+def test_a_crossing_above_a_third_state_is_left_out():
+    runs = {"A": neel("0:0.75:0.05"), "B": stripe("1:0.45:0.05"), "C": stripe("0.8:0.4:0.05", 1.04)}
+    (crossing,) = compare_runs(runs, EXACT_FORM).crossings
+    assert (crossing.lower, crossing.upper) == ("A", "C")
+
+
 def test_two_truncations_of_one_state_have_no_crossing():
     run = neel("0:0.75:0.05")
     other = replace(stripe("0:0.75:0.05"), job=apply_options(run.job, scheme="sub"))

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.analysis.extrapolation import Fit
+from ccmengine.analysis.extrapolation import DEFAULT_FIT, Fit
 from ccmengine.errors import InputError
 from ccmtui._figures.figure import View
 from ccmtui._figures.paper import save_figure
@@ -12,6 +12,7 @@ from ccmtui._figures.plots import build_figure, plot_choices
 from ccmtui._figures.terminal import render
 from ccmtui._figures.viewing import axis_limits, readout
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
+from tests.figures.support import neel, stripe
 
 POWER = Fit("power")
 
@@ -38,7 +39,7 @@ def test_two_schemes_for_spin_one_are_compared_with_their_folds():
         for scheme in ("sub", "lsub")
     )
     for name in ("energy_per_site", "m"):
-        figure = build_figure(sub, name, POWER, other=lsub)
+        figure = build_figure(sub, name, POWER, None, lsub)
         assert {"A SUB6-6", "B LSUB6", "A Extrapolated", "B Extrapolated"} <= set(at(figure, 1.5))
         assert curve(figure, "A Fold").x == (pytest.approx(0.593, abs=1e-3),)
         assert "□" in render(figure, 120, 30).plain
@@ -75,15 +76,61 @@ def test_every_choice_draws_at_every_stage_of_a_run(count):
     whole = made_up(inverse_square, "ferrimagnet", sweep="delta=2:1:0.25", measure="gap,szsz:2,ss:2")
     results = altered(replace(whole, points=whole.points[:count]), 4, status="failed")
     for choice in plot_choices(results):
-        figure = build_figure(results, choice.name, other=whole)
+        figure = build_figure(results, choice.name, DEFAULT_FIT, None, whole)
         assert len({curve.label for curve in figure.curves}) == len(figure.curves)
         assert "ferrimagnet" in render(figure, 78, 14).plain
 
 
 def test_a_run_that_cannot_be_compared_says_why():
     swept = made_up(inverse_square, sweep="delta=2:1:0.5", measure="gap")
-    assert "no such quantity" in build_figure(swept, "gap", other=made_up(inverse_square)).notes[0]
-    assert "no sweep in delta" in build_figure(swept, "m", other=made_up(inverse_square)).notes[0]
+    for name, why in (("gap", "B has no such quantity."), ("m", "B has no sweep in delta.")):
+        assert build_figure(swept, name, POWER, None, made_up(inverse_square)).findings == (why,)
+
+
+def test_any_number_of_runs_share_a_plot_and_a_short_legend(tmp_path):
+    others = stripe("1:0.45:0.05"), replace(stripe("1:0.8:0.1"), run_info={"id": "third"})
+    figure = build_figure(neel("0:0.75:0.05"), "energy", Fit("inverse-square"), None, *others)
+    assert curve(figure, "Crossing").x == (pytest.approx(0.58, abs=1e-4),)
+    picture = render(figure, 76, 19).plain
+    assert all(
+        text in picture for text in ("A j1j2-square", "C third", "ABC Extrapolated", "cross at j2 = 0.5")
+    )
+    assert (picture.count("LSUB8"), picture.count("╳")) == (1, 2)
+    save_figure(figure, tmp_path / "phases.svg")
+    assert "C: third" in (tmp_path / "phases.svg").read_text()
+
+
+def test_doubtful_rows_are_marked_and_do_not_set_the_scale(tmp_path):
+    run = neel("0:0.7:0.05")
+
+    def spoilt(point):
+        j2 = point.parameters["j2"]
+        wild = replace(
+            point, doubt="order-lost", values=point.values | {"energy_per_site": -0.5 - 5 * (j2 - 0.55)}
+        )
+        return wild if point.order == 12 and j2 > 0.52 else point
+
+    figure = build_figure(replace(run, points=tuple(map(spoilt, run.points))), "energy")
+    assert axis_limits(figure, View())[1][0] > -0.7
+    assert at(figure, 0.6)["LSUB12"] == "-0.75000000?"
+    picture = render(figure, 76, 19).plain
+    assert "? Doubtful" in picture and picture.count("?") > 1 and "order-lost (LSUB12)" in picture
+    save_figure(figure, tmp_path / "doubts.svg")
+    assert "Doubtful" in (tmp_path / "doubts.svg").read_text()
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e11])
+def test_energies_in_any_unit_keep_their_digits(unit):
+    plain, scaled = (build_figure(neel("0.1:0.5:0.05", factor), "energy") for factor in (1, unit))
+    assert float(at(scaled, 0.3)["LSUB8"]) == pytest.approx(
+        unit * float(at(plain, 0.3)["LSUB8"]), rel=1e-7, abs=0
+    )
+    ticks = [
+        float(line.partition("┤")[0]) / unit
+        for line in render(scaled, 76, 19).plain.splitlines()
+        if "┤" in line
+    ]
+    assert len(set(ticks)) >= 3 and all(-0.7 < tick < -0.45 for tick in ticks)
 
 
 def test_an_unknown_plot_lists_the_known_ones():

@@ -5,6 +5,7 @@ import pytest
 
 from ccmtui._figures import canvas
 from ccmtui._figures.figure import Curve, Figure, View
+from ccmtui._figures.ink import lay_out
 from ccmtui._figures.plots import log_figure
 from ccmtui._figures.terminal import render
 from ccmtui._figures.ticks import column_ticks, row_ticks
@@ -73,6 +74,25 @@ def test_lines_run_through_their_points():
         cells = list(canvas.draw_lines(path, 10, 10, ascii_only=ascii_only))
         assert {(n, 9 - n) for n in range(10)} <= {cell[:2] for cell in cells}
         assert all(abs(column + row - 9) <= 1 and key == 7 for column, row, _, key in cells)
+
+
+def test_symbols_sit_where_their_line_crosses_the_middle_of_a_cell():
+    x = np.linspace(0, 59, 41)
+    curves = [Curve(str(n), (), ()) for n in range(3)]
+    paths = {n: (x, 3 * n + 8 * np.sqrt(x / 59)) for n in range(3)}
+    for n, ink in lay_out(curves, paths, (60, 16), []).items():
+        assert len(ink.symbols) >= 2
+        assert all(abs(np.interp(column, *paths[n]) - row) < 0.25 for column, row in ink.symbols)
+
+
+def test_of_orders_that_coincide_only_the_highest_is_drawn():
+    x = tuple(np.linspace(0, 1, 41))
+    curves = tuple(Curve(f"m{n}", x, tuple(np.sqrt(x) + 0.3 / 50**n)) for n in range(5))
+    picture = "\n".join(lines(Figure("", "x", "y", curves)))
+    assert all(f"≈ m{n}" in picture for n in (1, 2, 3))
+    assert picture.count("●") > 1 < picture.count("▼")
+    assert not set("■▲◆") & set(picture)
+    assert "■ m1" in "".join(lines(Figure("", "x", "y", curves), view=View(frozenset({"m2", "m3", "m4"}))))
 
 
 def test_a_log_plot_is_the_same_on_every_draw_and_skips_zero():

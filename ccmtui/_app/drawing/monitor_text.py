@@ -1,26 +1,35 @@
 """The words and bars of the monitor."""
 
 import time
-from collections import defaultdict
 from collections.abc import Mapping
 
 from rich.text import Text
 
 from ccmengine.events import Message, Phase
-from ccmengine.records import CriticalPoint, Point
+from ccmengine.records import CriticalPoint
 from ccmengine.runs import command_for
 from ccmengine.units import duration_text, size_text
 from ccmtui._app.state.draft import point_count
 from ccmtui._app.state.following import RunView
+from ccmtui._app.state.forecast import Forecast, Tally, forecast
 from ccmtui._app.state.progress import MILESTONES
 from ccmtui._app.text import bar, fit, plain, spread, state_badge
 from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
+from ccmtui._figures.series import place_text
 
 _PHASES = ("compile", "enumerate", "build", "newton", "bra", "measure")
 _LEVEL_STYLES = {"warning": WARNING, "error": BAD}
+_LONG_SECONDS = 120  # from here on, the time of day is worth saying
+_WEEK = 7 * 86_400
+_TAIL = 31  # columns, so that the bar keeps its length as the words change
 
 
-def headline(view: RunView, width: int) -> list[Text]:
+def outlook(view: RunView, expected: Mapping[int, float]) -> Forecast:
+    waited = max(0.0, time.time() - view.last_result)
+    return forecast(view.tallies, point_count(view.results.job.settings.sweep), expected, waited)
+
+
+def headline(view: RunView, ahead: Forecast, width: int) -> list[Text]:
     status = view.status
     facts = []
     if status.started:
@@ -35,7 +44,23 @@ def headline(view: RunView, width: int) -> list[Text]:
         facts.append(f"process {status.pid} on {status.host}")
     name = Text("  ").join([state_badge(status.state), plain(view.run.id, "bold")])
     lines = [spread(name, plain(" · ".join(facts), MUTED), width)]
-    return [*lines, *_phase_lines(view, width)] if view.is_running else lines
+    return [*lines, _whole_line(view, ahead, width), *_phase_lines(view, width)] if view.is_running else lines
+
+
+def _whole_line(view: RunView, ahead: Forecast, width: int) -> Text:
+    """How far the whole run has come, by time, and when it will end."""
+    label = plain(" Whole run  ", "bold")
+    if ahead.fraction is None:
+        order = next(order for order, seconds in ahead.left.items() if seconds is None)
+        why = "is past its estimate" if ahead.overdue else "has no estimate yet"
+        least = f"; the rest need {duration_text(ahead.known)}" * (ahead.known >= 1)
+        return label + plain(f"End unknown: {view.results.label(order)} {why}{least}", MUTED)
+    words = f"about {duration_text(max(ahead.known, 1))} left"
+    if _LONG_SECONDS < ahead.known < _WEEK:
+        clock = "%H:%M" if ahead.known < _WEEK / 14 else "%a %H:%M"
+        words += f", until {time.strftime(clock, time.localtime(time.time() + ahead.known))}"
+    tail = plain(f" {min(ahead.fraction, 0.99):>4.0%} {words:>{_TAIL}}")
+    return label + bar(ahead.fraction, max(4, width - label.cell_len - tail.cell_len), GOOD) + tail
 
 
 def _phase_lines(view: RunView, width: int) -> list[Text]:
@@ -96,7 +121,7 @@ def workers(view: RunView) -> Text:
 
 
 def fold_text(fold: CriticalPoint) -> str:
-    return f"{fold.scheme} folds at {fold.parameter} = {fold.value:.5f}"
+    return f"{fold.scheme} folds at {fold.parameter} = {place_text(fold.value)}"
 
 
 def folds(view: RunView) -> Text:
@@ -104,41 +129,32 @@ def folds(view: RunView) -> Text:
     return plain(f"□ {'; '.join(map(fold_text, reversed(latest)))}" if latest else "", "bold magenta")
 
 
-def order_lines(view: RunView, expected: Mapping[int, float], width: int, height: int) -> list[Text]:
+def order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:
     """A bar per order. If they do not all fit, those around the one being solved."""
-    results = view.results
+    results, tallies = view.results, view.tallies
     total = point_count(results.job.settings.sweep)
-    solved: dict[int, list[Point]] = defaultdict(list)
-    for point in results.points:
-        solved[point.order].append(point)
-    orders = results.orders
-    active = next((order for order in orders if len(solved[order]) < total), orders[-1])
-    first = max(0, min(orders.index(active) - height // 2, len(orders) - height))
-    label_width, count_width = len(results.label(orders[-1])), 2 * len(str(total)) + 1
+    active = next((own for own in tallies if own.done < total), tallies[-1])
+    first = max(0, min(tallies.index(active) - height // 2, len(tallies) - height))
+    label_width, count_width = len(results.label(tallies[-1].order)), 2 * len(str(total)) + 1
     lines = []
-    for order in orders[first : first + height]:
-        points, live = solved[order], view.is_running and order == active
-        done = len(points) >= total
-        note = _order_note(points, total, expected.get(order) if view.is_running else None, live)
-        count = f" {f'{len(points)}/{total}':>{count_width}} "
-        meter = bar(
-            len(points) / total, max(3, width - label_width - len(count) - 11), GOOD if done else ACCENT
-        )
-        label = fit(plain(results.label(order), "bold" if live else ""), label_width)
-        lines.append(Text.assemble(label, " ", meter, count, fit(note, 10, right=True)))
+    for own in tallies[first : first + height]:
+        note = _order_note(own, total, ahead.left.get(own.order) if view.is_running else None)
+        count = f" {f'{own.done}/{total}':>{count_width}} "
+        room = max(3, width - label_width - len(count) - 11)
+        meter = bar(own.done / total, room, GOOD if own.done >= total else ACCENT)
+        label = plain(results.label(own.order), "bold" if view.is_running and own is active else "")
+        lines.append(Text.assemble(fit(label, label_width), " ", meter, count, fit(note, 10, right=True)))
     return lines
 
 
-def _order_note(points: list[Point], total: int, expected: float | None, live: bool) -> Text:
-    if failed := sum(point.status == "failed" for point in points):
-        return plain(f"{failed} failed", BAD)
-    if len(points) >= total:
-        folded = any(point.status == "terminated" for point in points)
-        return plain("□ fold" if folded else duration_text(sum(point.seconds for point in points)), MUTED)
-    # The first point is a cold solve, and says little of the rest.
-    if live and (recent := points[1:][-5:]):
-        expected = sum(point.seconds for point in recent) / len(recent) * (total - len(points))
-    return plain("" if expected is None else f"~{duration_text(max(expected, 1))}", MUTED)
+def _order_note(own: Tally, total: int, left: float | None) -> Text:
+    if own.failed:
+        return plain(f"{own.failed} failed", BAD)
+    if own.done < total:
+        return plain("" if left is None else f"~{duration_text(max(left, 1))}", MUTED)
+    if own.doubtful:
+        return plain(f"? {own.doubtful} doubt{'s' * (own.doubtful > 1)}", WARNING)
+    return plain("□ fold" if own.folded else duration_text(own.seconds), MUTED)
 
 
 def log_lines(view: RunView, *, timed: bool = True, last: int = 0) -> list[Text]:

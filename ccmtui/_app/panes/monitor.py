@@ -1,5 +1,7 @@
 """A run as it goes: its phase, Newton's convergence, the growing curve and the log."""
 
+import time
+from collections.abc import Mapping
 from functools import partial
 from typing import ClassVar
 
@@ -10,10 +12,12 @@ from textual.containers import Grid
 
 from ccmengine.analysis import Results
 from ccmengine.runs import command_for
+from ccmengine.settings import Resources
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.dialogs import run_actions
 from ccmtui._app.drawing import monitor_text
 from ccmtui._app.drawing.plots import figure_lines, growing_figure, residual_figure
+from ccmtui._app.state.costs import Costs
 from ccmtui._app.state.following import RunView
 from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import notice, paragraphs, plain
@@ -21,6 +25,8 @@ from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Reading
 from ccmtui._app.widgets.picture import Picture, Prose
 from ccmtui._figures.figure import View
+
+_WORTH_ESTIMATING = 15  # seconds that a run has lasted; estimating takes a process of its own
 
 
 class MonitorPane(RunPane):
@@ -43,9 +49,10 @@ class MonitorPane(RunPane):
         )
         self.residuals = framed(Picture(slow=True), "Convergence")
         self.curve = framed(Picture(slow=True), "So far")
-        self.orders = framed(Picture(slow=True), "Orders")
+        self.orders = framed(Picture(), "Orders")
         self.log_tail = framed(Picture(), "Log")
         self._shown: RunView | None = None
+        self._costs = Costs(self, lambda: None)
 
     def compose(self) -> ComposeResult:
         yield from (self.vacancy, self.headline, self.ending, self.workers_line, self.folds)
@@ -54,7 +61,9 @@ class MonitorPane(RunPane):
     def show_run(self, view: RunView) -> None:
         old, self._shown = self._shown, view
         self.set_class(view.is_running, "-live")
-        self.headline.paint(lambda width, _: monitor_text.headline(view, width))
+        ahead = monitor_text.outlook(view, self._expected_seconds(view))
+        self.headline.paint(lambda width, _: monitor_text.headline(view, ahead, width))
+        self.orders.paint(partial(monitor_text.order_lines, view, ahead))
         self.ending.show(monitor_text.ending(view))
         self.workers_line.show(monitor_text.workers(view))
         self.folds.show(monitor_text.folds(view))
@@ -63,9 +72,23 @@ class MonitorPane(RunPane):
             self.residuals.paint(partial(self._residual_lines, progress))
         if old is None or old.results is not view.results:
             self.curve.paint(partial(self._curve_lines, view.results))
-            self.orders.paint(partial(monitor_text.order_lines, view, self.app.expected_seconds))
         if old is None or old.progress.log != progress.log:
             self.log_tail.paint(partial(self._log_lines, view))
+
+    def on_unmount(self) -> None:
+        self._costs.clear(by_force=True)
+
+    def _expected_seconds(self, view: RunView) -> Mapping[int, float]:
+        """The estimates that the run was started with. A long run that came without any gets its own."""
+        status, job, known = view.status, view.results.job, self.app.expected_seconds
+        worth_it = view.is_running and time.time() - (status.started or time.time()) > _WORTH_ESTIMATING
+        if known.keys() >= set(job.settings.orders) or not (
+            worth_it and status.threads and status.max_memory
+        ):
+            self._costs.clear()
+            return known
+        self._costs.ask(job, Resources(status.threads, status.max_memory, status.scheduler), at_once=True)
+        return {cost.order: cost.seconds for cost in self._costs.estimates}
 
     def _residual_lines(self, progress: Progress, width: int, height: int) -> list[Text]:
         if not progress.steps and not progress.inner:

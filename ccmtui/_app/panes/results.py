@@ -10,12 +10,13 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table, results_of, results_table
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table, results_table
 from ccmengine.model import CONVENTIONS, hamiltonian_text
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.dialogs.analysis import fit_dialog, other_runs
+from ccmtui._app.dialogs.analysis import fit_dialog
+from ccmtui._app.dialogs.comparing import Others, choose_others
 from ccmtui._app.dialogs.exporting import export
 from ccmtui._app.drawing.plots import figure_lines, most_telling
 from ccmtui._app.drawing.table_text import table_text
@@ -55,7 +56,13 @@ class ResultsPane(RunPane):
         Binding("p", "pick", "All plots", tooltip="Pick a plot from the list"),
         Binding("0", "whole", "Reset", tooltip="Undo the zoom and remove the cursor"),
         Binding("f", "fit", "Fit", show=False, tooltip="Change the fit and its orders"),
-        Binding("v", "compare", "Compare", show=False, tooltip="Compare with another run"),
+        Binding(
+            "v",
+            "compare",
+            "Compare",
+            show=False,
+            tooltip="Draw other runs too, and find where their energies cross",
+        ),
         Binding(
             "full_stop",
             "point(1)",
@@ -74,20 +81,21 @@ class ResultsPane(RunPane):
         self.plot_list = framed(Rows(id="plot-list"), "Plots")
         self.plot_list.can_focus = False
         self.plot = framed(Picture(id="plot", slow=True), "")
-        self.table, self.conventions = Prose(), Prose()
-        self.sheet = framed(VerticalScroll(self.table, self.conventions, id="sheet", can_focus=False), "")
+        self.findings, self.table, self.conventions = Prose(classes="intro"), Prose(), Prose()
+        self.sheet = framed(
+            VerticalScroll(self.findings, self.table, self.conventions, id="sheet", can_focus=False), ""
+        )
         self.figure: Figure | None = None
         self.plot_name, self.plot_view, self.fit = "", WHOLE, DEFAULT_FIT
         self.at: float | None = None
         self._choices: tuple[PlotChoice, ...] = ()
         self._run: Run | None = None
         self._results: Results | None = None
-        self._other: tuple[Run, Results] | None = None
+        self._others: Others = {}
         self._table: Table | None = None
         self._next_fit = 0.0
         self._drawing = Background(self, self._no_figure)
         self._tabulating = Background(self, lambda error: self.table.show(plain(describe_error(error), BAD)))
-        self._comparing = Background(self, self.report)
 
     def compose(self) -> ComposeResult:
         yield from (self.vacancy, self.summary, Horizontal(self.plot_list, self.plot, id="plots"), self.sheet)
@@ -101,7 +109,7 @@ class ResultsPane(RunPane):
         results = self._results = view.results
         self._choices = plot_choices(results)
         if view.run != self._run:
-            self._run, self._other, self.at, self.figure = view.run, None, None, None
+            self._run, self._others, self.at, self.figure = view.run, {}, None, None
             self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.form)
             self.plot.paint(partial(notice, "Drawing…"))
             self.table.show(Text())
@@ -124,7 +132,7 @@ class ResultsPane(RunPane):
         if view.status.state == "finished" and (trouble := view.status.cause or "".join(view.damage[:1])):
             left += plain(f"  ! {trouble}", WARNING)
         fit = self.fit.form + (f" {orders_text(self.fit.orders)}" if self.fit.orders else "")
-        other = f"B is {self._other[0].id}" if self._other else "Compare"
+        other = f"{len(self._others) + 1} runs" if self._others else "Compare"
         right = Text("   ").join(
             clickable(Text.assemble((key, KEY), " ", plain(label)), f"app.simulate_key('{key}')")
             for key, label in (("f", f"Fit: {fit}"), ("v", other))
@@ -137,17 +145,18 @@ class ResultsPane(RunPane):
 
     def _redo_figure(self) -> None:
         if self._results:
-            choices, other = self._choices, self._other[1] if self._other else None
+            choices, others = self._choices, self._others.values()
             self.plot_list.show(
                 len(choices), lambda index, _: plain(choices[index].title), cursor=self._index
             )
-            work = partial(build_figure, self._results, self.plot_name, self.fit, self.at, other)
+            work = partial(build_figure, self._results, self.plot_name, self.fit, self.at, *others)
             self._drawing.run(work, self._show_figure)
 
     def _show_figure(self, figure: Figure) -> None:
         if self.figure and figure.x_label != self.figure.x_label:
             self.plot_view = View(self.plot_view.hidden)
         self.figure = figure
+        self.findings.show(paragraphs("\n".join(figure.findings)))
         if self._along_sweep and self.at is not None:
             self.plot_view = replace(self.plot_view, cursor=self.at)
         retitle(
@@ -266,25 +275,13 @@ class ResultsPane(RunPane):
             self.app.push_screen(fit_dialog(self._results, self.fit), refit)
 
     def action_compare(self) -> None:
-        if self._run:
-            self._comparing.run(partial(other_runs, self._run), lambda found: self._offer_runs(*found))
-
-    def _offer_runs(self, runs: list[Run], lines: list[Text]) -> None:
-        def compare(other: tuple[Run, Results] | None) -> None:
-            self._other = other
+        def compare(others: Others) -> None:
+            self._others = others
             self._summarise()
             self._choose(self._index)
 
-        def picked(index: int | None) -> None:
-            if index == len(runs):
-                compare(None)
-            elif index is not None:
-                self._comparing.run(lambda: (runs[index], results_of(runs[index])), compare)
-
-        if runs:
-            self.app.push_screen(Pick("Compare with", [*lines, plain("No other run")]), picked)
-        else:
-            self.app.tell("There is no other run to compare with yet.")
+        if self._run and self._results:
+            choose_others(self, self._run, self._results.job, list(self._others), compare)
 
     def action_export(self) -> None:
         if self._run:

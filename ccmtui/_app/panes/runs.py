@@ -16,9 +16,9 @@ from ccmengine.runs import Run, command_for, list_runs, summarise
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed
 from ccmtui._app.dialogs import run_actions
-from ccmtui._app.dialogs.analysis import schemes_text
 from ccmtui._app.dialogs.exporting import export
 from ccmtui._app.drawing.plots import figure_lines, growing_figure
+from ccmtui._app.state.draft import schemes_text
 from ccmtui._app.state.following import IDLE_SECONDS
 from ccmtui._app.text import fit, plain, short_path, state_badge
 from ccmtui._app.theme import MUTED, WARNING
@@ -121,7 +121,7 @@ class RunsPane(Pane):
         cells = [
             plain(run.id),
             state_badge(summary["state"]),
-            plain(schemes_text(summary)),
+            plain(schemes_text(summary["schemes"])),
             plain(f"{summary['points_done']}/{summary['points_total'] or '?'}"),
             plain(time.strftime("%b %d %H:%M", time.localtime(run.created)), MUTED),
             plain(summary["model"] or ""),

@@ -248,4 +248,5 @@ def _first_guess(draft: Draft, parameter: str) -> Sweep | None:
     value = draft.job.model.parameters[parameter]
     if abs(value) >= 1:
         return Sweep(parameter, 2 * value, value, float(f"{abs(value) / 10:.1g}"))
-    return Sweep(parameter, 0.0, 2 * value or 0.5, 0.05)
+    step = 0.05 if not value or abs(value) >= 0.1 else float(f"{abs(value) / 5:.1g}")
+    return Sweep(parameter, 0.0, 2 * value or 0.5, step)

@@ -1,7 +1,7 @@
 """A model on its way to becoming a run, held as the options that `ccmtui run` would take."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,11 +14,13 @@ from ccmengine.settings import Resources, Sweep
 SPIN = "spin"
 NO_SWEEP = ""
 
-# The paper's models open on the sweeps of its figures, though their files ask for a single point.
-_PAPER_SWEEPS = {
+# These presets open on the sweeps of their usual figures, though their files ask for a single point.
+_USUAL_SWEEPS = {
     "spin-half": Sweep("delta", 3.0, 1.0, 0.05),
     "spin-one": Sweep("delta", 2.0, 0.2, 0.05),
     "ferrimagnet": Sweep("delta", 3.0, 1.0, 0.05),
+    "j1j2-square": Sweep("j2", 0.0, 0.7, 0.02),
+    "j1j2-square-stripe": Sweep("j2", 1.0, 0.5, 0.02),
 }
 
 
@@ -29,6 +31,10 @@ def number_text(value: float) -> str:
 def orders_text(orders: tuple[int, ...]) -> str:
     evenly = len(orders) > 3 and orders == tuple(range(orders[0], orders[-1] + 1, 2))
     return f"{orders[0]}..{orders[-1]}" if evenly else ",".join(map(str, orders))
+
+
+def schemes_text(labels: Sequence[str]) -> str:
+    return f"{labels[0]}..{labels[-1]}" if len(labels) > 1 else "".join(labels)
 
 
 def sweep_text(sweep: Sweep) -> str:
@@ -70,7 +76,7 @@ class Draft:
     @property
     def suggested_sweep(self) -> Sweep | None:
         """None if the user typed a value for the parameter, as a sweep would ignore it."""
-        sweep = self.job.settings.sweep or _PAPER_SWEEPS.get(self.source)
+        sweep = self.job.settings.sweep or _USUAL_SWEEPS.get(self.source)
         return None if sweep is None or sweep.parameter in self.parameters else sweep
 
     def edited(self, spin: str, texts: Mapping[str, str]) -> tuple["Draft", dict[str, str], str]:

@@ -10,6 +10,7 @@ from textual.timer import Timer
 from ccmengine.analysis import Results, results_of
 from ccmengine.runs import Run, Status
 from ccmtui._app.background import Background
+from ccmtui._app.state.forecast import Tally, tally
 from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import describe_error
 
@@ -25,14 +26,20 @@ class RunView:
     run: Run
     status: Status
     results: Results
+    tallies: tuple[Tally, ...]
     progress: Progress
     damage: tuple[str, ...]
-    stamp: object
+    stamp: tuple[tuple[tuple[int, int], ...], str, int]
     offset: int
 
     @property
     def is_running(self) -> bool:
         return self.status.state == "running"
+
+    @property
+    def last_result(self) -> float:
+        """When the run last wrote a result, or else when this attempt began."""
+        return max([self.status.started or 0.0, *(modified / 1e9 for modified, _ in self.stamp[0])])
 
 
 def read_run(run: Run, old: RunView | None = None) -> RunView:
@@ -46,7 +53,8 @@ def read_run(run: Run, old: RunView | None = None) -> RunView:
     if old and old.stamp == stamp:
         return replace(old, status=status, progress=progress, offset=offset)
     damage = () if status.state == "running" else tuple(run.damage())
-    return RunView(run, status, results_of(run), progress, damage, stamp, offset)
+    results = results_of(run)
+    return RunView(run, status, results, tally(results), progress, damage, stamp, offset)
 
 
 class Follower:

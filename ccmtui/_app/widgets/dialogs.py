@@ -86,6 +86,41 @@ class Pick(Dialog[int]):
         self.action_choose()
 
 
+class PickSeveral(Dialog[Sequence[int]]):
+    """Gives the ticked rows, in the order ticked. If no tick has been changed, enter changes the cursor's."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "choose", "Choose"),
+        Binding("space", "flip", "Tick several"),
+    ]
+
+    def __init__(self, heading: str, options: Sequence[Text], ticked: Sequence[int]) -> None:
+        self._rows = Rows(id="options")
+        self._rows.styles.height = len(options)
+        super().__init__(heading, self._rows)
+        self._options, self._ticked, self._touched = options, list(ticked), False
+
+    def on_mount(self) -> None:
+        first_free = next((index for index in range(len(self._options)) if index not in self._ticked), 0)
+        self._rows.show(len(self._options), self._row, cursor=first_free)
+
+    def _row(self, index: int, width: int) -> Text:
+        return Text("[x] " if index in self._ticked else "[ ] ") + self._options[index]
+
+    def action_flip(self) -> None:
+        index, self._touched = self._rows.cursor, True
+        (self._ticked.remove if index in self._ticked else self._ticked.append)(index)
+        self._rows.refresh()
+
+    def action_choose(self) -> None:
+        if not self._touched:
+            self.action_flip()
+        self.finish(self._ticked)
+
+    def on_rows_chosen(self) -> None:
+        self.action_flip()
+
+
 class Ask(Dialog[T]):
     """A form whose values go to `submit`, in a thread. If that fails the form stays open and says why."""
 

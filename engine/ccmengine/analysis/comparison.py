@@ -45,9 +45,9 @@ class _Energy:
     """A run's extrapolated energy, in the unbroken stretches of its sweep that have one."""
 
     def __init__(self, name: str, results: Results, fit: Fit) -> None:
-        self.name, self.results = name, results
+        self.name, self.results, self._fit = name, results, fit_for(results, fit)
         rows = []
-        limits = extrapolate(results, fit_for(results, fit), [_ENERGY])
+        limits = extrapolate(results, self._fit, [_ENERGY])
         for (position, points), limit in zip(results.groups.items(), limits, strict=True):
             doubted = any(point.doubt for point in points if point.order in limit.orders)
             value = np.nan if doubted or limit.value is None else limit.value
@@ -67,6 +67,17 @@ class _Energy:
             energy[inside], roughness = _interpolated(x, y, positions[inside])
             error[inside] = np.interp(positions[inside], x, bars) + roughness
         return energy, error
+
+    def has_lost_order(self, position: float) -> bool:
+        """Whether M extrapolates to zero or less anywhere between its largest value and this position."""
+        limits = extrapolate(self.results, self._fit, ["m"])
+        known = {
+            x: own.value
+            for x, own in zip(self.results.parameter_values, limits, strict=True)
+            if own.value is not None
+        }
+        low, high = sorted((position, max(known, key=known.__getitem__, default=position)))
+        return any(value <= 0 for x, value in known.items() if low <= x <= high)
 
     def ending(self, side: int) -> str:
         """Where it ends on the left (0) or the right (1), and why."""
@@ -121,7 +132,7 @@ def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Compari
             # A crossing above a third state is no transition.
             if not any(_lies_below(third, crossing) for third in energies if third not in (one, other)):
                 crossings.append(crossing)
-                findings.append(_crossing_text(crossing, str(first.parameter)))
+                findings.append(_crossing_text(crossing, one, other))
         if not found and (one, other) in neighbours:
             findings.append(_apart_text(one, other) if swept else _difference_text(one, other))
     return Comparison(tuple(crossings), tuple(findings))
@@ -166,20 +177,15 @@ def _difference(one: _Energy, other: _Energy) -> tuple[Floats, Floats, Floats]:
 
 
 def _crossings(one: _Energy, other: _Energy) -> list[EnergyCrossing]:
-    """One for each stretch in which the energies change places. Wiggles within their errors count once."""
+    """The energies must differ by more than their errors on both sides: fits often swerve as a branch ends."""
     x, gap, error = _difference(one, other)
     crossings = []
-    for missing, indices in groupby(range(len(x)), key=lambda index: bool(np.isnan(gap[index]))):
-        known = np.array(list(indices))
-        clear = known[np.abs(gap[known]) > error[known]]
-        if missing or not len(clear):
-            continue
-        for start, stop in pairwise(np.unique([known[0], *clear, known[-1]]).tolist()):
-            if gap[start] * np.sign(gap[stop]) < 0:
-                between = slice(start, stop + 1)
-                value, reach = _zero(x[between], gap[between], error[between])
-                names = (one.name, other.name) if gap[start] < 0 else (other.name, one.name)
-                crossings.append(EnergyCrossing(*names, value, reach, float(one.at(np.array([value]))[0][0])))
+    for start, stop in pairwise(np.flatnonzero(np.abs(gap) > error).tolist()):
+        between = slice(start, stop + 1)
+        if (gap[start] < 0) != (gap[stop] < 0) and not np.isnan(gap[between]).any():
+            value, reach = _zero(x[between], gap[between], error[between])
+            names = (one.name, other.name) if gap[start] < 0 else (other.name, one.name)
+            crossings.append(EnergyCrossing(*names, value, reach, float(one.at(np.array([value]))[0][0])))
     return crossings
 
 
@@ -192,40 +198,35 @@ def _zero(x: Floats, gap: Floats, error: Floats) -> tuple[float, float]:
     return float(value), float(max(by_slope, value - x[1], x[-2] - value))
 
 
-def _crossing_text(crossing: EnergyCrossing, parameter: str) -> str:
-    place = f"{parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
-    return f"The extrapolated energies cross at {place}: {crossing.lower} is lower below it, {crossing.upper} above."
+def _crossing_text(crossing: EnergyCrossing, one: _Energy, other: _Energy) -> str:
+    place = f"{one.results.parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
+    text = f"The extrapolated energies cross at {place}, from {crossing.lower} to {crossing.upper}."
+    if lost := [own.name for own in (one, other) if own.has_lost_order(crossing.value)]:
+        text += f" The order of {' and '.join(lost)} is lost before that, so another phase may lie between."
+    return text
 
 
 def _apart_text(left: _Energy, right: _Energy) -> str:
     x, gap, error = _difference(left, right)
-    ends = f"{left.ending(1)}, {right.ending(0)}"
-    known = np.flatnonzero(~np.isnan(gap))
-    if not len(known):
-        return f"The extrapolated energies end before they meet: {ends}."
-    x, gap, error = x[known], gap[known], error[known]
-    parameter, close = left.results.parameter, np.abs(gap) <= error
-    if close.all():
-        shared = f"from {parameter} = {x[0]:.6g} to {x[-1]:.6g}"
-        return (
-            f"The extrapolated energies of {left.name} and {right.name} agree within their errors {shared}."
-        )
+    known = ~np.isnan(gap)
+    if not known.any():
+        return f"The extrapolated energies end before they meet: {left.ending(1)}, {right.ending(0)}."
+    x, gap, close = x[known], gap[known], np.abs(gap[known]) <= error[known]
     if len(set(np.sign(gap[~close]))) > 1:
         return f"{left.name} and {right.name} change places where one of them has no extrapolated energy."
-    lower = left if gap[~close][0] < 0 else right
-    side = int(abs(gap[-1]) < abs(gap[0]))
-    ended = (
-        min(left, right, key=lambda own: own.span[1])
-        if side
-        else max(left, right, key=lambda own: own.span[0])
+    first_to_end = (
+        max(left, right, key=lambda own: own.span[0]),
+        min(left, right, key=lambda own: own.span[1]),
     )
-    if close[-side]:
-        place = f"{parameter} = {x[close][side - 1]:.3g}"
-        return (
-            f"{lower.name} is lower, but from {place} only within the errors. "
-            f"The energies end before they cross: {ended.ending(side)}."
-        )
-    return f"The extrapolated energies end before they meet: {ended.ending(side)}. {lower.name} is lower until then."
+    if close.any():
+        shared = f"{left.results.parameter} = {x[close][0]:.3g} to {x[close][-1]:.3g}"
+        ends = ", ".join(first_to_end[side].ending(side) for side in (1, 0))
+        text = f"The extrapolated energies come within their errors over {shared}, with no clear crossing."
+        return f"{text} They end: {ends}."
+    side = int(abs(gap[-1]) < abs(gap[0]))  # the one towards which they draw together
+    lower = left if gap[0] < 0 else right
+    end = first_to_end[side].ending(side)
+    return f"The extrapolated energies end before they meet: {end}. {lower.name} is lower until then."
 
 
 def _difference_text(one: _Energy, other: _Energy) -> str:

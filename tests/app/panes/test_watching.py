@@ -14,8 +14,10 @@ from ccmengine.records import Point
 from ccmengine.runs.event_log import LoggedEvent
 from ccmengine.runs.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
+from ccmtui._app.state.forecast import Tally, forecast
 from ccmtui._app.state.progress import Progress
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using
+from tests.figures.support import neel, stripe
 
 HOSTILE = "[/x] [bold]\x1b[2J漢"
 
@@ -39,6 +41,40 @@ def test_time_left_follows_from_the_pace_of_the_phase():
     assert newton.completion() == pytest.approx((0.5, 4))
 
 
+def test_the_end_of_a_run_follows_from_its_estimates_and_its_pace():
+    def order(m, done, seconds, per_point=None):
+        return Tally(m, done, 0, 0, False, seconds, per_point)
+
+    expected = {8: 990, 10: 10_000, 12: 100_000}
+    # The first order took twice its estimate, and the second has been going for 5,000 s.
+    slow = [order(8, 1, 1990), order(10, 0, 0), order(12, 0, 0)]
+    ahead = forecast(slow, 1, expected, 5000)
+    assert ahead.left == {10: 15_000, 12: 200_000}
+    assert ahead.fraction == pytest.approx(6990 / 221_990)
+    late = forecast(slow, 1, expected, 30_020)
+    assert (late.overdue, late.fraction, late.known) == (True, None, pytest.approx(300_000))
+    assert forecast(slow, 1, {}, 5000).fraction is None
+    # Along a sweep the points themselves give the pace, with or without an estimate.
+    assert forecast([order(10, 4, 700, 100)], 10, {}, 30).left == {10: 570}
+
+
+async def test_runs_are_ticked_for_a_comparison_with_the_same_hamiltonian_first():
+    runs = []
+    for results in (neel("0:0.75:0.05"), stripe("1:0.45:0.05")):
+        staged = Staged(results.job)
+        for point in results.points:
+            staged.journal.record(point)
+        runs.append(staged.end())
+    staged_ferrimagnet().end()
+    async with using(run=runs[0].path) as user:
+        await user.press("v")
+        await user.sees("›[ ] j1j2-square-stripe-2  same H")
+        await user.press("enter", "up")
+        await user.sees("B j1j2-square-stripe", "energies cross at j2 = 0.58", "╳ Crossing")
+        await user.press("v", "space", "enter")
+        await user.sees("3 runs", "C has no sweep in j2", "C has another Hamiltonian than A")
+
+
 async def test_cursor_zoom_curves_and_fit():
     async with using(run=staged_ferrimagnet().end().path) as user:
         await user.sees("M1 and M2 against delta", "SUB2-2")
@@ -47,7 +83,7 @@ async def test_cursor_zoom_curves_and_fit():
         await user.press("plus", "plus")
         await user.until(lambda: "3.0" not in user.text and "2.2" in user.text)
         await user.press("c", "space", "escape")
-        await user.until(lambda: "● SUB2-2" not in user.text and "■ SUB4-4" in user.text)
+        await user.until(lambda: "● SUB2-2" not in user.text and "◆ SUB8-8" in user.text)
 
         await user.press("f", "right", "right", "right")
         await user.fill("fit-orders", "4,6,12")
