@@ -1,4 +1,4 @@
-"""The fields for threads, memory and a Dask scheduler."""
+"""The fields for threads, memory, scratch and a Dask scheduler."""
 
 import socket
 
@@ -10,8 +10,9 @@ from ccmtui._app.widgets.fields import Field
 def resource_fields(earlier: Status | None = None) -> list[Field]:
     """Blank means this node's allocation. Limits chosen for an `earlier` attempt on this node carry over."""
     node = default_resources()
-    threads = memory = ""
+    threads = memory = scratch = ""
     if earlier and earlier.host == socket.gethostname():
+        scratch = earlier.scratch or ""
         if earlier.threads and earlier.threads < node.threads:
             threads = str(earlier.threads)
         if earlier.max_memory and earlier.max_memory < node.max_memory:
@@ -21,5 +22,6 @@ def resource_fields(earlier: Status | None = None) -> list[Field]:
         Field(
             "max_memory", "Memory", memory, placeholder=f"all {size_text(node.max_memory)}", hint="such as 8G"
         ),
+        Field("scratch", "Scratch", scratch, placeholder="the run's directory"),
         Field("scheduler", "Scheduler", (earlier and earlier.scheduler) or "", placeholder="none: this node"),
     ]

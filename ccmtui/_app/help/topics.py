@@ -93,6 +93,11 @@ TOPICS = {
         "Most of it holds the tape, the compiled form of the equations. What exceeds the limit goes to "
         "disk, which is slower. An order that cannot fit at all is refused before it starts.",
     ),
+    "scratch": _topic(
+        "Scratch",
+        "Where the tape goes if it exceeds the memory limit. A directory on this node's own disk is much "
+        "faster than a shared one. Empty means the run's directory.",
+    ),
     "scheduler": _topic(
         "Dask scheduler",
         "An address such as tcp://HOST:8786 spreads one solve over that scheduler's workers. Each holds "
@@ -111,6 +116,8 @@ TOPICS = {
         "machine also compiles the kernels.",
         "The residual should fall ever faster. Each Newton step is itself an iterative linear solve, "
         "drawn as 'inner' when it takes long.",
+        "The whole run's bar counts time. It starts from the estimates, and follows the pace of the orders and "
+        "points done so far. A fold can end a sweep early.",
     ),
     "results": _topic(
         "Results",
@@ -118,7 +125,10 @@ TOPICS = {
         "classical; M1 and M2 are those of single sites. Lieb and Mattis fix |s1 M1 - s2 M2| at "
         "|s1 - s2|, which checks the solution.",
         "A box marks a fold, where M diverges; a ? marks a value to doubt. The table and the plots against "
-        "1/m are for the point under the cursor.",
+        "1/m are for the point under the cursor. Curves that coincide are drawn once, and the legend marks "
+        "those that lie wholly under others with ≈.",
+        "For a phase diagram, sweep the same Hamiltonian from another model state, such as j1j2-square and "
+        "j1j2-square-stripe, and press v.",
     ),
     "fit": _topic(
         "Extrapolation",

@@ -24,6 +24,7 @@ from ccmtui._app.widgets.picture import Picture
 from ccmtui._app.widgets.rows import Rows
 
 _LINE_TILE, _PLANE_TILE = (90, 4), (36, 18)  # the least room for one drawing
+_ROOM_FOR_DIGITS = 70  # columns in which complex coefficients get as many digits as real ones
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,24 @@ class Ranking:
         flips = flips_of(self.table, index)
         line = plain(f"{rank + 1:>6}", MUTED)
         line.append(
-            f" {self.table.ket[index]:>14.6e} {self.table.bra[index]:>14.6e} {sum(flips.values()):>5}"
+            f" {self._cell(self.table.ket[index], width)} {self._cell(self.table.bra[index], width)} {sum(flips.values()):>5}"
         )
-        return line + Text("  ") + cluster_line(self.lattice, flips) if width > 56 and flips else line
+        return (
+            line + Text("  ") + cluster_line(self.lattice, flips)
+            if self.lists_flips(width) and flips
+            else line
+        )
+
+    def column_width(self, width: int) -> int:
+        return len(self._cell(self.table.ket.dtype.type(0), width))
+
+    def lists_flips(self, width: int) -> bool:
+        return width > 28 + 2 * self.column_width(width)
+
+    def _cell(self, value: complex, width: int) -> str:
+        if np.isrealobj(value):
+            return f"{value:14.6e}"
+        return _number(value, " .6e" if width >= _ROOM_FOR_DIGITS else " .2e")
 
     def gallery(self, cursor: int, width: int, height: int) -> list[Text]:
         """The page of drawings that holds the cursor."""
@@ -60,9 +76,16 @@ class Ranking:
     def _tile(self, rank: int, chosen: bool, width: int, height: int) -> list[Text]:
         index = int(self.ranks[rank])
         caption = plain(f" {rank + 1} ", f"{KEY} reverse" if chosen else KEY)
-        caption.append(f" ket {self.table.ket[index]:.6g}", "" if chosen else MUTED)
+        caption.append(
+            f" ket {_number(self.table.ket[index], '.6g' if np.isrealobj(self.table.ket) else '.3g')}",
+            "" if chosen else MUTED,
+        )
         flips = flips_of(self.table, index)
         return [fit(caption, width), *sketch_cluster(self.lattice, flips, width, height - 1)]
+
+
+def _number(value: complex, form: str) -> str:
+    return f"{value.real:{form}}" + (f"{value.imag:+{form.strip()}}i" if np.iscomplexobj(value) else "")
 
 
 def _rank(view: RunView, order: int | None, by_bra: bool) -> Ranking:
@@ -127,6 +150,7 @@ class ClustersPane(RunPane):
         old, self.ranking = self.ranking, ranking
         self.set_class(self.app.view is None, "-vacant")
         self.set_class(ranking.lattice.is_line, "-chain")
+        self.set_class(np.iscomplexobj(ranking.table.ket), "-complex")
         heading = ", ".join(filter(None, (ranking.label, parameters_text(ranking.table.parameters))))
         retitle(self.rows, heading, f"N_F = {len(ranking.ranks):,}")
         same = old is not None and old.label == ranking.label
@@ -137,7 +161,9 @@ class ClustersPane(RunPane):
 
     def _heading(self, width: int) -> Text:
         ket, bra = ("ket", "▼ bra") if self._by_bra else ("▼ ket", "bra")
-        return plain(f"{'':>6} {ket:>14} {bra:>14} flips" + "  configuration" * (width > 56), "bold")
+        assert self.ranking
+        room, last = self.ranking.column_width(width), "  configuration" * self.ranking.lists_flips(width)
+        return plain(f"{'':>6} {ket:>{room}} {bra:>{room}} flips{last}", "bold")
 
     def on_rows_moved(self) -> None:
         if self.ranking:

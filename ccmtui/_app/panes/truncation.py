@@ -49,7 +49,7 @@ def _fields() -> list[Field]:
     ]
     for field in fields:
         field.set_class(field.key in ("sweep", "gap", "symmetry"), "-opens-group", update=False)
-        field.set_class(field.key in ("scheduler", "out"), "-long", update=False)
+        field.set_class(field.key in ("scratch", "scheduler", "out"), "-long", update=False)
     return fields
 
 

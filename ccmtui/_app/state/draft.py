@@ -13,6 +13,7 @@ from ccmengine.settings import Resources, Sweep
 
 SPIN = "spin"
 NO_SWEEP = ""
+_RESOURCES = ("threads", "max_memory", "scratch", "scheduler")
 
 # These presets open on the sweeps of their usual figures, though their files ask for a single point.
 _USUAL_SWEEPS = {
@@ -109,11 +110,12 @@ class Plan:
 
 
 def read_resources(values: Mapping[str, str]) -> Resources:
-    """From the fields threads, max_memory and scheduler, of which any may be blank."""
+    """From the fields of the resources, of which any may be blank."""
     return default_resources(
         threads=read_count(values["threads"], "threads", limit=MAX_THREADS) if values["threads"] else None,
         max_memory=values["max_memory"] or None,
         scheduler=values["scheduler"] or None,
+        scratch=values["scratch"] or None,
     )
 
 
@@ -137,7 +139,7 @@ def make_plan(draft: Draft, values: Mapping[str, str]) -> tuple[Plan | None, dic
         errors |= ends
         if not ends:
             check("step", sweep=options["sweep"])
-    blank = dict.fromkeys(("threads", "max_memory", "scheduler"), "")
+    blank = dict.fromkeys(_RESOURCES, "")
     for key in blank:
         try:
             read_resources(blank | {key: values[key]})
@@ -200,7 +202,7 @@ def _command(draft: Draft, options: Mapping[str, Any], job: Job, values: Mapping
         words += ["--measure", options["measure"] or "none"]
     if settings.symmetry != in_file.symmetry:
         words.append("--symmetry" if settings.symmetry else "--no-symmetry")
-    for key in ("threads", "max_memory", "scheduler", "out"):
+    for key in (*_RESOURCES, "out"):
         if values[key]:
             words += [f"--{key.replace('_', '-')}", values[key]]
     return shlex.join(words)

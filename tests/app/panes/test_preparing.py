@@ -17,7 +17,7 @@ from ccmtui._cli.solving import run as run_command
 from tests.app.support import using
 
 FORM = dict.fromkeys(("flips", "sweep", "start", "stop", "step", "szsz", "ss"), "")
-FORM |= dict.fromkeys(("threads", "max_memory", "scheduler", "out"), "")
+FORM |= dict.fromkeys(("threads", "max_memory", "scratch", "scheduler", "out"), "")
 FORM |= {"scheme": "lsub", "orders": "2,4", "gap": "no", "symmetry": "yes"}
 SWEEP = {"sweep": "delta", "start": "2", "stop": "-.5", "step": "0.5"}
 
@@ -89,6 +89,7 @@ async def test_mistakes_show_beside_their_fields_and_the_command_is_saved():
         {"ss": "many"},
         {"threads": "0"},
         {"max_memory": "lots"},
+        {"scratch": "nowhere"},
     ],
 )
 def test_each_mistake_is_laid_at_its_own_field(typed):
@@ -103,7 +104,7 @@ def test_each_mistake_is_laid_at_its_own_field(typed):
         {},
         {"scheme": "sub"},
         SWEEP | {"scheme": "sub", "flips": "2", "gap": "yes", "ss": "2", "symmetry": "no"},
-        {"threads": "3", "max_memory": "2 GB", "out": "a b; $(c)"},
+        {"threads": "3", "max_memory": "2 GB", "scratch": ".", "out": "a b; $(c)"},
     ],
 )
 def test_the_command_describes_the_same_run(typed):

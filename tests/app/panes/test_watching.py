@@ -117,6 +117,14 @@ async def test_only_the_visible_rows_of_50000_clusters_are_built(monkeypatch):
     assert len(built) < 100
 
 
+async def test_complex_coefficients_show_both_parts():
+    staged, table = staged_ferrimagnet(1), chain_clusters(10, 4)
+    staged.journal.record_clusters(replace(table, ket=table.ket * (0.6 - 0.8j), bra=table.bra * 1j))
+    async with using(run=staged.end().path) as user:
+        await user.press("5")
+        await user.sees("1 -6.000000e-01+8.000000e-01i  0.000000e+00+1.250000e-01i", "ket -0.6+0.8i")
+
+
 @pytest.mark.parametrize("sweep", ["delta=2:1:0.5", pytest.param(None, marks=pytest.mark.slow)])
 async def test_nothing_in_a_run_can_crash_the_app(sweep):
     job = apply_options(load_job("ferrimagnet"), orders="2..6", sweep=sweep)
