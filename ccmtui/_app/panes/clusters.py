@@ -41,14 +41,11 @@ class Ranking:
         index = int(self.ranks[rank])
         flips = flips_of(self.table, index)
         line = plain(f"{rank + 1:>6}", MUTED)
-        line.append(
-            f" {self._cell(self.table.ket[index], width)} {self._cell(self.table.bra[index], width)} {sum(flips.values()):>5}"
-        )
-        return (
-            line + Text("  ") + cluster_line(self.lattice, flips)
-            if self.lists_flips(width) and flips
-            else line
-        )
+        ket, bra = (self._cell(column[index], width) for column in (self.table.ket, self.table.bra))
+        line.append(f" {ket} {bra} {sum(flips.values()):>5}")
+        if self.lists_flips(width) and flips:
+            line += Text("  ") + cluster_line(self.lattice, flips)
+        return line
 
     def column_width(self, width: int) -> int:
         return len(self._cell(self.table.ket.dtype.type(0), width))
