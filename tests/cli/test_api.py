@@ -1,7 +1,10 @@
 """Published values are from Farnell, Bishop and Gernoth, Tables I to III."""
 
 import _thread
+import os
 import re
+import subprocess
+import sys
 import threading
 import tomllib
 from pathlib import Path
@@ -74,3 +77,19 @@ def test_the_manuals_examples_run(cli, capsys):
     printed = capsys.readouterr().out
     assert "SUB10-10 427 -0.727046" in printed and "SUB6-6 0.59" in printed
     assert Path("haldane.csv").exists()
+
+
+def test_no_blas_has_more_than_one_thread_during_a_gap_solve_and_all_get_theirs_back():
+    script = """
+import ccmtui, threadpoolctl
+from ccmengine.events import Message
+from ccmtui._cli.progress import Progress
+
+threads = lambda: {library["num_threads"] for library in threadpoolctl.threadpool_info()}
+before, seen = threads(), []
+Progress.report = lambda self, event: isinstance(event, Message) and seen.append(threads())
+ccmtui.solve("square", orders=8, measure="gap", threads=1)
+print(seen[-1], threads() == before)
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) == "{1} True\n"

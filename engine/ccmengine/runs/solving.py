@@ -31,6 +31,10 @@ def calculate(job: Job, resources: Resources, journal: Journal) -> None:
     from ccmengine.jobs import solve_job
     from ccmengine.tape import LocalTapes
 
+    if job.settings.measure.gap:
+        # SciPy brings a BLAS of its own, and the solver can limit the threads only of those already loaded.
+        import scipy.linalg  # noqa: F401
+
     resources = replace(resources, scratch=spill_directory(resources.scratch))
     if address := resources.scheduler:
         from ccmengine.distributed import connect_to_scheduler
