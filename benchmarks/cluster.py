@@ -129,7 +129,7 @@ def take_apart(plan: Plan, order: int, scheduler: str) -> Parts:
         maker.reserve([family])
         last_cores = Build(0, 0, tables, (family.size - 2, family.size - 1), family.size)
         tape = RemoteTape(maker, last_cores, lambda fraction: None)
-        duals = np.ones(len(parts), complex), ones + 0j, ones + 0j
+        duals = [np.ones((length, 2)) for length in (len(parts), family.size, family.size)]
         overhead_seconds = best(lambda: tape.run("tangent", *duals))
         sending_seconds = best(lambda: tape.run("tangent", *duals), time.process_time) / 2
     finally:
@@ -263,7 +263,7 @@ def print_projection(plan: Plan, order: int, spread: Solve, parts: Parts, small:
         small.sending_seconds + (parts.sending_seconds - small.sending_seconds) * clusters,
         TANGENT_BYTES * size.n_f / NETWORK_BYTES_PER_SECOND,
     )
-    # Workers unpack and answer side by side, so their part of the overhead counts once per level of the tree.
+    # Workers unpack and answer side by side, so their part of the overhead counts once.
     answering = (parts.overhead_seconds - small.overhead_seconds) * clusters
     tables = idle + (parts.catalogue_bytes + parts.family_bytes) * sites
 
@@ -271,7 +271,8 @@ def print_projection(plan: Plan, order: int, spread: Solve, parts: Parts, small:
         tape, share = size.tape_bytes / nodes, CORES * terms / (nodes * speed_up)
         setting_up = before + nodes * parts.family_bytes * sites / NETWORK_BYTES_PER_SECOND
         build, kernels = spread.build_seconds * share, in_passes / passes * share
-        exchanges = (ceil(log2(nodes + 2)) - 1) * (answering + 2 * exchange)
+        # At each level of the tree, a worker does for two others what the driver does.
+        exchanges = answering + (ceil(log2(nodes + 2)) - 1) * 2 * exchange
         return {
             "Tape per worker": size_text(tape),
             "Memory per worker": size_text(tape + tables + buffer_memory(size.n_f, 1, NODE_THREADS, tape)),
