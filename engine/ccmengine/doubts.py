@@ -20,3 +20,8 @@ MEANINGS = {
     COMPLEX_ENERGY: "has an energy with an imaginary part",
     NO_MINIMUM: "is not at a minimum of the energy in the optimised parameters",
 }
+
+
+def least_order(dimension: int) -> float:
+    """M below this has passed through zero. A chain's singlet phases give values on either side of it."""
+    return -0.1 if dimension == 1 else -1e-3

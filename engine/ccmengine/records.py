@@ -57,8 +57,8 @@ class ClusterTable:
     parameters: Mapping[str, float]
     start: NDArray[np.int64]
     sites: NDArray[np.int16]
-    ket: NDArray[np.float64]
-    bra: NDArray[np.float64]
+    ket: NDArray[np.float64 | np.complex128]
+    bra: NDArray[np.float64 | np.complex128]
 
 
 @dataclass(frozen=True)

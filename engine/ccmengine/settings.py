@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 Scheme = Literal["lsub", "sub"]
+Symmetry = bool | Literal["lattice"]  # "lattice" leaves out the operations that give a flip a sign or a phase
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,17 @@ class Measure:
     gap: bool = False
     szsz: int = 0
     ss: int = 0
+    moment: bool = False
+    stiffness: bool = False
+    susceptibility: bool = False
+    derivatives: tuple[str, ...] = ()  # in these parameters
+
+    def __or__(self, other: "Measure") -> "Measure":
+        """All that either asks for."""
+        sizes = {
+            name: max(own, vars(other)[name]) for name, own in vars(self).items() if name != "derivatives"
+        }
+        return Measure(**sizes, derivatives=tuple(dict.fromkeys((*self.derivatives, *other.derivatives))))
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,8 @@ class Settings:
     flips: int | None = None
     sweep: Sweep | None = None
     measure: Measure = field(default_factory=Measure)
-    symmetry: bool = True
+    symmetry: Symmetry = True
+    singles: bool | None = None  # see Job.keeps_singles
 
     def truncation(self, order: int) -> Truncation:
         return Truncation(order, None if self.scheme == "lsub" else self.flips or order)

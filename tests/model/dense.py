@@ -49,6 +49,9 @@ class Ring:
     def products(self, a, b):
         return [left @ right for left, right in zip(self.spins[a], self.spins[b], strict=True)]
 
+    def bilinear(self, matrix, a, b):
+        return sum(matrix[i][j] * a[i] @ b[j] for i in range(3) for j in range(3) if matrix[i][j])
+
     def laboratory_hamiltonian(self):
         total = 0
         for bond in self.table["bond"]:
@@ -61,7 +64,12 @@ class Ring:
                 total += (
                     (j + jx) * xx + (j + jy) * yy + (j * delta + jz) * zz + k * matrix_power(xx + yy + zz, 2)
                 )
+                a, b = (self.spins[n] for n in pair)
+                total += self.bilinear(bond.get("exchange", np.zeros((3, 3))), a, b)
+                crossed = [a[i - 2] @ b[i - 1] - a[i - 1] @ b[i - 2] for i in range(3)]
+                total += np.tensordot(bond.get("dm", [0, 0, 0]), crossed, 1)
         for site, spin in zip(self.sites, self.spins, strict=True):
+            total += self.bilinear(site.get("anisotropy", np.zeros((3, 3))), spin, spin)
             total += self.value(site.get("d", 0)) * spin[2] @ spin[2]
             total -= sum(self.value(h) * s for h, s in zip(site.get("field", [0, 0, 0]), spin, strict=True))
         return total
@@ -90,4 +98,7 @@ class Ring:
         return total
 
     def rotated_hamiltonian(self, problem):
-        return sum(part.weight(self.table["parameters"]) * self.rotated(part.terms) for part in problem.parts)
+        return sum(
+            weight * self.rotated(part.terms)
+            for part, weight in zip(problem.parts, problem.weights.at(self.table["parameters"]), strict=True)
+        )

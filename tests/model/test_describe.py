@@ -37,15 +37,16 @@ def test_the_hamiltonian_shows_every_term_with_its_sign():
 
 
 def test_a_canted_state_is_stationary_only_at_its_own_field():
-    assert warnings_of(to_four_digits(spin_flop(0.7))) == []
-    (warning,) = warnings_of(spin_flop(0.7), set="h=0.72")
-    assert "not classically stationary" in warning
-    (warning,) = warnings_of(spin_flop(0.7), sweep="h=0.7:1:0.1")
-    assert "not classically stationary at h = 1" in warning
+    (free_angle,) = warnings_of(to_four_digits(spin_flop(0.7)))
+    assert "depends on its angles" in free_angle
+    assert "not classically stationary" in warnings_of(spin_flop(0.7), set="h=0.72")[0]
+    assert "not classically stationary at h = 1" in warnings_of(spin_flop(0.7), sweep="h=0.7:1:0.1")[0]
 
 
-def test_a_sweep_into_the_unstable_region_is_no_mistake():
-    assert model_warnings(apply_options(load_job("spin-one"), sweep="delta=2:-1:0.1")) == []
+def test_a_sweep_into_the_unstable_region_is_warned_of_once():
+    assert model_warnings(apply_options(load_job("spin-one"), sweep="delta=2:1:0.1")) == []
+    (warning,) = model_warnings(apply_options(load_job("spin-one"), sweep="delta=2:-1:0.1"))
+    assert "not a classical minimum at delta = -1" in warning
 
 
 def long_rungs(**on_bonds):
@@ -64,19 +65,24 @@ def three_digits():
 @pytest.mark.parametrize(
     ("table", "words"),
     [
-        (chain(field=[0.1, 0, 0]), "not classically stationary"),
+        (chain(bonds=[{"shell": 1, "j": 1, "delta": 2}], field=[0.1, 0, 0]), "not classically stationary"),
         (chain(bonds=[{"shell": 1, "j": -1}]), "not a classical minimum"),
         (chain(d=0.3), "only a constant"),
         (chain(bonds=[{"shell": 1, "j": 1, "biquadratic": 0.1}]), "ordinary exchange"),
         (chain(bonds=[{"shell": 1, "j": 1}, {"sites": [2, 1], "j": 0.5}]), "Bonds 1 and 2 share pairs"),
         (chain((1, 1, 1), in_xz_plane(0, 180, 0), [{"sites": [1, 2], "j": 1}]), "No bond reaches site 3"),
-        (long_rungs(), "locale graph does not connect"),
-        (three_digits(), "nearly one distance"),
+        (long_rungs(), "hardly grow along bond 3 (pair 1-3), bond 4"),
     ],
 )
 def test_a_doubtful_model_gets_one_warning(table, words):
     (warning,) = warnings_of(table)
     assert words in warning
+
+
+def test_three_digits_split_a_shell_and_the_lattice_with_it():
+    chains, shells = warnings_of(three_digits())
+    assert "only separate" in chains
+    assert "nearly one distance" in shells
 
 
 def test_choosing_the_locale_cures_the_long_rungs():

@@ -155,7 +155,7 @@ MIRRORED = '[[bond]]\nsites = [1, 1]\ncell = [-1]\nj = "j2"\n[solve]'
         ("j2", "m2", 6, "result column"),
         ("j2", "gap", 6, "result column"),
         ('j = "j2"', 'j = "J2"', 31, "did you mean 'j2'"),
-        ('j = "j2"', 'j = "2*j2"', 31, "one parameter's name"),
+        ('j = "j2"', 'j = "2 j2"', 31, "each product with *"),
         ("spin = 1", "spin = 0.7", 18, "spin of site 2: 0.7"),
         ("spin = 1", "spn = 1", 18, "did you mean 'spin'"),
         ("spin = 1\n", "", 16, "spin is missing"),
@@ -287,10 +287,14 @@ def test_no_file_gives_anything_but_an_input_error(load, seed):
     assert outcomes == {True, False}
 
 
-def test_loading_and_describing_need_no_heavy_library():
+@pytest.mark.parametrize(("preset", "loaded"), [("j1j2-square", []), ("kagome", ["spglib"])])
+def test_loading_and_describing_need_no_heavy_library(preset, loaded):
+    """Only for a state that is not collinear do the warnings ask for the symmetry."""
     script = (
         "import sys; from ccmengine.model import load_job, model_warnings;"
-        "model_warnings(load_job('kagome'));"
+        f"model_warnings(load_job({preset!r}));"
         "print(sorted({'scipy', 'spglib', 'numba'} & sys.modules.keys()))"
     )
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == f"{loaded}\n"
+    )

@@ -85,7 +85,7 @@ def test_spins_per_model_per_kind_and_per_site():
         ({"orders": "2.5"}, "whole number"),
         ({"orders": ""}, "no order"),
         ({"orders": True}, "true is not a number"),
-        ({"scheme": "lsbu"}, "did you mean 'lsub'"),
+        ({"scheme": "lsbu"}, "choose from lsub, sub"),
         ({"scheme": "LSUB8"}, "write lsub"),
         ({"flips": 2, "scheme": "lsub"}, "scheme sub"),
         ({"set": "delt=2"}, "did you mean 'delta'"),

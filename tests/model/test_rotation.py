@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.errors import InputError
-from ccmengine.model.correlations import correlation_operators
+from ccmengine.model.operators import measured_operators
 from ccmengine.model.options import apply_options
 from ccmengine.model.reading import load_job
 from ccmengine.model.rotation import rotate
@@ -19,6 +18,11 @@ ALONG_X = ([1, 0, 0], [-2, 0, 0])
 ALONG_Y = ([0, 1, 0], [0, -1, 0])
 OBLIQUE = ([1, 2, 3], [-1, -2, -3])
 SPIRAL = in_xz_plane(10, 130, 250)
+
+
+def with_dm(vector):
+    return [{"sites": [1, 2], "cell": [cell], "j": 1.0, "dm": vector} for cell in (0, -1)]
+
 
 CASES = {
     "xxz": (chain(bonds=XXZ, parameters=XXZ_VALUES), "sz"),
@@ -46,7 +50,36 @@ CASES = {
         chain((1, 0.5), bonds=[{"sites": [1, 2], "j": 1.0}, {"sites": [1, 2], "cell": [-1], "jz": 0.4}]),
         "sz",
     ),
+    "dm in the plane's normal": (chain((1, 0.5), bonds=with_dm([0, 0.3, 0])), "none"),
+    "staggered dm along the state": (chain((1, 0.5), bonds=with_dm([0, 0, 0.3])), "sz"),
+    "anisotropy turned about the state": (
+        chain((1, 1.5), anisotropy=[[1, 0.3, 0], [0.3, 0, 0], [0, 0, 2]]),
+        "parity",
+    ),
 }
+RANDOM = np.random.default_rng(5).normal(size=(3, 3, 3))
+COMPLEX = {
+    "not coplanar": (chain((0.5,) * 3, np.eye(3).tolist()), "none"),
+    "field out of the plane": (chain(directions=in_xz_plane(60, -60), field=[0, 0.2, 1]), "none"),
+    "xyz oblique": (chain(directions=OBLIQUE, bonds=XYZ), "none"),
+    "xyz in an oblique field": (chain(bonds=XYZ, field=[0.1, 0.1, 0]), "none"),
+    "a field that can turn": (chain(field=["a", "b", 0], parameters={"a": 1, "b": 0.2}), "none"),
+    "anisotropy off a spiral's plane": (spins_rotated(chain((1, 0.5, 1), SPIRAL, d=0.1)), "none"),
+    "everything": (
+        chain(
+            (1, 1.5),
+            RANDOM[0, :2].tolist(),
+            [
+                {"sites": [2, 1], "exchange": RANDOM[1].tolist(), "biquadratic": 0.2},
+                {"sites": [2, 1], "cell": [1], "j": 1, "dm": RANDOM[0, 2].tolist()},
+                {"sites": [2, 2], "cell": [-1], "dm": [0.1, 0.2, 0.3]},
+            ],
+            anisotropy=(RANDOM[2] + RANDOM[2].T).tolist(),
+        ),
+        "none",
+    ),
+}
+CASES |= COMPLEX
 
 
 def moments(hamiltonian, state):
@@ -59,7 +92,7 @@ def test_rotated_terms_are_the_laboratory_hamiltonian(name):
     problem = rotate(model_of(table))
     ring = Ring(table, cells=2)
     laboratory, rotated = ring.laboratory_hamiltonian(), ring.rotated_hamiltonian(problem)
-    assert rotated == pytest.approx(rotated.T, abs=1e-12)
+    assert rotated == pytest.approx(rotated.T.conj(), abs=1e-12)
     assert np.linalg.eigvalsh(rotated) == pytest.approx(np.linalg.eigvalsh(laboratory), abs=1e-11)
     all_down = np.eye(len(rotated))[0]
     assert moments(rotated, all_down) == pytest.approx(moments(laboratory, ring.model_state()), rel=1e-11)
@@ -67,27 +100,47 @@ def test_rotated_terms_are_the_laboratory_hamiltonian(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["xxz", "xxz along x", "xxz oblique", "isotropic oblique", "canted", "spiral"]
+    "name",
+    [
+        "xxz",
+        "xxz along x",
+        "xxz oblique",
+        "isotropic oblique",
+        "canted",
+        "spiral",
+        "not coplanar",
+        "everything",
+    ],
 )
 def test_correlations_match_the_laboratory_ones_in_a_thermal_state(name):
     table = CASES[name][0]
     model, ring = model_of(table), Ring(table, cells=2)
-    operators = correlation_operators(model, Measure(szsz=2, ss=1))
+    operators = measured_operators(model, Measure(szsz=2, ss=1, moment=True), rotate(model))
 
     def thermal(operator, hamiltonian):
         energies, states = np.linalg.eigh(hamiltonian)
-        return np.average(np.diag(states.conj().T @ operator @ states).real, weights=np.exp(-energies))
+        return np.average(np.diag(states.conj().T @ operator @ states), weights=np.exp(-energies))
 
     laboratory, rotated = ring.laboratory_hamiltonian(), ring.rotated_hamiltonian(rotate(model))
-    assert list(operators) == ["szsz_1", "szsz_2", "ss_1"]
-    for column, terms in operators.items():
-        products = np.mean([ring.products(*pair) for pair in ring.pairs({"shell": int(column[-1])})], axis=0)
-        expected = thermal(products[2] if column.startswith("szsz") else sum(products), laboratory)
-        assert thermal(ring.rotated(terms), rotated) / ring.cells == pytest.approx(expected, abs=1e-12)
+    first, second = (
+        np.mean([ring.products(*pair) for pair in ring.pairs({"shell": r})], axis=0) for r in (1, 2)
+    )
+    expected = {"szsz_1": first[2], "szsz_2": second[2], "ss_1": sum(first)}
+    expected |= dict(zip(("moment_x", "moment_y", "moment_z"), np.mean(ring.spins, axis=0), strict=True))
+    found = {
+        column: sum(
+            weight * thermal(ring.rotated(terms), rotated) / ring.cells
+            for weight, terms in zip(operator.weights(column, {}), operator.parts, strict=True)
+        )
+        for operator in operators.values()
+        for column in operator.tensors
+    }
+    assert found == pytest.approx({name: thermal(x, laboratory) for name, x in expected.items()}, abs=1e-12)
 
 
 def test_nothing_to_measure_gives_no_operators():
-    assert correlation_operators(load_job("square").model, Measure(gap=True)) == {}
+    model = load_job("square").model
+    assert measured_operators(model, Measure(gap=True), rotate(model)) == {}
 
 
 def test_charges_follow_the_net_moment():
@@ -107,28 +160,15 @@ def test_flips_hop_with_negative_amplitude_in_the_xy_model():
     assert hops == pytest.approx([-0.25] * 8)
 
 
-@pytest.mark.parametrize(
-    ("table", "reason"),
-    [
-        (chain((0.5,) * 3, np.eye(3).tolist()), "not coplanar"),
-        (chain(directions=in_xz_plane(60, -60), field=[0, 0.2, 1]), "field on site 1"),
-        (chain(directions=OBLIQUE, bonds=XYZ), "exchange between sites 1 and 2"),
-        (chain(bonds=XYZ, field=[0.1, 0.1, 0]), "complex"),
-        (chain(field=["a", "b", 0], parameters={"a": 1, "b": 0}), "for general"),
-        (spins_rotated(chain((1, 1, 1), SPIRAL, d=0.1)), "anisotropy d"),
-    ],
-)
-def test_complex_models_are_refused_on_loading(table, reason):
-    with pytest.raises(InputError, match="complex amplitudes") as caught:
-        model_of(table)
-    assert reason in str(caught.value)
+@pytest.mark.parametrize("name", CASES)
+def test_amplitudes_are_complex_only_where_no_frame_makes_h_real(name):
+    assert rotate(model_of(CASES[name][0])).is_complex == (name in COMPLEX)
 
 
-def test_a_spin_option_that_makes_the_model_complex_is_refused():
+def test_a_larger_spin_can_make_a_model_complex():
     job = job_from_table(spins_rotated(chain((0.5,) * 3, SPIRAL, d=0.1)))
-    with pytest.raises(InputError, match="complex") as caught:
-        apply_options(job, spin=1)
-    assert caught.value.key == "spin"
+    assert not rotate(job.model).is_complex
+    assert rotate(apply_options(job, spin=1).model).is_complex
 
 
 def test_a_small_deliberate_canting_is_kept():

@@ -4,8 +4,9 @@ from itertools import product
 import numpy as np
 import pytest
 
+from ccmengine.model import locale_graph, neighbour_shells
 from ccmengine.model.describe import symmetry_text
-from ccmengine.model.geometry import locale_graph, neighbour_shells, site_position
+from ccmengine.model.geometry import site_position
 from ccmengine.model.reading import load_job
 from ccmengine.model.rotation import rotate
 from ccmengine.model.symmetry import identity, site_image

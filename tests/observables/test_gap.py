@@ -44,7 +44,7 @@ def dense_spectrum(job, sector, table):
 )
 def test_the_gap_is_the_lowest_eigenvalue(model, label, settings, is_complex, monkeypatch):
     job = make_job(model, label, set=settings, measure="gap")
-    (table,), expected = solve(make_job(model, label, set=settings)).clusters.values(), {}
+    (table,), expected = solve(make_job(model, label, set=settings, symmetry="lattice")).clusters.values(), {}
     for number, sector in enumerate(make_plan(job).sectors[1:], 1):
         expected |= dict.fromkeys(sector.operators, min(dense_spectrum(job, number, table), key=np.real))
     expected["gap"] = min(expected.values(), key=np.real)

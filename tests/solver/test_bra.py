@@ -26,7 +26,7 @@ from tests.support.solving import converged, make_job, solve
     ],
 )
 def test_the_cluster_table_solves_the_ket_and_bra_equations(model, label):
-    job = make_job(model, label)
+    job = make_job(model, label, symmetry="lattice")
     journal, problem = solve(job), rotate(job.model)
     (table,), (point,) = journal.clusters.values(), journal.points
     clusters = clusters_of_table(table)
@@ -41,7 +41,8 @@ def test_the_cluster_table_solves_the_ket_and_bra_equations(model, label):
         return weights * np.array([operator.coefficient(amplitudes, cluster) for cluster in [(), *clusters]])
 
     hamiltonian = Transformed(
-        problem, [(part.weight(point.parameters), part.terms) for part in problem.parts]
+        problem,
+        list(zip(problem.weights.at(point.parameters), (part.terms for part in problem.parts), strict=True)),
     )
     energy, *equations = rows(hamiltonian, table.ket)
     assert energy / len(problem.two_s) == pytest.approx(point.values["energy_per_site"], abs=1e-9)

@@ -13,7 +13,7 @@ from tests.support.solving import equations_of, make_job, random_amplitudes, res
 
 def random_weights(problem, seed):
     """Of every part, and of the solver's own pins."""
-    count = len(weights_at(problem, dict.fromkeys((n for part in problem.parts for n in part.parameters), 1)))
+    count = len(weights_at(problem, {}))
     return np.random.default_rng(seed).uniform(0.5, 1.5, count)
 
 
@@ -38,7 +38,7 @@ ROWS = [5, pytest.param(300, marks=pytest.mark.slow)]
 @pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize("name", GENERAL)
 def test_the_residual_is_the_similarity_transform(name, rows):
-    assert_matches_direct_transform(make_job(*GENERAL[name]), 0, rows)
+    assert_matches_direct_transform(make_job(*GENERAL[name], symmetry="lattice"), 0, rows)
 
 
 @pytest.mark.parametrize("rows", ROWS)
@@ -54,12 +54,12 @@ def test_the_residual_is_the_similarity_transform(name, rows):
     ],
 )
 def test_so_is_the_residual_of_the_excited_clusters(name, sector, rows):
-    assert_matches_direct_transform(make_job(*GENERAL[name], measure="gap"), sector, rows)
+    assert_matches_direct_transform(make_job(*GENERAL[name], symmetry="lattice", measure="gap"), sector, rows)
 
 
 @pytest.mark.parametrize("name", GENERAL)
 def test_the_tangent_is_the_derivative_and_the_adjoint_its_transpose(name):
-    with equations_of(make_job(*GENERAL[name])) as equations:
+    with equations_of(make_job(*GENERAL[name], symmetry="lattice")) as equations:
         family, problem = equations.family, equations.family.problem
         amplitudes, change, seeds = (random_amplitudes(family, seed) for seed in range(3))
         weights, weight_change = random_weights(problem, 1), random_weights(problem, 2)
@@ -79,7 +79,7 @@ def test_the_tangent_is_the_derivative_and_the_adjoint_its_transpose(name):
 
 @pytest.mark.parametrize("name", ["biquadratic 2", "one-site cell", "triangular"])
 def test_series_multiply_as_power_series(name):
-    with equations_of(make_job(*GENERAL[name])) as equations:
+    with equations_of(make_job(*GENERAL[name], symmetry="lattice")) as equations:
         series = equations.series
         x, y, seeds = (random_amplitudes(equations.family, seed) for seed in range(3))
         (exp_x, exp_minus_x), (exp_y, _) = series.exponentials(x), series.exponentials(y)
@@ -93,7 +93,7 @@ def test_series_multiply_as_power_series(name):
 
 @pytest.mark.parametrize("name", ["biquadratic spiral", "square"])
 def test_complex_amplitudes_continue_the_real_equations(name):
-    with equations_of(make_job(*GENERAL[name])) as equations:
+    with equations_of(make_job(*GENERAL[name], symmetry="lattice")) as equations:
         family, problem = equations.family, equations.family.problem
         start, change, *parts = (random_amplitudes(family, seed) for seed in range(4))
         weights, weight_change = random_weights(problem, 1), random_weights(problem, 2)
@@ -115,7 +115,7 @@ def test_complex_amplitudes_continue_the_real_equations(name):
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("phase", [1.0, 0.6 + 0.8j])
 def test_the_preconditioner_solves_its_triangular_system(phase, transposed):
-    with equations_of(make_job(*GENERAL["triangular"])) as equations:
+    with equations_of(make_job(*GENERAL["triangular"], symmetry="lattice")) as equations:
         family, entries = equations.family, equations.linear_terms
     weights, rhs = phase * random_weights(family.problem, 1), phase * random_amplitudes(family)
     diagonal = 2 + random_amplitudes(family, 1)

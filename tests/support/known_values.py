@@ -39,6 +39,7 @@ class Case:
         ]
         own = {
             "spin": self.spin,
+            "symmetry": "lattice" if self.n_f else None,  # as N_F is counted in print
             "set": [f"{name}={value}" for name, value in self.parameters.items()],
             "measure": ",".join(measure) or None,
         }

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ccmengine.errors import InputError
-from ccmengine.model import HOME, Couplings, Floats, Job, Model, couplings_by_parameters, moved
+from ccmengine.model import HOME, Couplings, Floats, Job, Model, couplings_at, moved
 from ccmengine.problem import Site
 
 _HALF_WALK = 3  # bonds
@@ -55,23 +55,15 @@ def _values(job: Job, position: float) -> Mapping[str, float]:
 
 
 def _agree(first: Model, values: Mapping[str, float], second: Model, others: Mapping[str, float]) -> bool:
-    one, other = _couplings(first, values), _couplings(second, others)
-    sizes = (float(np.linalg.norm(term)) for terms in vars(one).values() for term in terms.values())
+    one, other = couplings_at(first, values), couplings_at(second, others)
+    sizes = (
+        float(np.linalg.norm(term))
+        for terms in (one.exchange, one.biquadratic, one.anisotropy, one.fields)
+        for term in terms
+    )
     unit = max(sizes, default=0.0) or 1.0
     sums = _invariants(first, one, unit), _invariants(second, other, unit)
     return bool(np.allclose(*sums, rtol=_TOLERANCE, atol=_TOLERANCE))
-
-
-def _couplings(model: Model, values: Mapping[str, float]) -> Couplings:
-    """With exchange and anisotropy as matrices."""
-    total = Couplings()
-    for names, part in couplings_by_parameters(model).items():
-        weight = float(np.prod([values[name] for name in names]))
-        for kind, sums in vars(total).items():
-            for place, term in getattr(part, kind).items():
-                matrix = np.diag(term if kind == "exchange" else [0, 0, term]) if kind[0] in "ea" else term
-                sums[place] = sums.get(place, 0.0) + weight * matrix
-    return total
 
 
 def _invariants(model: Model, couplings: Couplings, unit: float) -> Floats:
@@ -79,13 +71,13 @@ def _invariants(model: Model, couplings: Couplings, unit: float) -> Floats:
     bilinear: Links = defaultdict(list)
     biquadratic: Links = defaultdict(list)
     for links, terms in ((bilinear, couplings.exchange), (biquadratic, couplings.biquadratic)):
-        for (first, second), term in terms.items():
+        for (first, second), term in zip(couplings.pairs, terms, strict=True):
             matrix = np.array(np.sqrt(spins[first.basis] * spins[second.basis]) * term / unit, ndmin=2)
             links[first.basis].append((second, matrix))
             links[second.basis].append((moved(first, second.cell, -1), matrix.T))
-    for basis, anisotropy in couplings.anisotropy.items():
+    for basis, anisotropy in enumerate(couplings.anisotropy):
         bilinear[basis].append((Site(basis, HOME), np.asarray(anisotropy) / unit))
-    fields = np.array([couplings.fields.get(basis, np.zeros(3)) / unit for basis in range(len(spins))])
+    fields = couplings.fields
     sums = [np.array([spins.sum(), spins @ spins]), _field_sums(bilinear, fields)]
     for links, components in ((bilinear, 3), (biquadratic, 1)):
         # Closed walks cannot tell the sign of a bipartite lattice's couplings, and determinants can.

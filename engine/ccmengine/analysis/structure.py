@@ -1,15 +1,20 @@
 """Recognise a textbook model from its bonds and couplings, whatever its name, cell or coordinates."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from math import hypot, prod
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
-from ccmengine.model import HOME, Couplings, Floats, Model, Pair, couplings_by_parameters, moved
-from ccmengine.problem import Site
+from ccmengine.model import (
+    Floats,
+    Model,
+    Pair,
+    couplings_at,
+    layers_around,
+    neighbours_along,
+    spin_directions,
+)
 
 # The number of sites at each distance along bonds, and the dimension that the lattice must have.
 _LATTICES = {
@@ -26,80 +31,58 @@ _ROUNDING = 1e-12
 class UniformModel:
     """A lattice with one `exchange` (jx, jy, jz) on all bonds, one `field` on all sites, and nothing else.
 
-    `spins` holds 2s at the two ends of every bond, ascending. `directions` are the state's unit vectors.
+    `spins` holds 2s at the two ends of every bond, ascending. `ends` holds the state's unit vectors there.
     """
 
     lattice: str
     spins: tuple[int, ...]
     exchange: Floats
     field: Floats
-    pairs: tuple[Pair, ...]
-    directions: Floats
+    ends: Floats
+
+    @property
+    def directions(self) -> Floats:
+        return self.ends.reshape(-1, 3)
 
     def order_along(self, axis: Floats) -> float | None:
         """The model state's projection on the classical ground state along `axis`, if all sites share one."""
-        projections = self.directions @ axis
-        bond = np.sign(axis**2 @ self.exchange)
-        if all(abs(projections[a.basis] + bond * projections[b.basis]) < 1e-4 for a, b in self.pairs):
-            return abs(float(projections[0]))
+        first, second = (self.ends @ axis).T
+        if np.abs(first + np.sign(axis**2 @ self.exchange) * second).max() < 1e-4:
+            return abs(float(first[0]))
         return None
 
 
 def uniform_models(model: Model, points: Iterable[Mapping[str, float]]) -> Iterator[UniformModel | None]:
     """What the model is at each set of parameter values."""
-    parts = couplings_by_parameters(model)
-    directions = np.array([np.divide(site.direction, hypot(*site.direction)) for site in model.sites])
     lattices: dict[tuple[Pair, ...], str | None] = {}
     for values in points:
-        weighted = [(prod(values[name] for name in names), part) for names, part in parts.items()]
-        exchange, fields = _total(weighted, "exchange"), _total(weighted, "fields")
-        pairs = tuple(exchange)
+        couplings = couplings_at(model, values)
+        present = [bool(matrix.any()) for matrix in couplings.exchange]
+        pairs, exchange = tuple(compress(couplings.pairs, present)), couplings.exchange[present]
         if pairs not in lattices:
             lattices[pairs] = _lattice(model, pairs)
         lattice = lattices[pairs]
         spins = {tuple(sorted(model.two_s[site.basis] for site in pair)) for pair in pairs}
-        on_sites = [fields.get(basis, np.zeros(3)) for basis in range(len(model.sites))]
-        more = _total(weighted, "biquadratic") or _total(weighted, "anisotropy")
-        if lattice and len(spins) == 1 and not more and _alike(list(exchange.values())) and _alike(on_sites):
-            yield UniformModel(lattice, spins.pop(), exchange[pairs[0]], on_sites[0], pairs, directions)
+        more = couplings.biquadratic.any() or couplings.anisotropy.any() or (exchange * (1 - np.eye(3))).any()
+        if lattice and len(spins) == 1 and not more and _alike(exchange) and _alike(couplings.fields):
+            ends = spin_directions(model, values, [site for pair in pairs for site in pair]).reshape(-1, 2, 3)
+            yield UniformModel(lattice, spins.pop(), np.diag(exchange[0]), couplings.fields[0], ends)
         else:
             yield None
 
 
-def _total(weighted: list[tuple[float, Couplings]], kind: str) -> dict[Any, Any]:
-    """The couplings of one kind that are not zero."""
-    sums: dict[Any, Any] = defaultdict(float)
-    for weight, part in weighted:
-        for place, coupling in getattr(part, kind).items():
-            sums[place] = sums[place] + weight * coupling
-    return {place: total for place, total in sums.items() if np.count_nonzero(total)}
-
-
-def _alike(vectors: list[Floats]) -> bool:
-    rows = np.array(vectors)
+def _alike(rows: Floats) -> bool:
     return bool(np.abs(rows - rows[0]).max() <= _ROUNDING * np.abs(rows).max())
 
 
 def _lattice(model: Model, pairs: tuple[Pair, ...]) -> str | None:
-    neighbours: dict[int, list[Site]] = defaultdict(list)
-    for first, second in pairs:
-        neighbours[first.basis].append(second)
-        neighbours[second.basis].append(moved(first, second.cell, -1))
+    neighbours = neighbours_along(pairs)
     # A ring inside one cell looks like a chain until the walk has gone round it.
     depth = _DEPTH + len(model.sites) * (model.dimension == 1)
     for name, (dimension, count) in _LATTICES.items():
-        walks = (_layer_sizes(neighbours, basis, depth) for basis in range(len(model.sites)))
+        walks = (layers_around(neighbours, basis, depth) for basis in range(len(model.sites)))
         if model.dimension == dimension and all(
-            size == count(n) for walk in walks for n, size in enumerate(walk, 1)
+            len(layer) == count(n) for walk in walks for n, layer in enumerate(walk, 1)
         ):
             return name
     return None
-
-
-def _layer_sizes(neighbours: Mapping[int, list[Site]], basis: int, depth: int) -> Iterator[int]:
-    layer = {Site(basis, HOME)}
-    seen = set(layer)
-    for _ in range(depth):
-        layer = {moved(other, site.cell) for site in layer for other in neighbours[site.basis]} - seen
-        seen |= layer
-        yield len(layer)

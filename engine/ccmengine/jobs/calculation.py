@@ -10,10 +10,12 @@ from ccmengine.errors import ResourceError
 from ccmengine.events import Event, Journal, Message
 from ccmengine.jobs.building import build_tapes, enumerate_families
 from ccmengine.jobs.measuring import Measurements
+from ccmengine.jobs.optimising import OptimisedSweep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.sweeping import OrderSweep
 from ccmengine.kernels import announcing_compiles
+from ccmengine.limits import out_of_memory_advice
 from ccmengine.model import Job
 from ccmengine.solver import Equations
 from ccmengine.tape import TapeMaker
@@ -26,13 +28,14 @@ def solve_order(plan: Plan, points: PendingPoints, tapes: TapeMaker) -> None:
     """The calculation of one order: clusters, tape, ket, bra, observables."""
     families = enumerate_families(plan, points.order, points.report)
     equations = build_tapes(plan, families, tapes, points.report)
-    sweep = OrderSweep(points, equations[HAMILTONIAN])
-    measurements = Measurements(plan, equations, points.report)
+    model, hamiltonian = plan.job.model, equations[HAMILTONIAN]
+    sweep = OptimisedSweep(points, hamiltonian, model) if model.optimise else OrderSweep(points, hamiltonian)
+    measurements = Measurements(plan, equations, points)
     for ket in sweep.kets():
         bra = sweep.bra(ket)
         if bra is not None and points.is_pending(ket.position):
-            sweep.record(ket, bra, measurements.measure(ket.root, bra))
-    points.report(Message(_effort(equations[HAMILTONIAN])))
+            sweep.record(ket, bra, measurements.measure(ket, bra, sweep.newton))
+    points.report(Message(_effort(hamiltonian)))
 
 
 def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
@@ -51,8 +54,7 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
                 ):
                     solve_order(plan, points, tapes)
             except MemoryError as error:
-                advice = "give a lower --max-memory, so that more is kept on disk"
-                raise ResourceError(f"{points.label} ran out of memory; {advice}") from error
+                raise ResourceError(f"{points.label} ran out of memory; {out_of_memory_advice()}") from error
 
 
 def _effort(equations: Equations) -> str:

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.points import PendingPoints, why_ended
+from ccmengine.observables import OrderProbe
 from ccmengine.solver import (
     Checkpoint,
     Ending,
     Equations,
+    IsingRoute,
     Newton,
+    Parameters,
     Track,
     Tracker,
     ising_direction,
     ising_route,
+    packed,
+    retained,
     weights_at,
 )
 
@@ -25,6 +30,7 @@ class FirstPoint:
     values: Vector  # of all parameters
     point: Vector
     near_fold: bool
+    doubt: str = ""
 
 
 @dataclass(frozen=True)
@@ -43,16 +49,8 @@ def find_first_point(points: PendingPoints, newton: Newton, checkpoint: Checkpoi
     if len(candidates) > 1:
         candidates.sort(key=(lambda p: -direction * p) if direction else _quantumness(points, equations))
     for tried, position in enumerate(candidates, 1):
-        route, values = ising_route(equations, points.parameters(position), swept), points.values(position)
-        tracker = Tracker(newton, route, 1)
-        destination, track = checkpoint.get("destination", _Destination), checkpoint.get("ising", Track)
-        points.announce("newton", "tracking from the Ising limit")
-        if not (destination and track and np.array_equal(destination.values, values)):
-            track = tracker.start(np.zeros(equations.family.size))
-            checkpoint.put(destination=_Destination(values), ising=track)
-        track, root = tracker.reach(track, 1.0, 1.0, lambda state: checkpoint.put(ising=state, newton=None))
-        if root is not None:
-            first = FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0))
+        route, track, first = track_from_ising_limit(points, newton, checkpoint, points.parameters(position))
+        if first is not None:
             checkpoint.clear(but="tally")
             checkpoint.put(anchor=first)
             return first
@@ -60,21 +58,42 @@ def find_first_point(points: PendingPoints, newton: Newton, checkpoint: Checkpoi
             points.record_fold(route.name, route.parameter_value(track.fold))
         # On the swept parameter's own route, the other points lie further still.
         hopeless = direction and (track.ending == Ending.FOLD or (track.ending and tried > 2))
-        points.give_up(candidates if hopeless else [position], route, track, newton.steps)
+        points.give_up(
+            candidates if hopeless else [position], track.ending, why_ended(route, track), newton.steps
+        )
         checkpoint.put(tally=None)
         if hopeless:
             break
     return None
 
 
+def track_from_ising_limit(
+    points: PendingPoints, newton: Newton, checkpoint: Checkpoint, parameters: Parameters
+) -> tuple[IsingRoute, Track, FirstPoint | None]:
+    family, values = newton.equations.family, np.array(list(parameters.values()), float)
+    route = ising_route(newton.equations, parameters, points.swept)
+    tracker = Tracker(newton, route, 1, OrderProbe(newton, checkpoint))
+    destination, track = checkpoint.get("destination", _Destination), checkpoint.get("isingtrack", Track)
+    points.announce("newton", "tracking from the Ising limit")
+    if not (destination and track and np.array_equal(destination.values, values)):
+        track = tracker.start(packed(family, np.zeros(family.size)))
+        checkpoint.put(destination=_Destination(values), isingtrack=track)
+    track, root = tracker.reach(track, 1.0, 1.0, lambda state: checkpoint.put(isingtrack=state, newton=None))
+    if root is None:
+        return route, track, None
+    doubt = " ".join(tracker.doubts(track, 1.0))
+    return route, track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
+
+
 def _quantumness(points: PendingPoints, equations: Equations) -> Callable[[float], float]:
     """The size of the first-order amplitudes at a position, plus a penalty if a cluster costs no energy."""
     problem, norms = equations.family.problem, equations.family.norms[1:]
-    sources = np.array([equations.sources(row)[1:] for row in np.eye(len(problem.parts) + 2)[:-2]])
+    units = np.eye(len(problem.parts) + 2, dtype=complex if problem.is_complex else float)[:-2]
+    sources = np.array([retained(equations.family, equations.sources(row))[1:] for row in units])
 
     def quantumness(position: float) -> float:
         weights = weights_at(problem, points.parameters(position))
-        energies, pull = equations.ising_energies(weights)[1:], np.abs(weights[:-2] @ sources)
+        energies, pull = equations.ising_energies(weights.real)[1:], np.abs(weights[:-2] @ sources)
         floor = 1e-3 * np.abs(energies).max(initial=0) or 1e-300
         penalty = float(np.maximum(floor - energies, 0).max(initial=0) / floor)
         return float(np.linalg.norm(pull * norms / np.maximum(energies, floor))) + penalty

@@ -1,83 +1,133 @@
 """The row of results that a solved ket and bra give."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 
+from ccmengine import doubts
 from ccmengine.arrays import Vector
-from ccmengine.events import Event, Phase
+from ccmengine.events import Phase
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
-from ccmengine.observables import Excitations, expectation, lieb_mattis, magnetisations, softer_momentum
-from ccmengine.solver import Equations, Root
+from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.solution import Measured, SolvedKet
+from ccmengine.model import derivative_columns, is_eigenstate, local_frames, row_doubts, softer_momentum
+from ccmengine.observables import Excitations, ResponseSolver, expectation, lieb_mattis, magnetisations
+from ccmengine.solver import Checkpoint, EnergyDerivatives, Equations, Newton, relaxed_curvature
 
-
-@dataclass(frozen=True)
-class Measured:
-    values: dict[str, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+_ROUNDING = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
+_IMAGINARY = 1e-9  # of the size of the energy
 
 
 class Measurements:
-    def __init__(
-        self, plan: Plan, equations: Mapping[str, Equations], report: Callable[[Event], None]
-    ) -> None:
-        self.equations, self._report, self._columns = equations[HAMILTONIAN], report, plan.columns
-        ground = self.equations.family
-        self._order = ground.truncation.order
-        self._correlations = {
-            name: equations[name] for name in plan.sectors[0].operators if name != HAMILTONIAN
-        }
+    def __init__(self, plan: Plan, equations: Mapping[str, Equations], points: PendingPoints) -> None:
+        self._plan, self._equations, self._points = plan, equations, points
+        ground, journal = equations[HAMILTONIAN].family, points.journal
         self._branches = {
             name: Excitations(equations[name], ground)
-            for sector in plan.sectors[1:]
+            for sector in plan.sectors
+            if sector.excited
             for name in sector.operators
         }
-        _ = self.equations.linear_terms  # the last thing that is looked up
+        self._responses = []
+        for name, response in plan.responses.items():
+            checkpoint = Checkpoint(journal, equations[name].family, name)
+            newton = Newton(equations[name], checkpoint, journal.report)
+            self._responses.append(
+                ResponseSolver(response, newton, checkpoint, ground, local_frames(plan.job.model))
+            )
+        for name in (HAMILTONIAN, *plan.responses):
+            _ = equations[name].linear_terms  # the last thing that is looked up
         for each in equations.values():
             each.family.forget_catalogue()
 
-    def measure(self, root: Root, bra: Vector) -> Measured:
-        family, ket, measured = self.equations.family, root.at.ket, Measured()
-        values = measured.values
-        # With the bra, what is left of the residual enters the energy only at second order.
-        values["energy_per_site"] = float(bra @ root.at.rows) / len(family.problem.two_s)
-        sites = magnetisations(family, ket, bra)
-        values |= sites
-        if max(map(abs, sites.values())) > 1 + 1e-9:
-            measured.notes.append("the magnetisation is outside its physical range, as happens near a fold")
-        if "lieb_mattis" in self._columns:
-            values["lieb_mattis"] = lieb_mattis(family, sites)
+    def measure(self, ket: SolvedKet, bra: Vector, newton: Newton) -> Measured:
+        measured = Measured(notes=list(ket.notes), doubts=list(ket.doubts))
+        self._energy_and_order(ket, bra, measured)
         if self._branches:
-            self._measure_gap(root, measured)
-        for name, operator in self._correlations.items():
-            self._report(Phase("measure", self._order, None, name))
-            values[name] = expectation(operator, ket, bra)
+            self._gap(ket, measured)
+        for name, operator in self._plan.operators.items():
+            self._announce(name)
+            for column in operator.tensors:
+                weights = operator.weights(column, ket.values)
+                value = (
+                    expectation(self._equations[name], weights, ket.root.at.ket, bra)
+                    if operator.parts
+                    else 0.0
+                )
+                measured.values[column] = value
+        self._derivatives(EnergyDerivatives(newton, ket.root, bra, ket.values), measured)
+        for solver in self._responses:
+            self._announce(name := solver.response.columns[0])
+            found = solver.value(ket.root.at.ket.t, bra, ket.values)
+            if isinstance(found, str):
+                measured.notes.append(f"no {name}: {found}")
+            else:
+                measured.values.update(dict.fromkeys(solver.response.columns, found))
         return measured
 
-    def _measure_gap(self, root: Root, measured: Measured) -> None:
-        gaps = {}
+    def _energy_and_order(self, ket: SolvedKet, bra: Vector, measured: Measured) -> None:
+        model, root, values = self._plan.job.model, ket.root, measured.values
+        family = self._equations[HAMILTONIAN].family
+        # With the bra, what is left of the residual enters the energy only at second order.
+        energy = complex(bra @ root.at.rows) / len(model.sites)
+        sites = magnetisations(family, root.at.ket, bra)
+        values |= {
+            "energy_per_site": energy.real,
+            **sites,
+            **{name: ket.values[name] for name in model.optimise},
+        }
+        if "lieb_mattis" in self._plan.columns:
+            values["lieb_mattis"] = lieb_mattis(family, sites)
+        is_complex = abs(energy.imag) > _IMAGINARY * root.jacobian.energy_scale / len(model.sites)
+        if "imaginary_energy" in self._plan.columns:
+            values["imaginary_energy"] = energy.imag if is_complex else 0.0
+        if is_complex:
+            measured.doubts.append(doubts.COMPLEX_ENERGY)
+            measured.notes.append(f"E/N has the imaginary part {energy.imag:.3g}")
+        if not root.at.ket.t[1:].any() and not is_eigenstate(model, ket.values):
+            measured.doubts.append(doubts.NO_CLUSTERS)
+        measured.doubts.extend(row_doubts(model, ket.values, values))
+
+    def _derivatives(self, slopes: EnergyDerivatives, measured: Measured) -> None:
+        model = self._plan.job.model
+        for name in self._plan.job.settings.measure.derivatives:
+            first, second = derivative_columns(name)
+            self._announce(second)
+            measured.values[first] = float(slopes.gradient([name])[0]) / len(model.sites)
+            if (hessian := slopes.hessian([name, *model.optimise])) is None:
+                measured.notes.append(f"no {second}: the response of the ket did not converge")
+            else:
+                measured.values[second] = relaxed_curvature(hessian) / len(model.sites)
+
+    def _gap(self, ket: SolvedKet, measured: Measured) -> None:
+        gaps, at = {}, ket.root.at
+        rounding = _ROUNDING * abs(at.contacts).max()
         for name, branch in self._branches.items():
 
             def progress(passes: int, name: str = name) -> None:
-                self._report(Phase("measure", self._order, None, f"{name}, pass {passes}"))
+                self._announce(f"{name}, pass {passes}")
 
-            lowest = branch.lowest(root.point, root.at.weights, progress)
+            lowest = branch.lowest(at.ket.t, at.weights, progress)
             if lowest is None:
                 measured.notes.append(f"no eigenvalue was found for the {name}")
                 continue
             gaps[name] = lowest.real
-            if abs(lowest.imag) > 1e-7 * abs(root.at.contacts).max():
+            if abs(lowest.imag) > rounding:
                 measured.notes.append(
                     f"the {name} is the real part of a complex eigenvalue, {lowest:.6g}".replace("j", "i")
                 )
         if len(gaps) == len(self._branches):
             gaps["gap"] = min(gaps.values())
-            if gaps["gap"] < -1e-7 * abs(root.at.contacts).max():
+            if gaps["gap"] < -rounding:
                 measured.notes.append("the gap is negative: at this order another state lies lower")
-            if momentum := softer_momentum(self.equations.family.problem, root.at.weights):
+                if self._plan.problem.conserved == "sz":  # else a Goldstone mode may only have been overshot
+                    measured.doubts.append(doubts.NEGATIVE_GAP)
+            if momentum := softer_momentum(self._plan.problem, ket.values):
                 measured.notes.append(
                     "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
                     f"k = ({', '.join(map(str, momentum))}): enlarge the cell to reach it"
                 )
         if list(self._branches) == ["gap"] and gaps:
             gaps["gap_minus"] = gaps["gap_plus"] = gaps["gap"]
-        measured.values.update({name: gaps[name] for name in self._columns if name in gaps})
+        measured.values.update({name: gaps[name] for name in self._plan.columns if name in gaps})
+
+    def _announce(self, detail: str) -> None:
+        self._points.report(Phase("measure", self._points.order, None, detail))

@@ -1,14 +1,22 @@
 """Which families of clusters, and which operators on them, a job needs at each order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
 from ccmengine.clusters import Family, make_family
-from ccmengine.model import Job, correlation_operators, quantity_columns, rotate
+from ccmengine.model import (
+    Job,
+    MeasuredOperator,
+    Response,
+    measured_operators,
+    quantity_columns,
+    responses,
+    rotate,
+)
 from ccmengine.observables import excited_problems
 from ccmengine.problem import Operator, Problem
-from ccmengine.solver import pinned_parts
+from ccmengine.solver import pinned_parts, tied
 from ccmengine.tape import bonds_of
 
 HAMILTONIAN = "hamiltonian"
@@ -29,6 +37,8 @@ class Plan:
 
     job: Job
     sectors: tuple[Sector, ...]
+    operators: dict[str, MeasuredOperator]
+    responses: dict[str, Response]
 
     @property
     def problem(self) -> Problem:
@@ -46,23 +56,29 @@ class Plan:
     def families(self, order: int, limit: float = inf) -> list[Family]:
         truncation = self.job.settings.truncation(order)
         return [
-            make_family(
-                sector.problem,
-                truncation,
-                bonds_of([part for parts in sector.operators.values() for part in parts]),
-                excited=sector.excited,
-                limit=limit,
+            tied(
+                make_family(
+                    sector.problem,
+                    truncation,
+                    bonds_of([part for parts in sector.operators.values() for part in parts]),
+                    excited=sector.excited,
+                    limit=limit,
+                )
             )
             for sector in self.sectors
         ]
 
 
 def make_plan(job: Job) -> Plan:
-    problem, measure = rotate(job.model, symmetry=job.settings.symmetry), job.settings.measure
-    parts = pinned_parts(problem)
-    correlations = correlation_operators(job.model, measure) if measure.szsz or measure.ss else {}
-    ground = Sector(
-        problem, False, {HAMILTONIAN: parts, **{name: (terms,) for name, terms in correlations.items()}}
-    )
+    symmetry, measure = job.settings.symmetry, job.settings.measure
+    problem = replace(rotate(job.model, symmetry=symmetry), singles=job.keeps_singles)
+    parts, operators = pinned_parts(problem), measured_operators(job.model, measure, problem)
+    taped = {name: operator.parts for name, operator in operators.items() if operator.parts}
+    sectors = [Sector(problem, False, {HAMILTONIAN: parts, **taped})]
     branches = excited_problems(problem) if measure.gap else {}
-    return Plan(job, (ground, *(Sector(branch, True, {name: parts}) for name, branch in branches.items())))
+    sectors += [Sector(branch, True, {name: parts}) for name, branch in branches.items()]
+    perturbed = {response.columns[0]: response for response in responses(job)}
+    for name, response in perturbed.items():
+        own = replace(rotate(response.model, symmetry=symmetry), singles=response.singles)
+        sectors.append(Sector(own, False, {name: pinned_parts(own)}))
+    return Plan(job, tuple(sectors), operators, perturbed)

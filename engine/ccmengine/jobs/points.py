@@ -6,8 +6,9 @@ from math import isclose
 import numpy as np
 
 from ccmengine.arrays import Vector
+from ccmengine.doubts import MEANINGS
 from ccmengine.events import Event, Journal, Message, Phase, PhaseName
-from ccmengine.jobs.measuring import Measured
+from ccmengine.jobs.solution import Measured
 from ccmengine.model import Job
 from ccmengine.records import CriticalPoint, Point, Status
 from ccmengine.solver import Ending, Parameters, Route, Track
@@ -22,6 +23,12 @@ _FAILURES = {
 def positions_of(job: Job) -> tuple[float, ...]:
     """A point is named by its value of the swept parameter, and by 0 if there is no sweep."""
     return job.settings.sweep.values() if job.settings.sweep else (0.0,)
+
+
+def why_ended(route: Route, track: Track) -> str:
+    if track.ending == Ending.FOLD:
+        return f"the solution ends at a fold at {route.describe(track.fold)}"
+    return _FAILURES.get(Ending(track.ending), KET_FAILED).format(route.describe(track.position))
 
 
 class PendingPoints:
@@ -41,6 +48,13 @@ class PendingPoints:
 
     def pending(self) -> list[float]:
         return [position for position in self.positions if position not in self.done]
+
+    def legs(self, first: float) -> list[tuple[int, list[float]]]:
+        """The positions on either side of the first, outwards, each with its heading."""
+        headings = (-1, 1) if self.positions[0] > self.positions[-1] else (1, -1)
+        return [
+            (h, sorted((p for p in self.positions if (p - first) * h > 0), reverse=h < 0)) for h in headings
+        ]
 
     def parameters(self, position: float) -> Parameters:
         return {**self._defaults, **({self.swept: position} if self.swept else {})}
@@ -85,6 +99,7 @@ class PendingPoints:
             newton_steps=steps,
             seconds=now - self._clock,
             note="; ".join(measured.notes),
+            doubt=" ".join(word for word in MEANINGS if word in measured.doubts),
         )
         self._clock = now
         self.journal.record(self.done[position])
@@ -96,13 +111,9 @@ class PendingPoints:
             self._folds.append(CriticalPoint(self.label, self.order, parameter, value))
             self.journal.record(self._folds[-1])
 
-    def give_up(self, positions: list[float], route: Route, track: Track, steps: int) -> None:
-        """Record the points that a track did not reach, with the reason."""
-        status: Status = "terminated" if track.ending == Ending.FOLD else "failed"
-        if track.ending == Ending.FOLD:
-            note = f"the solution ends at a fold at {route.describe(track.fold)}"
-        else:
-            note = _FAILURES.get(Ending(track.ending), KET_FAILED).format(route.describe(track.position))
+    def give_up(self, positions: list[float], ending: int, note: str, steps: int) -> None:
+        """Record points that were not reached, with the reason."""
+        status: Status = "terminated" if ending == Ending.FOLD else "failed"
         self.journal.report(Message(f"{self.label}: {note}", "info" if status == "terminated" else "warning"))
         for index, position in enumerate(filter(self.is_pending, positions)):
             self.record(position, status, Measured(notes=[note]), 0 if index else steps)

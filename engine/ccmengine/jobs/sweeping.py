@@ -1,107 +1,86 @@
 """Every requested point of one order, reached from the first along the swept parameter, so on one branch."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.jobs.first_point import find_first_point
-from ccmengine.jobs.measuring import Measured
-from ccmengine.jobs.points import KET_FAILED, PendingPoints
-from ccmengine.observables import cluster_table
+from ccmengine.jobs.points import KET_FAILED, PendingPoints, why_ended
+from ccmengine.jobs.solution import Measured, SolvedKet
+from ccmengine.jobs.sweeper import POINT_STATES, Sweeper
 from ccmengine.solver import (
     TOLERANCE,
-    Checkpoint,
     Ending,
     Equations,
     History,
-    Newton,
     ParameterRoute,
     Root,
     Route,
     Track,
     Tracker,
-    part_sizes,
+    packed,
     solve_bra,
+    unpacked,
 )
 
 # After a resume, recorded points that cost less than this in all are solved again. The next ones then start
 # from the same guesses as in an unbroken run, and agree with it to the last digit.
 _REPLAY_SECONDS = 2.0
 _NEAR_FOLD = "close to a fold, where every value but the energy diverges"
-_POINT_STATES = dict.fromkeys(("newton", "tally", "bra"))
 
 
-@dataclass(frozen=True)
-class SolvedKet:
-    position: float
-    root: Root
-    near_fold: bool
-
-
-class OrderSweep:
-    """Ask for the bra of each ket, and record the point, before asking for the next ket."""
-
+class OrderSweep(Sweeper):
     def __init__(self, points: PendingPoints, equations: Equations) -> None:
-        self._points, self._equations = points, equations
-        self._checkpoint = Checkpoint(points.journal, equations.family)
-        self._newton = Newton(equations, self._checkpoint, points.journal.report)
-        self._tabulated = points.nearest_to_default()  # the point whose coefficients are kept
+        super().__init__(points, equations)
         self._history: History | None = None
-        points.n_f = equations.family.n_f
 
     def kets(self) -> Iterator[SolvedKet]:
-        """The ket at each point that has one. The other points are recorded, with the reason."""
         points, problem = self._points, self._equations.family.problem
-        first = find_first_point(points, self._newton, self._checkpoint)
+        first = find_first_point(points, self.newton, self._checkpoint)
         if first is None:
             return
         position = points.position_in(first.values)
-        route = ParameterRoute(problem, points.parameters(position), points.swept or "", part_sizes(problem))
+        route = ParameterRoute.along(problem, points.parameters(position), points.swept)
         point = np.concatenate([[position], first.point[1:]])
-        start = self._checkpoint.get("start", History)
+        start, doubts = self._checkpoint.get("start", History), first.doubt.split()
         if start is None or points.is_pending(position):
-            yield from self._if_solved(position, self._newton.solve(route, point, TOLERANCE), first.near_fold)
+            yield from self._if_solved(
+                position, self.newton.solve(route, point, TOLERANCE), first.near_fold, doubts
+            )
             start = self._history
-            self._checkpoint.put(start=start, **_POINT_STATES)
-        for heading in (-1, 1) if points.positions[0] > points.positions[-1] else (1, -1):
-            yield from self._follow(route, point, start, heading)
+            self._checkpoint.put(start=start, **POINT_STATES)
+        for heading, ahead in points.legs(position):
+            yield from self._follow(route, point, start, heading, ahead, doubts)
 
     def bra(self, ket: SolvedKet) -> Vector | None:
-        """None if it does not converge, and the point is then recorded as failed."""
-        history, root = self._history, ket.root
+        history, root, family = self._history, ket.root, self._equations.family
         self._points.announce("bra")
-        guess = history.bra(ket.position) if history else None
-        bra = solve_bra(root, guess, self._checkpoint, self._newton.watch)
+        guess = unpacked(family, history.bra(ket.position)) if history else None
+        bra = solve_bra(root, guess, self._checkpoint, self.newton.watch)
         if bra is None:
             measured = Measured(notes=["the bra equations did not converge"])
-            self._points.record(ket.position, "failed", measured, self._newton.steps, root.residual)
+            self._points.record(ket.position, "failed", measured, self.newton.steps, root.residual)
         else:
-            self._history = (
-                history.with_solution(root.point, bra) if history else History(np.array([[root.point, bra]]))
-            )
+            both = root.point, packed(family, bra)
+            self._history = history.with_solution(*both) if history else History(np.array([both]))
         return bra
 
-    def record(self, ket: SolvedKet, bra: Vector, measured: Measured) -> None:
-        points = self._points
-        if ket.near_fold:
-            measured.notes.append(_NEAR_FOLD)
-        if ket.position == self._tabulated or not any(point.values for point in points.done.values()):
-            table = cluster_table(self._equations, ket.root.at.ket, bra, points.parameters(ket.position))
-            points.journal.record_clusters(table)
-        points.record(ket.position, "converged", measured, self._newton.steps, ket.root.residual)
-
     def _follow(
-        self, route: Route, first: Vector, start: History | None, heading: int
+        self,
+        route: Route,
+        first: Vector,
+        start: History | None,
+        heading: int,
+        ahead: list[float],
+        doubts: list[str],
     ) -> Iterator[SolvedKet]:
         points, checkpoint = self._points, self._checkpoint
-        ahead = sorted((p for p in points.positions if (p - first[0]) * heading > 0), reverse=heading < 0)
         pending = list(filter(points.is_pending, ahead))
         if not pending:
             return
-        tracker, leg = Tracker(self._newton, route, heading), "up" if heading > 0 else "down"
-        track, history = checkpoint.get(f"{leg}trail", Track), checkpoint.get(f"{leg}history", History)
+        tracker, leg = Tracker(self.newton, route, heading, self._order_at), "up" if heading > 0 else "down"
+        track, history = checkpoint.get(f"{leg}track", Track), checkpoint.get(f"{leg}history", History)
         if track is None or (pending[0] - track.knots[0, 0, 0]) * heading < 0:
             track, history = tracker.start(first), None
         self._history = history = history or start
@@ -111,7 +90,7 @@ class OrderSweep:
             pending = replayed + pending
 
         def keep(state: Track) -> None:
-            checkpoint.put(**{f"{leg}trail": state}, newton=None)
+            checkpoint.put(**{f"{leg}track": state}, newton=None)
 
         for index, position in enumerate(pending):
             points.announce("newton", route.describe(position))
@@ -120,14 +99,19 @@ class OrderSweep:
             if not tracker.has_passed(track, position):
                 if track.ending == Ending.FOLD and points.swept:
                     points.record_fold(points.swept, track.fold)
-                points.give_up(pending[index:], route, track, self._newton.steps)
-                checkpoint.put(**_POINT_STATES)
+                points.give_up(pending[index:], track.ending, why_ended(route, track), self.newton.steps)
+                checkpoint.put(**POINT_STATES)
                 return
-            yield from self._if_solved(position, root, tracker.is_near_fold(track, position))
-            checkpoint.put(**{f"{leg}history": self._history}, **_POINT_STATES)
+            on_the_way = [*doubts, *tracker.doubts(track, position)]
+            yield from self._if_solved(position, root, tracker.is_near_fold(track, position), on_the_way)
+            checkpoint.put(**{f"{leg}history": self._history}, **POINT_STATES)
 
-    def _if_solved(self, position: float, root: Root | None, near_fold: bool) -> Iterator[SolvedKet]:
+    def _if_solved(
+        self, position: float, root: Root | None, near_fold: bool, doubts: list[str]
+    ) -> Iterator[SolvedKet]:
         if root is None:
-            self._points.record(position, "failed", Measured(notes=[KET_FAILED]), self._newton.steps)
+            self._points.record(position, "failed", Measured(notes=[KET_FAILED]), self.newton.steps)
         else:
-            yield SolvedKet(position, root, near_fold)
+            yield SolvedKet(
+                position, self._points.parameters(position), root, (_NEAR_FOLD,) * near_fold, tuple(doubts)
+            )

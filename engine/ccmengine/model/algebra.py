@@ -6,18 +6,18 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine.model.geometry import Floats, moved
+from ccmengine.model.geometry import moved
 from ccmengine.problem import Factor, Operator, Site, Term
 
 ROUNDING = 1e-13
 
-# sx, sy and sz (rows) in terms of s+, s- and sz (columns), which shift sz by _SHIFTS.
-_LADDER = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
-_SHIFTS = (1, -1, 0)
+# sx, sy and sz (rows) in terms of s+, s- and sz (columns), which shift sz by SHIFTS.
+LADDER = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
+SHIFTS = (1, -1, 0)
 
 Monomial = tuple[int, int]  # (shift, z_power), as in Factor
 Word = tuple[int, ...]  # a product of s+ (1), s- (-1) and sz (0), left to right
-Summand = tuple[complex, tuple[Factor, ...]]
+Summand = tuple[float, tuple[Factor, ...]]
 
 
 def _normal_form(word: Word, two_s: int) -> list[tuple[float, Monomial]]:
@@ -35,7 +35,7 @@ def _normal_form(word: Word, two_s: int) -> list[tuple[float, Monomial]]:
     return [(weight * factor, monomial) for weight, (factor, monomial) in reduced if factor]
 
 
-def _expanded(weight: complex, words: dict[Site, Word], two_s: tuple[int, ...]) -> Iterator[Summand]:
+def expanded(weight: float, words: dict[Site, Word], two_s: tuple[int, ...]) -> Iterator[Summand]:
     for choice in product(*(_normal_form(word, two_s[site.basis]) for site, word in words.items())):
         scale, factors = weight, []
         for site, (share, monomial) in zip(words, choice, strict=True):
@@ -45,47 +45,19 @@ def _expanded(weight: complex, words: dict[Site, Word], two_s: tuple[int, ...]) 
         yield scale, tuple(factors)
 
 
-def _in_ladder_basis(matrix: Floats) -> list[tuple[complex, int, int]]:
-    """The non-zero entries of a bilinear form in (sx, sy, sz), rewritten for (s+, s-, sz)."""
-    entries = _LADDER.T @ matrix @ _LADDER
-    present = np.abs(entries) > ROUNDING * np.abs(matrix).max()
-    return [(complex(entries[a, b]), _SHIFTS[a], _SHIFTS[b]) for a, b in np.argwhere(present)]
-
-
-def linear(vector: Floats, site: Site, two_s: tuple[int, ...]) -> Iterator[Summand]:
-    """vector . s"""
-    for weight, shift in zip(vector @ _LADDER, _SHIFTS, strict=True):
-        yield from _expanded(complex(weight), {site: (shift,)}, two_s)
-
-
-def bilinear(matrix: Floats, first: Site, second: Site, two_s: tuple[int, ...]) -> Iterator[Summand]:
-    """s(first) . matrix . s(second), where the two sites may be the same."""
-    for weight, a, b in _in_ladder_basis(matrix):
-        words: dict[Site, Word] = {first: (a, b)} if first == second else {first: (a,), second: (b,)}
-        yield from _expanded(weight, words, two_s)
-
-
-def bilinear_squared(
-    scale: float, matrix: Floats, first: Site, second: Site, two_s: tuple[int, ...]
-) -> Iterator[Summand]:
-    """scale (s(first) . matrix . s(second))^2 on two distinct sites."""
-    for (left, a, b), (right, c, d) in product(_in_ladder_basis(matrix), repeat=2):
-        yield from _expanded(scale * left * right, {first: (a, c), second: (b, d)}, two_s)
-
-
 def in_home_cell(factors: Iterable[Factor]) -> tuple[Factor, ...]:
     """The standard form of a product: sites ascending, translated to put the first in the home cell."""
     ordered = sorted(factors)
     return tuple(Factor(moved(site, ordered[0].site.cell, -1), *powers) for site, *powers in ordered)
 
 
-def real_part(summands: Iterable[Summand]) -> Operator:
+def collected(summands: Iterable[Summand]) -> Operator:
     """Collect like terms, and drop those that cancel to within rounding."""
     totals: dict[tuple[Factor, ...], float] = defaultdict(float)
     sizes: dict[tuple[Factor, ...], float] = defaultdict(float)
     for weight, factors in summands:
         key = in_home_cell(factors)
-        totals[key] += weight.real
+        totals[key] += weight
         sizes[key] += abs(weight)
     return tuple(
         Term(total, key) for key, total in sorted(totals.items()) if abs(total) > ROUNDING * sizes[key]

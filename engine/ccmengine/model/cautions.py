@@ -1,87 +1,92 @@
 """Warnings about models that can be solved but may not be what their author meant."""
 
-from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
-from math import prod
 
-from ccmengine.model.geometry import (
-    HOME,
-    Pair,
-    bond_pairs,
-    expanded_bonds,
-    locale_graph,
-    moved,
-    neighbour_shells,
-)
-from ccmengine.model.model import Job, Model
+import numpy as np
+
+from ccmengine.model.assessing import has_free_angle
+from ccmengine.model.bonds import bond_pairs, connected_pieces, expanded_bonds, locale_graph, marks_locale
+from ccmengine.model.classical import classical_energy, classical_optimum, state_energy
+from ccmengine.model.describe import bond_place
+from ccmengine.model.expressions import names_in
+from ccmengine.model.geometry import Pair, cartesian_momenta
+from ccmengine.model.locales import neglected_pairs, steps_between
+from ccmengine.model.magnons import spin_waves
+from ccmengine.model.model import Job, Model, flattened, once_per_model
 from ccmengine.model.rotation import rotate
-from ccmengine.problem import Problem, Site
+from ccmengine.model.row_checks import lower_states
+from ccmengine.model.shells import neighbour_shells, resolved
+from ccmengine.settings import Settings
 
 _TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle typed to four digits passes
+_UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode
 _CLOSE_SHELLS = 0.01  # of the nearest-neighbour distance
-_MAX_VISITS = 20_000
+_CHECKED_POINTS = 5  # of a sweep
+_PIECES = ("finite groups", "chains", "layers")
 
 
 def model_warnings(job: Job) -> list[str]:
-    """One sentence or two each; empty for a sound model."""
-    model = job.model
-    return [
+    """One or a few sentences each; empty for a sound model."""
+    return list(_warnings(job.model, job.settings))
+
+
+@once_per_model
+def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
+    job = Job(model, settings)
+    return (
         *_model_state(job),
+        *_free_angle(job),
         *_constant_terms(model),
-        *_locale(model),
-        *_close_shells(job),
+        *_connections(model),
+        *_locale(job),
+        *_shells(job),
         *_overlapping_bonds(model),
-    ]
-
-
-def _sample_points(job: Job) -> list[Mapping[str, float]]:
-    # H is at most quadratic in a parameter, so a torque that vanishes at three values vanishes at all.
-    sweep = job.settings.sweep
-    if sweep is None:
-        return [job.model.parameters]
-    values = (sweep.start, sweep.stop, (sweep.start + sweep.stop) / 2)
-    return [{**job.model.parameters, sweep.parameter: value} for value in values]
-
-
-def _single_flips(problem: Problem, values: Mapping[str, float]) -> tuple[list[int], list[int]]:
-    """The sites that H flips singly out of the model state, and those where one flip lowers its energy."""
-    torque, cost, size = ([0.0] * len(problem.two_s) for _ in range(3))
-    for part in problem.parts:
-        for coefficient, factors in part.terms:
-            spins = [problem.two_s[factor.site.basis] / 2 for factor in factors]
-            unflipped = prod((-s) ** factor.z_power for s, factor in zip(spins, factors, strict=True))
-            value = coefficient * part.weight(values) * unflipped
-            shifts = [factor.shift for factor in factors if factor.shift]
-            for s, ((basis, _), shift, z_power) in zip(spins, factors, strict=True):
-                if shifts == [1] == [shift]:
-                    torque[basis] += value
-                    size[basis] += abs(value)
-                elif not shifts:
-                    change = value * ((1 - 1 / s) ** z_power - 1)
-                    cost[basis] += change
-                    size[basis] += abs(change)
-    sites = range(len(size))
-    pulled = [b for b in sites if abs(torque[b]) > _TORQUE_TOLERANCE * size[b] / 2]
-    return pulled, [b for b in sites if cost[b] < -1e-9 * size[b]]
+    )
 
 
 def _model_state(job: Job) -> Iterator[str]:
-    problem = rotate(job.model, symmetry=False)
-    points = _sample_points(job)
-    pulled, unstable = zip(*(_single_flips(problem, values) for values in points), strict=True)
-    sweep = job.settings.sweep
-    for values, sites in zip(points, pulled, strict=True):
-        if sites:
-            where = f" at {sweep.parameter} = {values[sweep.parameter]:g}" if sweep else ""
-            yield (
-                f"The model state is not classically stationary{where}: there is a torque on "
-                f"{_sites(sites)}. Results may converge slowly; check the directions."
-            )
-            break
-    if all(unstable):
+    sweep, points = job.settings.sweep, job.points(_CHECKED_POINTS)
+    # The ends of a sweep are the likeliest to be at fault.
+    for values in (points[0], *points[:0:-1]):
+        where = f" at {sweep.parameter} = {values[sweep.parameter]:g}" if sweep else ""
+        if text := _state_fault(job.model, classical_optimum(job.model, values), where):
+            yield text
+            return
+
+
+def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
+    waves, own = (
+        spin_waves(rotate(model, symmetry=False), values),
+        state_energy(classical_energy(model, values), model, values),
+    )
+    lower = lower_states(model).below(own, values)
+    found = ""
+    if lower:
+        found = f" Its classical E/N is {own:.6g}, and {lower.description} gives {lower.energy:.6g}, "
+        found += f"which is lower by {own - lower.energy:.3g}."
+    if pulled := np.flatnonzero(np.abs(waves.torques) > _TORQUE_TOLERANCE * waves.sizes / 2).tolist():
+        return (
+            f"The model state is not classically stationary{where}: there is a torque on {_sites(pulled)}.{found} "
+            "Results may converge slowly; check the directions."
+        )
+    advice = "Quantum fluctuations can favour such a state, but compare with the other before you trust it."
+    softest, phases = waves.softest()
+    if softest < -_UNSTABLE * waves.sizes.max():
+        momentum = ", ".join(
+            f"{x + 0.0:.4g}" for x in cartesian_momenta(model, phases).round(12)[: len(model.vectors[0])]
+        )
+        sign = " Note that j > 0 is antiferromagnetic." if own > 0 else ""
+        fault = f"not a classical minimum{where}: spin waves are unstable at k = [{momentum}]"
+        return f"The model state is {fault}.{found} {advice}{sign}"
+    return found and f"The model state is not the classical ground state{where}.{found} {advice}"
+
+
+def _free_angle(job: Job) -> Iterator[str]:
+    if not job.model.optimise and has_free_angle(job):
         yield (
-            f"The model state is not a classical minimum: one flip on {_sites(unstable[0])} lowers its "
-            "energy, so the solution may not be the ground state. Note that j > 0 is antiferromagnetic."
+            "M is the spin along the model state, and depends on its angles, which no symmetry fixes here. With "
+            "one-flip clusters E/N hardly does, so a zero of M marks no transition. To let the energy fix "
+            "the angles, make them parameters and list them under optimise in [state]."
         )
 
 
@@ -92,10 +97,10 @@ def _sites(bases: list[int]) -> str:
 
 
 def _constant_terms(model: Model) -> Iterator[str]:
-    if halves := [basis for basis, site in enumerate(model.sites) if site.two_s == 1 and site.d]:
+    if halves := [b for b, site in enumerate(model.sites) if site.two_s == 1 and (site.d or site.anisotropy)]:
         yield (
             f"Single-ion anisotropy on spin 1/2 ({_sites(halves)}) is only a constant: "
-            "it adds d/4 to the energy of such a site and changes nothing else."
+            "it adds a quarter of d, or of the matrix's trace, to the energy of such a site and changes nothing else."
         )
     for first, second, bond in expanded_bonds(model):
         if bond.biquadratic and model.two_s[first.basis] == model.two_s[second.basis] == 1:
@@ -103,58 +108,86 @@ def _constant_terms(model: Model) -> Iterator[str]:
             break
 
 
-def _locale(model: Model) -> Iterator[str]:
-    partners: dict[int, set[Site]] = defaultdict(set)
-    for first, second, _ in expanded_bonds(model):
-        partners[first.basis].add(second)
-    bonded = partners.keys() | {site.basis for group in partners.values() for site in group}
-    if loose := [basis for basis in range(len(model.sites)) if basis not in bonded]:
+def _connections(model: Model) -> Iterator[str]:
+    pairs = [(first, second) for first, second, _ in expanded_bonds(model)]
+    if loose := sorted(set(range(len(model.sites))) - {site.basis for pair in pairs for site in pair}):
         yield f"No bond reaches {_sites(loose)}."
-    neighbours: dict[int, list[Site]] = defaultdict(list)
-    for first, second in locale_graph(model):
-        neighbours[first.basis].append(second)
-        neighbours[second.basis].append(moved(first, second.cell, -1))
-    for basis, targets in partners.items():
-        if missed := _unreached(Site(basis, HOME), targets, neighbours):
+    elif (span := max(span for _, span in connected_pieces(pairs))) < model.dimension:
+        dimers = not span and {size for size, _ in connected_pieces(pairs)} == {2}
+        yield (
+            f"The bonds form only separate {'dimers' if dimers else _PIECES[span]}, though the lattice has "
+            f"{model.dimension} dimension{'s' * (model.dimension > 1)}. Check the distances and the neighbours of "
+            "each bond: a position is in units of the lattice vectors, and cartesian takes one in units of length."
+        )
+
+
+def _locale(job: Job) -> Iterator[str]:
+    model, sweep = job.model, job.settings.sweep
+    cure = "Set locale = true on every [[bond]] that clusters should grow along"
+    cure += "." if marks_locale(model) or model.locale.is_automatic else ', or locale = "auto" in [solve].'
+    for values in job.points(3):
+        if neglected := neglected_pairs(model, values):
+            where = f" at {sweep.parameter} = {values[sweep.parameter]:g}" if sweep else ""
             yield (
-                f"The locale graph does not connect the bond between sites {basis + 1} and "
-                f"{min(missed).basis + 1}, so no cluster of any order spans it and it acts only as a mean "
-                "field. Set locale = true on every [[bond]] that clusters should grow along."
+                f"Clusters hardly grow along {_entries(model, neglected)}, too strong to leave out{where}, so results "
+                f"converge slowly or to a wrong limit. {cure}"
             )
-            break
+            return
+    steps = steps_between(
+        locale_graph(model), [(first, second) for first, second, _ in expanded_bonds(model)]
+    )
+    if missed := {pair for pair, count in steps.items() if count == np.inf}:
+        yield (
+            f"The locale graph does not connect {_entries(model, missed)}, so no cluster spans that weak coupling. "
+            f"It acts as a mean field, and the rest of its energy is added to the uncertainty. {cure}"
+        )
 
 
-def _unreached(start: Site, targets: set[Site], neighbours: Mapping[int, list[Site]]) -> set[Site]:
-    missed, seen, queue = set(targets), {start}, deque([start])
-    while queue and missed and len(seen) < _MAX_VISITS:
-        here = queue.popleft()
-        for step in neighbours[here.basis]:
-            if (site := moved(step, here.cell)) not in seen:
-                seen.add(site)
-                missed.discard(site)
-                queue.append(site)
-    return missed
+def _entries(model: Model, pairs: set[Pair]) -> str:
+    entries = enumerate(zip(model.bonds, bond_pairs(model), strict=True), 1)
+    named = [
+        f"bond {n} ({bond_place(bond)})"
+        for n, (bond, own) in entries
+        if bond.couplings and pairs.intersection(own)
+    ]
+    return ", ".join(named if len(named) <= 4 else [*named[:4], "..."])
 
 
-def _close_shells(job: Job) -> Iterator[str]:
+def _shells(job: Job) -> Iterator[str]:
     model, measure = job.model, job.settings.measure
-    by_default = 0 if any(bond.locale for bond in model.bonds) else 1
-    used = max(by_default, measure.szsz, measure.ss, *(bond.shell or 0 for bond in model.bonds))
-    distances = [shell.distance for shell in neighbour_shells(model, used + 1)]
-    for r in range(1, used + 1):
-        if distances[r] - distances[r - 1] < _CLOSE_SHELLS * distances[0]:
+    # A merge matters where shells are counted. For the locale graph alone it is harmless.
+    counted = max(measure.szsz, measure.ss, *(bond.shell or 0 for bond in model.bonds), 0)
+    shells = neighbour_shells(model, counted + 1)
+    for number, shell in enumerate(shells[:counted], 1):
+        if len(parts := resolved(model, shell)) > 1 and model.tolerance is None:
             yield (
-                f"Shells {r} and {r + 1} lie at nearly one distance ({distances[r - 1]:.5g} and "
-                f"{distances[r]:.5g}). If they are meant to be one shell, give the vectors and positions "
+                f"Shell {number} merges distances that differ ({parts[0].distance:.6g} to {parts[-1].distance:.6g}), "
+                "and later shells are numbered accordingly. If a table counts them apart, give each bond its "
+                "distance in place of a shell, or set tolerance = 0 in [lattice]."
+            )
+            return
+    for r in range(1, counted + 1):
+        if (
+            shells[r].distance - shells[r - 1].distance < _CLOSE_SHELLS * shells[0].distance
+            and model.tolerance is None
+        ):
+            yield (
+                f"Shells {r} and {r + 1} lie at nearly one distance ({shells[r - 1].distance:.5g} and "
+                f"{shells[r].distance:.5g}). If they are meant to be one shell, give the vectors and positions "
                 'more digits, or write fractions such as "1/3".'
             )
-            break
+            return
 
 
 def _overlapping_bonds(model: Model) -> Iterator[str]:
-    owners: dict[tuple[Pair, str], int] = {}
+    owners: dict[tuple[Pair, object], int] = {}
     for number, (bond, pairs) in enumerate(zip(model.bonds, bond_pairs(model), strict=True), 1):
-        kinds = [kind for kind in bond.couplings if kind != "delta"]
+        # An entry with parameters of its own is a perturbation that was laid over the other on purpose.
+        kinds = [
+            (kind, frozenset(name for entry in flattened(value) for name in names_in(entry)))
+            for kind, value in bond.couplings.items()
+            if kind != "delta"
+        ]
         earlier = min((owners.setdefault((p, kind), number) for p in pairs for kind in kinds), default=number)
         if earlier != number:
             yield f"Bonds {earlier} and {number} share pairs, and their couplings add up on those."

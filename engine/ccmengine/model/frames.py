@@ -1,99 +1,129 @@
-"""Local spin axes in which the model state points down and the Hamiltonian is real.
+"""Local spin axes in which the model state points down.
 
-All sites share one local y axis, normal to every spin. Complex conjugation reverses sy alone, so H is real
-exactly when it is unchanged by the mirror in spin space whose normal is that axis.
+Complex conjugation reverses sy alone. So where all sites share one y axis, H is real exactly when it is unchanged
+by the mirror in spin space whose normal is that axis. Such frames are offered first.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from math import atan2, cos, hypot, prod, sin, tau
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import atan2, cos, hypot, sin, tau
+from typing import Any
 
 import numpy as np
 
-from ccmengine.errors import InputError
-from ccmengine.model.couplings import AXES, Couplings, couplings_by_parameters
+from ccmengine.model.couplings import AXES, GENERATORS, couplings_at, interactions
+from ccmengine.model.expressions import Values
 from ccmengine.model.geometry import Floats
 from ccmengine.model.model import Model
+from ccmengine.model.sampling import general_values
+from ccmengine.model.state import (
+    ANGLE_TOLERANCE,
+    ROUND_ANGLE,
+    home_directions,
+    normalised,
+    rotation,
+    snapped_angle,
+    turns,
+    unit,
+)
 
-ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
-_ROUND_ANGLE = tau / 24
 _EXACT = 1e-12
+_OFF_EVERY_PATH = unit([0.3183, 0.5772, 0.7520])  # a direction that no spin is likely to pass through
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Frames:
-    """`axes[b]` has the local x, y and z axes of site b as its rows, in laboratory components.
+    """Each site's y axis is the part of its `reference` that lies across its spin, then turned by its `gauge`.
 
-    `charges` is None unless the state is collinear; then it holds the change per flip of the total spin
-    along the state's axis, which points along the net moment.
+    `fixed` holds the directions, if they depend on no parameter. `charges` is None unless the state is collinear;
+    then it holds the change per flip of the total spin along the state's axis, which points along the net moment.
     """
 
-    axes: Floats
+    model: Model
+    references: Floats
+    fixed: Floats | None
     charges: tuple[int, ...] | None
+    gauge: Floats | None = None
+
+    def axes(self, values: Values) -> Any:
+        """[..., site, local axis, laboratory component]"""
+        up = home_directions(self.model, values) if self.fixed is None else self.fixed
+        y = normalised(self.references - (self.references * up).sum(axis=-1, keepdims=True) * up)
+        axes = np.stack([np.einsum("iab,...i,...b->...a", GENERATORS, up, y), y, -up], axis=-2)
+        return axes if self.gauge is None else rotation(AXES[2], -self.gauge) @ axes
+
+    def turned(self, gauge: Floats) -> "Frames":
+        return replace(self, gauge=gauge)
 
 
-def local_frames(model: Model, parts: Mapping[tuple[str, ...], Couplings] | None = None) -> Frames:
-    parts = couplings_by_parameters(model) if parts is None else parts
-    typed = np.array([_unit(np.array(site.direction)) for site in model.sites])
+def candidate_frames(model: Model) -> Iterator[Frames]:
+    """The likeliest to make H real comes first."""
+    if model.depends_on_parameters([site.direction for site in model.sites]):
+        yield _moving_frames(model)
+        return
+    typed = home_directions(model, {})
     crossed = np.cross(typed[0], typed)
     sines = np.linalg.norm(crossed, axis=1)
     if sines.max() < ANGLE_TOLERANCE:
         axis = _snapped(typed[0])
         signs = np.sign(typed @ axis)
-        directions = np.outer(signs, axis)
-        normals = list(_normals_to(axis, parts))
-        hopping = _antiparallel_exchange(model, parts, signs)
-        normals.sort(key=lambda normal: round(float(hopping @ normal**2), 9))
-        upward = np.sign(signs @ model.two_s) or np.sign(axis[np.abs(axis).argmax()])
-        charges = tuple(int(-upward * sign) for sign in signs)
-    else:
-        normal = np.linalg.svd(typed)[2][2]
-        if np.abs(typed @ normal).max() > ANGLE_TOLERANCE:
-            raise InputError(
-                "the model state is not coplanar, so it would need complex amplitudes, which are not "
-                "supported; the direction of every site must lie in one plane",
-                key="site",
+        hopping = _antiparallel_exchange(model, signs)
+        for normal in sorted(
+            _normals_to(axis, model), key=lambda normal: round(float(hopping @ normal**2), 9)
+        ):
+            yield Frames(
+                model, np.tile(normal, (len(typed), 1)), np.outer(signs, axis), _charges(model, signs, axis)
             )
-        widest = crossed[np.argmax(sines > 0.6 * sines.max())]  # not the largest: rounding breaks its ties
-        normals = [_snapped(normal * np.sign(normal @ widest))]
-        directions, charges = _snapped_in_plane(typed, normals[0]), None
-    obstacles = []
-    for normal in normals:
-        obstacle = next(_imaginary_terms(model, parts, normal), None)
-        if obstacle is None:
-            return Frames(np.array([(np.cross(normal, -up), normal, -up) for up in directions]), charges)
-        obstacles.append(obstacle)
-    raise InputError(
-        f"the model would need complex amplitudes, which are not supported: {obstacles[0]} is not "
-        "mirror-symmetric about a plane that holds the model state and suits the other terms",
-        key="site",
-    )
+        return
+    normal = np.linalg.svd(typed)[2][2]
+    if np.abs(typed @ normal).max() > ANGLE_TOLERANCE:
+        yield Frames(model, np.array([_reference(model, spin[None]) for spin in typed]), typed, None)
+        return
+    widest = crossed[np.argmax(sines > 0.6 * sines.max())]  # not the largest: rounding breaks its ties
+    normal = _snapped(normal * np.sign(normal @ widest))
+    yield Frames(model, np.tile(normal, (len(typed), 1)), _snapped_in_plane(typed, normal), None)
 
 
-def local_field(field: Floats, axes: Floats) -> Floats:
-    """A field's components along `axes`, less those that only come from rounded directions."""
-    components = axes @ field
-    return np.where(np.abs(components) < ANGLE_TOLERANCE * hypot(*field), 0.0, components)
+def _moving_frames(model: Model) -> Frames:
+    spins = home_directions(model, general_values(model))
+    spins = spins[np.isfinite(spins).all(axis=(1, 2))]
+    normal = _normal_of(spins.reshape(-1, 3))
+    references = [_reference(model, own) if normal is None else normal for own in spins.swapaxes(0, 1)]
+    overlaps = np.einsum("sbi,si->sb", spins, spins[:, 0])
+    collinear = np.abs(overlaps - np.sign(overlaps[0])).max() < _EXACT
+    charges = _charges(model, np.sign(overlaps[0]), spins[0, 0]) if collinear else None
+    return Frames(model, np.array(references), None, charges)
 
 
-def _unit(vector: Floats) -> Floats:
-    scaled = vector / np.abs(vector).max()  # keeps tiny vectors clear of underflow
-    return scaled / hypot(*scaled)
+def _normal_of(spins: Floats) -> Floats | None:
+    """Of the one plane that holds them all."""
+    _, sizes, axes = np.linalg.svd(np.vstack([spins, np.zeros((2, 3))]), full_matrices=False)
+    return axes[2] * np.sign(axes[2] @ _OFF_EVERY_PATH) if sizes[2] < _EXACT < sizes[1] else None
 
 
-def _snapped_angle(angle: float, origins: list[float], steps: tuple[float, ...] = (_ROUND_ANGLE,)) -> float:
-    for origin in origins:
-        for step in steps:
-            exact = origin + step * round((angle - origin) / step)
-            if abs(exact - angle) < ANGLE_TOLERANCE:
-                return exact
-    return angle
+def _reference(model: Model, spins: Floats) -> Floats:
+    """For one site, whose spin takes these directions: an axis that it keeps a fixed angle to, if there is one."""
+    if (normal := _normal_of(spins)) is not None:
+        return normal
+    for axis in (*([unit(model.spiral.axis)] if model.spiral else []), *AXES[::-1]):
+        if np.ptp(spins @ axis) < _EXACT and abs(spins[0] @ axis) < 0.99:
+            return axis
+    return _OFF_EVERY_PATH
 
 
-def _snapped(unit: Floats) -> Floats:
+def _charges(model: Model, signs: Floats, axis: Floats) -> tuple[int, ...] | None:
+    if model.spiral:
+        turned = rotation(unit(model.spiral.axis), turns(model, general_values(model))) @ axis
+        if np.abs(turned - axis).max() > ANGLE_TOLERANCE:
+            return None
+    upward = np.sign(signs @ model.two_s) or np.sign(axis[np.abs(axis).argmax()])
+    return tuple(int(-upward * sign) for sign in signs)
+
+
+def _snapped(direction: Floats) -> Floats:
     """A unit vector moved to round polar angles, if it is within the tolerance of them."""
-    x, y, z = np.where(np.abs(unit) < ANGLE_TOLERANCE, 0.0, unit)
-    polar, azimuth = _snapped_angle(atan2(hypot(x, y), z), [0.0]), _snapped_angle(atan2(y, x), [0.0])
+    x, y, z = np.where(np.abs(direction) < ANGLE_TOLERANCE, 0.0, direction)
+    polar, azimuth = snapped_angle(atan2(hypot(x, y), z), [0.0]), snapped_angle(atan2(y, x), [0.0])
     exact = np.array([sin(polar) * cos(azimuth), sin(polar) * sin(azimuth), cos(polar)])
     return np.where(np.abs(exact) < _EXACT, 0.0, exact)
 
@@ -101,55 +131,35 @@ def _snapped(unit: Floats) -> Floats:
 def _snapped_in_plane(typed: Floats, normal: Floats) -> Floats:
     """Directions put in the plane, at round angles to one another where they nearly are."""
     level = np.cross(AXES[2], normal)
-    first = _unit(level) if level.any() else AXES[0]
+    first = unit(level) if level.any() else AXES[0]
     second = np.cross(normal, first)
-    steps = (_ROUND_ANGLE, tau / (2 * len(typed)))  # the second: the pitch of a spiral that fits the cell
+    steps = (ROUND_ANGLE, tau / (2 * len(typed)))  # the second: the pitch of a spiral that fits the cell
     angles: list[float] = []
     for direction in typed:
-        angles.append(_snapped_angle(atan2(direction @ second, direction @ first), [*angles, 0.0], steps))
+        angles.append(snapped_angle(atan2(direction @ second, direction @ first), [*angles, 0.0], steps))
     return np.outer(np.cos(angles), first) + np.outer(np.sin(angles), second)
 
 
-def _normals_to(axis: Floats, parts: Mapping[tuple[str, ...], Couplings]) -> Iterator[Floats]:
-    """Every candidate for the y axis of a collinear state: its plane holds a field or a laboratory axis."""
-    fields = [_unit(field) for part in parts.values() for field in part.fields.values() if field.any()]
-    for other in (AXES[2], AXES[0], AXES[1], *fields):
+def _normals_to(axis: Floats, model: Model) -> Iterator[Floats]:
+    """Candidates for the y axis of a collinear cell: the spiral's axis, or normal to a laboratory axis or field."""
+    if model.spiral and abs(axis @ unit(model.spiral.axis)) < ANGLE_TOLERANCE:
+        yield unit(model.spiral.axis)
+        return
+    sample = {name: samples[0] for name, samples in general_values(model).items()}
+    fields = {tuple(each.tensor(sample)): None for each in interactions(model) if each.kind == "field"}
+    for other in (AXES[2], AXES[0], AXES[1], *(unit(field) for field in fields if any(field))):
         normal = np.cross(axis, other)
         if hypot(*normal) > ANGLE_TOLERANCE / 2:
-            yield _unit(normal)
+            yield unit(normal)
 
 
-def _antiparallel_exchange(model: Model, parts: Mapping[tuple[str, ...], Couplings], signs: Floats) -> Floats:
+def _antiparallel_exchange(model: Model, signs: Floats) -> Floats:
     """The direction of (jx, jy, jz) summed over antiparallel pairs.
 
     With y along the weakest exchange, a flip hops between such pairs with a negative amplitude, which puts
     the softest mode at k = 0 in the local frames.
     """
-    total = np.zeros(3)
-    for names, part in parts.items():
-        for (first, second), exchange in part.exchange.items():
-            if signs[first.basis] != signs[second.basis]:
-                total += prod(model.parameters[name] for name in names) * exchange
-    return _unit(total) if total.any() else total
-
-
-def _imaginary_terms(
-    model: Model, parts: Mapping[tuple[str, ...], Couplings], normal: Floats
-) -> Iterator[str]:
-    """Names of the terms that the mirror with this normal changes."""
-
-    def keeps(diagonal: Floats) -> bool:
-        image = diagonal * normal
-        return hypot(*(image - (image @ normal) * normal)) <= _EXACT * np.abs(diagonal).max()
-
-    for names, part in parts.items():
-        where = f" (for general {' and '.join(names)})" if names else ""
-        for basis, field in part.fields.items():
-            if local_field(field, normal[None])[0]:
-                yield f"the field on site {basis + 1}{where}"
-        for (first, second), exchange in part.exchange.items():
-            if not keeps(exchange):
-                yield f"the exchange between sites {first.basis + 1} and {second.basis + 1}{where}"
-        for basis, d in part.anisotropy.items():
-            if model.two_s[basis] > 1 and not keeps(d * AXES[2]):
-                yield f"the anisotropy d of site {basis + 1}{where}"
+    couplings = couplings_at(model, {})
+    antiparallel = [signs[first.basis] != signs[second.basis] for first, second in couplings.pairs]
+    total = np.diag(couplings.exchange[antiparallel].sum(axis=0))
+    return unit(total) if total.any() else total

@@ -1,36 +1,35 @@
 """A spin model as its file states it: in the laboratory frame, with bonds not yet expanded."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
+from ccmengine.model.expressions import Expression, names_in
 from ccmengine.settings import Settings
 
 FORMAT = 1
 
-Coupling = float | str  # a number, a parameter's name, or a name after a minus sign
 Vector = tuple[float, float, float]
+Triple = tuple[Expression, Expression, Expression]
+Matrix = tuple[Triple, Triple, Triple]
 
-BOND_COUPLINGS = ("j", "delta", "jx", "jy", "jz", "biquadratic")
-
-
-def split_coupling(coupling: Coupling) -> tuple[float, tuple[str, ...]]:
-    """The numerical factor of a coupling, and the parameters that multiply it."""
-    if not isinstance(coupling, str):
-        return coupling, ()
-    return (-1.0, (coupling[1:],)) if coupling.startswith("-") else (1.0, (coupling,))
+SCALAR_COUPLINGS = ("j", "delta", "jx", "jy", "jz", "biquadratic")
+BOND_COUPLINGS = (*SCALAR_COUPLINGS, "exchange", "dm")
 
 
 @dataclass(frozen=True)
 class ModelSite:
-    """One spin of the magnetic cell, which adds `d sz^2 - field . s` to H."""
+    """One spin of the cell, which adds `d sz^2 + s . anisotropy s - field . s` to H."""
 
     position: tuple[float, ...]  # in units of the lattice vectors
     two_s: int
-    direction: Vector  # of the spin in the model state; any length
-    d: Coupling = 0.0
-    field: tuple[Coupling, Coupling, Coupling] = (0.0, 0.0, 0.0)
+    direction: Triple  # of the spin in the model state; any length
+    d: Expression = 0.0
+    field: Triple = (0.0, 0.0, 0.0)
     offset: Vector = (0.0, 0.0, 0.0)  # Cartesian, added to the position: for ladders and bilayers
+    anisotropy: Matrix | None = None
 
     @property
     def spin(self) -> Fraction:
@@ -39,26 +38,56 @@ class ModelSite:
 
 @dataclass(frozen=True)
 class Bond:
-    """Couplings on the pairs of a shell, on those of them that join `sites`, or on one listed pair.
+    """Couplings on the pairs of a shell or at a distance, on those of them that join `sites`, or on one pair.
 
-    Each pair adds `j (sx sx + sy sy + delta sz sz) + jx sx sx + jy sy sy + jz sz sz + biquadratic (s . s)^2`.
+    Each pair adds `j (sx sx + sy sy + delta sz sz) + jx sx sx + jy sy sy + jz sz sz + biquadratic (s . s)^2`
+    and `s_a . exchange s_b + dm . (s_a x s_b)`, with a the first of `sites`.
     """
 
     shell: int | None = None
     sites: tuple[int, int] | None = None  # from 0
     cell: tuple[int, ...] | None = None  # of the second site of a listed pair
-    j: Coupling = 0.0
-    delta: Coupling = 1.0
-    jx: Coupling = 0.0
-    jy: Coupling = 0.0
-    jz: Coupling = 0.0
-    biquadratic: Coupling = 0.0
-    locale: bool | None = None  # whether locales grow along these pairs; None leaves it to the default
+    distance: float | None = None
+    j: Expression = 0.0
+    delta: Expression = 1.0
+    jx: Expression = 0.0
+    jy: Expression = 0.0
+    jz: Expression = 0.0
+    biquadratic: Expression = 0.0
+    exchange: Matrix | None = None
+    dm: Triple | None = None
+    locale: bool | None = None  # whether locales grow along these pairs; None leaves it to the model
 
     @property
-    def couplings(self) -> dict[str, Coupling]:
+    def couplings(self) -> dict[str, Any]:
         """The couplings that differ from their defaults."""
         return {key: getattr(self, key) for key in BOND_COUPLINGS if getattr(self, key) != getattr(Bond, key)}
+
+
+@dataclass(frozen=True)
+class Spiral:
+    """The spins of cell n are those of cell 0, turned right-handedly about `axis` by `turn . n`."""
+
+    axis: Vector
+    turn: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Locale:
+    """The graph that clusters grow along if no bond is marked: the nearest shell, and these bonds' pairs."""
+
+    nearest: bool = True
+    bonds: tuple[int, ...] = ()  # from 0
+    is_automatic: bool = field(default=False, compare=False)  # and so chosen anew if the parameters change
+
+
+@dataclass(frozen=True)
+class Twist:
+    """Turns the spins about `axis` by `parameter` radians per unit length `along` a Cartesian axis."""
+
+    parameter: str
+    axis: Vector
+    along: int
 
 
 @dataclass(frozen=True)
@@ -71,6 +100,11 @@ class Model:
     vectors: tuple[tuple[float, ...], ...]
     sites: tuple[ModelSite, ...]
     bonds: tuple[Bond, ...]
+    spiral: Spiral | None = None
+    optimise: tuple[str, ...] = ()
+    locale: Locale = field(default_factory=Locale)
+    tolerance: float | None = None  # within which distances are one shell; None derives it from the digits
+    twist: Twist | None = None  # only in the models that stiffness is taken from
 
     @property
     def dimension(self) -> int:
@@ -80,13 +114,31 @@ class Model:
     def two_s(self) -> tuple[int, ...]:
         return tuple(site.two_s for site in self.sites)
 
-    def keyed_couplings(self) -> Iterator[tuple[str, Coupling]]:
-        """Every coupling, with its place in the file."""
+    def keyed_couplings(self) -> Iterator[tuple[str, Expression]]:
+        """Every entry of H, with its place in the file."""
         for number, site in enumerate(self.sites, 1):
-            yield f"site.{number}.d", site.d
-            yield from ((f"site.{number}.field", component) for component in site.field)
+            for key in ("d", "field", "anisotropy"):
+                yield from ((f"site.{number}.{key}", entry) for entry in flattened(getattr(site, key)))
         for number, bond in enumerate(self.bonds, 1):
-            yield from ((f"bond.{number}.{key}", value) for key, value in bond.couplings.items())
+            for key, value in bond.couplings.items():
+                yield from ((f"bond.{number}.{key}", entry) for entry in flattened(value))
+
+    def keyed_state(self) -> Iterator[tuple[str, Expression]]:
+        """Every entry of the model state, with its place in the file."""
+        for number, site in enumerate(self.sites, 1):
+            yield from ((f"site.{number}.direction", entry) for entry in site.direction)
+        yield from (("state.turn", entry) for entry in (self.spiral.turn if self.spiral else ()))
+
+    def depends_on_parameters(self, entries: Any) -> bool:
+        return any(name in self.parameters for entry in flattened(entries) for name in names_in(entry))
+
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """What `once_per_model` has worked out."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "derived"}
 
 
 @dataclass(frozen=True)
@@ -95,3 +147,43 @@ class Job:
 
     model: Model
     settings: Settings
+
+    @property
+    def keeps_singles(self) -> bool:
+        """One-flip clusters and optimised angles do the same job, so by default only one of them is used."""
+        return not self.model.optimise if self.settings.singles is None else self.settings.singles
+
+    def points(self, most: int | None = None) -> list[dict[str, float]]:
+        """The parameters at each point, or at no more than `most` that span the sweep evenly."""
+        sweep, own = self.settings.sweep, self.model.parameters
+        if sweep is None:
+            return [dict(own)]
+        values = sweep.values()
+        if most and len(values) > most:
+            values = tuple(values[round(n * (len(values) - 1) / (most - 1))] for n in range(most))
+        return [{**own, sweep.parameter: value} for value in values]
+
+
+def flattened(entries: Any) -> Iterator[Expression]:
+    """The entries of a number, a vector, a matrix or None."""
+    if isinstance(entries, tuple | list):
+        for entry in entries:
+            yield from flattened(entry)
+    elif entries is not None:
+        yield entries
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def once_per_model(function: Function) -> Function:
+    """Keep the result with the model, which is the first argument. The others must be hashable."""
+
+    @wraps(function)
+    def remembered(model: Model, *arguments: Any, **keywords: Any) -> Any:
+        key = function, arguments, tuple(keywords.items())
+        if key not in model.derived:
+            model.derived[key] = function(model, *arguments, **keywords)
+        return model.derived[key]
+
+    return cast(Function, remembered)

@@ -7,14 +7,15 @@ from itertools import islice
 from typing import Any
 
 from ccmengine.errors import InputError
-from ccmengine.model.frames import local_frames
-from ccmengine.model.geometry import MAX_SHELL
+from ccmengine.model.checks import check_job
+from ccmengine.model.locales import with_locale_chosen
 from ccmengine.model.model import Job, Model
+from ccmengine.model.shells import MAX_SHELL
 from ccmengine.model.values import (
     invalid,
     is_list,
+    read_constant,
     read_count,
-    read_number,
     read_switch,
     read_text,
     read_two_s,
@@ -23,11 +24,12 @@ from ccmengine.model.values import (
     too_large,
     unknown_parameter,
 )
-from ccmengine.settings import Measure, Scheme, Settings, Sweep
+from ccmengine.settings import Measure, Scheme, Settings, Sweep, Symmetry
 
 MAX_ORDER = 1000
 MAX_FLIPS = 10_000
 MAX_SWEEP_POINTS = 100_000
+_SWITCHES = ("gap", "moment", "stiffness", "susceptibility")
 
 
 def apply_options(
@@ -57,7 +59,11 @@ def apply_options(
         if sweep is not None:
             raise invalid("sweep", f"{settings.sweep.parameter} is both set and swept; give only one of them")
         settings = replace(settings, sweep=None)
-    return Job(replace(model, parameters={**model.parameters, **assigned}), settings)
+    changed = Job(
+        replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings
+    )
+    check_job(changed)
+    return with_locale_chosen(changed)
 
 
 def with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:
@@ -76,7 +82,9 @@ def with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -
     if "measure" in given:
         settings = replace(settings, measure=_read_measure(given["measure"], f"{prefix}measure"))
     if "symmetry" in given:
-        settings = replace(settings, symmetry=read_switch(given["symmetry"], f"{prefix}symmetry"))
+        settings = replace(settings, symmetry=_read_symmetry(given["symmetry"], f"{prefix}symmetry"))
+    if "singles" in given:
+        settings = replace(settings, singles=read_switch(given["singles"], f"{prefix}singles"))
     return settings
 
 
@@ -108,7 +116,7 @@ def read_sweep(given: Mapping[str, Any], parameters: Collection[str], *, in_file
     name = read_text(given["parameter"], key("parameter")).strip()
     if name not in parameters:
         raise unknown_parameter(key("parameter"), name, parameters)
-    start, stop, step = (read_number(given[part], key(part)) for part in ("start", "stop", "step"))
+    start, stop, step = (read_constant(given[part], key(part)) for part in ("start", "stop", "step"))
     if step == 0:
         raise invalid(key("step"), "the step must not be zero")
     steps = abs((stop - start) / step)
@@ -147,8 +155,12 @@ def _read_scheme(value: object, key: str) -> Scheme:
     if name == "sub":
         return "sub"
     numbered = re.fullmatch(r"(l?sub)[0-9-]+", name)
-    hint = f"write {numbered[1]} and give the orders apart" if numbered else suggestion(name, ("lsub", "sub"))
+    hint = f"write {numbered[1]} and give the orders apart" if numbered else "choose from lsub, sub"
     raise invalid(key, f"unknown scheme {shown(value)}; {hint}")
+
+
+def _read_symmetry(value: object, key: str) -> Symmetry:
+    return "lattice" if str(value).strip().lower() == "lattice" else read_switch(value, key)
 
 
 def _read_measure(value: Any, key: str) -> Measure:
@@ -156,25 +168,33 @@ def _read_measure(value: Any, key: str) -> Measure:
         value = measure_words(value)
     measure = Measure()
     for item in [] if _is_blank(value) else _items(value, key, joining=":"):
-        name, colon, shells = read_text(item, key).lower().partition(":")
-        if name == "gap" and not colon:
-            measure = replace(measure, gap=True)
+        word, colon, detail = read_text(item, key).partition(":")
+        name, asked = word.lower(), dict[str, Any]()
+        if name in _SWITCHES and not colon:
+            asked[name] = True
         elif name in ("szsz", "ss"):
-            if not shells:
+            if not detail:
                 raise invalid(key, f"{name} needs a number of shells, as in {name}:3")
-            count = read_count(shells, key, limit=MAX_SHELL)
-            measure = replace(measure, szsz=count) if name == "szsz" else replace(measure, ss=count)
+            asked[name] = read_count(detail, key, limit=MAX_SHELL)
+        elif name == "derivatives":
+            if not detail:
+                raise invalid(key, "derivatives needs a parameter, as in derivatives:j2")
+            asked[name] = (detail,)
         else:
-            raise invalid(
-                key, f"unknown quantity {shown(item)}; {suggestion(name, ('gap', 'szsz:R', 'ss:R'))}"
-            )
+            choices = (*_SWITCHES, "szsz:R", "ss:R", "derivatives:NAME")
+            raise invalid(key, f"unknown quantity {shown(item)}; {suggestion(name, choices)}")
+        measure |= Measure(**asked)
     return measure
 
 
 def measure_words(measure: Measure) -> list[str]:
     """A Measure as the entries of the `measure` option."""
     shells = {"szsz": measure.szsz, "ss": measure.ss}
-    return ["gap"] * measure.gap + [f"{name}:{count}" for name, count in shells.items() if count]
+    return [
+        *(name for name in _SWITCHES if getattr(measure, name)),
+        *(f"{name}:{count}" for name, count in shells.items() if count),
+        *(f"derivatives:{name}" for name in measure.derivatives),
+    ]
 
 
 def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, float]:
@@ -190,7 +210,7 @@ def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, floa
         if name not in parameters:
             raise unknown_parameter("set", name, parameters)
         try:
-            assigned[name] = read_number(pair[1], f"set {name}")
+            assigned[name] = read_constant(pair[1], f"set {name}")
         except InputError as error:
             raise InputError(str(error), key="set") from None
     return assigned
@@ -233,9 +253,4 @@ def _with_spins(model: Model, value: Any) -> Model:
     # A CSV names the model but has no column for its spins, so the name has to tell.
     listed = sites[:1] if len(set(spins)) == 1 else sites
     stem = re.sub(r" \(spin [0-9/ ]+\)$", "", model.name)
-    changed = replace(model, name=f"{stem} (spin {' '.join(str(site.spin) for site in listed)})", sites=sites)
-    try:
-        local_frames(changed)  # single-ion anisotropy starts to matter above spin 1/2
-    except InputError as error:
-        raise invalid("spin", str(error)) from None
-    return changed
+    return replace(model, name=f"{stem} (spin {' '.join(str(site.spin) for site in listed)})", sites=sites)

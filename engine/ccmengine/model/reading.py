@@ -14,7 +14,7 @@ from ccmengine.text import printable
 MAX_BYTES = 256 * 2**20  # an export of a long sweep is a valid model, and can be large
 
 
-def load_job(source: str | os.PathLike[str]) -> Job:
+def load_job(source: str | os.PathLike[str], *, of_run: bool = False) -> Job:
     """Load a file, or a preset by name in any letter case. A file named like a preset needs a "./"."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{shown(source)} is neither a preset's name nor a path", key="model")
@@ -25,7 +25,7 @@ def load_job(source: str | os.PathLike[str]) -> Job:
     text = ""
     try:
         text = decode(data)
-        return job_from_table(parse(text), default_name=printable(path.stem, None))
+        return job_from_table(parse(text), default_name=printable(path.stem, None), of_run=of_run)
     except InputError as error:
         line = line_of(text, error.key) if error.key else None
         place = f"{printable(given, None)}: " + (f"line {line}: " if line else "")

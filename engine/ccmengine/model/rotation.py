@@ -1,56 +1,93 @@
 """From a model in the laboratory frame to the solver's Problem, in which every spin points down."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.model.algebra import Summand, bilinear, bilinear_squared, linear, real_part
-from ccmengine.model.couplings import Couplings, couplings_by_parameters
-from ccmengine.model.frames import local_field, local_frames
-from ccmengine.model.geometry import HOME, Floats, locale_graph
-from ccmengine.model.model import Model
-from ccmengine.model.symmetry import identity, symmetry_group
-from ccmengine.problem import Part, Problem, Site, Term
+from ccmengine.arrays import Vector
+from ccmengine.model.bonds import locale_graph
+from ccmengine.model.frames import Frames, candidate_frames
+from ccmengine.model.model import Model, once_per_model
+from ccmengine.model.phases import Condition, solve_phases
+from ccmengine.model.symmetry import Coefficients, identity, symmetry_groups
+from ccmengine.model.weights import Samples, sample_components, split_into_parts
+from ccmengine.problem import Factor, PhasedOperation, Problem, SymmetryOperation
+from ccmengine.settings import Symmetry
 
 
-def rotate(model: Model, *, symmetry: bool = True) -> Problem:
+@once_per_model
+def rotate(model: Model, *, symmetry: Symmetry = True) -> Problem:
     """Rotate to the local frames, and find the symmetries that hold for all values of the parameters."""
-    couplings = couplings_by_parameters(model)
-    frames = local_frames(model, couplings)
-    rotated = (
-        Part(names, real_part(_summands(part, frames.axes, model.two_s))) for names, part in couplings.items()
-    )
+    problem = _rotated(model)[0]
+    if not symmetry:
+        return problem
+    group, phased = _symmetries(model)
+    return replace(problem, symmetry=group, phased=phased if symmetry is True else ())
+
+
+def local_frames(model: Model) -> Frames:
+    return _frames_and_samples(model)[0]
+
+
+def conserves(problem: Problem, factors: tuple[Factor, ...]) -> bool:
+    """Whether a term keeps the quantity named by `problem.conserved`."""
+    change = sum(problem.charges[factor.site.basis] * factor.shift for factor in factors)
+    return {"sz": change == 0, "parity": change % 2 == 0, "none": True}[problem.conserved]
+
+
+@once_per_model
+def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
+    return symmetry_groups(model, *_rotated(model))
+
+
+@once_per_model
+def _rotated(model: Model) -> tuple[Problem, Coefficients]:
+    frames, samples = _frames_and_samples(model)
+    parts, weights, sampled = split_into_parts(frames, samples)
+    coefficients: dict[tuple[Factor, ...], Vector] = defaultdict(lambda: np.zeros(sampled.shape[1]))
+    for part, weight in zip(parts, sampled, strict=True):
+        for coefficient, factors in part.terms:
+            coefficients[factors] = coefficients[factors] + coefficient * weight
     problem = Problem(
         dimension=model.dimension,
         two_s=model.two_s,
-        parts=tuple(part for part in rotated if part.terms),
+        parts=parts,
+        weights=weights,
         locale=locale_graph(model),
         symmetry=(identity(len(model.sites)),),
         conserved="none",
         charges=(1,) * len(model.sites),
+        is_complex=not samples.is_real,
     )
     candidates = [replace(problem, conserved="parity")]
     if frames.charges is not None:
         candidates.insert(0, replace(problem, conserved="sz", charges=frames.charges))
-    terms = [term for part in problem.parts for term in part.terms]
-    problem = next((each for each in candidates if all(conserves(each, term) for term in terms)), problem)
-    return replace(problem, symmetry=symmetry_group(model, problem)) if symmetry else problem
+    kept = (each for each in candidates if all(conserves(each, factors) for factors in coefficients))
+    return next(kept, problem), dict(coefficients)
 
 
-def conserves(problem: Problem, term: Term) -> bool:
-    """Whether a term keeps the quantity named by `problem.conserved`."""
-    change = sum(problem.charges[factor.site.basis] * factor.shift for factor in term.factors)
-    return {"sz": change == 0, "parity": change % 2 == 0, "none": True}[problem.conserved]
+@once_per_model
+def _frames_and_samples(model: Model) -> tuple[Frames, Samples]:
+    """Frames that make H real, if any that repeat with the cell do."""
+    tried = []
+    for frames in candidate_frames(model):
+        tried.append((frames, sample_components(frames)))
+        if tried[-1][1].is_real:
+            return tried[-1]
+    frames, samples = tried[0]
+    doubled = solve_phases(_reality_conditions(samples), len(model.sites))
+    if doubled is not None and (real := sample_components(turned := frames.turned(doubled / 2))).is_real:
+        return turned, real
+    return frames, samples
 
 
-def _summands(part: Couplings, axes: Floats, two_s: tuple[int, ...]) -> Iterator[Summand]:
-    for (first, second), exchange in part.exchange.items():
-        yield from bilinear(axes[first.basis] * exchange @ axes[second.basis].T, first, second, two_s)
-    for (first, second), strength in part.biquadratic.items():
-        yield from bilinear_squared(strength, axes[first.basis] @ axes[second.basis].T, first, second, two_s)
-    for basis, d in part.anisotropy.items():
-        site, laboratory_z = Site(basis, HOME), axes[basis][:, 2]
-        yield from bilinear(d * np.outer(laboratory_z, laboratory_z), site, site, two_s)
-    for basis, field in part.fields.items():
-        yield from linear(-local_field(field, axes[basis]), Site(basis, HOME), two_s)
+def _reality_conditions(samples: Samples) -> Iterator[Condition]:
+    """On twice the angle by which each frame is turned about its spin."""
+    clearest = (np.abs(samples.values) / np.maximum(samples.errors, 1e-300)).argmax(axis=1)
+    for component, values, sample in zip(samples.components, samples.values, clearest, strict=True):
+        powers: Counter[int] = Counter()
+        for site, word in component.words.items():
+            powers[site.basis] += sum(word)
+        yield powers, complex(values[sample].conjugate() / values[sample])

@@ -1,29 +1,28 @@
-"""The site permutations that leave a rotated Hamiltonian unchanged.
+"""The site permutations that leave a rotated Hamiltonian unchanged, alone or with a phase for each flip.
 
 spglib only proposes operations. Each is then checked on the terms themselves, so the geometric tolerance
 can cost a symmetry but never invent one.
 """
 
-import warnings
-from collections.abc import Iterator
-from math import isclose, sqrt
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
+from ccmengine.arrays import Indices, Vector
 from ccmengine.model.algebra import in_home_cell
 from ccmengine.model.geometry import (
     HOME,
-    Floats,
     as_cell,
     as_pair,
-    home_positions,
-    lattice_vectors,
-    length_tolerance,
-    neighbour_shells,
-    short_basis,
 )
 from ccmengine.model.model import Model
-from ccmengine.problem import Factor, Problem, Site, SymmetryOperation
+from ccmengine.model.phases import Condition, solve_phases
+from ccmengine.model.space_group import anchored, lattice_operations
+from ccmengine.problem import Factor, PhasedOperation, Problem, Site, SymmetryOperation
+
+Coefficients = Mapping[tuple[Factor, ...], Vector]  # of each term, at general values of the parameters
+_SAME = 1e-10
 
 
 def identity(sites: int) -> SymmetryOperation:
@@ -43,103 +42,100 @@ def product_image(operation: SymmetryOperation, factors: tuple[Factor, ...]) -> 
     return in_home_cell(Factor(site_image(operation, site), *powers) for site, *powers in factors)
 
 
-def symmetry_group(model: Model, problem: Problem) -> tuple[SymmetryOperation, ...]:
-    """The whole group modulo cell translations, the identity first."""
-    group = {identity(len(model.sites)): None}
-    generators: list[SymmetryOperation] = []
-    coefficients = [{term.factors: term.coefficient for term in part.terms} for part in problem.parts]
-    for candidate in _candidates(model):
-        if candidate in group or not _is_symmetry(candidate, problem, coefficients):
+def symmetry_groups(
+    model: Model, problem: Problem, coefficients: Coefficients
+) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
+    """The plain group modulo cell translations, the identity first, and an operation for each further coset."""
+    start = _as_table(identity(len(model.sites)))
+    group, covered = {start.tobytes(): start}, {start.tobytes()}
+    generators: list[Indices] = []
+    others = []
+    for candidate in lattice_operations(model):
+        if candidate.tobytes() in group or candidate.tobytes() in covered:
             continue
-        generators.append(candidate)
-        pending = list(group)
-        while pending:
-            element = pending.pop()
-            for generator in generators:
-                if (new := _composed(generator, element)) not in group:
-                    group[new] = None
-                    pending.append(new)
-    return tuple(group)
+        operation = _as_operation(candidate)
+        ratios = _term_ratios(operation, problem, coefficients)
+        if ratios is not None and all(abs(ratio - 1) < _SAME for _, ratio in ratios):
+            generators.append(candidate)
+            _close(group, generators)
+        else:
+            # The rest of its coset would fare the same.
+            covered.update(_composed(element, candidate).tobytes() for element in group.values())
+            if ratios is not None and (phases := _phases(ratios, problem)):
+                others.append((candidate, PhasedOperation(operation, phases)))
+    phased, covered = [], set(group)
+    for candidate, symmetry in others:
+        if candidate.tobytes() not in covered:
+            covered.update(_composed(element, candidate).tobytes() for element in group.values())
+            phased.append(symmetry)
+    return tuple(map(_as_operation, group.values())), tuple(phased)
 
 
-def _operation(rotation: list[list[int]], images: list[Site]) -> SymmetryOperation:
-    """The one of its translates that keeps the image of the first site in the home cell."""
-    x, y, z = images[0].cell
-    shifted = tuple(Site(basis, (a - x, b - y, c - z)) for basis, (a, b, c) in images)
-    return SymmetryOperation((as_cell(rotation[0]), as_cell(rotation[1]), as_cell(rotation[2])), shifted)
-
-
-def _composed(outer: SymmetryOperation, inner: SymmetryOperation) -> SymmetryOperation:
-    rotation = np.array(outer.rotation) @ np.array(inner.rotation)
-    return _operation(rotation.tolist(), [site_image(outer, site) for site in inner.images])
-
-
-def _is_symmetry(
-    operation: SymmetryOperation, problem: Problem, coefficients: list[dict[tuple[Factor, ...], float]]
-) -> bool:
-    targets = [site.basis for site in operation.images]
-    if len(set(targets)) < len(targets) or tuple(problem.two_s[b] for b in targets) != problem.two_s:
-        return False
-    if len({problem.charges[b] * charge for b, charge in zip(targets, problem.charges, strict=True)}) > 1:
-        return False
-    edges = set(problem.locale)
-    return all(
-        as_pair(site_image(operation, a), site_image(operation, b)) in edges for a, b in edges
-    ) and all(
-        isclose(part.get(product_image(operation, factors), 0.0), coefficient, rel_tol=1e-11)
-        for part in coefficients
-        for factors, coefficient in part.items()
+def _as_table(operation: SymmetryOperation) -> Indices:
+    return np.array(
+        [*((0, *row) for row in operation.rotation), *((b, *cell) for b, cell in operation.images)]
     )
 
 
-def _crystals(vectors: Floats, positions: Floats) -> Iterator[Floats]:
-    """Three-dimensional cells whose extra vectors are too long to mix with the model's own."""
-    across = np.linalg.svd(vectors)[2][len(vectors) :]
-    length = 3.7 * (np.linalg.norm(vectors, axis=1).max() + np.linalg.norm(positions, axis=1).max())
-    if len(vectors) > 1:
-        yield np.vstack([vectors, length * across])
-        return
-    # A ladder or tube: aim one vector at its outermost site, and try a fourfold and a sixfold axis.
-    sideways = positions @ across.T @ across
-    outermost = sideways[np.linalg.norm(sideways, axis=1).argmax()]
-    first = outermost / np.linalg.norm(outermost) if np.linalg.norm(outermost) > 1e-6 else across[0]
-    second = np.cross(vectors[0], first) / np.linalg.norm(vectors[0])
-    for other in (second, (sqrt(3) * second - first) / 2):
-        yield np.vstack([vectors, length * first, length * other])
+def _as_operation(table: Indices) -> SymmetryOperation:
+    first, second, third, *images = table.tolist()
+    rotation = as_cell(first[1:]), as_cell(second[1:]), as_cell(third[1:])
+    return SymmetryOperation(rotation, tuple(Site(b, (x, y, z)) for b, x, y, z in images))
 
 
-def _space_group(
-    cell: Floats, fractions: Floats, kinds: tuple[int, ...], tolerance: float
-) -> list[tuple[Floats, Floats]]:
-    import spglib  # here, because loading and describing a model must start at once
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about how spglib reports errors
-        try:
-            found = spglib.get_symmetry((cell, fractions, kinds), symprec=tolerance)
-        except Exception:  # its error class differs between versions, and no symmetry is always safe
-            found = None
-    return list(zip(found["rotations"], found["translations"], strict=True)) if found else []
+def _composed(outer: Indices, inner: Indices) -> Indices:
+    table = np.vstack([np.zeros((3, 4), int), outer[3 + inner[3:, 0]]])
+    table[:3, 1:] = outer[:3, 1:] @ inner[:3, 1:]
+    table[3:, 1:] += inner[3:, 1:] @ outer[:3, 1:].T
+    return anchored(table)
 
 
-def _candidates(model: Model) -> Iterator[SymmetryOperation]:
-    dimension = model.dimension
-    spacing = neighbour_shells(model, 1)[0].distance
-    tolerance = 3 * length_tolerance(model, spacing) / spacing
-    change = short_basis(lattice_vectors(model))
-    undo = np.rint(np.linalg.inv(change)).astype(int)
-    vectors = change @ lattice_vectors(model) / spacing
-    positions = home_positions(model) / spacing
-    positions -= positions.mean(axis=0)
-    for cell in _crystals(vectors, positions):
-        fractions = positions @ np.linalg.inv(cell)
-        for rotation, translation in _space_group(cell, fractions % 1, model.two_s, tolerance):
-            if rotation[dimension:, :dimension].any() or rotation[:dimension, dimension:].any():
-                continue
-            gaps = (fractions @ rotation.T + translation)[:, None] - fractions
-            targets = np.linalg.norm((gaps - np.rint(gaps)) @ cell, axis=2).argmin(axis=1)
-            cells = np.rint(gaps[np.arange(len(targets)), targets, :dimension]).astype(int) @ change
-            in_file_cell = np.eye(3, dtype=int)
-            in_file_cell[:dimension, :dimension] = change.T @ rotation[:dimension, :dimension] @ undo.T
-            images = [Site(b, as_cell(n)) for b, n in zip(targets.tolist(), cells.tolist(), strict=True)]
-            yield _operation(in_file_cell.tolist(), images)
+def _close(group: dict[bytes, Indices], generators: list[Indices]) -> None:
+    """Add the cosets that the last generator brings (Dimino's algorithm)."""
+    subgroup, pending = list(group.values()), [generators[-1]]
+    while pending:
+        leader = pending.pop()
+        if leader.tobytes() not in group:
+            group.update((new.tobytes(), new) for new in (_composed(each, leader) for each in subgroup))
+            pending += [_composed(leader, generator) for generator in generators]
+
+
+def _term_ratios(
+    operation: SymmetryOperation, problem: Problem, coefficients: Coefficients
+) -> list[tuple[tuple[Factor, ...], complex]] | None:
+    """For each term, its image's coefficient over its own. None unless all are phases, and all else is kept."""
+    targets = [site.basis for site in operation.images]
+    if len(set(targets)) < len(targets) or tuple(problem.two_s[b] for b in targets) != problem.two_s:
+        return None
+    if len({problem.charges[b] * charge for b, charge in zip(targets, problem.charges, strict=True)}) > 1:
+        return None
+    edges, ratios = set(problem.locale), []
+    if any(as_pair(site_image(operation, a), site_image(operation, b)) not in edges for a, b in edges):
+        return None
+    for factors, own in coefficients.items():
+        image = coefficients.get(product_image(operation, factors), 0 * own)
+        # Samples differ in scale, so each counts by its own size.
+        sizes = np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300)
+        ratio = complex(np.vdot(own / sizes, image / sizes)) / (
+            float(np.linalg.norm(own / sizes)) ** 2 or 1.0
+        )
+        if own.any() and (abs(abs(ratio) - 1) > _SAME or (np.abs(image - ratio * own) > _SAME * sizes).any()):
+            return None
+        ratios.append((factors, ratio if own.any() else 1.0))
+    return ratios
+
+
+def _phases(ratios: list[tuple[tuple[Factor, ...], complex]], problem: Problem) -> tuple[complex, ...] | None:
+    """Turns of the spins that undo the ratios. A real problem can use only signs."""
+    conditions: list[Condition] = []
+    for factors, ratio in ratios:
+        powers: Counter[int] = Counter()
+        for site, shift, _ in factors:
+            powers[site.basis] += shift
+        conditions.append((powers, ratio))
+    if not problem.is_complex:
+        # Every retained cluster must get a sign. If each has an even number of flips, all phases may be +-i.
+        conditions.append(({0: 2 if problem.conserved == "none" else 4}, 1))
+        conditions += [({0: -2, basis: 2}, 1) for basis in range(1, len(problem.two_s))]
+    angles = solve_phases(conditions, len(problem.two_s))
+    return None if angles is None else tuple(np.exp(1j * angles).tolist())

@@ -14,11 +14,12 @@ from numbers import Real
 from typing import Any
 
 from ccmengine.errors import InputError, TooLargeError
-from ccmengine.model.model import Coupling
+from ccmengine.model.expressions import CONSTANTS, Expression, ExpressionError, parse_expression, value_of
 from ccmengine.text import printable
 
 MAX_MAGNITUDE = 1e30
 MAX_SPIN = 10_000
+_SLIP = 0.8  # the likeness from which two words are one word mistyped; at two letters that is only their case
 
 _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
@@ -54,9 +55,15 @@ def shown(value: object) -> str:
 
 
 def nearest(word: object, choices: Collection[str]) -> str | None:
-    folded = {choice.casefold(): choice for choice in choices}
-    close = get_close_matches(str(word)[:100].casefold(), folded, n=1, cutoff=0.55)
-    return folded[close[0]] if close else None
+    """The choice of which `word` is a slip of the fingers. Names that differ in a digit or an axis are not."""
+    typed = str(word)[:100].casefold()
+    alike = {c.casefold(): c for c in choices if _marks(c.casefold()) == _marks(typed)}
+    close = get_close_matches(typed, alike, n=1, cutoff=_SLIP)
+    return alike[close[0]] if close else None
+
+
+def _marks(word: str) -> list[str]:
+    return re.findall("[0-9xyz]|(?<=r)[io](?=ma)", word)  # ferro- and ferrimagnet differ too
 
 
 def suggestion(word: object, choices: Collection[str]) -> str:
@@ -87,12 +94,16 @@ def _number_in(text: str) -> float | None:
     return float(-size if ratio[1] == "-" else size)
 
 
+def _repaired(text: str) -> str | None:
+    """A number with a decimal comma or a Fortran exponent, as it should be written."""
+    repaired = re.sub("[dD]", "e", text.strip().replace(",", "."))
+    return None if _number_in(repaired) is None else repaired
+
+
 def _not_a_number(value: object, key: str) -> InputError:
     hint = ""
     if isinstance(value, str):
-        repaired = re.sub("[dD]", "e", value.strip().replace(",", "."))
-        if _number_in(repaired) is not None:
-            hint = f"; write {repaired}"
+        hint = f"; write {repaired}" if (repaired := _repaired(value)) else ""
     return invalid(key, f"{shown(value)} is not a number{hint}")
 
 
@@ -138,16 +149,29 @@ def read_two_s(value: object, key: str) -> int:
     return int(two_s)
 
 
-def read_coupling(value: object, key: str) -> Coupling:
+def read_expression(value: object, key: str) -> Expression:
+    """A number, or text that is sure to parse. Its names are checked once the parameters are known."""
     if not isinstance(value, str) or _number_in(value) is not None:
         return read_number(value, key)
-    text = value.replace("−", "-").strip()
-    sign, name = ("-", text[1:].strip()) if text.startswith("-") else ("", text)
-    if name.isidentifier():
-        return sign + name
-    if re.fullmatch("[0-9+.,dDeE-]+", text):
+    if _repaired(value):
         raise _not_a_number(value, key)
-    raise invalid(key, f'{shown(value)} must be a number or one parameter\'s name, as in "j2" or "-j2"')
+    text = re.sub("^- ", "-", " ".join(value.replace("−", "-").split()))
+    try:
+        parse_expression(text)
+    except ExpressionError as error:
+        raise invalid(key, f"{shown(value)} {printable(str(error), None)}") from None
+    return text
+
+
+def read_constant(value: object, key: str, *, limit: float = MAX_MAGNITUDE) -> float:
+    """A finite number, which may be an expression without parameters, such as "sqrt(3)/2"."""
+    expression = read_expression(value, key)
+    if isinstance(expression, str):
+        if set(parse_expression(expression).names) - set(CONSTANTS):
+            raise invalid(key, f"{shown(value)} is not a number, and parameters cannot be used here")
+        if not math.isfinite(expression := float(value_of(expression, {}))):
+            raise invalid(key, f"{shown(value)} is not a finite number")
+    return read_number(expression, key, limit=limit)
 
 
 def read_switch(value: object, key: str) -> bool:

@@ -5,7 +5,8 @@ from typing import Any
 
 import tomli_w
 
-from ccmengine.model.model import FORMAT, Bond, Job, ModelSite
+from ccmengine.model.bonds import marks_locale
+from ccmengine.model.model import FORMAT, Bond, Job, Model, ModelSite
 from ccmengine.model.options import measure_words
 
 
@@ -17,7 +18,13 @@ def job_to_table(job: Job) -> dict[str, Any]:
         "name": model.name,
         "description": model.description or None,
         "parameters": dict(model.parameters) or None,
-        "lattice": {"vectors": [list(vector) for vector in model.vectors]},
+        "lattice": _present(vectors=_listed(model.vectors), tolerance=model.tolerance),
+        "state": _present(
+            axis=_listed(model.spiral and model.spiral.axis),
+            turn=_listed(model.spiral and model.spiral.turn),
+            optimise=list(model.optimise) or None,
+        )
+        or None,
         "site": [_site_table(site) for site in model.sites],
         "bond": [_bond_table(bond) for bond in model.bonds] or None,
         "solve": _present(
@@ -25,7 +32,9 @@ def job_to_table(job: Job) -> dict[str, Any]:
             orders=list(settings.orders),
             flips=settings.flips,
             measure=measure_words(settings.measure) or None,
-            symmetry=None if settings.symmetry else False,
+            symmetry=None if settings.symmetry is True else settings.symmetry,
+            singles=settings.singles,
+            locale=_locale_entry(model),
         ),
         "sweep": asdict(settings.sweep) if settings.sweep else None,
     }
@@ -62,6 +71,16 @@ def _present(**entries: Any) -> dict[str, Any]:
     return {key: value for key, value in entries.items() if value is not None}
 
 
+def _listed(value: Any) -> Any:
+    return [_listed(entry) for entry in value] if isinstance(value, tuple) else value
+
+
+def _locale_entry(model: Model) -> Any:
+    if marks_locale(model):
+        return "auto"
+    return ["nearest"] * model.locale.nearest + [number + 1 for number in model.locale.bonds]
+
+
 def _site_table(site: ModelSite) -> dict[str, Any]:
     return _present(
         position=list(site.position),
@@ -69,6 +88,7 @@ def _site_table(site: ModelSite) -> dict[str, Any]:
         spin=str(site.spin) if site.two_s % 2 else site.two_s // 2,
         direction=list(site.direction),
         d=site.d or None,
+        anisotropy=_listed(site.anisotropy),
         field=list(site.field) if any(site.field) else None,
     )
 
@@ -79,8 +99,9 @@ def _bond_table(bond: Bond) -> dict[str, Any]:
         couplings = {"j": bond.j} | couplings
     return _present(
         shell=bond.shell,
+        distance=bond.distance,
         sites=[basis + 1 for basis in bond.sites] if bond.sites else None,
         cell=list(bond.cell) if bond.cell else None,
-        **couplings,
+        **{name: _listed(value) for name, value in couplings.items()},
         locale=bond.locale,
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.records import ClusterTable
-from ccmengine.solver import Equations, Ket, Parameters
+from ccmengine.solver import Equations, Ket, Parameters, independent
 
 
 def cluster_table(equations: Equations, ket: Ket, bra: Vector, parameters: Parameters) -> ClusterTable:
@@ -12,13 +12,13 @@ def cluster_table(equations: Equations, ket: Ket, bra: Vector, parameters: Param
     family = equations.family
     rescaling = np.exp(family.total(family.clusters.flips * np.log(family.rules.two_s)[family.bases]) / 2)
     linked = equations.series.times_transposed(bra, ket.c)
+    listed, lengths = independent(family), np.diff(family.clusters.start)
+    sites = np.column_stack([family.grid.place[family.clusters.sites], family.clusters.flips])
     return ClusterTable(
         order=family.truncation.order,
         parameters=dict(parameters),
-        start=family.clusters.start[1:].astype(np.int64),
-        sites=np.column_stack([family.grid.place[family.clusters.sites], family.clusters.flips]).astype(
-            np.int16
-        ),
-        ket=(ket.t / rescaling)[1:],
-        bra=(linked / (family.copies * family.norms**2 * rescaling))[1:],
+        start=np.concatenate([[0], np.cumsum(lengths[listed])]).astype(np.int64),
+        sites=sites[np.repeat(listed, lengths)].astype(np.int16),
+        ket=(ket.t / rescaling)[listed],
+        bra=(linked / (family.copies * family.norms**2 * rescaling))[listed],
     )

@@ -1,11 +1,10 @@
 """The expectation of any operator that has a tape."""
 
-import numpy as np
-
 from ccmengine.arrays import Vector
 from ccmengine.solver import Equations, Ket
 
 
-def expectation(operator: Equations, ket: Ket, bra: Vector) -> float:
-    """Per cell, for an operator of one part."""
-    return float(bra @ operator.evaluate(ket, np.ones(1)).rows)
+def expectation(operator: Equations, weights: Vector, ket: Ket, bra: Vector) -> float:
+    """Per cell. The real part, since ket and bra are not exactly conjugate."""
+    weights = weights if operator.family.problem.is_complex else weights.real
+    return float((bra @ operator.evaluate(ket, weights).rows).real)

@@ -22,7 +22,7 @@ def excited_problems(problem: Problem) -> dict[str, Problem]:
     in_place = [
         op for op in problem.symmetry if all(site.basis == basis for basis, site in enumerate(op.images))
     ]
-    reduced = replace(problem, symmetry=tuple(in_place))
+    reduced = replace(problem, symmetry=tuple(in_place), phased=(), singles=True)
     if problem.conserved != "sz":
         return {"gap": replace(reduced, conserved="none")}
     if any(problem.charges[op.images[0].basis] != problem.charges[0] for op in problem.symmetry):
@@ -41,6 +41,7 @@ class Excitations:
         self._excited = np.flatnonzero(
             charges == 1 if family.problem.conserved == "sz" else family.flip_counts
         )
+        self._has_residual = not ground.problem.singles
         # In this scale the Jacobian is well balanced.
         self._scale = (family.norms * np.sqrt(family.copies))[self._excited]
 
@@ -49,12 +50,16 @@ class Excitations:
         equations, excited = self._equations, self._excited
         at = equations.evaluate(equations.ket(np.where(self._ground, amplitudes[self._ground], 0.0)), weights)
         passes_before = equations.passes
+        residual = equations.linked(at) if self._has_residual else None
 
         def apply(x: Vector) -> Vector:
             progress(equations.passes - passes_before + 1)
-            dt = np.zeros(equations.family.size)
+            dt = np.zeros(equations.family.size, weights.dtype)
             dt[excited] = x / self._scale
-            return equations.series.times(equations.tangent(at, dt), at.ket.inverse)[excited] * self._scale
+            rows = equations.series.times(equations.tangent(at, dt), at.ket.inverse)
+            if residual is not None:
+                rows -= equations.series.times(residual, dt)
+            return rows[excited] * self._scale
 
         values = self._eigenvalues(apply, np.abs(at.contacts[excited]))
         return complex(min(values, key=np.real)) if len(values) else None
@@ -69,14 +74,15 @@ class Excitations:
         # The shift keeps a gap near zero from being asked for to a relative accuracy.
         shift = float(diagonal.max()) or 1.0
         start = np.random.default_rng(0).standard_normal(size) / (0.05 + diagonal / shift) ** 2
-        operator = LinearOperator((size, size), lambda x: apply(x) + shift * x, dtype=float)
+        kind = complex if self._equations.family.problem.is_complex else float
+        operator = LinearOperator((size, size), lambda x: apply(x) + shift * x, dtype=kind)
         try:
             return (
                 eigs(
                     operator,
                     2,
                     which="SR",
-                    v0=start,
+                    v0=start.astype(kind),
                     ncv=48,
                     tol=1e-11,
                     maxiter=200,

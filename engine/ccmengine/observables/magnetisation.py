@@ -4,16 +4,18 @@ import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.clusters import Family
-from ccmengine.solver import Ket
+from ccmengine.solver import Checkpoint, Ket, Newton, Root, solve_bra
+
+_ROUGH_BRA = 1e-3
 
 
 def magnetisations(family: Family, ket: Ket, bra: Vector) -> dict[str, float]:
     """m1, m2, ... and their mean m. Each set of equivalent sites has its own operator, 1 - flips / s."""
     problem, by_orbit = family.problem, {}
-    orbit_of = np.min([[site.basis for site in operation.images] for operation in problem.symmetry], axis=0)
+    orbit_of = np.array(problem.site_orbits())
     for orbit, members in zip(*np.unique(orbit_of, return_counts=True), strict=True):
         flips = family.total(family.clusters.flips * (orbit_of[family.bases] == orbit))
-        by_orbit[orbit] = 1 - float(bra @ (flips * ket.c)) / int(members) / (problem.two_s[orbit] / 2)
+        by_orbit[orbit] = 1 - float((bra @ (flips * ket.c)).real) / int(members) / (problem.two_s[orbit] / 2)
     sites = {f"m{basis + 1}": by_orbit[orbit] for basis, orbit in enumerate(orbit_of)}
     return {"m": sum(sites.values()) / len(sites), **sites}
 
@@ -21,3 +23,17 @@ def magnetisations(family: Family, ket: Ket, bra: Vector) -> dict[str, float]:
 def lieb_mattis(family: Family, values: dict[str, float]) -> float:
     first, second = family.problem.two_s
     return abs(first * values["m1"] - second * values["m2"]) / 2
+
+
+class OrderProbe:
+    """The least magnetisation of any site at a root, from a rough bra."""
+
+    def __init__(self, newton: Newton, checkpoint: Checkpoint) -> None:
+        self._newton, self._checkpoint = newton, checkpoint
+        self._bra: Vector | None = None
+
+    def __call__(self, root: Root) -> float:
+        self._bra = solve_bra(root, self._bra, self._checkpoint, self._newton.watch, _ROUGH_BRA)
+        if self._bra is None:
+            return np.nan
+        return min(magnetisations(self._newton.equations.family, root.at.ket, self._bra).values())

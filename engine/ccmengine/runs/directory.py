@@ -50,7 +50,7 @@ class Run:
         return cls(path.resolve(), name, created, str(marker.get("version", "")))
 
     def job(self) -> Job:
-        return load_job(self.path / INPUT)
+        return load_job(self.path / INPUT, of_run=True)
 
     def status(self) -> Status:
         return latest_attempt(self.path).status()

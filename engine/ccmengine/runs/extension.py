@@ -6,7 +6,7 @@ from typing import Any
 
 from ccmengine.errors import InputError
 from ccmengine.model import Job, apply_options
-from ccmengine.settings import Measure, Settings, Sweep
+from ccmengine.settings import Settings, Sweep
 
 
 def extended_job(job: Job, *, orders: Any = None, sweep: Any = None, measure: Any = None) -> Job:
@@ -16,9 +16,7 @@ def extended_job(job: Job, *, orders: Any = None, sweep: Any = None, measure: An
 
 def merged_job(job: Job, wanted: Settings) -> Job:
     old = job.settings
-    measure = Measure(
-        **{name: max(had, vars(wanted.measure)[name]) for name, had in vars(old.measure).items()}
-    )
+    measure = old.measure | wanted.measure
     orders = tuple(sorted({*old.orders, *wanted.orders}))
     sweep = _longer_sweep(job, wanted.sweep) if wanted.sweep and wanted.sweep != old.sweep else old.sweep
     return replace(job, settings=replace(old, orders=orders, sweep=sweep, measure=measure))

@@ -5,13 +5,13 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ccmengine.errors import InputError
 from ccmengine.records import CriticalPoint, Point
-from ccmengine.runs.files import json_line
+from ccmengine.runs.files import json_line, with_retries
 from ccmengine.settings import Measure, Settings, Sweep
 
 _CHECKSUM_KEY = b',"crc":"'
@@ -29,7 +29,7 @@ class Entry:
         """Whether computing the result again with `wanted` would add nothing."""
         if isinstance(self.result, CriticalPoint) or self.result.status != "converged":
             return True
-        return all(getattr(self.measure, f.name) >= getattr(wanted, f.name) for f in fields(Measure))
+        return self.measure | wanted == self.measure
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def encode(entry: Entry) -> bytes:
 
 def read_results(path: Path) -> ResultLog:
     try:
-        data = path.read_bytes()
+        data = with_retries(path.read_bytes)
     except FileNotFoundError:
         data = b""
     except OSError as error:
@@ -119,7 +119,8 @@ def _decode(line: bytes) -> Entry | None:
     try:
         table = json.loads(body + b"}")
         kind = {"point": Point, "critical_point": CriticalPoint}[table.pop("kind")]
-        measure = Measure(**table.pop("measure", {}))
+        asked = table.pop("measure", {})
+        measure = Measure(**asked | {"derivatives": tuple(asked.get("derivatives", ()))})
         return Entry(kind(**table), measure)
     except (ValueError, KeyError, TypeError):
         return None

@@ -2,40 +2,53 @@
 
 from ccmengine.solver.bra import solve_bra
 from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import Equations, Ket, make_equations
 from ccmengine.solver.history import History
+from ccmengine.solver.minimising import Minimiser, Solution
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import (
+    IsingRoute,
     ParameterRoute,
     Parameters,
     Route,
     ising_direction,
     ising_route,
-    part_sizes,
     pinned_parts,
     weights_at,
 )
+from ccmengine.solver.subspace import flip_phases, independent, packed, retained, tied, unpacked
 from ccmengine.solver.tracking import Ending, Track, Tracker
 
 __all__ = [
     "TOLERANCE",
     "Checkpoint",
     "Ending",
+    "EnergyDerivatives",
     "Equations",
     "History",
+    "IsingRoute",
     "Ket",
+    "Minimiser",
     "Newton",
     "ParameterRoute",
     "Parameters",
     "Root",
     "Route",
+    "Solution",
     "Track",
     "Tracker",
+    "flip_phases",
+    "independent",
     "ising_direction",
     "ising_route",
     "make_equations",
-    "part_sizes",
+    "packed",
     "pinned_parts",
+    "relaxed_curvature",
+    "retained",
     "solve_bra",
+    "tied",
+    "unpacked",
     "weights_at",
 ]

@@ -32,8 +32,11 @@ class Bordered:
         the branch is sensitive to. It is 0 if that space is empty.
         """
         matrix = solution.hessenberg
-        if len(solution.x) <= _EXACT_DETERMINANT_SIZE:
-            matrix = np.array([self._apply(self._precondition(row)) for row in np.eye(len(solution.x))])
+        # Over all complex amplitudes the sign would change at a fold, where a branch with a complex E splits off.
+        if len(solution.x) <= _EXACT_DETERMINANT_SIZE and not self._jacobian.family.problem.is_complex:
+            units = np.eye(len(solution.x))
+            matrix = np.array([self._apply(self._precondition(row)) for row in units])
+            matrix[1:] += np.reshape([self._jacobian.outside(row) for row in units[1:]], matrix[1:].shape)
         return int(np.linalg.slogdet(matrix)[0]) if len(matrix) and np.isfinite(matrix).all() else 0
 
     def _precondition(self, x: Vector) -> Vector:

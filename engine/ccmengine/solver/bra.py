@@ -25,12 +25,14 @@ class _Partial:
     bra: Vector
 
 
-def solve_bra(root: Root, guess: Vector | None, checkpoint: Checkpoint, watch: Watch) -> Vector | None:
+def solve_bra(
+    root: Root, guess: Vector | None, checkpoint: Checkpoint, watch: Watch, tolerance: float = TOLERANCE
+) -> Vector | None:
     """None if the equations do not converge."""
     jacobian, partial = root.jacobian, checkpoint.get("bra", _Partial)
     if partial and np.array_equal(partial.point, root.point):
         guess = partial.bra
-    start = np.zeros_like(root.point) if guess is None else guess.copy()
+    start = np.zeros_like(root.at.ket.t) if guess is None else jacobian.admissible(guess)
     start[0] = 1.0
     size, saved_at = jacobian.energy_scale, time.monotonic()
 
@@ -44,11 +46,11 @@ def solve_bra(root: Root, guess: Vector | None, checkpoint: Checkpoint, watch: W
     def apply(scaled: Vector) -> Vector:
         return jacobian.gradient(jacobian.seeds(scaled))
 
-    bra = start + jacobian.seeds(gmres(apply, -jacobian.gradient(start), TOLERANCE * size, watch_and_save).x)
-    if np.linalg.norm(jacobian.gradient(bra)) <= _ACCEPTED * size:
+    bra = start + jacobian.seeds(gmres(apply, -jacobian.gradient(start), tolerance * size, watch_and_save).x)
+    if np.linalg.norm(jacobian.gradient(bra)) <= max(_ACCEPTED, 2 * tolerance) * size:
         return bra
     if guess is None:
         return None
     # A wild guess leaves its own rounding error behind.
     checkpoint.put(bra=None)
-    return solve_bra(root, None, checkpoint, watch)
+    return solve_bra(root, None, checkpoint, watch, tolerance)

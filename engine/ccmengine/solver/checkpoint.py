@@ -17,8 +17,8 @@ _LAYOUT = 1
 class Checkpoint:
     """Holds dataclasses of numbers and arrays by name."""
 
-    def __init__(self, journal: Journal, family: Family) -> None:
-        self._journal, self._name = journal, f"order-{family.truncation.order}"
+    def __init__(self, journal: Journal, family: Family, name: str = "order") -> None:
+        self._journal, self._name = journal, f"{name}-{family.truncation.order}"
         identity = np.array([_LAYOUT, family.size, family.fingerprint])
         saved = journal.load(self._name) or {}
         self._arrays: dict[str, Any] = (
@@ -27,11 +27,13 @@ class Checkpoint:
         self._arrays["identity"] = identity
 
     def get(self, name: str, kind: type[State]) -> State | None:
+        """A field that an earlier version did not save takes its default."""
+        keys = {field.name: f"{name}_{field.name}" for field in fields(kind)}  # type: ignore[arg-type]
+        saved = {field: np.asarray(self._arrays[key]) for field, key in keys.items() if key in self._arrays}
         try:
-            saved = {field.name: np.asarray(self._arrays[f"{name}_{field.name}"]) for field in fields(kind)}  # type: ignore[arg-type]
-        except KeyError:
+            return kind(**{field: x if x.ndim else x.item() for field, x in saved.items()}) if saved else None
+        except TypeError:
             return None
-        return kind(**{key: array if array.ndim else array.item() for key, array in saved.items()})
 
     def clear(self, *, but: str) -> None:
         self._arrays = {

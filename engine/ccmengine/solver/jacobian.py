@@ -7,13 +7,17 @@ import numpy as np
 from ccmengine.arrays import Vector
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.preconditioner import sweep
+from ccmengine.solver.subspace import packed, retained, symmetrised, unpacked
 
 
 class Jacobian:
-    """Scaled vectors are pure numbers, whatever the spin, the couplings' unit or the amplitudes' size."""
+    """Scaled vectors are pure numbers, whatever the spin, the couplings' unit or the amplitudes' size.
+
+    Scaled vectors and changes of the amplitudes are packed as real ones. Rows and seeds are not.
+    """
 
     def __init__(self, equations: Equations, at: Evaluation) -> None:
-        self._equations, self._at = equations, at
+        self._equations, self._at, self.family = equations, at, equations.family
         ket, norms = at.ket, equations.family.norms
         energies = np.abs(at.contacts)
         energies[0] = 0.0
@@ -23,42 +27,67 @@ class Jacobian:
     @property
     def energy_scale(self) -> float:
         """The size of a gradient: a small cluster's energy, for each site of the cell."""
-        return float(self._diagonal[:2][-1]) * len(self._equations.family.problem.two_s)
+        return float(self._diagonal[:2][-1]) * len(self.family.problem.two_s)
+
+    @cached_property
+    def _linked(self) -> Vector:
+        """r with 0 in entry 0. Its one-flip rows do not vanish at a root that has no such amplitudes."""
+        linked = symmetrised(self.family, self._equations.linked(self._at))
+        linked[0] = 0.0
+        return linked
 
     @cached_property
     def residual(self) -> Vector:
         """Scaled, with 0 in entry 0."""
-        residual = self.row_scale * self._equations.linked(self._at)
-        residual[0] = 0.0
-        return residual
+        return self._as_unknowns(self.row_scale * self._linked)
 
     @cached_property
     def _is_far_from_root(self) -> bool:
-        return bool(np.linalg.norm(self.residual) > 1e-5 / np.abs(self._at.ket.c).max() ** 2)
+        return bool(np.linalg.norm(self.row_scale * self._linked) > 1e-5 / np.abs(self._at.ket.c).max() ** 2)
 
     def scaled(self, rows: Vector) -> Vector:
-        return self.row_scale * self._equations.series.times(rows, self._at.ket.inverse)
+        return self._as_unknowns(self.row_scale * self._equations.series.times(rows, self._at.ket.inverse))
 
     def precondition(self, scaled: Vector) -> Vector:
         """A change of the amplitudes that moves the scaled residual by roughly this much."""
-        change = scaled / self.row_scale
-        change[0] = 0.0
+        change = retained(self.family, unpacked(self.family, scaled) / self.row_scale)
         sweep(self._equations.linear_terms, self._at.weights, self._diagonal, False, change)
-        return change
+        return self._as_unknowns(change)
 
     def apply(self, change: Vector, dweights: Vector | float = 0.0) -> Vector:
         """The change of the scaled residual: dr = exp(-S) * dR - dt * r."""
-        rows = self.scaled(self._equations.tangent(self._at, change, dweights))
-        if self._is_far_from_root:
-            rows -= self.row_scale * self._equations.series.times(self.residual / self.row_scale, change)
+        dt = unpacked(self.family, change)
+        rows = self.scaled(self._equations.tangent(self._at, dt, dweights))
+        if self._is_far_from_root or not self.family.problem.singles:
+            rows -= self._as_unknowns(self.row_scale * self._equations.series.times(self._linked, dt))
         return rows
+
+    def outside(self, scaled: Vector) -> Vector:
+        """The part that belongs to no unknown."""
+        return scaled - self._as_unknowns(unpacked(self.family, scaled).copy())
 
     def seeds(self, scaled: Vector) -> Vector:
         """The transpose of `scaled`."""
-        return self._equations.series.times_transposed(self.row_scale * scaled, self._at.ket.inverse)
+        return self._seeds_of(self.row_scale * unpacked(self.family, scaled))
+
+    def admissible(self, seeds: Vector) -> Vector:
+        """The part of a guess of the bra that `seeds` can give."""
+        if self.family.problem.singles:
+            return retained(self.family, seeds.copy(), transposed=True)
+        return self._seeds_of(self._equations.series.times_transposed(seeds, self._at.ket.c))
 
     def gradient(self, seeds: Vector) -> Vector:
-        """The gradient of seeds . R, followed by the transpose of `precondition`."""
-        gradient = self._equations.adjoint(self._at, seeds)
+        """The gradient of the linked equations that `seeds` sum, followed by the transpose of `precondition`."""
+        series, gradient = self._equations.series, self._equations.adjoint(self._at, seeds)
+        if not self.family.problem.singles:
+            gradient -= series.times_transposed(series.times_transposed(seeds, self._at.ket.c), self._linked)
+        gradient = retained(self.family, gradient, transposed=True)
         sweep(self._equations.linear_terms, self._at.weights, self._diagonal, True, gradient)
-        return gradient / self.row_scale
+        return packed(self.family, retained(self.family, gradient, transposed=True) / self.row_scale)
+
+    def _seeds_of(self, multipliers: Vector) -> Vector:
+        kept = retained(self.family, multipliers, transposed=True)
+        return self._equations.series.times_transposed(kept, self._at.ket.inverse)
+
+    def _as_unknowns(self, vector: Vector) -> Vector:
+        return packed(self.family, retained(self.family, vector))

@@ -18,6 +18,7 @@ from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.krylov import Watch
 from ccmengine.solver.routes import Route
+from ccmengine.solver.subspace import unpacked
 
 TOLERANCE = 1e-11
 _MAX_STEPS = 12
@@ -98,7 +99,7 @@ class Newton:
         last, weights = self._examined, route.weights(point[0])
         if last and np.array_equal(last.at.weights, weights) and np.array_equal(last.point[1:], point[1:]):
             return replace(last, point=point)
-        at = self.equations.evaluate(self.equations.ket(point), weights)
+        at = self.equations.evaluate(self.equations.ket(unpacked(self.equations.family, point)), weights)
         self._examined = Root(point, at, Jacobian(self.equations, at))
         return self._examined
 

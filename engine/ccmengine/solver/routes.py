@@ -14,8 +14,13 @@ import numpy as np
 from ccmengine.arrays import Vector
 from ccmengine.problem import Factor, Operator, Problem, Site, Term
 from ccmengine.solver.equations import Equations
+from ccmengine.solver.subspace import retained
 
 Parameters = Mapping[str, float]
+
+_NO_PINS = np.zeros(2)
+_ROUNDING = 1e-12
+_PROBE = 1e-4  # of a route's unit: the step of a difference of slopes
 
 
 def pinned_parts(problem: Problem) -> tuple[Operator, ...]:
@@ -26,19 +31,11 @@ def pinned_parts(problem: Problem) -> tuple[Operator, ...]:
 
 
 def weights_at(problem: Problem, values: Parameters) -> Vector:
-    return np.array([*(part.weight(values) for part in problem.parts), 0.0, 0.0])
+    return np.concatenate([problem.weights.at(values), _NO_PINS])
 
 
 def weights_slope(problem: Problem, values: Parameters, name: str) -> Vector:
-    slopes = [
-        sum(
-            prod(values[other] for other in part.parameters[:index] + part.parameters[index + 1 :])
-            for index, parameter in enumerate(part.parameters)
-            if parameter == name
-        )
-        for part in problem.parts
-    ]
-    return np.array([*slopes, 0.0, 0.0])
+    return np.concatenate([problem.weights.slope(values, name), _NO_PINS])
 
 
 class Route(Protocol):
@@ -53,27 +50,49 @@ class Route(Protocol):
     def describe(self, position: float) -> str: ...
 
 
-@dataclass(frozen=True)
 class ParameterRoute:
-    """The position is the value of one parameter."""
+    """A straight line through the parameters: `origin + position * direction`."""
 
-    problem: Problem
-    values: Parameters
-    name: str
-    sizes: Vector  # of the parts
+    def __init__(self, problem: Problem, origin: Parameters, direction: Parameters) -> None:
+        self._problem, self._origin, self._direction = problem, origin, direction
+        self._sizes = part_sizes(problem)
+        self._unit = (np.nan, np.nan)  # the last position asked for, and the answer
+
+    @classmethod
+    def along(cls, problem: Problem, values: Parameters, name: str | None) -> "ParameterRoute":
+        """The position is the value of one parameter."""
+        return cls(problem, {**values, name: 0.0}, {name: 1.0}) if name else cls(problem, values, {})
+
+    def values(self, position: float) -> Parameters:
+        moved = {name: float(self._origin[name] + position * x) for name, x in self._direction.items()}
+        return {**self._origin, **moved}
 
     def weights(self, position: float) -> Vector:
-        return weights_at(self.problem, {**self.values, self.name: position})
+        return weights_at(self._problem, self.values(position))
 
     def slope(self, position: float) -> Vector:
-        return weights_slope(self.problem, {**self.values, self.name: position}, self.name)
+        values = self.values(position)
+        slopes = (x * weights_slope(self._problem, values, name) for name, x in self._direction.items())
+        return sum(slopes, np.zeros(len(self._sizes)))
 
     def unit(self, position: float) -> float:
-        size, change = (float(self.sizes @ np.abs(w)) for w in (self.weights(position), self.slope(position)))
-        return size / change if size and change else max(abs(position), 1.0)
+        if position != self._unit[0]:
+            slope, fallback = self.slope(position), max(abs(position), 1.0)
+            size, change = self.size(position), float(self._sizes @ np.abs(slope))
+            # Where H is stationary in the parameter, as cos(x) is at 0, its curvature sets the scale.
+            probe = _PROBE * min(size / change if size and change else np.inf, fallback)
+            bend = np.nan_to_num(self._sizes @ np.abs(self.slope(position + probe) - slope)) / probe
+            rate = float(np.hypot(change, np.sqrt(size) * np.sqrt(bend)))
+            self._unit = position, size / rate if size and rate else fallback
+        return self._unit[1]
+
+    def size(self, position: float) -> float:
+        """Of H, per cell."""
+        return float(self._sizes @ np.abs(self.weights(position)))
 
     def describe(self, position: float) -> str:
-        return f"{self.name} = {position:.6g}" if self.name else ""
+        values = self.values(position)
+        return ", ".join(f"{name} = {values[name]:.6g}" for name in self._direction)
 
 
 @dataclass(frozen=True)
@@ -121,12 +140,23 @@ def part_sizes(problem: Problem) -> Vector:
 def ising_direction(equations: Equations, values: Parameters, name: str) -> int:
     """+1 or -1 if the model state becomes exact as the parameter goes to that infinity, else 0."""
     problem = equations.family.problem
-    parts = [part for part in problem.parts if name in part.parameters]
-    if any(part.parameters.count(name) > 1 for part in parts):
+    slope, sizes = weights_slope(problem, values, name), part_sizes(problem)
+    changes = sizes * np.abs(slope)
+    moving = (
+        part
+        for part, change in zip(problem.parts, changes, strict=False)
+        if change > _ROUNDING * changes.max()
+    )
+    if not changes.any() or any(
+        factor.shift for part in moving for term in part.terms for factor in term.factors
+    ):
         return 0
-    if any(factor.shift for part in parts for term in part.terms for factor in term.factors):
-        return 0
-    energies = equations.ising_energies(weights_slope(problem, values, name))[1:]
+    unit = ParameterRoute.along(problem, values, name).unit(values[name])
+    for further in (-3.7, 0.61, 41.0):  # H must be linear in it
+        other = weights_slope(problem, {**values, name: values[name] + further * unit}, name)
+        if not sizes @ np.abs(other - slope) <= _ROUNDING * changes.sum():
+            return 0
+    energies = _ising_energies(equations, slope)
     return next((sign for sign in (1, -1) if _all_positive(sign * energies)), 0)
 
 
@@ -141,8 +171,12 @@ def ising_route(equations: Equations, values: Parameters, preferred: str | None)
             return IsingRoute(target, strength * pin, name, values[name], sign * strength)
     ising, field = np.eye(len(target))[-2:]
     # Ising bonds cannot hold a finite group of sites, which may turn over as a whole.
-    pin = ising if _all_positive(equations.ising_energies(ising)[1:]) else field
+    pin = ising if _all_positive(_ising_energies(equations, ising)) else field
     return IsingRoute(target, _pin_strength(equations, target, pin) * pin)
+
+
+def _ising_energies(equations: Equations, weights: Vector) -> Vector:
+    return equations.ising_energies(weights.real)[1:]
 
 
 def _all_positive(energies: Vector) -> bool:
@@ -151,9 +185,13 @@ def _all_positive(energies: Vector) -> bool:
 
 def _pin_strength(equations: Equations, target: Vector, pin: Vector) -> float:
     """Strong enough that the amplitudes grow about evenly along the route."""
-    pinned = equations.ising_energies(pin)[1:]
+    pinned = _ising_energies(equations, pin)
     if not len(pinned):
         return 1.0
-    pull = np.abs(equations.sources(target)[1:]) * equations.family.norms[1:] / pinned
+    pull = (
+        np.abs(retained(equations.family, equations.sources(target))[1:])
+        * equations.family.norms[1:]
+        / pinned
+    )
     lead = int(np.argmax(pull))
-    return float(max(2 * pull[lead], equations.ising_energies(target)[1 + lead] / pinned[lead])) or 1.0
+    return float(max(2 * pull[lead], _ising_energies(equations, target)[lead] / pinned[lead])) or 1.0

@@ -12,10 +12,12 @@ from enum import IntEnum
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from ccmengine import doubts
 from ccmengine.arrays import Vector
 from ccmengine.solver.bordered import Bordered
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import Route
+from ccmengine.solver.subspace import amplitude_metric, packed_norms
 
 # Steps are lengths in the metric, in which 1 changes H or a large amplitude by about its own size.
 _FIRST_STEP = 0.4
@@ -61,6 +63,11 @@ _FURTHEST_TURN, _BLIND_TURN = 0.9, 0.57  # where in a step a fold is assumed: at
 _FOLD_WIDTH = 1e-7  # in the route's unit
 _NEAR_FOLD, _FOLD_SLOWING = 0.005, 0.7  # a distance in that unit; the fall in speed squared that shows a fold
 
+# M takes a bra. To turn negative and come back, it needs amplitudes that change much faster than H does,
+# so it is looked at only where the position's share of the tangent is small, or where it was low before.
+_SUSPECT_SPEED, _SUSPECT_ORDER = 0.7, 0.3
+_ROUGH_ORDER = 0.02  # the error of M, since the knot and its bra are rough
+
 
 class Ending(IntEnum):
     OPEN = 0
@@ -81,6 +88,10 @@ class Track:
     is_strict: bool = False  # loosely solved knots have misled it
     ending: int = Ending.OPEN
     fold: float = np.nan
+    # Positions beyond which the branch has left its phase.
+    crossed_at: float = np.nan  # another branch crosses it
+    disordered_at: float = np.nan  # a knot's magnetisation is negative
+    order: float = 1.0  # the magnetisation at the last knot that was examined
 
     @property
     def position(self) -> float:
@@ -96,11 +107,27 @@ class _Prediction:
 
 
 class Tracker:
-    """`heading` is +1 to track towards higher positions and -1 towards lower."""
+    """`heading` is +1 to track towards higher positions and -1 towards lower.
 
-    def __init__(self, newton: Newton, route: Route, heading: int) -> None:
+    `order_at` gives the least magnetisation at a root. `fold_width` is how closely a fold is located.
+    """
+
+    def __init__(
+        self,
+        newton: Newton,
+        route: Route,
+        heading: int,
+        order_at: Callable[[Root], float],
+        fold_width: float = _FOLD_WIDTH,
+    ) -> None:
         self._newton, self._route, self._heading = newton, route, heading
-        self._norms = newton.equations.family.norms
+        self._order_at, self._fold_width = order_at, fold_width
+        self._norms = packed_norms(newton.equations.family)
+
+    def doubts(self, track: Track, position: float) -> list[str]:
+        """What happened on the way to a position that the track has passed."""
+        marks = {doubts.ORDER_LOST: track.disordered_at, doubts.PAST_BIFURCATION: track.crossed_at}
+        return [word for word, mark in marks.items() if (position - mark) * self._heading >= 0]
 
     def start(self, point: Vector) -> Track:
         forwards = np.zeros_like(point)
@@ -120,8 +147,9 @@ class Tracker:
         goal: float,
         keep: Callable[[Track], None],
         guess: Vector | None = None,
+        tolerance: float = TOLERANCE,
     ) -> tuple[Track, Root | None]:
-        """Advance towards `goal` until `position` is passed, and converge fully there."""
+        """Advance towards `goal` until `position` is passed, and converge there."""
         for attempt in range(_LANDINGS):
             if attempt:  # the knots were too coarse to lead Newton to the point
                 shorter = _RELANDING_SHARE * min(
@@ -143,7 +171,7 @@ class Tracker:
             on_track, margin = self._between_knots(track, position)
             for start in (guess, on_track):
                 if start is not None and self._distance(on_track, start) < margin:
-                    root = self._newton.solve(self._route, start, TOLERANCE)
+                    root = self._newton.solve(self._route, start, tolerance)
                     if root is not None and self._distance(on_track, root.point) < margin:
                         return track, root
         return track, None
@@ -195,10 +223,25 @@ class Tracker:
         slowing = new_tangent[0] / tangent[0]
         if slowing < _STALLED or (root.point[0] - point[0]) * self._heading <= 0:
             return self._approach_fold(track, knots, step, slowing)
+        track = self._watch_phase(track, root, orientation, speed=abs(metric[0] * new_tangent[0]))
         next_step = _next_step(step, miss, slowing, unspent=track.step if predicted.lands else 0.0)
         return replace(
             track, knots=knots, orientation=orientation or track.orientation, step=next_step, refusals=0
         )
+
+    def _watch_phase(self, track: Track, root: Root, orientation: int, speed: float) -> Track:
+        """Mark a new knot if it is the first past a bifurcation, or the first without order."""
+        position = float(root.point[0])
+        if orientation == -track.orientation and np.isnan(track.crossed_at):
+            track = replace(track, crossed_at=position)
+        is_suspect = speed < _SUSPECT_SPEED or track.order < _SUSPECT_ORDER
+        if is_suspect and np.isnan(track.disordered_at):
+            order = self._order_at(root)
+            is_lost = order + _ROUGH_ORDER < doubts.least_order(
+                self._newton.equations.family.problem.dimension
+            )
+            track = replace(track, order=order, disordered_at=position if is_lost else np.nan)
+        return track
 
     def _between_knots(self, track: Track, position: float) -> tuple[Vector, float]:
         """The branch at a position that the track has passed, and how far the true point can be from it."""
@@ -238,15 +281,14 @@ class Tracker:
         turn = _first_root(positions.deriv(), 1.0) if slowing < 0 else None
         if turn is not None:
             fold = float(positions(turn))
-            if np.abs(knots[:, 0, 0] - fold).max() < _FOLD_WIDTH * self._route.unit(fold):
+            if np.abs(knots[:, 0, 0] - fold).max() < self._fold_width * self._route.unit(fold):
                 return replace(track, ending=Ending.FOLD, fold=fold)
         if turn is None:
             turn = min(1 / (1 - slowing), _FURTHEST_TURN) if slowing < _STALLED else _BLIND_TURN
         return replace(track, step=_UNDERSHOOT * turn * step)
 
     def _metric(self, point: Vector) -> Vector:
-        """Lengths count a change of a small amplitude absolutely, and of a large one relatively."""
-        metric = self._norms / (1 + self._norms * np.abs(point))
+        metric = amplitude_metric(self._newton.equations.family, point)
         metric[0] = 1 / self._route.unit(point[0])
         return metric
 

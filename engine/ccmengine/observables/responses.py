@@ -1,0 +1,76 @@
+"""Second derivatives of the energy in a perturbation that lowers the symmetry, and so has its own clusters."""
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import Family, positions_in
+from ccmengine.model import Frames, Response, local_frames
+from ccmengine.observables.magnetisation import OrderProbe
+from ccmengine.solver import (
+    TOLERANCE,
+    Checkpoint,
+    EnergyDerivatives,
+    Minimiser,
+    Newton,
+    ParameterRoute,
+    Parameters,
+    Solution,
+    flip_phases,
+    packed,
+    relaxed_curvature,
+    retained,
+    solve_bra,
+)
+
+_STATIONARY = 1e-9  # a slope in the canting angles, relative to the size of H
+
+
+class ResponseSolver:
+    """`newton` works on the perturbed model. `ground` and `frames` belong to the unperturbed one."""
+
+    def __init__(
+        self, response: Response, newton: Newton, checkpoint: Checkpoint, ground: Family, frames: Frames
+    ) -> None:
+        self.response, self._newton, self._checkpoint, self._frames = response, newton, checkpoint, frames
+        self._family = newton.equations.family
+        self._ground = positions_in(ground, self._family)
+        self._shares = self._family.copies / ground.copies[self._ground]
+        self._responses: dict[str, Vector] = {}  # at the last point
+
+    def value(self, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
+        """Per site, or why there is none."""
+        response, newton = self.response, self._newton
+        values = {**response.model.parameters, **values}
+        route = ParameterRoute(self._family.problem, values, {})
+        phases = self._phases(values)
+        guess = retained(self._family, np.where(self._ground, amplitudes[self._ground], 0.0) * phases)
+        root = newton.solve(route, packed(self._family, self._typed(guess)), TOLERANCE)
+        bra_guess = self._typed(bra[self._ground] * (self._ground > 0) * self._shares * phases.conj())
+        own_bra = solve_bra(root, bra_guess, self._checkpoint, newton.watch) if root else None
+        if root is None or own_bra is None:
+            return "its equations did not converge"
+        slopes = EnergyDerivatives(newton, root, own_bra, values, self._responses)
+        if np.abs(slopes.gradient(response.angles)).max(initial=0) > _STATIONARY * route.size(0.0):
+            minimiser = Minimiser(
+                newton, self._checkpoint, response.angles, values, OrderProbe(newton, self._checkpoint)
+            )
+            best = minimiser.minimise(Solution(values, root, own_bra))
+            if best.fault or best.bra is None:
+                return best.fault
+            slopes = EnergyDerivatives(newton, best.root, best.bra, best.values)
+        hessian = slopes.hessian([response.parameter, *response.angles])
+        if hessian is None:
+            return "the response of the ket did not converge"
+        self._responses = slopes.responses
+        curvatures = np.linalg.eigvalsh(hessian[1:, 1:])
+        if curvatures.min(initial=0) < -1e-6 * np.abs(curvatures).max(initial=0):
+            return "the state is unstable against canting"
+        return response.sign * relaxed_curvature(hessian) / len(self._family.problem.two_s)
+
+    def _phases(self, values: Parameters) -> Vector:
+        """What an amplitude gains where the two models' frames differ by turns about the spins."""
+        own, theirs = local_frames(self.response.model).axes(values), self._frames.axes(values)
+        return flip_phases(self._family, (own[:, 0] * (theirs[:, 0] + 1j * theirs[:, 1])).sum(axis=1))
+
+    def _typed(self, vector: Vector) -> Vector:
+        return vector if self._family.problem.is_complex else vector.real.copy()

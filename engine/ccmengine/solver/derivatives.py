@@ -1,0 +1,110 @@
+"""Derivatives of the energy in the parameters.
+
+L = E + sum of multipliers times r is stationary in the ket and in the multipliers. So a first derivative needs
+neither's response, and a second needs only the ket's: it is the curvature of L along the ket's tangent.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.solver.bordered import Bordered
+from ccmengine.solver.newton import Newton, Root
+from ccmengine.solver.routes import ParameterRoute, Parameters, weights_slope
+from ccmengine.solver.subspace import amplitude_metric, unpacked
+
+# Of the change that alters H or the amplitudes by their own size. Rounding costs 1e-16 over its square, and
+# a difference over five points errs by its fourth power.
+_STEP = 3e-3
+PRECISE = 1e-6  # a response's residual, whose square is the second derivative's error
+
+
+class EnergyDerivatives:
+    """Of E per cell, at one solved point. `guesses` are the responses at a point nearby."""
+
+    def __init__(
+        self,
+        newton: Newton,
+        root: Root,
+        bra: Vector,
+        values: Parameters,
+        guesses: Mapping[str, Vector] | None = None,
+    ) -> None:
+        self._newton, self._root, self._bra, self._values = newton, root, bra, values
+        self._equations, self._problem = newton.equations, newton.equations.family.problem
+        self._rows: dict[str, Vector] = {}
+        self.responses = dict(guesses or {})
+
+    @property
+    def energy(self) -> float:
+        return float((self._bra @ self._root.at.rows).real)
+
+    def gradient(self, names: Sequence[str]) -> Vector:
+        return np.array([(self._bra @ self._slope_rows(name)).real for name in names])
+
+    def hessian(self, names: Sequence[str], accuracy: float = PRECISE) -> Vector | None:
+        """None if a response does not converge, as at a fold."""
+        if not all(self.respond(name, accuracy) for name in names):
+            return None
+        units = np.array([self.unit(name) for name in names])
+        points = 5 if accuracy <= PRECISE else 3
+        scaled = np.diag(
+            [self._curvature({name: unit}, points) for name, unit in zip(names, units, strict=True)]
+        )
+        for a, b in combinations(range(len(names)), 2):
+            both = self._curvature({names[a]: units[a], names[b]: units[b]}, points)
+            scaled[a, b] = scaled[b, a] = (both - scaled[a, a] - scaled[b, b]) / 2
+        return scaled / units / units[:, None]
+
+    def respond(self, name: str, accuracy: float) -> bool:
+        """Solve for the derivative of the ket in a parameter."""
+        jacobian, route = self._root.jacobian, ParameterRoute(self._problem, self._values, {})
+        rhs = -jacobian.scaled(self._slope_rows(name))
+        goal = accuracy * max(float(np.linalg.norm(rhs)), _STEP / self._route_unit(name))
+        system = Bordered(jacobian, route, 0.0, None)
+        self.responses[name], solution = system.solve(rhs, goal, self._newton.watch, self.responses.get(name))
+        return solution.residual <= goal
+
+    def unit(self, name: str) -> float:
+        """The change of a parameter that alters H, or a large amplitude, by about its own size."""
+        metric = amplitude_metric(self._equations.family, self._root.point)
+        return 1 / max(1 / self._route_unit(name), float(np.abs(metric * self.responses[name]).max()))
+
+    def _route_unit(self, name: str) -> float:
+        return ParameterRoute.along(self._problem, self._values, name).unit(self._values[name])
+
+    def _slope_rows(self, name: str) -> Vector:
+        if name not in self._rows:
+            slope = weights_slope(self._problem, self._values, name)
+            self._rows[name] = self._equations.evaluate(self._root.at.ket, slope).rows
+        return self._rows[name]
+
+    def _curvature(self, direction: Parameters, points: int) -> float:
+        equations, route = self._equations, ParameterRoute(self._problem, self._values, direction)
+        tangent = sum(x * self.responses[name] for name, x in direction.items())
+        multipliers = equations.series.times_transposed(self._bra, self._root.at.ket.c)
+        multipliers[0] = 1.0
+
+        def lagrangian(position: float) -> float:
+            ket = equations.ket(unpacked(equations.family, self._root.point + position * tangent))
+            return float(
+                (multipliers @ equations.linked(equations.evaluate(ket, route.weights(position)))).real
+            )
+
+        def difference(step: float) -> float:
+            return (lagrangian(step) + lagrangian(-step) - 2 * self.energy) / step**2
+
+        return difference(_STEP) if points == 3 else (4 * difference(_STEP) - difference(2 * _STEP)) / 3
+
+
+def relaxed_curvature(hessian: Vector) -> float:
+    """The second derivative in the first parameter, with the others following their minimum."""
+    own, mixed, others = hessian[0, 0], hessian[0, 1:], hessian[1:, 1:]
+    # Angles that E does not depend on, such as a turn of all spins together, have nothing to follow.
+    return (
+        float(own - mixed @ np.linalg.pinv(others, 1e-6, hermitian=True) @ mixed)
+        if len(mixed)
+        else float(own)
+    )

@@ -1,0 +1,143 @@
+"""The minimum of the energy over parameters of the model state, by Newton's method in a trust region."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.solver.bra import solve_bra
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.derivatives import EnergyDerivatives
+from ccmengine.solver.newton import TOLERANCE, Newton, Root
+from ccmengine.solver.routes import ParameterRoute, Parameters
+from ccmengine.solver.subspace import amplitude_metric
+from ccmengine.solver.tracking import Ending, Tracker
+
+# Steps are in each parameter's unit, which for an angle is about a radian or less. Energies are in the size of H.
+_RADIUS, _SMALLEST_RADIUS = 0.3, 2e-3
+_SETTLED_STEP, _SETTLED_GRADIENT = 3e-9, 3e-12  # the second serves where the minimum is quartic
+_FLAT = 2e-7  # a curvature that cannot be told from zero
+_MAX_STEPS = 60
+_LOOSEST = 1e-4  # for ket and bra, which are solved only as well as the next step needs
+_ROUGH_RESPONSE = 3e-3
+_FRESH_HESSIAN = 1e-3  # after a shorter step the last Hessian still serves
+_DIRECT_MOVE = 0.15  # a longer move of the amplitudes is tracked, since Newton alone might leave the branch
+_ROUGH_FOLD = 1e-2
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`fault` says why it is no minimum, and `ending` whether that is due to a fold."""
+
+    values: Parameters
+    root: Root
+    bra: Vector | None = None
+    responses: Mapping[str, Vector] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()  # from the way here
+    fault: str = ""
+    ending: Ending = Ending.OPEN
+    was_concave: bool = False  # somewhere on the way down
+    is_flat: bool = False
+
+
+class Minimiser:
+    """`towards` holds the start values. At a symmetric maximum, the descent leaves on their side."""
+
+    def __init__(
+        self,
+        newton: Newton,
+        checkpoint: Checkpoint,
+        names: Sequence[str],
+        towards: Parameters,
+        order_at: Callable[[Root], float],
+    ) -> None:
+        self._newton, self._checkpoint, self._names = newton, checkpoint, names
+        self._towards, self._order_at = np.array([towards[name] for name in names]), order_at
+        self._problem = newton.equations.family.problem
+
+    def minimise(self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None) -> Solution:
+        names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
+        hessian, before, concave = None, None, False
+        for _ in range(_MAX_STEPS):
+            bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
+            if bra is None:
+                return replace(here, fault="the bra equations did not converge")
+            slopes = EnergyDerivatives(self._newton, here.root, bra, here.values, here.responses)
+            size = self._route(here.values, {}).size(0.0)
+            if before and slopes.energy > before[1].energy + (10 * _LOOSEST * last_length**2 + 1e-12) * size:
+                (here, slopes), radius, hessian = before, last_length / 4, None  # the step overshot
+            if hessian is None or last_length > _FRESH_HESSIAN:
+                hessian = slopes.hessian(names, _ROUGH_RESPONSE)
+                if hessian is None:
+                    return replace(here, fault="the response of the ket did not converge")
+            if not before or here is not before[0]:
+                here = replace(here, bra=bra, responses=slopes.responses)
+            units = np.array([min(slopes.unit(name), 1.0) for name in names])
+            gradient, curvatures = (
+                slopes.gradient(names) * units / size,
+                hessian * units * units[:, None] / size,
+            )
+            away = (self._towards - [here.values[name] for name in names]) / units
+            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=100 * tolerance)
+            concave |= lowest < -_FLAT
+            length = float(np.linalg.norm(step))
+            if tolerance == TOLERANCE and length < _SETTLED_STEP:
+                return replace(here, was_concave=concave, is_flat=lowest < _FLAT)
+            keep(here)
+            if length > 0.1 * last_length:  # slow progress, so the curvature is changing
+                hessian = None
+            tolerance = float(np.clip(1e-2 * length**2, TOLERANCE, tolerance)) if length > 1e-4 else TOLERANCE
+            while (
+                moved := self.move(here, dict(zip(names, (step * units).tolist(), strict=True)), tolerance)
+            ).fault:
+                step = step / 3
+                if (radius := float(np.linalg.norm(step))) < _SMALLEST_RADIUS:
+                    where = self._route(here.values, dict.fromkeys(names, 0.0)).describe(0.0)
+                    fault = f"E/N falls as far as {where}, where the solution ends, so the minimum lies beyond a fold"
+                    return replace(here, fault=fault, ending=Ending.FOLD)
+            before, here, last_length = (here, slopes), moved, float(np.linalg.norm(step))
+            radius = min(_RADIUS, max(radius, 1.5 * last_length))
+        return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+
+    def move(self, here: Solution, change: Parameters, tolerance: float = _LOOSEST) -> Solution:
+        """The ket at other values, on the same branch."""
+        route, start = self._route(here.values, change), np.concatenate([[0.0], here.root.point[1:]])
+        doubts, root, ending = here.doubts, None, Ending.LOST
+        if change.keys() <= here.responses.keys():
+            shift = sum((x * here.responses[name] for name, x in change.items()), np.zeros_like(start))
+            metric = amplitude_metric(self._newton.equations.family, start)
+            if (length := float(np.linalg.norm(metric * shift))) < _DIRECT_MOVE:
+                guess = np.concatenate([[1.0], (start + shift)[1:]])
+                root = self._newton.solve(route, guess, tolerance)
+                if root and np.linalg.norm(metric * (root.point - guess)) > 0.3 * length + _DIRECT_MOVE / 10:
+                    root = None
+        if root is None and any(change.values()):
+            tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
+            track, root = tracker.reach(
+                tracker.start(start), 1.0, 1.0, lambda track: None, tolerance=tolerance
+            )
+            doubts, ending = (
+                tuple(dict.fromkeys((*doubts, *tracker.doubts(track, 1.0)))),
+                Ending(track.ending),
+            )
+        if root is None:
+            return replace(here, fault=f"the tracking could not reach {route.describe(1.0)}", ending=ending)
+        return Solution(route.values(1.0), root, here.bra, here.responses, doubts)
+
+    def _route(self, values: Parameters, change: Parameters) -> ParameterRoute:
+        return ParameterRoute(self._problem, values, change)
+
+
+def _trusted_step(
+    gradient: Vector, hessian: Vector, radius: float, away: Vector, noise: float
+) -> tuple[Vector, float]:
+    """Newton's step where E is convex and downhill where it is not, within the radius; and the least curvature."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = gradient @ axes
+    steps = np.where(np.abs(slopes) > _SETTLED_GRADIENT, -slopes / np.maximum(curvatures, _FLAT), 0.0)
+    downhill = np.where(np.abs(slopes) > noise * np.abs(curvatures), -slopes, away @ axes)
+    steps = np.where(curvatures < -_FLAT, np.copysign(radius, downhill), np.clip(steps, -radius, radius))
+    # On a level stretch, the slope of a loose solution is only its error.
+    steps[(np.abs(curvatures) <= _FLAT) & (np.abs(slopes) < noise)] = 0.0
+    return axes @ steps * min(1.0, radius / max(float(np.linalg.norm(steps)), 1e-300)), float(curvatures[0])
