@@ -23,7 +23,7 @@ from ccmengine.model.model import Job, Model
 from ccmengine.model.operators import MeasuredOperator, measured_operators
 from ccmengine.model.options import apply_options, measure_words, parse_orders
 from ccmengine.model.perturbations import Response, measure_notes, responses
-from ccmengine.model.presets import preset_names, preset_path
+from ccmengine.model.presets import preset_groups, preset_names, preset_path
 from ccmengine.model.reading import load_job
 from ccmengine.model.rotation import local_frames, rotate
 from ccmengine.model.row_checks import row_doubts
@@ -73,6 +73,7 @@ __all__ = [
     "neighbour_shells",
     "neighbours_along",
     "parse_orders",
+    "preset_groups",
     "preset_names",
     "preset_path",
     "quantity_columns",

@@ -1,13 +1,14 @@
 """Reading a run directory, live or finished, from any node. docs/runs.md gives the format."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from ccmengine.doubts import NO_CLUSTERS
 from ccmengine.errors import InputError
-from ccmengine.model import Job, load_job
+from ccmengine.model import Job, Model, is_eigenstate, load_job, row_doubts
 from ccmengine.records import ClusterTable, CriticalPoint, Point
 from ccmengine.runs.array_files import read_clusters
 from ccmengine.runs.attempts import latest_attempt
@@ -23,6 +24,7 @@ INPUT = "input.toml"
 RESULTS = "results.jsonl"
 EVENTS = "events.jsonl"
 FOLDERS = ("checkpoints", "clusters", "scratch", "attempts")
+_WITHOUT_DOUBTS = "0.1.0"
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,11 @@ class Run:
 
     def records(self, sweep: Sweep | None) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
         entries = read_results(self.path / RESULTS).entries
-        return in_order((entry.result for entry in entries.values()), sweep)
+        points, folds = in_order((entry.result for entry in entries.values()), sweep)
+        if self.version == _WITHOUT_DOUBTS:
+            model = self.job().model
+            points = tuple(_with_doubts(point, model) for point in points)
+        return points, folds
 
     def info(self) -> dict[str, Any]:
         """Plain values for the [run] table of an export."""
@@ -115,6 +121,16 @@ class Run:
             "threads": status.threads,
         }
         return {name: value for name, value in run_info.items() if value}
+
+
+def _with_doubts(point: Point, model: Model) -> Point:
+    """Those that a row's own numbers raise. What happened on its branch was not recorded."""
+    if point.doubt or point.status != "converged":
+        return point
+    words = row_doubts(model, point.parameters, point.values)
+    if not point.n_f and not is_eigenstate(model, point.parameters):
+        words.append(NO_CLUSTERS)
+    return replace(point, doubt=" ".join(words))
 
 
 def describe_damage(lines: tuple[int, ...], remedy: str) -> str:
