@@ -1,191 +1,187 @@
-"""How often the `auto` extrapolation's error bar holds the truth.
+"""How often the `auto` extrapolation's error bar holds the truth, on models that its constants have not seen.
 
-    python benchmarks/calibration.py [--cache FILE] [--cases]
+    python -m benchmarks.calibration [--cases]    # leave each model out in turn: a few minutes
+    python -m benchmarks.calibration --tune       # the constants, fitted to all the models
 
-A case is one quantity of one model at one parameter value, extrapolated from the orders up to some m.
+An estimate is one quantity of one case, from the orders up to some m. A model's estimates share one vote.
 """
 
 import argparse
-import json
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, dataclass, fields
 from statistics import median
 
-from ccmengine.analysis.columns import symbol
-from ccmengine.analysis.extrapolation import Extrapolation, Fit, extrapolate
-from ccmengine.analysis.known_results import Reference, references
-from ccmengine.analysis.results import Results
-from ccmengine.model.model import Job
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
-from ccmengine.records import Point
+import numpy as np
+from scipy.optimize import minimize
+
+from benchmarks.calibration_series import Case, solved_cases
+from ccmengine.analysis import Array, Fit, Results, extrapolate, symbol, with_uncertainty
+from ccmengine.analysis.auto import Evidence, posterior, weigh
+from ccmengine.analysis.expected_laws import TUNED, Constants, Kind
+from ccmengine.analysis.extrapolation import kind_of
+from ccmengine.analysis.forms import within_range
+
+# Tuning starts from the untuned constants, and is held near them by this width of each logarithm.
+LEEWAY = 0.7
+MOST_ITERATIONS = 12
+TAIL_FREEDOM = 5  # of the Student's t by which errors are scored
+SCALE = 0.45  # of that t, in bars: over 99% of truths are then within two, as a model has many estimates
 
 
 @dataclass(frozen=True)
-class Family:
-    """A model, with the parameter values that `auto` was tuned on and those that were kept from it."""
+class Estimate:
+    case: Case
+    quantity: str
+    orders: tuple[int, ...]
+    values: Array
+    kind: Kind
+    is_last: bool
 
-    name: str
-    preset: str
-    scheme: str
-    orders: str
-    parameter: str
-    tuned: tuple[float, ...] = ()
-    held_out: tuple[float, ...] = ()
-    measure: str = "none"
-    direction: tuple[float, float, float] | None = None
-
-    def job(self, value: float) -> Job:
-        options = {"scheme": self.scheme, "orders": self.orders, "measure": self.measure, "sweep": "none"}
-        job = apply_options(load_job(self.preset), set={self.parameter: value}, **options)
-        if self.direction:
-            sites = tuple(replace(site, direction=self.direction) for site in job.model.sites)
-            job = replace(job, model=replace(job.model, sites=sites))
-        return job
-
-
-FAMILIES = (
-    Family(
-        "XXZ chain",
-        "spin-half",
-        "lsub",
-        "2..14",
-        "delta",
-        (1, 1.1, 1.3, 1.5, 2, 3),
-        (1.05, 1.2, 1.4, 1.75, 2.5, 4),
-        "gap",
-    ),
-    Family("XXZ chain, odd m", "spin-half", "lsub", "3..13", "delta", (), (1, 1.5, 2)),
-    Family("Ising chain", "transverse-ising", "lsub", "2..12", "h", (0.5, 0.6, 1), (0.55, 0.75, 1.5), "gap"),
-    Family(
-        "Ising chain, ordered",
-        "transverse-ising",
-        "lsub",
-        "2..10",
-        "h",
-        (),
-        (0.2, 0.3, 0.4, 0.45),
-        direction=(0, 0, 1),
-    ),
-    Family("spin-1 chain, SUB", "spin-one", "sub", "2..12", "delta", (1,), (2,)),
-    Family("spin-1 chain, LSUB", "spin-one", "lsub", "2..10", "delta", (), (1, 2)),
-    Family("ferrimagnet", "ferrimagnet", "sub", "2..12", "delta", (1,)),
-    Family("square", "square", "lsub", "2..8", "delta", (1,)),
-    Family("honeycomb", "honeycomb", "lsub", "2..10", "delta", (), (1,)),
-    Family("cubic", "cubic", "lsub", "2..6", "delta", (), (1,)),
-)
+    @property
+    def truth(self) -> tuple[float, float]:
+        return self.case.known[self.quantity]
 
 
 @dataclass(frozen=True)
-class Case:
-    family: str
-    place: str
-    held_out: bool
-    top: int
-    limit: Extrapolation
-    truth: float
-    truth_error: float
+class Outcome:
+    estimate: Estimate
+    value: float
+    bar: float
 
     @property
     def error(self) -> float:
-        return abs((self.limit.value or 0.0) - self.truth)
-
-    @property
-    def answered(self) -> bool:
-        return self.limit.value is not None
+        return abs(self.value - self.estimate.truth[0])
 
     @property
     def covered(self) -> bool:
-        return self.answered and self.error <= 2 * (self.limit.uncertainty or 0.0) + self.truth_error
+        return self.error <= 2 * self.bar + self.estimate.truth[1]
 
-    @property
-    def looseness(self) -> float:
-        """The uncertainty over the real error, as far as the truth is known."""
-        return (self.limit.uncertainty or 0.0) / max(self.error, self.truth_error)
+    def __str__(self) -> str:
+        return with_uncertainty(self.value, self.bar, 1.0)
 
 
-def solve(job: Job) -> Sequence[Point]:
-    from ccmengine.runs.memory_journal import MemoryJournal
-    from ccmengine.runs.resources import default_resources
-    from ccmengine.runs.solving import calculate
-
-    journal = MemoryJournal()
-    calculate(job, default_resources(), journal)
-    return journal.points
-
-
-def cases(families: Iterable[Family], form: str = "auto", cache: Path | None = None) -> Iterator[Case]:
-    stored = json.loads(cache.read_text()) if cache and cache.exists() else {}
-    for family in families:
-        for value in (*family.tuned, *family.held_out):
-            job, place = family.job(value), f"{family.parameter} = {value:g}"
-            key = f"{family.name}, {place}, {family.orders}"
-            if key not in stored:
-                stored[key] = [vars(point) for point in solve(job)]
-                if cache:
-                    cache.write_text(json.dumps(stored))
-            points = sorted((Point(**fields) for fields in stored[key]), key=lambda point: point.order)
-            reference = references(job.model, job.model.parameters)[0]
+def estimates() -> Iterator[Estimate]:
+    """Every extrapolation that `auto` gives as a case's orders are added one by one."""
+    for case, points in solved_cases():
+        by_order = {point.order: point for point in points}
+        for quantity in case.known:
+            series = {}
             for count in range(3, len(points) + 1):
-                results = Results(job, tuple(points[:count]))
-                known = [name for name in results.telling_quantities if name in reference.values]
-                for limit in extrapolate(results, Fit(form), known):
-                    truth = reference.values[limit.quantity], _precision(reference, limit.quantity)
-                    yield Case(
-                        family.name, place, value in family.held_out, points[count - 1].order, limit, *truth
+                results = Results(case.job, tuple(points[:count]))
+                [limit] = extrapolate(results, Fit(), [quantity])
+                if limit.value is not None and limit.limit.convergence != "converged":
+                    values = np.array([by_order[m].values[quantity] for m in limit.orders])
+                    kind = kind_of(
+                        results, quantity, None, limit.orders, [by_order[m].values["m"] for m in limit.orders]
                     )
+                    series[limit.orders] = values, kind
+            for place, (orders, (values, kind)) in enumerate(series.items(), 1):
+                yield Estimate(case, quantity, orders, values, kind, place == len(series))
 
 
-def _precision(reference: Reference, quantity: str) -> float:
-    """One unit of a published value's last digit."""
-    if reference.exact or reference.values[quantity] == 0:
-        return 1e-12
-    return 10.0 ** -len(reference.printed[quantity].partition(".")[2])
+class Trial:
+    """Some estimates, with the part of their fits that no constant changes."""
+
+    def __init__(self, members: Sequence[Estimate]) -> None:
+        self.members = members
+        parts = [astuple(weigh(member.orders, member.values[None])) for member in members]
+        self.evidence = Evidence(*map(np.concatenate, zip(*parts, strict=True)))
+        self.last, self.before = np.array([member.values[:-3:-1] for member in members]).T
+        self.truth, self.truth_error = np.array([member.truth for member in members]).T
+        self.votes = np.array(votes(members))
+        self.kinds = [member.kind for member in members]
+
+    def outcomes(self, constants: Constants) -> list[Outcome]:
+        _, remainder, bar = posterior(self.evidence, self.kinds, constants)
+        value, bar = within_range(self.last + remainder, bar, self.last, self.last - self.before, self.kinds)
+        return [Outcome(*row) for row in zip(self.members, value.tolist(), bar.tolist(), strict=True)]
+
+    def loss(self, constants: Constants) -> float:
+        """Minus the log likelihood of the truths, which a loose bar raises as a miss does."""
+        value, bar = np.array([(outcome.value, outcome.bar) for outcome in self.outcomes(constants)]).T
+        width = np.hypot(SCALE * bar, self.truth_error)
+        misfit = np.log1p(((value - self.truth) / width) ** 2 / TAIL_FREEDOM)
+        return float(self.votes @ (np.log(width) + (TAIL_FREEDOM + 1) / 2 * misfit))
+
+    def tuned(self) -> Constants:
+        start = np.array(astuple(Constants()))
+
+        def cost(logs: Array) -> float:
+            return self.loss(Constants(*start * np.exp(logs))) + 0.5 * float(logs @ logs) / LEEWAY**2
+
+        options = {"maxiter": MOST_ITERATIONS, "eps": 1e-2, "ftol": 1e-3}
+        return Constants(*start * np.exp(minimize(cost, 0 * start, method="L-BFGS-B", options=options).x))
 
 
-def summary(heading: str, found: Sequence[Case], group: Callable[[Case], str]) -> Iterator[str]:
+def votes(members: Sequence[Estimate]) -> list[float]:
+    counts = Counter(member.case.model for member in members)
+    return [1 / counts[member.case.model] for member in members]
+
+
+def left_out(members: Sequence[Estimate]) -> Iterator[Outcome]:
+    """Each model's outcomes, under constants that were tuned from the start on the other models alone."""
+    for model in dict.fromkeys(member.case.model for member in members):
+        constants = Trial([member for member in members if member.case.model != model]).tuned()
+        yield from Trial([member for member in members if member.case.model == model]).outcomes(constants)
+
+
+def grouped(outcomes: Sequence[Outcome], key: Callable[[Estimate], str]) -> dict[str, list[Outcome]]:
     groups = defaultdict(list)
-    for case in found:
-        groups[group(case)].append(case)
-    yield f"| {heading} | Cases | With a number | Truth within 2 bars | Median bar / error |"
+    for outcome in outcomes:
+        groups[key(outcome.estimate)].append(outcome)
+    return groups
+
+
+def summary(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    yield "| Quantity | Models | With no miss at the highest order | Within 2 bars, all orders | Bar / error |"
     yield "|---|---|---|---|---|"
-    for name, members in groups.items():
-        answered = [case for case in members if case.answered]
-        covered = sum(case.covered for case in answered)
-        share = f"{covered} ({covered / len(answered):.0%})" if answered else "-"
-        looseness = f"{median(case.looseness for case in answered):.2g}" if answered else "-"
-        yield f"| {name} | {len(members)} | {len(answered)} | {share} | {looseness} |"
-    yield ""
-
-
-def listing(found: Iterable[Case]) -> Iterator[str]:
-    yield "| Model | At | Quantity | Highest m | Extrapolated | Bar | Truth | Error / bar | Held out |"
-    yield "|---|---|---|---|---|---|---|---|---|"
-    for case in found:
-        value, bar = case.limit.value, case.limit.uncertainty
-        numbers = (
-            f"{value:.8f} | {bar:.1e} | {case.truth:.8f} | {case.error / bar:.1f}" if bar else "none | | |"
+    groups = grouped(outcomes, lambda estimate: symbol(estimate.quantity).rstrip("1")) | {"All": outcomes}
+    for name, group in groups.items():
+        models = grouped(group, lambda estimate: estimate.case.model).values()
+        sound = sum(all(x.covered for x in own if x.estimate.is_last) for own in models)
+        share = np.mean([np.mean([x.covered for x in own]) for own in models])
+        loose = median(
+            median(x.bar / max(x.error, x.estimate.truth[1], 1e-12) for x in own) for own in models
         )
-        head = f"{case.family} | {case.place} | {symbol(case.limit.quantity)} | {case.top}"
-        yield f"| {head} | {numbers} | {'yes' if case.held_out else 'no'} |"
+        yield f"| {name} | {len(models)} | {sound} | {share:.0%} | {loose:.1f} |"
+
+
+def by_model(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    yield "| Model | Within 2 bars | Its first case at the highest order, and the truth |"
+    yield "|---|---|---|"
+    for name, own in grouped(outcomes, lambda estimate: estimate.case.model).items():
+        shown = [x for x in own if x.estimate.is_last and x.estimate.case is own[0].estimate.case]
+        texts = (f"{symbol(x.estimate.quantity)} {x}, {x.estimate.truth[0]:.8g}" for x in shown)
+        order = shown[0].estimate.orders[-1]
+        yield f"| {name} | {sum(x.covered for x in own)} of {len(own)} | m = {order}: {'; '.join(texts)} |"
+
+
+def listing(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    yield "| Case | Quantity | Highest m | Extrapolated | Truth | Error / bar |"
+    yield "|---|---|---|---|---|---|"
+    for outcome in outcomes:
+        estimate = outcome.estimate
+        head = f"{estimate.case.title} | {symbol(estimate.quantity)} | {estimate.orders[-1]}"
+        yield f"| {head} | {outcome} | {estimate.truth[0]:.10g} | {outcome.error / outcome.bar:.1f} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--cache", type=Path, help="keep the solved series in this JSON file, and reuse them")
-    parser.add_argument("--cases", action="store_true", help="list every case, and not only the misses")
-    parser.add_argument("--fit", default="auto", help="the form to calibrate")
+    parser.add_argument("--cases", action="store_true", help="list every estimate, and not only the misses")
+    parser.add_argument("--tune", action="store_true", help="print the constants that suit all the models")
+    parser.add_argument("--shipped", action="store_true", help="use the product's constants for every model")
     arguments = parser.parse_args()
-    found = list(cases(FAMILIES, arguments.fit, arguments.cache))
-    lines = [
-        *summary("Set", found, lambda case: "held out" if case.held_out else "tuned on"),
-        *summary("Model", found, lambda case: case.family),
-        *summary("Quantity", found, lambda case: symbol(case.limit.quantity).rstrip("12")),
-        *listing(case for case in found if arguments.cases or (case.answered and not case.covered)),
-    ]
-    print("\n".join(lines))
+    members = list(estimates())
+    if arguments.tune:
+        constants = Trial(members).tuned()
+        print(
+            *(f"{field.name}={getattr(constants, field.name):.3g}," for field in fields(constants)), sep="\n"
+        )
+        return
+    outcomes = Trial(members).outcomes(TUNED) if arguments.shipped else list(left_out(members))
+    listed = [outcome for outcome in outcomes if arguments.cases or not outcome.covered]
+    print("\n\n".join(map("\n".join, (summary(outcomes), by_model(outcomes), listing(listed)))))
 
 
 if __name__ == "__main__":

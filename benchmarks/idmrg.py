@@ -1,38 +1,60 @@
 """The ferrimagnetic chain by ccmtui and by TeNPy's iDMRG, as whole processes in turn.
 
 pip install physics-tenpy && python -m benchmarks.idmrg
+
+With the argument `limits`, it prints the iDMRG values that calibration_models.toml holds.
 """
 
 import statistics
 import sys
+from collections.abc import Mapping, Sequence
 
 EXACT_ENERGY, EXACT_M1 = -0.7270469474, 0.58497432  # iDMRG, unchanged from bond dimension 24 to 128
 BOND_DIMENSION = 16
 REPEATS = 7
+MOST_SWEEPS = 100
+CHAINS = {
+    "ladder, j_rung = 2": ((0.5, 0.5), {(0, 1): 2, (0, 2): 1, (1, 2): 1}),
+    "J1-J2 chain, j2 = 0.2": ((0.5, 0.5), {(0, 1): 1, (1, 1): 1, (0, 2): 0.2, (1, 2): 0.2}),
+    "J1-J2 chain, j2 = 0.4": ((0.5, 0.5), {(0, 1): 1, (1, 1): 1, (0, 2): 0.4, (1, 2): 0.4}),
+    "alternating chain": ((0.5, 0.5), {(0, 1): 1, (1, 1): 0.6}),
+    "frustrated ferrimagnet": ((0.5, 1), {(0, 1): 1, (1, 1): 1, (0, 2): 0.15, (1, 2): 0.15}),
+}
 
 
-def solve_by_idmrg() -> None:
+def idmrg(
+    spins: Sequence[float], couplings: Mapping[tuple[int, int], float], bond_dimension: int
+) -> tuple[float, float]:
+    """E/N and the first site's M. `couplings` maps a site of the cell and a distance to their exchange."""
     from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
     from tenpy.models.lattice import Lattice
     from tenpy.models.model import CouplingModel, MPOModel
     from tenpy.networks.mps import MPS
     from tenpy.networks.site import SpinSite, set_common_charges
 
-    sites = [SpinSite(0.5, conserve="Sz"), SpinSite(1.0, conserve="Sz")]
+    sites = [SpinSite(spin, conserve="Sz") for spin in spins]
     set_common_charges(sites)
     lattice = Lattice([1], sites, bc="periodic", bc_MPS="infinite")
-    couplings = CouplingModel(lattice)
-    for first, second, cells in ((0, 1, [0]), (1, 0, [1])):
-        couplings.add_coupling(0.5, first, "Sp", second, "Sm", cells, plus_hc=True)
-        couplings.add_coupling(1.0, first, "Sz", second, "Sz", cells)
+    terms = CouplingModel(lattice)
+    for (first, distance), j in couplings.items():
+        cells, second = divmod(first + distance, len(sites))
+        terms.add_coupling(j / 2, first, "Sp", second, "Sm", [cells], plus_hc=True)
+        terms.add_coupling(j, first, "Sz", second, "Sz", [cells])
     state = MPS.from_product_state(lattice.mps_sites(), ["down", "up"], bc="infinite", unit_cell_width=1)
     options = {
-        "trunc_params": {"chi_max": BOND_DIMENSION, "svd_min": 1e-10},
+        "trunc_params": {"chi_max": bond_dimension, "svd_min": 1e-10},
         "max_E_err": 1e-9,
-        "mixer": False,
+        "max_sweeps": MOST_SWEEPS,
+        "mixer": any(distance > 1 for _, distance in couplings),
     }
-    energy, _ = TwoSiteDMRGEngine(state, MPOModel(lattice, couplings.calc_H_MPO()), options).run()
-    print(energy, 2 * abs(state.expectation_value("Sz")[0]))
+    energy, _ = TwoSiteDMRGEngine(state, MPOModel(lattice, terms.calc_H_MPO()), options).run()
+    return energy, abs(state.expectation_value("Sz")[0]) / spins[0]
+
+
+def print_limits() -> None:
+    for name, (spins, couplings) in CHAINS.items():
+        for bond_dimension in (32, 64):
+            print(name, bond_dimension, *idmrg(spins, couplings, bond_dimension), flush=True)
 
 
 def compare() -> None:
@@ -63,4 +85,9 @@ def compare() -> None:
 
 
 if __name__ == "__main__":
-    solve_by_idmrg() if sys.argv[1:] == ["solve"] else compare()
+    if sys.argv[1:] == ["solve"]:
+        print(*idmrg((0.5, 1), {(0, 1): 1, (1, 1): 1}, BOND_DIMENSION))
+    elif sys.argv[1:] == ["limits"]:
+        print_limits()
+    else:
+        compare()

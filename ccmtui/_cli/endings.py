@@ -1,7 +1,6 @@
 """What `run`, `resume` and `wait` say when a run ends."""
 
-from ccmengine.analysis import results_of
-from ccmengine.model import model_warnings
+from ccmengine.analysis import DEFAULT_FIT, Fit, results_of
 from ccmengine.runs import CRASHED, Outcome, Run, command_for, latest_attempt
 from ccmtui._cli.output import one_line, show, tell
 
@@ -11,16 +10,16 @@ def warn_of_damage(run: Run) -> None:
         tell(f"warning: {line}")
 
 
-def conclude(run: Run, outcome: Outcome, *, warnings_in_sight: bool = False) -> int:
+def conclude(run: Run, outcome: Outcome, fit: Fit = DEFAULT_FIT, *, warned: bool = False) -> int:
     """Print the results of a finished run, or why it ended early. Returns the exit status."""
     cause = one_line(outcome.cause)
     if outcome.state == "finished":
         from ccmengine.analysis import report_text
 
         results = results_of(run)
-        for warning in () if warnings_in_sight else model_warnings(results.job):
+        for warning in () if warned else results.warnings:
             show(f"Warning: {warning}\n")
-        show(report_text(results))
+        show(report_text(results, fit))
         if cause:
             tell(f"ccmtui: {cause}")
     else:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,7 +58,7 @@ def export(
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
     if at is not None and file_format != "latex":
         raise InputError("--at picks the point of a LaTeX table; CSV and TOML hold every point")
-    chosen_fit = _fit(fit, fit_orders)
+    chosen_fit = read_fit(fit, fit_orders)
     text = export_text(_results(reference, at), file_format, chosen_fit, table, at)
     if output not in (None, "-"):
         save_text(output or ".", text)
@@ -72,7 +73,7 @@ def export(
 @click.option("--quantity", metavar="NAME", help="What to plot; m:order is m against 1/order. See --list.")
 @click.option("--list", "list_only", is_flag=True, help="List the plots that this run has.")
 @click.option("-o", "--output", metavar="FILE", help="Write a .pdf, .png or .svg; needs the plot extra.")
-@click.option("--compare", metavar="RUN", help="Draw a second run as well.")
+@click.option("--compare", metavar="RUN", multiple=True, help="Draw this run as well; may be repeated.")
 @shared.fit_options
 @shared.at_option
 @shared.ascii_option
@@ -81,7 +82,7 @@ def plot(
     quantity: str | None,
     list_only: bool,
     output: str | None,
-    compare: str | None,
+    compare: tuple[str, ...],
     fit: str,
     fit_orders: str | None,
     at: float | None,
@@ -91,17 +92,19 @@ def plot(
     from ccmengine.runs import user_path
     from ccmtui._figures.plots import build_figure, plot_choices
 
-    chosen_fit, results = _fit(fit, fit_orders), _results(reference, at)
+    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at)
     if list_only:
         show(columns([(choice.name, choice.title) for choice in plot_choices(results)]))
         return
-    figure = build_figure(results, quantity, chosen_fit, at, _results(compare) if compare else None)
+    figure = build_figure(results, quantity, chosen_fit, at, *map(_results, compare))
     if output is None:
-        _print_figure(figure, ascii_only)
+        _print_figure(replace(figure, findings=()), ascii_only)
     else:
         from ccmtui._figures.paper import save_figure
 
         save_figure(figure, user_path(output))
+    for finding in figure.findings:
+        show(finding)
 
 
 def _print_figure(figure: "Figure", ascii_only: bool) -> None:
@@ -119,7 +122,7 @@ def _print_figure(figure: "Figure", ascii_only: bool) -> None:
     sys.stdout.write(capture.get())
 
 
-def _fit(form: str, orders: str | None) -> "Fit":
+def read_fit(form: str, orders: str | None) -> "Fit":
     from ccmengine.analysis import Fit
     from ccmengine.model import parse_orders
 

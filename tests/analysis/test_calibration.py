@@ -1,22 +1,75 @@
-from dataclasses import replace
-from statistics import median
+"""`auto` on the stored series of the calibration, against their exact or published limits."""
 
-from benchmarks.calibration import FAMILIES, cases
+from functools import cache
+from statistics import mean, median
 
-CHEAP_ORDERS = {
-    "XXZ chain": "2..10",
-    "Ising chain": "2..10",
-    "ferrimagnet": "2..10",
-    "spin-1 chain, SUB": "2..8",
-    "square": "2..6",
-}
+import pytest
+
+from benchmarks.calibration import Trial, estimates, grouped
+from benchmarks.calibration_series import solve, solved_cases
+from ccmengine.analysis import Fit, Results, extrapolate
+from ccmengine.analysis.expected_laws import TUNED
 
 
-def test_auto_bars_hold_the_truth_without_being_loose():
-    families = [
-        replace(f, orders=CHEAP_ORDERS[f.name], measure="none") for f in FAMILIES if f.name in CHEAP_ORDERS
-    ]
-    answered = [case for case in cases(families) if case.answered]
-    assert len(answered) > 100
-    assert sum(case.covered for case in answered) >= 0.9 * len(answered)
-    assert median(case.looseness for case in answered) <= 10
+@cache
+def stored():
+    return {case.label: (case, points) for case, points in solved_cases()}
+
+
+def limits(label, fit="auto", highest=99):
+    case, points = stored()[label]
+    results = Results(case.job, tuple(point for point in points if point.order <= highest))
+    return {entry.quantity: entry for entry in extrapolate(results, Fit(fit))}, case.known
+
+
+def test_bars_hold_the_truth_without_being_loose():
+    outcomes = Trial(list(estimates())).outcomes(TUNED)
+    models = grouped(outcomes, lambda estimate: estimate.case.model).values()
+    assert len(models) >= 25
+    assert mean(mean(outcome.covered for outcome in own) for own in models) >= 0.9
+    assert median(x.bar / max(x.error, x.estimate.truth[1], 1e-12) for x in outcomes) <= 5
+
+
+@pytest.mark.parametrize(
+    ("label", "bars"),
+    [
+        ("triangular --orders 2,3,4,5,6,7,8", {"energy_per_site": 3e-3, "m": 0.1}),
+        ("square --orders 2..10 --measure gap", {"energy_per_site": 4e-4, "m": 0.015, "gap": 0.1}),
+        ("j1j2-square --orders 2..10 --set j2=0.5", {"energy_per_site": 2e-3, "m": 0.2}),
+        ("j1j2-square-stripe --orders 2..8 --measure gap --set j2=0.7", {"gap": 0.15}),
+        ("j1j2-square-stripe --orders 2..8 --set j2=20", {"m": 0.06}),
+        ("ladder --orders 2..12 --measure gap", {"gap": 0.06}),
+    ],
+)
+def test_bars_are_small_enough_to_use(label, bars):
+    found, known = limits(label)
+    for quantity, most in bars.items():
+        assert abs(found[quantity].value - known[quantity][0]) / 2 <= found[quantity].uncertainty <= most
+
+
+def test_odd_orders_are_used_only_where_they_add_clusters_of_their_own():
+    assert limits("triangular --orders 2,3,4,5,6,7,8", highest=7)[0]["m"].orders == (2, 3, 4, 5, 6, 7)
+    assert limits("square --orders 2,3,4,5,6,7,8", highest=7)[0]["m"].orders == (2, 4, 6)
+
+
+def test_standard_gives_the_fields_forms_and_numbers():
+    found, _ = limits("triangular --orders 2,3,4,5,6,7,8", "standard")
+    energy, m = found["energy_per_site"], found["m"]
+    assert (energy.form, m.form, m.orders) == ("inverse-square", "inverse", (4, 6, 8))
+    assert (energy.value, m.value) == (pytest.approx(-0.5524, abs=1e-4), pytest.approx(0.379, abs=1e-3))
+    frustrated = limits("j1j2-square --orders 2..10 --set j2=0.5", "standard")[0]["m"]
+    assert (frustrated.form, frustrated.orders, frustrated.note) == (
+        "inverse-root",
+        (4, 6, 8, 10),
+        "no order",
+    )
+    assert limits("kagome --orders 2,3,4,5,6,7,8", "standard")[0]["m"].form == "inverse-root"
+
+
+@pytest.mark.parametrize(
+    "label", ["XY chain --orders 2..12 --measure gap", "ladder --orders 2..10 --set j_rung=2"]
+)
+def test_the_stored_series_are_what_the_solver_gives(label):
+    case, points = stored()[label]
+    for kept, point in zip(points, solve(case.job), strict=True):
+        assert kept.values == pytest.approx({name: point.values[name] for name in kept.values}, abs=1e-7)

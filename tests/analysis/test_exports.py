@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from ccmengine.analysis.exports import FORMATS, TABLES, export_text
-from ccmengine.analysis.extrapolation import Fit
+from ccmengine.analysis.fit import Fit
+from ccmengine.analysis.latex import escaped
 from ccmengine.analysis.results import Results
 from ccmengine.errors import InputError
 from ccmengine.model.presets import preset_names
@@ -42,7 +43,7 @@ def records(results, **options):
 def test_csv_has_the_documented_columns_even_before_the_first_point(results):
     header = (
         "model,scheme,order,n_f,delta,status,energy_per_site,m,m1,m2,lieb_mattis,szsz_1,"
-        "residual,newton_steps,seconds,note\n"
+        "residual,newton_steps,seconds,note,doubt\n"
     )
     assert export_text(replace(results, points=()), "csv") == header
     assert export_text(results, "csv").startswith(header)
@@ -94,7 +95,7 @@ def test_toml_holds_everything_and_repeats_the_job(results, tmp_path):
     export = tomllib.loads(path.read_text(encoding="utf-8"))
     assert load_job(path) == results.job
     assert export["format"] == 1
-    assert set(export["run"]) == {"version", "host", "hamiltonian", "conventions"}
+    assert set(export["run"]) == {"version", "host", "hamiltonian", "conventions", "lattice"}
     assert export["point"] == results.rows()
     assert "m" not in export["point"][0]
     assert export["critical_point"] == [{"scheme": "LSUB2", "order": 2, "parameter": "delta", "value": 2.125}]
@@ -138,3 +139,42 @@ def test_latex_compiles(results, tmp_path):
 def test_an_unknown_export_is_refused(results, format, table):
     with pytest.raises(InputError, match=r"xml|folds|extrapolations"):
         export_text(results, format, table=table)
+
+
+@pytest.mark.parametrize(
+    ("text", "source"),
+    [
+        ("Γ-Ω λ", r"$\Gamma$-$\Omega$ $\lambda$"),
+        ("Łódź", r"\L{}\'{o}d\'{z}"),
+        ("Erdős Ørsted", r"Erd\H{o}s \O{}rsted"),
+        ("Κ ά", r"K \'{$\alpha$}"),
+    ],
+)
+def test_latex_spells_letters_beyond_ascii(text, source):
+    assert escaped(text) == source
+
+
+def test_latex_has_every_greek_and_european_letter():
+    letters = map(
+        chr, [*range(0xC0, 0x138), *range(0x139, 0x149), *range(0x14C, 0x166), *range(0x168, 0x17F)]
+    )
+    greek = map(chr, [*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA)])
+    assert [letter for letter in (*letters, *greek) if letter.isalpha() and "U+" in escaped(letter)] == []
+
+
+def test_a_doubt_reaches_every_export(results):
+    doubted = altered(results, 10, doubt="order-lost unphysical-m")
+    assert {row["doubt"] for row in records(doubted) if row["order"] == "10"} == {"order-lost unphysical-m"}
+    assert list(doubted.rows()[20].items())[-1] == ("doubt", "order-lost unphysical-m")
+    assert tomllib.loads(export_text(doubted, "toml"))["point"] == doubted.rows()
+    source = export_text(doubted, "latex")
+    assert "LSUB10 & $100$ & $-0.09000000$?" in source
+    assert "passed through zero" in source
+
+
+def test_a_parameter_keeps_its_column_when_a_newer_one_has_its_name(results):
+    model = replace(results.job.model, parameters={"delta": 1.0, "doubt": 7.0, "susceptibility": 8.0})
+    clashing = altered(results, 10, doubt="order-lost", values={"susceptibility": 0.5})
+    row = records(replace(clashing, job=replace(results.job, model=model)))[20]
+    assert (row["doubt"], row["susceptibility"]) == ("7.0", "8.0")
+    assert (row["doubt_"], row["susceptibility_"]) == ("order-lost", "0.5")

@@ -1,10 +1,14 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
+from ccmengine.analysis.columns import is_magnetisation
 from ccmengine.analysis.crossings import zero_crossings
-from ccmengine.analysis.extrapolation import FORMS, Fit, extrapolate
+from ccmengine.analysis.extrapolation import extrapolate
+from ccmengine.analysis.fit import Fit
+from ccmengine.analysis.forms import FORMS
 from ccmengine.errors import InputError
 from tests.analysis.support import altered, inverse_square, made_up, solved
 
@@ -23,7 +27,9 @@ def test_every_quantity_is_extrapolated_at_every_point(form):
         (delta, name) for delta in (2, 1.5, 1) for name in results.quantities
     ]
     for entry in entries:
-        assert entry.value == pytest.approx(0.5 * entry.parameters["delta"] - 0.6, abs=0.03)
+        limit = 0.5 * entry.parameters["delta"] - 0.6
+        is_bounded = form == "auto" and is_magnetisation(entry.quantity)
+        assert entry.value == pytest.approx(max(limit, 0) if is_bounded else limit, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -137,3 +143,69 @@ def test_an_order_that_is_lost_does_not_come_back():
 def test_a_crossing_on_a_coarse_sweep_admits_its_resolution_or_is_not_given(step):
     results = solved("spin-one", scheme="lsub", orders="2..6", sweep=f"delta=1.5:-0.5:{step}")
     assert all(abs(zero.value - 1.18) < zero.resolution + 6e-3 for zero in zero_crossings(results, POWER))
+
+
+def test_each_quantity_can_have_its_own_form():
+    results = made_up(inverse_square, measure="gap")
+    forms = {
+        name: entry.form for name, entry in limits(results, Fit(" M = inverse-root, gap=inverse")).items()
+    }
+    assert (forms["m2"], forms["gap"], forms["energy_per_site"]) == ("inverse-root", "inverse", "auto")
+    found = limits(results, Fit("standard,m1=power"))
+    assert [found[name].form for name in ("energy_per_site", "m1", "m2")] == [
+        "inverse-square",
+        "power",
+        "inverse",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("form", "cause"),
+    [("mag=power", "'mag'"), ("m=cubic", "'cubic'"), ("m=power,m=auto", "two forms"), ("", "''")],
+)
+def test_a_bad_form_for_a_quantity_is_refused(form, cause):
+    with pytest.raises(InputError, match=cause):
+        extrapolate(made_up(inverse_square), Fit(form))
+
+
+def test_a_doubted_low_order_is_left_out_and_a_doubted_high_one_bars_the_fit():
+    results = made_up(inverse_square)
+    entry = limits(altered(results, 2, doubt="above-classical"), Fit())["energy_per_site"]
+    assert (entry.orders, entry.note) == ((4, 6, 8, 10, 12), "left out: LSUB2 is doubted")
+    for order in (10, 12):
+        entries = limits(altered(results, order, doubt="order-lost")).values()
+        assert all(entry.value is None and "passed through zero" in entry.reason for entry in entries)
+
+
+@pytest.mark.parametrize("sweep", ["delta=2:0:0.1", "delta=0:2:0.1"])
+def test_a_wild_region_does_not_blank_the_ordered_one(sweep):
+    def wild_below(order, delta):
+        return (delta - 1.05) / 2 + 1 / order**2 if delta > 0.45 else 0.1 + 3.4 / order**2
+
+    entries = extrapolate(made_up(wild_below, sweep=sweep), POWER, ["m"])
+    assert all((entry.value is None) == (entry.parameters["delta"] < 0.45) for entry in entries)
+
+
+@pytest.mark.parametrize("form", ["auto", "standard"])
+def test_a_coarse_sweep_gives_the_crossing_of_a_fine_one(form):
+    def zero(sweep):
+        results = solved("j1j2-square", orders="2..6", sweep=sweep)
+        [found] = [zero for zero in zero_crossings(results, Fit(form)) if zero.quantity == "m"]
+        return found
+
+    fine = zero("j2=0:0.6:0.025")
+    assert fine.resolution < 0.01 < fine.uncertainty < 0.15
+    assert abs(fine.value - 0.46) < fine.uncertainty  # the end of Neel order by DMRG and variational studies
+    for sweep in ("j2=0:0.6:0.2", "j2=0.6:0:0.1", "j2=0:1.2:0.3"):
+        coarse = zero(sweep)
+        assert abs(coarse.value - fine.value) < coarse.uncertainty
+
+
+def test_the_inverse_of_a_second_derivative_reaches_zero():
+    results = made_up(lambda order, delta: 0.9, sweep="delta=2:1:0.1")
+    points = (
+        replace(p, values={**p.values, "d2e_dh2": -1 / (p.parameters["delta"] - 1.23 + 4 / p.order)})
+        for p in results.points
+    )
+    [zero] = zero_crossings(replace(results, points=tuple(points)), Fit("standard"))
+    assert (zero.quantity, zero.form, zero.value) == ("1/d2e_dh2", "inverse", pytest.approx(1.23))

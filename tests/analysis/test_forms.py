@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from ccmengine.analysis.forms import FORMS, fit_series
+from ccmengine.analysis.expected_laws import Kind
+from ccmengine.analysis.forms import FORMS as ALL_FORMS
+from ccmengine.analysis.forms import fit_series
+from ccmengine.analysis.traits import Traits
 
+FORMS = [form for form in ALL_FORMS if form != "standard"]
 ORDERS = np.array([4.0, 6, 8, 10, 12])
 
 
@@ -85,3 +89,18 @@ def test_auto_does_not_depend_on_units():
     plain, scaled = fit_series("auto", ORDERS, [values, 3 - 100 * values])
     assert scaled.value == pytest.approx(3 - 100 * plain.value)
     assert scaled.uncertainty == pytest.approx(100 * plain.uncertainty)
+
+
+def test_auto_varies_smoothly_while_a_magnetisation_is_lost():
+    falls = np.linspace(0.02, 0.2, 721)
+    series = 0.7 - 0.2 * np.log(ORDERS[:3] / 4) - falls[:, None] * (ORDERS[:3] / 4 - 1) ** 1.3
+    kinds = [Kind("order", Traits(2.0, 3 * fall)) for fall in falls]
+    found = np.array([(x.value, x.uncertainty) for x in fit_series("auto", ORDERS[:3], series, kinds=kinds)])
+    assert found[0, 0] > 0.1
+    assert found[-1, 0] == found[:, 0].min() == 0
+    assert np.abs(np.diff(found, axis=0)).max() < 0.01
+
+
+def test_the_curve_of_auto_runs_from_the_last_value_to_the_limit():
+    [limit] = fit_series("auto", ORDERS, 0.25 + ORDERS**-2)
+    assert limit.curve([12, 1e9]) == pytest.approx([0.25 + 1 / 144, limit.value], abs=1e-6)

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis.extrapolation import Fit
+from ccmengine.analysis.fit import Fit
 from ccmengine.analysis.numbers import with_uncertainty
 from ccmengine.analysis.report import report_text
 from ccmengine.analysis.table import results_table
@@ -21,7 +21,7 @@ from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_u
     ],
 )
 def test_an_uncertainty_is_in_units_of_the_last_digit(value, uncertainty, text):
-    assert with_uncertainty(value, uncertainty) == text
+    assert with_uncertainty(value, uncertainty, 1.0) == text
 
 
 def test_the_ferrimagnet_table_reads_like_the_paper():

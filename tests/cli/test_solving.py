@@ -171,3 +171,18 @@ def test_control_characters_in_names_never_reach_the_terminal(cli):
     everything = "".join(each.out + each.err for each in printed)
     assert "[/x]" in everything
     assert not set(everything) & set("\x1b\x9b\r")
+
+
+def test_run_takes_a_fit_and_refuses_a_bad_one_before_it_solves(cli):
+    printed = " ".join(cli("run", "square", "--fit", "standard").out.split())
+    assert "E/N extrapolated by a + b/m^2 + c/m^4" in printed
+    assert "M extrapolated by a + b/m + c/m^2" in printed
+    assert "'mag'" in cli("run", "square", "--fit", "mag=power", "--out", "no", status=2).err
+    assert "order 10" in cli("run", "square", "--fit-orders", "6..10", "--out", "no", status=2).err
+    assert not Path("no").exists()
+
+
+def test_run_prints_each_warning_once(cli):
+    printed = cli("run", "j1j2-square", "--orders=2", "--set=j2=0.7", "--out=unstable")
+    warnings = results_of(find_run("unstable")).warnings
+    assert {(printed.out + printed.err).count(warning) for warning in warnings} == {1}

@@ -1,6 +1,7 @@
 """What kind of quantity a column holds, and its symbol."""
 
 import re
+from functools import cache
 
 from ccmengine.model import Model
 
@@ -10,8 +11,24 @@ _SYMBOLS = {
     "gap": ("gap", r"\mathrm{gap}"),
     "gap_minus": ("gap-", r"\mathrm{gap}_-"),
     "gap_plus": ("gap+", r"\mathrm{gap}_+"),
+    "imaginary_energy": ("Im E/N", r"\mathrm{Im}\,E_g/N"),
+    "susceptibility": ("chi", r"\chi"),
+    **{f"stiffness_{axis}": (f"rho_{axis}", rf"\rho_{axis}") for axis in "xyz"},
+    **{f"moment_{axis}": (f"<s{axis}>", rf"\langle s^{axis} \rangle") for axis in "xyz"},
 }
-_GREEK = ("alpha", "beta", "gamma", "eta", "theta", "kappa", "lambda", "mu", "phi")
+INVERSE = "1/"  # before the name of a second derivative
+_PATTERNS = {
+    "m": r"m[0-9]*",
+    "gap": r"gap(_minus|_plus)?",
+    "szsz": r"szsz_[0-9]+",
+    "ss": r"ss_[0-9]+",
+    "moment": r"moment_[xyz]",
+    "stiffness": r"stiffness_[xyz]",
+    "de": r"de_d(.+)",
+    "d2e": r"d2e_d(.+)2",
+}
+FAMILIES = (*_PATTERNS, "energy_per_site", "susceptibility")
+_GREEK = ("alpha", "beta", "gamma", "eta", "theta", "kappa", "lambda", "mu", "phi", "psi")
 
 
 def lieb_mattis_moment(model: Model) -> float:
@@ -19,12 +36,22 @@ def lieb_mattis_moment(model: Model) -> float:
     return (max(model.two_s) - min(model.two_s)) / 2
 
 
+@cache
+def family(quantity: str) -> str:
+    """The name that a column shares with its like, such as "m" for m2, or else its own."""
+    return next((name for name, pattern in _PATTERNS.items() if re.fullmatch(pattern, quantity)), quantity)
+
+
+def varied_parameter(derivative: str) -> str:
+    return re.sub(_PATTERNS[family(derivative)], r"\1", derivative)
+
+
 def is_magnetisation(quantity: str) -> bool:
-    return quantity == "m" or (quantity[:1] == "m" and quantity[1:].isdigit())
+    return family(quantity) == "m"
 
 
 def is_correlation(quantity: str) -> bool:
-    return quantity.startswith(("szsz_", "ss_"))
+    return family(quantity) in ("szsz", "ss")
 
 
 def symbol(quantity: str) -> str:
@@ -44,6 +71,9 @@ def math_symbol(quantity: str) -> str:
         kind, shell = quantity.split("_")
         product = "s^z s^z" if kind == "szsz" else r"\mathbf{s} \cdot \mathbf{s}"
         return rf"\langle {product} \rangle_{{{shell}}}"
+    if family(quantity) in ("de", "d2e") and (name := parameter_math(varied_parameter(quantity))):
+        power = "^2" if family(quantity) == "d2e" else ""
+        return rf"\partial{power} (E_g/N) / \partial {{{name}}}{power}"
     return parameter_math(quantity)
 
 

@@ -1,18 +1,24 @@
-"""Where an extrapolated magnetisation reaches zero.
+"""Where an extrapolated magnetisation, or the inverse of a second derivative, reaches zero.
 
 The extrapolated curve can plunge between two sweep points, and then lose its meaning. The raw values are
 smooth, so they are what is interpolated, and the fit is repeated between the points.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from math import hypot
 
 import numpy as np
 
-from ccmengine.analysis.columns import is_magnetisation
-from ccmengine.analysis.extrapolation import DEFAULT_FIT, Extrapolation, Fit, doubt, extrapolate
-from ccmengine.analysis.forms import ENDLESS, fit_series
+from ccmengine.analysis.columns import INVERSE, family, is_magnetisation
+from ccmengine.analysis.extrapolation import Extrapolation, extrapolate, kind_of
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.forms import ENDLESS, FEWEST_ORDERS, fit_series
+from ccmengine.analysis.laws import Array
 from ccmengine.analysis.results import Results
+from ccmengine.analysis.selection import doubt, value_of
+from ccmengine.doubts import ORDER_LOST
 
 _STENCIL = 6
 _SUBDIVISIONS = 64
@@ -21,82 +27,160 @@ _CAUTION = 3  # on a coarse sweep, the change from one more point understates th
 
 @dataclass(frozen=True)
 class ZeroCrossing:
-    """`resolution` is the error due to the sweep's step. It says nothing of the extrapolation's own."""
+    """`resolution` is the error due to the sweep's step. `uncertainty` adds the choice of form and orders."""
 
     quantity: str
     parameter: str
     value: float
     resolution: float
+    uncertainty: float = 0.0
+    form: str = ""
 
 
 def zero_crossings(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossing, ...]:
-    """Where each magnetisation is lost, at either end of the stretch of the sweep that is ordered."""
-    parameter = results.parameter
-    if parameter is None:
+    """Where each quantity is lost, at either end of a stretch of the sweep where it is positive."""
+    if results.parameter is None:
         return ()
-    crossings = []
-    for quantity in filter(is_magnetisation, results.quantities):
-        for pair in pairwise(extrapolate(results, fit, [quantity])):
-            positive = [entry for entry in pair if entry.value is not None and entry.value > 0]
-            if len(positive) == 1:
-                ordered, lost = pair if positive[0] is pair[0] else pair[::-1]
-                if found := _resolve(results, parameter, ordered, lost):
-                    crossings.append(ZeroCrossing(quantity, parameter, *found))
-    return tuple(crossings)
+    known = results.crossings
+    if fit not in known:
+        names = [name for name in results.quantities if is_magnetisation(name) and not results.has_free_angle]
+        names += [INVERSE + name for name in results.quantities if family(name) == "d2e"]
+        known[fit] = tuple(zero for name in names for zero in _zeros(results, fit, name))
+    return known[fit]
+
+
+def _zeros(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
+    parameter = str(results.parameter)
+    for pair in pairwise(extrapolate(results, fit, [quantity])):
+        positive = [entry for entry in pair if entry.value is not None and entry.value > 0]
+        if len(positive) != 1:
+            continue
+        ordered, lost = pair if positive[0] is pair[0] else pair[::-1]
+        series = _Series(results, quantity, ordered.orders)
+        start, stop = ordered.parameters[parameter], lost.parameters[parameter]
+        if found := _resolve(series, ordered, lost, start, stop):
+            value, resolution, form = found
+            spread = _spread_over_fits(series, value, start, stop)
+            yield ZeroCrossing(quantity, parameter, value, resolution, hypot(resolution, spread), form)
+
+
+class _Series:
+    """A quantity's values at some orders, and then M's, for each sweep point where all can be trusted."""
+
+    def __init__(self, results: Results, quantity: str, orders: tuple[int, ...]) -> None:
+        self.results, self.quantity, self.orders = results, quantity, orders
+        self.raw: dict[float, list[float]] = {}
+        for position in results.parameter_values:
+            points = [p for p in results.groups[position] if p.order in orders and not doubt(p, quantity)]
+            values = [value_of(point, quantity) for point in points]
+            if len(values) == len(orders) and np.isfinite(values).all():
+                self.raw[position] = [*values, *(point.values["m"] for point in points)]
+
+    def limits(self, form: str, positions: Array, rows: Array, orders: Sequence[int] = ()) -> Array:
+        """The limits, which may be negative, and their errors. `rows` are like the values of `raw`."""
+        results, orders = self.results, orders or self.orders
+        kinds = None
+        if form == "auto":
+            pairs = zip(positions, rows[:, len(orders) :], strict=True)
+            kinds = [kind_of(results, self.quantity, x, orders, m) for x, m in pairs]
+        values = rows[:, [self.orders.index(order) for order in orders]]
+        limits = fit_series(form, orders, values, results.unit(self.quantity), kinds, bounded=False)
+        return np.array([(limit.value, limit.uncertainty) for limit in limits], dtype=float).T
+
+    def locate(self, form: str, nodes: Sequence[float], start: float, stop: float) -> float | None:
+        """The first zero on the way from `start` to `stop`, with a polynomial through the values at `nodes`."""
+        if len(nodes) < 2:
+            return None
+        width = stop - start
+        powers = np.vander((np.array(nodes) - start) / width)
+        coefficients = np.linalg.solve(powers, [self.raw[x] for x in nodes])
+        low, high = 0.0, 1.0
+        for _ in range(2):
+            fractions = np.linspace(low, high, _SUBDIVISIONS + 1)
+            rows = np.vander(fractions, len(nodes)) @ coefficients
+            values = self.limits(form, start + width * fractions, rows)[0] / self.results.unit(self.quantity)
+            ended = np.flatnonzero(~(values[1:] > 0))
+            index = ended[0] if len(ended) else _SUBDIVISIONS - 1
+            low, high = fractions[index : index + 2]
+            before, after = values[index : index + 2]
+        if not after <= 1e-12 < before - after or before < 0:
+            return None
+        return float(start + width * (low + (high - low) * before / (before - after)))
 
 
 def _resolve(
-    results: Results, parameter: str, ordered: Extrapolation, lost: Extrapolation
-) -> tuple[float, float] | None:
-    """The zero between two neighbouring points, and its resolution, from interpolating with a point less."""
-    start, stop = ordered.parameters[parameter], lost.parameters[parameter]
-    raw = _raw_values(results, ordered.quantity, ordered.orders)
-    if stop not in raw or (lost.value is None and lost.reason != ENDLESS):
+    series: _Series, ordered: Extrapolation, lost: Extrapolation, start: float, stop: float
+) -> tuple[float, float, str] | None:
+    """The zero between two neighbouring points, its resolution, from using a point less, and its form."""
+    raw, form = series.raw, ordered.form
+    nearest = sorted(raw, key=lambda x: (x not in (start, stop), abs(x - start)))
+    beyond = [x for x in nearest if (x - stop) * (stop - start) > 0]
+    if stop not in raw:
+        # An order's own M has passed through zero, so the limit did before it.
+        passed = any(ORDER_LOST in point.doubt.split() for point in series.results.groups[stop])
+        if not passed or series.quantity != "m":
+            return None
+        best = series.locate(form, [x for x in nearest if x not in beyond][:3], start, stop)
+        return _anywhere_between(best, start, stop, form)
+    if lost.value is None and lost.reason != ENDLESS:
         return None
     # Beyond the zero the values soon run wild, so only one more point is taken from that side.
-    nearest = sorted(raw, key=lambda x: (x not in (start, stop), abs(x - start)))
-    wild = [x for x in nearest if (x - stop) * (stop - start) > 0][1:]
-    nodes = [x for x in nearest[: 2 * _STENCIL] if x not in wild][:_STENCIL]
-    best, rougher = (
-        _locate(ordered, {x: raw[x] for x in chosen}, start, stop) if len(chosen) > 1 else None
-        for chosen in (nodes, nodes[:-1])
-    )
+    nodes = [x for x in nearest[: 2 * _STENCIL] if x not in beyond[1:]][:_STENCIL]
+    best, rougher = (series.locate(form, chosen, start, stop) for chosen in (nodes, nodes[:-1]))
+    if best is None and lost.form != form:
+        form = lost.form
+        best, rougher = (series.locate(form, chosen, start, stop) for chosen in (nodes, nodes[:-1]))
     if best is not None and rougher is not None and len(nodes) > 3:
         # With few points, two interpolations can agree by chance.
         least = abs(stop - start) / 10 if len(nodes) < _STENCIL else 0.0
-        return best, max(_CAUTION * abs(best - rougher), least)
-    if best is None or lost.value is None:
-        return None
-    return best, max(abs(best - start), abs(best - stop))
+        return best, max(_CAUTION * abs(best - rougher), least), form
+    return None if lost.value is None else _anywhere_between(best, start, stop, form)
 
 
-def _locate(ordered: Extrapolation, raw: dict[float, list[float]], start: float, stop: float) -> float | None:
-    """The first zero on the way from `start` to `stop`, with the `raw` values interpolated by a polynomial."""
-    width = stop - start
-    coefficients = np.linalg.solve(np.vander((np.array(list(raw)) - start) / width), list(raw.values()))
-    low, high = 0.0, 1.0
-    for _ in range(2):
-        fractions = np.linspace(low, high, _SUBDIVISIONS + 1)
-        limits = fit_series(ordered.form, ordered.orders, np.vander(fractions, len(raw)) @ coefficients)
-        values = np.array([limit.value for limit in limits], dtype=float)
-        ended = np.flatnonzero(~(values[1:] > 0))
-        index = ended[0] if len(ended) else _SUBDIVISIONS - 1
-        low, high = fractions[index : index + 2]
-        before, after = values[index : index + 2]
-    if not after <= 1e-12 < before - after:
-        return None
-    return float(start + width * (low + (high - low) * before / (before - after)))
+def _anywhere_between(best: float | None, start: float, stop: float, form: str) -> tuple[float, float, str]:
+    best = (start + stop) / 2 if best is None else best
+    return best, max(abs(best - start), abs(best - stop)), form
 
 
-def _raw_values(results: Results, quantity: str, orders: tuple[int, ...]) -> dict[float, list[float]]:
-    """The values at these orders, for each sweep point where all of them can be trusted."""
-    raw = {}
-    for position, points in results.groups.items():
-        values = [
-            point.values[quantity]
-            for point in points
-            if point.order in orders and quantity in point.values and not doubt(point, quantity)
-        ]
-        if position is not None and len(values) == len(orders) and np.isfinite(values).all():
-            raw[position] = values
-    return raw
+def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -> float:
+    """The root mean square distance to the zeros of other fits.
+
+    They are the ends of `auto`'s bar, and the field's two forms through the highest three orders of a parity,
+    through the three before, and through all.
+    """
+    direction = np.sign(stop - start)
+    everywhere = sorted(series.results.parameter_values, key=lambda x: x * direction)
+    first = last = everywhere.index(start)
+    while first and everywhere[first - 1] in series.raw:
+        first -= 1
+    while last + 1 < len(everywhere) and everywhere[last + 1] in series.raw:
+        last += 1
+    if first == last:
+        return 0.0
+    positions = np.array(everywhere[first : last + 1])
+    rows = np.array([series.raw[x] for x in positions])
+    value, error = series.limits("auto", positions, rows)
+    curves = [value - error, value + error]
+    alike = tuple(order for order in series.orders if (order - series.orders[-1]) % 2 == 0)
+    for orders in {alike, alike[-3:], alike[-4:-1]} if len(alike) >= FEWEST_ORDERS else {series.orders}:
+        if len(orders) >= FEWEST_ORDERS:
+            curves += [
+                series.limits(form, positions, rows, orders)[0] for form in ("inverse", "inverse-root")
+            ]
+    distances = [_distance_to_zero(positions, curve, zero) for curve in curves]
+    return float(np.sqrt(np.mean(np.square(distances))))
+
+
+def _distance_to_zero(positions: Array, curve: Array, near: float) -> float:
+    """To the nearest place where the curve falls through zero, continued straight beyond its ends.
+
+    It is at most the length of the sweep, since nothing is known further away.
+    """
+    before, after = curve[:-1], curve[1:]
+    with np.errstate(all="ignore"):
+        fractions = before / (before - after)
+    inside = (before > after) & (fractions >= 0) & (fractions <= 1)
+    inside[0] |= before[0] > after[0] and fractions[0] < 0
+    inside[-1] |= before[-1] > after[-1] and fractions[-1] > 1
+    zeros = positions[:-1][inside] + np.diff(positions)[inside] * fractions[inside]
+    return float(np.abs(zeros - near).min(initial=np.ptp(positions)))

@@ -1,7 +1,7 @@
 """Results as CSV, TOML or LaTeX, laid out as docs/exports.md says."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -9,12 +9,13 @@ import tomli_w
 
 from ccmengine import __version__
 from ccmengine.analysis.crossings import zero_crossings
-from ccmengine.analysis.extrapolation import DEFAULT_FIT, Extrapolation, Fit, extrapolate
+from ccmengine.analysis.extrapolation import Extrapolation, extrapolate
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.latex import latex_table
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.table import results_table
 from ccmengine.errors import InputError
-from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table
+from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table, lattice_text
 from ccmengine.text import printable
 
 FORMATS = ("csv", "toml", "latex")
@@ -50,9 +51,9 @@ def _table(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Itera
         columns, records = ("scheme", "order", "parameter", "value"), _critical_points(results)
     elif table == "extrapolations":
         columns = ("quantity", "form", "orders", *results.job.model.parameters, *_FIT_COLUMNS)
-        records = map(_extrapolation, extrapolate(results, fit))
+        records = _extrapolations(results, fit)
     else:
-        columns = ("quantity", "form", "parameter", "value", "resolution")
+        columns = ("quantity", "form", "parameter", "value", "resolution", "uncertainty")
         records = _zero_crossings(results, fit)
     return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
 
@@ -70,14 +71,28 @@ def _critical_points(results: Results) -> list[Record]:
 
 
 def _zero_crossings(results: Results, fit: Fit) -> list[Record]:
-    return [{**asdict(zero), "form": fit.form} for zero in zero_crossings(results, fit)]
+    return [asdict(zero) for zero in zero_crossings(results, fit)]
 
 
-def _extrapolation(entry: Extrapolation) -> Record:
+def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
+    """The column of an optimised parameter holds the limit of its optimum."""
+    entries, count = extrapolate(results, fit), len(results.quantities)
+    for start in range(0, len(entries), count):
+        at_point = entries[start : start + count]
+        optimised = (entry for entry in at_point if entry.quantity in results.job.model.optimise)
+        optima = {entry.quantity: entry.value for entry in optimised if entry.value is not None}
+        yield from (_extrapolation(entry, optima) for entry in at_point)
+
+
+def _extrapolation(entry: Extrapolation, optima: Mapping[str, float]) -> Record:
     limit = entry.limit
     found = (limit.value, limit.uncertainty, limit.exponent, limit.convergence, limit.reason, entry.note)
     head = {"quantity": entry.quantity, "form": entry.form, "orders": list(entry.orders), **entry.parameters}
-    return head | {key: item for key, item in zip(_FIT_COLUMNS, found, strict=True) if item not in (None, "")}
+    return (
+        head
+        | dict(optima)
+        | {key: item for key, item in zip(_FIT_COLUMNS, found, strict=True) if item not in (None, "")}
+    )
 
 
 def _csv(columns: Sequence[str], records: Iterable[Record]) -> str:
@@ -102,10 +117,12 @@ def _toml(results: Results, fit: Fit) -> str:
         **{key: item for key, item in results.run_info.items() if item is not None},
     }
     run |= {"hamiltonian": hamiltonian_text(results.job.model), "conventions": CONVENTIONS}
+    run |= {"lattice": lattice_text(results.job)} | ({"notes": list(results.notes)} if results.notes else {})
     arrays: dict[str, Iterable[Record]] = {
+        "warning": ({"text": text} for text in results.warnings),
         "point": results.rows(),
         "critical_point": _critical_points(results),
-        "extrapolation": map(_extrapolation, extrapolate(results, fit)),
+        "extrapolation": _extrapolations(results, fit),
         "zero_crossing": _zero_crossings(results, fit),
     }
     head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})

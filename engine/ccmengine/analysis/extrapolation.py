@@ -1,41 +1,33 @@
-"""Extrapolation of a run to infinite order: which points enter each fit, and what comes out."""
+"""Extrapolation of a run to infinite order, at each of its points."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import dropwhile
-from math import isfinite
 
-from ccmengine.analysis.auto import MOST_ORDERS
-from ccmengine.analysis.columns import is_magnetisation
-from ccmengine.analysis.forms import ENDLESS, FEWEST_ORDERS, FORMS, Limit, fit_series
+from ccmengine.analysis.auto import step_pairs
+from ccmengine.analysis.columns import family, is_magnetisation
+from ccmengine.analysis.expected_laws import Kind, Role
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit, standard_form
+from ccmengine.analysis.forms import ENDLESS, Limit, fit_series
 from ccmengine.analysis.results import Results
-from ccmengine.errors import InputError
+from ccmengine.analysis.selection import Selection, select, value_of
+from ccmengine.doubts import MEANINGS, NO_CLUSTERS
+from ccmengine.model import character
 from ccmengine.records import Point
 
-# As in the paper, a named form leaves out the orders below this while three remain.
-_LOWEST_ASYMPTOTIC_ORDER = 6
+NO_ORDER = "no order"
+FREE_ANGLE = "M depends on an arbitrary angle of the model state"
+
+_ROLES: dict[str, Role] = {"energy_per_site": "energy", "m": "order", "gap": "gap"}
 # A magnetisation that falls by this much per order, and never levels off, is on its way to zero.
 _PLUNGE = 1e-3
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A form and the orders to fit it to. With `orders` None they are chosen, all of one parity."""
-
-    form: str = "auto"
-    orders: tuple[int, ...] | None = None
-
-    def __post_init__(self) -> None:
-        form = str(self.form).strip().lower()
-        if form not in FORMS:
-            raise InputError(f"unknown fit form {self.form!r}; choose from {', '.join(FORMS)}", key="fit")
-        object.__setattr__(self, "form", form)
-        if self.orders is not None:
-            object.__setattr__(self, "orders", tuple(sorted(set(self.orders))))
-
-
-DEFAULT_FIT = Fit()
+# Where every order has a larger M than this, the model state holds, whatever happened elsewhere on the sweep.
+_PLAINLY_ORDERED = 0.75
+# Bonds that no cluster spans: above this share of the energy scale, the series is that of another model.
+_MOST_UNCORRELATED = 0.02
+# Correlations lower M by about twice the share by which they lower the energy, as on the square lattice.
+_UNCORRELATED_EFFECT = 2.0
 
 
 @dataclass(frozen=True)
@@ -70,10 +62,10 @@ def extrapolate(
     at: float | None = None,
 ) -> tuple[Extrapolation, ...]:
     """One extrapolation per parameter point and quantity, in that order; with `at`, of the nearest point."""
-    _check_orders(results, fit)
+    fit.check(results.quantities, results.orders)
     names = results.quantities if quantities is None else tuple(quantities)
     known = results.fitted.setdefault(fit, {})
-    known |= _along_sweep(results, fit, [name for name in names if name not in known])
+    known |= {name: _along_sweep(results, fit, name) for name in names if name not in known}
     rows = range(len(results.groups))
     if at is not None and rows:
         row = list(results.groups).index(results.position_of(results.points_at(at)[0]))
@@ -81,121 +73,126 @@ def extrapolate(
     return tuple(known[name][row] for row in rows for name in names)
 
 
-def _along_sweep(results: Results, fit: Fit, names: Sequence[str]) -> dict[str, list[Extrapolation]]:
-    """Each quantity's extrapolations in sweep order. Series that share their orders are fitted together."""
-    heads: dict[tuple[str, int], tuple[tuple[int, ...], Mapping[str, float], str]] = {}
-    limits: dict[tuple[str, int], Limit] = {}
-    batches: dict[tuple[int, ...], dict[tuple[str, int], list[float]]] = defaultdict(dict)
-    for row, points in enumerate(results.groups.values() if names else ()):
+def kind_of(
+    results: Results, quantity: str, position: float | None, orders: Sequence[int], m: Sequence[float]
+) -> Kind:
+    """`m` holds the magnetisation at each of the `orders`."""
+    early, late = step_pairs(orders)[-1]
+    # What M would lose, at its present pace, if the order were doubled.
+    fall = orders[late] * abs(m[late] - m[early]) / (orders[late] - orders[early])
+    disorder = fall / (fall + max(m[late], 0.0)) if fall and not results.has_free_angle else 0.0
+    return Kind(_ROLES.get(family(quantity), "other"), results.traits.at(position), disorder)
+
+
+def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolation]:
+    """One quantity's extrapolations in sweep order. Series that share a form and orders are fitted together."""
+    entries: list[Extrapolation] = []
+    batches: dict[tuple[str, tuple[int, ...]], dict[int, list[Point]]] = defaultdict(dict)
+    asked = fit.form_of(quantity)
+    for row, (position, points) in enumerate(results.groups.items()):
         by_order = {point.order: point for point in points}
-        wanted = _wanted_orders(results, fit, sorted(by_order))
-        parameters = results.parameters_of(points[0])
-        for name in names:
-            orders, reason, note = _usable_orders(results, fit, wanted, by_order, name)
-            heads[name, row] = orders, parameters, note
-            if reason:
-                limits[name, row] = Limit(reason=reason)
-            else:
-                batches[orders][name, row] = [by_order[m].values[name] for m in orders]
-    for orders, series in batches.items():
-        limits.update(zip(series, fit_series(fit.form, orders, list(series.values())), strict=True))
-    found: dict[str, list[Extrapolation]] = {name: [] for name in names}
-    for (name, row), (orders, place, note) in heads.items():
-        found[name].append(Extrapolation(name, fit.form, orders, place, limits[name, row], note))
-    return {
-        name: _ordered_once(results, own) if is_magnetisation(name) else own for name, own in found.items()
-    }
+        chosen = select(results, asked, fit.orders, by_order, quantity)
+        if not chosen.reason:
+            chosen = _with_enough_clusters(results, chosen, by_order[chosen.orders[-1]])
+        form = asked
+        if asked == "standard":
+            form = standard_form(quantity, results.traits.at(position).strongly_frustrated)
+        place, limit = results.given_parameters(points[0]), Limit(reason=chosen.reason)
+        entries.append(Extrapolation(quantity, form, chosen.orders, place, limit, chosen.note))
+        if not chosen.reason:
+            batches[form, chosen.orders][row] = [by_order[m] for m in chosen.orders]
+    for (form, orders), series in batches.items():
+        values = [[value_of(point, quantity) for point in points] for points in series.values()]
+        tops = [points[-1] for points in series.values()]
+        kinds = None
+        if form == "auto":
+            kinds = [
+                kind_of(
+                    results, quantity, results.position_of(points[0]), orders, [p.values["m"] for p in points]
+                )
+                for points in series.values()
+            ]
+        limits = fit_series(form, orders, values, results.unit(quantity), kinds)
+        for row, top, limit in zip(series, tops, limits, strict=True):
+            entries[row] = _with_uncorrelated_bonds(results, replace(entries[row], limit=limit), top)
+    if not is_magnetisation(quantity):
+        return entries
+    if results.has_free_angle:
+        return [_without_transition(entry) for entry in entries]
+    entries = _ordered_once(results, entries)
+    return [_read_as_order(entry) for entry in entries] if asked in ("auto", "standard") else entries
+
+
+def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Selection:
+    if not top.n_f and not character(results.job.model, top.parameters).is_eigenstate:
+        return Selection(chosen.orders, f"{top.scheme} {MEANINGS[NO_CLUSTERS]}")
+    energy = results.traits.uncorrelated_energy(results.position_of(top), top.order)
+    if energy > _MOST_UNCORRELATED * results.unit("energy_per_site"):
+        reason = f"{top.scheme} cannot correlate some strong bonds; mark them with locale = true"
+        return Selection(chosen.orders, reason)
+    return chosen
+
+
+def _with_uncorrelated_bonds(results: Results, entry: Extrapolation, top: Point) -> Extrapolation:
+    """Widen the uncertainty by the effect of bonds that the highest order misses, which no fit can see."""
+    missed = results.traits.uncorrelated_energy(results.position_of(top), top.order)
+    if not missed or entry.uncertainty is None or entry.quantity == "lieb_mattis":
+        return entry
+    if entry.quantity != "energy_per_site":
+        missed *= _UNCORRELATED_EFFECT * results.unit(entry.quantity) / results.unit("energy_per_site")
+    limit = replace(entry.limit, uncertainty=entry.uncertainty + missed)
+    if missed < entry.uncertainty:
+        return replace(entry, limit=limit)
+    limit = replace(limit, convergence="undecided" if limit.convergence else "")
+    return _noted(
+        replace(entry, limit=limit), f"most of the error is for bonds that {top.scheme} cannot correlate"
+    )
+
+
+def _without_transition(entry: Extrapolation) -> Extrapolation:
+    if entry.value is None:
+        return entry
+    return _noted(entry, FREE_ANGLE) if entry.value > 0 else replace(entry, limit=Limit(reason=FREE_ANGLE))
+
+
+def _read_as_order(entry: Extrapolation) -> Extrapolation:
+    return _noted(entry, NO_ORDER) if entry.value is not None and entry.value <= 0 else entry
+
+
+def _noted(entry: Extrapolation, note: str) -> Extrapolation:
+    return replace(entry, note="; ".join(filter(None, (entry.note, note))))
 
 
 def _ordered_once(results: Results, entries: list[Extrapolation]) -> list[Extrapolation]:
     """Withhold a magnetisation that comes back after it was lost: there the model state no longer applies.
 
-    The sweep is followed outwards from where the lowest order finds the model state at its best.
+    The sweep is followed outwards from the ordered point whose least M over the orders is the largest.
     """
-    lowest_order, lost = {}, set()
+    least, lost = {}, set()
     for row, (entry, points) in enumerate(zip(entries, results.groups.values(), strict=True)):
-        if entry.value is None and entry.reason != ENDLESS:
-            continue
-        raw = {
-            point.order: point.values[entry.quantity] for point in points if entry.quantity in point.values
-        }
-        lowest_order[row] = raw[min(raw)]
-        if (
-            raw[entry.orders[-2]] - raw[entry.orders[-1]] > _PLUNGE
-            if entry.value is None
-            else entry.value <= 0
+        raw = {p.order: p.values[entry.quantity] for p in points if entry.quantity in p.values}
+        if entry.value is not None and entry.value > 0:
+            least[row] = min(raw.values())
+        elif entry.value is not None or (
+            entry.reason == ENDLESS and raw[entry.orders[-2]] - raw[entry.orders[-1]] > _PLUNGE
         ):
             lost.add(row)
-    if not lost:
+    if not lost or not least:
         return entries
-    best = max(lowest_order, key=lowest_order.__getitem__)
-    kept, withheld = list(entries), Limit(reason="this lies beyond the point where the order is lost")
-    for outwards in (range(best, len(entries)), range(best, -1, -1)):
-        rows = dropwhile(lambda row: row not in lost, outwards)
-        # The negative values that follow the zero directly are the fit's own, and the paper quotes one.
-        for row in dropwhile(lambda row: row in lost and entries[row].value is not None, rows):
-            if entries[row].value is not None:
-                kept[row] = replace(entries[row], limit=withheld)
-    return kept
-
-
-def _wanted_orders(results: Results, fit: Fit, recorded: Sequence[int]) -> tuple[int, ...]:
-    """The orders that a fit should use, of the ascending ones that have been `recorded` at a point."""
-    if fit.orders is not None:
-        return fit.orders
-    # Odd and even orders form two separate sequences. The job decides, so a growing run keeps its choice.
-    even, odd = ([m for m in results.orders if m % 2 == parity and m > 1] for parity in (0, 1))
-    family = even if len(even) >= min(len(odd), FEWEST_ORDERS) else odd
-    orders = [m for m in recorded if m in family]
-    if fit.form == "auto":
-        return tuple(orders[-MOST_ORDERS:])
-    low = sum(m < _LOWEST_ASYMPTOTIC_ORDER for m in orders)
-    return tuple(orders[max(0, min(low, len(orders) - FEWEST_ORDERS)) :])
-
-
-def doubt(point: Point, quantity: str) -> str:
-    """Why the value of a converged point cannot be trusted, as the rest of a sentence about it, or ''."""
-    for clause in point.note.split("; ") if point.note else ():
-        if "gap" in clause:
-            if quantity.startswith("gap"):
-                return f"has a doubtful gap ({clause})"
-        elif "fold" in clause and quantity != "energy_per_site":
-            return "is too near its fold"
-    if abs(point.values.get(quantity, 0.0)) > 1 + 1e-9 and is_magnetisation(quantity):
-        return f"has an unphysical {quantity}"
-    return ""
-
-
-def _usable_orders(
-    results: Results, fit: Fit, wanted: tuple[int, ...], points: Mapping[int, Point], quantity: str
-) -> tuple[tuple[int, ...], str, str]:
-    """(orders to fit, reason for no fit, note). A failed order is skipped, unless it was asked for."""
-    kept, skipped = [], []
-    for order in wanted:
-        point = points.get(order)
-        if point is None:
-            return wanted, f"{results.label(order)} has not been solved here", ""
-        if point.status == "terminated":
-            return wanted, f"{point.scheme} has no solution here, beyond its fold", ""
-        if why := doubt(point, quantity):
-            return wanted, f"{point.scheme} {why}", ""
-        if point.status == "converged" and isfinite(point.values.get(quantity, float("nan"))):
-            kept.append(order)
-        else:
-            skipped.append(f"{point.scheme} " + ("failed" if point.status == "failed" else "has no value"))
-    if skipped and (fit.orders is not None or len(kept) < FEWEST_ORDERS):
-        return wanted, ", ".join(skipped), ""
-    if len(kept) < FEWEST_ORDERS:
-        mixed = fit.orders is None and len({m % 2 for m in results.orders}) > 1
-        kind = "orders of one parity" if mixed else "orders"
-        return wanted, f"a fit needs at least {FEWEST_ORDERS} {kind}, and has {len(kept)}", ""
-    return tuple(kept), "", f"left out: {', '.join(skipped)}" if skipped else ""
-
-
-def _check_orders(results: Results, fit: Fit) -> None:
-    for order in fit.orders or ():
-        if order not in results.orders:
-            known = ", ".join(map(str, results.orders))
-            raise InputError(
-                f"fit order {order} is not in this run, whose orders are {known}", key="fit-orders"
-            )
+    reached: set[int] = set()
+    beyond: set[int] = set()
+    for start in sorted(least, key=least.__getitem__, reverse=True):
+        if start in reached or (reached and least[start] < _PLAINLY_ORDERED):
+            continue
+        for outwards in (range(start, len(entries)), range(start, -1, -1)):
+            rows = dropwhile(lambda row: row not in lost, outwards)
+            # The negative values that follow the zero directly are the fit's own, and the paper quotes one.
+            rest = set(dropwhile(lambda row: row in lost and entries[row].value is not None, rows))
+            reached |= set(outwards) - rest
+            beyond |= rest
+    withheld = Limit(reason="this lies beyond the point where the order is lost")
+    beyond -= reached
+    return [
+        replace(entry, limit=withheld) if row in beyond and entry.value is not None else entry
+        for row, entry in enumerate(entries)
+    ]

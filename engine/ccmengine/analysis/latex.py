@@ -7,6 +7,13 @@ from ccmengine.analysis.columns import math_symbol, parameter_math
 from ccmengine.analysis.table import MISSING, Table
 from ccmengine.text import printable
 
+
+def _greek_command(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    return "\\" + (name.capitalize() if letter.isupper() else name.lower())
+
+
+_LETTER_COMMANDS = ("ss", "o", "O", "l", "L", "ae", "AE", "oe", "OE", "i", "j")
 _ESCAPES = {
     **{character: "\\" + character for character in "#$%&_"},
     **{character: f"${character}$" for character in "<>|"},
@@ -24,13 +31,40 @@ _ESCAPES = {
     "×": r"$\times$",
     "√": r"$\surd$",
     "°": r"$^\circ$",
-    "ß": r"\ss{}",
-    "ø": r"\o{}",
-    "Δ": r"$\Delta$",
-    **{letter: f"$\\{unicodedata.name(letter).split()[-1].lower()}$" for letter in "αβγδεζηθκμνξπρστφχψω"},
-    "λ": r"$\lambda$",
+    "±": r"$\pm$",
+    "·": r"$\cdot$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≈": r"$\approx$",
+    "≠": r"$\neq$",
+    "∞": r"$\infty$",
+    "→": r"$\to$",
+    "⊥": r"$\perp$",
+    "∥": r"$\parallel$",
+    "′": "$'$",
+    "‐": "-",
+    "‘": "{}`",
+    "’": "'",
+    "“": "{}``",
+    "”": "''",
+    **{letter: f"\\{name}{{}}" for letter, name in zip("ßøØłŁæÆœŒıȷ", _LETTER_COMMANDS, strict=True)},
+    # The default font encoding lacks these, so they lose their stroke or are spelt out.
+    **dict(zip("đĐðÐħĦ", "dDdDhH", strict=True)),
+    "þ": "th",
+    "Þ": "Th",
+    **{letter: f"${_greek_command(letter)}$" for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"},
+    "ς": r"$\varsigma$",
+    # TeX has no commands for Greek letters that look like Latin ones.
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
 }
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0326\u0327\u0328\u0331",
+        "`'^~=u.\"rHvdcccb",
+        strict=True,
+    )
+)
+_NUMBER = re.compile(r"[-+]?[\d.()]+(e[-+]\d+)?(\+-[\d.]+(e[-+]\d+)?)?")
 _FORMULAS = {
     "m\\^{}-nu": r"$m^{-\nu}$",
     "m\\^{}-1/2": "$m^{-1/2}$",
@@ -42,11 +76,12 @@ _FORMULAS = {
 
 def latex_table(table: Table) -> str:
     critical = table.header[2 + len(table.quantities) :]
-    symbols = ["N_F", *map(math_symbol, table.quantities)]
+    symbols = ["N_F", *(math_symbol(name) or _boxed(name) for name in table.quantities)]
     symbols += [_critical_symbol(heading.removesuffix("_c")) for heading in critical]
+    notes = [*table.notes, *(f"Warning: {warning}" for warning in table.warnings)]
     lines = [
         r"\begin{table}",
-        rf"\caption[CCM results]{{{escaped(table.title)}. {' '.join(map(_note, table.notes))}}}",
+        rf"\caption[CCM results]{{{_note(table.title)}. {' '.join(map(_note, notes))}}}",
         r"\centering\smallskip",
         rf"\begin{{tabular}}{{lr{'l' * (len(symbols) - 1)}}}",
         r"\hline\hline",
@@ -65,7 +100,7 @@ def escaped(text: str) -> str:
     """ASCII source that prints `text`. A character that plain LaTeX lacks prints as its code point."""
     pieces: list[str] = []
     for character in unicodedata.normalize("NFKD", printable(text)):
-        if character in _ACCENTS and pieces and re.fullmatch("[A-Za-z]", pieces[-1]):
+        if character in _ACCENTS and pieces:
             pieces[-1] = f"\\{_ACCENTS[character]}{{{pieces[-1]}}}"
         else:
             fallback = character if character.isascii() else f"(U+{ord(character):04X})"
@@ -74,18 +109,30 @@ def escaped(text: str) -> str:
 
 
 def _critical_symbol(parameter: str) -> str:
-    return "{" + (parameter_math(parameter) or rf"\mbox{{{escaped(parameter)}}}") + "}_c"
+    return "{" + (parameter_math(parameter) or _boxed(parameter)) + "}_c"
+
+
+def _boxed(name: str) -> str:
+    return rf"\mbox{{{escaped(name)}}}"
 
 
 def _note(text: str) -> str:
     source = escaped(text)
     for plain, formula in _FORMULAS.items():
         source = source.replace(plain, formula)
-    return source
+    return re.sub(r"(?<![^ (\[=])-(?=\d)", "$-$", source.replace(" +- ", r" $\pm$ "))
 
 
 def _cell(text: str) -> str:
     if text == MISSING:
         return r"\multicolumn{1}{c}{--}"
-    number = re.fullmatch(r"[-+\d.()]+", text)
-    return "$" + text.replace("+-", r" \pm ") + "$" if number else escaped(text)
+    # A cell can list several folds.
+    return ", ".join(map(_number, text.split(", ")))
+
+
+def _number(text: str) -> str:
+    number, mark = text.removesuffix("?"), "?" * text.endswith("?")
+    if not _NUMBER.fullmatch(number):
+        return escaped(text)
+    number = re.sub(r"e([-+]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", number)
+    return "$" + number.replace("+-", r" \pm ") + "$" + mark

@@ -18,12 +18,11 @@ _REFINEMENTS = 8
 
 @dataclass(frozen=True)
 class Correction:
-    """amplitude * (m / order)^-power * exp(-rate * (m - order)), with one entry per series."""
+    """amplitude * (m / order)^-power, with one entry per series."""
 
     order: float
     amplitude: Array
     power: Array
-    rate: Array
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Laws:
         total = np.full(m.shape, self.limit[series])
         for term in self.corrections:
             if term.amplitude[series]:
-                decay = term.power[series] * np.log(m / term.order) + term.rate[series] * (m - term.order)
+                decay = term.power[series] * np.log(m / term.order)
                 with np.errstate(over="ignore"):
                     total += term.amplitude[series] * np.exp(-decay)
         return total
@@ -51,13 +50,7 @@ class Laws:
 def fit_power(orders: Array, values: Array) -> Laws:
     """a + b m^-nu with nu > 0."""
     limit, error, amplitude, power = _fit_decay(np.log(orders / orders[0]), values)
-    return Laws(limit, error, (Correction(orders[0], amplitude, power, np.zeros_like(power)),))
-
-
-def fit_exponential(orders: Array, values: Array) -> Laws:
-    """a + b exp(-k m) with k > 0."""
-    limit, error, amplitude, rate = _fit_decay(orders - orders[0], values)
-    return Laws(limit, error, (Correction(orders[0], amplitude, np.zeros_like(rate), rate),))
+    return Laws(limit, error, (Correction(orders[0], amplitude, power),))
 
 
 def fit_fixed_powers(orders: Array, values: Array, powers: Sequence[float]) -> Laws:
@@ -68,9 +61,7 @@ def fit_fixed_powers(orders: Array, values: Array, powers: Sequence[float]) -> L
     coefficients = offsets @ inverse.T
     error = _scatter(offsets - coefficients @ design.T, 1 + len(powers)) * np.linalg.norm(inverse[0])
     zero = np.zeros(len(values))
-    terms = (
-        Correction(orders[0], b, zero + p, zero) for b, p in zip(coefficients.T[1:], powers, strict=True)
-    )
+    terms = (Correction(orders[0], b, zero + p) for b, p in zip(coefficients.T[1:], powers, strict=True))
     return Laws(values[:, -1] + coefficients[:, 0], error, tuple(terms))
 
 

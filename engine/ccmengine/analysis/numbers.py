@@ -1,18 +1,42 @@
-"""Numbers as physicists print them."""
+"""Numbers as physicists print them. A `unit` is the natural size of a quantity, which sets its last digit."""
 
 from math import floor, isfinite, log10
 
+# Quantities whose natural size lies between these are printed with no power of ten.
+_SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-3, 1e5
+_MOST_DECIMALS = 10
 
-def fixed(value: float, decimals: int = 8) -> str:
-    if not isfinite(value) or abs(value) >= 1e6:
-        return f"{value:.3e}"
+
+def fixed(value: float, decimals: int = 8, unit: float = 1.0) -> str:
+    exponent, more = _layout(unit)
+    mantissa = value / 10.0**exponent
+    if not isfinite(mantissa) or abs(mantissa) >= 1e6:
+        return f"{value:.{decimals}e}"
+    return _decimal(mantissa, decimals + more) + _power(exponent)
+
+
+def with_uncertainty(value: float, uncertainty: float, unit: float | None = None) -> str:
+    """Like -0.44315(12) or -1.0724(21)e-22: two digits of the uncertainty, in units of the value's last digit."""
+    exponent, more = _layout(max(abs(value), uncertainty) if unit is None else unit)
+    mantissa, error = value / 10.0**exponent, uncertainty / 10.0**exponent
+    if not 0 < error < 1e6 or not abs(mantissa) < 1e6:
+        return f"{value:.9g}+-{uncertainty:.2g}"
+    decimals = min(max(0, 1 - floor(log10(float(f"{error:.1e}")))), _MOST_DECIMALS + more)
+    digits = f"{error:.1f}" if decimals == 1 else str(max(1, round(error * 10**decimals)))
+    return f"{_decimal(mantissa, decimals)}({digits}){_power(exponent)}"
+
+
+def _layout(unit: float) -> tuple[int, int]:
+    """The power of ten to take out, and how many more decimals make up for leading zeros."""
+    if not 1e-300 < unit < 1e300:
+        return 0, 0
+    exponent = floor(log10(unit) + 1e-9)
+    return (0, max(0, -1 - exponent)) if _SMALLEST_PLAIN <= unit < _LARGEST_PLAIN else (exponent, 0)
+
+
+def _decimal(value: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def with_uncertainty(value: float, uncertainty: float) -> str:
-    """Like -0.44315(12): two digits of the uncertainty, in units of the value's last digit."""
-    if not 0 < uncertainty < 1e6 or abs(value) >= 1e6:
-        return f"{value:.6g}+-{uncertainty:.2g}"
-    decimals = min(max(0, 1 - floor(log10(float(f"{uncertainty:.1e}")))), 10)
-    digits = f"{uncertainty:.1f}" if decimals == 1 else str(max(1, round(uncertainty * 10**decimals)))
-    return f"{fixed(value, decimals)}({digits})"
+def _power(exponent: int) -> str:
+    return f"e{exponent:+03d}" if exponent else ""

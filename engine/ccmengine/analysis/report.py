@@ -5,10 +5,20 @@ from collections.abc import Sequence
 from textwrap import wrap
 
 from ccmengine.analysis.columns import symbol
-from ccmengine.analysis.extrapolation import DEFAULT_FIT, Extrapolation, Fit, extrapolate
+from ccmengine.analysis.extrapolation import Extrapolation, extrapolate
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.forms import FORMULAS
 from ccmengine.analysis.results import Results
-from ccmengine.analysis.table import MISSING, Table, limit_text, point_note, results_table, value_text
-from ccmengine.model import CONVENTIONS, hamiltonian_text
+from ccmengine.analysis.table import (
+    MISSING,
+    Table,
+    heading,
+    limit_text,
+    point_note,
+    results_table,
+    value_text,
+)
+from ccmengine.model import CONVENTIONS, hamiltonian_text, lattice_text
 from ccmengine.records import Point
 from ccmengine.text import aligned, printable
 
@@ -19,8 +29,10 @@ _NOTE_WIDTH = 79
 
 
 def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
-    """The Hamiltonian, a table per quantity if there is a sweep, and the paper's table."""
-    preamble = f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}".splitlines()
+    """The Hamiltonian and the lattice, a table per quantity if there is a sweep, and the paper's table."""
+    preamble = (
+        f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}\n{lattice_text(results.job)}".splitlines()
+    )
     blocks = [[part for line in preamble for part in _wrapped(printable(line))]]
     if len(results.parameter_values) > 1:
         blocks += _sweep_blocks(results, fit)
@@ -50,7 +62,11 @@ def _sweep_blocks(results: Results, fit: Fit) -> list[list[str]]:
             blocks.append(_sweep_table(results, quantity, orders, {x: limits[x] for x in shown}))
             if any(limit.value is not None for limit in limits.values()):
                 extrapolated.append(limits)
-    remarks = {x: _remarks(results.groups[x], [limits[x] for limits in extrapolated]) for x in values}
+    # The last table names the form of each quantity at one point, which may not hold at the others.
+    varied = {
+        limits[values[0]].quantity for limits in extrapolated if len({x.form for x in limits.values()}) > 1
+    }
+    remarks = {x: _remarks(results.groups[x], [limits[x] for limits in extrapolated], varied) for x in values}
     notes = _by_stretch(str(results.parameter), remarks)
     if stride > 1 or orders != solved:
         counts = f"{len(shown)} of {len(values)} points and {len(orders)} of {len(solved)} orders"
@@ -58,7 +74,7 @@ def _sweep_blocks(results: Results, fit: Fit) -> list[list[str]]:
     return [*blocks, [line for note in notes for line in _wrapped(note)]]
 
 
-def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation]) -> list[str]:
+def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: set[str]) -> list[str]:
     """What the tables of a sweep leave unsaid at one of its values."""
     noted = [point for point in points if point.status != "terminated" and point_note(point)]
     names: dict[str, list[str]] = defaultdict(list)
@@ -66,6 +82,8 @@ def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation]) -> list[s
         if limit.reason or limit.note:
             text = f"not extrapolated: {limit.reason}" if limit.reason else f"extrapolated; {limit.note}"
             names[text].append(symbol(limit.quantity))
+        if limit.quantity in varied and not limit.reason:
+            names[f"extrapolated by {FORMULAS[limit.form]}"].append(symbol(limit.quantity))
     fits = [f"{', '.join(symbols)} {text}." for text, symbols in names.items()]
     return [*(f"{point.scheme}: {point_note(point)}" for point in noted), *fits]
 
@@ -74,14 +92,14 @@ def _sweep_table(
     results: Results, quantity: str, orders: Sequence[int], limits: dict[float, Extrapolation]
 ) -> list[str]:
     header = [str(results.parameter), *map(results.label, orders), "Extrapolated"]
-    rows = []
+    rows, unit = [], results.unit(quantity)
     for position, limit in limits.items():
         cells = {
-            point.order: value_text(point, quantity) if point.status == "converged" else point.status
+            point.order: value_text(point, quantity, unit) if point.status == "converged" else point.status
             for point in results.groups[position]
         }
-        rows.append([f"{position:.10g}", *(cells.get(m, MISSING) for m in orders), limit_text(limit)])
-    return [symbol(quantity), *aligned(header, rows)]
+        rows.append([f"{position:.10g}", *(cells.get(m, MISSING) for m in orders), limit_text(limit, unit)])
+    return [heading(results, quantity), *aligned(header, rows)]
 
 
 def _by_stretch(parameter: str, remarks: dict[float, list[str]]) -> list[str]:

@@ -7,9 +7,16 @@ from math import isclose, isfinite
 from typing import Any
 
 from ccmengine.analysis.columns import is_magnetisation, lieb_mattis_moment
-from ccmengine.model import Job, quantity_columns
+from ccmengine.analysis.scales import Scales
+from ccmengine.analysis.traits import SweepTraits, traits_of
+from ccmengine.model import Job, has_free_angle, measure_notes, model_warnings, quantity_columns
 from ccmengine.records import CriticalPoint, Point
 from ccmengine.runs import Run
+
+_FREE_ANGLE = (
+    "M is the spin along the model state, whose angle is arbitrary here because one-flip clusters can turn the "
+    "spins. It is no order parameter, and no transition is read from it."
+)
 
 
 @dataclass(frozen=True)
@@ -69,10 +76,47 @@ class Results:
         """Extrapolations by fit and quantity, which `extrapolate` keeps here so that each is made once."""
         return {}
 
+    @cached_property
+    def crossings(self) -> dict[Any, tuple[Any, ...]]:
+        """Likewise the zero crossings, by fit."""
+        return {}
+
+    @cached_property
+    def traits(self) -> SweepTraits:
+        return traits_of(self.job)
+
+    @cached_property
+    def has_free_angle(self) -> bool:
+        return has_free_angle(self.job)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(model_warnings(self.job))
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What the measured quantities mean for this model."""
+        return (*measure_notes(self.job), *([_FREE_ANGLE] if self.has_free_angle else []))
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return Scales(self.job)
+
+    def unit(self, name: str) -> float:
+        """The natural size of a quantity, or else of a parameter, in the units of the model file."""
+        is_parameter = name in self.job.model.parameters and name not in self.quantities
+        return self._scales.parameter(name) if is_parameter else self._scales.quantity(name)
+
     @property
     def columns(self) -> tuple[str, ...]:
-        head = ("model", "scheme", "order", "n_f", *self.job.model.parameters, "status")
-        return (*head, *self.quantities, "residual", "newton_steps", "seconds", "note")
+        model = self.job.model
+        measured = (self._free_key(name) for name in self.quantities if name not in model.optimise)
+        head = ("model", "scheme", "order", "n_f", *model.parameters, "status")
+        return (*head, *measured, "residual", "newton_steps", "seconds", "note", self._free_key("doubt"))
+
+    def _free_key(self, name: str) -> str:
+        """A parameter keeps its name as a key, so a column of the same name gains an underscore."""
+        return self._free_key(name + "_") if name in self.job.model.parameters else name
 
     def label(self, order: int) -> str:
         return self.job.settings.truncation(order).label
@@ -80,6 +124,12 @@ class Results:
     def parameters_of(self, point: Point) -> dict[str, float]:
         defaults = self.job.model.parameters
         return {name: float(point.parameters.get(name, value)) for name, value in defaults.items()}
+
+    def given_parameters(self, point: Point | None = None) -> dict[str, float]:
+        """Those that are not optimised, at a point or as the model has them."""
+        model = self.job.model
+        values = self.parameters_of(point) if point else model.parameters
+        return {name: value for name, value in values.items() if name not in model.optimise}
 
     def position_of(self, point: Point) -> float | None:
         """The point's value of the swept parameter."""
@@ -98,23 +148,27 @@ class Results:
 
     def rows(self) -> list[dict[str, str | int | float]]:
         """One dict per point, by order and then along the sweep. A value that does not exist is absent."""
+        optimised, columns = self.job.model.optimise, self.columns
+        keys = {name: name if name in optimised else self._free_key(name) for name in self.quantities}
         rows = []
         for point in sorted(self.points, key=lambda point: (point.order, self._sweep_position(point))):
-            numbers = {name: point.values.get(name) for name in self.quantities} | {
+            numbers = {key: point.values.get(name) for name, key in keys.items()} | {
                 "residual": point.residual
             }
+            remarks = {"note": point.note, columns[-1]: point.doubt}
             row: dict[str, str | int | float] = {
                 "model": self.job.model.name,
                 "scheme": point.scheme,
                 "order": int(point.order),
                 "n_f": int(point.n_f),
-                **self.parameters_of(point),
+                **self.given_parameters(point),
                 "status": point.status,
-                **{name: float(x) for name, x in numbers.items() if x is not None and isfinite(x)},
+                **{key: float(x) for key, x in numbers.items() if x is not None and isfinite(x)},
                 "newton_steps": int(point.newton_steps),
                 "seconds": float(point.seconds),
+                **{key: text for key, text in remarks.items() if text},
             }
-            rows.append(row | {"note": point.note} if point.note else row)
+            rows.append({key: row[key] for key in columns if key in row})
         return rows
 
     def _agree(self, first: str, second: str) -> bool:

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from ccmengine.analysis.columns import symbol
+from ccmengine.analysis.columns import INVERSE, symbol
 from ccmengine.analysis.crossings import ZeroCrossing, zero_crossings
-from ccmengine.analysis.extrapolation import DEFAULT_FIT, Extrapolation, Fit, doubt, extrapolate
+from ccmengine.analysis.extrapolation import NO_ORDER, Extrapolation, extrapolate
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.forms import FORMULAS
-from ccmengine.analysis.known_results import references
+from ccmengine.analysis.known_results import Reference, references
 from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.results import Results
+from ccmengine.analysis.selection import doubt, doubt_meaning
 from ccmengine.records import Point
 from ccmengine.text import printable
 
@@ -33,6 +35,7 @@ class Table:
     rows: tuple[Row, ...]
     notes: tuple[str, ...]
     quantities: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table:
@@ -40,53 +43,76 @@ def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = N
     quantities = results.telling_quantities
     parameters = results.parameters_of(points[0]) if points else results.job.model.parameters
     critical = list(dict.fromkeys(fold.parameter for fold in results.critical_points))
-    header = ("", "N_F", *map(symbol, quantities), *(f"{name}_c" for name in critical))
+    header = (
+        "",
+        "N_F",
+        *(heading(results, name) for name in quantities),
+        *(f"{name}_c" for name in critical),
+    )
     rows = [_order_row(results, point, critical) for point in points]
     notes = [f"{point.scheme}: {text}" for point in points if (text := point_note(point))]
     if points:
         fitted = [name for name in quantities if name != "lieb_mattis"]
         limits = extrapolate(results, fit, fitted, at=results.position_of(points[0]))
-        texts = {limit.quantity: limit_text(limit) for limit in limits}
+        texts = {limit.quantity: limit_text(limit, results.unit(limit.quantity)) for limit in limits}
         cells = ("Extrapolated", MISSING, *(texts.get(name, MISSING) for name in (*quantities, *critical)))
         rows.append(Row("extrapolated", cells))
         notes += fit_notes(results, limits)
-        notes += zero_notes(zero for zero in zero_crossings(results, fit) if zero.quantity in quantities)
+        zeros = zero_crossings(results, fit)
+        notes += zero_notes(zero for zero in zeros if zero.quantity.removeprefix(INVERSE) in quantities)
         for reference in references(results.job.model, parameters):
-            values = (reference.text(name) or MISSING for name in quantities)
+            values = (_reference_text(reference, name, results.unit(name)) for name in quantities)
             rows.append(Row("reference", (reference.method, MISSING, *values, *(MISSING for _ in critical))))
             notes.append(f"{reference.method}: {reference.source}.")
-    title = ", ".join(filter(None, (printable(results.job.model.name), parameters_text(parameters))))
-    return Table(title, header, tuple(rows), tuple(notes), quantities)
+    given = parameters_text(results.given_parameters(points[0] if points else None))
+    title = ", ".join(filter(None, (printable(results.job.model.name), given)))
+    return Table(title, header, tuple(rows), (*notes, *results.notes), quantities, results.warnings)
+
+
+def heading(results: Results, quantity: str) -> str:
+    return quantity if quantity in results.job.model.optimise else symbol(quantity)
 
 
 def parameters_text(parameters: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.10g}" for name, value in parameters.items())
 
 
-def value_text(point: Point, quantity: str) -> str:
+def value_text(point: Point, quantity: str, unit: float) -> str:
     """The value, followed by "?" if it should be doubted."""
     if quantity not in point.values:
         return MISSING
-    return fixed(point.values[quantity]) + "?" * bool(doubt(point, quantity))
+    return fixed(point.values[quantity], unit=unit) + "?" * bool(doubt(point, quantity))
 
 
-def limit_text(limit: Extrapolation) -> str:
+def limit_text(limit: Extrapolation, unit: float) -> str:
     if limit.value is None or limit.uncertainty is None:
         return MISSING
-    if limit.form != "auto" and limit.uncertainty >= 1e-4:
+    if limit.form != "auto" and limit.uncertainty >= 1e-4 * unit:
         # A named form is used to compare with print, which needs more digits than its error would leave.
-        return f"{fixed(limit.value, 6)}+-{limit.uncertainty:.2g}"
-    return with_uncertainty(limit.value, limit.uncertainty)
+        return f"{fixed(limit.value, 6, unit)}+-{limit.uncertainty:.2g}"
+    return with_uncertainty(limit.value, limit.uncertainty, unit)
+
+
+def _reference_text(reference: Reference, quantity: str, unit: float) -> str:
+    """As many digits as the source has, in any unit."""
+    if quantity not in reference.values:
+        return MISSING
+    value, text = reference.values[quantity], reference.text(quantity)
+    if fixed(value, unit=unit) == fixed(value):
+        return text
+    return fixed(value, len(text.partition(".")[2].partition("e")[0]), unit)
 
 
 def point_note(point: Point) -> str:
     """What a reader must know of a point, as a sentence, or ''."""
     note = printable(point.note).rstrip(".")
-    if point.status == "converged":
-        if not note and any(doubt(point, name) for name in point.values):
-            note = "the magnetisation is outside its physical range"
-        return note and f"{note}."
-    return f"{point.status} ({note})." if note else f"{point.status}."
+    if point.status != "converged":
+        return f"{point.status} ({note})." if note else f"{point.status}."
+    if meanings := [doubt_meaning(word) for word in point.doubt.split()]:
+        note = "; ".join(filter(None, (f"marked ? as it {', and '.join(meanings)}", note)))
+    if not note and any(doubt(point, name) for name in point.values):
+        note = "the magnetisation is outside its physical range"
+    return note and f"{note}."
 
 
 def fit_notes(results: Results, limits: Sequence[Extrapolation]) -> list[str]:
@@ -96,6 +122,8 @@ def fit_notes(results: Results, limits: Sequence[Extrapolation]) -> list[str]:
         text = f"not extrapolated: {limit.reason}" if limit.reason else _method(limit)
         remarks[text].append(symbol(limit.quantity))
     notes = [f"{_listed(dict.fromkeys(names))} {text}." for text, names in remarks.items()]
+    if lost := [symbol(limit.quantity) for limit in limits if NO_ORDER in limit.note]:
+        notes.append(f"No order: the limit of {_listed(lost)} is not above zero.")
     flips = results.job.settings.flips
     if flips and results.job.settings.scheme == "sub" and any(limit.value is not None for limit in limits):
         notes.append(f"With the flips fixed, the limit is SUB{flips} and not the exact state.")
@@ -113,9 +141,11 @@ def zero_notes(zeros: Iterable[ZeroCrossing]) -> list[str]:
 
 
 def _zero_text(zero: ZeroCrossing) -> str:
-    if zero.resolution < 1e-3:
-        return fixed(zero.value, 3)
-    return f"{fixed(zero.value, 3)} (to {zero.resolution:.1g} with steps this long)"
+    unit = max(abs(zero.value), zero.uncertainty)
+    causes = (
+        "mostly the sweep's step" if zero.resolution > 0.7 * zero.uncertainty else "over forms and orders"
+    )
+    return f"{fixed(zero.value, 3, unit)} +- {zero.uncertainty:.2g} ({causes})"
 
 
 def _method(limit: Extrapolation) -> str:
@@ -128,7 +158,7 @@ def _method(limit: Extrapolation) -> str:
         text += "; the error is " + (
             "the fit's own, and can be far too small" if spare else "its distance from the highest order"
         )
-    return f"{text}; {limit.note}" if limit.note else text
+    return "; ".join([text, *(note for note in limit.note.split("; ") if note not in ("", NO_ORDER))])
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -136,9 +166,12 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _order_row(results: Results, point: Point, critical: list[str]) -> Row:
-    values = [value_text(point, name) for name in results.telling_quantities]
+    values = [value_text(point, name, results.unit(name)) for name in results.telling_quantities]
     if point.status != "converged":
         values[0] = point.status
     own = [fold for fold in results.critical_points if fold.order == point.order]
-    folds = [_listed(fixed(fold.value, 5) for fold in own if fold.parameter == name) for name in critical]
+    folds = [
+        _listed(fixed(fold.value, 5, results.unit(name)) for fold in own if fold.parameter == name)
+        for name in critical
+    ]
     return Row("order", (point.scheme, str(point.n_f), *values, *(text or MISSING for text in folds)))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from ccmengine.analysis.columns import symbol
 from ccmengine.analysis.crossings import zero_crossings
-from ccmengine.analysis.extrapolation import Fit, extrapolate
+from ccmengine.analysis.extrapolation import extrapolate
+from ccmengine.analysis.fit import Fit
 from ccmengine.analysis.numbers import fixed
 from ccmengine.analysis.paper import (
     FOLD_TOLERANCE,

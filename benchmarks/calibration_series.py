@@ -1,0 +1,79 @@
+"""The calibration's models, and the values of each order, which calibration_series.json keeps."""
+
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ccmengine.analysis import parameters_text, references
+from ccmengine.model import Job, apply_options, job_from_table, load_job
+from ccmengine.records import Point
+
+MODELS = Path(__file__).with_name("calibration_models.toml")
+SERIES = Path(__file__).with_name("calibration_series.json")
+_EXACT_ERROR = 1e-12
+
+
+@dataclass(frozen=True)
+class Case:
+    """One run of a model. `known` maps a column to its limit and the error of that."""
+
+    model: str
+    label: str
+    job: Job
+    known: Mapping[str, tuple[float, float]]
+
+    @property
+    def title(self) -> str:
+        return ", ".join(filter(None, (self.model, parameters_text(self.job.model.parameters))))
+
+
+def cases() -> Iterator[Case]:
+    tables: dict[str, Any] = {}
+    for entry in tomllib.loads(MODELS.read_text())["case"]:
+        name = entry["name"]
+        table = tables.setdefault(name, entry.get("model"))
+        base = load_job(entry["preset"]) if "preset" in entry else job_from_table({"name": name, **table})
+        for value in entry.get("values", [None]):
+            options = entry["options"] | ({} if value is None else {"set": f"{entry['parameter']}={value:g}"})
+            job = apply_options(base, sweep="none", **options)
+            label = " ".join([entry.get("preset", name), *(f"--{key} {x}" for key, x in options.items())])
+            yield Case(name, label, job, entry.get("known") or _exact(job))
+
+
+def _exact(job: Job) -> dict[str, tuple[float, float]]:
+    values = references(job.model, job.model.parameters)[0].values
+    return {name: (values[name], _EXACT_ERROR) for name in ("energy_per_site", "m", "gap")}
+
+
+def solve(job: Job) -> list[Point]:
+    from ccmengine.runs import MemoryJournal, calculate, default_resources
+
+    journal = MemoryJournal()
+    calculate(job, default_resources(), journal)
+    return sorted(journal.points, key=lambda point: point.order)
+
+
+def solved_cases() -> Iterator[tuple[Case, list[Point]]]:
+    """Each case with its points. One that the file lacks is solved and added to it."""
+    stored = json.loads(SERIES.read_text()) if SERIES.exists() else {}
+    for case in cases():
+        if case.label not in stored:
+            stored[case.label] = [_record(point, case) for point in solve(case.job)]
+            lines = (f"{json.dumps(label)}: {json.dumps(records)}" for label, records in stored.items())
+            SERIES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        yield case, [_point(record, case.job) for record in stored[case.label]]
+
+
+def _record(point: Point, case: Case) -> dict[str, Any]:
+    kept = {"energy_per_site", "m", *case.known}
+    values = {name: float(f"{x:.13g}") for name, x in point.values.items() if name in kept}
+    remarks = {key: text for key in ("note", "doubt") if (text := getattr(point, key))}
+    return {"order": point.order, "n_f": point.n_f, "status": point.status, "values": values, **remarks}
+
+
+def _point(record: Mapping[str, Any], job: Job) -> Point:
+    label = job.settings.truncation(record["order"]).label
+    return Point(label, parameters=job.model.parameters, **record)

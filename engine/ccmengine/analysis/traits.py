@@ -1,0 +1,100 @@
+"""What the fits know of the problem at each point of a run. None of it depends on the model's answer."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmengine.analysis.laws import Array
+from ccmengine.model import Job, character, rotate, spin_waves, uncorrelated_energy
+
+_MOMENTA = 128
+_SOFT = 0.02  # a tilt that costs less than this share of a flip is all but free
+_FLAT_BAND = 1 / 6  # the share of free tilts when one band in three is flat, as on corner-sharing triangles
+_MOST_SAMPLES = 41  # along a sweep; a finer one is interpolated, as each sample takes milliseconds
+
+# The triangular lattice has a frustration of 1/2, and the literature fits its M in 1/m.
+_STRONG_FRUSTRATION = 0.55
+_FLAT = 0.75
+
+
+class Traits(NamedTuple):
+    """The first two are those of the model's Character. All vary continuously with the parameters.
+
+    `spin_wave_gap` is the least energy of a small tilt of the spins, over that of a flip. It vanishes with a
+    Goldstone mode. `flatness` is the share of tilts that cost nothing, from 0 to 1 for a flat band.
+    """
+
+    bond_dimension: float = 1.0
+    frustration: float = 0.0
+    spin_wave_gap: float = 0.0
+    flatness: float = 0.0
+
+    @property
+    def strongly_frustrated(self) -> bool:
+        return self.frustration > _STRONG_FRUSTRATION or self.flatness > _FLAT
+
+
+class SweepTraits:
+    """A job's traits and uncorrelated energies, by the value of the swept parameter, each worked out once."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        sweep = job.settings.sweep
+        values = sorted(sweep.values()) if sweep else [0.0]
+        picks = np.linspace(0, len(values) - 1, min(len(values), _MOST_SAMPLES)).round().astype(int)
+        self._samples = np.array(values)[picks]
+        self._traits: dict[float, Traits] = {}
+        self._energies: dict[tuple[float, int], float] = {}
+
+    def at(self, position: float | None) -> Traits:
+        shares = self._shares(position)
+        for sample in shares.keys() - self._traits.keys():
+            self._traits[sample] = _traits(self.job, self._values(sample))
+        mixed = np.dot(list(shares.values()), [self._traits[sample] for sample in shares])
+        return Traits(*mixed.tolist())
+
+    def uncorrelated_energy(self, position: float | None, order: int) -> float:
+        shares = self._shares(position)
+        for sample in shares:
+            if (sample, order) not in self._energies:
+                self._energies[sample, order] = uncorrelated_energy(self.job, self._values(sample), order)
+        return sum(share * self._energies[sample, order] for sample, share in shares.items())
+
+    def _shares(self, position: float | None) -> dict[float, float]:
+        """The one or two samples to interpolate between, and their weights."""
+        place = float(np.interp(position or 0.0, self._samples, np.arange(len(self._samples))))
+        low, share = int(place), place % 1
+        return {float(self._samples[low + i]): x for i, x in enumerate((1 - share, share)) if x}
+
+    def _values(self, sample: float) -> dict[str, float]:
+        sweep = self.job.settings.sweep
+        return {**self.job.model.parameters, **({sweep.parameter: sample} if sweep else {})}
+
+
+_recent: list[SweepTraits] = []
+
+
+def traits_of(job: Job) -> SweepTraits:
+    """Shared between the results of one job, which a live run makes anew with each point."""
+    found = next((known for known in _recent if known.job == job), None) or SweepTraits(job)
+    _recent[:] = [found, *(known for known in _recent if known is not found)][:8]
+    return found
+
+
+def evenly_spread(count: int) -> Array:
+    """Points of the unit cube, as [axis, point]: multiples of the powers of 1/x, where x^4 = x + 1."""
+    return np.modf(np.outer(1.2207440846057595 ** -np.arange(1.0, 4.0), np.arange(1, count + 1)))[0]
+
+
+def _traits(job: Job, values: Mapping[str, float]) -> Traits:
+    model = job.model
+    kind, waves = character(model, values), spin_waves(rotate(model, symmetry=False), values)
+    flip = float(waves.sizes.mean()) or 1.0
+    phases = 2 * np.pi * evenly_spread(_MOMENTA)[: model.dimension].T
+    costs = np.linalg.eigvalsh(waves.hessians(phases)) / flip
+    flatness = float(np.exp(-((costs / _SOFT) ** 2)).mean()) / _FLAT_BAND
+    # Chains have many soft modes too, but no classical degeneracy.
+    flatness = min(flatness, 1.0) * min(2 * kind.frustration, 1.0)
+    gap = max(round(float(waves.softest()[0]) / flip, 9), 0.0)
+    return Traits(kind.bond_dimension, kind.frustration, gap, flatness)
