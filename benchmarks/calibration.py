@@ -172,7 +172,8 @@ def main() -> None:
     parser.add_argument("--tune", action="store_true", help="print the constants that suit all the models")
     parser.add_argument("--shipped", action="store_true", help="use the product's constants for every model")
     arguments = parser.parse_args()
-    members = list(estimates())
+    everything = list(estimates())
+    members = [member for member in everything if not member.case.held_out]
     if arguments.tune:
         constants = Trial(members).tuned()
         print(
@@ -180,8 +181,10 @@ def main() -> None:
         )
         return
     outcomes = Trial(members).outcomes(TUNED) if arguments.shipped else list(left_out(members))
-    listed = [outcome for outcome in outcomes if arguments.cases or not outcome.covered]
-    print("\n\n".join(map("\n".join, (summary(outcomes), by_model(outcomes), listing(listed)))))
+    fresh = Trial([member for member in everything if member.case.held_out]).outcomes(TUNED)
+    for group in (outcomes, fresh):
+        listed = [outcome for outcome in group if arguments.cases or not outcome.covered]
+        print(*map("\n".join, (summary(group), by_model(group), listing(listed))), sep="\n\n", end="\n\n")
 
 
 if __name__ == "__main__":

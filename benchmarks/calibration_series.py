@@ -24,6 +24,7 @@ class Case:
     label: str
     job: Job
     known: Mapping[str, tuple[float, float]]
+    held_out: bool
 
     @property
     def title(self) -> str:
@@ -40,7 +41,7 @@ def cases() -> Iterator[Case]:
             options = entry["options"] | ({} if value is None else {"set": f"{entry['parameter']}={value:g}"})
             job = apply_options(base, sweep="none", **options)
             label = " ".join([entry.get("preset", name), *(f"--{key} {x}" for key, x in options.items())])
-            yield Case(name, label, job, entry.get("known") or _exact(job))
+            yield Case(name, label, job, entry.get("known") or _exact(job), entry.get("held_out", False))
 
 
 def _exact(job: Job) -> dict[str, tuple[float, float]]:

@@ -102,7 +102,7 @@ def weigh(orders: tuple[int, ...], values: Array) -> Evidence:
 
 def posterior(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -> tuple[Array, Array, Array]:
     """The weights of the laws, and the mean and the spread of the remainder."""
-    scatter, overshoot = np.array([constants.irregularity(kind) for kind in kinds]).T[:, :, None]
+    scatter, overshoot, bar = np.array([constants.irregularity(kind) for kind in kinds]).T[:, :, None]
     freedom = _SCATTER_FREEDOM + evidence.steps - 1
     variance = (_SCATTER_FREEDOM * scatter**2 + evidence.misfit) / freedom
     logs = evidence.log_weight - freedom / 2 * np.log(variance)
@@ -113,7 +113,7 @@ def posterior(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -
     squares += (_DRIFT * evidence.remainder) ** 2
     squares += variance * evidence.leverage + (overshoot * evidence.next_step) ** 2
     # The mean distance, since a mean square would be ruled by laws that are all but excluded.
-    spread = constants.bar * (weights * np.sqrt(squares)).sum(axis=1)
+    spread = bar[:, 0] * (weights * np.sqrt(squares)).sum(axis=1)
     return weights, evidence.size * mean, evidence.size * spread
 
 

@@ -13,8 +13,10 @@ import numpy as np
 from ccmengine.analysis.laws import Array
 from ccmengine.analysis.traits import Traits, evenly_spread
 
-Role = Literal["energy", "order", "gap", "other"]
+Role = Literal["energy", "order", "gap", "susceptibility", "other"]
 
+# On the square lattice, a smooth series of susceptibilities points 6% above the Monte Carlo value.
+_SUSCEPTIBILITY_BAR = 2.0
 _COUNT = 1024
 _SLOWEST_RATE, _FASTEST_RATE = 0.004, 6.0  # per order; the first stands for a pure power law
 
@@ -61,38 +63,43 @@ class Constants:
     overshoot: float = 0.4  # in next steps: a series can pass its limit and turn back
     disordered_overshoot: float = 15.0
     bar: float = 1.4
+    chain_bar: float = 1.3  # a further factor in one dimension, where gaps open that are too small to show
 
-    def irregularity(self, kind: Kind) -> tuple[float, float]:
-        """The scatter and the overshoot of this kind of series."""
+    def irregularity(self, kind: Kind) -> tuple[float, float, float]:
+        """The scatter and the overshoot of this kind of series, and its bar over its spread."""
+        bar = self.bar * (_SUSCEPTIBILITY_BAR if kind.role == "susceptibility" else 1.0)
         return (
             self.scatter + self.frustrated_scatter * (kind.traits.frustration + kind.traits.flatness),
             self.overshoot + self.disordered_overshoot * kind.disorder**3,
+            bar * self.chain_bar ** min(max(2 - kind.traits.bond_dimension, 0), 1),
         )
 
 
 # From `python -m benchmarks.calibration --tune`.
 TUNED = Constants(
-    chain_order_power=0.314,
-    flat_band=0.622,
-    power_width=0.096,
-    order_power_width=0.144,
-    shift=1.873,
-    planar_shift=2.178,
-    frustrated_shift=0.644,
-    gap_shift=0.613,
-    shift_width=0.349,
-    rate=0.731,
-    hidden_gap=0.308,
-    planar_hidden_gap=0.029,
-    disordered_hidden_gap=3.472,
-    scatter=0.026,
-    frustrated_scatter=0.072,
-    overshoot=0.464,
-    disordered_overshoot=16.791,
-    bar=1.822,
+    chain_order_power=0.317,
+    flat_band=0.612,
+    power_width=0.105,
+    order_power_width=0.145,
+    shift=1.88,
+    planar_shift=2.3,
+    frustrated_shift=0.619,
+    gap_shift=0.715,
+    shift_width=0.32,
+    rate=0.758,
+    hidden_gap=0.297,
+    planar_hidden_gap=0.0291,
+    disordered_hidden_gap=3.29,
+    scatter=0.0278,
+    frustrated_scatter=0.0751,
+    overshoot=0.435,
+    disordered_overshoot=15.7,
+    bar=1.54,
+    chain_bar=1.39,
 )
 
 _RATE_WIDTH = 0.8
+_OTHER_POWER = 1.3  # between M's and the energy's
 _LOOSE_WIDTH = 0.6  # of the power, where theory gives none
 
 
@@ -114,7 +121,7 @@ def _foreseen_and_hidden(kinds: Sequence[Kind], constants: Constants) -> tuple[A
     dimension = dimension - (dimension - 1) * flatness * min(constants.flat_band, 1.0)
     is_role = [roles == role for role in ("energy", "order", "gap")]
     order_power = dimension - 1 + np.clip(2 - dimension, 0, 1) * constants.chain_order_power
-    power = np.select(is_role, [dimension + 1, order_power, 1.0], 1.3)
+    power = np.select(is_role, [dimension + 1, order_power, 1.0], _OTHER_POWER)
     widths = [constants.power_width, constants.order_power_width * (2 - planar), constants.power_width]
     width = np.select(is_role, widths, _LOOSE_WIDTH)
     shift = np.log(constants.shift) * (1 - planar) + np.log(constants.planar_shift) * planar

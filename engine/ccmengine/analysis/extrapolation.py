@@ -19,7 +19,12 @@ from ccmengine.records import Point
 NO_ORDER = "no order"
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 
-_ROLES: dict[str, Role] = {"energy_per_site": "energy", "m": "order", "gap": "gap"}
+_ROLES: dict[str, Role] = {
+    "energy_per_site": "energy",
+    "m": "order",
+    "gap": "gap",
+    "susceptibility": "susceptibility",
+}
 # A magnetisation that falls by this much per order, and never levels off, is on its way to zero.
 _PLUNGE = 1e-3
 # Where every order has a larger M than this, the model state holds, whatever happened elsewhere on the sweep.
@@ -126,8 +131,8 @@ def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolatio
 def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Selection:
     if not top.n_f and not character(results.job.model, top.parameters).is_eigenstate:
         return Selection(chosen.orders, f"{top.scheme} {MEANINGS[NO_CLUSTERS]}")
-    energy = results.traits.uncorrelated_energy(results.position_of(top), top.order)
-    if energy > _MOST_UNCORRELATED * results.unit("energy_per_site"):
+    _, share = results.traits.uncorrelated(results.position_of(top), top.order)
+    if share > _MOST_UNCORRELATED:
         reason = f"{top.scheme} cannot correlate some strong bonds; mark them with locale = true"
         return Selection(chosen.orders, reason)
     return chosen
@@ -135,11 +140,11 @@ def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Se
 
 def _with_uncorrelated_bonds(results: Results, entry: Extrapolation, top: Point) -> Extrapolation:
     """Widen the uncertainty by the effect of bonds that the highest order misses, which no fit can see."""
-    missed = results.traits.uncorrelated_energy(results.position_of(top), top.order)
+    missed, share = results.traits.uncorrelated(results.position_of(top), top.order)
     if not missed or entry.uncertainty is None or entry.quantity == "lieb_mattis":
         return entry
     if entry.quantity != "energy_per_site":
-        missed *= _UNCORRELATED_EFFECT * results.unit(entry.quantity) / results.unit("energy_per_site")
+        missed = _UNCORRELATED_EFFECT * share * results.unit(entry.quantity)
     limit = replace(entry.limit, uncertainty=entry.uncertainty + missed)
     if missed < entry.uncertainty:
         return replace(entry, limit=limit)

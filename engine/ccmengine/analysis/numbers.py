@@ -8,7 +8,7 @@ _MOST_DECIMALS = 10
 
 
 def fixed(value: float, decimals: int = 8, unit: float = 1.0) -> str:
-    exponent, more = _layout(unit)
+    exponent, more = _layout(unit, value)
     mantissa = value / 10.0**exponent
     if not isfinite(mantissa) or abs(mantissa) >= 1e6:
         return f"{value:.{decimals}e}"
@@ -17,7 +17,7 @@ def fixed(value: float, decimals: int = 8, unit: float = 1.0) -> str:
 
 def with_uncertainty(value: float, uncertainty: float, unit: float | None = None) -> str:
     """Like -0.44315(12) or -1.0724(21)e-22: two digits of the uncertainty, in units of the value's last digit."""
-    exponent, more = _layout(max(abs(value), uncertainty) if unit is None else unit)
+    exponent, more = _layout(max(abs(value), uncertainty) if unit is None else unit, value)
     mantissa, error = value / 10.0**exponent, uncertainty / 10.0**exponent
     if not 0 < error < 1e6 or not abs(mantissa) < 1e6:
         return f"{value:.9g}+-{uncertainty:.2g}"
@@ -26,12 +26,13 @@ def with_uncertainty(value: float, uncertainty: float, unit: float | None = None
     return f"{_decimal(mantissa, decimals)}({digits}){_power(exponent)}"
 
 
-def _layout(unit: float) -> tuple[int, int]:
+def _layout(unit: float, value: float) -> tuple[int, int]:
     """The power of ten to take out, and how many more decimals make up for leading zeros."""
     if not 1e-300 < unit < 1e300:
         return 0, 0
-    exponent = floor(log10(unit) + 1e-9)
-    return (0, max(0, -1 - exponent)) if _SMALLEST_PLAIN <= unit < _LARGEST_PLAIN else (exponent, 0)
+    if _SMALLEST_PLAIN <= unit < _LARGEST_PLAIN:
+        return 0, max(0, -1 - floor(log10(unit) + 1e-9))
+    return floor(log10(abs(value) if unit < abs(value) < 1e300 else unit) + 1e-9), 0
 
 
 def _decimal(value: float, decimals: int) -> str:

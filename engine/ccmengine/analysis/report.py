@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from textwrap import wrap
 
 from ccmengine.analysis.columns import symbol
-from ccmengine.analysis.extrapolation import Extrapolation, extrapolate
+from ccmengine.analysis.extrapolation import FREE_ANGLE, Extrapolation, extrapolate
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.forms import FORMULAS
 from ccmengine.analysis.results import Results
@@ -79,7 +79,7 @@ def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: s
     noted = [point for point in points if point.status != "terminated" and point_note(point)]
     names: dict[str, list[str]] = defaultdict(list)
     for limit in limits:
-        if limit.reason or limit.note:
+        if limit.reason or limit.note not in ("", FREE_ANGLE):
             text = f"not extrapolated: {limit.reason}" if limit.reason else f"extrapolated; {limit.note}"
             names[text].append(symbol(limit.quantity))
         if limit.quantity in varied and not limit.reason:

@@ -7,7 +7,7 @@ from typing import Literal
 
 from ccmengine.analysis.columns import INVERSE, symbol
 from ccmengine.analysis.crossings import ZeroCrossing, zero_crossings
-from ccmengine.analysis.extrapolation import NO_ORDER, Extrapolation, extrapolate
+from ccmengine.analysis.extrapolation import FREE_ANGLE, NO_ORDER, Extrapolation, extrapolate
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.forms import FORMULAS
 from ccmengine.analysis.known_results import Reference, references
@@ -158,7 +158,9 @@ def _method(limit: Extrapolation) -> str:
         text += "; the error is " + (
             "the fit's own, and can be far too small" if spare else "its distance from the highest order"
         )
-    return "; ".join([text, *(note for note in limit.note.split("; ") if note not in ("", NO_ORDER))])
+    return "; ".join(
+        [text, *(note for note in limit.note.split("; ") if note not in ("", NO_ORDER, FREE_ANGLE))]
+    )
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.analysis.laws import Array
-from ccmengine.model import Job, character, rotate, spin_waves, uncorrelated_energy
+from ccmengine.model import Job, character, classical_optimum, rotate, spin_waves, uncorrelated_energy
 
 _MOMENTA = 128
 _SOFT = 0.02  # a tilt that costs less than this share of a flip is all but free
@@ -45,7 +45,7 @@ class SweepTraits:
         picks = np.linspace(0, len(values) - 1, min(len(values), _MOST_SAMPLES)).round().astype(int)
         self._samples = np.array(values)[picks]
         self._traits: dict[float, Traits] = {}
-        self._energies: dict[tuple[float, int], float] = {}
+        self._energies: dict[tuple[float, int], tuple[float, float]] = {}
 
     def at(self, position: float | None) -> Traits:
         shares = self._shares(position)
@@ -54,12 +54,19 @@ class SweepTraits:
         mixed = np.dot(list(shares.values()), [self._traits[sample] for sample in shares])
         return Traits(*mixed.tolist())
 
-    def uncorrelated_energy(self, position: float | None, order: int) -> float:
+    def uncorrelated(self, position: float | None, order: int) -> tuple[float, float]:
+        """The energy per site of the bonds that this order misses, and its share of the energy scale there."""
         shares = self._shares(position)
         for sample in shares:
             if (sample, order) not in self._energies:
-                self._energies[sample, order] = uncorrelated_energy(self.job, self._values(sample), order)
-        return sum(share * self._energies[sample, order] for sample, share in shares.items())
+                values = self._values(sample)
+                energy = uncorrelated_energy(self.job, values, order)
+                share = energy and energy / character(self.job.model, values).energy_scale
+                self._energies[sample, order] = energy, share
+        energy, share = np.dot(
+            list(shares.values()), [self._energies[sample, order] for sample in shares]
+        ).tolist()
+        return energy, share
 
     def _shares(self, position: float | None) -> dict[float, float]:
         """The one or two samples to interpolate between, and their weights."""
@@ -89,6 +96,7 @@ def evenly_spread(count: int) -> Array:
 
 def _traits(job: Job, values: Mapping[str, float]) -> Traits:
     model = job.model
+    values = classical_optimum(model, values)
     kind, waves = character(model, values), spin_waves(rotate(model, symmetry=False), values)
     flip = float(waves.sizes.mean()) or 1.0
     phases = 2 * np.pi * evenly_spread(_MOMENTA)[: model.dimension].T
@@ -96,5 +104,5 @@ def _traits(job: Job, values: Mapping[str, float]) -> Traits:
     flatness = float(np.exp(-((costs / _SOFT) ** 2)).mean()) / _FLAT_BAND
     # Chains have many soft modes too, but no classical degeneracy.
     flatness = min(flatness, 1.0) * min(2 * kind.frustration, 1.0)
-    gap = max(round(float(waves.softest()[0]) / flip, 9), 0.0)
+    gap = 0.0 if kind.breaks_continuous_symmetry else max(round(float(waves.softest()[0]) / flip, 9), 0.0)
     return Traits(kind.bond_dimension, kind.frustration, gap, flatness)
