@@ -66,9 +66,9 @@ async def test_screens(size, snapshot):
             assert await user.settled() + "\n" == snapshot(name=name, extension_class=TextFile)
 
         await check("monitor", "0:12:34", "■ inner", "● SUB")
-        await user.press("1", *["down"] * 5)
-        await check("models", "↗2 spin 1/2")
-        await user.press("up", "up", "up", "enter")
+        await user.press("1", *"/triangular", "escape")
+        await check("models", "↗2 1/2   30°")
+        await user.press(*"/ferri", "enter")
         await check("truncation", "~59,049", "In all")
         await user.press("6")
         await user.sees("84/84")

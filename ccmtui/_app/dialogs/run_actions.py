@@ -40,7 +40,12 @@ def extend(pane: Pane, run: Run, job: Job) -> None:
     fields = [
         Field("orders", "Orders m", orders_text(higher)),
         Field("sweep", "Sweep", sweep, placeholder="NAME=START:STOP:STEP"),
-        Field("measure", "Measure", ",".join(measure_words(settings.measure)), placeholder="gap,szsz:3,ss:3"),
+        Field(
+            "measure",
+            "Measure",
+            ",".join(measure_words(settings.measure)),
+            placeholder="gap,szsz:3,moment,stiffness",
+        ),
         *resource_fields(run.status()),
     ]
 

@@ -13,13 +13,16 @@ TOPICS = {
         "clusters brings the answer closer to the exact one.",
         "The first three models are those of Farnell, Bishop and Gernoth. Pick one and press enter twice "
         "to compute its figures. Model files in the current directory follow the presets.",
+        "Under the Hamiltonian is the lattice as it was understood: each bond's length and neighbours, and the "
+        "bonds that clusters grow along. Check it for a model of your own.",
     ),
     "parameter": _topic(
         "Parameters",
         "A named coupling of the Hamiltonian above. In the presets, delta scales the sz sz exchange: 1 is "
         "the Heisenberg point, and the Neel state becomes exact as delta grows. j2 is a second-neighbour "
         "exchange, which frustrates the order, and h is a field.",
-        "The next screen can sweep any parameter instead of fixing it.",
+        "The next screen can sweep a parameter instead of fixing it. One that is optimised is an angle of "
+        "the model state: its value here is only the start, and each order finds its own.",
     ),
     "spin": _topic(
         "Spins",
@@ -72,8 +75,12 @@ TOPICS = {
     ),
     "measure": _topic(
         "Measurements",
-        "What to compute beyond energy and magnetisation: any of gap, szsz:R and ss:R, where R counts "
-        "neighbour shells. Points that lack a new measurement are solved again.",
+        "moment is the mean spin per site in the laboratory frame. stiffness is d2(E/N)/dq2 for a twist of q "
+        "radians per unit length, and susceptibility is -d2(E/N)/dh2 for a field across a collinear state. Both "
+        "lower the symmetry, so they cost more than the energy. derivatives:NAME gives the first and second "
+        "derivatives of E/N in a parameter.",
+        "To extend a run, list any of these and gap, szsz:R and ss:R, where R counts neighbour shells. Points "
+        "that lack a new measurement are solved again.",
     ),
     "symmetry": _topic(
         "Symmetry",

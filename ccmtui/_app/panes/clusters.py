@@ -95,7 +95,9 @@ def _rank(view: RunView, order: int | None, by_bra: bool) -> Ranking:
         raise InputError(f"The clusters of {view.results.label(order)} cannot be read.")
     # Rounding keeps coefficients that are equal by symmetry in a fixed order.
     ranks = np.argsort(-np.abs(table.bra if by_bra else table.ket).astype(np.float32), kind="stable")
-    return Ranking(Lattice(view.results.job.model), table, view.results.label(order), orders, ranks)
+    return Ranking(
+        Lattice(view.results.job.model, table.parameters), table, view.results.label(order), orders, ranks
+    )
 
 
 class ClustersPane(RunPane):

@@ -11,7 +11,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 
 from ccmengine.errors import InputError
-from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_toml, model_warnings, preset_names
+from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_toml, lattice_text, model_warnings
 from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
@@ -19,10 +19,11 @@ from ccmtui._app.dialogs.saving import file_field, file_stem, save_dialog
 from ccmtui._app.drawing.sketch.state import sketch_state
 from ccmtui._app.state.draft import SPIN, Draft, number_text
 from ccmtui._app.state.model_files import ModelEntry, file_entry, model_files
+from ccmtui._app.state.model_list import ModelList
 from ccmtui._app.text import notice, paragraphs, plain, short_path, spread, warnings_text
-from ccmtui._app.theme import BAD, MUTED
+from ccmtui._app.theme import ACCENT, BAD, MUTED
 from ccmtui._app.widgets.dialogs import Ask
-from ccmtui._app.widgets.fields import Field, Form
+from ccmtui._app.widgets.fields import Entry, Field, Form
 from ccmtui._app.widgets.picture import Picture, Prose
 from ccmtui._app.widgets.rows import Rows
 
@@ -30,6 +31,9 @@ from ccmtui._app.widgets.rows import Rows
 class ModelsPane(Pane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "choose", "Continue", tooltip="Go on to the truncation with this model"),
+        Binding("slash", "find", "Find", tooltip="Filter the list by name or group"),
+        Binding("down", "move(1)", show=False),
+        Binding("up", "move(-1)", show=False),
         Binding("e", "edit", "Edit", tooltip="Edit the parameters and spins"),
         Binding("right", "edit", show=False),
         Binding("escape", "back", "List"),
@@ -41,51 +45,69 @@ class ModelsPane(Pane):
 
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)
-        self.entries = [ModelEntry(name, name) for name in preset_names()]
+        self.models = ModelList()
         self.rows = framed(Rows(id="model-list"), "Models")
+        self.rows.is_label = lambda index: isinstance(self.models.lines[index], str)
+        self.finder = Entry(placeholder=" find: square field")
+        self.finder.display = False
         self.sketch = framed(Picture(id="sketch", slow=True), "")
-        self.about, self.warnings = Prose(), Prose()
+        self.about, self.warnings, self.lattice = Prose(), Prose(), Prose()
         self.form = Form(_parameter_field(0), Field(SPIN, "Spins", hint="3/2, or a list: 1/2,1"))
         self._shown: ModelEntry | None = None
         self._scanning = Background(self, self.report)
         self._checking = Background(self, self.report, passive=True)
 
     def compose(self) -> ComposeResult:
-        yield self.rows
+        yield Vertical(self.rows, self.finder, id="model-column")
         with Vertical():
             yield self.sketch
-            with framed(Vertical(id="hamiltonian"), "Hamiltonian"):
-                yield VerticalScroll(self.warnings, self.about)
+            with framed(Vertical(id="hamiltonian"), "Hamiltonian and lattice") as box:
+                box.border_subtitle = "tab, ↓: read on"
+                yield VerticalScroll(
+                    self.warnings, self.about, self.lattice, Prose(plain(CONVENTIONS, MUTED))
+                )
                 yield self.form
 
     async def on_mount(self) -> None:
-        self._list()
+        self._list(None)
         await self._select()
 
     def entered(self) -> None:
-        self.take_focus(self.rows)
+        self.action_back()
         self._scanning.run(lambda: model_files(Path()), self._add_new)
 
-    def _list(self, cursor: int | None = None) -> None:
-        self.rows.show(len(self.entries), self._row, cursor=cursor)
+    def _list(self, selected: ModelEntry | None) -> None:
+        self.rows.show(len(self.models.lines), self._row, cursor=self.models.index(selected))
+        retitle(self.rows, "Models", "" if self.models.lines else "no match")
 
     def _row(self, index: int, width: int) -> Text:
-        entry = self.entries[index]
+        entry = self.models.lines[index]
+        if isinstance(entry, str):
+            return plain(entry, f"bold {ACCENT}")
         edited = entry.draft is not None and entry.draft.job != entry.draft.original
-        kind = "paper" if index < 3 else "file" if entry.source != entry.label else ""
-        tag = plain("✗", BAD) if entry.error else plain("edited" if edited else kind, MUTED)
-        return spread(plain(entry.label), tag, width)
+        return spread(
+            plain(f" {entry.label}"),
+            plain("✗", BAD) if entry.error else plain("edited" * edited, MUTED),
+            width,
+        )
 
     def _add_new(self, found: list[ModelEntry]) -> None:
-        known = {entry.source for entry in self.entries}
-        self.entries += [entry for entry in found if entry.source not in known]
-        self._list()
+        self.models.add_new(found)
+        self._list(self._shown)
 
     async def on_rows_moved(self) -> None:
         await self._select()
 
+    async def on_input_changed(self) -> None:
+        self.models.filter(self.finder.value)
+        self._list(None if self.finder.value else self._shown)
+        await self._select()
+
     async def _select(self) -> None:
-        entry = self.entries[self.rows.cursor].load()
+        line = self.models.lines[self.rows.cursor] if self.models.lines else None
+        if not isinstance(line, ModelEntry):
+            return
+        entry = line.load()
         if entry is self._shown:
             return
         self._shown = entry
@@ -103,6 +125,7 @@ class ModelsPane(Pane):
             field.display = index < len(parameters)
         for field, (name, value) in zip(fields, parameters.items(), strict=False):
             field.relabel(name)
+            field.annotate(hint="optimised from here" * (name in entry.draft.original.model.optimise))
             field.set(entry.typed.get(field.key, number_text(value)))
         spins.set(entry.typed.get(SPIN, entry.draft.original_spins))
         self._read_form()
@@ -128,13 +151,10 @@ class ModelsPane(Pane):
         model = draft.job.model
         retitle(self.sketch, model.name)
         self.sketch.paint(partial(sketch_state, model))
-        parts = [
-            plain(model.description),
-            paragraphs(hamiltonian_text(model), "bold"),
-            plain(CONVENTIONS, MUTED),
-        ]
+        parts = [plain(model.description), paragraphs(hamiltonian_text(model), "bold")]
         self.about.show(Text("\n").join(filter(None, parts)))
         self.warnings.show(Text())
+        self.lattice.show(paragraphs(lattice_text(draft.job)))
         self._checking.run(lambda: warnings_text(model_warnings(draft.job)), self.warnings.show)
 
     def _show_broken(self, entry: ModelEntry) -> None:
@@ -144,12 +164,23 @@ class ModelsPane(Pane):
         self.sketch.paint(partial(notice, "This file has a mistake. Correct it, then press r."))
         self.warnings.show(plain(f"✗ {entry.error}", BAD))
         self.about.show(Text())
+        self.lattice.show(Text())
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         editing = self.screen.focused is not self.rows
-        return editing if action == "back" else not editing if action == "edit" else True
+        finding = self.screen.focused is self.finder
+        return {"back": editing, "edit": not editing, "find": not editing, "move": finding}.get(action, True)
+
+    def action_find(self) -> None:
+        self.finder.display = True
+        self.take_focus(self.finder)
+
+    def action_move(self, step: int) -> None:
+        self.rows.action_move(step)
 
     async def action_choose(self) -> None:
+        if not self.models.lines:
+            return
         await self._select()
         self._read_form()
         if self.app.draft:
@@ -166,11 +197,13 @@ class ModelsPane(Pane):
             self.take_focus(next(field.editor for field in self.form.fields.values() if field.display))
 
     def action_back(self) -> None:
+        """To the whole list, with the same model selected."""
+        self.finder.value, self.finder.display = "", False
         self.take_focus(self.rows)
 
     async def action_reload(self) -> None:
-        entry = self.entries[self.rows.cursor]
-        await self._put(ModelEntry(entry.source, entry.label))
+        if entry := self._shown:
+            await self._put(ModelEntry(entry.source, entry.label))
 
     def action_open(self) -> None:
         def load(values: Mapping[str, str]) -> ModelEntry:
@@ -198,11 +231,10 @@ class ModelsPane(Pane):
     async def _put(self, entry: ModelEntry | None) -> None:
         """Select `entry`, in place of any other from the same source."""
         if entry:
-            sources = [other.source for other in self.entries]
-            index = sources.index(entry.source) if entry.source in sources else len(sources)
-            self.entries[index : index + 1] = [entry]
-            self._list(index)
-            self.take_focus(self.rows)
+            self.action_back()
+            self.models.filter("")
+            self.models.put(entry)
+            self._list(entry)
             await self._select()
 
 

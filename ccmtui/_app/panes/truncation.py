@@ -11,7 +11,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Grid, VerticalScroll
 
 from ccmengine.errors import InputError
-from ccmengine.model import model_warnings
+from ccmengine.model import measure_words, model_warnings
 from ccmengine.runs import Run, start_run
 from ccmengine.settings import Sweep
 from ccmtui._app.background import Background
@@ -26,9 +26,15 @@ from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warn
 from ccmtui._app.theme import ACCENT, BAD, KEY, MUTED
 from ccmtui._app.widgets.fields import Entry, Field, Form
 from ccmtui._app.widgets.picture import Picture, Prose
+from ccmtui._app.widgets.several import Several
 
 _SINGLE_POINT = {NO_SWEEP: "one point"}
 _SWEEP_FIELDS = ("start", "stop", "step")
+_MEASUREMENTS = {
+    "moment": "the mean spin per site, as in a field",
+    "stiffness": "the cost of a slow twist of the spins",
+    "susceptibility": "the response to a field across the spins",
+}
 
 
 def _fields() -> list[Field]:
@@ -43,6 +49,7 @@ def _fields() -> list[Field]:
         Field("gap", "Gap", "no", options={"no": "no", "yes": "yes"}),
         Field("szsz", "<sz sz>", placeholder="0", hint="shells", topic="correlations"),
         Field("ss", "<s.s>", placeholder="0", hint="shells", topic="correlations"),
+        Field("more", "More", editor=Several("Measure", _MEASUREMENTS), topic="measure"),
         Field("symmetry", "Symmetry", "yes", options={"yes": "on", "no": "off"}),
         *resource_fields(),
         Field("out", "Directory", placeholder="automatic"),
@@ -118,6 +125,9 @@ class TruncationPane(Pane):
                 "symmetry": "yes" if settings.symmetry else "no",
             }
         )
+        more = _MEASUREMENTS | {f"derivatives:{name}": f"dE/d{name} and d2E/d{name}2" for name in draft.given}
+        words = [word for word in measure_words(settings.measure) if word in more]
+        self.form.fields["more"].set(",".join(words), options=more)
         self._offer_sweep(draft, draft.suggested_sweep)
 
     def _fill(self, values: Mapping[str, str]) -> None:
@@ -126,7 +136,7 @@ class TruncationPane(Pane):
 
     def _offer_sweep(self, draft: Draft, sweep: Sweep | None) -> None:
         self._swept = sweep.parameter if sweep else NO_SWEEP
-        names = {name: name for name in draft.job.model.parameters}
+        names = {name: name for name in draft.given}
         self.form.fields["sweep"].set(self._swept, options=_SINGLE_POINT | names)
         if sweep:
             self._fill({key: number_text(getattr(sweep, key)) for key in _SWEEP_FIELDS})
@@ -144,9 +154,8 @@ class TruncationPane(Pane):
         fields["flips"].display = fields["scheme"].value == "sub"
         for key in _SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
-        model = draft.job.model
-        fixed = [f"{name} = {number_text(x)}" for name, x in model.parameters.items() if name != self._swept]
-        retitle(self.form, ", ".join([model.name, *fixed]))
+        fixed = [f"{name} = {number_text(x)}" for name, x in draft.given.items() if name != self._swept]
+        retitle(self.form, ", ".join([draft.job.model.name, *fixed]))
         plan, errors = make_plan(draft, self.form.values)
         if plan == self.plan and plan and self.costs.settled:
             return

@@ -71,6 +71,12 @@ class Draft:
         return apply_options(self.original, spin=self.spin, set=self.parameters)
 
     @property
+    def given(self) -> dict[str, float]:
+        """The parameters that the user sets, and the solver does not."""
+        model = self.job.model
+        return {name: value for name, value in model.parameters.items() if name not in model.optimise}
+
+    @property
     def original_spins(self) -> str:
         return ",".join(dict.fromkeys(str(site.spin) for site in self.original.model.sites))
 
@@ -147,7 +153,12 @@ def make_plan(draft: Draft, values: Mapping[str, str]) -> tuple[Plan | None, dic
             errors[key] = without_key(error)
     if errors:
         return None, errors
-    job, resources = apply_options(draft.original, **options), read_resources(values)
+    try:
+        job, resources = apply_options(draft.original, **options), read_resources(values)
+    except InputError as error:  # fields that are each sound may not go together
+        return None, {
+            "more" if error.key == "measure" or values["sweep"] == NO_SWEEP else "sweep": without_key(error)
+        }
     small = _within_preset(draft, job) and not values["max_memory"]
     return Plan(job, resources, values["out"] or None, _command(draft, options, job, values), small), {}
 
@@ -174,6 +185,7 @@ def _shells(values: Mapping[str, str], kind: str) -> list[str]:
 def _options(draft: Draft, values: Mapping[str, str]) -> dict[str, Any]:
     swept = values["sweep"]
     measure = ["gap"] * (values["gap"] == "yes") + _shells(values, "szsz") + _shells(values, "ss")
+    measure += filter(None, [values["more"]])
     return {
         "spin": draft.spin,
         "set": {name: value for name, value in draft.parameters.items() if name != swept},
@@ -182,7 +194,7 @@ def _options(draft: Draft, values: Mapping[str, str]) -> dict[str, Any]:
         "orders": values["orders"],
         "sweep": swept and f"{swept}={values['start']}:{values['stop']}:{values['step']}",
         "measure": ",".join(measure),
-        "symmetry": values["symmetry"] == "yes",
+        "symmetry": values["symmetry"] == "yes" and (draft.original.settings.symmetry or True),
     }
 
 

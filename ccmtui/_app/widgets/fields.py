@@ -77,7 +77,7 @@ class Choice(Picture, can_focus=True):
 
 
 class Field(Widget):
-    """`key` names the value and `topic` its help. With `options` it is a choice, else a text box."""
+    """`key` names the value and `topic` its help. With `options` it is a choice, else a text box or `editor`."""
 
     @dataclass
     class Edited(Message):
@@ -90,15 +90,16 @@ class Field(Widget):
         value: str = "",
         *,
         options: Mapping[str, str] | None = None,
+        editor: Choice | None = None,
         placeholder: str = "",
         hint: str = "",
         topic: str = "",
     ) -> None:
-        super().__init__(classes="" if options is None else "-choice")
+        super().__init__(classes="" if options is None and editor is None else "-choice")
         self.key, self.topic, self.error = key, topic or key, ""
         self._hint = hint
         self._caption, self._label = label, Picture()
-        self.editor = Entry(value, placeholder) if options is None else Choice(options, value)
+        self.editor = editor or (Entry(value, placeholder) if options is None else Choice(options, value))
         self._note = Prose(plain(hint, MUTED), classes="note")
         self._known = self.editor.value
 

@@ -44,6 +44,7 @@ class Rows(ScrollView, can_focus=True):
         self.cursor = 0
         self._row: RowBuilder = lambda index, width: Text()
         self._heading: Callable[[int], Text] | None = None
+        self.is_label: Callable[[int], bool] = lambda index: False  # a row that the cursor passes over
 
     def show(
         self,
@@ -89,6 +90,8 @@ class Rows(ScrollView, can_focus=True):
 
     def move_to(self, index: int) -> None:
         index = max(0, min(index, self.count - 1))
+        if self.count and self.is_label(index):
+            index += -1 if 0 < index < self.cursor else 1
         if index != self.cursor:
             for changed in (self.cursor, index):
                 self.refresh_line(changed + self._top)
@@ -97,7 +100,9 @@ class Rows(ScrollView, can_focus=True):
             self.post_message(self.Moved(index))
 
     def _reveal_cursor(self) -> None:
-        self.scroll_to_region(Region(0, self.cursor, 1, 1 + self._top), animate=False, immediate=True)
+        labelled = self.cursor > 0 and self.is_label(self.cursor - 1)
+        region = Region(0, self.cursor - labelled, 1, 1 + labelled + self._top)
+        self.scroll_to_region(region, animate=False, immediate=True)
 
     def action_move(self, step: int) -> None:
         self.move_to(self.cursor + step)
@@ -113,7 +118,7 @@ class Rows(ScrollView, can_focus=True):
         if offset is None or offset.y < self._top:
             return
         index = self.scroll_offset.y + offset.y - self._top
-        if index < self.count:
+        if index < self.count and not self.is_label(index):
             self.move_to(index)
             if event.chain == 2:
                 self.post_message(self.Chosen())

@@ -146,7 +146,7 @@ def _same_state(first: Results, second: Results) -> bool:
     ) and all(
         other.parameters.get(name) == value
         for name, value in one.parameters.items()
-        if name != first.parameter
+        if name not in (first.parameter, *one.optimise)
     )
 
 

@@ -12,6 +12,11 @@ def drawing(lines):
     return "\n".join(line.plain.rstrip() for line in lines)
 
 
+def home_arrows(model):
+    spins = Lattice(model).spins
+    return "".join(spins.arrows(spins.home))
+
+
 @pytest.mark.parametrize("name", preset_names())
 def test_every_preset_fits_any_box_and_shows_its_cell(name):
     model = load_job(name).model
@@ -20,17 +25,51 @@ def test_every_preset_fits_any_box_and_shows_its_cell(name):
         lines = sketch_state(model, width, height)
         assert len(lines) <= height
         assert max(line.cell_len for line in lines) <= width
-    for number, arrow in enumerate(Lattice(model).arrows, 1):
-        assert drawing(lines).count(f"{arrow}{number}") >= 1 + (
-            number < 4
-        )  # on the lattice and in the legend
+    for number, arrow in enumerate(home_arrows(model), 1):
+        # The first few are in the legend as well as on the lattice.
+        assert drawing(lines).count(f"{arrow}{number}") >= 1 + (number < 4)
 
 
 @pytest.mark.parametrize(
     ("name", "arrows"), [("square", "↓↑"), ("triangular", "↓↗↖"), ("transverse-ising", "→")]
 )
 def test_arrows_follow_the_model_state(name, arrows):
-    assert "".join(Lattice(load_job(name).model).arrows) == arrows
+    assert home_arrows(load_job(name).model) == arrows
+
+
+def chain(tmp_path, directions, state=""):
+    sites = "".join(
+        f'[[site]]\nposition = ["{n}/{len(directions)}"]\nspin = "1/2"\ndirection = {direction}\n'
+        for n, direction in enumerate(directions)
+    )
+    path = tmp_path / "chain.toml"
+    path.write_text(f"[parameters]\nq = 1\n[lattice]\nvectors = [[1]]\n{state}\n{sites}[[bond]]\nshell = 1\nj = 1\n")
+    return load_job(path).model
+
+
+def test_a_spiral_turns_from_cell_to_cell_at_the_values_given(tmp_path):
+    model = chain(tmp_path, [[1, 0, 0]], '[state]\naxis = [0, 0, 1]\nturn = ["q * pi / 4"]')
+    sites = [Site(0, (n, 0, 0)) for n in range(4)]
+    assert "".join(Lattice(model).spins.arrows(sites)) == "→↗↑↖"
+    assert "".join(Lattice(model, {"q": -2}).spins.arrows(sites)) == "→↓←↑"
+    assert all(text in drawing(sketch_state(model, 50, 8)) for text in ("→1───── ↗", "turn 45°"))
+
+
+def test_a_canting_too_small_for_the_arrows_is_written_out(tmp_path):
+    picture = drawing(sketch_state(chain(tmp_path, [[1, 0, 0.1], [-1, 0, 0.1]]), 50, 8))
+    assert "→1 1/2    6°" in picture and "←2 1/2  174°" in picture
+
+
+def test_spins_out_of_the_page_are_marked(tmp_path):
+    tetrahedron = chain(tmp_path, [[1, 1, 1], [-1, -1, 1], [1, -1, -1], [-1, 1, -1]])
+    picture = drawing(sketch_state(tetrahedron, 100, 9))
+    assert all(text in picture for text in ("⊙↗1", "⊙↙2", "⊗↘3", "⊗↖4", "45° ⊙35°"))
+
+
+def test_a_tilted_plane_of_spins_is_seen_face_on(tmp_path):
+    spins = Lattice(chain(tmp_path, [[1, -1, 0], [0, 1, -1], [-1, 0, 1]])).spins
+    assert spins.is_coplanar
+    assert spins.axis_names()[1] == "[-1 -1 2]"
 
 
 def test_a_chain_cluster_shows_its_gaps_and_double_flips():

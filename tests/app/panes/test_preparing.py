@@ -16,7 +16,7 @@ from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solving import run as run_command
 from tests.app.support import using
 
-FORM = dict.fromkeys(("flips", "sweep", "start", "stop", "step", "szsz", "ss"), "")
+FORM = dict.fromkeys(("flips", "sweep", "start", "stop", "step", "szsz", "ss", "more"), "")
 FORM |= dict.fromkeys(("threads", "max_memory", "scratch", "scheduler", "out"), "")
 FORM |= {"scheme": "lsub", "orders": "2,4", "gap": "no", "symmetry": "yes"}
 SWEEP = {"sweep": "delta", "start": "2", "stop": "-.5", "step": "0.5"}
@@ -32,7 +32,7 @@ async def test_an_edited_model_is_saved_and_joins_the_list():
         await user.fill("spin", "1,3/2")
         await user.sees("spin 3/2", "edited")
         await user.press("ctrl+s", *"mine.toml", "enter")
-        await user.sees("›mine.toml")
+        await user.sees("› mine.toml")
         saved = load_job("mine.toml").model
         assert (saved.two_s, saved.parameters) == ((2, 3), {"delta": 1.5})
 
@@ -46,15 +46,40 @@ async def test_files_show_their_mistakes_and_warnings():
     Path("pyproject.toml").write_text("[project]\n")
     Path("tilted.toml").write_text(chain.replace("[0, 0, 1]", "[1, 0, 1]"))
     async with using() as user:
-        await user.sees("broken.toml", "tilted.toml")
-        assert "pyproject" not in user.text
         await user.press("end")
-        await user.sees("stationary")
+        await user.sees("Your files", "broken.toml", "tilted.toml", "stationary")
+        assert "pyproject" not in user.text
         await user.press("up", "enter")
         await user.sees("shel", "press r")
         Path("broken.toml").write_text(chain)
         await user.press("r")
         await user.sees("H = sum")
+
+
+async def test_the_list_passes_over_its_headings_and_is_filtered():
+    async with using() as user:
+        await user.press("up", "down", "down", "down")
+        await user.sees("› square", "4 neighbours per")
+        await user.press("up")
+        await user.sees("› ferrimagnet")
+        await user.press(*"/nothing", "enter")
+        await user.sees("no match")
+        await user.press("ctrl+u", *"FIELD tri", "down")
+        await user.sees("› triangular-field-plateau")
+        assert "square" not in user.text
+        await user.press("escape")
+        await user.sees("› triangular-field-plateau", "square-field")
+
+
+async def test_measurements_are_ticked_and_one_that_is_undefined_is_refused_beside_them():
+    async with using() as user:
+        await user.press(*"/square", "enter", *["down"] * 6, "space", "down", "enter")
+        await user.sees("--measure stiffness")
+        await user.press("space", "end", "space", "enter")
+        await user.sees("--measure stiffness,derivatives:delta")
+        await user.press("escape", "e", "2", "enter", "enter")
+        await user.sees("✗", "Correct the marked field")
+        assert user.app.focused.parent.key == "more"
 
 
 async def test_mistakes_show_beside_their_fields_and_the_command_is_saved():
@@ -102,7 +127,7 @@ def test_each_mistake_is_laid_at_its_own_field(typed):
     "typed",
     [
         {},
-        {"scheme": "sub"},
+        {"scheme": "sub", "more": "moment,derivatives:delta"},
         SWEEP | {"scheme": "sub", "flips": "2", "gap": "yes", "ss": "2", "symmetry": "no"},
         {"threads": "3", "max_memory": "2 GB", "scratch": ".", "out": "a b; $(c)"},
     ],

@@ -45,8 +45,9 @@ def sketch_cluster(lattice: Lattice, flips: Flips, width: int, height: int) -> l
         patch.grid.join(
             patch.spots[one], patch.spots[other], "" if one in flips and other in flips else MUTED
         )
+    arrows = dict(zip(patch.spots, lattice.spins.arrows(list(patch.spots)), strict=True))
     for site, (column, row) in sorted(patch.spots.items(), key=lambda item: item[0] in flips):
-        mark = _mark(lattice, site, flips[site]) if site in flips else (lattice.arrows[site.basis], MUTED)
+        mark = _mark(lattice, site, flips[site]) if site in flips else (arrows[site], MUTED)
         patch.grid.write((column, row), *mark)
         if lattice.is_line and columns > 2:
             spin = str(lattice.model.sites[site.basis].spin)

@@ -21,8 +21,8 @@ from ccmengine.model import (
 )
 from ccmengine.problem import Site
 from ccmtui._app.drawing.sketch.grid import Grid, Spot
+from ccmtui._app.drawing.sketch.spins import Spins
 
-_ARROWS = "→↗↑↖←↙↓↘"
 _MOST_CELLS = 20_000
 _SLACK = 1e-3
 
@@ -42,9 +42,12 @@ class Patch:
 
 
 class Lattice:
-    """`near` holds the bonds that locales grow along, and `far` the other coupled pairs."""
+    """`near` holds the bonds that locales grow along, and `far` the other coupled pairs.
 
-    def __init__(self, model: Model) -> None:
+    `values` are those of the parameters that differ from the model's own.
+    """
+
+    def __init__(self, model: Model, values: Mapping[str, float] | None = None) -> None:
         self.model = model
         self.near = locale_graph(model)
         self.far = tuple(sorted({(one, other) for one, other, _ in expanded_bonds(model)} - set(self.near)))
@@ -54,7 +57,7 @@ class Lattice:
         reach = np.abs(self._vectors).max(axis=0) + np.ptp(self._home, axis=0)
         self.is_line = bool(reach[1:].max() < _SLACK * self.bond_length)
         self.is_flat = bool(reach[2] < _SLACK * self.bond_length)
-        self.plane, self.arrows = _arrows(model)
+        self.spins = Spins(model, {**model.parameters, **(values or {})})
 
     def position(self, site: Site) -> Floats:
         return np.array(site_position(self.model, site))
@@ -98,13 +101,3 @@ class Lattice:
         if sites:
             spots += (np.array([width, height]) - 1 - spots.min(axis=0) - spots.max(axis=0)) // 2
         return Patch(Grid(width, height), dict(zip(sites, map(tuple, spots.tolist()), strict=True)))
-
-
-def _arrows(model: Model) -> tuple[str, tuple[str, ...]]:
-    """The two spin axes that show the model state best (rightwards, upwards), and an arrow per site."""
-    directions = np.array([site.direction for site in model.sites], dtype=float)
-    weights = np.abs(directions / np.linalg.norm(directions, axis=1, keepdims=True)).sum(axis=0)
-    unseen = min((1, 2, 0), key=lambda axis: weights[axis])
-    right, up = (axis for axis in range(3) if axis != unseen)
-    octants = np.rint(np.arctan2(directions[:, up], directions[:, right]) / (np.pi / 4)).astype(int)
-    return "xyz"[right] + "xyz"[up], tuple(_ARROWS[octant % 8] for octant in octants)

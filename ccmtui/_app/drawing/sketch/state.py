@@ -5,11 +5,12 @@ from rich.text import Text
 
 from ccmengine.model import HOME, Floats, Model, home_positions
 from ccmtui._app.drawing.sketch.lattice import Lattice, Patch
+from ccmtui._app.drawing.sketch.spins import IN, OUT, tilt_mark
 from ccmtui._app.text import fit
 from ccmtui._app.theme import MUTED, SITE_COLOURS
 
 _FAR_STYLE = "magenta"
-_LEGEND_WIDTH = 17
+_LEGEND_WIDTH = 18
 _MOST_BONDS_ACROSS = 14
 _MOST_ARCS = 3
 
@@ -24,8 +25,8 @@ def sketch_state(model: Model, width: int, height: int) -> list[Text]:
     lattice = Lattice(model)
     sites, remarks = _legend(lattice, height)
     if lattice.is_line:
-        captions = [Text("   ").join(entries) for entries in (sites, remarks)]
-        lines = _drawn(lattice, width, max(1, min(height - 2, 2 * _MOST_ARCS + 1)))
+        captions = [line for entries in (sites, remarks) for line in _rows_of(entries, width)]
+        lines = _drawn(lattice, width, max(1, min(height - len(captions), 2 * _MOST_ARCS + 1)))
         lines += [Text(" " * ((width - caption.cell_len) // 2)) + caption for caption in captions]
         return [Text()] * ((height - len(lines)) // 2) + lines
     lines = _drawn(lattice, max(8, width - _LEGEND_WIDTH), height)
@@ -34,6 +35,12 @@ def sketch_state(model: Model, width: int, height: int) -> list[Text]:
     return [
         line + Text(" ") + fit(entry, _LEGEND_WIDTH - 1) for line, entry in zip(lines, legend, strict=False)
     ]
+
+
+def _rows_of(entries: list[Text], width: int) -> list[Text]:
+    """On one line if they fit, else on two."""
+    half = len(entries) if Text("   ").join(entries).cell_len <= width else (len(entries) + 1) // 2
+    return [Text("   ").join(part) for part in (entries[:half], entries[half:]) if part]
 
 
 def _fitted_patch(lattice: Lattice, width: int, height: int) -> Patch:
@@ -81,13 +88,17 @@ def _drawn(lattice: Lattice, width: int, height: int) -> list[Text]:
             _arc(patch, spots[one][0], spots[other][0], spots[one][1] - min(max(reach - 1, 1), _MOST_ARCS))
         else:
             grid.join(spots[one], spots[other], _FAR_STYLE, dotted=True)
-    for site, (column, row) in spots.items():
+    arrows, tilts = lattice.spins.arrows(list(spots)), lattice.spins.angles(list(spots))[:, 1]
+    # Where every spin leans the same way, as on a cone, the legend says so once.
+    leanings = [tilt_mark(tilt) if np.ptp(np.sign(tilts.round(2))) else "" for tilt in tilts.tolist()]
+    for (site, (column, row)), arrow, leaning in zip(spots.items(), arrows, leanings, strict=True):
         style, home = site_style(model, site.basis), site.cell == HOME
         if lattice.is_line:
             spin = str(model.sites[site.basis].spin)
             grid.write((column - 1, row), "   ")
             grid.write((column - len(spin) // 2, row + 1), spin, style if home else MUTED)
-        grid.write((column, row), lattice.arrows[site.basis], f"bold {style}")
+        grid.write((column - 1, row), leaning * (leaning != arrow), style)
+        grid.write((column, row), arrow, f"bold {style}")
         if home:
             grid.write((column + 1, row), str(site.basis + 1), style)
     return grid.lines()
@@ -99,15 +110,35 @@ def _arc(patch: Patch, start: int, end: int, row: int) -> None:
 
 
 def _legend(lattice: Lattice, height: int) -> tuple[list[Text], list[Text]]:
-    model = lattice.model
-    footer = [Text(f"spin axes →{lattice.plane[0]} ↑{lattice.plane[1]}", MUTED)]
+    model, spins = lattice.model, lattice.spins
+    right, up = spins.axis_names()
+    remarks = [f"spin axes →{right} ↑{up}"] if len(right + up) == 2 else [f"→ {right}", f"↑ {up}"]
+    if not spins.is_coplanar:
+        remarks.append(f"{OUT} out  {IN} in")
+    if model.spiral:
+        remarks.append("turn " + " ".join(map(_degrees, spins.turns())))
+    if model.optimise:
+        remarks.append("before optimising")
+    footer = [Text(remark, MUTED) for remark in remarks]
     if lattice.far:
         footer.append(Text.assemble(("┄┄", _FAR_STYLE), (" longer bonds", MUTED)))
-    sites = [
-        Text.assemble((f"{arrow}{basis + 1}", f"bold {site_style(model, basis)}"), f" spin {site.spin}")
-        for basis, (site, arrow) in enumerate(zip(model.sites, lattice.arrows, strict=True))
-    ]
+    sites = []
+    for basis, (arrow, (angle, tilt)) in enumerate(
+        zip(spins.arrows(spins.home), spins.angles(spins.home), strict=True)
+    ):
+        # Eight arrows cannot show a small canting, so the angles are written out.
+        spin, leaning = (
+            model.sites[basis].spin,
+            tilt_mark(tilt) and f" {tilt_mark(tilt)}{_degrees(abs(tilt))}",
+        )
+        exact = spins.is_collinear and spins.is_coplanar and abs(np.sin(4 * angle)) < 1e-3
+        words = f" spin {spin}" if exact else f" {spin} {_degrees(angle):>5}{leaning}"
+        sites.append(Text.assemble((f"{arrow}{basis + 1}", f"bold {site_style(model, basis)}"), words))
     room = 3 if lattice.is_line else max(2, height - len(footer) - 1)
     if len(sites) > room:
         sites[room - 1 :] = [Text(f"+{len(sites) - room + 1} more sites", MUTED)]
     return sites, footer
+
+
+def _degrees(angle: float) -> str:
+    return f"{180 - (180 - round(np.degrees(angle))) % 360}°"
