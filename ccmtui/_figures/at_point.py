@@ -30,7 +30,7 @@ def against_order(results: Results, quantities: Sequence[str], fit: Fit, at: flo
             for limit in limits
         ]
         drawn += curves(scheme_name(results) if fitted else label, branches, joined=False)
-    drawn += curves(f"Fit ({fit.form})", map(_fitted_branch, limits), "fit")
+    drawn += curves(f"Fit ({limits[0].form})", map(_fitted_branch, limits), "fit")
     drawn += curves("Extrapolated", [[limit_sample(0.0, limit) for limit in limits]], "limit", joined=False)
     for reference in references(results.job.model, results.parameters_of(points[0]))[:1]:
         known = [Sample(0.0, reference.values.get(name, nan)) for name in quantities]
@@ -65,7 +65,6 @@ def _fitted_branch(limit: Extrapolation) -> list[Sample]:
     """The fitted function from 1/m = 0 to the lowest order that it was fitted to."""
     if limit.value is None:
         return []
-    lowest = limit.orders[-3] if limit.form == "auto" else limit.orders[0]
-    x = np.linspace(0, 1, _FIT_SAMPLES)[1:] ** 2 / lowest
+    x = np.linspace(0, 1, _FIT_SAMPLES)[1:] ** 2 / limit.orders[0]
     path = zip(x.tolist(), limit.limit.curve(1 / x).tolist(), strict=True)
     return [Sample(0.0, limit.value, unscaled=True), *(Sample(*spot, unscaled=True) for spot in path)]

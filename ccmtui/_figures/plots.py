@@ -21,9 +21,11 @@ from ccmtui._figures.overlay import lettered, overlay, with_crossings
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
+_ROUNDING = 1e-8
 _ALIASES = {
     "e": "energy_per_site",
     "energy": "energy_per_site",
+    "stiffness": "stiffness_x",
     "szsz": "correlations",
     "ss": "correlations:ss",
 }
@@ -37,7 +39,7 @@ class PlotChoice:
 
 def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     """The plots worth offering, the default first. `build_figure` takes any other column's name too."""
-    telling = results.telling_quantities
+    telling = [name for name in results.telling_quantities if not _vanishes(results, name)]
     scalars = [name for name in telling if not is_correlation(name) and name != "lieb_mattis"]
     correlations = [name for name in telling if is_correlation(name)]
     choices = []
@@ -67,15 +69,15 @@ def build_figure(
     name: str | None = None,
     fit: Fit = DEFAULT_FIT,
     at: float | None = None,
-    *others: Results | None,
+    *others: Results,
 ) -> Figure:
     """The named figure. `at` picks the point for plots of one point; `others` are drawn alongside."""
-    name = plot_choices(results)[0].name if name is None else name.strip().lower()
+    name = plot_choices(results)[0].name if name is None else _known_name(results, name.strip())
     figure = _single(results, name, fit, at)
-    runs = lettered([results, *filter(None, others)])
+    runs = lettered([results, *others])
     if len(runs) == 1:
         return figure
-    here = results.parameters_of(points[0]) if (points := results.points_at(at)) else {}
+    here = results.given_parameters(points[0]) if (points := results.points_at(at)) else {}
     figures, left_out = {}, []
     for letter, run in runs.items():
         # One Hamiltonian may have its parameter under two names.
@@ -94,7 +96,7 @@ def build_figure(
             figures[letter] = _single(run, name + _BY_ORDER, fit_for(run, fit), position)
     comparison = compare_runs(runs, fit)
     together = overlay(figures, runs)
-    if figure.x_label == results.parameter and _ALIASES.get(name, name) == "energy_per_site":
+    if figure.x_label == results.parameter and name == "energy_per_site":
         together = with_crossings(together, comparison.crossings)
     return replace(together, findings=(*left_out, *comparison.findings))
 
@@ -107,9 +109,22 @@ def log_figure(
     return Figure(title, x_label, y_label, curves, log_y=True, whole_x=True)
 
 
+def _vanishes(results: Results, quantity: str) -> bool:
+    """Whether it is a component that is zero by symmetry, whose plot would show only rounding."""
+    sizes = (abs(point.values[quantity]) for point in results.points if quantity in point.values)
+    return quantity.startswith("moment_") and max(sizes, default=0.0) < _ROUNDING
+
+
+def _known_name(results: Results, name: str) -> str:
+    """The name in the run's own spelling. A column's case matters only where two differ in nothing else."""
+    by_order = _BY_ORDER * name.lower().endswith(_BY_ORDER)
+    stem = name[: len(name) - len(by_order)]
+    spellings = _ALIASES | {quantity.lower(): quantity for quantity in results.quantities}
+    return (stem if stem in results.quantities else spellings.get(stem.lower(), stem.lower())) + by_order
+
+
 def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
-    stem = name.removesuffix(_BY_ORDER)
-    quantity = _ALIASES.get(stem, stem)
+    quantity = name.removesuffix(_BY_ORDER)
     kind = {"correlations": "szsz", "correlations:ss": "ss"}.get(quantity)
     if kind and f"{kind}_1" in results.quantities:
         return against_distance(results, kind, fit, at)
@@ -117,7 +132,7 @@ def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
         names = ", ".join(choice.name for choice in plot_choices(results))
         raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
     quantities = _sublattices(results) if quantity == "sublattices" else [quantity]
-    if stem != name or results.parameter is None:
+    if quantity != name or results.parameter is None:
         return against_order(results, quantities, fit, at)
     return against_parameter(results, quantities, fit)
 

@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 def raw_sample(x: float, point: Point, quantity: str) -> Sample:
     value = point.values.get(quantity, nan)
-    doubtful = quantity in point.values and bool(point.doubt or doubt(point, quantity))
+    doubtful = quantity in point.values and bool(doubt(point, quantity))
     return Sample(x, value, doubtful=doubtful, unscaled=_runs_away(quantity, value))
 
 
@@ -65,16 +65,10 @@ def scheme_name(results: Results) -> str:
     return "LSUBm" if settings.scheme == "lsub" else f"SUB{settings.flips or 'm'}-m"
 
 
-def place_text(value: float) -> str:
-    """A value of a parameter, such as a fold's, in any unit."""
-    return f"{value:.5f}" if not value or 1e-2 <= abs(value) < 1e5 else f"{value:.5e}"
-
-
 def title(results: Results, at: Point | None = None) -> str:
     """The model's name and its parameters: at a point, or else those that are not swept."""
-    model = results.job.model
-    fixed = {name: value for name, value in model.parameters.items() if name != results.parameter}
-    return ", ".join(filter(None, (model.name, parameters_text(results.parameters_of(at) if at else fixed))))
+    given = {name: x for name, x in results.given_parameters(at).items() if at or name != results.parameter}
+    return ", ".join(filter(None, (results.job.model.name, parameters_text(given))))
 
 
 def y_labels(quantities: Sequence[str]) -> tuple[str, str]:

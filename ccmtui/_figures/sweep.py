@@ -9,6 +9,7 @@ from ccmengine.analysis import (
     Fit,
     Results,
     extrapolate,
+    fixed,
     lieb_mattis_moment,
     parameter_math,
     references_along,
@@ -22,7 +23,6 @@ from ccmtui._figures.series import (
     Sample,
     curves,
     limit_sample,
-    place_text,
     raw_sample,
     title,
     y_labels,
@@ -38,7 +38,7 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> 
     raw = {order: [_raw_branch(results, order, name) for name in quantities] for order in results.orders}
     drawn = [curve for order, branches in raw.items() for curve in curves(results.label(order), branches)]
     folds = [fold for fold in results.critical_points if fold.parameter == parameter and fold.order in raw]
-    places = ", ".join(f"{fold.scheme} at {place_text(fold.value)}" for fold in folds)
+    places = ", ".join(f"{fold.scheme} at {fixed(fold.value, 5, results.unit(parameter))}" for fold in folds)
     notes = _doubt_notes(results) + [f"Folds: {places}."] * bool(folds)
     y_label, y_math = y_labels(quantities)
     if list(quantities) == ["lieb_mattis"]:
@@ -82,7 +82,8 @@ def _limit_branches(
     results: Results, quantities: Sequence[str], fit: Fit, raw: dict[int, Branches]
 ) -> tuple[Branches, list[str]]:
     limits = extrapolate(results, fit, quantities)
-    zeros = [zero for zero in zero_crossings(results, fit) if zero.quantity in quantities]
+    # Those of the inverse of a quantity are noted too.
+    zeros = [zero for zero in zero_crossings(results, fit) if zero.quantity.removeprefix("1/") in quantities]
     branches = []
     notes = zero_notes(zeros)
     for index, quantity in enumerate(quantities):

@@ -44,7 +44,7 @@ async def test_the_papers_fit_a_fold_and_a_comparison_of_schemes():
         assert numbers_after("SUB6-6", user.text.partition("N_F")[2]) == pytest.approx(
             [-1.375607, 0.607339, 0.593], abs=1e-3
         )
-        await user.press("f", "right", "enter")
+        await user.press("f", "right", "right", "enter")
         await user.sees("Fit: power", "a + b m^-nu")
         assert re.search(r"Extrapolated +- +-1\.40803[89]", user.text)
         await user.press("3")

@@ -77,7 +77,7 @@ async def test_screens(size, snapshot):
         await user.press("enter")
         await user.sees("finished  ferrimagnet-1")
         # The staged numbers follow this form exactly, so no digit depends on the fitting code.
-        await user.press("f", "right", "right", "right", "enter")
+        await user.press("f", "left", "left", "enter")
         await user.sees("Fit: inverse-square")
         await check("results", "M1 and M2 against delta", "Extrapolated")
         await user.press("5")

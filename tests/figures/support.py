@@ -1,5 +1,7 @@
 """Made-up runs of two model states whose energies, at infinite order, are both -0.5 at j2 = 0.58."""
 
+from dataclasses import replace
+
 from ccmengine.analysis.results import Results
 from ccmengine.model import apply_options, load_job
 from ccmengine.records import Point
@@ -15,6 +17,8 @@ def stripe(sweep, unit=1, orders="6..12"):
 
 def _run(preset, sweep, unit, orders, slope):
     job = apply_options(load_job(preset), orders=orders, sweep=f"j2={sweep}")
+    bonds = (replace(bond, j=f"{unit} * {bond.j}") for bond in job.model.bonds)
+    job = job if unit == 1 else replace(job, model=replace(job.model, bonds=tuple(bonds)))
     points = []
     for order in job.settings.orders:
         for j2 in job.settings.sweep.values():

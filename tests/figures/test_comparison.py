@@ -51,7 +51,7 @@ def test_lattices_spins_signs_and_values_are(tmp_path):
     assert not same_hamiltonian(job("transverse-ising", set={"h": 2}), job("transverse-ising", set={"h": 3}))
 
 
-@pytest.mark.parametrize("unit", [1, 1e11])
+@pytest.mark.parametrize("unit", [1, 1e-22, 1e11])
 @pytest.mark.parametrize("step", [0.01, 0.15])
 def test_a_crossing_is_found_within_its_uncertainty_on_any_grid(unit, step):
     runs = {"A": neel(f"0:0.75:{step}", unit), "B": stripe("1:0.45:0.05", unit)}
@@ -106,7 +106,8 @@ def test_a_crossing_beyond_the_loss_of_order_says_so():
 
 
 def test_a_crossing_above_a_third_state_is_left_out():
-    runs = {"A": neel("0:0.75:0.05"), "B": stripe("1:0.45:0.05"), "C": stripe("0.8:0.4:0.05", 1.04)}
+    lowest = replace(stripe("0.8:0.4:0.05", 1.04), job=stripe("0.8:0.4:0.05").job)
+    runs = {"A": neel("0:0.75:0.05"), "B": stripe("1:0.45:0.05"), "C": lowest}
     (crossing,) = compare_runs(runs, EXACT_FORM).crossings
     assert (crossing.lower, crossing.upper) == ("A", "C")
 

@@ -16,16 +16,17 @@ from ccmtui._app.widgets.fields import Field
 def fit_dialog(results: Results, fit: Fit) -> Ask[Fit]:
     def read(values: Mapping[str, str]) -> Fit:
         orders = parse_orders(values["fit-orders"], "fit-orders") if values["fit-orders"] else None
-        chosen = Fit(values["fit"], orders)
-        extrapolate(results, chosen, ())  # refuses orders that the run lacks
+        chosen = Fit(",".join(filter(None, (values["fit"], values["fit-except"]))), orders)
+        extrapolate(results, chosen, ())  # refuses orders and quantities that the run lacks
         return chosen
 
-    formulas = {**FORMULAS, "auto": "several forms; the error is their spread"}
-    formulas["power"] += "  (the paper's)"
+    formulas = FORMULAS | {"power": FORMULAS["power"] + "  (the paper's)"}
     intro = Text("\n").join(columns([[plain(form), plain(formulas[form], MUTED)] for form in FORMS], left=2))
     typed = orders_text(fit.orders) if fit.orders else ""
+    exceptions = ",".join(f"{name}={form}" for name, form in fit.forms.items() if name)
     fields = [
-        Field("fit", "Form", fit.form, options={form: form for form in FORMS}),
+        Field("fit", "Form", fit.forms[""], options={form: form for form in FORMS}),
         Field("fit-orders", "Orders", typed, placeholder=f"automatic, from {orders_text(results.orders)}"),
+        Field("fit-except", "Except", exceptions, placeholder="such as m=inverse-root,gap=inverse"),
     ]
     return Ask("Extrapolation", fields, read, intro=intro)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from rich.text import Text
 
+from ccmengine.analysis import fixed
 from ccmengine.events import Message, Phase
 from ccmengine.records import CriticalPoint
 from ccmengine.runs import command_for
@@ -15,7 +16,6 @@ from ccmtui._app.state.forecast import Forecast, Tally, forecast
 from ccmtui._app.state.progress import MILESTONES
 from ccmtui._app.text import bar, fit, plain, spread, state_badge
 from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
-from ccmtui._figures.series import place_text
 
 _PHASES = ("compile", "enumerate", "build", "newton", "bra", "measure")
 _LEVEL_STYLES = {"warning": WARNING, "error": BAD}
@@ -120,13 +120,22 @@ def workers(view: RunView) -> Text:
     return plain(count, "bold") + Text(", ").join(each)
 
 
-def fold_text(fold: CriticalPoint) -> str:
-    return f"{fold.scheme} folds at {fold.parameter} = {place_text(fold.value)}"
+def caution(view: RunView, width: int) -> list[Text]:
+    """The first warning about the model, on one line. The log has them all in full."""
+    more = len(view.warnings) - 1
+    hint = Text.assemble(("l", KEY), f" all {more + 1}" if more else " read")
+    return [spread(plain(f"! {warning}", WARNING), hint, width) for warning in view.warnings[:1]]
+
+
+def fold_text(fold: CriticalPoint, unit: float) -> str:
+    return f"{fold.scheme} folds at {fold.parameter} = {fixed(fold.value, 5, unit)}"
 
 
 def folds(view: RunView) -> Text:
-    latest = view.results.critical_points[-2:]
-    return plain(f"□ {'; '.join(map(fold_text, reversed(latest)))}" if latest else "", "bold magenta")
+    latest = [
+        fold_text(fold, view.results.unit(fold.parameter)) for fold in view.results.critical_points[-2:]
+    ]
+    return plain(f"□ {'; '.join(reversed(latest))}" if latest else "", "bold magenta")
 
 
 def order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:

@@ -21,9 +21,11 @@ def figure_lines(
 
 
 def most_telling(results: Results) -> str:
-    """The order parameter says more of the physics than the energy does."""
+    """The moment in a field, or else the order parameter, says more of the physics than the energy does."""
     names = [choice.name for choice in plot_choices(results)]
-    return next((name for name in ("sublattices", "m", "m:order", "m1:order") if name in names), names[0])
+    best = [name for name in names if name.startswith("moment_")]
+    best += () if results.has_free_angle else ("sublattices", "m", "m:order", "m1:order")
+    return next((name for name in best if name in names), names[0])
 
 
 def growing_figure(results: Results, most_orders: int) -> Figure:

@@ -5,8 +5,8 @@ from rich.text import Text
 
 from ccmengine.analysis import Table
 from ccmengine.text import aligned
-from ccmtui._app.text import plain
-from ccmtui._app.theme import ACCENT, GOOD, MUTED
+from ccmtui._app.text import plain, warnings_text
+from ccmtui._app.theme import ACCENT, GOOD, MUTED, WARNING
 
 _ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
 
@@ -27,9 +27,11 @@ def table_text(table: Table, width: int) -> Text:
         rule = plain("─" * len(dashes), MUTED)
         lines += [plain(header, "bold"), rule]
         for row, text in zip(table.rows, rows, strict=True):
-            lines += [rule] * (row.kind == "extrapolated") + [plain(text, _ROW_STYLES[row.kind])]
+            style = WARNING if any(cell.endswith("?") for cell in row.cells) else _ROW_STYLES[row.kind]
+            lines += [rule] * (row.kind == "extrapolated") + [plain(text, style)]
         lines.append(Text())
-    return Text("\n").join([*lines, *(plain(note, MUTED) for note in table.notes)])
+    warnings = filter(None, [warnings_text(table.warnings)])
+    return Text("\n").join([*lines, *warnings, *(plain(note, MUTED) for note in table.notes)])
 
 
 def _lines(table: Table, columns: list[int]) -> list[str]:

@@ -139,11 +139,17 @@ TOPICS = {
     ),
     "fit": _topic(
         "Extrapolation",
-        "auto tells power-law from exponential convergence, and takes its uncertainty from the spread "
-        "over forms and windows of orders. Use it for numbers that you will publish.",
+        "auto averages over the laws that suit the problem and the series, and its uncertainty includes their "
+        "spread. Use it for numbers that you will publish. standard takes the form that the literature uses for "
+        "each quantity, and the table says which.",
         "power is the paper's a + b m^-nu. Of the fixed forms, inverse-square suits energies, inverse "
-        "suits well-ordered magnetisations, and inverse-root those near a transition. The errors of all "
-        "four are those of the fit alone, and can be far too small.",
+        "suits well-ordered magnetisations, and inverse-root those near a transition. The errors of these "
+        "and of standard are those of the fit alone, and can be far too small.",
+    ),
+    "fit-except": _topic(
+        "A form per quantity",
+        "Quantities that take another form than the one above, such as m=inverse-root,gap=inverse. A name such "
+        "as m or stiffness stands for all its columns.",
     ),
     "fit-orders": _topic(
         "Orders of the fit",

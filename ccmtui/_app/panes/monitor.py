@@ -20,7 +20,7 @@ from ccmtui._app.drawing.plots import figure_lines, growing_figure, residual_fig
 from ccmtui._app.state.costs import Costs
 from ccmtui._app.state.following import RunView
 from ccmtui._app.state.progress import Progress
-from ccmtui._app.text import notice, paragraphs, plain
+from ccmtui._app.text import notice, paragraphs, plain, warnings_text
 from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Reading
 from ccmtui._app.widgets.picture import Picture, Prose
@@ -42,6 +42,7 @@ class MonitorPane(RunPane):
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)
         self.headline = Picture(id="headline")
+        self.caution = Picture(id="caution")
         self.ending, self.workers_line, self.folds = (
             Prose(id="ending"),
             Prose(id="workers"),
@@ -55,7 +56,7 @@ class MonitorPane(RunPane):
         self._costs = Costs(self, lambda: None)
 
     def compose(self) -> ComposeResult:
-        yield from (self.vacancy, self.headline, self.ending, self.workers_line, self.folds)
+        yield from (self.vacancy, self.headline, self.caution, self.ending, self.workers_line, self.folds)
         yield Grid(self.residuals, self.curve, self.orders, self.log_tail)
 
     def show_run(self, view: RunView) -> None:
@@ -64,6 +65,8 @@ class MonitorPane(RunPane):
         ahead = monitor_text.outlook(view, self._expected_seconds(view))
         self.headline.paint(lambda width, _: monitor_text.headline(view, ahead, width))
         self.orders.paint(partial(monitor_text.order_lines, view, ahead))
+        self.caution.display = bool(view.warnings)
+        self.caution.paint(lambda width, _: monitor_text.caution(view, width))
         self.ending.show(monitor_text.ending(view))
         self.workers_line.show(monitor_text.workers(view))
         self.folds.show(monitor_text.folds(view))
@@ -138,5 +141,7 @@ class MonitorPane(RunPane):
             lines = monitor_text.log_lines(view)
             if printed := view.run.log().strip():
                 lines += [Text(), plain("The worker printed:", "bold"), paragraphs(printed)]
+            if view.warnings:
+                lines += [Text(), warnings_text(view.warnings)]
             text = Text("\n").join(lines) or plain("Nothing yet.", MUTED)
             self.app.push_screen(Reading(f"Log of {view.run.id}", text, from_end=True))

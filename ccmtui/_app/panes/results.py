@@ -110,7 +110,7 @@ class ResultsPane(RunPane):
         self._choices = plot_choices(results)
         if view.run != self._run:
             self._run, self._others, self.at, self.figure = view.run, {}, None, None
-            self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.form)
+            self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.forms[""])
             self.plot.paint(partial(notice, "Drawing…"))
             self.table.show(Text())
             self.set_class(results.parameter is None, "-table")
@@ -131,7 +131,10 @@ class ResultsPane(RunPane):
         left = Text("  ").join([state_badge(view.status.state), plain(view.run.id, "bold")])
         if view.status.state == "finished" and (trouble := view.status.cause or "".join(view.damage[:1])):
             left += plain(f"  ! {trouble}", WARNING)
-        fit = self.fit.form + (f" {orders_text(self.fit.orders)}" if self.fit.orders else "")
+        elif count := len(view.warnings):
+            left += plain(f"  ! {count} warning{'s' * (count > 1)} (t)", WARNING)
+        fit = self.fit.forms[""] + ", …" * (len(self.fit.forms) > 1)
+        fit += f" {orders_text(self.fit.orders)}" if self.fit.orders else ""
         other = f"{len(self._others) + 1} runs" if self._others else "Compare"
         right = Text("   ").join(
             clickable(Text.assemble((key, KEY), " ", plain(label)), f"app.simulate_key('{key}')")

@@ -27,6 +27,7 @@ class RunView:
     status: Status
     results: Results
     tallies: tuple[Tally, ...]
+    warnings: tuple[str, ...]
     progress: Progress
     damage: tuple[str, ...]
     stamp: tuple[tuple[tuple[int, int], ...], str, int]
@@ -54,7 +55,9 @@ def read_run(run: Run, old: RunView | None = None) -> RunView:
         return replace(old, status=status, progress=progress, offset=offset)
     damage = () if status.state == "running" else tuple(run.damage())
     results = results_of(run)
-    return RunView(run, status, results, tally(results), progress, damage, stamp, offset)
+    if old and old.results.job == results.job:  # what has been worked out for a model is kept with it
+        results = replace(results, job=old.results.job)
+    return RunView(run, status, results, tally(results), results.warnings, progress, damage, stamp, offset)
 
 
 class Follower:

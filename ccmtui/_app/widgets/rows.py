@@ -102,7 +102,10 @@ class Rows(ScrollView, can_focus=True):
     def _reveal_cursor(self) -> None:
         labelled = self.cursor > 0 and self.is_label(self.cursor - 1)
         region = Region(0, self.cursor - labelled, 1, 1 + labelled + self._top)
-        self.scroll_to_region(region, animate=False, immediate=True)
+        self.scroll_to_region(region, animate=False, immediate=True, force=True)
+
+    def on_resize(self) -> None:
+        self._reveal_cursor()
 
     def action_move(self, step: int) -> None:
         self.move_to(self.cursor + step)

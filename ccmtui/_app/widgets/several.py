@@ -17,8 +17,8 @@ class Several(Choice):
     """`options` maps each word to what it means, and the value is the ticked words with commas between."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("space,right", "tick", "Choose"),
-        Binding("left", "tick", show=False),
+        Binding("space", "tick", "Choose"),
+        Binding("left,right", "tick", show=False),
     ]
 
     def __init__(self, heading: str, options: Mapping[str, str]) -> None:

@@ -7,8 +7,10 @@ from math import hypot
 
 import numpy as np
 
+from ccmengine.analysis.columns import family
 from ccmengine.analysis.equivalence import same_hamiltonian
-from ccmengine.analysis.extrapolation import DEFAULT_FIT, Fit, extrapolate
+from ccmengine.analysis.extrapolation import extrapolate
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.numbers import with_uncertainty
 from ccmengine.analysis.results import Results
 from ccmengine.model import Floats
@@ -70,6 +72,8 @@ class _Energy:
 
     def has_lost_order(self, position: float) -> bool:
         """Whether M extrapolates to zero or less anywhere between its largest value and this position."""
+        if self.results.has_free_angle:
+            return False
         limits = extrapolate(self.results, self._fit, ["m"])
         known = {
             x: own.value
@@ -99,8 +103,11 @@ class _Energy:
 
 
 def fit_for(results: Results, fit: Fit) -> Fit:
-    """The fit, with its orders left open if this run lacks any of them."""
-    return fit if set(fit.orders or ()) <= set(results.orders) else replace(fit, orders=None)
+    """The fit, less any orders and forms that this run has no use for."""
+    known = {"", *(key for name in results.quantities for key in (name.lower(), family(name)))}
+    form = ",".join(f"{name}={form}".removeprefix("=") for name, form in fit.forms.items() if name in known)
+    own = fit if fit.forms.keys() <= known else replace(fit, form=form)
+    return own if set(fit.orders or ()) <= set(results.orders) else replace(own, orders=None)
 
 
 def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Comparison:

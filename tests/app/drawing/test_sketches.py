@@ -43,12 +43,14 @@ def chain(tmp_path, directions, state=""):
         for n, direction in enumerate(directions)
     )
     path = tmp_path / "chain.toml"
-    path.write_text(f"[parameters]\nq = 1\n[lattice]\nvectors = [[1]]\n{state}\n{sites}[[bond]]\nshell = 1\nj = 1\n")
+    path.write_text(f"[lattice]\nvectors = [[1]]\n{state}\n{sites}[[bond]]\nshell = 1\nj = 1\n")
     return load_job(path).model
 
 
 def test_a_spiral_turns_from_cell_to_cell_at_the_values_given(tmp_path):
-    model = chain(tmp_path, [[1, 0, 0]], '[state]\naxis = [0, 0, 1]\nturn = ["q * pi / 4"]')
+    model = chain(
+        tmp_path, [[1, 0, 0]], '[parameters]\nq = 1\n[state]\naxis = [0, 0, 1]\nturn = ["q * pi / 4"]'
+    )
     sites = [Site(0, (n, 0, 0)) for n in range(4)]
     assert "".join(Lattice(model).spins.arrows(sites)) == "→↗↑↖"
     assert "".join(Lattice(model, {"q": -2}).spins.arrows(sites)) == "→↓←↑"

@@ -76,7 +76,7 @@ async def test_measurements_are_ticked_and_one_that_is_undefined_is_refused_besi
         await user.press(*"/square", "enter", *["down"] * 6, "space", "down", "enter")
         await user.sees("--measure stiffness")
         await user.press("space", "end", "space", "enter")
-        await user.sees("--measure stiffness,derivatives:delta")
+        await user.sees("stiffness,derivatives:delta")
         await user.press("escape", "e", "2", "enter", "enter")
         await user.sees("✗", "Correct the marked field")
         assert user.app.focused.parent.key == "more"

@@ -83,15 +83,17 @@ async def test_cursor_zoom_curves_and_fit():
         await user.press("plus", "plus")
         await user.until(lambda: "3.0" not in user.text and "2.2" in user.text)
         await user.press("c", "space", "escape")
-        await user.until(lambda: "● SUB2-2" not in user.text and "◆ SUB8-8" in user.text)
+        await user.until(lambda: "● SUB2-2" not in user.text and "■ SUB4-4" in user.text)
 
-        await user.press("f", "right", "right", "right")
+        await user.press("f", "left", "left")
         await user.fill("fit-orders", "4,6,12")
         await user.press("enter")
         await user.sees("12 is not in this run")
         await user.fill("fit-orders", "4..8")
         await user.press("enter")
         await user.sees("Fit: inverse-square 4,6,8")
+        await user.press("f", "left", "left", "left", "up", *"m=inverse-square", "enter")
+        await user.sees("Fit: standard, … 4,6,8")
         await user.press("t")
         await user.sees("ferrimagnet, delta = 2", "0.896575")  # 1 - 0.4137 / 4
 
@@ -115,6 +117,22 @@ async def test_only_the_visible_rows_of_50000_clusters_are_built(monkeypatch):
         await user.press("left")
         await user.sees("SUB8-8", "N_F = 40")
     assert len(built) < 100
+
+
+async def test_warnings_and_doubts_show_on_the_monitor_the_plot_and_the_table():
+    results = neel("0:0.75:0.05")
+    staged = Staged(results.job)
+    for point in results.points:
+        staged.journal.record(
+            replace(point, doubt="order-lost" * (point.order == 12 and point.parameters["j2"] > 0.6))
+        )
+    warning = "! " + results.warnings[0][:30]
+    async with using(run=staged.run.path) as user:
+        await user.sees(warning, "? 3 doubts")
+        staged.end()
+        await user.sees("warning", "? Doubtful")
+        await user.press("left", "t")
+        await user.sees(warning, "j2 = 0.75", "?  ")
 
 
 async def test_complex_coefficients_show_both_parts():
