@@ -65,8 +65,10 @@ class _Sheet:
         known = ~np.isnan(x)
         doubted = known & np.isin(np.arange(len(x)), list(curve.doubtful))
         if curve.joined:
+            in_view = np.unique(x[(x > -0.5) & (x < self._columns - 0.5)])
+            few = len(in_view) <= _FEW_POINTS and curve.role != "exact"
             for branch in _stretches(known & ~doubted)[:_MOST_BRANCHES]:
-                self._add_branch(ink, x[branch], y[branch], curve, always_marked)
+                self._add_branch(ink, x[branch], y[branch], curve, always_marked, few)
             # A doubtful line reaches to the sound point on either side.
             beside = np.r_[doubted[1:], False] | np.r_[False, doubted[:-1]]
             ink.doubtful_lines = [(x[part], y[part]) for part in _stretches(doubted | (beside & known))]
@@ -79,7 +81,7 @@ class _Sheet:
         ink.covered = bool((inside & ~doubted).any()) and not (ink.lines or ink.symbols)
         return ink
 
-    def _add_branch(self, ink: Ink, x: Array, y: Array, curve: Curve, always_marked: bool) -> None:
+    def _add_branch(self, ink: Ink, x: Array, y: Array, curve: Curve, always_marked: bool, few: bool) -> None:
         if x[0] > x[-1]:
             x, y = x[::-1], y[::-1]
         if len(x) == 1 or curve.role == "fit" or not (np.diff(x) > 0).all():
@@ -87,7 +89,7 @@ class _Sheet:
             ink.symbols += [] if curve.role == "fit" else self._claim(x, y, _SYMBOL_SPACING * (len(x) > 1))
             return
         in_view = (x > -0.5) & (x < self._columns - 0.5)
-        few = in_view.sum() <= _FEW_POINTS and curve.role != "exact" and (np.diff(np.rint(x)) > 0).all()
+        few = few and bool((np.diff(np.rint(x)) > 0).all())
         if few:  # each point gets a symbol, and the line goes through the middle of it
             x, y = np.rint(x), np.rint(y)
         own = np.interp(self._grid, x, y, left=np.nan, right=np.nan)
@@ -104,7 +106,7 @@ class _Sheet:
         wanted = (shown[at] | always_marked) & (heights > -0.5) & (heights < self._rows - 0.5)
         if few:
             ink.symbols += self._claim(columns[wanted], heights[wanted])
-        else:
+        elif not ink.symbols or np.ptp(x) > _SYMBOL_SPACING / 2:
             ink.symbols += self._spaced(columns[wanted], heights[wanted])
 
     def _uncovered(self, own: Array) -> tuple[Mask, Array]:

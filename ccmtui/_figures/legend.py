@@ -27,12 +27,18 @@ _WIDEST_LABEL = 22
 def pens(figure: Figure) -> list[Pen]:
     """A pen per curve, which stays as it is when others are hidden. With several runs, colour tells the run."""
     numbers = figure.data_numbers
+    highest = {curve.run: curve for curve in figure.curves if curve.role == "data"}
     chosen = []
     for curve in figure.curves:
         number = numbers.get(curve.name, 0)
         symbol, style = _SPECIAL.get(curve.role) or (SYMBOLS[number % len(SYMBOLS)], _colour(number))
         if curve.run and curve.role != "exact":
-            style = "bold " * (style == "bold") + _colour(list(figure.runs).index(curve.run))
+            is_lower_order = curve.role == "data" and curve is not highest[curve.run]
+            style = (
+                "bold " * (style == "bold")
+                + "dim " * is_lower_order
+                + _colour(list(figure.runs).index(curve.run))
+            )
             symbol = curve.run[-1] if curve.role == "limit" else symbol
         chosen.append((symbol, style))
     return chosen

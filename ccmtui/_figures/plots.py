@@ -81,7 +81,8 @@ def build_figure(
     figures, left_out = {}, []
     for letter, run in runs.items():
         # One Hamiltonian may have its parameter under two names.
-        alike = run.parameter and results.parameter and same_hamiltonian(results.job, run.job)
+        renamed = None not in (run.parameter, results.parameter) and run.parameter != results.parameter
+        alike = renamed and same_hamiltonian(results.job, run.job)
         position = here.get((results.parameter if alike else run.parameter) or "", at)
         try:
             own = figure if run is results else _single(run, name, fit_for(run, fit), position)
@@ -110,9 +111,10 @@ def log_figure(
 
 
 def _vanishes(results: Results, quantity: str) -> bool:
-    """Whether it is a component that is zero by symmetry, whose plot would show only rounding."""
+    """Whether it is a component or an imaginary part that is zero by symmetry, whose plot would show only rounding."""
     sizes = (abs(point.values[quantity]) for point in results.points if quantity in point.values)
-    return quantity.startswith("moment_") and max(sizes, default=0.0) < _ROUNDING
+    may_vanish = quantity.startswith(("moment_", "imaginary_"))
+    return may_vanish and max(sizes, default=0.0) < _ROUNDING * results.unit(quantity)
 
 
 def _known_name(results: Results, name: str) -> str:

@@ -133,6 +133,16 @@ def test_energies_in_any_unit_keep_their_digits(unit):
     assert len(set(ticks)) >= 3 and all(-0.7 < tick < -0.45 for tick in ticks)
 
 
+def test_an_optimised_angle_and_the_moment_along_the_field_are_plotted():
+    results = solved("square-field", orders="2,4", sweep="h=1:3:1")
+    names = [choice.name for choice in plot_choices(results)]
+    assert {"theta", "moment_z"} <= set(names) and "moment_x" not in names
+    figure = build_figure(results, "Theta")
+    assert figure.title == "square-field"
+    # The classical angle to the field has the cosine h / 4.
+    assert np.cos(curve(figure, "LSUB4").y) == pytest.approx([0.25, 0.5, 0.75], abs=0.1)
+
+
 def test_an_unknown_plot_lists_the_known_ones():
     with pytest.raises(InputError, match=r"'gap'.*m:order"):
         build_figure(made_up(inverse_square), "gap")

@@ -20,7 +20,8 @@ def fit_dialog(results: Results, fit: Fit) -> Ask[Fit]:
         extrapolate(results, chosen, ())  # refuses orders and quantities that the run lacks
         return chosen
 
-    formulas = FORMULAS | {"power": FORMULAS["power"] + "  (the paper's)"}
+    formulas = FORMULAS | {"auto": "an average over the laws that suit the problem"}
+    formulas["power"] += "  (the paper's)"
     intro = Text("\n").join(columns([[plain(form), plain(formulas[form], MUTED)] for form in FORMS], left=2))
     typed = orders_text(fit.orders) if fit.orders else ""
     exceptions = ",".join(f"{name}={form}" for name, form in fit.forms.items() if name)

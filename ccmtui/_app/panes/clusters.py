@@ -24,6 +24,7 @@ from ccmtui._app.widgets.picture import Picture
 from ccmtui._app.widgets.rows import Rows
 
 _LINE_TILE, _PLANE_TILE = (90, 4), (36, 18)  # the least room for one drawing
+_ROUNDING = 1e-7  # of a complex coefficient: a smaller part is beyond the digits shown
 _ROOM_FOR_DIGITS = 70  # columns in which complex coefficients get as many digits as real ones
 
 
@@ -82,7 +83,12 @@ class Ranking:
 
 
 def _number(value: complex, form: str) -> str:
-    return f"{value.real:{form}}" + (f"{value.imag:+{form.strip()}}i" if np.iscomplexobj(value) else "")
+    if np.isrealobj(value):
+        return f"{value:{form}}"
+    real, imaginary = (
+        0.0 if abs(part) < _ROUNDING * abs(value) else part for part in (value.real, value.imag)
+    )
+    return f"{real:{form}}{imaginary:+{form.strip()}}i"
 
 
 def _rank(view: RunView, order: int | None, by_bra: bool) -> Ranking:

@@ -112,6 +112,8 @@ class ResultsPane(RunPane):
             self._run, self._others, self.at, self.figure = view.run, {}, None, None
             self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.forms[""])
             self.plot.paint(partial(notice, "Drawing…"))
+            retitle(self.plot, "")
+            retitle(self.sheet, "")
             self.table.show(Text())
             self.set_class(results.parameter is None, "-table")
             self.refresh_bindings()
