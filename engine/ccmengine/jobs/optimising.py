@@ -108,10 +108,8 @@ class OptimisedSweep(Sweeper):
             share = abs(step) / ParameterRoute.along(self._problem, here.values, swept).unit(
                 self._position(here)
             )
-            jumped = (
-                there.was_concave
-                and max(abs(there.values[x] - here.values[x]) for x in self._model.optimise) > _JUMP
-            )
+            turned = max(abs(there.values[name] - here.values[name]) for name in self._model.optimise)
+            jumped = turned > (_JUMP if there.was_concave else 2 * _JUMP)
             if share > (_END_WIDTH if there.fault else _JUMP_WIDTH if jumped else np.inf):
                 step /= 2
                 continue

@@ -11,7 +11,8 @@ from ccmengine.model.expressions import CONSTANTS, Values, names_in, value_of
 from ccmengine.model.geometry import HOME, MAX_CELL, Pair, lattice_vectors, shortest_period
 from ccmengine.model.model import Bond, Job, Model
 from ccmengine.model.perturbations import stiffness_axis, susceptibility_axis
-from ccmengine.model.sampling import general_values
+from ccmengine.model.rotation import parts_hold_at
+from ccmengine.model.sampling import general_values, sample_count
 from ccmengine.model.shells import neighbour_shells
 from ccmengine.model.state import ANGLE_TOLERANCE, evaluated, rotation, turns, unit
 from ccmengine.model.values import MAX_MAGNITUDE, invalid, shown, unknown_parameter
@@ -59,6 +60,14 @@ def check_job(job: Job) -> None:
     _check_finite(
         model, {**model.parameters, **({sweep.parameter: np.array(sweep.values())} if sweep else {})}, swept
     )
+    texts = [entry for _, entry in (*model.keyed_couplings(), *model.keyed_state()) if isinstance(entry, str)]
+    is_linear = all(text.removeprefix("-").isidentifier() for text in texts)
+    if swept and not is_linear and not parts_hold_at(model, job.points(sample_count())):
+        raise invalid(
+            "sweep",
+            f"H has another form on this sweep than near {swept} = {model.parameters[swept]:g}; "
+            f"give {swept} a value from the sweep in [parameters]",
+        )
     for name in measure.derivatives:
         if name not in model.parameters:
             raise unknown_parameter("measure", name, model.parameters)

@@ -56,7 +56,7 @@ def local_tensors(frames: Frames, found: Sequence[Interaction], values: Values) 
         if twist := model.twist:
             # Half from each end, so that a pair is treated alike whichever way round it is listed.
             length = separations(model, [(each.first, each.second)])[0, twist.along]
-            half = rotation(twist.axis, values[twist.parameter] * length / 2)
+            half = rotation(twist.axis, values[twist.parameter] * length / twist.length / 2)
             left, right = left @ half, half @ right
         if each.kind == "biquadratic":
             overlap = _flat(left @ right)

@@ -79,10 +79,12 @@ class LowerStates:
                 value,
                 f"a spiral with axis = {_vector_text(axis)} and turn = {_vector_text(angles)} (k = {momentum})",
             )
+        # Where spins cannot turn freely, the best state may lock to a period near that of the best wave.
         periods = (
-            Fraction(phase / (2 * np.pi)).limit_denominator(_LONGEST_PERIOD[dimension]) for phase in phases
+            tuple(Fraction(phase / (2 * np.pi)).limit_denominator(longest).denominator for phase in phases)
+            for longest in range(2, _LONGEST_PERIOD[dimension] + 1)
         )
-        for repeats in dict.fromkeys([tuple(period.denominator for period in periods), (2,) * dimension]):
+        for repeats in dict.fromkeys([*periods, (2,) * dimension]):
             if 1 < np.prod(repeats) <= _MAX_SITES / energy.size:
                 larger = energy.enlarged(repeats)
                 value = _descend(larger, _starts(larger, uniform, AXES[1]), AXES[1], None)[0]

@@ -83,9 +83,10 @@ class Locale:
 
 @dataclass(frozen=True)
 class Twist:
-    """Turns the spins about `axis` by `parameter` radians per unit length `along` a Cartesian axis."""
+    """Turns the spins about `axis` by `parameter` radians per `length` `along` a Cartesian axis."""
 
     parameter: str
+    length: float  # the spacing of the sites, so that the parameter is an angle in any unit of length
     axis: Vector
     along: int
 

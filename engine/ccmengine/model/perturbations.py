@@ -12,6 +12,7 @@ from ccmengine.model.geometry import HOME, Floats, lattice_vectors
 from ccmengine.model.model import Job, Model, Triple, Twist
 from ccmengine.model.rotation import local_frames, rotate
 from ccmengine.model.sampling import general_values
+from ccmengine.model.shells import neighbour_shells
 from ccmengine.model.state import ANGLE_TOLERANCE, rotation, spin_directions, turns, unit
 from ccmengine.model.values import invalid
 from ccmengine.problem import Site
@@ -21,7 +22,7 @@ _CHECKED_POINTS = 50  # of a sweep; an invariance that holds at so many is no ac
 
 @dataclass(frozen=True)
 class Response:
-    """`columns` hold `sign` times the second derivative of E/N of `model` in `parameter`, at zero.
+    """`columns` hold `factor` times the second derivative of E/N of `model` in `parameter`, at zero.
 
     The `angles` relax, from zero. All other parameters are held as the ground state has them.
     """
@@ -31,7 +32,7 @@ class Response:
     parameter: str
     singles: bool
     angles: tuple[str, ...] = ()
-    sign: float = 1.0
+    factor: float = 1.0
 
 
 def responses(job: Job) -> list[Response]:
@@ -131,10 +132,15 @@ def _stiffnesses(job: Job) -> list[Response]:
         alike.setdefault(next(same, along) if len(model.vectors[0]) == model.dimension else along, []).append(
             column
         )
+    spacing = neighbour_shells(model, 1)[0].distance
     twisted = replace(model, parameters={**model.parameters, name: 0.0}, optimise=())
     return [
         Response(
-            tuple(columns), replace(twisted, twist=Twist(name, (x, y, z), along)), name, job.keeps_singles
+            tuple(columns),
+            replace(twisted, twist=Twist(name, spacing, (x, y, z), along)),
+            name,
+            job.keeps_singles,
+            factor=spacing**2,
         )
         for along, columns in alike.items()
     ]

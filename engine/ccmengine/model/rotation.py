@@ -1,7 +1,7 @@
 """From a model in the laboratory frame to the solver's Problem, in which every spin points down."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +11,11 @@ from ccmengine.model.bonds import locale_graph
 from ccmengine.model.frames import Frames, candidate_frames
 from ccmengine.model.model import Model, once_per_model
 from ccmengine.model.phases import Condition, solve_phases
+from ccmengine.model.sampling import sample_count
+from ccmengine.model.state import ANGLE_TOLERANCE
 from ccmengine.model.symmetry import Coefficients, identity, symmetry_groups
 from ccmengine.model.weights import Samples, sample_components, split_into_parts
-from ccmengine.problem import Factor, PhasedOperation, Problem, SymmetryOperation
+from ccmengine.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
 from ccmengine.settings import Symmetry
 
 
@@ -37,6 +39,29 @@ def conserves(problem: Problem, factors: tuple[Factor, ...]) -> bool:
     return {"sz": change == 0, "parity": change % 2 == 0, "none": True}[problem.conserved]
 
 
+def parts_hold_at(model: Model, points: Sequence[Mapping[str, float]]) -> bool:
+    """Whether the parts, which were found at general values, still add up to H at a few others."""
+    problem, frames = _rotated(model)[0], local_frames(model)
+    points = [points[n % len(points)] for n in range(sample_count())]
+    values = {name: np.array([point[name] for point in points]) for name in model.parameters}
+    parts, _, sampled = split_into_parts(frames, sample_components(frames, values))
+    direct = _summed(parts, sampled)
+    joined = _summed(problem.parts, np.transpose([problem.weights.at(point) for point in points]))
+    sizes = np.max([np.zeros(len(points)), *map(np.abs, direct.values())], axis=0)
+    # A small field that rounded directions leave may count as zero in one and not in the other.
+    return all(
+        (np.abs(direct[key] - joined[key]) <= 1e-9 * sizes).all() for key in direct if key in joined
+    ) and all((np.abs(direct[key]) <= ANGLE_TOLERANCE * sizes).all() for key in direct.keys() - joined.keys())
+
+
+def _summed(parts: Sequence[Part], weights: Vector) -> dict[tuple[Factor, ...], Vector]:
+    coefficients: dict[tuple[Factor, ...], Vector] = {}
+    for part, weight in zip(parts, weights, strict=True):
+        for coefficient, factors in part.terms:
+            coefficients[factors] = coefficients.get(factors, 0.0) + coefficient * weight
+    return coefficients
+
+
 @once_per_model
 def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
     return symmetry_groups(model, *_rotated(model))
@@ -46,10 +71,7 @@ def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[Phas
 def _rotated(model: Model) -> tuple[Problem, Coefficients]:
     frames, samples = _frames_and_samples(model)
     parts, weights, sampled = split_into_parts(frames, samples)
-    coefficients: dict[tuple[Factor, ...], Vector] = defaultdict(lambda: np.zeros(sampled.shape[1]))
-    for part, weight in zip(parts, sampled, strict=True):
-        for coefficient, factors in part.terms:
-            coefficients[factors] = coefficients[factors] + coefficient * weight
+    coefficients = _summed(parts, sampled)
     problem = Problem(
         dimension=model.dimension,
         two_s=model.two_s,
@@ -65,7 +87,7 @@ def _rotated(model: Model) -> tuple[Problem, Coefficients]:
     if frames.charges is not None:
         candidates.insert(0, replace(problem, conserved="sz", charges=frames.charges))
     kept = (each for each in candidates if all(conserves(each, factors) for factors in coefficients))
-    return next(kept, problem), dict(coefficients)
+    return next(kept, problem), coefficients
 
 
 @once_per_model

@@ -65,7 +65,7 @@ class ResponseSolver:
         curvatures = np.linalg.eigvalsh(hessian[1:, 1:])
         if curvatures.min(initial=0) < -1e-6 * np.abs(curvatures).max(initial=0):
             return "the state is unstable against canting"
-        return response.sign * relaxed_curvature(hessian) / len(self._family.problem.two_s)
+        return response.factor * relaxed_curvature(hessian) / len(self._family.problem.two_s)
 
     def _phases(self, values: Parameters) -> Vector:
         """What an amplitude gains where the two models' frames differ by turns about the spins."""

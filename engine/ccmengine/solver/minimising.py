@@ -20,7 +20,10 @@ _SETTLED_STEP, _SETTLED_GRADIENT = 3e-9, 3e-12  # the second serves where the mi
 _FLAT = 2e-7  # a curvature that cannot be told from zero
 _MAX_STEPS = 60
 _LOOSEST = 1e-4  # for ket and bra, which are solved only as well as the next step needs
+_LAST_LOOSE_STEP = 1e-4
+_ENERGY_ERROR = 0.1  # a generous bound on it, as a multiple of the tolerance of ket and bra
 _ROUGH_RESPONSE = 3e-3
+_NEARLY_FLAT = 1e-3  # a rough Hessian could get the sign of such a curvature wrong
 _FRESH_HESSIAN = 1e-3  # after a shorter step the last Hessian still serves
 _DIRECT_MOVE = 0.15  # a longer move of the amplitudes is tracked, since Newton alone might leave the branch
 _ROUGH_FOLD = 1e-2
@@ -58,47 +61,68 @@ class Minimiser:
 
     def minimise(self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None) -> Solution:
         names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
-        hessian, before, concave = None, None, False
+        size, hessian, concave = self._route(here.values, {}).size(0.0), None, False
+        before, ceiling = here, np.inf
         for _ in range(_MAX_STEPS):
             bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
             if bra is None:
                 return replace(here, fault="the bra equations did not converge")
             slopes = EnergyDerivatives(self._newton, here.root, bra, here.values, here.responses)
-            size = self._route(here.values, {}).size(0.0)
-            if before and slopes.energy > before[1].energy + (10 * _LOOSEST * last_length**2 + 1e-12) * size:
-                (here, slopes), radius, hessian = before, last_length / 4, None  # the step overshot
-            if hessian is None or last_length > _FRESH_HESSIAN:
-                hessian = slopes.hessian(names, _ROUGH_RESPONSE)
-                if hessian is None:
-                    return replace(here, fault="the response of the ket did not converge")
-            if not before or here is not before[0]:
-                here = replace(here, bra=bra, responses=slopes.responses)
+            if slopes.energy > ceiling:  # the step overshot
+                here, radius, hessian, ceiling = before, last_length / 4, None, np.inf
+                continue
+            hessian = self._hessian(slopes, size) if hessian is None else hessian
+            if hessian is None:
+                return replace(here, fault="the response of the ket did not converge")
+            here = replace(here, bra=bra, responses=slopes.responses)
             units = np.array([min(slopes.unit(name), 1.0) for name in names])
             gradient, curvatures = (
                 slopes.gradient(names) * units / size,
                 hessian * units * units[:, None] / size,
             )
             away = (self._towards - [here.values[name] for name in names]) / units
-            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=100 * tolerance)
-            concave |= lowest < -_FLAT
-            length = float(np.linalg.norm(step))
-            if tolerance == TOLERANCE and length < _SETTLED_STEP:
+            error = max(tolerance, here.root.residual)
+            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=100 * error)
+            concave, length = concave or lowest < -_FLAT, float(np.linalg.norm(step))
+            if (
+                tolerance == TOLERANCE
+                and here.root.residual < _SETTLED_STEP
+                and length < min(_SETTLED_STEP, radius / 2)
+            ):
                 return replace(here, was_concave=concave, is_flat=lowest < _FLAT)
             keep(here)
-            if length > 0.1 * last_length:  # slow progress, so the curvature is changing
+            before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
+            tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
+            here, step = self._step(here, step, units, tolerance)
+            if here.fault:
+                return here
+            taken = float(np.linalg.norm(step))
+            if taken > min(
+                _FRESH_HESSIAN, 0.1 * last_length
+            ):  # slow progress means that the curvature is changing
                 hessian = None
-            tolerance = float(np.clip(1e-2 * length**2, TOLERANCE, tolerance)) if length > 1e-4 else TOLERANCE
-            while (
-                moved := self.move(here, dict(zip(names, (step * units).tolist(), strict=True)), tolerance)
-            ).fault:
-                step = step / 3
-                if (radius := float(np.linalg.norm(step))) < _SMALLEST_RADIUS:
-                    where = self._route(here.values, dict.fromkeys(names, 0.0)).describe(0.0)
-                    fault = f"E/N falls as far as {where}, where the solution ends, so the minimum lies beyond a fold"
-                    return replace(here, fault=fault, ending=Ending.FOLD)
-            before, here, last_length = (here, slopes), moved, float(np.linalg.norm(step))
-            radius = min(_RADIUS, max(radius, 1.5 * last_length))
+            radius, last_length = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken)), taken
         return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+
+    def _step(self, here: Solution, step: Vector, units: Vector, tolerance: float) -> tuple[Solution, Vector]:
+        """As much of a step as the branch allows."""
+        while (
+            moved := self.move(here, dict(zip(self._names, (step * units).tolist(), strict=True)), tolerance)
+        ).fault:
+            step = step / 3
+            if np.linalg.norm(step) < _SMALLEST_RADIUS:
+                where = self._route(here.values, dict.fromkeys(self._names, 0.0)).describe(0.0)
+                fault = (
+                    f"E/N falls as far as {where}, where the solution ends, so the minimum lies beyond a fold"
+                )
+                return replace(moved, fault=fault if moved.ending == Ending.FOLD else moved.fault), step
+        return moved, step
+
+    def _hessian(self, slopes: EnergyDerivatives, size: float) -> Vector | None:
+        rough = slopes.hessian(self._names, _ROUGH_RESPONSE)
+        if rough is not None and np.abs(np.linalg.eigvalsh(rough)).min() < _NEARLY_FLAT * size:
+            return slopes.hessian(self._names)
+        return rough
 
     def move(self, here: Solution, change: Parameters, tolerance: float = _LOOSEST) -> Solution:
         """The ket at other values, on the same branch."""
