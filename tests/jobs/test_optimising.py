@@ -112,7 +112,7 @@ def test_a_minimum_that_vanishes_is_reported():
     )
     points = solve(make_job({**table, "state": {"optimise": "a"}}, "SUB2-2", sweep="h=0:-1:0.25")).points
     assert [point.values["a"] > 2 for point in points] == [False, False, False, True, True]
-    assert [point.note[:33] for point in points if point.note] == ["the minimum vanishes at h = -0.60"]
+    assert ["vanishes at h = -0.60" in point.note for point in points if point.note] == [True]
 
 
 def test_one_flip_clusters_leave_the_angle_undecided():
@@ -163,4 +163,4 @@ def test_the_optimum_does_not_depend_on_the_step_of_the_sweep(step):
     job = make_job("j1j2-chain-spiral", "LSUB5", sweep=("j2", 1, 0.4, step))
     *_, last = points = solve(job).points
     assert last.values["alpha"] == pytest.approx(pi, abs=1e-8)
-    assert any("the minimum vanishes at j2 = 0.76" in point.note for point in points)
+    assert any("vanishes at j2 = 0.76" in point.note for point in points)

@@ -12,11 +12,12 @@ from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.jobs.solution import SolvedKet
 from ccmengine.jobs.sweeper import POINT_STATES, Sweeper
 from ccmengine.model import Model, classical_optimum
+from ccmengine.observables import magnetisations
 from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution
 
 # Steps along the sweep are halved to these shares of the parameter's unit, to tell where a minimum ends.
 _JUMP_WIDTH, _END_WIDTH = 2e-3, 2e-4
-_JUMP = 0.15  # radians; a minimum that splits moves less than this over so short a step
+_JUMP = 0.25  # radians; a minimum that splits moves less than this over so short a step
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,20 @@ class OptimisedSweep(Sweeper):
             here = self._restored(f"{leg}minimum") if pending else None
             if here is None or (pending[0] - self._position(here)) * heading < 0:
                 here = first
-            for index, position in enumerate(pending):
-                here, notes = self._advance(here, position)
-                if here.fault:
-                    points.give_up(pending[index:], here.ending, here.fault, self.newton.steps)
-                    self._checkpoint.put(**POINT_STATES)
-                    break
-                self._save(f"{leg}minimum", here)
+            yield from self._follow(here, pending, f"{leg}minimum")
+
+    def _follow(self, here: Solution | None, pending: list[float], name: str) -> Iterator[SolvedKet]:
+        """Once the minimum has vanished with no other in reach, points are solved alone until one has a minimum."""
+        points = self._points
+        for index, position in enumerate(pending):
+            found, notes = self._advance(here, position) if here else (None, [])
+            if found and found.fault and not notes:
+                points.give_up(pending[index:], found.ending, found.fault, self.newton.steps)
+                self._checkpoint.put(**POINT_STATES)
+                return
+            here = self._alone(position, notes) if found is None or found.fault else found
+            if here:
+                self._save(name, here)
                 yield from self._solved(here, notes)
 
     def bra(self, ket: SolvedKet) -> Vector | None:
@@ -66,12 +74,18 @@ class OptimisedSweep(Sweeper):
         for position in sorted(
             points.pending(), key=lambda position: abs(position - points.nearest_to_default())
         ):
-            outcome = self._from_ising_limit(position)
-            if isinstance(outcome, Solution):
-                self._save("minimum", outcome)
-                return outcome
-            points.give_up([position], *outcome, self.newton.steps)
-            self._checkpoint.put(**POINT_STATES, descent=None)
+            if first := self._alone(position, []):
+                self._save("minimum", first)
+                return first
+        return None
+
+    def _alone(self, position: float, notes: list[str]) -> Solution | None:
+        """None if the point has no minimum, and it is then recorded with the reason."""
+        outcome = self._from_ising_limit(position)
+        if isinstance(outcome, Solution):
+            return outcome
+        self._points.give_up([position], outcome[0], "; ".join([*notes, outcome[1]]), self.newton.steps)
+        self._checkpoint.put(**POINT_STATES, descent=None)
         return None
 
     def _from_ising_limit(self, position: float) -> Solution | tuple[int, str]:
@@ -101,34 +115,41 @@ class OptimisedSweep(Sweeper):
         swept, notes, step = str(self._points.swept), list[str](), position - self._position(here)
         while (left := position - self._position(here)) != 0:
             step = left if abs(left) < 1.001 * abs(step) else step
-            there = self._minimiser.move(here, {swept: step})
-            if step == left and not there.fault:  # the sum may be off by rounding
-                there = replace(there, values={**there.values, swept: position})
-            there = there if there.fault else self._minimise(there)
             share = abs(step) / ParameterRoute.along(self._problem, here.values, swept).unit(
                 self._position(here)
             )
-            turned = max(abs(there.values[name] - here.values[name]) for name in self._model.optimise)
-            jumped = turned > (_JUMP if there.was_concave else 2 * _JUMP)
-            if share > (_END_WIDTH if there.fault else _JUMP_WIDTH if jumped else np.inf):
+            there, end = self._minimiser.move(here, {swept: step}), self._position(here) + step / 2
+            if step == left and not there.fault:  # the sum may be off by rounding
+                there = replace(there, values={**there.values, swept: position})
+            # With the angles held, a long step may leave the phase though the minimum does not.
+            is_suspect = there.doubts != here.doubts and share > _JUMP_WIDTH
+            there = there if there.fault or is_suspect else self._minimise(there, reach=_JUMP)
+            if is_suspect or share > (
+                _END_WIDTH if there.fault else _JUMP_WIDTH if there.has_strayed else np.inf
+            ):
                 step /= 2
                 continue
-            end = self._position(here) + step / 2
+            if there.has_strayed:
+                notes.append(f"the minimum that the sweep follows vanishes at {swept} = {end:.3g}")
+                there = self._minimise(replace(there, has_strayed=False))
+            elif there.fault and there.ending == Ending.FOLD:
+                self._points.record_fold(swept, end)
+                there = replace(there, fault=f"from {swept} = {end:.4g} on, the minimum lies beyond a fold")
             if there.fault:
-                if there.ending == Ending.FOLD:
-                    self._points.record_fold(swept, end)
-                    return replace(
-                        there, fault=f"beyond {swept} = {end:.4g} the minimum lies beyond a fold"
-                    ), notes
                 return there, notes
-            if jumped:
-                notes.append(f"the minimum vanishes at {swept} = {end:.3g}, and this is another")
             here, step = there, 2 * step
         return here, notes
 
-    def _minimise(self, here: Solution, name: str | None = None) -> Solution:
+    def _minimise(self, here: Solution, name: str | None = None, reach: float = np.inf) -> Solution:
         self._points.announce("newton", f"minimising over {', '.join(self._model.optimise)}")
-        return self._minimiser.minimise(here, lambda solution: self._save(name, solution) if name else None)
+        best = self._minimiser.minimise(
+            here, lambda solution: self._save(name, solution) if name else None, reach
+        )
+        if best.bra is None or best.fault or best.has_strayed or doubts.ORDER_LOST in best.doubts:
+            return best
+        order = min(magnetisations(self._equations.family, best.root.at.ket, best.bra).values())
+        is_lost = order < doubts.least_order(self._model.dimension)
+        return replace(best, doubts=(*best.doubts, doubts.ORDER_LOST)) if is_lost else best
 
     def _solved(self, best: Solution, notes: list[str] | None = None) -> Iterator[SolvedKet]:
         self._latest, notes, words = best, notes or [], best.doubts

@@ -23,7 +23,7 @@ _LOOSEST = 1e-4  # for ket and bra, which are solved only as well as the next st
 _LAST_LOOSE_STEP = 1e-4
 _ENERGY_ERROR = 0.1  # a generous bound on it, as a multiple of the tolerance of ket and bra
 _ROUGH_RESPONSE = 3e-3
-_NEARLY_FLAT = 1e-3  # a rough Hessian could get the sign of such a curvature wrong
+_NEARLY_FLAT = 1e-4  # a rough Hessian could get the sign of such a curvature wrong
 _FRESH_HESSIAN = 1e-3  # after a shorter step the last Hessian still serves
 _DIRECT_MOVE = 0.15  # a longer move of the amplitudes is tracked, since Newton alone might leave the branch
 _ROUGH_FOLD = 1e-2
@@ -40,7 +40,7 @@ class Solution:
     doubts: tuple[str, ...] = ()  # from the way here
     fault: str = ""
     ending: Ending = Ending.OPEN
-    was_concave: bool = False  # somewhere on the way down
+    has_strayed: bool = False
     is_flat: bool = False
 
 
@@ -59,9 +59,13 @@ class Minimiser:
         self._towards, self._order_at = np.array([towards[name] for name in names]), order_at
         self._problem = newton.equations.family.problem
 
-    def minimise(self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None) -> Solution:
+    def minimise(
+        self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None, reach: float = np.inf
+    ) -> Solution:
+        """It gives up, with `has_strayed`, once a parameter has moved further than `reach`."""
+        start = here.values
         names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
-        size, hessian, concave = self._route(here.values, {}).size(0.0), None, False
+        size, hessian = self._route(here.values, {}).size(0.0), None
         before, ceiling = here, np.inf
         for _ in range(_MAX_STEPS):
             bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
@@ -83,19 +87,19 @@ class Minimiser:
             away = (self._towards - [here.values[name] for name in names]) / units
             error = max(tolerance, here.root.residual)
             step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=100 * error)
-            concave, length = concave or lowest < -_FLAT, float(np.linalg.norm(step))
+            length = float(np.linalg.norm(step))
             if (
                 tolerance == TOLERANCE
                 and here.root.residual < _SETTLED_STEP
                 and length < min(_SETTLED_STEP, radius / 2)
             ):
-                return replace(here, was_concave=concave, is_flat=lowest < _FLAT)
+                return replace(here, is_flat=lowest < _FLAT)
             keep(here)
             before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
             tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
             here, step = self._step(here, step, units, tolerance)
-            if here.fault:
-                return here
+            if here.fault or max(abs(here.values[name] - start[name]) for name in names) > reach:
+                return replace(here, has_strayed=not here.fault)
             taken = float(np.linalg.norm(step))
             if taken > min(
                 _FRESH_HESSIAN, 0.1 * last_length
@@ -105,18 +109,25 @@ class Minimiser:
         return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
 
     def _step(self, here: Solution, step: Vector, units: Vector, tolerance: float) -> tuple[Solution, Vector]:
-        """As much of a step as the branch allows."""
-        while (
-            moved := self.move(here, dict(zip(self._names, (step * units).tolist(), strict=True)), tolerance)
-        ).fault:
+        """As much of a step as keeps the solution, and its order."""
+        while True:
+            moved = self.move(here, dict(zip(self._names, (step * units).tolist(), strict=True)), tolerance)
+            if not moved.fault and moved.doubts == here.doubts:
+                return moved, step
             step = step / 3
             if np.linalg.norm(step) < _SMALLEST_RADIUS:
-                where = self._route(here.values, dict.fromkeys(self._names, 0.0)).describe(0.0)
-                fault = (
-                    f"E/N falls as far as {where}, where the solution ends, so the minimum lies beyond a fold"
-                )
-                return replace(moved, fault=fault if moved.ending == Ending.FOLD else moved.fault), step
-        return moved, step
+                break
+        if moved.fault and moved.ending != Ending.FOLD:
+            return moved, step
+        where = self._route(here.values, dict.fromkeys(self._names, 0.0)).describe(0.0)
+        end = (
+            "ends, so the minimum lies beyond a fold"
+            if moved.fault
+            else "leaves its phase, so it has no minimum"
+        )
+        return replace(
+            here, fault=f"E/N falls as far as {where}, where the solution {end}", ending=Ending.FOLD
+        ), step
 
     def _hessian(self, slopes: EnergyDerivatives, size: float) -> Vector | None:
         rough = slopes.hessian(self._names, _ROUGH_RESPONSE)
