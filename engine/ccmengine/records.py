@@ -11,6 +11,23 @@ Status = Literal["converged", "terminated", "failed"]
 
 
 @dataclass(frozen=True)
+class Mode:
+    """An excitation at one momentum of the path. docs/spectra.md has the definitions.
+
+    `band` counts the magnons from 1 upwards in energy. It is 0 for a state of many flips that lies below them all.
+    """
+
+    momentum: tuple[float, float, float]  # Cartesian
+    band: int
+    energy: float  # the real part
+    weight: float  # in the trace of the dynamic structure factor
+    one_flip_share: float = 1.0  # near 1 for a magnon
+    imaginary: float = 0.0  # of the energy, where it is beyond rounding
+    structure_factor: float = 0.0  # the static one, at this momentum
+    step: int = 0  # along the path, from 0
+
+
+@dataclass(frozen=True)
 class Point:
     """One order at one set of parameter values.
 
@@ -32,16 +49,21 @@ class Point:
     seconds: float = 0.0
     note: str = ""
     doubt: str = ""
+    modes: tuple[Mode, ...] = ()  # along the path, and by band at each momentum
 
 
 @dataclass(frozen=True)
 class CriticalPoint:
-    """A fold: the value of `parameter` at which the solution of one order turns back."""
+    """A fold: the value of `parameter` at which the solution of one order turns back.
+
+    In a run with a scan, `scanned` is the value of that other parameter.
+    """
 
     scheme: str
     order: int
     parameter: str
     value: float
+    scanned: float | None = None
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from decimal import Decimal
+from math import prod
 from pathlib import Path
 from typing import Literal
 
@@ -69,7 +70,12 @@ class Settings:
     sweep: Sweep | None = None
     measure: Measure = field(default_factory=Measure)
     symmetry: Symmetry = True
+    scan: Sweep | None = None  # the sweep is repeated at each of its values
     singles: bool | None = None  # see Job.keeps_singles
+
+    @property
+    def points_per_order(self) -> int:
+        return prod(len(each.values()) for each in (self.sweep, self.scan) if each)
 
     def truncation(self, order: int) -> Truncation:
         return Truncation(order, None if self.scheme == "lsub" else self.flips or order)

@@ -45,10 +45,10 @@ def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
 
 
 def _model_state(job: Job) -> Iterator[str]:
-    sweep, points = job.settings.sweep, job.points(_CHECKED_POINTS)
+    points = job.points(3 if job.settings.scan else _CHECKED_POINTS)
     # The ends of a sweep are the likeliest to be at fault.
     for values in (points[0], *points[:0:-1]):
-        where = f" at {sweep.parameter} = {values[sweep.parameter]:g}" if sweep else ""
+        where = job.place(values)
         if text := _state_fault(job.model, classical_optimum(job.model, values), where):
             yield text
             return
@@ -122,12 +122,12 @@ def _connections(model: Model) -> Iterator[str]:
 
 
 def _locale(job: Job) -> Iterator[str]:
-    model, sweep = job.model, job.settings.sweep
+    model = job.model
     cure = "Set locale = true on every [[bond]] that clusters should grow along"
     cure += "." if marks_locale(model) or model.locale.is_automatic else ', or locale = "auto" in [solve].'
     for values in job.points(3):
         if neglected := neglected_pairs(model, values):
-            where = f" at {sweep.parameter} = {values[sweep.parameter]:g}" if sweep else ""
+            where = job.place(values)
             yield (
                 f"Clusters hardly grow along {_entries(model, neglected)}, too strong to leave out{where}, so results "
                 f"converge slowly or to a wrong limit. {cure}"

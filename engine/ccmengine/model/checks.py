@@ -1,6 +1,7 @@
 """What must hold between the parts of a model before any work starts."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from ccmengine.model.rotation import parts_hold_at
 from ccmengine.model.sampling import general_values, sample_count
 from ccmengine.model.shells import neighbour_shells
 from ccmengine.model.state import ANGLE_TOLERANCE, evaluated, rotation, turns, unit
-from ccmengine.model.values import MAX_MAGNITUDE, invalid, shown, unknown_parameter
+from ccmengine.model.values import MAX_MAGNITUDE, invalid, shown, too_large, unknown_parameter
 from ccmengine.problem import Site
 
+MAX_SWEEP_POINTS = 100_000
 _ROUNDING = 1e-9
 
 # Parameters sit beside these keys in the rows and tables of an export.
@@ -40,7 +42,7 @@ def check_parameter_name(name: str) -> None:
 def check_model(model: Model) -> None:
     """All that holds for any values of the parameters. The lattice has been checked."""
     _check_parameters(model)
-    _check_finite(model, model.parameters, None)
+    _check_finite(model, model.parameters)
     _check_bonds(model)
     if not interactions(model):
         raise invalid("bond", "the Hamiltonian is empty; add a [[bond]] with a coupling j that is not zero")
@@ -53,21 +55,8 @@ def check_model(model: Model) -> None:
 
 def check_job(job: Job) -> None:
     """All that depends on the points and the measurements."""
-    model, sweep, measure = job.model, job.settings.sweep, job.settings.measure
-    swept = sweep.parameter if sweep else None
-    if swept in model.optimise:
-        raise invalid("sweep", f"{swept} is optimised; to sweep it, take it out of optimise in [state]")
-    _check_finite(
-        model, {**model.parameters, **({sweep.parameter: np.array(sweep.values())} if sweep else {})}, swept
-    )
-    texts = [entry for _, entry in (*model.keyed_couplings(), *model.keyed_state()) if isinstance(entry, str)]
-    is_linear = all(text.removeprefix("-").isidentifier() for text in texts)
-    if swept and not is_linear and not parts_hold_at(model, job.points(sample_count())):
-        raise invalid(
-            "sweep",
-            f"H has another form on this sweep than near {swept} = {model.parameters[swept]:g}; "
-            f"give {swept} a value from the sweep in [parameters]",
-        )
+    model, measure = job.model, job.settings.measure
+    _check_spans(job)
     for name in measure.derivatives:
         if name not in model.parameters:
             raise unknown_parameter("measure", name, model.parameters)
@@ -81,6 +70,40 @@ def check_job(job: Job) -> None:
         stiffness_axis(job)
     if measure.susceptibility:
         susceptibility_axis(job)
+
+
+def _check_spans(job: Job) -> None:
+    model, sweep, scan = job.model, job.settings.sweep, job.settings.scan
+    if scan and (not sweep or sweep.parameter == scan.parameter):
+        raise invalid(
+            "scan", f"a scan of {scan.parameter} repeats a sweep of another parameter; give such a sweep too"
+        )
+    if job.settings.points_per_order > MAX_SWEEP_POINTS:
+        raise too_large(
+            "scan", f"{job.settings.points_per_order} points are too many; the limit is {MAX_SWEEP_POINTS}"
+        )
+    spans = {kind: span for kind, span in (("sweep", sweep), ("scan", scan)) if span}
+    grid = np.meshgrid(*(span.values() for span in spans.values()))
+    _check_finite(
+        model,
+        {
+            **model.parameters,
+            **{span.parameter: x.ravel() for span, x in zip(spans.values(), grid, strict=True)},
+        },
+    )
+    texts = [entry for _, entry in (*model.keyed_couplings(), *model.keyed_state()) if isinstance(entry, str)]
+    is_linear = all(text.removeprefix("-").isidentifier() for text in texts)
+    for kind, span in spans.items():
+        name = span.parameter
+        if name in model.optimise:
+            raise invalid(kind, f"{name} is optimised; to vary it, take it out of optimise in [state]")
+        along = Job(model, replace(job.settings, sweep=span, scan=None))
+        if not is_linear and not parts_hold_at(model, along.points(sample_count())):
+            raise invalid(
+                kind,
+                f"H has another form on this {kind} than near {name} = {model.parameters[name]:g}; "
+                f"give {name} a value from the {kind} in [parameters]",
+            )
 
 
 def _check_parameters(model: Model) -> None:
@@ -104,9 +127,11 @@ def _check_parameters(model: Model) -> None:
             raise invalid("state.optimise", problem)
 
 
-def _check_finite(model: Model, values: Values, swept: str | None) -> None:
+def _check_finite(model: Model, values: Values) -> None:
     def where(names: tuple[str, ...], bad: np.ndarray) -> str:
-        first = {n: values[n][np.argmax(bad)] if n == swept else values[n] for n in names if n in values}
+        first = {
+            n: values[n][np.argmax(bad)] if np.ndim(values[n]) else values[n] for n in names if n in values
+        }
         return " at " + ", ".join(f"{name} = {value:.10g}" for name, value in first.items()) if first else ""
 
     texts = {

@@ -12,15 +12,28 @@ MAX_ENTRIES = {"site": 128, "bond": 2000}
 
 _SWEEP_KEYS = ("parameter", "start", "stop", "step")
 _KEYS = {
-    "": ("format", "name", "description", "parameters", "lattice", "state", "site", "bond", "solve", "sweep"),
+    "": (
+        "format",
+        "name",
+        "description",
+        "parameters",
+        "lattice",
+        "state",
+        "site",
+        "bond",
+        "solve",
+        "sweep",
+        "scan",
+    ),
     "lattice": ("vectors", "cell", "tolerance"),
     "state": ("axis", "turn", "optimise"),
     "site": ("position", "cartesian", "spin", "direction", "d", "anisotropy", "field", "offset"),
     "bond": ("shell", "distance", "sites", "cell", *BOND_COUPLINGS, "locale"),
     "solve": ("scheme", "orders", "flips", "measure", "symmetry", "singles", "locale"),
     "sweep": _SWEEP_KEYS,
+    "scan": _SWEEP_KEYS,
 }
-_REQUIRED = {"site": ("spin", "direction"), "sweep": _SWEEP_KEYS}
+_REQUIRED = {"site": ("spin", "direction"), "sweep": _SWEEP_KEYS, "scan": _SWEEP_KEYS}
 
 _ANISOTROPY = "write single-ion terms under [[site]] as anisotropy, a symmetric 3 x 3 matrix K for s . K s"
 _EXCHANGE = "write such a term under [[bond]] as exchange, a 3 x 3 matrix J for s_a . J s_b"

@@ -1,7 +1,7 @@
 """A spin model as its file states it: in the laboratory frame, with bonds not yet expanded."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
@@ -155,14 +155,32 @@ class Job:
         return not self.model.optimise if self.settings.singles is None else self.settings.singles
 
     def points(self, most: int | None = None) -> list[dict[str, float]]:
-        """The parameters at each point, or at no more than `most` that span the sweep evenly."""
-        sweep, own = self.settings.sweep, self.model.parameters
-        if sweep is None:
-            return [dict(own)]
-        values = sweep.values()
-        if most and len(values) > most:
-            values = tuple(values[round(n * (len(values) - 1) / (most - 1))] for n in range(most))
-        return [{**own, sweep.parameter: value} for value in values]
+        """The parameters at each point, or at no more than `most` that span the sweep evenly.
+
+        With a scan, that many are taken at each of as many values of it.
+        """
+        points = [dict(self.model.parameters)]
+        for each in filter(None, (self.settings.scan, self.settings.sweep)):
+            values = each.values()
+            if most and len(values) > most:
+                values = tuple(values[round(n * (len(values) - 1) / (most - 1))] for n in range(most))
+            points = [{**point, each.parameter: value} for point in points for value in values]
+        return points
+
+    def slices(self) -> list["Job"]:
+        """A job for each value of the scan, or this one if there is none."""
+        scan, settings = self.settings.scan, replace(self.settings, scan=None)
+        if scan is None:
+            return [self]
+        own = self.model.parameters
+        return [
+            Job(replace(self.model, parameters={**own, scan.parameter: x}), settings) for x in scan.values()
+        ]
+
+    def place(self, values: Mapping[str, float]) -> str:
+        """Like " at j2 = 0.5", naming the parameters that vary. Empty if none does."""
+        names = [each.parameter for each in (self.settings.sweep, self.settings.scan) if each]
+        return " at " + ", ".join(f"{name} = {values[name]:g}" for name in names) if names else ""
 
 
 def flattened(entries: Any) -> Iterator[Expression]:

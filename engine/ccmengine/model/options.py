@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from ccmengine.errors import InputError
-from ccmengine.model.checks import check_job
+from ccmengine.model.checks import MAX_SWEEP_POINTS, check_job
 from ccmengine.model.locales import with_locale_chosen
 from ccmengine.model.model import Job, Model
 from ccmengine.model.shells import MAX_SHELL
@@ -28,7 +28,6 @@ from ccmengine.settings import Measure, Scheme, Settings, Sweep, Symmetry
 
 MAX_ORDER = 1000
 MAX_FLIPS = 10_000
-MAX_SWEEP_POINTS = 100_000
 _SWITCHES = ("gap", "moment", "stiffness", "susceptibility")
 
 
@@ -43,22 +42,26 @@ def apply_options(
     measure: Any = None,
     spin: Any = None,
     symmetry: Any = None,
+    scan: Any = None,
 ) -> Job:
     """Override a job with options, as command-line text or as Python values. None leaves a setting alone.
 
     `set` is "NAME=VALUE", a list of those or a mapping. `sweep` is "NAME=START:STOP:STEP", a Sweep or
-    (name, start, stop, step). Empty text or "none" clears `flips`, `sweep` or `measure`.
+    (name, start, stop, step). So is `scan`. Empty text or "none" clears `flips`, `sweep`, `scan` or `measure`.
     """
     model = job.model if spin is None else _with_spins(job.model, spin)
     assigned = _read_assignments(set, model.parameters)
     solve = {"scheme": scheme, "flips": flips, "orders": orders, "measure": measure, "symmetry": symmetry}
     settings = with_solve(job.settings, {name: value for name, value in solve.items() if value is not None})
-    if sweep is not None:
-        settings = replace(settings, sweep=_read_sweep_option(sweep, model.parameters))
-    if settings.sweep and settings.sweep.parameter in assigned:
-        if sweep is not None:
-            raise invalid("sweep", f"{settings.sweep.parameter} is both set and swept; give only one of them")
-        settings = replace(settings, sweep=None)
+    for kind, given in (("sweep", sweep), ("scan", scan)):
+        span = getattr(settings, kind) if given is None else _read_sweep_option(given, model.parameters, kind)
+        if span and span.parameter in assigned:
+            if given is not None:
+                raise invalid(kind, f"{span.parameter} is both set and swept; give only one of them")
+            span = None
+        settings = replace(settings, sweep=span) if kind == "sweep" else replace(settings, scan=span)
+    if settings.scan and scan is None and not settings.sweep:  # the file's sweep was set to one value
+        settings = replace(settings, sweep=settings.scan, scan=None)
     changed = Job(
         replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings
     )
@@ -109,9 +112,9 @@ def parse_orders(text: Any, key: str = "orders") -> tuple[int, ...]:
     return tuple(sorted(orders))
 
 
-def read_sweep(given: Mapping[str, Any], parameters: Collection[str], *, in_file: bool) -> Sweep:
+def read_sweep(given: Mapping[str, Any], parameters: Collection[str], kind: str, *, in_file: bool) -> Sweep:
     def key(name: str) -> str:
-        return f"sweep.{name}" if in_file else "sweep"
+        return f"{kind}.{name}" if in_file else kind
 
     name = read_text(given["parameter"], key("parameter")).strip()
     if name not in parameters:
@@ -216,7 +219,7 @@ def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, floa
     return assigned
 
 
-def _read_sweep_option(value: Any, parameters: Collection[str]) -> Sweep | None:
+def _read_sweep_option(value: Any, parameters: Collection[str], kind: str) -> Sweep | None:
     if _is_blank(value):
         return None
     names = ("parameter", "start", "stop", "step")
@@ -230,8 +233,8 @@ def _read_sweep_option(value: Any, parameters: Collection[str]) -> Sweep | None:
     else:
         parts = list(islice(value, 5)) if is_list(value) else []
     if len(parts) != 4:
-        raise invalid("sweep", f"{shown(value)} must have the form NAME=START:STOP:STEP")
-    return read_sweep(dict(zip(names, parts, strict=True)), parameters, in_file=False)
+        raise invalid(kind, f"{shown(value)} must have the form NAME=START:STOP:STEP")
+    return read_sweep(dict(zip(names, parts, strict=True)), parameters, kind, in_file=False)
 
 
 def _with_spins(model: Model, value: Any) -> Model:

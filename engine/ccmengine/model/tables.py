@@ -58,12 +58,13 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
     solve = checked(table.get("solve", {}), "solve")
     model = _read_model(table, default_name)
     model = replace(model, locale=_read_locale(solve.get("locale", "auto"), len(model.bonds)))
-    sweep = (
-        read_sweep(checked(table["sweep"], "sweep"), model.parameters, in_file=True)
-        if "sweep" in table
+    sweep, scan = (
+        read_sweep(checked(table[kind], kind), model.parameters, kind, in_file=True)
+        if kind in table
         else None
+        for kind in ("sweep", "scan")
     )
-    job = Job(model, with_solve(Settings(sweep=sweep), solve, "solve."))
+    job = Job(model, with_solve(Settings(sweep=sweep, scan=scan), solve, "solve."))
     check_lattice(model)
     if of_run and "locale" not in solve:  # every later version writes its choice
         job = as_released(job)

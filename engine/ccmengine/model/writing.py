@@ -37,6 +37,7 @@ def job_to_table(job: Job) -> dict[str, Any]:
             locale=_locale_entry(model),
         ),
         "sweep": asdict(settings.sweep) if settings.sweep else None,
+        "scan": asdict(settings.scan) if settings.scan else None,
     }
     return _present(**table)
 

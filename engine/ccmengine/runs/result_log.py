@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ccmengine.errors import InputError
-from ccmengine.records import CriticalPoint, Point
+from ccmengine.records import CriticalPoint, Mode, Point
 from ccmengine.runs.files import json_line, with_retries
 from ccmengine.settings import Measure, Settings, Sweep
 
@@ -46,8 +46,8 @@ def identity(result: Point | CriticalPoint, known: Iterable[Hashable] = ()) -> H
     for key in known:
         if (
             isinstance(key, CriticalPoint)
-            and (key.order, key.parameter) == (result.order, result.parameter)
-            and abs(key.value - result.value) <= _SAME_FOLD
+            and (key.order, key.parameter, key.scanned) == (result.order, result.parameter, result.scanned)
+            and math.isclose(key.value, result.value, rel_tol=_SAME_FOLD)
         ):
             return key
     return result
@@ -58,6 +58,7 @@ def encode(entry: Entry) -> bytes:
     table: dict[str, Any] = {"kind": "critical_point", **vars(result)}
     if isinstance(result, Point):
         table |= {"kind": "point", "parameters": dict(result.parameters), "values": dict(result.values)}
+        table["modes"] = [vars(mode) for mode in result.modes]
         table["measure"] = vars(entry.measure)
         if result.residual is not None and not math.isfinite(result.residual):
             table["residual"] = None
@@ -100,12 +101,11 @@ def points_left(settings: Settings, log: ResultLog) -> dict[int, int]:
     """How many points each order still lacks."""
     answered = (entry.result for entry in log.entries.values() if entry.answers(settings.measure))
     done = Counter(result.order for result in answered if isinstance(result, Point))
-    per_order = points_per_order(settings)
-    return {order: per_order - done[order] for order in settings.orders}
+    return {order: settings.points_per_order - done[order] for order in settings.orders}
 
 
 def points_per_order(settings: Settings) -> int:
-    return len(settings.sweep.values()) if settings.sweep else 1
+    return settings.points_per_order
 
 
 def _checksum(body: bytes) -> bytes:
@@ -119,6 +119,10 @@ def _decode(line: bytes) -> Entry | None:
     try:
         table = json.loads(body + b"}")
         kind = {"point": Point, "critical_point": CriticalPoint}[table.pop("kind")]
+        if kind is Point:
+            table["modes"] = tuple(
+                Mode(**mode | {"momentum": tuple(mode["momentum"])}) for mode in table.get("modes", ())
+            )
         asked = table.pop("measure", {})
         measure = Measure(**asked | {"derivatives": tuple(asked.get("derivatives", ()))})
         return Entry(kind(**table), measure)
