@@ -83,7 +83,7 @@ def packed(entries: list[Text], width: int) -> list[Text]:
 def _by_run(figure: Figure, view: View, pairs: list[tuple[Curve, Pen]]) -> list[Text]:
     """A line for each run, and one for each kind of curve, in place of one for every curve of every run."""
     entries = [
-        Text.assemble((letter, f"bold {_colour(number)}"), " ", _name(name, _colour(number)))
+        Text.assemble((letter, f"bold {_colour(number)}"), " ", _name(_tail(name), _colour(number)))
         for number, (letter, name) in enumerate(figure.runs.items())
     ]
     kinds: dict[str, list[tuple[Curve, Pen]]] = {}
@@ -105,6 +105,11 @@ def _name(text: str, style: str = "") -> Text:
     name = Text(printable(text), style)
     name.truncate(_WIDEST_LABEL, overflow="ellipsis")
     return name
+
+
+def _tail(name: str) -> str:
+    """The model states of one Hamiltonian tend to differ in the ends of their names."""
+    return name if len(name) <= _WIDEST_LABEL else "…" + name[1 - _WIDEST_LABEL :]
 
 
 def _struck(name: Text) -> Text:

@@ -63,9 +63,8 @@ class ModelsPane(Pane):
             yield self.sketch
             with framed(Vertical(id="hamiltonian"), "Hamiltonian and lattice") as box:
                 box.border_subtitle = "tab, ↓: read on"
-                yield VerticalScroll(
-                    self.warnings, self.about, self.lattice, Prose(plain(CONVENTIONS, MUTED))
-                )
+                conventions = Prose(plain(CONVENTIONS, MUTED))
+                yield VerticalScroll(self.warnings, self.about, self.lattice, conventions, id="about")
                 yield self.form
 
     async def on_mount(self) -> None:

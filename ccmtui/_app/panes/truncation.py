@@ -40,7 +40,7 @@ _MEASUREMENTS = {
 def _fields() -> list[Field]:
     fields = [
         Field("scheme", "Scheme", "lsub", options={"lsub": "LSUBm", "sub": "SUBn-m"}),
-        Field("orders", "Orders m", hint="2,4,6 or 2..12"),
+        Field("orders", "Orders m", hint="such as 2..12"),
         Field("flips", "Flips n", placeholder="n = m"),
         Field("sweep", "Sweep", NO_SWEEP, options=_SINGLE_POINT),
         Field("start", "  from", topic="sweep"),
