@@ -95,6 +95,7 @@ def _describe_job(job: "Job", as_json: bool) -> None:
         CONVENTIONS,
         hamiltonian_text,
         job_to_table,
+        lattice_text,
         model_warnings,
         rotate,
         symmetry_text,
@@ -109,7 +110,14 @@ def _describe_job(job: "Job", as_json: bool) -> None:
     warnings = [f"Warning: {warning}" for warning in model_warnings(job)]
     show(
         "\n\n".join(
-            (title, hamiltonian_text(job.model), CONVENTIONS, f"{symmetry}\nOrders: {schemes}", *warnings)
+            (
+                title,
+                hamiltonian_text(job.model),
+                CONVENTIONS,
+                lattice_text(job),
+                f"{symmetry}\nOrders: {schemes}",
+                *warnings,
+            )
         )
     )
 

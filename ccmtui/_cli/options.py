@@ -26,7 +26,12 @@ extension_options = _together(
     click.option(
         "--sweep", metavar="NAME=START:STOP:STEP", help="Track through these values, ends included."
     ),
-    click.option("--measure", metavar="LIST", help="Any of gap, szsz:R and ss:R (the R nearest shells)."),
+    click.option(
+        "--measure",
+        metavar="LIST",
+        help="Any of gap, moment, stiffness, susceptibility, derivatives:NAME, "
+        "szsz:R and ss:R (the R nearest shells).",
+    ),
 )
 job_options = _together(
     click.argument("model"),

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ccmengine.model.assessing import has_free_angle
+from ccmengine.model.assessing import has_free_angle, is_eigenstate
 from ccmengine.model.bonds import bond_pairs, connected_pieces, expanded_bonds, locale_graph, marks_locale
 from ccmengine.model.classical import classical_energy, classical_optimum, state_energy
 from ccmengine.model.describe import bond_place
@@ -70,6 +70,8 @@ def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
             "Results may converge slowly; check the directions."
         )
     advice = "Quantum fluctuations can favour such a state, but compare with the other before you trust it."
+    if is_eigenstate(model, values):
+        advice = "It is an exact eigenstate, so it is certainly not the ground state."
     softest, phases = waves.softest()
     if softest < -_UNSTABLE * waves.sizes.max():
         momentum = ", ".join(

@@ -11,6 +11,7 @@ from ccmengine.model.classical import ClassicalEnergy, classical_energy
 from ccmengine.model.couplings import AXES
 from ccmengine.model.geometry import cartesian_momenta
 from ccmengine.model.model import Model
+from ccmengine.model.state import rotation
 
 _CLEARLY = 1e-6  # of the size of the energy; directions typed to four digits miss by far less
 _STARTS, _STEPS, _MOMENTUM = 6, 150, 0.85  # of the descent
@@ -63,6 +64,10 @@ class LowerStates:
     def _minima(self, energy: ClassicalEnergy, phases: Vector) -> Iterator[ClassicalState]:
         dimension, uniform = self._model.dimension, np.zeros_like(phases)
         value, spins, _ = _descend(energy, _starts(energy, uniform, AXES[1]), AXES[1], None)
+        if len(energy.free_axes) == 1:  # turn it into a plane that is easy to type
+            first, second = np.linalg.svd(energy.free_axes)[2][1:]
+            normal = np.cross(first, second)
+            spins = spins @ rotation(normal, np.arctan2(spins[0] @ second, spins[0] @ first))
         listed = (
             ", ".join(map(_vector_text, spins))
             if energy.size <= _LISTED_SPINS and len(energy.free_axes) < 3
@@ -71,7 +76,7 @@ class LowerStates:
         yield ClassicalState(
             value, f"the state with directions {listed}" if listed else "another state of the same cell"
         )
-        for axis in energy.free_axes[-1:]:
+        for axis in AXES[1:2] if len(energy.free_axes) == 3 else energy.free_axes:
             value, _, angles = _descend(energy, _starts(energy, phases, axis), axis, phases)
             angles = np.pi - (np.pi - angles.round(4)) % (2 * np.pi)
             momentum = _vector_text(cartesian_momenta(self._model, angles)[: len(self._model.vectors[0])])
