@@ -1,6 +1,6 @@
 """The clusters that a truncation retains: locales, fundamental configurations, their catalogue, series."""
 
-from ccmengine.clusters.catalogue import Catalogue, amplitude_index
+from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import Family, flip_limit, images_under, make_family, positions_in
 from ccmengine.clusters.grid import Grid, step_between
@@ -13,6 +13,7 @@ from ccmengine.clusters.keys import (
     is_vacant,
     key_of,
     locate,
+    may_hold,
     with_flips,
 )
 from ccmengine.clusters.locales import BudgetExceededError
@@ -51,6 +52,7 @@ __all__ = [
     "count_splits",
     "difference",
     "empty_sum",
+    "extension_step",
     "flip_limit",
     "home_of",
     "images_under",
@@ -59,6 +61,7 @@ __all__ = [
     "key_of",
     "locate",
     "make_family",
+    "may_hold",
     "positions_in",
     "restart",
     "step_between",

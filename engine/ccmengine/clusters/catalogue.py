@@ -1,33 +1,45 @@
 """A table of every symmetry image of the retained clusters, so that a look-up is one probe.
 
-It also holds the stubs: retained clusters less one flip. Each stub lists its extensions, the flips that
-make it a retained cluster again. They are the terms of the paper's operator F_k.
+It also holds the images of the stubs: retained clusters less one flip. A stub's extensions are the flips that
+make it a retained cluster again, which are the terms of the paper's operator F_k. They are listed once for all
+its images, and each image's entry says how to turn them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
+from ccmengine.arrays import Indices, Record, Records
 from ccmengine.clusters.configurations import Clusters, image_sum
 from ccmengine.clusters.grid import Grid, image_of
-from ccmengine.clusters.keys import NO_SITE, claim, empty_table, key_of, locate, with_flips
-from ccmengine.kernels import inlined, kernel
+from ccmengine.clusters.keys import ENTRY, claim, filter_bits, home_of, key_of, locate
+from ccmengine.clusters.stubs import list_stubs
+from ccmengine.kernels import ThreadPool, aligned_zeros, inlined, kernel, prefetch
 
 EXTENSION = np.dtype(
     [
-        ("step", np.int32),  # from the stub's anchor to the flip
+        ("site", np.uint32),  # see extension_step
         ("amplitude", np.uint32),  # see amplitude_index
+        ("tag", np.uint64),  # a random word for each amplitude, whose totals tell sums of amplitudes apart
     ]
 )
-_MAX_LOAD = 0.7
+_LOAD = 0.55  # in a fuller table, the search for an absent key takes many probes
+_LARGE_LOAD, _LARGE_IMAGES = 0.75, 3e7  # where the table takes gigabytes from the tape
+_KEYS_PER_WORD = 6  # lets about one absent key in forty through the filter
+_IMAGES_PER_PIECE = 100_000
 
 
 class Catalogue(NamedTuple):
     table: Records
+    words: Indices  # a Bloom filter of the table's keys
     extensions: Records
+    steps: Indices  # [operation, an extension's site], flattened
     singles: Indices  # [basis] the cluster of one flip on that site; 0 if it is not retained
     size: int  # clusters, the empty one included
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (self.table, self.words, self.extensions, self.steps))
 
 
 @inlined
@@ -39,74 +51,86 @@ def amplitude_index(size: int, cluster: int, multiple: int) -> int:
     return (multiple - 1) * size + cluster
 
 
-def make_catalogue(grid: Grid, clusters: Clusters, copies: Indices) -> Catalogue:
-    size, stub_count = len(copies), int(copies @ np.diff(clusters.start))
-    singles = np.zeros(len(grid.neighbours), np.int64)
-    capacity = 6 * int(copies.sum()) + 64
-    while True:
-        table = empty_table(capacity)
-        entries, extensions = np.zeros(stub_count, np.int64), np.zeros(stub_count, EXTENSION)
-        found = enter_images(grid, clusters, table, singles, entries, extensions)
-        if found >= 0:
-            break
-        capacity *= 2
-    grouped = np.zeros(found, EXTENSION)
-    group_extensions(table, entries, extensions, grouped)
-    return Catalogue(table, grouped, singles, size)
+@inlined
+def extension_step(steps: Indices, entry: Record, extension: Record) -> int:
+    """From the anchor of an entry's stub to the flip of one of its extensions."""
+    return steps[entry.first_step + extension.site] + entry.shift
+
+
+def make_catalogue(grid: Grid, clusters: Clusters, copies: Indices, pool: ThreadPool) -> Catalogue:
+    size, stubs = len(copies), list_stubs(grid, clusters, pool)
+    extensions = np.empty(len(stubs.extension_sites), EXTENSION)
+    extensions["amplitude"] = stubs.extension_clusters + size * (stubs.extension_flips - 1)
+    tags = np.random.PCG64(0).random_raw(size * int(clusters.flips.max(initial=1)))
+    extensions["tag"] = tags[extensions["amplitude"]]
+    sites = np.flatnonzero(np.bincount(stubs.extension_sites))
+    extensions["site"] = np.searchsorted(sites, stubs.extension_sites)
+    steps = grid.images[:, grid.place[sites, 0]] + grid.rotated_strides @ grid.place[sites, 1:].T
+
+    images = int(copies.sum()) + stubs.image_count
+    table = aligned_zeros((64 + int(images / (_LOAD if images < _LARGE_IMAGES else _LARGE_LOAD)),), ENTRY)
+
+    def enter(shapes: Clusters, extension_start: Indices) -> None:
+        def enter_range(piece: tuple[int, int]) -> None:
+            keys = np.empty(len(grid.images), ENTRY)
+            enter_images(grid, shapes, extension_start, len(sites), *piece, keys, table)
+
+        pool.map(enter_range, pool.ranges(1, len(shapes.start) - 1, _IMAGES_PER_PIECE // len(grid.images)))
+
+    enter(clusters, np.zeros(0, np.int64))
+    enter(stubs.shapes, stubs.extension_start)
+    words = np.zeros(1 + images // _KEYS_PER_WORD, np.uint64)
+    fill_filter(table, words)
+    return Catalogue(table, words, extensions, steps.astype(np.int32).ravel(), _singles(grid, clusters), size)
+
+
+def _singles(grid: Grid, clusters: Clusters) -> Indices:
+    singles, first = np.zeros(len(grid.neighbours), np.int64), clusters.start[:-1]
+    alone = np.flatnonzero(np.diff(clusters.start) == 1)
+    for cluster in alone[clusters.flips[first[alone]] == 1]:
+        singles[grid.images[:, grid.place[clusters.sites[first[cluster]], 0]] % len(singles)] = cluster
+    return singles
 
 
 @kernel
 def enter_images(
-    grid: Grid, clusters: Clusters, table: Records, singles: Indices, entries: Indices, extensions: Records
-) -> int:
-    """Enter all images and stubs, and list the extensions. Returns their number, or -1 if the table fills."""
-    size = len(clusters.start) - 1
-    used = found = 0
-    for cluster in range(1, size):
-        begin, end = clusters.start[cluster], clusters.start[cluster + 1]
-        sites, flips = clusters.sites[begin:end], clusters.flips[begin:end]
-        for operation in range(len(grid.images)):
-            if used + len(sites) > _MAX_LOAD * len(table):
-                return -1
+    grid: Grid,
+    shapes: Clusters,
+    extension_start: Indices,
+    site_count: int,
+    begin: int,
+    end: int,
+    images: Records,
+    table: Records,
+) -> None:
+    """Of stubs or, if there is no `extension_start`, of clusters. Threads may enter other ranges meanwhile."""
+    for shape in range(begin, end):
+        first, last = shapes.start[shape], shapes.start[shape + 1]
+        sites, flips = shapes.sites[first:last], shapes.flips[first:last]
+        for operation in range(len(images)):
             total, anchor = image_sum(grid, operation, sites, flips)
-            key = key_of(total, grid.tags, anchor)
-            at = locate(table, key)
-            if table[at].cluster:
-                continue
-            used += claim(table, at, key)
-            table[at].cluster = cluster
-            second = NO_SITE
-            for original in sites:
-                site = image_of(grid, operation, original, sites[0])
-                if site != anchor:
-                    second = min(second, site)
-            for position in range(len(sites)):
-                site = image_of(grid, operation, sites[position], sites[0])
-                stub_anchor = second if site == anchor and flips[position] == 1 else anchor
-                if stub_anchor == NO_SITE:
-                    singles[grid.place[site, 0]] = cluster
-                    continue
-                key = key_of(with_flips(total, grid.tags, site, -1), grid.tags, stub_anchor)
-                at = locate(table, key)
-                used += claim(table, at, key)
-                table[at].extension_count += 1
-                entries[found] = at
-                extensions[found].step = site - stub_anchor
-                extensions[found].amplitude = amplitude_index(size, cluster, flips[position])
-                found += 1
-    return found
+            image, key = images[operation], key_of(total, grid.tags, anchor)
+            image.low, image.high = key
+            image.shift = (
+                image_of(grid, operation, grid.origin, sites[0]) - grid.images[operation, 0] - anchor
+            )
+            prefetch(table, home_of(table, key))
+        for operation in range(len(images)):
+            image = images[operation]
+            entry = table[claim(table, (image.low, np.uint64(image.high)))[0]]
+            if not len(extension_start):
+                entry.cluster = shape
+            elif not entry.extension_count:
+                entry.extension_start = extension_start[shape]
+                entry.extension_count = extension_start[shape + 1] - extension_start[shape]
+                entry.first_step, entry.shift = operation * site_count, image.shift
 
 
 @kernel
-def group_extensions(table: Records, entries: Indices, extensions: Records, grouped: Records) -> None:
-    end = 0
-    for at in range(len(table)):
-        end += table[at].extension_count
-        table[at].extension_start = end
-    for found in range(len(grouped)):
-        entry = table[entries[found]]
-        entry.extension_start -= 1
-        grouped[entry.extension_start] = extensions[found]
+def fill_filter(table: Records, words: Indices) -> None:
+    for entry in table:
+        key = entry.low, np.uint64(entry.high)
+        words[home_of(words, key)] |= filter_bits(key) * np.uint64(entry.low != 0)
 
 
 @kernel

@@ -8,7 +8,9 @@ from ccmengine.arrays import Indices
 from ccmengine.clusters.grid import Grid, image_of
 from ccmengine.clusters.keys import NO_SITE, Key, empty_sum, key_of, with_flips
 from ccmengine.clusters.locales import BudgetExceededError
-from ccmengine.kernels import inlined, kernel, subroutine
+from ccmengine.kernels import ThreadPool, inlined, kernel, subroutine
+
+_SUPPORTS_PER_PIECE = 4096
 
 
 class Rules(NamedTuple):
@@ -47,21 +49,28 @@ def image_sum(grid: Grid, operation: int, sites: Indices, flips: Indices) -> tup
     return total, anchor
 
 
-def enumerate_clusters(grid: Grid, rules: Rules, supports: Indices, limit: float) -> tuple[Clusters, Indices]:
+def enumerate_clusters(
+    grid: Grid, rules: Rules, supports: Indices, limit: float, pool: ThreadPool
+) -> tuple[Clusters, Indices]:
     """The clusters, and how many copies of each there are per cell."""
-    width = supports.shape[1] - 1
-    # A row holds the support, the number of copies, and the flips.
-    fillings = np.zeros((len(supports) + 1024, 2 + width), np.int32)
-    flips = np.zeros(width, np.int32)
-    done, count = 0, 1
-    while True:
-        done, count = fill_supports(grid, rules, supports, done, fillings, count, flips)
-        if count > limit or (done < len(supports) and len(fillings) > limit):
-            raise BudgetExceededError
-        if done == len(supports):
-            break
-        fillings = np.concatenate([fillings, np.zeros_like(fillings)])
-    fillings = fillings[np.argsort(fillings[:count, 2:].sum(axis=1), kind="stable")]
+    width, counts = supports.shape[1] - 1, [1]
+
+    def fill(piece: tuple[int, int]) -> Indices:
+        """A row holds the support, the number of copies, and the flips."""
+        (done, stop), count, flips = piece, 0, np.zeros(width, np.int32)
+        rows = np.zeros((stop - done + 1024, 2 + width), np.int32)
+        while True:
+            done, count = fill_supports(grid, rules, supports[:stop], done, rows, count, flips)
+            if sum(counts) + count > limit or (done < stop and len(rows) > limit):
+                raise BudgetExceededError
+            if done == stop:
+                counts.append(count)
+                return rows[:count].copy()
+            rows = np.concatenate([rows, np.zeros_like(rows)])
+
+    empty = np.zeros((1, 2 + width), np.int32)
+    fillings = np.concatenate([empty, *pool.map(fill, pool.ranges(0, len(supports), _SUPPORTS_PER_PIECE))])
+    fillings = fillings[np.argsort(fillings[:, 2:].sum(axis=1), kind="stable")]
     occupied = fillings[:, 2:] > 0
     start = np.concatenate([[0], np.cumsum(occupied.sum(axis=1))])
     clusters = Clusters(start, supports[fillings[:, 0], 1:][occupied], fillings[:, 2:][occupied])

@@ -13,6 +13,7 @@ from ccmengine.clusters.catalogue import Catalogue, find_clusters, make_catalogu
 from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
 from ccmengine.clusters.grid import Grid, make_grid, operation_tables
 from ccmengine.clusters.locales import enumerate_supports
+from ccmengine.kernels import ThreadPool
 from ccmengine.problem import Problem, Site, SymmetryOperation
 from ccmengine.settings import Truncation
 
@@ -55,7 +56,13 @@ class Family:
 
     @cached_property
     def catalogue(self) -> Catalogue:
-        return make_catalogue(self.grid, self.clusters, self.copies)
+        return self.prepare_catalogue(ThreadPool(1))
+
+    def prepare_catalogue(self, pool: ThreadPool) -> Catalogue:
+        """Make it on these threads, unless it is there."""
+        if "catalogue" not in vars(self):
+            vars(self)["catalogue"] = make_catalogue(self.grid, self.clusters, self.copies, pool)
+        return self.catalogue
 
     def forget_catalogue(self) -> None:
         """Free it once everything is built. It is made again if asked for."""
@@ -100,6 +107,7 @@ def make_family(
     *,
     excited: bool = False,
     limit: float = inf,
+    pool: ThreadPool | None = None,
 ) -> Family:
     """`bonds` are the pairs that operators will act on. `excited` adds the clusters of charge 1."""
     grid = make_grid(problem, truncation.order, bonds)
@@ -110,8 +118,9 @@ def make_family(
         max_charge=int(excited),
         max_flips=flip_limit(problem, truncation),
     )
-    supports = enumerate_supports(grid, truncation.order, rules.max_flips, 8 * limit)
-    return Family(problem, truncation, grid, rules, *enumerate_clusters(grid, rules, supports, limit))
+    pool = pool or ThreadPool(1)
+    supports = enumerate_supports(grid, truncation.order, rules.max_flips, 8 * limit, pool)
+    return Family(problem, truncation, grid, rules, *enumerate_clusters(grid, rules, supports, limit, pool))
 
 
 def positions_in(family: Family, other: Family) -> Indices:

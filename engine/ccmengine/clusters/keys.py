@@ -1,14 +1,14 @@
-"""128-bit keys of clusters, the same for every translation, and hash tables over them.
+"""96-bit keys of clusters, the same for every translation, and hash tables over them.
 
 In each of two 64-bit lanes, a site's tag is g(basis) X^x Y^y Z^z with fixed random odd numbers. A cluster's
 sum is the total of its flips' tags, so adding a flip is one addition. Its key is the sum divided by the
-X^x Y^y Z^z of its lowest site, the anchor.
+X^x Y^y Z^z of its lowest site, the anchor, without the lower half of the second lane, whose bits are the weakest.
 """
 
 import numpy as np
 
 from ccmengine.arrays import Indices, Records
-from ccmengine.kernels import inlined
+from ccmengine.kernels import inlined, take_if_zero
 
 Key = tuple[np.uint64, np.uint64]
 NO_SITE = 2**40  # the anchor of the empty cluster: above every site
@@ -16,18 +16,12 @@ NO_SITE = 2**40  # the anchor of the empty cluster: above every site
 ENTRY = np.dtype(
     [
         ("low", np.uint64),
-        ("high", np.uint64),
+        ("high", np.uint32),
         ("cluster", np.int32),  # the fundamental cluster that this is an image of; 0 if none
-        ("extension_count", np.int32),
-        ("extension_start", np.int64),
+        *((name, np.uint32) for name in ("extension_start", "extension_count", "first_step")),
+        ("shift", np.int32),  # see extension_step
     ]
 )
-
-
-def empty_table(capacity: int) -> Records:
-    """Aligned so that no entry straddles two cache lines."""
-    memory = np.zeros((capacity + 2) * ENTRY.itemsize, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][: capacity * ENTRY.itemsize].view(ENTRY)
 
 
 @inlined
@@ -50,7 +44,7 @@ def difference(total: Key, part: Key) -> Key:
 @inlined
 def key_of(total: Key, tags: Indices, anchor: int) -> Key:
     at = np.uint64(anchor)
-    return total[0] * tags[at, 2], total[1] * tags[at, 3]
+    return total[0] * tags[at, 2], (total[1] * tags[at, 3]) >> np.uint64(32)
 
 
 @inlined
@@ -72,12 +66,31 @@ def locate(table: Records, key: Key) -> np.uint64:
 
 @inlined
 def is_vacant(table: Records, at: np.uint64) -> bool:
-    return (table[at].low | table[at].high) == 0
+    return table[at].low == 0
 
 
 @inlined
-def claim(table: Records, at: np.uint64, key: Key) -> bool:
-    """Store a key where `locate` put it. True if it is new."""
-    new = is_vacant(table, at)
-    table[at].low, table[at].high = key
-    return new
+def claim(table: Records, key: Key) -> tuple[np.uint64, bool]:
+    """Enter a key, while other threads may enter other keys. Returns its position, and whether it is new."""
+    while True:
+        at = locate(table, key)
+        if take_if_zero(table, at, key[0]) if is_vacant(table, at) else False:
+            table[at].high = key[1]
+            return at, True
+        if table[at].low == key[0] and table[at].high == key[1]:
+            return at, False
+
+
+@inlined
+def filter_bits(key: Key) -> np.uint64:
+    """The bits that a key sets in word home_of(words, key) of a Bloom filter."""
+    one, low_six = np.uint64(1), np.uint64(63)
+    first, second, third = key[1] & low_six, (key[1] >> np.uint64(6)) & low_six, key[1] >> np.uint64(26)
+    return (one << first) | (one << second) | (one << third)
+
+
+@inlined
+def may_hold(words: Indices, key: Key) -> bool:
+    """False for nearly every key that is not in the filter's table. The filter is small enough for the cache."""
+    bits = filter_bits(key)
+    return words[home_of(words, key)] & bits == bits

@@ -44,7 +44,7 @@ class Series:
         levels = (np.flatnonzero(np.diff(family.flip_counts, append=-1)) + 1).tolist()
         start = np.concatenate([[0], np.cumsum(count_splits(family))]).astype(np.uint64)
         self.splits = Splits(start, np.empty(start[-1], PRODUCT), np.zeros(family.size, np.uint32))
-        table = family.catalogue.table
+        table = family.prepare_catalogue(pool).table
 
         def fill(piece: Range) -> None:
             rows = np.zeros((family.truncation.order, COLUMNS), np.int64)

@@ -88,7 +88,7 @@ class Sizer:
         table_bytes, tape, pass_cost, gap_pass_cost = 0.0, np.zeros(3), 0.0, 0.0
         for sector, family in zip(self.plan.sectors, families, strict=True):
             splits, catalogue = int(count_splits(family).sum()), family.catalogue
-            table_bytes += catalogue.table.nbytes + catalogue.extensions.nbytes + splits * PRODUCT.itemsize
+            table_bytes += catalogue.nbytes + splits * PRODUCT.itemsize
             for name, parts in sector.operators.items():
                 tape += (own := _sample_tape(family, parts))
                 pass_cost += own[-1] + splits if name == HAMILTONIAN else 0

@@ -2,7 +2,7 @@
 
 from ccmengine.kernels.cache import cache_directory
 from ccmengine.kernels.compiling import announcing_compiles, inlined, kernel, subroutine
-from ccmengine.kernels.intrinsics import prefetch
+from ccmengine.kernels.intrinsics import prefetch, take_if_zero
 from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, put, zero
 from ccmengine.kernels.threads import ThreadPool, most_pieces
 
@@ -20,5 +20,6 @@ __all__ = [
     "prefetch",
     "put",
     "subroutine",
+    "take_if_zero",
     "zero",
 ]

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_INT32 = ir.IntType(32)
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def element_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -29,3 +29,16 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), generate
+
+
+@intrinsic
+def take_if_zero(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
+    """Write a word over the first 8 bytes of array[index] if they are zero. Of racing threads, one gets True."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(
+            element_address(context, builder, signature, arguments), _INT64.as_pointer()
+        )
+        return builder.extract_value(builder.cmpxchg(address, _INT64(0), arguments[2], "monotonic"), 1)
+
+    return types.boolean(array, index, types.uint64), generate

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -28,6 +28,11 @@ class ThreadPool:
         one_each = min(self.size, terms // _TERMS_PER_PIECE)
         affordable = terms // (_TERMS_PER_PIECE + 30 * overhead)
         return int(min(max(1, one_each, affordable), most_pieces(self.size)))
+
+    def ranges(self, begin: int, end: int, length: int) -> list[tuple[int, int]]:
+        """At least one range, each of about this length."""
+        count = max(1, (end - begin) // max(length, 1))
+        return list(pairwise(begin + (end - begin) * piece // count for piece in range(count + 1)))
 
     def run(self, threads: int, share: Callable[[int], Result]) -> list[Result]:
         """share(0), ..., share(threads - 1), at once. The caller's own thread takes the first."""

@@ -39,7 +39,7 @@ def block_count(family: Family, tables: Tables, split_count: int) -> int:
     if tables.is_diagonal:
         return 1
     terms = 4 * len(tables.moves.ends) / len(family.problem.two_s) * (split_count + 10 * family.size)
-    return int(np.clip(max(terms / 1e6, min(terms / 5e4, 256)), 1, family.size))
+    return int(np.clip(max(terms / 4e6, min(terms / 2e5, 96)), 1, family.size))
 
 
 def cores_of(number: int, count: int, size: int) -> Indices:
@@ -85,8 +85,8 @@ class Blocks:
                 for segment in builder.build(
                     cores_of(number, count, 1 if tables.is_diagonal else family.size)
                 ):
-                    lists = segment.operands, segment.rests, segment.rows
-                    longest.append(max(*map(len, lists), int(segment.units["slots"][1:].max())))
+                    counts = (int(segment.units[name][1:].max()) for name in ("slots", "operands"))
+                    longest.append(max(len(segment.rests), len(segment.rows), *counts))
                     self._blocks[number].append(kept := store.keep(segment))
                     size += TapeSize(
                         count_terms(segment),

@@ -9,13 +9,17 @@ from ccmengine.clusters import Key, home_of
 from ccmengine.kernels import inlined, prefetch
 from ccmengine.tape.format import Draft
 
+# A site's role. A plain one has neither flips nor room. On a saturated one the core has all 2s flips, so no term
+# can lower one more.
+PLAIN, SPECIAL, SATURATED, ROLES = range(4)
 # What is known of a grid site while one core is worked on. All zero between cores, but for the stamp.
 SITE_STATE = np.dtype(
     [
-        ("stamp", np.int64),  # of the last split that could be extended here
+        ("stamp", np.int64),  # of the last split that could be extended here, plus the role
+        ("tag", np.uint64),  # of that extension
         ("amplitude", np.uint32),  # of that extension
         ("flips", np.int16),  # of the core
-        ("saturated", np.int16),  # the core has all 2s flips here, so no term can lower one more
+        ("role", np.int16),
         ("room", np.int32),  # for more flips; 0 if no retained cluster holds the core and a flip here
         ("added", np.int32),  # flips of the spectator, during the walk
         ("slot", np.int32),  # of the first added flip
@@ -32,15 +36,17 @@ LOOKUP = np.dtype(
     [
         ("low", np.uint64),
         ("high", np.uint64),
-        *((name, np.int64) for name in ("place", "begin", "end", "is_half")),
+        *((name, np.int64) for name in ("place", "entry", "is_half")),
     ]
 )
+# The operand for the amplitudes whose tags add up to `tag`. It holds for one draft.
+KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32), ("draft", np.uint32)])
 # How much of each array is in use. Once `full` is set the unit is abandoned, and built again with more space.
 COUNTS = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("units", "nodes", "products", "couplings", "steps"),
+            *("units", "nodes", "products", "couplings", "steps", "summands", "sums", "draft"),
             *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "stamp", "full"),
         )
     ]
@@ -58,6 +64,7 @@ class Buffers(NamedTuple):
     memo: Indices
     partners: Records
     batch: Records
+    sums: Records
 
 
 @inlined

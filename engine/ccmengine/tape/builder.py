@@ -17,26 +17,49 @@ from ccmengine.clusters import (
     is_vacant,
     key_of,
     locate,
+    may_hold,
     restart,
     unpack,
     with_flips,
 )
 from ccmengine.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel, subroutine
-from ccmengine.tape.buffers import COUNTS, LINK, LOOKUP, PARTNER, SITE_STATE, UNSORTED, Buffers
+from ccmengine.tape.buffers import (
+    COUNTS,
+    KNOWN_SUM,
+    LINK,
+    LOOKUP,
+    PARTNER,
+    PLAIN,
+    SATURATED,
+    SITE_STATE,
+    SPECIAL,
+    UNSORTED,
+    Buffers,
+)
 from ccmengine.tape.couplings import add_coupling, couple
-from ccmengine.tape.format import DRAFT_TYPES, FIRST_SLOT, SLOT_LIMIT, Draft, Segment
+from ccmengine.tape.format import (
+    CONTINUED,
+    DRAFT_TYPES,
+    FIRST_SLOT,
+    SLOT_LIMIT,
+    SUMMAND_LIMIT,
+    Draft,
+    Segment,
+)
 from ccmengine.tape.general_links import ZERO, link_others, relative_moment
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.packing import Packer
 from ccmengine.tape.pair_links import link_pairs
 from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
+from ccmengine.tape.sums import SUM_TABLE
 
 _DRAFT_TERMS = 1_200_000  # bounds each thread's buffers
+_DRAFT_SUMS = 40_000  # with the amplitudes beside them, about as many as a narrow segment can number
 
 
 def operand_count(family: Family) -> int:
-    """Operands that come before the nodes: every multiple of every amplitude."""
+    """Operands that come before the sums: every multiple of every amplitude."""
     return family.most_flips * family.size
 
 
@@ -50,6 +73,8 @@ class Builder:
 
     def __init__(self, family: Family, moves: Moves) -> None:
         self._family, self._moves = family, moves
+        if operand_count(family) > CONTINUED:
+            raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
         self._capacity, self._packer = 2**16, Packer(operand_count(family), row_count(family, moves))
         reach, flips = family.grid.reach.shape[1], int(family.flip_counts[-1])
         self._walk = Walk(
@@ -73,8 +98,9 @@ class Builder:
         units = np.zeros(len(cores) + 1, DRAFT_TYPES[0])
         while True:
             draft, used = Draft(units, *self._arrays), self._buffers.counts[0]
-            for name in (*Draft._fields, "full"):
+            for name in (*Draft._fields, "sums", "full"):
                 used[name] = 0
+            used["draft"] += 1
             build_units(
                 *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
                 *(self._moves, cores, self._buffers, self._walk, draft),
@@ -93,17 +119,21 @@ class Builder:
         family, capacity = self._family, self._capacity
         site_count = len(family.grid.place)
         self._arrays: list[Records] = [np.empty(capacity, dtype) for dtype in DRAFT_TYPES[1:]]
+        self._arrays.append(np.empty(SUMMAND_LIMIT, np.uint32))
         self._buffers = Buffers(
             counts=np.zeros(1, COUNTS),
             sites=np.zeros(site_count, SITE_STATE),
             core=np.zeros((family.truncation.order, COLUMNS), np.int64),
             near=np.zeros(family.grid.reach.shape[1], np.int64),
             links=np.empty(capacity, LINK),
-            buckets=np.zeros((site_count + (family.most_flips + 1) ** 2) * len(self._moves.moves), np.int32),
+            buckets=np.zeros(
+                (site_count + 2 * (family.most_flips + 1) ** 2) * len(self._moves.moves), np.int32
+            ),
             unsorted=np.empty(capacity, UNSORTED),
             memo=np.empty((capacity, 2), np.int64),
             partners=np.empty(capacity, PARTNER),
             batch=np.zeros(32, LOOKUP),
+            sums=np.zeros(SUM_TABLE, KNOWN_SUM),
         )
 
 
@@ -127,11 +157,11 @@ def build_units(
         core = buffers.core[: end - begin]
         unpack(clusters.sites[begin:end], clusters.flips[begin:end], grid.place, rules.charges, core)
         used.links, used.partners, used.slots, used.depth = 0, 1, FIRST_SLOT, 1
-        used.node_offset = most_flips * catalogue.size - used.nodes
+        used.node_offset = most_flips * catalogue.size + SUMMAND_LIMIT - used.nodes
         if index == 0:
             _build_empty_core(grid, catalogue, moves, core, buffers, walk, draft)
         else:
-            _mark_core(grid, rules, catalogue.table, core, most_flips, buffers)
+            _mark_core(grid, rules, catalogue, core, most_flips, buffers)
             link_pairs(grid, rules, catalogue, moves, core, buffers, draft)
             draft.units[unit + 1].pair_nodes = used.links
             link_others(grid, rules.two_s, catalogue, moves, core, buffers, draft)
@@ -147,7 +177,7 @@ def build_units(
         closing.node, closing.coupling = used.nodes, used.couplings
         closing.step, closing.slots, closing.depth = used.steps, used.slots, used.depth
         used.units += 1
-        if used.products + used.couplings + used.steps > _DRAFT_TERMS:
+        if used.products + used.couplings + used.steps > _DRAFT_TERMS or used.sums > _DRAFT_SUMS:
             return
 
 
@@ -171,15 +201,15 @@ def _build_empty_core(
 
 @subroutine
 def _mark_core(
-    grid: Grid, rules: Rules, table: Records, core: Indices, most_flips: int, buffers: Buffers
+    grid: Grid, rules: Rules, catalogue: Catalogue, core: Indices, most_flips: int, buffers: Buffers
 ) -> None:
     """Note the core's flips on the grid, and find the sites with room for more."""
     _, total, _ = restart(core, grid.tags)
-    flips_left, near = rules.max_flips, 0
+    table, flips_left, near = catalogue.table, rules.max_flips, 0
     for position in range(len(core)):
         state = buffers.sites[core[position, SITE]]
         state.flips = core[position, FLIPS]
-        state.saturated = state.flips == rules.two_s[grid.place[core[position, SITE], 0]]
+        state.role = SATURATED if state.flips == rules.two_s[grid.place[core[position, SITE], 0]] else SPECIAL
         flips_left -= state.flips
     anchor = core[0, SITE]
     home = grid.place[anchor, 0]
@@ -187,8 +217,8 @@ def _mark_core(
         site = anchor + step
         room = min(min(rules.two_s[grid.place[site, 0]], most_flips) - buffers.sites[site].flips, flips_left)
         key = key_of(with_flips(total, grid.tags, site, 1), grid.tags, min(anchor, site))
-        if room and not is_vacant(table, locate(table, key)):
-            buffers.sites[site].room, buffers.near[near] = room, site
+        if may_hold(catalogue.words, key) and room and not is_vacant(table, locate(table, key)):
+            buffers.sites[site].room, buffers.sites[site].role, buffers.near[near] = room, SPECIAL, site
             near += 1
     buffers.counts[0].near, buffers.counts[0].flips_left = near, flips_left
 
@@ -197,7 +227,8 @@ def _mark_core(
 def _clear_core(core: Indices, buffers: Buffers) -> None:
     for position in range(len(core)):
         state = buffers.sites[core[position, SITE]]
-        state.flips = state.saturated = 0
+        state.flips, state.role = 0, PLAIN
     for site in buffers.near[: buffers.counts[0].near]:
         state = buffers.sites[site]
         state.room = state.slot = state.partner = 0
+        state.role = PLAIN

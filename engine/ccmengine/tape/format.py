@@ -13,6 +13,10 @@ The core C is linked to the term, and B looks on. One unit of the tape holds eve
 3. steps: a walk over the tree of all B. A step adds a few slots to its parent's value and sends the
    sum times c_B to row C + B.
 
+Far from the core, the bonds of a site k all have the same factor, so the products t_(A+k) t_(C-A+l) of its
+neighbours l are one product of t_(A+k) with a sum of amplitudes. Units near each other need much the same sums.
+Each is therefore an operand like an amplitude, which is added up once for a whole segment of units.
+
 A unit reads only t and c, so units share nothing, and any set of them is a block.
 """
 
@@ -23,8 +27,11 @@ import numpy as np
 from ccmengine.arrays import Indices, Records
 
 # Where each unit begins in the other arrays. The next record closes it, and gives its number of slots, the depth
-# of its stack, and its number of pair nodes, which come first and are no other node's operands.
-UNIT = np.dtype([(name, np.uint32) for name in ("node", "coupling", "step", "slots", "depth", "pair_nodes")])
+# of its stack, its number of pair nodes, which come first and are no other node's operands, and in a segment
+# the number of operands so far.
+UNIT = np.dtype(
+    [(name, np.uint32) for name in ("node", "coupling", "step", "slots", "depth", "pair_nodes", "operands")]
+)
 # value = scale * sum of products[begin:end]
 NODE = np.dtype([("begin", np.uint32), ("end", np.uint32), ("scale", np.float64)])
 # slot += coefficient * weight of the part * operand
@@ -52,11 +59,16 @@ ZERO_SLOT = 1024
 FIRST_SLOT = ZERO_SLOT + 4
 SLOT_LIMIT = 2**16
 
+# In a list of amplitudes, this bit of an entry says that the next belongs to the same sum.
+CONTINUED = 2**31
+SUMMAND_LIMIT = 2**19  # in one draft
+
 
 class Draft(NamedTuple):
     """A block as it is built, with operands, rows and rests numbered as in the whole family.
 
-    The operands are the multiples of the amplitudes (see amplitude_index), then the nodes.
+    The operands are the multiples of the amplitudes (see amplitude_index), then SUMMAND_LIMIT numbers that each
+    stand for the sum that begins there in `summands`, then the nodes.
     """
 
     units: Records
@@ -64,12 +76,14 @@ class Draft(NamedTuple):
     products: Records
     couplings: Records
     steps: Records
+    summands: Indices
 
 
 class Segment(NamedTuple):
     """Some units of a block as they are kept. The last three arrays turn their own numbers into the family's.
 
     Most segments need only the NARROW types. The first operands are a unit's nodes, and the stack comes last.
+    An operand is a sum of entries of `operands`; see CONTINUED.
     """
 
     units: Records

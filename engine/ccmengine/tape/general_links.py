@@ -46,17 +46,21 @@ def link_others(
     """Add every move other than a pair move, wherever its W is not zero, to the unit's links."""
     used, home = buffers.counts[0], grid.place[core[0, SITE], 0]
     for step in grid.reach[home, : grid.reach_count[home]]:
-        site = core[0, SITE] + step
-        basis, first = grid.place[site, 0], buffers.sites[site]
-        for end in moves.ends[moves.ends_of[basis, 1] : moves.ends_of[basis, 2]]:
-            move, other = moves.moves[end.move], site + end.step
-            if end.is_second or not 0 <= other < len(buffers.sites):
+        near = core[0, SITE] + step
+        # Other moves than far ones touch a site with flips or room. They are taken up at their first such end.
+        if not (moves.lowers_far or buffers.sites[near].flips or buffers.sites[near].room):
+            continue
+        for end in moves.ends[moves.ends_of[grid.place[near, 0], 1] : moves.ends_of[grid.place[near, 0], 2]]:
+            site, other = (near + end.step, near) if end.is_second else (near, near + end.step)
+            if not 0 <= near + end.step < len(buffers.sites):
                 continue
-            second = buffers.sites[other]
+            move, first, second = moves.moves[end.move], buffers.sites[site], buffers.sites[other]
+            if end.is_second and (moves.lowers_far or first.flips or first.room):
+                continue
             raised, lowered = move.up0 + move.up1, move.down0 + move.down1
             if first.flips < move.up0 or second.flips < move.up1 or not raised + lowered:
                 continue
-            if first.flips + move.down0 > two_s[basis]:
+            if first.flips + move.down0 > two_s[grid.place[site, 0]]:
                 continue
             if second.flips + move.down1 > two_s[grid.place[other, 0]]:
                 continue

@@ -8,6 +8,8 @@ one move, and differ only in their factor f(n).
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +22,9 @@ from ccmengine.problem import Factor, Operator, Problem, Site, SymmetryOperation
 # A move on one site has step 0, and does nothing at its second end.
 MOVE = np.dtype([(name, np.int32) for name in ("step", "up0", "up1", "down0", "down1", "begin", "end")])
 TERM = np.dtype([("coefficient", np.float64), ("part", np.int32), ("column", np.int32)])
-# One end of a move, as seen from the site at that end.
-END = np.dtype([("step", np.int32), ("move", np.int32), ("is_second", np.int32)])
+# One end of a move, as seen from the site at that end. Ends of one `kind` have the same terms, on whichever bond.
+# Those of a site's pair moves lie together, up to `kind_stop`.
+END = np.dtype([(name, np.int32) for name in ("step", "move", "is_second", "kind", "kind_stop")])
 # Terms of one part that lower equivalent flips and raise none. They alone act on the model state.
 COLUMN = np.dtype([("part", np.int32), ("move", np.int32), ("basis", np.int32)])
 
@@ -35,6 +38,7 @@ class Moves(NamedTuple):
         Indices  # [basis, 3] ends[a:b] belong to moves that lower one flip at each end, ends[b:c] to others
     )
     columns: Records
+    lowers_far: bool  # some move other than a pair move lowers several flips and raises none
 
 
 @dataclass(frozen=True)
@@ -69,14 +73,16 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
     terms: list[tuple[float, int, int]] = []
     columns: list[tuple[int, int, int]] = []
     column_of: dict[tuple[int, object], int] = {}
+    kinds: dict[object, int] = {}
     ends: list[tuple[list, list]] = [([], []) for _ in problem.two_s]
     for move, ((basis, step, *shifts), members) in enumerate(by_move.items()):
         ups, downs = [max(shift, 0) for shift in shifts], [max(-shift, 0) for shift in shifts]
         moves.append((step, *ups, *downs, len(terms), len(terms) + len(members)))
-        kind = 0 if downs == [1, 1] else 1
-        ends[basis][kind].append((step, move, 0))
-        if step:
-            ends[members[0][3].site.basis][kind].append((-step, move, 1))
+        for is_second in range(2 if step else 1):
+            seen = [(part, value, *(pair[::-1] if is_second else pair)) for part, value, *pair in members]
+            kind = kinds.setdefault(_kind_label(problem, seen), len(kinds))
+            end = -step if is_second else step, move, is_second, kind
+            ends[members[0][3].site.basis if is_second else basis][downs != [1, 1]].append(end)
         for part, coefficient, *pair in members:
             values = [factor_values(problem.two_s[factor.site.basis], factor, most_flips) for factor in pair]
             column = -1
@@ -89,14 +95,22 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
             terms.append((coefficient, part, column))
             factors.append(values)
 
-    bounds = np.cumsum([0, *(len(kind) for kinds in ends for kind in kinds)])
+    bounds = np.cumsum([0, *(len(group) for groups in ends for group in groups)])
+    listed: list[tuple[int, ...]] = []
+    for group in (group for groups in ends for group in groups):
+        for _, alike in groupby(sorted(group, key=itemgetter(3)), itemgetter(3)):
+            same = list(alike)
+            listed += [(*end, len(listed) + len(same)) for end in same]
     tables = Moves(
         moves=np.array(moves, MOVE),
         terms=np.array(terms, TERM),
         factors=np.array(factors).reshape(len(terms), 2, most_flips + 1),
-        ends=np.array([end for kinds in ends for kind in kinds for end in kind], END),
+        ends=np.array(listed, END),
         ends_of=np.array([bounds[2 * basis : 2 * basis + 3] for basis in range(len(ends))]),
         columns=np.array(columns, COLUMN),
+        lowers_far=any(
+            max(shifts) <= 0 and sum(shifts) < -1 and shifts != [-1, -1] for _, _, *shifts in by_move
+        ),
     )
     return Tables(tables, np.array(vacuum))
 
@@ -105,6 +119,15 @@ def _two_ends(factors: Sequence[Factor]) -> tuple[Factor, Factor]:
     identity = Factor(factors[0].site if factors else Site(0, (0, 0, 0)), 0, 0)
     first, second, *_ = *factors, identity, identity
     return first, second
+
+
+def _kind_label(problem: Problem, terms: Sequence[tuple]) -> object:
+    """The same for equal terms on other bonds, though rotating H leaves them different in their last digits."""
+    labels = [
+        (part, f"{coefficient:.13e}", [(problem.two_s[site.basis], *rest) for site, *rest in factors])
+        for part, coefficient, *factors in terms
+    ]
+    return str(sorted(labels))
 
 
 def factor_values(two_s: int, factor: Factor, most_flips: int) -> Vector:

@@ -6,17 +6,17 @@ import numpy as np
 
 from ccmengine.arrays import Indices
 from ccmengine.kernels import inlined, kernel
-from ccmengine.tape.format import NARROW, WIDE, ZERO_SLOT, Draft, Segment
+from ccmengine.tape.format import CONTINUED, NARROW, SUMMAND_LIMIT, WIDE, ZERO_SLOT, Draft, Segment
 
 _UNITS, _NODES, _PRODUCTS, _COUPLINGS, _STEPS, _OPERANDS, _RESTS, _ROWS = range(8)
 
 
 class Packer:
-    """Belongs to one thread. In a draft, the operands from `first_node` on are nodes."""
+    """Belongs to one thread. In a draft, the operands from `first_sum` on are sums, and then nodes."""
 
-    def __init__(self, first_node: int, row_count: int) -> None:
-        self._first_node = first_node
-        self._numbers = np.zeros((3, max(first_node, row_count)), np.uint32)
+    def __init__(self, first_sum: int, row_count: int) -> None:
+        self._first_sum = first_sum
+        self._numbers = np.zeros((3, max(first_sum + SUMMAND_LIMIT, row_count)), np.uint32)
         self._buffers = [np.empty(0, np.uint8) for _ in Segment._fields]
 
     def pack(self, draft: Draft) -> Iterator[Segment]:
@@ -29,8 +29,11 @@ class Packer:
                 counts = np.zeros(len(Segment._fields), np.int64)
                 counts[_OPERANDS] = node_counts[waiting].max()
                 lists = [self._numbers.shape[1] + counts[_OPERANDS]] * 3
-                segment = self._blank(types, [*map(len, draft), *lists])
-                pack_units(draft, waiting, self._first_node, limit, self._numbers, counts, segment)
+                segment, listed = (
+                    self._blank(types, [*map(len, draft[:-1]), *lists]),
+                    np.empty(lists[0], np.uint32),
+                )
+                pack_units(draft, waiting, self._first_sum, limit, self._numbers, listed, counts, segment)
                 if packed := counts[_UNITS] - 1:
                     yield Segment(*(array[:count] for array, count in zip(segment, counts, strict=True)))
                 else:  # this unit alone reads more than a narrow segment can number
@@ -72,17 +75,19 @@ def _slot(slot: int, stack: int) -> int:
 def pack_units(
     draft: Draft,
     units: Indices,
-    first_node: int,
+    first_sum: int,
     limit: int,
     numbers: Indices,
+    listed: Indices,
     counts: Indices,
     segment: Segment,
 ) -> None:
     """Pack units for as long as each list stays within `limit`. Leaves the arrays' lengths in `counts`."""
     node_room = operands = counts[_OPERANDS]
     nodes = products = couplings = steps = rests = rows = 0
+    first_node = first_sum + SUMMAND_LIMIT
     for index in range(node_room):
-        segment.operands[index] = 0
+        listed[index] = 0
     opening = segment.units[0]
     opening.node = opening.coupling = opening.step = 0
     counts[_UNITS] = 1
@@ -94,21 +99,15 @@ def pack_units(
             packed = segment.nodes[nodes]
             packed.begin, packed.scale = products, node.scale
             for product in draft.products[node.begin : node.end]:
-                left, operands = _operand(
-                    product.left, first_node, operand_numbers, segment.operands, operands
-                )
-                right, operands = _operand(
-                    product.right, first_node, operand_numbers, segment.operands, operands
-                )
+                left, operands = _operand(product.left, first_node, operand_numbers, listed, operands)
+                right, operands = _operand(product.right, first_node, operand_numbers, listed, operands)
                 target = segment.products[np.uint64(products)]
                 target.left, target.right = left, right
                 products += 1
             packed.end = products
             nodes += 1
         for coupling in draft.couplings[begin.coupling : end.coupling]:
-            operand, operands = _operand(
-                coupling.operand, first_node, operand_numbers, segment.operands, operands
-            )
+            operand, operands = _operand(coupling.operand, first_node, operand_numbers, listed, operands)
             copy = segment.couplings[couplings]
             copy.slot, copy.operand = _slot(coupling.slot, stack), operand
             copy.part, copy.coefficient = coupling.part, coupling.coefficient
@@ -126,6 +125,7 @@ def pack_units(
         closing = segment.units[counts[_UNITS]]
         closing.node, closing.coupling, closing.step = nodes, couplings, steps
         closing.slots, closing.depth, closing.pair_nodes = stack + end.depth, end.depth, end.pair_nodes
+        closing.operands = operands
         counts[_UNITS] += 1
         counts[_NODES], counts[_PRODUCTS], counts[_COUPLINGS], counts[_STEPS] = (
             nodes,
@@ -134,9 +134,24 @@ def pack_units(
             steps,
         )
         counts[_OPERANDS], counts[_RESTS], counts[_ROWS] = operands, rests, rows
-    _forget(operand_numbers, segment.operands[node_room:operands])
+    counts[_OPERANDS] = _spell_out(listed[: counts[_OPERANDS]], first_sum, draft.summands, segment.operands)
+    _forget(operand_numbers, listed[node_room:operands])
     _forget(rest_numbers, segment.rests[:rests])
     _forget(row_numbers, segment.rows[:rows])
+
+
+@inlined
+def _spell_out(operands: Indices, first_sum: int, summands: Indices, amplitudes: Indices) -> int:
+    """List the amplitudes of each operand in turn. Returns their number."""
+    count = 0
+    for operand in operands:
+        at = operand - first_sum
+        while at >= 0 and summands[at] >= CONTINUED:
+            amplitudes[count] = summands[at]
+            at, count = at + 1, count + 1
+        amplitudes[count] = summands[at] if at >= 0 else operand
+        count += 1
+    return count
 
 
 @inlined

@@ -16,6 +16,7 @@ from ccmengine.clusters import (
     anchor_of_rest,
     difference,
     empty_sum,
+    extension_step,
     is_allowed,
     key_of,
     locate,
@@ -23,9 +24,10 @@ from ccmengine.clusters import (
     with_flips,
 )
 from ccmengine.kernels import inlined, prefetch, subroutine
-from ccmengine.tape.buffers import Buffers, add_node, request
+from ccmengine.tape.buffers import PLAIN, ROLES, SATURATED, SPECIAL, Buffers, add_node, request
 from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves
+from ccmengine.tape.sums import NO_SUM, sum_operand
 
 
 @subroutine
@@ -40,7 +42,7 @@ def link_pairs(
 ) -> None:
     """Start the unit's list of links with the pair moves, and give each its node."""
     found = _list_unsplit(grid, rules, catalogue, moves, core, buffers)
-    found = _list_splits(grid, rules, catalogue, moves, core, buffers, found)
+    found = _list_splits(grid, rules, catalogue, moves, core, buffers, draft, found)
     used = buffers.counts[0]
     used.full |= used.products + found > len(draft.products)
     links = buffers.links[: used.links]
@@ -67,15 +69,14 @@ def _list_product(
     buffers: Buffers, moves: Moves, site: int, end: Record, left: int, right: int, found: int
 ) -> int:
     """File a product under the move that has `end` at `site`. Returns the new number of products."""
-    other = site + end.step
-    first, second = (other, site) if end.is_second else (site, other)
-    first_state, second_state = buffers.sites[np.uint64(first)], buffers.sites[np.uint64(second)]
-    # Where no spectator can come, the place no longer matters, and one node serves many places.
-    if first_state.room | second_state.room:
-        place = first
+    own, other = buffers.sites[np.uint64(site)], buffers.sites[np.uint64(site + end.step)]
+    first = site + end.step * end.is_second
+    # Where no spectator can come, only the kind of bond matters, and one node serves many places.
+    if own.room | other.room:
+        bucket = np.uint64(first * len(moves.moves) + end.move)
     else:
-        place = len(buffers.sites) + first_state.flips * moves.factors.shape[2] + second_state.flips
-    bucket = np.uint64(place * len(moves.moves) + end.move)
+        flips = own.flips * moves.factors.shape[2] + other.flips
+        bucket = np.uint64((len(buffers.sites) + 2 * flips) * len(moves.moves) + end.kind)
     used = buffers.counts[0]
     if found == len(buffers.unsorted) or used.links == len(buffers.links):
         used.full = True
@@ -121,7 +122,14 @@ def _list_unsplit(
 
 @subroutine
 def _list_splits(
-    grid: Grid, rules: Rules, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers, found: int
+    grid: Grid,
+    rules: Rules,
+    catalogue: Catalogue,
+    moves: Moves,
+    core: Indices,
+    buffers: Buffers,
+    draft: Draft,
+    found: int,
 ) -> int:
     """The terms of F_k F_l that share the core out. Splits go in batches, so that their look-ups overlap."""
     tags, table, batch = grid.tags, catalogue.table, buffers.batch
@@ -136,43 +144,88 @@ def _list_splits(
             batch[np.uint64(waiting)].is_half = 2 * number == count - 1
             waiting += 2
         if waiting == len(batch) or number == (count - 1) // 2:
-            found, waiting = _match_extensions(grid, catalogue, moves, buffers, waiting, found), 0
+            found, waiting = _match_extensions(grid, catalogue, moves, buffers, draft, waiting, found), 0
     return found
 
 
 @subroutine
 def _match_extensions(
-    grid: Grid, catalogue: Catalogue, moves: Moves, buffers: Buffers, waiting: int, found: int
+    grid: Grid, catalogue: Catalogue, moves: Moves, buffers: Buffers, draft: Draft, waiting: int, found: int
 ) -> int:
     """For each split in the batch, find the moves that join an extension of one share to one of the other."""
     table, extensions, sites, batch = catalogue.table, catalogue.extensions, buffers.sites, buffers.batch
     for share in batch[:waiting]:
-        entry = table[locate(table, (share.low, share.high))]
-        share.begin, share.end = entry.extension_start, entry.extension_start + entry.extension_count
-        prefetch(extensions, share.begin)
-        prefetch(extensions, share.end)
+        share.entry = locate(table, (share.low, share.high))
+        begin = table[np.uint64(share.entry)].extension_start
+        for ahead in range(3):
+            prefetch(extensions, begin + 4 * ahead)
     stamp = buffers.counts[0].stamp
     for index in range(0, waiting, 2):
         first, second = batch[np.uint64(index)], batch[np.uint64(index + 1)]
-        swap = first.end - first.begin > second.end - second.begin
+        swap = table[np.uint64(first.entry)].extension_count > table[np.uint64(second.entry)].extension_count
         short, long = batch[np.uint64(index + swap)], batch[np.uint64(index + 1 - swap)]
-        stamp += 1
-        for at in range(np.uint64(long.begin), np.uint64(long.end)):
-            state = sites[np.uint64(long.place + extensions[at].step)]
-            state.stamp, state.amplitude = 0 if state.saturated else stamp, extensions[at].amplitude
-        for at in range(np.uint64(short.begin), np.uint64(short.end)):
-            site = short.place + extensions[at].step
-            wanted = -1 if sites[np.uint64(site)].saturated else stamp
-            basis = np.uint64(grid.place[np.uint64(site), 0])
-            for end_index in range(np.uint64(moves.ends_of[basis, 0]), np.uint64(moves.ends_of[basis, 1])):
-                end = moves.ends[end_index]
-                other = sites[np.uint64(site + end.step)]
-                # Two equal halves give the same term in either order.
-                if other.stamp == wanted and not (first.is_half and end.is_second):
-                    found = _list_product(
-                        buffers, moves, site, end, extensions[at].amplitude, other.amplitude, found
-                    )
+        stamp += ROLES
+        entry = table[np.uint64(long.entry)]
+        for at in range(
+            np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
+        ):
+            state = sites[np.uint64(long.place + extension_step(catalogue.steps, entry, extensions[at]))]
+            state.stamp = stamp + state.role
+            state.amplitude, state.tag = extensions[at].amplitude, extensions[at].tag
+        entry = table[np.uint64(short.entry)]
+        for at in range(
+            np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
+        ):
+            site = short.place + extension_step(catalogue.steps, entry, extensions[at])
+            if sites[np.uint64(site)].role != SATURATED:
+                basis, left = grid.place[np.uint64(site), 0], extensions[at].amplitude
+                found = _join(
+                    moves, buffers, draft, catalogue.size, site, basis, left, stamp, first.is_half, found
+                )
     buffers.counts[0].stamp = stamp
+    return found
+
+
+@inlined
+def _join(
+    moves: Moves,
+    buffers: Buffers,
+    draft: Draft,
+    size: int,
+    site: int,
+    basis: int,
+    left: int,
+    stamp: int,
+    is_half: int,
+    found: int,
+) -> int:
+    """List the products of an extension at `site` with the stamped ones on its neighbours."""
+    sites, ends = buffers.sites, moves.ends
+    begin, last = np.uint64(moves.ends_of[np.uint64(basis), 0]), np.uint64(moves.ends_of[np.uint64(basis), 1])
+    can_sum = not (sites[np.uint64(site)].room | is_half)
+    while begin < last:
+        stop = np.uint64(ends[begin].kind_stop)
+        tag, plain, any_special = np.uint64(0), begin, False
+        for at in range(begin, stop):
+            other = sites[np.uint64(site + ends[at].step)]
+            is_plain = other.stamp == stamp + PLAIN
+            tag += other.tag * np.uint64(is_plain)
+            plain = max(plain, at * np.uint64(is_plain))
+            any_special |= other.stamp == stamp + SPECIAL
+        right = NO_SUM
+        if can_sum and tag:
+            first_sum = (moves.factors.shape[2] - 1) * size
+            right = sum_operand(buffers, draft.summands, first_sum, tag, site, ends, begin, stamp)
+            if right != NO_SUM:
+                found = _list_product(buffers, moves, site, ends[plain], left, right, found)
+        if any_special or right == NO_SUM:
+            lowest = stamp + (PLAIN if right == NO_SUM else SPECIAL)
+            for at in range(begin, stop):
+                other = sites[np.uint64(site + ends[at].step)]
+                # Two equal halves give the same term in either order.
+                if lowest <= other.stamp <= stamp + SPECIAL and not is_half & ends[at].is_second:
+                    found = _list_product(buffers, moves, site, ends[at], left, other.amplitude, found)
+        begin = stop
     return found
 
 

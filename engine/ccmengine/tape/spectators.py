@@ -17,11 +17,12 @@ from ccmengine.clusters import (
     Rules,
     amplitude_index,
     difference,
+    extension_step,
     home_of,
     is_allowed,
-    is_vacant,
     key_of,
     locate,
+    may_hold,
     restart,
     with_flips,
 )
@@ -168,7 +169,7 @@ def _list_extensions(
     for at in range(
         np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
     ):
-        site = anchor + catalogue.extensions[at].step
+        site = anchor + extension_step(catalogue.steps, entry, catalogue.extensions[at])
         state, candidate = sites[np.uint64(site)], candidates[np.uint64(stop)]
         candidate.site = site
         candidate.cluster = catalogue.extensions[at].amplitude - amplitude_index(
@@ -189,18 +190,20 @@ def _list_stubs(
     lowest: int,
     anchor: int,
 ) -> None:
-    """The next flip makes a stub. Only those that made one of the ancestor can."""
+    """The next flip makes a stub. Only those that made one of the ancestor can.
+
+    The filter lets a few others through, which end the walk since they have no extensions.
+    """
     table, total, stop = catalogue.table, (level.low, level.high), level.stop
     for index in range(np.uint64(ancestor.next - 1), np.uint64(ancestor.stop)):
         site = candidates[index].site
-        prefetch(table, home_of(table, key_of(with_flips(total, tags, site, 1), tags, min(anchor, site))))
-    for index in range(np.uint64(ancestor.next - 1), np.uint64(ancestor.stop)):
-        site = candidates[index].site
-        if site >= lowest and sites[np.uint64(site)].added < sites[np.uint64(site)].room:
-            found = locate(table, key_of(with_flips(total, tags, site, 1), tags, min(anchor, site)))
-            candidates[np.uint64(stop)].site, candidates[np.uint64(stop)].cluster = site, 0
-            stop += not is_vacant(table, found)
-            prefetch(catalogue.extensions, table[found].extension_start)
+        state, key = sites[np.uint64(site)], key_of(with_flips(total, tags, site, 1), tags, min(anchor, site))
+        candidates[np.uint64(stop)].site, candidates[np.uint64(stop)].cluster = site, 0
+        stop += (site >= lowest) & (state.added < state.room) & may_hold(catalogue.words, key)
+    for candidate in candidates[level.stop : stop]:
+        key = key_of(with_flips(total, tags, candidate.site, 1), tags, min(anchor, candidate.site))
+        prefetch(table, home_of(table, key))
+        prefetch(table, home_of(table, key) + np.uint64(2))
     level.stop = stop
 
 

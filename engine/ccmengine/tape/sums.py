@@ -1,0 +1,45 @@
+"""Sums of amplitudes as operands. A draft knows a sum again by the total of its amplitudes' 64-bit tags."""
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Records
+from ccmengine.kernels import inlined
+from ccmengine.tape.buffers import PLAIN, Buffers
+from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
+
+NO_SUM = -1  # in place of an operand
+SUM_TABLE = 2**17
+_PROBES = 8  # after which an older sum is forgotten, and at worst listed twice
+
+
+@inlined
+def sum_operand(
+    buffers: Buffers,
+    summands: Indices,
+    first_sum: int,
+    tag: np.uint64,
+    site: int,
+    ends: Records,
+    begin: np.uint64,
+    stamp: int,
+) -> int:
+    """For the plain, stamped neighbours of a site along one kind of bond. NO_SUM if the draft can take no more."""
+    used, home = buffers.counts[0], tag >> np.uint64(40)
+    for probe in range(_PROBES):
+        known = buffers.sums[(home + np.uint64(probe)) & np.uint64(SUM_TABLE - 1)]
+        if known.draft != used.draft:
+            break
+        if known.tag == tag:
+            return known.operand
+    first = last = used.summands
+    if first + len(ends) > SUMMAND_LIMIT:
+        return NO_SUM
+    for at in range(begin, np.uint64(ends[begin].kind_stop)):
+        other = buffers.sites[np.uint64(site + ends[at].step)]
+        summands[np.uint64(last)] = other.amplitude + CONTINUED
+        last += other.stamp == stamp + PLAIN
+    summands[last - 1] -= CONTINUED
+    known.tag, known.draft = tag, used.draft
+    known.operand = first_sum + first if last > first + 1 else summands[first]
+    used.summands, used.sums = last, used.sums + 1
+    return known.operand
