@@ -13,7 +13,6 @@ from ccmengine.clusters.keys import (
     is_vacant,
     key_of,
     locate,
-    may_hold,
     with_flips,
 )
 from ccmengine.clusters.locales import BudgetExceededError
@@ -61,7 +60,6 @@ __all__ = [
     "key_of",
     "locate",
     "make_family",
-    "may_hold",
     "positions_in",
     "restart",
     "step_between",

@@ -3,6 +3,9 @@
 It also holds the images of the stubs: retained clusters less one flip. A stub's extensions are the flips that
 make it a retained cluster again, which are the terms of the paper's operator F_k. They are listed once for all
 its images, and each image's entry says how to turn them.
+
+A retained cluster's entry lists its growths, the smallest additions that make it another: one flip or, where a
+conservation law forbids that, two.
 """
 
 from typing import NamedTuple
@@ -10,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.arrays import Indices, Record, Records
-from ccmengine.clusters.configurations import Clusters, image_sum
+from ccmengine.clusters.configurations import Clusters, Rules, image_sum
 from ccmengine.clusters.grid import Grid, image_of
-from ccmengine.clusters.keys import ENTRY, claim, filter_bits, home_of, key_of, locate
+from ccmengine.clusters.keys import ENTRY, claim, home_of, key_of, locate
 from ccmengine.clusters.stubs import list_stubs
 from ccmengine.kernels import ThreadPool, aligned_zeros, inlined, kernel, prefetch
 
@@ -23,23 +26,28 @@ EXTENSION = np.dtype(
         ("tag", np.uint64),  # a random word for each amplitude, whose totals tell sums of amplitudes apart
     ]
 )
+GROWTH = np.dtype([(name, np.uint32) for name in ("site", "second", "cluster")])
 _LOAD = 0.55  # in a fuller table, the search for an absent key takes many probes
 _LARGE_LOAD, _LARGE_IMAGES = 0.75, 3e7  # where the table takes gigabytes from the tape
-_KEYS_PER_WORD = 6  # lets about one absent key in forty through the filter
 _IMAGES_PER_PIECE = 100_000
 
 
 class Catalogue(NamedTuple):
+    """An entry's `extension_start` and `extension_count` apply to `growths` if it is a retained cluster."""
+
     table: Records
-    words: Indices  # a Bloom filter of the table's keys
     extensions: Records
+    growths: Records
+    can_grow: Indices  # [cluster]
     steps: Indices  # [operation, an extension's site], flattened
     singles: Indices  # [basis] the cluster of one flip on that site; 0 if it is not retained
     size: int  # clusters, the empty one included
+    most_growths: int  # of one cluster
+    grows_by_pairs: bool  # if not, `second` repeats `site`, and the growths are the extensions
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self.table, self.words, self.extensions, self.steps))
+        return sum(array.nbytes for array in (self.table, self.extensions, self.growths, self.steps))
 
 
 @inlined
@@ -52,36 +60,53 @@ def amplitude_index(size: int, cluster: int, multiple: int) -> int:
 
 
 @inlined
-def extension_step(steps: Indices, entry: Record, extension: Record) -> int:
-    """From the anchor of an entry's stub to the flip of one of its extensions."""
-    return steps[entry.first_step + extension.site] + entry.shift
+def extension_step(steps: Indices, entry: Record, site: int) -> int:
+    """From the anchor of an entry to the `site` of one of its extensions or growths."""
+    return steps[np.uint64(entry.first_step + site)] + entry.shift
 
 
-def make_catalogue(grid: Grid, clusters: Clusters, copies: Indices, pool: ThreadPool) -> Catalogue:
-    size, stubs = len(copies), list_stubs(grid, clusters, pool)
-    extensions = np.empty(len(stubs.extension_sites), EXTENSION)
-    extensions["amplitude"] = stubs.extension_clusters + size * (stubs.extension_flips - 1)
+def make_catalogue(
+    grid: Grid, rules: Rules, clusters: Clusters, copies: Indices, pool: ThreadPool
+) -> Catalogue:
+    size, by_pairs = len(copies), bool(rules.charge_mask and not rules.max_charge)
+    signs = rules.charges * (rules.charge_mask == -1)
+    stubs = list_stubs(grid, clusters, signs, 1, pool)
+    parents = list_stubs(grid, clusters, signs, 2, pool) if by_pairs else stubs
+
+    is_used = np.zeros(len(grid.place), bool)
+    is_used[stubs.sites] = is_used[parents.sites] = is_used[parents.seconds] = True
+    sites, numbers = np.flatnonzero(is_used), np.cumsum(is_used) - 1
+    steps = grid.images[:, grid.place[sites, 0]] + grid.rotated_strides @ grid.place[sites, 1:].T
+    extensions, growths = np.empty(len(stubs.sites), EXTENSION), np.empty(len(parents.sites), GROWTH)
+    extensions["site"], extensions["amplitude"] = (
+        numbers[stubs.sites],
+        stubs.clusters + size * (stubs.flips - 1),
+    )
     tags = np.random.PCG64(0).random_raw(size * int(clusters.flips.max(initial=1)))
     extensions["tag"] = tags[extensions["amplitude"]]
-    sites = np.flatnonzero(np.bincount(stubs.extension_sites))
-    extensions["site"] = np.searchsorted(sites, stubs.extension_sites)
-    steps = grid.images[:, grid.place[sites, 0]] + grid.rotated_strides @ grid.place[sites, 1:].T
+    growths["site"], growths["second"] = numbers[parents.sites], numbers[parents.seconds]
+    growths["cluster"] = parents.clusters
 
-    images = int(copies.sum()) + stubs.image_count
+    images = int(copies.sum()) + (stubs.image_count if rules.charge_mask else 0)
     table = aligned_zeros((64 + int(images / (_LOAD if images < _LARGE_IMAGES else _LARGE_LOAD)),), ENTRY)
 
-    def enter(shapes: Clusters, extension_start: Indices) -> None:
+    def enter(shapes: Clusters, start: Indices) -> None:
         def enter_range(piece: tuple[int, int]) -> None:
             keys = np.empty(len(grid.images), ENTRY)
-            enter_images(grid, shapes, extension_start, len(sites), *piece, keys, table)
+            enter_images(grid, shapes, start, len(sites), *piece, keys, table)
 
         pool.map(enter_range, pool.ranges(1, len(shapes.start) - 1, _IMAGES_PER_PIECE // len(grid.images)))
 
     enter(clusters, np.zeros(0, np.int64))
-    enter(stubs.shapes, stubs.extension_start)
-    words = np.zeros(1 + images // _KEYS_PER_WORD, np.uint64)
-    fill_filter(table, words)
-    return Catalogue(table, words, extensions, steps.astype(np.int32).ravel(), _singles(grid, clusters), size)
+    for listed in (stubs, parents)[: 1 + by_pairs]:
+        enter(listed.shapes, listed.start)
+    found, can_grow = np.zeros(len(parents.start) - 1, np.int64), np.zeros(size, bool)
+    find_clusters(grid, parents.shapes, table, found)
+    can_grow[found] = True
+    flat_steps, most = steps.astype(np.int32).ravel(), int(np.diff(parents.start).max())
+    return Catalogue(
+        table, extensions, growths, can_grow, flat_steps, _singles(grid, clusters), size, most, by_pairs
+    )
 
 
 def _singles(grid: Grid, clusters: Clusters) -> Indices:
@@ -124,13 +149,6 @@ def enter_images(
                 entry.extension_start = extension_start[shape]
                 entry.extension_count = extension_start[shape + 1] - extension_start[shape]
                 entry.first_step, entry.shift = operation * site_count, image.shift
-
-
-@kernel
-def fill_filter(table: Records, words: Indices) -> None:
-    for entry in table:
-        key = entry.low, np.uint64(entry.high)
-        words[home_of(words, key)] |= filter_bits(key) * np.uint64(entry.low != 0)
 
 
 @kernel

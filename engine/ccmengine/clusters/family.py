@@ -61,7 +61,7 @@ class Family:
     def prepare_catalogue(self, pool: ThreadPool) -> Catalogue:
         """Make it on these threads, unless it is there."""
         if "catalogue" not in vars(self):
-            vars(self)["catalogue"] = make_catalogue(self.grid, self.clusters, self.copies, pool)
+            vars(self)["catalogue"] = make_catalogue(self.grid, self.rules, self.clusters, self.copies, pool)
         return self.catalogue
 
     def forget_catalogue(self) -> None:

@@ -79,18 +79,3 @@ def claim(table: Records, key: Key) -> tuple[np.uint64, bool]:
             return at, True
         if table[at].low == key[0] and table[at].high == key[1]:
             return at, False
-
-
-@inlined
-def filter_bits(key: Key) -> np.uint64:
-    """The bits that a key sets in word home_of(words, key) of a Bloom filter."""
-    one, low_six = np.uint64(1), np.uint64(63)
-    first, second, third = key[1] & low_six, (key[1] >> np.uint64(6)) & low_six, key[1] >> np.uint64(26)
-    return (one << first) | (one << second) | (one << third)
-
-
-@inlined
-def may_hold(words: Indices, key: Key) -> bool:
-    """False for nearly every key that is not in the filter's table. The filter is small enough for the cache."""
-    bits = filter_bits(key)
-    return words[home_of(words, key)] & bits == bits

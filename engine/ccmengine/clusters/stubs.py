@@ -1,4 +1,7 @@
-"""One stub for each orbit of the symmetry group, with its extensions. It is the image with the lowest key."""
+"""What is left of the clusters when one flip is taken off, or two, and the ways to put them back.
+
+Each orbit of the symmetry group is listed once, as its image with the lowest key.
+"""
 
 from typing import NamedTuple
 
@@ -7,57 +10,64 @@ import numpy as np
 from ccmengine.arrays import Indices, Records
 from ccmengine.clusters.configurations import Clusters
 from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import key_of, with_flips
+from ccmengine.clusters.keys import NO_SITE, key_of, with_flips
 from ccmengine.clusters.locales import IMAGE, map_sites
-from ccmengine.kernels import ThreadPool, kernel
+from ccmengine.kernels import ThreadPool, inlined, kernel
 
-# Under `operation`, and moved by `move`, a cluster less the flip at `position` in Clusters.sites is a listed stub.
+# Under `operation`, and moved by `move`, a cluster less the flips at two positions of Clusters.sites is a listed
+# stub. They then lie at `site` and `second`. Where only one flip is taken, both fields are for that one.
 _REMOVAL = np.dtype(
     [
         ("low", np.uint64),
-        *((name, np.uint32) for name in ("high", "cluster", "position", "operation")),
-        *((name, np.int32) for name in ("move", "site", "fixing")),
+        *((name, np.uint32) for name in ("high", "cluster", "position", "second_position", "operation")),
+        *((name, np.int32) for name in ("move", "site", "second", "fixing")),
     ]
 )
 _IMAGES_PER_PIECE = 100_000
 
 
 class Stubs(NamedTuple):
-    """Stub i is made a cluster by extension_start[i]:extension_start[i + 1] of the other arrays. Stub 0 is empty."""
+    """Stub i is made a cluster by each of start[i]:start[i + 1] in the arrays after that. Stub 0 is empty."""
 
     shapes: Clusters
-    extension_start: Indices
-    extension_sites: Indices
-    extension_clusters: Indices
-    extension_flips: Indices  # on the site, with the new one
     image_count: int
+    start: Indices
+    sites: Indices
+    seconds: Indices
+    clusters: Indices
+    flips: Indices  # on the site, with the new one
 
 
-def list_stubs(grid: Grid, clusters: Clusters, pool: ThreadPool) -> Stubs:
+def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool: ThreadPool) -> Stubs:
+    """`taken` flips come off. Two must not be on sites of the same sign, 1 or -1, as signs[basis] gives it."""
     operations, lengths = len(grid.images), np.diff(clusters.start)
 
     def removals_in(piece: tuple[int, int]) -> Records:
         images, sites = np.zeros(operations, IMAGE), np.zeros((operations, lengths.max()), np.int64)
-        room = 2 * int(clusters.start[piece[1]] - clusters.start[piece[0]])
+        room = 2 * int((lengths[slice(*piece)] ** taken).sum()) // taken**2
         while True:
             found = np.empty(room, _REMOVAL)
-            if (room := list_removals(grid, clusters, *piece, images, sites, found)) <= len(found):
-                return found[:room]
+            room = list_removals(grid, clusters, signs, taken - 1, *piece, images, sites, found)
+            if room <= len(found):
+                return found[:room].view(f"V{_REMOVAL.itemsize}")  # which NumPy copies faster
 
-    removals = np.concatenate(
-        pool.map(removals_in, pool.ranges(1, len(lengths), _IMAGES_PER_PIECE // operations))
-    )
+    pieces = pool.ranges(1, len(lengths), _IMAGES_PER_PIECE // operations)
+    removals = np.concatenate(pool.map(removals_in, pieces)).view(_REMOVAL)
     order, is_new = _sorted_by_key(removals)
     # A cluster with symmetry of its own gives the same extension more than once.
-    labels, kept = np.unique(np.cumsum(is_new) * len(grid.place) + removals["site"][order], return_index=True)
-    extensions, first = order[kept], removals[order[is_new]]
+    places = np.unique(
+        removals["site"] * np.int64(len(grid.place)) + removals["second"], return_inverse=True
+    )[1]
+    labels, kept = np.unique(np.cumsum(is_new) * len(order) + places[order], return_index=True)
+    kept, first = order[kept], removals[order[is_new]]
     return Stubs(
-        shapes=_shapes(grid, clusters, first),
-        extension_start=np.searchsorted(labels, np.arange(len(first) + 2) * len(grid.place)),
-        extension_sites=removals["site"][extensions],
-        extension_clusters=removals["cluster"][extensions],
-        extension_flips=clusters.flips[removals["position"][extensions]].astype(np.int64),
+        shapes=_shapes(grid, clusters, first, taken),
         image_count=int((operations // first["fixing"]).sum()),
+        start=np.searchsorted(labels, np.arange(len(first) + 2) * len(order)),
+        sites=removals["site"][kept],
+        seconds=removals["second"][kept],
+        clusters=removals["cluster"][kept],
+        flips=clusters.flips[removals["position"][kept]].astype(np.int64),
     )
 
 
@@ -71,13 +81,14 @@ def _sorted_by_key(removals: Records) -> tuple[Indices, Indices]:
     return order, np.concatenate([[True], new_low | new_high])[: len(order)]
 
 
-def _shapes(grid: Grid, clusters: Clusters, removals: Records) -> Clusters:
+def _shapes(grid: Grid, clusters: Clusters, removals: Records, taken: int) -> Clusters:
     """The stubs that the removals leave, after an empty one. Their sites are in no order."""
     begin = clusters.start[removals["cluster"]]
     lengths = clusters.start[removals["cluster"] + 1] - begin
     owners = np.repeat(np.arange(len(removals)), lengths)
     positions = np.arange(len(owners)) + (begin - np.cumsum(lengths) + lengths)[owners]
     flips = clusters.flips[positions] - (positions == removals["position"][owners])
+    flips -= (taken == 2) & (positions == removals["second_position"][owners])
     owners, originals = owners[flips > 0], clusters.sites[positions[flips > 0]]
     operations = removals["operation"][owners]
     sites = removals["move"][owners] + grid.images[operations, grid.place[originals, 0]]
@@ -89,39 +100,60 @@ def _shapes(grid: Grid, clusters: Clusters, removals: Records) -> Clusters:
 
 @kernel
 def list_removals(
-    grid: Grid, clusters: Clusters, begin: int, end: int, images: Records, sites: Indices, found: Records
+    grid: Grid,
+    clusters: Clusters,
+    signs: Indices,
+    more: int,
+    begin: int,
+    end: int,
+    images: Records,
+    sites: Indices,
+    found: Records,
 ) -> int:
-    """Take each flip off each cluster of more than one. Returns the count, also if they do not fit."""
+    """Take a flip and `more`, 0 or 1, off each cluster in every way. Returns the count, also if they do not fit."""
     count = 0
     for cluster in range(begin, end):
         first, last = clusters.start[cluster], clusters.start[cluster + 1]
-        flips = clusters.flips[first:last]
-        if len(flips) == 1 and flips[0] == 1:
-            continue
-        map_sites(grid, clusters.sites[first:last], flips, images, sites)
-        for position in range(len(flips)):
-            least, fixing = (np.uint64(0), np.uint64(0)), 0
-            for operation in range(len(images)):
-                image, site = images[operation], sites[operation, position]
-                anchor = image.second if site == image.lowest and flips[position] == 1 else image.lowest
-                key = key_of(with_flips((image.low, image.high), grid.tags, site, -1), grid.tags, anchor)
-                if not fixing or key < least:
-                    least, fixing = key, 0
-                if key != least:
+        originals, flips = clusters.sites[first:last], clusters.flips[first:last]
+        map_sites(grid, originals, flips, images, sites)
+        for one in range(len(flips)):
+            for two in range(one, len(flips) if more else one + 1):
+                is_alike = signs[grid.place[originals[one], 0]] * signs[grid.place[originals[two], 0]] > 0
+                if more and (is_alike or flips[one] <= (one == two)):
                     continue
-                if count + fixing < len(found):
-                    removal, to_cell_0 = found[count + fixing], grid.origin + grid.place[anchor, 0] - anchor
-                    removal.low, removal.high = key
-                    removal.cluster, removal.position, removal.operation = (
-                        cluster,
-                        first + position,
-                        operation,
-                    )
-                    # A cluster's first site is in cell 0, so its image is not turned, only looked up.
-                    unmoved = grid.images[operation, grid.place[clusters.sites[first], 0]]
-                    removal.move, removal.site = sites[operation, 0] - unmoved + to_cell_0, site + to_cell_0
-                fixing += 1
-            for removal in found[count : count + fixing]:
-                removal.fixing = fixing
-            count += fixing
+                least, fixing = (np.uint64(0), np.uint64(0)), 0
+                for operation in range(len(images)):
+                    image, site, second = images[operation], sites[operation, one], sites[operation, two]
+                    anchor = image.lowest
+                    if anchor == min(site, second):
+                        anchor = _lowest_left(sites[operation], flips, one, two, more)
+                    if anchor == NO_SITE:
+                        break
+                    total = with_flips((image.low, image.high), grid.tags, site, -1)
+                    key = key_of(with_flips(total, grid.tags, second, -more), grid.tags, anchor)
+                    if not fixing or key[0] < least[0] or (key[0] == least[0] and key[1] < least[1]):
+                        least, fixing = key, 0
+                    if key[0] != least[0] or key[1] != least[1]:
+                        continue
+                    if count + fixing < len(found):
+                        removal, move = found[count + fixing], grid.origin + grid.place[anchor, 0] - anchor
+                        removal.low, removal.high = key
+                        removal.cluster, removal.operation = cluster, operation
+                        removal.position, removal.second_position = first + one, first + two
+                        removal.site, removal.second = min(site, second) + move, max(site, second) + move
+                        # A cluster's first site is in cell 0, so its image is not turned, only looked up.
+                        unmoved = grid.images[operation, grid.place[originals[0], 0]]
+                        removal.move = sites[operation, 0] - unmoved + move
+                    fixing += 1
+                for at in range(count, min(count + fixing, len(found))):
+                    found[at].fixing = fixing
+                count += fixing
     return count
+
+
+@inlined
+def _lowest_left(sites: Indices, flips: Indices, one: int, two: int, more: int) -> int:
+    lowest = NO_SITE
+    for at in range(len(flips)):
+        lowest = min(lowest, sites[at] + NO_SITE * (flips[at] == (at == one) + more * (at == two)))
+    return lowest

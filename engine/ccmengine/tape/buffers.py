@@ -39,14 +39,14 @@ LOOKUP = np.dtype(
         *((name, np.int64) for name in ("place", "entry", "is_half")),
     ]
 )
-# The operand for the amplitudes whose tags add up to `tag`. It holds for one draft.
-KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32), ("draft", np.uint32)])
+# The operand for the amplitudes whose tags add up to `tag`. Vacant if that is 0.
+KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32)])
 # How much of each array is in use. Once `full` is set the unit is abandoned, and built again with more space.
 COUNTS = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("units", "nodes", "products", "couplings", "steps", "summands", "sums", "draft"),
+            *("units", "nodes", "products", "couplings", "steps", "summands", "sums"),
             *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "stamp", "full"),
         )
     ]

@@ -14,10 +14,9 @@ from ccmengine.clusters import (
     Family,
     Grid,
     Rules,
-    is_vacant,
+    extension_step,
     key_of,
     locate,
-    may_hold,
     restart,
     unpack,
     with_flips,
@@ -55,7 +54,7 @@ from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spe
 from ccmengine.tape.sums import SUM_TABLE
 
 _DRAFT_TERMS = 1_200_000  # bounds each thread's buffers
-_DRAFT_SUMS = 40_000  # with the amplitudes beside them, about as many as a narrow segment can number
+_DRAFT_SUMS = 36_000  # with the amplitudes beside them, about as many as a narrow segment can number
 
 
 def operand_count(family: Family) -> int:
@@ -76,10 +75,10 @@ class Builder:
         if operand_count(family) > CONTINUED:
             raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
         self._capacity, self._packer = 2**16, Packer(operand_count(family), row_count(family, moves))
-        reach, flips = family.grid.reach.shape[1], int(family.flip_counts[-1])
+        flips = int(family.flip_counts[-1])
         self._walk = Walk(
             levels=np.zeros(flips + 6, LEVEL),
-            candidates=np.zeros((flips + 6) * reach, CANDIDATE),
+            candidates=np.zeros((flips + 6) * family.catalogue.most_growths, CANDIDATE),
             slots=np.zeros(max(flips**2, len(moves.columns)) + 8, np.int64),
         )
         self._allocate()
@@ -100,7 +99,7 @@ class Builder:
             draft, used = Draft(units, *self._arrays), self._buffers.counts[0]
             for name in (*Draft._fields, "sums", "full"):
                 used[name] = 0
-            used["draft"] += 1
+            self._buffers.sums.view(np.uint8).fill(0)
             build_units(
                 *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
                 *(self._moves, cores, self._buffers, self._walk, draft),
@@ -211,15 +210,24 @@ def _mark_core(
         state.flips = core[position, FLIPS]
         state.role = SATURATED if state.flips == rules.two_s[grid.place[core[position, SITE], 0]] else SPECIAL
         flips_left -= state.flips
-    anchor = core[0, SITE]
-    home = grid.place[anchor, 0]
-    for step in grid.reach[home, : grid.reach_count[home] if flips_left else 0]:
-        site = anchor + step
-        room = min(min(rules.two_s[grid.place[site, 0]], most_flips) - buffers.sites[site].flips, flips_left)
-        key = key_of(with_flips(total, grid.tags, site, 1), grid.tags, min(anchor, site))
-        if may_hold(catalogue.words, key) and room and not is_vacant(table, locate(table, key)):
-            buffers.sites[site].room, buffers.sites[site].role, buffers.near[near] = room, SPECIAL, site
-            near += 1
+    # Among excited clusters, a flip of one charge may be possible only after one of the other.
+    first, firsts = -1, 0
+    while first < firsts:
+        site = core[0, SITE] if first < 0 else buffers.near[first]
+        anchor = min(core[0, SITE], site)
+        entry = table[
+            locate(table, key_of(with_flips(total, grid.tags, site, int(first >= 0)), grid.tags, anchor))
+        ]
+        for at in range(2 * entry.extension_count):
+            growth = catalogue.growths[entry.extension_start + at // 2]
+            site = anchor + extension_step(catalogue.steps, entry, growth.second if at & 1 else growth.site)
+            state = buffers.sites[site]
+            if not state.room:
+                state.room = min(min(rules.two_s[grid.place[site, 0]], most_flips) - state.flips, flips_left)
+                state.role, buffers.near[near] = SPECIAL, site
+                near += 1
+        firsts = near if first < 0 and rules.max_charge and rules.charge_mask else firsts
+        first += 1
     buffers.counts[0].near, buffers.counts[0].flips_left = near, flips_left
 
 

@@ -169,14 +169,14 @@ def _match_extensions(
         for at in range(
             np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
         ):
-            state = sites[np.uint64(long.place + extension_step(catalogue.steps, entry, extensions[at]))]
+            state = sites[np.uint64(long.place + extension_step(catalogue.steps, entry, extensions[at].site))]
             state.stamp = stamp + state.role
             state.amplitude, state.tag = extensions[at].amplitude, extensions[at].tag
         entry = table[np.uint64(short.entry)]
         for at in range(
             np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
         ):
-            site = short.place + extension_step(catalogue.steps, entry, extensions[at])
+            site = short.place + extension_step(catalogue.steps, entry, extensions[at].site)
             if sites[np.uint64(site)].role != SATURATED:
                 basis, left = grid.place[np.uint64(site), 0], extensions[at].amplitude
                 found = _join(

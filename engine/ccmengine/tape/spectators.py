@@ -1,7 +1,7 @@
 """Steps of a unit: a depth-first walk over every spectator B that makes a retained cluster with the core.
 
-Flips are added in ascending order. Where Sz is conserved they are added from the two charges in turn, so that
-every cluster on the way is retained or a stub.
+The catalogue lists the growths of each cluster on the way. Only those are taken that add flips in ascending order,
+for each charge if Sz is conserved, so that every spectator is reached once.
 """
 
 from typing import NamedTuple
@@ -15,14 +15,12 @@ from ccmengine.clusters import (
     Catalogue,
     Grid,
     Rules,
-    amplitude_index,
     difference,
     extension_step,
     home_of,
     is_allowed,
     key_of,
     locate,
-    may_hold,
     restart,
     with_flips,
 )
@@ -30,19 +28,17 @@ from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import Buffers, request
 from ccmengine.tape.format import ZERO_SLOT, Draft
 
-# The state of the walk after a number of flips. Its candidates are those from `next` up to `stop`, once listed.
+# The state of the walk after a growth. The next are the candidates from `next` up to `stop`, and their flips lie at
+# or above the last of each charge.
 LEVEL = np.dtype(
     [
         ("low", np.uint64),
         ("high", np.uint64),
-        *(
-            (name, np.int64)
-            for name in ("site", "anchor", "charge", "next", "stop", "summed", "listed", "depth")
-        ),
+        *((name, np.int64) for name in ("anchor", "charge", "last_plus", "last_minus")),
+        *((name, np.int64) for name in ("next", "stop", "summed", "listed", "depth")),
     ]
 )
-_ROOT = 2
-CANDIDATE = np.dtype([("site", np.int32), ("cluster", np.int32)])
+CANDIDATE = np.dtype([(name, np.int32) for name in ("site", "second", "cluster")])
 
 
 class Walk(NamedTuple):
@@ -82,128 +78,85 @@ def walk_spectators(
     draft: Draft,
 ) -> None:
     tags, levels, candidates, sites = grid.tags, walk.levels, walk.candidates, buffers.sites
-    _, core_sum, core_charge = restart(core, tags)
-    core_anchor, alternating = core[0, SITE], rules.charge_mask == -1
-    last_level = _ROOT + buffers.counts[0].flips_left
-    # The charge of the first flip; 0 where any will do.
-    first_sign = (1 - 2 * core_charge) * alternating
-    _start_walk(grid, rules, first_sign, buffers, walk)
-    at, waiting = _ROOT, 0
-    levels[at].low, levels[at].high = core_sum
-    while at >= _ROOT:
+    _, core_sum, _ = restart(core, tags)
+    core_anchor, more = core[0, SITE], int(catalogue.grows_by_pairs)
+    at = waiting = 0
+    levels[0].low, levels[0].high = core_sum
+    levels[0].anchor, levels[0].next = NO_SITE, -1
+    while True:
         level = levels[np.uint64(at)]
         if level.next < 0:
-            level.next = level.stop = levels[np.uint64(at - 1)].stop
-            sign = -first_sign if at & 1 else first_sign
-            lowest = levels[np.uint64(at - alternating)].site
-            anchor = min(core_anchor, level.anchor)
-            retained = is_allowed(rules, core_charge + level.charge + (sign if alternating else 1))
-            if at < last_level and retained:
-                _list_extensions(
-                    grid, rules.charges, catalogue, sites, level, candidates, sign, lowest, anchor
-                )
-            elif at + 1 < last_level:
-                _list_stubs(
-                    tags, catalogue, sites, level, levels[np.uint64(at - 2)], candidates, lowest, anchor
-                )
-        if level.next == level.stop:
-            sites[np.uint64(level.site)].added -= at > _ROOT
+            level.next = level.stop = levels[np.uint64(at - 1)].stop if at else 0
+            _list_growths(grid, rules, catalogue, level, candidates, core_anchor)
+        if level.next < level.stop:
+            candidate, child = candidates[np.uint64(level.next)], levels[np.uint64(at + 1)]
+            level.next += 1
+            total, summed, listed, depth = (level.low, level.high), level.summed, level.listed, level.depth
+            child.charge, child.last_plus, child.last_minus = level.charge, level.last_plus, level.last_minus
+            child.anchor = min(level.anchor, candidate.site)
+            for flip in range(1 + more):
+                site = candidate.second if flip else candidate.site
+                total, charge = with_flips(total, tags, site, 1), rules.charges[grid.place[site, 0]]
+                listed = _list_slots(sites, buffers.partners, site, walk.slots, listed)
+                sites[np.uint64(site)].added += 1
+                child.charge += charge
+                child.last_plus = site if charge > 0 else child.last_plus
+                child.last_minus = site if charge < 0 else child.last_minus
+            if is_allowed(rules, child.charge):
+                while summed < listed - 4:
+                    add_step(draft, buffers.counts, spare_row, depth, walk.slots, summed, listed)
+                    summed, depth = summed + 4, depth + 1
+                add_step(draft, buffers.counts, candidate.cluster, depth, walk.slots, summed, listed)
+                summed, depth = listed, depth + 1
+                key = key_of(difference(total, core_sum), tags, child.anchor)
+                request(catalogue.table, buffers.batch, waiting, key, buffers.counts[0].steps - 1)
+                waiting += 1
+                if waiting == len(buffers.batch):
+                    waiting = _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
+            if catalogue.can_grow[np.uint64(candidate.cluster)]:
+                child.low, child.high = total
+                child.next, child.summed, child.listed, child.depth = -1, summed, listed, depth
+                at += 1
+                continue
+        elif at:
             at -= 1
-            continue
-        candidate = candidates[np.uint64(level.next)]
-        level.next += 1
-        site, child = candidate.site, levels[np.uint64(at + 1)]
-        total = with_flips((level.low, level.high), tags, site, 1)
-        anchor = min(level.anchor, site)
-        charge = level.charge + rules.charges[np.uint64(grid.place[np.uint64(site), 0])]
-        summed, depth = level.summed, level.depth
-        listed = _list_slots(sites, buffers.partners, site, walk.slots, level.listed)
-        if candidate.cluster and is_allowed(rules, charge):
-            while summed < listed - 4:
-                add_step(draft, buffers.counts, spare_row, depth, walk.slots, summed, listed)
-                summed, depth = summed + 4, depth + 1
-            add_step(draft, buffers.counts, candidate.cluster, depth, walk.slots, summed, listed)
-            summed, depth = listed, depth + 1
-            key = key_of(difference(total, core_sum), tags, anchor)
-            request(catalogue.table, buffers.batch, waiting, key, buffers.counts[0].steps - 1)
-            waiting += 1
-            if waiting == len(buffers.batch):
-                waiting = _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
-        child.low, child.high = total
-        child.site, child.anchor, child.charge, child.next = site, anchor, charge, -1
-        child.summed, child.listed, child.depth = summed, listed, depth
-        sites[np.uint64(site)].added += 1
-        at += 1
+            candidate = candidates[np.uint64(levels[np.uint64(at)].next - 1)]
+        else:
+            break
+        sites[np.uint64(candidate.site)].added -= 1
+        sites[np.uint64(candidate.second)].added -= more
     _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
 
 
 @inlined
-def _start_walk(grid: Grid, rules: Rules, first_sign: int, buffers: Buffers, walk: Walk) -> None:
-    """The two levels below the root stand in as ancestors, and offer every near site."""
-    stop = 0
-    for at in range(_ROOT):
-        walk.levels[at].next = stop + 1
-        for site in buffers.near[: buffers.counts[0].near]:
-            if rules.charges[grid.place[site, 0]] * first_sign * (1 - 2 * at) >= 0:
-                walk.candidates[stop].site = site
-                stop += 1
-        walk.levels[at].stop = stop
-    walk.levels[_ROOT].anchor, walk.levels[_ROOT].next = NO_SITE, -1
-
-
-@inlined
-def _list_extensions(
+def _list_growths(
     grid: Grid,
-    charges: Indices,
+    rules: Rules,
     catalogue: Catalogue,
-    sites: Records,
     level: Record,
     candidates: Records,
-    sign: int,
-    lowest: int,
-    anchor: int,
+    core_anchor: int,
 ) -> None:
-    """The next flip makes a retained cluster, and the catalogue lists all such flips."""
-    entry = catalogue.table[locate(catalogue.table, key_of((level.low, level.high), grid.tags, anchor))]
-    stop = level.stop
+    table, tags, total = catalogue.table, grid.tags, (level.low, level.high)
+    anchor, stop, is_charged = min(core_anchor, level.anchor), level.stop, rules.charge_mask == -1
+    entry = table[locate(table, key_of(total, tags, anchor))]
     for at in range(
         np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
     ):
-        site = anchor + extension_step(catalogue.steps, entry, catalogue.extensions[at])
-        state, candidate = sites[np.uint64(site)], candidates[np.uint64(stop)]
-        candidate.site = site
-        candidate.cluster = catalogue.extensions[at].amplitude - amplitude_index(
-            catalogue.size, 0, state.flips + state.added + 1
-        )
-        stop += (site >= lowest) & (charges[np.uint64(grid.place[np.uint64(site), 0])] * sign >= 0)
-    level.stop = stop
-
-
-@inlined
-def _list_stubs(
-    tags: Indices,
-    catalogue: Catalogue,
-    sites: Records,
-    level: Record,
-    ancestor: Record,
-    candidates: Records,
-    lowest: int,
-    anchor: int,
-) -> None:
-    """The next flip makes a stub. Only those that made one of the ancestor can.
-
-    The filter lets a few others through, which end the walk since they have no extensions.
-    """
-    table, total, stop = catalogue.table, (level.low, level.high), level.stop
-    for index in range(np.uint64(ancestor.next - 1), np.uint64(ancestor.stop)):
-        site = candidates[index].site
-        state, key = sites[np.uint64(site)], key_of(with_flips(total, tags, site, 1), tags, min(anchor, site))
-        candidates[np.uint64(stop)].site, candidates[np.uint64(stop)].cluster = site, 0
-        stop += (site >= lowest) & (state.added < state.room) & may_hold(catalogue.words, key)
-    for candidate in candidates[level.stop : stop]:
-        key = key_of(with_flips(total, tags, candidate.site, 1), tags, min(anchor, candidate.site))
-        prefetch(table, home_of(table, key))
-        prefetch(table, home_of(table, key) + np.uint64(2))
+        growth, candidate = catalogue.growths[at], candidates[np.uint64(stop)]
+        one = anchor + extension_step(catalogue.steps, entry, growth.site)
+        two = anchor + extension_step(catalogue.steps, entry, growth.second)
+        candidate.site, candidate.second, candidate.cluster = min(one, two), max(one, two), growth.cluster
+        is_plus = rules.charges[np.uint64(grid.place[np.uint64(one), 0])] > 0
+        own = level.last_plus if is_plus else level.last_minus
+        other = level.last_minus if is_plus == (is_charged & catalogue.grows_by_pairs) else level.last_plus
+        stop += (one >= own) & (two >= other)
+    for at in range(level.stop, stop):
+        candidate = candidates[np.uint64(at)]
+        grown = with_flips(total, tags, candidate.site, 1)
+        grown = with_flips(grown, tags, candidate.second, int(catalogue.grows_by_pairs))
+        if catalogue.can_grow[np.uint64(candidate.cluster)]:
+            prefetch(table, home_of(table, key_of(grown, tags, min(anchor, candidate.site))))
     level.stop = stop
 
 

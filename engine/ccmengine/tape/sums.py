@@ -8,7 +8,7 @@ from ccmengine.tape.buffers import PLAIN, Buffers
 from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
 
 NO_SUM = -1  # in place of an operand
-SUM_TABLE = 2**17
+SUM_TABLE = 2**16
 _PROBES = 8  # after which an older sum is forgotten, and at worst listed twice
 
 
@@ -27,10 +27,10 @@ def sum_operand(
     used, home = buffers.counts[0], tag >> np.uint64(40)
     for probe in range(_PROBES):
         known = buffers.sums[(home + np.uint64(probe)) & np.uint64(SUM_TABLE - 1)]
-        if known.draft != used.draft:
-            break
         if known.tag == tag:
             return known.operand
+        if not known.tag:
+            break
     first = last = used.summands
     if first + len(ends) > SUMMAND_LIMIT:
         return NO_SUM
@@ -39,7 +39,7 @@ def sum_operand(
         summands[np.uint64(last)] = other.amplitude + CONTINUED
         last += other.stamp == stamp + PLAIN
     summands[last - 1] -= CONTINUED
-    known.tag, known.draft = tag, used.draft
+    known.tag = tag
     known.operand = first_sum + first if last > first + 1 else summands[first]
     used.summands, used.sums = last, used.sums + 1
     return known.operand
