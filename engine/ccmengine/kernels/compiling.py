@@ -9,6 +9,7 @@ from numba.core import event
 
 from ccmengine.events import Event, Phase
 from ccmengine.kernels.cache import KernelCache, cache_directory
+from ccmengine.kernels.linking import linking_options
 from ccmengine.kernels.numba_internals import attach_cache, convert_argument_types, known_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,7 +29,7 @@ def kernel(function: Function) -> Function:
 def subroutine(function: Function, *, inline: bool = False) -> Function:
     """Compile a function that only kernels call."""
     options = known_options(no_cpython_wrapper=True, forceinline=inline)
-    dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    dispatcher = numba.njit(**options, **linking_options(), **_OPTIONS)(function)
     # numba would compile it anew for each width of integer, and for each literal, that it is called with.
     convert_argument_types(dispatcher, _widened)
     return cast(Function, dispatcher)
