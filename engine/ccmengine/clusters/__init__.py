@@ -2,7 +2,14 @@
 
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
-from ccmengine.clusters.family import Family, flip_limit, images_under, make_family, positions_in
+from ccmengine.clusters.family import (
+    Family,
+    blank_family,
+    flip_limit,
+    images_under,
+    make_family,
+    positions_in,
+)
 from ccmengine.clusters.grid import Grid, step_between
 from ccmengine.clusters.keys import (
     NO_SITE,
@@ -16,7 +23,7 @@ from ccmengine.clusters.keys import (
     with_flips,
 )
 from ccmengine.clusters.locales import BudgetExceededError
-from ccmengine.clusters.series import PRODUCT, Series, count_splits
+from ccmengine.clusters.series import PRODUCT, Series, compile_series, count_splits
 from ccmengine.clusters.subclusters import (
     COLUMNS,
     FLIPS,
@@ -48,6 +55,8 @@ __all__ = [
     "advance",
     "amplitude_index",
     "anchor_of_rest",
+    "blank_family",
+    "compile_series",
     "count_splits",
     "difference",
     "empty_sum",

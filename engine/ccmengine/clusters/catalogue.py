@@ -109,6 +109,11 @@ def make_catalogue(
     )
 
 
+def blank_catalogue() -> Catalogue:
+    arrays = (np.zeros(1, kind) for kind in (ENTRY, EXTENSION, GROWTH, bool, np.int32, np.int64))
+    return Catalogue._make((*arrays, 1, 0, False))
+
+
 def _singles(grid: Grid, clusters: Clusters) -> Indices:
     singles, first = np.zeros(len(grid.neighbours), np.int64), clusters.start[:-1]
     alone = np.flatnonzero(np.diff(clusters.start) == 1)

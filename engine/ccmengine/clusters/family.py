@@ -9,7 +9,7 @@ from math import inf
 import numpy as np
 
 from ccmengine.arrays import Indices, Vector
-from ccmengine.clusters.catalogue import Catalogue, find_clusters, make_catalogue
+from ccmengine.clusters.catalogue import Catalogue, blank_catalogue, find_clusters, make_catalogue
 from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
 from ccmengine.clusters.grid import Grid, make_grid, operation_tables
 from ccmengine.clusters.locales import enumerate_supports
@@ -100,6 +100,25 @@ def flip_limit(problem: Problem, truncation: Truncation) -> int:
     return min(truncation.order * max(problem.two_s), truncation.flips or 2**40)
 
 
+def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
+    return Rules(
+        two_s=np.array(problem.two_s),
+        charges=np.array(problem.charges),
+        charge_mask=_CHARGE_MASKS[problem.conserved],
+        max_charge=int(excited),
+        max_flips=flip_limit(problem, truncation),
+    )
+
+
+def blank_family(problem: Problem, truncation: Truncation, bonds: Iterable[tuple[Site, Site]]) -> Family:
+    """Of the empty cluster alone. It has the types that kernels are compiled for, and needs none to be made."""
+    clusters = Clusters(np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32))
+    grid, rules = make_grid(problem, truncation.order, bonds), _rules(problem, truncation, excited=False)
+    family = Family(problem, truncation, grid, rules, clusters, np.ones(1, np.int32))
+    vars(family)["catalogue"] = blank_catalogue()
+    return family
+
+
 def make_family(
     problem: Problem,
     truncation: Truncation,
@@ -111,13 +130,7 @@ def make_family(
 ) -> Family:
     """`bonds` are the pairs that operators will act on. `excited` adds the clusters of charge 1."""
     grid = make_grid(problem, truncation.order, bonds)
-    rules = Rules(
-        two_s=np.array(problem.two_s),
-        charges=np.array(problem.charges),
-        charge_mask=_CHARGE_MASKS[problem.conserved],
-        max_charge=int(excited),
-        max_flips=flip_limit(problem, truncation),
-    )
+    rules = _rules(problem, truncation, excited)
     pool = pool or ThreadPool(1)
     supports = enumerate_supports(grid, truncation.order, rules.max_flips, 8 * limit, pool)
     return Family(problem, truncation, grid, rules, *enumerate_clusters(grid, rules, supports, limit, pool))

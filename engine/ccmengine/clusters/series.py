@@ -202,3 +202,14 @@ def multiply_transposed(splits: Splits, begin: int, end: int, seeds: Records, bo
             left, right = 2 * splits.pairs[at].left, 2 * splits.pairs[at].right
             add(both, left, seed * get(both, right + 1))
             add(both, right, seed * get(both, left + 1))
+
+
+def compile_series(like: Vector) -> None:
+    """For numbers of the kind of this [entry, lane]."""
+    splits, one = (
+        Splits(np.zeros(1, np.uint64), np.zeros(0, PRODUCT), np.zeros(0, np.uint32)),
+        as_numbers(like),
+    )
+    exponentiate(splits, 0, 0, np.zeros(0, np.int64), one)
+    multiply(splits, 0, 0, one, one)
+    multiply_transposed(splits, 0, 0, one, one)

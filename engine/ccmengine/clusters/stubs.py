@@ -55,15 +55,16 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
     removals = np.concatenate(pool.map(removals_in, pieces)).view(_REMOVAL)
     order, is_new = _sorted_by_key(removals)
     # A cluster with symmetry of its own gives the same extension more than once.
-    places = np.unique(
-        removals["site"] * np.int64(len(grid.place)) + removals["second"], return_inverse=True
-    )[1]
-    labels, kept = np.unique(np.cumsum(is_new) * len(order) + places[order], return_index=True)
+    places = removals["site"] * np.int64(len(grid.place)) + removals["second"]
+    if len(order) * len(grid.place) ** 2 >= 2**62:
+        places = np.unique(places, return_inverse=True)[1]
+    stride = int(places.max(initial=0)) + 1
+    labels, kept = np.unique(np.cumsum(is_new) * stride + places[order], return_index=True)
     kept, first = order[kept], removals[order[is_new]]
     return Stubs(
         shapes=_shapes(grid, clusters, first, taken),
         image_count=int((operations // first["fixing"]).sum()),
-        start=np.searchsorted(labels, np.arange(len(first) + 2) * len(order)),
+        start=np.searchsorted(labels, np.arange(len(first) + 2) * stride),
         sites=removals["site"][kept],
         seconds=removals["second"][kept],
         clusters=removals["cluster"][kept],

@@ -38,6 +38,9 @@ class RemoteTapes:
         self._local.reserve(families)
         self.families = families
 
+    def reserve_lanes(self, family: Family) -> bool:
+        return False  # workers keep no room for them
+
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         if tables.is_diagonal:
             return self._local.tape(family, tables, count, progress)

@@ -5,16 +5,17 @@ from collections.abc import Callable, Sequence
 from ccmengine.clusters import Family, Series
 from ccmengine.events import Event, Phase
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
+from ccmengine.kernels import ThreadPool
 from ccmengine.solver import Equations, make_equations
 from ccmengine.tape import TapeMaker
 
 Report = Callable[[Event], None]
 
 
-def enumerate_families(plan: Plan, order: int, report: Report) -> list[Family]:
+def enumerate_families(plan: Plan, order: int, pool: ThreadPool, report: Report) -> list[Family]:
     """One for each sector of the plan."""
     report(Phase("enumerate", order))
-    families = plan.families(order)
+    families = plan.families(order, pool=pool)
     report(Phase("enumerate", order, None, _count_text(families[0])))
     return families
 
@@ -26,6 +27,7 @@ def build_tapes(
     order, equations = families[0].truncation.order, {}
     all_series = [Series(family, tapes.pool) for family in families]
     tapes.reserve(families)
+    has_lanes = plan.lanes > 1 and tapes.reserve_lanes(families[0])
     for sector, family, series in zip(plan.sectors, families, all_series, strict=True):
         for name, parts in sector.operators.items():
             detail = _count_text(family) if name == HAMILTONIAN else name
@@ -35,6 +37,8 @@ def build_tapes(
 
             progress(0.0)
             equations[name] = make_equations(family, series, parts, tapes, progress)
+    if has_lanes and equations[HAMILTONIAN].is_long:
+        equations[HAMILTONIAN].lanes = plan.lanes
     return equations
 
 

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from ccmengine.errors import ResourceError
 from ccmengine.events import Event, Journal, Message
 from ccmengine.jobs.building import build_tapes, enumerate_families
+from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.measuring import Measurements
 from ccmengine.jobs.optimising import OptimisedSweep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
@@ -26,7 +27,7 @@ OpenTapes = Callable[[Callable[[Event], None]], TapeMaker]  # takes the place to
 
 def solve_order(plan: Plan, points: PendingPoints, tapes: TapeMaker) -> None:
     """The calculation of one order: clusters, tape, ket, bra, observables."""
-    families = enumerate_families(plan, points.order, points.report)
+    families = enumerate_families(plan, points.order, tapes.pool, points.report)
     equations = build_tapes(plan, families, tapes, points.report)
     model, hamiltonian = plan.job.model, equations[HAMILTONIAN]
     sweep = OptimisedSweep(points, hamiltonian, model) if model.optimise else OrderSweep(points, hamiltonian)
@@ -52,6 +53,7 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
                     announcing_compiles(journal.report, order, points.repeat_phase),
                     closing(open_tapes(points.report)) as tapes,
                 ):
+                    compile_ahead(plan, tapes.pool.size)
                     solve_order(plan, points, tapes)
             except MemoryError as error:
                 raise ResourceError(f"{points.label} ran out of memory; {out_of_memory_advice()}") from error

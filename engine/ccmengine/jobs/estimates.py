@@ -6,6 +6,7 @@ from itertools import count
 from ccmengine.disks import lack_of_disk
 from ccmengine.errors import TooLargeError
 from ccmengine.events import Event
+from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.sizing import MAX_FLIPS, Size, Sizer
 from ccmengine.kernels import announcing_compiles
@@ -37,6 +38,7 @@ def estimate(job: Job, resources: Resources, report: Report = lambda event: None
     sizer = Sizer(make_plan(job))
     for order in job.settings.orders:
         with announcing_compiles(report, order):
+            compile_ahead(sizer.plan, resources.threads)
             size = sizer.size(order)
         yield _cost(sizer.plan, order, size, resources)
 
@@ -44,6 +46,7 @@ def estimate(job: Job, resources: Resources, report: Report = lambda event: None
 def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda event: None) -> None:
     sizer = Sizer(make_plan(job))
     with announcing_compiles(report, job.settings.orders[-1]):
+        compile_ahead(sizer.plan, resources.threads)
         if _judge(sizer, job.settings.orders[-1], resources).fits:
             return
         cost = next(

@@ -5,6 +5,8 @@ from functools import cached_property
 from math import inf
 
 from ccmengine.clusters import Family, make_family
+from ccmengine.jobs.batching import FEWEST_POINTS
+from ccmengine.kernels import ThreadPool
 from ccmengine.model import (
     Job,
     MeasuredOperator,
@@ -53,7 +55,14 @@ class Plan:
         sweep = self.job.settings.sweep
         return len(sweep.values()) if sweep else 1
 
-    def families(self, order: int, limit: float = inf) -> list[Family]:
+    @property
+    def lanes(self) -> int:
+        """How many points of a sweep can share a pass. Together their numbers fill a cache line."""
+        if self.point_count <= FEWEST_POINTS or self.job.model.optimise or not self.problem.singles:
+            return 1
+        return 4 if self.problem.is_complex else 8
+
+    def families(self, order: int, limit: float = inf, pool: ThreadPool | None = None) -> list[Family]:
         truncation = self.job.settings.truncation(order)
         return [
             tied(
@@ -63,6 +72,7 @@ class Plan:
                     bonds_of([part for parts in sector.operators.values() for part in parts]),
                     excited=sector.excited,
                     limit=limit,
+                    pool=pool,
                 )
             )
             for sector in self.sectors

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccmengine.arrays import Vector
+from ccmengine.jobs.batching import Batches
 from ccmengine.jobs.first_point import find_first_point
 from ccmengine.jobs.points import KET_FAILED, PendingPoints, why_ended
 from ccmengine.jobs.solution import Measured, SolvedKet
@@ -34,6 +35,7 @@ class OrderSweep(Sweeper):
     def __init__(self, points: PendingPoints, equations: Equations) -> None:
         super().__init__(points, equations)
         self._history: History | None = None
+        self._batched: Vector | None = None  # the current point and its bra, if a batch has solved them
 
     def kets(self) -> Iterator[SolvedKet]:
         points, problem = self._points, self._equations.family.problem
@@ -55,9 +57,12 @@ class OrderSweep(Sweeper):
 
     def bra(self, ket: SolvedKet) -> Vector | None:
         history, root, family = self._history, ket.root, self._equations.family
-        self._points.announce("bra")
-        guess = unpacked(family, history.bra(ket.position)) if history else None
-        bra = solve_bra(root, guess, self._checkpoint, self.newton.watch)
+        if self._batched is not None and np.array_equal(self._batched[0], root.point):
+            bra: Vector | None = unpacked(family, self._batched[1])
+        else:
+            self._points.announce("bra")
+            guess = unpacked(family, history.bra(ket.position)) if history else None
+            bra = solve_bra(root, guess, self._checkpoint, self.newton.watch)
         if bra is None:
             measured = Measured(notes=["the bra equations did not converge"])
             self._points.record(ket.position, "failed", measured, self.newton.steps, root.residual)
@@ -92,19 +97,29 @@ class OrderSweep(Sweeper):
         def keep(state: Track) -> None:
             checkpoint.put(**{f"{leg}track": state}, newton=None)
 
+        equations = self._equations
+        batches = Batches(points, equations, route, tracker, first, leg) if equations.lanes > 1 else None
         for index, position in enumerate(pending):
             points.announce("newton", route.describe(position))
-            guess = self._history.reliable_point(position) if self._history else None
+            if batches:
+                track, self._batched = batches.prepare(track, pending[index:], ahead[-1], self._history)
+                checkpoint.put(**{f"{leg}track": track})
+            if self._batched is not None:
+                guess: Vector | None = self._batched[0]
+            else:
+                guess = self._history.reliable_point(position) if self._history else None
             track, root = tracker.reach(track, position, ahead[-1], keep, guess)
             if not tracker.has_passed(track, position):
                 if track.ending == Ending.FOLD and points.swept:
                     points.record_fold(points.swept, track.fold)
                 points.give_up(pending[index:], track.ending, why_ended(route, track), self.newton.steps)
                 checkpoint.put(**POINT_STATES)
-                return
+                break
             on_the_way = [*doubts, *tracker.doubts(track, position)]
             yield from self._if_solved(position, root, tracker.is_near_fold(track, position), on_the_way)
             checkpoint.put(**{f"{leg}history": self._history}, **POINT_STATES)
+        if batches:
+            batches.close()
 
     def _if_solved(
         self, position: float, root: Root | None, near_fold: bool, doubts: list[str]

@@ -1,12 +1,14 @@
 """The ket and bra equations, Newton and GMRES for them, and continuation along a branch."""
 
+from ccmengine.solver.batch import Batch
 from ccmengine.solver.bra import solve_bra
-from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
-from ccmengine.solver.equations import Equations, Ket, make_equations
+from ccmengine.solver.equations import LONG_TAPE, Equations, Ket, make_equations
 from ccmengine.solver.history import History
 from ccmengine.solver.minimising import Minimiser, Solution
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
+from ccmengine.solver.preconditioner import compile_sweep, linear_terms
 from ccmengine.solver.routes import (
     IsingRoute,
     ParameterRoute,
@@ -21,7 +23,10 @@ from ccmengine.solver.subspace import flip_phases, independent, packed, retained
 from ccmengine.solver.tracking import Ending, Track, Tracker
 
 __all__ = [
+    "LONG_TAPE",
+    "SAVE_SECONDS",
     "TOLERANCE",
+    "Batch",
     "Checkpoint",
     "Ending",
     "EnergyDerivatives",
@@ -38,10 +43,12 @@ __all__ = [
     "Solution",
     "Track",
     "Tracker",
+    "compile_sweep",
     "flip_phases",
     "independent",
     "ising_direction",
     "ising_route",
+    "linear_terms",
     "make_equations",
     "packed",
     "pinned_parts",

@@ -1,13 +1,27 @@
 """The Jacobian with one more unknown, the position along a route, and one more row, which fixes a plane."""
 
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from ccmengine.arrays import Vector
+from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.krylov import LinearSolution, Watch, gmres
 from ccmengine.solver.routes import Route
 
 _EXACT_DETERMINANT_SIZE = 80
+_SAME_SYSTEM = 1e-6  # another number of threads changes a system by rounding
+_LEFT_TO_DO = 30  # so that a resumed solve still builds a Krylov space, from which to read the orientation
+
+
+@dataclass(frozen=True)
+class _Partial:
+    rhs: Vector
+    row_scale: Vector  # which stands for the point
+    x: Vector
 
 
 class Bordered:
@@ -18,11 +32,38 @@ class Bordered:
         self._unit = 0.0 if normal is None else np.copysign(route.unit(position), normal[0])
 
     def solve(
-        self, rhs: Vector, accuracy: float, watch: Watch, guess: Vector | None = None
+        self,
+        rhs: Vector,
+        accuracy: float,
+        watch: Watch,
+        guess: Vector | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> tuple[Vector, LinearSolution]:
         """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
-        remainder = rhs if guess is None else rhs - self._apply(guess)
-        solution = gmres(lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch)
+        remainder, saved_at = rhs if guess is None else rhs - self._apply(guess), time.monotonic()
+        partial = checkpoint.get("inner", _Partial) if checkpoint else None
+        is_same = partial and np.linalg.norm(partial.rhs - remainder) <= _SAME_SYSTEM * np.linalg.norm(
+            remainder
+        )
+        is_same = (
+            partial and is_same and np.allclose(partial.row_scale, self._jacobian.row_scale, _SAME_SYSTEM, 0)
+        )
+
+        def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
+            nonlocal saved_at
+            watch(iteration, residual, solution)
+            if (
+                checkpoint
+                and time.monotonic() > saved_at + SAVE_SECONDS
+                and residual > _LEFT_TO_DO * accuracy
+            ):
+                checkpoint.put(inner=_Partial(remainder, self._jacobian.row_scale, solution()))
+                saved_at = time.monotonic()
+
+        start = partial.x if partial and is_same else None
+        solution = gmres(
+            lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch_and_save, start
+        )
         return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
 
     def orientation(self, solution: LinearSolution) -> int:

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
 from ccmengine.solver.krylov import Watch, gmres
 from ccmengine.solver.newton import TOLERANCE, Root
 
-_SAVE_SECONDS = 10.0
 # Rounding can keep the true residual above GMRES's own account of it, but not by this much.
 _ACCEPTED = 1000 * TOLERANCE
 
@@ -39,7 +38,7 @@ def solve_bra(
     def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
         nonlocal saved_at
         watch(iteration, residual / size, solution)
-        if time.monotonic() > saved_at + _SAVE_SECONDS:
+        if time.monotonic() > saved_at + SAVE_SECONDS:
             checkpoint.put(bra=_Partial(root.point, start + jacobian.seeds(solution())))
             saved_at = time.monotonic()
 

@@ -12,6 +12,7 @@ State = TypeVar("State")
 
 # Raise this when a saved state changes its meaning. Older checkpoints are then ignored and their work redone.
 _LAYOUT = 1
+SAVE_SECONDS = 10.0  # between saves from within a linear solve
 
 
 class Checkpoint:
@@ -35,9 +36,9 @@ class Checkpoint:
         except TypeError:
             return None
 
-    def clear(self, *, but: str) -> None:
+    def clear(self, *, but: str | tuple[str, ...]) -> None:
         self._arrays = {
-            key: array for key, array in self._arrays.items() if key.startswith((but, "identity"))
+            key: array for key, array in self._arrays.items() if key.startswith(but) or key == "identity"
         }
 
     def put(self, **states: Any) -> None:

@@ -64,7 +64,9 @@ class EnergyDerivatives:
         rhs = -jacobian.scaled(self._slope_rows(name))
         goal = accuracy * max(float(np.linalg.norm(rhs)), _STEP / self._route_unit(name))
         system = Bordered(jacobian, route, 0.0, None)
-        self.responses[name], solution = system.solve(rhs, goal, self._newton.watch, self.responses.get(name))
+        self.responses[name], solution = system.solve(
+            rhs, goal, self._newton.watch, self.responses.get(name), self._newton.checkpoint
+        )
         return solution.residual <= goal
 
     def unit(self, name: str) -> float:

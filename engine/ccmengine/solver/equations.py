@@ -4,6 +4,7 @@ R_I = (H c)_I - E c_I is row I of (H - E) exp(S). The paper's equations are the 
 Entry 0 of R and r holds E per cell.
 
 Vectors and weights may be complex. The equations are holomorphic, so nothing is conjugated.
+All but those of `tangent` may also be [entry, lane], for several points in one pass.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,9 @@ from ccmengine.clusters import Family, Series
 from ccmengine.problem import Operator
 from ccmengine.solver.preconditioner import linear_terms
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
+
+# On a tape of fewer terms a pass costs little more than the Python around it, and saving passes saves no time.
+LONG_TAPE = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,17 @@ class Evaluation:
 class Equations:
     def __init__(self, family: Family, series: Series, tables: Tables, tape: Tape) -> None:
         self.family, self.series, self.tape = family, series, tape
+        self.lanes = 1  # how many points a pass may carry
         self.passes, self._moves = 0, tables.moves
         self._contacts = contact_table(family.grid, family.clusters, tables.moves)
         self._contacts[0] = tables.vacuum
         columns, moves = tables.moves.columns, tables.moves.moves
         self._column_parts = columns["part"]
         self._is_ising = (moves["down0"] + moves["down1"])[columns["move"]] == 0
+
+    @property
+    def is_long(self) -> bool:
+        return self.tape.size.terms >= LONG_TAPE
 
     @cached_property
     def linear_terms(self) -> Records:
@@ -84,7 +93,9 @@ class Equations:
 
     def adjoint(self, at: Evaluation, seeds: Vector) -> Vector:
         """The gradient of seeds . R with respect to the amplitudes."""
-        row_seeds = np.concatenate([seeds / self.family.copies, (seeds * at.ket.c) @ self._contacts, [0.0]])
+        row_seeds = np.concatenate(
+            [self._per_copy(seeds), self._contacts.T @ (seeds * at.ket.c), 0 * seeds[:1]]
+        )
         along_t, along_c = self._run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds)
         gradient = along_t + self.series.times_transposed(along_c + seeds * at.contacts, at.ket.c)
         gradient[0] = 0.0
@@ -92,7 +103,10 @@ class Equations:
 
     def _pass(self, loop: Loop, weights: Vector, t: Vector, c: Vector) -> tuple[Vector, Vector]:
         rows, size = self._run(loop, weights, t, c), self.family.size
-        return rows[:size] / self.family.copies, self._contacts @ rows[size:-1]
+        return self._per_copy(rows[:size]), self._contacts @ rows[size:-1]
+
+    def _per_copy(self, vector: Vector) -> Vector:
+        return (vector.T / self.family.copies).T
 
     def _run(self, loop: Loop, *arrays: Vector) -> Vector:
         self.passes += 1

@@ -1,4 +1,4 @@
-"""The last few solutions along a sweep, from which the next is extrapolated."""
+"""The last few solutions along a sweep, from which the next is extrapolated or interpolated."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ import numpy as np
 from ccmengine.arrays import Vector
 
 _LENGTH = 8
+_MOST_NODES = 14  # of a series
+_UNEVEN = 3  # with solutions on both sides, a term may exceed the one before by this factor and still help
 
 
 @dataclass(frozen=True)
@@ -31,15 +33,18 @@ class History:
         return self._extrapolate(self.solutions[:, 1], position)[0]
 
     def _extrapolate(self, vectors: Vector, position: float) -> tuple[Vector, float]:
-        """Newton's interpolation series, cut at its smallest term, and that term's relative size."""
-        positions, differences = self.solutions[::-1, 0, 0], vectors[::-1]
-        total, factor, error = differences[0].copy(), 1.0, np.inf
+        """Newton's series from the nearest solution outwards, cut at its smallest term, and its relative size."""
+        nearest = np.argsort(np.abs(self.solutions[:, 0, 0] - position), kind="stable")[:_MOST_NODES]
+        positions, differences = self.solutions[nearest, 0, 0], np.eye(len(vectors))[nearest]
+        total, factor, error, changes = vectors[nearest[0]].copy(), 1.0, np.inf, vectors - vectors[nearest[0]]
+        is_between = positions.min() < position < positions.max()
         for degree in range(1, len(positions)):
             differences = np.diff(differences, axis=0) / (positions[degree:] - positions[:-degree])[:, None]
             factor *= position - positions[degree - 1]
-            size = abs(factor) * np.abs(differences[0, 1:]).max(initial=0)
-            if size >= error:
+            term = factor * differences[0] @ changes
+            size = np.abs(term[1:]).max(initial=0)
+            if size >= error * (_UNEVEN if is_between else 1):
                 break
-            total += factor * differences[0]
+            total += term
             error = size
         return total, float(error / (1 + np.abs(total[1:]).max(initial=0)))

@@ -48,6 +48,10 @@ class Jacobian:
     def scaled(self, rows: Vector) -> Vector:
         return self._as_unknowns(self.row_scale * self._equations.series.times(rows, self._at.ket.inverse))
 
+    def scaled_linked(self, linked: Vector) -> Vector:
+        """The residual of another point nearby, in this one's scale."""
+        return self._as_unknowns(self.row_scale * linked)
+
     def precondition(self, scaled: Vector) -> Vector:
         """A change of the amplitudes that moves the scaled residual by roughly this much."""
         change = retained(self.family, unpacked(self.family, scaled) / self.row_scale)
@@ -70,6 +74,10 @@ class Jacobian:
         """The transpose of `scaled`."""
         return self._seeds_of(self.row_scale * unpacked(self.family, scaled))
 
+    def multipliers(self, scaled: Vector) -> Vector:
+        """The transpose of `scaled_linked`."""
+        return retained(self.family, self.row_scale * unpacked(self.family, scaled), transposed=True)
+
     def admissible(self, seeds: Vector) -> Vector:
         """The part of a guess of the bra that `seeds` can give."""
         if self.family.problem.singles:
@@ -81,6 +89,10 @@ class Jacobian:
         series, gradient = self._equations.series, self._equations.adjoint(self._at, seeds)
         if not self.family.problem.singles:
             gradient -= series.times_transposed(series.times_transposed(seeds, self._at.ket.c), self._linked)
+        return self.preconditioned(gradient)
+
+    def preconditioned(self, gradient: Vector) -> Vector:
+        """The transpose of `precondition`."""
         gradient = retained(self.family, gradient, transposed=True)
         sweep(self._equations.linear_terms, self._at.weights, self._diagonal, True, gradient)
         return packed(self.family, retained(self.family, gradient, transposed=True) / self.row_scale)

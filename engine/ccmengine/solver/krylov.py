@@ -23,12 +23,18 @@ class LinearSolution:
     hessenberg: Vector  # the operator within the last Krylov space
 
 
-def gmres(apply: Callable[[Vector], Vector], rhs: Vector, tolerance: float, watch: Watch) -> LinearSolution:
+def gmres(
+    apply: Callable[[Vector], Vector],
+    rhs: Vector,
+    tolerance: float,
+    watch: Watch,
+    start: Vector | None = None,
+) -> LinearSolution:
     """Solve apply(x) = rhs until the residual's norm is below `tolerance`, or no longer falls."""
     limit = min(len(rhs), max(_LARGE_BASIS, min(400, _SMALL_BASIS_BYTES // rhs.nbytes)))
-    solution = LinearSolution(np.zeros_like(rhs), np.inf, np.zeros((0, 0)))
+    solution = LinearSolution(np.zeros_like(rhs) if start is None else start, np.inf, np.zeros((0, 0)))
     for restart in range(_RESTARTS):
-        residual = rhs - apply(solution.x) if restart else rhs
+        residual = rhs - apply(solution.x) if restart or start is not None else rhs
         before = solution.residual
         solution = _cycle(apply, solution.x, residual, tolerance, limit, watch, restart * limit)
         if not tolerance < solution.residual < 0.5 * before:

@@ -4,6 +4,7 @@ A point is a vector of amplitudes t whose entry 0, the empty cluster's, holds th
 solves exp(-S) * (dR/dt dt + dR/dp dp) = -r by GMRES. Row 0 of that system keeps the step in a given plane.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
@@ -12,8 +13,9 @@ import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.events import Event, InnerStep, NewtonStep
+from ccmengine.solver.anderson import accelerate
 from ccmengine.solver.bordered import Bordered
-from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.krylov import Watch
@@ -23,6 +25,7 @@ from ccmengine.solver.subspace import unpacked
 TOLERANCE = 1e-11
 _MAX_STEPS = 12
 _SMALL_RESIDUAL = 1e-2
+_ACCELERATED_BELOW = 1e-7  # a looser tolerance is met by one Newton step
 # Where amplitudes are large, rounding can stop the residual short of its goal. Below this it is accepted.
 _ROUNDING_FLOOR = 1e-8
 
@@ -55,14 +58,14 @@ class _Tally:
 
 class Newton:
     def __init__(self, equations: Equations, checkpoint: Checkpoint, report: Callable[[Event], None]) -> None:
-        self.equations, self._checkpoint, self._report = equations, checkpoint, report
+        self.equations, self.checkpoint, self._report = equations, checkpoint, report
         self._order = equations.family.truncation.order
         self._examined: Root | None = None  # one solve often starts where the last one ended
 
     @property
     def steps(self) -> int:
         """Taken since the checkpoint's tally was last cleared."""
-        return (self._checkpoint.get("tally", _Tally) or _Tally()).steps
+        return (self.checkpoint.get("tally", _Tally) or _Tally()).steps
 
     def solve(
         self, route: Route, guess: Vector, tolerance: float, normal: Vector | None = None
@@ -71,9 +74,12 @@ class Newton:
 
         None unless the residual keeps falling: an iteration that wanders may end on another branch.
         """
-        state = self._checkpoint.get("newton", _Iterate)
+        state = self.checkpoint.get("newton", _Iterate)
         if state is None or not np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15):
             state = _Iterate(guess, guess, 0, np.inf)
+        is_close_work = normal is None and tolerance < _ACCELERATED_BELOW and self.equations.is_long
+        if is_close_work and not state.step and (found := self._accelerate(route, state, tolerance)):
+            return found
         for step in count(state.step):
             root = self.examine(route, state.point)
             self._report(NewtonStep(self._order, step, root.residual, route.describe(root.point[0])))
@@ -88,12 +94,40 @@ class Newton:
             accuracy = min(0.05, root.residual) * root.residual
             accuracy = min(0.5 * goal, 0.1 * root.residual) if accuracy < 10 * goal else accuracy
             system = Bordered(root.jacobian, route, root.point[0], normal)
-            change, solution = system.solve(-root.jacobian.residual, accuracy, self.watch)
+            change, solution = system.solve(
+                -root.jacobian.residual, accuracy, self.watch, None, self.checkpoint
+            )
             # Where a small residual calls for a large step, it must be smaller still to mean a small error.
             sensitivity = max(state.sensitivity, float(np.linalg.norm(solution.x)) / root.residual / 4)
             state = _Iterate(guess, root.point + change, step + 1, root.residual, sensitivity, setbacks)
-            self._checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
+            self.checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
         raise AssertionError
+
+    def _accelerate(self, route: Route, state: _Iterate, tolerance: float) -> Root | None:
+        """In half the passes that Newton's steps would take. None if the root is not found easily."""
+        start = root = self.examine(route, state.point)
+        if not tolerance < start.residual < _SMALL_RESIDUAL:
+            return None
+        self._report(NewtonStep(self._order, 0, start.residual, route.describe(start.point[0])))
+        saved_at = time.monotonic()
+
+        def residuals(moves: list[Vector]) -> list[Vector]:
+            nonlocal root, saved_at
+            root = self.examine(route, start.point + start.jacobian.precondition(moves[0]))
+            if time.monotonic() > saved_at + SAVE_SECONDS and root.residual < start.residual:
+                self.checkpoint.put(newton=replace(state, point=root.point))
+                saved_at = time.monotonic()
+            return [root.jacobian.residual]
+
+        def watch(iteration: int, residual: float) -> None:
+            self._report(InnerStep(self._order, iteration, residual))
+
+        if not accelerate(residuals, [start.jacobian.residual], tolerance, watch)[0]:
+            self._examined = start
+            return None
+        self.checkpoint.put(newton=replace(state, point=root.point), tally=_Tally(self.steps + 1))
+        self._report(NewtonStep(self._order, 1, root.residual, route.describe(root.point[0])))
+        return root
 
     def examine(self, route: Route, point: Vector) -> Root:
         last, weights = self._examined, route.weights(point[0])

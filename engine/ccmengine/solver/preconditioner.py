@@ -97,6 +97,11 @@ def sweep(entries: Records, weights: Vector, diagonal: Vector, transposed: bool,
     substitute(entries, as_numbers(-weights), as_numbers(inverse), transposed, as_numbers(x))
 
 
+def compile_sweep(like: Vector) -> None:
+    """For numbers of the kind of this [entry, lane]."""
+    sweep(np.zeros(0, ENTRY), like, like, False, like.copy())
+
+
 @kernel
 def substitute(entries: Records, weights: Records, inverse: Records, transposed: bool, x: Records) -> None:
     for index in range(len(entries)):

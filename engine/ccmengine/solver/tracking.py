@@ -140,6 +140,9 @@ class Tracker:
     def has_passed(self, track: Track, position: float) -> bool:
         return (track.position - position) * self._heading >= 0
 
+    def begins_before(self, track: Track, position: float) -> bool:
+        return bool((position - track.knots[0, 0, 0]) * self._heading >= 0)
+
     def reach(
         self,
         track: Track,
@@ -168,7 +171,7 @@ class Tracker:
                 keep(track)
             if not self.has_passed(track, position):
                 break
-            on_track, margin = self._between_knots(track, position)
+            on_track, margin = self.between_knots(track, position)
             for start in (guess, on_track):
                 if start is not None and self._distance(on_track, start) < margin:
                     root = self._newton.solve(self._route, start, tolerance)
@@ -243,7 +246,7 @@ class Tracker:
             track = replace(track, order=order, disordered_at=position if is_lost else np.nan)
         return track
 
-    def _between_knots(self, track: Track, position: float) -> tuple[Vector, float]:
+    def between_knots(self, track: Track, position: float) -> tuple[Vector, float]:
         """The branch at a position that the track has passed, and how far the true point can be from it."""
         if len(track.knots) == 1 or position == track.position:
             return track.knots[-1, 0].copy(), _KNOT_MARGIN
@@ -299,7 +302,7 @@ class Tracker:
         metric, rhs = self._metric(root.point), np.zeros_like(previous)
         rhs[0] = 1.0
         system = Bordered(root.jacobian, self._route, root.point[0], metric**2 * previous)
-        tangent, solution = system.solve(rhs, accuracy, self._newton.watch, guess)
+        tangent, solution = system.solve(rhs, accuracy, self._newton.watch, guess, self._newton.checkpoint)
         if not solution.residual <= accuracy:
             return None, 0
         return tangent / np.linalg.norm(metric * tangent), system.orientation(solution)

@@ -2,8 +2,9 @@
 
 from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
 from ccmengine.tape.builder import Builder
+from ccmengine.tape.compiling import compile_building, compile_passes
 from ccmengine.tape.format import count_terms
-from ccmengine.tape.making import LocalTapes, Progress, Tape, TapeMaker, working_memory
+from ccmengine.tape.making import LocalTapes, Progress, Tape, TapeMaker, lane_memory, working_memory
 from ccmengine.tape.operators import Moves, Tables, bonds_of, contact_table, factor_values, tabulate
 from ccmengine.tape.storage import TapeStore
 
@@ -21,9 +22,12 @@ __all__ = [
     "TapeStore",
     "block_count",
     "bonds_of",
+    "compile_building",
+    "compile_passes",
     "contact_table",
     "count_terms",
     "factor_values",
+    "lane_memory",
     "tabulate",
     "working_memory",
 ]

@@ -100,6 +100,8 @@ class Blocks:
         self.size, self._longest = sum(sizes.values(), TapeSize()), max(longest)
         pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
         self._pieces = _share_out(sizes, min(pieces, len(numbers)))
+        # In lanes, each piece has much more to clear and add up.
+        self._wide_pieces = _share_out(sizes, min(pieces, len(numbers), 3 * pool.size))
 
     def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
         """One pass. The first entry of t must be 1. All arrays are real or all complex, and may end in lanes.
@@ -131,8 +133,10 @@ class Blocks:
             along_t = self._multiples @ along_multiples.reshape(len(self._multiples), -1)
             return np.stack([along_t.reshape(t.shape), along_c])
 
-        first, *others = self._pool.map(pass_over, self._pieces)
-        return sum(others, first)
+        first, *others = self._pool.map(pass_over, self._wide_pieces if t[0].size > 2 else self._pieces)
+        for other in others:
+            first += other
+        return first
 
     def _scratch_for(self, number: np.dtype) -> Records:
         """This thread's, which serves every kind of number in turn."""
@@ -154,4 +158,5 @@ def _share_out(sizes: dict[int, TapeSize], count: int) -> list[list[int]]:
         lightest = loads.index(min(loads))
         pieces[lightest].append(number)
         loads[lightest] += sizes[number].bytes
-    return [sorted(piece) for piece in pieces]
+    # The last blocks are the ones to be spilled. Spread among the others, they are read while those are worked on.
+    return [sorted(piece, key=lambda number: number * 0.618034 % 1) for piece in pieces]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
+from ccmengine.arrays import Indices, Record, Records, Vector
 from ccmengine.clusters import (
     COLUMNS,
     FLIPS,
@@ -23,6 +23,7 @@ from ccmengine.clusters import (
 )
 from ccmengine.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel, subroutine
+from ccmengine.memory import address_limits
 from ccmengine.tape.buffers import (
     COUNTS,
     KNOWN_SUM,
@@ -53,7 +54,8 @@ from ccmengine.tape.pair_links import link_pairs
 from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
 from ccmengine.tape.sums import SUM_TABLE
 
-_DRAFT_TERMS = 1_200_000  # bounds each thread's buffers
+_GROWING = ("nodes", "products", "couplings", "steps")
+_DRAFT_TERMS = 600_000  # bounds each thread's buffers
 _DRAFT_SUMS = 36_000  # with the amplitudes beside them, about as many as a narrow segment can number
 
 
@@ -74,7 +76,8 @@ class Builder:
         self._family, self._moves = family, moves
         if operand_count(family) > CONTINUED:
             raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
-        self._capacity, self._packer = 2**16, Packer(operand_count(family), row_count(family, moves))
+        self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
+        self._packer = Packer(operand_count(family), row_count(family, moves))
         flips = int(family.flip_counts[-1])
         self._walk = Walk(
             levels=np.zeros(flips + 6, LEVEL),
@@ -87,11 +90,11 @@ class Builder:
         """Each segment lies in the builder's buffers, until the next is asked for."""
         cores = cores[self._family.core_weights[cores] != 0]
         while len(cores):
-            draft = self._draft(cores)
+            draft = self.draft(cores)
             yield from self._packer.pack(draft)
             cores = cores[len(draft.units) - 1 :]
 
-    def _draft(self, cores: Indices) -> Draft:
+    def draft(self, cores: Indices) -> Draft:
         """Of as many of the cores as make a draft of the usual size."""
         family = self._family
         units = np.zeros(len(cores) + 1, DRAFT_TYPES[0])
@@ -111,13 +114,25 @@ class Builder:
             if not used["full"]:
                 filled = zip(Draft._fields[1:], self._arrays, strict=True)
                 return Draft(units[: used["units"] + 1], *(array[: used[name]] for name, array in filled))
-            self._capacity *= 4
+            self._grow(used)
+            del draft, self._arrays, self._buffers  # or old and new would be reserved at once
             self._allocate()
 
+    def _grow(self, used: Record) -> None:
+        """Everything at once means fewer drafts begun again, but an address limit counts unused room too."""
+        capacity = self._capacity
+        full = [name for name in _GROWING if used[name] >= capacity[name]] or ["buffers"]
+        names, factor = (full, 2) if address_limits() else (list(capacity), 4)
+        for name in names:
+            capacity[name] *= factor
+
     def _allocate(self) -> None:
-        family, capacity = self._family, self._capacity
+        family, capacity = self._family, self._capacity["buffers"]
         site_count = len(family.grid.place)
-        self._arrays: list[Records] = [np.empty(capacity, dtype) for dtype in DRAFT_TYPES[1:]]
+        self._arrays: list[Records] = [
+            np.empty(self._capacity[name], dtype)
+            for name, dtype in zip(_GROWING, DRAFT_TYPES[1:], strict=True)
+        ]
         self._arrays.append(np.empty(SUMMAND_LIMIT, np.uint32))
         self._buffers = Buffers(
             counts=np.zeros(1, COUNTS),

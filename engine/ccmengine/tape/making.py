@@ -15,6 +15,10 @@ from ccmengine.tape.storage import TapeStore
 Progress = Callable[[float], None]
 
 _SOLVER_VECTORS = 160  # a Krylov basis, the history of a sweep and the points of a track
+_BATCH_VECTORS = (
+    85  # in lanes: the iterations of a batch, and the solutions of a window with their checkpoint
+)
+_LANE_SHARE = 0.4  # the tape that this pushes to disk is still read less often than without lanes
 
 
 class Tape(Protocol):
@@ -37,6 +41,9 @@ class TapeMaker(Protocol):
     def reserve(self, families: Sequence[Family]) -> None:
         """Give the tapes what is left of the memory limit. Call it once every family and series exists."""
 
+    def reserve_lanes(self, family: Family) -> bool:
+        """Then set memory aside for passes in lanes over this family. False if there is too little."""
+
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         """Build an operator's tape in about `count` blocks. `family` is one of those reserved for."""
 
@@ -52,6 +59,13 @@ def working_memory(clusters: float, multiples: int, threads: int, tape_bytes: fl
     return 8 * clusters * vectors + min(threads * usual + min(threads, 8) * extra, 3 * tape_bytes)
 
 
+def lane_memory(clusters: float, multiples: int, threads: int, free: float) -> float:
+    """Further bytes for passes whose numbers fill a cache line; 0 if they would take too much of what is free."""
+    per_thread = (2 * multiples + 14) * clusters + 4 * 2**16
+    needed = 64 * (clusters * _BATCH_VECTORS + threads * per_thread)
+    return needed if needed <= _LANE_SHARE * free else 0.0
+
+
 class LocalTapes:
     """A `TapeMaker` whose tapes stay on this machine."""
 
@@ -64,6 +78,11 @@ class LocalTapes:
         clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
         working = working_memory(clusters, multiples, self.pool.size, self._limit)
         self._store.allowance = 0.97 * self._limit - memory_in_use() - working
+
+    def reserve_lanes(self, family: Family) -> bool:
+        needed = lane_memory(family.size, family.most_flips, self.pool.size, self._store.allowance)
+        self._store.allowance -= needed
+        return needed > 0
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         self._tapes.append(Blocks(family, tables, range(count), count, self.pool, self._store, progress))

@@ -29,6 +29,8 @@ from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.sums import NO_SUM, sum_operand
 
+_FEWEST_BONDS = 3  # of one kind at a site, for sums to shorten the tape: on a chain they do not
+
 
 @subroutine
 def link_pairs(
@@ -205,15 +207,14 @@ def _join(
     can_sum = not (sites[np.uint64(site)].room | is_half)
     while begin < last:
         stop = np.uint64(ends[begin].kind_stop)
-        tag, plain, any_special = np.uint64(0), begin, False
-        for at in range(begin, stop):
+        tag, plain, any_special, right = np.uint64(0), begin, False, NO_SUM
+        for at in range(begin, stop if can_sum and stop - begin >= _FEWEST_BONDS else begin):
             other = sites[np.uint64(site + ends[at].step)]
             is_plain = other.stamp == stamp + PLAIN
             tag += other.tag * np.uint64(is_plain)
-            plain = max(plain, at * np.uint64(is_plain))
+            plain = np.uint64(at) if is_plain else plain
             any_special |= other.stamp == stamp + SPECIAL
-        right = NO_SUM
-        if can_sum and tag:
+        if tag:
             first_sum = (moves.factors.shape[2] - 1) * size
             right = sum_operand(buffers, draft.summands, first_sum, tag, site, ends, begin, stamp)
             if right != NO_SUM:

@@ -4,6 +4,7 @@ import os
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -11,11 +12,14 @@ from typing import IO
 import numpy as np
 
 from ccmengine.arrays import Records
+from ccmengine.disks import is_in_memory
 from ccmengine.errors import ResourceError
 from ccmengine.tape.format import Segment, count_bytes
 
 # NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.
 _SLAB_BYTES = 2**28
+_READ_AHEAD_BYTES = 2**25  # for each thread
+_ADVICE_BYTES = 2**17  # Linux cuts longer advice down to the disk's read-ahead, which may be this short
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,14 @@ class TapeStore:
 
     def fetch(self, kept: Iterable[Segment | Spilled]) -> Iterator[Segment]:
         """Each segment in turn. A spilled one is valid only until the next is asked for."""
+        kept = list(kept)
+        coming, ahead = (segment for segment in kept if isinstance(segment, Spilled)), 0
         for segment in kept:
+            while ahead < _READ_AHEAD_BYTES and (later := next(coming, None)):
+                self._start_reading(later)
+                ahead += later.size
+            if isinstance(segment, Spilled):
+                ahead -= segment.size
             yield self._read(segment) if isinstance(segment, Spilled) else segment
 
     def release(self, kept: Iterable[Segment | Spilled]) -> None:
@@ -74,6 +85,8 @@ class TapeStore:
         try:
             with self._lock:
                 if self._file is None:
+                    if is_in_memory(self._directory or Path(tempfile.gettempdir())):
+                        raise self._failure("write", "it is itself in memory; name a disk with --scratch")
                     self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
                 spilled = Spilled(
                     self._file_size, count_bytes(segment), tuple((a.dtype, a.nbytes) for a in segment)
@@ -88,6 +101,13 @@ class TapeStore:
         except OSError as error:
             raise self._failure("write", error.strerror) from error
         return spilled
+
+    def _start_reading(self, spilled: Spilled) -> None:
+        """Have the operating system bring it into its cache while the kernels work."""
+        assert self._file is not None
+        with suppress(AttributeError, OSError):  # it is only advice, which not every system takes
+            for offset in range(spilled.offset, spilled.offset + spilled.size, _ADVICE_BYTES):
+                os.posix_fadvise(self._file.fileno(), offset, _ADVICE_BYTES, os.POSIX_FADV_WILLNEED)
 
     def _read(self, spilled: Spilled) -> Segment:
         assert self._file is not None

@@ -1,0 +1,130 @@
+"""Compiling at the start all the kernels that a job can need, in several processes at once.
+
+Otherwise a run would stop again when it first meets a wide segment of tape, or a batch of points.
+"""
+
+import gc
+import platform
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+from llvmlite.binding import get_host_cpu_name
+
+from ccmengine.clusters import Family, Series, blank_family, compile_series, make_family
+from ccmengine.jobs.plan import Plan
+from ccmengine.kernels import ThreadPool, cache_directory
+from ccmengine.problem import Factor, Problem, Site, SymmetryOperation, Term, Weights
+from ccmengine.settings import Truncation
+from ccmengine.solver import compile_sweep, linear_terms
+from ccmengine.tape import Moves, compile_building, compile_passes, contact_table, tabulate
+
+# A kind of number: whether it is complex, and its lanes.
+Kind = tuple[bool, int]
+
+_HERE, _NEXT = Site(0, (0, 0, 0)), Site(0, (1, 0, 0))
+_IDENTITY = SymmetryOperation(((1, 0, 0), (0, 1, 0), (0, 0, 1)), (_HERE,))
+_CHAIN = Problem(1, (1,), (), ((_HERE, _NEXT),), (_IDENTITY,), "parity", (1,), cast(Weights, None))
+_LOWERING = (Term(1.0, (Factor(_HERE, -1, 0), Factor(_NEXT, -1, 0))),)
+_ORDER = 13  # at which the chain has enough sets of sites for their table to grow
+
+
+def _moves(family: Family) -> Moves:
+    return tabulate(_CHAIN, family.grid, [_LOWERING], 1).moves
+
+
+def _building() -> None:
+    family = blank_family(_CHAIN, Truncation(2, None), _CHAIN.locale)
+    compile_building(family, _moves(family))
+
+
+def _listing() -> None:
+    family = make_family(_CHAIN, Truncation(_ORDER, None), _CHAIN.locale)
+    Series(family, ThreadPool(1))
+    contact_table(family.grid, family.clusters, _moves(family))
+    linear_terms(family, _moves(family))
+
+
+def _passing(is_complex: bool, lanes: int) -> None:
+    ones = np.ones((1, lanes), complex if is_complex else float)
+    compile_passes(ones)
+    compile_series(ones)
+    compile_sweep(ones[:, :1])
+
+
+def _tasks(kinds: Sequence[Kind]) -> dict[str, Callable[[], None]]:
+    """The first takes about as long as the next two together."""
+    passing = {f"passing-{int(kind[0])}-{kind[1]}": partial(_passing, *kind) for kind in kinds}
+    return {"building": _building, "listing": _listing, **passing}
+
+
+def compile_ahead(plan: Plan, threads: int) -> None:
+    """A file in the cache marks each task that is done. What a helper fails to do is compiled when it is needed."""
+    if (directory := cache_directory()) is None:
+        return
+    kinds = sorted(
+        {
+            (False, 1),
+            (plan.problem.is_complex, plan.lanes),
+            *((s.problem.is_complex, 1) for s in plan.sectors),
+        }
+    )
+    machine, tasks = (
+        f"{platform.machine()}-{get_host_cpu_name()}-{sys.implementation.cache_tag}",
+        _tasks(kinds),
+    )
+    marks = {name: directory / f"{name}-{machine}.done" for name in tasks}
+    missing = [name for name in tasks if not marks[name].exists()]
+    handed_on = missing[:-1][: threads - 1]
+    helpers = [helper for name in handed_on if (helper := _start_helper(name))]
+    try:
+        with _without_collecting():
+            for name in missing[len(handed_on) :]:
+                tasks[name]()
+        for helper in helpers:
+            helper.wait()
+    finally:
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
+    for name in missing:
+        with suppress(OSError):
+            marks[name].touch()
+
+
+def _start_helper(task: str) -> subprocess.Popen[bytes] | None:
+    engine = str(Path(__file__).parents[2])
+    code = (
+        f"import sys; sys.path.insert(0, {engine!r}); import {__name__} as module; module.help_with({task!r})"
+    )
+    with suppress(OSError):
+        silent = subprocess.DEVNULL
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", code], stdin=silent, stdout=silent, stderr=silent
+        )
+    return None
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler makes millions of objects, and Python's searches for cycles among them would slow it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+            gc.collect()
+
+
+def help_with(task: str) -> None:
+    """What a helper process does."""
+    _, *kind = task.split("-")
+    gc.disable()
+    _tasks([(kind[0] == "1", int(kind[1]))] if kind else [])[task]()

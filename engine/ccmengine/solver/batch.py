@@ -1,0 +1,87 @@
+"""The kets and bras of several points of a route at once, each in its own lane of the passes."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.solver.anderson import accelerate
+from ccmengine.solver.equations import Equations, Evaluation, Ket
+from ccmengine.solver.jacobian import Jacobian
+from ccmengine.solver.newton import TOLERANCE
+from ccmengine.solver.routes import Route
+from ccmengine.solver.subspace import packed, unpacked
+
+_KET_TOLERANCE = (
+    0.9 * TOLERANCE
+)  # so that Newton, whose scale of the rows differs a little, accepts the result
+
+
+class Batch:
+    """`solutions` are [lane, point or bra, cluster]. They begin as guesses, and are improved in place.
+
+    The problem must keep its one-flip clusters.
+    """
+
+    def __init__(self, equations: Equations, route: Route, solutions: Vector) -> None:
+        self._equations, self._family, self.solutions = equations, equations.family, solutions
+        self._weights = self._in_lanes([route.weights(position) for position in solutions[:, 0, 0]])
+        self._evaluate()
+
+    def solve_kets(self, watch: Callable[[int, float], None]) -> list[bool]:
+        """Says which have converged."""
+        starts, jacobians = self.solutions[:, 0].copy(), self._jacobians()
+
+        def scaled() -> list[Vector]:
+            linked = self._by_lane(self._equations.linked(self._at))
+            return [jacobian.scaled_linked(rows) for jacobian, rows in zip(jacobians, linked, strict=True)]
+
+        def residuals(moves: list[Vector]) -> list[Vector]:
+            for lane, move in enumerate(moves):
+                self.solutions[lane, 0] = starts[lane] + jacobians[lane].precondition(move)
+            self._evaluate()
+            return scaled()
+
+        return accelerate(residuals, scaled(), _KET_TOLERANCE, watch)
+
+    def solve_bras(self, wanted: Sequence[bool], watch: Callable[[int, float], None]) -> list[bool]:
+        """Says which of the wanted ones have converged."""
+        family, series, jacobians = self._family, self._equations.series, self._jacobians()
+        guesses = zip(jacobians, self.solutions[:, 1], strict=True)
+        starts = self._in_lanes([jacobian.admissible(unpacked(family, guess)) for jacobian, guess in guesses])
+        starts[0] = 1.0
+
+        def gradients(bras: Vector) -> list[Vector]:
+            self.solutions[:, 1] = [packed(family, bra) for bra in self._by_lane(bras)]
+            lanes = zip(jacobians, self._by_lane(self._equations.adjoint(self._at, bras)), strict=True)
+            return [jacobian.preconditioned(gradient) / jacobian.energy_scale for jacobian, gradient in lanes]
+
+        def residuals(moves: list[Vector]) -> list[Vector]:
+            lanes = zip(jacobians, moves, strict=True)
+            multipliers = self._in_lanes([each.multipliers(each.energy_scale * move) for each, move in lanes])
+            return gradients(starts + series.times_transposed(multipliers, self._at.ket.inverse))
+
+        first = [
+            x if wants else np.full_like(x, np.nan)
+            for x, wants in zip(gradients(starts), wanted, strict=True)
+        ]
+        return accelerate(residuals, first, TOLERANCE, watch)
+
+    def _evaluate(self) -> None:
+        amplitudes = self._in_lanes([unpacked(self._family, point) for point in self.solutions[:, 0]])
+        self._at = self._equations.evaluate(self._equations.ket(amplitudes), self._weights)
+
+    def _jacobians(self) -> list[Jacobian]:
+        at = self._at
+        arrays = map(self._by_lane, (at.ket.t, at.ket.c, at.ket.inverse, at.weights, at.rows, at.contacts))
+        return [
+            Jacobian(self._equations, Evaluation(Ket(t, c, inverse), *rest))
+            for t, c, inverse, *rest in zip(*arrays, strict=True)
+        ]
+
+    def _in_lanes(self, vectors: Sequence[Vector]) -> Vector:
+        """Spare lanes repeat the last, so that kernels are compiled for one width only."""
+        return np.array([*vectors, *[vectors[-1]] * (self._equations.lanes - len(vectors))]).T.copy()
+
+    def _by_lane(self, array: Vector) -> Vector:
+        return array.T[: len(self.solutions)].copy()

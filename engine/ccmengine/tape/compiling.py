@@ -1,0 +1,35 @@
+"""Calls with nothing to do, which have the tape's kernels compiled for segments of both widths."""
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import Family
+from ccmengine.kernels import as_numbers
+from ccmengine.tape import passes
+from ccmengine.tape.builder import Builder
+from ccmengine.tape.format import NARROW, WIDE, Segment
+from ccmengine.tape.operators import Moves
+from ccmengine.tape.packing import pack_units
+
+
+def _empty_segments() -> list[Segment]:
+    return [
+        Segment(np.zeros(1, units), *(np.zeros(0, kind) for kind in rest)) for units, *rest in (NARROW, WIDE)
+    ]
+
+
+def compile_building(family: Family, moves: Moves) -> None:
+    none, counts = np.zeros(0, np.int64), np.zeros(len(Segment._fields), np.int64)
+    draft, numbers = Builder(family, moves).draft(none), np.zeros((3, 0), np.uint32)
+    for segment in _empty_segments():
+        pack_units(draft, none, 0, 0, numbers, numbers[0], counts, segment)
+
+
+def compile_passes(like: Vector) -> None:
+    """For numbers of the kind of this [entry, lane]. Tangents are taken in one lane only."""
+    plain, dual = as_numbers(like), as_numbers(np.stack([like, like], axis=1), dual=True)
+    for segment in _empty_segments():
+        for one in (plain, dual) if like.shape[1] == 1 else (plain,):
+            passes.forward(segment, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one)
+        scratch = np.zeros((passes.SCRATCH_ROWS, 1), plain.dtype)
+        passes.adjoint(segment, plain, plain, plain, plain, scratch, plain, plain)
