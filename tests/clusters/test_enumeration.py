@@ -1,11 +1,13 @@
 """The fundamental configurations against every filling of every lattice animal."""
 
 from collections import defaultdict
+from contextlib import closing
 from itertools import product
 
 import pytest
 
 from ccmengine.jobs.plan import make_plan
+from ccmengine.kernels import ThreadPool
 from tests.model.builders import chain
 from tests.support.models import GENERAL, xxz_chain
 from tests.support.orbits import anchored, clusters_of_family, moved, orbit
@@ -70,3 +72,12 @@ def test_each_allowed_cluster_is_a_copy_of_exactly_one_configuration(name):
         expected = all_clusters(sector.problem, family.truncation, (0, 1) if sector.excited else (0,))
         assert sorted(copy for copies in orbits for copy in copies) == sorted(expected)
         assert family.copies[1:].tolist() == [len(copies) for copies in orbits]
+
+
+def test_threads_list_the_same_clusters_in_the_same_order():
+    plan = make_plan(make_job("triangular"))
+    with closing(ThreadPool(3)) as pool:
+        (alone,), (threaded,) = plan.families(7), plan.families(7, pool=pool)
+        table = threaded.prepare_catalogue(pool).table
+    assert threaded.fingerprint == alone.fingerprint
+    assert sorted(table.tolist()) == sorted(alone.catalogue.table.tolist())

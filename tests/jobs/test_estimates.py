@@ -78,3 +78,11 @@ def test_a_tape_beyond_the_memory_limit_is_put_down_to_disk(tmp_path):
     assert tight.fits
     assert tight.disk > 0
     assert tight.memory <= limit + 1
+
+
+def test_a_sweep_into_a_fold_is_expected_to_take_longer_than_one_that_stops_short():
+    short, folding = (
+        next(estimate(make_job("honeycomb", "LSUB10", sweep=sweep), ONE_THREAD)).seconds
+        for sweep in ("delta=2:1.6:0.2", "delta=1:0.2:0.4")
+    )
+    assert folding > 1.5 * short

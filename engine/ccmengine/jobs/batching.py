@@ -61,7 +61,9 @@ class Batches:
         position = positions[0]
         if position not in self._tracks or track is not self._given:
             self._track_ahead(track, positions[: _WINDOW_BATCHES * self._equations.lanes], goal)
-        while position in self._untried and len(self._untried) >= FEWEST_POINTS and history:
+        while position in self._untried and history:
+            if len(self._untried) < FEWEST_POINTS and position not in self._guesses:
+                break
             self._solve(self._next_batch(), history)
         self._untried = [other for other in self._untried if other != position]
         self._given = self._tracks[position]

@@ -1,6 +1,7 @@
 """What an order will cost, before it is solved, and the refusal of one that cannot fit."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import count
 
 from ccmengine.disks import lack_of_disk
@@ -8,24 +9,30 @@ from ccmengine.errors import TooLargeError
 from ccmengine.events import Event
 from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.plan import Plan, make_plan
-from ccmengine.jobs.sizing import MAX_FLIPS, Size, Sizer
+from ccmengine.jobs.rehearsing import MOST_POINTS, rehearsed_passes
+from ccmengine.jobs.sizing import GAP_PASSES, MAX_FLIPS, RESPONSE_PASSES, Size, Sizer
 from ccmengine.kernels import announcing_compiles
 from ccmengine.limits import memory_text
 from ccmengine.model import Job
 from ccmengine.records import Estimate
 from ccmengine.settings import Resources
-from ccmengine.tape import working_memory
+from ccmengine.solver import LONG_TAPE
+from ccmengine.tape import lane_memory, working_memory
 from ccmengine.units import count_text, duration_text, size_text
 
 # Measured with benchmarks/run.py; docs/performance.md names the machine.
 _PROCESS_BYTES = 140e6
 _START_SECONDS = 0.9
 _BUILD_SECONDS_PER_PRODUCT = 70e-9
-_PASS_SECONDS_PER_PRODUCT = 2.3e-9
+_PASS_SECONDS_PER_PRODUCT = 1.9e-9
 _SECONDS_PER_PASS = 2e-4
 _SECONDS_PER_SPILLED_BYTE = 0.4e-9
 _THREAD_EFFICIENCY = 0.75
-_COLD_PASSES, _SWEEP_PASSES, _GAP_PASSES = 80, 30, 150
+_COLD_PASSES, _SWEEP_PASSES, _DERIVATIVE_PASSES = 70, 30, 20
+_BATCHED_PASSES = 17  # what a point of a batch costs, in passes of one lane
+_OPTIMISED_COST = 2.5
+_REHEARSAL_GROWTH = 1.6  # a linear solve takes more iterations at a high order than at a rehearsed one
+_WORTH_REHEARSING = 1e6  # the cost of a pass, from which a rehearsal is short beside the job
 # Efforts for Sizer, each with the factor by which its sizes may be wrong. Most jobs are far from the limit.
 _EFFORTS = ((0.002, 30), (0.05, 3), (1.0, 1))
 _MAX_CLUSTERS = 2**25  # indices on the tape have 32 bits
@@ -36,11 +43,17 @@ Report = Callable[[Event], None]
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
     """One estimate for each order. `report` hears of it if kernels must be compiled first."""
     sizer = Sizer(make_plan(job))
+    rehearsed = cache(lambda order: rehearsed_passes(job, order, resources))
     for order in job.settings.orders:
         with announcing_compiles(report, order):
             compile_ahead(sizer.plan, resources.threads)
             size = sizer.size(order)
-        yield _cost(sizer.plan, order, size, resources)
+            cost = _cost(sizer.plan, order, size, resources)
+            if cost.fits and size.pass_cost > _WORTH_REHEARSING and (small := sizer.small_order(order)):
+                usual = _passes(sizer.plan, min(sizer.plan.point_count, MOST_POINTS), _SWEEP_PASSES)
+                extra = max(_REHEARSAL_GROWTH * rehearsed(small) - usual, 0.0)
+                cost = _cost(sizer.plan, order, size, resources, extra)
+        yield cost
 
 
 def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda event: None) -> None:
@@ -78,10 +91,17 @@ def _refusal(sizer: Sizer, cost: Estimate, resources: Resources) -> str:
     )
 
 
-def _cost(plan: Plan, order: int, size: Size, resources: Resources) -> Estimate:
+def _passes(plan: Plan, points: int, further: float) -> float:
+    """For kets and bras on a route without folds or bifurcations."""
+    return (_COLD_PASSES + further * (points - 1)) * (_OPTIMISED_COST if plan.job.model.optimise else 1)
+
+
+def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes: float = 0.0) -> Estimate:
     limit, threads = resources.max_memory, resources.threads
     tape = 0.0 if resources.scheduler else size.tape_bytes
     fixed = _PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
+    can_batch = plan.lanes > 1 and size.terms >= LONG_TAPE and not resources.scheduler
+    fixed += (lanes := lane_memory(size.n_f, size.multiples, threads, limit - fixed) if can_batch else 0.0)
     spilled = max(fixed + tape - limit, 0.0) if fixed < limit else 0.0
 
     reason = ""
@@ -94,14 +114,14 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources) -> Estimate:
     elif spilled and (lack := lack_of_disk(spilled, resources.scratch)):
         reason = f"{size_text(spilled)} of its tape exceeds the limit of {memory_text(resources)}, and {lack}"
 
-    points, gaps = plan.point_count, len(plan.sectors) - 1
-    passes, gap_passes = _COLD_PASSES + _SWEEP_PASSES * (points - 1), _GAP_PASSES * points
+    points = plan.point_count
+    passes = _passes(plan, points, _BATCHED_PASSES if lanes else _SWEEP_PASSES) + extra_passes
+    passes += points * _DERIVATIVE_PASSES * len(plan.job.settings.measure.derivatives)
+    others = points * sum(GAP_PASSES if sector.excited else RESPONSE_PASSES for sector in plan.sectors[1:])
     work = size.build_cost * _BUILD_SECONDS_PER_PRODUCT
-    work += (passes * size.pass_cost + gap_passes * size.gap_pass_cost) * _PASS_SECONDS_PER_PRODUCT
+    work += (passes * size.pass_cost + points * size.measure_cost) * _PASS_SECONDS_PER_PRODUCT
     work += passes * spilled * _SECONDS_PER_SPILLED_BYTE
-    seconds = (
-        work / (1 + _THREAD_EFFICIENCY * (threads - 1)) + (passes + gaps * gap_passes) * _SECONDS_PER_PASS
-    )
+    seconds = work / (1 + _THREAD_EFFICIENCY * (threads - 1)) + (passes + others) * _SECONDS_PER_PASS
     seconds += _START_SECONDS / len(plan.job.settings.orders)
     return Estimate(
         scheme=plan.job.settings.truncation(order).label,

@@ -14,7 +14,9 @@ from ccmengine.tape import Builder, count_terms, tabulate
 
 MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a double
 _COUNTED_TABLE_BYTES, _COUNTED_TERMS = 2e8, 3e8
-_STEP_COST = 4
+_STEP_COST, _COMPLEX_COST = 4, 2.0
+GAP_PASSES, RESPONSE_PASSES = 150, 35
+_SMALL_PASS_COST = 2e5
 _SAMPLED_CORES, _SAMPLED_TERMS = 120, 300_000  # for each number of flips, whichever comes first
 
 
@@ -28,7 +30,7 @@ class Size:
     # Costs are counted in products, of which a step is worth several.
     build_cost: float
     pass_cost: float  # for H on the ground state's family
-    gap_pass_cost: float
+    measure_cost: float  # of the passes over all other tapes, for one point
     flips: int = 0
     multiples: int = 1
     exact: bool = False
@@ -68,6 +70,13 @@ class Sizer:
         size = known.get(order) or self._project(known, order)
         return replace(size, flips=flips, multiples=min(flips, max(self.plan.problem.two_s)))
 
+    def small_order(self, order: int) -> int | None:
+        """The highest order up to this one that is solved in a moment, if any."""
+        for rung in self._ladder(order)[::-1]:
+            if (size := self._counted.get(rung)) and size.pass_cost <= _SMALL_PASS_COST:
+                return rung
+        return None
+
     def _ladder(self, order: int) -> list[int]:
         """Orders of the same parity up to `order`, in longer steps where growth is only polynomial."""
         rungs, rung = [], 2 - order % 2
@@ -85,16 +94,21 @@ class Sizer:
         if flip_limit(problem, self.plan.job.settings.truncation(order)) > MAX_FLIPS:
             return None
         families = self.plan.families(order, limit=_COUNTED_TABLE_BYTES / 200 / len(problem.symmetry) + 2e4)
-        table_bytes, tape, pass_cost, gap_pass_cost = 0.0, np.zeros(3), 0.0, 0.0
+        table_bytes, tape, pass_cost, measure_cost = 0.0, np.zeros(3), 0.0, 0.0
         for sector, family in zip(self.plan.sectors, families, strict=True):
             splits, catalogue = int(count_splits(family).sum()), family.catalogue
             table_bytes += catalogue.nbytes + splits * PRODUCT.itemsize
             for name, parts in sector.operators.items():
                 tape += (own := _sample_tape(family, parts))
-                pass_cost += own[-1] + splits if name == HAMILTONIAN else 0
-                gap_pass_cost += own[-1] + splits if sector.excited else 0
+                cost = (own[-1] + splits) * (_COMPLEX_COST if sector.problem.is_complex else 1)
+                if name == HAMILTONIAN:
+                    pass_cost += cost
+                elif sector is self.plan.sectors[0]:
+                    measure_cost += cost
+                else:
+                    measure_cost += cost * (GAP_PASSES if sector.excited else RESPONSE_PASSES)
         clusters, (tape_bytes, terms, build_cost) = sum(family.size for family in families), tape.tolist()
-        costs = build_cost, float(pass_cost), float(gap_pass_cost)
+        costs = build_cost, float(pass_cost), float(measure_cost)
         return Size(families[0].n_f, clusters, table_bytes, tape_bytes, terms, *costs, exact=True)
 
     def _project(self, known: dict[int, Size], order: int) -> Size:
@@ -143,7 +157,7 @@ def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
                 sizes, terms = [array.nbytes for array in segment], count_terms(segment)
                 # In a whole block, neighbouring cores share most of the entries of the last three arrays.
                 sample += (
-                    sum(sizes[:-3]) + sum(sizes[-3:]) / 4,
+                    sum(sizes[:-3]) + sum(sizes[-3:]) / 6,
                     terms,
                     terms + (_STEP_COST - 1) * len(segment.steps),
                 )

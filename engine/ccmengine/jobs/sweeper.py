@@ -10,7 +10,7 @@ from ccmengine.observables import OrderProbe, cluster_table
 from ccmengine.solver import Checkpoint, Equations, Newton
 
 POINT_STATES = dict.fromkeys(
-    ("newton", "tally", "bra", "inner")
+    ("newton", "tally", "bra")
 )  # of the checkpoint, cleared once a point is recorded
 
 

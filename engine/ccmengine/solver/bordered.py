@@ -64,6 +64,8 @@ class Bordered:
         solution = gmres(
             lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch_and_save, start
         )
+        if checkpoint and checkpoint.get("inner", _Partial):
+            checkpoint.put(inner=None)
         return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
 
     def orientation(self, solution: LinearSolution) -> int:

@@ -56,6 +56,7 @@ from ccmengine.tape.sums import SUM_TABLE
 
 _GROWING = ("nodes", "products", "couplings", "steps")
 _DRAFT_TERMS = 600_000  # bounds each thread's buffers
+_USUAL_CAPACITY = 2**20
 _DRAFT_SUMS = 36_000  # with the amplitudes beside them, about as many as a narrow segment can number
 
 
@@ -76,15 +77,13 @@ class Builder:
         self._family, self._moves = family, moves
         if operand_count(family) > CONTINUED:
             raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
-        self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
-        self._packer = Packer(operand_count(family), row_count(family, moves))
         flips = int(family.flip_counts[-1])
         self._walk = Walk(
             levels=np.zeros(flips + 6, LEVEL),
             candidates=np.zeros((flips + 6) * family.catalogue.most_growths, CANDIDATE),
             slots=np.zeros(max(flips**2, len(moves.columns)) + 8, np.int64),
         )
-        self._allocate()
+        self._start_small()
 
     def build(self, cores: Indices) -> Iterator[Segment]:
         """Each segment lies in the builder's buffers, until the next is asked for."""
@@ -93,6 +92,8 @@ class Builder:
             draft = self.draft(cores)
             yield from self._packer.pack(draft)
             cores = cores[len(draft.units) - 1 :]
+        if max(self._capacity.values()) > _USUAL_CAPACITY:  # which only the few smallest cores need
+            self._start_small()
 
     def draft(self, cores: Indices) -> Draft:
         """Of as many of the cores as make a draft of the usual size."""
@@ -117,6 +118,11 @@ class Builder:
             self._grow(used)
             del draft, self._arrays, self._buffers  # or old and new would be reserved at once
             self._allocate()
+
+    def _start_small(self) -> None:
+        self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
+        self._packer = Packer(operand_count(self._family), row_count(self._family, self._moves))
+        self._allocate()
 
     def _grow(self, used: Record) -> None:
         """Everything at once means fewer drafts begun again, but an address limit counts unused room too."""

@@ -83,7 +83,7 @@ def walk_spectators(
     at = waiting = 0
     levels[0].low, levels[0].high = core_sum
     levels[0].anchor, levels[0].next = NO_SITE, -1
-    while True:
+    while not buffers.counts[0].full:
         level = levels[np.uint64(at)]
         if level.next < 0:
             level.next = level.stop = levels[np.uint64(at - 1)].stop if at else 0
