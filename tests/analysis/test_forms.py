@@ -104,3 +104,10 @@ def test_auto_varies_smoothly_while_a_magnetisation_is_lost():
 def test_the_curve_of_auto_runs_from_the_last_value_to_the_limit():
     [limit] = fit_series("auto", ORDERS, 0.25 + ORDERS**-2)
     assert limit.curve([12, 1e9]) == pytest.approx([0.25 + 1 / 144, limit.value], abs=1e-6)
+
+
+def test_auto_gives_a_small_irregular_series_a_limit_and_rounding_none_but_zero():
+    irregular, rounding = fit_series("auto", [2, 4, 6], [[0.2, 0.201, 0.204], [1e-12, 3e-12, 9e-11]])
+    assert abs(irregular.value - 0.204) < irregular.uncertainty < 0.02
+    assert rounding.convergence == "converged"
+    assert abs(rounding.value) < rounding.uncertainty < 1e-9

@@ -7,7 +7,7 @@ import pytest
 
 from ccmengine.analysis import Fit, export_text, extrapolate, report_text, results_table, zero_crossings
 from ccmengine.model import apply_options, job_from_table
-from tests.analysis.support import solve
+from tests.analysis.support import altered, solve, solved
 
 
 def square(bonds, site=None, axis=2, **rest):
@@ -85,3 +85,20 @@ def test_no_transition_is_read_from_an_arbitrary_angle():
     text = " ".join(report_text(results, fit).split())
     assert "arbitrary" in text
     assert "order is lost" not in text
+
+
+def test_an_optimised_parameter_has_one_column_that_holds_its_optimum():
+    results = solved("square-field", orders="2..6", set="h=2", measure="moment")
+    [name] = results.job.model.optimise
+    assert results.columns.count(name) == 1
+    assert results.columns.index(name) < results.columns.index("status")
+    assert [row[name] for row in results.rows()] == [point.values[name] for point in results.points]
+    failed = altered(results, 6, status="failed")
+    assert name not in failed.rows()[-1]
+    table = results_table(results)
+    assert name not in table.title
+    assert name in table.header
+    assert [heading for heading in table.header if heading.startswith("<s")] == ["<sz>"]
+    [optimum] = extrapolate(results, Fit(), [name])
+    exported = tomllib.loads(export_text(results, "toml"))["extrapolation"]
+    assert {entry[name] for entry in exported} == {optimum.value}

@@ -22,6 +22,7 @@ from ccmengine.doubts import ORDER_LOST
 
 _STENCIL = 6
 _SUBDIVISIONS = 64
+_MOST_POSITIONS = 100  # of a fine sweep, at which other fits are tried
 _CAUTION = 3  # on a coarse sweep, the change from one more point understates the error
 
 
@@ -157,7 +158,7 @@ def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -
         last += 1
     if first == last:
         return 0.0
-    positions = np.array(everywhere[first : last + 1])
+    positions = np.array(everywhere[first : last + 1 : 1 + (last - first) // _MOST_POSITIONS])
     rows = np.array([series.raw[x] for x in positions])
     value, error = series.limits("auto", positions, rows)
     curves = [value - error, value + error]
@@ -167,15 +168,15 @@ def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -
             curves += [
                 series.limits(form, positions, rows, orders)[0] for form in ("inverse", "inverse-root")
             ]
-    distances = [_distance_to_zero(positions, curve, zero) for curve in curves]
-    return float(np.sqrt(np.mean(np.square(distances))))
+    distances = np.array([_distance_to_zero(positions, curve, zero) for curve in curves])
+    # A fit that has no zero counts as the furthest that has one, and nothing is known beyond the sweep.
+    found = distances[np.isfinite(distances)]
+    furthest = min(found.max(), np.ptp(positions)) if len(found) else np.ptp(positions)
+    return float(np.sqrt(np.mean(np.minimum(distances, furthest) ** 2)))
 
 
 def _distance_to_zero(positions: Array, curve: Array, near: float) -> float:
-    """To the nearest place where the curve falls through zero, continued straight beyond its ends.
-
-    It is at most the length of the sweep, since nothing is known further away.
-    """
+    """To the nearest place where the curve, continued straight beyond its ends, falls through zero."""
     before, after = curve[:-1], curve[1:]
     with np.errstate(all="ignore"):
         fractions = before / (before - after)
@@ -183,4 +184,4 @@ def _distance_to_zero(positions: Array, curve: Array, near: float) -> float:
     inside[0] |= before[0] > after[0] and fractions[0] < 0
     inside[-1] |= before[-1] > after[-1] and fractions[-1] > 1
     zeros = positions[:-1][inside] + np.diff(positions)[inside] * fractions[inside]
-    return float(np.abs(zeros - near).min(initial=np.ptp(positions)))
+    return float(np.abs(zeros - near).min(initial=np.inf))

@@ -27,6 +27,8 @@ _FIXED_POWERS = {"inverse": (1.0, 2.0), "inverse-square": (2.0, 4.0), "inverse-r
 # Differences between orders below this, relative to the values, are the solver's rounding.
 _NOISE = 1e-10
 _SMALL = 1e-3  # a value below this share of its natural size is a difference of larger ones, and has their rounding
+VANISHING = 1e-8  # a series below this share of it is zero by symmetry, but for the solver's tolerance
+_RUNAWAY = 0.01  # growing steps of less than this share of it per order are only irregular
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,16 @@ def fit_series(
     """
     m, y = np.asarray(orders, dtype=float), np.atleast_2d(np.asarray(values, dtype=float))
     with np.errstate(all="ignore"):
-        noise = _NOISE * np.maximum(np.abs(y).max(axis=1), _SMALL * unit)
+        size = np.abs(y).max(axis=1)
+        noise = _NOISE * np.maximum(size, _SMALL * unit)
+        noise = np.where(size < VANISHING * unit, np.maximum(noise, 2 * size), noise)
         tail = y[:, -2:] if form in ("auto", "power") else y
         settled = tail.max(axis=1) - tail.min(axis=1) <= noise
         steps = np.diff(y)
         monotonic = np.abs(np.sign(steps).sum(axis=1)) == steps.shape[1]
-        fitted = _auto(m, y, kinds or [Kind()] * len(y), bounded) if form == "auto" else _named(form, m, y)
+        fitted = (
+            _auto(m, y, unit, kinds or [Kind()] * len(y), bounded) if form == "auto" else _named(form, m, y)
+        )
     limits = []
     for row, limit in enumerate(fitted):
         error = max(limit.uncertainty or 0.0, float(noise[row]))
@@ -95,7 +101,7 @@ def _named(form: str, orders: Array, values: Array) -> list[Limit]:
     ]
 
 
-def _auto(m: Array, values: Array, kinds: Sequence[Kind], bounded: bool) -> list[Limit]:
+def _auto(m: Array, values: Array, unit: float, kinds: Sequence[Kind], bounded: bool) -> list[Limit]:
     orders = tuple(int(order) for order in m)
     limits, errors, names = fit_auto(orders, values, kinds)
     early, late = np.transpose(step_pairs(orders))
@@ -103,7 +109,7 @@ def _auto(m: Array, values: Array, kinds: Sequence[Kind], bounded: bool) -> list
     is_order = np.array([kind.role == "order" for kind in kinds])
     # No law has steps that grow. But a magnetisation that falls ever faster still has a limit: no order.
     growing = np.abs(slopes[:, -1]) >= (1 - 1e-9) * np.abs(slopes[:, :-1]).max(axis=1)
-    limits[growing & ~is_order] = np.nan
+    limits[growing & (np.abs(slopes[:, -1]) > _RUNAWAY * unit) & ~is_order] = np.nan
     if bounded:
         limits, errors = within_range(limits, errors, values[:, -1], values[:, -1] - values[:, -2], kinds)
     return [

@@ -6,7 +6,8 @@ from functools import cached_property
 from math import isclose, isfinite
 from typing import Any
 
-from ccmengine.analysis.columns import is_magnetisation, lieb_mattis_moment
+from ccmengine.analysis.columns import family, is_magnetisation, lieb_mattis_moment
+from ccmengine.analysis.forms import VANISHING
 from ccmengine.analysis.scales import Scales
 from ccmengine.analysis.traits import SweepTraits, traits_of
 from ccmengine.model import Job, has_free_angle, measure_notes, model_warnings, quantity_columns
@@ -67,6 +68,12 @@ class Results:
                 distinct[f"m{number}"] = spin
         shown = {1: {"m"}, 2: set(distinct)}.get(len(distinct), {"m", *distinct})
         hidden = {name for name in self.quantities if is_magnetisation(name)} - shown
+        # Components that symmetry forbids, unless nothing would be left of the moment.
+        moments = {name for name in self.quantities if family(name) == "moment"}
+        vanishing = set(filter(self._vanishes, moments))
+        hidden |= vanishing if vanishing != moments else set()
+        if "imaginary_energy" in self.quantities and self._vanishes("imaginary_energy"):
+            hidden.add("imaginary_energy")
         if not lieb_mattis_moment(model):
             hidden.add("lieb_mattis")
         return tuple(name for name in self.quantities if name not in hidden)
@@ -170,6 +177,10 @@ class Results:
             }
             rows.append({key: row[key] for key in columns if key in row})
         return rows
+
+    def _vanishes(self, name: str) -> bool:
+        least = VANISHING * self.unit(name)
+        return all(abs(point.values.get(name, 0.0)) < least for point in self.points)
 
     def _agree(self, first: str, second: str) -> bool:
         pairs = ((point.values.get(first, 0.0), point.values.get(second, 0.0)) for point in self.points)

@@ -49,10 +49,11 @@ class SweepTraits:
 
     def at(self, position: float | None) -> Traits:
         shares = self._shares(position)
-        for sample in shares.keys() - self._traits.keys():
-            self._traits[sample] = _traits(self.job, self._values(sample))
-        mixed = np.dot(list(shares.values()), [self._traits[sample] for sample in shares])
-        return Traits(*mixed.tolist())
+        for sample in shares:
+            if sample not in self._traits:
+                self._traits[sample] = _traits(self.job, self._values(sample))
+        low, high = self._traits[min(shares)], self._traits[max(shares)]
+        return Traits(*(a + (b - a) * shares[max(shares)] for a, b in zip(low, high, strict=True)))
 
     def uncorrelated(self, position: float | None, order: int) -> tuple[float, float]:
         """The energy per site of the bonds that this order misses, and its share of the energy scale there."""
