@@ -101,7 +101,15 @@ class Draft:
             respun = apply_options(self.original, spin=spin).model.two_s != self.original.model.two_s
         except InputError as error:
             respun, spin_error = False, without_key(error)
-        return Draft(self.source, self.original, spin if respun else None, changed), errors, spin_error
+        draft = Draft(self.source, self.original, spin if respun else None, changed)
+        try:
+            draft.job  # noqa: B018
+        except InputError as error:  # an expression may be undefined at these values
+            suspects = [name for name in changed if changed[name] != self.parameters.get(name)] or list(
+                changed
+            )
+            return self, errors | dict.fromkeys(suspects, str(error)), spin_error if suspects else str(error)
+        return draft, errors, spin_error
 
 
 @dataclass(frozen=True)

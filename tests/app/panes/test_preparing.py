@@ -56,6 +56,16 @@ async def test_files_show_their_mistakes_and_warnings():
         await user.sees("H = sum")
 
 
+async def test_a_value_at_which_an_expression_is_undefined_is_a_mistake_in_its_field():
+    Path("root.toml").write_text(preset_path("spin-half").read_text().replace('= "delta"', '= "sqrt(delta)"'))
+    async with using() as user:
+        await user.press("end", "e", *"-1", "enter")
+        await user.sees("✗")
+        assert user.app.current == "models"
+        await user.press("home", "delete", "enter", "down", "down", "right", "down", "down", *"-1")
+        await user.sees("✗", "Correct the marked field")
+
+
 async def test_the_list_passes_over_its_headings_and_is_filtered():
     async with using() as user:
         await user.press("up", "down", "down", "down")
