@@ -21,7 +21,6 @@ from ccmtui._figures.overlay import lettered, overlay, with_crossings
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
-_ROUNDING = 1e-8
 _ALIASES = {
     "e": "energy_per_site",
     "energy": "energy_per_site",
@@ -39,7 +38,7 @@ class PlotChoice:
 
 def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     """The plots worth offering, the default first. `build_figure` takes any other column's name too."""
-    telling = [name for name in results.telling_quantities if not _vanishes(results, name)]
+    telling = results.telling_quantities
     scalars = [name for name in telling if not is_correlation(name) and name != "lieb_mattis"]
     correlations = [name for name in telling if is_correlation(name)]
     choices = []
@@ -108,13 +107,6 @@ def log_figure(
     """Named (x, y) series on a logarithmic y axis, such as residuals against steps."""
     curves = tuple(Curve(label, tuple(x), tuple(y)) for label, (x, y) in series.items())
     return Figure(title, x_label, y_label, curves, log_y=True, whole_x=True)
-
-
-def _vanishes(results: Results, quantity: str) -> bool:
-    """Whether it is a component or an imaginary part that is zero by symmetry, whose plot would show only rounding."""
-    sizes = (abs(point.values[quantity]) for point in results.points if quantity in point.values)
-    may_vanish = quantity.startswith(("moment_", "imaginary_"))
-    return may_vanish and max(sizes, default=0.0) < _ROUNDING * results.unit(quantity)
 
 
 def _known_name(results: Results, name: str) -> str:

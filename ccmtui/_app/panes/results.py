@@ -134,7 +134,8 @@ class ResultsPane(RunPane):
         if view.status.state == "finished" and (trouble := view.status.cause or "".join(view.damage[:1])):
             left += plain(f"  ! {trouble}", WARNING)
         elif count := len(view.warnings):
-            left += plain(f"  ! {count} warning{'s' * (count > 1)} (t)", WARNING)
+            where = "under the table" if self.screen.has_class("-tall") else "(t)"
+            left += plain(f"  ! {count} warning{'s' * (count > 1)} {where}", WARNING)
         fit = self.fit.forms[""] + ", …" * (len(self.fit.forms) > 1)
         fit += f" {orders_text(self.fit.orders)}" if self.fit.orders else ""
         other = f"{len(self._others) + 1} runs" if self._others else "Compare"
