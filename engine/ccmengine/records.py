@@ -25,6 +25,9 @@ class Mode:
     imaginary: float = 0.0  # of the energy, where it is beyond rounding
     structure_factor: float = 0.0  # the static one, at this momentum
     step: int = 0  # along the path, from 0
+    # For a spiral of pitch Q, the parts of `weight` that the laboratory sees at k - Q and k + Q.
+    weight_minus: float = 0.0
+    weight_plus: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,7 @@ class Measure:
     moment: bool = False
     stiffness: bool = False
     susceptibility: bool = False
+    spectrum: bool = False
     derivatives: tuple[str, ...] = ()  # in these parameters
 
     def __or__(self, other: "Measure") -> "Measure":
@@ -58,6 +59,14 @@ class Measure:
             name: max(own, vars(other)[name]) for name, own in vars(self).items() if name != "derivatives"
         }
         return Measure(**sizes, derivatives=tuple(dict.fromkeys((*self.derivatives, *other.derivatives))))
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The corners of a path of Cartesian momenta, and the steps on each leg. Either may be left to its default."""
+
+    path: tuple[tuple[float, float, float], ...] = ()
+    points: int | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +81,7 @@ class Settings:
     symmetry: Symmetry = True
     scan: Sweep | None = None  # the sweep is repeated at each of its values
     singles: bool | None = None  # see Job.keeps_singles
+    spectrum: Spectrum = field(default_factory=Spectrum)
 
     @property
     def points_per_order(self) -> int:

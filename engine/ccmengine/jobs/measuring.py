@@ -123,7 +123,7 @@ class Measurements:
             if momentum := softer_momentum(self._plan.problem, ket.values):
                 measured.notes.append(
                     "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
-                    f"k = ({', '.join(map(str, momentum))}): enlarge the cell to reach it"
+                    f"k = ({', '.join(map(str, momentum))}): use --measure spectrum to reach it"
                 )
         if list(self._branches) == ["gap"] and gaps:
             gaps["gap_minus"] = gaps["gap_plus"] = gaps["gap"]

@@ -20,6 +20,7 @@ from ccmengine.model.geometry import (
 )
 from ccmengine.model.magnons import softer_momentum, spin_waves
 from ccmengine.model.model import Job, Model
+from ccmengine.model.momenta import MomentumPath, momentum_path
 from ccmengine.model.operators import MeasuredOperator, measured_operators
 from ccmengine.model.options import apply_options, measure_words, parse_orders
 from ccmengine.model.perturbations import Response, measure_notes, responses
@@ -27,6 +28,7 @@ from ccmengine.model.presets import preset_groups, preset_names, preset_path
 from ccmengine.model.reading import load_job
 from ccmengine.model.rotation import local_frames, rotate
 from ccmengine.model.row_checks import row_doubts
+from ccmengine.model.scattering import cell_phases, spin_components, spin_wave_bands
 from ccmengine.model.shells import neighbour_shells
 from ccmengine.model.state import spin_directions
 from ccmengine.model.tables import job_from_table
@@ -43,10 +45,12 @@ __all__ = [
     "Job",
     "MeasuredOperator",
     "Model",
+    "MomentumPath",
     "Pair",
     "Response",
     "apply_options",
     "as_cell",
+    "cell_phases",
     "character",
     "classical_optimum",
     "couplings_at",
@@ -69,6 +73,7 @@ __all__ = [
     "measure_words",
     "measured_operators",
     "model_warnings",
+    "momentum_path",
     "moved",
     "neighbour_shells",
     "neighbours_along",
@@ -84,7 +89,9 @@ __all__ = [
     "row_doubts",
     "site_position",
     "softer_momentum",
+    "spin_components",
     "spin_directions",
+    "spin_wave_bands",
     "spin_waves",
     "suggestion",
     "symmetry_text",

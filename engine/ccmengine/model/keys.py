@@ -24,6 +24,7 @@ _KEYS = {
         "solve",
         "sweep",
         "scan",
+        "spectrum",
     ),
     "lattice": ("vectors", "cell", "tolerance"),
     "state": ("axis", "turn", "optimise"),
@@ -32,6 +33,7 @@ _KEYS = {
     "solve": ("scheme", "orders", "flips", "measure", "symmetry", "singles", "locale"),
     "sweep": _SWEEP_KEYS,
     "scan": _SWEEP_KEYS,
+    "spectrum": ("path", "points"),
 }
 _REQUIRED = {"site": ("spin", "direction"), "sweep": _SWEEP_KEYS, "scan": _SWEEP_KEYS}
 

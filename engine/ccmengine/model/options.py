@@ -10,6 +10,7 @@ from ccmengine.errors import InputError
 from ccmengine.model.checks import MAX_SWEEP_POINTS, check_job
 from ccmengine.model.locales import with_locale_chosen
 from ccmengine.model.model import Job, Model
+from ccmengine.model.momenta import with_spectrum
 from ccmengine.model.shells import MAX_SHELL
 from ccmengine.model.values import (
     invalid,
@@ -28,7 +29,7 @@ from ccmengine.settings import Measure, Scheme, Settings, Sweep, Symmetry
 
 MAX_ORDER = 1000
 MAX_FLIPS = 10_000
-_SWITCHES = ("gap", "moment", "stiffness", "susceptibility")
+_SWITCHES = ("gap", "moment", "stiffness", "susceptibility", "spectrum")
 
 
 def apply_options(
@@ -43,11 +44,14 @@ def apply_options(
     spin: Any = None,
     symmetry: Any = None,
     scan: Any = None,
+    path: Any = None,
+    path_points: Any = None,
 ) -> Job:
     """Override a job with options, as command-line text or as Python values. None leaves a setting alone.
 
     `set` is "NAME=VALUE", a list of those or a mapping. `sweep` is "NAME=START:STOP:STEP", a Sweep or
     (name, start, stop, step). So is `scan`. Empty text or "none" clears `flips`, `sweep`, `scan` or `measure`.
+    `path` is like "0,0; pi,0" or "G X M G", or a list of corners. Giving it or `path_points` asks for the spectrum.
     """
     model = job.model if spin is None else _with_spins(job.model, spin)
     assigned = _read_assignments(set, model.parameters)
@@ -62,6 +66,10 @@ def apply_options(
         settings = replace(settings, sweep=span) if kind == "sweep" else replace(settings, scan=span)
     if settings.scan and scan is None and not settings.sweep:  # the file's sweep was set to one value
         settings = replace(settings, sweep=settings.scan, scan=None)
+    along = {name: value for name, value in (("path", path), ("points", path_points)) if value is not None}
+    settings = replace(settings, spectrum=with_spectrum(settings.spectrum, model, along, in_file=False))
+    if not all(map(_is_blank, along.values())):
+        settings = replace(settings, measure=settings.measure | Measure(spectrum=True))
     changed = Job(
         replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings
     )

@@ -25,6 +25,7 @@ from ccmengine.model.model import (
     Triple,
     Vector,
 )
+from ccmengine.model.momenta import with_spectrum
 from ccmengine.model.options import read_sweep, with_solve
 from ccmengine.model.shells import MAX_SHELL
 from ccmengine.model.values import (
@@ -41,7 +42,7 @@ from ccmengine.model.values import (
     read_two_s,
     shown,
 )
-from ccmengine.settings import Settings
+from ccmengine.settings import Settings, Spectrum
 
 Vectors = tuple[tuple[float, ...], ...]
 
@@ -64,8 +65,9 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
         else None
         for kind in ("sweep", "scan")
     )
-    job = Job(model, with_solve(Settings(sweep=sweep, scan=scan), solve, "solve."))
     check_lattice(model)
+    spectrum = with_spectrum(Spectrum(), model, checked(table.get("spectrum", {}), "spectrum"), in_file=True)
+    job = Job(model, with_solve(Settings(sweep=sweep, scan=scan, spectrum=spectrum), solve, "solve."))
     if of_run and "locale" not in solve:  # every later version writes its choice
         job = as_released(job)
     check_model(job.model)

@@ -38,6 +38,8 @@ def job_to_table(job: Job) -> dict[str, Any]:
         ),
         "sweep": asdict(settings.sweep) if settings.sweep else None,
         "scan": asdict(settings.scan) if settings.scan else None,
+        "spectrum": _present(path=_listed(settings.spectrum.path) or None, points=settings.spectrum.points)
+        or None,
     }
     return _present(**table)
 

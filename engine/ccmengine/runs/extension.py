@@ -4,14 +4,27 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ccmengine.errors import InputError
-from ccmengine.model import Job, apply_options
-from ccmengine.settings import Settings, Sweep
+from ccmengine.model import Job, apply_options, momentum_path
+from ccmengine.settings import Settings, Spectrum, Sweep
 
 
-def extended_job(job: Job, *, orders: Any = None, sweep: Any = None, measure: Any = None) -> Job:
+def extended_job(
+    job: Job,
+    *,
+    orders: Any = None,
+    sweep: Any = None,
+    measure: Any = None,
+    path: Any = None,
+    path_points: Any = None,
+) -> Job:
     """`job` with more to do. The options take the forms that `apply_options` takes."""
-    return merged_job(job, apply_options(job, orders=orders, sweep=sweep, measure=measure).settings)
+    wanted = apply_options(
+        job, orders=orders, sweep=sweep, measure=measure, path=path, path_points=path_points
+    )
+    return merged_job(job, wanted.settings)
 
 
 def merged_job(job: Job, wanted: Settings) -> Job:
@@ -19,7 +32,19 @@ def merged_job(job: Job, wanted: Settings) -> Job:
     measure = old.measure | wanted.measure
     orders = tuple(sorted({*old.orders, *wanted.orders}))
     sweep = _longer_sweep(job, wanted.sweep) if wanted.sweep and wanted.sweep != old.sweep else old.sweep
-    return replace(job, settings=replace(old, orders=orders, sweep=sweep, measure=measure))
+    spectrum = _same_path(job, wanted) if old.measure.spectrum else wanted.spectrum
+    return replace(job, settings=replace(old, orders=orders, sweep=sweep, measure=measure, spectrum=spectrum))
+
+
+def _same_path(job: Job, wanted: Settings) -> Spectrum:
+    own, other = momentum_path(job), momentum_path(replace(job, settings=wanted))
+    if own.momenta.shape != other.momenta.shape or not np.allclose(own.momenta, other.momenta, 1e-9, 1e-12):
+        raise InputError(
+            f"this run takes its spectrum at {len(own.momenta)} momenta along {' '.join(own.labels.values())}; "
+            "another path needs a new run",
+            key="path",
+        )
+    return job.settings.spectrum
 
 
 def _longer_sweep(job: Job, wanted: Sweep) -> Sweep:
