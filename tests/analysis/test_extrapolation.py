@@ -169,7 +169,7 @@ def test_a_bad_form_for_a_quantity_is_refused(form, cause):
 
 
 def test_a_doubted_low_order_is_left_out_and_a_doubted_high_one_bars_the_fit():
-    results = made_up(inverse_square)
+    results = made_up(inverse_square, set="delta=2")
     entry = limits(altered(results, 2, doubt="above-classical"), Fit())["energy_per_site"]
     assert (entry.orders, entry.note) == ((4, 6, 8, 10, 12), "left out: LSUB2 is doubted")
     for order in (10, 12):
@@ -209,3 +209,10 @@ def test_the_inverse_of_a_second_derivative_reaches_zero():
     )
     [zero] = zero_crossings(replace(results, points=tuple(points)), Fit("standard"))
     assert (zero.quantity, zero.form, zero.value) == ("1/d2e_dh2", "inverse", pytest.approx(1.23))
+
+
+def test_only_a_named_form_follows_m_below_zero_and_it_says_so():
+    results = altered(made_up(inverse_square), 12, doubt="order-lost")
+    assert [limits(results, Fit(form))["m"].value for form in ("auto", "standard")] == [None, None]
+    entry = limits(results)["m"]
+    assert (entry.value, entry.note) == (pytest.approx(-0.1), "doubtful, as LSUB12 has a negative M")

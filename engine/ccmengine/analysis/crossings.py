@@ -17,7 +17,7 @@ from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.forms import ENDLESS, FEWEST_ORDERS, fit_series
 from ccmengine.analysis.laws import Array
 from ccmengine.analysis.results import Results
-from ccmengine.analysis.selection import doubt, value_of
+from ccmengine.analysis.selection import objection, value_of
 from ccmengine.doubts import ORDER_LOST
 
 _STENCIL = 6
@@ -57,7 +57,7 @@ def _zeros(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
         if len(positive) != 1:
             continue
         ordered, lost = pair if positive[0] is pair[0] else pair[::-1]
-        series = _Series(results, quantity, ordered.orders)
+        series = _Series(results, quantity, ordered.orders, fit.form_of(quantity))
         start, stop = ordered.parameters[parameter], lost.parameters[parameter]
         if found := _resolve(series, ordered, lost, start, stop):
             value, resolution, form = found
@@ -68,11 +68,13 @@ def _zeros(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
 class _Series:
     """A quantity's values at some orders, and then M's, for each sweep point where all can be trusted."""
 
-    def __init__(self, results: Results, quantity: str, orders: tuple[int, ...]) -> None:
+    def __init__(self, results: Results, quantity: str, orders: tuple[int, ...], form: str) -> None:
         self.results, self.quantity, self.orders = results, quantity, orders
         self.raw: dict[float, list[float]] = {}
         for position in results.parameter_values:
-            points = [p for p in results.groups[position] if p.order in orders and not doubt(p, quantity)]
+            points = [
+                p for p in results.groups[position] if p.order in orders and not objection(p, quantity, form)
+            ]
             values = [value_of(point, quantity) for point in points]
             if len(values) == len(orders) and np.isfinite(values).all():
                 self.raw[position] = [*values, *(point.values["m"] for point in points)]

@@ -1,15 +1,18 @@
 """Which points enter a fit, and why a value is doubted."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import isfinite, nan
 from typing import NamedTuple
 
 from ccmengine.analysis.columns import INVERSE, is_magnetisation
 from ccmengine.analysis.forms import FEWEST_ORDERS
 from ccmengine.analysis.results import Results
-from ccmengine.doubts import MEANINGS
+from ccmengine.doubts import MEANINGS, ORDER_LOST
 from ccmengine.records import Point
 from ccmengine.text import printable
+
+DOUBTFUL = "doubtful"
 
 # Lower orders are left out while three remain: below 6 as in the paper, and order 2 as in later work.
 _LOWEST_NAMED_ORDER = 6
@@ -52,6 +55,16 @@ def doubt(point: Point, quantity: str) -> str:
     return ""
 
 
+def objection(point: Point, quantity: str, form: str) -> str:
+    """The doubt that keeps a value out of a fit, or ''.
+
+    A named form follows M below zero, as fits in print do. Once M has come back, the row is barred from it too.
+    """
+    if form not in ("auto", "standard") and point.doubt == ORDER_LOST and point.values.get("m", 0.0) < 0:
+        point = replace(point, doubt="")
+    return doubt(point, quantity)
+
+
 def select(
     results: Results, form: str, asked: tuple[int, ...] | None, points: Mapping[int, Point], quantity: str
 ) -> Selection:
@@ -65,7 +78,7 @@ def select(
             return Selection(wanted, f"{results.label(order)} has not been solved here")
         if point.status == "terminated":
             return Selection(wanted, f"{point.scheme} has no solution here, beyond its fold")
-        if why := doubt(point, quantity):
+        if why := objection(point, quantity, form):
             if kept or not point.doubt or order == wanted[-1]:
                 return Selection(wanted, f"{point.scheme} {why}")
             skipped.append(f"{point.scheme} is doubted")
@@ -79,7 +92,9 @@ def select(
         mixed = asked is None and len({m % 2 for m in results.orders}) > 1
         kind = "orders of one parity" if mixed else "orders"
         return Selection(wanted, f"a fit needs at least {FEWEST_ORDERS} {kind}, and has {len(kept)}")
-    return Selection(tuple(kept), note=f"left out: {', '.join(skipped)}" if skipped else "")
+    notes = [f"left out: {', '.join(skipped)}"] if skipped else []
+    notes += [f"{DOUBTFUL}, as {points[m].scheme} has a negative M" for m in kept if points[m].doubt]
+    return Selection(tuple(kept), note="; ".join(notes))
 
 
 def _default_orders(results: Results, form: str, points: Mapping[int, Point]) -> tuple[int, ...]:

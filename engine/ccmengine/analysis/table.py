@@ -13,7 +13,7 @@ from ccmengine.analysis.forms import FORMULAS
 from ccmengine.analysis.known_results import Reference, references
 from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.results import Results
-from ccmengine.analysis.selection import doubt, doubt_meaning
+from ccmengine.analysis.selection import DOUBTFUL, doubt, doubt_meaning
 from ccmengine.records import Point
 from ccmengine.text import printable
 
@@ -87,10 +87,11 @@ def value_text(point: Point, quantity: str, unit: float) -> str:
 def limit_text(limit: Extrapolation, unit: float) -> str:
     if limit.value is None or limit.uncertainty is None:
         return MISSING
+    mark = "?" * (DOUBTFUL in limit.note)
     if limit.form != "auto" and limit.uncertainty >= 1e-4 * unit:
         # A named form is used to compare with print, which needs more digits than its error would leave.
-        return f"{fixed(limit.value, 6, unit)}+-{limit.uncertainty:.2g}"
-    return with_uncertainty(limit.value, limit.uncertainty, unit)
+        return f"{fixed(limit.value, 6, unit)}+-{limit.uncertainty:.2g}{mark}"
+    return with_uncertainty(limit.value, limit.uncertainty, unit) + mark
 
 
 def _reference_text(reference: Reference, quantity: str, unit: float) -> str:
