@@ -95,6 +95,7 @@ class Problem:
     is_complex: bool = False
     phased: tuple[PhasedOperation, ...] = ()
     singles: bool = True  # whether one-flip clusters have amplitudes
+    file_sites: tuple[Site, ...] = ()  # where the file's sites lie, if its cell is a multiple of this one
 
     def site_orbits(self) -> list[int]:
         """For each site of the cell, the first that is equivalent to it."""

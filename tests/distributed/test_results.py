@@ -25,6 +25,8 @@ from tests.distributed.support import assert_same, job_of, solved, wait_until
     [
         ("square", {"orders": "1,4,6", "measure": "gap,szsz:2,ss:2"}, {"gap", "szsz_2", "ss_2"}),
         ("ferrimagnet", {"orders": "4", "measure": "gap", "sweep": "delta=1.2:1:0.2"}, {"gap_plus", "m2"}),
+        ("triangular-umbrella", {"orders": "3", "measure": "moment,derivatives:h"}, {"theta", "d2e_dh2"}),
+        ("square", {"orders": "4", "measure": "stiffness,susceptibility"}, {"stiffness_y", "susceptibility"}),
     ],
 )
 def test_results_equal_local_ones(farm, preset, options, columns):

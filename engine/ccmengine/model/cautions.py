@@ -125,6 +125,8 @@ def _connections(model: Model) -> Iterator[str]:
 
 def _locale(job: Job) -> Iterator[str]:
     model = job.model
+    if all(is_eigenstate(model, values) for values in job.points(3)):
+        return
     cure = "Set locale = true on every [[bond]] that clusters should grow along"
     cure += "." if marks_locale(model) or model.locale.is_automatic else ', or locale = "auto" in [solve].'
     for values in job.points(3):

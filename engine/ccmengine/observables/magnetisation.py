@@ -16,7 +16,8 @@ def magnetisations(family: Family, ket: Ket, bra: Vector) -> dict[str, float]:
     for orbit, members in zip(*np.unique(orbit_of, return_counts=True), strict=True):
         flips = family.total(family.clusters.flips * (orbit_of[family.bases] == orbit))
         by_orbit[orbit] = 1 - float((bra @ (flips * ket.c)).real) / int(members) / (problem.two_s[orbit] / 2)
-    sites = {f"m{basis + 1}": by_orbit[orbit] for basis, orbit in enumerate(orbit_of)}
+    listed = [site.basis for site in problem.file_sites] or range(len(orbit_of))
+    sites = {f"m{number}": by_orbit[orbit_of[basis]] for number, basis in enumerate(listed, 1)}
     return {"m": sum(sites.values()) / len(sites), **sites}
 
 
