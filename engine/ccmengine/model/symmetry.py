@@ -53,7 +53,7 @@ def symmetry_groups(
     for candidate in lattice_operations(model):
         if candidate.tobytes() in group or candidate.tobytes() in covered:
             continue
-        operation = _as_operation(candidate)
+        (operation,) = _as_operations([candidate])
         ratios = _term_ratios(operation, problem, coefficients)
         if ratios is not None and all(abs(ratio - 1) < _SAME for _, ratio in ratios):
             generators.append(candidate)
@@ -68,7 +68,7 @@ def symmetry_groups(
         if candidate.tobytes() not in covered:
             covered.update(_composed(element, candidate).tobytes() for element in group.values())
             phased.append(symmetry)
-    return tuple(map(_as_operation, group.values())), tuple(phased)
+    return _as_operations(list(group.values())), tuple(phased)
 
 
 def _as_table(operation: SymmetryOperation) -> Indices:
@@ -77,10 +77,16 @@ def _as_table(operation: SymmetryOperation) -> Indices:
     )
 
 
-def _as_operation(table: Indices) -> SymmetryOperation:
-    first, second, third, *images = table.tolist()
-    rotation = as_cell(first[1:]), as_cell(second[1:]), as_cell(third[1:])
-    return SymmetryOperation(rotation, tuple(Site(b, (x, y, z)) for b, x, y, z in images))
+def _as_operations(tables: list[Indices]) -> tuple[SymmetryOperation, ...]:
+    """A large cell has thousands, with the same few images, so each distinct row is converted once."""
+    rows = np.concatenate(tables)
+    codes = np.ravel_multi_index(tuple((rows - rows.min(axis=0)).T), np.ptp(rows, axis=0) + 1)
+    _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+    sites = np.fromiter((Site(b, (x, y, z)) for b, x, y, z in rows[firsts].tolist()), object)
+    return tuple(
+        SymmetryOperation((x.cell, y.cell, z.cell), tuple(images))
+        for x, y, z, *images in sites[places].reshape(len(tables), -1).tolist()
+    )
 
 
 def _composed(outer: Indices, inner: Indices) -> Indices:
