@@ -1,20 +1,25 @@
 """Speed and memory of whole `ccmtui run` processes, as the tables of docs/performance.md.
 
-    python -m benchmarks.run quick        about two minutes
-    python -m benchmarks.run records      about half an hour; needs 12 GB of memory and 6 GB of disk
+    python -m benchmarks.run targets [WORD]     side by side with the released commit; WORD picks rows
+    python -m benchmarks.run record NAME        one record order
+    python -m benchmarks.run machine            its limits, and how two threads scale
 
-Every answer is checked, and a wrong one ends the benchmark.
+The first two take --threads, --max-memory and --scratch. Every answer is checked, and a wrong one ends the benchmark.
 """
 
 import argparse
+import os
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import Timing, time_run
+from benchmarks.timing import CHECKOUT, Timing, median, time_arguments, time_run
 from ccmengine.jobs.estimates import estimate
 from ccmengine.model.model import Job
 from ccmengine.model.options import apply_options
@@ -22,40 +27,24 @@ from ccmengine.model.reading import load_job
 from ccmengine.runs.resources import default_resources
 from tests.support.known_values import CASES, Case
 
-# Seconds and peak GB of a one-core C++ implementation of the plain moment-cumulant recursion, on the same machine.
-BASELINE = {
-    ("spin-half", "LSUB16"): (3.3, None),
-    ("spin-half", "LSUB18"): (37, 0.7),
-    ("spin-one", "SUB12-12"): (14, 0.4),
-    ("square", "LSUB8"): (4.0, 0.2),
-    ("honeycomb", "LSUB10"): (44, 0.9),
-    ("triangular", "LSUB7"): (70, 1.5),
-    ("ferrimagnet", "SUB16-16"): (151, 2.1),
-    ("spin-half", "LSUB20"): (527, 4.7),
-    ("spin-one", "SUB14-14"): (663, 5.7),
-    ("square", "LSUB10"): (688, 7.4),
-}
-# No other calculation of these is known. Each must continue the trend of two lower orders.
-BEYOND = [
-    ("triangular", "LSUB8", ("LSUB5", "LSUB7"), ()),
-    ("ferrimagnet", "SUB18-18", ("SUB12-12", "SUB16-16"), ()),
-    ("spin-half", "LSUB22", ("LSUB18", "LSUB20"), ("--max-memory", "8G")),
-]
-_COLUMNS = (
-    *(
-        "Case",
-        "N_F",
-        "Terms",
-        "Tape",
-        "Enumerate, s",
-        "Build, s",
-        "Ket, s",
-        "Bra, s",
-        "Passes",
-        "ns per term",
-    ),
-    *("Total, s", "Peak, GB", "Estimated s, GB", "Baseline s, GB", "Speed-up"),
+RELEASED = "07214f4"
+TARGETS = (
+    "j1j2-square --orders 10 --sweep j2=0:0.38:0.02",
+    "spin-one --orders 12 --sweep delta=2.05:1.05:0.05",
+    "square --orders 10",
+    "kagome --orders 9",
+    "ferrimagnet --orders 16",
 )
+# With two lower orders, whose trend the record must continue.
+RECORDS = {
+    "square": (12, "8,10"),
+    "cubic": (10, "6,8"),
+    "honeycomb": (12, "8,10"),
+    "kagome": (10, "6,8"),
+    "triangular": (9, "5,7"),
+}
+_PASSED_ON = ("--threads", "--max-memory", "--scratch")
+SQUARE_RECORD = {"energy_per_site": -0.66897809, "m": 0.67858959}  # from the released commit
 
 
 def known(preset: str, scheme: str) -> Case:
@@ -83,20 +72,102 @@ def print_header(*names: str) -> None:
     print("|" + "---|" * len(names))
 
 
-def print_case(case: Case, timing: Timing, max_memory: str | None = None) -> None:
-    (cost,) = estimate(case.job(), default_resources(max_memory=max_memory))
-    seconds, peak = BASELINE.get((case.preset, case.scheme), (None, None))
-    print_row(
-        *(case.name, f"{timing.points[-1].n_f:,}", f"{timing.terms:.1e}", timing.tape),
-        *(f"{timing.phases[phase]:.1f}" for phase in ("enumerate", "build", "newton", "bra")),
-        *(timing.passes, f"{1e9 * timing.solving / timing.passes / timing.terms:.1f}"),
-        *(
-            f"{timing.seconds:.1f}",
-            f"{timing.peak_bytes / 1e9:.2f}",
-            f"{cost.seconds:.1f}, {cost.memory / 1e9:.2f}",
-        ),
-        *((f"{seconds}, {peak or '-'}", f"{seconds / timing.seconds:.1f}") if seconds else ("-", "-")),
+def estimated(preset: str, *options: str) -> str:
+    """`options` alternate between flags and values."""
+    named = {
+        flag[2:].replace("-", "_"): value for flag, value in zip(options[::2], options[1::2], strict=True)
+    }
+    job = apply_options(load_job(preset), orders=named["orders"], sweep=named.get("sweep"))
+    resources = default_resources(max_memory=named.get("max_memory"))
+    (cost,) = estimate(job, replace(resources, threads=int(named.get("threads", resources.threads))))
+    return f"{cost.seconds:.1f}, {cost.memory / 1e9:.2f}"
+
+
+def cost_text(timing: Timing) -> str:
+    return f"{timing.seconds:.1f}, {timing.peak_bytes / 1e9:.2f}"
+
+
+def largest_difference(timing: Timing, released: Timing) -> float:
+    differences = [0.0]
+    for point, other in zip(timing.points, released.points, strict=True):
+        if point.status != other.status:
+            sys.exit(
+                f"at {other.parameters} the released commit has {other.status}, and this one {point.status}"
+            )
+        differences += [abs(point.values[name] - value) for name, value in other.values.items()]
+    if max(differences) > 1e-9:
+        sys.exit(f"a result differs from the released commit's by {max(differences):.1e}")
+    return max(differences)
+
+
+def long_chain(directory: str, sites: int) -> str:
+    entries = (
+        f'[[site]]\nposition = [{site / sites}]\nspin = "1/2"\ndirection = [0, 0, {(-1) ** site}]\n'
+        for site in range(sites)
     )
+    path = Path(directory, f"chain-of-{sites}.toml")
+    path.write_text(f"[lattice]\nvectors = [[{sites}.0]]\n{''.join(entries)}[[bond]]\nshell = 1\nj = 1.0\n")
+    return str(path)
+
+
+def targets(word: str, repeats: int, options: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as directory:
+        archive = subprocess.run(["git", "archive", RELEASED], cwd=CHECKOUT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
+        sources = Path(directory), CHECKOUT
+
+        def compare(name: str, arguments: list[str], guess: str = "-", *, cold_cache: bool = False) -> None:
+            turns = [
+                [time_arguments([*arguments, *options], source, cold_cache=cold_cache) for source in sources]
+                for _ in range(1 if cold_cache else repeats)
+            ]
+            released, timing = (median(list(column)) for column in zip(*turns, strict=True))
+            ratio, difference = released.seconds / timing.seconds, largest_difference(timing, released)
+            print_row(
+                name, cost_text(released), cost_text(timing), f"{ratio:.1f}", f"{difference:.0e}", guess
+            )
+
+        for source in sources:  # large enough to put every kernel in the cache
+            time_arguments(["triangular", "--orders", "7", *options], source)
+        time_arguments(["square", "--orders", "2", "--sweep", "delta=1:2:0.2", *options])
+        print_header(
+            "Work", "Released s, GB", "Now s, GB", "Speed-up", "Largest difference", "`estimate` s, GB"
+        )
+        for target in (target for target in TARGETS if word in target):
+            compare(f"`{target}`", target.split(), estimated(*target.split(), *options))
+        for sites in (2, 128) if word in "cell" else ():
+            compare(
+                f"Chain LSUB12 in a cell of {sites} sites", [long_chain(directory, sites), "--orders", "12"]
+            )
+        if word in "compile":
+            compare(
+                "Triangular LSUB7, with no kernel compiled", ["triangular", "--orders", "7"], cold_cache=True
+            )
+
+
+def record(preset: str, options: list[str]) -> None:
+    order, lower = RECORDS[preset]
+    before, last = (point.values for point in time_arguments([preset, "--orders", lower, *options]).points)
+    arguments = [preset, "--orders", str(order), *options]
+    guess, timing = estimated(*arguments), time_arguments(arguments)
+    (point,) = timing.points
+    if point.status != "converged":
+        sys.exit(f"{preset} {point.scheme} is {point.status} after {timing.seconds:.0f} s: {point.note}")
+    phases = ", ".join(f"{timing.phases[name]:.0f}" for name in ("enumerate", "build", "newton", "bra"))
+    print_header(
+        "Case", "N_F", "E/N", "M", "s, GB", "List, build, ket, bra, s", "Tape", "Passes", "`estimate` s, GB"
+    )
+    values = (f"{point.values[name]:.9f}" for name in SQUARE_RECORD)
+    print_row(
+        *(f"{preset} {point.scheme}", f"{point.n_f:,}", *values),
+        *(cost_text(timing), phases, timing.tape, timing.passes, guess),
+    )
+    for name, value in SQUARE_RECORD.items():
+        found = point.values[name]
+        if preset == "square" and abs(found - value) > 1e-8:
+            sys.exit(f"{name} = {found} differs from {value}")
+        if not 0 < (found - last[name]) / (last[name] - before[name]) < 1:
+            sys.exit(f"{name} = {found} breaks the trend of {before[name]}, {last[name]}")
 
 
 def print_streaming_limit() -> None:
@@ -109,9 +180,22 @@ def print_streaming_limit() -> None:
             list(pool.map(np.sum, arrays))
             best = min(best, time.perf_counter() - started)
     rate = sum(array.nbytes for array in arrays) / best
-    print(
-        f"\n{threads} threads stream {rate / 1e9:.0f} GB/s, which is {6e9 / rate:.2f} ns for a term of 6 bytes."
-    )
+    print(f"{threads} threads stream {rate / 1e9:.0f} GB/s from memory.")
+
+
+def print_disk_limit() -> None:
+    chunk, count = os.urandom(2**24), 128
+    with tempfile.TemporaryFile(buffering=0) as file:
+        for _ in range(count):
+            file.write(chunk)
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        file.seek(0)
+        buffer, started = bytearray(chunk), time.perf_counter()
+        while file.readinto(buffer):
+            pass
+        rate = count * len(chunk) / (time.perf_counter() - started)
+    print(f"The disk of {tempfile.gettempdir()} reads {rate / 1e9:.1f} GB/s.")
 
 
 def print_scaling(cases: list[Case], repeats: int) -> None:
@@ -124,70 +208,36 @@ def print_scaling(cases: list[Case], repeats: int) -> None:
         print_row(case.name, *(f"{ratio:.2f}" for ratio in ratios), f"{difference:.0e}")
 
 
-def print_sweeps(cases: list[Case]) -> None:
-    print_header("Case", "Step in delta", "Cold solve, s", "Further point, s", "Ratio")
-    for case in cases:
-        cold = checked(case).points[-1].seconds
-        for step in (0.1, 0.02):
-            points = time_run(case.job(sweep=f"delta={1 + 10 * step}:1:{step}")).points
-            if wrong := case.mismatches(points[-1]):
-                sys.exit(f"the sweep of {case.name} is wrong; (found, known): {wrong}")
-            further = np.mean([point.seconds for point in points[1:]])
-            print_row(case.name, step, f"{cold:.2f}", f"{further:.2f}", f"{further / cold:.2f}")
-
-
 def paper_job() -> Job:
     return apply_options(load_job("ferrimagnet"), orders="2..10")
 
 
-def print_paper_job(*, cold_cache: bool) -> None:
-    timing = time_run(paper_job(), repeats=1 if cold_cache else 7, cold_cache=cold_cache)
-    if abs(timing.points[-1].values["energy_per_site"] + 0.72704696) > 1e-8:
-        sys.exit("ferrimagnet SUB10-10 differs from the paper")
-    cache, cost = (
-        "an empty" if cold_cache else "a warm",
-        f"{timing.seconds:.2f} s, {timing.peak_bytes / 1e9:.2f} GB",
-    )
-    print(f"\nFerrimagnet SUB2-2 to SUB10-10 with {cache} kernel cache: {cost}.")
-
-
-def quick() -> None:
-    print_paper_job(cold_cache=False)
+def machine(repeats: int) -> None:
     print_streaming_limit()
-    print_header(*_COLUMNS)
-    for preset, scheme in list(BASELINE)[:6]:
-        print_case(case := known(preset, scheme), checked(case, repeats=3))
-    print_sweeps([known("spin-half", "LSUB16"), known("honeycomb", "LSUB10")])
-
-
-def records() -> None:
-    print_paper_job(cold_cache=True)
-    print_header(*_COLUMNS)
-    for preset, scheme in list(BASELINE)[6:]:
-        print_case(case := known(preset, scheme), checked(case))
-    found = []
-    for preset, scheme, lower, options in BEYOND:
-        timing = checked(case := Case(preset, scheme, {}), *options)
-        values = timing.points[-1].values
-        for name in ("energy_per_site", "m1"):
-            before, last = (known(preset, order).values[name] for order in lower)
-            if not 0 < (values[name] - last) / (last - before) < 1:
-                sys.exit(f"{case.name}: {name} = {values[name]} breaks the trend of {before}, {last}")
-        print_case(case, timing, *options[1:])
-        found.append((case.name, f"{values['energy_per_site']:.10f}", f"{values['m1']:.9f}"))
-    print_header("Case", "E/N", "M1")
-    for row in found:
-        print_row(*row)
-    print_scaling(
-        [known("spin-half", "LSUB18"), known("ferrimagnet", "SUB16-16"), known("square", "LSUB10")], 3
-    )
+    print_disk_limit()
+    checked(known("triangular", "LSUB7"))  # puts every kernel in the cache
+    print_scaling([known("spin-half", "LSUB18"), known("square", "LSUB10")], repeats)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("set", choices=("quick", "records"))
-    chosen = parser.parse_args().set
-    checked(known("triangular", "LSUB7"))  # large enough to put every kernel in the cache
-    {"quick": quick, "records": records}[chosen]()
+    commands = parser.add_subparsers(dest="command", required=True)
+    side_by_side, scaling = commands.add_parser("targets"), commands.add_parser("machine")
+    side_by_side.add_argument("word", nargs="?", default="")
+    for command in (side_by_side, scaling):
+        command.add_argument("--repeats", type=int, default=3)
+    single = commands.add_parser("record")
+    single.add_argument("name", choices=RECORDS)
+    for command in (side_by_side, single):
+        for flag in _PASSED_ON:
+            command.add_argument(flag, dest=flag, metavar="VALUE")
+    chosen = parser.parse_args()
+    passed_on = [word for flag in _PASSED_ON if (value := vars(chosen).get(flag)) for word in (flag, value)]
+    if chosen.command == "targets":
+        targets(chosen.word, chosen.repeats, passed_on)
+    elif chosen.command == "record":
+        record(chosen.name, passed_on)
+    else:
+        machine(chosen.repeats)

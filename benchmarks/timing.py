@@ -25,6 +25,7 @@ _, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ
 print(f"\\n{time.perf_counter() - started} {usage.ru_maxrss * 1024}")
 sys.exit(os.waitstatus_to_exitcode(status))
 """
+CHECKOUT = Path(__file__).parents[1]
 _EFFORT = re.compile(r"([\d,]+) passes over a tape of ([\d,]+) terms \((.*)\)")
 
 
@@ -58,18 +59,25 @@ def time_process(command: list[str], environment: Mapping[str, str]) -> tuple[fl
     return float(seconds), int(peak), output
 
 
-def time_run(job: Job, *options: str, repeats: int = 1, cold_cache: bool = False) -> Timing:
+def time_run(job: Job, *options: str, repeats: int = 1) -> Timing:
     """The median of `repeats` runs."""
-    timings = sorted((_time_once(job, options, cold_cache) for _ in range(repeats)), key=lambda t: t.seconds)
-    return timings[len(timings) // 2]
-
-
-def _time_once(job: Job, options: tuple[str, ...], cold_cache: bool) -> Timing:
     with tempfile.TemporaryDirectory() as directory:
-        model, out = Path(directory, "model.toml"), Path(directory, "run")
+        model = Path(directory, "model.toml")
         model.write_text(job_to_toml(job))
-        environment = {"CCMTUI_RUNS": directory} | ({"NUMBA_CACHE_DIR": directory} if cold_cache else {})
-        command = [sys.executable, "-m", "ccmtui", "run", str(model), "--out", str(out), *options]
+        return median([time_arguments([str(model), *options]) for _ in range(repeats)])
+
+
+def median(timings: list[Timing]) -> Timing:
+    return sorted(timings, key=lambda timing: timing.seconds)[len(timings) // 2]
+
+
+def time_arguments(arguments: list[str], source: Path = CHECKOUT, *, cold_cache: bool = False) -> Timing:
+    """Of `ccmtui run`, with the code in the checkout `source`."""
+    with tempfile.TemporaryDirectory() as directory:
+        out, paths = Path(directory, "run"), os.pathsep.join(map(str, (source, source / "engine")))
+        environment = {"CCMTUI_RUNS": directory, "PYTHONPATH": paths}
+        environment |= {"NUMBA_CACHE_DIR": directory} if cold_cache else {}
+        command = [sys.executable, "-P", "-m", "ccmtui", "run", *arguments, "--out", str(out)]
         seconds, peak, _ = time_process(command, environment)
         run = find_run(str(out))
         events, _ = run.events(0)
