@@ -35,7 +35,7 @@ def solve_order(plan: Plan, points: PendingPoints, tapes: TapeMaker) -> None:
     for ket in sweep.kets():
         bra = sweep.bra(ket)
         if bra is not None and points.is_pending(ket.position):
-            sweep.record(ket, bra, measurements.measure(ket, bra, sweep.newton))
+            sweep.record(ket, bra, measurements.measure(ket, bra, sweep.newton), plan.cell)
     points.report(Message(_effort(hamiltonian)))
 
 

@@ -6,6 +6,7 @@ from math import inf
 
 from ccmengine.clusters import Family, make_family
 from ccmengine.jobs.batching import FEWEST_POINTS
+from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
 from ccmengine.kernels import ThreadPool
 from ccmengine.model import (
     Job,
@@ -18,6 +19,7 @@ from ccmengine.model import (
 )
 from ccmengine.observables import excited_problems
 from ccmengine.problem import Operator, Problem
+from ccmengine.settings import Measure
 from ccmengine.solver import pinned_parts, tied
 from ccmengine.tape import bonds_of
 
@@ -41,6 +43,7 @@ class Plan:
     sectors: tuple[Sector, ...]
     operators: dict[str, MeasuredOperator]
     responses: dict[str, Response]
+    cell: PrimitiveCell | None = None  # if the problem is on a smaller cell than the file's
 
     @property
     def problem(self) -> Problem:
@@ -82,6 +85,9 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     symmetry, measure = job.settings.symmetry, job.settings.measure
     problem = replace(rotate(job.model, symmetry=symmetry), singles=job.keeps_singles)
+    # Other quantities, and optimised angles, are worked out in terms of the file's own cell.
+    cell = primitive_cell(job.model, problem) if measure == Measure() and not job.model.optimise else None
+    problem = cell.problem(problem) if cell else problem
     parts, operators = pinned_parts(problem), measured_operators(job.model, measure, problem)
     taped = {name: operator.parts for name, operator in operators.items() if operator.parts}
     sectors = [Sector(problem, False, {HAMILTONIAN: parts, **taped})]
@@ -91,4 +97,4 @@ def make_plan(job: Job) -> Plan:
     for name, response in perturbed.items():
         own = replace(rotate(response.model, symmetry=symmetry), singles=response.singles)
         sectors.append(Sector(own, False, {name: pinned_parts(own)}))
-    return Plan(job, tuple(sectors), operators, perturbed)
+    return Plan(job, tuple(sectors), operators, perturbed, cell)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from ccmengine.arrays import Vector
 from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.primitive_cell import PrimitiveCell
 from ccmengine.jobs.solution import Measured, SolvedKet
 from ccmengine.observables import OrderProbe, cluster_table
 from ccmengine.solver import Checkpoint, Equations, Newton
@@ -33,8 +34,9 @@ class Sweeper(ABC):
     def bra(self, ket: SolvedKet) -> Vector | None:
         """None if it does not converge, and the point is then recorded as failed."""
 
-    def record(self, ket: SolvedKet, bra: Vector, measured: Measured) -> None:
+    def record(self, ket: SolvedKet, bra: Vector, measured: Measured, cell: PrimitiveCell | None) -> None:
         points = self._points
         if ket.position == self._tabulated or not any(point.values for point in points.done.values()):
-            points.journal.record_clusters(cluster_table(self._equations, ket.root.at.ket, bra, ket.values))
+            table = cluster_table(self._equations, ket.root.at.ket, bra, ket.values)
+            points.journal.record_clusters(cell.in_file_cell(table) if cell else table)
         points.record(ket.position, "converged", measured, self.newton.steps, ket.root.residual)
