@@ -34,6 +34,13 @@ def test_a_job_that_fits_the_limit_runs(limits, options):
     assert "-0.66817" in done.stdout
 
 
+@pytest.mark.slow
+def test_a_tape_larger_than_the_limit_leaves_room_for_the_buffers_that_build_it():
+    done = command("run", "square", "--orders", "10", "--threads", "2", **limited(AS=1_100_000))
+    assert done.returncode == 0, done.stderr
+    assert "-0.66870253" in done.stdout
+
+
 @pytest.mark.parametrize(("kilobytes", "order"), [(700_000, 12), (300_000, 2)])
 def test_info_and_a_refusal_name_the_limit(kilobytes, order):
     name = f"ulimit -v ({kilobytes / 1024:.0f} MB)"
