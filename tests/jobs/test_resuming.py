@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from ccmengine.runs.memory_journal import MemoryJournal
+from tests.model.builders import preset_table
 from tests.support.comparing import assert_same_results
+from tests.support.models import with_second_neighbours
 from tests.support.solving import make_job, solve
 
 
@@ -126,3 +128,18 @@ def test_the_checkpoints_of_another_job_do_no_harm(other):
     job, journal = make_job("spin-one", "SUB4-4"), MemoryJournal()
     journal.checkpoints = solve(make_job("spin-one", "SUB4-4", **other)).checkpoints
     assert_same_results(solve(job, journal), solve(job), 1e-10)
+
+
+def test_a_scan_gives_the_rows_and_folds_of_separate_sweeps_and_resumes():
+    model, sweep = with_second_neighbours(preset_table("square")), "delta=1:0.25:0.25"
+    job = make_job(model, "LSUB4", sweep=sweep, scan="j2=0:0.2:0.2")
+    unbroken, separate = solve(job, SnapshotJournal()), MemoryJournal()
+    for j2 in (0.0, 0.2):
+        journal = solve(make_job(model, "LSUB4", sweep=sweep, set=[f"j2={j2}"]))
+        separate.points += journal.points
+        separate.critical_points += journal.critical_points
+        separate.clusters = journal.clusters
+    assert_same_results(unbroken, separate, 1e-10)
+    assert [fold.scanned for fold in unbroken.critical_points] == [0.0, 0.2]
+    for left in unbroken.snapshots[:: len(unbroken.snapshots) // 4]:
+        assert_same_results(solve(job, left), unbroken, 1e-10)

@@ -1,6 +1,6 @@
 """A whole job, order by order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -14,6 +14,7 @@ from ccmengine.jobs.measuring import Measurements
 from ccmengine.jobs.optimising import OptimisedSweep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.scanning import pending_sweeps
 from ccmengine.jobs.sweeping import OrderSweep
 from ccmengine.kernels import announcing_compiles
 from ccmengine.limits import out_of_memory_advice
@@ -25,18 +26,23 @@ from ccmengine.units import size_text
 OpenTapes = Callable[[Callable[[Event], None]], TapeMaker]  # takes the place to report to
 
 
-def solve_order(plan: Plan, points: PendingPoints, tapes: TapeMaker) -> None:
-    """The calculation of one order: clusters, tape, ket, bra, observables."""
-    families = enumerate_families(plan, points.order, tapes.pool, points.report)
-    equations = build_tapes(plan, families, tapes, points.report)
-    model, hamiltonian = plan.job.model, equations[HAMILTONIAN]
-    sweep = OptimisedSweep(points, hamiltonian, model) if model.optimise else OrderSweep(points, hamiltonian)
-    measurements = Measurements(plan, equations, points)
-    for ket in sweep.kets():
-        bra = sweep.bra(ket)
-        if bra is not None and points.is_pending(ket.position):
-            sweep.record(ket, bra, measurements.measure(ket, bra, sweep.newton), plan.cell)
-    points.report(Message(_effort(hamiltonian)))
+def solve_order(plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker) -> Equations:
+    """The calculation of one order: clusters, tape, ket, bra, observables. A scan has several sweeps."""
+    model, first = plan.job.model, sweeps[0]
+    families = enumerate_families(plan, first.order, tapes.pool, first.report)
+    equations = build_tapes(plan, families, tapes, first.report)
+    hamiltonian, measurements = equations[HAMILTONIAN], Measurements(plan, equations, first)
+    for points in sweeps:
+        if points is not first:
+            points.restart_clock()
+        sweep = (
+            OptimisedSweep(points, hamiltonian, model) if model.optimise else OrderSweep(points, hamiltonian)
+        )
+        for ket in sweep.kets():
+            bra = sweep.bra(ket)
+            if bra is not None and points.is_pending(ket.position):
+                sweep.record(ket, bra, measurements.measure(ket, bra, sweep.newton), plan.cell)
+    return hamiltonian
 
 
 def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
@@ -45,18 +51,19 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
     # BLAS threads would spin on the cores that the kernels need. A trial step may overflow, and is then refused.
     with threadpool_limits(1), np.errstate(all="ignore"):
         for order in job.settings.orders:
-            points = PendingPoints(job, order, journal)
-            if not points.pending():
+            if not (sweeps := pending_sweeps(job, order, journal)):
                 continue
             try:
                 with (
-                    announcing_compiles(journal.report, order, points.repeat_phase),
-                    closing(open_tapes(points.report)) as tapes,
+                    announcing_compiles(journal.report, order, sweeps[0].repeat_phase),
+                    closing(open_tapes(sweeps[0].report)) as tapes,
                 ):
                     compile_ahead(plan, tapes.pool.size)
-                    solve_order(plan, points, tapes)
+                    journal.report(Message(_effort(solve_order(plan, sweeps, tapes))))
             except MemoryError as error:
-                raise ResourceError(f"{points.label} ran out of memory; {out_of_memory_advice()}") from error
+                raise ResourceError(
+                    f"{sweeps[0].label} ran out of memory; {out_of_memory_advice()}"
+                ) from error
 
 
 def _effort(equations: Equations) -> str:

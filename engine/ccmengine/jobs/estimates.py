@@ -114,8 +114,9 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes
     elif spilled and (lack := lack_of_disk(spilled, resources.scratch)):
         reason = f"{size_text(spilled)} of its tape exceeds the limit of {memory_text(resources)}, and {lack}"
 
-    points = plan.point_count
-    passes = _passes(plan, points, _BATCHED_PASSES if lanes else _SWEEP_PASSES) + extra_passes
+    points = plan.job.settings.points_per_order
+    passes = _passes(plan, plan.point_count, _BATCHED_PASSES if lanes else _SWEEP_PASSES) + extra_passes
+    passes *= points / plan.point_count  # a scan repeats the sweep
     passes += points * _DERIVATIVE_PASSES * len(plan.job.settings.measure.derivatives)
     others = points * sum(GAP_PASSES if sector.excited else RESPONSE_PASSES for sector in plan.sectors[1:])
     work = size.build_cost * _BUILD_SECONDS_PER_PRODUCT

@@ -77,6 +77,10 @@ class PendingPoints:
             self._phase = event
         self.journal.report(event)
 
+    def restart_clock(self) -> None:
+        """When the time so far has gone to another sweep."""
+        self._clock = time.monotonic()
+
     def repeat_phase(self) -> None:
         """After something has interrupted it."""
         self.journal.report(self._phase)

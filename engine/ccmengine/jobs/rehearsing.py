@@ -54,7 +54,7 @@ def rehearsed_passes(job: Job, order: int, resources: Resources) -> int:
     sweep, journal = job.settings.sweep, _CountingJournal()
     if sweep and len(sweep.values()) > MOST_POINTS:
         sweep = replace(sweep, step=(sweep.stop - sweep.start) / (MOST_POINTS - 1))
-    settings = replace(job.settings, orders=(order,), sweep=sweep, measure=Measure())
+    settings = replace(job.settings, orders=(order,), sweep=sweep, scan=None, measure=Measure())
     with suppress(_EnoughError, CcmError):
         solve_job(
             replace(job, settings=settings), journal, lambda _: LocalTapes(replace(resources, threads=1))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ccmengine.arrays import Vector
-from ccmengine.events import Event, Journal
+from ccmengine.events import Event, Journal, Message, NewtonStep
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.model import Job
 from ccmengine.records import ClusterTable, CriticalPoint, Point
@@ -39,11 +39,16 @@ class _SliceJournal:
         is_tabulated: bool,
     ) -> None:
         self._journal, self._value, self._is_tabulated = journal, value, is_tabulated
+        self._place = f"{name} = {value:g}"
         self._recorded = [
             x for x in recorded if (x.parameters[name] if isinstance(x, Point) else x.scanned) == value
         ]
 
     def report(self, event: Event) -> None:
+        if isinstance(event, NewtonStep):
+            event = replace(event, where=", ".join(filter(None, (self._place, event.where))))
+        elif isinstance(event, Message):
+            event = replace(event, text=f"{event.text} ({self._place})")
         self._journal.report(event)
 
     def record(self, result: Point | CriticalPoint) -> None:
