@@ -1,9 +1,11 @@
-"""What responses, optimised angles and complex amplitudes cost. Run as `python -m benchmarks.responses`."""
+"""What checks, responses, optimised angles and complex amplitudes cost. Run as `python -m benchmarks.responses`."""
 
+import time
 from dataclasses import replace
+from statistics import median
 
 from benchmarks.timing import time_run
-from ccmengine.model import Job, apply_options, job_from_table, load_job
+from ccmengine.model import Job, apply_options, job_from_table, load_job, model_warnings, preset_names, rotate
 
 _OPTIMISED = (("square-field", 8), ("triangular-spiral", 7), ("triangular-field-v", 7))
 
@@ -24,7 +26,22 @@ def chain(dm: float) -> Job:
     return apply_options(job_from_table(table), orders=16, symmetry=False)
 
 
+def seconds_of_checks(name: str) -> float:
+    """Of the warnings. A row's doubts reuse their search."""
+    job = load_job(name)
+    rotate(job.model)  # the solver needs this anyway
+    started = time.process_time()
+    model_warnings(job)
+    return time.process_time() - started
+
+
 def main() -> None:
+    checks = {name: seconds_of_checks(name) for name in preset_names()}
+    slowest = max(checks, key=checks.__getitem__)
+    print(
+        f"Checks of a preset: {median(checks.values()):.3f} s, and at most {checks[slowest]:.3f} s ({slowest})"
+    )
+
     job = apply_options(load_job("square"), orders="2..8", measure="stiffness,susceptibility")
     timing = time_run(job, repeats=3)
     print(f"Square LSUB2 to LSUB8 with stiffness and susceptibility: {timing.seconds:.1f} s")

@@ -97,3 +97,7 @@ def to_four_digits(table):
         _with_sites(table, "position", lambda x: x.round(4)), "direction", lambda x: x.round(4)
     )
     return {**rounded, "lattice": {"vectors": np.round(table["lattice"]["vectors"], 4).tolist()}}
+
+
+def spiral(table, axis, *turn):
+    return {**table, "state": {"axis": axis, "turn": list(turn)}}

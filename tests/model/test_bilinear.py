@@ -7,10 +7,9 @@ import pytest
 
 from ccmengine.errors import InputError
 from ccmengine.model import job_from_table, job_to_table, rotate
-from tests.model.builders import UP, chain, model_of, preset_table, random_rotation
+from tests.model.builders import UP, chain, model_of, preset_table, random_rotation, spiral
 from tests.model.dense import Ring
 from tests.model.materials import with_solve
-from tests.model.test_spirals import spiral
 from tests.support.solving import converged, make_job, solve
 
 

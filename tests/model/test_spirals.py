@@ -4,13 +4,9 @@ import pytest
 from ccmengine.errors import InputError
 from ccmengine.model import job_from_table, spin_directions
 from ccmengine.problem import Site
-from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of
+from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, spiral
 from tests.model.materials import crystal, shells
 from tests.support.solving import converged
-
-
-def spiral(table, axis, *turn):
-    return {**table, "state": {"axis": axis, "turn": list(turn)}}
 
 
 def cone(degrees):

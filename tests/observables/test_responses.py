@@ -4,9 +4,8 @@ import pytest
 
 from ccmengine.errors import InputError
 from ccmengine.model import measure_notes
-from tests.model.builders import UP, chain, spins_rotated
+from tests.model.builders import UP, chain, spins_rotated, spiral
 from tests.model.materials import neel_square, shells
-from tests.model.test_spirals import spiral
 from tests.support.solving import converged, make_job, solve
 
 BOTH = "stiffness,susceptibility"

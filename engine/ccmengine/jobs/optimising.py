@@ -15,8 +15,8 @@ from ccmengine.model import Model, classical_optimum
 from ccmengine.observables import magnetisations
 from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution
 
-# Steps along the sweep are halved to these shares of the parameter's unit, to tell where a minimum ends.
-_JUMP_WIDTH, _END_WIDTH = 2e-3, 2e-4
+# Steps along the sweep are halved to this share of the parameter's unit, to tell where a minimum ends.
+_WIDTH = 2e-4
 _JUMP = 0.25  # radians; a minimum that splits moves less than this over so short a step
 
 
@@ -122,11 +122,9 @@ class OptimisedSweep(Sweeper):
             if step == left and not there.fault:  # the sum may be off by rounding
                 there = replace(there, values={**there.values, swept: position})
             # With the angles held, a long step may leave the phase though the minimum does not.
-            is_suspect = there.doubts != here.doubts and share > _JUMP_WIDTH
+            is_suspect = there.doubts != here.doubts and share > _WIDTH
             there = there if there.fault or is_suspect else self._minimise(there, reach=_JUMP)
-            if is_suspect or share > (
-                _END_WIDTH if there.fault else _JUMP_WIDTH if there.has_strayed else np.inf
-            ):
+            if share > _WIDTH and (is_suspect or there.fault or there.has_strayed):
                 step /= 2
                 continue
             if there.has_strayed:

@@ -86,7 +86,7 @@ class Minimiser:
             )
             away = (self._towards - [here.values[name] for name in names]) / units
             error = max(tolerance, here.root.residual)
-            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=100 * error)
+            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=3 * error)
             length = float(np.linalg.norm(step))
             if (
                 tolerance == TOLERANCE
