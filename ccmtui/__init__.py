@@ -16,6 +16,7 @@ __all__ = [
     "CriticalPoint",
     "Extrapolation",
     "InputError",
+    "Mode",
     "Point",
     "ResourceError",
     "Result",
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from ccmtui._api import (
         CriticalPoint,
         Extrapolation,
+        Mode,
         Point,
         Result,
         ZeroCrossing,

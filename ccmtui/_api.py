@@ -14,6 +14,7 @@ from ccmengine.analysis import (
     Fit,
     Results,
     ZeroCrossing,
+    band_limits,
     export_text,
     extrapolate,
     report_text,
@@ -31,7 +32,7 @@ from ccmengine.model import (
     parse_orders,
     preset_names,
 )
-from ccmengine.records import CriticalPoint, Point
+from ccmengine.records import CriticalPoint, Mode, Point
 from ccmengine.runs import (
     BAD_INPUT,
     NO_RESOURCES,
@@ -54,6 +55,7 @@ from ccmtui._cli.progress import Progress
 __all__ = [
     "CriticalPoint",
     "Extrapolation",
+    "Mode",
     "Point",
     "Result",
     "ZeroCrossing",
@@ -79,7 +81,7 @@ class Result:
 
     @property
     def points(self) -> tuple[Point, ...]:
-        """One for each order and parameter point, by order and then along the sweep."""
+        """One for each order and parameter point, by order, then along the scan, then along the sweep."""
         return self._results.points
 
     @property
@@ -96,6 +98,11 @@ class Result:
         """The run directory, if there is one."""
         return self._path
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is amiss with the model, such as a model state that is unstable."""
+        return self._results.warnings
+
     def rows(self) -> list[dict[str, str | int | float]]:
         """The points with the CSV's keys, ready for `pandas.DataFrame`."""
         return self._results.rows()
@@ -106,15 +113,26 @@ class Result:
         """The limit of infinite order, for each parameter point and quantity."""
         return extrapolate(self._results, _fit(fit, fit_orders))
 
+    def bands(self, *, fit: str = "auto", fit_orders: Orders | None = None) -> tuple[Extrapolation, ...]:
+        """The limit of the spectrum's energy, for each parameter point, momentum and band."""
+        return band_limits(self._results, _fit(fit, fit_orders))
+
     def zero_crossings(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[ZeroCrossing, ...]:
         """Where along the sweep an extrapolated magnetisation reaches zero."""
         return zero_crossings(self._results, _fit(fit, fit_orders))
 
-    def to_csv(self, path: Place | None = None) -> str:
-        """The points as CSV, also written to `path` if one is given."""
-        return self._export("csv", path, Fit())
+    def to_csv(
+        self,
+        path: Place | None = None,
+        *,
+        table: str = "points",
+        fit: str = "auto",
+        fit_orders: Orders | None = None,
+    ) -> str:
+        """A table that `ccmtui export --table` takes, as CSV, also written to `path` if one is given."""
+        return self._export("csv", path, _fit(fit, fit_orders), table)
 
     def to_toml(
         self, path: Place | None = None, *, fit: str = "auto", fit_orders: Orders | None = None
@@ -128,8 +146,8 @@ class Result:
     def __repr__(self) -> str:
         return f"<Result of {self._results.job.model.name!r}: {self.state}, {len(self.points)} points>"
 
-    def _export(self, file_format: str, path: Place | None, fit: Fit) -> str:
-        text = export_text(self._results, file_format, fit)
+    def _export(self, file_format: str, path: Place | None, fit: Fit, table: str = "points") -> str:
+        text = export_text(self._results, file_format, fit, table)
         if path is not None:
             save_text(path, text)
         return text
@@ -156,7 +174,10 @@ def solve(
     flips: int | None = None,
     parameters: Mapping[str, float] | None = None,
     sweep: tuple[str, float, float, float] | str | None = None,
+    scan: tuple[str, float, float, float] | str | None = None,
     measure: str | Sequence[str] | None = None,
+    path: str | Sequence[str | float | Sequence[str | float]] | None = None,
+    path_points: int | None = None,
     spin: Spin | Sequence[Spin] | None = None,
     symmetry: bool | None = None,
     threads: int | None = None,
@@ -169,8 +190,8 @@ def solve(
     """Solve a model in this process.
 
     `model` is a preset's name, a model file, a TOML export, or a model file's content as a dict. The
-    other arguments are the options of `ccmtui run`, and None leaves the model's own setting. `sweep` is
-    (name, start, stop, step). With `out`, the run is kept in that directory, and `ccmtui resume` can
+    other arguments are the options of `ccmtui run`, and None leaves the model's own setting. `sweep` and
+    `scan` are (name, start, stop, step). With `out`, the run is kept in that directory, and `ccmtui resume` can
     continue it. A point that has no solution raises nothing: look at its `status`.
     """
     job = apply_options(
@@ -180,7 +201,10 @@ def solve(
         flips=flips,
         set=parameters,
         sweep=sweep,
+        scan=scan,
         measure=measure,
+        path=path,
+        path_points=path_points,
         spin=spin,
         symmetry=symmetry,
     )
@@ -207,7 +231,7 @@ def _solve_in_memory(job: Job, resources: Resources, display: Progress) -> Resul
     journal = MemoryJournal(display.report)
     calculate(job, resources, journal)
     run_info["ended"] = timestamp(time.time())
-    return Result(Results(job, *in_order(journal.recorded(), job.settings.sweep), run_info))
+    return Result(Results(job, *in_order(journal.recorded(), job), run_info))
 
 
 def _solve_in(out: Place, job: Job, resources: Resources, display: Progress) -> Result:

@@ -1,6 +1,7 @@
 """`presets`, `info` and `verify`."""
 
 import platform
+import sys
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,11 +26,20 @@ def presets(name: str | None) -> None:
 
     To start a model of your own: ccmtui presets square > mine.toml
     """
-    from ccmengine.model import load_job, preset_names, preset_path, suggestion
+    from ccmengine.model import load_job, preset_groups, preset_names, preset_path, suggestion
 
     names = preset_names()
     if name is None:
-        show(columns([(each, load_job(preset_path(each)).model.description) for each in names]))
+        lines = columns(
+            [(each, load_job(preset_path(each)).model.description) for each in names]
+        ).splitlines()
+        # Headings are for a reader. A script gets one line for each preset, and no other.
+        headings = {group[0]: title for title, group in preset_groups().items() if sys.stdout.isatty()}
+        grouped = (
+            f"\n{headings[each]}:\n{line}" if each in headings else line
+            for each, line in zip(names, lines, strict=True)
+        )
+        show("\n".join(grouped).lstrip("\n"))
     elif name.lower() in names:
         show(preset_path(name.lower()).read_text(encoding="utf-8"))
     else:

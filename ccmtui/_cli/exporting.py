@@ -15,6 +15,7 @@ from ccmtui._cli.output import columns, show, show_bytes, tell
 
 if TYPE_CHECKING:
     from ccmengine.analysis import Fit, Results
+    from ccmengine.settings import Sweep
     from ccmtui._figures.figure import Figure
 
 _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
@@ -32,13 +33,23 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
 @click.option(
     "--table",
     type=click.Choice(
-        ["points", "critical-points", "extrapolations", "zero-crossings"], case_sensitive=False
+        [
+            "points",
+            "critical-points",
+            "extrapolations",
+            "zero-crossings",
+            "spectrum",
+            "spectrum-extrapolations",
+        ],
+        case_sensitive=False,
     ),
     default="points",
-    help="What a CSV lists. Default: points.",
+    metavar="NAME",
+    help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum "
+    "or spectrum-extrapolations.",
 )
 @shared.fit_options
-@shared.at_option
+@shared.at_options
 def export(
     reference: str,
     file_format: str | None,
@@ -47,6 +58,7 @@ def export(
     fit: str,
     fit_orders: str | None,
     at: float | None,
+    scanned: float | None,
 ) -> None:
     """Write a run's results as CSV, TOML or LaTeX.
 
@@ -56,10 +68,11 @@ def export(
     from ccmengine.runs import save_text
 
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
-    if at is not None and file_format != "latex":
-        raise InputError("--at picks the point of a LaTeX table; CSV and TOML hold every point")
+    if (at, scanned) != (None, None) and file_format != "latex":
+        flag = "--slice" if at is None else "--at"
+        raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
     chosen_fit = read_fit(fit, fit_orders)
-    text = export_text(_results(reference, at), file_format, chosen_fit, table, at)
+    text = export_text(_results(reference, at, scanned), file_format, chosen_fit, table, at, scanned)
     if output not in (None, "-"):
         save_text(output or ".", text)
     elif sys.stdout.isatty():
@@ -75,7 +88,7 @@ def export(
 @click.option("-o", "--output", metavar="FILE", help="Write a .pdf, .png or .svg; needs the plot extra.")
 @click.option("--compare", metavar="RUN", multiple=True, help="Draw this run as well; may be repeated.")
 @shared.fit_options
-@shared.at_option
+@shared.at_options
 @shared.ascii_option
 def plot(
     reference: str,
@@ -86,17 +99,18 @@ def plot(
     fit: str,
     fit_orders: str | None,
     at: float | None,
+    scanned: float | None,
     ascii_only: bool,
 ) -> None:
     """Plot a run's results, on the terminal or to a file."""
     from ccmengine.runs import user_path
     from ccmtui._figures.plots import build_figure, plot_choices
 
-    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at)
+    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at, scanned)
     if list_only:
         show(columns([(choice.name, choice.title) for choice in plot_choices(results)]))
         return
-    figure = build_figure(results, quantity, chosen_fit, at, *map(_results, compare))
+    figure = build_figure(results, quantity, chosen_fit, at, *map(_results, compare), scanned=scanned)
     if output is None:
         _print_figure(replace(figure, findings=()), ascii_only)
     else:
@@ -129,7 +143,7 @@ def read_fit(form: str, orders: str | None) -> "Fit":
     return Fit(form, None if orders is None else parse_orders(orders, "fit-orders"))
 
 
-def _results(reference: str, at: float | None = None) -> "Results":
+def _results(reference: str, at: float | None = None, scanned: float | None = None) -> "Results":
     from ccmengine.runs import find_run
     from ccmtui._cli.endings import warn_of_damage
 
@@ -137,12 +151,18 @@ def _results(reference: str, at: float | None = None) -> "Results":
     from ccmengine.analysis import results_of
 
     results = results_of(run)
-    sweep = results.job.settings.sweep
-    if at is not None and not sweep:
-        raise InputError("--at picks a point of a sweep, and this run has no sweep")
-    if at is not None and sweep and not min(sweep.start, sweep.stop) <= at <= max(sweep.start, sweep.stop):
-        raise InputError(f"--at {at:g} is outside the sweep, from {sweep.start:g} to {sweep.stop:g}")
+    _check_within("--at", at, "sweep", results.job.settings.sweep)
+    _check_within("--slice", scanned, "scan", results.job.settings.scan)
     warn_of_damage(run)
     if (state := results.run_info["state"]) != "finished":
         tell(f"note: the state of {run.id} is {state}; these are its results so far")
     return results
+
+
+def _check_within(flag: str, value: float | None, kind: str, span: "Sweep | None") -> None:
+    if value is None:
+        return
+    if span is None:
+        raise InputError(f"{flag} picks a point of a {kind}, and this run has no {kind}")
+    if not min(span.start, span.stop) <= value <= max(span.start, span.stop):
+        raise InputError(f"{flag} {value:g} is outside the {kind}, from {span.start:g} to {span.stop:g}")

@@ -27,11 +27,16 @@ extension_options = _together(
         "--sweep", metavar="NAME=START:STOP:STEP", help="Track through these values, ends included."
     ),
     click.option(
+        "--scan", metavar="NAME=START:STOP:STEP", help="Repeat the sweep at each value of a second parameter."
+    ),
+    click.option(
         "--measure",
         metavar="LIST",
-        help="Any of gap, moment, stiffness, susceptibility, derivatives:NAME, "
+        help="Any of gap, spectrum, moment, stiffness, susceptibility, derivatives:NAME, "
         "szsz:R and ss:R (the R nearest shells).",
     ),
+    click.option("--path", metavar="CORNERS", help='The momenta of the spectrum: "G X M G" or "0,0; pi,0".'),
+    click.option("--path-points", metavar="N", help="Steps on each leg of the path. Default: 10."),
 )
 job_options = _together(
     click.argument("model"),
@@ -66,8 +71,17 @@ fit_options = _together(
     ),
     click.option("--fit-orders", metavar="LIST", help="The orders to extrapolate from: 6,8,10 or 6..12."),
 )
-at_option = click.option(
-    "--at", type=float, metavar="VALUE", help="The value of the swept parameter, for a view of one point."
+at_options = _together(
+    click.option(
+        "--at", type=float, metavar="VALUE", help="The value of the swept parameter, for a view of one point."
+    ),
+    click.option(
+        "--slice",
+        "scanned",
+        type=float,
+        metavar="VALUE",
+        help="The value of the scanned parameter, for a view of one sweep.",
+    ),
 )
 detach_option = click.option("--detach", is_flag=True, help="Work in the background; print the run's path.")
 ascii_option = click.option(

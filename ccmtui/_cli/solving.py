@@ -47,7 +47,7 @@ def run(out: str | None, detach: bool, fit: str, fit_orders: str | None, **optio
 def resume(reference: str, detach: bool, fit: str, fit_orders: str | None, **options: Any) -> int:
     """Continue a run, or extend it.
 
-    Orders, sweep points and measurements are added to those that RUN has. Resources are chosen anew.
+    Orders, points of a sweep or scan, and measurements are added to those that RUN has. Resources are chosen anew.
     """
     from ccmengine.runs import Outcome, admit_again, extended_job, find_run, reopen_run
     from ccmtui._cli.endings import conclude
@@ -61,7 +61,7 @@ def resume(reference: str, detach: bool, fit: str, fit_orders: str | None, **opt
         has_work = admit_again(found, job, resources, progress.report)
     if has_work:
         return _work(job, lambda: (found, reopen_run(found, resources, job)), detach, progress, chosen_fit)
-    tell(f"{found.id} is already complete. To extend it, give --orders, --sweep or --measure.")
+    tell(f"{found.id} is already complete. To extend it, give --orders, --sweep, --scan or --measure.")
     if detach:
         show(str(found.path))
         return 0

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import inf
 from typing import Literal
 
 Limits = tuple[float, float]
-Role = Literal["data", "limit", "fit", "exact", "fold", "crossing"]
+Role = Literal["data", "limit", "fit", "exact", "fold", "crossing", "weight"]
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Curve:
     "limit" is an extrapolation to infinite order, and "fit" the function that leads to it. `errors` is empty
     or holds one uncertainty per point. Points whose index is in `doubtful` are drawn as such. Neither they nor
     the `unscaled` set the scale. Where a figure holds several runs, `run` is a letter that begins the label.
+    A "weight" curve has a spectral weight for each point, which sets the size of its mark.
     """
 
     label: str
@@ -26,6 +28,8 @@ class Curve:
     doubtful: frozenset[int] = frozenset()
     unscaled: frozenset[int] = frozenset()
     run: str = ""
+    weights: tuple[float, ...] = ()
+    bounds: Limits = (-inf, inf)  # that no uncertainty reaches beyond
 
     @property
     def name(self) -> str:
@@ -44,6 +48,8 @@ class Figure:
     """Labels are plain text and unique. `x_math` and `y_math`, where given, are the axis labels in TeX.
 
     `runs` names each run of an overlay by its letter, and `findings` says what comparing them shows.
+    `x_ticks` replace the usual numbers along x, and `x_names` says what a place of the cursor is. With
+    `error_bars`, every uncertainty is a bar, even along a line.
     """
 
     title: str
@@ -58,6 +64,9 @@ class Figure:
     y_math: str = ""
     runs: Mapping[str, str] = field(default_factory=dict)
     findings: tuple[str, ...] = ()
+    x_ticks: tuple[tuple[float, str], ...] = ()
+    x_names: Mapping[float, str] = field(default_factory=dict)
+    error_bars: bool = False
 
     @property
     def data_numbers(self) -> dict[str, int]:

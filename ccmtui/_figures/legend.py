@@ -12,12 +12,14 @@ Pen = tuple[str, str]  # character, style
 
 DOUBT = "?"
 SYMBOLS = "●■▲◆▼○△◇▽◐◑"
+SHADES = "░▒▓█"  # of spectral weight
 _COLOURS = ("cyan", "yellow", "green", "magenta", "bright_blue")
 _SPECIAL = {
     "limit": ("*", "bold"),
     "fit": ("·", "none"),
     "exact": ("+", "bright_red"),
     "fold": ("□", "bold"),
+    "weight": (SHADES, "none"),
     "crossing": ("╳", "bold reverse"),
 }
 _COVERED = "≈"

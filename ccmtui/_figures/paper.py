@@ -13,7 +13,7 @@ from ccmengine.analysis import Array
 from ccmengine.errors import InputError
 from ccmengine.text import printable
 from ccmtui._figures.figure import WHOLE, Curve, Figure, View
-from ccmtui._figures.viewing import axis_limits, coordinates, visible_curves
+from ccmtui._figures.viewing import axis_limits, coordinates, relative_weights, visible_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,8 @@ _DOUBTFUL: dict[str, Any] = {
     "markersize": 3,
     "alpha": 0.55,
 }
+_FULL_AREA = 110  # square points, of the mark of the largest weight
+_WEIGHT: dict[str, Any] = {"color": "0.45", "alpha": 0.35, "linewidths": 0, "zorder": 0.5}
 _MOST_INSIDE = 9  # curves whose legend fits within the axes
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -61,13 +63,18 @@ def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -
     content = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
-        page = Page(figsize=(4.8 + 1.2 * (len(figure.curves) > _MOST_INSIDE), 3.5), layout="constrained")
+        page = Page(figsize=(4.8 + 1.2 * _has_legend_beside(figure), 3.5), layout="constrained")
         _draw(page.add_subplot(), figure, view)
         page.savefig(content, format=file_format, dpi=300)
     try:
         target.write_bytes(content.getvalue())
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror}") from error
+
+
+def _has_legend_beside(figure: Figure) -> bool:
+    """Bands leave no corner free."""
+    return len(figure.curves) > _MOST_INSIDE or bool(figure.x_ticks)
 
 
 def _draw(axes: "Axes", figure: Figure, view: View) -> None:
@@ -78,6 +85,10 @@ def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     handles = [_draw_curve(axes, figure, curve, y_limits) for curve in curves]
     if figure.log_y:
         axes.set_yscale("log")
+    if figure.x_ticks:
+        axes.set_xticks([x for x, _ in figure.x_ticks], [_literal(label) for _, label in figure.x_ticks])
+        axes.grid(axis="x", color="0.85", linewidth=0.5)
+        axes.set_axisbelow(True)
     axes.set(xlim=x_limits, ylim=10**y_limits if figure.log_y else y_limits)
     if figure.whole_x:
         axes.locator_params(axis="x", integer=True)
@@ -91,7 +102,7 @@ def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     if curves:
         entries = _legend(axes, figure, curves, handles)
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        place = beside if len(figure.curves) > _MOST_INSIDE else {}
+        place = beside if _has_legend_beside(figure) else {}
         axes.legend(list(entries.values()), list(map(_literal, entries)), frameon=False, fontsize=8, **place)
 
 
@@ -105,7 +116,7 @@ def _legend(axes: "Axes", figure: Figure, curves: list[Curve], handles: list[Any
         f"{letter}: {name}": sample(**_run_style(figure, letter)) for letter, name in figure.runs.items()
     }
     for curve, handle in sorted(zip(curves, handles, strict=True), key=lambda pair: pair[0].role != "data"):
-        if curve.run and curve.role != "exact":
+        if curve.run and curve.role not in ("exact", "weight"):
             handle = sample(**_style(figure, replace(curve, label=curve.name, run="")) | {"color": "black"})
         entries.setdefault(curve.name, handle)
     if any(curve.doubtful for curve in curves):
@@ -115,6 +126,9 @@ def _legend(axes: "Axes", figure: Figure, curves: list[Curve], handles: list[Any
 
 def _draw_curve(axes: "Axes", figure: Figure, curve: Curve, y_limits: Array) -> Any:
     x, y = coordinates(figure, curve)
+    if curve.role == "weight":
+        colour = {"color": _run_style(figure, curve.run)["color"]} if curve.run else {}
+        return axes.scatter(x, y, _FULL_AREA * relative_weights(curve), **_WEIGHT | colour)
     if curve.role == "fold":  # it marks a place along x, even where its curve has left the plot
         y = y.clip(*(y_limits + np.ptp(y_limits) * np.array([0.02, -0.02])))
     y = 10**y if figure.log_y else y
@@ -128,9 +142,10 @@ def _draw_curve(axes: "Axes", figure: Figure, curve: Curve, y_limits: Array) -> 
         y = np.where(doubted, np.nan, y)
     if len(curve.errors) == len(x):
         errors = np.abs(curve.errors)
-        if not curve.joined:
+        if figure.error_bars or not curve.joined:
             return axes.errorbar(x, y, errors, capsize=2, **style)
-        axes.fill_between(x, y - errors, y + errors, color=style["color"], alpha=0.12, linewidth=0)
+        low, high = np.clip([y - errors, y + errors], *curve.bounds)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
     return axes.plot(x, y, **style)[0]
 
 
@@ -160,7 +175,13 @@ def _style(figure: Figure, curve: Curve) -> dict[str, Any]:
     if not curve.joined or len(curve.x) == 1:
         lone: dict[str, Any] = {"marker": "+" if curve.role == "exact" else "*"}
         return lone | style | {"linestyle": "none", "markersize": 6}
-    every = max(1, len(curve.x) // 8)
+    if figure.error_bars:  # each point of a boundary is a sweep of its own
+        return (
+            {"marker": "o"} | style | ({"markerfacecolor": style["color"]} if curve.role == "limit" else {})
+        )
+    if figure.x_ticks:
+        style |= {"markersize": 2.5} | ({"linewidth": 0.6} if curve.role == "data" else {})
+    every = max(1, len(curve.x) // 8) if not figure.x_ticks else 1
     return style | {"markevery": slice(number * 2 % every, None, every)}
 
 

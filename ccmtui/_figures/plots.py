@@ -16,15 +16,20 @@ from ccmengine.analysis import (
 )
 from ccmengine.errors import InputError
 from ccmtui._figures.at_point import against_distance, against_order
+from ccmtui._figures.dispersion import SPECTRUM_PLOTS, against_momentum
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.overlay import lettered, overlay, with_crossings
+from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, phase_diagram, with_energy_crossings
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
+_CORRELATIONS = {"correlations": "szsz", "correlations:ss": "ss"}
 _ALIASES = {
     "e": "energy_per_site",
     "energy": "energy_per_site",
     "stiffness": "stiffness_x",
+    "phase_diagram": PHASE_DIAGRAM,
+    "structure-factor": "structure_factor",
     "szsz": "correlations",
     "ss": "correlations:ss",
 }
@@ -41,7 +46,9 @@ def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     telling = results.telling_quantities
     scalars = [name for name in telling if not is_correlation(name) and name != "lieb_mattis"]
     correlations = [name for name in telling if is_correlation(name)]
-    choices = []
+    choices = [PlotChoice(PHASE_DIAGRAM, "Phase diagram")] if results.scanned else []
+    if results.job.settings.measure.spectrum:
+        choices += [PlotChoice(name, title) for name, title in SPECTRUM_PLOTS.items()]
     if results.parameter is not None:
         titles = {name: symbol(name) for name in scalars}
         if len(sites := _sublattices(results)) > 1:
@@ -69,9 +76,42 @@ def build_figure(
     fit: Fit = DEFAULT_FIT,
     at: float | None = None,
     *others: Results,
+    scanned: float | None = None,
 ) -> Figure:
-    """The named figure. `at` picks the point for plots of one point; `others` are drawn alongside."""
-    name = plot_choices(results)[0].name if name is None else _known_name(results, name.strip())
+    """The named figure. `at` picks the point and `scanned` the slice; `others` are drawn alongside."""
+    if name is None:  # to pick a slice is to ask for a plot of one
+        name = plot_choices(results if scanned is None else results.slice_at(scanned))[0].name
+    name = _known_name(results, name.strip())
+    if name == PHASE_DIAGRAM and results.scanned:
+        return _phase_diagrams(lettered([results, *others]), fit)
+    if not _has_plot(results, name):
+        names = ", ".join(choice.name for choice in plot_choices(results))
+        raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
+    chosen = results.slice_at(scanned)
+    values = chosen.job.model.parameters
+    return _of_slices(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
+
+
+def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:
+    first = next(iter(runs.values()))
+    if len(runs) == 1:
+        return phase_diagram(first, fit)
+    alike = {
+        letter: run
+        for letter, run in runs.items()
+        if (run.parameter, run.scanned) == (first.parameter, first.scanned)
+    }
+    figures = {
+        letter: phase_diagram(run, fit if run is first else fit_for(run, fit))
+        for letter, run in alike.items()
+    }
+    figure = with_energy_crossings(overlay(figures, runs), alike, fit)
+    plane = f"sweep {first.parameter} and scan {first.scanned}"
+    left_out = [f"{letter} does not {plane}." for letter in runs if letter not in alike]
+    return replace(figure, findings=(*left_out, *figure.findings))
+
+
+def _of_slices(results: Results, name: str, fit: Fit, at: float | None, others: Sequence[Results]) -> Figure:
     figure = _single(results, name, fit, at)
     runs = lettered([results, *others])
     if len(runs) == 1:
@@ -83,12 +123,13 @@ def build_figure(
         renamed = None not in (run.parameter, results.parameter) and run.parameter != results.parameter
         alike = renamed and same_hamiltonian(results.job, run.job)
         position = here.get((results.parameter if alike else run.parameter) or "", at)
-        try:
-            own = figure if run is results else _single(run, name, fit_for(run, fit), position)
-        except InputError:
+        if not _has_plot(run, name):
             left_out.append(f"{letter} has no such quantity.")
             continue
-        if own.x_label == figure.x_label or alike:
+        own = figure if run is results else _single(run, name, fit_for(run, fit), position)
+        if own.x_ticks != figure.x_ticks:
+            left_out.append(f"{letter} has another path.")
+        elif own.x_label == figure.x_label or alike:
             figures[letter] = own
         elif figure.x_label == results.parameter:
             left_out.append(f"{letter} has no sweep in {figure.x_label}.")
@@ -117,14 +158,20 @@ def _known_name(results: Results, name: str) -> str:
     return (stem if stem in results.quantities else spellings.get(stem.lower(), stem.lower())) + by_order
 
 
+def _has_plot(results: Results, name: str) -> bool:
+    quantity = name.removesuffix(_BY_ORDER)
+    if name in SPECTRUM_PLOTS and results.job.settings.measure.spectrum:
+        return True
+    column = f"{_CORRELATIONS[quantity]}_1" if quantity in _CORRELATIONS else quantity
+    return quantity == "sublattices" or column in results.quantities
+
+
 def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
     quantity = name.removesuffix(_BY_ORDER)
-    kind = {"correlations": "szsz", "correlations:ss": "ss"}.get(quantity)
-    if kind and f"{kind}_1" in results.quantities:
-        return against_distance(results, kind, fit, at)
-    if quantity != "sublattices" and quantity not in results.quantities:
-        names = ", ".join(choice.name for choice in plot_choices(results))
-        raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
+    if name in SPECTRUM_PLOTS and results.job.settings.measure.spectrum:
+        return against_momentum(results, name, fit, at)
+    if quantity in _CORRELATIONS:
+        return against_distance(results, _CORRELATIONS[quantity], fit, at)
     quantities = _sublattices(results) if quantity == "sublattices" else [quantity]
     if quantity != name or results.parameter is None:
         return against_order(results, quantities, fit, at)

@@ -67,7 +67,11 @@ def scheme_name(results: Results) -> str:
 
 def title(results: Results, at: Point | None = None) -> str:
     """The model's name and its parameters: at a point, or else those that are not swept."""
-    given = {name: x for name, x in results.given_parameters(at).items() if at or name != results.parameter}
+    given = {
+        name: x
+        for name, x in results.given_parameters(at).items()
+        if at or name not in (results.parameter, results.scanned)
+    }
     return ", ".join(filter(None, (results.job.model.name, parameters_text(given))))
 
 

@@ -1,6 +1,7 @@
 """Quantities against the swept parameter: a curve per order, the extrapolation, folds and exact results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import isfinite, nan
 
 import numpy as np
@@ -10,6 +11,7 @@ from ccmengine.analysis import (
     Results,
     extrapolate,
     fixed,
+    is_magnetisation,
     lieb_mattis_moment,
     parameter_math,
     references_along,
@@ -45,7 +47,10 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> 
         y_label, y_math = "Lieb-Mattis deviation", "|s_1 M_1 - s_2 M_2| - |s_1 - s_2|"
     else:
         limits, remarks = _limit_branches(results, quantities, fit, raw)
-        drawn += curves("Extrapolated", limits, "limit") + _exact_curves(results, quantities)
+        fitted = curves("Extrapolated", limits, "limit")
+        if all(is_magnetisation(name) and fit.form_of(name) == "auto" for name in quantities):
+            fitted = [replace(curve, bounds=(0.0, 1.0)) for curve in fitted]
+        drawn += fitted + _exact_curves(results, quantities)
         notes = remarks[:1] + notes + remarks[1:]
     marks = [[_fold_mark(fold, branch, quantities) for branch in raw[fold.order]] for fold in folds]
     drawn += curves("Fold", marks, "fold", joined=False)
@@ -93,11 +98,17 @@ def _limit_branches(
         values = [s.y for branch in raw.values() for s in branch[index] if s.sets_scale]
         reach = max(values, default=0.0) - min(values, default=0.0)
         samples = [s._replace(unscaled=s.unscaled or s.error > reach) for s in samples]
-        samples += [Sample(zero.value, 0.0) for zero in zeros if zero.quantity == quantity]
+        samples += [_zero_mark(zero.value, samples) for zero in zeros if zero.quantity == quantity]
         branches.append(sorted(samples, key=lambda sample: sample.x))
         if own and all(limit.reason for limit in own):
             notes.append(f"Not extrapolated: {own[0].reason}.")
     return branches, list(dict.fromkeys(notes))
+
+
+def _zero_mark(position: float, limits: list[Sample]) -> Sample:
+    """With the uncertainty of its neighbours, so that the band around the curve has no gap."""
+    known = sorted((sample.x, sample.error) for sample in limits if isfinite(sample.error))
+    return Sample(position, 0.0, float(np.interp(position, *np.transpose(known))))
 
 
 def _exact_curves(results: Results, quantities: Sequence[str]) -> list[Curve]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import groupby
+from math import ceil
 from textwrap import wrap
 
 import numpy as np
@@ -12,11 +13,18 @@ from ccmengine.text import printable
 from ccmtui._figures.canvas import draw_lines
 from ccmtui._figures.figure import WHOLE, Figure, Limits, View
 from ccmtui._figures.ink import Ink, Path, Spot, lay_out
-from ccmtui._figures.legend import DOUBT, SYMBOLS, Pen, legend, packed, pens
+from ccmtui._figures.legend import DOUBT, SHADES, SYMBOLS, Pen, legend, packed, pens
 from ccmtui._figures.ticks import Ticks, column_ticks, row_ticks
-from ccmtui._figures.viewing import axis_limits, coordinates, cursor_position, drawable
+from ccmtui._figures.viewing import (
+    axis_limits,
+    coordinates,
+    cursor_position,
+    drawable,
+    relative_weights,
+)
 
-_TO_ASCII = str.maketrans(SYMBOLS + "·□╳≈│─└┤┬┊…", "o#^xv@%&swz" + ".X!~|-+++:~")
+_TO_ASCII = str.maketrans(SYMBOLS + SHADES + "·□╳≈│─└┤┬┊…Γπ", "o#^xv@%&swz" + ",;=H" + ".X!~|-+++:~Gp")
+_FAINTEST = 0.02  # of the full weight; less gets no mark
 _SMALLEST = (24, 6)
 _NARROWEST_CANVAS = 22
 _NEIGHBOURS = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
@@ -76,13 +84,19 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     labels = {rows - 1 - round(float(frame.height(value))): label for value, label in y_ticks}
     names = _annotations(figure, frame)
     inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, rows), list(names))
+    marks = _weight_marks(figure, view, frame)
+    _add_error_bars(figure, inks, frame)
     lines = []
-    for row, cells in enumerate(_canvas(frame, inks, pens(figure), names, cursor, ascii_only)):
+    for row, cells in enumerate(_canvas(frame, inks, pens(figure), marks | names, cursor, ascii_only)):
         line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
         for style, run in groupby(cells, key=lambda cell: cell[1]):
             line.append("".join(character for character, _ in run), style or None)
         lines.append(line)
-    x_ticks = column_ticks(x_limits, frame.columns, whole=figure.whole_x)
+    x_ticks = [
+        (x, label.replace("π", "pi") if ascii_only else label)
+        for x, label in figure.x_ticks
+        if frame.holds(float(frame.column(x)), 0)
+    ] or column_ticks(x_limits, frame.columns, whole=figure.whole_x)
     lines += _x_axis(frame, x_ticks, gutter, figure.x_label, width, beside)
     entries = legend(figure, view, [index for index, ink in inks.items() if ink.covered])
     if beside:
@@ -107,7 +121,7 @@ def _footnotes(figure: Figure, width: int, height: int) -> list[Text]:
 def _paths(figure: Figure, view: View, frame: _Frame) -> dict[int, Path]:
     paths = {}
     for index, curve in enumerate(figure.curves):
-        if curve.label not in view.hidden:
+        if curve.label not in view.hidden and curve.role != "weight":
             x, y = coordinates(figure, curve)
             heights = frame.height(y)
             # A fold marks a place along x, even where its curve has left the plot.
@@ -116,6 +130,29 @@ def _paths(figure: Figure, view: View, frame: _Frame) -> dict[int, Path]:
                 heights.clip(0, frame.rows - 1) if curve.role == "fold" else heights,
             )
     return paths
+
+
+def _weight_marks(figure: Figure, view: View, frame: _Frame) -> dict[Spot, Pen]:
+    """A cell that holds several modes shows the strongest."""
+    marks: dict[Spot, Pen] = {}
+    for curve, (_, style) in zip(figure.curves, pens(figure), strict=True):
+        if curve.role == "weight" and curve.label not in view.hidden:
+            x, y = coordinates(figure, curve)
+            for share, column, height in sorted(
+                zip(relative_weights(curve), frame.column(x), frame.height(y), strict=True)
+            ):
+                if share > _FAINTEST and frame.holds(column, height):
+                    marks[round(column), round(height)] = SHADES[ceil(share * len(SHADES)) - 1], style
+    return marks
+
+
+def _add_error_bars(figure: Figure, inks: dict[int, Ink], frame: _Frame) -> None:
+    for index, ink in inks.items() if figure.error_bars else ():
+        curve = figure.curves[index]
+        for x, y, error in zip(*coordinates(figure, curve), curve.errors, strict=False):
+            if np.isfinite(y + error):
+                ends = frame.height(np.array([y - error, y + error])).clip(-1, frame.rows)
+                ink.lines.append((np.full(2, np.rint(frame.column(x))), ends))
 
 
 def _canvas(
@@ -178,7 +215,8 @@ def _x_axis(frame: _Frame, ticks: Ticks, gutter: int, name: str, width: int, bes
 
 def _heading(figure: Figure, cursor: float | None, width: int) -> Text:
     heading = Text.assemble(_plain(figure.y_label, "italic"), (" │ ", "dim"), _plain(figure.title, "bold"))
-    position = _plain("" if cursor is None else f" {figure.x_label} = {cursor:.8g} ", "reverse")
+    place = "" if cursor is None else figure.x_names.get(cursor, f"{cursor:.8g}")
+    position = _plain(place and f" {figure.x_label} = {place} ", "reverse")
     heading.truncate(max(width - position.cell_len, 1), overflow="ellipsis", pad=cursor is not None)
     return heading.append_text(position)
 

@@ -10,6 +10,7 @@ from ccmtui._figures.figure import Curve, Figure, Limits, View
 
 # Beyond this, differences of values could overflow.
 _LARGEST = 1e150
+_FULL_WEIGHT = 0.9  # the quantile that gets the largest mark
 
 
 def drawable(values: ArrayLike, *, log: bool = False) -> Array:
@@ -28,6 +29,13 @@ def coordinates(figure: Figure, curve: Curve) -> tuple[Array, Array]:
     return np.where(missing, np.nan, x), np.where(missing, np.nan, y)
 
 
+def relative_weights(curve: Curve) -> Array:
+    """From 0 to 1. The largest few are cut down, since the weight of a Goldstone mode grows without bound."""
+    weights = np.nan_to_num(np.asarray(curve.weights, dtype=float)).clip(0)
+    full = np.quantile(weights[weights > 0], _FULL_WEIGHT) if weights.any() else 1.0
+    return np.minimum(weights / full, 1)
+
+
 def visible_curves(figure: Figure, view: View) -> list[Curve]:
     return [curve for curve in figure.curves if curve.label not in view.hidden]
 
@@ -37,9 +45,11 @@ def axis_limits(figure: Figure, view: View) -> tuple[Limits, Limits]:
     xs, ys, trusted = [np.empty(0)], [np.empty(0)], [np.empty(0, dtype=bool)]
     for curve in visible_curves(figure, view):
         x, y = coordinates(figure, curve)
-        xs.append(x)
-        ys.append(y)
-        trusted.append(~np.isin(np.arange(len(x)), list(curve.doubtful | curve.unscaled)))
+        errors = np.nan_to_num(drawable(curve.errors)) if figure.error_bars and curve.errors else None
+        for ends in [y] if errors is None else [y - errors, y + errors]:
+            xs.append(x)
+            ys.append(ends)
+            trusted.append(~np.isin(np.arange(len(x)), list(curve.doubtful | curve.unscaled)))
     x, y, sets_scale = np.concatenate(xs), np.concatenate(ys), np.concatenate(trusted)
     x_limits = _span(drawable(view.x_limits or ())) or _span(x) or (0.0, 1.0)
     inside = (x >= x_limits[0]) & (x <= x_limits[1])
@@ -119,10 +129,19 @@ def readout(figure: Figure, view: View) -> list[tuple[str, str]]:
 
 
 def _value_text(figure: Figure, curve: Curve, index: int) -> str:
+    if curve.weights:
+        return f"{curve.weights[index]:.4g}"
     value = curve.y[index]
     if index < len(curve.errors) and 0 < curve.errors[index] < _LARGEST:
         text = with_uncertainty(value, curve.errors[index])
     else:
         plain = not value or 1e-3 <= abs(value) < 1e4
-        text = f"{value:.2e}" if figure.log_y else f"{value:.8f}" if plain else f"{value:.7e}"
+        decimals = 4 if figure.x_ticks else 8  # a spectrum has a value for each band
+        text = (
+            f"{value:.2e}"
+            if figure.log_y
+            else f"{value:.{decimals}f}"
+            if plain
+            else f"{value:.{decimals - 1}e}"
+        )
     return text + "?" * (index in curve.doubtful)

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import cache
+from math import cos, sqrt
 
 from ccmengine.analysis.results import Results
+from ccmengine.model.momenta import momentum_path
 from ccmengine.model.options import apply_options
 from ccmengine.model.reading import load_job
-from ccmengine.records import Point
+from ccmengine.records import CriticalPoint, Mode, Point
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.runs.resources import default_resources
 
@@ -39,6 +41,46 @@ def made_up(formula, preset="spin-half", **options):
             points.append(
                 Point(label, order, order**2, {"delta": delta}, "converged", values, 1e-13, 4, 0.25)
             )
+    return Results(job, tuple(points))
+
+
+def made_up_scan():
+    """M tends to 0.2 + j3 / 2 - j2, and LSUB6 folds at j2 = 0.45 + j3. The points are out of order."""
+    job = apply_options(
+        load_job("j1j2j3-honeycomb"), orders="2..6", sweep="j2=0:0.4:0.05", scan="j3=0.25:0.05:0.1"
+    )
+    points = []
+    for at in reversed(job.points()):
+        for order in job.settings.orders:
+            values = dict.fromkeys(("m", "m1", "m2"), 0.2 + at["j3"] / 2 - at["j2"] + 0.8 / order)
+            values["energy_per_site"] = -0.6 + 0.1 / order**2
+            points.append(Point(f"LSUB{order}", order, order**2, at, "converged", values))
+    folds = (CriticalPoint("LSUB6", 6, "j2", 0.45 + x, x) for x in job.settings.scan.values())
+    return Results(job, tuple(points), tuple(folds))
+
+
+def square_magnon(momentum):
+    return 2 * sqrt(max(0, 1 - (cos(momentum[0]) + cos(momentum[1])) ** 2 / 4))
+
+
+def made_up_spectrum(**changes):
+    """Two equal bands along G X M. `changes` apply to the first at X, in the highest order."""
+    job = apply_options(load_job("square"), orders="2..8", path="G X M", path_points=4)
+    points = []
+    for order in job.settings.orders:
+        modes = [
+            Mode(tuple(k), band, square_magnon(k) + 1 / order, 0.1 * (step + 1), step=step)
+            for step, k in enumerate(momentum_path(job).momenta.tolist())
+            for band in (1, 2)
+        ]
+        if order == 8:
+            modes[8] = replace(modes[8], **changes)
+        values = dict.fromkeys(("m", "m1", "m2"), 0.6 + 0.5 / order) | {
+            "energy_per_site": -0.67 + 0.1 / order**2
+        }
+        points.append(
+            Point(f"LSUB{order}", order, order**2, {"delta": 1.0}, "converged", values, modes=tuple(modes))
+        )
     return Results(job, tuple(points))
 
 

@@ -17,7 +17,15 @@ from ccmengine.errors import InputError
 from ccmengine.model.presets import preset_names
 from ccmengine.model.reading import load_job
 from ccmengine.records import CriticalPoint
-from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
+from tests.analysis.support import (
+    HOSTILE_NAME,
+    altered,
+    inverse_square,
+    made_up,
+    made_up_spectrum,
+    renamed,
+    solved,
+)
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +84,7 @@ def test_csv_opens_in_gnuplot(results, tmp_path):
 @pytest.mark.parametrize("name", ["=cmd()", "+1", "-1", "@x", "\t=cmd()", " =cmd()"])
 @pytest.mark.parametrize("table", TABLES)
 def test_a_name_cannot_become_a_spreadsheet_formula(results, name, table):
+    results = made_up_spectrum() if table.startswith("spectrum") else results
     rows = records(renamed(results, name), fit=Fit("power"), table=table)
     assert {row["model"] for row in rows} == {"'" + name.strip()}
 

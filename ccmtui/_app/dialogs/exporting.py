@@ -18,6 +18,8 @@ _TABLES = {
     "critical-points": "folds",
     "extrapolations": "fits",
     "zero-crossings": "zeros",
+    "spectrum": "modes",
+    "spectrum-extrapolations": "band fits",
 }
 
 
@@ -27,6 +29,7 @@ def export(
     fit: Fit = DEFAULT_FIT,
     at: float | None = None,
     save_plot: Callable[[Path], None] | None = None,
+    scanned: float | None = None,
 ) -> None:
     destination = Destination()
     suggested = f"{run.id}.csv"
@@ -49,7 +52,7 @@ def export(
             save_plot(path)
         else:
             table = values["table"] if kind == "csv" else "points"
-            save_text(path, export_text(results_of(run), kind, fit, table, at))
+            save_text(path, export_text(results_of(run), kind, fit, table, at, scanned))
         return path
 
     fields = [

@@ -37,20 +37,28 @@ def extend(pane: Pane, run: Run, job: Job) -> None:
     settings = job.settings
     higher = (*settings.orders, settings.orders[-1] + 2)
     sweep = sweep_text(settings.sweep) if settings.sweep else ""
+    scan = sweep_text(settings.scan) if settings.scan else ""
+    may_scan = len(job.model.parameters) - len(job.model.optimise) > 1
     fields = [
         Field("orders", "Orders m", orders_text(higher)),
         Field("sweep", "Sweep", sweep, placeholder="NAME=START:STOP:STEP"),
+        *([Field("scan", "Scan", scan, placeholder="NAME=START:STOP:STEP")] if may_scan else []),
         Field(
             "measure",
             "Measure",
             ",".join(measure_words(settings.measure)),
             placeholder="gap,szsz:3,moment,stiffness",
         ),
+        *(
+            []
+            if settings.measure.spectrum
+            else [Field("path", "Path", placeholder="to add a spectrum: G X M G")]
+        ),
         *resource_fields(run.status()),
     ]
 
     def check(values: Mapping[str, str]) -> tuple[Resources, Job]:
-        wanted = {key: values[key] or None for key in ("orders", "sweep", "measure")}
+        wanted = {key: values.get(key) or None for key in ("orders", "sweep", "scan", "measure", "path")}
         extended, resources = extended_job(job, **wanted), read_resources(values)
         _check_size(job, extended, resources)
         return resources, extended

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from rich.text import Text
 
-from ccmengine.analysis import fixed
+from ccmengine.analysis import Results, fixed
 from ccmengine.events import Message, Phase
 from ccmengine.records import CriticalPoint
 from ccmengine.runs import command_for
@@ -26,7 +26,7 @@ _TAIL = 31  # columns, so that the bar keeps its length as the words change
 
 def outlook(view: RunView, expected: Mapping[int, float]) -> Forecast:
     waited = max(0.0, time.time() - view.last_result)
-    return forecast(view.tallies, point_count(view.results.job.settings.sweep), expected, waited)
+    return forecast(view.tallies, point_count(view.results.job.settings), expected, waited)
 
 
 def headline(view: RunView, ahead: Forecast, width: int) -> list[Text]:
@@ -127,21 +127,22 @@ def caution(view: RunView, width: int) -> list[Text]:
     return [spread(plain(f"! {warning}", WARNING), hint, width) for warning in view.warnings[:1]]
 
 
-def fold_text(fold: CriticalPoint, unit: float) -> str:
-    return f"{fold.scheme} folds at {fold.parameter} = {fixed(fold.value, 5, unit)}"
+def fold_text(fold: CriticalPoint, results: Results) -> str:
+    place = f"{fold.parameter} = {fixed(fold.value, 5, results.unit(fold.parameter))}"
+    return f"{fold.scheme} folds at {place}" + (
+        f", {results.scanned} = {fold.scanned:g}" if results.scanned else ""
+    )
 
 
 def folds(view: RunView) -> Text:
-    latest = [
-        fold_text(fold, view.results.unit(fold.parameter)) for fold in view.results.critical_points[-2:]
-    ]
+    latest = [fold_text(fold, view.results) for fold in view.results.critical_points[-2:]]
     return plain(f"□ {'; '.join(reversed(latest))}" if latest else "", "bold magenta")
 
 
 def order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:
     """A bar per order. If they do not all fit, those around the one being solved."""
     results, tallies = view.results, view.tallies
-    total = point_count(results.job.settings.sweep)
+    total = point_count(results.job.settings)
     active = next((own for own in tallies if own.done < total), tallies[-1])
     first = max(0, min(tallies.index(active) - height // 2, len(tallies) - height))
     label_width, count_width = len(results.label(tallies[-1].order)), 2 * len(str(total)) + 1

@@ -21,8 +21,10 @@ def figure_lines(
 
 
 def most_telling(results: Results) -> str:
-    """The moment in a field, or else the order parameter, says more of the physics than the energy does."""
+    """What was asked for specially, or else the order parameter, says more of the physics than the energy."""
     names = [choice.name for choice in plot_choices(results)]
+    if results.scanned or (results.job.settings.measure.spectrum and results.parameter is None):
+        return names[0]
     best = [name for name in names if name.startswith("moment_")]
     best += () if results.has_free_angle else ("sublattices", "m", "m:order", "m1:order")
     return next((name for name in best if name in names), names[0])
@@ -30,6 +32,9 @@ def most_telling(results: Results) -> str:
 
 def growing_figure(results: Results, most_orders: int) -> Figure:
     """The most telling plot. Along a sweep it holds the latest orders alone, and no fit."""
+    if results.scanned and results.points:  # the sweep under way
+        results = results.slice_at(results.ordered_points[-1].parameters[results.scanned])
+    results = results.slice_at()
     if results.parameter is None:
         return replace(build_figure(results, most_telling(results)), notes=())
     orders = tuple(sorted({point.order for point in results.points})[-most_orders:]) or results.orders[:1]

@@ -1,14 +1,28 @@
-"""The paper's table, laid out for a given width."""
+"""The tables of a run, laid out for a given width."""
 
 from rich.cells import cell_len
 from rich.text import Text
 
-from ccmengine.analysis import Table
+from ccmengine.analysis import Fit, Results, Table, results_table, scan_table, spectrum_table
 from ccmengine.text import aligned
 from ccmtui._app.text import plain, warnings_text
 from ccmtui._app.theme import ACCENT, GOOD, MUTED, WARNING
 
 _ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
+
+
+def tables_at(results: Results, fit: Fit, at: float | None, scanned: float | None) -> list[Table]:
+    """The paper's table at one point, then any spectrum there, then the boundaries of any scan."""
+    own = results.slice_at(scanned)
+    boundaries = scan_table(results, fit) if results.scanned else None
+    return list(filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at), boundaries)))
+
+
+def tables_text(tables: list[Table], width: int) -> Text:
+    """The title of the first is left to the frame."""
+    first, *rest = tables
+    more = (Text("\n").join([plain(table.title, "bold"), table_text(table, width)]) for table in rest)
+    return Text("\n\n").join([table_text(first, width), *more])
 
 
 def table_text(table: Table, width: int) -> Text:

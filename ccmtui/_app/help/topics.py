@@ -60,6 +60,20 @@ TOPICS = {
         "The solution may turn back at a fold. That is the critical point of this order, a sign that the "
         "model state no longer describes the phase. Points beyond it are marked terminated.",
     ),
+    "scan": _topic(
+        "Scan",
+        "Repeats the sweep at each value of a second parameter, written as NAME=START:STOP:STEP. Every sweep of "
+        "an order uses the same equations, so they are built once. Empty means one sweep.",
+        "The results open on the phase diagram: the folds of each order, and where the extrapolated M reaches "
+        "zero. Other plots show one value of the scan, which [ and ] change.",
+    ),
+    "path": _topic(
+        "Path of the spectrum",
+        "The corners of a path of momenta: letters such as G X M G, with G for the centre, or Cartesian components "
+        "in radians per unit length, such as 0,0; pi,0; pi,pi. Empty means the lattice's usual path.",
+        "Each leg is cut into equal steps, and 1 gives the corners alone. For a spiral, momenta are those of the "
+        "frame that turns with the spins.",
+    ),
     "gap": _topic(
         "Gap",
         "The lowest excitation energy, from the Jacobian of the ket equations on clusters that change "
@@ -78,7 +92,8 @@ TOPICS = {
         "moment is the mean spin per site in the laboratory frame. stiffness is d2(E/N)/dq2 for a twist of q "
         "radians per unit length, and susceptibility is -d2(E/N)/dh2 for a field across a collinear state. Both "
         "lower the symmetry, so they cost more than the energy. derivatives:NAME gives the first and second "
-        "derivatives of E/N in a parameter.",
+        "derivatives of E/N in a parameter. "
+        "spectrum gives the magnon bands and their weights along a path.",
         "To extend a run, list any of these and gap, szsz:R and ss:R, where R counts neighbour shells. Points "
         "that lack a new measurement are solved again.",
     ),
@@ -134,6 +149,8 @@ TOPICS = {
         "A box marks a fold, where M diverges; a ? marks a value to doubt. The table and the plots against "
         "1/m are for the point under the cursor. Curves that coincide are drawn once, and the legend marks "
         "those that lie wholly under others with ≈.",
+        "On a spectrum, the shading is the weight of the highest order's modes, and a ? marks one that is complex "
+        "or mostly of many flips.",
         "For a phase diagram, sweep the same Hamiltonian from another model state, such as j1j2-square and "
         "j1j2-square-stripe, and press v.",
     ),
@@ -159,8 +176,9 @@ TOPICS = {
     ),
     "export": _topic(
         "Export",
-        "CSV holds one table at full precision: every point, the folds, the fits, or the zeros of the "
-        "extrapolated magnetisation. TOML holds all of them with the input, and can be run again. LaTeX is "
+        "CSV holds one table at full precision: every point, the folds, the fits, the zeros of the "
+        "extrapolated magnetisation, or a spectrum's modes or their fits. "
+        "TOML holds all of them with the input, and can be run again. LaTeX is "
         "the table as shown.",
         "PDF and PNG save the plot in view, and need the plot extra (matplotlib).",
     ),

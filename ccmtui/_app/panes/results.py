@@ -10,7 +10,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table, results_table
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table
 from ccmengine.model import CONVENTIONS, hamiltonian_text
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
@@ -19,7 +19,7 @@ from ccmtui._app.dialogs.analysis import fit_dialog
 from ccmtui._app.dialogs.comparing import Others, choose_others
 from ccmtui._app.dialogs.exporting import export
 from ccmtui._app.drawing.plots import figure_lines, most_telling
-from ccmtui._app.drawing.table_text import table_text
+from ccmtui._app.drawing.table_text import tables_at, tables_text
 from ccmtui._app.state.draft import orders_text
 from ccmtui._app.state.following import RunView
 from ccmtui._app.text import describe_error, notice, paragraphs, plain, spread, state_badge
@@ -71,6 +71,14 @@ class ResultsPane(RunPane):
             tooltip="Go to the next point of the sweep",
         ),
         Binding("comma", "point(-1)", show=False),
+        Binding(
+            "right_square_bracket",
+            "slice(1)",
+            key_display="[ ]",
+            show=False,
+            tooltip="Go to the next value of the scan",
+        ),
+        Binding("left_square_bracket", "slice(-1)", show=False),
         Binding("pagedown", "scroll_table(10)", show=False, tooltip="Scroll the table and its notes"),
         Binding("pageup", "scroll_table(-10)", show=False),
     ]
@@ -88,11 +96,12 @@ class ResultsPane(RunPane):
         self.figure: Figure | None = None
         self.plot_name, self.plot_view, self.fit = "", WHOLE, DEFAULT_FIT
         self.at: float | None = None
+        self.scanned: float | None = None
         self._choices: tuple[PlotChoice, ...] = ()
         self._run: Run | None = None
         self._results: Results | None = None
         self._others: Others = {}
-        self._table: Table | None = None
+        self._tables: list[Table] = []
         self._next_fit = 0.0
         self._drawing = Background(self, self._no_figure)
         self._tabulating = Background(self, lambda error: self.table.show(plain(describe_error(error), BAD)))
@@ -110,12 +119,13 @@ class ResultsPane(RunPane):
         self._choices = plot_choices(results)
         if view.run != self._run:
             self._run, self._others, self.at, self.figure = view.run, {}, None, None
+            self.scanned = None
             self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.forms[""])
             self.plot.paint(partial(notice, "Drawing…"))
             retitle(self.plot, "")
             retitle(self.sheet, "")
             self.table.show(Text())
-            self.set_class(results.parameter is None, "-table")
+            self.set_class(results.parameter is None and not results.job.settings.measure.spectrum, "-table")
             self.refresh_bindings()
         if self.plot_name not in (choice.name for choice in self._choices):
             self.plot_name = most_telling(results)
@@ -139,9 +149,15 @@ class ResultsPane(RunPane):
         fit = self.fit.forms[""] + ", …" * (len(self.fit.forms) > 1)
         fit += f" {orders_text(self.fit.orders)}" if self.fit.orders else ""
         other = f"{len(self._others) + 1} runs" if self._others else "Compare"
+        keys = [("f", f"Fit: {fit}"), ("v", other)]
+        if name := view.results.scanned:
+            value = view.results.slice_at(self.scanned).job.model.parameters[name]
+            keys.insert(0, ("]", f"{name} = {value:g}"))
         right = Text("   ").join(
-            clickable(Text.assemble((key, KEY), " ", plain(label)), f"app.simulate_key('{key}')")
-            for key, label in (("f", f"Fit: {fit}"), ("v", other))
+            clickable(
+                Text.assemble((key.replace("]", "[ ]"), KEY), " ", plain(label)), f"app.simulate_key('{key}')"
+            )
+            for key, label in keys
         )
         self.summary.paint(lambda width, _: [spread(left, right, width)])
 
@@ -155,7 +171,9 @@ class ResultsPane(RunPane):
             self.plot_list.show(
                 len(choices), lambda index, _: plain(choices[index].title), cursor=self._index
             )
-            work = partial(build_figure, self._results, self.plot_name, self.fit, self.at, *others)
+            work = partial(
+                build_figure, self._results, self.plot_name, self.fit, self.at, *others, scanned=self.scanned
+            )
             self._drawing.run(work, self._show_figure)
 
     def _show_figure(self, figure: Figure) -> None:
@@ -165,6 +183,8 @@ class ResultsPane(RunPane):
         self.findings.show(paragraphs("\n".join(figure.findings)))
         if self._along_sweep and self.at is not None:
             self.plot_view = replace(self.plot_view, cursor=self.at)
+        elif self._along_scan and self.scanned is not None:
+            self.plot_view = replace(self.plot_view, cursor=self.scanned)
         retitle(
             self.plot, self._choices[self._index].title, f"plot {self._index + 1} of {len(self._choices)}"
         )
@@ -181,20 +201,30 @@ class ResultsPane(RunPane):
 
     def _redo_table(self) -> None:
         if self._results:
-            self._tabulating.run(partial(results_table, self._results, self.fit, self.at), self._show_table)
+            work = partial(tables_at, self._results, self.fit, self.at, self.scanned)
+            self._tabulating.run(work, self._show_tables)
 
-    def _show_table(self, table: Table) -> None:
-        self._table = table
-        retitle(self.sheet, table.title)
-        self.table.show(table_text(table, self.app.size.width - _TABLE_MARGIN))
+    def _show_tables(self, tables: list[Table]) -> None:
+        self._tables = tables
+        retitle(self.sheet, tables[0].title)
+        self.table.show(tables_text(tables, self.app.size.width - _TABLE_MARGIN))
 
     def on_resize(self) -> None:
-        if self._table:
-            self._show_table(self._table)
+        if self._tables:
+            self._show_tables(self._tables)
 
     @property
     def _along_sweep(self) -> bool:
-        return bool(self.figure and self._results and self.figure.x_label == self._results.parameter)
+        return bool(
+            self.figure
+            and self._results
+            and self.figure.x_label == self._results.parameter
+            and not self.figure.x_ticks
+        )
+
+    @property
+    def _along_scan(self) -> bool:
+        return bool(self.figure and self.figure.error_bars)
 
     @property
     def _plot_in_view(self) -> bool:
@@ -203,6 +233,8 @@ class ResultsPane(RunPane):
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         if self.app.view is None:
             return False
+        if action == "slice":
+            return self.app.view.results.scanned is not None
         if action == "table":
             return not self.screen.has_class("-tall")
         return self._plot_in_view or action not in _PLOT_ACTIONS
@@ -245,15 +277,26 @@ class ResultsPane(RunPane):
             if self._along_sweep:
                 self.at = self.plot_view.cursor
                 self.set_timer(0.15, self._redo_table)  # the plot answers first
+            elif self._along_scan:
+                self.scanned = self.plot_view.cursor
+                self._summarise()
+                self.set_timer(0.15, self._redo_table)
 
     def action_point(self, steps: int) -> None:
-        results = self._results
+        results = self._results and self._results.slice_at(self.scanned)
         if results and results.parameter_values:
             values = sorted(results.parameter_values)
             here = values.index(results.position_of(results.points_at(self.at)[0]) or 0.0)
             self.at = values[max(0, min(here + steps, len(values) - 1))]
             self._redo_figure()
             self._redo_table()
+
+    def action_slice(self, steps: int) -> None:
+        if (results := self._results) and results.scanned:
+            values = sorted(results.slices)
+            here = values.index(results.slice_at(self.scanned).job.model.parameters[results.scanned])
+            self.scanned = values[(here + steps) % len(values)]
+            self._redo_all()
 
     def action_zoom(self, factor: float) -> None:
         if self.figure:
@@ -292,4 +335,4 @@ class ResultsPane(RunPane):
     def action_export(self) -> None:
         if self._run:
             save_plot = partial(save_figure, self.figure, view=self.plot_view) if self.figure else None
-            export(self, self._run, self.fit, self.at, save_plot)
+            export(self, self._run, self.fit, self.at, save_plot, self.scanned)

@@ -1,6 +1,7 @@
 """What to compute, what it will cost, and the key that starts it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
@@ -21,7 +22,17 @@ from ccmtui._app.dialogs.saving import file_stem, save_dialog
 from ccmtui._app.drawing.cost_plot import growth_lines
 from ccmtui._app.help.topics import TOPICS
 from ccmtui._app.state.costs import Costs
-from ccmtui._app.state.draft import NO_SWEEP, Draft, Plan, make_plan, number_text, orders_text, point_count
+from ccmtui._app.state.draft import (
+    NO_SWEEP,
+    Draft,
+    Plan,
+    make_plan,
+    number_text,
+    orders_text,
+    path_text,
+    sweep_text,
+    value_count,
+)
 from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warnings_text
 from ccmtui._app.theme import ACCENT, BAD, KEY, MUTED
 from ccmtui._app.widgets.fields import Entry, Field, Form
@@ -34,6 +45,7 @@ _MEASUREMENTS = {
     "moment": "the mean spin per site, as in a field",
     "stiffness": "the cost of a slow twist of the spins",
     "susceptibility": "the response to a field across the spins",
+    "spectrum": "magnon bands and their weights along a path",
 }
 
 
@@ -46,17 +58,20 @@ def _fields() -> list[Field]:
         Field("start", "  from", topic="sweep"),
         Field("stop", "  to", topic="sweep"),
         Field("step", "  step", topic="sweep"),
+        Field("scan", "Scan"),
         Field("gap", "Gap", "no", options={"no": "no", "yes": "yes"}),
         Field("szsz", "<sz sz>", placeholder="0", hint="shells", topic="correlations"),
         Field("ss", "<s.s>", placeholder="0", hint="shells", topic="correlations"),
         Field("more", "More", editor=Several("Measure", _MEASUREMENTS), topic="measure"),
+        Field("path", "  path", placeholder="usual, or G X M; pi,0"),
+        Field("path_points", "  steps", placeholder="10", hint="on each leg", topic="path"),
         Field("symmetry", "Symmetry", "yes", options={"yes": "on", "no": "off"}),
         *resource_fields(),
         Field("out", "Directory", placeholder="automatic"),
     ]
     for field in fields:
         field.set_class(field.key in ("sweep", "gap", "symmetry"), "-opens-group", update=False)
-        field.set_class(field.key in ("scratch", "scheduler", "out"), "-long", update=False)
+        field.set_class(field.key in ("scan", "path", "scratch", "scheduler", "out"), "-long", update=False)
     return fields
 
 
@@ -122,6 +137,9 @@ class TruncationPane(Pane):
                 "gap": "yes" if settings.measure.gap else "no",
                 "szsz": str(settings.measure.szsz or ""),
                 "ss": str(settings.measure.ss or ""),
+                "scan": sweep_text(settings.scan) if settings.scan else "",
+                "path": path_text(settings, draft.job.model.dimension),
+                "path_points": str(settings.spectrum.points or ""),
                 "symmetry": "yes" if settings.symmetry else "no",
             }
         )
@@ -141,6 +159,13 @@ class TruncationPane(Pane):
         if sweep:
             self._fill({key: number_text(getattr(sweep, key)) for key in _SWEEP_FIELDS})
 
+    def _offer_scan(self, draft: Draft) -> None:
+        """The field is there only for a sweep of a model that has another parameter."""
+        field, others = self.form.fields["scan"], [name for name in draft.given if name != self._swept]
+        field.display = self._swept != NO_SWEEP and bool(others)
+        if others and isinstance(field.editor, Entry) and (example := _first_guess(draft, others[0])):
+            field.editor.placeholder = f"none, or {sweep_text(replace(example, step=2 * example.step))}"
+
     def on_field_edited(self) -> None:
         self._start_wanted = False
         self._read_form()
@@ -154,7 +179,11 @@ class TruncationPane(Pane):
         fields["flips"].display = fields["scheme"].value == "sub"
         for key in _SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
-        fixed = [f"{name} = {number_text(x)}" for name, x in draft.given.items() if name != self._swept]
+        self._offer_scan(draft)
+        for key in ("path", "path_points"):
+            fields[key].display = "spectrum" in fields["more"].value.split(",")
+        varied = self._swept, self._swept and fields["scan"].value.partition("=")[0].strip()
+        fixed = [f"{name} = {number_text(x)}" for name, x in draft.given.items() if name not in varied]
         retitle(self.form, ", ".join([draft.job.model.name, *fixed]))
         plan, errors = make_plan(draft, self.form.values)
         if plan == self.plan and plan and self.costs.settled:
@@ -164,7 +193,7 @@ class TruncationPane(Pane):
         self.warnings.show(Text())
         if plan:
             sweep = plan.job.settings.sweep
-            fields["step"].annotate(hint=f"{point_count(sweep):,} points" if sweep else "")
+            fields["step"].annotate(hint=f"{value_count(sweep):,} points" if sweep else "")
             self.costs.ask(plan.job, plan.resources, at_once=at_once)
             self._checking.run(lambda: warnings_text(model_warnings(plan.job)), self.warnings.show)
         else:

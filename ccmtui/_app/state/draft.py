@@ -4,12 +4,13 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import pi
 from typing import Any
 
 from ccmengine.errors import InputError
 from ccmengine.model import Job, apply_options, preset_names, read_count, read_number
 from ccmengine.runs import MAX_THREADS, default_resources
-from ccmengine.settings import Resources, Sweep
+from ccmengine.settings import Resources, Settings, Sweep
 
 SPIN = "spin"
 NO_SWEEP = ""
@@ -42,11 +43,27 @@ def sweep_text(sweep: Sweep) -> str:
     return f"{sweep.parameter}={':'.join(map(number_text, (sweep.start, sweep.stop, sweep.step)))}"
 
 
-def point_count(sweep: Sweep | None) -> int:
+def value_count(sweep: Sweep | None) -> int:
     """As len(sweep.values()), which is too slow to make at every key."""
     if sweep is None or sweep.start == sweep.stop:
         return 1
     return int(abs((sweep.stop - sweep.start) / sweep.step) - 1e-9) + 2
+
+
+def point_count(settings: Settings) -> int:
+    """In each order."""
+    return value_count(settings.sweep) * value_count(settings.scan)
+
+
+def path_text(settings: Settings, dimension: int) -> str:
+    """As `--path` takes it. Empty for the usual path."""
+    corners = settings.spectrum.path
+    axes = 3 if any(any(corner[dimension:]) for corner in corners) else dimension
+    return "; ".join(",".join(map(_component_text, corner[:axes])) for corner in corners)
+
+
+def _component_text(value: float) -> str:
+    return {pi: "pi", -pi: "-pi", pi / 2: "pi/2", 2 * pi: "2*pi"}.get(value, number_text(value))
 
 
 def without_key(error: InputError) -> str:
@@ -152,7 +169,11 @@ def make_plan(draft: Draft, values: Mapping[str, str]) -> tuple[Plan | None, dic
         ends = {key: message for key in ("start", "stop", "step") if (message := _not_a_number(values[key]))}
         errors |= ends
         if not ends:
-            check("step", sweep=options["sweep"])
+            check("step", sweep=options["sweep"], scan="")
+        if not ends and "step" not in errors:
+            check("scan", sweep=options["sweep"], scan=options["scan"])
+    check("path", path=options["path"])
+    check("path_points", path_points=options["path_points"])
     blank = dict.fromkeys(_RESOURCES, "")
     for key in blank:
         try:
@@ -194,14 +215,19 @@ def _options(draft: Draft, values: Mapping[str, str]) -> dict[str, Any]:
     swept = values["sweep"]
     measure = ["gap"] * (values["gap"] == "yes") + _shells(values, "szsz") + _shells(values, "ss")
     measure += filter(None, [values["more"]])
+    scan = swept and values["scan"]
+    varied = swept, scan.partition("=")[0].strip()
+    has_spectrum = "spectrum" in values["more"].split(",")
     return {
         "spin": draft.spin,
-        "set": {name: value for name, value in draft.parameters.items() if name != swept},
+        "set": {name: value for name, value in draft.parameters.items() if name not in varied},
         "scheme": values["scheme"],
         "flips": values["flips"] if values["scheme"] == "sub" else "",
         "orders": values["orders"],
         "sweep": swept and f"{swept}={values['start']}:{values['stop']}:{values['step']}",
+        "scan": scan,
         "measure": ",".join(measure),
+        **{key: values[key] if has_spectrum else None for key in ("path", "path_points")},
         "symmetry": values["symmetry"] == "yes" and (draft.original.settings.symmetry or True),
     }
 
@@ -218,8 +244,14 @@ def _command(draft: Draft, options: Mapping[str, Any], job: Job, values: Mapping
         words += ["--flips", str(settings.flips or "none")]
     if settings.sweep != in_file.sweep:
         words += ["--sweep", sweep_text(settings.sweep) if settings.sweep else "none"]
+    if settings.scan != in_file.scan:
+        words += ["--scan", sweep_text(settings.scan) if settings.scan else "none"]
     if settings.measure != in_file.measure:
         words += ["--measure", options["measure"] or "none"]
+    if settings.spectrum.path != in_file.spectrum.path:
+        words += ["--path", options["path"] or "none"]
+    if settings.spectrum.points != in_file.spectrum.points:
+        words += ["--path-points", options["path_points"]]
     if settings.symmetry != in_file.symmetry:
         words.append("--symmetry" if settings.symmetry else "--no-symmetry")
     for key in (*_RESOURCES, "out"):

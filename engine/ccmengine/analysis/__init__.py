@@ -1,5 +1,6 @@
 """Extrapolations, exact and published values for comparison, tables and exports."""
 
+from ccmengine.analysis.bands import band_limits, band_limits_at, mode_flags, spin_waves_at
 from ccmengine.analysis.columns import (
     is_correlation,
     is_magnetisation,
@@ -20,12 +21,15 @@ from ccmengine.analysis.laws import Array
 from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.report import report_text
 from ccmengine.analysis.results import Results, results_of
-from ccmengine.analysis.selection import doubt
+from ccmengine.analysis.scan_table import scan_table, telling_zeros
+from ccmengine.analysis.selection import DOUBTFUL, doubt
+from ccmengine.analysis.spectrum_tables import band_notes, flag_notes, momentum_text, spectrum_table
 from ccmengine.analysis.table import Table, fit_notes, parameters_text, point_note, results_table, zero_notes
 from ccmengine.analysis.verification import section_text, summary_text, verify_tables
 
 __all__ = [
     "DEFAULT_FIT",
+    "DOUBTFUL",
     "FORMS",
     "FORMULAS",
     "Array",
@@ -35,6 +39,9 @@ __all__ = [
     "Results",
     "Table",
     "ZeroCrossing",
+    "band_limits",
+    "band_limits_at",
+    "band_notes",
     "compare_runs",
     "doubt",
     "export_text",
@@ -42,10 +49,13 @@ __all__ = [
     "fit_for",
     "fit_notes",
     "fixed",
+    "flag_notes",
     "is_correlation",
     "is_magnetisation",
     "lieb_mattis_moment",
     "math_symbol",
+    "mode_flags",
+    "momentum_text",
     "parameter_math",
     "parameters_text",
     "point_note",
@@ -55,9 +65,13 @@ __all__ = [
     "results_of",
     "results_table",
     "same_hamiltonian",
+    "scan_table",
     "section_text",
+    "spectrum_table",
+    "spin_waves_at",
     "summary_text",
     "symbol",
+    "telling_zeros",
     "verify_tables",
     "with_uncertainty",
     "zero_crossings",

@@ -12,10 +12,12 @@ _SYMBOLS = {
     "gap_minus": ("gap-", r"\mathrm{gap}_-"),
     "gap_plus": ("gap+", r"\mathrm{gap}_+"),
     "imaginary_energy": ("Im E/N", r"\mathrm{Im}\,E_g/N"),
+    "spectrum": ("energy", r"\omega"),
     "susceptibility": ("chi", r"\chi"),
     **{f"stiffness_{axis}": (f"rho_{axis}", rf"\rho_{axis}") for axis in "xyz"},
     **{f"moment_{axis}": (f"<s{axis}>", rf"\langle s^{axis} \rangle") for axis in "xyz"},
 }
+SPECTRUM = "spectrum"  # stands for the energy of any mode
 INVERSE = "1/"  # before the name of a second derivative
 _PATTERNS = {
     "m": r"m[0-9]*",
@@ -27,7 +29,7 @@ _PATTERNS = {
     "de": r"de_d(.+)",
     "d2e": r"d2e_d(.+)2",
 }
-FAMILIES = (*_PATTERNS, "energy_per_site", "susceptibility")
+FAMILIES = (*_PATTERNS, "energy_per_site", "susceptibility", SPECTRUM)
 _GREEK = ("alpha", "beta", "gamma", "eta", "theta", "kappa", "lambda", "mu", "phi", "psi")
 
 

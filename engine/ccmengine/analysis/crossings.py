@@ -5,7 +5,7 @@ smooth, so they are what is interpolated, and the fit is repeated between the po
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import hypot
 
@@ -28,7 +28,10 @@ _CAUTION = 3  # on a coarse sweep, the change from one more point understates th
 
 @dataclass(frozen=True)
 class ZeroCrossing:
-    """`resolution` is the error due to the sweep's step. `uncertainty` adds the choice of form and orders."""
+    """`resolution` is the error due to the sweep's step. `uncertainty` adds the choice of form and orders.
+
+    In a run with a scan, `scanned` is the value of that other parameter.
+    """
 
     quantity: str
     parameter: str
@@ -36,12 +39,16 @@ class ZeroCrossing:
     resolution: float
     uncertainty: float = 0.0
     form: str = ""
+    scanned: float | None = None
 
 
 def zero_crossings(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossing, ...]:
     """Where each quantity is lost, at either end of a stretch of the sweep where it is positive."""
     if results.parameter is None:
         return ()
+    if results.scanned:
+        slices = results.slices.items()
+        return tuple(replace(zero, scanned=x) for x, own in slices for zero in zero_crossings(own, fit))
     known = results.crossings
     if fit not in known:
         names = [name for name in results.quantities if is_magnetisation(name) and not results.has_free_angle]

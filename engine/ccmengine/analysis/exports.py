@@ -13,23 +13,42 @@ from ccmengine.analysis.extrapolation import Extrapolation, extrapolate
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.latex import latex_table
 from ccmengine.analysis.results import Results
+from ccmengine.analysis.spectrum_tables import (
+    FIT_COLUMNS,
+    band_columns,
+    band_records,
+    fit_record,
+    mode_columns,
+    mode_records,
+)
 from ccmengine.analysis.table import results_table
 from ccmengine.errors import InputError
 from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table, lattice_text
 from ccmengine.text import printable
 
 FORMATS = ("csv", "toml", "latex")
-TABLES = ("points", "critical-points", "extrapolations", "zero-crossings")
+TABLES = (
+    "points",
+    "critical-points",
+    "extrapolations",
+    "zero-crossings",
+    "spectrum",
+    "spectrum-extrapolations",
+)
 _FORMAT_VERSION = 1
-_FIT_COLUMNS = ("value", "uncertainty", "exponent", "convergence", "reason", "note")
 
 Record = Mapping[str, Any]
 
 
 def export_text(
-    results: Results, format: str, fit: Fit = DEFAULT_FIT, table: str = "points", at: float | None = None
+    results: Results,
+    format: str,
+    fit: Fit = DEFAULT_FIT,
+    table: str = "points",
+    at: float | None = None,
+    scanned: float | None = None,
 ) -> str:
-    """The text of an export. `table` chooses what a CSV holds, and `at` the point of a LaTeX table."""
+    """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a LaTeX table."""
     format, table = format.lower(), table.lower()
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
@@ -39,23 +58,46 @@ def export_text(
         return _csv(*_table(results, fit, table))
     if table != "points":
         raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
-    return _toml(results, fit) if format == "toml" else latex_table(results_table(results, fit, at))
+    if format == "toml":
+        return _toml(results, fit)
+    return latex_table(results_table(results.slice_at(scanned), fit, at))
 
 
 def _table(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:
     if table == "points":
         return results.columns, results.rows()
     records: Iterable[Record]
-    columns: tuple[str, ...]
-    if table == "critical-points":
-        columns, records = ("scheme", "order", "parameter", "value"), _critical_points(results)
+    columns: Sequence[str]
+    if table.startswith("spectrum") and not results.job.settings.measure.spectrum:
+        raise InputError("this run has no spectrum; resume it with --measure spectrum", key="table")
+    if table == "spectrum":
+        columns, records = mode_columns(results), mode_records(results, split=True)
+    elif table == "spectrum-extrapolations":
+        columns, records = band_columns(results), band_records(results, fit, split=True)
+    elif table == "critical-points":
+        columns = ("scheme", "order", "parameter", "value", *_in_scan(results, None))
+        records = _critical_points(results)
     elif table == "extrapolations":
-        columns = ("quantity", "form", "orders", *results.job.model.parameters, *_FIT_COLUMNS)
+        columns = ("quantity", "form", "orders", *results.job.model.parameters, *FIT_COLUMNS)
         records = _extrapolations(results, fit)
     else:
-        columns = ("quantity", "form", "parameter", "value", "resolution", "uncertainty")
+        columns = (
+            "quantity",
+            "form",
+            "parameter",
+            "value",
+            "resolution",
+            "uncertainty",
+            *_in_scan(results, None),
+        )
         records = _zero_crossings(results, fit)
     return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
+
+
+def _in_scan(results: Results, scanned: float | None) -> dict[str, Any]:
+    """The scanned parameter under its own name, which a zero crossing's own key may have taken."""
+    name = results.scanned
+    return {name + "_" * (name == "resolution"): scanned} if name else {}
 
 
 def _critical_points(results: Results) -> list[Record]:
@@ -65,13 +107,20 @@ def _critical_points(results: Results) -> list[Record]:
             "order": int(fold.order),
             "parameter": fold.parameter,
             "value": float(fold.value),
+            **_in_scan(results, fold.scanned),
         }
-        for fold in sorted(results.critical_points, key=lambda fold: (fold.order, fold.value))
+        for fold in sorted(
+            results.critical_points, key=lambda fold: (fold.order, fold.scanned or 0.0, fold.value)
+        )
     ]
 
 
 def _zero_crossings(results: Results, fit: Fit) -> list[Record]:
-    return [asdict(zero) for zero in zero_crossings(results, fit)]
+    return [
+        {key: item for key, item in asdict(zero).items() if key != "scanned"}
+        | _in_scan(results, zero.scanned)
+        for zero in zero_crossings(results, fit)
+    ]
 
 
 def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
@@ -85,14 +134,8 @@ def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
 
 
 def _extrapolation(entry: Extrapolation, optima: Mapping[str, float]) -> Record:
-    limit = entry.limit
-    found = (limit.value, limit.uncertainty, limit.exponent, limit.convergence, limit.reason, entry.note)
     head = {"quantity": entry.quantity, "form": entry.form, "orders": list(entry.orders), **entry.parameters}
-    return (
-        head
-        | dict(optima)
-        | {key: item for key, item in zip(_FIT_COLUMNS, found, strict=True) if item not in (None, "")}
-    )
+    return head | dict(optima) | fit_record(entry)
 
 
 def _csv(columns: Sequence[str], records: Iterable[Record]) -> str:
@@ -124,6 +167,8 @@ def _toml(results: Results, fit: Fit) -> str:
         "critical_point": _critical_points(results),
         "extrapolation": _extrapolations(results, fit),
         "zero_crossing": _zero_crossings(results, fit),
+        "mode": mode_records(results, split=False),
+        "mode_extrapolation": band_records(results, fit, split=False),
     }
     head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})
     # tomli-w would write short records inline; a header for each keeps every export in one shape.

@@ -37,7 +37,10 @@ _UNCORRELATED_EFFECT = 2.0
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """The infinite-order limit of one quantity at one parameter point. `note` qualifies a value."""
+    """The infinite-order limit of one quantity at one parameter point. `note` qualifies a value.
+
+    That of a mode's energy also has its `momentum`, its `step` along the path and its `band`.
+    """
 
     quantity: str
     form: str
@@ -45,6 +48,9 @@ class Extrapolation:
     parameters: Mapping[str, float]
     limit: Limit = field(default_factory=Limit)
     note: str = ""
+    momentum: tuple[float, float, float] | None = None
+    step: int | None = None
+    band: int | None = None
 
     @property
     def value(self) -> float | None:
@@ -69,6 +75,10 @@ def extrapolate(
     """One extrapolation per parameter point and quantity, in that order; with `at`, of the nearest point."""
     fit.check(results.quantities, results.orders)
     names = results.quantities if quantities is None else tuple(quantities)
+    if results.scanned:
+        return tuple(
+            entry for own in results.slices.values() for entry in extrapolate(own, fit, names, at=at)
+        )
     known = results.fitted.setdefault(fit, {})
     known |= {name: _along_sweep(results, fit, name) for name in names if name not in known}
     rows = range(len(results.groups))
@@ -89,13 +99,18 @@ def kind_of(
     return Kind(_ROLES.get(family(quantity), "other"), results.traits.at(position), disorder)
 
 
-def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolation]:
-    """One quantity's extrapolations in sweep order. Series that share a form and orders are fitted together."""
+def limits_of(
+    results: Results, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]], roles: Sequence[Role] = ()
+) -> list[Extrapolation]:
+    """One for each group of orders at one point. Series that share a form and orders are fitted together.
+
+    `roles`, if given, says for each group how it converges, in place of the quantity's own role.
+    """
     entries: list[Extrapolation] = []
     batches: dict[tuple[str, tuple[int, ...]], dict[int, list[Point]]] = defaultdict(dict)
     asked = fit.form_of(quantity)
-    for row, (position, points) in enumerate(results.groups.items()):
-        by_order = {point.order: point for point in points}
+    for row, points in enumerate(groups):
+        position, by_order = results.position_of(points[0]), {point.order: point for point in points}
         chosen = select(results, asked, fit.orders, by_order, quantity)
         if not chosen.reason:
             chosen = _with_enough_clusters(results, chosen, by_order[chosen.orders[-1]])
@@ -117,15 +132,26 @@ def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolatio
                 )
                 for points in series.values()
             ]
+            if roles:
+                kinds = [kind._replace(role=roles[row]) for row, kind in zip(series, kinds, strict=True)]
         limits = fit_series(form, orders, values, results.unit(quantity), kinds)
         for row, top, limit in zip(series, tops, limits, strict=True):
             entries[row] = _with_uncorrelated_bonds(results, replace(entries[row], limit=limit), top)
+    return entries
+
+
+def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolation]:
+    entries = limits_of(results, fit, quantity, results.groups.values())
     if not is_magnetisation(quantity):
         return entries
     if results.has_free_angle:
         return [_without_transition(entry) for entry in entries]
     entries = _ordered_once(results, entries)
-    return [_read_as_order(entry) for entry in entries] if asked in ("auto", "standard") else entries
+    return (
+        [_read_as_order(entry) for entry in entries]
+        if fit.form_of(quantity) in ("auto", "standard")
+        else entries
+    )
 
 
 def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Selection:
@@ -149,7 +175,7 @@ def _with_uncorrelated_bonds(results: Results, entry: Extrapolation, top: Point)
     if missed < entry.uncertainty:
         return replace(entry, limit=limit)
     limit = replace(limit, convergence="undecided" if limit.convergence else "")
-    return _noted(
+    return noted(
         replace(entry, limit=limit), f"most of the error is for bonds that {top.scheme} cannot correlate"
     )
 
@@ -157,14 +183,14 @@ def _with_uncorrelated_bonds(results: Results, entry: Extrapolation, top: Point)
 def _without_transition(entry: Extrapolation) -> Extrapolation:
     if entry.value is None:
         return entry
-    return _noted(entry, FREE_ANGLE) if entry.value > 0 else replace(entry, limit=Limit(reason=FREE_ANGLE))
+    return noted(entry, FREE_ANGLE) if entry.value > 0 else replace(entry, limit=Limit(reason=FREE_ANGLE))
 
 
 def _read_as_order(entry: Extrapolation) -> Extrapolation:
-    return _noted(entry, NO_ORDER) if entry.value is not None and entry.value <= 0 else entry
+    return noted(entry, NO_ORDER) if entry.value is not None and entry.value <= 0 else entry
 
 
-def _noted(entry: Extrapolation, note: str) -> Extrapolation:
+def noted(entry: Extrapolation, note: str) -> Extrapolation:
     return replace(entry, note="; ".join(filter(None, (entry.note, note))))
 
 

@@ -9,6 +9,8 @@ from ccmengine.analysis.extrapolation import FREE_ANGLE, Extrapolation, extrapol
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.forms import FORMULAS
 from ccmengine.analysis.results import Results
+from ccmengine.analysis.scan_table import scan_table
+from ccmengine.analysis.spectrum_tables import spectrum_table
 from ccmengine.analysis.table import (
     MISSING,
     Table,
@@ -29,14 +31,24 @@ _NOTE_WIDTH = 79
 
 
 def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
-    """The Hamiltonian and the lattice, a table per quantity if there is a sweep, and the paper's table."""
+    """The Hamiltonian and the lattice, a table per quantity if there is a sweep, the paper's table and any spectrum.
+
+    A scan has its boundaries first, and the rest for one slice.
+    """
     preamble = (
         f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}\n{lattice_text(results.job)}".splitlines()
     )
     blocks = [[part for line in preamble for part in _wrapped(printable(line))]]
+    if name := results.scanned:
+        blocks.append(table_text(scan_table(results, fit)).splitlines())
+        results = results.slice_at()
+        place = f"{name} = {results.job.model.parameters[name]:.10g}"
+        blocks.append([f"The rest is at {place}. `ccmtui export` has every {name}."])
     if len(results.parameter_values) > 1:
         blocks += _sweep_blocks(results, fit)
     blocks.append(table_text(results_table(results, fit)).splitlines())
+    if spectrum := spectrum_table(results, fit):
+        blocks.append(table_text(spectrum).splitlines())
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 

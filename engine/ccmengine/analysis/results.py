@@ -10,7 +10,15 @@ from ccmengine.analysis.columns import family, is_magnetisation, lieb_mattis_mom
 from ccmengine.analysis.forms import VANISHING
 from ccmengine.analysis.scales import Scales
 from ccmengine.analysis.traits import SweepTraits, traits_of
-from ccmengine.model import Job, has_free_angle, measure_notes, model_warnings, quantity_columns
+from ccmengine.model import (
+    Job,
+    MomentumPath,
+    has_free_angle,
+    measure_notes,
+    model_warnings,
+    momentum_path,
+    quantity_columns,
+)
 from ccmengine.records import CriticalPoint, Point
 from ccmengine.runs import Run
 
@@ -22,7 +30,10 @@ _FREE_ANGLE = (
 
 @dataclass(frozen=True)
 class Results:
-    """`points` may be in any order and incomplete. `run_info` holds plain values for an export's [run]."""
+    """`points` may be in any order and incomplete. `run_info` holds plain values for an export's [run].
+
+    Whatever looks along the sweep, or at one point, is asked of one of the `slices`.
+    """
 
     job: Job
     points: tuple[Point, ...]
@@ -35,6 +46,38 @@ class Results:
         sweep = self.job.settings.sweep
         return sweep.parameter if sweep else None
 
+    @property
+    def scanned(self) -> str | None:
+        """The name of the scanned parameter."""
+        scan = self.job.settings.scan
+        return scan.parameter if scan else None
+
+    @cached_property
+    def slices(self) -> Mapping[float, "Results"]:
+        """The results at each value of the scan, in its order, each like a run that has none."""
+        scan = self.job.settings.scan
+        if scan is None:
+            return {}
+        points: dict[float, list[Point]] = {value: [] for value in scan.values()}
+        for point in self.points:
+            points.get(point.parameters[scan.parameter], []).append(point)
+        return {
+            value: Results(
+                job, tuple(own), tuple(x for x in self.critical_points if x.scanned == value), self.run_info
+            )
+            for job, (value, own) in zip(self.job.slices(), points.items(), strict=True)
+        }
+
+    def slice_at(self, scanned: float | None = None) -> "Results":
+        """The slice nearest to `scanned`; by default, the solved one nearest to the model's own value."""
+        if self.scanned is None:
+            return self
+        values = list(self.slices)
+        if scanned is None:
+            values = [x for x in values if any(point.values for point in self.slices[x].points)] or values
+        target = self.job.model.parameters[self.scanned] if scanned is None else scanned
+        return self.slices[min(values, key=lambda value: abs(value - target))]
+
     @cached_property
     def orders(self) -> tuple[int, ...]:
         return tuple(sorted({*self.job.settings.orders, *(point.order for point in self.points)}))
@@ -42,8 +85,9 @@ class Results:
     @cached_property
     def groups(self) -> Mapping[float | None, tuple[Point, ...]]:
         """The points by ascending order, under each swept value (None without a sweep) in sweep order."""
+        assert self.scanned is None, "the slices of a scan must not be mixed"
         groups: dict[float | None, list[Point]] = {}
-        for point in sorted(self.points, key=self._sweep_position):
+        for point in sorted(self.points, key=self._place):
             groups.setdefault(self.position_of(point), []).append(point)
         return {key: tuple(sorted(points, key=lambda point: point.order)) for key, points in groups.items()}
 
@@ -89,8 +133,17 @@ class Results:
         return {}
 
     @cached_property
+    def bands(self) -> dict[Any, tuple[Any, ...]]:
+        """Likewise the limits of the bands, by fit and point."""
+        return {}
+
+    @cached_property
     def traits(self) -> SweepTraits:
         return traits_of(self.job)
+
+    @cached_property
+    def path(self) -> MomentumPath:
+        return momentum_path(self.job)
 
     @cached_property
     def has_free_angle(self) -> bool:
@@ -117,13 +170,13 @@ class Results:
     @property
     def columns(self) -> tuple[str, ...]:
         model = self.job.model
-        measured = (self._free_key(name) for name in self.quantities if name not in model.optimise)
+        measured = (self.free_key(name) for name in self.quantities if name not in model.optimise)
         head = ("model", "scheme", "order", "n_f", *model.parameters, "status")
-        return (*head, *measured, "residual", "newton_steps", "seconds", "note", self._free_key("doubt"))
+        return (*head, *measured, "residual", "newton_steps", "seconds", "note", self.free_key("doubt"))
 
-    def _free_key(self, name: str) -> str:
+    def free_key(self, name: str) -> str:
         """A parameter keeps its name as a key, so a column of the same name gains an underscore."""
-        return self._free_key(name + "_") if name in self.job.model.parameters else name
+        return self.free_key(name + "_") if name in self.job.model.parameters else name
 
     def label(self, order: int) -> str:
         return self.job.settings.truncation(order).label
@@ -153,12 +206,17 @@ class Results:
         target = at
         return self.groups[min(self.parameter_values, key=lambda position: abs(position - target))]
 
+    @property
+    def ordered_points(self) -> list[Point]:
+        """By order, then along the scan, then along the sweep."""
+        return sorted(self.points, key=lambda point: (point.order, self._place(point)))
+
     def rows(self) -> list[dict[str, str | int | float]]:
-        """One dict per point, by order and then along the sweep. A value that does not exist is absent."""
+        """One dict for each of the `ordered_points`. A value that does not exist is absent."""
         optimised, columns = self.job.model.optimise, self.columns
-        keys = {name: name if name in optimised else self._free_key(name) for name in self.quantities}
+        keys = {name: name if name in optimised else self.free_key(name) for name in self.quantities}
         rows = []
-        for point in sorted(self.points, key=lambda point: (point.order, self._sweep_position(point))):
+        for point in self.ordered_points:
             numbers = {key: point.values.get(name) for name, key in keys.items()} | {
                 "residual": point.residual
             }
@@ -186,14 +244,12 @@ class Results:
         pairs = ((point.values.get(first, 0.0), point.values.get(second, 0.0)) for point in self.points)
         return all(isclose(*pair, rel_tol=1e-6, abs_tol=1e-7) for pair in pairs)
 
-    def _sweep_position(self, point: Point) -> float:
-        sweep = self.job.settings.sweep
-        if sweep is None:
-            return 0.0
-        return point.parameters[sweep.parameter] * (1 if sweep.stop >= sweep.start else -1)
+    def _place(self, point: Point) -> list[float]:
+        spans = filter(None, (self.job.settings.scan, self.job.settings.sweep))
+        return [point.parameters[span.parameter] * (1 if span.stop >= span.start else -1) for span in spans]
 
 
 def results_of(run: Run) -> Results:
     # The state is read first, so that a run shown as finished has all its rows.
     run_info, job = run.info(), run.job()
-    return Results(job, *run.records(job.settings.sweep), run_info)
+    return Results(job, *run.records(job), run_info)

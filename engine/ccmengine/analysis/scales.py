@@ -5,7 +5,14 @@ from math import hypot, log
 from ccmengine.analysis.columns import INVERSE, family, varied_parameter
 from ccmengine.model import Job, character
 
-_ENERGY_POWERS = {"energy_per_site": 1, "imaginary_energy": 1, "gap": 1, "stiffness": 1, "susceptibility": -1}
+_ENERGY_POWERS = {
+    "energy_per_site": 1,
+    "imaginary_energy": 1,
+    "gap": 1,
+    "spectrum": 1,
+    "stiffness": 1,
+    "susceptibility": -1,
+}
 _DERIVATIVES = {"de": 1, "d2e": 2}
 
 

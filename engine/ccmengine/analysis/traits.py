@@ -9,6 +9,7 @@ from ccmengine.analysis.laws import Array
 from ccmengine.model import Job, character, classical_optimum, rotate, spin_waves, uncorrelated_energy
 
 _MOMENTA = 128
+_MOST_JOBS = 64  # whose traits are kept; each slice of a scan is one
 _SOFT = 0.02  # a tilt that costs less than this share of a flip is all but free
 _FLAT_BAND = 1 / 6  # the share of free tilts when one band in three is flat, as on corner-sharing triangles
 _MOST_SAMPLES = 41  # along a sweep; a finer one is interpolated, as each sample takes milliseconds
@@ -86,7 +87,7 @@ _recent: list[SweepTraits] = []
 def traits_of(job: Job) -> SweepTraits:
     """Shared between the results of one job, which a live run makes anew with each point."""
     found = next((known for known in _recent if known.job == job), None) or SweepTraits(job)
-    _recent[:] = [found, *(known for known in _recent if known is not found)][:8]
+    _recent[:] = [found, *(known for known in _recent if known is not found)][:_MOST_JOBS]
     return found
 
 

@@ -19,8 +19,8 @@ from ccmengine.runs.event_log import LoggedEvent
 from ccmengine.runs.extension import extended_job
 from ccmengine.runs.listing import command_for, find_run, list_runs, register, runs_root, user_path
 from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.runs.ordering import in_order
 from ccmengine.runs.resources import MAX_THREADS, default_resources
-from ccmengine.runs.result_log import in_order
 from ccmengine.runs.saving import save_text
 from ccmengine.runs.signals import StopSignals
 from ccmengine.runs.solving import calculate, check_solver_can_load, estimate, refuse_if_too_large

@@ -75,7 +75,7 @@ def create_run(job: Job, resources: Resources, out: Place | None = None) -> tupl
 
 
 def reopen_run(run: Run, resources: Resources, job: Job | None = None) -> Attempt:
-    """Claim a run for this process, and add the orders, sweep and measurements of `job` to it."""
+    """Claim a run for this process, and add the orders, points and measurements of `job` to it."""
     previous = idle_attempt(run)
     old = run.job()
     new = merged_job(old, job.settings) if job else old

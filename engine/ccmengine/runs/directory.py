@@ -14,9 +14,9 @@ from ccmengine.runs.array_files import read_clusters
 from ccmengine.runs.attempts import latest_attempt
 from ccmengine.runs.event_log import DAMAGED, LoggedEvent, read_events
 from ccmengine.runs.files import read_json
-from ccmengine.runs.result_log import in_order, read_results
+from ccmengine.runs.ordering import in_order
+from ccmengine.runs.result_log import read_results
 from ccmengine.runs.status import Status
-from ccmengine.settings import Sweep
 
 FORMAT = 1
 MARKER = "run.json"
@@ -66,11 +66,11 @@ class Run:
         return read_events(self.path / EVENTS, offset)
 
     def points(self) -> tuple[Point, ...]:
-        """By order, then along the sweep."""
-        return self.records(self.job().settings.sweep)[0]
+        """By order, then along the scan and the sweep."""
+        return self.records(self.job())[0]
 
     def critical_points(self) -> tuple[CriticalPoint, ...]:
-        return self.records(self.job().settings.sweep)[1]
+        return self.records(self.job())[1]
 
     def stamp(self) -> tuple[tuple[int, int], ...]:
         """A cheap value that changes whenever the job, the results or the cluster tables do."""
@@ -100,12 +100,11 @@ class Run:
             found.append(DAMAGED.text)
         return found
 
-    def records(self, sweep: Sweep | None) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
+    def records(self, job: Job) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
         entries = read_results(self.path / RESULTS).entries
-        points, folds = in_order((entry.result for entry in entries.values()), sweep)
+        points, folds = in_order((entry.result for entry in entries.values()), job)
         if self.version == _WITHOUT_DOUBTS:
-            model = self.job().model
-            points = tuple(_with_doubts(point, model) for point in points)
+            points = tuple(_with_doubts(point, job.model) for point in points)
         return points, folds
 
     def info(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Adding orders, sweep points or measurements to a run, without losing a row that it has."""
+"""Adding orders, points or measurements to a run, without losing a row that it has."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -19,10 +19,11 @@ def extended_job(
     measure: Any = None,
     path: Any = None,
     path_points: Any = None,
+    scan: Any = None,
 ) -> Job:
     """`job` with more to do. The options take the forms that `apply_options` takes."""
     wanted = apply_options(
-        job, orders=orders, sweep=sweep, measure=measure, path=path, path_points=path_points
+        job, orders=orders, sweep=sweep, scan=scan, measure=measure, path=path, path_points=path_points
     )
     return merged_job(job, wanted.settings)
 
@@ -31,9 +32,13 @@ def merged_job(job: Job, wanted: Settings) -> Job:
     old = job.settings
     measure = old.measure | wanted.measure
     orders = tuple(sorted({*old.orders, *wanted.orders}))
-    sweep = _longer_sweep(job, wanted.sweep) if wanted.sweep and wanted.sweep != old.sweep else old.sweep
+    sweep = _longer_sweep(job, old.sweep, wanted.sweep, "sweep")
+    scan = _longer_sweep(job, old.scan, wanted.scan, "scan")
     spectrum = _same_path(job, wanted) if old.measure.spectrum else wanted.spectrum
-    return replace(job, settings=replace(old, orders=orders, sweep=sweep, measure=measure, spectrum=spectrum))
+    settings = replace(old, orders=orders, sweep=sweep, scan=scan, measure=measure, spectrum=spectrum)
+    if (sweep, scan) != (old.sweep, old.scan):
+        apply_options(Job(job.model, settings))  # refuses a whole that has too many points
+    return Job(job.model, settings)
 
 
 def _same_path(job: Job, wanted: Settings) -> Spectrum:
@@ -47,14 +52,15 @@ def _same_path(job: Job, wanted: Settings) -> Spectrum:
     return job.settings.spectrum
 
 
-def _longer_sweep(job: Job, wanted: Sweep) -> Sweep:
-    old = job.settings.sweep
+def _longer_sweep(job: Job, old: Sweep | None, wanted: Sweep | None, kind: str) -> Sweep | None:
+    if wanted is None or wanted == old:
+        return old
     if old is None:
         value = job.model.parameters[wanted.parameter]
         old = Sweep(wanted.parameter, value, value, wanted.step)
     if old.parameter != wanted.parameter:
-        message = f"this run sweeps {old.parameter}; a sweep of {wanted.parameter} needs a new run"
-        raise InputError(message, key="sweep")
+        message = f"this run {kind}s {old.parameter}; a {kind} of {wanted.parameter} needs a new run"
+        raise InputError(message, key=kind)
     needed = {*old.values(), *wanted.values()}
     for candidate in _candidates(old, wanted, needed):
         steps = abs((candidate.stop - candidate.start) / candidate.step)
@@ -62,9 +68,9 @@ def _longer_sweep(job: Job, wanted: Sweep) -> Sweep:
             return candidate
     left_out = min(needed - set(wanted.values()))
     raise InputError(
-        f"the sweep leaves out {old.parameter} = {left_out:g}, which this run has; "
+        f"the {kind} leaves out {old.parameter} = {left_out:g}, which this run has; "
         "give one that passes through every earlier value, or start a new run",
-        key="sweep",
+        key=kind,
     )
 
 

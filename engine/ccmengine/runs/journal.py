@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -13,12 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccmengine.events import Event, Message
+from ccmengine.model import Job
 from ccmengine.records import ClusterTable, CriticalPoint, Point
 from ccmengine.runs.array_files import read_arrays, write_arrays, write_clusters
 from ccmengine.runs.attempts import Attempt
-from ccmengine.runs.directory import EVENTS, RESULTS, describe_damage
+from ccmengine.runs.directory import EVENTS, RESULTS, Run, describe_damage
 from ccmengine.runs.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events
 from ccmengine.runs.files import PARTIAL, append, replacing, writing_to
+from ccmengine.runs.ordering import placed
 from ccmengine.runs.result_log import Entry, encode, identity, read_results
 from ccmengine.settings import Measure
 
@@ -147,6 +150,7 @@ class DirectoryJournal:
 
     def _recover(self) -> dict[Hashable, Entry]:
         """Clear away what an earlier worker left half done, and return the results that need no more work."""
+        job = Run.open(self._path).job()
         with self._writing(self._path):
             for name in ("checkpoints", "clusters"):
                 (self._path / name).mkdir(exist_ok=True)
@@ -157,7 +161,8 @@ class DirectoryJournal:
                 if drop_torn_line(self._path / EVENTS):
                     self.report(DAMAGED)
             log = read_results(self._path / RESULTS)
-            entries = _without_unexplained_ends(log.entries) if log.damaged_lines else log.entries
+            entries = _with_folds_placed(log.entries, job)
+            entries = _without_unexplained_ends(entries, job) if log.damaged_lines else entries
             if log.damaged_lines or not log.ends_cleanly:
                 with replacing(self._path / RESULTS) as file:
                     file.writelines(map(encode, entries.values()))
@@ -166,11 +171,25 @@ class DirectoryJournal:
         return {key: entry for key, entry in entries.items() if entry.answers(self._measure)}
 
 
-def _without_unexplained_ends(entries: dict[Hashable, Entry]) -> dict[Hashable, Entry]:
+def _with_folds_placed(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
+    kept: dict[Hashable, Entry] = {}
+    for key, entry in entries.items():
+        if isinstance(entry.result, CriticalPoint):
+            fold = placed(entry.result, job)
+            kept[identity(fold)] = replace(entry, result=fold)
+        else:
+            kept[key] = entry
+    return kept
+
+
+def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
     """A lost line may have held a fold. Without the empty rows beyond it, the solver finds it again."""
-    folded = {entry.result.order for entry in entries.values() if isinstance(entry.result, CriticalPoint)}
-    return {
-        key: entry
-        for key, entry in entries.items()
-        if entry.result.order in folded or getattr(entry.result, "status", None) != "terminated"
-    }
+    results, scan = [entry.result for entry in entries.values()], job.settings.scan
+    folded = {(result.order, result.scanned) for result in results if isinstance(result, CriticalPoint)}
+
+    def is_explained(result: Point | CriticalPoint) -> bool:
+        if isinstance(result, CriticalPoint) or result.status != "terminated":
+            return True
+        return (result.order, result.parameters[scan.parameter] if scan else None) in folded
+
+    return {key: entry for key, entry in entries.items() if is_explained(entry.result)}

@@ -12,7 +12,7 @@ from typing import Any
 from ccmengine.errors import InputError
 from ccmengine.records import CriticalPoint, Mode, Point
 from ccmengine.runs.files import json_line, with_retries
-from ccmengine.settings import Measure, Settings, Sweep
+from ccmengine.settings import Measure, Settings
 
 _CHECKSUM_KEY = b',"crc":"'
 _SAME_FOLD = 1e-5  # the accuracy to which a fold is located
@@ -82,19 +82,6 @@ def read_results(path: Path) -> ResultLog:
         elif line.strip():
             damaged.append(number)
     return ResultLog(entries, tuple(damaged), not unfinished)
-
-
-def in_order(
-    results: Iterable[Point | CriticalPoint], sweep: Sweep | None
-) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
-    """Points and critical points, each by order and then along the sweep."""
-    sign = -1 if sweep and sweep.stop < sweep.start else 1
-    results = list(results)
-    points = [result for result in results if isinstance(result, Point)]
-    folds = [result for result in results if isinstance(result, CriticalPoint)]
-    points.sort(key=lambda p: (p.order, sign * p.parameters.get(sweep.parameter, 0) if sweep else 0))
-    folds.sort(key=lambda fold: (fold.order, sign * fold.value))
-    return tuple(points), tuple(folds)
 
 
 def points_left(settings: Settings, log: ResultLog) -> dict[int, int]:

@@ -1,0 +1,113 @@
+"""A spectrum along its path: the bands, their weights, and the static structure factor."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ccmengine.analysis import (
+    DOUBTFUL,
+    Extrapolation,
+    Fit,
+    Results,
+    band_limits_at,
+    band_notes,
+    flag_notes,
+    mode_flags,
+    momentum_text,
+    point_note,
+    spin_waves_at,
+)
+from ccmengine.records import Point
+from ccmtui._figures.figure import Curve, Figure
+from ccmtui._figures.series import Sample, curves, limit_sample, title
+
+# By name: the field of a mode that is drawn, the axis label, and that in TeX.
+_ORDINATES = {
+    "spectrum": ("energy", "energy", r"\omega"),
+    "spectrum:weight": ("weight", "weight", ""),
+    "structure_factor": ("structure_factor", "S(k)", r"S(\mathbf{k})"),
+}
+SPECTRUM_PLOTS = {
+    "spectrum": "Bands against k",
+    "spectrum:weight": "Weights against k",
+    "structure_factor": "S(k) against k",
+}
+_WAVE_SAMPLES = 240
+
+
+def against_momentum(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
+    field, y_label, y_math = _ORDINATES[name]
+    everything, path = results.points_at(at), results.path
+    points = [point for point in everything if point.modes]
+    drawn = [curve for p in points for curve in curves(p.scheme, _branches(results, p, field))]
+    notes = flag_notes(points) if field != "structure_factor" else []
+    notes += [f"{point.scheme}: {point_note(point)}" for point in everything if point_note(point)]
+    if points and field == "energy":
+        limits = band_limits_at(results, fit, everything)
+        drawn += curves("Extrapolated", _limit_branches(results, limits), "limit")
+        drawn += _spin_waves(results, points[-1]) + _weights(results, points[-1])
+        notes += band_notes(limits)
+    distances = path.distances.tolist()
+    return Figure(
+        title(results, everything[0] if everything else None),
+        "k",
+        y_label,
+        tuple(drawn),
+        tuple(notes),
+        x_math=r"\mathbf{k}",
+        y_math=y_math,
+        x_ticks=tuple((distances[step], _in_greek(label)) for step, label in path.labels.items()),
+        x_names={x: _in_greek(momentum_text(results, step)) for step, x in enumerate(distances)},
+    )
+
+
+def _in_greek(label: str) -> str:
+    return "Γ" if label == "G" else label.replace("pi", "π").replace(", ", ",")
+
+
+def _branches(results: Results, point: Point, field: str) -> list[list[Sample]]:
+    is_static, distances = field == "structure_factor", results.path.distances.tolist()
+    samples = {
+        (1 if is_static else mode.band, mode.step): Sample(
+            distances[mode.step],
+            getattr(mode, field),
+            doubtful=bool(point.doubt or (mode_flags(mode) and not is_static)),
+        )
+        for mode in point.modes
+    }
+    return _by_band(samples, distances)
+
+
+def _limit_branches(results: Results, limits: Iterable[Extrapolation]) -> list[list[Sample]]:
+    distances = results.path.distances.tolist()
+    samples = {}
+    for limit in limits:
+        sample = limit_sample(distances[limit.step or 0], limit)
+        samples[limit.band or 0, limit.step or 0] = sample._replace(doubtful=DOUBTFUL in limit.note)
+    return _by_band(samples, distances)
+
+
+def _by_band(samples: dict[tuple[int, int], Sample], distances: Sequence[float]) -> list[list[Sample]]:
+    """From samples by band and step. A band's line breaks where it has none."""
+    bands = sorted({band for band, _ in samples})
+    return [[samples.get((band, step), Sample(x)) for step, x in enumerate(distances)] for band in bands]
+
+
+def _spin_waves(results: Results, point: Point) -> list[Curve]:
+    path = results.path
+    between = np.linspace(0, path.distances[-1], _WAVE_SAMPLES)
+    apart = np.abs(between[:, None] - path.distances).min(axis=1) > 1e-9 * path.distances[-1]
+    x = np.unique(np.r_[path.distances, between[apart]])
+    momenta = np.transpose([np.interp(x, path.distances, along) for along in path.momenta.T])
+    bands = spin_waves_at(results, point, momenta).T.tolist()
+    return curves("Spin waves", [list(map(Sample, x.tolist(), band)) for band in bands], "exact")
+
+
+def _weights(results: Results, point: Point) -> list[Curve]:
+    """On the bands of one order. Degenerate modes share a mark."""
+    places: dict[tuple[float, float], float] = {}
+    for mode in point.modes:
+        place = float(results.path.distances[mode.step]), float(f"{mode.energy:.6g}")
+        places[place] = places.get(place, 0.0) + mode.weight
+    x, y = zip(*places, strict=True)
+    return [Curve("Weight", x, y, "weight", joined=False, weights=tuple(places.values()))]

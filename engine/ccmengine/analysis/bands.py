@@ -1,0 +1,83 @@
+"""The modes of a spectrum: their flags, and the limit of each band at each momentum."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccmengine.analysis.columns import SPECTRUM
+from ccmengine.analysis.expected_laws import Role
+from ccmengine.analysis.extrapolation import Extrapolation, limits_of, noted
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.laws import Array
+from ccmengine.analysis.results import Results
+from ccmengine.analysis.selection import DOUBTFUL
+from ccmengine.doubts import COMPLEX_ENERGY
+from ccmengine.model import spin_wave_bands
+from ccmengine.records import Mode, Point
+
+MANY_FLIP, COMPLEX = "many-flip", "complex"
+FLAG_MEANINGS = {
+    MANY_FLIP: "less than half of the mode is a single flip, so it is no plain magnon",
+    COMPLEX: "the energy has an imaginary part, and its real part is shown",
+}
+_MAGNON_SHARE = 0.5
+_GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
+
+
+def mode_flags(mode: Mode) -> list[str]:
+    is_magnon = mode.band > 0 and mode.one_flip_share >= _MAGNON_SHARE
+    return [MANY_FLIP] * (not is_magnon) + [COMPLEX] * bool(mode.imaginary)
+
+
+def spin_waves_at(results: Results, point: Point, momenta: Array) -> Array:
+    """The energies of linear spin-wave theory as [momentum, band]; NaN where the model state is unstable."""
+    values = {**results.job.model.parameters, **results.given_parameters(point)}
+    return spin_wave_bands(results.job.model, values, momenta)[0]
+
+
+def band_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
+    """One for each parameter point, momentum and band, in that order."""
+    if results.scanned:
+        return tuple(entry for own in results.slices.values() for entry in band_limits(own, fit))
+    return tuple(
+        entry for points in results.groups.values() for entry in band_limits_at(results, fit, points)
+    )
+
+
+def band_limits_at(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
+    """For the modes that the highest order with a spectrum has. `points` are the orders at one point."""
+    fit.check(results.quantities, results.orders)
+    if not any(point.modes for point in points):
+        return ()
+    key = fit, results.position_of(points[0])
+    if key not in results.bands:
+        results.bands[key] = _limits(results, fit, points)
+    return results.bands[key]
+
+
+def _limits(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
+    top = next(point for point in reversed(points) if point.modes)
+    found = {point.order: {(mode.step, mode.band): mode for mode in point.modes} for point in points}
+    groups = [[_as_row(p, found[p.order].get((mode.step, mode.band))) for p in points] for mode in top.modes]
+    # Where spin waves cost nothing, a truncation leaves a gap that closes as 1/m. Elsewhere no law is known.
+    is_free = spin_waves_at(results, top, results.path.momenta) < _GOLDSTONE * results.unit(SPECTRUM)
+    is_free = np.c_[is_free[:, :1], is_free]  # by band, from 0
+    roles: list[Role] = ["gap" if is_free[mode.step, mode.band] else "other" for mode in top.modes]
+    entries = []
+    for mode, entry in zip(top.modes, limits_of(results, fit, SPECTRUM, groups, roles), strict=True):
+        fitted = {m: found[m].get((mode.step, mode.band)) for m in entry.orders if entry.value is not None}
+        mixed = [results.label(m) for m, own in fitted.items() if own and MANY_FLIP in mode_flags(own)]
+        placed = replace(entry, momentum=mode.momentum, step=mode.step, band=mode.band)
+        entries.append(
+            noted(placed, f"{DOUBTFUL}, as the mode is {MANY_FLIP} in {mixed[-1]}") if mixed else placed
+        )
+    return tuple(entries)
+
+
+def _as_row(point: Point, mode: Mode | None) -> Point:
+    """The point with this mode's energy as a quantity, so that it is chosen and fitted like any other."""
+    if mode is None:
+        return point
+    doubt = point.doubt or COMPLEX_ENERGY * bool(mode.imaginary)
+    return replace(point, values={**point.values, SPECTRUM: mode.energy}, doubt=doubt)

@@ -1,0 +1,45 @@
+"""The phase boundaries of a scan as a table: a row for each value, with its folds and zero crossings."""
+
+from ccmengine.analysis.columns import INVERSE, symbol
+from ccmengine.analysis.crossings import ZeroCrossing, zero_crossings
+from ccmengine.analysis.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.numbers import fixed, with_uncertainty
+from ccmengine.analysis.results import Results
+from ccmengine.analysis.table import MISSING, Row, Table
+
+_MOST_ORDERS = 4
+
+
+def telling_zeros(results: Results, fit: Fit) -> dict[str, list[ZeroCrossing]]:
+    """By a heading such as "M = 0". Equivalent sites share one."""
+    zeros: dict[str, list[ZeroCrossing]] = {}
+    for zero in zero_crossings(results, fit):
+        if zero.quantity.removeprefix(INVERSE) in results.telling_quantities:
+            zeros.setdefault(f"{symbol(zero.quantity)} = 0", []).append(zero)
+    return zeros
+
+
+def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
+    swept, zeros = str(results.parameter), telling_zeros(results, fit)
+    unit = results.unit(swept)
+    folds = [fold for fold in results.critical_points if fold.parameter == swept]
+    orders = sorted({fold.order for fold in folds})[-_MOST_ORDERS:]
+    rows = []
+    for value, own in results.slices.items():
+        found = [
+            [fixed(x.value, 5, unit) for x in folds if (x.order, x.scanned) == (m, value)] for m in orders
+        ]
+        found += [
+            [with_uncertainty(zero.value, zero.uncertainty, unit) for zero in alike if zero.scanned == value]
+            for alike in zeros.values()
+        ]
+        sound = sum(point.status == "converged" and not point.doubt for point in own.points)
+        cells = (", ".join(texts) or MISSING for texts in found)
+        rows.append(Row("order", (f"{value:.10g}", f"{sound}/{len(own.points)}", *cells)))
+    header = (str(results.scanned), "Sound", *(f"{results.label(m)} fold" for m in orders), *zeros)
+    notes = ["Sound counts the rows that converged and are not doubted."]
+    if zeros:
+        notes.append("Zeros are those of the extrapolation; their errors include the choice of fit.")
+    elif not folds:
+        notes.append("No sweep has met a fold or a zero crossing.")
+    return Table(f"Boundaries in {swept}, at each {results.scanned}", header, tuple(rows), tuple(notes))
