@@ -69,4 +69,4 @@ def _boundaries(results: Results, samples: Iterable[Sample], order: int) -> list
     for _, side, sample in sorted(placed):
         lines.setdefault((side, nearer[sample.x, side]), {})[sample.x] = sample
         nearer[sample.x, side] += 1
-    return [[line.get(x, Sample(x)) for x in sorted(results.slices)] for line in lines.values()]
+    return [[line.get(x, Sample(x)) for x in sorted(results.slices)] for _, line in sorted(lines.items())]

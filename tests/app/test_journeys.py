@@ -130,3 +130,18 @@ async def test_a_run_that_cannot_fit_is_refused_beside_its_orders():
         assert re.search(r"LSUB4 +3 ", user.text)
         assert user.app.current == "truncation"
     assert list_runs() == []
+
+
+async def test_a_scan_opens_on_its_phase_diagram_and_steps_through_its_slices():
+    async with using() as user:
+        await user.press("/", *"j1j2j3", "enter")
+        await user.fill("orders", "4")
+        await user.press("down", "right")
+        for key, value in {"stop": "0.6", "step": "0.2", "scan": "j3=0:0.1:0.1"}.items():
+            await user.fill(key, value)
+        await user.sees("--scan j3=0:0.1:0.1")
+        await user.press("enter")
+        await user.sees("Phase diagram", "LSUB4 fold", "[ ] j3 = 0.1")
+        await user.press("[", "t")
+        await user.sees("j3 = 0 ", "Boundaries in j2")
+        assert numbers_after("LSUB4", user.text)[-1] == pytest.approx(0.43993, abs=2e-5)

@@ -230,10 +230,13 @@ def _apart_text(left: _Energy, right: _Energy) -> str:
         ends = ", ".join(first_to_end[side].ending(side) for side in (1, 0))
         text = f"The extrapolated energies come within their errors over {shared}, with no clear crossing."
         return f"{text} They end: {ends}."
-    side = int(abs(gap[-1]) < abs(gap[0]))  # the one towards which they draw together
     lower = left if gap[0] < 0 else right
+    # The side on which only the higher one goes on, or else the one towards which they draw together.
+    sides = [side for side in (0, 1) if first_to_end[side] is lower and left.span[side] != right.span[side]]
+    side = sides[0] if len(sides) == 1 else int(abs(gap[-1]) < abs(gap[0]))
     end = first_to_end[side].ending(side)
-    return f"The extrapolated energies end before they meet: {end}. {lower.name} is lower until then."
+    text = f"The extrapolated energies end before they meet: {end}. {lower.name} is lower until then"
+    return text + (", but has lost its order." if lower.has_lost_order(x[-side]) else ".")
 
 
 def _difference_text(one: _Energy, other: _Energy) -> str:

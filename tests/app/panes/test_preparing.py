@@ -16,7 +16,9 @@ from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solving import run as run_command
 from tests.app.support import using
 
-FORM = dict.fromkeys(("flips", "sweep", "start", "stop", "step", "szsz", "ss", "more"), "")
+FORM = dict.fromkeys(
+    ("flips", "sweep", "start", "stop", "step", "szsz", "ss", "more", "scan", "path", "path_points"), ""
+)
 FORM |= dict.fromkeys(("threads", "max_memory", "scratch", "scheduler", "out"), "")
 FORM |= {"scheme": "lsub", "orders": "2,4", "gap": "no", "symmetry": "yes"}
 SWEEP = {"sweep": "delta", "start": "2", "stop": "-.5", "step": "0.5"}
@@ -125,6 +127,9 @@ async def test_mistakes_show_beside_their_fields_and_the_command_is_saved():
         {"threads": "0"},
         {"max_memory": "lots"},
         {"scratch": "nowhere"},
+        {"scan": "delta=1:2:1"},
+        {"path": "G Q", "more": "spectrum"},
+        {"path_points": "0", "more": "spectrum"},
     ],
 )
 def test_each_mistake_is_laid_at_its_own_field(typed):
@@ -138,6 +143,7 @@ def test_each_mistake_is_laid_at_its_own_field(typed):
     [
         {},
         {"scheme": "sub", "more": "moment,derivatives:delta"},
+        {"scheme": "sub", "more": "spectrum", "path": "G; pi/2", "path_points": "3"},
         SWEEP | {"scheme": "sub", "flips": "2", "gap": "yes", "ss": "2", "symmetry": "no"},
         {"threads": "3", "max_memory": "2 GB", "scratch": ".", "out": "a b; $(c)"},
     ],
