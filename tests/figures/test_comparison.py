@@ -93,6 +93,7 @@ def test_a_change_of_sign_within_the_errors_is_no_crossing():
     comparison = compare_runs(runs, EXACT_FORM)
     assert not comparison.crossings
     assert "within their errors over j2 = 0.573 to 0.584, with no clear crossing" in comparison.findings[0]
+    assert "Otherwise A is lower" in comparison.findings[0]
 
 
 def test_a_crossing_beyond_the_loss_of_order_says_so():

@@ -143,7 +143,9 @@ class TruncationPane(Pane):
                 "symmetry": "yes" if settings.symmetry else "no",
             }
         )
-        more = _MEASUREMENTS | {f"derivatives:{name}": f"dE/d{name} and d2E/d{name}2" for name in draft.given}
+        more = _MEASUREMENTS | {
+            f"derivatives:{name}": f"the first two of E/N in {name}" for name in draft.given
+        }
         words = [word for word in measure_words(settings.measure) if word in more]
         self.form.fields["more"].set(",".join(words), options=more)
         self._offer_sweep(draft, draft.suggested_sweep)

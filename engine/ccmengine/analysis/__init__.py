@@ -1,6 +1,7 @@
 """Extrapolations, exact and published values for comparison, tables and exports."""
 
 from ccmengine.analysis.bands import band_limits, band_limits_at, mode_flags, spin_waves_at
+from ccmengine.analysis.boundaries import scan_table, telling_zeros
 from ccmengine.analysis.columns import (
     is_correlation,
     is_magnetisation,
@@ -21,7 +22,6 @@ from ccmengine.analysis.laws import Array
 from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.report import report_text
 from ccmengine.analysis.results import Results, results_of
-from ccmengine.analysis.scan_table import scan_table, telling_zeros
 from ccmengine.analysis.selection import DOUBTFUL, doubt
 from ccmengine.analysis.spectrum_tables import band_notes, flag_notes, momentum_text, spectrum_table
 from ccmengine.analysis.table import Table, fit_notes, parameters_text, point_note, results_table, zero_notes

@@ -229,7 +229,8 @@ def _apart_text(left: _Energy, right: _Energy) -> str:
         shared = f"{left.results.parameter} = {x[close][0]:.3g} to {x[close][-1]:.3g}"
         ends = ", ".join(first_to_end[side].ending(side) for side in (1, 0))
         text = f"The extrapolated energies come within their errors over {shared}, with no clear crossing."
-        return f"{text} They end: {ends}."
+        lower = left if gap[~close].sum() < 0 else right
+        return f"{text} {f'Otherwise {lower.name} is lower. ' * (not close.all())}They end: {ends}."
     lower = left if gap[0] < 0 else right
     # The side on which only the higher one goes on, or else the one towards which they draw together.
     sides = [side for side in (0, 1) if first_to_end[side] is lower and left.span[side] != right.span[side]]

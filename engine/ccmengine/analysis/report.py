@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from textwrap import wrap
 
+from ccmengine.analysis.boundaries import scan_table
 from ccmengine.analysis.columns import symbol
 from ccmengine.analysis.extrapolation import FREE_ANGLE, Extrapolation, extrapolate
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.forms import FORMULAS
 from ccmengine.analysis.results import Results
-from ccmengine.analysis.scan_table import scan_table
 from ccmengine.analysis.spectrum_tables import spectrum_table
 from ccmengine.analysis.table import (
     MISSING,
