@@ -124,6 +124,7 @@ def plot(
 def _print_figure(figure: "Figure", ascii_only: bool) -> None:
     from rich.console import Console
 
+    from ccmtui._figures.figure import without_minor
     from ccmtui._figures.terminal import render
 
     size = shutil.get_terminal_size((80, 26))
@@ -132,7 +133,9 @@ def _print_figure(figure: "Figure", ascii_only: bool) -> None:
     ascii_only |= locale in ("C", "POSIX") or "utf" not in (sys.stdout.encoding or "").lower()
     console = Console(width=width, height=height)
     with console.capture() as capture:
-        console.print(render(figure, width, height, ascii_only=ascii_only), no_wrap=True, crop=True)
+        console.print(
+            render(without_minor(figure), width, height, ascii_only=ascii_only), no_wrap=True, crop=True
+        )
     sys.stdout.write(capture.get())
 
 

@@ -57,6 +57,7 @@ def against_momentum(results: Results, name: str, fit: Fit, at: float | None) ->
         x_math=r"\mathbf{k}",
         y_math=y_math,
         x_ticks=tuple((distances[step], _in_greek(label)) for step, label in path.labels.items()),
+        minor=frozenset(point.scheme for point in points[:-1] if field == "energy"),
         x_names={x: _in_greek(momentum_text(results, step)) for step, x in enumerate(distances)},
     )
 

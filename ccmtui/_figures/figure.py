@@ -1,7 +1,7 @@
 """What a figure shows, and which part of it is in view."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal
 
@@ -49,7 +49,8 @@ class Figure:
 
     `runs` names each run of an overlay by its letter, and `findings` says what comparing them shows.
     `x_ticks` replace the usual numbers along x, and `x_names` says what a place of the cursor is. With
-    `error_bars`, every uncertainty is a bar, even along a line.
+    `error_bars`, every uncertainty is a bar, even along a line. `minor` labels the curves that would crowd a
+    terminal, and are hidden there at first.
     """
 
     title: str
@@ -67,12 +68,17 @@ class Figure:
     x_ticks: tuple[tuple[float, str], ...] = ()
     x_names: Mapping[float, str] = field(default_factory=dict)
     error_bars: bool = False
+    minor: frozenset[str] = frozenset()
 
     @property
     def data_numbers(self) -> dict[str, int]:
         """A number for each name of a data curve, so that an order has one symbol in every run."""
         names = dict.fromkeys(curve.name for curve in self.curves if curve.role == "data")
         return {name: number for number, name in enumerate(names)}
+
+
+def without_minor(figure: Figure) -> Figure:
+    return replace(figure, curves=tuple(curve for curve in figure.curves if curve.label not in figure.minor))
 
 
 @dataclass(frozen=True)

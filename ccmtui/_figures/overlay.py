@@ -39,6 +39,7 @@ def overlay(figures: Mapping[str, Figure], runs: Mapping[str, Results]) -> Figur
         title="; ".join(dict.fromkeys(figure.title for figure in figures.values())),
         curves=tuple(curves),
         notes=tuple(f"{letter}: {note}" for letter, figure in figures.items() for note in figure.notes),
+        minor=frozenset(f"{letter} {label}" for letter, figure in figures.items() for label in figure.minor),
         runs={letter: naming(runs[letter]) for letter in figures},
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from statistics import fmean
 
-from ccmengine.analysis import Fit, Results, compare_runs, parameter_math, telling_zeros
+from ccmengine.analysis import Fit, Results, compare_runs, parameter_math, telling_zeros, unbounded_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import Sample, curves, title
 
@@ -24,15 +24,12 @@ def phase_diagram(results: Results, fit: Fit) -> Figure:
         samples = [Sample(zero.scanned or 0.0, zero.value, zero.uncertainty) for zero in own]
         drawn += curves(label, _boundaries(results, samples, results.orders[-1]), "limit")
         names.append(Annotation(*samples[len(samples) // 3][:2], label.removesuffix(" = 0")))
-    bounded = {x for curve in drawn for x, y in zip(curve.x, curve.y, strict=True) if y == y}
-    empty = [f"{value:g}" for value, own in results.slices.items() if own.points and value not in bounded]
-    notes = [f"No fold or zero crossing within the sweep at {scanned} = {', '.join(empty)}."] * bool(empty)
     return Figure(
         title(results),
         scanned,
         swept,
         tuple(drawn),
-        tuple(notes),
+        tuple(unbounded_notes(results, fit)),
         tuple(names) if len(names) > 1 else (),
         x_math=parameter_math(scanned),
         y_math=parameter_math(swept),

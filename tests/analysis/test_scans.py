@@ -3,6 +3,7 @@
 import csv
 import io
 import tomllib
+from dataclasses import replace
 
 import pytest
 
@@ -56,3 +57,11 @@ def test_the_report_lists_every_boundary():
         ("0.15", "0.60000", "0.27"),
         ("0.05", "0.50000", "0.22"),
     ]
+
+
+def test_a_slice_without_a_zero_crossing_says_why():
+    results = made_up_scan()
+    points = tuple(point for point in results.points if point.order < 6 or point.parameters["j3"] > 0.1)
+    assert "No zero crossing at j3 = 0.05: the sweep is not finished" in report_text(
+        replace(results, points=points)
+    )

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from ccmengine.analysis import Results
 from ccmtui._app.state.progress import Progress
-from ccmtui._figures.figure import WHOLE, Figure, View
+from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
 from ccmtui._figures.plots import build_figure, log_figure, plot_choices
 from ccmtui._figures.terminal import render
 
@@ -36,7 +36,7 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
         results = results.slice_at(results.ordered_points[-1].parameters[results.scanned])
     results = results.slice_at()
     if results.parameter is None:
-        return replace(build_figure(results, most_telling(results)), notes=())
+        return without_minor(replace(build_figure(results, most_telling(results)), notes=()))
     orders = tuple(sorted({point.order for point in results.points})[-most_orders:]) or results.orders[:1]
     curves = []
     # One order at a time has nothing to extrapolate, so the solver keeps the cores.

@@ -179,6 +179,9 @@ class ResultsPane(RunPane):
     def _show_figure(self, figure: Figure) -> None:
         if self.figure and figure.x_label != self.figure.x_label:
             self.plot_view = View(self.plot_view.hidden)
+        before = self.figure.minor if self.figure else frozenset()
+        if figure.minor != before:
+            self.plot_view = replace(self.plot_view, hidden=self.plot_view.hidden - before | figure.minor)
         self.figure = figure
         self.findings.show(paragraphs("\n".join(figure.findings)))
         if self._along_sweep and self.at is not None:

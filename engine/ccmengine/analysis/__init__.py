@@ -1,7 +1,7 @@
 """Extrapolations, exact and published values for comparison, tables and exports."""
 
 from ccmengine.analysis.bands import band_limits, band_limits_at, mode_flags, spin_waves_at
-from ccmengine.analysis.boundaries import scan_table, telling_zeros
+from ccmengine.analysis.boundaries import scan_table, telling_zeros, unbounded_notes
 from ccmengine.analysis.columns import (
     is_correlation,
     is_magnetisation,
@@ -72,6 +72,7 @@ __all__ = [
     "summary_text",
     "symbol",
     "telling_zeros",
+    "unbounded_notes",
     "verify_tables",
     "with_uncertainty",
     "zero_crossings",

@@ -2,6 +2,7 @@
 
 from ccmengine.analysis.columns import INVERSE, symbol
 from ccmengine.analysis.crossings import ZeroCrossing, zero_crossings
+from ccmengine.analysis.extrapolation import FREE_ANGLE, extrapolate
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.results import Results
@@ -17,6 +18,28 @@ def telling_zeros(results: Results, fit: Fit) -> dict[str, list[ZeroCrossing]]:
         if zero.quantity.removeprefix(INVERSE) in results.telling_quantities:
             zeros.setdefault(f"{symbol(zero.quantity)} = 0", []).append(zero)
     return zeros
+
+
+def unbounded_notes(results: Results, fit: Fit) -> list[str]:
+    """Why a slice has no zero crossing, so that a lack of evidence is not taken for order."""
+    places: dict[str, list[str]] = {}
+    bounded = {zero.scanned for zero in zero_crossings(results, fit)}
+    for value, own in results.slices.items():
+        if value not in bounded:
+            places.setdefault(_why_unbounded(own, fit), []).append(f"{value:g}")
+    return [f"No zero crossing at {results.scanned} = {', '.join(at)}: {why}." for why, at in places.items()]
+
+
+def _why_unbounded(results: Results, fit: Fit) -> str:
+    settings, limits = results.job.settings, extrapolate(results, fit, ["m"])
+    if len(results.points) < len(settings.orders) * settings.points_per_order:
+        return "the sweep is not finished"
+    if results.has_free_angle:
+        return FREE_ANGLE
+    values = [limit.value for limit in limits if limit.value is not None]
+    if not values:
+        return f"M is not extrapolated, as {limits[0].reason}"
+    return f"the extrapolated M is {'above' if max(values) > 0 else 'not above'} zero wherever it exists"
 
 
 def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
@@ -40,6 +63,5 @@ def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
     notes = ["Sound counts the rows that converged and are not doubted."]
     if zeros:
         notes.append("Zeros are those of the extrapolation; their errors include the choice of fit.")
-    elif not folds:
-        notes.append("No sweep has met a fold or a zero crossing.")
+    notes += unbounded_notes(results, fit)
     return Table(f"Boundaries in {swept}, at each {results.scanned}", header, tuple(rows), tuple(notes))

@@ -1,6 +1,7 @@
 """A spectrum as the records of an export, and as a table of the corners of its path."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 from ccmengine.analysis.bands import FLAG_MEANINGS, band_limits, band_limits_at, mode_flags, spin_waves_at
@@ -77,7 +78,7 @@ def _keyed(results: Results, record: dict[str, Any]) -> dict[str, Any]:
 
 
 def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table | None:
-    """A row for each band at each corner, at one point. None if that has no spectrum."""
+    """A row for each band at each corner, at one point, or None. Degenerate bands share one and add their weights."""
     points = results.points_at(at)
     shown = [point for point in points if point.modes][-_MOST_ORDERS:]
     if not shown:
@@ -88,23 +89,29 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
     waves = spin_waves_at(results, top, path.momenta)
     corners = {label: step for step, label in reversed(path.labels.items())}
     lowest = min(top.modes, key=lambda mode: mode.energy)
-    rows, listed = [], []
-    for step, band in sorted(key for key in found[-1] if key[0] in corners.values()):
-        energies = [_energy_text(p, own.get((step, band)), unit) for p, own in zip(shown, found, strict=True)]
+    keys = sorted(key for key in found[-1] if key[0] in corners.values())
+
+    def energies(key: tuple[int, int]) -> tuple[str, ...]:
+        step, band = key
         wave = waves[step, band - 1]
-        cells = (
-            *(path.labels[step], str(band), *energies, limit_text(limits[step, band], unit)),
+        return (
+            path.labels[step],
+            *(_energy_text(point, own.get(key), unit) for point, own in zip(shown, found, strict=True)),
+            limit_text(limits[key], unit),
             fixed(wave, 4, unit) if band and wave >= 0 else MISSING,
-            fixed(found[-1][step, band].weight, 4),
         )
-        rows.append(Row("order", cells))
-        listed.append(limits[step, band])
+
+    rows = []
+    for (label, *cells), alike in groupby(keys, energies):
+        modes = [found[-1][key] for key in alike]
+        bands = "-".join(dict.fromkeys(str(mode.band) for mode in (modes[0], modes[-1])))
+        rows.append(Row("order", (label, bands, *cells, fixed(sum(mode.weight for mode in modes), 4))))
     header = ("k", "Band", *(point.scheme for point in shown), "Extrapolated", "LSWT", "Weight")
     notes = [
         f"LSWT is linear spin-wave theory. Weights are those of {top.scheme}, whose lowest energy on the path is "
         f"{fixed(lowest.energy, _DECIMALS, unit)}, at k = {momentum_text(results, lowest.step)}.",
         *flag_notes(shown),
-        *band_notes(listed),
+        *band_notes([limits[key] for key in keys]),
     ]
     title = f"Spectrum at the corners of a path of {len(path.momenta)} momenta"
     return Table(
