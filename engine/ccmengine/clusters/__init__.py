@@ -20,6 +20,7 @@ from ccmengine.clusters.keys import (
     is_vacant,
     key_of,
     locate,
+    placed,
     with_flips,
 )
 from ccmengine.clusters.locales import BudgetExceededError
@@ -69,6 +70,7 @@ __all__ = [
     "key_of",
     "locate",
     "make_family",
+    "placed",
     "positions_in",
     "restart",
     "step_between",

@@ -48,6 +48,12 @@ def key_of(total: Key, tags: Indices, anchor: int) -> Key:
 
 
 @inlined
+def placed(number: int, anchor: int) -> int:
+    """A cluster's number with its anchor in the upper half, which a field of 32 bits drops."""
+    return number + (anchor << 32)
+
+
+@inlined
 def home_of(table: Records, key: Key) -> np.uint64:
     """Where the search for a key begins."""
     return ((key[0] >> np.uint64(32)) * np.uint64(len(table))) >> np.uint64(32)

@@ -21,12 +21,12 @@ def enumerate_families(plan: Plan, order: int, pool: ThreadPool, report: Report)
 
 
 def build_tapes(
-    plan: Plan, families: Sequence[Family], tapes: TapeMaker, report: Report
+    plan: Plan, families: Sequence[Family], tapes: TapeMaker, report: Report, later: Sequence[Family] = ()
 ) -> dict[str, Equations]:
-    """The equations of each operator, by its name in the plan."""
+    """The equations of each operator, by its name in the plan. The `later` families will get tapes too."""
     order, equations = families[0].truncation.order, {}
     all_series = [Series(family, tapes.pool) for family in families]
-    tapes.reserve(families)
+    tapes.reserve([*families, *later])
     has_lanes = plan.lanes > 1 and tapes.reserve_lanes(families[0])
     for sector, family, series in zip(plan.sectors, families, all_series, strict=True):
         for name, parts in sector.operators.items():

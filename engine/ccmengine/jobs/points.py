@@ -104,6 +104,7 @@ class PendingPoints:
             seconds=now - self._clock,
             note="; ".join(measured.notes),
             doubt=" ".join(word for word in MEANINGS if word in measured.doubts),
+            modes=tuple(measured.modes),
         )
         self._clock = now
         self.journal.record(self.done[position])

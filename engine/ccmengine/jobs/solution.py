@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from ccmengine.records import Mode
 from ccmengine.solver import Parameters, Root
 
 
@@ -21,3 +22,4 @@ class Measured:
     values: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    modes: list[Mode] = field(default_factory=list)

@@ -109,7 +109,9 @@ def zero(typing_context: Any, array: Any) -> Any:
 @type_callable(operator.mul)
 def _type_arithmetic(context: Any) -> Any:
     def result(left: Any, right: Any) -> Any:
-        return right if isinstance(right, _Number) and left in (right, types.float64) else None
+        is_single = isinstance(left, _Number) and left.width == 1 + left.is_complex and not left.is_dual
+        fits = left in (right, types.float64) or is_single  # one lane may multiply many
+        return right if isinstance(right, _Number) and fits else None
 
     return result
 
@@ -123,8 +125,11 @@ def _sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _pick(builder: Any, vector: Any, place: Callable[[int], int], other: Any = None) -> Any:
     """Place i takes place(i) of the vector followed by `other`, which is zero by default."""
     places = [place(at) for at in range(vector.type.count)]
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
-    return builder.shuffle_vector(vector, other or cgutils.get_null_value(vector.type), mask)
+    return builder.shuffle_vector(vector, other or cgutils.get_null_value(vector.type), _mask(places))
+
+
+def _mask(places: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
 
 
 @lower_builtin(operator.mul, types.float64, _Number)
@@ -137,10 +142,12 @@ def _scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @lower_builtin(operator.mul, _Number, _Number)
 def _product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     number, (x, y) = signature.return_type, arguments
-    width, half = number.width, number.width // 2
+    width, half, left = number.width, number.width // 2, signature.args[0]
+    if left.width < width:
+        x = builder.shuffle_vector(x, x, _mask([at % left.width for at in range(width)]))
 
     def times(a: Any, b: Any) -> Any:
-        if not number.is_complex:
+        if not left.is_complex:
             return builder.fmul(a, b, flags=_FUSED)
         turned = _pick(builder, b, lambda at: at - 1 if at % 2 else width + at + 1, builder.fneg(b))  # i b
         real = builder.fmul(_pick(builder, a, lambda at: at & ~1), b, flags=_FUSED)

@@ -8,7 +8,7 @@ from ccmengine.solver.equations import LONG_TAPE, Equations, Ket, make_equations
 from ccmengine.solver.history import History
 from ccmengine.solver.minimising import Minimiser, Solution
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
-from ccmengine.solver.preconditioner import compile_sweep, linear_terms
+from ccmengine.solver.preconditioner import ENTRY, compile_sweep, linear_terms, sweep
 from ccmengine.solver.routes import (
     IsingRoute,
     ParameterRoute,
@@ -23,6 +23,7 @@ from ccmengine.solver.subspace import flip_phases, independent, packed, retained
 from ccmengine.solver.tracking import Ending, Track, Tracker
 
 __all__ = [
+    "ENTRY",
     "LONG_TAPE",
     "SAVE_SECONDS",
     "TOLERANCE",
@@ -55,6 +56,7 @@ __all__ = [
     "relaxed_curvature",
     "retained",
     "solve_bra",
+    "sweep",
     "tied",
     "unpacked",
     "weights_at",

@@ -7,18 +7,18 @@ that join a cluster to one with more flips or, for a hop, with as many. It halve
 import numpy as np
 
 from ccmengine.arrays import Indices, Records, Vector
-from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, with_flips
+from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, placed, with_flips
 from ccmengine.kernels import add, as_numbers, get, kernel
 from ccmengine.tape import Moves
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("part", np.uint32), ("value", np.float64)])
 
 
-def linear_terms(family: Family, moves: Moves) -> Records:
-    """The entries above the diagonal, by ascending column."""
+def linear_terms(family: Family, moves: Moves, kind: np.dtype = ENTRY) -> Records:
+    """The entries above the diagonal, by ascending column. A `kind` with a 64-bit row keeps its anchor too."""
     capacity, flips_at = 32 * family.size, np.zeros(len(family.grid.place), np.int32)
     while True:
-        entries = np.empty(capacity, ENTRY)
+        entries = np.empty(capacity, kind)
         arguments = family.grid, family.clusters, family.copies, family.catalogue.table, moves
         count = list_linear_terms(*arguments, flips_at, entries)
         if count <= capacity:
@@ -76,7 +76,8 @@ def list_linear_terms(
                 for term in range(move.begin, move.end):
                     if count < len(entries):
                         entry, factors = entries[count], moves.factors[term]
-                        entry.row, entry.column, entry.part = row, column, moves.terms[term].part
+                        entry.row, entry.column = placed(row, anchor), column
+                        entry.part = moves.terms[term].part
                         factor = (
                             factors[0, flips_at[first] + at_first] * factors[1, flips_at[second] + at_second]
                         )
