@@ -1,5 +1,7 @@
 """The clusters that a truncation retains: locales, fundamental configurations, their catalogue, series."""
 
+from ccmengine.clusters.bloch import LANES, BlochFamily, lanes_needed, make_bloch_family
+from ccmengine.clusters.bloch_series import BLOCH_SPLIT, BlochSeries
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import (
@@ -10,7 +12,8 @@ from ccmengine.clusters.family import (
     make_family,
     positions_in,
 )
-from ccmengine.clusters.grid import Grid, step_between
+from ccmengine.clusters.grid import Grid, operation_tables, step_between
+from ccmengine.clusters.images import Images, image_table, images_in, turned
 from ccmengine.clusters.keys import (
     NO_SITE,
     Key,
@@ -24,6 +27,7 @@ from ccmengine.clusters.keys import (
     with_flips,
 )
 from ccmengine.clusters.locales import BudgetExceededError
+from ccmengine.clusters.numbering import Numbering, empty_numbering, number_of
 from ccmengine.clusters.series import PRODUCT, Series, compile_series, count_splits
 from ccmengine.clusters.subclusters import (
     COLUMNS,
@@ -38,19 +42,25 @@ from ccmengine.clusters.subclusters import (
 )
 
 __all__ = [
+    "BLOCH_SPLIT",
     "COLUMNS",
     "FLIPS",
+    "LANES",
     "NO_SITE",
     "PRODUCT",
     "SHARED",
     "SITE",
     "TAKEN",
+    "BlochFamily",
+    "BlochSeries",
     "BudgetExceededError",
     "Catalogue",
     "Clusters",
     "Family",
     "Grid",
+    "Images",
     "Key",
+    "Numbering",
     "Rules",
     "Series",
     "advance",
@@ -60,20 +70,28 @@ __all__ = [
     "compile_series",
     "count_splits",
     "difference",
+    "empty_numbering",
     "empty_sum",
     "extension_step",
     "flip_limit",
     "home_of",
+    "image_table",
+    "images_in",
     "images_under",
     "is_allowed",
     "is_vacant",
     "key_of",
+    "lanes_needed",
     "locate",
+    "make_bloch_family",
     "make_family",
+    "number_of",
+    "operation_tables",
     "placed",
     "positions_in",
     "restart",
     "step_between",
+    "turned",
     "unpack",
     "with_flips",
 ]

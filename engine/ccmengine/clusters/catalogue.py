@@ -88,18 +88,10 @@ def make_catalogue(
     growths["cluster"] = parents.clusters
 
     images = int(copies.sum()) + (stubs.image_count if rules.charge_mask else 0)
-    table = aligned_zeros((64 + int(images / (_LOAD if images < _LARGE_IMAGES else _LARGE_LOAD)),), ENTRY)
-
-    def enter(shapes: Clusters, start: Indices) -> None:
-        def enter_range(piece: tuple[int, int]) -> None:
-            keys = np.empty(len(grid.images), ENTRY)
-            enter_images(grid, shapes, start, len(sites), *piece, keys, table)
-
-        pool.map(enter_range, pool.ranges(1, len(shapes.start) - 1, _IMAGES_PER_PIECE // len(grid.images)))
-
-    enter(clusters, np.zeros(0, np.int64))
+    table = empty_table(images)
+    enter_shapes(grid, clusters, np.zeros(0, np.int64), len(sites), table, pool)
     for listed in (stubs, parents)[: 1 + by_pairs]:
-        enter(listed.shapes, listed.start)
+        enter_shapes(grid, listed.shapes, listed.start, len(sites), table, pool)
     found, can_grow = np.zeros(len(parents.start) - 1, np.int64), np.zeros(size, bool)
     find_clusters(grid, parents.shapes, table, found)
     can_grow[found] = True
@@ -107,6 +99,19 @@ def make_catalogue(
     return Catalogue(
         table, extensions, growths, can_grow, flat_steps, _singles(grid, clusters), size, most, by_pairs
     )
+
+
+def empty_table(images: int) -> Records:
+    return aligned_zeros((64 + int(images / (_LOAD if images < _LARGE_IMAGES else _LARGE_LOAD)),), ENTRY)
+
+
+def enter_shapes(
+    grid: Grid, shapes: Clusters, start: Indices, site_count: int, table: Records, pool: ThreadPool
+) -> None:
+    def enter_range(piece: tuple[int, int]) -> None:
+        enter_images(grid, shapes, start, site_count, *piece, np.empty(len(grid.images), ENTRY), table)
+
+    pool.map(enter_range, pool.ranges(1, len(shapes.start) - 1, _IMAGES_PER_PIECE // len(grid.images)))
 
 
 def blank_catalogue() -> Catalogue:

@@ -13,7 +13,7 @@ from ccmengine.distributed.messages import Build, Pass, Prepare, Release, Reques
 from ccmengine.events import Event
 from ccmengine.kernels import ThreadPool, announcing_compiles
 from ccmengine.memory import memory_in_use
-from ccmengine.tape import Blocks, TapeSize, TapeStore, working_memory
+from ccmengine.tape import BlochBlocks, Blocks, TapeSize, TapeStore, blocks_for, working_memory
 
 # Dask pauses a worker at 0.8 of its limit, and kills it at 0.95.
 USABLE_MEMORY = 0.8
@@ -50,7 +50,7 @@ class WorkerTapes:
         self._allocation = allocation
         self._pool, self._store = ThreadPool(allocation.threads), TapeStore(0, allocation.directory)
         self._families: tuple[Family, ...] = ()
-        self._tapes: defaultdict[int, list[Blocks]] = defaultdict(list)
+        self._tapes: defaultdict[int, list[Blocks | BlochBlocks]] = defaultdict(list)
 
     def answer(self, request: Request) -> TapeSize | Vector | None:
         if isinstance(request, Prepare):
@@ -88,7 +88,7 @@ class WorkerTapes:
             buffers = buffer_memory(clusters, multiples, self._pool.size, usable)
             self._store.allowance = usable - memory_in_use() - buffers
             contents = families[build.family], build.tables, build.numbers, build.count
-            blocks = Blocks(*contents, self._pool, self._store, self._advance)
+            blocks = blocks_for(contents[0])(*contents, self._pool, self._store, self._advance)
         self._tapes[build.tape].append(blocks)
         return blocks.size
 

@@ -15,6 +15,7 @@ from ccmengine.jobs.optimising import OptimisedSweep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.scanning import pending_sweeps
+from ccmengine.jobs.spectra import Spectra
 from ccmengine.jobs.sweeping import OrderSweep
 from ccmengine.kernels import announcing_compiles
 from ccmengine.limits import out_of_memory_advice
@@ -30,8 +31,11 @@ def solve_order(plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker) -
     """The calculation of one order: clusters, tape, ket, bra, observables. A scan has several sweeps."""
     model, first = plan.job.model, sweeps[0]
     families = enumerate_families(plan, first.order, tapes.pool, first.report)
-    equations = build_tapes(plan, families, tapes, first.report)
-    hamiltonian, measurements = equations[HAMILTONIAN], Measurements(plan, equations, first)
+    spectra = Spectra(plan, families[0], tapes.pool, first) if plan.job.settings.measure.spectrum else None
+    equations = build_tapes(plan, families, tapes, first.report, spectra.families if spectra else ())
+    if spectra:
+        spectra.build(tapes)
+    hamiltonian, measurements = equations[HAMILTONIAN], Measurements(plan, equations, first, spectra)
     for points in sweeps:
         if points is not first:
             points.restart_clock()

@@ -8,6 +8,7 @@ from ccmengine.events import Phase
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.solution import Measured, SolvedKet
+from ccmengine.jobs.spectra import Spectra
 from ccmengine.model import derivative_columns, is_eigenstate, local_frames, row_doubts, softer_momentum
 from ccmengine.observables import Excitations, ResponseSolver, expectation, lieb_mattis, magnetisations
 from ccmengine.solver import Checkpoint, EnergyDerivatives, Equations, Newton, relaxed_curvature
@@ -17,11 +18,13 @@ _IMAGINARY = 1e-9  # of the size of the energy
 
 
 class Measurements:
-    def __init__(self, plan: Plan, equations: Mapping[str, Equations], points: PendingPoints) -> None:
-        self._plan, self._equations, self._points = plan, equations, points
+    def __init__(
+        self, plan: Plan, equations: Mapping[str, Equations], points: PendingPoints, spectra: Spectra | None
+    ) -> None:
+        self._plan, self._equations, self._points, self._spectra = plan, equations, points, spectra
         ground, journal = equations[HAMILTONIAN].family, points.journal
         self._branches = {
-            name: Excitations(equations[name], ground)
+            name: Excitations(equations[name], ground, Checkpoint(journal, equations[name].family, name))
             for sector in plan.sectors
             if sector.excited
             for name in sector.operators
@@ -33,7 +36,7 @@ class Measurements:
             self._responses.append(
                 ResponseSolver(response, newton, checkpoint, ground, local_frames(plan.job.model))
             )
-        for name in (HAMILTONIAN, *plan.responses):
+        for name in (HAMILTONIAN, *self._branches, *plan.responses):
             _ = equations[name].linear_terms  # the last thing that is looked up
         for each in equations.values():
             each.family.forget_catalogue()
@@ -61,6 +64,8 @@ class Measurements:
                 measured.notes.append(f"no {name}: {found}")
             else:
                 measured.values.update(dict.fromkeys(solver.response.columns, found))
+        if self._spectra:
+            self._spectra.measure(self._equations[HAMILTONIAN], ket, bra, measured)
         return measured
 
     def _energy_and_order(self, ket: SolvedKet, bra: Vector, measured: Measured) -> None:

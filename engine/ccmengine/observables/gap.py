@@ -9,12 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.arrays import Indices, Vector
 from ccmengine.clusters import Family, positions_in
+from ccmengine.observables.davidson import Goal
+from ccmengine.observables.searches import noise, point_key, positive_diagonal, search, shifted
 from ccmengine.problem import Problem
-from ccmengine.solver import Equations
+from ccmengine.solver import Checkpoint, Equations, Evaluation, sweep
 
 _DENSE_LIMIT = 120
+_TOLERANCE = 1e-11  # of the dearest cluster's energy, for the residual
+_GUARD = 1e-4  # see Goal
 
 
 def excited_problems(problem: Problem) -> dict[str, Problem]:
@@ -34,61 +38,69 @@ def excited_problems(problem: Problem) -> dict[str, Problem]:
 class Excitations:
     """`equations` are those of H on a family made with `excited=True`."""
 
-    def __init__(self, equations: Equations, ground: Family) -> None:
+    def __init__(self, equations: Equations, ground: Family, checkpoint: Checkpoint) -> None:
         family = equations.family
-        self._equations, self._ground = equations, positions_in(ground, family)
+        self._equations, self._ground, self._checkpoint = equations, positions_in(ground, family), checkpoint
         charges = family.total(family.clusters.flips * family.rules.charges[family.bases])
         self._excited = np.flatnonzero(
             charges == 1 if family.problem.conserved == "sz" else family.flip_counts
         )
         self._has_residual = not ground.problem.singles
-        # In this scale the Jacobian is well balanced.
-        self._scale = (family.norms * np.sqrt(family.copies))[self._excited]
 
     def lowest(self, amplitudes: Vector, weights: Vector, progress: Callable[[int], None]) -> complex | None:
         """The eigenvalue of lowest real part, or None if it cannot be found."""
-        equations, excited = self._equations, self._excited
+        equations = self._equations
         at = equations.evaluate(equations.ket(np.where(self._ground, amplitudes[self._ground], 0.0)), weights)
-        passes_before = equations.passes
-        residual = equations.linked(at) if self._has_residual else None
-
-        def apply(x: Vector) -> Vector:
-            progress(equations.passes - passes_before + 1)
-            dt = np.zeros(equations.family.size, weights.dtype)
-            dt[excited] = x / self._scale
-            rows = equations.series.times(equations.tangent(at, dt), at.ket.inverse)
-            if residual is not None:
-                rows -= equations.series.times(residual, dt)
-            return rows[excited] * self._scale
-
-        values = self._eigenvalues(apply, np.abs(at.contacts[excited]))
+        matrix = _GapMatrix(equations, at, self._excited, self._has_residual, progress)
+        if matrix.size <= _DENSE_LIMIT:
+            values = np.linalg.eigvals(matrix.apply(np.eye(matrix.size)))
+        else:
+            # Only random starts, so that no symmetry and no earlier point can hide a root.
+            diagonal = matrix.diagonal[self._excited]
+            goal = Goal(np.zeros((0, matrix.size)), 0, _TOLERANCE * diagonal.max(), _GUARD)
+            key = point_key(weights)
+            found = search(
+                matrix, goal, noise(diagonal, 2, 2), self._checkpoint, "search", key, inherits=False
+            )
+            values = found.values if found.is_lowest_sure else np.zeros(0)
         return complex(min(values, key=np.real)) if len(values) else None
 
-    def _eigenvalues(self, apply: Callable[[Vector], Vector], diagonal: Vector) -> Vector:
-        size = len(diagonal)
-        if size <= _DENSE_LIMIT:
-            return np.linalg.eigvals(np.array([apply(row) for row in np.eye(size)]).reshape(size, size))
-        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-        # Arnoldi finds the edge of the spectrum from a start with every root in it, so none is passed over.
-        # The shift keeps a gap near zero from being asked for to a relative accuracy.
-        shift = float(diagonal.max()) or 1.0
-        start = np.random.default_rng(0).standard_normal(size) / (0.05 + diagonal / shift) ** 2
-        kind = complex if self._equations.family.problem.is_complex else float
-        operator = LinearOperator((size, size), lambda x: apply(x) + shift * x, dtype=kind)
-        try:
-            return (
-                eigs(
-                    operator,
-                    2,
-                    which="SR",
-                    v0=start.astype(kind),
-                    ncv=48,
-                    tol=1e-11,
-                    maxiter=200,
-                    return_eigenvectors=False,
-                )
-                - shift
-            )
-        except ArpackError:
-            return np.zeros(0)
+class _GapMatrix:
+    def __init__(
+        self,
+        equations: Equations,
+        at: Evaluation,
+        excited: Indices,
+        has_residual: bool,
+        progress: Callable[[int], None],
+    ) -> None:
+        self._equations, self._at, self._excited, self._progress = equations, at, excited, progress
+        family, self._passes = equations.family, 0
+        self.size, self.is_real = len(excited), not family.problem.is_complex
+        self.diagonal = np.ones(family.size)
+        self.diagonal[excited] = positive_diagonal(at.contacts[excited])
+        self._residual = equations.linked(at) if has_residual else None
+        # In this scale the Jacobian is well balanced.
+        self._scale = (family.norms * np.sqrt(family.copies))[excited]
+
+    def apply(self, vectors: Vector) -> Vector:
+        return np.array([self._tangent(self._amplitudes(x)) for x in vectors]).reshape(vectors.shape)
+
+    def precondition(self, vector: Vector, shift: float) -> Vector:
+        change = self._amplitudes(vector)
+        sweep(self._equations.linear_terms, self._at.weights, shifted(self.diagonal, shift), False, change)
+        return change[self._excited] * self._scale
+
+    def _amplitudes(self, vector: Vector) -> Vector:
+        dt = np.zeros(len(self.diagonal), float if self.is_real else complex)
+        dt[self._excited] = vector / self._scale
+        return dt
+
+    def _tangent(self, dt: Vector) -> Vector:
+        equations, self._passes = self._equations, self._passes + 1
+        self._progress(self._passes)
+        rows = equations.series.times(equations.tangent(self._at, dt), self._at.ket.inverse)
+        if self._residual is not None:
+            rows -= equations.series.times(self._residual, dt)
+        return rows[self._excited] * self._scale

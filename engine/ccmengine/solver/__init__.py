@@ -4,7 +4,7 @@ from ccmengine.solver.batch import Batch
 from ccmengine.solver.bra import solve_bra
 from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
-from ccmengine.solver.equations import LONG_TAPE, Equations, Ket, make_equations
+from ccmengine.solver.equations import LONG_TAPE, Equations, Evaluation, Ket, make_equations
 from ccmengine.solver.history import History
 from ccmengine.solver.minimising import Minimiser, Solution
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
@@ -19,7 +19,7 @@ from ccmengine.solver.routes import (
     pinned_parts,
     weights_at,
 )
-from ccmengine.solver.subspace import flip_phases, independent, packed, retained, tied, unpacked
+from ccmengine.solver.subspace import flip_phases, independent, packed, retained, symmetrised, tied, unpacked
 from ccmengine.solver.tracking import Ending, Track, Tracker
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "Ending",
     "EnergyDerivatives",
     "Equations",
+    "Evaluation",
     "History",
     "IsingRoute",
     "Ket",
@@ -57,6 +58,7 @@ __all__ = [
     "retained",
     "solve_bra",
     "sweep",
+    "symmetrised",
     "tied",
     "unpacked",
     "weights_at",

@@ -1,5 +1,7 @@
 """An operator compiled into flat arrays: the format, building, packing, passes, and storage."""
 
+from ccmengine.tape.bloch_blocks import BlochBlocks, BlochTape, blocks_for
+from ccmengine.tape.bloch_builder import BlochBuilder
 from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.compiling import compile_building, compile_passes
@@ -9,6 +11,9 @@ from ccmengine.tape.operators import Moves, Tables, bonds_of, contact_table, fac
 from ccmengine.tape.storage import TapeStore
 
 __all__ = [
+    "BlochBlocks",
+    "BlochBuilder",
+    "BlochTape",
     "Blocks",
     "Builder",
     "LocalTapes",
@@ -21,6 +26,7 @@ __all__ = [
     "TapeSize",
     "TapeStore",
     "block_count",
+    "blocks_for",
     "bonds_of",
     "compile_building",
     "compile_passes",

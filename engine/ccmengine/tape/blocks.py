@@ -2,11 +2,12 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import gcd
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms
-from ccmengine.tape.operators import Tables
+from ccmengine.tape.operators import Moves, Tables
 from ccmengine.tape.storage import Spilled, TapeStore
 
 Loop = Literal["forward", "tangent", "adjoint"]
@@ -54,7 +55,11 @@ def cores_of(number: int, count: int, size: int) -> Indices:
     return np.arange(begin, end)
 
 
-class Blocks:
+class SegmentBuilder(Protocol):
+    def build(self, cores: Indices) -> Iterator[Segment]: ...
+
+
+class BuiltBlocks(ABC):
     """Blocks `numbers` of `count`."""
 
     def __init__(
@@ -79,14 +84,13 @@ class Blocks:
         waiting, _ = iter(numbers), family.catalogue
 
         def build(_: int) -> None:
-            builder = Builder(family, tables.moves)
+            builder = self._builder(tables.moves)
             for number in pool.until_abandoned(waiting):
                 size, self._blocks[number] = TapeSize(), []
                 for segment in builder.build(
                     cores_of(number, count, 1 if tables.is_diagonal else family.size)
                 ):
-                    counts = (int(segment.units[name][1:].max()) for name in ("slots", "operands"))
-                    longest.append(max(len(segment.rests), len(segment.rows), *counts))
+                    longest.append(self._room(segment))
                     self._blocks[number].append(kept := store.keep(segment))
                     size += TapeSize(
                         count_terms(segment),
@@ -103,6 +107,29 @@ class Blocks:
         # In lanes, each piece has much more to clear and add up.
         self._wide_pieces = _share_out(sizes, min(pieces, len(numbers), 3 * pool.size))
 
+    @abstractmethod
+    def _builder(self, moves: Moves) -> SegmentBuilder: ...
+
+    @abstractmethod
+    def _room(self, segment: Segment) -> int:
+        """The entries that a row of scratch needs."""
+
+    def _segments(self, piece: list[int]) -> Iterator[Segment]:
+        return self._store.fetch(segment for number in piece for segment in self._blocks[number])
+
+    def _scratch_for(self, number: np.dtype, rows: int) -> Records:
+        """This thread's rows of bytes, which serve every kind of number in turn."""
+        size = rows * self._longest * number.itemsize
+        if len(getattr(self._scratch, "memory", ())) < size:
+            self._scratch.memory = aligned_zeros((size,), np.uint8)
+        return self._scratch.memory[:size].reshape(rows, -1)
+
+    def close(self) -> None:
+        self._store.release(segment for block in self._blocks.values() for segment in block)
+        self._blocks.clear()
+
+
+class Blocks(BuiltBlocks):
     def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
         """One pass. The first entry of t must be 1. All arrays are real or all complex, and may end in lanes.
 
@@ -119,8 +146,8 @@ class Blocks:
         inputs = numbers(weights), numbers(multiples), numbers(c)
 
         def pass_over(piece: list[int]) -> Vector:
-            scratch = self._scratch_for(inputs[0].dtype)
-            segments = self._store.fetch(segment for number in piece for segment in self._blocks[number])
+            scratch = self._scratch_for(inputs[0].dtype, passes.SCRATCH_ROWS).view(inputs[0].dtype)
+            segments = self._segments(piece)
             if seeds is None:
                 rows = zeros(self._row_count)
                 for segment in segments:
@@ -138,16 +165,12 @@ class Blocks:
             first += other
         return first
 
-    def _scratch_for(self, number: np.dtype) -> Records:
-        """This thread's, which serves every kind of number in turn."""
-        size = passes.SCRATCH_ROWS * self._longest * number.itemsize
-        if len(getattr(self._scratch, "memory", ())) < size:
-            self._scratch.memory = aligned_zeros((size,), np.uint8)
-        return self._scratch.memory[:size].view(number).reshape(passes.SCRATCH_ROWS, -1)
+    def _builder(self, moves: Moves) -> Builder:
+        return Builder(self._family, moves)
 
-    def close(self) -> None:
-        self._store.release(segment for block in self._blocks.values() for segment in block)
-        self._blocks.clear()
+    def _room(self, segment: Segment) -> int:
+        counts = (int(segment.units[name][1:].max()) for name in ("slots", "operands"))
+        return max(len(segment.rests), len(segment.rows), *counts)
 
 
 def _share_out(sizes: dict[int, TapeSize], count: int) -> list[list[int]]:

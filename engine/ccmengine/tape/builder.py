@@ -17,6 +17,7 @@ from ccmengine.clusters import (
     extension_step,
     key_of,
     locate,
+    placed,
     restart,
     unpack,
     with_flips,
@@ -37,6 +38,7 @@ from ccmengine.tape.buffers import (
     UNSORTED,
     Buffers,
 )
+from ccmengine.tape.contacts import add_contacts
 from ccmengine.tape.couplings import add_coupling, couple
 from ccmengine.tape.format import (
     CONTINUED,
@@ -46,6 +48,8 @@ from ccmengine.tape.format import (
     SUMMAND_LIMIT,
     Draft,
     Segment,
+    keeps_places,
+    with_places,
 )
 from ccmengine.tape.general_links import ZERO, link_others, relative_moment
 from ccmengine.tape.operators import Moves
@@ -73,8 +77,8 @@ def row_count(family: Family, moves: Moves) -> int:
 class Builder:
     """Belongs to one thread. Its buffers grow to fit, and cost memory only as far as they are used."""
 
-    def __init__(self, family: Family, moves: Moves) -> None:
-        self._family, self._moves = family, moves
+    def __init__(self, family: Family, moves: Moves, *, keeps_places: bool = False) -> None:
+        self._family, self._moves, self._keeps_places = family, moves, keeps_places
         if operand_count(family) > CONTINUED:
             raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
         flips = int(family.flip_counts[-1])
@@ -87,10 +91,13 @@ class Builder:
 
     def build(self, cores: Indices) -> Iterator[Segment]:
         """Each segment lies in the builder's buffers, until the next is asked for."""
+        for draft in self.drafts(cores):
+            yield from self._packer.pack(draft)
+
+    def drafts(self, cores: Indices) -> Iterator[Draft]:
         cores = cores[self._family.core_weights[cores] != 0]
         while len(cores):
-            draft = self.draft(cores)
-            yield from self._packer.pack(draft)
+            yield (draft := self.draft(cores))
             cores = cores[len(draft.units) - 1 :]
         if max(self._capacity.values()) > _USUAL_CAPACITY:  # which only the few smallest cores need
             self._start_small()
@@ -134,26 +141,26 @@ class Builder:
 
     def _allocate(self) -> None:
         family, capacity = self._family, self._capacity["buffers"]
-        site_count = len(family.grid.place)
+        site_count, fitted = len(family.grid.place), with_places if self._keeps_places else np.dtype
         self._arrays: list[Records] = [
-            np.empty(self._capacity[name], dtype)
+            np.empty(self._capacity[name], fitted(dtype))
             for name, dtype in zip(_GROWING, DRAFT_TYPES[1:], strict=True)
         ]
-        self._arrays.append(np.empty(SUMMAND_LIMIT, np.uint32))
+        self._arrays.append(np.empty(SUMMAND_LIMIT, np.int64 if self._keeps_places else np.uint32))
         self._buffers = Buffers(
             counts=np.zeros(1, COUNTS),
-            sites=np.zeros(site_count, SITE_STATE),
+            sites=np.zeros(site_count, fitted(SITE_STATE)),
             core=np.zeros((family.truncation.order, COLUMNS), np.int64),
             near=np.zeros(family.grid.reach.shape[1], np.int64),
             links=np.empty(capacity, LINK),
             buckets=np.zeros(
                 (site_count + 2 * (family.most_flips + 1) ** 2) * len(self._moves.moves), np.int32
             ),
-            unsorted=np.empty(capacity, UNSORTED),
+            unsorted=np.empty(capacity, fitted(UNSORTED)),
             memo=np.empty((capacity, 2), np.int64),
             partners=np.empty(capacity, PARTNER),
             batch=np.zeros(32, LOOKUP),
-            sums=np.zeros(SUM_TABLE, KNOWN_SUM),
+            sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
         )
 
 
@@ -186,8 +193,11 @@ def build_units(
             draft.units[unit + 1].pair_nodes = used.links
             link_others(grid, rules.two_s, catalogue, moves, core, buffers, draft)
             couple(moves, copies[index], buffers, draft)
-            if used.couplings > draft.units[unit].coupling:
-                add_step(draft, buffers.counts, index, 0, walk.slots, 0, 0)
+            is_linked = used.couplings > draft.units[unit].coupling
+            if keeps_places(draft) and not rules.charge_mask:
+                add_contacts(grid, catalogue, moves, index, core, copies[index], buffers, walk, draft)
+            if is_linked:
+                add_step(draft, buffers.counts, placed(index, core[0, SITE]), 0, 0, walk.slots, 0, 0)
                 spare_row = catalogue.size + len(moves.columns)
                 walk_spectators(grid, rules, catalogue, core, spare_row, buffers, walk, draft)
             _clear_core(core, buffers)
@@ -216,7 +226,7 @@ def _build_empty_core(
             walk.slots[0] = slot = buffers.counts[0].slots
             buffers.counts[0].slots += 1
             add_coupling(draft, buffers.counts, slot, moves.columns[column].part, operand, 1.0)
-            add_step(draft, buffers.counts, catalogue.size + column, 0, walk.slots, 0, 1)
+            add_step(draft, buffers.counts, catalogue.size + column, 0, 0, walk.slots, 0, 1)
 
 
 @subroutine

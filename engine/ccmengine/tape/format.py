@@ -25,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.arrays import Indices, Records
+from ccmengine.kernels import inlined
 
 # Where each unit begins in the other arrays. The next record closes it, and gives its number of slots, the depth
 # of its stack, its number of pair nodes, which come first and are no other node's operands, and in a segment
@@ -38,6 +39,12 @@ NODE = np.dtype([("begin", np.uint32), ("end", np.uint32), ("scale", np.float64)
 COUPLING = np.dtype(
     [("slot", np.uint16), ("part", np.uint16), ("operand", np.uint32), ("coefficient", np.float64)]
 )
+
+
+def with_places(kind: np.dtype) -> np.dtype:
+    """The same record, with room for an anchor in each field that names a cluster. See `placed`."""
+    named = ("left", "right", "operand", "row", "rest", "amplitude")
+    return np.dtype([(name, np.int64 if name in named else kind[name]) for name in kind.names or ()])
 
 
 def _product(index: type) -> np.dtype:
@@ -94,6 +101,11 @@ class Segment(NamedTuple):
     operands: Indices
     rests: Indices
     rows: Indices
+
+
+@inlined
+def keeps_places(draft: Draft) -> bool:
+    return draft.summands.itemsize == 8
 
 
 def count_terms(tape: Draft | Segment) -> int:

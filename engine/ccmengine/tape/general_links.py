@@ -20,6 +20,7 @@ from ccmengine.clusters import (
     empty_sum,
     key_of,
     locate,
+    placed,
     restart,
     with_flips,
 )
@@ -131,10 +132,10 @@ def relative_moment(
             operand = ZERO
             if found:
                 multiple = _brought_down(cluster, first, on_first) * _brought_down(cluster, second, on_second)
-                operand = amplitude_index(catalogue.size, found, multiple)
+                operand = placed(amplitude_index(catalogue.size, found, multiple), lowest)
                 if on_first + on_second > 1:
                     begin = buffers.counts[0].products
-                    add_product(draft, buffers.counts, found, _ONE)
+                    add_product(draft, buffers.counts, placed(found, lowest), _ONE)
                     operand = add_node(draft, buffers.counts, begin, begin + 1, multiple)
             memo[row + subset, _DERIVATIVE] = operand
             # The pivot is taken from `first` for as long as there is one.

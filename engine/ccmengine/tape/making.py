@@ -1,14 +1,15 @@
 """Making the tapes of one order, within the memory limit."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Protocol, cast
 
 from ccmengine.arrays import Vector
 from ccmengine.clusters import Family
 from ccmengine.kernels import ThreadPool, most_pieces
 from ccmengine.memory import memory_in_use
 from ccmengine.settings import Resources
-from ccmengine.tape.blocks import Blocks, Loop, TapeSize
+from ccmengine.tape.bloch_blocks import blocks_for
+from ccmengine.tape.blocks import Loop, TapeSize
 from ccmengine.tape.operators import Tables
 from ccmengine.tape.storage import TapeStore
 
@@ -85,7 +86,8 @@ class LocalTapes:
         return needed > 0
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
-        self._tapes.append(Blocks(family, tables, range(count), count, self.pool, self._store, progress))
+        blocks = blocks_for(family)(family, tables, range(count), count, self.pool, self._store, progress)
+        self._tapes.append(cast(Tape, blocks))
         return self._tapes[-1]
 
     def close(self) -> None:

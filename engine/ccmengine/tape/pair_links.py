@@ -20,12 +20,13 @@ from ccmengine.clusters import (
     is_allowed,
     key_of,
     locate,
+    placed,
     restart,
     with_flips,
 )
 from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import PLAIN, ROLES, SATURATED, SPECIAL, Buffers, add_node, request
-from ccmengine.tape.format import Draft
+from ccmengine.tape.format import Draft, keeps_places
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.sums import NO_SUM, sum_operand
 
@@ -110,13 +111,14 @@ def _list_unsplit(
             other = site + end.step
             other_basis, other_flips = grid.place[other, 0], buffers.sites[other].flips
             if alone and catalogue.singles[other_basis] and other_flips < rules.two_s[other_basis]:
-                left = amplitude_index(catalogue.size, alone, multiple)
-                found = _list_product(buffers, moves, site, end, left, catalogue.singles[other_basis], found)
+                left = placed(amplitude_index(catalogue.size, alone, multiple), anchor)
+                right = placed(catalogue.singles[other_basis], other)
+                found = _list_product(buffers, moves, site, end, left, right, found)
             if buffers.sites[other].room and not end.is_second:
                 key = key_of(with_flips(with_site, tags, other, 1), tags, min(anchor, other))
                 both = table[locate(table, key)].cluster
                 if both:
-                    left = amplitude_index(catalogue.size, both, multiple)
+                    left = placed(amplitude_index(catalogue.size, both, multiple), min(anchor, other))
                     right = amplitude_index(catalogue.size, 0, other_flips + 1)
                     found = _list_product(buffers, moves, site, end, left, right, found)
     return found
@@ -146,13 +148,23 @@ def _list_splits(
             batch[np.uint64(waiting)].is_half = 2 * number == count - 1
             waiting += 2
         if waiting == len(batch) or number == (count - 1) // 2:
-            found, waiting = _match_extensions(grid, catalogue, moves, buffers, draft, waiting, found), 0
+            found, waiting = (
+                _match_extensions(grid, rules, catalogue, moves, buffers, draft, waiting, found),
+                0,
+            )
     return found
 
 
 @subroutine
 def _match_extensions(
-    grid: Grid, catalogue: Catalogue, moves: Moves, buffers: Buffers, draft: Draft, waiting: int, found: int
+    grid: Grid,
+    rules: Rules,
+    catalogue: Catalogue,
+    moves: Moves,
+    buffers: Buffers,
+    draft: Draft,
+    waiting: int,
+    found: int,
 ) -> int:
     """For each split in the batch, find the moves that join an extension of one share to one of the other."""
     table, extensions, sites, batch = catalogue.table, catalogue.extensions, buffers.sites, buffers.batch
@@ -165,22 +177,30 @@ def _match_extensions(
     for index in range(0, waiting, 2):
         first, second = batch[np.uint64(index)], batch[np.uint64(index + 1)]
         swap = table[np.uint64(first.entry)].extension_count > table[np.uint64(second.entry)].extension_count
+        if keeps_places(draft) and rules.charge_mask:  # sums are then of amplitudes that do not vary
+            first_varies = _varies(catalogue, table[np.uint64(first.entry)])
+            if first_varies != _varies(catalogue, table[np.uint64(second.entry)]):
+                swap = not first_varies
         short, long = batch[np.uint64(index + swap)], batch[np.uint64(index + 1 - swap)]
         stamp += ROLES
         entry = table[np.uint64(long.entry)]
         for at in range(
             np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
         ):
-            state = sites[np.uint64(long.place + extension_step(catalogue.steps, entry, extensions[at].site))]
+            site = long.place + extension_step(catalogue.steps, entry, extensions[at].site)
+            state, anchor = sites[np.uint64(site)], min(long.place, site)
             state.stamp = stamp + state.role
-            state.amplitude, state.tag = extensions[at].amplitude, extensions[at].tag
+            state.amplitude, state.tag = placed(extensions[at].amplitude, anchor), extensions[at].tag
+            if keeps_places(draft) and state.tag & np.uint64(1):
+                state.tag *= grid.tags[anchor, 0]
         entry = table[np.uint64(short.entry)]
         for at in range(
             np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
         ):
             site = short.place + extension_step(catalogue.steps, entry, extensions[at].site)
             if sites[np.uint64(site)].role != SATURATED:
-                basis, left = grid.place[np.uint64(site), 0], extensions[at].amplitude
+                basis = grid.place[np.uint64(site), 0]
+                left = placed(extensions[at].amplitude, min(short.place, site))
                 found = _join(
                     moves, buffers, draft, catalogue.size, site, basis, left, stamp, first.is_half, found
                 )
@@ -228,6 +248,12 @@ def _join(
                     found = _list_product(buffers, moves, site, ends[at], left, other.amplitude, found)
         begin = stop
     return found
+
+
+@inlined
+def _varies(catalogue: Catalogue, stub: Record) -> bool:
+    """See BlochFamily.retag. With Sz conserved, a stub's extensions all have one charge."""
+    return stub.extension_count > 0 and catalogue.extensions[stub.extension_start].tag & np.uint64(1) > 0
 
 
 @inlined

@@ -28,14 +28,14 @@ def _scatter(source: Records, indices: Indices, target: Records) -> None:
 
 
 @inlined
-def _clear(array: Records, count: int) -> None:
+def clear(array: Records, count: int) -> None:
     for at in range(count):
         put(array, at, zero(array))
 
 
 @subroutine
 def _gather_sums(source: Records, entries: Indices, target: Records, count: int) -> None:
-    _clear(target, count)
+    clear(target, count)
     at = 0
     for entry in entries:
         add(target, at, get(source, entry % CONTINUED))
@@ -51,7 +51,7 @@ def _scatter_sums(source: Records, entries: Indices, target: Records) -> None:
 
 
 @inlined
-def _evaluate_nodes(nodes: Records, products: Records, operands: Records, first: int) -> None:
+def evaluate_nodes(nodes: Records, products: Records, operands: Records, first: int) -> None:
     for node in nodes:
         even = odd = zero(operands)  # two sums, so that an addition need not wait for the one before
         at, stop = np.uint64(node.begin), np.uint64(node.end)
@@ -66,15 +66,15 @@ def _evaluate_nodes(nodes: Records, products: Records, operands: Records, first:
 
 
 @inlined
-def _fill_slots(couplings: Records, weights: Records, operands: Records, slots: Records, count: int) -> None:
-    _clear(slots, count)
+def fill_slots(couplings: Records, weights: Records, operands: Records, slots: Records, count: int) -> None:
+    clear(slots, count)
     for coupling in couplings:
         strength = coupling.coefficient * get(weights, coupling.part)
         add(slots, coupling.slot, strength * get(operands, coupling.operand))
 
 
 @inlined
-def _take_step(step: Record, slots: Records) -> Any:
+def take_step(step: Record, slots: Records) -> Any:
     value = (get(slots, step.a) + get(slots, step.b)) + (get(slots, step.c) + get(slots, step.d))
     value += get(slots, step.parent)
     put(slots, step.parent + _ONE, value)
@@ -89,13 +89,13 @@ def forward(
     operands, rests, rows, slots = scratch[0], scratch[1], scratch[2], scratch[3]
     _gather_sums(multiples, segment.operands, operands, segment.units[-1].operands)
     _gather(c, segment.rests, rests)
-    _clear(rows, len(segment.rows))
+    clear(rows, len(segment.rows))
     for unit in range(len(segment.units) - 1):
         begin, end = segment.units[unit], segment.units[unit + 1]
-        _evaluate_nodes(segment.nodes[begin.node : end.node], segment.products, operands, 0)
-        _fill_slots(segment.couplings[begin.coupling : end.coupling], weights, operands, slots, end.slots)
+        evaluate_nodes(segment.nodes[begin.node : end.node], segment.products, operands, 0)
+        fill_slots(segment.couplings[begin.coupling : end.coupling], weights, operands, slots, end.slots)
         for step in segment.steps[begin.step : end.step]:
-            add(rows, step.row, _take_step(step, slots) * get(rests, step.rest))
+            add(rows, step.row, take_step(step, slots) * get(rests, step.rest))
     _scatter(rows, segment.rows, result)
 
 
@@ -119,22 +119,22 @@ def adjoint(
     _gather_sums(multiples, segment.operands, operands, segment.units[-1].operands)
     _gather(c, segment.rests, rests)
     _gather(seeds, segment.rows, row_seeds)
-    _clear(along_operands, segment.units[-1].operands)
-    _clear(along_rests, len(segment.rests))
+    clear(along_operands, segment.units[-1].operands)
+    clear(along_rests, len(segment.rests))
     for unit in range(len(segment.units) - 1):
         begin, end = segment.units[unit], segment.units[unit + 1]
         nodes, steps = segment.nodes[begin.node : end.node], segment.steps[begin.step : end.step]
         couplings = segment.couplings[begin.coupling : end.coupling]
-        _clear(along_slots, end.slots)
+        clear(along_slots, end.slots)
         _steps_back(steps, row_seeds, rests, along_slots)
         for coupling in couplings:
             strength = coupling.coefficient * get(weights, coupling.part)
             add(along_operands, coupling.operand, strength * get(along_slots, coupling.slot))
-        _evaluate_nodes(nodes[end.pair_nodes :], segment.products, operands, end.pair_nodes)
+        evaluate_nodes(nodes[end.pair_nodes :], segment.products, operands, end.pair_nodes)
         _nodes_back(nodes, end.pair_nodes, segment.products, operands, along_operands)
-        _fill_slots(couplings, weights, operands, slots, end.slots)
+        fill_slots(couplings, weights, operands, slots, end.slots)
         for step in steps:
-            add(along_rests, step.rest, _take_step(step, slots) * get(row_seeds, step.row))
+            add(along_rests, step.rest, take_step(step, slots) * get(row_seeds, step.row))
     _scatter_sums(along_operands, segment.operands, along_multiples)
     _scatter(along_rests, segment.rests, along_c)
 

@@ -21,6 +21,7 @@ from ccmengine.clusters import (
     is_allowed,
     key_of,
     locate,
+    placed,
     restart,
     with_flips,
 )
@@ -51,14 +52,14 @@ class Walk(NamedTuple):
 
 @inlined
 def add_step(
-    draft: Draft, counts: Records, row: int, parent: int, slots: Indices, begin: int, end: int
+    draft: Draft, counts: Records, row: int, rest: int, parent: int, slots: Indices, begin: int, end: int
 ) -> None:
     used = counts[0]
     if used.steps == len(draft.steps):
         used.full = True
         return
     step, at = draft.steps[np.uint64(used.steps)], np.uint64(begin)
-    step.row, step.rest, step.parent = row, 0, parent
+    step.row, step.rest, step.parent = row, rest, parent
     step.a = slots[at] if begin < end else ZERO_SLOT
     step.b = slots[at + np.uint64(1)] if begin + 1 < end else ZERO_SLOT + 1
     step.c = slots[at + np.uint64(2)] if begin + 2 < end else ZERO_SLOT + 2
@@ -104,9 +105,10 @@ def walk_spectators(
                 child.last_minus = site if charge < 0 else child.last_minus
             if is_allowed(rules, child.charge):
                 while summed < listed - 4:
-                    add_step(draft, buffers.counts, spare_row, depth, walk.slots, summed, listed)
+                    add_step(draft, buffers.counts, spare_row, 0, depth, walk.slots, summed, listed)
                     summed, depth = summed + 4, depth + 1
-                add_step(draft, buffers.counts, candidate.cluster, depth, walk.slots, summed, listed)
+                row, rest = placed(candidate.cluster, min(core_anchor, child.anchor)), placed(0, child.anchor)
+                add_step(draft, buffers.counts, row, rest, depth, walk.slots, summed, listed)
                 summed, depth = listed, depth + 1
                 key = key_of(difference(total, core_sum), tags, child.anchor)
                 request(catalogue.table, buffers.batch, waiting, key, buffers.counts[0].steps - 1)
@@ -163,7 +165,7 @@ def _list_growths(
 @inlined
 def _fill_in_spectators(table: Records, batch: Records, waiting: int, steps: Records) -> int:
     for lookup in batch[:waiting]:
-        steps[np.uint64(lookup.place)].rest = table[locate(table, (lookup.low, lookup.high))].cluster
+        steps[np.uint64(lookup.place)].rest += table[locate(table, (lookup.low, lookup.high))].cluster
     return 0
 
 

@@ -1,0 +1,173 @@
+"""Clusters whose amplitudes vary as a Bloch wave: a copy moved by R gains exp(i k . R).
+
+A momentum breaks the point group, so the family lists every class of translates. The work is still done for only
+one cluster of each orbit: the images of the vector and of k under the group ride along in lanes.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Vector
+from ccmengine.clusters.catalogue import Catalogue
+from ccmengine.clusters.family import Family, make_family, positions_in
+from ccmengine.clusters.images import Images, images_in
+from ccmengine.kernels import ThreadPool, aligned_zeros, kernel
+from ccmengine.problem import Problem, Site, SymmetryOperation
+
+LANES = 4  # complex numbers, which fill a cache line
+
+# Takes tables [varying cluster, lane] and the waves [cell of the grid, lane], and gives such tables.
+LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
+
+
+@dataclass(frozen=True)
+class BlochFamily(Family):
+    """A Bloch vector has an entry for each of the `varying` clusters: those of charge 1, or all without Sz.
+
+    Ground-state values stand in arrays that list the varying clusters and then the ground state's own family.
+    `numbers` gives each cluster's place in those.
+
+    If H is real and has an `inversion`, that and complex conjugation together keep k. Only vectors that they leave
+    unchanged are then admitted, which halves the `operations`. The inversion's `images` come last.
+    """
+
+    varying: Indices = field(kw_only=True)
+    numbers: Indices = field(kw_only=True)
+    in_ground: Indices = field(kw_only=True)  # [varying cluster] 0 if it has no amplitude there
+    operations: tuple[SymmetryOperation, ...] = field(kw_only=True)
+    inversion: SymmetryOperation | None = field(kw_only=True)
+    images: Images = field(kw_only=True)  # among the varying clusters
+
+    @cached_property
+    def leaders(self) -> Indices:
+        """One varying cluster of each orbit."""
+        return np.flatnonzero(self.core_weights[self.varying])
+
+    def spread_values(self, ground: Vector) -> Vector:
+        return np.concatenate([np.where(self.in_ground, ground[self.in_ground], 0), ground])
+
+    def prepare_catalogue(self, pool: ThreadPool) -> Catalogue:
+        if "catalogue" not in vars(self):
+            self.retag(super().prepare_catalogue(pool))
+        return self.catalogue
+
+    def retag(self, catalogue: Catalogue) -> None:
+        """Equal ground-state amplitudes get one tag, and the lowest bit tells whether an amplitude varies."""
+        multiples, clusters = np.divmod(catalogue.extensions["amplitude"], self.size)
+        numbers = self.numbers[clusters]
+        words = np.random.PCG64(0).random_raw((int(self.numbers.max()) + 1, self.most_flips))
+        catalogue.extensions["tag"] = words[numbers, multiples] << 1 | (numbers < len(self.varying))
+
+    def in_lanes(self, phases: Vector, inputs: Sequence[Vector], work: LaneWork) -> Vector:
+        """The whole of a linear map, of which `work` does the part for one cluster of each orbit, times its size.
+
+        `inputs` are [vector, varying cluster], and the result is [output, vector, varying cluster].
+        """
+        (targets, moves, _), count = self.images, len(self.operations)
+        rotations = np.array([operation.rotation for operation in self.operations])
+        in_cells = np.exp(1j * (self.grid.place[:: len(self.problem.two_s), 1:] @ (phases @ rotations).T))
+        waves, lanes = self.images.waves(phases), np.indices((len(inputs[0]), count)).reshape(2, -1)
+        inputs = [np.ascontiguousarray(each, complex) for each in inputs]
+        result: Vector = np.zeros(0)
+        for begin in range(0, lanes.shape[1], LANES):
+            vectors, operations = lanes[:, begin : begin + LANES].copy()
+            tables = [self.lane_zeros() for _ in inputs]
+            for source, table in zip(inputs, tables, strict=True):
+                spread(source, vectors, operations, targets, moves, waves, table)
+            outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, LANES)]))
+            result = result if begin else np.zeros((len(outputs), *inputs[0].shape), complex)
+            for table, target in zip(outputs, result, strict=True):
+                collect(table, vectors, operations, targets, moves, waves.conj(), target)
+        if self.inversion:
+            result += (result[..., targets[-1]] * waves[moves[-1]]).conj()
+        return result / (2 * count if self.inversion else count)
+
+    def lane_zeros(self) -> Vector:
+        return aligned_zeros((len(self.varying), LANES), complex)
+
+
+def make_bloch_family(
+    problem: Problem, ground: Family, bonds: Iterable[tuple[Site, Site]], pool: ThreadPool
+) -> BlochFamily:
+    """Every operation of the problem's group must keep its charges."""
+    alone = replace(problem, symmetry=problem.symmetry[:1])
+    family = make_family(alone, ground.truncation, bonds, excited=True, pool=pool)
+    catalogue, in_ground = family.prepare_catalogue(pool), positions_in(ground, family)
+    charges = family.total(family.clusters.flips * family.rules.charges[family.bases])
+    varying = np.flatnonzero(charges == 1 if problem.conserved == "sz" else family.flip_counts)
+    numbers = len(varying) + in_ground
+    numbers[varying] = np.arange(len(varying))
+
+    everything = images_in(family, family, np.arange(1, family.size), problem.symmetry)
+    orbits = np.bincount(everything.targets.min(axis=0), minlength=family.size)
+    orbits[(numbers >= len(varying)) & (family.flip_counts >= family.flip_counts[varying[-1]])] = 0
+    kept, inversion = _halved_group(problem)
+    listed = np.ix_(np.array(kept if inversion is None else [*kept, inversion]), varying - 1)
+    targets = numbers[everything.targets[listed]].astype(np.int32)
+    result = BlochFamily(
+        **{name: getattr(family, name) for name in Family.__dataclass_fields__ if name != "core_copies"},
+        core_copies=orbits,
+        varying=varying,
+        numbers=numbers,
+        in_ground=in_ground[varying],
+        operations=tuple(problem.symmetry[number] for number in kept),
+        inversion=None if inversion is None else problem.symmetry[inversion],
+        images=Images(targets, everything.moves[listed], everything.cells),
+    )
+    result.retag(catalogue)
+    vars(result)["catalogue"] = catalogue
+    return result
+
+
+def lanes_needed(problem: Problem) -> int:
+    """For one Bloch vector."""
+    return len(_halved_group(problem)[0])
+
+
+def _halved_group(problem: Problem) -> tuple[list[int], int | None]:
+    """One of each two operations that differ by the inversion, and the inversion. Without one, all and None."""
+    size = problem.dimension
+    rotations = [np.array(operation.rotation)[:size, :size].ravel() for operation in problem.symmetry]
+    for number, operation in enumerate(() if problem.is_complex else problem.symmetry):
+        undoes_itself = all(
+            operation.images[image.basis] == (basis, image.cell)
+            for basis, image in enumerate(operation.images)
+        )
+        if undoes_itself and np.array_equal(rotations[number], -rotations[0]):
+            return [n for n, entries in enumerate(rotations) if entries[entries != 0][0] > 0], number
+    return list(range(len(rotations))), None
+
+
+@kernel
+def spread(
+    source: Vector,
+    vectors: Indices,
+    operations: Indices,
+    targets: Indices,
+    moves: Indices,
+    waves: Vector,
+    table: Vector,
+) -> None:
+    for cluster in range(len(table)):
+        for lane in range(len(vectors)):
+            image, move = targets[operations[lane], cluster], moves[operations[lane], cluster]
+            table[cluster, lane] = source[vectors[lane], image] * waves[move]
+
+
+@kernel
+def collect(
+    table: Vector,
+    vectors: Indices,
+    operations: Indices,
+    targets: Indices,
+    moves: Indices,
+    waves: Vector,
+    target: Vector,
+) -> None:
+    for cluster in range(len(table)):
+        for lane in range(len(vectors)):
+            image, move = targets[operations[lane], cluster], moves[operations[lane], cluster]
+            target[vectors[lane], image] += table[cluster, lane] * waves[move]

@@ -1,0 +1,105 @@
+"""The magnons of one branch at one momentum, and its lowest state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Vector
+from ccmengine.observables.bloch_jacobian import BlochMatrix, Linearisation
+from ccmengine.observables.davidson import Eigenpairs, Goal
+from ccmengine.observables.searches import noise, point_key, search
+from ccmengine.solver import Checkpoint
+
+DENSE_LIMIT = 100  # clusters
+# Residuals, in units of the energy of one flip. A weight is about that accurate, and an energy as its square.
+_TOLERANCE, _LARGE_TOLERANCE, LARGE = 1e-7, 1e-5, 10_000
+_GUARD = 0.05
+_SAME_STATE = 1000  # tolerances, between a left eigenvalue and a right one
+_DEGENERATE = 1e-7  # of the energy of one flip
+
+
+@dataclass(frozen=True)
+class States:
+    """Rows of `left` and `right` are biorthonormal amplitudes. A state that did not converge has zeros there."""
+
+    energies: Vector
+    shares: Vector
+    is_magnon: Indices
+    converged: Indices
+    left: Vector
+    right: Vector
+    is_lowest_sure: bool
+    resolution: float  # energies this close are degenerate
+
+
+def degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:
+    """In ascending order of the real part."""
+    groups, left = list[Indices](), np.lexsort([energies.imag, energies.real])
+    while len(left):
+        is_near = np.abs(energies[left] - energies[left[0]]) <= resolution
+        groups, left = [*groups, left[is_near]], left[~is_near]
+    return groups
+
+
+def find_states(
+    about: Linearisation, phases: Vector, checkpoint: Checkpoint, name: str, on_pass: Callable[[], None]
+) -> States:
+    matrix, transposed = (BlochMatrix(about, phases, on_pass, transposed=side) for side in (False, True))
+    singles, unit = about.equations.singles, float(about.diagonal[about.equations.singles].max())
+    lost, is_sure = np.zeros(0, complex), True
+    if matrix.size <= DENSE_LIMIT + len(singles):
+        right: Vector = np.eye(matrix.size)
+        left = right
+        images = matrix.apply(right)
+    else:
+        probes = (np.arange(matrix.size) == singles[:, None]).astype(float)
+        goal = Goal(
+            probes, len(singles), unit * (_LARGE_TOLERANCE if matrix.size > LARGE else _TOLERANCE), _GUARD
+        )
+        key = point_key(about.weights, phases)
+        rights = search(
+            matrix, goal, np.vstack([probes, noise(about.diagonal, 1, 4)]), checkpoint, f"{name}r", key
+        )
+        probes = np.linalg.qr(rights.vectors[rights.converged].conj().T)[0].T
+        kept = partners = np.zeros(0, int)
+        lefts = rights
+        if len(probes):
+            goal = replace(goal, probes=probes, count=len(probes), guard=None)
+            lefts = search(transposed, goal, probes, checkpoint, f"{name}l", key)
+            kept, partners = _matched(rights, lefts, _SAME_STATE * goal.tolerance)
+        left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
+        lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
+        left = np.linalg.solve(left @ right.T, left)
+    energies, mixes = np.linalg.eig(left @ images.T)
+    left, right = np.linalg.pinv(mixes, 1e-13) @ left, mixes.T @ right
+
+    shares, groups = np.zeros(len(energies)), degenerate_groups(energies, _DEGENERATE * unit)
+    for group in groups:  # these do not depend on how degenerate states happen to be mixed
+        shares[group] = np.linalg.eigvals(left[np.ix_(group, singles)] @ right[np.ix_(group, singles)].T).real
+    # A state that was wanted and lost keeps its place among the bands, unless it is the lowest and has rivals.
+    ranks = np.concatenate([shares, np.full(len(lost), np.inf if len(energies) < len(singles) else -np.inf)])
+    is_magnon = np.isin(np.arange(len(ranks)), np.argsort(-ranks, kind="stable")[: len(singles)])
+    kept = np.concatenate([np.zeros(0, int), *(g for g in groups if g is groups[0] or is_magnon[g].any())])
+    return States(
+        energies=np.concatenate([energies[kept], lost]),
+        shares=np.pad(shares[kept], (0, len(lost))),
+        is_magnon=np.concatenate([is_magnon[kept], is_magnon[len(energies) :]]),
+        converged=np.arange(len(kept) + len(lost)) < len(kept),
+        left=np.pad(transposed.amplitudes(left[kept]), [(0, len(lost)), (0, 0)]),
+        right=np.pad(matrix.amplitudes(right[kept]), [(0, len(lost)), (0, 0)]),
+        is_lowest_sure=is_sure,
+        resolution=_DEGENERATE * unit,
+    )
+
+
+def _matched(rights: Eigenpairs, lefts: Eigenpairs, distance: float) -> tuple[Indices, Indices]:
+    """The converged right states that have a left one, and those."""
+    distances = np.abs(rights.values[:, None] - lefts.values)
+    distances[~rights.converged] = distances[:, ~lefts.converged] = np.inf
+    pairs = []
+    while distances.min() <= distance:
+        pairs.append(pair := np.unravel_index(distances.argmin(), distances.shape))
+        distances[pair[0]] = distances[:, pair[1]] = np.inf
+    kept, partners = np.array(pairs, int).reshape(-1, 2).T
+    return kept, partners

@@ -1,0 +1,88 @@
+"""Eigenvalue searches that survive a kill, and that start from where the last of their kind ended."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.observables.davidson import Davidson, Eigenpairs, Goal, Matrix, Subspace, subspace_capacity
+from ccmengine.solver import SAVE_SECONDS, Checkpoint
+
+_SAME_MATRIX = 1e-9  # between keys, relative
+_FRESH_NOISE = 0.1  # in an inherited guard, which may have settled in one sector of a symmetry
+_LEAST_DIAGONAL = 0.3  # of a cluster's own energy, that the preconditioner keeps after the shift
+
+
+@dataclass(frozen=True)
+class _Saved:
+    key: Vector
+    basis: Vector
+    images: Vector
+
+
+def point_key(weights: Vector, *more: Vector) -> Vector:
+    """Pure numbers that tell one Hamiltonian, and whatever else, from another."""
+    unit = np.abs(weights).max() or 1.0
+    return np.concatenate([weights / unit, [np.log(unit)], *(each.ravel() for each in more)])
+
+
+def is_same_key(saved: Vector, key: Vector) -> bool:
+    return saved.shape == key.shape and bool(np.abs(saved - key).max() <= _SAME_MATRIX * np.abs(key).max())
+
+
+def search(
+    matrix: Matrix,
+    goal: Goal,
+    starts: Vector,
+    checkpoint: Checkpoint,
+    name: str,
+    key: Vector,
+    *,
+    inherits: bool = True,
+) -> Eigenpairs:
+    """`key` tells the matrix from others that are searched under this name.
+
+    A goal with a guard needs a last start that has every state in it.
+    """
+    saved, known, saved_at = checkpoint.get(name, _Saved), None, time.monotonic()
+    if saved and saved.basis.shape[1] == matrix.size and np.isrealobj(saved.basis) == matrix.is_real:
+        room = slice(subspace_capacity(goal.count) // 2)
+        if is_same_key(saved.key, key):
+            known = Subspace(saved.basis[room], saved.images[room])
+            starts = goal.probes if len(known.basis) else starts
+        elif inherits and goal.guard and len(saved.basis):
+            guard = saved.basis[-1] + _FRESH_NOISE * starts[-1] / np.linalg.norm(starts[-1])
+            starts = np.vstack([starts[:-1], saved.basis[:-1][room], guard])
+        elif inherits:
+            starts = np.vstack([starts, saved.basis[room]])
+
+    def watch(subspace: Callable[[], Subspace]) -> None:
+        nonlocal saved_at
+        if time.monotonic() > saved_at + SAVE_SECONDS:
+            checkpoint.put(**{name: _Saved(key, **vars(subspace()))})
+            saved_at = time.monotonic()
+
+    found = Davidson(matrix, goal, known).solve(starts, watch)
+    checkpoint.put(**{name: _Saved(key, **vars(found.essence))})
+    return found
+
+
+def positive_diagonal(contacts: Vector) -> Vector:
+    """What each cluster costs, kept clear of zero."""
+    energies = np.abs(contacts)
+    return np.maximum(energies, 0.02 * energies.max() or 1.0)
+
+
+def shifted(diagonal: Vector, shift: float) -> Vector:
+    """It stays positive, so that the search is drawn downwards and not to whatever lies near the shift."""
+    return np.maximum(diagonal - shift, _LEAST_DIAGONAL * diagonal)
+
+
+def noise(diagonal: Vector, count: int, power: int) -> Vector:
+    """Vectors with every state in them, and the more of the cheap clusters the higher the power."""
+    return (
+        np.random.default_rng(0).standard_normal((count, len(diagonal)))
+        * (diagonal.min() / diagonal) ** power
+    )

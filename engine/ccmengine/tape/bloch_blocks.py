@@ -1,0 +1,69 @@
+"""The blocks of a Bloch family on this machine, and passes over them."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.clusters import LANES, BlochFamily, Family
+from ccmengine.kernels import as_numbers
+from ccmengine.tape.bloch_builder import BlochBuilder
+from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
+from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop
+from ccmengine.tape.format import Segment
+from ccmengine.tape.operators import Moves
+
+
+class BlochTape(Protocol):
+    """What a `TapeMaker` gives for a Bloch family."""
+
+    def run(
+        self, loop: Loop, weights: Vector, t: Vector, c: Vector, phases: Vector, vectors: Vector
+    ) -> Vector:
+        """At the momentum whose products with the lattice vectors are `phases`. t and c are spread values.
+
+        "tangent" takes the changes of t and c as [2, vector, varying cluster], and gives those of the rows as
+        [1, vector, varying cluster]. "adjoint" is its transpose. Where Sz is conserved, contacts are left out.
+        """
+
+
+class BlochBlocks(BuiltBlocks):
+    _family: BlochFamily
+
+    def run(
+        self, loop: Loop, weights: Vector, t: Vector, c: Vector, phases: Vector, vectors: Vector
+    ) -> Vector:
+        family, is_forward = self._family, loop == "tangent"
+        ground, one_sided = [as_numbers(each) for each in (weights, t, c)], family.problem.conserved == "sz"
+
+        def work(tables: list[Vector], waves: Vector) -> list[Vector]:
+            both_waves = (waves, waves.conj()) if is_forward else (waves.conj(), waves)
+
+            def pass_over(piece: list[int]) -> list[Vector]:
+                outputs = [family.lane_zeros() for _ in range(3 - len(tables))]
+                room = self._scratch_for(np.dtype((complex, LANES + 1)), 2).reshape(-1).view(complex)
+                lanes, single = np.split(room, [2 * self._longest * LANES])
+                values = Values(*ground, *map(as_numbers, single.view(t.dtype).reshape(2, -1)))
+                ends = [*tables, *outputs] if is_forward else [*outputs, *tables]
+                changes = Changes(*map(as_numbers, (*ends, *lanes.reshape(2, -1, LANES), *both_waves)))
+                for segment in self._segments(piece):
+                    (bloch_tangent if is_forward else bloch_adjoint)(segment, one_sided, values, changes)
+                return outputs
+
+            first, *others = self._pool.map(pass_over, self._wide_pieces)
+            for other in others:
+                for total, part in zip(first, other, strict=True):
+                    total += part
+            return first
+
+        return family.in_lanes(phases if is_forward else -phases, list(vectors), work)
+
+    def _builder(self, moves: Moves) -> BlochBuilder:
+        return BlochBuilder(self._family, moves)
+
+    def _room(self, segment: Segment) -> int:
+        return max(int(segment.units[name][1:].max()) for name in ("slots", "operands"))
+
+
+def blocks_for(family: Family) -> type[Blocks | BlochBlocks]:
+    return BlochBlocks if isinstance(family, BlochFamily) else Blocks

@@ -1,0 +1,196 @@
+"""The tangent of a segment along Bloch waves, and its transpose. Values have one lane, and their changes several.
+
+Where Sz is conserved the tape is `one_sided`. A core of charge 1 then changes only through the left factors of
+its pair nodes and through its other nodes, and a core of charge 0 only through its spectators.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Records
+from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
+from ccmengine.tape.bloch_builder import CELL_LIMIT, CELL_SHIFT, MULTIPLE_SHIFT
+from ccmengine.tape.format import CONTINUED, Segment
+from ccmengine.tape.passes import clear, evaluate_nodes, fill_slots, take_step
+
+_ONE = np.uint64(1)
+_AHEAD = 12  # entries of a list, about as many as the cache fetches at once
+
+
+class Values(NamedTuple):
+    """The ground state, and room for a segment's operands and slots."""
+
+    weights: Records
+    t: Records
+    c: Records
+    operands: Records
+    slots: Records
+
+
+class Changes(NamedTuple):
+    """Of the same, or the gradients along them. `waves` are exp(i k . R) by cell, and `back` their inverse."""
+
+    t: Records
+    c: Records
+    rows: Records
+    operands: Records
+    slots: Records
+    waves: Records
+    back: Records
+
+
+@inlined
+def _number(entry: int) -> np.uint64:
+    return np.uint64(entry & CONTINUED - 1)
+
+
+@inlined
+def _varies(entry: int, table: Records) -> bool:
+    return entry & CONTINUED - 1 < len(table)
+
+
+@inlined
+def _wave(waves: Records, entry: int) -> Any:
+    return get(waves, np.uint64(entry >> CELL_SHIFT & CELL_LIMIT - 1))
+
+
+@inlined
+def _fetch(entries: Indices, index: int, table: Records) -> None:
+    if index + _AHEAD < len(entries) and _varies(entries[index + _AHEAD], table):
+        prefetch(table, _number(entries[index + _AHEAD]))
+
+
+@subroutine
+def _gather_values(segment: Segment, values: Values) -> None:
+    clear(values.operands, segment.units[-1].operands)
+    at = 0
+    for entry in segment.operands:
+        add(values.operands, at, float(entry >> MULTIPLE_SHIFT) * get(values.t, _number(entry)))
+        at += not entry & CONTINUED
+
+
+@subroutine
+def _gather_changes(entries: Indices, changes: Changes) -> None:
+    at, total = 0, zero(changes.t)
+    for index in range(len(entries)):
+        _fetch(entries, index, changes.t)
+        entry = entries[index]
+        if _varies(entry, changes.t):
+            change = _wave(changes.waves, entry) * get(changes.t, _number(entry))
+            total += float(entry >> MULTIPLE_SHIFT) * change
+        if not entry & CONTINUED:
+            put(changes.operands, at, total)
+            at, total = at + 1, zero(changes.t)
+
+
+@subroutine
+def _scatter_changes(entries: Indices, along: Changes) -> None:
+    at = 0
+    for index in range(len(entries)):
+        _fetch(entries, index, along.t)
+        entry = entries[index]
+        if _varies(entry, along.t):
+            gradient = _wave(along.waves, entry) * get(along.operands, at)
+            add(along.t, _number(entry), float(entry >> MULTIPLE_SHIFT) * gradient)
+        at += not entry & CONTINUED
+
+
+@inlined
+def _evaluate(
+    segment: Segment, unit: int, values: Values, one_sided: bool, rows: Records
+) -> tuple[bool, bool]:
+    """The values that a unit needs. Returns whether its core varies, and whether its spectators do."""
+    begin, end = segment.units[unit], segment.units[unit + 1]
+    if begin.step == end.step:
+        return False, False
+    core_varies = _varies(segment.rows[segment.steps[begin.step].row], rows)
+    first = end.pair_nodes if one_sided and core_varies else 0
+    evaluate_nodes(segment.nodes[begin.node + first : end.node], segment.products, values.operands, first)
+    if one_sided and core_varies:
+        return True, False
+    couplings = segment.couplings[begin.coupling : end.coupling]
+    fill_slots(couplings, values.weights, values.operands, values.slots, end.slots)
+    return core_varies, True
+
+
+@kernel
+def bloch_tangent(segment: Segment, one_sided: bool, values: Values, changes: Changes) -> None:
+    _gather_values(segment, values)
+    _gather_changes(segment.operands, changes)
+    products, operands, changed = segment.products, values.operands, changes.operands
+    for unit in range(len(segment.units) - 1):
+        begin, end = segment.units[unit], segment.units[unit + 1]
+        core_varies, rests_vary = _evaluate(segment, unit, values, one_sided, changes.rows)
+        steps = segment.steps[begin.step : end.step]
+        if core_varies:
+            for index in range(end.node - begin.node):
+                node, total = segment.nodes[begin.node + index], zero(changed)
+                for product in products[node.begin : node.end]:
+                    total += get(operands, product.right) * get(changed, product.left)
+                if not one_sided or index >= end.pair_nodes:
+                    for product in products[node.begin : node.end]:
+                        total += get(operands, product.left) * get(changed, product.right)
+                put(changed, index, node.scale * total)
+            couplings = segment.couplings[begin.coupling : end.coupling]
+            fill_slots(couplings, values.weights, changed, changes.slots, end.slots)
+        for step in steps:
+            row, rest, change = segment.rows[step.row], segment.rests[step.rest], zero(changed)
+            if core_varies:
+                change = get(values.c, _number(rest)) * take_step(step, changes.slots)
+            if rests_vary:
+                value = take_step(step, values.slots)
+                if _varies(rest, changes.c):
+                    change += value * (_wave(changes.waves, rest) * get(changes.c, _number(rest)))
+            if _varies(row, changes.rows):
+                add(changes.rows, _number(row), _wave(changes.back, row) * change)
+
+
+@kernel
+def bloch_adjoint(segment: Segment, one_sided: bool, values: Values, along: Changes) -> None:
+    """`along.rows` are the seeds."""
+    _gather_values(segment, values)
+    clear(along.operands, segment.units[-1].operands)
+    products, operands = segment.products, values.operands
+    for unit in range(len(segment.units) - 1):
+        begin, end = segment.units[unit], segment.units[unit + 1]
+        core_varies, rests_vary = _evaluate(segment, unit, values, one_sided, along.rows)
+        steps = segment.steps[begin.step : end.step]
+        for step in steps[: len(steps) * rests_vary]:
+            row, rest, value = segment.rows[step.row], segment.rests[step.rest], take_step(step, values.slots)
+            if _varies(rest, along.c) and _varies(row, along.rows):
+                seed = _wave(along.back, row) * get(along.rows, _number(row))
+                add(along.c, _number(rest), value * (_wave(along.waves, rest) * seed))
+        if not core_varies:
+            continue
+        clear(along.slots, end.slots)
+        _steps_back(segment, steps, values.c, along)
+        for coupling in segment.couplings[begin.coupling : end.coupling]:
+            strength = coupling.coefficient * get(values.weights, coupling.part)
+            add(along.operands, coupling.operand, strength * get(along.slots, coupling.slot))
+        count = np.int64(end.node) - begin.node
+        for turn in range(count):
+            index = count - 1 - turn if turn < count - end.pair_nodes else turn - count + end.pair_nodes
+            node = segment.nodes[begin.node + index]
+            gradient = node.scale * get(along.operands, index)
+            put(along.operands, index, zero(along.operands))
+            for product in products[node.begin : node.end]:
+                add(along.operands, product.left, get(operands, product.right) * gradient)
+            if not one_sided or index >= end.pair_nodes:
+                for product in products[node.begin : node.end]:
+                    add(along.operands, product.right, get(operands, product.left) * gradient)
+    _scatter_changes(segment.operands, along)
+
+
+@inlined
+def _steps_back(segment: Segment, steps: Records, c: Records, along: Changes) -> None:
+    slots = along.slots
+    for back in range(len(steps)):
+        step = steps[np.uint64(len(steps) - 1 - back)]
+        row, gradient = segment.rows[step.row], get(slots, step.parent + _ONE)
+        if _varies(row, along.rows):
+            seed = _wave(along.back, row) * get(along.rows, _number(row))
+            gradient += get(c, _number(segment.rests[step.rest])) * seed
+        put(slots, step.parent + _ONE, zero(slots))
+        for slot in (step.parent, step.a, step.b, step.c, step.d):
+            add(slots, slot, gradient)
