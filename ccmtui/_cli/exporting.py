@@ -32,17 +32,6 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
 @click.option("-o", "--output", metavar="FILE", help="Default: standard output.")
 @click.option(
     "--table",
-    type=click.Choice(
-        [
-            "points",
-            "critical-points",
-            "extrapolations",
-            "zero-crossings",
-            "spectrum",
-            "spectrum-extrapolations",
-        ],
-        case_sensitive=False,
-    ),
     default="points",
     metavar="NAME",
     help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum "

@@ -84,7 +84,8 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     labels = {rows - 1 - round(float(frame.height(value))): label for value, label in y_ticks}
     names = _annotations(figure, frame)
     inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, rows), list(names))
-    marks = _weight_marks(figure, view, frame)
+    doubted = {spot for ink in inks.values() for spot in ink.doubts}
+    marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
     _add_error_bars(figure, inks, frame)
     lines = []
     for row, cells in enumerate(_canvas(frame, inks, pens(figure), marks | names, cursor, ascii_only)):

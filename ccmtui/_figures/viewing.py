@@ -124,7 +124,9 @@ def readout(figure: Figure, view: View) -> list[tuple[str, str]]:
     for curve in visible_curves(figure, view):
         indices = np.flatnonzero(coordinates(figure, curve)[0] == position).tolist()
         if indices:
-            lines.append((curve.label, " ".join(_value_text(figure, curve, index) for index in indices)))
+            texts = [_value_text(figure, curve, index) for index in indices]
+            are_bands = figure.x_ticks and not curve.weights  # degenerate ones are read once
+            lines.append((curve.label, " ".join(dict.fromkeys(texts) if are_bands else texts)))
     return lines
 
 

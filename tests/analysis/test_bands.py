@@ -31,10 +31,15 @@ def test_auto_covers_a_goldstone_mode():
 
 
 def test_a_complex_mode_is_flagged_and_not_fitted():
-    results = made_up_spectrum(imaginary=0.01)
+    results = made_up_spectrum(imaginary=0.1)
     assert [row["step"] for row in table(results, "spectrum") if row["flags"] == "complex"] == ["4"]
     assert [(x.step, x.band) for x in band_limits(results) if x.value is None] == [(4, 1)]
     assert "imaginary part" in report_text(results)
+
+
+def test_a_small_imaginary_part_widens_the_error():
+    real, complex_ = (band_limits(made_up_spectrum(imaginary=x))[8] for x in (0.0, -0.005))
+    assert (complex_.value, complex_.uncertainty) == pytest.approx((real.value, real.uncertainty + 0.005))
 
 
 def test_a_mode_of_many_flips_is_flagged_and_its_limit_doubted():

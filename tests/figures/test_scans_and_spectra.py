@@ -5,7 +5,7 @@ import pytest
 
 from ccmengine.analysis import Fit
 from ccmengine.records import CriticalPoint
-from ccmtui._figures.figure import View
+from ccmtui._figures.figure import View, without_minor
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import build_figure, plot_choices
 from ccmtui._figures.terminal import render
@@ -46,6 +46,7 @@ def test_the_spectrum_has_corners_spin_waves_and_weights():
     assert [y for _, y in waves] == pytest.approx([square_magnon((x, 0)) for x, _ in waves], abs=1e-4)
     assert drawn["Weight"].weights == pytest.approx([0.2 * step for step in range(1, 10)])
     assert drawn["LSUB8"].doubtful == {4}
+    assert "?" in render(without_minor(figure), 78, 19).plain.partition("Doubtful")[0][:-2]
     text = render(figure, 78, 19, View(cursor=pi)).plain
     assert all(part in text for part in ("Γ", "k = X", "█", "░"))
     assert render(figure, 78, 19, ascii_only=True).plain.splitlines()[-2].split() == ["G", "X", "M"]

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from rich.text import Text
 from textual.app import ComposeResult
-from textual.binding import Binding, BindingType
+from textual.binding import BindingType
 from textual.containers import Horizontal, VerticalScroll
 
 from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table
@@ -20,6 +20,7 @@ from ccmtui._app.dialogs.comparing import Others, choose_others
 from ccmtui._app.dialogs.exporting import export
 from ccmtui._app.drawing.plots import figure_lines, most_telling
 from ccmtui._app.drawing.table_text import tables_at, tables_text
+from ccmtui._app.panes.results_keys import KEYS
 from ccmtui._app.state.draft import orders_text
 from ccmtui._app.state.following import RunView
 from ccmtui._app.text import describe_error, notice, paragraphs, plain, spread, state_badge
@@ -39,49 +40,7 @@ _TABLE_MARGIN = 5  # borders, padding and the scroll bar
 
 
 class ResultsPane(RunPane):
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("down", "turn(1)", "Plot", key_display="↑↓", tooltip="Show the next plot"),
-        Binding("up", "turn(-1)", show=False),
-        Binding("right", "cursor(1)", "Cursor", key_display="←→", tooltip="Move the cursor, and read values"),
-        Binding("left", "cursor(-1)", show=False),
-        Binding("shift+right", "cursor(10)", show=False),
-        Binding("shift+left", "cursor(-10)", show=False),
-        Binding("t", "table", "Table", tooltip="Switch between the table and the plots"),
-        Binding(
-            "plus,equals_sign", "zoom(0.5)", "Zoom", key_display="+-", tooltip="Zoom in about the cursor"
-        ),
-        Binding("minus", "zoom(2)", show=False),
-        Binding("c", "curves", "Curves", tooltip="Show or hide curves"),
-        Binding("e", "export", "Export", tooltip="Export the results, or this plot"),
-        Binding("p", "pick", "All plots", tooltip="Pick a plot from the list"),
-        Binding("0", "whole", "Reset", tooltip="Undo the zoom and remove the cursor"),
-        Binding("f", "fit", "Fit", show=False, tooltip="Change the fit and its orders"),
-        Binding(
-            "v",
-            "compare",
-            "Compare",
-            show=False,
-            tooltip="Draw other runs too, and find where their energies cross",
-        ),
-        Binding(
-            "full_stop",
-            "point(1)",
-            key_display=", .",
-            show=False,
-            tooltip="Go to the next point of the sweep",
-        ),
-        Binding("comma", "point(-1)", show=False),
-        Binding(
-            "right_square_bracket",
-            "slice(1)",
-            key_display="[ ]",
-            show=False,
-            tooltip="Go to the next value of the scan",
-        ),
-        Binding("left_square_bracket", "slice(-1)", show=False),
-        Binding("pagedown", "scroll_table(10)", show=False, tooltip="Scroll the table and its notes"),
-        Binding("pageup", "scroll_table(-10)", show=False),
-    ]
+    BINDINGS: ClassVar[list[BindingType]] = KEYS
 
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)

@@ -23,7 +23,13 @@ from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.report import report_text
 from ccmengine.analysis.results import Results, results_of
 from ccmengine.analysis.selection import DOUBTFUL, doubt
-from ccmengine.analysis.spectrum_tables import band_notes, flag_notes, momentum_text, spectrum_table
+from ccmengine.analysis.spectrum_tables import (
+    band_notes,
+    flag_notes,
+    frame_notes,
+    momentum_text,
+    spectrum_table,
+)
 from ccmengine.analysis.table import Table, fit_notes, parameters_text, point_note, results_table, zero_notes
 from ccmengine.analysis.verification import section_text, summary_text, verify_tables
 
@@ -50,6 +56,7 @@ __all__ = [
     "fit_notes",
     "fixed",
     "flag_notes",
+    "frame_notes",
     "is_correlation",
     "is_magnetisation",
     "lieb_mattis_moment",

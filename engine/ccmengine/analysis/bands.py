@@ -22,6 +22,8 @@ FLAG_MEANINGS = {
     COMPLEX: "the energy has an imaginary part, and its real part is shown",
 }
 _MAGNON_SHARE = 0.5
+# A truncation alone gives imaginary parts of some 0.3% of the energy, as on the honeycomb lattice.
+_SLIGHTLY_COMPLEX = 0.01
 _GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
 
 
@@ -66,18 +68,26 @@ def _limits(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrap
     roles: list[Role] = ["gap" if is_free[mode.step, mode.band] else "other" for mode in top.modes]
     entries = []
     for mode, entry in zip(top.modes, limits_of(results, fit, SPECTRUM, groups, roles), strict=True):
-        fitted = {m: found[m].get((mode.step, mode.band)) for m in entry.orders if entry.value is not None}
-        mixed = [results.label(m) for m, own in fitted.items() if own and MANY_FLIP in mode_flags(own)]
+        fitted = [own for m in entry.orders if (own := found.get(m, {}).get((mode.step, mode.band)))]
         placed = replace(entry, momentum=mode.momentum, step=mode.step, band=mode.band)
-        entries.append(
-            noted(placed, f"{DOUBTFUL}, as the mode is {MANY_FLIP} in {mixed[-1]}") if mixed else placed
-        )
+        entries.append(_qualified(placed, fitted))
     return tuple(entries)
+
+
+def _qualified(entry: Extrapolation, fitted: Sequence[Mode]) -> Extrapolation:
+    if entry.uncertainty is None:
+        return entry
+    if imaginary := max(abs(mode.imaginary) for mode in fitted):
+        wider = replace(entry, limit=replace(entry.limit, uncertainty=entry.uncertainty + imaginary))
+        entry = noted(wider, "the error includes a small imaginary part")
+    if any(MANY_FLIP in mode_flags(mode) for mode in fitted):
+        entry = noted(entry, f"{DOUBTFUL}, as the mode is {MANY_FLIP} at some order")
+    return entry
 
 
 def _as_row(point: Point, mode: Mode | None) -> Point:
     """The point with this mode's energy as a quantity, so that it is chosen and fitted like any other."""
     if mode is None:
         return point
-    doubt = point.doubt or COMPLEX_ENERGY * bool(mode.imaginary)
+    doubt = point.doubt or COMPLEX_ENERGY * bool(abs(mode.imaginary) > _SLIGHTLY_COMPLEX * abs(mode.energy))
     return replace(point, values={**point.values, SPECTRUM: mode.energy}, doubt=doubt)

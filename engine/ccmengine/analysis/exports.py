@@ -20,6 +20,7 @@ from ccmengine.analysis.spectrum_tables import (
     fit_record,
     mode_columns,
     mode_records,
+    spectrum_table,
 )
 from ccmengine.analysis.table import results_table
 from ccmengine.errors import InputError
@@ -60,7 +61,10 @@ def export_text(
         raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
     if format == "toml":
         return _toml(results, fit)
-    return latex_table(results_table(results.slice_at(scanned), fit, at))
+    own = results.slice_at(scanned)
+    return "\n".join(
+        map(latex_table, filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at))))
+    )
 
 
 def _table(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:

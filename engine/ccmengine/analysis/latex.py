@@ -75,9 +75,7 @@ _FORMULAS = {
 
 
 def latex_table(table: Table) -> str:
-    critical = table.header[2 + len(table.quantities) :]
-    symbols = ["N_F", *(math_symbol(name) or _boxed(name) for name in table.quantities)]
-    symbols += [_critical_symbol(heading.removesuffix("_c")) for heading in critical]
+    symbols = _symbols(table) if table.quantities else list(map(_boxed, table.header[1:]))
     notes = [*table.notes, *(f"Warning: {warning}" for warning in table.warnings)]
     lines = [
         r"\begin{table}",
@@ -85,7 +83,10 @@ def latex_table(table: Table) -> str:
         r"\centering\smallskip",
         rf"\begin{{tabular}}{{lr{'l' * (len(symbols) - 1)}}}",
         r"\hline\hline",
-        " & ".join(["", *(rf"\multicolumn{{1}}{{c}}{{${symbol}$}}" for symbol in symbols)]) + r" \\",
+        " & ".join(
+            [escaped(table.header[0]), *(rf"\multicolumn{{1}}{{c}}{{${symbol}$}}" for symbol in symbols)]
+        )
+        + r" \\",
     ]
     kind = None
     for row in table.rows:
@@ -106,6 +107,12 @@ def escaped(text: str) -> str:
             fallback = character if character.isascii() else f"(U+{ord(character):04X})"
             pieces.append(_ESCAPES.get(character, fallback))
     return "".join(pieces)
+
+
+def _symbols(table: Table) -> list[str]:
+    critical = table.header[2 + len(table.quantities) :]
+    symbols = ["N_F", *(math_symbol(name) or _boxed(name) for name in table.quantities)]
+    return symbols + [_critical_symbol(heading.removesuffix("_c")) for heading in critical]
 
 
 def _critical_symbol(parameter: str) -> str:

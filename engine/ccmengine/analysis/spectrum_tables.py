@@ -111,6 +111,7 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
         f"LSWT is linear spin-wave theory. Weights are those of {top.scheme}, whose lowest energy on the path is "
         f"{fixed(lowest.energy, _DECIMALS, unit)}, at k = {momentum_text(results, lowest.step)}.",
         *flag_notes(shown),
+        *frame_notes(results),
         *band_notes([limits[key] for key in keys]),
     ]
     title = f"Spectrum at the corners of a path of {len(path.momenta)} momenta"
@@ -124,6 +125,10 @@ def momentum_text(results: Results, step: int) -> str:
     axes = max([1, *(axis + 1 for axis in range(3) if path.momenta[:, axis].any())])
     shown = path.momenta[step, : max(axes, results.job.model.dimension)]
     return path.labels.get(step) or f"({', '.join(f'{x:.4g}' for x in shown)})"
+
+
+def frame_notes(results: Results) -> list[str]:
+    return ["Momenta are those of the frame that turns with the spins."] * bool(results.job.model.spiral)
 
 
 def flag_notes(points: Sequence[Point]) -> list[str]:
