@@ -10,9 +10,8 @@ from ccmengine.jobs.solution import Measured, SolvedKet
 from ccmengine.observables import OrderProbe, cluster_table
 from ccmengine.solver import Checkpoint, Equations, Newton
 
-POINT_STATES = dict.fromkeys(
-    ("newton", "tally", "bra")
-)  # of the checkpoint, cleared once a point is recorded
+# Entries of the checkpoint that are cleared once a point is recorded.
+POINT_STATES = dict.fromkeys(("newton", "tally", "bra"))
 
 
 class Sweeper(ABC):

@@ -20,7 +20,8 @@ from ccmengine.solver.routes import (
     weights_at,
 )
 from ccmengine.solver.subspace import flip_phases, independent, packed, retained, symmetrised, tied, unpacked
-from ccmengine.solver.tracking import Ending, Track, Tracker
+from ccmengine.solver.track import Ending, Track
+from ccmengine.solver.tracking import Tracker
 
 __all__ = [
     "ENTRY",

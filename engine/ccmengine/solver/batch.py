@@ -12,9 +12,8 @@ from ccmengine.solver.newton import TOLERANCE
 from ccmengine.solver.routes import Route
 from ccmengine.solver.subspace import packed, unpacked
 
-_KET_TOLERANCE = (
-    0.9 * TOLERANCE
-)  # so that Newton, whose scale of the rows differs a little, accepts the result
+# So that Newton, whose scale of the rows differs a little, accepts the result.
+_KET_TOLERANCE = 0.9 * TOLERANCE
 
 
 class Batch:

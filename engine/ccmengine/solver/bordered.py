@@ -23,6 +23,10 @@ class _Partial:
     row_scale: Vector  # which stands for the point
     x: Vector
 
+    def belongs_to(self, rhs: Vector, row_scale: Vector) -> bool:
+        is_same = np.linalg.norm(self.rhs - rhs) <= _SAME_SYSTEM * np.linalg.norm(rhs)
+        return bool(is_same and np.allclose(self.row_scale, row_scale, _SAME_SYSTEM, 0))
+
 
 class Bordered:
     """Entry 0 of a change is the position's. Without a normal, the position stays as it is."""
@@ -42,12 +46,7 @@ class Bordered:
         """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
         remainder, saved_at = rhs if guess is None else rhs - self._apply(guess), time.monotonic()
         partial = checkpoint.get("inner", _Partial) if checkpoint else None
-        is_same = partial and np.linalg.norm(partial.rhs - remainder) <= _SAME_SYSTEM * np.linalg.norm(
-            remainder
-        )
-        is_same = (
-            partial and is_same and np.allclose(partial.row_scale, self._jacobian.row_scale, _SAME_SYSTEM, 0)
-        )
+        start = partial.x if partial and partial.belongs_to(remainder, self._jacobian.row_scale) else None
 
         def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
             nonlocal saved_at
@@ -60,7 +59,6 @@ class Bordered:
                 checkpoint.put(inner=_Partial(remainder, self._jacobian.row_scale, solution()))
                 saved_at = time.monotonic()
 
-        start = partial.x if partial and is_same else None
         solution = gmres(
             lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch_and_save, start
         )

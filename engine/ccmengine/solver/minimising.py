@@ -12,7 +12,8 @@ from ccmengine.solver.derivatives import EnergyDerivatives
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import ParameterRoute, Parameters
 from ccmengine.solver.subspace import amplitude_metric
-from ccmengine.solver.tracking import Ending, Tracker
+from ccmengine.solver.track import Ending
+from ccmengine.solver.tracking import Tracker
 
 # Steps are in each parameter's unit, which for an angle is about a radian or less. Energies are in the size of H.
 _RADIUS, _SMALLEST_RADIUS = 0.3, 2e-3

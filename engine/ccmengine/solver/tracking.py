@@ -7,7 +7,6 @@ position component changes sign. Knots close in on it from the near side, and no
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -18,11 +17,8 @@ from ccmengine.solver.bordered import Bordered
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import Route
 from ccmengine.solver.subspace import amplitude_metric, packed_norms
+from ccmengine.solver.track import Ending, Track, knot_tolerances, planned_step
 
-# Steps are lengths in the metric, in which 1 changes H or a large amplitude by about its own size.
-_FIRST_STEP = 0.4
-_LONGEST_STEP = 1.0
-_DELICATE = 0.2  # with shorter steps, tangents are solved well enough to show a weakly coupled mode
 _CROSSING_STEP = 5e-4  # branches that come closer than this are taken to cross
 _SHORTEST_STEP = 1e-9
 _MAX_ATTEMPTS = 2000
@@ -37,27 +33,16 @@ _RELANDING_SHARE = 0.2  # of the step that was too coarse for Newton to land fro
 _KNOT_MARGIN = 0.05  # how far the true point can be from a loosely solved knot
 _CUBIC_MARGIN = 0.1  # and from the cubic between two, as a share of their distance
 
-# Knots only guide, so they are solved loosely: to these multiples of the step squared, the predictor's own error.
-_KNOT_TOLERANCE = 5e-3
-_TANGENT_TOLERANCE = 0.15
-_STRICTER = 1e-5  # once loose knots have misled the track
-_DELICATE_TANGENT = 1e-3  # the further factor on a delicate step's tangent
-_FIRST_TANGENT, _SHARP_TANGENT, _BEST_TANGENT = 1e-3, 1e-8, 1e-10
+_FIRST_TANGENT, _SHARP_TANGENT = 1e-3, 1e-8  # the accuracy of tangents that no step decides
 
 # A step is refused if it may have left the branch, and is tried again shorter by the factor beside the test.
-_MAX_MISS, _MISS_TOLERANCES, _AFTER_MISS = (
-    0.25,
-    30,
-    0.4,
-)  # off the prediction: a share of the step, plus slack
+_MAX_MISS, _MISS_TOLERANCES = 0.25, 30  # off the prediction: a share of the step, plus slack
+_AFTER_MISS = 0.4
 _MAX_TURN, _AFTER_TURN = 0.5, 0.5  # radians between tangents
 _AFTER_HOP = 0.3
-# The miss grows as the step squared, so the next step is scaled to miss by this share of itself.
-_AIMED_MISS, _GROWTH_LIMITS = 0.1, (0.6, 2.0)
 
 # Closing in on a fold, by the ratio of the position's speed after a step to that before.
 _STALLED = 0.05
-_OVERSHOOT = 1.5  # aim past where the position would stop changing, so that the fold is bracketed
 _UNDERSHOOT = 0.88  # then stop short of it, so that the next knot stays on the near side
 _FURTHEST_TURN, _BLIND_TURN = 0.9, 0.57  # where in a step a fold is assumed: at most, and with no clue
 _FOLD_WIDTH = 1e-7  # in the route's unit
@@ -67,35 +52,6 @@ _NEAR_FOLD, _FOLD_SLOWING = 0.005, 0.7  # a distance in that unit; the fall in s
 # so it is looked at only where the position's share of the tangent is small, or where it was low before.
 _SUSPECT_SPEED, _SUSPECT_ORDER = 0.7, 0.3
 _ROUGH_ORDER = 0.02  # the error of M, since the knot and its bra are rough
-
-
-class Ending(IntEnum):
-    OPEN = 0
-    FOLD = 1
-    LOST = 2
-    DIVERGED = 3
-
-
-@dataclass(frozen=True)
-class Track:
-    """The last one or two knots, as [knot, point or tangent, cluster], and how to go on from them."""
-
-    knots: Vector
-    orientation: int
-    step: float = _FIRST_STEP
-    attempts: int = 0
-    refusals: int = 0  # since the last knot
-    is_strict: bool = False  # loosely solved knots have misled it
-    ending: int = Ending.OPEN
-    fold: float = np.nan
-    # Positions beyond which the branch has left its phase.
-    crossed_at: float = np.nan  # another branch crosses it
-    disordered_at: float = np.nan  # a knot's magnetisation is negative
-    order: float = 1.0  # the magnetisation at the last knot that was examined
-
-    @property
-    def position(self) -> float:
-        return float(self.knots[-1, 0, 0])
 
 
 @dataclass(frozen=True)
@@ -210,7 +166,7 @@ class Tracker:
         """Solve for a knot near the prediction, and take it if it is surely on the branch."""
         (point, tangent), step = track.knots[-1], predicted.step
         metric = self._metric(point)
-        tolerance, accuracy = _tolerances(track, speed=abs(metric[0] * tangent[0]))
+        tolerance, accuracy = knot_tolerances(track, speed=abs(metric[0] * tangent[0]))
         normal = None if predicted.lands else metric**2 * tangent
         root = self._newton.solve(self._route, predicted.point, tolerance, normal)
         miss = np.inf if root is None else float(np.linalg.norm(metric * (root.point - predicted.point)))
@@ -227,7 +183,7 @@ class Tracker:
         if slowing < _STALLED or (root.point[0] - point[0]) * self._heading <= 0:
             return self._approach_fold(track, knots, step, slowing)
         track = self._watch_phase(track, root, orientation, speed=abs(metric[0] * new_tangent[0]))
-        next_step = _next_step(step, miss, slowing, unspent=track.step if predicted.lands else 0.0)
+        next_step = planned_step(step, miss, slowing, unspent=track.step if predicted.lands else 0.0)
         return replace(
             track, knots=knots, orientation=orientation or track.orientation, step=next_step, refusals=0
         )
@@ -314,27 +270,6 @@ class Tracker:
         length = float(np.linalg.norm(self._metric((start + end) / 2) * chord))
         first, last = length * start_tangent, length * end_tangent
         return np.array([start, first, 3 * chord - 2 * first - last, first + last - 2 * chord]), length
-
-
-def _tolerances(track: Track, speed: float) -> tuple[float, float]:
-    """For a knot and for its tangent.
-
-    Short steps are taken where the branch is delicate, so they are also solved more closely. So are those
-    that hardly move the position, whose sign of change must still be sure.
-    """
-    care = min(track.step, _FIRST_STEP, 2 * speed)
-    looseness = care**2 * (_STRICTER if track.is_strict else 1)
-    accuracy = _TANGENT_TOLERANCE * looseness * (_DELICATE_TANGENT if care < _DELICATE else 1)
-    return max(_KNOT_TOLERANCE * looseness, TOLERANCE), max(accuracy, _BEST_TANGENT)
-
-
-def _next_step(step: float, miss: float, slowing: float, unspent: float) -> float:
-    """`unspent` is the step that was planned, if it was cut short to land."""
-    growth = np.clip(np.sqrt(_AIMED_MISS * step / max(miss, 1e-300)), *_GROWTH_LIMITS)
-    next_step = min(max(step * growth, unspent), _LONGEST_STEP)
-    if slowing < 1:
-        next_step = min(next_step, _OVERSHOOT * step * slowing / (1 - slowing) + unspent)
-    return float(next_step)
 
 
 def _first_root(polynomial: Polynomial, limit: float) -> float | None:
