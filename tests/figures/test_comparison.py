@@ -92,7 +92,7 @@ def test_a_change_of_sign_within_the_errors_is_no_crossing():
     runs = {"A": neel("0:0.584:0.004", orders="2..6"), "B": stripe("1:0.45:0.01", orders="2..6")}
     comparison = compare_runs(runs, EXACT_FORM)
     assert not comparison.crossings
-    assert "within their errors over j2 = 0.573 to 0.584, with no clear crossing" in comparison.findings[0]
+    assert "within their errors at j2 = 0.573 to 0.584, with no clear crossing" in comparison.findings[0]
     assert "Otherwise A is lower" in comparison.findings[0]
 
 

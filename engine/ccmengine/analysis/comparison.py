@@ -226,9 +226,10 @@ def _apart_text(left: _Energy, right: _Energy) -> str:
         min(left, right, key=lambda own: own.span[1]),
     )
     if close.any():
-        shared = f"{left.results.parameter} = {x[close][0]:.3g} to {x[close][-1]:.3g}"
+        span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in x[close][[0, -1]]))
+        shared = f"{left.results.parameter} = {span}"
         ends = ", ".join(first_to_end[side].ending(side) for side in (1, 0))
-        text = f"The extrapolated energies come within their errors over {shared}, with no clear crossing."
+        text = f"The extrapolated energies come within their errors at {shared}, with no clear crossing."
         lower = left if gap[~close].sum() < 0 else right
         return f"{text} {f'Otherwise {lower.name} is lower. ' * (not close.all())}They end: {ends}."
     lower = left if gap[0] < 0 else right
