@@ -1,0 +1,6 @@
+#!/bin/sh
+# The magnon band of the square lattice, beside linear spin-wave theory.
+set -e
+orders=${1:-2..8}
+ccmtui run square --orders "$orders" --measure spectrum --out dispersion
+ccmtui plot dispersion --quantity spectrum -o square-dispersion.png
