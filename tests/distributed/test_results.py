@@ -18,6 +18,7 @@ from ccmengine.settings import Resources
 from ccmengine.solver.equations import make_equations
 from ccmengine.tape.making import LocalTapes
 from tests.distributed.support import assert_same, job_of, solved, wait_until
+from tests.support.comparing import table_of
 
 
 @pytest.mark.parametrize(
@@ -34,6 +35,14 @@ def test_results_equal_local_ones(farm, preset, options, columns):
     points = solved(job, farm.address).points
     assert_same(points, solved(job).points)
     assert points[-1].values.keys() >= columns
+
+
+@pytest.mark.parametrize(("preset", "order"), [("square-ferrimagnet", "6"), ("triangular-umbrella", "3")])
+def test_modes_equal_local_ones(farm, preset, order):
+    job = job_of(preset, orders=order, path="1, 0.5")
+    (remote,), (local,) = solved(job, farm.address).points, solved(job).points
+    assert local.modes
+    assert table_of([remote.modes]) == pytest.approx(table_of([local.modes]), abs=1e-7)
 
 
 def test_the_api_takes_a_scheduler(farm, local):

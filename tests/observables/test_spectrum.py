@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 
+from ccmengine.jobs.plan import make_plan
 from ccmengine.model import momentum_path, spin_wave_bands
-from ccmengine.observables import bands
-from tests.model.builders import DOWN, UP, chain, enlarged, in_xz_plane, preset_table, shifted
+from ccmengine.observables import bands, branch_problems
+from tests.model.builders import DOWN, UP, chain, enlarged, in_xz_plane, preset_table, shifted, stretched
 from tests.model.dense import Ring
+from tests.support.comparing import table_of
+from tests.support.models import GENERAL
 from tests.support.solving import converged, make_job, solve
 
 PI = np.pi
@@ -16,10 +19,6 @@ def modes_at(model, label, momenta, **options):
     point = converged(model, label, path=[list(k) for k in momenta], path_points=1, **options)
     assert "converge" not in point.note
     return [[mode for mode in point.modes if mode.step == step] for step in range(len(momenta))]
-
-
-def table_of(modes, names=("energy", "weight", "one_flip_share", "structure_factor")):
-    return np.array([[getattr(mode, name) for name in names] for step in modes for mode in step])
 
 
 def poles(energies, weights):
@@ -141,6 +140,37 @@ def test_a_commensurate_momentum_has_its_supercells_gap():
     assert third[0].energy < centre[0].energy - 0.1
     gap = converged(enlarged(table, 3), "LSUB6", measure="gap").values["gap"]
     assert third[0].energy == pytest.approx(gap, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("table", "label", "boundary"),
+    [
+        (GENERAL["biquadratic"][0], "LSUB4", (PI / 2,)),
+        (
+            chain(
+                (1,), in_xz_plane(80), [{"shell": 1, "j": 0.4, "biquadratic": 0.1}], d=0.5, field=[3, 0, 1]
+            ),
+            "LSUB3",
+            (PI,),
+        ),
+        (preset_table("square-field"), "LSUB4", (PI / 2, PI / 2)),
+    ],
+)
+def test_the_gap_of_a_doubled_cell_is_the_lowest_mode(table, label, boundary):
+    modes = modes_at(table, label, [np.zeros(len(boundary)), boundary])
+    gap = converged(stretched(table), label, measure="gap").values["gap"]
+    assert min(step[0].energy for step in modes) == pytest.approx(gap, abs=1e-6)
+
+
+def test_branches_that_are_images_at_another_momentum():
+    """On this checkerboard a quarter turn exchanges the sublattices, and splits the two bands."""
+    table = preset_table("square")
+    diagonals = [{"sites": [1, 1], "cell": [1, 0], "j": -0.3}, {"sites": [2, 2], "cell": [0, 1], "j": -0.3}]
+    table["bond"] += diagonals
+    on, off = (table_of(modes_at(table, "LSUB4", [(1.0, 0.6)], symmetry=used)) for used in (True, False))
+    assert len(branch_problems(make_plan(make_job(table)).problem)) == 1
+    assert on[1, 0] - on[0, 0] > 0.05
+    assert on == pytest.approx(off, abs=1e-7)
 
 
 def test_a_spiral_gives_the_laboratory_weights_of_its_magnetic_cell():

@@ -1,5 +1,6 @@
 """Comparing what two calculations recorded."""
 
+import numpy as np
 import pytest
 
 
@@ -20,3 +21,10 @@ def assert_same_results(journal, expected, tolerance):
         (fold.scheme, pytest.approx(fold.value, abs=1e-5)) for fold in expected.critical_points
     ]
     assert journal.clusters.keys() == expected.clusters.keys()
+
+
+def table_of(modes):
+    """A row for each mode, from a list of them for each momentum."""
+    return np.array(
+        [[m.energy, m.weight, m.one_flip_share, m.structure_factor] for step in modes for m in step]
+    )

@@ -1,7 +1,7 @@
 """The clusters that a truncation retains: locales, fundamental configurations, their catalogue, series."""
 
 from ccmengine.clusters.bloch import LANES, BlochFamily, lanes_needed, make_bloch_family
-from ccmengine.clusters.bloch_series import BLOCH_SPLIT, BlochSeries
+from ccmengine.clusters.bloch_series import BlochSeries
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import (
@@ -42,7 +42,6 @@ from ccmengine.clusters.subclusters import (
 )
 
 __all__ = [
-    "BLOCH_SPLIT",
     "COLUMNS",
     "FLIPS",
     "LANES",

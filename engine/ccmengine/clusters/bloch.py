@@ -40,6 +40,7 @@ class BlochFamily(Family):
     operations: tuple[SymmetryOperation, ...] = field(kw_only=True)
     inversion: SymmetryOperation | None = field(kw_only=True)
     images: Images = field(kw_only=True)  # among the varying clusters
+    search_bytes: float = field(kw_only=True)  # that an eigenvalue search will keep for each varying cluster
 
     @cached_property
     def leaders(self) -> Indices:
@@ -90,14 +91,17 @@ class BlochFamily(Family):
 
 
 def make_bloch_family(
-    problem: Problem, ground: Family, bonds: Iterable[tuple[Site, Site]], pool: ThreadPool
+    problem: Problem,
+    ground: Family,
+    bonds: Iterable[tuple[Site, Site]],
+    search_bytes: float,
+    pool: ThreadPool,
 ) -> BlochFamily:
     """Every operation of the problem's group must keep its charges."""
     alone = replace(problem, symmetry=problem.symmetry[:1])
     family = make_family(alone, ground.truncation, bonds, excited=True, pool=pool)
     catalogue, in_ground = family.prepare_catalogue(pool), positions_in(ground, family)
-    charges = family.total(family.clusters.flips * family.rules.charges[family.bases])
-    varying = np.flatnonzero(charges == 1 if problem.conserved == "sz" else family.flip_counts)
+    varying = np.flatnonzero(family.is_excited)
     numbers = len(varying) + in_ground
     numbers[varying] = np.arange(len(varying))
 
@@ -110,6 +114,7 @@ def make_bloch_family(
     result = BlochFamily(
         **{name: getattr(family, name) for name in Family.__dataclass_fields__ if name != "core_copies"},
         core_copies=orbits,
+        search_bytes=search_bytes,
         varying=varying,
         numbers=numbers,
         in_ground=in_ground[varying],
@@ -122,9 +127,10 @@ def make_bloch_family(
     return result
 
 
-def lanes_needed(problem: Problem) -> int:
-    """For one Bloch vector."""
-    return len(_halved_group(problem)[0])
+def lanes_needed(problem: Problem) -> tuple[int, bool]:
+    """For one Bloch vector, and whether an inversion has halved them."""
+    kept, inversion = _halved_group(problem)
+    return len(kept), inversion is not None
 
 
 def _halved_group(problem: Problem) -> tuple[list[int], int | None]:

@@ -82,6 +82,12 @@ class Family:
     def flip_counts(self) -> Indices:
         return self.total(self.clusters.flips).astype(np.int64)
 
+    @property
+    def is_excited(self) -> Indices:
+        """In a family made with `excited`: the clusters of charge 1, or all if Sz is not conserved."""
+        charges = self.total(self.clusters.flips * self.rules.charges[self.bases])
+        return charges == 1 if self.problem.conserved == "sz" else self.flip_counts > 0
+
     @cached_property
     def norms(self) -> Vector:
         """The length of the state z^I |model state>, which turns coefficients into comparable amplitudes."""

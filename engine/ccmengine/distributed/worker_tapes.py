@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.clusters import Family
+from ccmengine.clusters import BlochFamily, Family
 from ccmengine.distributed.messages import Build, Pass, Prepare, Release, Request
 from ccmengine.events import Event
 from ccmengine.kernels import ThreadPool, announcing_compiles
 from ccmengine.memory import memory_in_use
-from ccmengine.tape import BlochBlocks, Blocks, TapeSize, TapeStore, blocks_for, working_memory
+from ccmengine.tape import BlochBlocks, Blocks, TapeSize, TapeStore, bloch_memory, blocks_for, working_memory
 
 # Dask pauses a worker at 0.8 of its limit, and kills it at 0.95.
 USABLE_MEMORY = 0.8
@@ -86,6 +86,8 @@ class WorkerTapes:
         with self._allocation.building:
             self._advance(0.0)
             buffers = buffer_memory(clusters, multiples, self._pool.size, usable)
+            waves = [len(f.varying) for f in families if isinstance(f, BlochFamily)]
+            buffers += bloch_memory(0, max(waves, default=0), 0, self._pool.size)
             self._store.allowance = usable - memory_in_use() - buffers
             contents = families[build.family], build.tables, build.numbers, build.count
             blocks = blocks_for(contents[0])(*contents, self._pool, self._store, self._advance)

@@ -11,6 +11,7 @@ from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.rehearsing import MOST_POINTS, rehearsed_passes
 from ccmengine.jobs.sizing import GAP_PASSES, MAX_FLIPS, RESPONSE_PASSES, Size, Sizer
+from ccmengine.jobs.spectrum_size import spectrum_calls
 from ccmengine.kernels import announcing_compiles
 from ccmengine.limits import memory_text
 from ccmengine.model import Job
@@ -119,6 +120,7 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes
     passes *= points / plan.point_count  # a scan repeats the sweep
     passes += points * _DERIVATIVE_PASSES * len(plan.job.settings.measure.derivatives)
     others = points * sum(GAP_PASSES if sector.excited else RESPONSE_PASSES for sector in plan.sectors[1:])
+    others += points * spectrum_calls(plan)
     work = size.build_cost * _BUILD_SECONDS_PER_PRODUCT
     work += (passes * size.pass_cost + points * size.measure_cost) * _PASS_SECONDS_PER_PRODUCT
     work += passes * spilled * _SECONDS_PER_SPILLED_BYTE

@@ -9,13 +9,14 @@ from ccmengine.arrays import Vector
 from ccmengine.clusters import PRODUCT, BudgetExceededError, Family, count_splits, flip_limit
 from ccmengine.errors import TooLargeError
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
+from ccmengine.jobs.spectrum_size import spectrum_size
 from ccmengine.problem import Operator
 from ccmengine.tape import Builder, count_terms, tabulate
 
 MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a double
 _COUNTED_TABLE_BYTES, _COUNTED_TERMS = 2e8, 3e8
 _STEP_COST, _COMPLEX_COST = 4, 2.0
-GAP_PASSES, RESPONSE_PASSES = 150, 35
+GAP_PASSES, RESPONSE_PASSES = 45, 35
 _SMALL_PASS_COST = 2e5
 _SAMPLED_CORES, _SAMPLED_TERMS = 120, 300_000  # for each number of flips, whichever comes first
 
@@ -93,8 +94,11 @@ class Sizer:
         problem = self.plan.problem
         if flip_limit(problem, self.plan.job.settings.truncation(order)) > MAX_FLIPS:
             return None
-        families = self.plan.families(order, limit=_COUNTED_TABLE_BYTES / 200 / len(problem.symmetry) + 2e4)
-        table_bytes, tape, pass_cost, measure_cost = 0.0, np.zeros(3), 0.0, 0.0
+        families = self.plan.families(
+            order, limit := _COUNTED_TABLE_BYTES / 200 / len(problem.symmetry) + 2e4
+        )
+        spectrum = spectrum_size(self.plan, order, limit, _sample_tape)
+        (clusters, table_bytes, *_, measure_cost), tape, pass_cost = spectrum.tolist(), spectrum[2:5], 0.0
         for sector, family in zip(self.plan.sectors, families, strict=True):
             splits, catalogue = int(count_splits(family).sum()), family.catalogue
             table_bytes += catalogue.nbytes + splits * PRODUCT.itemsize
@@ -107,7 +111,8 @@ class Sizer:
                     measure_cost += cost
                 else:
                     measure_cost += cost * (GAP_PASSES if sector.excited else RESPONSE_PASSES)
-        clusters, (tape_bytes, terms, build_cost) = sum(family.size for family in families), tape.tolist()
+        clusters += sum(family.size for family in families)
+        tape_bytes, terms, build_cost = tape.tolist()
         costs = build_cost, float(pass_cost), float(measure_cost)
         return Size(families[0].n_f, clusters, table_bytes, tape_bytes, terms, *costs, exact=True)
 

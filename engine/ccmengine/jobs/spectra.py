@@ -21,9 +21,8 @@ from ccmengine.observables import (
     Linearisation,
     SpinOperators,
     branch_problems,
-    is_same_key,
     levels_at,
-    point_key,
+    search_bytes,
 )
 from ccmengine.records import Mode
 from ccmengine.solver import Checkpoint, Equations
@@ -49,7 +48,7 @@ class Spectra:
         self._parts = plan.sectors[0].operators[HAMILTONIAN]
         points.announce("enumerate", "spectrum")
         self.families = [
-            make_bloch_family(problem, ground, bonds_of(self._parts), pool)
+            make_bloch_family(problem, ground, bonds_of(self._parts), search_bytes(problem), pool)
             for problem in branch_problems(plan.problem)
         ]
         # The columns of the contacts are then the ground state's.
@@ -73,11 +72,10 @@ class Spectra:
 
     def measure(self, ground: Equations, ket: SolvedKet, bra: Vector, measured: Measured) -> None:
         model, at, momenta = self._plan.job.model, ket.root.at, self._path.momenta
-        key = point_key(
-            at.weights, phases := cell_phases(model, momenta), momenta / (np.abs(momenta).max() or 1)
-        )
+        asked = [value for name, value in ket.values.items() if name not in model.optimise]
+        phases, key = cell_phases(model, momenta), np.concatenate([asked, momenta.ravel()])
         walked = self._checkpoint.get("walked", _Walked)
-        if not walked or not is_same_key(walked.key, key):
+        if not walked or not np.array_equal(walked.key, key):
             walked = _Walked(key, np.zeros((0, len(Mode.__dataclass_fields__) - 1)), np.zeros(0, bool))
         self._points.announce("measure", "spectrum")
         self._operators.prepare(ground, at.ket, bra)

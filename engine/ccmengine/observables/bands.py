@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccmengine.arrays import Indices, Vector
+from ccmengine.clusters import lanes_needed
 from ccmengine.observables.bloch_jacobian import BlochMatrix, Linearisation
-from ccmengine.observables.davidson import Eigenpairs, Goal
+from ccmengine.observables.davidson import Eigenpairs, Goal, subspace_capacity
 from ccmengine.observables.searches import noise, point_key, search
+from ccmengine.problem import Problem
 from ccmengine.solver import Checkpoint
 
 DENSE_LIMIT = 100  # clusters
 # Residuals, in units of the energy of one flip. A weight is about that accurate, and an energy as its square.
-_TOLERANCE, _LARGE_TOLERANCE, LARGE = 1e-7, 1e-5, 10_000
+_TOLERANCE, _LARGE_TOLERANCE, LARGE = 1e-7, 5e-5, 10_000
 _GUARD = 0.05
 _SAME_STATE = 1000  # tolerances, between a left eigenvalue and a right one
 _DEGENERATE = 1e-7  # of the energy of one flip
@@ -31,6 +33,16 @@ class States:
     right: Vector
     is_lowest_sure: bool
     resolution: float  # energies this close are degenerate
+
+
+def band_count(problem: Problem) -> int:
+    return problem.charges.count(1) if problem.conserved == "sz" else len(problem.two_s)
+
+
+def search_bytes(problem: Problem) -> float:
+    """For each cluster: the subspace and its images, half as much again at a restart, and each state's copies."""
+    count, is_real = band_count(problem), lanes_needed(problem)[1]
+    return (8 if is_real else 16) * 3 * subspace_capacity(count) + 16 * 16 * (count + 2)
 
 
 def degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:

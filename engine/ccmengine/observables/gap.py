@@ -41,10 +41,7 @@ class Excitations:
     def __init__(self, equations: Equations, ground: Family, checkpoint: Checkpoint) -> None:
         family = equations.family
         self._equations, self._ground, self._checkpoint = equations, positions_in(ground, family), checkpoint
-        charges = family.total(family.clusters.flips * family.rules.charges[family.bases])
-        self._excited = np.flatnonzero(
-            charges == 1 if family.problem.conserved == "sz" else family.flip_counts
-        )
+        self._excited = np.flatnonzero(family.is_excited)
         self._has_residual = not ground.problem.singles
 
     def lowest(self, amplitudes: Vector, weights: Vector, progress: Callable[[int], None]) -> complex | None:

@@ -10,9 +10,10 @@ from ccmengine.arrays import Vector
 from ccmengine.observables.davidson import Davidson, Eigenpairs, Goal, Matrix, Subspace, subspace_capacity
 from ccmengine.solver import SAVE_SECONDS, Checkpoint
 
-_SAME_MATRIX = 1e-9  # between keys, relative
+# Between keys. The second allows for optimised angles that were found again after a kill.
+_SAME_MATRIX, _SAME_POINT = 1e-11, 1e-5
 _FRESH_NOISE = 0.1  # in an inherited guard, which may have settled in one sector of a symmetry
-_LEAST_DIAGONAL = 0.3  # of a cluster's own energy, that the preconditioner keeps after the shift
+_LEAST_DIAGONAL = 0.2  # of a cluster's own energy, that the preconditioner keeps after the shift
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,6 @@ def point_key(weights: Vector, *more: Vector) -> Vector:
     return np.concatenate([weights / unit, [np.log(unit)], *(each.ravel() for each in more)])
 
 
-def is_same_key(saved: Vector, key: Vector) -> bool:
-    return saved.shape == key.shape and bool(np.abs(saved - key).max() <= _SAME_MATRIX * np.abs(key).max())
-
-
 def search(
     matrix: Matrix,
     goal: Goal,
@@ -44,12 +41,15 @@ def search(
 ) -> Eigenpairs:
     """`key` tells the matrix from others that are searched under this name.
 
-    A goal with a guard needs a last start that has every state in it.
+    Unless it `inherits`, the search makes no use of theirs. A goal with a guard needs a
+    last start that has every state in it.
     """
     saved, known, saved_at = checkpoint.get(name, _Saved), None, time.monotonic()
     if saved and saved.basis.shape[1] == matrix.size and np.isrealobj(saved.basis) == matrix.is_real:
         room = slice(subspace_capacity(goal.count) // 2)
-        if is_same_key(saved.key, key):
+        distance = np.abs(saved.key - key).max() if saved.key.shape == key.shape else np.inf
+        inherits = inherits or distance <= _SAME_POINT
+        if distance <= _SAME_MATRIX:
             known = Subspace(saved.basis[room], saved.images[room])
             starts = goal.probes if len(known.basis) else starts
         elif inherits and goal.guard and len(saved.basis):

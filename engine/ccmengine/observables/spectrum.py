@@ -12,6 +12,8 @@ from ccmengine.observables.structure_factors import SpinOperators
 from ccmengine.problem import Problem, SymmetryOperation
 from ccmengine.solver import Checkpoint
 
+_NO_WEIGHT = 1e-14  # what rounding leaves of a mode that symmetry hides
+
 
 @dataclass(frozen=True)
 class Level:
@@ -69,6 +71,7 @@ def levels_at(
         for name in ("energies", "shares", "is_magnon", "converged")
     )
     weights, found, bands = np.concatenate([weights for _, weights in parts]), [], 0
+    weights[np.abs(weights) < _NO_WEIGHT] = 0.0
     for rank, group in enumerate(degenerate_groups(energies, max(states.resolution for states, _ in parts))):
         magnons = group[is_magnon[group]]
         members = magnons if len(magnons) or rank else group[:1]

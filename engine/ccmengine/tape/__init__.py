@@ -1,18 +1,24 @@
 """An operator compiled into flat arrays: the format, building, packing, passes, and storage."""
 
 from ccmengine.tape.bloch_blocks import BlochBlocks, BlochTape, blocks_for
-from ccmengine.tape.bloch_builder import BlochBuilder
 from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.compiling import compile_building, compile_passes
 from ccmengine.tape.format import count_terms
-from ccmengine.tape.making import LocalTapes, Progress, Tape, TapeMaker, lane_memory, working_memory
+from ccmengine.tape.making import (
+    LocalTapes,
+    Progress,
+    Tape,
+    TapeMaker,
+    bloch_memory,
+    lane_memory,
+    working_memory,
+)
 from ccmengine.tape.operators import Moves, Tables, bonds_of, contact_table, factor_values, tabulate
 from ccmengine.tape.storage import TapeStore
 
 __all__ = [
     "BlochBlocks",
-    "BlochBuilder",
     "BlochTape",
     "Blocks",
     "Builder",
@@ -25,6 +31,7 @@ __all__ = [
     "TapeMaker",
     "TapeSize",
     "TapeStore",
+    "bloch_memory",
     "block_count",
     "blocks_for",
     "bonds_of",

@@ -29,6 +29,7 @@ class BlochTape(Protocol):
 
 class BlochBlocks(BuiltBlocks):
     _family: BlochFamily
+    _WIDE_PIECES = 1
 
     def run(
         self, loop: Loop, weights: Vector, t: Vector, c: Vector, phases: Vector, vectors: Vector

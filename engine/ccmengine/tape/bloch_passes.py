@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
+from ccmengine.arrays import Indices, Record, Records
 from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
 from ccmengine.tape.bloch_builder import CELL_LIMIT, CELL_SHIFT, MULTIPLE_SHIFT
 from ccmengine.tape.format import CONTINUED, Segment
 from ccmengine.tape.passes import clear, evaluate_nodes, fill_slots, take_step
 
 _ONE = np.uint64(1)
-_AHEAD = 12  # entries of a list, about as many as the cache fetches at once
+_AHEAD = 16  # entries of a list, about as many as the cache fetches at once
 
 
 class Values(NamedTuple):
@@ -56,9 +56,19 @@ def _wave(waves: Records, entry: int) -> Any:
 
 
 @inlined
-def _fetch(entries: Indices, index: int, table: Records) -> None:
-    if index + _AHEAD < len(entries) and _varies(entries[index + _AHEAD], table):
-        prefetch(table, _number(entries[index + _AHEAD]))
+def _place(entry: int, table: Records) -> np.uint64:
+    """Any valid place will do for an entry that does not vary. A branch would often be mispredicted."""
+    return _number(entry) * np.uint64(_varies(entry, table))
+
+
+@inlined
+def _multiple(entry: int, table: Records) -> float:
+    return float((entry >> MULTIPLE_SHIFT) * _varies(entry, table))
+
+
+@inlined
+def _ahead(array: Records, index: Any) -> Any:
+    return array[np.uint64(min(index + _AHEAD, len(array) - 1))]
 
 
 @subroutine
@@ -72,28 +82,46 @@ def _gather_values(segment: Segment, values: Values) -> None:
 
 @subroutine
 def _gather_changes(entries: Indices, changes: Changes) -> None:
-    at, total = 0, zero(changes.t)
+    at, total, t = 0, zero(changes.t), changes.t
     for index in range(len(entries)):
-        _fetch(entries, index, changes.t)
+        prefetch(t, _place(_ahead(entries, index), t))
         entry = entries[index]
-        if _varies(entry, changes.t):
-            change = _wave(changes.waves, entry) * get(changes.t, _number(entry))
-            total += float(entry >> MULTIPLE_SHIFT) * change
-        if not entry & CONTINUED:
-            put(changes.operands, at, total)
-            at, total = at + 1, zero(changes.t)
+        total += _multiple(entry, t) * (_wave(changes.waves, entry) * get(t, _place(entry, t)))
+        put(changes.operands, at, total)
+        goes_on = entry & CONTINUED > 0
+        at, total = at + 1 - goes_on, 1.0 * goes_on * total
 
 
 @subroutine
 def _scatter_changes(entries: Indices, along: Changes) -> None:
-    at = 0
+    at, t = 0, along.t
     for index in range(len(entries)):
-        _fetch(entries, index, along.t)
+        prefetch(t, _place(_ahead(entries, index), t))
         entry = entries[index]
-        if _varies(entry, along.t):
-            gradient = _wave(along.waves, entry) * get(along.operands, at)
-            add(along.t, _number(entry), float(entry >> MULTIPLE_SHIFT) * gradient)
+        add(t, _place(entry, t), _multiple(entry, t) * (_wave(along.waves, entry) * get(along.operands, at)))
         at += not entry & CONTINUED
+
+
+@inlined
+def _fetch_row(segment: Segment, index: int, rows: Records) -> None:
+    prefetch(rows, _place(segment.rows[_ahead(segment.steps, index).row], rows))
+
+
+@inlined
+def _sum_left(products: Records, node: Record, operands: Records, changed: Records) -> Any:
+    """The change of a node's products through their left factors."""
+    even = odd = zero(changed)
+    at, stop = np.int64(node.begin), np.int64(node.end)
+    while at + 1 < stop:
+        prefetch(changed, _ahead(products, at).left)
+        prefetch(changed, _ahead(products, at + 1).left)
+        first, second = products[np.uint64(at)], products[np.uint64(at + 1)]
+        even += get(operands, first.right) * get(changed, first.left)
+        odd += get(operands, second.right) * get(changed, second.left)
+        at += 2
+    if at < stop:
+        even += get(operands, products[at].right) * get(changed, products[at].left)
+    return even + odd
 
 
 @inlined
@@ -122,19 +150,19 @@ def bloch_tangent(segment: Segment, one_sided: bool, values: Values, changes: Ch
     for unit in range(len(segment.units) - 1):
         begin, end = segment.units[unit], segment.units[unit + 1]
         core_varies, rests_vary = _evaluate(segment, unit, values, one_sided, changes.rows)
-        steps = segment.steps[begin.step : end.step]
         if core_varies:
             for index in range(end.node - begin.node):
-                node, total = segment.nodes[begin.node + index], zero(changed)
-                for product in products[node.begin : node.end]:
-                    total += get(operands, product.right) * get(changed, product.left)
+                node = segment.nodes[begin.node + index]
+                total = _sum_left(products, node, operands, changed)
                 if not one_sided or index >= end.pair_nodes:
                     for product in products[node.begin : node.end]:
                         total += get(operands, product.left) * get(changed, product.right)
                 put(changed, index, node.scale * total)
             couplings = segment.couplings[begin.coupling : end.coupling]
             fill_slots(couplings, values.weights, changed, changes.slots, end.slots)
-        for step in steps:
+        for at in range(begin.step, end.step):
+            _fetch_row(segment, at, changes.rows)
+            step = segment.steps[at]
             row, rest, change = segment.rows[step.row], segment.rests[step.rest], zero(changed)
             if core_varies:
                 change = get(values.c, _number(rest)) * take_step(step, changes.slots)
@@ -155,8 +183,11 @@ def bloch_adjoint(segment: Segment, one_sided: bool, values: Values, along: Chan
     for unit in range(len(segment.units) - 1):
         begin, end = segment.units[unit], segment.units[unit + 1]
         core_varies, rests_vary = _evaluate(segment, unit, values, one_sided, along.rows)
-        steps = segment.steps[begin.step : end.step]
-        for step in steps[: len(steps) * rests_vary]:
+        for at in range(begin.step, end.step):
+            _fetch_row(segment, at, along.rows)
+            if not rests_vary:
+                continue
+            step = segment.steps[at]
             row, rest, value = segment.rows[step.row], segment.rests[step.rest], take_step(step, values.slots)
             if _varies(rest, along.c) and _varies(row, along.rows):
                 seed = _wave(along.back, row) * get(along.rows, _number(row))
@@ -164,7 +195,7 @@ def bloch_adjoint(segment: Segment, one_sided: bool, values: Values, along: Chan
         if not core_varies:
             continue
         clear(along.slots, end.slots)
-        _steps_back(segment, steps, values.c, along)
+        _steps_back(segment, segment.steps[begin.step : end.step], values.c, along)
         for coupling in segment.couplings[begin.coupling : end.coupling]:
             strength = coupling.coefficient * get(values.weights, coupling.part)
             add(along.operands, coupling.operand, strength * get(along.slots, coupling.slot))
@@ -174,7 +205,9 @@ def bloch_adjoint(segment: Segment, one_sided: bool, values: Values, along: Chan
             node = segment.nodes[begin.node + index]
             gradient = node.scale * get(along.operands, index)
             put(along.operands, index, zero(along.operands))
-            for product in products[node.begin : node.end]:
+            for at in range(node.begin, node.end):
+                prefetch(along.operands, _ahead(products, at).left)
+                product = products[np.uint64(at)]
                 add(along.operands, product.left, get(operands, product.right) * gradient)
             if not one_sided or index >= end.pair_nodes:
                 for product in products[node.begin : node.end]:

@@ -62,6 +62,8 @@ class SegmentBuilder(Protocol):
 class BuiltBlocks(ABC):
     """Blocks `numbers` of `count`."""
 
+    _WIDE_PIECES = 3  # for each thread
+
     def __init__(
         self,
         family: Family,
@@ -105,7 +107,7 @@ class BuiltBlocks(ABC):
         pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
         self._pieces = _share_out(sizes, min(pieces, len(numbers)))
         # In lanes, each piece has much more to clear and add up.
-        self._wide_pieces = _share_out(sizes, min(pieces, len(numbers), 3 * pool.size))
+        self._wide_pieces = _share_out(sizes, min(pieces, len(numbers), self._WIDE_PIECES * pool.size))
 
     @abstractmethod
     def _builder(self, moves: Moves) -> SegmentBuilder: ...

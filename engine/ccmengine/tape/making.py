@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, cast
 
 from ccmengine.arrays import Vector
-from ccmengine.clusters import Family
+from ccmengine.clusters import BlochFamily, Family
 from ccmengine.kernels import ThreadPool, most_pieces
 from ccmengine.memory import memory_in_use
 from ccmengine.settings import Resources
@@ -60,6 +60,11 @@ def working_memory(clusters: float, multiples: int, threads: int, tape_bytes: fl
     return 8 * clusters * vectors + min(threads * usual + min(threads, 8) * extra, 3 * tape_bytes)
 
 
+def bloch_memory(clusters: float, varying: float, search_bytes: float, threads: int) -> float:
+    """Further bytes for a Bloch family: a search and the lanes of each thread, beyond the usual solver's vectors."""
+    return max(varying * (search_bytes + 64 * (2 + 2 * threads)) - 8 * _SOLVER_VECTORS * clusters, 0.0)
+
+
 def lane_memory(clusters: float, multiples: int, threads: int, free: float) -> float:
     """Further bytes for passes whose numbers fill a cache line; 0 if they would take too much of what is free."""
     per_thread = (2 * multiples + 14) * clusters + 4 * 2**16
@@ -78,6 +83,8 @@ class LocalTapes:
     def reserve(self, families: Sequence[Family]) -> None:
         clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
         working = working_memory(clusters, multiples, self.pool.size, self._limit)
+        waves = [(len(f.varying), f.search_bytes) for f in families if isinstance(f, BlochFamily)]
+        working += sum(bloch_memory(clusters, *each, self.pool.size) for each in waves)
         self._store.allowance = 0.97 * self._limit - memory_in_use() - working
 
     def reserve_lanes(self, family: Family) -> bool:

@@ -1,0 +1,68 @@
+"""Eigenvalue searches that are cut short, and spectra on threads and from disk."""
+
+import pytest
+
+from ccmengine.events import Phase
+from ccmengine.jobs.estimates import estimate
+from ccmengine.observables import searches
+from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.settings import Resources
+from tests.support.comparing import table_of
+from tests.support.solving import ONE_THREAD, make_job, solve
+
+
+class KilledError(Exception):
+    pass
+
+
+def passes_until(job, journal, most=None):
+    """The passes of the measurements, each as its progress text."""
+    seen = []
+
+    def listener(event):
+        if isinstance(event, Phase) and event.name == "measure" and "," in event.detail:
+            if len(seen) == most:
+                raise KilledError
+            seen.append(event.detail)
+
+    journal._listener = listener
+    solve(job, journal)
+    return seen
+
+
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize("options", [{"measure": "gap"}, {"path": "0.5; 2", "path_points": 3}])
+def test_a_kill_loses_only_a_few_passes(options, share, monkeypatch):
+    monkeypatch.setattr(searches, "SAVE_SECONDS", -1)
+    job, unbroken, broken = make_job("spin-half", "LSUB12", **options), MemoryJournal(), MemoryJournal()
+    total = len(passes_until(job, unbroken))
+    with pytest.raises(KilledError):
+        passes_until(job, broken, done := int(share * total))
+    assert done + len(passes_until(job, broken)) <= total + 8
+    (point,), (expected,) = broken.points, unbroken.points
+    assert point.values == pytest.approx(expected.values, abs=1e-9)
+    assert table_of([point.modes]) == pytest.approx(table_of([expected.modes]), abs=1e-6)
+
+
+def test_each_point_of_a_sweep_has_its_own_spectrum():
+    options = {"path": "0.5; 2", "path_points": 1}
+    swept = solve(make_job("spin-half", "LSUB12", sweep="delta=1.5:1:0.5", **options)).points[-1]
+    (alone,) = solve(make_job("spin-half", "LSUB12", **options)).points
+    assert table_of([swept.modes]) == pytest.approx(table_of([alone.modes]), abs=1e-6)
+
+
+def test_threads_and_a_tape_on_disk_give_the_same_modes(tmp_path):
+    job = make_job("square", "LSUB8", path="2,1")
+    (point,), (spilled,) = (
+        solve(job, resources=each).points for each in (ONE_THREAD, Resources(2, 1, None, tmp_path))
+    )
+    assert table_of([spilled.modes]) == pytest.approx(table_of([point.modes]), abs=1e-9)
+
+
+def test_the_estimate_counts_each_momentum():
+    plain, short, long = (
+        next(estimate(make_job("square", "LSUB8", **options), ONE_THREAD))
+        for options in ({}, {"path_points": 1}, {"path_points": 30})
+    )
+    assert plain.memory < short.memory == long.memory
+    assert plain.seconds < short.seconds < long.seconds / 5
