@@ -24,8 +24,13 @@ def special_points(model: Model) -> tuple[dict[str, Floats], str]:
         points, path = {"X": reciprocal[0] / 2}, "GX"
     else:
         points, path = (_of_plane if model.dimension == 2 else _of_space)(reciprocal)
-    tidy = {name: np.where(np.abs(k) < 1e-12 * np.abs(k).max(), 0.0, k) for name, k in points.items()}
-    return {"G": np.zeros(3), **tidy}, path
+    return {"G": np.zeros(3), **{name: _without_rounding(k) for name, k in points.items()}}, path
+
+
+def _without_rounding(momentum: Floats) -> Floats:
+    """So that X is the very momentum that typing pi gives."""
+    even = np.pi * (np.rint(12 * momentum / np.pi) / 12) + 0.0
+    return np.where(np.abs(momentum - even) < 1e-13 * np.abs(momentum).max(), even, momentum)
 
 
 def _primitive_vectors(model: Model) -> Floats:

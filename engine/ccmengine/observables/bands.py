@@ -1,7 +1,7 @@
 """The magnons of one branch at one momentum, and its lowest state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from ccmengine.problem import Problem
 from ccmengine.solver import Checkpoint
 
 DENSE_LIMIT = 100  # clusters
-# Residuals, in units of the energy of one flip. A weight is about that accurate, and an energy as its square.
-_TOLERANCE, _LARGE_TOLERANCE, LARGE = 1e-7, 5e-5, 10_000
-_GUARD = 0.05
-_SAME_STATE = 1000  # tolerances, between a left eigenvalue and a right one
+# Residuals of right and left vectors, in units of the energy of one flip. A weight's error is below the larger, and
+# an energy's below their product.
+_TOLERANCES, _LARGE_TOLERANCES, _LARGE = (1e-7, 1e-7), (5e-5, 3e-4), 10_000
+_GUARD = 0.05  # see Goal
+_SAME_STATE = 5e-3  # in the same unit, between a left eigenvalue and a right one
 _DEGENERATE = 1e-7  # of the energy of one flip
 
 
@@ -66,9 +67,8 @@ def find_states(
         images = matrix.apply(right)
     else:
         probes = (np.arange(matrix.size) == singles[:, None]).astype(float)
-        goal = Goal(
-            probes, len(singles), unit * (_LARGE_TOLERANCE if matrix.size > LARGE else _TOLERANCE), _GUARD
-        )
+        tolerance, left_tolerance = _LARGE_TOLERANCES if matrix.size > _LARGE else _TOLERANCES
+        goal = Goal(probes, len(singles), unit * tolerance, _GUARD)
         key = point_key(about.weights, phases)
         rights = search(
             matrix, goal, np.vstack([probes, noise(about.diagonal, 1, 4)]), checkpoint, f"{name}r", key
@@ -77,9 +77,9 @@ def find_states(
         kept = partners = np.zeros(0, int)
         lefts = rights
         if len(probes):
-            goal = replace(goal, probes=probes, count=len(probes), guard=None)
+            goal = Goal(probes, len(probes), unit * left_tolerance)
             lefts = search(transposed, goal, probes, checkpoint, f"{name}l", key)
-            kept, partners = _matched(rights, lefts, _SAME_STATE * goal.tolerance)
+            kept, partners = _matched(rights, lefts, _SAME_STATE * unit)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
         left = np.linalg.solve(left @ right.T, left)

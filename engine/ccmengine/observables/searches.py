@@ -18,9 +18,21 @@ _LEAST_DIAGONAL = 0.2  # of a cluster's own energy, that the preconditioner keep
 
 @dataclass(frozen=True)
 class _Saved:
+    """With the `step` in the key from the search before, and that one's basis."""
+
     key: Vector
     basis: Vector
     images: Vector
+    step: Vector
+    earlier: Vector
+
+    def guesses(self, key: Vector) -> Vector:
+        """The basis, carried on in a straight line if the key goes on as it came."""
+        if not (
+            self.step.any() and np.allclose(key - self.key, self.step, 0, 0.01 * np.abs(self.step).max())
+        ):
+            return self.basis
+        return 2 * self.basis - (self.basis @ self.earlier.conj().T) @ self.earlier
 
 
 def point_key(weights: Vector, *more: Vector) -> Vector:
@@ -45,27 +57,31 @@ def search(
     last start that has every state in it.
     """
     saved, known, saved_at = checkpoint.get(name, _Saved), None, time.monotonic()
-    if saved and saved.basis.shape[1] == matrix.size and np.isrealobj(saved.basis) == matrix.is_real:
-        room = slice(subspace_capacity(goal.count) // 2)
-        distance = np.abs(saved.key - key).max() if saved.key.shape == key.shape else np.inf
-        inherits = inherits or distance <= _SAME_POINT
+    past, room = (0 * key, starts[:0]), slice(subspace_capacity(goal.count) // 2)
+    if saved and saved.key.shape == key.shape and saved.basis.size and saved.basis.shape[1] == matrix.size:
+        distance = np.abs(saved.key - key).max()
         if distance <= _SAME_MATRIX:
-            known = Subspace(saved.basis[room], saved.images[room])
-            starts = goal.probes if len(known.basis) else starts
-        elif inherits and goal.guard and len(saved.basis):
-            guard = saved.basis[-1] + _FRESH_NOISE * starts[-1] / np.linalg.norm(starts[-1])
-            starts = np.vstack([starts[:-1], saved.basis[:-1][room], guard])
-        elif inherits:
-            starts = np.vstack([starts, saved.basis[room]])
+            known, starts = Subspace(saved.basis[room], saved.images[room]), goal.probes
+            past = saved.step, saved.earlier
+        elif inherits or distance <= _SAME_POINT:
+            guesses, past = saved.guesses(key), (key - saved.key, saved.basis)
+            if goal.guard:
+                guard = guesses[-1] + _FRESH_NOISE * starts[-1] / np.linalg.norm(starts[-1])
+                starts = np.vstack([starts[:-1], guesses[:-1][room], guard])
+            else:
+                starts = np.vstack([starts, guesses[room]])
+
+    def save(subspace: Subspace) -> None:
+        checkpoint.put(**{name: _Saved(key, subspace.basis, subspace.images, *past)})
 
     def watch(subspace: Callable[[], Subspace]) -> None:
         nonlocal saved_at
         if time.monotonic() > saved_at + SAVE_SECONDS:
-            checkpoint.put(**{name: _Saved(key, **vars(subspace()))})
+            save(subspace())
             saved_at = time.monotonic()
 
     found = Davidson(matrix, goal, known).solve(starts, watch)
-    checkpoint.put(**{name: _Saved(key, **vars(found.essence))})
+    save(found.essence)
     return found
 
 
