@@ -87,10 +87,15 @@ def find_states(
     left, right = np.linalg.pinv(mixes, 1e-13) @ left, mixes.T @ right
 
     shares, groups = np.zeros(len(energies)), degenerate_groups(energies, _DEGENERATE * unit)
+    conditions = np.ones(len(energies))
     for group in groups:  # these do not depend on how degenerate states happen to be mixed
         shares[group] = np.linalg.eigvals(left[np.ix_(group, singles)] @ right[np.ix_(group, singles)].T).real
+        grams = (right[group].conj() @ right[group].T) @ (left[group] @ left[group].conj().T)
+        conditions[group] = np.abs(np.linalg.eigvals(grams)).max() ** 0.5
     # A state that was wanted and lost keeps its place among the bands, unless it is the lowest and has rivals.
-    ranks = np.concatenate([shares, np.full(len(lost), np.inf if len(energies) < len(singles) else -np.inf)])
+    ranks = np.concatenate(
+        [shares / conditions, np.full(len(lost), np.inf if len(energies) < len(singles) else -np.inf)]
+    )
     is_magnon = np.isin(np.arange(len(ranks)), np.argsort(-ranks, kind="stable")[: len(singles)])
     kept = np.concatenate([np.zeros(0, int), *(g for g in groups if g is groups[0] or is_magnon[g].any())])
     return States(

@@ -30,7 +30,7 @@ class Matrix(Protocol):
 
 @dataclass(frozen=True)
 class Goal:
-    """The `count` states with the largest share in the span of the orthonormal `probes`.
+    """The `count` states with the largest share in the span of the orthonormal `probes`, over their condition.
 
     With a `guard`, the state of lowest real part is wanted too. The lowest of all the rest is then refined until
     its residual is that fraction of its height above it, so that a still lower one has had its chance to appear.
@@ -122,7 +122,11 @@ class Davidson:
     def _choose(self, values: Vector, states: Vector) -> tuple[Indices, Vector, int]:
         """The states to refine, their tolerances, and how many of them are wanted."""
         goal, overlaps = self._goal, self._overlaps[: self._used]
-        shares = ((states.T @ overlaps.conj()) * (np.linalg.pinv(states, 1e-13) @ overlaps)).sum(axis=1).real
+        duals = np.linalg.pinv(states, 1e-13)
+        shares = ((states.T @ overlaps.conj()) * (duals @ overlaps)).sum(axis=1).real
+        shares /= np.linalg.norm(
+            duals, axis=1
+        )  # two states that are about to merge have huge ones, of either sign
         ranked, ascending = np.argsort(-shares)[: 2 * goal.count], np.argsort(values.real)
         least = shares[ranked[: goal.count]].min(initial=np.inf)
         chosen = ranked[shares[ranked] >= min(least, _RIVAL * least)].tolist()
