@@ -1,4 +1,4 @@
-"""What a spectrum adds to the size of an order. The constants were fitted to benchmarks/spectrum.py."""
+"""What a spectrum adds to the size of an order. The constants are from the square and triangular lattices."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +17,7 @@ from ccmengine.tape import bloch_memory, bonds_of
 _CLUSTER_BYTES = 600  # the catalogue, the preconditioner and the spin operators, for each class of translates
 _TAPE_FACTORS = (1.8, 1.0, 2.5)  # bytes, terms and cost of building, over those of a tape without places
 # With Sz conserved and without. Magnons then mix with two-flip states, and both factors of a product vary.
-_VECTORS_PER_BAND, _LANE_COST = (20, 45), (3.5, 7.0)
+_VECTORS_PER_BAND, _LANE_COST = (20, 45), (6.0, 14.0)
 _COMPLEX_COST = 1.5
 _CALLS_PER_BAND = 100  # of the Python around the passes, in units of that around a pass of the ground state
 
