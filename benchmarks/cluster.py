@@ -34,8 +34,8 @@ from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.sizing import Sizer
 from ccmengine.jobs.sweeping import OrderSweep
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.settings import Resources
 from ccmengine.tape.blocks import cores_of

@@ -21,9 +21,9 @@ import numpy as np
 
 from benchmarks.timing import CHECKOUT, Timing, median, time_arguments, time_run
 from ccmengine.jobs.estimates import estimate
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.model.model import Job
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
 from ccmengine.runs.resources import default_resources
 from tests.support.known_values import CASES, Case
 

@@ -12,8 +12,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from ccmengine.events import Message, Phase
+from ccmengine.model.files.writing import job_to_toml
 from ccmengine.model.model import Job
-from ccmengine.model.writing import job_to_toml
 from ccmengine.records import Point
 from ccmengine.runs.listing import find_run
 

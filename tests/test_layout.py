@@ -18,7 +18,7 @@ def test_packages_use_each_other_only_through_their_faces():
         if isinstance(node, ast.ImportFrom)
         and len(names := node.module.split(".")) > 2
         and names[0] == "ccmengine"
-        and names[1] != path.parent.name
+        and names[1] != path.relative_to(ENGINE).parts[0]
     ]
     assert reached == []
 

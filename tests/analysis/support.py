@@ -5,9 +5,9 @@ from functools import cache
 from math import cos, sqrt
 
 from ccmengine.analysis.results import Results
-from ccmengine.model.momenta import momentum_path
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.records import CriticalPoint, Mode, Point
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.runs.resources import default_resources

@@ -14,8 +14,8 @@ from ccmengine.analysis.fit import Fit
 from ccmengine.analysis.latex import escaped
 from ccmengine.analysis.results import Results
 from ccmengine.errors import InputError
-from ccmengine.model.presets import preset_names
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.presets import preset_names
+from ccmengine.model.files.reading import load_job
 from ccmengine.records import CriticalPoint
 from tests.analysis.support import (
     HOSTILE_NAME,

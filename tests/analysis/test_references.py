@@ -7,9 +7,9 @@ from scipy.integrate import quad
 
 from ccmengine.analysis import exact
 from ccmengine.analysis.known_results import references
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.model.model import Bond, ModelSite
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
 
 BETHE = 0.25 - log(2)
 

@@ -9,8 +9,8 @@ from textual.events import Key
 from textual.keys import _character_to_key
 
 from ccmengine.events import InnerStep, Message, NewtonStep, Phase
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.records import ClusterTable, CriticalPoint, Point
 from ccmengine.runs.control import create_run
 from ccmengine.runs.journal import DirectoryJournal

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.reading import load_job
 from ccmtui._cli import about
 from ccmtui._cli.dispatch import ccmtui as group
 

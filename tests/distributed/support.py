@@ -9,8 +9,8 @@ import time
 import pytest
 from distributed import Client
 
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.runs.solving import calculate
 from ccmengine.settings import Resources

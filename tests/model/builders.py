@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine.model.reading import load_job
-from ccmengine.model.tables import job_from_table
-from ccmengine.model.writing import job_to_table
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.files.writing import job_to_table
 
 UP, DOWN = [0, 0, 1], [0, 0, -1]
 

@@ -3,8 +3,8 @@
 import pytest
 
 from ccmengine.model import character, job_from_table, load_job, model_warnings, rotate, spin_waves
-from ccmengine.model.classical import classical_energy, state_energy
-from ccmengine.model.lower_states import LowerStates
+from ccmengine.model.semiclassical.classical import classical_energy, state_energy
+from ccmengine.model.semiclassical.lower_states import LowerStates
 from tests.model.builders import DOWN, UP, chain, model_of
 from tests.model.dense import Ring
 from tests.model.materials import crystal, neel_square, shells

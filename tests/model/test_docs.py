@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 import tomli
 
-from ccmengine.model.cautions import model_warnings
-from ccmengine.model.presets import preset_names
-from ccmengine.model.rotation import rotate
-from ccmengine.model.tables import job_from_table
+from ccmengine.model.checking.cautions import model_warnings
+from ccmengine.model.files.presets import preset_names
+from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.hamiltonian.rotation import rotate
 
 DOCS = Path(__file__).parents[2] / "docs"
 

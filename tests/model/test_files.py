@@ -7,13 +7,13 @@ import pytest
 import tomli_w
 
 from ccmengine.errors import InputError
-from ccmengine.model.cautions import model_warnings
-from ccmengine.model.describe import hamiltonian_text
-from ccmengine.model.presets import preset_names, preset_path
-from ccmengine.model.reading import load_job
-from ccmengine.model.rotation import rotate
-from ccmengine.model.tables import job_from_table
-from ccmengine.model.writing import job_to_table, job_to_toml
+from ccmengine.model.checking.cautions import model_warnings
+from ccmengine.model.checking.describe import hamiltonian_text
+from ccmengine.model.files.presets import preset_names, preset_path
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.files.writing import job_to_table, job_to_toml
+from ccmengine.model.hamiltonian.rotation import rotate
 
 CLEAN = """\
 format = 1

@@ -5,8 +5,8 @@ import pytest
 
 from ccmengine.errors import InputError
 from ccmengine.model import job_from_table, job_to_table, lattice_text, model_warnings
-from ccmengine.model.bonds import bond_pairs
-from ccmengine.model.geometry import home_positions
+from ccmengine.model.lattice.bonds import bond_pairs
+from ccmengine.model.lattice.geometry import home_positions
 from tests.model.builders import DOWN, UP, chain, model_of
 from tests.model.materials import (
     crystal,

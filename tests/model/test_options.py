@@ -5,10 +5,10 @@ import pytest
 import tomli
 
 from ccmengine.errors import InputError, TooLargeError
-from ccmengine.model.options import apply_options, parse_orders
-from ccmengine.model.reading import load_job
-from ccmengine.model.tables import job_from_table
-from ccmengine.model.writing import job_to_toml
+from ccmengine.model.files.options import apply_options, parse_orders
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.files.writing import job_to_toml
 from ccmengine.settings import Measure, Settings, Sweep
 
 

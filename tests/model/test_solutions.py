@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from ccmengine.model.options import apply_options
-from ccmengine.model.presets import preset_names
-from ccmengine.model.tables import job_from_table
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.presets import preset_names
+from ccmengine.model.files.tables import job_from_table
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.runs.solving import calculate
 from ccmengine.settings import Resources

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from ccmengine.model import locale_graph, neighbour_shells
-from ccmengine.model.describe import symmetry_text
-from ccmengine.model.geometry import site_position
-from ccmengine.model.reading import load_job
-from ccmengine.model.rotation import rotate
-from ccmengine.model.symmetry import identity, site_image
+from ccmengine.model.checking.describe import symmetry_text
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.hamiltonian.symmetry import identity, site_image
+from ccmengine.model.lattice.geometry import site_position
 from ccmengine.problem import Site
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, preset_table

@@ -8,8 +8,8 @@ import time
 
 import pytest
 
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.records import Point
 from ccmengine.runs.control import create_run
 from ccmengine.runs.journal import DirectoryJournal

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.model.rotation import rotate
+from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.problem import Factor, Site, Term
 from tests.model import builders
 from tests.model.builders import chain, in_xz_plane

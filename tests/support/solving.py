@@ -6,9 +6,9 @@ import numpy as np
 
 from ccmengine.clusters.series import Series
 from ccmengine.jobs.plan import make_plan
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
-from ccmengine.model.tables import job_from_table
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.tables import job_from_table
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.runs.solving import calculate
 from ccmengine.settings import Resources

@@ -1,14 +1,26 @@
 """Model files, the lattice, the model state, the rotated Hamiltonian, its symmetry, and checks of them all."""
 
-from ccmengine.model.assessing import Character, character, has_free_angle, is_eigenstate, uncorrelated_energy
-from ccmengine.model.bonds import expanded_bonds, layers_around, locale_graph, neighbours_along
-from ccmengine.model.cautions import model_warnings
-from ccmengine.model.classical import classical_optimum
-from ccmengine.model.columns import derivative_columns, quantity_columns
-from ccmengine.model.couplings import Couplings, couplings_at
-from ccmengine.model.describe import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
-from ccmengine.model.frames import Frames
-from ccmengine.model.geometry import (
+from ccmengine.model.checking.assessing import (
+    Character,
+    character,
+    has_free_angle,
+    is_eigenstate,
+    uncorrelated_energy,
+)
+from ccmengine.model.checking.cautions import model_warnings
+from ccmengine.model.checking.describe import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
+from ccmengine.model.checking.row_checks import row_doubts
+from ccmengine.model.files.options import apply_options, measure_words, parse_orders
+from ccmengine.model.files.presets import preset_groups, preset_names, preset_path
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.files.writing import job_to_table, job_to_toml
+from ccmengine.model.hamiltonian.couplings import Couplings, couplings_at
+from ccmengine.model.hamiltonian.frames import Frames
+from ccmengine.model.hamiltonian.rotation import local_frames, rotate
+from ccmengine.model.hamiltonian.state import spin_directions
+from ccmengine.model.lattice.bonds import expanded_bonds, layers_around, locale_graph, neighbours_along
+from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,
     Pair,
@@ -18,22 +30,16 @@ from ccmengine.model.geometry import (
     moved,
     site_position,
 )
-from ccmengine.model.magnons import softer_momentum, spin_waves
+from ccmengine.model.lattice.momenta import MomentumPath, momentum_path
+from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Job, Model
-from ccmengine.model.momenta import MomentumPath, momentum_path
-from ccmengine.model.operators import MeasuredOperator, measured_operators
-from ccmengine.model.options import apply_options, measure_words, parse_orders
-from ccmengine.model.perturbations import Response, measure_notes, responses
-from ccmengine.model.presets import preset_groups, preset_names, preset_path
-from ccmengine.model.reading import load_job
-from ccmengine.model.rotation import local_frames, rotate
-from ccmengine.model.row_checks import row_doubts
-from ccmengine.model.scattering import cell_phases, spin_components, spin_wave_bands
-from ccmengine.model.shells import neighbour_shells
-from ccmengine.model.state import spin_directions
-from ccmengine.model.tables import job_from_table
+from ccmengine.model.quantities.columns import derivative_columns, quantity_columns
+from ccmengine.model.quantities.operators import MeasuredOperator, measured_operators
+from ccmengine.model.quantities.perturbations import Response, measure_notes, responses
+from ccmengine.model.quantities.scattering import cell_phases, spin_components, spin_wave_bands
+from ccmengine.model.semiclassical.classical import classical_optimum
+from ccmengine.model.semiclassical.magnons import softer_momentum, spin_waves
 from ccmengine.model.values import read_count, read_number, suggestion
-from ccmengine.model.writing import job_to_table, job_to_toml
 
 __all__ = [
     "CONVENTIONS",

@@ -1,7 +1,7 @@
 import pytest
 
-from ccmengine.model.presets import preset_names
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.presets import preset_names
+from ccmengine.model.files.reading import load_job
 from ccmengine.problem import Site
 from ccmtui._app.drawing.sketch.cluster import cluster_line, sketch_cluster
 from ccmtui._app.drawing.sketch.lattice import Lattice

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.model.presets import preset_path
-from ccmengine.model.reading import load_job
-from ccmengine.model.writing import job_to_toml
+from ccmengine.model.files.presets import preset_path
+from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.writing import job_to_toml
 from ccmengine.settings import Measure, Sweep
 from ccmtui._app.help.topics import TOPICS
 from ccmtui._app.state.draft import Draft, make_plan

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from ccmengine.events import InnerStep, Message, NewtonStep, Phase, Workers
-from ccmengine.model.options import apply_options
-from ccmengine.model.reading import load_job
+from ccmengine.model.files.options import apply_options
+from ccmengine.model.files.reading import load_job
 from ccmengine.records import Point
 from ccmengine.runs.event_log import LoggedEvent
 from ccmengine.runs.status import Outcome

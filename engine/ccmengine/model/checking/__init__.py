@@ -1,0 +1,1 @@
+"""Errors, warnings and doubts about a model, and the model in words."""

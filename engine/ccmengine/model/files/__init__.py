@@ -1,0 +1,1 @@
+"""Model files, presets and options, read and written."""

@@ -1,0 +1,115 @@
+"""From a model in the laboratory frame to the solver's Problem, in which every spin points down."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccmengine.arrays import Vector
+from ccmengine.model.hamiltonian.frames import Frames, candidate_frames
+from ccmengine.model.hamiltonian.phases import Condition, solve_phases
+from ccmengine.model.hamiltonian.sampling import sample_count
+from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE
+from ccmengine.model.hamiltonian.symmetry import Coefficients, identity, symmetry_groups
+from ccmengine.model.hamiltonian.weights import Samples, sample_components, split_into_parts
+from ccmengine.model.lattice.bonds import locale_graph
+from ccmengine.model.model import Model, once_per_model
+from ccmengine.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
+from ccmengine.settings import Symmetry
+
+
+@once_per_model
+def rotate(model: Model, *, symmetry: Symmetry = True) -> Problem:
+    """Rotate to the local frames, and find the symmetries that hold for all values of the parameters."""
+    problem = _rotated(model)[0]
+    if not symmetry:
+        return problem
+    group, phased = _symmetries(model)
+    return replace(problem, symmetry=group, phased=phased if symmetry is True else ())
+
+
+def local_frames(model: Model) -> Frames:
+    return _frames_and_samples(model)[0]
+
+
+def conserves(problem: Problem, factors: tuple[Factor, ...]) -> bool:
+    """Whether a term keeps the quantity named by `problem.conserved`."""
+    change = sum(problem.charges[factor.site.basis] * factor.shift for factor in factors)
+    return {"sz": change == 0, "parity": change % 2 == 0, "none": True}[problem.conserved]
+
+
+def parts_hold_at(model: Model, points: Sequence[Mapping[str, float]]) -> bool:
+    """Whether the parts, which were found at general values, still add up to H at a few others."""
+    problem, frames = _rotated(model)[0], local_frames(model)
+    points = [points[n % len(points)] for n in range(sample_count())]
+    values = {name: np.array([point[name] for point in points]) for name in model.parameters}
+    parts, _, sampled = split_into_parts(frames, sample_components(frames, values))
+    direct = _summed(parts, sampled)
+    joined = _summed(problem.parts, np.transpose([problem.weights.at(point) for point in points]))
+    sizes = np.max([np.zeros(len(points)), *map(np.abs, direct.values())], axis=0)
+    # A small field that rounded directions leave may count as zero in one and not in the other.
+    return all(
+        (np.abs(direct[key] - joined[key]) <= 1e-9 * sizes).all() for key in direct if key in joined
+    ) and all((np.abs(direct[key]) <= ANGLE_TOLERANCE * sizes).all() for key in direct.keys() - joined.keys())
+
+
+def _summed(parts: Sequence[Part], weights: Vector) -> dict[tuple[Factor, ...], Vector]:
+    coefficients: dict[tuple[Factor, ...], Vector] = {}
+    for part, weight in zip(parts, weights, strict=True):
+        for coefficient, factors in part.terms:
+            coefficients[factors] = coefficients.get(factors, 0.0) + coefficient * weight
+    return coefficients
+
+
+@once_per_model
+def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
+    return symmetry_groups(model, *_rotated(model))
+
+
+@once_per_model
+def _rotated(model: Model) -> tuple[Problem, Coefficients]:
+    frames, samples = _frames_and_samples(model)
+    parts, weights, sampled = split_into_parts(frames, samples)
+    coefficients = _summed(parts, sampled)
+    problem = Problem(
+        dimension=model.dimension,
+        two_s=model.two_s,
+        parts=parts,
+        weights=weights,
+        locale=locale_graph(model),
+        symmetry=(identity(len(model.sites)),),
+        conserved="none",
+        charges=(1,) * len(model.sites),
+        is_complex=not samples.is_real,
+    )
+    candidates = [replace(problem, conserved="parity")]
+    if frames.charges is not None:
+        candidates.insert(0, replace(problem, conserved="sz", charges=frames.charges))
+    kept = (each for each in candidates if all(conserves(each, factors) for factors in coefficients))
+    return next(kept, problem), coefficients
+
+
+@once_per_model
+def _frames_and_samples(model: Model) -> tuple[Frames, Samples]:
+    """Frames that make H real, if any that repeat with the cell do."""
+    tried = []
+    for frames in candidate_frames(model):
+        tried.append((frames, sample_components(frames)))
+        if tried[-1][1].is_real:
+            return tried[-1]
+    frames, samples = tried[0]
+    doubled = solve_phases(_reality_conditions(samples), len(model.sites))
+    if doubled is not None and (real := sample_components(turned := frames.turned(doubled / 2))).is_real:
+        return turned, real
+    return frames, samples
+
+
+def _reality_conditions(samples: Samples) -> Iterator[Condition]:
+    """On twice the angle by which each frame is turned about its spin."""
+    clearest = (np.abs(samples.values) / np.maximum(samples.errors, 1e-300)).argmax(axis=1)
+    for component, values, sample in zip(samples.components, samples.values, clearest, strict=True):
+        powers: Counter[int] = Counter()
+        for site, word in component.words.items():
+            powers[site.basis] += sum(word)
+        yield powers, complex(values[sample].conjugate() / values[sample])

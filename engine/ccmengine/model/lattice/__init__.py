@@ -1,0 +1,1 @@
+"""Sites, neighbour shells, bonds, the space group and the Brillouin zone."""

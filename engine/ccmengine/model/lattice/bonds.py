@@ -1,0 +1,104 @@
+"""Which pairs the bonds join, and the graphs that those pairs form."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair, moved
+from ccmengine.model.lattice.shells import neighbour_shells, pairs_at
+from ccmengine.model.model import Bond, Model, once_per_model
+from ccmengine.model.values import invalid
+from ccmengine.problem import Site
+
+Neighbours = Mapping[int, list[Site]]  # of each site of the home cell
+
+
+@once_per_model
+def bond_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
+    """The pairs of each entry of `model.bonds`, each pair once per cell."""
+    deepest = max((bond.shell or 0 for bond in model.bonds), default=0)
+    shells = neighbour_shells(model, deepest) if deepest else ()
+    found: list[tuple[Pair, ...]] = []
+    for number, bond in enumerate(model.bonds, 1):
+        if bond.cell is not None:
+            found.append((as_pair(*listed_ends(bond)),))
+            continue
+        pairs = (
+            shells[bond.shell - 1].pairs
+            if bond.shell
+            else pairs_at(model, bond.distance or 0.0, f"bond.{number}.distance")
+        )
+        wanted = sorted(bond.sites or ())
+        found.append(tuple(pair for pair in pairs if not wanted or [site.basis for site in pair] == wanted))
+    return tuple(found)
+
+
+def listed_ends(bond: Bond) -> tuple[Site, Site]:
+    assert bond.sites is not None
+    return Site(bond.sites[0], HOME), Site(bond.sites[1], as_cell(bond.cell or ()))
+
+
+def runs_backwards(bond: Bond) -> bool:
+    """Whether the entry names its two sites in the opposite order to its pairs."""
+    return bond.sites is not None and listed_ends(bond)[0] > listed_ends(bond)[1]
+
+
+def expanded_bonds(model: Model) -> tuple[tuple[Site, Site, Bond], ...]:
+    """Every coupled pair once per cell, with the entry of the file that couples it."""
+    entries = zip(model.bonds, bond_pairs(model), strict=True)
+    return tuple((*pair, bond) for bond, pairs in entries if bond.couplings for pair in pairs)
+
+
+def marks_locale(model: Model) -> bool:
+    return any(bond.locale for bond in model.bonds)
+
+
+def locale_graph(model: Model) -> tuple[Pair, ...]:
+    """The bonds marked `locale = true`. If none is, `model.locale` less those marked false."""
+    entries = list(zip(model.bonds, bond_pairs(model), strict=True))
+    edges = {pair for bond, pairs in entries if bond.locale for pair in pairs}
+    if not edges:
+        edges.update(neighbour_shells(model, 1)[0].pairs if model.locale.nearest else ())
+        edges.update(pair for number in model.locale.bonds for pair in entries[number][1])
+        edges -= {pair for bond, pairs in entries if bond.locale is False for pair in pairs}
+    if not edges:
+        raise invalid("bond", "locale = false removes every nearest neighbour; mark some bond locale = true")
+    return tuple(sorted(edges))
+
+
+def neighbours_along(pairs: Iterable[Pair]) -> Neighbours:
+    neighbours: dict[int, list[Site]] = defaultdict(list)
+    for first, second in pairs:
+        neighbours[first.basis].append(second)
+        neighbours[second.basis].append(moved(first, second.cell, -1))
+    return neighbours
+
+
+def layers_around(neighbours: Neighbours, basis: int, depth: int) -> Iterator[set[Site]]:
+    """The sites that are 1, 2, ..., `depth` steps from a site of the home cell."""
+    layer = {Site(basis, HOME)}
+    seen = set(layer)
+    for _ in range(depth):
+        layer = {moved(other, site.cell) for site in layer for other in neighbours[site.basis]} - seen
+        seen |= layer
+        yield layer
+
+
+def connected_pieces(pairs: Iterable[Pair]) -> list[tuple[int, int]]:
+    """For each kind of connected piece, its number of sites of the cell and the dimensions that it spans."""
+    neighbours, pieces = neighbours_along(pairs), []
+    cells: dict[int, Site] = {}
+    for start in list(neighbours):
+        if start in cells:
+            continue
+        cells[start], members, loops = Site(start, HOME), [start], [HOME]
+        for basis in members:
+            for step in neighbours[basis]:
+                site = moved(step, cells[basis].cell)
+                if site.basis not in cells:
+                    cells[site.basis] = site
+                    members.append(site.basis)
+                loops.append(moved(site, cells[site.basis].cell, -1).cell)
+        pieces.append((len(members), int(np.linalg.matrix_rank(np.array(loops)))))
+    return pieces

@@ -1,0 +1,116 @@
+"""The named momenta of the crystal's primitive lattice, and the usual path through them."""
+
+from itertools import product
+
+import numpy as np
+
+from ccmengine.model.lattice.geometry import Floats, home_positions, lattice_vectors, short_basis
+from ccmengine.model.model import Model, once_per_model
+
+_ALIKE = 2e-3  # lengths and angles typed to three digits still give their lattice
+
+
+@once_per_model
+def special_points(model: Model) -> tuple[dict[str, Floats], str]:
+    """Cartesian momenta by their letters, with G for the centre, and the letters of the usual path."""
+    vectors = 2 * np.pi * np.linalg.pinv(_primitive_vectors(model)).T
+    steps = np.array([n for n in product(range(-2, 3), repeat=len(vectors)) if any(n)])
+    reciprocal = steps @ (short_basis(vectors) @ vectors)
+    # The shortest first, and among equals those nearest to +x and then to +y.
+    scaled = reciprocal / np.linalg.norm(reciprocal, axis=1).min()
+    ranks = np.column_stack([np.linalg.norm(scaled, axis=1), -scaled]).round(2)
+    reciprocal = reciprocal[np.lexsort(ranks.T[::-1])]
+    if model.dimension == 1:
+        points, path = {"X": reciprocal[0] / 2}, "GX"
+    else:
+        points, path = (_of_plane if model.dimension == 2 else _of_space)(reciprocal)
+    return {"G": np.zeros(3), **{name: _without_rounding(k) for name, k in points.items()}}, path
+
+
+def _without_rounding(momentum: Floats) -> Floats:
+    """So that X is the very momentum that typing pi gives."""
+    even = np.pi * (np.rint(12 * momentum / np.pi) / 12) + 0.0
+    return np.where(np.abs(momentum - even) < 1e-13 * np.abs(momentum).max(), even, momentum)
+
+
+def _primitive_vectors(model: Model) -> Floats:
+    """Of the translations that take each site to one of the same spin, whatever its direction and bonds."""
+    vectors, positions = lattice_vectors(model), home_positions(model)
+    alike, spacing = np.equal.outer(model.two_s, model.two_s), np.linalg.norm(vectors, axis=1).min()
+
+    def reduced(shifts: Floats) -> Floats:
+        return shifts - np.rint(shifts @ np.linalg.pinv(vectors)) @ vectors
+
+    for shift in positions[1:] - positions[0]:
+        misses = np.linalg.norm(reduced(positions[:, None] + shift - positions), axis=-1)
+        if not (alike & (misses < _ALIKE * spacing / len(positions))).any(axis=1).all():
+            continue
+        # Euclid's algorithm: the remainder replaces a vector, which at least halves the cell.
+        while True:
+            fractions = reduced(shift) @ np.linalg.pinv(vectors)
+            if np.abs(fractions).max() < _ALIKE:
+                break
+            replaced = np.abs(fractions).argmax()
+            shift, vectors[replaced] = vectors[replaced].copy(), fractions @ vectors
+    return vectors
+
+
+def _cosines(vectors: Floats, other: Floats) -> Floats:
+    return vectors @ other / np.linalg.norm(vectors, axis=-1) / np.linalg.norm(other)
+
+
+def _as_long(vectors: Floats, other: Floats) -> Floats:
+    return vectors[np.abs(np.linalg.norm(vectors, axis=1) / np.linalg.norm(other) - 1) < _ALIKE]
+
+
+def _of_plane(reciprocal: Floats) -> tuple[dict[str, Floats], str]:
+    first = reciprocal[0]
+    shortest, across = _as_long(reciprocal, first), reciprocal[np.abs(_cosines(reciprocal, first)) < 0.99]
+    if len(shortest) == 6:
+        second = shortest[np.abs(_cosines(shortest, first) - 0.5) < 0.1][0]
+        return {"M": first / 2, "K": (first + second) / 3}, "GKMG"
+    second = across[0]
+    if abs(second[0]) > abs(first[0]) * (1 + _ALIKE) and abs(second[1]) < abs(second[0]):
+        first, second = second, first
+    if abs(_cosines(first, second)) > _ALIKE:
+        second = -np.sign(first @ second) * second
+        return {"X": first / 2, "C": (first + second) / 2, "Y": second / 2}, "GXCYG"
+    if len(shortest) == 4:
+        return {"X": first / 2, "M": (first + second) / 2, "Y": second / 2}, "GXMG"
+    return {"X": first / 2, "S": (first + second) / 2, "Y": second / 2}, "GXSYG"
+
+
+def _of_space(reciprocal: Floats) -> tuple[dict[str, Floats], str]:
+    first = reciprocal[0]
+    shortest = _as_long(reciprocal, first)
+    length = np.linalg.norm(first)
+    if len(shortest) == 12:  # body-centred cubic
+        other = shortest[np.abs(_cosines(shortest, first)) < 0.1][0]
+        normal = np.cross(other, first) / length / 2**0.5
+        return {"H": (first + other) / 2, "N": first / 2, "P": (first + normal) / 2}, "GHNGPH"
+    near = shortest[np.abs(_cosines(shortest, first) + 1 / 3) < _ALIKE]
+    if len(shortest) == 8 and len(near) == 3:  # face-centred cubic
+        x, y = (first + near[0]) / 2, (first + near[1]) / 2
+        return {"X": x, "W": x + y / 2, "K": 0.75 * (x + y), "L": first / 2}, "GXWKGL"
+    # Of the planes through two short vectors: the most symmetric, then one with a normal, then the nearest to xy.
+    normals = np.cross(reciprocal[:26, None], reciprocal[:26]).reshape(-1, 3)
+    normals = normals[np.linalg.norm(normals, axis=1) > 0.1 * length**2]
+    choices = []
+    for normal in normals[np.unique(normals.round(9), axis=0, return_index=True)[1]]:
+        heights = _cosines(reciprocal, normal)
+        inside, above = reciprocal[np.abs(heights) < _ALIKE], reciprocal[heights > _ALIKE][0]
+        is_upright = _cosines(above, normal) > 1 - _ALIKE**2
+        volume = abs(above @ normal)
+        rank = (
+            round(float(volume / length**3), 2),
+            not is_upright,
+            -len(_as_long(inside, inside[0])),
+            *(-normal[::-1] / np.linalg.norm(normal)).round(3),
+        )
+        choices.append((rank, inside, above))
+    _, inside, above = min(choices, key=lambda choice: choice[0])
+    points, path = _of_plane(inside)
+    if len(shortest) == 6 and path == "GXMG":  # simple cubic
+        return points | {"Z": above / 2, "R": points["M"] + above / 2}, "GXMGRX"
+    top = "A" if "K" in points else "Z"
+    return points | {top: above / 2}, path + top

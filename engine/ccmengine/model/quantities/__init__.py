@@ -1,0 +1,1 @@
+"""What a job measures: its columns, and the operators and perturbations behind them."""

@@ -1,0 +1,216 @@
+"""Stiffness and susceptibility, each as the second derivative of the energy of a perturbed model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccmengine.model.expressions import Expression
+from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.rotation import local_frames, rotate
+from ccmengine.model.hamiltonian.sampling import general_values
+from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE, rotation, spin_directions, turns, unit
+from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors
+from ccmengine.model.lattice.shells import neighbour_shells
+from ccmengine.model.model import Job, Model, Triple, Twist
+from ccmengine.model.quantities.columns import stiffness_columns
+from ccmengine.model.values import invalid
+from ccmengine.problem import Site
+
+_CHECKED_POINTS = 50  # of a sweep; an invariance that holds at so many is no accident
+
+
+@dataclass(frozen=True)
+class Response:
+    """`columns` hold `factor` times the second derivative of E/N of `model` in `parameter`, at zero.
+
+    The `angles` relax, from zero. All other parameters are held as the ground state has them.
+    """
+
+    columns: tuple[str, ...]
+    model: Model
+    parameter: str
+    singles: bool
+    angles: tuple[str, ...] = ()
+    factor: float = 1.0
+
+
+def responses(job: Job) -> list[Response]:
+    measure = job.settings.measure
+    return [
+        *(_stiffnesses(job) if measure.stiffness else ()),
+        *([_susceptibility(job)] if measure.susceptibility else ()),
+    ]
+
+
+def stiffness_axis(job: Job) -> Floats:
+    """The axis about which the spins are twisted: across a collinear state, or normal to a coplanar one."""
+    across = _axes_across(job.model)
+    if not len(across):
+        raise invalid(
+            "measure", "stiffness needs a collinear or coplanar model state, and this one is neither"
+        )
+    for values in job.points(_CHECKED_POINTS):
+        across = _shared(across, conserved_axes(couplings_at(job.model, values)))
+        if not len(across):
+            where = ", ".join(
+                f"{name} = {x:g}" for name, x in values.items() if name not in job.model.optimise
+            )
+            raise invalid(
+                "measure",
+                "stiffness needs H to be invariant under a rotation about an axis across the model state, "
+                f"and it is not{f' at {where}' if where else ''}",
+            )
+    return _preferred(job.model, across)
+
+
+def susceptibility_axis(job: Job) -> Floats:
+    """The direction of the field, across the state."""
+    model, across = job.model, _axes_across(job.model)
+    if len(across) < 2 or model.depends_on_parameters([site.direction for site in model.sites]):
+        raise invalid(
+            "measure",
+            "susceptibility is defined for a collinear model state with fixed directions; "
+            "for another, give the model a field h and measure derivatives:h",
+        )
+    axis = _preferred(model, across)
+    if (
+        model.spiral
+        and np.abs(rotation(unit(model.spiral.axis), turns(model, {})) @ axis - axis).max() > 1e-9
+    ):
+        raise invalid(
+            "measure", "a field across the state does not repeat with turn; list a whole magnetic cell"
+        )
+    moment = model.two_s @ spin_directions(model, {}, [Site(b, HOME) for b in range(len(model.sites))])
+    if np.linalg.norm(moment) > 0.5 and not model.spiral:
+        for values in job.points(_CHECKED_POINTS):
+            free = conserved_axes(couplings_at(model, values))
+            if (np.abs(np.cross(free, moment) @ axis) > ANGLE_TOLERANCE).any():
+                raise invalid(
+                    "measure", "the susceptibility is infinite: the net moment is free to turn into the field"
+                )
+    return axis
+
+
+def measure_notes(job: Job) -> list[str]:
+    """The axis and the normalisation of each measurement that needs them stated."""
+    measure, optimised, notes = job.settings.measure, ", ".join(job.model.optimise), []
+    if optimised:
+        singles = "kept" if job.keeps_singles else "left out"
+        notes.append(
+            f"{optimised}: chosen at each order and point to minimise E/N, with one-flip clusters {singles}."
+        )
+    if measure.moment:
+        notes.append("moment: the mean spin per site in the laboratory frame, not divided by s.")
+    if measure.derivatives and optimised:
+        notes.append(f"Derivatives of E/N are taken with {optimised} following.")
+    if measure.stiffness:
+        notes.append(
+            f"stiffness: d2(E/N)/dq2 for a twist of the spins about {_axis_text(stiffness_axis(job))} by q radians per "
+            f"unit length{f', with {optimised} held' if optimised else ''}. It is per site, not per unit area."
+        )
+    if measure.susceptibility:
+        notes.append(
+            f"susceptibility: -d2(E/N)/dh2 for -h times the spin along {_axis_text(susceptibility_axis(job))} on every "
+            "site, with the canting optimised and no one-flip clusters. No factor 2/3 is included."
+        )
+    return notes
+
+
+def _stiffnesses(job: Job) -> list[Response]:
+    """One twist serves all Cartesian axes that the symmetry makes alike."""
+    model, (x, y, z), name = job.model, stiffness_axis(job).tolist(), _unused(job.model.parameters, "twist")
+    problem, vectors = rotate(model), lattice_vectors(model)
+    group = [
+        np.array(operation.rotation)[: model.dimension, : model.dimension] for operation in problem.symmetry
+    ]
+    turned = np.array([vectors.T @ matrix @ np.linalg.pinv(vectors.T) for matrix in group])
+    forms = np.einsum("gai,gaj->aij", turned, turned) / len(group)
+    alike: dict[int, list[str]] = {}
+    for along, column in stiffness_columns(model).items():
+        same = (other for other in alike if np.abs(forms[other] - forms[along]).max() < 1e-9)
+        alike.setdefault(next(same, along) if len(model.vectors[0]) == model.dimension else along, []).append(
+            column
+        )
+    spacing = neighbour_shells(model, 1)[0].distance
+    twisted = replace(model, parameters={**model.parameters, name: 0.0}, optimise=())
+    return [
+        Response(
+            tuple(columns),
+            replace(twisted, twist=Twist(name, spacing, (x, y, z), along)),
+            name,
+            job.keeps_singles,
+            factor=spacing**2,
+        )
+        for along, columns in alike.items()
+    ]
+
+
+def _susceptibility(job: Job) -> Response:
+    model, name, spins = job.model, _unused(job.model.parameters, "field"), local_frames(job.model).fixed
+    assert spins is not None
+    axis = susceptibility_axis(job)
+    axis = unit(axis - (axis @ spins[0]) * spins[0])
+    fields = [_triple(site.field, [f"{x!r}*{name}" for x in axis.tolist()]) for site in model.sites]
+    in_field = replace(
+        model,
+        parameters={**model.parameters, name: 0.0},
+        sites=tuple(replace(site, field=field) for site, field in zip(model.sites, fields, strict=True)),
+        optimise=(),
+    )
+    # Equivalent sites cant alike, which keeps their symmetry.
+    angles = [_unused(model.parameters, f"canting{orbit}") for orbit in rotate(in_field).site_orbits()]
+    sites = tuple(
+        replace(
+            site,
+            direction=_triple(
+                [f"{x!r}*cos({angle})" for x in spin.tolist()], [f"{x!r}*sin({angle})" for x in axis.tolist()]
+            ),
+        )
+        for site, spin, angle in zip(in_field.sites, spins, angles, strict=True)
+    )
+    canted = replace(in_field, sites=sites, parameters={**in_field.parameters, **dict.fromkeys(angles, 0.0)})
+    return Response(("susceptibility",), canted, name, False, tuple(dict.fromkeys(angles)), -1.0)
+
+
+def _triple(first: Sequence[Expression], second: Sequence[Expression]) -> Triple:
+    x, y, z = (f"({a})+{b}" for a, b in zip(first, second, strict=True))
+    return x, y, z
+
+
+def _unused(parameters: Mapping[str, float], name: str) -> str:
+    return _unused(parameters, f"{name}_") if name in parameters else name
+
+
+def _axes_across(model: Model) -> Floats:
+    """Orthonormal rows that span the directions normal to every spin, for any values of the parameters."""
+    cells = [HOME, *((x, y, z) for x, y, z in np.eye(3, dtype=int)[: model.dimension].tolist())]
+    sites = [Site(basis, cell) for basis in range(len(model.sites)) for cell in cells]
+    general = general_values(model)
+    samples = [dict(zip(general, sample, strict=True)) for sample in zip(*general.values(), strict=True)] or [
+        {}
+    ]
+    spins = np.concatenate([np.zeros((2, 3)), *(spin_directions(model, values, sites) for values in samples)])
+    axes = np.linalg.svd(spins, full_matrices=False)[2]
+    return axes[np.abs(spins @ axes.T).max(axis=0) < ANGLE_TOLERANCE]
+
+
+def _shared(first: Floats, second: Floats) -> Floats:
+    """The directions in the span of the orthonormal rows `second` that lie in the span of `first` too."""
+    if len(second) == 1:
+        return second if np.linalg.norm(first @ second[0]) > 1 - ANGLE_TOLERANCE**2 else second[:0]
+    return first if len(second) else second
+
+
+def _preferred(model: Model, axes: Floats) -> Floats:
+    """In the span of `axes`: the spiral's axis, or else the nearest to z, x or y."""
+    for wanted in (*([unit(model.spiral.axis)] if model.spiral else []), AXES[2], AXES[0], AXES[1]):
+        if np.linalg.norm(part := wanted @ axes.T @ axes) > 0.5:
+            break
+    return unit(np.where(np.abs(part) < 1e-12, 0.0, part))
+
+
+def _axis_text(axis: Floats) -> str:
+    if np.abs(axis).max() > 1 - 1e-9:
+        return "xyz"[np.abs(axis).argmax()]
+    return f"[{', '.join(f'{x:.4g}' for x in axis)}]"

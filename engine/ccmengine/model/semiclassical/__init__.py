@@ -1,0 +1,1 @@
+"""Product states and linear spin waves."""

@@ -1,0 +1,196 @@
+"""The energy of product states, in which every spin points somewhere. Each is an upper bound on the true energy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ccmengine.arrays import Indices, Vector
+from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit
+from ccmengine.model.model import Model
+from ccmengine.model.semiclassical.zone import lowest_in_zone
+
+# A direct search, which is not caught on a saddle: its steps in radians, and how many it takes at most.
+_FIRST_STEP, _LAST_STEP, _MAX_TRIES = 0.1, 1e-6, 200
+
+
+@dataclass(frozen=True)
+class ClassicalEnergy:
+    """Per cell: `constant + sum of u . exchange v + quartic (u . v)^2 + sum of u . anisotropy u - fields . u`.
+
+    u and v are the unit vectors of sites `first` and `second`, the latter in `cells`. The coefficients are those
+    of the exact expectation in the product state, for any spin.
+    """
+
+    first: Indices
+    second: Indices
+    cells: Indices
+    exchange: Vector
+    quartic: Vector
+    anisotropy: Vector
+    fields: Vector
+    constant: float
+    free_axes: Vector  # about which all spins can turn
+
+    @property
+    def size(self) -> int:
+        return len(self.fields)
+
+    @property
+    def strengths(self) -> Vector:
+        """The most that each pair's energy can differ from zero."""
+        return _norms(self.exchange) + np.abs(self.quartic)
+
+    @property
+    def site_strengths(self) -> Vector:
+        return _norms(self.anisotropy) + np.linalg.norm(self.fields, axis=1)
+
+    @property
+    def scale(self) -> float:
+        """A bound on the size of the energy per site, less the constant."""
+        return float(self.strengths.sum() + self.site_strengths.sum()) / self.size
+
+    def distance_to(self, other: "ClassicalEnergy") -> float:
+        """The most by which one state's energy per site can differ between the two."""
+        names = ("exchange", "quartic", "anisotropy", "fields")
+        difference = replace(self, **{name: getattr(self, name) - getattr(other, name) for name in names})
+        return difference.scale + abs(self.constant - other.constant) / self.size
+
+    def evaluate(self, spins: Vector, axis: Vector, angles: Vector) -> tuple[Vector, Vector, Vector]:
+        """For spirals of `spins` [state, site, 3] that turn by `angles` [state, lattice vector] about `axis`.
+
+        Returns the energy per site, and the gradients of the energy per cell in the spins and the angles.
+        """
+        turned = rotation(axis, angles @ self.cells.T)
+        u, v = spins[:, self.first], (turned @ spins[:, self.second, :, None])[..., 0]
+        overlaps = (u * v).sum(axis=-1)
+        pull = 2 * (self.quartic * overlaps)[..., None]
+        along_u, along_v = (
+            (self.exchange @ v[..., None])[..., 0],
+            (u[..., None, :] @ self.exchange)[..., 0, :],
+        )
+        on_site = (self.anisotropy @ spins[..., None])[..., 0]
+        energy = (
+            (u * along_u).sum(axis=(1, 2))
+            + overlaps**2 @ self.quartic
+            + (spins * (on_site - self.fields)).sum(axis=(1, 2))
+        )
+        along_u, along_v, ends = along_u + pull * v, along_v + pull * u, np.eye(self.size)
+        gradient = (
+            ends[:, self.first] @ along_u + ends[:, self.second] @ (along_v[..., None, :] @ turned)[..., 0, :]
+        )
+        along_angles = (along_v * (v @ np.cross(axis, AXES))).sum(axis=-1) @ self.cells
+        return (energy + self.constant) / self.size, gradient + 2 * on_site - self.fields, along_angles
+
+    def fourier(self, phases: Vector) -> Vector:
+        """The quadratic terms at these phases k . a: [momentum, site, site], or 3 rows a site if not isotropic."""
+        width = 1 if len(self.free_axes) == 3 else 3
+        matrices = np.zeros((len(phases), self.size, width, self.size, width), complex)
+        waves = np.exp(1j * self.cells @ phases.T)[..., None, None]
+        for first, second, wave, exchange in zip(self.first, self.second, waves, self.exchange, strict=True):
+            matrices[:, first, :, second] += wave * exchange[:width, :width]
+        for site, anisotropy in enumerate(self.anisotropy):
+            matrices[:, site, :, site] += anisotropy[:width, :width]
+        flat = matrices.reshape(len(phases), self.size * width, -1)
+        return (flat + flat.conj().swapaxes(1, 2)) / 2
+
+    def luttinger_tisza(self) -> tuple[float, Vector]:
+        """A lower bound on the energy per site, and the phases of the best wave.
+
+        Only the mean square length of the spins is held at 1, by a multiplier below the lowest eigenvalue.
+        """
+        uniform = self.fourier(np.zeros((1, self.cells.shape[1])))[0]
+        bound, phases = lowest_in_zone(self.fourier, self.cells.shape[1], len(uniform))
+        if self.fields.any():
+            levels, modes = np.linalg.eigh(uniform)
+            multipliers = bound - self.scale * np.geomspace(1e-12, 1, 200)[:, None]
+            pulls = np.abs(self.fields.ravel() @ modes) ** 2 / 4 / self.size
+            bound = float((multipliers[:, 0] - (pulls / (levels - multipliers)).sum(axis=1)).max())
+        return bound + (np.minimum(self.quartic, 0).sum() + self.constant) / self.size, phases
+
+    def enlarged(self, repeats: tuple[int, ...]) -> "ClassicalEnergy":
+        """In a cell that is longer by these factors."""
+        places, count = np.array(list(product(*map(range, repeats)))), int(np.prod(repeats))
+        cells, within = np.divmod(places[:, None] + self.cells, repeats)
+        copies = {
+            name: np.concatenate([getattr(self, name)] * count)
+            for name in ("exchange", "quartic", "anisotropy", "fields")
+        }
+        return replace(
+            self,
+            first=(self.size * np.arange(count)[:, None] + self.first).ravel(),
+            second=(self.size * np.ravel_multi_index(tuple(within.T), repeats).T + self.second).ravel(),
+            cells=cells.reshape(-1, len(repeats)),
+            constant=count * self.constant,
+            **copies,
+        )
+
+
+def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEnergy:
+    couplings, s = couplings_at(model, values), np.array(model.two_s) / 2
+    rows = np.array([(a.basis, b.basis, *b.cell) for a, b in couplings.pairs], dtype=int).reshape(-1, 5)
+    first, second, squared = rows[:, 0], rows[:, 1], couplings.biquadratic
+    # In a state along u, the mean of s_i s_j + s_j s_i is 2 quadrupole u_i u_j + s delta_ij.
+    quadrupole, both = s * (s - 0.5), s[first] * s[second]
+    offsets = (quadrupole[first] * s[second] + quadrupole[second] * s[first]) / 2 + 0.75 * both
+    return ClassicalEnergy(
+        first=first,
+        second=second,
+        cells=rows[:, 2 : 2 + model.dimension],
+        exchange=both[:, None, None] * (couplings.exchange - squared[:, None, None] * AXES / 2),
+        quartic=squared * quadrupole[first] * quadrupole[second],
+        anisotropy=quadrupole[:, None, None] * couplings.anisotropy,
+        fields=s[:, None] * couplings.fields,
+        constant=float(squared @ offsets + s @ np.trace(couplings.anisotropy, axis1=1, axis2=2) / 2),
+        free_axes=conserved_axes(couplings),
+    )
+
+
+def state_energy(energy: ClassicalEnergy, model: Model, values: Mapping[str, float]) -> float:
+    """Of the model state, per site."""
+    axis = unit(model.spiral.axis) if model.spiral else AXES[2]
+    return float(
+        energy.evaluate(home_directions(model, values)[None], axis, turns(model, values)[None])[0][0]
+    )
+
+
+def classical_optimum(model: Model, values: Mapping[str, float]) -> dict[str, float]:
+    """`values`, with the optimised parameters moved downhill to a minimum of the classical energy."""
+    best = {**model.parameters, **values}
+    if not model.optimise:
+        return best
+    energy, count, step = classical_energy(model, best), len(model.optimise), _FIRST_STEP
+    moves = np.vstack(
+        [
+            np.zeros(count),
+            np.eye(count),
+            -np.eye(count),
+            np.random.default_rng(0).normal(size=(8 * count, count)),
+        ]
+    )
+    axis, here = (
+        unit(model.spiral.axis) if model.spiral else AXES[2],
+        np.array([best[name] for name in model.optimise]),
+    )
+    for _ in range(_MAX_TRIES):
+        trials = here + step * moves
+        tried = best | dict(zip(model.optimise, trials.T, strict=True))
+        spins = np.broadcast_to(home_directions(model, tried), (len(moves), len(model.sites), 3))
+        energies = energy.evaluate(
+            spins, axis, np.broadcast_to(turns(model, tried), (len(moves), model.dimension))
+        )[0]
+        lowest = int(np.argmin(np.nan_to_num(energies, nan=np.inf)))
+        here, step = (
+            (trials[lowest], step)
+            if energies[lowest] < energies[0] - 1e-14 * energy.scale
+            else (here, step / 4)
+        )
+        if step < _LAST_STEP:
+            break
+    return best | dict(zip(model.optimise, here.tolist(), strict=True))
+
+
+def _norms(matrices: Vector) -> Vector:
+    return np.linalg.svd(matrices, compute_uv=False)[:, 0]
