@@ -27,7 +27,7 @@ def test_each_band_is_extrapolated_at_each_momentum(form):
 
 def test_auto_covers_a_goldstone_mode():
     limit = band_limits(made_up_spectrum())[0]
-    assert abs(limit.value) < 2 * limit.uncertainty < 0.1
+    assert abs(limit.value) < limit.uncertainty < 0.1
 
 
 def test_a_complex_mode_is_flagged_and_not_fitted():

@@ -33,5 +33,5 @@ def test_the_api_gives_modes_and_their_limits():
     result = ccmtui.solve("transverse-ising", orders=[4, 6, 8], path=[1.0])
     [mode], [limit] = result.points[-1].modes, result.bands()
     assert isinstance(mode, ccmtui.Mode) and mode.momentum == limit.momentum == (1, 0, 0)
-    assert abs(limit.value - exact(1)) < 2 * limit.uncertainty < 2e-3
+    assert abs(limit.value - exact(1)) < limit.uncertainty < 2e-3
     assert result.warnings == ()

@@ -24,6 +24,8 @@ FLAG_MEANINGS = {
 _MAGNON_SHARE = 0.5
 # A truncation alone gives imaginary parts of some 0.3% of the energy, as on the honeycomb lattice.
 _SLIGHTLY_COMPLEX = 0.01
+# On the square lattice and the ferrimagnet, the next order moves a band's limit by more than `auto`'s usual bar.
+_AUTO_BAR = 2.0
 _GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
 
 
@@ -77,9 +79,11 @@ def _limits(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrap
 def _qualified(entry: Extrapolation, fitted: Sequence[Mode]) -> Extrapolation:
     if entry.uncertainty is None:
         return entry
-    if imaginary := max(abs(mode.imaginary) for mode in fitted):
-        wider = replace(entry, limit=replace(entry.limit, uncertainty=entry.uncertainty + imaginary))
-        entry = noted(wider, "the error includes a small imaginary part")
+    imaginary = max(abs(mode.imaginary) for mode in fitted)
+    uncertainty = entry.uncertainty * (_AUTO_BAR if entry.form == "auto" else 1.0) + imaginary
+    entry = replace(entry, limit=replace(entry.limit, uncertainty=uncertainty))
+    if imaginary:
+        entry = noted(entry, "the error includes a small imaginary part")
     if any(MANY_FLIP in mode_flags(mode) for mode in fitted):
         entry = noted(entry, f"{DOUBTFUL}, as the mode is {MANY_FLIP} at some order")
     return entry
