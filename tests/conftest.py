@@ -1,4 +1,13 @@
+import signal
+
 import pytest
+
+
+def pytest_configure():
+    """Background jobs ignore SIGINT, and nohup SIGHUP. Commands would inherit that, but not a handler."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)
 
 
 @pytest.fixture(autouse=True)

@@ -5,13 +5,25 @@ import ssl
 from contextlib import suppress
 from pathlib import Path
 
-from distributed.comm.addressing import parse_address, parse_host_port
+from distributed.comm.addressing import get_address_host_port, parse_address, parse_host_port
 from distributed.security import Security
 
 from ccmengine.errors import CcmError, InputError, ResourceError
 
 _PROBE_SECONDS = 3.0
 _SETTINGS = "DASK_DISTRIBUTED__COMM__TLS__"
+
+
+def check_address(address: str) -> None:
+    """Before a client is made: one that fails half-way can stall the next when it is collected."""
+    try:
+        get_address_host_port(address)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise _malformed(address, error) from error
+
+
+def _malformed(address: str, error: Exception) -> CcmError:
+    return _refusal(f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})")
 
 
 def client_security(address: str) -> Security:
@@ -59,7 +71,7 @@ def failure_to_join(address: str, security: Security, error: Exception, seconds:
                         f"TLS is required by the scheduler at {address}: use tls://{location}"
                     )
     if isinstance(error, ValueError | TypeError):
-        return _refusal(f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})")
+        return _malformed(address, error)
     return ResourceError(f"no Dask scheduler answered at {address} within {seconds:g} s")
 
 

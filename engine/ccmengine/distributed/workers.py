@@ -13,7 +13,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from ccmengine.distributed.connection import Connection, in_background
-from ccmengine.distributed.diagnosis import client_security, failure_to_join
+from ccmengine.distributed.diagnosis import check_address, client_security, failure_to_join
 from ccmengine.errors import ResourceError
 from ccmengine.events import Event, Message, Workers
 
@@ -32,6 +32,7 @@ class WorkerPool:
         self._patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
         self._connections: dict[str, Connection] = {}
         self._listed_at = 0.0
+        check_address(address)
         security = client_security(address)
         try:
             self.client = Client(
