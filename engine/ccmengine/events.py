@@ -1,6 +1,6 @@
 """Progress of a calculation, and the journal through which it reaches the outside."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -54,6 +54,7 @@ class Message:
 
 
 Event = Phase | NewtonStep | InnerStep | Workers | Message
+Report = Callable[[Event], None]
 
 
 class Journal(Protocol):

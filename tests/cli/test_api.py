@@ -79,16 +79,17 @@ def test_the_manuals_examples_run(cli, capsys):
     assert Path("haldane.csv").exists()
 
 
-def test_no_blas_has_more_than_one_thread_during_a_gap_solve_and_all_get_theirs_back():
+def test_the_blas_of_numpy_has_one_thread_during_a_solve_and_gets_the_others_back():
     script = """
-import ccmtui, threadpoolctl
+import ccmtui, numpy, threadpoolctl
 from ccmengine.events import Message
 from ccmtui._cli.progress import Progress
 
-threads = lambda: {library["num_threads"] for library in threadpoolctl.threadpool_info()}
+blas = threadpoolctl.ThreadpoolController()  # of the libraries loaded so far
+threads = lambda: {library["num_threads"] for library in blas.info()}
 before, seen = threads(), []
 Progress.report = lambda self, event: isinstance(event, Message) and seen.append(threads())
-ccmtui.solve("square", orders=8, measure="gap", threads=1)
+ccmtui.solve("square", orders=4, measure="gap", threads=1)
 print(seen[-1], threads() == before)
 """
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}

@@ -18,8 +18,7 @@ def every_tape_is_long(monkeypatch):
 
 
 def save_at_every_pass(monkeypatch):
-    for module in ("solver.bordered", "solver.bra", "solver.newton", "jobs.batching"):
-        monkeypatch.setattr(f"ccmengine.{module}.SAVE_SECONDS", -1.0)
+    monkeypatch.setattr("ccmengine.solver.checkpoint._SAVE_SECONDS", -1.0)
 
 
 def passes(journal):

@@ -4,7 +4,6 @@ import pytest
 
 from ccmengine.events import Phase
 from ccmengine.jobs.estimates import estimate
-from ccmengine.observables import searches
 from ccmengine.runs.memory_journal import MemoryJournal
 from ccmengine.settings import Resources
 from tests.support.comparing import table_of
@@ -33,7 +32,7 @@ def passes_until(job, journal, most=None):
 @pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
 @pytest.mark.parametrize("options", [{"measure": "gap"}, {"path": "0.5; 2", "path_points": 3}])
 def test_a_kill_loses_only_a_few_passes(options, share, monkeypatch):
-    monkeypatch.setattr(searches, "SAVE_SECONDS", -1)
+    monkeypatch.setattr("ccmengine.solver.checkpoint._SAVE_SECONDS", -1)
     job, unbroken, broken = make_job("spin-half", "LSUB12", **options), MemoryJournal(), MemoryJournal()
     total = len(passes_until(job, unbroken))
     with pytest.raises(KilledError):

@@ -1,17 +1,16 @@
 """The way in, for an installation that may lack Dask."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ccmengine.errors import InputError
-from ccmengine.events import Event
+from ccmengine.events import Report
 from ccmengine.settings import Resources
 
 if TYPE_CHECKING:
     from ccmengine.tape import TapeMaker
 
 
-def connect_to_scheduler(address: str, resources: Resources, report: Callable[[Event], None]) -> "TapeMaker":
+def connect_to_scheduler(address: str, resources: Resources, report: Report) -> "TapeMaker":
     try:
         import distributed  # noqa: F401
     except ImportError as error:

@@ -19,11 +19,9 @@ def check_address(address: str) -> None:
     try:
         get_address_host_port(address)
     except (ValueError, TypeError, NotImplementedError) as error:
-        raise _malformed(address, error) from error
-
-
-def _malformed(address: str, error: Exception) -> CcmError:
-    return _refusal(f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})")
+        raise _refusal(
+            f"scheduler must be an address such as tcp://HOST:8786, not {address!r} ({error})"
+        ) from error
 
 
 def client_security(address: str) -> Security:
@@ -57,7 +55,7 @@ def client_security(address: str) -> Security:
     return security
 
 
-def failure_to_join(address: str, security: Security, error: Exception, seconds: float) -> CcmError:
+def failure_to_join(address: str, security: Security, seconds: float) -> CcmError:
     """Tries the same address once more, without Dask in between."""
     with suppress(OSError, ValueError):
         scheme, location = parse_address(address)
@@ -70,8 +68,6 @@ def failure_to_join(address: str, security: Security, error: Exception, seconds:
                     return ResourceError(
                         f"TLS is required by the scheduler at {address}: use tls://{location}"
                     )
-    if isinstance(error, ValueError | TypeError):
-        return _malformed(address, error)
     return ResourceError(f"no Dask scheduler answered at {address} within {seconds:g} s")
 
 

@@ -3,7 +3,7 @@
 import heapq
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ccmengine.distributed.messages import Build, Pass, Prepare, Release, pack
 from ccmengine.distributed.passing import Passes
 from ccmengine.distributed.workers import WorkerPool
 from ccmengine.errors import ResourceError
-from ccmengine.events import Event, Message
+from ccmengine.events import Message, Report
 from ccmengine.settings import Resources
 from ccmengine.tape import LocalTapes, Loop, Progress, Tables, Tape, TapeSize
 
@@ -26,7 +26,7 @@ _MESSAGE_SECONDS = 30.0
 class RemoteTapes:
     """A `TapeMaker` whose tapes are on the workers, but for those too small to be worth sending."""
 
-    def __init__(self, address: str, resources: Resources, report: Callable[[Event], None]) -> None:
+    def __init__(self, address: str, resources: Resources, report: Report) -> None:
         self.workers = WorkerPool(address, report)
         self.passes = Passes(self.workers)
         self.families: Sequence[Family] = ()

@@ -5,7 +5,7 @@ The tree has connections of its own, which hold no state: if one breaks they all
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +14,7 @@ from distributed.comm import connect
 
 from ccmengine.distributed.handshake import RELAY
 from ccmengine.distributed.messages import Busy, Done, receive, send
-from ccmengine.events import Event
+from ccmengine.events import Report
 
 FAN_OUT = 2
 
@@ -28,7 +28,7 @@ class Branches:
         self._run, self._connection_args = run, connection_args
         self._comms: dict[str, Any] = {}
 
-    async def ask(self, packed: bytes, report: Callable[[Event], None]) -> list[Done]:
+    async def ask(self, packed: bytes, report: Report) -> list[Done]:
         """The answer of each subtree, in a fixed order."""
         return await all_or_none(*(self._ask(subtree, packed, report) for subtree in self._subtrees))
 
@@ -36,7 +36,7 @@ class Branches:
         for comm in self._comms.values():
             comm.abort()
 
-    async def _ask(self, subtree: Sequence[str], packed: bytes, report: Callable[[Event], None]) -> Done:
+    async def _ask(self, subtree: Sequence[str], packed: bytes, report: Report) -> Done:
         head, *below = subtree
         if head not in self._comms:
             self._comms[head] = await connect(head, **self._connection_args)

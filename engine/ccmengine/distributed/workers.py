@@ -15,7 +15,7 @@ from distributed import Client
 from ccmengine.distributed.connection import Connection, in_background
 from ccmengine.distributed.diagnosis import check_address, client_security, failure_to_join
 from ccmengine.errors import ResourceError
-from ccmengine.events import Event, Message, Workers
+from ccmengine.events import Message, Report, Workers
 
 _TICK_SECONDS = 0.2
 _LISTING_SECONDS = 1.0
@@ -25,7 +25,7 @@ _CLOSING_SECONDS = 2.0
 class WorkerPool:
     """Work has no time limit. A worker is lost when its connection breaks or the scheduler gives up on it."""
 
-    def __init__(self, address: str, report: Callable[[Event], None]) -> None:
+    def __init__(self, address: str, report: Report) -> None:
         self.report = report
         self.run = uuid.uuid4().hex  # names this driver's blocks to the workers in the tree
         self._address = address
@@ -39,7 +39,7 @@ class WorkerPool:
                 address, security=security, timeout=self._patience, set_as_default=False, name="ccmtui"
             )
         except Exception as error:
-            raise failure_to_join(address, security, error, self._patience) from error
+            raise failure_to_join(address, security, self._patience) from error
 
     def usable(self) -> list[Connection]:
         """Every usable worker, newcomers included. Waits a limited time for the first."""

@@ -4,7 +4,6 @@ The track goes ahead first, by the same steps as it would take point by point. A
 each ket is still checked against the track and by Newton, and whatever a batch misses is solved alone.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count, takewhile
@@ -14,7 +13,7 @@ import numpy as np
 from ccmengine.arrays import Vector
 from ccmengine.events import InnerStep
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.solver import SAVE_SECONDS, Batch, Checkpoint, Equations, History, Route, Track, Tracker
+from ccmengine.solver import Batch, Checkpoint, Equations, History, Route, SaveTimer, Track, Tracker
 
 FEWEST_POINTS = 3  # a batch costs as much as two or three single points
 # The first batch of a window is spread over it, and the others start from what lies between its points.
@@ -106,7 +105,7 @@ class Batches:
         return [untried[-1 - back] for back in from_the_end[::-1]]
 
     def _solve(self, positions: list[float], history: History) -> None:
-        points, saved_at = self._points, time.monotonic()
+        points, timer = self._points, SaveTimer()
         self._untried = [position for position in self._untried if position not in positions]
         known = History(np.array([*({x[0, 0]: x for x in history.solutions} | self._solved).values()]))
         detail = f"{self._route.describe(positions[0])} and {len(positions) - 1} more"
@@ -118,11 +117,9 @@ class Batches:
             self._checkpoint.put(guesses=History(np.array(list(self._guesses.values()))))
 
         def watch(iteration: int, residual: float) -> None:
-            nonlocal saved_at
             points.report(InnerStep(points.order, iteration, residual))
-            if time.monotonic() > saved_at + SAVE_SECONDS:
+            if timer.is_due():
                 save()
-                saved_at = time.monotonic()
 
         converged = batch.solve_kets(watch)
         if any(converged):

@@ -1,15 +1,13 @@
 """The clusters of one order, and the equations of every operator that the plan puts on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from ccmengine.clusters import Family, Series
-from ccmengine.events import Event, Phase
+from ccmengine.events import Phase, Report
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.kernels import ThreadPool
 from ccmengine.solver import Equations, make_equations
 from ccmengine.tape import TapeMaker
-
-Report = Callable[[Event], None]
 
 
 def enumerate_families(plan: Plan, order: int, pool: ThreadPool, report: Report) -> list[Family]:

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ccmengine.errors import ResourceError
-from ccmengine.events import Event, Journal, Message
+from ccmengine.events import Journal, Message, Report
 from ccmengine.jobs.building import build_tapes, enumerate_families
 from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.measuring import Measurements
@@ -24,7 +24,7 @@ from ccmengine.solver import Equations
 from ccmengine.tape import TapeMaker
 from ccmengine.units import size_text
 
-OpenTapes = Callable[[Callable[[Event], None]], TapeMaker]  # takes the place to report to
+OpenTapes = Callable[[Report], TapeMaker]
 
 
 def solve_order(plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker) -> Equations:

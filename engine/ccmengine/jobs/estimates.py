@@ -1,12 +1,12 @@
 """What an order will cost, before it is solved, and the refusal of one that cannot fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from itertools import count
 
 from ccmengine.disks import lack_of_disk
 from ccmengine.errors import TooLargeError
-from ccmengine.events import Event
+from ccmengine.events import Report
 from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.rehearsing import MOST_POINTS, rehearsed_passes
@@ -37,8 +37,6 @@ _WORTH_REHEARSING = 1e6  # the cost of a pass, from which a rehearsal is short b
 # Efforts for Sizer, each with the factor by which its sizes may be wrong. Most jobs are far from the limit.
 _EFFORTS = ((0.002, 30), (0.05, 3), (1.0, 1))
 _MAX_CLUSTERS = 2**25  # indices on the tape have 32 bits
-
-Report = Callable[[Event], None]
 
 
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from ccmengine.events import Event, Phase
+from ccmengine.events import Phase, Report
 from ccmengine.kernels.cache import KernelCache, cache_directory
 from ccmengine.kernels.linking import linking_options
 from ccmengine.kernels.numba_internals import attach_cache, convert_argument_types, known_options
@@ -46,7 +46,7 @@ def _widened(kind: Any) -> Any:
 
 @contextlib.contextmanager
 def announcing_compiles(
-    report: Callable[[Event], None], order: int, finished: Callable[[], None] = lambda: None
+    report: Report, order: int, finished: Callable[[], None] = lambda: None
 ) -> Iterator[None]:
     """Report each kernel that the cache could not supply, and call `finished` once it is compiled."""
     kept = (

@@ -1,6 +1,5 @@
 """Eigenvalue searches that survive a kill, and that start from where the last of their kind ended."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.observables.davidson import Davidson, Eigenpairs, Goal, Matrix, Subspace, subspace_capacity
-from ccmengine.solver import SAVE_SECONDS, Checkpoint
+from ccmengine.solver import Checkpoint, SaveTimer
 
 # Between keys. The second allows for optimised angles that were found again after a kill.
 _SAME_MATRIX, _SAME_POINT = 1e-11, 1e-5
@@ -56,7 +55,7 @@ def search(
     Unless it `inherits`, the search makes no use of theirs. A goal with a guard needs a
     last start that has every state in it.
     """
-    saved, known, saved_at = checkpoint.get(name, _Saved), None, time.monotonic()
+    saved, known, timer = checkpoint.get(name, _Saved), None, SaveTimer()
     past, room = (0 * key, starts[:0]), slice(subspace_capacity(goal.count) // 2)
     if saved and saved.key.shape == key.shape and saved.basis.size and saved.basis.shape[1] == matrix.size:
         distance = np.abs(saved.key - key).max()
@@ -75,10 +74,8 @@ def search(
         checkpoint.put(**{name: _Saved(key, subspace.basis, subspace.images, *past)})
 
     def watch(subspace: Callable[[], Subspace]) -> None:
-        nonlocal saved_at
-        if time.monotonic() > saved_at + SAVE_SECONDS:
+        if timer.is_due():
             save(subspace())
-            saved_at = time.monotonic()
 
     found = Davidson(matrix, goal, known).solve(starts, watch)
     save(found.essence)

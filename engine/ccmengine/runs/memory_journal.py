@@ -1,19 +1,19 @@
 """A journal that needs no directory."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ccmengine.events import Event, Message
+from ccmengine.events import Event, Message, Report
 from ccmengine.records import ClusterTable, CriticalPoint, Point
 
 
 class MemoryJournal:
     """Keeps results, checkpoints and messages in memory. `listener` sees every event."""
 
-    def __init__(self, listener: Callable[[Event], None] | None = None) -> None:
+    def __init__(self, listener: Report | None = None) -> None:
         self.points: list[Point] = []
         self.critical_points: list[CriticalPoint] = []
         self.clusters: dict[int, ClusterTable] = {}

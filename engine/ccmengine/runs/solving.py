@@ -1,17 +1,15 @@
 """The calls from runs to the solver. Each loads it, and numba with it, only when it is made."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ccmengine.disks import spill_directory
 from ccmengine.errors import TooLargeError
-from ccmengine.events import Event, Journal
+from ccmengine.events import Journal, Report
 from ccmengine.memory import address_limits
 from ccmengine.model import Job
 from ccmengine.records import Estimate
 from ccmengine.settings import Resources
-
-Report = Callable[[Event], None]
 
 _SOLVER_BYTES = 100 << 20  # less than the smallest job takes
 
@@ -30,10 +28,6 @@ def calculate(job: Job, resources: Resources, journal: Journal) -> None:
     check_solver_can_load()
     from ccmengine.jobs import solve_job
     from ccmengine.tape import LocalTapes
-
-    if job.settings.measure.gap:
-        # SciPy brings a BLAS of its own, and the solver can limit the threads only of those already loaded.
-        import scipy.linalg  # noqa: F401
 
     resources = replace(resources, scratch=spill_directory(resources.scratch))
     if address := resources.scheduler:

@@ -2,7 +2,7 @@
 
 from ccmengine.solver.batch import Batch
 from ccmengine.solver.bra import solve_bra
-from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import LONG_TAPE, Equations, Evaluation, Ket, make_equations
 from ccmengine.solver.history import History
@@ -26,7 +26,6 @@ from ccmengine.solver.tracking import Tracker
 __all__ = [
     "ENTRY",
     "LONG_TAPE",
-    "SAVE_SECONDS",
     "TOLERANCE",
     "Batch",
     "Checkpoint",
@@ -43,6 +42,7 @@ __all__ = [
     "Parameters",
     "Root",
     "Route",
+    "SaveTimer",
     "Solution",
     "Track",
     "Tracker",

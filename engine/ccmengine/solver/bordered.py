@@ -1,13 +1,12 @@
 """The Jacobian with one more unknown, the position along a route, and one more row, which fixes a plane."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.krylov import LinearSolution, Watch, gmres
 from ccmengine.solver.routes import Route
@@ -44,20 +43,14 @@ class Bordered:
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Vector, LinearSolution]:
         """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
-        remainder, saved_at = rhs if guess is None else rhs - self._apply(guess), time.monotonic()
+        remainder, timer = rhs if guess is None else rhs - self._apply(guess), SaveTimer()
         partial = checkpoint.get("inner", _Partial) if checkpoint else None
         start = partial.x if partial and partial.belongs_to(remainder, self._jacobian.row_scale) else None
 
         def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
-            nonlocal saved_at
             watch(iteration, residual, solution)
-            if (
-                checkpoint
-                and time.monotonic() > saved_at + SAVE_SECONDS
-                and residual > _LEFT_TO_DO * accuracy
-            ):
+            if checkpoint and residual > _LEFT_TO_DO * accuracy and timer.is_due():
                 checkpoint.put(inner=_Partial(remainder, self._jacobian.row_scale, solution()))
-                saved_at = time.monotonic()
 
         solution = gmres(
             lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch_and_save, start

@@ -3,14 +3,13 @@
 The expectation of any operator is then b applied to that operator's rows, with b_0 = 1.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.krylov import Watch, gmres
 from ccmengine.solver.newton import TOLERANCE, Root
 
@@ -33,14 +32,12 @@ def solve_bra(
         guess = partial.bra
     start = np.zeros_like(root.at.ket.t) if guess is None else jacobian.admissible(guess)
     start[0] = 1.0
-    size, saved_at = jacobian.energy_scale, time.monotonic()
+    size, timer = jacobian.energy_scale, SaveTimer()
 
     def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
-        nonlocal saved_at
         watch(iteration, residual / size, solution)
-        if time.monotonic() > saved_at + SAVE_SECONDS:
+        if timer.is_due():
             checkpoint.put(bra=_Partial(root.point, start + jacobian.seeds(solution())))
-            saved_at = time.monotonic()
 
     def apply(scaled: Vector) -> Vector:
         return jacobian.gradient(jacobian.seeds(scaled))

@@ -1,5 +1,6 @@
 """The state of the work on one order, saved as a whole whenever a part of it changes."""
 
+import time
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -12,7 +13,20 @@ State = TypeVar("State")
 
 # Raise this when a saved state changes its meaning. Older checkpoints are then ignored and their work redone.
 _LAYOUT = 1
-SAVE_SECONDS = 10.0  # between saves from within a linear solve
+_SAVE_SECONDS = 10.0
+
+
+class SaveTimer:
+    """Rations the saves from within one iteration."""
+
+    def __init__(self) -> None:
+        self._last = time.monotonic()
+
+    def is_due(self) -> bool:
+        """If so, the wait begins again."""
+        if due := time.monotonic() > self._last + _SAVE_SECONDS:
+            self._last = time.monotonic()
+        return due
 
 
 class Checkpoint:

@@ -39,17 +39,17 @@ class Jacobian:
     @cached_property
     def residual(self) -> Vector:
         """Scaled, with 0 in entry 0."""
-        return self._as_unknowns(self.row_scale * self._linked)
+        return self.scaled_linked(self._linked)
 
     @cached_property
     def _is_far_from_root(self) -> bool:
         return bool(np.linalg.norm(self.row_scale * self._linked) > 1e-5 / np.abs(self._at.ket.c).max() ** 2)
 
     def scaled(self, rows: Vector) -> Vector:
-        return self._as_unknowns(self.row_scale * self._equations.series.times(rows, self._at.ket.inverse))
+        return self.scaled_linked(self._equations.series.times(rows, self._at.ket.inverse))
 
     def scaled_linked(self, linked: Vector) -> Vector:
-        """The residual of another point nearby, in this one's scale."""
+        """A linked residual, of this point or of one nearby, in this one's scale."""
         return self._as_unknowns(self.row_scale * linked)
 
     def precondition(self, scaled: Vector) -> Vector:
@@ -63,7 +63,7 @@ class Jacobian:
         dt = unpacked(self.family, change)
         rows = self.scaled(self._equations.tangent(self._at, dt, dweights))
         if self._is_far_from_root or not self.family.problem.singles:
-            rows -= self._as_unknowns(self.row_scale * self._equations.series.times(self._linked, dt))
+            rows -= self.scaled_linked(self._equations.series.times(self._linked, dt))
         return rows
 
     def outside(self, scaled: Vector) -> Vector:

@@ -4,18 +4,16 @@ A point is a vector of amplitudes t whose entry 0, the empty cluster's, holds th
 solves exp(-S) * (dR/dt dt + dR/dp dp) = -r by GMRES. Row 0 of that system keeps the step in a given plane.
 """
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.events import Event, InnerStep, NewtonStep
+from ccmengine.events import InnerStep, NewtonStep, Report
 from ccmengine.solver.anderson import accelerate
 from ccmengine.solver.bordered import Bordered
-from ccmengine.solver.checkpoint import SAVE_SECONDS, Checkpoint
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.krylov import Watch
@@ -57,7 +55,7 @@ class _Tally:
 
 
 class Newton:
-    def __init__(self, equations: Equations, checkpoint: Checkpoint, report: Callable[[Event], None]) -> None:
+    def __init__(self, equations: Equations, checkpoint: Checkpoint, report: Report) -> None:
         self.equations, self.checkpoint, self._report = equations, checkpoint, report
         self._order = equations.family.truncation.order
         self._examined: Root | None = None  # one solve often starts where the last one ended
@@ -109,14 +107,13 @@ class Newton:
         if not tolerance < start.residual < _SMALL_RESIDUAL:
             return None
         self._report(NewtonStep(self._order, 0, start.residual, route.describe(start.point[0])))
-        saved_at = time.monotonic()
+        timer = SaveTimer()
 
         def residuals(moves: list[Vector]) -> list[Vector]:
-            nonlocal root, saved_at
+            nonlocal root
             root = self.examine(route, start.point + start.jacobian.precondition(moves[0]))
-            if time.monotonic() > saved_at + SAVE_SECONDS and root.residual < start.residual:
+            if root.residual < start.residual and timer.is_due():
                 self.checkpoint.put(newton=replace(state, point=root.point))
-                saved_at = time.monotonic()
             return [root.jacobian.residual]
 
         def watch(iteration: int, residual: float) -> None:
