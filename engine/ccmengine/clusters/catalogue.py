@@ -26,9 +26,10 @@ EXTENSION = np.dtype(
         ("tag", np.uint64),  # a random word for each amplitude, whose totals tell sums of amplitudes apart
     ]
 )
+# Of two flips with unlike charges, `site` has the same one in all the growths of a cluster.
 GROWTH = np.dtype([(name, np.uint32) for name in ("site", "second", "cluster")])
 _LOAD = 0.55  # in a fuller table, the search for an absent key takes many probes
-_LARGE_LOAD, _LARGE_IMAGES = 0.75, 3e7  # where the table takes gigabytes from the tape
+_LARGE_LOAD, _LARGE_IMAGES = 0.75, 1e7  # where the table takes gigabytes from the tape
 _IMAGES_PER_PIECE = 100_000
 
 
@@ -36,9 +37,10 @@ class Catalogue(NamedTuple):
     """An entry's `extension_start` and `extension_count` apply to `growths` if it is a retained cluster."""
 
     table: Records
+    stubs: Records  # `table` itself, unless clusters grow by pairs: then no stub is retained
     extensions: Records
     growths: Records
-    can_grow: Indices  # [cluster]
+    first_growths: Indices  # [cluster] its `extension_start`; -1 if it cannot grow
     steps: Indices  # [operation, an extension's site], flattened
     singles: Indices  # [basis] the cluster of one flip on that site; 0 if it is not retained
     size: int  # clusters, the empty one included
@@ -47,7 +49,8 @@ class Catalogue(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self.table, self.extensions, self.growths, self.steps))
+        arrays = self.table, self.extensions, self.growths, self.steps
+        return sum(array.nbytes for array in arrays) + self.grows_by_pairs * self.stubs.nbytes
 
 
 @inlined
@@ -84,20 +87,32 @@ def make_catalogue(
     )
     tags = np.random.PCG64(0).random_raw(size * int(clusters.flips.max(initial=1)))
     extensions["tag"] = tags[extensions["amplitude"]]
-    growths["site"], growths["second"] = numbers[parents.sites], numbers[parents.seconds]
+    is_minus = rules.charges[grid.place[parents.sites, 0]] < 0
+    growths["site"] = numbers[np.where(is_minus, parents.seconds, parents.sites)]
+    growths["second"] = numbers[np.where(is_minus, parents.sites, parents.seconds)]
     growths["cluster"] = parents.clusters
 
-    images = int(copies.sum()) + (stubs.image_count if rules.charge_mask else 0)
-    table = empty_table(images)
+    table = empty_table(int(copies.sum()) + (stubs.image_count if rules.charge_mask and not by_pairs else 0))
+    stub_table = empty_table(stubs.image_count) if by_pairs else table
     enter_shapes(grid, clusters, np.zeros(0, np.int64), len(sites), table, pool)
-    for listed in (stubs, parents)[: 1 + by_pairs]:
-        enter_shapes(grid, listed.shapes, listed.start, len(sites), table, pool)
-    found, can_grow = np.zeros(len(parents.start) - 1, np.int64), np.zeros(size, bool)
+    enter_shapes(grid, stubs.shapes, stubs.start, len(sites), stub_table, pool)
+    if by_pairs:
+        enter_shapes(grid, parents.shapes, parents.start, len(sites), table, pool)
+    found, firsts = np.zeros(len(parents.start) - 1, np.int64), np.full(size, -1, np.int32)
     find_clusters(grid, parents.shapes, table, found)
-    can_grow[found] = True
+    firsts[found] = parents.start[:-1]
     flat_steps, most = steps.astype(np.int32).ravel(), int(np.diff(parents.start).max())
     return Catalogue(
-        table, extensions, growths, can_grow, flat_steps, _singles(grid, clusters), size, most, by_pairs
+        table,
+        stub_table,
+        extensions,
+        growths,
+        firsts,
+        flat_steps,
+        _singles(grid, clusters),
+        size,
+        most,
+        by_pairs,
     )
 
 
@@ -115,7 +130,7 @@ def enter_shapes(
 
 
 def blank_catalogue() -> Catalogue:
-    arrays = (np.zeros(1, kind) for kind in (ENTRY, EXTENSION, GROWTH, bool, np.int32, np.int64))
+    arrays = (np.zeros(1, kind) for kind in (ENTRY, ENTRY, EXTENSION, GROWTH, np.int32, np.int32, np.int64))
     return Catalogue._make((*arrays, 1, 0, False))
 
 

@@ -64,9 +64,9 @@ class Family:
             vars(self)["catalogue"] = make_catalogue(self.grid, self.rules, self.clusters, self.copies, pool)
         return self.catalogue
 
-    def forget_catalogue(self) -> None:
-        """Free it once everything is built. It is made again if asked for."""
-        vars(self).pop("catalogue", None)
+    def forget_catalogue(self) -> int:
+        """Free it once everything is built, and return its bytes. It is made again if asked for."""
+        return vars(self).pop("catalogue").nbytes if "catalogue" in vars(self) else 0
 
     @cached_property
     def most_flips(self) -> int:

@@ -3,6 +3,7 @@
 Each orbit of the symmetry group is listed once, as its image with the lowest key.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ _REMOVAL = np.dtype(
         *((name, np.int32) for name in ("move", "site", "second", "fixing")),
     ]
 )
-_IMAGES_PER_PIECE = 100_000
+_OPAQUE = np.dtype(f"V{_REMOVAL.itemsize}")  # which NumPy copies faster
+_IMAGES_PER_PIECE, _REMOVALS_PER_BUCKET = 100_000, 50_000
 
 
 class Stubs(NamedTuple):
@@ -41,18 +43,40 @@ class Stubs(NamedTuple):
 def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool: ThreadPool) -> Stubs:
     """`taken` flips come off. Two must not be on sites of the same sign, 1 or -1, as signs[basis] gives it."""
     operations, lengths = len(grid.images), np.diff(clusters.start)
+    # Keys are dealt into buckets by their first bits, so that threads can sort them apart, and within the cache.
+    bits = min(int((lengths**taken).sum() // taken**2 // _REMOVALS_PER_BUCKET).bit_length(), 8)
 
-    def removals_in(piece: tuple[int, int]) -> Records:
+    def removals_in(piece: tuple[int, int]) -> list[Records]:
         images, sites = np.zeros(operations, IMAGE), np.zeros((operations, lengths.max()), np.int64)
-        room = 2 * int((lengths[slice(*piece)] ** taken).sum()) // taken**2
-        while True:
-            found = np.empty(room, _REMOVAL)
-            room = list_removals(grid, clusters, signs, taken - 1, *piece, images, sites, found)
-            if room <= len(found):
-                return found[:room].view(f"V{_REMOVAL.itemsize}")  # which NumPy copies faster
+        found, count = np.empty(0, _REMOVAL), 2 * int((lengths[slice(*piece)] ** taken).sum()) // taken**2 + 1
+        while count > len(found):
+            found = np.empty(count, _REMOVAL)
+            count = list_removals(grid, clusters, signs, taken - 1, *piece, images, sites, found)
+        buckets = (found["low"][:count] >> np.uint64(56)).astype(np.uint8) >> 8 - bits
+        dealt = found.view(_OPAQUE)[np.argsort(buckets, kind="stable")]
+        return np.split(dealt, np.cumsum(np.bincount(buckets, minlength=2**bits))[:-1])
 
-    pieces = pool.ranges(1, len(lengths), _IMAGES_PER_PIECE // operations)
-    removals = np.concatenate(pool.map(removals_in, pieces)).view(_REMOVAL)
+    pieces = pool.map(removals_in, pool.ranges(1, len(lengths), _IMAGES_PER_PIECE // operations))
+    parts = pool.map(
+        lambda bucket: _stubs_of(grid, clusters, np.concatenate(bucket).view(_REMOVAL), taken),
+        list(zip(*pieces, strict=True)),
+    )
+    shapes, image_counts, starts, *lists = zip(*parts, strict=True)
+    shape_starts, *shape_lists = zip(*shapes, strict=True)
+    return Stubs(
+        Clusters(_joined_starts(shape_starts), *map(np.concatenate, shape_lists)),
+        sum(image_counts),
+        _joined_starts(starts),
+        *map(np.concatenate, lists),
+    )
+
+
+def _joined_starts(starts: Sequence[Indices]) -> Indices:
+    """Each begins with an empty stub, and so does the whole."""
+    return np.cumsum(np.concatenate([[0, 0], *(np.diff(start[1:]) for start in starts)]))
+
+
+def _stubs_of(grid: Grid, clusters: Clusters, removals: Records, taken: int) -> Stubs:
     order, is_new = _sorted_by_key(removals)
     # A cluster with symmetry of its own gives the same extension more than once.
     places = removals["site"] * np.int64(len(grid.place)) + removals["second"]
@@ -60,10 +84,10 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
         places = np.unique(places, return_inverse=True)[1]
     stride = int(places.max(initial=0)) + 1
     labels, kept = np.unique(np.cumsum(is_new) * stride + places[order], return_index=True)
-    kept, first = order[kept], removals[order[is_new]]
+    kept, first = order[kept], removals.view(_OPAQUE)[order[is_new]].view(_REMOVAL)
     return Stubs(
         shapes=_shapes(grid, clusters, first, taken),
-        image_count=int((operations // first["fixing"]).sum()),
+        image_count=int((len(grid.images) // first["fixing"]).sum()),
         start=np.searchsorted(labels, np.arange(len(first) + 2) * stride),
         sites=removals["site"][kept],
         seconds=removals["second"][kept],

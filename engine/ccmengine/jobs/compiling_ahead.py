@@ -80,6 +80,8 @@ def compile_ahead(plan: Plan, threads: int) -> None:
     )
     marks = {name: directory / f"{name}-{machine}.done" for name in tasks}
     missing = [name for name in tasks if not marks[name].exists()]
+    if not missing:
+        return
     handed_on = missing[:-1][: threads - 1]
     helpers = [helper for name in handed_on if (helper := _start_helper(name))]
     try:

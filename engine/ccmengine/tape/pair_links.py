@@ -136,7 +136,7 @@ def _list_splits(
     found: int,
 ) -> int:
     """The terms of F_k F_l that share the core out. Splits go in batches, so that their look-ups overlap."""
-    tags, table, batch = grid.tags, catalogue.table, buffers.batch
+    tags, table, batch = grid.tags, catalogue.stubs, buffers.batch
     count, whole, whole_charge = restart(core, tags)
     part, charge, waiting = empty_sum(), 0, 0
     for number in range(1, (count + 1) // 2):
@@ -167,7 +167,7 @@ def _match_extensions(
     found: int,
 ) -> int:
     """For each split in the batch, find the moves that join an extension of one share to one of the other."""
-    table, extensions, sites, batch = catalogue.table, catalogue.extensions, buffers.sites, buffers.batch
+    table, extensions, sites, batch = catalogue.stubs, catalogue.extensions, buffers.sites, buffers.batch
     for share in batch[:waiting]:
         share.entry = locate(table, (share.low, share.high))
         begin = table[np.uint64(share.entry)].extension_start

@@ -115,7 +115,7 @@ def walk_spectators(
                 waiting += 1
                 if waiting == len(buffers.batch):
                     waiting = _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
-            if catalogue.can_grow[np.uint64(candidate.cluster)]:
+            if catalogue.first_growths[np.uint64(candidate.cluster)] >= 0:
                 child.low, child.high = total
                 child.next, child.summed, child.listed, child.depth = -1, summed, listed, depth
                 at += 1
@@ -142,22 +142,31 @@ def _list_growths(
     table, tags, total = catalogue.table, grid.tags, (level.low, level.high)
     anchor, stop, is_charged = min(core_anchor, level.anchor), level.stop, rules.charge_mask == -1
     entry = table[locate(table, key_of(total, tags, anchor))]
-    for at in range(
-        np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
-    ):
+    begin, own, other = np.uint64(entry.extension_start), 0, 0
+    for at in range(begin, begin + np.uint64(entry.extension_count)):
         growth, candidate = catalogue.growths[at], candidates[np.uint64(stop)]
         one = anchor + extension_step(catalogue.steps, entry, growth.site)
         two = anchor + extension_step(catalogue.steps, entry, growth.second)
-        candidate.site, candidate.second, candidate.cluster = min(one, two), max(one, two), growth.cluster
-        is_plus = rules.charges[np.uint64(grid.place[np.uint64(one), 0])] > 0
-        own = level.last_plus if is_plus else level.last_minus
-        other = level.last_minus if is_plus == (is_charged & catalogue.grows_by_pairs) else level.last_plus
+        candidate.site, candidate.second, candidate.cluster = one, two, growth.cluster
+        if at == begin or not catalogue.grows_by_pairs:
+            is_plus = rules.charges[np.uint64(grid.place[np.uint64(one), 0])] > 0
+            own = level.last_plus if is_plus else level.last_minus
+            other = (
+                level.last_minus if is_plus == (is_charged & catalogue.grows_by_pairs) else level.last_plus
+            )
         stop += (one >= own) & (two >= other)
     for at in range(level.stop, stop):
         candidate = candidates[np.uint64(at)]
+        candidate.site, candidate.second = (
+            min(candidate.site, candidate.second),
+            max(candidate.site, candidate.second),
+        )
         grown = with_flips(total, tags, candidate.site, 1)
         grown = with_flips(grown, tags, candidate.second, int(catalogue.grows_by_pairs))
-        if catalogue.can_grow[np.uint64(candidate.cluster)]:
+        first = catalogue.first_growths[np.uint64(candidate.cluster)]
+        if first >= 0:
+            for ahead in range(3):
+                prefetch(catalogue.growths, first + 5 * ahead)
             prefetch(table, home_of(table, key_of(grown, tags, min(anchor, candidate.site))))
     level.stop = stop
 
