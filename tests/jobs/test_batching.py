@@ -30,10 +30,13 @@ SWEEPS = {
     "both ways, and out of order": ("j1j2-square", "LSUB6", "j2=-0.3:0.75:0.03"),
     "several flips on a site": ("spin-one", "SUB6-6", "delta=2:1:0.1"),
     "tied amplitudes": (with_second_neighbours(preset_table("triangular")), "LSUB4", "j2=-0.2:0.1:0.03"),
+    "complex amplitudes": ("kitaev-gamma", "LSUB4", "h=2:1:0.1"),
 }
 
 
-@pytest.mark.parametrize("name", SWEEPS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("complex" in x)) for x in SWEEPS]
+)
 def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
     model, label, sweep = SWEEPS[name]
     job, events = make_job(model, label, sweep=sweep), []

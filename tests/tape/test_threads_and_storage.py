@@ -1,13 +1,20 @@
 """Threads and memory change how a result is reached, and never the result."""
 
+from contextlib import closing
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from ccmengine.clusters import Series
 from ccmengine.errors import ResourceError
+from ccmengine.jobs.plan import make_plan
 from ccmengine.settings import Resources
+from ccmengine.solver import make_equations
 from ccmengine.solver.routes import weights_at
+from ccmengine.tape import LocalTapes
 from tests.support.comparing import assert_same_results
-from tests.support.solving import ONE_THREAD, equations_of, make_job, random_amplitudes, solve
+from tests.support.solving import ONE_THREAD, equations_of, make_job, random_amplitudes, residual, solve
 
 NO_ROOM = 1  # byte, so that every block goes to disk
 
@@ -60,3 +67,19 @@ def test_a_scratch_directory_that_cannot_be_used_is_named(threads, tmp_path):
             make_job("spin-half", "LSUB12"),
             resources=Resources(threads, NO_ROOM, scratch=tmp_path / "missing"),
         )
+
+
+def test_spilled_segments_come_back_as_far_as_freed_memory_allows(tmp_path):
+    plan = make_plan(make_job("square", "LSUB8"))
+    (family,), parts = plan.families(8), plan.sectors[0].operators["hamiltonian"]
+    with closing(LocalTapes(Resources(1, 1, scratch=tmp_path))) as tapes:
+        equations = make_equations(family, Series(family, tapes.pool), parts, tapes, lambda _: None)
+        whole, arguments = equations.tape.size, (random_amplitudes(family), np.ones(len(parts)))
+        expected = residual(equations, *arguments)
+        assert whole.spilled_bytes == whole.bytes
+        tapes.take_over(whole.bytes // 2)
+        assert whole.bytes / 2 <= equations.tape.size.spilled_bytes < 0.8 * whole.bytes
+        assert np.array_equal(residual(equations, *arguments), expected)
+        tapes.take_over(whole.bytes)
+        assert equations.tape.size == replace(whole, spilled_bytes=0)
+        assert np.array_equal(residual(equations, *arguments), expected)

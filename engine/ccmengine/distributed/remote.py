@@ -50,6 +50,9 @@ class RemoteTapes:
         self._tapes.append(RemoteTape(self, whole, progress))
         return self._tapes[-1]
 
+    def take_over(self, freed: int) -> None:
+        self._local.take_over(freed)  # workers keep their catalogues, to rebuild the blocks of others
+
     def prepare(self, connections: Sequence[Connection]) -> None:
         if fresh := [connection for connection in connections if not connection.is_prepared]:
             # A copy leaves out the catalogue, which is far larger than the clusters it is made from.

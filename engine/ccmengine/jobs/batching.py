@@ -13,7 +13,7 @@ import numpy as np
 from ccmengine.arrays import Vector
 from ccmengine.events import InnerStep
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.solver import Batch, Checkpoint, Equations, History, Route, SaveTimer, Track, Tracker
+from ccmengine.solver import Batch, Checkpoint, History, Newton, Root, Route, SaveTimer, Track, Tracker
 
 FEWEST_POINTS = 3  # a batch costs as much as two or three single points
 # The first batch of a window is spread over it, and the others start from what lies between its points.
@@ -32,13 +32,14 @@ class Batches:
     def __init__(
         self,
         points: PendingPoints,
-        equations: Equations,
+        newton: Newton,
         route: Route,
         tracker: Tracker,
         first: Vector,
         leg: str,
     ) -> None:
-        self._points, self._equations, self._route, self._tracker = points, equations, route, tracker
+        self._points, self._newton, self._route, self._tracker = points, newton, route, tracker
+        self._equations = equations = newton.equations
         self._checkpoint = checkpoint = Checkpoint(points.journal, equations.family, f"ahead-{leg}")
         origin = checkpoint.get("origin", _Origin)
         if not (origin and np.array_equal(origin.point, first)):
@@ -51,6 +52,7 @@ class Batches:
         self._tracks: dict[float, Track] = {}  # as they stand on reaching each point of the window
         self._untried: list[float] = []
         self._solved: dict[float, Vector] = {}  # [point or bra, cluster]
+        self._roots: dict[float, Root] = {}  # of those, until they are asked for
         self._given: Track | None = None
 
     def prepare(
@@ -66,6 +68,8 @@ class Batches:
             self._solve(self._next_batch(), history)
         self._untried = [other for other in self._untried if other != position]
         self._given = self._tracks[position]
+        if root := self._roots.pop(position, None):
+            self._newton.remember(root)
         return self._given, self._solved.get(position)
 
     def close(self) -> None:
@@ -121,15 +125,15 @@ class Batches:
             if timer.is_due():
                 save()
 
-        converged = batch.solve_kets(watch)
+        converged, roots = batch.solve_kets(watch), list[Root | None]()
         if any(converged):
             points.announce("bra", detail)
-            converged = batch.solve_bras(converged, watch)
+            roots = batch.solve_bras(converged, watch)
         save()
-        self._solved |= {
-            x: both for x, both, done in zip(positions, batch.solutions, converged, strict=True) if done
-        }
-        if not any(converged):  # the rest would fare no better
+        for position, both, root in zip(positions, batch.solutions, roots, strict=False):
+            if root:
+                self._solved[position], self._roots[position] = both, root
+        if not any(roots):  # the rest would fare no better
             self._untried = []
 
     def _guess(self, position: float, known: History) -> Vector:

@@ -10,6 +10,7 @@ from ccmengine.errors import ResourceError
 from ccmengine.events import Journal, Message, Report
 from ccmengine.jobs.building import build_tapes, enumerate_families
 from ccmengine.jobs.compiling_ahead import compile_ahead
+from ccmengine.jobs.lower_order import LowerOrder
 from ccmengine.jobs.measuring import Measurements
 from ccmengine.jobs.optimising import OptimisedSweep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
@@ -27,7 +28,9 @@ from ccmengine.units import size_text
 OpenTapes = Callable[[Report], TapeMaker]
 
 
-def solve_order(plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker) -> Equations:
+def solve_order(
+    plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker, lower: LowerOrder
+) -> Equations:
     """The calculation of one order: clusters, tape, ket, bra, observables. A scan has several sweeps."""
     model, first = plan.job.model, sweeps[0]
     families = enumerate_families(plan, first.order, tapes.pool, first.report)
@@ -36,11 +39,14 @@ def solve_order(plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker) -
     if spectra:
         spectra.build(tapes)
     hamiltonian, measurements = equations[HAMILTONIAN], Measurements(plan, equations, first, spectra)
+    tapes.take_over(sum(family.forget_catalogue() for family in families))
     for points in sweeps:
         if points is not first:
             points.restart_clock()
         sweep = (
-            OptimisedSweep(points, hamiltonian, model) if model.optimise else OrderSweep(points, hamiltonian)
+            OptimisedSweep(points, hamiltonian, model)
+            if model.optimise
+            else OrderSweep(points, hamiltonian, lower)
         )
         for ket in sweep.kets():
             bra = sweep.bra(ket)
@@ -52,6 +58,7 @@ def solve_order(plan: Plan, sweeps: Sequence[PendingPoints], tapes: TapeMaker) -
 def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
     """Solve and record every point that the journal lacks, going on from its checkpoints."""
     plan = make_plan(job)
+    lower = LowerOrder(plan, lambda: open_tapes(lambda event: None))
     # BLAS threads would spin on the cores that the kernels need. A trial step may overflow, and is then refused.
     with threadpool_limits(1), np.errstate(all="ignore"):
         for order in job.settings.orders:
@@ -63,7 +70,7 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
                     closing(open_tapes(sweeps[0].report)) as tapes,
                 ):
                     compile_ahead(plan, tapes.pool.size)
-                    journal.report(Message(_effort(solve_order(plan, sweeps, tapes))))
+                    journal.report(Message(_effort(solve_order(plan, sweeps, tapes, lower))))
             except MemoryError as error:
                 raise ResourceError(
                     f"{sweeps[0].label} ran out of memory; {out_of_memory_advice()}"

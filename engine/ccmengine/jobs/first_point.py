@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccmengine.arrays import Vector
+from ccmengine.jobs.lower_order import LowerOrder
 from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.observables import OrderProbe
 from ccmengine.solver import (
@@ -31,6 +32,7 @@ class FirstPoint:
     point: Vector
     near_fold: bool
     doubt: str = ""
+    bra: Vector | None = None  # packed, if it was solved on the way
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class _Destination:
     values: Vector
 
 
-def find_first_point(points: PendingPoints, newton: Newton, checkpoint: Checkpoint) -> FirstPoint | None:
+def find_first_point(
+    points: PendingPoints, newton: Newton, checkpoint: Checkpoint, lower: LowerOrder | None
+) -> FirstPoint | None:
     """Try the pending points, the most classical first, and record those that cannot be reached."""
     # Released checkpoints keep it under this name.
     saved = checkpoint.get("anchor", FirstPoint)
@@ -49,11 +53,15 @@ def find_first_point(points: PendingPoints, newton: Newton, checkpoint: Checkpoi
     if len(candidates) > 1:
         candidates.sort(key=(lambda p: -direction * p) if direction else _quantumness(points, equations))
     for tried, position in enumerate(candidates, 1):
-        route, track, first = track_from_ising_limit(points, newton, checkpoint, points.parameters(position))
+        parameters = points.parameters(position)
+        route = ising_route(equations, parameters, swept)
+        is_fresh = tried == 1 and checkpoint.get("isingtrack", Track) is None
+        if lower and is_fresh and equations.is_long and (found := lower.solve(points, newton, route)):
+            bra = packed(equations.family, found[1])
+            return _kept(FirstPoint(points.values(position), found[0].point, False, bra=bra), checkpoint)
+        track, first = track_from_ising_limit(points, newton, route, parameters)
         if first is not None:
-            checkpoint.clear(but="tally")
-            checkpoint.put(anchor=first)
-            return first
+            return _kept(first, checkpoint)
         if track.ending == Ending.FOLD and route.name and swept in (None, route.name):
             points.record_fold(route.name, route.parameter_value(track.fold))
         # On the swept parameter's own route, the other points lie further still.
@@ -67,11 +75,17 @@ def find_first_point(points: PendingPoints, newton: Newton, checkpoint: Checkpoi
     return None
 
 
+def _kept(first: FirstPoint, checkpoint: Checkpoint) -> FirstPoint:
+    checkpoint.clear(but="tally")
+    checkpoint.put(anchor=first)
+    return first
+
+
 def track_from_ising_limit(
-    points: PendingPoints, newton: Newton, checkpoint: Checkpoint, parameters: Parameters
-) -> tuple[IsingRoute, Track, FirstPoint | None]:
-    family, values = newton.equations.family, np.array(list(parameters.values()), float)
-    route = ising_route(newton.equations, parameters, points.swept)
+    points: PendingPoints, newton: Newton, route: IsingRoute, parameters: Parameters
+) -> tuple[Track, FirstPoint | None]:
+    family, checkpoint = newton.equations.family, newton.checkpoint
+    values = np.array(list(parameters.values()), float)
     tracker = Tracker(newton, route, 1, OrderProbe(newton, checkpoint))
     destination, track = checkpoint.get("destination", _Destination), checkpoint.get("isingtrack", Track)
     points.announce("newton", "tracking from the Ising limit")
@@ -80,9 +94,9 @@ def track_from_ising_limit(
         checkpoint.put(destination=_Destination(values), isingtrack=track)
     track, root = tracker.reach(track, 1.0, 1.0, lambda state: checkpoint.put(isingtrack=state, newton=None))
     if root is None:
-        return route, track, None
+        return track, None
     doubt = " ".join(tracker.doubts(track, 1.0))
-    return route, track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
+    return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
 
 
 def _quantumness(points: PendingPoints, equations: Equations) -> Callable[[float], float]:

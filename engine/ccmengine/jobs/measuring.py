@@ -38,8 +38,6 @@ class Measurements:
             )
         for name in (HAMILTONIAN, *self._branches, *plan.responses):
             _ = equations[name].linear_terms  # the last thing that is looked up
-        for each in equations.values():
-            each.family.forget_catalogue()
 
     def measure(self, ket: SolvedKet, bra: Vector, newton: Newton) -> Measured:
         measured = Measured(notes=list(ket.notes), doubts=list(ket.doubts))

@@ -13,7 +13,7 @@ from ccmengine.jobs.solution import SolvedKet
 from ccmengine.jobs.sweeper import POINT_STATES, Sweeper
 from ccmengine.model import Model, classical_optimum
 from ccmengine.observables import magnetisations
-from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution
+from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution, ising_route
 
 # Steps along the sweep are halved to this share of the parameter's unit, to tell where a minimum ends.
 _WIDTH = 2e-4
@@ -96,9 +96,8 @@ class OptimisedSweep(Sweeper):
             here = resumed if values and resumed and self._position(resumed) == position else None
             if here is None:
                 values = values or classical_optimum(self._model, given)
-                route, track, first = track_from_ising_limit(
-                    self._points, self.newton, self._checkpoint, values
-                )
+                route = ising_route(self._equations, values, self._points.swept)
+                track, first = track_from_ising_limit(self._points, self.newton, route, values)
                 if first is None:
                     outcomes.append((track.ending, why_ended(route, track)))
                     continue

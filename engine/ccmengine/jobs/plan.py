@@ -66,20 +66,16 @@ class Plan:
         return 4 if self.problem.is_complex else 8
 
     def families(self, order: int, limit: float = inf, pool: ThreadPool | None = None) -> list[Family]:
+        return [self.family(sector, order, limit, pool) for sector in self.sectors]
+
+    def family(
+        self, sector: Sector, order: int, limit: float = inf, pool: ThreadPool | None = None
+    ) -> Family:
         truncation = self.job.settings.truncation(order)
-        return [
-            tied(
-                make_family(
-                    sector.problem,
-                    truncation,
-                    bonds_of([part for parts in sector.operators.values() for part in parts]),
-                    excited=sector.excited,
-                    limit=limit,
-                    pool=pool,
-                )
-            )
-            for sector in self.sectors
-        ]
+        bonds = bonds_of([part for parts in sector.operators.values() for part in parts])
+        return tied(
+            make_family(sector.problem, truncation, bonds, excited=sector.excited, limit=limit, pool=pool)
+        )
 
 
 def make_plan(job: Job) -> Plan:

@@ -7,6 +7,7 @@ import numpy as np
 from ccmengine.arrays import Vector
 from ccmengine.jobs.batching import Batches
 from ccmengine.jobs.first_point import find_first_point
+from ccmengine.jobs.lower_order import LowerOrder
 from ccmengine.jobs.points import KET_FAILED, PendingPoints, why_ended
 from ccmengine.jobs.solution import Measured, SolvedKet
 from ccmengine.jobs.sweeper import POINT_STATES, Sweeper
@@ -32,14 +33,15 @@ _NEAR_FOLD = "close to a fold, where every value but the energy diverges"
 
 
 class OrderSweep(Sweeper):
-    def __init__(self, points: PendingPoints, equations: Equations) -> None:
+    def __init__(self, points: PendingPoints, equations: Equations, lower: LowerOrder | None = None) -> None:
         super().__init__(points, equations)
+        self._lower = lower
         self._history: History | None = None
-        self._batched: Vector | None = None  # the current point and its bra, if a batch has solved them
+        self._known: Vector | None = None  # the current point and its bra, if a shortcut has solved them
 
     def kets(self) -> Iterator[SolvedKet]:
         points, problem = self._points, self._equations.family.problem
-        first = find_first_point(points, self.newton, self._checkpoint)
+        first = find_first_point(points, self.newton, self._checkpoint, self._lower)
         if first is None:
             return
         position = points.position_in(first.values)
@@ -47,6 +49,7 @@ class OrderSweep(Sweeper):
         point = np.concatenate([[position], first.point[1:]])
         start, doubts = self._checkpoint.get("start", History), first.doubt.split()
         if start is None or points.is_pending(position):
+            self._known = None if first.bra is None else np.array([point, first.bra])
             yield from self._if_solved(
                 position, self.newton.solve(route, point, TOLERANCE), first.near_fold, doubts
             )
@@ -57,8 +60,8 @@ class OrderSweep(Sweeper):
 
     def bra(self, ket: SolvedKet) -> Vector | None:
         history, root, family = self._history, ket.root, self._equations.family
-        if self._batched is not None and np.array_equal(self._batched[0], root.point):
-            bra: Vector | None = unpacked(family, self._batched[1])
+        if self._known is not None and np.array_equal(self._known[0], root.point):
+            bra: Vector | None = unpacked(family, self._known[1])
         else:
             self._points.announce("bra")
             guess = unpacked(family, history.bra(ket.position)) if history else None
@@ -97,15 +100,16 @@ class OrderSweep(Sweeper):
         def keep(state: Track) -> None:
             checkpoint.put(**{f"{leg}track": state}, newton=None)
 
-        equations = self._equations
-        batches = Batches(points, equations, route, tracker, first, leg) if equations.lanes > 1 else None
+        has_lanes = self._equations.lanes > 1
+        batches = Batches(points, self.newton, route, tracker, first, leg) if has_lanes else None
         for index, position in enumerate(pending):
             points.announce("newton", route.describe(position))
+            self._known = None
             if batches:
-                track, self._batched = batches.prepare(track, pending[index:], ahead[-1], self._history)
+                track, self._known = batches.prepare(track, pending[index:], ahead[-1], self._history)
                 checkpoint.put(**{f"{leg}track": track})
-            if self._batched is not None:
-                guess: Vector | None = self._batched[0]
+            if self._known is not None:
+                guess: Vector | None = self._known[0]
             else:
                 guess = self._history.reliable_point(position) if self._history else None
             track, root = tracker.reach(track, position, ahead[-1], keep, guess)

@@ -2,8 +2,8 @@
 
 from ccmengine.kernels.cache import cache_directory
 from ccmengine.kernels.compiling import announcing_compiles, inlined, kernel, subroutine
-from ccmengine.kernels.intrinsics import prefetch, take_if_zero
-from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, put, zero
+from ccmengine.kernels.intrinsics import prefetch, take_if_zero, word_at
+from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, put, single_precision, zero
 from ccmengine.kernels.threads import ThreadPool, most_pieces
 
 __all__ = [
@@ -19,7 +19,9 @@ __all__ = [
     "most_pieces",
     "prefetch",
     "put",
+    "single_precision",
     "subroutine",
     "take_if_zero",
+    "word_at",
     "zero",
 ]

@@ -1,4 +1,4 @@
-"""The numbers that kernels compute with: real or complex, plain or dual, in one lane or several.
+"""The numbers that kernels compute with: real or complex, plain or dual, in one lane or several, in either precision.
 
 A kernel is written once, with `get`, `put`, `add`, + and *. The type of its arrays, which `as_numbers` gives
 them, decides what is compiled. Each number is one machine vector, so its lanes share every index look-up.
@@ -24,16 +24,19 @@ _FUSED = ("contract",)
 
 
 @cache
-def _record(is_dual: bool, is_complex: bool, doubles: int) -> np.dtype:
+def _record(is_dual: bool, kind: np.dtype, lanes: int) -> np.dtype:
+    is_complex = kind.kind == "c"
     name = ("dual_" if is_dual else "") + ("complex" if is_complex else "real")
-    return np.dtype([(name, np.float64, (doubles,))])
+    return np.dtype([(name, np.finfo(kind).dtype, (lanes * (1 + is_complex),))])
 
 
 def as_numbers(array: Vector, *, dual: bool = False) -> Records:
     """A view of a contiguous array [entry] or [entry, lane]. A dual one has [value, derivative] after `entry`."""
-    is_complex = array.dtype.kind == "c"
-    record = _record(dual, is_complex, prod(array.shape[1:]) * (1 + is_complex))
-    return array.reshape(-1).view(record)
+    return array.reshape(-1).view(_record(dual, array.dtype, prod(array.shape[1:])))
+
+
+def single_precision(kind: np.dtype) -> np.dtype:
+    return np.dtype(np.complex64 if kind.kind == "c" else np.float32)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Vector:
@@ -49,14 +52,16 @@ class _Number(types.Type):
     def __init__(self, array: Any) -> None:
         (name,) = array.dtype.fields
         self.is_dual, self.is_complex = "dual" in name, "complex" in name
-        self.width = array.dtype.size // 8
-        super().__init__(f"Number({name}, {self.width})")
+        self.bits = array.dtype.typeof(name).dtype.bitwidth
+        self.width = 8 * array.dtype.size // self.bits
+        super().__init__(f"Number({name}, {self.width}, {self.bits})")
 
 
 @register_model(_Number)
 class _NumberModel(models.PrimitiveModel):
     def __init__(self, manager: Any, number: _Number) -> None:
-        super().__init__(manager, number, ir.VectorType(ir.DoubleType(), number.width))
+        element = ir.DoubleType() if number.bits == 64 else ir.FloatType()
+        super().__init__(manager, number, ir.VectorType(element, number.width))
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -67,7 +72,7 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @intrinsic
 def get(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, arguments), align=8)
+        return builder.load(_pointer(context, builder, signature, arguments), align=4)
 
     return _Number(array)(array, index), generate
 
@@ -75,7 +80,7 @@ def get(typing_context: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
 
     return types.void(array, index, _Number(array)), generate
@@ -87,8 +92,8 @@ def add(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _pointer(context, builder, signature, arguments)
-        total = builder.fadd(builder.load(pointer, align=8), arguments[2], flags=_FUSED)
-        builder.store(total, pointer, align=8)
+        total = builder.fadd(builder.load(pointer, align=4), arguments[2], flags=_FUSED)
+        builder.store(total, pointer, align=4)
         return context.get_dummy_value()
 
     return types.void(array, index, _Number(array)), generate
@@ -135,6 +140,8 @@ def _mask(places: list[int]) -> Any:
 @lower_builtin(operator.mul, types.float64, _Number)
 def _scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     factor, number = arguments
+    if signature.return_type.bits == 32:
+        factor = builder.fptrunc(factor, ir.FloatType())
     first = builder.insert_element(number, factor, ir.IntType(32)(0))
     return builder.fmul(_pick(builder, first, lambda _: 0), number, flags=_FUSED)
 

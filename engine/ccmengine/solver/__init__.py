@@ -6,6 +6,7 @@ from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import LONG_TAPE, Equations, Evaluation, Ket, make_equations
 from ccmengine.solver.history import History
+from ccmengine.solver.krylov import LinearSolution
 from ccmengine.solver.minimising import Minimiser, Solution
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.preconditioner import ENTRY, compile_sweep, linear_terms, sweep
@@ -19,7 +20,16 @@ from ccmengine.solver.routes import (
     pinned_parts,
     weights_at,
 )
-from ccmengine.solver.subspace import flip_phases, independent, packed, retained, symmetrised, tied, unpacked
+from ccmengine.solver.subspace import (
+    amplitude_metric,
+    flip_phases,
+    independent,
+    packed,
+    retained,
+    symmetrised,
+    tied,
+    unpacked,
+)
 from ccmengine.solver.track import Ending, Track
 from ccmengine.solver.tracking import Tracker
 
@@ -36,6 +46,7 @@ __all__ = [
     "History",
     "IsingRoute",
     "Ket",
+    "LinearSolution",
     "Minimiser",
     "Newton",
     "ParameterRoute",
@@ -46,6 +57,7 @@ __all__ = [
     "Solution",
     "Track",
     "Tracker",
+    "amplitude_metric",
     "compile_sweep",
     "flip_phases",
     "independent",

@@ -8,12 +8,16 @@ from ccmengine.arrays import Vector
 from ccmengine.solver.anderson import accelerate
 from ccmengine.solver.equations import Equations, Evaluation, Ket
 from ccmengine.solver.jacobian import Jacobian
-from ccmengine.solver.newton import TOLERANCE
+from ccmengine.solver.lane_bras import LaneBras
+from ccmengine.solver.newton import TOLERANCE, Root
 from ccmengine.solver.routes import Route
 from ccmengine.solver.subspace import packed, unpacked
 
 # So that Newton, whose scale of the rows differs a little, accepts the result.
 _KET_TOLERANCE = 0.9 * TOLERANCE
+_ACCEPTED = 10 * TOLERANCE  # in double precision, for a bra that has converged in single
+
+Watch = Callable[[int, float], None]
 
 
 class Batch:
@@ -24,10 +28,10 @@ class Batch:
 
     def __init__(self, equations: Equations, route: Route, solutions: Vector) -> None:
         self._equations, self._family, self.solutions = equations, equations.family, solutions
-        self._weights = self._in_lanes([route.weights(position) for position in solutions[:, 0, 0]])
+        self._weights = self._equations.in_lanes([route.weights(position) for position in solutions[:, 0, 0]])
         self._evaluate()
 
-    def solve_kets(self, watch: Callable[[int, float], None]) -> list[bool]:
+    def solve_kets(self, watch: Watch) -> list[bool]:
         """Says which have converged."""
         starts, jacobians = self.solutions[:, 0].copy(), self._jacobians()
 
@@ -43,31 +47,31 @@ class Batch:
 
         return accelerate(residuals, scaled(), _KET_TOLERANCE, watch)
 
-    def solve_bras(self, wanted: Sequence[bool], watch: Callable[[int, float], None]) -> list[bool]:
-        """Says which of the wanted ones have converged."""
-        family, series, jacobians = self._family, self._equations.series, self._jacobians()
+    def solve_bras(self, wanted: Sequence[bool], watch: Watch) -> list[Root | None]:
+        """The root of each wanted lane whose bra has converged."""
+        family, jacobians = self._family, self._jacobians()
         guesses = zip(jacobians, self.solutions[:, 1], strict=True)
-        starts = self._in_lanes([jacobian.admissible(unpacked(family, guess)) for jacobian, guess in guesses])
+        starts = self._equations.in_lanes(
+            [jacobian.admissible(unpacked(family, guess)) for jacobian, guess in guesses]
+        )
         starts[0] = 1.0
-
-        def gradients(bras: Vector) -> list[Vector]:
-            self.solutions[:, 1] = [packed(family, bra) for bra in self._by_lane(bras)]
-            lanes = zip(jacobians, self._by_lane(self._equations.adjoint(self._at, bras)), strict=True)
-            return [jacobian.preconditioned(gradient) / jacobian.energy_scale for jacobian, gradient in lanes]
+        bras = LaneBras(self._equations, self._at, jacobians, starts)
 
         def residuals(moves: list[Vector]) -> list[Vector]:
-            lanes = zip(jacobians, moves, strict=True)
-            multipliers = self._in_lanes([each.multipliers(each.energy_scale * move) for each, move in lanes])
-            return gradients(starts + series.times_transposed(multipliers, self._at.ket.inverse))
+            bras.move_to(np.array(moves))
+            self.solutions[:, 1] = packed(family, self._by_lane(bras.values))
+            return list(bras.residuals)
 
-        first = [
-            x if wants else np.full_like(x, np.nan)
-            for x, wants in zip(gradients(starts), wanted, strict=True)
-        ]
-        return accelerate(residuals, first, TOLERANCE, watch)
+        self.solutions[:, 1] = packed(family, self._by_lane(starts))
+        first = np.where(np.array(wanted)[:, None], bras.residuals, np.nan)
+        converged = accelerate(residuals, list(first), TOLERANCE, watch) & (bras.true_norms() <= _ACCEPTED)
+        lanes = zip(self.solutions[:, 0], jacobians, converged, strict=True)
+        return [Root(point, jacobian.at, jacobian) if done else None for point, jacobian, done in lanes]
 
     def _evaluate(self) -> None:
-        amplitudes = self._in_lanes([unpacked(self._family, point) for point in self.solutions[:, 0]])
+        amplitudes = self._equations.in_lanes(
+            [unpacked(self._family, point) for point in self.solutions[:, 0]]
+        )
         self._at = self._equations.evaluate(self._equations.ket(amplitudes), self._weights)
 
     def _jacobians(self) -> list[Jacobian]:
@@ -77,10 +81,6 @@ class Batch:
             Jacobian(self._equations, Evaluation(Ket(t, c, inverse), *rest))
             for t, c, inverse, *rest in zip(*arrays, strict=True)
         ]
-
-    def _in_lanes(self, vectors: Sequence[Vector]) -> Vector:
-        """Spare lanes repeat the last, so that kernels are compiled for one width only."""
-        return np.array([*vectors, *[vectors[-1]] * (self._equations.lanes - len(vectors))]).T.copy()
 
     def _by_lane(self, array: Vector) -> Vector:
         return array.T[: len(self.solutions)].copy()

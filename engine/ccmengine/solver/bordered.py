@@ -47,10 +47,10 @@ class Bordered:
         partial = checkpoint.get("inner", _Partial) if checkpoint else None
         start = partial.x if partial and partial.belongs_to(remainder, self._jacobian.row_scale) else None
 
-        def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
+        def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
             watch(iteration, residual, solution)
             if checkpoint and residual > _LEFT_TO_DO * accuracy and timer.is_due():
-                checkpoint.put(inner=_Partial(remainder, self._jacobian.row_scale, solution()))
+                checkpoint.put(inner=_Partial(remainder, self._jacobian.row_scale, solution().x))
 
         solution = gmres(
             lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch_and_save, start

@@ -10,7 +10,7 @@ import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
-from ccmengine.solver.krylov import Watch, gmres
+from ccmengine.solver.krylov import LinearSolution, Watch, gmres
 from ccmengine.solver.newton import TOLERANCE, Root
 
 # Rounding can keep the true residual above GMRES's own account of it, but not by this much.
@@ -34,10 +34,10 @@ def solve_bra(
     start[0] = 1.0
     size, timer = jacobian.energy_scale, SaveTimer()
 
-    def watch_and_save(iteration: int, residual: float, solution: Callable[[], Vector]) -> None:
+    def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
         watch(iteration, residual / size, solution)
         if timer.is_due():
-            checkpoint.put(bra=_Partial(root.point, start + jacobian.seeds(solution())))
+            checkpoint.put(bra=_Partial(root.point, start + jacobian.seeds(solution().x)))
 
     def apply(scaled: Vector) -> Vector:
         return jacobian.gradient(jacobian.seeds(scaled))

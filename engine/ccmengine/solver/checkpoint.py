@@ -30,12 +30,12 @@ class SaveTimer:
 
 
 class Checkpoint:
-    """Holds dataclasses of numbers and arrays by name."""
+    """Holds dataclasses of numbers and arrays by name. Without a journal they are only in memory."""
 
-    def __init__(self, journal: Journal, family: Family, name: str = "order") -> None:
+    def __init__(self, journal: Journal | None, family: Family, name: str = "order") -> None:
         self._journal, self._name = journal, f"{name}-{family.truncation.order}"
         identity = np.array([_LAYOUT, family.size, family.fingerprint])
-        saved = journal.load(self._name) or {}
+        saved = (journal.load(self._name) if journal else None) or {}
         self._arrays: dict[str, Any] = (
             dict(saved) if np.array_equal(saved.get("identity", ()), identity) else {}
         )
@@ -62,5 +62,10 @@ class Checkpoint:
                 key: array for key, array in self._arrays.items() if not key.startswith(f"{name}_")
             }
             if state is not None:
-                self._arrays |= {f"{name}_{key}": np.asarray(value) for key, value in vars(state).items()}
-        self._journal.save(self._name, self._arrays)
+                self._arrays |= {
+                    f"{name}_{key}": np.asarray(value)
+                    for key, value in vars(state).items()
+                    if value is not None
+                }
+        if self._journal:
+            self._journal.save(self._name, self._arrays)

@@ -15,6 +15,7 @@ import numpy as np
 
 from ccmengine.arrays import Records, Vector
 from ccmengine.clusters import Family, Series
+from ccmengine.kernels import single_precision
 from ccmengine.problem import Operator
 from ccmengine.solver.preconditioner import linear_terms
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
@@ -59,6 +60,10 @@ class Equations:
     def linear_terms(self) -> Records:
         return linear_terms(self.family, self._moves)
 
+    def in_lanes(self, vectors: Sequence[Vector]) -> Vector:
+        """Spare lanes repeat the last, so that kernels are compiled for one width only."""
+        return np.array([*vectors, *[vectors[-1]] * (self.lanes - len(vectors))]).T.copy()
+
     def ket(self, amplitudes: Vector) -> Ket:
         t = amplitudes.copy()
         t[0] = 1.0
@@ -91,12 +96,12 @@ class Equations:
         )
         return linked + contacts * ket.c + at.contacts * dc
 
-    def adjoint(self, at: Evaluation, seeds: Vector) -> Vector:
-        """The gradient of seeds . R with respect to the amplitudes."""
+    def adjoint(self, at: Evaluation, seeds: Vector, *, rough: bool = False) -> Vector:
+        """The gradient of seeds . R with respect to the amplitudes. A rough one takes single precision."""
         row_seeds = np.concatenate(
             [self._per_copy(seeds), self._contacts.T @ (seeds * at.ket.c), 0 * seeds[:1]]
         )
-        along_t, along_c = self._run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds)
+        along_t, along_c = self._run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds, rough=rough)
         gradient = along_t + self.series.times_transposed(along_c + seeds * at.contacts, at.ket.c)
         gradient[0] = 0.0
         return gradient
@@ -108,9 +113,10 @@ class Equations:
     def _per_copy(self, vector: Vector) -> Vector:
         return (vector.T / self.family.copies).T
 
-    def _run(self, loop: Loop, *arrays: Vector) -> Vector:
+    def _run(self, loop: Loop, *arrays: Vector, rough: bool = False) -> Vector:
         self.passes += 1
         kind = np.result_type(float, *arrays)
+        kind = single_precision(kind) if rough else kind
         return self.tape.run(loop, *(np.ascontiguousarray(array, kind) for array in arrays))
 
 

@@ -17,7 +17,7 @@ class Jacobian:
     """
 
     def __init__(self, equations: Equations, at: Evaluation) -> None:
-        self._equations, self._at, self.family = equations, at, equations.family
+        self._equations, self.at, self.family = equations, at, equations.family
         ket, norms = at.ket, equations.family.norms
         energies = np.abs(at.contacts)
         energies[0] = 0.0
@@ -32,7 +32,7 @@ class Jacobian:
     @cached_property
     def _linked(self) -> Vector:
         """r with 0 in entry 0. Its one-flip rows do not vanish at a root that has no such amplitudes."""
-        linked = symmetrised(self.family, self._equations.linked(self._at))
+        linked = symmetrised(self.family, self._equations.linked(self.at))
         linked[0] = 0.0
         return linked
 
@@ -43,10 +43,10 @@ class Jacobian:
 
     @cached_property
     def _is_far_from_root(self) -> bool:
-        return bool(np.linalg.norm(self.row_scale * self._linked) > 1e-5 / np.abs(self._at.ket.c).max() ** 2)
+        return bool(np.linalg.norm(self.row_scale * self._linked) > 1e-5 / np.abs(self.at.ket.c).max() ** 2)
 
     def scaled(self, rows: Vector) -> Vector:
-        return self.scaled_linked(self._equations.series.times(rows, self._at.ket.inverse))
+        return self.scaled_linked(self._equations.series.times(rows, self.at.ket.inverse))
 
     def scaled_linked(self, linked: Vector) -> Vector:
         """A linked residual, of this point or of one nearby, in this one's scale."""
@@ -55,13 +55,13 @@ class Jacobian:
     def precondition(self, scaled: Vector) -> Vector:
         """A change of the amplitudes that moves the scaled residual by roughly this much."""
         change = retained(self.family, unpacked(self.family, scaled) / self.row_scale)
-        sweep(self._equations.linear_terms, self._at.weights, self._diagonal, False, change)
+        sweep(self._equations.linear_terms, self.at.weights, self._diagonal, False, change)
         return self._as_unknowns(change)
 
     def apply(self, change: Vector, dweights: Vector | float = 0.0) -> Vector:
         """The change of the scaled residual: dr = exp(-S) * dR - dt * r."""
         dt = unpacked(self.family, change)
-        rows = self.scaled(self._equations.tangent(self._at, dt, dweights))
+        rows = self.scaled(self._equations.tangent(self.at, dt, dweights))
         if self._is_far_from_root or not self.family.problem.singles:
             rows -= self.scaled_linked(self._equations.series.times(self._linked, dt))
         return rows
@@ -82,24 +82,24 @@ class Jacobian:
         """The part of a guess of the bra that `seeds` can give."""
         if self.family.problem.singles:
             return retained(self.family, seeds.copy(), transposed=True)
-        return self._seeds_of(self._equations.series.times_transposed(seeds, self._at.ket.c))
+        return self._seeds_of(self._equations.series.times_transposed(seeds, self.at.ket.c))
 
     def gradient(self, seeds: Vector) -> Vector:
         """The gradient of the linked equations that `seeds` sum, followed by the transpose of `precondition`."""
-        series, gradient = self._equations.series, self._equations.adjoint(self._at, seeds)
+        series, gradient = self._equations.series, self._equations.adjoint(self.at, seeds)
         if not self.family.problem.singles:
-            gradient -= series.times_transposed(series.times_transposed(seeds, self._at.ket.c), self._linked)
+            gradient -= series.times_transposed(series.times_transposed(seeds, self.at.ket.c), self._linked)
         return self.preconditioned(gradient)
 
     def preconditioned(self, gradient: Vector) -> Vector:
         """The transpose of `precondition`."""
         gradient = retained(self.family, gradient, transposed=True)
-        sweep(self._equations.linear_terms, self._at.weights, self._diagonal, True, gradient)
+        sweep(self._equations.linear_terms, self.at.weights, self._diagonal, True, gradient)
         return packed(self.family, retained(self.family, gradient, transposed=True) / self.row_scale)
 
     def _seeds_of(self, multipliers: Vector) -> Vector:
         kept = retained(self.family, multipliers, transposed=True)
-        return self._equations.series.times_transposed(kept, self._at.ket.inverse)
+        return self._equations.series.times_transposed(kept, self.at.ket.inverse)
 
     def _as_unknowns(self, vector: Vector) -> Vector:
         return packed(self.family, retained(self.family, vector))

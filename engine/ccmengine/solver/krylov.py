@@ -13,14 +13,20 @@ _SMALL_BASIS_BYTES = 2**25
 _LARGE_BASIS = 60
 _RESTARTS = 5
 
-Watch = Callable[[int, float, Callable[[], Vector]], None]  # iteration, residual, the solution so far
-
 
 @dataclass(frozen=True)
 class LinearSolution:
     x: Vector
     residual: float
     hessenberg: Vector  # the operator within the last Krylov space
+
+    @property
+    def softest(self) -> float:
+        """The least real part of a Ritz value."""
+        return float(np.linalg.eigvals(self.hessenberg).real.min(initial=np.inf))
+
+
+Watch = Callable[[int, float, Callable[[], LinearSolution]], None]  # iteration, residual, the solution so far
 
 
 def gmres(
@@ -56,11 +62,10 @@ def _cycle(
     rotations: list[tuple[float, float]] = []
     projected = [float(np.linalg.norm(residual))]
 
-    def solution() -> Vector:
+    def solution() -> LinearSolution:
         count = len(rotations)
-        return (
-            x + np.linalg.solve(triangle[:count, :count], projected[:count]) @ basis[:count] if count else x
-        )
+        shares = np.linalg.solve(triangle[:count, :count], projected[:count])
+        return LinearSolution(x + shares @ basis[:count], abs(projected[-1]), hessenberg[:count, :count])
 
     vector, length = residual, projected[0]
     for column in range(limit):
@@ -85,5 +90,4 @@ def _cycle(
         rotations.append((cos, sin))
         projected[-1:] = cos * projected[-1], -sin * projected[-1]
         watch(done + column + 1, abs(projected[-1]), solution)
-    count = len(rotations)
-    return LinearSolution(solution(), abs(projected[-1]), hessenberg[:count, :count])
+    return solution()

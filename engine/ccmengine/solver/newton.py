@@ -72,11 +72,13 @@ class Newton:
 
         None unless the residual keeps falling: an iteration that wanders may end on another branch.
         """
-        state = self.checkpoint.get("newton", _Iterate)
-        if state is None or not np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15):
-            state = _Iterate(guess, guess, 0, np.inf)
+        state = self._resumed(guess)
         is_close_work = normal is None and tolerance < _ACCELERATED_BELOW and self.equations.is_long
-        if is_close_work and not state.step and (found := self._accelerate(route, state, tolerance)):
+        if (
+            is_close_work
+            and not state.step
+            and (found := self._accelerate(route, state, tolerance, _SMALL_RESIDUAL))
+        ):
             return found
         for step in count(state.step):
             root = self.examine(route, state.point)
@@ -101,10 +103,21 @@ class Newton:
             self.checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
         raise AssertionError
 
-    def _accelerate(self, route: Route, state: _Iterate, tolerance: float) -> Root | None:
+    def solve_if_easy(self, route: Route, guess: Vector) -> Root | None:
+        """By Anderson's steps alone, however far off the guess is."""
+        state = self._resumed(guess)
+        root = self.examine(route, state.point)
+        return root if root.residual <= TOLERANCE else self._accelerate(route, state, TOLERANCE, np.inf)
+
+    def _resumed(self, guess: Vector) -> _Iterate:
+        state = self.checkpoint.get("newton", _Iterate)
+        is_same = state and np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15)
+        return state if state and is_same else _Iterate(guess, guess, 0, np.inf)
+
+    def _accelerate(self, route: Route, state: _Iterate, tolerance: float, reach: float) -> Root | None:
         """In half the passes that Newton's steps would take. None if the root is not found easily."""
         start = root = self.examine(route, state.point)
-        if not tolerance < start.residual < _SMALL_RESIDUAL:
+        if not tolerance < start.residual < reach:
             return None
         self._report(NewtonStep(self._order, 0, start.residual, route.describe(start.point[0])))
         timer = SaveTimer()
@@ -125,6 +138,10 @@ class Newton:
         self.checkpoint.put(newton=replace(state, point=root.point), tally=_Tally(self.steps + 1))
         self._report(NewtonStep(self._order, 1, root.residual, route.describe(root.point[0])))
         return root
+
+    def remember(self, root: Root) -> None:
+        """A point that was examined elsewhere, and may be asked for next."""
+        self._examined = root
 
     def examine(self, route: Route, point: Vector) -> Root:
         last, weights = self._examined, route.weights(point[0])

@@ -126,6 +126,15 @@ class BuiltBlocks(ABC):
             self._scratch.memory = aligned_zeros((size,), np.uint8)
         return self._scratch.memory[:size].reshape(rows, -1)
 
+    def recall(self) -> None:
+        """Bring spilled segments back, as far as the store has room."""
+        for number in reversed(self._blocks):
+            block = self._blocks[number]
+            for at, segment in enumerate(block):
+                if isinstance(segment, Spilled) and segment.size <= self._store.allowance:
+                    block[at] = self._store.keep(next(self._store.fetch([segment])))
+                    self.size += TapeSize(spilled_bytes=-segment.size)
+
     def close(self) -> None:
         self._store.release(segment for block in self._blocks.values() for segment in block)
         self._blocks.clear()
@@ -133,7 +142,7 @@ class BuiltBlocks(ABC):
 
 class Blocks(BuiltBlocks):
     def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
-        """One pass. The first entry of t must be 1. All arrays are real or all complex, and may end in lanes.
+        """One pass. The first entry of t must be 1. All arrays have one type of number, and may end in lanes.
 
         "forward" gives the rows. "tangent" takes [entry, value or derivative] and gives the rows' derivative.
         "adjoint" gives the gradients of seeds . rows with respect to t and c, stacked.
@@ -155,17 +164,19 @@ class Blocks(BuiltBlocks):
                 for segment in segments:
                     passes.forward(segment, *inputs, scratch, numbers(rows))
                 return rows[:, 1] if loop == "tangent" else rows
-            along_multiples, along_c = zeros(len(multiples)), zeros(len(c))
-            outputs = numbers(along_multiples), numbers(along_c)
+            along = zeros(len(multiples) + len(c))
+            outputs = numbers(along[: len(multiples)]), numbers(along[len(multiples) :])
             for segment in segments:
                 passes.adjoint(segment, *inputs, numbers(seeds), scratch, *outputs)
-            along_t = self._multiples @ along_multiples.reshape(len(self._multiples), -1)
-            return np.stack([along_t.reshape(t.shape), along_c])
+            return along
 
         first, *others = self._pool.map(pass_over, self._wide_pieces if t[0].size > 2 else self._pieces)
         for other in others:
             first += other
-        return first
+        if seeds is None:
+            return first
+        along_t = self._multiples @ first[: len(multiples)].reshape(len(self._multiples), -1)
+        return np.stack([along_t.reshape(t.shape), first[len(multiples) :]])
 
     def _builder(self, moves: Moves) -> Builder:
         return Builder(self._family, moves)

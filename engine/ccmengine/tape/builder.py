@@ -40,6 +40,7 @@ from ccmengine.tape.buffers import (
 )
 from ccmengine.tape.contacts import add_contacts
 from ccmengine.tape.couplings import add_coupling, couple
+from ccmengine.tape.entries import shortened
 from ccmengine.tape.format import (
     CONTINUED,
     DRAFT_TYPES,
@@ -92,7 +93,8 @@ class Builder:
     def build(self, cores: Indices) -> Iterator[Segment]:
         """Each segment lies in the builder's buffers, until the next is asked for."""
         for draft in self.drafts(cores):
-            yield from self._packer.pack(draft)
+            for segment in self._packer.pack(draft):
+                yield segment._replace(operands=shortened(segment.operands, operand_count(self._family)))
 
     def drafts(self, cores: Indices) -> Iterator[Draft]:
         cores = cores[self._family.core_weights[cores] != 0]

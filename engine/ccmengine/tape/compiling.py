@@ -4,9 +4,10 @@ import numpy as np
 
 from ccmengine.arrays import Vector
 from ccmengine.clusters import Family
-from ccmengine.kernels import as_numbers
+from ccmengine.kernels import as_numbers, single_precision
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder
+from ccmengine.tape.entries import shortened
 from ccmengine.tape.format import NARROW, WIDE, Segment
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.packing import pack_units
@@ -23,13 +24,18 @@ def compile_building(family: Family, moves: Moves) -> None:
     draft, numbers = Builder(family, moves).draft(none), np.zeros((3, 0), np.uint32)
     for segment in _empty_segments():
         pack_units(draft, none, 0, 0, numbers, numbers[0], counts, segment)
+    shortened(numbers[0], 0)
 
 
 def compile_passes(like: Vector) -> None:
-    """For numbers of the kind of this [entry, lane]. Tangents are taken in one lane only."""
+    """For numbers of the kind of this [entry, lane]. One lane also takes tangents, and several a rough adjoint."""
     plain, dual = as_numbers(like), as_numbers(np.stack([like, like], axis=1), dual=True)
+    rough, has_lanes = as_numbers(like.astype(single_precision(like.dtype))), like.shape[1] > 1
     for segment in _empty_segments():
-        for one in (plain, dual) if like.shape[1] == 1 else (plain,):
+        segment = segment._replace(operands=np.zeros(0, np.uint8))
+        for one in (plain,) if has_lanes else (plain, dual):
             passes.forward(segment, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one)
-        scratch = np.zeros((passes.SCRATCH_ROWS, 1), plain.dtype)
-        passes.adjoint(segment, plain, plain, plain, plain, scratch, plain, plain)
+        for one in (plain, rough) if has_lanes else (plain,):
+            passes.adjoint(
+                segment, one, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one, one
+            )

@@ -90,7 +90,7 @@ class Segment(NamedTuple):
     """Some units of a block as they are kept. The last three arrays turn their own numbers into the family's.
 
     Most segments need only the NARROW types. The first operands are a unit's nodes, and the stack comes last.
-    An operand is a sum of entries of `operands`; see CONTINUED.
+    An operand is a sum of entries of `operands`; see CONTINUED, and entries.py for their shorter form.
     """
 
     units: Records

@@ -9,7 +9,7 @@ from ccmengine.kernels import ThreadPool, most_pieces
 from ccmengine.memory import memory_in_use
 from ccmengine.settings import Resources
 from ccmengine.tape.bloch_blocks import blocks_for
-from ccmengine.tape.blocks import Loop, TapeSize
+from ccmengine.tape.blocks import BuiltBlocks, Loop, TapeSize
 from ccmengine.tape.operators import Tables
 from ccmengine.tape.storage import TapeStore
 
@@ -17,7 +17,7 @@ Progress = Callable[[float], None]
 
 _SOLVER_VECTORS = 160  # a Krylov basis, the history of a sweep and the points of a track
 _BATCH_VECTORS = (
-    85  # in lanes: the iterations of a batch, and the solutions of a window with their checkpoint
+    105  # in lanes: the iterations of a batch, and the solutions of a window with their checkpoint
 )
 _LANE_SHARE = 0.4  # the tape that this pushes to disk is still read less often than without lanes
 
@@ -47,6 +47,9 @@ class TapeMaker(Protocol):
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         """Build an operator's tape in about `count` blocks. `family` is one of those reserved for."""
+
+    def take_over(self, freed: int) -> None:
+        """Give the tapes these bytes as well, which were needed only to build them."""
 
     def close(self) -> None: ...
 
@@ -78,7 +81,7 @@ class LocalTapes:
     def __init__(self, resources: Resources) -> None:
         self.pool = ThreadPool(resources.threads)
         self._limit, self._store = resources.max_memory, TapeStore(0, resources.scratch)
-        self._tapes: list[Tape] = []
+        self._tapes: list[BuiltBlocks] = []
 
     def reserve(self, families: Sequence[Family]) -> None:
         clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
@@ -94,8 +97,13 @@ class LocalTapes:
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         blocks = blocks_for(family)(family, tables, range(count), count, self.pool, self._store, progress)
-        self._tapes.append(cast(Tape, blocks))
-        return self._tapes[-1]
+        self._tapes.append(blocks)
+        return cast(Tape, blocks)
+
+    def take_over(self, freed: int) -> None:
+        self._store.allowance += freed
+        for tape in self._tapes:
+            tape.recall()
 
     def close(self) -> None:
         for tape in self._tapes:

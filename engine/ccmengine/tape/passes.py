@@ -9,7 +9,8 @@ import numpy as np
 
 from ccmengine.arrays import Indices, Record, Records
 from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
-from ccmengine.tape.format import CONTINUED, Segment
+from ccmengine.tape.entries import gather_sums, scatter_sums
+from ccmengine.tape.format import Segment
 
 SCRATCH_ROWS = 7
 _ONE = np.uint64(1)
@@ -31,23 +32,6 @@ def _scatter(source: Records, indices: Indices, target: Records) -> None:
 def clear(array: Records, count: int) -> None:
     for at in range(count):
         put(array, at, zero(array))
-
-
-@subroutine
-def _gather_sums(source: Records, entries: Indices, target: Records, count: int) -> None:
-    clear(target, count)
-    at = 0
-    for entry in entries:
-        add(target, at, get(source, entry % CONTINUED))
-        at += entry < CONTINUED
-
-
-@subroutine
-def _scatter_sums(source: Records, entries: Indices, target: Records) -> None:
-    at = 0
-    for entry in entries:
-        add(target, entry % CONTINUED, get(source, at))
-        at += entry < CONTINUED
 
 
 @inlined
@@ -87,7 +71,8 @@ def forward(
 ) -> None:
     """result += the segment's share of H exp(S). `multiples` are those of t; see amplitude_index."""
     operands, rests, rows, slots = scratch[0], scratch[1], scratch[2], scratch[3]
-    _gather_sums(multiples, segment.operands, operands, segment.units[-1].operands)
+    clear(operands, segment.units[-1].operands)
+    gather_sums(multiples, segment.operands, operands)
     _gather(c, segment.rests, rests)
     clear(rows, len(segment.rows))
     for unit in range(len(segment.units) - 1):
@@ -116,7 +101,8 @@ def adjoint(
     """
     operands, rests, row_seeds, slots = scratch[0], scratch[1], scratch[2], scratch[3]
     along_operands, along_rests, along_slots = scratch[4], scratch[5], scratch[6]
-    _gather_sums(multiples, segment.operands, operands, segment.units[-1].operands)
+    clear(operands, segment.units[-1].operands)
+    gather_sums(multiples, segment.operands, operands)
     _gather(c, segment.rests, rests)
     _gather(seeds, segment.rows, row_seeds)
     clear(along_operands, segment.units[-1].operands)
@@ -135,7 +121,7 @@ def adjoint(
         fill_slots(couplings, weights, operands, slots, end.slots)
         for step in steps:
             add(along_rests, step.rest, take_step(step, slots) * get(row_seeds, step.row))
-    _scatter_sums(along_operands, segment.operands, along_multiples)
+    scatter_sums(along_operands, segment.operands, along_multiples)
     _scatter(along_rests, segment.rests, along_c)
 
 

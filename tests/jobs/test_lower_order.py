@@ -1,0 +1,90 @@
+"""A start from a lower order gives what the track from the Ising limit gives, or is refused."""
+
+import numpy as np
+import pytest
+
+from ccmengine.errors import ResourceError
+from ccmengine.events import Phase
+from ccmengine.jobs import lower_order
+from ccmengine.runs.memory_journal import MemoryJournal
+from tests.jobs.test_batching import passes, save_at_every_pass
+from tests.jobs.test_resuming import SnapshotJournal
+from tests.model.builders import preset_table
+from tests.support.comparing import assert_same_results
+from tests.support.models import with_second_neighbours
+from tests.support.solving import make_job, solve
+
+
+@pytest.fixture
+def allow_shortcut(monkeypatch):
+    """At small orders, which differ more from each other than those that take it in earnest."""
+    monkeypatch.setattr("ccmengine.solver.equations.LONG_TAPE", 0)
+    monkeypatch.setattr(lower_order, "_SMALLER", np.inf)
+    return lambda: monkeypatch.setattr(lower_order, "_SMALLER", 2)
+
+
+def solve_both_ways(job, allow_shortcut):
+    """Says whether the shortcut was taken."""
+    tracked, events = solve(job), []
+    allow_shortcut()
+    found = solve(job, MemoryJournal(events.append))
+    assert_same_results(found, tracked, 1e-9)
+    assert [(x.doubt, x.note) for x in found.points] == [(x.doubt, x.note) for x in tracked.points]
+    for order, table in tracked.clusters.items():
+        assert found.clusters[order].ket == pytest.approx(table.ket, abs=1e-9)
+        assert found.clusters[order].bra == pytest.approx(table.bra, abs=1e-9)
+    return Phase("newton", job.settings.orders[0], None, "tracking from the Ising limit") not in events
+
+
+@pytest.mark.parametrize(
+    ("model", "label", "options"),
+    [
+        ("square", "LSUB6", {"measure": "gap,derivatives:delta"}),
+        ("ferrimagnet", "SUB8-8", {"sweep": "delta=1:1.2:0.1"}),
+        ("triangular", "LSUB6", {}),
+        ("kitaev-gamma", "LSUB5", {}),
+    ],
+)
+def test_a_plain_branch_takes_the_shortcut(model, label, options, allow_shortcut, monkeypatch):
+    monkeypatch.setattr(lower_order, "_LOWEST_ORDER", 3)
+    assert solve_both_ways(make_job(model, label, **options), allow_shortcut)
+
+
+@pytest.mark.parametrize(
+    ("model", "label", "value"),
+    [
+        pytest.param("square", "LSUB6", "delta=0.765", id="just before its fold"),
+        pytest.param("square", "LSUB6", "delta=0.75", id="past its fold, but not the lower order's"),
+        pytest.param("square", "LSUB6", "delta=0.5", id="past both folds"),
+        pytest.param("j1j2-square", "LSUB6", "j2=0.7", id="without order"),
+        pytest.param("shastry-sutherland", "LSUB6", "j2=1.86", id="far from the lower order"),
+        pytest.param(
+            with_second_neighbours(preset_table("spin-one")), "LSUB6", "j2=0.5", id="crowded branches"
+        ),
+    ],
+)
+def test_any_other_is_tracked(model, label, value, allow_shortcut):
+    assert not solve_both_ways(make_job(model, label, set=[value]), allow_shortcut)
+
+
+def test_a_lower_order_that_finds_no_room_is_done_without(allow_shortcut, monkeypatch):
+    def refuse(*_):
+        raise ResourceError("the disk is full")
+
+    monkeypatch.setattr(lower_order, "make_equations", refuse)
+    assert not solve_both_ways(make_job("square", "LSUB6"), allow_shortcut)
+
+
+def test_the_shortcut_saves_passes_and_a_kill_loses_few(allow_shortcut, monkeypatch):
+    job = make_job("spin-one", "SUB8-8")
+    tracked = solve(job)
+    allow_shortcut()
+    save_at_every_pass(monkeypatch)
+    unbroken = solve(job, SnapshotJournal())
+    assert passes(unbroken) < 0.7 * passes(tracked)
+    needed = []
+    for left in unbroken.snapshots[:-4:3]:
+        assert_same_results(solve(job, left), tracked, 1e-9)
+        needed.append(passes(left))
+    assert max(np.diff(needed)) < 4
+    assert needed[-1] < passes(unbroken) / 3
