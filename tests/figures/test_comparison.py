@@ -8,6 +8,7 @@ from ccmengine.analysis.comparison import compare_runs
 from ccmengine.analysis.equivalence import same_hamiltonian
 from ccmengine.analysis.extrapolation import Fit
 from ccmengine.model import apply_options, load_job, preset_path
+from tests.analysis.support import solved
 from tests.figures.support import neel, stripe
 
 EXACT_FORM = Fit("inverse-square")
@@ -125,3 +126,14 @@ def test_another_hamiltonian_gets_a_warning_and_no_crossing():
     comparison = compare_runs({"A": neel("0:0.75:0.05"), "B": other}, EXACT_FORM)
     assert not comparison.crossings
     assert "B has another Hamiltonian than A" in comparison.findings[0]
+
+
+def test_the_easy_axis_and_easy_plane_states_of_the_xxz_model_cross_at_the_heisenberg_point(tmp_path):
+    planar = edited(tmp_path, "square", ("[0, 0, -1]", "[-1, 0, 0]"), ("[0, 0, 1]", "[1, 0, 0]"))
+    runs = {
+        "axis": solved("square", orders="2..6", sweep="delta=1.31:0.89:0.06"),
+        "plane": solved(planar, orders="2..6", sweep="delta=0.7:1.12:0.07"),
+    }
+    (crossing,) = compare_runs(runs).crossings
+    assert (crossing.lower, crossing.upper) == ("plane", "axis")
+    assert abs(crossing.value - 1) <= crossing.uncertainty < 0.03

@@ -54,11 +54,11 @@ def find_first_point(
         candidates.sort(key=(lambda p: -direction * p) if direction else _quantumness(points, equations))
     for tried, position in enumerate(candidates, 1):
         parameters = points.parameters(position)
-        route = ising_route(equations, parameters, swept)
         is_fresh = tried == 1 and checkpoint.get("isingtrack", Track) is None
-        if lower and is_fresh and equations.is_long and (found := lower.solve(points, newton, route)):
+        if lower and is_fresh and equations.is_long and (found := lower.solve(points, newton, position)):
             bra = packed(equations.family, found[1])
             return _kept(FirstPoint(points.values(position), found[0].point, False, bra=bra), checkpoint)
+        route = ising_route(equations, parameters, swept)
         track, first = track_from_ising_limit(points, newton, route, parameters)
         if first is not None:
             return _kept(first, checkpoint)

@@ -22,13 +22,16 @@ from ccmengine.observables import OrderProbe, magnetisations
 from ccmengine.solver import (
     TOLERANCE,
     Checkpoint,
+    Equations,
     IsingRoute,
     LinearSolution,
     Newton,
+    ParameterRoute,
     Root,
     Track,
     Tracker,
     amplitude_metric,
+    ising_route,
     make_equations,
     packed,
     retained,
@@ -56,7 +59,7 @@ _OF_LOWER, _OF_OWN = _Demands(1e-4, 0.23, 0.3), _Demands(TOLERANCE, 0.18, 0.15)
 
 @dataclass(frozen=True)
 class _Start:
-    weights: Vector
+    values: Vector  # of all parameters
     point: Vector  # empty if the shortcut is refused
 
 
@@ -69,18 +72,19 @@ class LowerOrder:
     plan: Plan
     open_tapes: Callable[[], TapeMaker]
 
-    def solve(self, points: PendingPoints, newton: Newton, route: IsingRoute) -> tuple[Root, Vector] | None:
-        """The root at the end of the route, and its bra."""
-        checkpoint, family = newton.checkpoint, newton.equations.family
+    def solve(self, points: PendingPoints, newton: Newton, position: float) -> tuple[Root, Vector] | None:
+        """The root at a position, and its bra."""
+        checkpoint, family, values = newton.checkpoint, newton.equations.family, points.values(position)
         start = checkpoint.get("lower", _Start)
-        if not (start and np.array_equal(start.weights, route.target)):
-            start = _Start(route.target, np.zeros(0))
+        if not (start and np.array_equal(start.values, values)):
+            start = _Start(values, np.zeros(0))
             with suppress(ResourceError, MemoryError), closing(self.open_tapes()) as tapes:
-                start = replace(start, point=self._amplitudes(points, family, route, tapes))
+                start = replace(start, point=self._amplitudes(points, newton.equations, position, tapes))
             checkpoint.put(lower=start)
         if not len(start.point):
             return None
         points.announce("newton", "starting from a lower order")
+        route = ParameterRoute.along(family.problem, points.parameters(position), points.swept)
         if root := newton.solve_if_easy(route, start.point):
             distance = np.linalg.norm(amplitude_metric(family, root.point) * (root.point - start.point))
             points.announce("bra")
@@ -89,10 +93,9 @@ class LowerOrder:
         checkpoint.put(lower=replace(start, point=np.zeros(0)), newton=None, bra=None)
         return None
 
-    def _amplitudes(
-        self, points: PendingPoints, family: Family, route: IsingRoute, tapes: TapeMaker
-    ) -> Vector:
-        """Those of the lower order, on this family. Empty unless its track is plain."""
+    def _amplitudes(self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker) -> Vector:
+        """Those of the lower order, on the order's own clusters. Empty unless its track is plain."""
+        family = own.family
         if (lower := self._family(family, tapes.pool)) is None:
             return np.zeros(0)
         points.announce("newton", f"tracking {lower.truncation.label} from the Ising limit")
@@ -105,12 +108,13 @@ class LowerOrder:
         tapes.reserve([lower])
         equations = make_equations(lower, series, parts, tapes, lambda _: None)
         newton = Newton(equations, Checkpoint(None, lower), report)
+        route = ising_route(own, points.parameters(position), points.swept, equations)
         if (root := _plain_root(newton, route)) is None:
             return np.zeros(0)
         positions = positions_in(lower, family)
         amplitudes = np.where(positions, unpacked(lower, root.point)[positions], 0.0)
         point = packed(family, retained(family, amplitudes))
-        point[0] = root.point[0]
+        point[0] = position
         return point
 
     def _family(self, family: Family, pool: ThreadPool) -> Family | None:

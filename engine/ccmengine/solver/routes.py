@@ -160,19 +160,24 @@ def ising_direction(equations: Equations, values: Parameters, name: str) -> int:
     return next((sign for sign in (1, -1) if _all_positive(sign * energies)), 0)
 
 
-def ising_route(equations: Equations, values: Parameters, preferred: str | None) -> IsingRoute:
-    """Track a parameter from its Ising limit if the model has one. Otherwise, release a pin."""
-    problem = equations.family.problem
+def ising_route(
+    equations: Equations, values: Parameters, preferred: str | None, tracked: Equations | None = None
+) -> IsingRoute:
+    """Track a parameter from its Ising limit if the model has one. Otherwise, release a pin.
+
+    Where other equations are `tracked` along the route of these, they set its pace.
+    """
+    problem, tracked = equations.family.problem, tracked or equations
     target = weights_at(problem, values)
     for name in sorted(values, key=lambda name: name != preferred):
         if sign := ising_direction(equations, values, name):
             pin = sign * weights_slope(problem, values, name)
-            strength = _pin_strength(equations, target, pin)
+            strength = _pin_strength(tracked, target, pin)
             return IsingRoute(target, strength * pin, name, values[name], sign * strength)
     ising, field = np.eye(len(target))[-2:]
     # Ising bonds cannot hold a finite group of sites, which may turn over as a whole.
     pin = ising if _all_positive(_ising_energies(equations, ising)) else field
-    return IsingRoute(target, _pin_strength(equations, target, pin) * pin)
+    return IsingRoute(target, _pin_strength(tracked, target, pin) * pin)
 
 
 def _ising_energies(equations: Equations, weights: Vector) -> Vector:

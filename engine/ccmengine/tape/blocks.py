@@ -170,7 +170,10 @@ class Blocks(BuiltBlocks):
                 passes.adjoint(segment, *inputs, numbers(seeds), scratch, *outputs)
             return along
 
-        first, *others = self._pool.map(pass_over, self._wide_pieces if t[0].size > 2 else self._pieces)
+        pieces = self._wide_pieces if t[0].size > 2 else self._pieces
+        if seeds is not None and not seeds[1 : len(c)].any():
+            pieces = [[0] if 0 in self._blocks else []]  # the gradient of E, which needs only the empty core
+        first, *others = self._pool.map(pass_over, pieces)
         for other in others:
             first += other
         if seeds is None:
