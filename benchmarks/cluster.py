@@ -136,7 +136,7 @@ def take_apart(plan: Plan, order: int, scheduler: str) -> Parts:
         maker.close()
     return Parts(
         *(family.n_f, enumerate_seconds, family_bytes),
-        *(catalogue_seconds, catalogue.table.nbytes + catalogue.extensions.nbytes),
+        *(catalogue_seconds, catalogue.nbytes),
         *(len(series.splits.pairs), series.splits.pairs.nbytes, series_seconds),
         *(product_seconds, overhead_seconds, sending_seconds),
     )

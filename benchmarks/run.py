@@ -2,9 +2,10 @@
 
     python -m benchmarks.run targets [WORD]     side by side with the released commit; WORD picks rows
     python -m benchmarks.run record NAME        one record order
+    python -m benchmarks.run estimates [WORD]   `ccmtui estimate` beside the run; WORD picks rows
     python -m benchmarks.run machine            its limits, and how two threads scale
 
-The first two take --threads, --max-memory and --scratch. Every answer is checked, and a wrong one ends the benchmark.
+The first three take --threads, --max-memory and --scratch. Every answer is checked, and a wrong one ends the benchmark.
 """
 
 import argparse
@@ -34,6 +35,22 @@ TARGETS = (
     "square --orders 10",
     "kagome --orders 9",
     "ferrimagnet --orders 16",
+)
+# Plain and hard routes. None of these was used to set the constants of the estimate.
+ESTIMATED = (
+    "square-ferrimagnet --orders 8",
+    "j1j2j3-honeycomb --orders 8",
+    "shastry-sutherland --orders 8",
+    "bounce --orders 8",
+    "cavo --orders 10",
+    "ladder --orders 12",
+    "kagome-dm --orders 8",
+    "triangular-umbrella --orders 6",
+    "xy-square --orders 8",
+    "j1j2-chain --orders 16 --sweep j2=0:0.6:0.05",
+    "ferrimagnet --orders 14 --sweep delta=2:0.9:0.1",
+    "honeycomb --orders 10 --sweep delta=1.5:0.5:0.1",
+    "spin-one --orders 10 --sweep delta=1:-0.5:0.1",
 )
 # With two lower orders, whose trend the record must continue.
 RECORDS = {
@@ -170,6 +187,14 @@ def record(preset: str, options: list[str]) -> None:
             sys.exit(f"{name} = {found} breaks the trend of {before[name]}, {last[name]}")
 
 
+def estimates(word: str, options: list[str]) -> None:
+    print_header("Work", "s, GB", "`estimate` s, GB")
+    for work in (work for work in ESTIMATED if word in work):
+        arguments = [*work.split(), *options]
+        guess = estimated(*arguments)  # compiles the kernels
+        print_row(f"`{work}`", cost_text(time_arguments(arguments)), guess)
+
+
 def print_streaming_limit() -> None:
     threads = default_resources().threads
     arrays = [np.ones(2**26, np.int64) for _ in range(threads)]
@@ -225,12 +250,14 @@ if __name__ == "__main__":
     )
     commands = parser.add_subparsers(dest="command", required=True)
     side_by_side, scaling = commands.add_parser("targets"), commands.add_parser("machine")
-    side_by_side.add_argument("word", nargs="?", default="")
+    guesses = commands.add_parser("estimates")
+    for command in (side_by_side, guesses):
+        command.add_argument("word", nargs="?", default="")
     for command in (side_by_side, scaling):
         command.add_argument("--repeats", type=int, default=3)
     single = commands.add_parser("record")
     single.add_argument("name", choices=RECORDS)
-    for command in (side_by_side, single):
+    for command in (side_by_side, single, guesses):
         for flag in _PASSED_ON:
             command.add_argument(flag, dest=flag, metavar="VALUE")
     chosen = parser.parse_args()
@@ -239,5 +266,7 @@ if __name__ == "__main__":
         targets(chosen.word, chosen.repeats, passed_on)
     elif chosen.command == "record":
         record(chosen.name, passed_on)
+    elif chosen.command == "estimates":
+        estimates(chosen.word, passed_on)
     else:
         machine(chosen.repeats)

@@ -3,17 +3,9 @@
 import pytest
 
 from ccmengine.model import has_free_angle, model_warnings, preset_names
-from tests.model.builders import DOWN, UP, chain, in_xz_plane
-from tests.model.materials import crystal, neel_square, shells
+from tests.model.builders import UP, chain
+from tests.model.materials import neel_square, shells, union_jack
 from tests.support.solving import converged, make_job, solve
-
-
-def union_jack():
-    """With a fixed canting, and one-flip clusters."""
-    directions = [*in_xz_plane(17.19), DOWN, *in_xz_plane(-17.19), DOWN]
-    bonds = [{"shell": 1, "j": 1, "locale": True}, {"shell": 2, "sites": [1, 3], "j": "j2", "locale": True}]
-    positions = [[0, 0], [0.5, 0], [0.5, 0.5], [0, 0.5]]
-    return crystal([[2, 0], [0, 2]], positions, directions, bonds, parameters={"j2": 0.7})
 
 
 @pytest.mark.parametrize("name", preset_names())

@@ -7,7 +7,9 @@ import pytest
 
 from ccmengine.errors import TooLargeError
 from ccmengine.jobs.estimates import estimate, refuse_if_too_large
+from ccmengine.jobs.rehearsing import rehearse
 from ccmengine.settings import Resources
+from tests.model.materials import union_jack
 from tests.support.solving import ONE_THREAD, equations_of, make_job
 
 
@@ -86,3 +88,13 @@ def test_a_sweep_into_a_fold_is_expected_to_take_longer_than_one_that_stops_shor
         for sweep in ("delta=2:1.6:0.2", "delta=1:0.2:0.4")
     )
     assert folding > 1.5 * short
+
+
+def test_a_rehearsal_that_meets_a_bifurcation_foretells_many_more_passes():
+    easy, hard = (
+        rehearse(make_job(union_jack(), sweep=sweep), 4, ONE_THREAD)
+        for sweep in ("j2=0.2:0.5:0.1", "j2=0.5:1.1:0.2")
+    )
+    assert (easy.meets_bifurcation, hard.meets_bifurcation) == (False, True)
+    assert easy.extra_passes(plain=200, size_ratio=34) == 0
+    assert hard.extra_passes(plain=200, size_ratio=34) == pytest.approx(10_650, rel=0.5)  # counted at LSUB6

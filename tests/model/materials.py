@@ -1,6 +1,6 @@
 """Models as they are typed from a paper on a material: real lengths, real energies, and no locale."""
 
-from tests.model.builders import DOWN, UP
+from tests.model.builders import DOWN, UP, in_xz_plane
 
 
 def crystal(vectors, positions, directions, bonds, spin=0.5, parameters=None, **on_sites):
@@ -50,3 +50,11 @@ def distorted_honeycomb(bonds):
 
 def with_solve(table, **solve):
     return {**table, "solve": solve}
+
+
+def union_jack():
+    """With a fixed canting, and one-flip clusters."""
+    directions = [*in_xz_plane(17.19), DOWN, *in_xz_plane(-17.19), DOWN]
+    bonds = [{"shell": 1, "j": 1, "locale": True}, {"shell": 2, "sites": [1, 3], "j": "j2", "locale": True}]
+    positions = [[0, 0], [0.5, 0], [0.5, 0.5], [0, 0.5]]
+    return crystal([[2, 0], [0, 2]], positions, directions, bonds, parameters={"j2": 0.7})

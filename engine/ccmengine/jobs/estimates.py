@@ -9,7 +9,7 @@ from ccmengine.errors import TooLargeError
 from ccmengine.events import Report
 from ccmengine.jobs.compiling_ahead import compile_ahead
 from ccmengine.jobs.plan import Plan, make_plan
-from ccmengine.jobs.rehearsing import MOST_POINTS, rehearsed_passes
+from ccmengine.jobs.rehearsing import MOST_POINTS, rehearse
 from ccmengine.jobs.sizing import GAP_PASSES, MAX_FLIPS, RESPONSE_PASSES, Size, Sizer
 from ccmengine.jobs.spectrum_size import spectrum_calls
 from ccmengine.kernels import announcing_compiles
@@ -23,16 +23,18 @@ from ccmengine.units import count_text, duration_text, size_text
 
 # Measured with benchmarks/run.py; docs/performance.md names the machine.
 _PROCESS_BYTES = 140e6
-_START_SECONDS = 0.9
-_BUILD_SECONDS_PER_PRODUCT = 70e-9
-_PASS_SECONDS_PER_PRODUCT = 1.9e-9
-_SECONDS_PER_PASS = 2e-4
+_START_SECONDS = 1.1
+_BUILD_SECONDS_PER_PRODUCT = 90e-9
+_PASS_SECONDS_PER_PRODUCT = 2.2e-9
+_CACHED_CLUSTERS = 5e5  # with this many, vectors outgrow the cache and a product takes twice as long
+_SECONDS_PER_PASS = 6e-4
 _SECONDS_PER_SPILLED_BYTE = 0.4e-9
 _THREAD_EFFICIENCY = 0.75
-_COLD_PASSES, _SWEEP_PASSES, _DERIVATIVE_PASSES = 70, 30, 20
-_BATCHED_PASSES = 17  # what a point of a batch costs, in passes of one lane
+_COLD_PASSES, _SWEEP_PASSES, _DERIVATIVE_PASSES = 55, 35, 20
+_SHORT_CUT_PASSES = 40  # for a first point that starts from a lower order
+_BATCHED_PASSES = 10  # what a point of a batch costs, in passes of one lane
 _OPTIMISED_COST = 2.5
-_REHEARSAL_GROWTH = 1.6  # a linear solve takes more iterations at a high order than at a rehearsed one
+_REHEARSED_COST = 3e6  # of one pass for each point, which is solved in a moment
 _WORTH_REHEARSING = 1e6  # the cost of a pass, from which a rehearsal is short beside the job
 # Efforts for Sizer, each with the factor by which its sizes may be wrong. Most jobs are far from the limit.
 _EFFORTS = ((0.002, 30), (0.05, 3), (1.0, 1))
@@ -42,15 +44,17 @@ _MAX_CLUSTERS = 2**25  # indices on the tape have 32 bits
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
     """One estimate for each order. `report` hears of it if kernels must be compiled first."""
     sizer = Sizer(make_plan(job))
-    rehearsed = cache(lambda order: rehearsed_passes(job, order, resources))
+    rehearsed = cache(lambda order: rehearse(job, order, resources))
+    points = min(sizer.plan.point_count, MOST_POINTS)
+    plain = _passes(sizer.plan, points, _COLD_PASSES, _SWEEP_PASSES)
     for order in job.settings.orders:
         with announcing_compiles(report, order):
             compile_ahead(sizer.plan, resources.threads)
             size = sizer.size(order)
             cost = _cost(sizer.plan, order, size, resources)
-            if cost.fits and size.pass_cost > _WORTH_REHEARSING and (small := sizer.small_order(order)):
-                usual = _passes(sizer.plan, min(sizer.plan.point_count, MOST_POINTS), _SWEEP_PASSES)
-                extra = max(_REHEARSAL_GROWTH * rehearsed(small) - usual, 0.0)
+            small = sizer.small_order(order, min(_REHEARSED_COST, size.pass_cost) / max(points, 2))
+            if cost.fits and size.pass_cost > _WORTH_REHEARSING and small:
+                extra = rehearsed(small).extra_passes(plain, size.n_f / max(sizer.size(small).n_f, 1))
                 cost = _cost(sizer.plan, order, size, resources, extra)
         yield cost
 
@@ -90,9 +94,9 @@ def _refusal(sizer: Sizer, cost: Estimate, resources: Resources) -> str:
     )
 
 
-def _passes(plan: Plan, points: int, further: float) -> float:
+def _passes(plan: Plan, points: int, first: float, further: float) -> float:
     """For kets and bras on a route without folds or bifurcations."""
-    return (_COLD_PASSES + further * (points - 1)) * (_OPTIMISED_COST if plan.job.model.optimise else 1)
+    return (first + further * (points - 1)) * (_OPTIMISED_COST if plan.job.model.optimise else 1)
 
 
 def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes: float = 0.0) -> Estimate:
@@ -114,13 +118,17 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes
         reason = f"{size_text(spilled)} of its tape exceeds the limit of {memory_text(resources)}, and {lack}"
 
     points = plan.job.settings.points_per_order
-    passes = _passes(plan, plan.point_count, _BATCHED_PASSES if lanes else _SWEEP_PASSES) + extra_passes
+    first = _COLD_PASSES if extra_passes or size.terms < LONG_TAPE else _SHORT_CUT_PASSES
+    passes = (
+        _passes(plan, plan.point_count, first, _BATCHED_PASSES if lanes else _SWEEP_PASSES) + extra_passes
+    )
     passes *= points / plan.point_count  # a scan repeats the sweep
     passes += points * _DERIVATIVE_PASSES * len(plan.job.settings.measure.derivatives)
     others = points * sum(GAP_PASSES if sector.excited else RESPONSE_PASSES for sector in plan.sectors[1:])
     others += points * spectrum_calls(plan)
     work = size.build_cost * _BUILD_SECONDS_PER_PRODUCT
-    work += (passes * size.pass_cost + points * size.measure_cost) * _PASS_SECONDS_PER_PRODUCT
+    per_product = _PASS_SECONDS_PER_PRODUCT * min(1 + size.n_f / _CACHED_CLUSTERS, 3)
+    work += (passes * size.pass_cost + points * size.measure_cost) * per_product
     work += passes * spilled * _SECONDS_PER_SPILLED_BYTE
     seconds = work / (1 + _THREAD_EFFICIENCY * (threads - 1)) + (passes + others) * _SECONDS_PER_PASS
     seconds += _START_SECONDS / len(plan.job.settings.orders)

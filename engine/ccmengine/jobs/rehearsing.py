@@ -5,18 +5,36 @@ Each fold or bifurcation on the way takes hundreds of passes to pin down, and no
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from ccmengine.doubts import PAST_BIFURCATION
 from ccmengine.errors import CcmError
 from ccmengine.events import Event, InnerStep, NewtonStep
 from ccmengine.jobs.calculation import solve_job
 from ccmengine.model import Job
+from ccmengine.records import CriticalPoint, Point
 from ccmengine.settings import Measure, Resources
 from ccmengine.tape import LocalTapes
 
 MOST_POINTS = 6  # the track is the same however many points lie on it
 _MOST_PASSES = 3000  # about a second's worth
+# Passes grow as these powers of N_F: linear solves take longer, and a high order meets more bifurcations.
+_GROWTH, _GROWTH_PAST_BIFURCATION, _MOST_GROWTH = 0.2, 0.5, 7.0
+_PLAIN_MARGIN = 6  # a route that is nearly plain at the small order stays so
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    passes: int
+    meets_bifurcation: bool
+
+    def extra_passes(self, plain: float, size_ratio: float) -> float:
+        """Beyond the `plain` ones of an easy route, at an order with `size_ratio` times the amplitudes."""
+        growth = min(
+            size_ratio ** (_GROWTH_PAST_BIFURCATION if self.meets_bifurcation else _GROWTH), _MOST_GROWTH
+        )
+        return max(min(growth * self.passes - plain, _PLAIN_MARGIN * (self.passes - plain)), 0.0)
 
 
 class _EnoughError(Exception):
@@ -24,9 +42,9 @@ class _EnoughError(Exception):
 
 
 class _CountingJournal:
-    """Keeps nothing but the number of iterations, each of which is a pass."""
+    """Counts iterations, each of which is a pass."""
 
-    passes = 0
+    passes, meets_bifurcation = 0, False
 
     def report(self, event: Event) -> None:
         self.passes += isinstance(event, InnerStep | NewtonStep)
@@ -36,8 +54,8 @@ class _CountingJournal:
     def recorded(self) -> tuple[()]:
         return ()
 
-    def record(self, result: object) -> None:
-        pass
+    def record(self, result: Point | CriticalPoint) -> None:
+        self.meets_bifurcation |= isinstance(result, Point) and PAST_BIFURCATION in result.doubt
 
     def record_clusters(self, table: object) -> None:
         pass
@@ -49,8 +67,8 @@ class _CountingJournal:
         pass
 
 
-def rehearsed_passes(job: Job, order: int, resources: Resources) -> int:
-    """For the kets and bras of at most MOST_POINTS points, spread over the job's sweep."""
+def rehearse(job: Job, order: int, resources: Resources) -> Rehearsal:
+    """Solves the kets and bras of at most MOST_POINTS points, spread over the job's sweep."""
     sweep, journal = job.settings.sweep, _CountingJournal()
     if sweep and len(sweep.values()) > MOST_POINTS:
         sweep = replace(sweep, step=(sweep.stop - sweep.start) / (MOST_POINTS - 1))
@@ -59,4 +77,4 @@ def rehearsed_passes(job: Job, order: int, resources: Resources) -> int:
         solve_job(
             replace(job, settings=settings), journal, lambda _: LocalTapes(replace(resources, threads=1))
         )
-    return journal.passes
+    return Rehearsal(journal.passes, journal.meets_bifurcation)

@@ -17,7 +17,6 @@ MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a dou
 _COUNTED_TABLE_BYTES, _COUNTED_TERMS = 2e8, 3e8
 _STEP_COST, _COMPLEX_COST = 4, 2.0
 GAP_PASSES, RESPONSE_PASSES = 45, 35
-_SMALL_PASS_COST = 2e5
 _SAMPLED_CORES, _SAMPLED_TERMS = 120, 300_000  # for each number of flips, whichever comes first
 
 
@@ -71,10 +70,10 @@ class Sizer:
         size = known.get(order) or self._project(known, order)
         return replace(size, flips=flips, multiples=min(flips, max(self.plan.problem.two_s)))
 
-    def small_order(self, order: int) -> int | None:
-        """The highest order up to this one that is solved in a moment, if any."""
+    def small_order(self, order: int, pass_cost: float) -> int | None:
+        """The highest order up to this one whose passes cost no more than that, if any."""
         for rung in self._ladder(order)[::-1]:
-            if (size := self._counted.get(rung)) and size.pass_cost <= _SMALL_PASS_COST:
+            if (size := self._counted.get(rung)) and size.pass_cost <= pass_cost:
                 return rung
         return None
 
