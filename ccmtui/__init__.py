@@ -13,7 +13,9 @@ from ccmengine.errors import CcmError, InputError, ResourceError, TooLargeError
 
 __all__ = [
     "CcmError",
+    "Comparison",
     "CriticalPoint",
+    "EnergyCrossing",
     "Extrapolation",
     "InputError",
     "Mode",
@@ -30,7 +32,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ccmtui._api import (
+        Comparison,
         CriticalPoint,
+        EnergyCrossing,
         Extrapolation,
         Mode,
         Point,

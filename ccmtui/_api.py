@@ -10,13 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from ccmengine.analysis import (
+    Comparison,
+    EnergyCrossing,
     Extrapolation,
     Fit,
     Results,
     ZeroCrossing,
     band_limits,
+    compare_runs,
     export_text,
     extrapolate,
+    lettered,
     report_text,
     results_of,
     zero_crossings,
@@ -53,7 +57,9 @@ from ccmengine.settings import Resources
 from ccmtui._cli.progress import Progress
 
 __all__ = [
+    "Comparison",
     "CriticalPoint",
+    "EnergyCrossing",
     "Extrapolation",
     "Mode",
     "Point",
@@ -123,6 +129,10 @@ class Result:
         """Where along the sweep an extrapolated magnetisation reaches zero."""
         return zero_crossings(self._results, _fit(fit, fit_orders))
 
+    def compare(self, *others: "Result", fit: str = "auto", fit_orders: Orders | None = None) -> Comparison:
+        """Where the extrapolated energies of several model states cross. This run is A, the others B, C, ..."""
+        return compare_runs(lettered([self._results, *_results_in(others)]), _fit(fit, fit_orders))
+
     def to_csv(
         self,
         path: Place | None = None,
@@ -130,9 +140,11 @@ class Result:
         table: str = "points",
         fit: str = "auto",
         fit_orders: Orders | None = None,
+        compare: "Result | Iterable[Result]" = (),
     ) -> str:
         """A table that `ccmtui export --table` takes, as CSV, also written to `path` if one is given."""
-        return self._export("csv", path, _fit(fit, fit_orders), table)
+        others = _results_in([compare] if isinstance(compare, Result) else compare)
+        return self._export("csv", path, _fit(fit, fit_orders), table, others)
 
     def to_toml(
         self, path: Place | None = None, *, fit: str = "auto", fit_orders: Orders | None = None
@@ -146,8 +158,15 @@ class Result:
     def __repr__(self) -> str:
         return f"<Result of {self._results.job.model.name!r}: {self.state}, {len(self.points)} points>"
 
-    def _export(self, file_format: str, path: Place | None, fit: Fit, table: str = "points") -> str:
-        text = export_text(self._results, file_format, fit, table)
+    def _export(
+        self,
+        file_format: str,
+        path: Place | None,
+        fit: Fit,
+        table: str = "points",
+        others: Sequence[Results] = (),
+    ) -> str:
+        text = export_text(self._results, file_format, fit, table, others=others)
         if path is not None:
             save_text(path, text)
         return text
@@ -242,6 +261,13 @@ def _solve_in(out: Place, job: Job, resources: Resources, display: Progress) -> 
         error = {BAD_INPUT: InputError, NO_RESOURCES: ResourceError}.get(outcome.exit_status, CcmError)
         raise error(f"{outcome.cause}; the results so far are in {run.path}")
     return Result(results_of(run), run.path)
+
+
+def _results_in(runs: Iterable[Result]) -> list[Results]:
+    runs = list(runs)
+    if not all(isinstance(run, Result) for run in runs):
+        raise InputError("a run to compare with must be a Result, from solve or open_run", key="compare")
+    return [run._results for run in runs]
 
 
 def _fit(form: str, orders: Orders | None) -> Fit:

@@ -34,9 +34,10 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
     "--table",
     default="points",
     metavar="NAME",
-    help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum "
-    "or spectrum-extrapolations.",
+    help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum, "
+    "spectrum-extrapolations or energy-crossings.",
 )
+@click.option("--compare", metavar="RUN", multiple=True, help="For energy-crossings; may be repeated.")
 @shared.fit_options
 @shared.at_options
 def export(
@@ -44,6 +45,7 @@ def export(
     file_format: str | None,
     output: str | None,
     table: str,
+    compare: tuple[str, ...],
     fit: str,
     fit_orders: str | None,
     at: float | None,
@@ -53,7 +55,7 @@ def export(
 
     A live or stopped run exports what it has.
     """
-    from ccmengine.analysis import export_text
+    from ccmengine.analysis import compare_runs, export_text, lettered
     from ccmengine.runs import save_text
 
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
@@ -61,7 +63,11 @@ def export(
         flag = "--slice" if at is None else "--at"
         raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
     chosen_fit = read_fit(fit, fit_orders)
-    text = export_text(_results(reference, at, scanned), file_format, chosen_fit, table, at, scanned)
+    results, others = _results(reference, at, scanned), [_results(other) for other in compare]
+    text = export_text(results, file_format, chosen_fit, table, at, scanned, others)
+    if others:  # these say why a table is empty
+        for finding in compare_runs(lettered([results, *others]), chosen_fit).findings:
+            tell(finding)
     if output not in (None, "-"):
         save_text(output or ".", text)
     elif sys.stdout.isatty():

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import count, product
 from math import isnan
-from string import ascii_uppercase
 
 from ccmengine.analysis import EnergyCrossing, Results
 from ccmtui._figures.figure import Curve, Figure
@@ -17,11 +15,6 @@ _NAMINGS: tuple[Callable[[Results], str], ...] = (
     lambda run: title(run).removeprefix(f"{run.job.model.name}, "),
     lambda run: str(run.run_info.get("id", run.job.model.name)),
 )
-
-
-def lettered(runs: Sequence[Results]) -> dict[str, Results]:
-    letters = ("".join(word) for length in count(1) for word in product(ascii_uppercase, repeat=length))
-    return dict(zip(letters, runs, strict=False))
 
 
 def overlay(figures: Mapping[str, Figure], runs: Mapping[str, Results]) -> Figure:

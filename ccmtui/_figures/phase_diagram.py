@@ -39,13 +39,9 @@ def phase_diagram(results: Results, fit: Fit) -> Figure:
 
 def with_energy_crossings(figure: Figure, runs: Mapping[str, Results], fit: Fit) -> Figure:
     """Where the extrapolated energies of the runs cross, at each value of the scan that they share."""
-    first, *others = runs.values()
-    samples, warnings = [], dict[str, None]()
-    for value in first.slices:
-        if others and all(value in other.slices for other in others):
-            comparison = compare_runs({letter: run.slices[value] for letter, run in runs.items()}, fit)
-            samples += [Sample(value, found.value, found.uncertainty) for found in comparison.crossings]
-            warnings |= dict.fromkeys(text for text in comparison.findings if text.startswith("Warning"))
+    comparison = compare_runs(runs, fit)
+    samples = [Sample(found.scanned or 0.0, found.value, found.uncertainty) for found in comparison.crossings]
+    warnings = [text for text in comparison.findings if text.startswith("Warning")]
     drawn: tuple[Curve, ...] = ()
     if samples:
         x, y, errors, *_ = zip(*samples, strict=True)

@@ -11,6 +11,7 @@ from ccmengine.analysis import (
     fit_for,
     is_correlation,
     is_magnetisation,
+    lettered,
     same_hamiltonian,
     symbol,
 )
@@ -18,7 +19,7 @@ from ccmengine.errors import InputError
 from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.dispersion import SPECTRUM_PLOTS, against_momentum
 from ccmtui._figures.figure import Curve, Figure
-from ccmtui._figures.overlay import lettered, overlay, with_crossings
+from ccmtui._figures.overlay import overlay, with_crossings
 from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, phase_diagram, with_energy_crossings
 from ccmtui._figures.sweep import against_parameter
 

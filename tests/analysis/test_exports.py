@@ -26,6 +26,7 @@ from tests.analysis.support import (
     renamed,
     solved,
 )
+from tests.figures.support import neel, stripe
 
 
 @pytest.fixture(scope="module")
@@ -85,8 +86,11 @@ def test_csv_opens_in_gnuplot(results, tmp_path):
 @pytest.mark.parametrize("table", TABLES)
 def test_a_name_cannot_become_a_spreadsheet_formula(results, name, table):
     results = made_up_spectrum() if table.startswith("spectrum") else results
-    rows = records(renamed(results, name), fit=Fit("power"), table=table)
-    assert {row["model"] for row in rows} == {"'" + name.strip()}
+    column, others = "model", []
+    if table == "energy-crossings":
+        column, results, others = "lower_model", neel("0:0.75:0.05"), [stripe("1:0.45:0.05")]
+    rows = records(renamed(results, name), fit=Fit("power"), table=table, others=others)
+    assert {row[column] for row in rows} == {"'" + name.strip()}
 
 
 def test_the_other_tables_export_as_csv(results):

@@ -59,6 +59,11 @@ async def test_the_papers_fit_a_fold_and_a_comparison_of_schemes():
         await user.sees("Compare with")
         await user.press("enter")
         await user.sees("A LSUBm", "B SUBm-m", "SUB8-8")
+        await user.press("e", "down", "left")
+        await user.sees("spin-one-2-energy-crossings.csv")
+        await user.press("enter")
+        await user.sees("Wrote")
+        assert Path("spin-one-2-energy-crossings.csv").read_text().startswith("lower,lower_model,upper")
 
 
 async def test_an_edited_model_is_measured_extended_exported_and_deleted():

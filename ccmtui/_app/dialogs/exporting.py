@@ -1,6 +1,6 @@
 """The dialog that writes a run's results, or the plot in view, to a file."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from ccmengine.analysis import DEFAULT_FIT, Fit, export_text, results_of
@@ -21,6 +21,7 @@ _TABLES = {
     "spectrum": "modes",
     "spectrum-extrapolations": "band fits",
 }
+_CROSSINGS = {"energy-crossings": "crossings"}
 
 
 def export(
@@ -30,6 +31,7 @@ def export(
     at: float | None = None,
     save_plot: Callable[[Path], None] | None = None,
     scanned: float | None = None,
+    others: Sequence[Run] = (),
 ) -> None:
     destination = Destination()
     suggested = f"{run.id}.csv"
@@ -52,12 +54,13 @@ def export(
             save_plot(path)
         else:
             table = values["table"] if kind == "csv" else "points"
-            save_text(path, export_text(results_of(run), kind, fit, table, at, scanned))
+            compared = [results_of(other) for other in others if table in _CROSSINGS]
+            save_text(path, export_text(results_of(run), kind, fit, table, at, scanned, compared))
         return path
 
     fields = [
         Field("format", "Format", "csv", options=_FORMATS | (_PICTURES if save_plot else {}), topic="export"),
-        Field("table", "Table", "points", options=_TABLES, topic="export"),
+        Field("table", "Table", "points", options=_TABLES | (_CROSSINGS if others else {}), topic="export"),
         file_field(suggested),
     ]
     dialog = Ask(f"Export {run.id}", fields, write, on_edit=rename)

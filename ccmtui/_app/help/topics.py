@@ -179,7 +179,7 @@ TOPICS = {
         "CSV holds one table at full precision: every point, the folds, the fits, the zeros of the "
         "extrapolated magnetisation, or a spectrum's modes or their fits. "
         "TOML holds all of them with the input, and can be run again. LaTeX is "
-        "the table as shown.",
+        "the table as shown. While runs are compared, CSV also offers the crossings of their energies.",
         "PDF and PNG save the plot in view, and need the plot extra (matplotlib).",
     ),
     "file": _topic("File", "A path, taken from the current directory. ~ stands for your home directory."),

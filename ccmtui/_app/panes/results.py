@@ -297,4 +297,4 @@ class ResultsPane(RunPane):
     def action_export(self) -> None:
         if self._run:
             save_plot = partial(save_figure, self.figure, view=self.plot_view) if self.figure else None
-            export(self, self._run, self.fit, self.at, save_plot, self.scanned)
+            export(self, self._run, self.fit, self.at, save_plot, self.scanned, list(self._others))

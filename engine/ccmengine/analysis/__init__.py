@@ -10,7 +10,7 @@ from ccmengine.analysis.columns import (
     parameter_math,
     symbol,
 )
-from ccmengine.analysis.comparison import EnergyCrossing, compare_runs, fit_for
+from ccmengine.analysis.comparison import Comparison, EnergyCrossing, compare_runs, fit_for, lettered
 from ccmengine.analysis.crossings import ZeroCrossing, zero_crossings
 from ccmengine.analysis.equivalence import same_hamiltonian
 from ccmengine.analysis.exports import export_text
@@ -39,6 +39,7 @@ __all__ = [
     "FORMS",
     "FORMULAS",
     "Array",
+    "Comparison",
     "EnergyCrossing",
     "Extrapolation",
     "Fit",
@@ -59,6 +60,7 @@ __all__ = [
     "frame_notes",
     "is_correlation",
     "is_magnetisation",
+    "lettered",
     "lieb_mattis_moment",
     "math_symbol",
     "mode_flags",

@@ -1,9 +1,10 @@
 """Several model states of one Hamiltonian: where their extrapolated energies cross, or that they do not."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, groupby, pairwise
+from itertools import combinations, count, groupby, pairwise, product
 from math import hypot
+from string import ascii_uppercase
 
 import numpy as np
 
@@ -30,9 +31,11 @@ class EnergyCrossing:
 
     lower: str
     upper: str
+    parameter: str
     value: float
     uncertainty: float
     energy: float
+    scanned: float | None = None
 
 
 @dataclass(frozen=True)
@@ -110,31 +113,52 @@ def fit_for(results: Results, fit: Fit) -> Fit:
     return own if set(fit.orders or ()) <= set(results.orders) else replace(own, orders=None)
 
 
+def lettered(runs: Sequence[Results]) -> dict[str, Results]:
+    letters = ("".join(word) for length in count(1) for word in product(ascii_uppercase, repeat=length))
+    return dict(zip(letters, runs, strict=False))
+
+
 def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Comparison:
-    """Compare named runs. Only those with the Hamiltonian of the first have their energies compared."""
+    """Compare named runs, at each slice of the first. Only those with its Hamiltonian there take part."""
     (leader, first), *rest = runs.items()
-    alike = {leader: first} | {name: run for name, run in rest if same_hamiltonian(first.job, run.job)}
-    findings = [
+    crossings: list[EnergyCrossing] = []
+    findings: list[str] = []
+    unlike = dict(rest)
+    slices: Sequence[tuple[float | None, Results]] = [*first.slices.items()] or [(None, first)]
+    for value, own in slices:
+        alike = {leader: own}
+        for name, run in rest:
+            other = run.slice_at(own.job.model.parameters.get(run.scanned or "", value))
+            if same_hamiltonian(own.job, other.job):
+                alike[name] = other
+                unlike.pop(name, None)
+        found = _compare_slices(alike, fit)
+        crossings += [replace(crossing, scanned=value) for crossing in found.crossings]
+        place = "" if value is None else f"At {first.scanned} = {value:.6g}: "
+        findings += [place + text for text in found.findings]
+    warnings = [
         f"Warning: {name} has another Hamiltonian than {leader}, so their energies are not compared."
-        for name in runs
-        if name not in alike
+        for name in unlike
     ]
-    swept = first.parameter is not None
+    return Comparison(tuple(crossings), (*warnings, *findings))
+
+
+def _compare_slices(alike: Mapping[str, Results], fit: Fit) -> Comparison:
+    parameter = next(iter(alike.values())).parameter
+    swept = parameter is not None
     energies = [
         _Energy(name, run, fit) for name, run in alike.items() if (run.parameter is not None) == swept
     ]
     if len(energies) < 2:
-        return Comparison((), tuple(findings))
-    findings += [
-        f"{own.name} has no extrapolated energy to compare." for own in energies if not own.stretches
-    ]
+        return Comparison((), ())
+    findings = [f"{own.name} has no extrapolated energy to compare." for own in energies if not own.stretches]
     energies = sorted((own for own in energies if own.stretches), key=lambda own: sum(own.span))
     crossings: list[EnergyCrossing] = []
     neighbours = set(pairwise(energies))
     for one, other in combinations(energies, 2):
         if _same_state(one.results, other.results):
             continue
-        found = _crossings(one, other) if swept else []
+        found = _crossings(one, other, parameter) if parameter else []
         for crossing in found:
             # A crossing above a third state is no transition.
             if not any(_lies_below(third, crossing) for third in energies if third not in (one, other)):
@@ -183,7 +207,7 @@ def _difference(one: _Energy, other: _Energy) -> tuple[Floats, Floats, Floats]:
     return x, first - second, np.hypot(first_error, second_error) + _ROUNDING * np.abs(first)
 
 
-def _crossings(one: _Energy, other: _Energy) -> list[EnergyCrossing]:
+def _crossings(one: _Energy, other: _Energy, parameter: str) -> list[EnergyCrossing]:
     """The energies must differ by more than their errors on both sides: fits often swerve as a branch ends."""
     x, gap, error = _difference(one, other)
     crossings = []
@@ -192,7 +216,8 @@ def _crossings(one: _Energy, other: _Energy) -> list[EnergyCrossing]:
         if (gap[start] < 0) != (gap[stop] < 0) and not np.isnan(gap[between]).any():
             value, reach = _zero(x[between], gap[between], error[between])
             names = (one.name, other.name) if gap[start] < 0 else (other.name, one.name)
-            crossings.append(EnergyCrossing(*names, value, reach, float(one.at(np.array([value]))[0][0])))
+            energy = float(one.at(np.array([value]))[0][0])
+            crossings.append(EnergyCrossing(*names, parameter, value, reach, energy))
     return crossings
 
 
@@ -206,7 +231,7 @@ def _zero(x: Floats, gap: Floats, error: Floats) -> tuple[float, float]:
 
 
 def _crossing_text(crossing: EnergyCrossing, one: _Energy, other: _Energy) -> str:
-    place = f"{one.results.parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
+    place = f"{crossing.parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
     text = f"The extrapolated energies cross at {place}, from {crossing.lower} to {crossing.upper}."
     if lost := [own.name for own in (one, other) if own.has_lost_order(crossing.value)]:
         text += f" The order of {' and '.join(lost)} is lost before that, so another phase may lie between."

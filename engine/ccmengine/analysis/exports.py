@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from ccmengine import __version__
+from ccmengine.analysis.comparison import compare_runs, lettered
 from ccmengine.analysis.crossings import zero_crossings
 from ccmengine.analysis.extrapolation import Extrapolation, extrapolate
 from ccmengine.analysis.fit import DEFAULT_FIT, Fit
@@ -35,6 +36,7 @@ TABLES = (
     "zero-crossings",
     "spectrum",
     "spectrum-extrapolations",
+    "energy-crossings",
 )
 _FORMAT_VERSION = 1
 
@@ -48,15 +50,21 @@ def export_text(
     table: str = "points",
     at: float | None = None,
     scanned: float | None = None,
+    others: Sequence[Results] = (),
 ) -> str:
-    """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a LaTeX table."""
+    """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a LaTeX table.
+
+    `others` are the runs whose energies the table of crossings compares with this one's.
+    """
     format, table = format.lower(), table.lower()
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
     if table not in TABLES:
         raise InputError(f"unknown table {table!r}; choose from {', '.join(TABLES)}", key="table")
+    if others and table != "energy-crossings":
+        raise InputError("other runs take part only in the table 'energy-crossings'", key="compare")
     if format == "csv":
-        return _csv(*_table(results, fit, table))
+        return _csv(*_table(results, fit, table, others))
     if table != "points":
         raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
     if format == "toml":
@@ -67,9 +75,13 @@ def export_text(
     )
 
 
-def _table(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:
+def _table(
+    results: Results, fit: Fit, table: str, others: Sequence[Results]
+) -> tuple[Sequence[str], Iterable[Record]]:
     if table == "points":
         return results.columns, results.rows()
+    if table == "energy-crossings":
+        return _energy_crossings(results, fit, others)
     records: Iterable[Record]
     columns: Sequence[str]
     if table.startswith("spectrum") and not results.job.settings.measure.spectrum:
@@ -96,6 +108,23 @@ def _table(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Itera
         )
         records = _zero_crossings(results, fit)
     return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
+
+
+def _energy_crossings(
+    results: Results, fit: Fit, others: Sequence[Results]
+) -> tuple[Sequence[str], Iterable[Record]]:
+    if not others:
+        raise InputError("the table 'energy-crossings' needs another run to compare with", key="compare")
+    runs = lettered([results, *others])
+    columns = ["lower", "lower_model", "upper", "upper_model", "parameter", "value", "uncertainty", "energy"]
+    scan = [results.scanned + "_" * (results.scanned in columns)] if results.scanned else []
+    records = (
+        asdict(found)
+        | {"lower_model": runs[found.lower].job.model.name, "upper_model": runs[found.upper].job.model.name}
+        | dict.fromkeys(scan, found.scanned)
+        for found in compare_runs(runs, fit).crossings
+    )
+    return (*columns, *scan), records
 
 
 def _in_scan(results: Results, scanned: float | None) -> dict[str, Any]:
