@@ -7,7 +7,8 @@ from statistics import fmean
 
 from ccmengine.analysis import Results
 
-_RECENT_POINTS = 5
+# A long tape gives up to 24 points at once, of which the first has all the time.
+_RECENT_POINTS = 24
 # Added to both sides of the ratio of real to estimated time, since a short order is mostly overheads.
 _STEADYING_SECONDS = 10.0
 
@@ -70,8 +71,10 @@ def forecast(tallies: Sequence[Tally], points: int, expected: Mapping[int, float
         if own.done >= points:
             rest = 0.0
         elif own.per_point is not None:
-            # A slow point holds the end back for as long as it lasts.
-            rest = own.per_point * (points - own.done) - min(running, own.per_point)
+            # A slow point holds the end back. One slower than a whole group, as near a fold, leaves it unknown.
+            if running <= _RECENT_POINTS * own.per_point + _STEADYING_SECONDS:
+                rest = own.per_point * (points - own.done) - min(running, own.per_point)
+            overdue |= rest is None
         elif estimate is not None:
             rest = pace * estimate - own.seconds - running
             if rest < 0:

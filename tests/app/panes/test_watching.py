@@ -14,7 +14,7 @@ from ccmengine.records import Point
 from ccmengine.runs.event_log import LoggedEvent
 from ccmengine.runs.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
-from ccmtui._app.state.forecast import Tally, forecast
+from ccmtui._app.state.forecast import Tally, forecast, tally
 from ccmtui._app.state.progress import Progress
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using
 from tests.figures.support import neel, stripe
@@ -56,6 +56,14 @@ def test_the_end_of_a_run_follows_from_its_estimates_and_its_pace():
     assert forecast(slow, 1, {}, 5000).fraction is None
     # Along a sweep the points themselves give the pace, with or without an estimate.
     assert forecast([order(10, 4, 700, 100)], 10, {}, 30).left == {10: 570}
+    assert forecast([order(10, 4, 700, 100)], 10, {}, 3000).overdue
+
+
+def test_points_that_arrive_in_a_group_share_its_time():
+    run = neel("0:0.7:0.02", orders="10")
+    times = [6, 30, *[0] * 9]
+    points = tuple(replace(point, seconds=seconds) for point, seconds in zip(run.points, times, strict=False))
+    assert forecast(tally(replace(run, points=points)), 36, {}, 0).left == {10: 75}
 
 
 async def test_runs_are_ticked_for_a_comparison_with_the_same_hamiltonian_first():
