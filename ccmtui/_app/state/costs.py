@@ -116,7 +116,7 @@ class Costs:
         if spilled := max((cost.disk for cost in self.estimates if cost.fits), default=0):
             lines.append(plain(f"! {size_text(spilled)} of tape goes to disk.", WARNING))
         if self._compiler and not self.settled:
-            lines.append(plain("Compiling the kernels, once on this machine: about half a minute.", ACCENT))
+            lines.append(plain("Compiling the kernels, once on this machine: about 20 seconds.", ACCENT))
         if self.failure:
             lines.append(plain(f"! No estimate: {self.failure}", WARNING))
         return Text("\n").join(lines)

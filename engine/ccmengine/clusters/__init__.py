@@ -1,7 +1,7 @@
 """The clusters that a truncation retains: locales, fundamental configurations, their catalogue, series."""
 
 from ccmengine.clusters.bloch import LANES, BlochFamily, lanes_needed, make_bloch_family
-from ccmengine.clusters.bloch_series import BlochSeries
+from ccmengine.clusters.bloch_series import BlochSeries, compile_bloch_series
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import (
@@ -66,6 +66,7 @@ __all__ = [
     "amplitude_index",
     "anchor_of_rest",
     "blank_family",
+    "compile_bloch_series",
     "compile_series",
     "count_splits",
     "difference",

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from ccmengine.arrays import Indices, Records, Vector
-from ccmengine.clusters.bloch import BlochFamily
+from ccmengine.clusters.bloch import LANES, BlochFamily
 from ccmengine.clusters.configurations import Clusters, Rules
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import NO_SITE, difference, empty_sum, key_of, locate
@@ -134,3 +134,12 @@ def multiply_bloch_transposed(
         seed = orbits[index] * get(seeds, rows[index])
         for split in splits[start[index] : start[index + 1]]:
             add(result, split.part, get(y, split.rest) * (get(waves, split.cell) * seed))
+
+
+def compile_bloch_series(like: Vector) -> None:
+    """For a ground state with numbers of the kind of this [entry]."""
+    none, lanes = np.zeros(0, np.int64), as_numbers(np.ones((1, LANES), complex))
+    for product in (multiply_bloch, multiply_bloch_transposed):
+        product(
+            none, np.zeros(0), none, np.zeros(0, BLOCH_SPLIT), as_numbers(like), lanes, lanes, 0, 0, lanes
+        )

@@ -7,25 +7,28 @@ import gc
 import platform
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_name
 
-from ccmengine.clusters import Family, Series, blank_family, compile_series, make_family
+from ccmengine.clusters import Family, Series, blank_family, compile_bloch_series, compile_series, make_family
 from ccmengine.jobs.plan import Plan
 from ccmengine.kernels import ThreadPool, cache_directory
 from ccmengine.problem import Factor, Problem, Site, SymmetryOperation, Term, Weights
 from ccmengine.settings import Truncation
 from ccmengine.solver import compile_sweep, linear_terms
-from ccmengine.tape import Moves, compile_building, compile_passes, contact_table, tabulate
-
-# A kind of number: whether it is complex, and its lanes.
-Kind = tuple[bool, int]
+from ccmengine.tape import (
+    Moves,
+    compile_bloch_passes,
+    compile_building,
+    compile_passes,
+    contact_table,
+    tabulate,
+)
 
 _HERE, _NEXT = Site(0, (0, 0, 0)), Site(0, (1, 0, 0))
 _IDENTITY = SymmetryOperation(((1, 0, 0), (0, 1, 0), (0, 0, 1)), (_HERE,))
@@ -57,27 +60,43 @@ def _passing(is_complex: bool, lanes: int) -> None:
     compile_sweep(ones[:, :1])
 
 
-def _tasks(kinds: Sequence[Kind]) -> dict[str, Callable[[], None]]:
+def _passing_waves(is_complex: bool) -> None:
+    """The kernels that build a spectrum's tape are left to the first order, which needs them all."""
+    ones = np.ones(1, complex if is_complex else float)
+    compile_bloch_passes(ones)
+    compile_bloch_series(ones)
+    compile_sweep(ones.astype(complex))
+
+
+# A task's name is one of these, then its arguments, joined by hyphens.
+_WORK: dict[str, Callable[..., None]] = {
+    "building": _building,
+    "listing": _listing,
+    "passing": _passing,
+    "waves": _passing_waves,
+}
+
+
+def _tasks(plan: Plan) -> list[str]:
     """The first takes about as long as the next two together."""
-    passing = {f"passing-{int(kind[0])}-{kind[1]}": partial(_passing, *kind) for kind in kinds}
-    return {"building": _building, "listing": _listing, **passing}
+    is_complex = plan.problem.is_complex
+    kinds = {(False, 1), (is_complex, plan.lanes), *((s.problem.is_complex, 1) for s in plan.sectors)}
+    passing = [f"passing-{int(kind)}-{lanes}" for kind, lanes in sorted(kinds)]
+    waves = [f"waves-{int(is_complex)}"] if plan.job.settings.measure.spectrum else []
+    return ["building", "listing", *passing, *waves]
+
+
+def _carry_out(task: str) -> None:
+    name, *arguments = task.split("-")
+    _WORK[name](*map(int, arguments))
 
 
 def compile_ahead(plan: Plan, threads: int) -> None:
     """A file in the cache marks each task that is done. What a helper fails to do is compiled when it is needed."""
     if (directory := cache_directory()) is None:
         return
-    kinds = sorted(
-        {
-            (False, 1),
-            (plan.problem.is_complex, plan.lanes),
-            *((s.problem.is_complex, 1) for s in plan.sectors),
-        }
-    )
-    machine, tasks = (
-        f"{platform.machine()}-{get_host_cpu_name()}-{sys.implementation.cache_tag}",
-        _tasks(kinds),
-    )
+    machine = f"{platform.machine()}-{get_host_cpu_name()}-{sys.implementation.cache_tag}"
+    tasks = _tasks(plan)
     marks = {name: directory / f"{name}-{machine}.done" for name in tasks}
     missing = [name for name in tasks if not marks[name].exists()]
     if not missing:
@@ -87,7 +106,7 @@ def compile_ahead(plan: Plan, threads: int) -> None:
     try:
         with _without_collecting():
             for name in missing[len(handed_on) :]:
-                tasks[name]()
+                _carry_out(name)
         for helper in helpers:
             helper.wait()
     finally:
@@ -127,6 +146,5 @@ def _without_collecting() -> Iterator[None]:
 
 def help_with(task: str) -> None:
     """What a helper process does."""
-    _, *kind = task.split("-")
     gc.disable()
-    _tasks([(kind[0] == "1", int(kind[1]))] if kind else [])[task]()
+    _carry_out(task)

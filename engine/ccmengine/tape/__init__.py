@@ -3,7 +3,7 @@
 from ccmengine.tape.bloch_blocks import BlochBlocks, BlochTape, blocks_for
 from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
 from ccmengine.tape.builder import Builder
-from ccmengine.tape.compiling import compile_building, compile_passes
+from ccmengine.tape.compiling import compile_bloch_passes, compile_building, compile_passes
 from ccmengine.tape.format import count_terms
 from ccmengine.tape.making import (
     LocalTapes,
@@ -35,6 +35,7 @@ __all__ = [
     "block_count",
     "blocks_for",
     "bonds_of",
+    "compile_bloch_passes",
     "compile_building",
     "compile_passes",
     "contact_table",

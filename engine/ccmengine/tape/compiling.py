@@ -3,9 +3,10 @@
 import numpy as np
 
 from ccmengine.arrays import Vector
-from ccmengine.clusters import Family
+from ccmengine.clusters import LANES, Family
 from ccmengine.kernels import as_numbers, single_precision
 from ccmengine.tape import passes
+from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.entries import shortened
 from ccmengine.tape.format import NARROW, WIDE, Segment
@@ -39,3 +40,13 @@ def compile_passes(like: Vector) -> None:
             passes.adjoint(
                 segment, one, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one, one
             )
+
+
+def compile_bloch_passes(like: Vector) -> None:
+    """For a ground state with numbers of the kind of this [entry]."""
+    values = Values(*[as_numbers(like)] * len(Values._fields))
+    changes = Changes(*[as_numbers(np.ones((1, LANES), complex))] * len(Changes._fields))
+    for segment in _empty_segments():
+        wide = dict.fromkeys(("operands", "rests", "rows"), np.zeros(0, np.int64))
+        for loop in (bloch_tangent, bloch_adjoint):
+            loop(segment._replace(**wide), False, values, changes)
