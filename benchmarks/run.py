@@ -5,7 +5,8 @@
     python -m benchmarks.run estimates [WORD]   `ccmtui estimate` beside the run; WORD picks rows
     python -m benchmarks.run machine            its limits, and how two threads scale
 
-The first three take --threads, --max-memory and --scratch. Every answer is checked, and a wrong one ends the benchmark.
+The first three take --threads, --max-memory and --scratch. All but `estimates` check every answer, and a wrong one
+ends the benchmark.
 """
 
 import argparse

@@ -117,20 +117,21 @@ def _energy_crossings(
         raise InputError("the table 'energy-crossings' needs another run to compare with", key="compare")
     runs = lettered([results, *others])
     columns = ["lower", "lower_model", "upper", "upper_model", "parameter", "value", "uncertainty", "energy"]
-    scan = [results.scanned + "_" * (results.scanned in columns)] if results.scanned else []
     records = (
         asdict(found)
         | {"lower_model": runs[found.lower].job.model.name, "upper_model": runs[found.upper].job.model.name}
-        | dict.fromkeys(scan, found.scanned)
+        | _in_scan(results, found.scanned, columns)
         for found in compare_runs(runs, fit).crossings
     )
-    return (*columns, *scan), records
+    return (*columns, *_in_scan(results, None, columns)), records
 
 
-def _in_scan(results: Results, scanned: float | None) -> dict[str, Any]:
-    """The scanned parameter under its own name, which a zero crossing's own key may have taken."""
+def _in_scan(
+    results: Results, scanned: float | None, taken: Sequence[str] = ("resolution",)
+) -> dict[str, Any]:
+    """The scanned parameter under its own name, unless that is one of the table's own keys, which are `taken`."""
     name = results.scanned
-    return {name + "_" * (name == "resolution"): scanned} if name else {}
+    return {name + "_" * (name in taken): scanned} if name else {}
 
 
 def _critical_points(results: Results) -> list[Record]:

@@ -46,7 +46,7 @@ def compile_bloch_passes(like: Vector) -> None:
     """For a ground state with numbers of the kind of this [entry]."""
     values = Values(*[as_numbers(like)] * len(Values._fields))
     changes = Changes(*[as_numbers(np.ones((1, LANES), complex))] * len(Changes._fields))
+    wide = dict.fromkeys(("operands", "rests", "rows"), np.zeros(0, np.int64))
     for segment in _empty_segments():
-        wide = dict.fromkeys(("operands", "rests", "rows"), np.zeros(0, np.int64))
         for loop in (bloch_tangent, bloch_adjoint):
             loop(segment._replace(**wide), False, values, changes)
