@@ -1,4 +1,4 @@
-"""Write fixtures/ with the released commit. README.md says how to run this."""
+"""Write the fixtures of the released version that is on the path. README.md says how to run this."""
 
 import json
 import os
@@ -10,28 +10,30 @@ import tempfile
 from pathlib import Path
 
 FIXTURES = Path(__file__).resolve().parent / "fixtures"
-TABLES = ("points", "critical-points", "extrapolations", "zero-crossings")
 NAMED_FITS = ("power", "inverse", "inverse-square", "inverse-root")
 
 # These runs end too soon to stop from outside, so the worker asks for the stop at a chosen checkpoint.
 STOPPING = """
-import sys, time
-from ccmengine._runs.journal import DirectoryJournal
+import importlib, sys, time
 from ccmtui._cli import main
 
-points, save, saves = int(sys.argv.pop(1)), DirectoryJournal.save, []
+DirectoryJournal = importlib.import_module(sys.argv.pop(1)).DirectoryJournal
+points, wanted = int(sys.argv.pop(1)), int(sys.argv.pop(1))
+save, saves = DirectoryJournal.save, []
 
 def save_then_stop(journal, name, arrays):
     save(journal, name, arrays)
     if len(journal.recorded()) >= points:
         saves.append(name)
-    if len(saves) == 3:
+    if len(saves) == wanted:
         journal._attempt.request_stop()
         time.sleep(600)
 
 DirectoryJournal.save = save_then_stop
 main()
 """
+JOURNALS = {"0.1.0": "ccmengine._runs.journal", "0.2.0": "ccmengine.runs.journal"}
+SAVES_BEFORE_STOP = {"stopped-spectrum": 22}  # and 3 for the other runs
 
 STRONG_RUNGS = """\
 name = "strong rungs"
@@ -46,9 +48,16 @@ site = [
 bond = [{ shell = 1, j = "j_leg" }, { shell = 2, j = 1.0 }]
 """
 SECOND_SHELL = '\n[[bond]]\nshell = 2\nj = "j2"\n\n[parameters]\nj2 = 0.0\n'
+SOFT_MODE = """\
+name = "polarised chain"
+parameters = { h = 1.5 }
+lattice = { vectors = [[1.0]] }
+site = [{ position = [0], spin = "1/2", direction = [0, 0, 1], field = [0, 0, "h"] }]
+bond = [{ shell = 1, j = -1 }, { shell = 2, j = 1 }]
+"""
 
 # The arguments of `run`, the rows after which it stops, and the arguments of the extending `resume`.
-RUNS = {
+FIRST_RUNS = {
     "finished": (
         "ferrimagnet --orders 2,4,6 --sweep delta=2:1:0.5 --measure gap,szsz:2,ss:2",
         None,
@@ -72,6 +81,49 @@ RUNS = {
         "--orders 6 --sweep j_leg=0.2:0.6:0.1",
     ),
 }
+SECOND_RUNS = {
+    "scan": (
+        "j1j2j3-honeycomb --orders 2,4,6 --sweep j2=0:0.6:0.1 --scan j3=0:0.1:0.1",
+        None,
+        "--scan j3=0:0.2:0.1",
+    ),
+    "spectrum": (
+        "ferrimagnet --orders 2,4,6 --set delta=1.5 --measure gap,spectrum --path-points 2",
+        None,
+        "--orders 8",
+    ),
+    "responses": (
+        "square --orders 2,4,6 --measure moment,stiffness,susceptibility,derivatives:delta,ss:1",
+        None,
+        "--measure gap",
+    ),
+    "spiral": ("j1j2-chain-spiral --orders 2,3,4 --path 0;pi/2 --path-points 1", None, "--orders 5"),
+    "near-fold": ("spin-one --orders 2,4,6 --sweep delta=0.6:0.594:0.003", None, "--measure szsz:1"),
+    "gap-note": ("soft-mode.toml --orders 2,4,6 --measure gap", None, "--orders 8"),
+    "stopped-optimised": (
+        "square-field --orders 2,4 --sweep h=1:3:0.5",
+        7,
+        "--sweep h=1:3.5:0.5 --measure derivatives:h",
+    ),
+    "stopped-scan": (
+        "j1j2j3-honeycomb --orders 2,4 --sweep j2=0:0.2:0.1 --scan j3=0:0.1:0.1",
+        10,
+        "--orders 6",
+    ),
+    "stopped-spectrum": ("square --orders 4,6 --path G;X;M --path-points 2", 1, "--orders 2"),
+}
+RUNS = {"0.1.0": FIRST_RUNS, "0.2.0": SECOND_RUNS}
+# The further CSV tables that are kept of a run.
+TABLES = {
+    "folds": ("critical-points", "zero-crossings"),
+    "scan": ("critical-points", "zero-crossings"),
+    "spectrum": ("spectrum", "spectrum-extrapolations"),
+    "spiral": ("spectrum",),
+    "near-fold": ("extrapolations",),
+    "gap-note": ("extrapolations",),
+    "responses": ("extrapolations",),
+    "stopped-spectrum": ("spectrum",),
+}
 
 
 def ccmtui(line, *, start=("-m", "ccmtui"), status=0):
@@ -93,21 +145,21 @@ def keep_run(name, folder):
         path.write_text(json.dumps(owner))
 
 
-def make(name, arguments, stop_after, extension):
+def make(name, version, arguments, stop_after, extension):
     folder, line = FIXTURES / name, f"run {arguments} --threads 1 --max-memory 1G --out {name}"
     if stop_after is None:
         ccmtui(line)
     else:
-        ccmtui(line, start=("-c", STOPPING, str(stop_after)), status=143)
+        stop = JOURNALS[version], str(stop_after), str(SAVES_BEFORE_STOP.get(name, 3))
+        ccmtui(line, start=("-c", STOPPING, *stop), status=143)
     keep_run(name, folder)
     keep(folder / "opened.csv", ccmtui(f"export {name}"))
     if stop_after is not None:
         ccmtui(f"resume {name} --threads 1")
         keep(folder / "resumed.csv", ccmtui(f"export {name}"))
     keep(folder / "export.toml", ccmtui(f"export {name} --format toml --fit inverse"))
-    if name == "folds":
-        for table in TABLES[1::2]:
-            keep(folder / f"{table}.csv", ccmtui(f"export {name} --table {table} --fit inverse"))
+    for table in TABLES.get(name, ()):
+        keep(folder / f"{table}.csv", ccmtui(f"export {name} --table {table} --fit inverse"))
     if name == "finished":
         for fit in NAMED_FITS:
             keep(folder / f"{fit}.csv", ccmtui(f"export {name} --table extrapolations --fit {fit}"))
@@ -118,14 +170,16 @@ def make(name, arguments, stop_after, extension):
 
 
 def main():
-    shutil.rmtree(FIXTURES, ignore_errors=True)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         os.environ["CCMTUI_RUNS"] = str(Path(scratch) / "runs")
         Path("strong-rungs.toml").write_text(STRONG_RUNGS)
         Path("triangular-j2.toml").write_text(ccmtui("presets triangular") + SECOND_SHELL)
-        for name, recipe in RUNS.items():
-            make(name, *recipe)
+        Path("soft-mode.toml").write_text(SOFT_MODE)
+        version = ccmtui("--version").split()[1]
+        for name, recipe in RUNS[version].items():
+            if not (FIXTURES / name).exists():
+                make(name, version, *recipe)
 
 
 if __name__ == "__main__":

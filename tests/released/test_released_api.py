@@ -1,7 +1,9 @@
-"""The Python API of 0.1.0. It may grow, but what it had keeps its name, place, default and meaning."""
+"""The released Python API. It may grow, but what it had keeps its name, place, default and meaning."""
 
 import dataclasses
 import inspect
+import math
+import tomllib
 from fractions import Fraction
 from inspect import Parameter
 
@@ -11,13 +13,19 @@ import ccmtui
 
 NAMES = (
     "CcmError CriticalPoint Extrapolation InputError Point ResourceError Result TooLargeError ZeroCrossing "
-    "__version__ open_run presets solve"
+    "__version__ open_run presets solve Comparison EnergyCrossing Mode"
 )
 PRESETS = (
     "cubic ferrimagnet honeycomb j1j2-chain j1j2-square j1j2-square-stripe kagome kagome-sqrt3 ladder "
-    "spin-half spin-one square square-ferrimagnet transverse-ising triangular xy-square"
+    "spin-half spin-one square square-ferrimagnet transverse-ising triangular xy-square "
+    "bounce cavo j1j2-chain-spiral j1j2-square-dimer j1j2j3-honeycomb kagome-dm kitaev-gamma kitaev-heisenberg "
+    "maple-leaf shastry-sutherland shd square-field srcubo star trellis triangular-field-plateau "
+    "triangular-field-v triangular-field-y triangular-spiral triangular-umbrella union-jack"
 )
-SOLVE_OPTIONS = "scheme orders flips parameters sweep measure spin symmetry threads max_memory scheduler out"
+SOLVE_OPTIONS = (
+    "scheme orders flips parameters sweep measure spin symmetry threads max_memory scheduler out "
+    "scan path path_points scratch"
+)
 REQUIRED = Parameter.empty
 FIT = {"fit": "auto", "fit_orders": None}
 
@@ -29,14 +37,18 @@ SIGNATURES = {
     "Result.rows": ({"self": REQUIRED}, {}),
     "Result.extrapolations": ({"self": REQUIRED}, FIT),
     "Result.zero_crossings": ({"self": REQUIRED}, FIT),
-    "Result.to_csv": ({"self": REQUIRED, "path": None}, {}),
+    "Result.to_csv": ({"self": REQUIRED, "path": None}, FIT | {"table": "points", "compare": ()}),
+    "Result.bands": ({"self": REQUIRED}, FIT),
     "Result.to_toml": ({"self": REQUIRED, "path": None}, FIT),
 }
 RECORDS = {
-    "Point": "scheme order n_f parameters status values residual newton_steps seconds note",
-    "CriticalPoint": "scheme order parameter value",
-    "Extrapolation": "quantity form orders parameters limit note",
-    "ZeroCrossing": "quantity parameter value resolution",
+    "Point": "scheme order n_f parameters status values residual newton_steps seconds note doubt modes",
+    "CriticalPoint": "scheme order parameter value scanned",
+    "Extrapolation": "quantity form orders parameters limit note momentum step band",
+    "ZeroCrossing": "quantity parameter value resolution uncertainty form scanned",
+    "Mode": "momentum band energy weight one_flip_share imaginary structure_factor step weight_minus weight_plus",
+    "Comparison": "crossings findings",
+    "EnergyCrossing": "lower upper parameter value uncertainty energy scanned",
 }
 
 
@@ -80,9 +92,16 @@ def test_record_is_built_by_position_or_keyword_and_is_frozen(name):
 def test_record_defaults():
     point = ccmtui.Point("LSUB2", 2, 1, {}, "failed")
     assert (point.values, point.residual, point.newton_steps, point.seconds) == ({}, None, 0, 0.0)
-    assert point.note == ""
+    assert (point.note, point.doubt, point.modes) == ("", "", ())
+    mode = ccmtui.Mode((0.0, 0.0, 0.0), 1, 1.0, 0.5)
+    assert dataclasses.astuple(mode)[4:10] == (1.0, 0.0, 0.0, 0, 0.0, 0.0)
+    zero = ccmtui.ZeroCrossing("m", "j2", 0.4, 0.01)
+    assert (zero.uncertainty, zero.form, zero.scanned) == (0.0, "", None)
+    assert ccmtui.CriticalPoint("LSUB2", 2, "j2", 0.4).scanned is None
+    assert ccmtui.EnergyCrossing("A", "B", "j2", 0.6, 0.01, -0.5).scanned is None
     limit = ccmtui.Extrapolation("m", "power", (2, 4, 6), {})
     assert (limit.value, limit.uncertainty, limit.reason, limit.note) == (None, None, "", "")
+    assert (limit.momentum, limit.step, limit.band) == (None, None, None)
 
 
 def test_errors():
@@ -119,6 +138,34 @@ def test_options_keep_their_forms(options, copy_run):
         expected = known[point.order, point.parameters["delta"]]
         for key in ("energy_per_site", "m1", "m2", "gap"):
             assert point.values[key] == pytest.approx(expected.values[key], abs=1e-7)
+
+
+def test_scan_and_path_keep_their_forms(copy_run):
+    known = ccmtui.open_run(copy_run("scan")).points[:7]
+    spans = {"sweep": "j2=0:0.6:0.1", "scan": ("j3", 0.0, 0.0, 0.1)}
+    with pytest.warns(UserWarning):
+        result = ccmtui.solve("j1j2j3-honeycomb", orders=2, **spans)
+    assert [p.values for p in result.points] == [pytest.approx(p.values, abs=1e-7) for p in known]
+    assert all(isinstance(warning, str) for warning in result.warnings)
+    for path in ("G X", "0,0; pi,0", [(0, 0), ("pi", 0)]):
+        modes = ccmtui.solve("square", orders=2, path=path, path_points=1).points[0].modes
+        assert (modes[-1].momentum[0], modes[-1].energy) == pytest.approx((math.pi, 2.593326), abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_compared_runs_are_lettered():
+    """The Neel states along z and in the plane change places at delta = 1."""
+    along_z = tomllib.loads(ccmtui.solve("square", orders=2).to_toml())["input"]
+    in_plane = along_z | {"site": [s | {"direction": s["direction"][::-1]} for s in along_z["site"]]}
+    options = {"orders": "2..6", "sweep": "delta=0.95:1.05:0.025"}
+    first, second = (ccmtui.solve(model, **options) for model in (along_z, in_plane))
+    found = first.compare(second, fit="auto", fit_orders=None)
+    (crossing,) = found.crossings
+    assert (crossing.lower, crossing.upper, crossing.parameter) == ("B", "A", "delta")
+    assert crossing.value == pytest.approx(1, abs=1e-3)
+    assert all(isinstance(finding, str) for finding in found.findings)
+    header = "lower,lower_model,upper,upper_model,parameter,value,uncertainty,energy"
+    assert first.to_csv(table="energy-crossings", compare=second).startswith(header)
 
 
 def test_result_of_a_dict_is_kept_and_written(tmp_path):

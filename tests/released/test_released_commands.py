@@ -1,4 +1,4 @@
-"""The commands of 0.1.0: flags, exit statuses and JSON keys. Each may gain more."""
+"""The released commands: flags, exit statuses and JSON keys. Each may gain more."""
 
 import json
 import re
@@ -7,24 +7,25 @@ from datetime import datetime
 
 import pytest
 
-RESOURCES = "--threads= --max-memory= --scheduler="
-EXTENSION = "--orders= --sweep= --measure="
+RESOURCES = "--threads= --max-memory= --scheduler= --scratch="
+EXTENSION = "--orders= --sweep= --measure= --scan= --path= --path-points="
 JOB = f"--scheme= --flips= {EXTENSION} --set= --spin= --symmetry --no-symmetry"
-VIEW = "-o= --output= --fit= --fit-orders= --at="
+FIT = "--fit= --fit-orders="
+VIEW = f"-o= --output= {FIT} --at= --slice= --compare="
 
 # A flag that takes a value ends in "=".
 FLAGS = {
     "": "--ascii --version",
-    "run": f"{JOB} --out= --detach {RESOURCES}",
+    "run": f"{JOB} --out= --detach {FIT} {RESOURCES}",
     "estimate": f"{JOB} {RESOURCES} --json",
-    "resume": f"{EXTENSION} --detach {RESOURCES}",
+    "resume": f"{EXTENSION} --detach {FIT} {RESOURCES}",
     "list": "--json",
     "status": "--json",
     "attach": "--ascii",
     "wait": "",
     "stop": "",
     "export": f"--format= --table= {VIEW}",
-    "plot": f"--quantity= --list --compare= --ascii {VIEW}",
+    "plot": f"--quantity= --list --ascii {VIEW}",
     "presets": "",
     "info": "--json",
     "verify": "",
@@ -43,7 +44,7 @@ STATUS = {
     "max_memory": 2**30,
     "scheduler": None,
 }
-OTHER_STATUS_KEYS = ("id", "path", "cause", "pid", "memory", "created", "started", "ended")
+OTHER_STATUS_KEYS = ("id", "path", "cause", "pid", "memory", "created", "started", "ended", "scratch")
 FERRIMAGNET = {
     "format": 1,
     "name": "ferrimagnet",
@@ -139,6 +140,7 @@ def test_estimate_json(command):
 def test_info_json(command, tmp_path):
     found = json.loads(command("info", "--json"))
     assert {"version", "python", "host", "threads", "max_memory", "kernel_cache"} <= found.keys()
+    assert {"threads_source", "max_memory_source"} <= found.keys()
     assert found["runs"] == str(tmp_path / "runs")
     libraries = {"numpy", "scipy", "numba", "spglib", "textual", "matplotlib", "distributed"}
     assert libraries <= found["libraries"].keys()
@@ -171,3 +173,5 @@ def test_plot_names(command, copy_run):
     drawn = command("plot", run, "--quantity", "m1", "--ascii")
     assert "delta" in drawn
     assert drawn.isascii()
+    for name, plots in (("scan", "phase-diagram"), ("spectrum", "spectrum spectrum:weight structure_factor")):
+        assert set(plots.split()) <= set(command("plot", copy_run(name), "--list").split())

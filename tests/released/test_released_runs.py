@@ -1,4 +1,4 @@
-"""Runs and exports that 0.1.0 wrote open, resume, extend and rerun to the numbers that it gave."""
+"""Runs and exports that a release wrote open, resume, extend and rerun to the numbers that it gave."""
 
 import csv
 import tomllib
@@ -7,15 +7,18 @@ import pytest
 
 import ccmtui
 
-STOPPED = ("stopped", "triangular", "triangular-sweep", "strong-bond")
-RUNS = ("finished", "folds", *STOPPED)
+STOPPED = (
+    *("stopped", "triangular", "triangular-sweep", "strong-bond"),
+    *("stopped-optimised", "stopped-scan", "stopped-spectrum"),
+)
+RUNS = ("finished", "folds", "scan", "spectrum", "responses", "spiral", "near-fold", "gap-note", *STOPPED)
 
 # A solve may take another route to the same root. What is only read back has to be exact.
 SOLVED, FITTED, READ = 1e-7, 1e-6, 0.0
 EFFORT = ("residual", "newton_steps", "seconds")
 WORDING = ("note", "reason", "description", "hamiltonian", "conventions")
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*locale:UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def text(path):
@@ -64,6 +67,11 @@ def assert_same_csv(found, path, tolerance, free=()):
     assert_contains(rows(found), rows(expected), tolerance, free)
 
 
+def assert_same_modes(export, folder, tolerance):
+    expected = tomllib.loads(text(folder / "export.toml"))
+    assert_contains(export.get("mode", []), expected.get("mode", []), tolerance)
+
+
 def assert_rows_kept(result, earlier):
     """Equal timings show that the rows were not solved again."""
     found = {(point.order, *point.parameters.values()): point for point in result.points}
@@ -94,6 +102,7 @@ def test_stopped_run_resumes(name, released, copy_run, command):
     assert len(result.points) > len(earlier.points)
     assert_rows_kept(result, earlier)
     assert_same_csv(result.to_csv(), released / name / "resumed.csv", SOLVED, may_differ(name))
+    assert_same_modes(tomllib.loads(result.to_toml()), released / name, SOLVED)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -110,6 +119,7 @@ def test_export_reruns(name, released):
     assert_contains(found["input"], expected["input"], READ)
     assert_contains(found["point"], expected["point"], SOLVED, may_differ(name))
     assert_contains(found.get("critical_point", []), expected.get("critical_point", []), FITTED)
+    assert_same_modes(found, released / name, FITTED)
 
 
 @pytest.mark.parametrize("name", ["triangular-sweep", "strong-bond"])
@@ -131,6 +141,14 @@ def test_new_export_of_a_released_run_reruns_on_its_clusters(name, released, cop
         ("finished", "--table extrapolations --fit inverse --fit-orders 2..6", "inverse"),
         ("finished", "--table extrapolations --fit inverse-square", "inverse-square"),
         ("finished", "--table extrapolations --fit inverse-root", "inverse-root"),
+        ("scan", "--table critical-points", "critical-points"),
+        ("scan", "--table zero-crossings --fit inverse", "zero-crossings"),
+        ("spectrum", "--table spectrum", "spectrum"),
+        ("spectrum", "--table spectrum-extrapolations --fit inverse", "spectrum-extrapolations"),
+        ("spiral", "--table spectrum", "spectrum"),
+        ("responses", "--table extrapolations --fit inverse", "extrapolations"),
+        ("near-fold", "--table extrapolations --fit inverse", "extrapolations"),
+        ("gap-note", "--table extrapolations --fit inverse", "extrapolations"),
     ],
 )
 def test_csv_table(name, options, file, released, copy_run, command):
@@ -140,7 +158,10 @@ def test_csv_table(name, options, file, released, copy_run, command):
 
 @pytest.mark.parametrize(
     ("name", "fit", "file"),
-    [("finished", "power", "power"), ("finished", "inverse", "export"), ("folds", "inverse", "export")],
+    [
+        ("finished", "power", "power"),
+        *((name, "inverse", "export") for name in ("finished", "folds", "scan", "spectrum", "responses")),
+    ],
 )
 def test_toml_tables(name, fit, file, released, copy_run):
     found = tomllib.loads(ccmtui.open_run(copy_run(name)).to_toml(fit=fit))
@@ -159,6 +180,24 @@ def test_records_of_folds_and_fits(released, copy_run):
         expected = (entry.get("value"), entry.get("uncertainty"))
         assert (limit.value, limit.uncertainty) == pytest.approx(expected, abs=FITTED)
         assert bool(limit.reason) == ("reason" in entry)
+
+
+def test_records_of_modes_and_bands(released, copy_run):
+    result = ccmtui.open_run(copy_run("spectrum"))
+    export = tomllib.loads(text(released / "spectrum" / "export.toml"))
+    modes = [
+        vars(mode) | {"momentum": list(mode.momentum)} for point in result.points for mode in point.modes
+    ]
+    assert_contains(
+        modes, [{k: x for k, x in mode.items() if k in modes[0]} for mode in export["mode"]], READ
+    )
+    for limit, entry in zip(result.bands(fit="inverse"), export["mode_extrapolation"], strict=True):
+        assert (list(limit.momentum), limit.step, limit.band) == (
+            entry["momentum"],
+            entry["step"],
+            entry["band"],
+        )
+        assert limit.value == pytest.approx(entry["value"], abs=FITTED)
 
 
 def test_default_fit_keeps_its_columns(released, copy_run, command):
