@@ -12,10 +12,10 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n 2 --dist worksteal
 
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest tests/test_dependencies.py
+	$(LOWEST)/bin/pytest -m '' tests/test_dependencies.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -16,11 +16,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.calibration_series import Case, solved_cases
-from ccmengine.analysis import Array, Fit, Results, extrapolate, symbol, with_uncertainty
-from ccmengine.analysis.auto import Evidence, posterior, weigh
-from ccmengine.analysis.expected_laws import TUNED, Constants, Kind
-from ccmengine.analysis.extrapolation import kind_of
-from ccmengine.analysis.forms import within_range
+from ccmengine.analysis import Array, Fit, Results, extrapolate, with_uncertainty
+from ccmengine.analysis.extrapolation.auto import Evidence, posterior, weigh
+from ccmengine.analysis.extrapolation.expected_laws import TUNED, Constants, Kind
+from ccmengine.analysis.extrapolation.forms import within_range
+from ccmengine.analysis.extrapolation.limits import kind_of
+from ccmengine.model.quantities.columns import symbol
 
 # Tuning starts from the untuned constants, and is held near them by this width of each logarithm.
 LEEWAY = 0.7

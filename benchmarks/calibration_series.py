@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ccmengine.analysis import parameters_text, references
+from ccmengine.analysis import parameters_text, references_at
+from ccmengine.core.records import Point
 from ccmengine.model import Job, apply_options, job_from_table, load_job
-from ccmengine.records import Point
 
 MODELS = Path(__file__).with_name("calibration_models.toml")
 SERIES = Path(__file__).with_name("calibration_series.json")
@@ -45,7 +45,7 @@ def cases() -> Iterator[Case]:
 
 
 def _exact(job: Job) -> dict[str, tuple[float, float]]:
-    values = references(job.model, job.model.parameters)[0].values
+    values = references_at(job.model, job.model.parameters)[0].values
     return {name: (values[name], _EXACT_ERROR) for name in ("energy_per_site", "m", "gap")}
 
 
@@ -71,7 +71,7 @@ def solved_cases() -> Iterator[tuple[Case, list[Point]]]:
 def _record(point: Point, case: Case) -> dict[str, Any]:
     kept = {"energy_per_site", "m", *case.known}
     values = {name: float(f"{x:.13g}") for name, x in point.values.items() if name in kept}
-    remarks = {key: text for key in ("note", "doubt") if (text := getattr(point, key))}
+    remarks = {key: text for key in ("flags", "doubt") if (text := getattr(point, key))}
     return {"order": point.order, "n_f": point.n_f, "status": point.status, "values": values, **remarks}
 
 

@@ -24,26 +24,26 @@ from distributed import LocalCluster
 from tornado.iostream import IOStream
 
 from ccmengine.clusters.series import Series
+from ccmengine.core.events import Event, Phase, Workers
+from ccmengine.core.settings import Resources
+from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.distributed.messages import Build, Prepare, pack
 from ccmengine.distributed.remote import RemoteTape, RemoteTapes
 from ccmengine.distributed.worker_tapes import buffer_memory
-from ccmengine.events import Event, Phase, Workers
-from ccmengine.jobs.building import build_tapes
+from ccmengine.jobs.calculation import build_tapes
+from ccmengine.jobs.estimates.sizes import Sizer
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.jobs.sizing import Sizer
-from ccmengine.jobs.sweeping import OrderSweep
+from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.settings import Resources
+from ccmengine.model.files.sources import load_job
+from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.tape.blocks import cores_of
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.format import count_terms
-from ccmengine.tape.making import LocalTapes
+from ccmengine.tape.maker import LocalTapes
 from ccmengine.tape.operators import tabulate
-from ccmengine.units import count_text, duration_text, size_text
 
 CORES = 2
 TRAFFIC_ORDER, TRAFFIC_WORKERS, TRAFFIC_PASSES = 8, (2, 4, 8), 20
@@ -107,10 +107,10 @@ def solve(plan: Plan, order: int, scheduler: str | None) -> Solve:
             return result
 
         tape.run = timed_run
-        sweep = OrderSweep(PendingPoints(plan.job, order, journal), equations)
-        ((ket, bra),), seconds = timed(lambda: [(ket, sweep.bra(ket)) for ket in sweep.kets()])
+        sweep = FixedState(PendingPoints(plan.job, order, journal), equations)
+        (_, ket), seconds = timed(sweep.start)
     memory = [list(event.memory.values()) for _, event in events if isinstance(event, Workers)] or [[]]
-    energy, built = bra @ ket.root.at.rows / len(plan.problem.two_s), building[-1] - building[0]
+    energy, built = ket.bra @ ket.root.at.rows / len(plan.problem.two_s), building[-1] - building[0]
     return Solve(energy, tape.size.terms, tape.size.bytes, built, seconds, passes, memory[-1])
 
 

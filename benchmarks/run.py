@@ -22,11 +22,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import CHECKOUT, Timing, median, time_arguments, time_run
-from ccmengine.jobs.estimates import estimate
+from ccmengine.jobs.estimates.costs import estimate
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.sources import load_job
 from ccmengine.model.model import Job
-from ccmengine.runs.resources import default_resources
+from ccmengine.runs.workers.resources import default_resources
 from tests.support.known_values import CASES, Case
 
 RELEASED = "07214f4"

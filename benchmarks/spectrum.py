@@ -10,9 +10,9 @@ import sys
 from dataclasses import replace
 
 from benchmarks.timing import time_run
-from ccmengine.jobs.estimates import estimate
+from ccmengine.jobs.estimates.costs import estimate
 from ccmengine.model import apply_options, load_job, momentum_path
-from ccmengine.runs.resources import default_resources
+from ccmengine.runs.workers.resources import default_resources
 
 
 def main() -> None:

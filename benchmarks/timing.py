@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from ccmengine.events import Message, Phase
-from ccmengine.model.files.writing import job_to_toml
+from ccmengine.core.events import Message, Phase
+from ccmengine.core.records import Point
+from ccmengine.model.files.writer import job_to_toml
 from ccmengine.model.model import Job
-from ccmengine.records import Point
-from ccmengine.runs.listing import find_run
+from ccmengine.runs.store.run_list import find_run
 
 # A child's peak memory starts at its parent's, so a small process stands between the benchmark and the command.
 _LAUNCHER = """

@@ -9,7 +9,7 @@
 from typing import TYPE_CHECKING
 
 from ccmengine import __version__
-from ccmengine.errors import CcmError, InputError, ResourceError, TooLargeError
+from ccmengine.core.errors import CcmError, InputError, ResourceError, TooLargeError
 
 __all__ = [
     "CcmError",
@@ -31,19 +31,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ccmtui._api import (
-        Comparison,
-        CriticalPoint,
-        EnergyCrossing,
-        Extrapolation,
-        Mode,
-        Point,
-        Result,
-        ZeroCrossing,
-        open_run,
-        presets,
-        solve,
-    )
+    from ccmengine.analysis import Comparison, EnergyCrossing, Extrapolation, ZeroCrossing
+    from ccmengine.core.records import CriticalPoint, Mode, Point
+    from ccmtui._api import Result, open_run, presets, solve
 else:
     # Every command imports this package, and most need none of what the API loads.
     def __getattr__(name: str) -> object:

@@ -25,8 +25,9 @@ from ccmengine.analysis import (
     results_of,
     zero_crossings,
 )
-from ccmengine.errors import CcmError, InputError, ResourceError
-from ccmengine.memory import spare_address_space
+from ccmengine.core.errors import CcmError, InputError, ResourceError
+from ccmengine.core.records import CriticalPoint, Mode, Point
+from ccmengine.core.settings import Resources
 from ccmengine.model import (
     Job,
     apply_options,
@@ -36,7 +37,7 @@ from ccmengine.model import (
     parse_orders,
     preset_names,
 )
-from ccmengine.records import CriticalPoint, Mode, Point
+from ccmengine.node.memory import spare_address_space
 from ccmengine.runs import (
     BAD_INPUT,
     NO_RESOURCES,
@@ -53,7 +54,6 @@ from ccmengine.runs import (
     supervise,
     timestamp,
 )
-from ccmengine.settings import Resources
 from ccmtui._cli.progress import Progress
 
 __all__ = [

@@ -1,6 +1,10 @@
+import os
 import signal
 
 import pytest
+
+# Two test processes that each ran BLAS on every core would slow each other down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_configure():

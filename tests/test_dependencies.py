@@ -61,6 +61,7 @@ async def test_the_app_shows_every_pane(run):
         assert len(screens) == 6
 
 
+@pytest.mark.slow
 def test_dask_workers_solve(run, tmp_path):
     farm = Farm(tmp_path)
     try:

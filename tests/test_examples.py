@@ -9,6 +9,7 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.sh")), ids=lambda script: script.stem)
 def test_an_example_draws_the_pictures_that_its_page_shows(script, tmp_path):
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

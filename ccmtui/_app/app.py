@@ -23,7 +23,7 @@ from ccmtui._app.widgets.chrome import LEAST_SIZE, KeyBar, TabBar, TooSmall
 
 if TYPE_CHECKING:
     from ccmengine.runs import Run
-    from ccmtui._app.state.following import RunView
+    from ccmtui._app.state.follower import RunView
 
 PANES = {
     "models": "Pick a model and edit its parameters and spins",
@@ -69,7 +69,7 @@ class CcmApp(BaseApp):
         self.register_theme(TERMINAL)
         self._few_colours = bool(no_colour) or self.console.color_system not in ("256", "truecolor")
         self.theme = TERMINAL.name if self._few_colours else DARK.name
-        self.draft = None
+        self.setup = None
         self.follower = None
         self.expected_seconds = {}
         self.panes: dict[str, Pane] = {}
@@ -97,7 +97,7 @@ class CcmApp(BaseApp):
         await self.open_run(register(self._first_run))
 
     async def action_show(self, name: str) -> None:
-        if name == "truncation" and self.draft is None and "models" not in self.panes:
+        if name == "truncation" and self.setup is None and "models" not in self.panes:
             await self._load("models")
         pane = await self._load(name)
         self.current = name
@@ -138,7 +138,7 @@ class CcmApp(BaseApp):
 
     async def open_run(self, run: "Run", expected_seconds: Mapping[int, float] | None = None) -> None:
         """Follow a run: on its results if it has finished, else on its monitor."""
-        from ccmtui._app.state.following import Follower
+        from ccmtui._app.state.follower import Follower
 
         self.close_run()
         self.expected_seconds = expected_seconds or {}

@@ -12,8 +12,8 @@ from ccmtui._app.widgets.picture import Picture
 
 if TYPE_CHECKING:
     from ccmengine.runs import Run
-    from ccmtui._app.state.draft import Draft
-    from ccmtui._app.state.following import Follower, RunView
+    from ccmtui._app.state.follower import Follower, RunView
+    from ccmtui._app.state.run_form import Setup
 
 W = TypeVar("W", bound=Widget)
 
@@ -36,7 +36,7 @@ class BaseApp(OrderlyApp):
     """The app as panes and dialogs see it. The app imports them, so they cannot import it."""
 
     ascii_only: bool
-    draft: "Draft | None"
+    setup: "Setup | None"
     follower: "Follower | None"
     expected_seconds: Mapping[int, float]
 

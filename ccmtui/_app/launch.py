@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmtui._app.terminal import tty
 
 
@@ -24,7 +24,7 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     gc.disable()
     _import_numpy_alone()
     from ccmtui._app.app import CcmApp
-    from ccmtui._app.terminal.escape_key import keep_escape_apart
+    from ccmtui._app.terminal.textual_internals import keep_escape_apart
 
     keep_escape_apart()
 

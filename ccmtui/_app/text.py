@@ -9,8 +9,8 @@ from pathlib import Path
 from rich.text import Text
 from textual.content import Content
 
-from ccmengine.errors import CcmError
-from ccmengine.text import printable
+from ccmengine.core.errors import CcmError
+from ccmengine.core.text import printable
 from ccmtui._app.theme import ACCENT, BAD, GOOD, MUTED, WARNING
 
 _STATES = {"running": ("●", ACCENT), "finished": ("✓", GOOD), "stopped": ("■", WARNING)}

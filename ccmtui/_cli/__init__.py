@@ -5,7 +5,7 @@ import os
 import sys
 from typing import NoReturn
 
-from ccmengine.memory import spare_address_space
+from ccmengine.node.memory import spare_address_space
 from ccmtui._cli.dispatch import execute
 
 

@@ -7,25 +7,25 @@ from collections.abc import Sequence
 import click
 
 from ccmengine import __version__
-from ccmengine.errors import CcmError, InputError
-from ccmtui._cli import about, estimating, exporting, solving, watching
+from ccmengine.core.errors import CcmError, InputError
+from ccmtui._cli import estimate_command, info_commands, result_commands, run_commands, solve_commands
 from ccmtui._cli.options import ascii_option
 from ccmtui._cli.output import tell
 
 _COMMANDS = (
-    solving.run,
-    estimating.estimate,
-    solving.resume,
-    watching.list_command,
-    watching.status,
-    watching.attach,
-    watching.wait,
-    watching.stop,
-    exporting.export,
-    exporting.plot,
-    about.presets,
-    about.info,
-    about.verify,
+    solve_commands.run,
+    estimate_command.estimate,
+    solve_commands.resume,
+    run_commands.list_command,
+    run_commands.status,
+    run_commands.attach,
+    run_commands.wait,
+    run_commands.stop,
+    result_commands.export,
+    result_commands.plot,
+    info_commands.presets,
+    info_commands.info,
+    info_commands.verify,
 )
 
 
@@ -47,7 +47,7 @@ class _Group(click.Group):
 @click.pass_context
 def ccmtui(context: click.Context, ascii_only: bool) -> int:
     """The coupled cluster method for quantum magnets. With no command, opens the app."""
-    return 0 if context.invoked_subcommand else watching.open_app(ascii_only)
+    return 0 if context.invoked_subcommand else run_commands.open_app(ascii_only)
 
 
 def execute(arguments: Sequence[str]) -> int:

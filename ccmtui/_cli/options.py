@@ -6,10 +6,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
+    from ccmengine.core.settings import Resources
     from ccmengine.model import Job
-    from ccmengine.settings import Resources
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class _MeasureOption(click.Option):
+    """Lists the measurements only when help is asked for, since loading them would slow every command."""
+
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
+        from ccmengine.model import MEASUREMENTS
+
+        self.help = f"Any of {', '.join(each.usage for each in MEASUREMENTS)}. R counts neighbour shells."
+        return super().get_help_record(ctx)
 
 
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -32,8 +42,7 @@ extension_options = _together(
     click.option(
         "--measure",
         metavar="LIST",
-        help="Any of gap, spectrum, moment, stiffness, susceptibility, derivatives:NAME, "
-        "szsz:R and ss:R (the R nearest shells).",
+        cls=_MeasureOption,
     ),
     click.option("--path", metavar="CORNERS", help='The momenta of the spectrum: "G X M G" or "0,0; pi,0".'),
     click.option("--path-points", metavar="N", help="Steps on each leg of the path. Default: 10."),

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from ccmengine.text import printable
+from ccmengine.core.text import printable
 
 
 def clean(text: str) -> str:

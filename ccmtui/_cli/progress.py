@@ -7,9 +7,9 @@ import time
 from contextlib import suppress
 from typing import Self
 
-from ccmengine.events import Event, InnerStep, Message, NewtonStep, Phase
+from ccmengine.core.events import Event, InnerStep, Message, NewtonStep, Phase
+from ccmengine.core.settings import Settings
 from ccmengine.runs import LoggedEvent, Run
-from ccmengine.settings import Settings
 from ccmtui._cli.output import one_line, tell, tell_raw
 
 _LOG_SECONDS = 60.0  # between lines within one order

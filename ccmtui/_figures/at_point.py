@@ -5,8 +5,8 @@ from math import nan
 
 import numpy as np
 
-from ccmengine.analysis import Extrapolation, Fit, Results, extrapolate, fit_notes, point_note, references
-from ccmengine.model import neighbour_shells
+from ccmengine.analysis import Extrapolation, Fit, Results, extrapolate, fit_notes, point_note, references_at
+from ccmengine.model import Quantity, neighbour_shells, quantity_of
 from ccmtui._figures.figure import Figure
 from ccmtui._figures.series import Sample, curves, limit_sample, raw_sample, scheme_name, title, y_labels
 
@@ -32,24 +32,22 @@ def against_order(results: Results, quantities: Sequence[str], fit: Fit, at: flo
         drawn += curves(scheme_name(results) if fitted else label, branches, joined=False)
     drawn += curves(f"Fit ({limits[0].form})", map(_fitted_branch, limits), "fit")
     drawn += curves("Extrapolated", [[limit_sample(0.0, limit) for limit in limits]], "limit", joined=False)
-    for reference in references(results.job.model, results.parameters_of(points[0]))[:1]:
+    for reference in references_at(results.job.model, results.parameters_of(points[0]))[:1]:
         known = [Sample(0.0, reference.values.get(name, nan)) for name in quantities]
         drawn += curves(reference.method, [known], "exact", joined=False)
     notes = (*fit_notes(results, limits), *(f"{p.scheme}: {point_note(p)}" for p in points if point_note(p)))
     return Figure(title(results, points[0]), "1/m", y_label, tuple(drawn), notes, x_math="1/m", y_math=y_math)
 
 
-def against_distance(results: Results, kind: str, fit: Fit, at: float | None) -> Figure:
-    """`kind` is "szsz" or "ss"."""
+def against_distance(results: Results, kind: Quantity, fit: Fit, at: float | None) -> Figure:
+    assert kind.by_distance
     points = results.points_at(at)
-    y_label, y_math = {
-        "szsz": ("<sz sz>", r"\langle s^z_0 s^z_r \rangle"),
-        "ss": ("<s.s>", r"\langle \mathbf{s}_0 \cdot \mathbf{s}_r \rangle"),
-    }[kind]
+    y_label, y_math = kind.by_distance
     if not points:
         return Figure(title(results), "distance", y_label, ())
-    shells = neighbour_shells(results.job.model, getattr(results.job.settings.measure, kind))
-    columns = {f"{kind}_{number}": shell.distance for number, shell in enumerate(shells, 1)}
+    names = [name for name in results.quantities if quantity_of(name) is kind]
+    shells = neighbour_shells(results.job.model, len(names))
+    columns = {name: shell.distance for name, shell in zip(names, shells, strict=True)}
     drawn = []
     for point in points:
         drawn += curves(point.scheme, [[raw_sample(r, point, name) for name, r in columns.items()]])

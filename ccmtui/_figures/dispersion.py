@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ccmengine.analysis import (
-    DOUBTFUL,
     Extrapolation,
     Fit,
     Results,
@@ -13,12 +12,14 @@ from ccmengine.analysis import (
     band_notes,
     flag_notes,
     frame_notes,
+    has_flag,
     mode_flags,
     momentum_text,
     point_note,
     spin_waves_at,
 )
-from ccmengine.records import Point
+from ccmengine.core.flags import Flag
+from ccmengine.core.records import Point
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.series import Sample, curves, limit_sample, title
 
@@ -85,7 +86,7 @@ def _limit_branches(results: Results, limits: Iterable[Extrapolation]) -> list[l
     samples = {}
     for limit in limits:
         sample = limit_sample(distances[limit.step or 0], limit)
-        samples[limit.band or 0, limit.step or 0] = sample._replace(doubtful=DOUBTFUL in limit.note)
+        samples[limit.band or 0, limit.step or 0] = sample._replace(doubtful=has_flag(limit, Flag.DOUBTFUL))
     return _by_band(samples, distances)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal
 
-Limits = tuple[float, float]
+Interval = tuple[float, float]
 Role = Literal["data", "limit", "fit", "exact", "fold", "crossing", "weight"]
 
 
@@ -29,7 +29,7 @@ class Curve:
     unscaled: frozenset[int] = frozenset()
     run: str = ""
     weights: tuple[float, ...] = ()
-    bounds: Limits = (-inf, inf)  # that no uncertainty reaches beyond
+    bounds: Interval = (-inf, inf)  # that no uncertainty reaches beyond
 
     @property
     def name(self) -> str:
@@ -86,8 +86,8 @@ class View:
     """Hidden curves by label, limits in the data's own units (None: fit the data), and the cursor's x."""
 
     hidden: frozenset[str] = frozenset()
-    x_limits: Limits | None = None
-    y_limits: Limits | None = None
+    x_limits: Interval | None = None
+    y_limits: Interval | None = None
     cursor: float | None = None
 
 

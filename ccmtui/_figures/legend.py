@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 from rich.text import Text
 
-from ccmengine.text import printable
+from ccmengine.core.text import printable
 from ccmtui._figures.figure import Curve, Figure, View
-from ccmtui._figures.viewing import readout
+from ccmtui._figures.viewport import readout
 
 Pen = tuple[str, str]  # character, style
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccmengine.analysis import Array
-from ccmengine.errors import InputError
-from ccmengine.text import printable
+from ccmengine.core.errors import InputError
+from ccmengine.core.text import printable
 from ccmtui._figures.figure import WHOLE, Curve, Figure, View
-from ccmtui._figures.viewing import axis_limits, coordinates, relative_weights, visible_curves
+from ccmtui._figures.viewport import axis_limits, coordinates, relative_weights, visible_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

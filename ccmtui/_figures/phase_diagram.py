@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from statistics import fmean
 
-from ccmengine.analysis import Fit, Results, compare_runs, parameter_math, telling_zeros, unbounded_notes
+from ccmengine.analysis import Fit, Results, compare_runs, telling_zeros, unbounded_notes
+from ccmengine.model import parameter_math
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import Sample, curves, title
 
@@ -41,12 +42,11 @@ def with_energy_crossings(figure: Figure, runs: Mapping[str, Results], fit: Fit)
     """Where the extrapolated energies of the runs cross, at each value of the scan that they share."""
     comparison = compare_runs(runs, fit)
     samples = [Sample(found.scanned or 0.0, found.value, found.uncertainty) for found in comparison.crossings]
-    warnings = [text for text in comparison.findings if text.startswith("Warning")]
     drawn: tuple[Curve, ...] = ()
     if samples:
         x, y, errors, *_ = zip(*samples, strict=True)
         drawn = (Curve("Crossing", x, y, "crossing", joined=False, errors=errors),)
-    return replace(figure, curves=(*figure.curves, *drawn), findings=tuple(warnings))
+    return replace(figure, curves=(*figure.curves, *drawn), findings=comparison.warnings)
 
 
 def _boundaries(results: Results, samples: Iterable[Sample], order: int) -> list[list[Sample]]:

@@ -3,19 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ccmengine.analysis import (
-    DEFAULT_FIT,
-    Fit,
-    Results,
-    compare_runs,
-    fit_for,
-    is_correlation,
-    is_magnetisation,
-    lettered,
-    same_hamiltonian,
-    symbol,
-)
-from ccmengine.errors import InputError
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered
+from ccmengine.core.errors import InputError
+from ccmengine.model import Quantity, is_magnetisation, quantity_of, same_hamiltonian, symbol
 from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.dispersion import SPECTRUM_PLOTS, against_momentum
 from ccmtui._figures.figure import Curve, Figure
@@ -24,15 +14,12 @@ from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, phase_diagram, with_ene
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
-_CORRELATIONS = {"correlations": "szsz", "correlations:ss": "ss"}
 _ALIASES = {
     "e": "energy_per_site",
     "energy": "energy_per_site",
     "stiffness": "stiffness_x",
     "phase_diagram": PHASE_DIAGRAM,
     "structure-factor": "structure_factor",
-    "szsz": "correlations",
-    "ss": "correlations:ss",
 }
 
 
@@ -45,10 +32,10 @@ class PlotChoice:
 def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     """The plots worth offering, the default first. `build_figure` takes any other column's name too."""
     telling = results.telling_quantities
-    scalars = [name for name in telling if not is_correlation(name) and name != "lieb_mattis"]
-    correlations = [name for name in telling if is_correlation(name)]
+    scalars = [name for name in telling if not quantity_of(name).by_distance and name != "lieb_mattis"]
+    correlations = [name for name in telling if quantity_of(name).by_distance]
     choices = [PlotChoice(PHASE_DIAGRAM, "Phase diagram")] if results.scanned else []
-    if results.job.settings.measure.spectrum:
+    if results.job.settings.has_spectrum:
         choices += [PlotChoice(name, title) for name, title in SPECTRUM_PLOTS.items()]
     if results.parameter is not None:
         titles = {name: symbol(name) for name in scalars}
@@ -64,10 +51,8 @@ def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
             PlotChoice(name, f"{title} against {results.parameter}") for name, title in titles.items()
         ]
     choices += [PlotChoice(name + _BY_ORDER, f"{symbol(name)} against 1/m") for name in scalars]
-    if "szsz_1" in telling:
-        choices.append(PlotChoice("correlations", "<sz sz> against distance"))
-    if "ss_1" in telling:
-        choices.append(PlotChoice("correlations:ss", "<s.s> against distance"))
+    for name, kind in _by_distance(results).items():
+        choices.append(PlotChoice(name, f"{(kind.by_distance or kind.name)[0]} against distance"))
     return (*choices, *(PlotChoice(name + _BY_ORDER, f"{symbol(name)} against 1/m") for name in correlations))
 
 
@@ -155,24 +140,24 @@ def _known_name(results: Results, name: str) -> str:
     """The name in the run's own spelling. A column's case matters only where two differ in nothing else."""
     by_order = _BY_ORDER * name.lower().endswith(_BY_ORDER)
     stem = name[: len(name) - len(by_order)]
-    spellings = _ALIASES | {quantity.lower(): quantity for quantity in results.quantities}
+    spellings = _ALIASES | {kind.name: plot for plot, kind in _by_distance(results).items()}
+    spellings |= {quantity.lower(): quantity for quantity in results.quantities}
     return (stem if stem in results.quantities else spellings.get(stem.lower(), stem.lower())) + by_order
 
 
 def _has_plot(results: Results, name: str) -> bool:
     quantity = name.removesuffix(_BY_ORDER)
-    if name in SPECTRUM_PLOTS and results.job.settings.measure.spectrum:
+    if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
         return True
-    column = f"{_CORRELATIONS[quantity]}_1" if quantity in _CORRELATIONS else quantity
-    return quantity == "sublattices" or column in results.quantities
+    return quantity in ("sublattices", *results.quantities, *_by_distance(results))
 
 
 def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
     quantity = name.removesuffix(_BY_ORDER)
-    if name in SPECTRUM_PLOTS and results.job.settings.measure.spectrum:
+    if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
         return against_momentum(results, name, fit, at)
-    if quantity in _CORRELATIONS:
-        return against_distance(results, _CORRELATIONS[quantity], fit, at)
+    if kind := _by_distance(results).get(quantity):
+        return against_distance(results, kind, fit, at)
     quantities = _sublattices(results) if quantity == "sublattices" else [quantity]
     if quantity != name or results.parameter is None:
         return against_order(results, quantities, fit, at)
@@ -181,3 +166,9 @@ def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
 
 def _sublattices(results: Results) -> list[str]:
     return [name for name in results.telling_quantities if is_magnetisation(name) and name != "m"] or ["m"]
+
+
+def _by_distance(results: Results) -> dict[str, Quantity]:
+    """The run's correlations by the names of their plots. That of szsz was released without a suffix."""
+    kinds = (quantity_of(name) for name in results.quantities)
+    return {f"correlations:{kind.name}".removesuffix(":szsz"): kind for kind in kinds if kind.by_distance}

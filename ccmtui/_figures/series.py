@@ -4,16 +4,9 @@ from collections.abc import Iterable, Sequence
 from math import isfinite, nan
 from typing import NamedTuple
 
-from ccmengine.analysis import (
-    Extrapolation,
-    Results,
-    doubt,
-    is_magnetisation,
-    math_symbol,
-    parameters_text,
-    symbol,
-)
-from ccmengine.records import Point
+from ccmengine.analysis import Extrapolation, Results, doubt, parameters_text
+from ccmengine.core.records import Point
+from ccmengine.model import is_magnetisation, math_symbol, symbol
 from ccmtui._figures.figure import Curve, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.

@@ -11,15 +11,13 @@ from ccmengine.analysis import (
     Results,
     extrapolate,
     fixed,
-    is_magnetisation,
     lieb_mattis_moment,
-    parameter_math,
     references_along,
-    symbol,
     zero_crossings,
     zero_notes,
 )
-from ccmengine.records import CriticalPoint
+from ccmengine.core.records import CriticalPoint
+from ccmengine.model import is_magnetisation, parameter_math, symbol
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import (
     Sample,
@@ -40,7 +38,7 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> 
     raw = {order: [_raw_branch(results, order, name) for name in quantities] for order in results.orders}
     drawn = [curve for order, branches in raw.items() for curve in curves(results.label(order), branches)]
     folds = [fold for fold in results.critical_points if fold.parameter == parameter and fold.order in raw]
-    places = ", ".join(f"{fold.scheme} at {fixed(fold.value, 5, results.unit(parameter))}" for fold in folds)
+    places = ", ".join(f"{fold.scheme} at {fixed(fold.value, 5, results.scale(parameter))}" for fold in folds)
     notes = _doubt_notes(results) + [f"Folds: {places}."] * bool(folds)
     y_label, y_math = y_labels(quantities)
     if list(quantities) == ["lieb_mattis"]:

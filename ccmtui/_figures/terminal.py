@@ -9,13 +9,13 @@ import numpy as np
 from rich.text import Text
 
 from ccmengine.analysis import Array
-from ccmengine.text import printable
+from ccmengine.core.text import printable
 from ccmtui._figures.canvas import draw_lines
-from ccmtui._figures.figure import WHOLE, Figure, Limits, View
+from ccmtui._figures.figure import WHOLE, Figure, Interval, View
 from ccmtui._figures.ink import Ink, Path, Spot, lay_out
 from ccmtui._figures.legend import DOUBT, SHADES, SYMBOLS, Pen, legend, packed, pens
 from ccmtui._figures.ticks import Ticks, column_ticks, row_ticks
-from ccmtui._figures.viewing import (
+from ccmtui._figures.viewport import (
     axis_limits,
     coordinates,
     cursor_position,
@@ -36,8 +36,8 @@ class _Frame:
 
     columns: int
     rows: int
-    x_limits: Limits
-    y_limits: Limits
+    x_limits: Interval
+    y_limits: Interval
 
     def column(self, x: Array | float) -> Array:
         return np.asarray(x - self.x_limits[0]) / np.ptp(self.x_limits) * (self.columns - 1)

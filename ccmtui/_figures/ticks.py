@@ -2,7 +2,7 @@
 
 from math import ceil, floor, log10
 
-from ccmtui._figures.figure import Limits
+from ccmtui._figures.figure import Interval
 
 Ticks = list[tuple[float, str]]
 
@@ -10,7 +10,7 @@ _OVERHANG = 0.3  # of a row: data may reach this far beyond the centre of the fi
 _PLAIN_STEP_PENALTY = 1.1
 
 
-def column_ticks(limits: Limits, columns: int, *, whole: bool) -> Ticks:
+def column_ticks(limits: Interval, columns: int, *, whole: bool) -> Ticks:
     """As many ticks as have room for their labels side by side."""
     low, high = limits
     for _, step in _round_steps((high - low) * 6 / columns, (1, 2, 5), whole=whole):
@@ -20,7 +20,7 @@ def column_ticks(limits: Limits, columns: int, *, whole: bool) -> Ticks:
     return []
 
 
-def row_ticks(limits: Limits, rows: int, *, log: bool) -> tuple[Limits, Ticks]:
+def row_ticks(limits: Interval, rows: int, *, log: bool) -> tuple[Interval, Ticks]:
     """Limits at the centres of the first and last rows, widened so that each tick is at the centre of one."""
     low, high = limits
     if log:
@@ -29,8 +29,8 @@ def row_ticks(limits: Limits, rows: int, *, log: bool) -> tuple[Limits, Ticks]:
     # A low canvas has no rows to waste, and takes plainer steps.
     digits = (1, 2, 5) if rows >= 16 else (1, 2, 3, 4, 5, 6, 8)
 
-    def rows_spanned(unit: float) -> range:
-        return range(floor(low / unit + _OVERHANG), ceil(high / unit - _OVERHANG) + 1)
+    def rows_spanned(per_row: float) -> range:
+        return range(floor(low / per_row + _OVERHANG), ceil(high / per_row - _OVERHANG) + 1)
 
     options = [
         (step / spacing * (1 if digit in (1, 2, 5) else _PLAIN_STEP_PENALTY), -step, step / spacing)
@@ -38,9 +38,9 @@ def row_ticks(limits: Limits, rows: int, *, log: bool) -> tuple[Limits, Ticks]:
         for spacing in (range(2, rows) if log and step == 1 else spacings)
         if len(rows_spanned(step / spacing)) <= rows
     ]
-    _, step, unit = min(options, default=(0, low - high, high - low))
-    first = rows_spanned(unit).start - (rows - len(rows_spanned(unit))) // 2
-    widened = first * unit, (first + rows - 1) * unit
+    _, step, per_row = min(options, default=(0, low - high, high - low))
+    first = rows_spanned(per_row).start - (rows - len(rows_spanned(per_row))) // 2
+    widened = first * per_row, (first + rows - 1) * per_row
     return widened, _ticks(widened, -step, log=log)
 
 
@@ -51,7 +51,7 @@ def _round_steps(least: float, digits: tuple[int, ...], *, whole: bool) -> list[
     return [(digit, step) for digit, step in steps if step >= least]
 
 
-def _ticks(limits: Limits, step: float, *, log: bool) -> Ticks:
+def _ticks(limits: Interval, step: float, *, log: bool) -> Ticks:
     values = [n * step for n in range(ceil(limits[0] / step - 1e-6), floor(limits[1] / step + 1e-6) + 1)]
     if log:
         return [(value, f"1e{round(value)}" if round(value) else "1") for value in values]

@@ -5,18 +5,18 @@ from functools import cache
 from math import cos, sqrt
 
 from ccmengine.analysis.results import Results
+from ccmengine.core.records import CriticalPoint, Mode, Point
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.sources import load_job
 from ccmengine.model.lattice.momenta import momentum_path
-from ccmengine.records import CriticalPoint, Mode, Point
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.runs.resources import default_resources
+from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.runs.workers.resources import default_resources
 
 HOSTILE_NAME = '=cmd("a,b");\t#1 [/x] \\end{table} $_%&^~{ é Δ ½ 磁\n\x1b[31m'
 
 
 def solve(job):
-    from ccmengine.runs.solving import calculate
+    from ccmengine.runs.workers.solver_calls import calculate
 
     journal = MemoryJournal()
     calculate(job, default_resources(threads=1), journal)

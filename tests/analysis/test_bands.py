@@ -9,7 +9,7 @@ from math import pi
 import pytest
 
 from ccmengine.analysis import Fit, band_limits, export_text, report_text
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from tests.analysis.support import inverse_square, made_up, made_up_spectrum, square_magnon
 
 

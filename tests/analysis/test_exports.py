@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccmengine.analysis.exports import FORMATS, TABLES, export_text
-from ccmengine.analysis.fit import Fit
-from ccmengine.analysis.latex import escaped
+from ccmengine.analysis.extrapolation.fit import Fit
+from ccmengine.analysis.output.exports import FORMATS, TABLES, export_text
+from ccmengine.analysis.output.latex import escaped
 from ccmengine.analysis.results import Results
-from ccmengine.errors import InputError
-from ccmengine.model.files.presets import preset_names
-from ccmengine.model.files.reading import load_job
-from ccmengine.records import CriticalPoint
+from ccmengine.core.errors import InputError
+from ccmengine.core.records import CriticalPoint
+from ccmengine.model.files.sources import load_job, preset_names
 from tests.analysis.support import (
     HOSTILE_NAME,
     altered,
@@ -58,6 +57,7 @@ def test_csv_has_the_documented_columns_even_before_the_first_point(results):
     assert export_text(results, "csv").startswith(header)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", preset_names())
 def test_the_job_foresees_exactly_the_columns_that_the_solver_fills(preset):
     results = solved(preset, orders="2", measure="gap,szsz:1,ss:1", sweep="none")

@@ -32,6 +32,7 @@ def frustrated(j):
     return run(square(bonds, parameters={"j2": 0.0}), sweep=("j2", 0, 0.6 * j, 0.1 * j), measure="gap")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("j", [1e-22, 1e-6, 1e11])
 def test_any_unit_of_energy_gives_the_same_digits(j):
     plain, scaled = frustrated(1.0), frustrated(j)

@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from ccmengine.analysis import exact
-from ccmengine.analysis.known_results import references
+from ccmengine.analysis.references import exact
+from ccmengine.analysis.references.known_results import references_at
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
+from ccmengine.model.files.sources import load_job
 from ccmengine.model.model import Bond, ModelSite
 
 BETHE = 0.25 - log(2)
 
 
 def known(model):
-    found = references(model, model.parameters)
+    found = references_at(model, model.parameters)
     return found[0].values if found else {}
 
 

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis.fit import Fit
+from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.numbers import with_uncertainty
-from ccmengine.analysis.report import report_text
-from ccmengine.analysis.table import results_table
-from ccmengine.records import CriticalPoint
+from ccmengine.analysis.output.point_table import results_table
+from ccmengine.analysis.output.report import report_text
+from ccmengine.core.records import CriticalPoint
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from ccmengine.runs.control import request_stop
-from ccmengine.runs.listing import list_runs
+from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.workers.control import request_stop
 
 
 @pytest.fixture(autouse=True)

@@ -8,14 +8,14 @@ import numpy as np
 from textual.events import Key
 from textual.keys import _character_to_key
 
-from ccmengine.events import InnerStep, Message, NewtonStep, Phase
+from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase
+from ccmengine.core.records import ClusterTable, CriticalPoint, Point
+from ccmengine.core.settings import Resources
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.records import ClusterTable, CriticalPoint, Point
-from ccmengine.runs.control import create_run
-from ccmengine.runs.journal import DirectoryJournal
-from ccmengine.runs.status import Outcome
-from ccmengine.settings import Resources
+from ccmengine.model.files.sources import load_job
+from ccmengine.runs.store.journal import DirectoryJournal
+from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.workers.control import create_run
 from ccmtui._app.app import CcmApp
 from ccmtui._app.widgets.picture import Picture
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.runs.listing import list_runs
+from ccmengine.runs.store.run_list import list_runs
 from tests.app.support import LARGE, using
 
 
@@ -34,6 +34,7 @@ async def test_four_keys_lead_to_figure_5_and_its_table():
         await user.sees("N_F = 427")
 
 
+@pytest.mark.slow
 async def test_the_papers_fit_a_fold_and_a_comparison_of_schemes():
     async with using(LARGE) as user:
         await user.press("down", "enter")
@@ -66,6 +67,7 @@ async def test_the_papers_fit_a_fold_and_a_comparison_of_schemes():
         assert Path("spin-one-2-energy-crossings.csv").read_text().startswith("lower,lower_model,upper")
 
 
+@pytest.mark.slow
 async def test_an_edited_model_is_measured_extended_exported_and_deleted():
     async with using() as user:
         await user.press("e", "2", "enter")
@@ -100,6 +102,7 @@ async def test_an_edited_model_is_measured_extended_exported_and_deleted():
         assert list_runs() == []
 
 
+@pytest.mark.slow
 async def test_a_long_run_survives_a_stop_a_kill_and_quitting():
     async with using() as user:
         await user.press("enter")
@@ -125,6 +128,7 @@ async def test_a_long_run_survives_a_stop_a_kill_and_quitting():
     assert run.points()[: len(kept)] == kept
 
 
+@pytest.mark.slow
 async def test_a_run_that_cannot_fit_is_refused_beside_its_orders():
     async with using() as user:
         await user.press("enter")
@@ -137,6 +141,7 @@ async def test_a_run_that_cannot_fit_is_refused_beside_its_orders():
     assert list_runs() == []
 
 
+@pytest.mark.slow
 async def test_a_scan_opens_on_its_phase_diagram_and_steps_through_its_slices():
     async with using() as user:
         await user.press("/", *"j1j2j3", "enter")

@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 from syrupy.extensions.single_file import SingleFileSnapshotExtension, WriteMode
 
-from ccmengine.limits import Limit
-from ccmengine.records import Estimate
-from ccmengine.runs import resources
-from ccmengine.runs.directory import Run
+from ccmengine.core.records import Estimate
+from ccmengine.node.allocation import Allocation
+from ccmengine.runs.store.directory import Run
+from ccmengine.runs.workers import resources
 from ccmtui._app.drawing import monitor_text
 from ccmtui._app.panes import runs
 from ccmtui._app.state import costs
@@ -47,8 +47,8 @@ def same_on_any_machine(monkeypatch):
     status = Run.status
     fixed = {"host": "node7", "pid": 4242, "started": 1_000_000.0, "memory": 3 << 29}
     monkeypatch.setattr(Run, "status", lambda run: replace(status(run), **fixed))
-    monkeypatch.setattr(resources, "thread_limit", lambda: Limit(8, ""))
-    monkeypatch.setattr(resources, "memory_limit", lambda: Limit(16 << 30, ""))
+    monkeypatch.setattr(resources, "thread_limit", lambda: Allocation(8, ""))
+    monkeypatch.setattr(resources, "memory_limit", lambda: Allocation(16 << 30, ""))
     monkeypatch.setattr(costs, "EstimateStream", FixedEstimates)
     monkeypatch.setattr(monitor_text, "time", FixedClock)
     monkeypatch.setattr(runs, "time", FixedClock)

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.model.files.reading import load_job
-from ccmtui._cli import about
+from ccmengine.model.files.sources import load_job
+from ccmtui._cli import info_commands
 from ccmtui._cli.dispatch import ccmtui as group
 
 
@@ -27,19 +27,21 @@ def test_info_describes_the_node_or_a_model(cli, monkeypatch):
     assert "H = " in described and "symmetry operations" in described
 
 
+@pytest.mark.slow
 def test_verify_passes(cli):
     assert "-0.72704696" in cli("verify").out
 
 
+@pytest.mark.slow
 def test_verify_fails_on_a_wrong_energy(cli, monkeypatch):
-    solve = about._solve_in_memory
+    solve = info_commands._solve_in_memory
 
     def slightly_wrong(job):
         results = solve(job)
         shift = lambda values: {name: value + 1e-5 for name, value in values.items()}  # noqa: E731
         return replace(results, points=tuple(replace(p, values=shift(p.values)) for p in results.points))
 
-    monkeypatch.setattr(about, "_solve_in_memory", slightly_wrong)
+    monkeypatch.setattr(info_commands, "_solve_in_memory", slightly_wrong)
     assert "fail" in cli("verify", status=1).out.lower()
 
 

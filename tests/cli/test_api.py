@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.runs.listing import list_runs
+from ccmengine.runs.store.run_list import list_runs
 from tests.runs.support import assert_same_results, rows_written, wait_until
 
 
@@ -82,7 +82,7 @@ def test_the_manuals_examples_run(cli, capsys):
 def test_the_blas_of_numpy_has_one_thread_during_a_solve_and_gets_the_others_back():
     script = """
 import ccmtui, numpy, threadpoolctl
-from ccmengine.events import Message
+from ccmengine.core.events import Message
 from ccmtui._cli.progress import Progress
 
 blas = threadpoolctl.ThreadpoolController()  # of the libraries loaded so far

@@ -9,11 +9,11 @@ import time
 import pytest
 from distributed import Client
 
+from ccmengine.core.settings import Resources
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.runs.solving import calculate
-from ccmengine.settings import Resources
+from ccmengine.model.files.sources import load_job
+from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.runs.workers.solver_calls import calculate
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 PATIENCE = "distributed.comm.timeouts.connect"

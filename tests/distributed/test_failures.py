@@ -9,9 +9,9 @@ import dask
 import pytest
 
 import ccmtui
+from ccmengine.core.errors import InputError, ResourceError
+from ccmengine.core.events import Message, NewtonStep, Phase
 from ccmengine.distributed import remote
-from ccmengine.errors import InputError, ResourceError
-from ccmengine.events import Message, NewtonStep, Phase
 from tests.distributed.support import (
     PATIENCE,
     Farm,
@@ -54,6 +54,7 @@ def patch(farm):
             farm.execute(name, f"{PREAMBLE}WorkerTapes.{method} = WorkerTapes.{method}.usual")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "call"), [("_advance", 2), ("answer", 20)], ids=["building", "mid-pass"])
 def test_the_blocks_of_a_worker_that_dies_are_rebuilt(farm, patch, job, local, method, call):
     patch("b", method, f"len(calls) == {call} and os.kill(os.getpid(), 9)")
@@ -91,6 +92,7 @@ def test_blocks_that_keep_killing_workers_end_the_run(farm, patch, job, monkeypa
     farm.keep_only()
 
 
+@pytest.mark.slow
 def test_a_slow_build_shows_progress_and_is_not_taken_for_a_hang(farm, patch, job, local):
     patch("a", "_advance", "len(calls) == 1 and time.sleep(4)")
     events = []
@@ -125,7 +127,7 @@ def test_a_stalled_worker_is_dropped_when_the_scheduler_gives_up_on_it(farm, pat
     ],
 )
 def test_a_workers_failure_names_it(farm, patch, job, raised, kind, message):
-    patch("b", "_advance", f"from ccmengine.errors import ResourceError; raise {raised}")
+    patch("b", "_advance", f"from ccmengine.core.errors import ResourceError; raise {raised}")
     with pytest.raises(kind, match=message):
         solved(job, farm.address)
     wait_until(lambda: farm.tapes() == [0, 0])
@@ -174,6 +176,7 @@ def test_a_killed_driver_leaves_nothing_on_the_workers(farm, patch, tmp_path):
     wait_until(lambda: farm.tapes() == [0, 0])
 
 
+@pytest.mark.slow
 def test_no_workers_and_a_lost_scheduler_are_resource_errors(job, tmp_path):
     farm = Farm(tmp_path)
     try:
@@ -192,6 +195,7 @@ def test_no_workers_and_a_lost_scheduler_are_resource_errors(job, tmp_path):
         farm.close()
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_leaves_a_run_that_resumes_locally(local, tmp_path):
     address, run = closed_address(), tmp_path / "run"
     environment = {**os.environ, "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "1s"}

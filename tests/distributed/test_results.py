@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import ccmtui
-from ccmengine.distributed.connecting import connect_to_scheduler
-from ccmengine.events import NewtonStep, Phase, Workers
-from ccmengine.jobs.building import build_tapes
+from ccmengine.core.events import NewtonStep, Phase, Workers
+from ccmengine.core.settings import Resources
+from ccmengine.distributed.entry import connect_to_scheduler
+from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.plan import make_plan
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.settings import Resources
+from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.solver.equations import make_equations
-from ccmengine.tape.making import LocalTapes
+from ccmengine.tape.maker import LocalTapes
 from tests.distributed.support import assert_same, job_of, solved, wait_until
 from tests.support.comparing import table_of
 
@@ -67,6 +67,7 @@ def test_workers_and_progress_are_reported_and_tapes_freed(farm, job):
     wait_until(lambda: farm.tapes() == [0, 0])
 
 
+@pytest.mark.slow
 def test_two_runs_share_one_cluster(farm, job, local):
     other = job_of("spin-one", orders="6")
     meanwhile = []

@@ -6,7 +6,7 @@ import subprocess
 import dask
 import pytest
 
-from ccmengine.errors import InputError, ResourceError
+from ccmengine.core.errors import InputError, ResourceError
 from tests.distributed.support import PATIENCE, Farm, assert_same, solved, warnings_in
 
 pytestmark = pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make certificates")
@@ -43,6 +43,7 @@ def secure(keys):
     farm.close()
 
 
+@pytest.mark.slow
 def test_a_solve_goes_through_a_tree_of_tls_connections(secure, keys, job, local):
     secure.add("a", "b", "c")
     with settings(keys):

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from tornado.iostream import IOStream
 
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Message
+from ccmengine.core.settings import Resources
 from ccmengine.distributed.remote import RemoteTapes
-from ccmengine.errors import ResourceError
-from ccmengine.events import Message
-from ccmengine.jobs.building import build_tapes
+from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.plan import make_plan
-from ccmengine.settings import Resources
-from ccmengine.tape.making import LocalTapes
+from ccmengine.tape.maker import LocalTapes
 from tests.distributed.support import job_of
 
 RESOURCES = Resources(1, 8 << 30)
@@ -57,7 +57,7 @@ def five(shared_farm, warnings):
 @contextmanager
 def changed(farm, name, attribute, replacement):
     """`attribute` of a worker's distributed package is `replacement` for a while."""
-    imports = "from ccmengine.distributed import serving, tree\nimport time\n"
+    imports = "from ccmengine.distributed import server, tree\nimport time\n"
     farm.execute(name, f"{imports}usual = tree.usual = {attribute}\n{attribute} = {replacement}")
     try:
         yield
@@ -65,6 +65,7 @@ def changed(farm, name, attribute, replacement):
         farm.execute(name, f"{imports}{attribute} = tree.usual")
 
 
+@pytest.mark.slow
 def test_the_driver_sends_a_pass_to_two_workers_only(five, shared_farm, expected, monkeypatch):
     evaluate, names = five
     sent, usual = {}, IOStream.write_to_fd
@@ -85,13 +86,13 @@ def test_the_sum_does_not_depend_on_who_is_quickest(five, shared_farm):
     evaluate, names = five
     first = evaluate()
     for name in names:
-        with changed(shared_farm, name, "serving._attempt", "lambda *a: time.sleep(0.1) or usual(*a)"):
+        with changed(shared_farm, name, "server._attempt", "lambda *a: time.sleep(0.1) or usual(*a)"):
             assert np.array_equal(evaluate(), first)
 
 
 def test_an_error_at_a_leaf_reaches_the_driver(five, shared_farm):
     evaluate, names = five
-    failing = changed(shared_farm, names[2], "serving.WorkerTapes.answer", "lambda *a: bytearray(1 << 60)")
+    failing = changed(shared_farm, names[2], "server.WorkerTapes.answer", "lambda *a: bytearray(1 << 60)")
     with failing, pytest.raises(ResourceError, match=f"worker {names[2]} ran out of memory"):
         evaluate()
 

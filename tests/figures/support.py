@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from ccmengine.analysis.results import Results
+from ccmengine.core.records import Point
 from ccmengine.model import apply_options, load_job
-from ccmengine.records import Point
 
 
 def neel(sweep, unit=1, orders="6..12"):

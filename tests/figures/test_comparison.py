@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis.comparison import compare_runs
-from ccmengine.analysis.equivalence import same_hamiltonian
-from ccmengine.analysis.extrapolation import Fit
+from ccmengine.analysis.boundaries.comparison import compare_runs
+from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.model import apply_options, load_job, preset_path
+from ccmengine.model.identity.equivalence import same_hamiltonian
 from tests.analysis.support import solved
 from tests.figures.support import neel, stripe
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.analysis.extrapolation import DEFAULT_FIT, Fit
-from ccmengine.errors import InputError
+from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
+from ccmengine.core.errors import InputError
 from ccmtui._figures.figure import View
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import build_figure, plot_choices
 from ccmtui._figures.terminal import render
-from ccmtui._figures.viewing import axis_limits, readout
+from ccmtui._figures.viewport import axis_limits, readout
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 from tests.figures.support import neel, stripe
 

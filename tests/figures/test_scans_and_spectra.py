@@ -4,7 +4,7 @@ from math import isnan, pi
 import pytest
 
 from ccmengine.analysis import Fit
-from ccmengine.records import CriticalPoint
+from ccmengine.core.records import CriticalPoint
 from ccmtui._figures.figure import View, without_minor
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import build_figure, plot_choices
@@ -52,6 +52,7 @@ def test_the_spectrum_has_corners_spin_waves_and_weights():
     assert render(figure, 78, 19, ascii_only=True).plain.splitlines()[-2].split() == ["G", "X", "M"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [made_up_scan, made_up_spectrum])
 def test_every_plot_is_drawn_from_any_number_of_points(make, tmp_path):
     whole = make()

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from ccmengine.events import Phase
-from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.core.events import Phase
+from ccmengine.core.shortcuts import Shortcut
+from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table
 from tests.support.comparing import assert_same_results
@@ -14,7 +15,7 @@ from tests.support.solving import make_job, solve
 
 @pytest.fixture
 def every_tape_is_long(monkeypatch):
-    return lambda: monkeypatch.setattr("ccmengine.solver.equations.LONG_TAPE", 0)
+    return lambda: monkeypatch.setattr("ccmengine.core.shortcuts.FEWEST_TERMS", dict.fromkeys(Shortcut, 0))
 
 
 def save_at_every_pass(monkeypatch):
@@ -54,7 +55,7 @@ def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
 def test_a_batched_sweep_resumes_with_little_lost(every_tape_is_long, monkeypatch):
     every_tape_is_long()
     save_at_every_pass(monkeypatch)
-    monkeypatch.setattr("ccmengine.jobs.sweeping._REPLAY_SECONDS", 0.0)
+    monkeypatch.setattr("ccmengine.jobs.sweeps.fixed_state._REPLAY_SECONDS", 0.0)
     job = make_job("spin-one", "SUB8-8", sweep="delta=2:1:0.1")
     unbroken = solve(job, SnapshotJournal())
     needed = []

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import pytest
 
-from ccmengine.errors import TooLargeError
-from ccmengine.jobs.estimates import estimate, refuse_if_too_large
-from ccmengine.jobs.rehearsing import rehearse
-from ccmengine.settings import Resources
+from ccmengine.core.errors import TooLargeError
+from ccmengine.core.settings import Resources
+from ccmengine.jobs.estimates.costs import estimate, refuse_if_too_large
+from ccmengine.jobs.estimates.rehearsal import rehearse
 from tests.model.materials import union_jack
 from tests.support.solving import ONE_THREAD, equations_of, make_job
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from ccmengine.errors import ResourceError
-from ccmengine.events import Phase
-from ccmengine.jobs import lower_order
-from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Phase
+from ccmengine.core.shortcuts import Shortcut
+from ccmengine.jobs.sweeps import lower_order
+from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_batching import passes, save_at_every_pass
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table
@@ -18,7 +19,7 @@ from tests.support.solving import make_job, solve
 @pytest.fixture
 def allow_shortcut(monkeypatch):
     """At small orders, which differ more from each other than those that take it in earnest."""
-    monkeypatch.setattr("ccmengine.solver.equations.LONG_TAPE", 0)
+    monkeypatch.setattr("ccmengine.core.shortcuts.FEWEST_TERMS", dict.fromkeys(Shortcut, 0))
     monkeypatch.setattr(lower_order, "_SMALLER", np.inf)
     return lambda: monkeypatch.setattr(lower_order, "_SMALLER", 2)
 

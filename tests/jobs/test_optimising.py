@@ -4,7 +4,7 @@ from math import acos, pi
 
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.runs import MemoryJournal
 from tests.model.builders import chain, preset_table
 from tests.model.materials import with_solve
@@ -158,6 +158,7 @@ def test_an_optimised_parameter_is_neither_swept_nor_differentiated():
         make_job("square-field", measure="derivatives:theta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.1, 0.2, 0.6])
 def test_the_optimum_does_not_depend_on_the_step_of_the_sweep(step):
     job = make_job("j1j2-chain-spiral", "LSUB5", sweep=("j2", 1, 0.4, step))

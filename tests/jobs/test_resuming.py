@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.runs.memory_journal import MemoryJournal
+from ccmengine.runs.store.journal import MemoryJournal
 from tests.model.builders import preset_table
 from tests.support.comparing import assert_same_results
 from tests.support.models import with_second_neighbours

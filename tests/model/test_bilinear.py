@@ -5,7 +5,7 @@ from math import atan, hypot
 import numpy as np
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import job_from_table, job_to_table, rotate
 from tests.model.builders import UP, chain, model_of, preset_table, random_rotation, spiral
 from tests.model.dense import Ring

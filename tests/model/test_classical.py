@@ -75,7 +75,7 @@ def test_the_neel_state_is_unstable_only_beyond_one_half():
 def test_a_broken_continuous_symmetry_gives_a_zero_mode(name):
     model = load_job(name).model
     assert spin_waves(rotate(model), {}).softest()[0] == pytest.approx(0, abs=1e-12)
-    assert character(model, {}).has_goldstone == (name != "ferrimagnet")
+    assert character(model, {}).breaks_continuous_symmetry
 
 
 def test_an_easy_plane_keeps_its_zero_mode_at_any_spin():

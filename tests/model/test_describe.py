@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from ccmengine.model.checking.cautions import model_warnings
-from ccmengine.model.checking.describe import hamiltonian_text
+from ccmengine.model.checks.description import hamiltonian_text
+from ccmengine.model.checks.warnings import model_warnings
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.files.reader import job_from_table
+from ccmengine.model.files.sources import load_job
 from tests.model.builders import chain, in_xz_plane, model_of, preset_table, to_four_digits
 
 

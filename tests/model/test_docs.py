@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 import tomli
 
-from ccmengine.model.checking.cautions import model_warnings
-from ccmengine.model.files.presets import preset_names
-from ccmengine.model.files.tables import job_from_table
+from ccmengine.model.checks.warnings import model_warnings
+from ccmengine.model.files.reader import job_from_table
+from ccmengine.model.files.sources import preset_names
 from ccmengine.model.hamiltonian.rotation import rotate
 
 DOCS = Path(__file__).parents[2] / "docs"

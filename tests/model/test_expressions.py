@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import hamiltonian_text, job_from_table, job_to_table, rotate
 from ccmengine.model.expressions import value_of
 from tests.model.builders import chain, model_of, preset_table

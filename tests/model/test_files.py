@@ -6,13 +6,12 @@ from copy import deepcopy
 import pytest
 import tomli_w
 
-from ccmengine.errors import InputError
-from ccmengine.model.checking.cautions import model_warnings
-from ccmengine.model.checking.describe import hamiltonian_text
-from ccmengine.model.files.presets import preset_names, preset_path
-from ccmengine.model.files.reading import load_job
-from ccmengine.model.files.tables import job_from_table
-from ccmengine.model.files.writing import job_to_table, job_to_toml
+from ccmengine.core.errors import InputError
+from ccmengine.model.checks.description import hamiltonian_text
+from ccmengine.model.checks.warnings import model_warnings
+from ccmengine.model.files.reader import job_from_table
+from ccmengine.model.files.sources import load_job, preset_names, preset_path
+from ccmengine.model.files.writer import job_to_table, job_to_toml
 from ccmengine.model.hamiltonian.rotation import rotate
 
 CLEAN = """\
@@ -251,6 +250,7 @@ def containers(node):
             yield from containers(child)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(3))
 def test_no_table_gives_anything_but_an_input_error(load, seed):
@@ -271,6 +271,7 @@ def test_no_table_gives_anything_but_an_input_error(load, seed):
     assert outcomes == {True, False}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(3))
 def test_no_file_gives_anything_but_an_input_error(load, seed):

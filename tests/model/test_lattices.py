@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import job_from_table, job_to_table, lattice_text, model_warnings
 from ccmengine.model.lattice.bonds import bond_pairs
 from ccmengine.model.lattice.geometry import home_positions

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import (
     job_from_table,
     job_to_table,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import job_from_table, job_to_table, momentum_path, spin_wave_bands
 from ccmengine.runs import extended_job
 from tests.model.builders import UP, enlarged, lattice_rotated, preset_table, skewed
@@ -48,7 +48,7 @@ def test_a_path_is_read_in_any_form_and_written_back(path):
     assert along.momenta[:, :2] / PI == pytest.approx(np.array([[0, 0], [0.5, 0], [1, 0], [1, 0.5], [1, 1]]))
     assert along.distances == pytest.approx(PI / 2 * np.arange(5))
     assert along.labels == {0: "G", 2: "X", 4: "M"}
-    assert job.settings.measure.spectrum
+    assert job.settings.has_spectrum
     assert job_from_table(job_to_table(job)) == job
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import tomli
 
-from ccmengine.errors import InputError, TooLargeError
+from ccmengine.core.errors import InputError, TooLargeError
+from ccmengine.core.settings import Measure, Settings, Sweep
 from ccmengine.model.files.options import apply_options, parse_orders
-from ccmengine.model.files.reading import load_job
-from ccmengine.model.files.tables import job_from_table
-from ccmengine.model.files.writing import job_to_toml
-from ccmengine.settings import Measure, Settings, Sweep
+from ccmengine.model.files.reader import job_from_table
+from ccmengine.model.files.sources import load_job
+from ccmengine.model.files.writer import job_to_toml
 
 
 @pytest.fixture(scope="module")
@@ -41,11 +41,11 @@ def test_text_and_python_values_agree_and_can_be_saved(job):
     )  # fmt: skip
     values = apply_options(
         job, scheme="sub", flips=np.int64(4), orders=[4, 6, 8], sweep=("delta", 2, np.float64(0.5), 0.5),
-        measure=Measure(True, 3, 1), spin=[1, Fraction(3, 2)], symmetry=False,
+        measure=Measure(gap=True, szsz=3, ss=1), spin=[1, Fraction(3, 2)], symmetry=False,
     )  # fmt: skip
     assert text == values == job_from_table(tomli.loads(job_to_toml(values)))
     assert text.settings == Settings(
-        "sub", (4, 6, 8), 4, Sweep("delta", 2, 0.5, 0.5), Measure(True, 3, 1), False
+        "sub", (4, 6, 8), 4, Sweep("delta", 2, 0.5, 0.5), Measure(gap=True, szsz=3, ss=1), False
     )
     assert text.model.two_s == (2, 3)
 

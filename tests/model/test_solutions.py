@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 
+from ccmengine.core.settings import Resources
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.presets import preset_names
-from ccmengine.model.files.tables import job_from_table
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.runs.solving import calculate
-from ccmengine.settings import Resources
+from ccmengine.model.files.reader import job_from_table
+from ccmengine.model.files.sources import preset_names
+from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.runs.workers.solver_calls import calculate
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, preset_table
 from tests.model.dense import Ring
@@ -38,6 +38,7 @@ def assert_same(point, expected, columns=("energy_per_site", "m", "ss_1", "ss_2"
         assert point.values[column] == pytest.approx(expected.values[column], abs=1e-9), column
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", preset_names())
 def test_symmetry_changes_only_the_number_of_equations(name):
     plain = results(preset_table(name), symmetry=False, measure="szsz:2,ss:2")
@@ -151,6 +152,7 @@ def test_the_transverse_ising_chain_converges_to_its_exact_solution():
         assert errors[-1] < tolerance, column
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", preset_names())
 def test_every_preset_converges_at_its_defaults(name):
     table = preset_table(name)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
+from ccmengine.core.problem import Site
 from ccmengine.model import job_from_table, spin_directions
-from ccmengine.problem import Site
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, spiral
 from tests.model.materials import crystal, shells
 from tests.support.solving import converged

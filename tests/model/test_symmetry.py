@@ -4,13 +4,13 @@ from itertools import product
 import numpy as np
 import pytest
 
+from ccmengine.core.problem import Site
 from ccmengine.model import locale_graph, neighbour_shells
-from ccmengine.model.checking.describe import symmetry_text
-from ccmengine.model.files.reading import load_job
+from ccmengine.model.checks.description import symmetry_text
+from ccmengine.model.files.sources import load_job
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.symmetry import identity, site_image
 from ccmengine.model.lattice.geometry import site_position
-from ccmengine.problem import Site
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, preset_table
 

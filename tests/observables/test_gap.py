@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from ccmengine.core.flags import Flag
 from ccmengine.jobs.plan import make_plan
-from ccmengine.observables import gap
+from ccmengine.observables.excitations import bands
 from ccmengine.solver.routes import weights_at
 from tests.support.orbits import anchored, by_copy, clusters_of_family, clusters_of_table, rescaling
 from tests.support.solving import converged, equations_of, make_job, residual, solve
@@ -50,12 +51,12 @@ def test_the_gap_is_the_lowest_eigenvalue(model, label, settings, is_complex, mo
     expected["gap"] = min(expected.values(), key=np.real)
     assert (abs(expected["gap"].imag) > 1e-6) == is_complex
     for dense_limit in (50, 120):  # the cases of 51 to 120 clusters are then solved both ways
-        monkeypatch.setattr(gap, "_DENSE_LIMIT", dense_limit)
+        monkeypatch.setattr(bands, "DENSE_LIMIT", dense_limit)
         (point,) = solve(job).points
         for column, root in expected.items():
             assert point.values[column] == pytest.approx(root.real, abs=1e-7)
-        assert ("complex" in point.note) == is_complex
-        assert ("negative" in point.note) == (expected["gap"].real < 0)
+        assert (Flag.GAP_COMPLEX in point.flags) == ("complex" in point.note) == is_complex
+        assert (Flag.GAP_NEGATIVE in point.flags) == ("negative" in point.note) == (expected["gap"].real < 0)
 
 
 def test_the_lower_branch_of_a_ferrimagnet_lowers_its_moment():

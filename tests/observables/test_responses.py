@@ -2,7 +2,7 @@
 
 import pytest
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import measure_notes
 from tests.model.builders import UP, chain, spins_rotated, spiral
 from tests.model.materials import neel_square, shells

@@ -2,10 +2,10 @@
 
 import pytest
 
-from ccmengine.events import Phase
-from ccmengine.jobs.estimates import estimate
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.settings import Resources
+from ccmengine.core.events import Phase
+from ccmengine.core.settings import Resources
+from ccmengine.jobs.estimates.costs import estimate
+from ccmengine.runs.store.journal import MemoryJournal
 from tests.support.comparing import table_of
 from tests.support.solving import ONE_THREAD, make_job, solve
 

@@ -5,7 +5,8 @@ import pytest
 
 from ccmengine.jobs.plan import make_plan
 from ccmengine.model import momentum_path, spin_wave_bands
-from ccmengine.observables import bands, branch_problems
+from ccmengine.observables import branch_problems
+from ccmengine.observables.excitations import bands
 from tests.model.builders import DOWN, UP, chain, enlarged, in_xz_plane, preset_table, shifted, stretched
 from tests.model.dense import Ring
 from tests.support.comparing import table_of
@@ -203,6 +204,7 @@ def test_large_spins_give_spin_wave_theory(model, label, field):
     assert [mode.weight for mode in modes] == pytest.approx(weights[0], rel=0.02, abs=1e-3 * weights.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "label", "options"),
     [

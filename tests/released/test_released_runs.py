@@ -92,6 +92,7 @@ def test_run_opens(name, released, copy_run):
     assert_contains(points, [{k: v for k, v in row.items() if k != "model"} for row in filled], READ)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STOPPED)
 def test_stopped_run_resumes(name, released, copy_run, command):
     run = copy_run(name)
@@ -105,6 +106,7 @@ def test_stopped_run_resumes(name, released, copy_run, command):
     assert_same_modes(tomllib.loads(result.to_toml()), released / name, SOLVED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_run_extends(name, released, copy_run, command):
     run = copy_run(name)
@@ -112,6 +114,7 @@ def test_run_extends(name, released, copy_run, command):
     assert_same_csv(ccmtui.open_run(run).to_csv(), released / name / "extended.csv", SOLVED, may_differ(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_export_reruns(name, released):
     export = released / name / "export.toml"

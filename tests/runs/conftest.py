@@ -2,8 +2,8 @@ import subprocess
 
 import pytest
 
-from ccmengine.runs.control import request_stop
-from ccmengine.runs.listing import list_runs
+from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.workers.control import request_stop
 from tests.runs.support import CCMTUI
 
 

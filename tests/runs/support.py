@@ -8,12 +8,12 @@ import time
 
 import pytest
 
+from ccmengine.core.records import Point
+from ccmengine.core.settings import Resources
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.records import Point
-from ccmengine.runs.control import create_run
-from ccmengine.runs.journal import DirectoryJournal
-from ccmengine.settings import Resources
+from ccmengine.model.files.sources import load_job
+from ccmengine.runs.store.journal import DirectoryJournal
+from ccmengine.runs.workers.control import create_run
 
 PATIENCE = 300  # seconds; the first solve on a machine compiles the kernels
 RESOURCES = Resources(threads=1, max_memory=2 << 30)

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from ccmengine.runs.status import Outcome
+from ccmengine.runs.store.status import Outcome
 from tests.runs.support import command
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
@@ -20,6 +20,7 @@ def limited(**kilobytes):
     return {"preexec_fn": apply}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "options"),
     [

@@ -9,10 +9,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-from ccmengine.errors import InputError, ResourceError
-from ccmengine.runs import processes
-from ccmengine.runs.control import create_run, delete_run, reopen_run, stop_run
-from ccmengine.runs.status import Outcome
+from ccmengine.core.errors import InputError, ResourceError
+from ccmengine.runs.store import processes
+from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.workers.control import create_run, delete_run, reopen_run, stop_run
 from tests.runs.support import RESOURCES, claimed_run, job, move_to_another_node
 
 

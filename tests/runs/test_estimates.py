@@ -1,4 +1,4 @@
-from ccmengine.runs.estimates import EstimateStream
+from ccmengine.runs.workers.estimator import EstimateStream
 from tests.runs.support import RESOURCES, job
 
 

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.errors import InputError
-from ccmengine.runs.extension import extended_job
-from ccmengine.settings import Measure
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Measure
+from ccmengine.runs.workers.extension import extended_job
 from tests.runs.support import job
 
 

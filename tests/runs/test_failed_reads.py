@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccmengine.errors import ResourceError
-from ccmengine.runs import control, files
-from ccmengine.runs.control import delete_run, reopen_run, wait_for
-from ccmengine.runs.directory import Run
-from ccmengine.runs.status import Outcome
-from ccmengine.runs.supervisor import supervise
+from ccmengine.core.errors import ResourceError
+from ccmengine.runs.store import files
+from ccmengine.runs.store.directory import Run
+from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.workers import control
+from ccmengine.runs.workers.control import delete_run, reopen_run, wait_for
+from ccmengine.runs.workers.supervisor import supervise
 from tests.runs.support import RESOURCES, claimed_run, move_to_another_node, point
 
 ALWAYS = 10**9

@@ -19,10 +19,10 @@ import pytest
 
 import ccmtui
 from ccmengine.analysis.results import results_of
-from ccmengine.events import NewtonStep, Phase
-from ccmengine.runs.attempts import latest_attempt
-from ccmengine.runs.control import resume_run, start_run, stop_run, wait_for
-from ccmengine.runs.listing import find_run
+from ccmengine.core.events import NewtonStep, Phase
+from ccmengine.runs.store.attempts import latest_attempt
+from ccmengine.runs.store.run_list import find_run
+from ccmengine.runs.workers.control import resume_run, start_run, stop_run, wait_for
 from tests.runs.support import (
     CCMTUI,
     LONG_JOB,
@@ -64,7 +64,8 @@ def wait_for_phase(path, order):
     return find_run(path)
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 11))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 11))
 def test_sigkill_at_random_moments_changes_no_row(spawn, tmp_path, unbroken, seed):
     chance, out = random.Random(seed), tmp_path / "run"
     states = []
@@ -127,6 +128,7 @@ def on_a_terminal(spawn, script):
     return shell, os.fdopen(master, "rb", buffering=0)
 
 
+@pytest.mark.slow
 def test_a_detached_run_outlives_a_hang_up(spawn, tmp_path):
     out = tmp_path / "run"
     shell, terminal = on_a_terminal(spawn, f'"$@" run {" ".join(LONG_JOB)} --out {out} --detach; read line')
@@ -209,6 +211,7 @@ def test_a_file_size_limit_fails_the_run_and_keeps_its_rows(tmp_path, unbroken):
     assert_fails_cleanly_then_resumes(ending, tmp_path, "File too large", unbroken)
 
 
+@pytest.mark.slow
 def test_a_full_disk_fails_the_run_and_keeps_its_rows(tmp_path, unbroken):
     """The disk is a small tmpfs that only the test's own child processes can see."""
     disk, copy = tmp_path / "disk", tmp_path / "copy"
@@ -223,6 +226,7 @@ def test_a_full_disk_fails_the_run_and_keeps_its_rows(tmp_path, unbroken):
     assert_fails_cleanly_then_resumes(ending, copy, "No space left on device", unbroken)
 
 
+@pytest.mark.slow
 def test_damage_to_every_kind_of_file_is_reported_and_repaired(tmp_path, unbroken):
     ccmtui.solve("spin-one", **FOLDING, out=tmp_path)
     lines = (tmp_path / "results.jsonl").read_text().splitlines(keepends=True)

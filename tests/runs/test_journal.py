@@ -4,14 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.errors import ResourceError
-from ccmengine.events import Message
-from ccmengine.records import ClusterTable, CriticalPoint
-from ccmengine.runs.array_files import read_arrays, write_arrays
-from ccmengine.runs.control import reopen_run
-from ccmengine.runs.journal import DirectoryJournal, Dismissed
-from ccmengine.runs.status import Outcome
-from ccmengine.settings import Measure
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Message
+from ccmengine.core.records import ClusterTable, CriticalPoint
+from ccmengine.core.settings import Measure
+from ccmengine.runs.store.array_files import read_arrays, write_arrays
+from ccmengine.runs.store.journal import DirectoryJournal, Dismissed
+from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.workers.control import reopen_run
 from tests.runs.support import RESOURCES, claimed_run, move_to_another_node, point
 
 FOLD = CriticalPoint("LSUB4", 4, "delta", 0.593)

@@ -3,11 +3,11 @@ import shutil
 
 import pytest
 
-from ccmengine.errors import InputError
-from ccmengine.runs.control import create_run, delete_run
-from ccmengine.runs.listing import find_run, list_runs, reference, runs_root
-from ccmengine.runs.status import Outcome
-from ccmengine.runs.summary import summarise
+from ccmengine.core.errors import InputError
+from ccmengine.runs.store.directory import summarise
+from ccmengine.runs.store.run_list import find_run, list_runs, reference, runs_root
+from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.workers.control import create_run, delete_run
 from tests.runs.support import RESOURCES, job
 
 

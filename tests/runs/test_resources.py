@@ -4,10 +4,10 @@ import socket
 
 import pytest
 
-from ccmengine.errors import InputError
-from ccmengine.limits import memory_limit, thread_limit
-from ccmengine.runs.resources import default_resources, parse_size
-from ccmengine.units import count_text, duration_text, size_text
+from ccmengine.core.errors import InputError
+from ccmengine.core.text import count_text, duration_text, size_text
+from ccmengine.node.allocation import memory_limit, thread_limit
+from ccmengine.runs.workers.resources import default_resources, parse_size
 
 MB = 1 << 20
 CORE_COUNTS = ("NSLOTS", "NCPUS", "PBS_NP", "LSB_DJOB_NUMPROC", "OMP_NUM_THREADS")

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from ccmengine.core.problem import Factor, Site, Term
 from ccmengine.model.hamiltonian.rotation import rotate
-from ccmengine.problem import Factor, Site, Term
 from tests.model import builders
 from tests.model.builders import chain, in_xz_plane
 from tests.support.direct import Transformed, squared_norm

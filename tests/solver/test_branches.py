@@ -67,7 +67,8 @@ def run(branch, **options):
     return solve(make_job(branch.model, branch.label, **options))
 
 
-@pytest.mark.parametrize("steps", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 5, 50))])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, 2, 5, 50])
 @pytest.mark.parametrize("name", BRANCHES)
 def test_a_sweep_keeps_to_its_branch_however_long_its_steps(name, steps):
     branch = BRANCHES[name]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.solver.preconditioner import sweep
+from ccmengine.solver.preconditioner import solve_triangular
 from ccmengine.solver.routes import weights_at
 from tests.support.direct import Transformed
 from tests.support.models import GENERAL
@@ -121,5 +121,5 @@ def test_the_preconditioner_solves_its_triangular_system(phase, transposed):
     diagonal = 2 + random_amplitudes(family, 1)
     matrix = np.diag(diagonal).astype(rhs.dtype)
     np.add.at(matrix, (entries["row"], entries["column"]), entries["value"] * weights[entries["part"]])
-    sweep(entries, weights, diagonal, transposed, x := rhs.copy())
+    solve_triangular(entries, weights, diagonal, transposed, x := rhs.copy())
     assert (matrix.T if transposed else matrix) @ x == pytest.approx(rhs, abs=1e-12)

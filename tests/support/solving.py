@@ -5,15 +5,15 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from ccmengine.clusters.series import Series
+from ccmengine.core.settings import Resources
 from ccmengine.jobs.plan import make_plan
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.model.files.tables import job_from_table
-from ccmengine.runs.memory_journal import MemoryJournal
-from ccmengine.runs.solving import calculate
-from ccmengine.settings import Resources
+from ccmengine.model.files.reader import job_from_table
+from ccmengine.model.files.sources import load_job
+from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.runs.workers.solver_calls import calculate
 from ccmengine.solver.equations import make_equations
-from ccmengine.tape.making import LocalTapes
+from ccmengine.tape.maker import LocalTapes
 
 ONE_THREAD = Resources(threads=1, max_memory=2**33)
 

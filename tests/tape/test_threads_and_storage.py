@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from ccmengine.clusters import Series
-from ccmengine.errors import ResourceError
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.settings import Resources
 from ccmengine.jobs.plan import make_plan
-from ccmengine.settings import Resources
 from ccmengine.solver import make_equations
 from ccmengine.solver.routes import weights_at
 from ccmengine.tape import LocalTapes

@@ -2,8 +2,8 @@
 
 import socket
 
+from ccmengine.core.text import size_text
 from ccmengine.runs import Status, default_resources
-from ccmengine.units import size_text
 from ccmtui._app.widgets.fields import Field
 
 

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
+from ccmengine.core.records import Estimate
+from ccmengine.core.settings import Resources
 from ccmengine.model import Job, measure_words
-from ccmengine.records import Estimate
 from ccmengine.runs import EstimateStream, Run, delete_run, extended_job, request_stop, resume_run
-from ccmengine.settings import Resources
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane
 from ccmtui._app.dialogs.resource_fields import resource_fields
 from ccmtui._app.state.costs import too_large
-from ccmtui._app.state.draft import orders_text, read_resources, sweep_text
+from ccmtui._app.state.run_form import orders_text, read_resources, sweep_text
 from ccmtui._app.text import plain
 from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Ask, Confirm
@@ -49,11 +49,7 @@ def extend(pane: Pane, run: Run, job: Job) -> None:
             ",".join(measure_words(settings.measure)),
             placeholder="gap,szsz:3,moment,stiffness",
         ),
-        *(
-            []
-            if settings.measure.spectrum
-            else [Field("path", "Path", placeholder="to add a spectrum: G X M G")]
-        ),
+        *([] if settings.has_spectrum else [Field("path", "Path", placeholder="to add a spectrum: G X M G")]),
         *resource_fields(run.status()),
     ]
 

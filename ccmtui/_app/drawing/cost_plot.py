@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from rich.text import Text
 
-from ccmengine.records import Estimate
+from ccmengine.core.records import Estimate
 
 
 def growth_lines(estimates: Sequence[Estimate], width: int, height: int, *, ascii_only: bool) -> list[Text]:

@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from rich.text import Text
 
 from ccmengine.analysis import Results, fixed
-from ccmengine.events import Message, Phase
-from ccmengine.records import CriticalPoint
+from ccmengine.core.events import Message, Phase
+from ccmengine.core.records import CriticalPoint
+from ccmengine.core.text import duration_text, size_text
 from ccmengine.runs import command_for
-from ccmengine.units import duration_text, size_text
-from ccmtui._app.state.draft import point_count
-from ccmtui._app.state.following import RunView
+from ccmtui._app.state.follower import RunView
 from ccmtui._app.state.forecast import Forecast, Tally, forecast
 from ccmtui._app.state.progress import MILESTONES
 from ccmtui._app.text import bar, fit, plain, spread, state_badge
@@ -26,7 +25,7 @@ _TAIL = 31  # columns, so that the bar keeps its length as the words change
 
 def outlook(view: RunView, expected: Mapping[int, float]) -> Forecast:
     waited = max(0.0, time.time() - view.last_result)
-    return forecast(view.tallies, point_count(view.results.job.settings), expected, waited)
+    return forecast(view.tallies, view.results.job.settings.points_per_order, expected, waited)
 
 
 def headline(view: RunView, ahead: Forecast, width: int) -> list[Text]:
@@ -128,7 +127,7 @@ def caution(view: RunView, width: int) -> list[Text]:
 
 
 def fold_text(fold: CriticalPoint, results: Results) -> str:
-    place = f"{fold.parameter} = {fixed(fold.value, 5, results.unit(fold.parameter))}"
+    place = f"{fold.parameter} = {fixed(fold.value, 5, results.scale(fold.parameter))}"
     return f"{fold.scheme} folds at {place}" + (
         f", {results.scanned} = {fold.scanned:g}" if results.scanned else ""
     )
@@ -142,7 +141,7 @@ def folds(view: RunView) -> Text:
 def order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:
     """A bar per order. If they do not all fit, those around the one being solved."""
     results, tallies = view.results, view.tallies
-    total = point_count(results.job.settings)
+    total = results.job.settings.points_per_order
     active = next((own for own in tallies if own.done < total), tallies[-1])
     first = max(0, min(tallies.index(active) - height // 2, len(tallies) - height))
     label_width, count_width = len(results.label(tallies[-1].order)), 2 * len(str(total)) + 1

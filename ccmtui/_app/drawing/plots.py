@@ -23,7 +23,7 @@ def figure_lines(
 def most_telling(results: Results) -> str:
     """What was asked for specially, or else the order parameter, says more of the physics than the energy."""
     names = [choice.name for choice in plot_choices(results)]
-    if results.scanned or (results.job.settings.measure.spectrum and results.parameter is None):
+    if results.scanned or (results.job.settings.has_spectrum and results.parameter is None):
         return names[0]
     best = [name for name in names if name.startswith("moment_")]
     best += () if results.has_free_angle else ("sublattices", "m", "m:order", "m1:order")

@@ -4,7 +4,7 @@ from rich.cells import cell_len
 from rich.text import Text
 
 from ccmengine.analysis import Fit, Results, Table, results_table, scan_table, spectrum_table
-from ccmengine.text import aligned
+from ccmengine.core.text import aligned
 from ccmtui._app.text import plain, warnings_text
 from ccmtui._app.theme import ACCENT, GOOD, MUTED, WARNING
 

@@ -11,20 +11,20 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from ccmengine.analysis import parameters_text
-from ccmengine.errors import InputError
-from ccmengine.records import ClusterTable
+from ccmengine.core.errors import InputError
+from ccmengine.core.records import ClusterTable
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.drawing.sketch.cluster import cluster_line, flips_of, sketch_cluster
 from ccmtui._app.drawing.sketch.lattice import Lattice
-from ccmtui._app.state.following import RunView
+from ccmtui._app.state.follower import RunView
 from ccmtui._app.text import describe_error, fit, plain
 from ccmtui._app.theme import KEY, MUTED
 from ccmtui._app.widgets.picture import Picture
 from ccmtui._app.widgets.rows import Rows
 
 _LINE_TILE, _PLANE_TILE = (90, 4), (36, 18)  # the least room for one drawing
-_ROUNDING = 1e-7  # of a complex coefficient: a smaller part is beyond the digits shown
+_BEYOND_DIGITS = 1e-7  # of a complex coefficient: a smaller part is beyond the digits shown
 _ROOM_FOR_DIGITS = 70  # columns in which complex coefficients get as many digits as real ones
 
 
@@ -86,7 +86,7 @@ def _number(value: complex, form: str) -> str:
     if np.isrealobj(value):
         return f"{value:{form}}"
     real, imaginary = (
-        0.0 if abs(part) < _ROUNDING * abs(value) else part for part in (value.real, value.imag)
+        0.0 if abs(part) < _BEYOND_DIGITS * abs(value) else part for part in (value.real, value.imag)
     )
     return f"{real:{form}}{imaginary:+{form.strip()}}i"
 

@@ -10,16 +10,16 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_toml, lattice_text, model_warnings
 from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
-from ccmtui._app.dialogs.saving import file_field, file_stem, save_dialog
+from ccmtui._app.dialogs.destination import file_field, file_stem, save_dialog
 from ccmtui._app.drawing.sketch.state import sketch_state
-from ccmtui._app.state.draft import SPIN, Draft, number_text
 from ccmtui._app.state.model_files import ModelEntry, file_entry, model_files
 from ccmtui._app.state.model_list import ModelList
+from ccmtui._app.state.run_form import SPIN, Setup, number_text
 from ccmtui._app.text import notice, paragraphs, plain, short_path, spread, warnings_text
 from ccmtui._app.theme import ACCENT, BAD, MUTED
 from ccmtui._app.widgets.dialogs import Ask
@@ -83,7 +83,7 @@ class ModelsPane(Pane):
         entry = self.models.lines[index]
         if isinstance(entry, str):
             return plain(entry, f"bold {ACCENT}")
-        edited = entry.draft is not None and entry.draft.job != entry.draft.original
+        edited = entry.setup is not None and entry.setup.job != entry.setup.original
         return spread(
             plain(f" {entry.label}"),
             plain("✗", BAD) if entry.error else plain("edited" * edited, MUTED),
@@ -110,11 +110,11 @@ class ModelsPane(Pane):
         if entry is self._shown:
             return
         self._shown = entry
-        self.form.display = entry.draft is not None
-        if entry.draft is None:
+        self.form.display = entry.setup is not None
+        if entry.setup is None:
             self._show_broken(entry)
             return
-        parameters = entry.draft.original.model.parameters
+        parameters = entry.setup.original.model.parameters
         # Fields are reused from model to model, since mounting them is slow.
         spare = len(self.form.fields) - 1
         if extra := [_parameter_field(index) for index in range(spare, len(parameters))]:
@@ -124,9 +124,9 @@ class ModelsPane(Pane):
             field.display = index < len(parameters)
         for field, (name, value) in zip(fields, parameters.items(), strict=False):
             field.relabel(name)
-            field.annotate(hint="optimised from here" * (name in entry.draft.original.model.optimise))
+            field.annotate(hint="optimised from here" * (name in entry.setup.original.model.optimise))
             field.set(entry.typed.get(field.key, number_text(value)))
-        spins.set(entry.typed.get(SPIN, entry.draft.original_spins))
+        spins.set(entry.typed.get(SPIN, entry.setup.original_spins))
         self._read_form()
 
     def on_field_edited(self) -> None:
@@ -135,29 +135,29 @@ class ModelsPane(Pane):
 
     def _read_form(self) -> None:
         entry = self._shown
-        if entry is None or entry.draft is None:
+        if entry is None or entry.setup is None:
             return
         entry.typed = typed = self.form.values
-        keys = dict(zip(entry.draft.original.model.parameters, typed, strict=False))
-        entry.draft, errors, spin_error = entry.draft.edited(
+        keys = dict(zip(entry.setup.original.model.parameters, typed, strict=False))
+        entry.setup, errors, spin_error = entry.setup.edited(
             typed[SPIN], {name: typed[key] for name, key in keys.items()}
         )
         self.form.show_errors({SPIN: spin_error} | {keys[name]: text for name, text in errors.items()})
-        self.app.draft = None if errors or spin_error else entry.draft
-        self._show_draft(entry.draft)
+        self.app.setup = None if errors or spin_error else entry.setup
+        self._show_setup(entry.setup)
 
-    def _show_draft(self, draft: Draft) -> None:
-        model = draft.job.model
+    def _show_setup(self, setup: Setup) -> None:
+        model = setup.job.model
         retitle(self.sketch, model.name)
         self.sketch.paint(partial(sketch_state, model))
         parts = [plain(model.description), paragraphs(hamiltonian_text(model), "bold")]
         self.about.show(Text("\n").join(filter(None, parts)))
         self.warnings.show(Text())
-        self.lattice.show(paragraphs(lattice_text(draft.job)))
-        self._checking.run(lambda: warnings_text(model_warnings(draft.job)), self.warnings.show)
+        self.lattice.show(paragraphs(lattice_text(setup.job)))
+        self._checking.run(lambda: warnings_text(model_warnings(setup.job)), self.warnings.show)
 
     def _show_broken(self, entry: ModelEntry) -> None:
-        self.app.draft = None
+        self.app.setup = None
         self._checking.cancel()
         retitle(self.sketch, entry.label)
         self.sketch.paint(partial(notice, "This file has a mistake. Correct it, then press r."))
@@ -182,7 +182,7 @@ class ModelsPane(Pane):
             return
         await self._select()
         self._read_form()
-        if self.app.draft:
+        if self.app.setup:
             await self.app.action_show("truncation")
         elif self.form.display:
             self.form.focus_error()
@@ -214,10 +214,10 @@ class ModelsPane(Pane):
         self.app.push_screen(Ask("Open a model file", [file_field("")], load), self._put)
 
     def action_save(self) -> None:
-        if draft := self.app.draft:
-            name = f"{file_stem(draft.job.model.name)}.toml"
+        if setup := self.app.setup:
+            name = f"{file_stem(setup.job.model.name)}.toml"
             self.app.push_screen(
-                save_dialog("Save the model", name, lambda: job_to_toml(draft.job)), self._saved
+                save_dialog("Save the model", name, lambda: job_to_toml(setup.job)), self._saved
             )
         else:
             self.app.tell("Correct the mistake first.", bad=True)

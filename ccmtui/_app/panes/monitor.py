@@ -11,14 +11,14 @@ from textual.binding import Binding, BindingType
 from textual.containers import Grid
 
 from ccmengine.analysis import Results
+from ccmengine.core.settings import Resources
 from ccmengine.runs import command_for
-from ccmengine.settings import Resources
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.dialogs import run_actions
 from ccmtui._app.drawing import monitor_text
 from ccmtui._app.drawing.plots import figure_lines, growing_figure, residual_figure
 from ccmtui._app.state.costs import Costs
-from ccmtui._app.state.following import RunView
+from ccmtui._app.state.follower import RunView
 from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import notice, paragraphs, plain, warnings_text
 from ccmtui._app.theme import MUTED

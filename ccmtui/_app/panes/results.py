@@ -15,14 +15,14 @@ from ccmengine.model import CONVENTIONS, hamiltonian_text
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.dialogs.analysis import fit_dialog
-from ccmtui._app.dialogs.comparing import Others, choose_others
-from ccmtui._app.dialogs.exporting import export
+from ccmtui._app.dialogs.comparison import Others, choose_others
+from ccmtui._app.dialogs.export import export
+from ccmtui._app.dialogs.fit import fit_dialog
 from ccmtui._app.drawing.plots import figure_lines, most_telling
 from ccmtui._app.drawing.table_text import tables_at, tables_text
 from ccmtui._app.panes.results_keys import KEYS
-from ccmtui._app.state.draft import orders_text
-from ccmtui._app.state.following import RunView
+from ccmtui._app.state.follower import RunView
+from ccmtui._app.state.run_form import orders_text
 from ccmtui._app.text import describe_error, notice, paragraphs, plain, spread, state_badge
 from ccmtui._app.theme import BAD, KEY, MUTED, WARNING
 from ccmtui._app.widgets.chrome import clickable
@@ -32,7 +32,7 @@ from ccmtui._app.widgets.rows import Rows
 from ccmtui._figures.figure import WHOLE, Figure, View
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import PlotChoice, build_figure, plot_choices
-from ccmtui._figures.viewing import moved_cursor, zoomed
+from ccmtui._figures.viewport import moved_cursor, zoomed
 
 _PLOT_ACTIONS = ("zoom", "whole", "curves")
 _REFIT_SECONDS = 3.0
@@ -84,7 +84,7 @@ class ResultsPane(RunPane):
             retitle(self.plot, "")
             retitle(self.sheet, "")
             self.table.show(Text())
-            self.set_class(results.parameter is None and not results.job.settings.measure.spectrum, "-table")
+            self.set_class(results.parameter is None and not results.job.settings.has_spectrum, "-table")
             self.refresh_bindings()
         if self.plot_name not in (choice.name for choice in self._choices):
             self.plot_name = most_telling(results)

@@ -16,10 +16,10 @@ from ccmengine.runs import Run, command_for, list_runs, summarise
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed
 from ccmtui._app.dialogs import run_actions
-from ccmtui._app.dialogs.exporting import export
+from ccmtui._app.dialogs.export import export
 from ccmtui._app.drawing.plots import figure_lines, growing_figure
-from ccmtui._app.state.draft import schemes_text
-from ccmtui._app.state.following import IDLE_SECONDS
+from ccmtui._app.state.follower import IDLE_SECONDS
+from ccmtui._app.state.run_form import schemes_text
 from ccmtui._app.text import fit, plain, short_path, state_badge
 from ccmtui._app.theme import MUTED, WARNING
 from ccmtui._app.widgets.picture import Picture, Prose

@@ -1,6 +1,6 @@
 """What to compute, what it will cost, and the key that starts it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,27 +11,27 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid, VerticalScroll
 
-from ccmengine.errors import InputError
-from ccmengine.model import measure_words, model_warnings
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Sweep
+from ccmengine.model import GAP, MEASUREMENTS, measure_words, model_warnings
 from ccmengine.runs import Run, start_run
-from ccmengine.settings import Sweep
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
+from ccmtui._app.dialogs.destination import file_stem, save_dialog
 from ccmtui._app.dialogs.resource_fields import resource_fields
-from ccmtui._app.dialogs.saving import file_stem, save_dialog
 from ccmtui._app.drawing.cost_plot import growth_lines
 from ccmtui._app.help.topics import TOPICS
 from ccmtui._app.state.costs import Costs
-from ccmtui._app.state.draft import (
+from ccmtui._app.state.run_form import (
     NO_SWEEP,
-    Draft,
-    Plan,
-    make_plan,
+    Request,
+    Setup,
+    correlation_fields,
+    make_request,
     number_text,
     orders_text,
     path_text,
     sweep_text,
-    value_count,
 )
 from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warnings_text
 from ccmtui._app.theme import ACCENT, BAD, KEY, MUTED
@@ -41,12 +41,13 @@ from ccmtui._app.widgets.several import Several
 
 _SINGLE_POINT = {NO_SWEEP: "one point"}
 _SWEEP_FIELDS = ("start", "stop", "step")
-_MEASUREMENTS = {
-    "moment": "the mean spin per site, as in a field",
-    "stiffness": "the cost of a slow twist of the spins",
-    "susceptibility": "the response to a field across the spins",
-    "spectrum": "magnon bands and their weights along a path",
-}
+
+
+def _more_measurements(parameters: Collection[str]) -> dict[str, str]:
+    """The meanings of those that have no field of their own, by the words that ask for them."""
+    switches = {each.word: each.meaning for each in MEASUREMENTS if not each.argument and each is not GAP}
+    named = ((each, name) for each in MEASUREMENTS if each.argument == "NAME" for name in parameters)
+    return switches | {f"{each.word}:{name}": each.meaning.replace("NAME", name) for each, name in named}
 
 
 def _fields() -> list[Field]:
@@ -60,9 +61,11 @@ def _fields() -> list[Field]:
         Field("step", "  step", topic="sweep"),
         Field("scan", "Scan"),
         Field("gap", "Gap", "no", options={"no": "no", "yes": "yes"}),
-        Field("szsz", "<sz sz>", placeholder="0", hint="shells", topic="correlations"),
-        Field("ss", "<s.s>", placeholder="0", hint="shells", topic="correlations"),
-        Field("more", "More", editor=Several("Measure", _MEASUREMENTS), topic="measure"),
+        *(
+            Field(word, label, placeholder="0", hint="shells", topic="correlations")
+            for word, label in correlation_fields().items()
+        ),
+        Field("more", "More", editor=Several("Measure", _more_measurements(())), topic="measure"),
         Field("path", "  path", placeholder="usual, or G X M; pi,0"),
         Field("path_points", "  steps", placeholder="10", hint="on each leg", topic="path"),
         Field("symmetry", "Symmetry", "yes", options={"yes": "on", "no": "off"}),
@@ -90,9 +93,9 @@ class TruncationPane(Pane):
         self.explanation = framed(Prose(paragraphs(TOPICS["scheme"][1]), id="explanation"), "")
         self.growth = framed(Picture(id="growth", slow=True), "Growth with order")
         self.command = Prose(id="command")
-        self.plan: Plan | None = None
+        self.request: Request | None = None
         self.costs = Costs(self, self._show_costs)
-        self._draft: Draft | None = None
+        self._setup: Setup | None = None
         self._swept = NO_SWEEP
         self._start_wanted = False
         self._checking = Background(self, self.report, passive=True)
@@ -106,16 +109,16 @@ class TruncationPane(Pane):
         yield self.command
 
     def entered(self) -> None:
-        draft, old = self.app.draft, self._draft
-        if draft is None:
+        setup, old = self.app.setup, self._setup
+        if setup is None:
             self.app.tell("Correct the model first.", bad=True)
             self.app.call_later(self.app.action_show, "models")
             return
-        self._draft = draft
-        if old is None or (old.source, old.original) != (draft.source, draft.original):
-            self._reset(draft)
-        elif old.suggested_sweep != draft.suggested_sweep or self._swept in _changed(old, draft):
-            self._offer_sweep(draft, draft.suggested_sweep)
+        self._setup = setup
+        if old is None or (old.source, old.original) != (setup.source, setup.original):
+            self._reset(setup)
+        elif old.suggested_sweep != setup.suggested_sweep or self._swept in _changed(old, setup):
+            self._offer_sweep(setup, setup.suggested_sweep)
         self.take_focus(self.form.fields["scheme"].editor)
         self._read_form(at_once=True)
 
@@ -127,45 +130,42 @@ class TruncationPane(Pane):
     def on_unmount(self) -> None:
         self.costs.clear(by_force=True)
 
-    def _reset(self, draft: Draft) -> None:
-        settings = draft.job.settings
+    def _reset(self, setup: Setup) -> None:
+        settings = setup.job.settings
         self._fill(
             {
                 "scheme": settings.scheme,
                 "orders": orders_text(settings.orders),
                 "flips": str(settings.flips or ""),
-                "gap": "yes" if settings.measure.gap else "no",
-                "szsz": str(settings.measure.szsz or ""),
-                "ss": str(settings.measure.ss or ""),
+                "gap": "yes" if GAP.word in settings.measure else "no",
+                **{word: str(settings.measure.get(word, "")) for word in correlation_fields()},
                 "scan": sweep_text(settings.scan) if settings.scan else "",
-                "path": path_text(settings, draft.job.model.dimension),
+                "path": path_text(settings, setup.job.model.dimension),
                 "path_points": str(settings.spectrum.points or ""),
                 "symmetry": "yes" if settings.symmetry else "no",
             }
         )
-        more = _MEASUREMENTS | {
-            f"derivatives:{name}": f"the first two of E/N in {name}" for name in draft.given
-        }
+        more = _more_measurements(setup.given)
         words = [word for word in measure_words(settings.measure) if word in more]
         self.form.fields["more"].set(",".join(words), options=more)
-        self._offer_sweep(draft, draft.suggested_sweep)
+        self._offer_sweep(setup, setup.suggested_sweep)
 
     def _fill(self, values: Mapping[str, str]) -> None:
         for key, value in values.items():
             self.form.fields[key].set(value)
 
-    def _offer_sweep(self, draft: Draft, sweep: Sweep | None) -> None:
+    def _offer_sweep(self, setup: Setup, sweep: Sweep | None) -> None:
         self._swept = sweep.parameter if sweep else NO_SWEEP
-        names = {name: name for name in draft.given}
+        names = {name: name for name in setup.given}
         self.form.fields["sweep"].set(self._swept, options=_SINGLE_POINT | names)
         if sweep:
             self._fill({key: number_text(getattr(sweep, key)) for key in _SWEEP_FIELDS})
 
-    def _offer_scan(self, draft: Draft) -> None:
+    def _offer_scan(self, setup: Setup) -> None:
         """The field is there only for a sweep of a model that has another parameter."""
-        field, others = self.form.fields["scan"], [name for name in draft.given if name != self._swept]
+        field, others = self.form.fields["scan"], [name for name in setup.given if name != self._swept]
         field.display = self._swept != NO_SWEEP and bool(others)
-        if others and isinstance(field.editor, Entry) and (example := _first_guess(draft, others[0])):
+        if others and isinstance(field.editor, Entry) and (example := _first_guess(setup, others[0])):
             field.editor.placeholder = f"none, or {sweep_text(replace(example, step=2 * example.step))}"
 
     def on_field_edited(self) -> None:
@@ -173,31 +173,31 @@ class TruncationPane(Pane):
         self._read_form()
 
     def _read_form(self, *, at_once: bool = False) -> None:
-        draft, fields = self._draft, self.form.fields
-        if draft is None:
+        setup, fields = self._setup, self.form.fields
+        if setup is None:
             return
         if fields["sweep"].value != self._swept:
-            self._offer_sweep(draft, _first_guess(draft, fields["sweep"].value))
+            self._offer_sweep(setup, _first_guess(setup, fields["sweep"].value))
         fields["flips"].display = fields["scheme"].value == "sub"
         for key in _SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
-        self._offer_scan(draft)
+        self._offer_scan(setup)
         for key in ("path", "path_points"):
             fields[key].display = "spectrum" in fields["more"].value.split(",")
         varied = self._swept, self._swept and fields["scan"].value.partition("=")[0].strip()
-        fixed = [f"{name} = {number_text(x)}" for name, x in draft.given.items() if name not in varied]
-        retitle(self.form, ", ".join([draft.job.model.name, *fixed]))
-        plan, errors = make_plan(draft, self.form.values)
-        if plan == self.plan and plan and self.costs.settled:
+        fixed = [f"{name} = {number_text(x)}" for name, x in setup.given.items() if name not in varied]
+        retitle(self.form, ", ".join([setup.job.model.name, *fixed]))
+        request, errors = make_request(setup, self.form.values)
+        if request == self.request and request and self.costs.settled:
             return
-        self.plan = plan
+        self.request = request
         self.form.show_errors(errors)
         self.warnings.show(Text())
-        if plan:
-            sweep = plan.job.settings.sweep
-            fields["step"].annotate(hint=f"{value_count(sweep):,} points" if sweep else "")
-            self.costs.ask(plan.job, plan.resources, at_once=at_once)
-            self._checking.run(lambda: warnings_text(model_warnings(plan.job)), self.warnings.show)
+        if request:
+            sweep = request.job.settings.sweep
+            fields["step"].annotate(hint=f"{sweep.count:,} points" if sweep else "")
+            self.costs.ask(request.job, request.resources, at_once=at_once)
+            self._checking.run(lambda: warnings_text(model_warnings(request.job)), self.warnings.show)
         else:
             self.costs.clear()
             self._checking.cancel()
@@ -211,16 +211,16 @@ class TruncationPane(Pane):
         if costs.refusal:
             self._start_wanted = False
             self.form.fields["orders"].annotate(error=costs.refusal)
-        if self._start_wanted and (plan := self.plan) and (costs.settled or plan.is_small):
+        if self._start_wanted and (request := self.request) and (costs.settled or request.is_small):
             self._start_wanted = False
-            self._starting.run(lambda: start_run(plan.job, plan.resources, plan.out), self._started)
+            self._starting.run(lambda: start_run(request.job, request.resources, request.out), self._started)
         self._show_command()
 
     def _show_command(self) -> None:
         if self._start_wanted:
             self.command.show(plain("Checking that it fits, then starting… (esc cancels)", ACCENT))
-        elif self.plan:
-            self.command.show(Text.assemble(("$ ", KEY), plain(self.plan.command)))
+        elif self.request:
+            self.command.show(Text.assemble(("$ ", KEY), plain(self.request.command)))
         else:
             self.command.show(plain("✗ Correct the marked field.", BAD))
 
@@ -263,9 +263,9 @@ class TruncationPane(Pane):
             await self.app.action_show("models")
 
     def action_save(self) -> None:
-        if plan := self.plan:
-            name, script = f"{file_stem(plan.job.model.name)}.sh", f"#!/bin/sh\n{plan.command}\n"
-            dialog = save_dialog("Save the command", name, lambda: script, plain(plan.command))
+        if request := self.request:
+            name, script = f"{file_stem(request.job.model.name)}.sh", f"#!/bin/sh\n{request.command}\n"
+            dialog = save_dialog("Save the command", name, lambda: script, plain(request.command))
             self.app.push_screen(dialog, self._saved)
         else:
             self.form.focus_error()
@@ -275,17 +275,17 @@ class TruncationPane(Pane):
             self.app.tell(f"Saved {short_path(path)}. Run it with sh.")
 
 
-def _changed(old: Draft, new: Draft) -> set[str]:
+def _changed(old: Setup, new: Setup) -> set[str]:
     return {name for name, value in new.parameters.items() if old.parameters.get(name) != value}
 
 
-def _first_guess(draft: Draft, parameter: str) -> Sweep | None:
+def _first_guess(setup: Setup, parameter: str) -> Sweep | None:
     """A sweep that comes to the model's own value from where the model state is likely to be better."""
     if parameter == NO_SWEEP:
         return None
-    if draft.suggested_sweep and draft.suggested_sweep.parameter == parameter:
-        return draft.suggested_sweep
-    value = draft.job.model.parameters[parameter]
+    if setup.suggested_sweep and setup.suggested_sweep.parameter == parameter:
+        return setup.suggested_sweep
+    value = setup.job.model.parameters[parameter]
     if abs(value) >= 1:
         return Sweep(parameter, 2 * value, value, float(f"{abs(value) / 10:.1g}"))
     step = 0.05 if not value or abs(value) >= 0.1 else float(f"{abs(value) / 5:.1g}")

@@ -6,13 +6,13 @@ from rich.text import Text
 from textual.message_pump import MessagePump
 from textual.timer import Timer
 
-from ccmengine.errors import InputError
-from ccmengine.events import Event
+from ccmengine.core.errors import InputError
+from ccmengine.core.events import Event
+from ccmengine.core.records import Estimate
+from ccmengine.core.settings import Resources
+from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.model import Job
-from ccmengine.records import Estimate
 from ccmengine.runs import EstimateStream
-from ccmengine.settings import Resources
-from ccmengine.units import count_text, duration_text, size_text
 from ccmtui._app.background import Background
 from ccmtui._app.text import columns, describe_error, plain
 from ccmtui._app.theme import ACCENT, BAD, MUTED, WARNING

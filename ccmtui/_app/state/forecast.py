@@ -6,9 +6,10 @@ from math import isfinite
 from statistics import fmean
 
 from ccmengine.analysis import Results
+from ccmengine.core.shortcuts import MOST_LANES, WINDOW_BATCHES
 
 # A long tape gives up to 24 points at once, of which the first has all the time.
-_RECENT_POINTS = 24
+_RECENT_POINTS = WINDOW_BATCHES * MOST_LANES
 # Added to both sides of the ratio of real to estimated time, since a short order is mostly overheads.
 _STEADYING_SECONDS = 10.0
 

@@ -4,9 +4,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model import load_job
-from ccmtui._app.state.draft import Draft
+from ccmtui._app.state.run_form import Setup
 
 _MOST_FILES = 200
 _LARGEST_FILE = 1 << 18  # anything larger is an export, which can still be opened by name
@@ -14,18 +14,18 @@ _LARGEST_FILE = 1 << 18  # anything larger is an export, which can still be open
 
 @dataclass
 class ModelEntry:
-    """A row of the list, with a draft or an error once loaded. `typed` keeps the fields as last left."""
+    """A row of the list, with a setup or an error once loaded. `typed` keeps the fields as last left."""
 
     source: str
     label: str
-    draft: Draft | None = None
+    setup: Setup | None = None
     error: str = ""
     typed: dict[str, str] = field(default_factory=dict)
 
     def load(self) -> "ModelEntry":
-        if self.draft is None and not self.error:
+        if self.setup is None and not self.error:
             try:
-                self.draft = Draft(self.source, load_job(self.source))
+                self.setup = Setup(self.source, load_job(self.source))
             except InputError as error:
                 self.error = str(error).replace(self.source, self.label)
         return self

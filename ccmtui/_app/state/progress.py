@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from ccmengine.events import InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.runs import LoggedEvent
 
 # The phases that enter the log, once per order.

@@ -10,7 +10,7 @@ from textual.containers import Vertical, VerticalScroll
 from textual.screen import ModalScreen
 from textual.widget import Widget
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmtui._app.background import Background
 from ccmtui._app.text import describe_error, plain, title
 from ccmtui._app.theme import BAD, KEY, MUTED

@@ -6,20 +6,23 @@ from functools import cached_property
 from math import isclose, isfinite
 from typing import Any
 
-from ccmengine.analysis.columns import family, is_magnetisation, lieb_mattis_moment
-from ccmengine.analysis.forms import VANISHING
+from ccmengine.analysis.extrapolation.forms import VANISHING
 from ccmengine.analysis.scales import Scales
 from ccmengine.analysis.traits import SweepTraits, traits_of
+from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.model import (
+    MOMENT,
     Job,
+    Model,
     MomentumPath,
     has_free_angle,
+    is_magnetisation,
     measure_notes,
     model_warnings,
     momentum_path,
     quantity_columns,
+    quantity_of,
 )
-from ccmengine.records import CriticalPoint, Point
 from ccmengine.runs import Run
 
 _FREE_ANGLE = (
@@ -113,7 +116,7 @@ class Results:
         shown = {1: {"m"}, 2: set(distinct)}.get(len(distinct), {"m", *distinct})
         hidden = {name for name in self.quantities if is_magnetisation(name)} - shown
         # Components that symmetry forbids, unless nothing would be left of the moment.
-        moments = {name for name in self.quantities if family(name) == "moment"}
+        moments = {name for name in self.quantities if quantity_of(name) in MOMENT.quantities}
         vanishing = set(filter(self._vanishes, moments))
         hidden |= vanishing if vanishing != moments else set()
         if "imaginary_energy" in self.quantities and self._vanishes("imaginary_energy"):
@@ -123,18 +126,8 @@ class Results:
         return tuple(name for name in self.quantities if name not in hidden)
 
     @cached_property
-    def fitted(self) -> dict[Any, dict[str, Any]]:
-        """Extrapolations by fit and quantity, which `extrapolate` keeps here so that each is made once."""
-        return {}
-
-    @cached_property
-    def crossings(self) -> dict[Any, tuple[Any, ...]]:
-        """Likewise the zero crossings, by fit."""
-        return {}
-
-    @cached_property
-    def bands(self) -> dict[Any, tuple[Any, ...]]:
-        """Likewise the limits of the bands, by fit and point."""
+    def derived(self) -> dict[Any, Any]:
+        """Extrapolations and zero crossings, which their functions keep here so that each is made once."""
         return {}
 
     @cached_property
@@ -162,7 +155,7 @@ class Results:
     def _scales(self) -> Scales:
         return Scales(self.job)
 
-    def unit(self, name: str) -> float:
+    def scale(self, name: str) -> float:
         """The natural size of a quantity, or else of a parameter, in the units of the model file."""
         is_parameter = name in self.job.model.parameters and name not in self.quantities
         return self._scales.parameter(name) if is_parameter else self._scales.quantity(name)
@@ -237,7 +230,7 @@ class Results:
         return rows
 
     def _vanishes(self, name: str) -> bool:
-        least = VANISHING * self.unit(name)
+        least = VANISHING * self.scale(name)
         return all(abs(point.values.get(name, 0.0)) < least for point in self.points)
 
     def _agree(self, first: str, second: str) -> bool:
@@ -253,3 +246,8 @@ def results_of(run: Run) -> Results:
     # The state is read first, so that a run shown as finished has all its rows.
     run_info, job = run.info(), run.job()
     return Results(job, *run.records(job), run_info)
+
+
+def lieb_mattis_moment(model: Model) -> float:
+    """abs(s1 - s2), which the lieb_mattis column should equal."""
+    return (max(model.two_s) - min(model.two_s)) / 2

@@ -2,18 +2,10 @@
 
 from math import hypot, log
 
-from ccmengine.analysis.columns import INVERSE, family, varied_parameter
-from ccmengine.model import Job, character
+from ccmengine.model import SPECTRUM, Job, character, quantity_of
 
-_ENERGY_POWERS = {
-    "energy_per_site": 1,
-    "imaginary_energy": 1,
-    "gap": 1,
-    "spectrum": 1,
-    "stiffness": 1,
-    "susceptibility": -1,
-}
-_DERIVATIVES = {"de": 1, "d2e": 2}
+MODE_ENERGY = SPECTRUM.quantities[0].name  # stands for the energy of any mode
+INVERSE = "1/"  # before the name of a second derivative
 
 
 class Scales:
@@ -30,14 +22,13 @@ class Scales:
             return 1.0
         if name.startswith(INVERSE):
             return 1 / self.quantity(name.removeprefix(INVERSE))
-        kind = family(name)
-        if kind in _DERIVATIVES:
-            return float(self._energy / self.parameter(varied_parameter(name)) ** _DERIVATIVES[kind])
-        return float(
-            self._energy ** _ENERGY_POWERS.get(kind, 0) * self._length ** (2 * (kind == "stiffness"))
+        kind = quantity_of(name)
+        size = float(self._energy**kind.energy_power * self._length**kind.length_power)
+        return (
+            size / self.parameter(kind.index_in(name) or "") ** kind.derivative if kind.derivative else size
         )
 
     def parameter(self, name: str) -> float:
         """A parameter is an energy or a pure number, whichever is nearer its size. One at zero is a field."""
         size = max(abs(values.get(name, 1.0)) for values in self._values) or self._energy
-        return min(1.0, self._energy, key=lambda unit: abs(log(size) - log(unit)))
+        return min(1.0, self._energy, key=lambda scale: abs(log(size) - log(scale)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.analysis.laws import Array
+from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.model import Job, character, classical_optimum, rotate, spin_waves, uncorrelated_energy
 
 _MOMENTA = 128

@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Vector
 from ccmengine.clusters.catalogue import Catalogue
 from ccmengine.clusters.family import Family, make_family, positions_in
 from ccmengine.clusters.images import Images, images_in
+from ccmengine.core.arrays import Indices, Vector
+from ccmengine.core.problem import Problem, Site, SymmetryOperation
 from ccmengine.kernels import ThreadPool, aligned_zeros, kernel
-from ccmengine.problem import Problem, Site, SymmetryOperation
 
-LANES = 4  # complex numbers, which fill a cache line
+BLOCH_LANES = 4  # complex numbers, which fill a cache line
 
 # Takes tables [varying cluster, lane] and the waves [cell of the grid, lane], and gives such tables.
 LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
@@ -73,12 +73,12 @@ class BlochFamily(Family):
         waves, lanes = self.images.waves(phases), np.indices((len(inputs[0]), count)).reshape(2, -1)
         inputs = [np.ascontiguousarray(each, complex) for each in inputs]
         result: Vector = np.zeros(0)
-        for begin in range(0, lanes.shape[1], LANES):
-            vectors, operations = lanes[:, begin : begin + LANES].copy()
+        for begin in range(0, lanes.shape[1], BLOCH_LANES):
+            vectors, operations = lanes[:, begin : begin + BLOCH_LANES].copy()
             tables = [self.lane_zeros() for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
                 spread(source, vectors, operations, targets, moves, waves, table)
-            outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, LANES)]))
+            outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, BLOCH_LANES)]))
             result = result if begin else np.zeros((len(outputs), *inputs[0].shape), complex)
             for table, target in zip(outputs, result, strict=True):
                 collect(table, vectors, operations, targets, moves, waves.conj(), target)
@@ -87,7 +87,7 @@ class BlochFamily(Family):
         return result / (2 * count if self.inversion else count)
 
     def lane_zeros(self) -> Vector:
-        return aligned_zeros((len(self.varying), LANES), complex)
+        return aligned_zeros((len(self.varying), BLOCH_LANES), complex)
 
 
 def make_bloch_family(
@@ -128,7 +128,7 @@ def make_bloch_family(
 
 
 def lanes_needed(problem: Problem) -> tuple[int, bool]:
-    """For one Bloch vector, and whether an inversion has halved them."""
+    """How many real lanes one Bloch vector takes, and whether an inversion has halved that number."""
     kept, inversion = _halved_group(problem)
     return len(kept), inversion is not None
 

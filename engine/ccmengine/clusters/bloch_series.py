@@ -4,13 +4,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
-from ccmengine.clusters.bloch import LANES, BlochFamily
+from ccmengine.clusters.bloch import BLOCH_LANES, BlochFamily
 from ccmengine.clusters.configurations import Clusters, Rules
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import NO_SITE, difference, empty_sum, key_of, locate
 from ccmengine.clusters.series import Range
 from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
+from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import ThreadPool, add, as_numbers, get, kernel, put, zero
 
 # A varying sub-cluster, its cell, and what is left, numbered as in BlochFamily.numbers.
@@ -74,7 +74,7 @@ def list_bloch_splits(
     start: Indices,
     splits: Records,
 ) -> None:
-    """With no room in `splits`, only count each row's into `start`."""
+    """List the ways to split each varying cluster in two. If `splits` is empty, only count them into `start`."""
     tags = grid.tags
     for index in range(begin, end):
         first, last = clusters.start[leaders[index]], clusters.start[leaders[index] + 1]
@@ -137,8 +137,8 @@ def multiply_bloch_transposed(
 
 
 def compile_bloch_series(like: Vector) -> None:
-    """For a ground state with numbers of the kind of this [entry]."""
-    none, lanes = np.zeros(0, np.int64), as_numbers(np.ones((1, LANES), complex))
+    """Compile the products of Bloch waves for ground states with the number type of this example."""
+    none, lanes = np.zeros(0, np.int64), as_numbers(np.ones((1, BLOCH_LANES), complex))
     for product in (multiply_bloch, multiply_bloch_transposed):
         product(
             none, np.zeros(0), none, np.zeros(0, BLOCH_SPLIT), as_numbers(like), lanes, lanes, 0, 0, lanes

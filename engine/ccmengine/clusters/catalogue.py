@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Record, Records
 from ccmengine.clusters.configurations import Clusters, Rules, image_sum
 from ccmengine.clusters.grid import Grid, image_of
 from ccmengine.clusters.keys import ENTRY, claim, home_of, key_of, locate
 from ccmengine.clusters.stubs import list_stubs
+from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import ThreadPool, aligned_zeros, inlined, kernel, prefetch
 
 EXTENSION = np.dtype(
@@ -64,7 +64,7 @@ def amplitude_index(size: int, cluster: int, multiple: int) -> int:
 
 @inlined
 def extension_step(steps: Indices, entry: Record, site: int) -> int:
-    """From the anchor of an entry to the `site` of one of its extensions or growths."""
+    """The step on the grid from an entry's anchor to the `site` of one of its extensions or growths."""
     return steps[np.uint64(entry.first_step + site)] + entry.shift
 
 
@@ -153,7 +153,10 @@ def enter_images(
     images: Records,
     table: Records,
 ) -> None:
-    """Of stubs or, if there is no `extension_start`, of clusters. Threads may enter other ranges meanwhile."""
+    """Enter a range of stubs in the lookup table, each in all its symmetry images.
+
+    Without `extension_start` they are whole clusters. Other threads may enter other ranges meanwhile.
+    """
     for shape in range(begin, end):
         first, last = shapes.start[shape], shapes.start[shape + 1]
         sites, flips = shapes.sites[first:last], shapes.flips[first:last]

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices
 from ccmengine.clusters.grid import Grid, image_of
 from ccmengine.clusters.keys import NO_SITE, Key, empty_sum, key_of, with_flips
 from ccmengine.clusters.locales import BudgetExceededError
+from ccmengine.core.arrays import Indices
 from ccmengine.kernels import ThreadPool, inlined, kernel, subroutine
 
 _SUPPORTS_PER_PIECE = 4096

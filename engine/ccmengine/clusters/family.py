@@ -8,14 +8,14 @@ from math import inf
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Vector
 from ccmengine.clusters.catalogue import Catalogue, blank_catalogue, find_clusters, make_catalogue
 from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
 from ccmengine.clusters.grid import Grid, make_grid, operation_tables
 from ccmengine.clusters.locales import enumerate_supports
+from ccmengine.core.arrays import Indices, Vector
+from ccmengine.core.problem import Problem, Site, SymmetryOperation
+from ccmengine.core.settings import Truncation
 from ccmengine.kernels import ThreadPool
-from ccmengine.problem import Problem, Site, SymmetryOperation
-from ccmengine.settings import Truncation
 
 _CHARGE_MASKS = {"sz": -1, "parity": 1, "none": 0}
 
@@ -117,7 +117,7 @@ def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
 
 
 def blank_family(problem: Problem, truncation: Truncation, bonds: Iterable[tuple[Site, Site]]) -> Family:
-    """Of the empty cluster alone. It has the types that kernels are compiled for, and needs none to be made."""
+    """A family of the empty cluster alone. It is made without kernels, and has the types that they are compiled for."""
     clusters = Clusters(np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32))
     grid, rules = make_grid(problem, truncation.order, bonds), _rules(problem, truncation, excited=False)
     family = Family(problem, truncation, grid, rules, clusters, np.ones(1, np.int32))
@@ -134,7 +134,7 @@ def make_family(
     limit: float = inf,
     pool: ThreadPool | None = None,
 ) -> Family:
-    """`bonds` are the pairs that operators will act on. `excited` adds the clusters of charge 1."""
+    """List the retained clusters. `bonds` are the pairs that operators act on, and `excited` adds those of charge 1."""
     grid = make_grid(problem, truncation.order, bonds)
     rules = _rules(problem, truncation, excited)
     pool = pool or ThreadPool(1)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices
-from ccmengine.errors import TooLargeError
+from ccmengine.core.arrays import Indices
+from ccmengine.core.errors import TooLargeError
+from ccmengine.core.problem import Cell, Problem, Site, SymmetryOperation
 from ccmengine.kernels import inlined
-from ccmengine.problem import Cell, Problem, Site, SymmetryOperation
 
 MAX_GRID_SITES = 30_000_000
 Edges = Mapping[int, set[Site]]  # for each site of cell 0, the sites joined to it
@@ -125,12 +125,12 @@ def _random_word(label: str) -> int:
 
 def _tags(place: Indices, half_width: Indices) -> Indices:
     tags = np.ones((len(place), 4), np.uint64)
-    for lane in range(2):
+    for half in range(2):
         for axis, width in enumerate(half_width.tolist()):
-            base = _random_word(f"axis {axis} {lane}") & ~7 | 5  # 5 mod 8 has the longest period
+            base = _random_word(f"axis {axis} {half}") & ~7 | 5  # 5 mod 8 has the longest period
             powers = np.array([pow(base, n, 2**64) for n in range(-width, width + 1)], np.uint64)
-            tags[:, lane] *= powers[width + place[:, axis + 1]]
-            tags[:, lane + 2] *= powers[width - place[:, axis + 1]]
-        words = [_random_word(f"site {basis} {lane}") | 1 for basis in range(place[:, 0].max() + 1)]
-        tags[:, lane] *= np.array(words, np.uint64)[place[:, 0]]
+            tags[:, half] *= powers[width + place[:, axis + 1]]
+            tags[:, half + 2] *= powers[width - place[:, axis + 1]]
+        words = [_random_word(f"site {basis} {half}") | 1 for basis in range(place[:, 0].max() + 1)]
+        tags[:, half] *= np.array(words, np.uint64)[place[:, 0]]
     return tags

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters.catalogue import empty_table, enter_shapes
 from ccmengine.clusters.configurations import Clusters, image_sum
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.grid import Grid, operation_tables
 from ccmengine.clusters.keys import key_of, locate
+from ccmengine.core.arrays import Indices, Records, Vector
+from ccmengine.core.problem import SymmetryOperation
 from ccmengine.kernels import ThreadPool, inlined, kernel
-from ccmengine.problem import SymmetryOperation
 
 
 class Images(NamedTuple):
@@ -33,7 +33,7 @@ class Images(NamedTuple):
 def images_in(
     target: Family, source: Family, chosen: Indices, operations: Sequence[SymmetryOperation]
 ) -> Images:
-    """Of the `chosen` clusters of `source`, in a family without symmetry. 0 stands for one that is not there."""
+    """Where each operation sends the `chosen` clusters of `source`, as numbers in a family without symmetry, or 0."""
     grid, sites = source.grid, len(source.problem.two_s)
     targets, moves = np.zeros((2, len(operations), len(chosen)), np.int32)
     first_bases, cells = source.bases[source.clusters.start[chosen]], np.zeros((0, 3), np.int64)

@@ -1,13 +1,13 @@
 """96-bit keys of clusters, the same for every translation, and hash tables over them.
 
-In each of two 64-bit lanes, a site's tag is g(basis) X^x Y^y Z^z with fixed random odd numbers. A cluster's
+In each of two 64-bit words, a site's tag is g(basis) X^x Y^y Z^z with fixed random odd numbers. A cluster's
 sum is the total of its flips' tags, so adding a flip is one addition. Its key is the sum divided by the
-X^x Y^y Z^z of its lowest site, the anchor, without the lower half of the second lane, whose bits are the weakest.
+X^x Y^y Z^z of its lowest site, the anchor, without the lower half of the second word, whose bits are the weakest.
 """
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined, take_if_zero
 
 Key = tuple[np.uint64, np.uint64]

@@ -7,7 +7,6 @@ sets follow, tree size by tree size, from two moves: step a site to a neighbour,
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
 from ccmengine.clusters.grid import Grid, image_of
 from ccmengine.clusters.keys import (
     NO_SITE,
@@ -20,6 +19,7 @@ from ccmengine.clusters.keys import (
     locate,
     with_flips,
 )
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import ThreadPool, inlined, kernel, prefetch, subroutine
 
 _KEY = np.dtype([("low", np.uint64), ("high", np.uint64)])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices
+from ccmengine.core.arrays import Indices
 from ccmengine.kernels import inlined
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
@@ -17,7 +17,7 @@ class Numbering(NamedTuple):
 
     @property
     def is_full(self) -> bool:
-        """If so, keys were refused. Begin again with a larger table."""
+        """Whether keys were refused for lack of room, so that the work must begin again with a larger table."""
         return bool(self.last[0] == len(self.keys) - 1)
 
 

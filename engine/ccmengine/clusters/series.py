@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import difference, empty_sum, key_of, locate
 from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
+from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import ThreadPool, add, aligned_zeros, as_numbers, get, kernel, put
 
 Range = tuple[int, int]
@@ -36,7 +36,10 @@ def count_splits(family: Family) -> Indices:
 
 
 class Series:
-    """Its vectors are real or complex, and [cluster] or [cluster, lane]."""
+    """Products of power series in the flips, cut off at the family's clusters.
+
+    Its vectors are real or complex, and are laid out as [cluster] or [cluster, lane].
+    """
 
     def __init__(self, family: Family, pool: ThreadPool) -> None:
         self._pool = pool
@@ -205,7 +208,7 @@ def multiply_transposed(splits: Splits, begin: int, end: int, seeds: Records, bo
 
 
 def compile_series(like: Vector) -> None:
-    """For numbers of the kind of this [entry, lane]."""
+    """Compile the products of series for the number type and the lanes of this example."""
     splits, one = (
         Splits(np.zeros(1, np.uint64), np.zeros(0, PRODUCT), np.zeros(0, np.uint32)),
         as_numbers(like),

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
 from ccmengine.clusters.configurations import Clusters
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import NO_SITE, key_of, with_flips
 from ccmengine.clusters.locales import IMAGE, map_sites
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import ThreadPool, inlined, kernel
 
 # Under `operation`, and moved by `move`, a cluster less the flips at two positions of Clusters.sites is a listed
@@ -41,7 +41,10 @@ class Stubs(NamedTuple):
 
 
 def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool: ThreadPool) -> Stubs:
-    """`taken` flips come off. Two must not be on sites of the same sign, 1 or -1, as signs[basis] gives it."""
+    """List the stubs, which are what is left of each cluster when `taken` flips come off.
+
+    Two flips are not both taken from sites of the same sign, 1 or -1, as `signs` gives it for each site of the cell.
+    """
     operations, lengths = len(grid.images), np.diff(clusters.start)
     # Keys are dealt into buckets by their first bits, so that threads can sort them apart, and within the cache.
     bits = min(int((lengths**taken).sum() // taken**2 // _REMOVALS_PER_BUCKET).bit_length(), 8)
@@ -72,7 +75,7 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
 
 
 def _joined_starts(starts: Sequence[Indices]) -> Indices:
-    """Each begins with an empty stub, and so does the whole."""
+    """Join the start offsets of several lists of stubs, keeping only the first of their empty stubs."""
     return np.cumsum(np.concatenate([[0, 0], *(np.diff(start[1:]) for start in starts)]))
 
 

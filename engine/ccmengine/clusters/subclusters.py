@@ -3,8 +3,8 @@
 Sub-cluster number a and number (count - 1 - a) are each other's complement.
 """
 
-from ccmengine.arrays import Indices
 from ccmengine.clusters.keys import NO_SITE, Key, empty_sum, with_flips
+from ccmengine.core.arrays import Indices
 from ccmengine.kernels import inlined
 
 # A cluster is unpacked into rows of an array with these columns. TAKEN is the odometer, SHARED a second one.

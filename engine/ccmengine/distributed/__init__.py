@@ -5,6 +5,6 @@ and a worker keeps a run's blocks for as long as that connection lasts. Blocks a
 would be moved or pickled to disk behind the solver's back. Passes go through a tree of further connections.
 """
 
-from ccmengine.distributed.connecting import connect_to_scheduler
+from ccmengine.distributed.entry import connect_to_scheduler
 
 __all__ = ["connect_to_scheduler"]

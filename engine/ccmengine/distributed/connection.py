@@ -7,9 +7,9 @@ from typing import Any
 
 from distributed.comm import connect
 
+from ccmengine.core.events import Event
 from ccmengine.distributed.handshake import OPERATION, engine_label, greet
 from ccmengine.distributed.messages import Busy, Ping, pack, receive, send
-from ccmengine.events import Event
 
 
 def in_background(client: Any, work: Coroutine[Any, Any, Any]) -> Future[Any]:
@@ -18,7 +18,10 @@ def in_background(client: Any, work: Coroutine[Any, Any, Any]) -> Future[Any]:
 
 
 class Connection:
-    """Its futures give None if the worker is lost or refused meanwhile, and `close` ends their wait."""
+    """The driver's calls to one worker.
+
+    Its futures give None if the worker is lost or refused meanwhile, and `close` ends their wait.
+    """
 
     def __init__(self, client: Any, address: str, run: str) -> None:
         self.address, self.name, self.threads = address, address, 1

@@ -8,7 +8,7 @@ from pathlib import Path
 from distributed.comm.addressing import get_address_host_port, parse_address, parse_host_port
 from distributed.security import Security
 
-from ccmengine.errors import CcmError, InputError, ResourceError
+from ccmengine.core.errors import CcmError, InputError, ResourceError
 
 _PROBE_SECONDS = 3.0
 _SETTINGS = "DASK_DISTRIBUTED__COMM__TLS__"

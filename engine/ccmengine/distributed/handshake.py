@@ -30,7 +30,7 @@ def engine_label() -> str:
 async def greet(dask_worker: Any) -> dict[str, Any]:
     """Make a worker ready for drivers' connections, and describe it."""
     # Loading numba takes seconds, in which the worker must go on answering its scheduler.
-    serving = await asyncio.to_thread(import_module, "ccmengine.distributed.serving")
+    serving = await asyncio.to_thread(import_module, "ccmengine.distributed.server")
     if OPERATION not in dask_worker.handlers:
         host = serving.Host(dask_worker)
         dask_worker.handlers.update({OPERATION: host.serve, RELAY: host.relay})

@@ -7,7 +7,7 @@ from typing import Any
 from distributed.protocol import to_serialize
 
 from ccmengine.clusters import Family
-from ccmengine.events import Event
+from ccmengine.core.events import Event
 from ccmengine.tape import Loop, Tables
 
 

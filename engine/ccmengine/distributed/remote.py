@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ccmengine.arrays import Vector
 from ccmengine.clusters import Family
+from ccmengine.core.arrays import Vector
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Message, Report
+from ccmengine.core.settings import Resources
 from ccmengine.distributed.connection import Connection
+from ccmengine.distributed.driver import Passes
 from ccmengine.distributed.messages import Build, Pass, Prepare, Release, pack
-from ccmengine.distributed.passing import Passes
 from ccmengine.distributed.workers import WorkerPool
-from ccmengine.errors import ResourceError
-from ccmengine.events import Message, Report
-from ccmengine.settings import Resources
 from ccmengine.tape import LocalTapes, Loop, Progress, Tables, Tape, TapeSize
 
 # A block that exhausts a worker's memory would otherwise be handed on for ever.

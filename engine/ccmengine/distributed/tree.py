@@ -12,15 +12,18 @@ from typing import Any
 import numpy as np
 from distributed.comm import connect
 
+from ccmengine.core.events import Report
 from ccmengine.distributed.handshake import RELAY
 from ccmengine.distributed.messages import Busy, Done, receive, send
-from ccmengine.events import Report
 
 FAN_OUT = 2
 
 
 class Branches:
-    """From one process to the workers next below it. Only the event loop may call it. A break raises OSError."""
+    """The connections from one process to the workers next below it.
+
+    Only the event loop may use them. A broken one raises OSError.
+    """
 
     def __init__(self, run: str, below: Sequence[str], connection_args: Any, fan_out: int = FAN_OUT) -> None:
         cuts = [-(-len(below) * i // fan_out) for i in range(fan_out + 1)]

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ccmengine.arrays import Vector
 from ccmengine.clusters import BlochFamily, Family
+from ccmengine.core.arrays import Vector
+from ccmengine.core.events import Event
 from ccmengine.distributed.messages import Build, Pass, Prepare, Release, Request
-from ccmengine.events import Event
 from ccmengine.kernels import ThreadPool, announcing_compiles
-from ccmengine.memory import memory_in_use
+from ccmengine.node.memory import memory_in_use
 from ccmengine.tape import BlochBlocks, Blocks, TapeSize, TapeStore, bloch_memory, blocks_for, working_memory
 
 # Dask pauses a worker at 0.8 of its limit, and kills it at 0.95.
@@ -42,7 +42,10 @@ class _DriverGoneError(Exception):
 
 
 class WorkerTapes:
-    """One thread makes the calls. Another may read `fraction`, take `events` and set `abandoned`."""
+    """The blocks that one worker holds for a run.
+
+    One thread makes the calls. Another may read `fraction`, take `events` and set `abandoned`.
+    """
 
     def __init__(self, allocation: Allocation) -> None:
         self.fraction, self.abandoned = 0.0, False

@@ -12,10 +12,10 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client
 
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Message, Report, Workers
 from ccmengine.distributed.connection import Connection, in_background
 from ccmengine.distributed.diagnosis import check_address, client_security, failure_to_join
-from ccmengine.errors import ResourceError
-from ccmengine.events import Message, Report, Workers
 
 _TICK_SECONDS = 0.2
 _LISTING_SECONDS = 1.0

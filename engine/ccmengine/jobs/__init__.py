@@ -1,6 +1,4 @@
 """The calculation of a job, order by order and point by point, and estimates of its cost."""
 
 from ccmengine.jobs.calculation import solve_job
-from ccmengine.jobs.estimates import estimate, refuse_if_too_large
-
-__all__ = ["estimate", "refuse_if_too_large", "solve_job"]
+from ccmengine.jobs.estimates.costs import estimate, refuse_if_too_large

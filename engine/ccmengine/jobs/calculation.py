@@ -1,4 +1,4 @@
-"""A whole job, order by order."""
+"""A whole job, order by order: the clusters, their tapes, and the points that are solved on them."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -6,24 +6,26 @@ from contextlib import closing
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ccmengine.errors import ResourceError
-from ccmengine.events import Journal, Message, Report
-from ccmengine.jobs.building import build_tapes, enumerate_families
-from ccmengine.jobs.compiling_ahead import compile_ahead
-from ccmengine.jobs.lower_order import LowerOrder
-from ccmengine.jobs.measuring import Measurements
-from ccmengine.jobs.optimising import OptimisedSweep
+from ccmengine.clusters import Family, Series
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Journal, Message, Phase, Report
+from ccmengine.core.shortcuts import Shortcut
+from ccmengine.core.text import size_text
+from ccmengine.jobs.excitations import Spectra
+from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.jobs.scanning import pending_sweeps
-from ccmengine.jobs.spectra import Spectra
-from ccmengine.jobs.sweeping import OrderSweep
-from ccmengine.kernels import announcing_compiles
-from ccmengine.limits import out_of_memory_advice
+from ccmengine.jobs.precompilation import compile_ahead
+from ccmengine.jobs.slices import pending_sweeps
+from ccmengine.jobs.sweeps.fixed_state import FixedState
+from ccmengine.jobs.sweeps.lower_order import LowerOrder
+from ccmengine.jobs.sweeps.optimised_state import OptimisedState
+from ccmengine.jobs.sweeps.sweep import solve_sweep
+from ccmengine.kernels import ThreadPool, announcing_compiles
 from ccmengine.model import Job
-from ccmengine.solver import Equations
+from ccmengine.node.allocation import out_of_memory_advice
+from ccmengine.solver import Equations, make_equations
 from ccmengine.tape import TapeMaker
-from ccmengine.units import size_text
 
 OpenTapes = Callable[[Report], TapeMaker]
 
@@ -34,7 +36,7 @@ def solve_order(
     """The calculation of one order: clusters, tape, ket, bra, observables. A scan has several sweeps."""
     model, first = plan.job.model, sweeps[0]
     families = enumerate_families(plan, first.order, tapes.pool, first.report)
-    spectra = Spectra(plan, families[0], tapes.pool, first) if plan.job.settings.measure.spectrum else None
+    spectra = Spectra(plan, families[0], tapes.pool, first) if plan.job.settings.has_spectrum else None
     equations = build_tapes(plan, families, tapes, first.report, spectra.families if spectra else ())
     if spectra:
         spectra.build(tapes)
@@ -43,15 +45,12 @@ def solve_order(
     for points in sweeps:
         if points is not first:
             points.restart_clock()
-        sweep = (
-            OptimisedSweep(points, hamiltonian, model)
+        follower = (
+            OptimisedState(points, hamiltonian, model)
             if model.optimise
-            else OrderSweep(points, hamiltonian, lower)
+            else FixedState(points, hamiltonian, lower)
         )
-        for ket in sweep.kets():
-            bra = sweep.bra(ket)
-            if bra is not None and points.is_pending(ket.position):
-                sweep.record(ket, bra, measurements.measure(ket, bra, sweep.newton), plan.cell)
+        solve_sweep(points, follower, measurements.measure, plan.cell)
     return hamiltonian
 
 
@@ -82,3 +81,37 @@ def _effort(equations: Equations) -> str:
     on_disk = f", {size_text(size.spilled_bytes)} of it on disk" if size.spilled_bytes else ""
     tape = f"a tape of {size.terms:,} terms ({size_text(size.bytes)}{on_disk})"
     return f"{equations.family.truncation.label}: {equations.passes:,} passes over {tape}"
+
+
+def enumerate_families(plan: Plan, order: int, pool: ThreadPool, report: Report) -> list[Family]:
+    """One for each sector of the plan."""
+    report(Phase("enumerate", order))
+    families = plan.families(order, pool=pool)
+    report(Phase("enumerate", order, None, _count_text(families[0])))
+    return families
+
+
+def build_tapes(
+    plan: Plan, families: Sequence[Family], tapes: TapeMaker, report: Report, later: Sequence[Family] = ()
+) -> dict[str, Equations]:
+    """The equations of each operator, by its name in the plan. The `later` families will get tapes too."""
+    order, equations = families[0].truncation.order, {}
+    all_series = [Series(family, tapes.pool) for family in families]
+    tapes.reserve([*families, *later])
+    has_lanes = plan.lanes > 1 and tapes.reserve_lanes(families[0])
+    for sector, family, series in zip(plan.sectors, families, all_series, strict=True):
+        for name, parts in sector.operators.items():
+            detail = _count_text(family) if name == HAMILTONIAN else name
+
+            def progress(fraction: float, detail: str = detail) -> None:
+                report(Phase("build", order, fraction, detail))
+
+            progress(0.0)
+            equations[name] = make_equations(family, series, parts, tapes, progress)
+    if has_lanes and equations[HAMILTONIAN].gains_from(Shortcut.BATCHES):
+        equations[HAMILTONIAN].lanes = plan.lanes
+    return equations
+
+
+def _count_text(family: Family) -> str:
+    return f"N_F = {family.n_f:,}"

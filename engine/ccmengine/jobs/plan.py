@@ -5,21 +5,21 @@ from functools import cached_property
 from math import inf
 
 from ccmengine.clusters import Family, make_family
-from ccmengine.jobs.batching import FEWEST_POINTS
+from ccmengine.core.problem import Operator, Problem
+from ccmengine.core.shortcuts import FEWEST_BATCHED, MOST_LANES
 from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
 from ccmengine.kernels import ThreadPool
 from ccmengine.model import (
+    GAP,
     Job,
     MeasuredOperator,
     Response,
+    asked_for,
     measured_operators,
     quantity_columns,
-    responses,
     rotate,
 )
-from ccmengine.observables import excited_problems
-from ccmengine.problem import Operator, Problem
-from ccmengine.settings import Measure
+from ccmengine.observables import at_zero_momentum, branch_problems
 from ccmengine.solver import pinned_parts, tied
 from ccmengine.tape import bonds_of
 
@@ -33,6 +33,7 @@ class Sector:
     problem: Problem
     excited: bool
     operators: dict[str, tuple[Operator, ...]]
+    passes: int = 1  # that measuring one point takes, over each tape but that of the ground state's H
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,14 @@ class Plan:
     @cached_property
     def point_count(self) -> int:
         sweep = self.job.settings.sweep
-        return len(sweep.values()) if sweep else 1
+        return sweep.count if sweep else 1
 
     @property
     def lanes(self) -> int:
-        """How many points of a sweep can share a pass. Together their numbers fill a cache line."""
-        if self.point_count <= FEWEST_POINTS or self.job.model.optimise or not self.problem.singles:
+        """How many points of a sweep can share a pass."""
+        if self.point_count <= FEWEST_BATCHED or self.job.model.optimise or not self.problem.singles:
             return 1
-        return 4 if self.problem.is_complex else 8
+        return MOST_LANES // 2 if self.problem.is_complex else MOST_LANES
 
     def families(self, order: int, limit: float = inf, pool: ThreadPool | None = None) -> list[Family]:
         return [self.family(sector, order, limit, pool) for sector in self.sectors]
@@ -82,15 +83,17 @@ def make_plan(job: Job) -> Plan:
     symmetry, measure = job.settings.symmetry, job.settings.measure
     problem = replace(rotate(job.model, symmetry=symmetry), singles=job.keeps_singles)
     # Other quantities, and optimised angles, are worked out in terms of the file's own cell.
-    cell = primitive_cell(job.model, problem) if measure == Measure() and not job.model.optimise else None
+    cell = primitive_cell(job.model, problem) if not measure and not job.model.optimise else None
     problem = cell.problem(problem) if cell else problem
     parts, operators = pinned_parts(problem), measured_operators(job.model, measure, problem)
     taped = {name: operator.parts for name, operator in operators.items() if operator.parts}
     sectors = [Sector(problem, False, {HAMILTONIAN: parts, **taped})]
-    branches = excited_problems(problem) if measure.gap else {}
-    sectors += [Sector(branch, True, {name: parts}) for name, branch in branches.items()]
-    perturbed = {response.columns[0]: response for response in responses(job)}
-    for name, response in perturbed.items():
-        own = replace(rotate(response.model, symmetry=symmetry), singles=response.singles)
-        sectors.append(Sector(own, False, {name: pinned_parts(own)}))
+    for name, branch in branch_problems(problem).items() if GAP.word in measure else ():
+        sectors.append(Sector(at_zero_momentum(branch), True, {name: parts}, GAP.passes))
+    perturbed = {}
+    for measurement, _ in asked_for(measure):
+        for response in measurement.responses(job):
+            own = replace(rotate(response.model, symmetry=symmetry), singles=response.singles)
+            sectors.append(Sector(own, False, {response.columns[0]: pinned_parts(own)}, measurement.passes))
+            perturbed[response.columns[0]] = response
     return Plan(job, tuple(sectors), operators, perturbed, cell)

@@ -1,17 +1,18 @@
 """The requested points of one order, and what has been recorded for them."""
 
 import time
+from dataclasses import dataclass, field
 from math import isclose
 
 import numpy as np
 
-from ccmengine.arrays import Vector
-from ccmengine.doubts import MEANINGS
-from ccmengine.events import Event, Journal, Message, Phase, PhaseName
-from ccmengine.jobs.solution import Measured
+from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import MEANINGS
+from ccmengine.core.events import Event, Journal, Message, Phase, PhaseName
+from ccmengine.core.flags import Remark, flags_of, note_text
+from ccmengine.core.records import CriticalPoint, Mode, Point, Status
 from ccmengine.model import Job
-from ccmengine.records import CriticalPoint, Point, Status
-from ccmengine.solver import Ending, Parameters, Route, Track
+from ccmengine.solver import Ending, Parameters, Root, Route, Track
 
 KET_FAILED = "the ket equations did not converge"
 _FAILURES = {
@@ -20,22 +21,49 @@ _FAILURES = {
 }
 
 
-def positions_of(job: Job) -> tuple[float, ...]:
-    """A point is named by its value of the swept parameter, and by 0 if there is no sweep."""
-    return job.settings.sweep.values() if job.settings.sweep else (0.0,)
+@dataclass(frozen=True)
+class SolvedKet:
+    """`values` are those of all parameters, with the optimised ones at their optimum."""
+
+    position: float
+    values: Parameters
+    root: Root
+    bra: Vector
+    notes: tuple[Remark, ...] = ()
+    doubts: tuple[str, ...] = ()  # from the way here
 
 
-def why_ended(route: Route, track: Track) -> str:
+@dataclass(frozen=True)
+class Unsolved:
+    """Why a point has no solution. If it `ends_leg`, the points beyond it have none either."""
+
+    note: str
+    ending: int = Ending.LOST
+    ends_leg: bool = False
+    residual: float | None = None
+
+
+@dataclass(frozen=True)
+class Measured:
+    values: dict[str, float] = field(default_factory=dict)
+    notes: list[Remark] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    modes: list[Mode] = field(default_factory=list)
+
+
+def why_ended(route: Route, track: Track) -> Unsolved:
+    note = _FAILURES.get(Ending(track.ending), KET_FAILED).format(route.describe(track.position))
     if track.ending == Ending.FOLD:
-        return f"the solution ends at a fold at {route.describe(track.fold)}"
-    return _FAILURES.get(Ending(track.ending), KET_FAILED).format(route.describe(track.position))
+        note = f"the solution ends at a fold at {route.describe(track.fold)}"
+    return Unsolved(note, track.ending, ends_leg=True)
 
 
 class PendingPoints:
     def __init__(self, job: Job, order: int, journal: Journal) -> None:
         self.journal, self.order, self.n_f = journal, order, 0
         self.swept = job.settings.sweep.parameter if job.settings.sweep else None
-        self.positions = positions_of(job)
+        # A point is named by its value of the swept parameter, and by 0 if there is no sweep.
+        self.positions = job.settings.sweep.values() if job.settings.sweep else (0.0,)
         self.label, self._defaults = job.settings.truncation(order).label, job.model.parameters
         recorded = [result for result in journal.recorded() if result.order == order]
         self.done = {self._position_of(p.parameters): p for p in recorded if isinstance(p, Point)}
@@ -102,9 +130,10 @@ class PendingPoints:
             residual=residual,
             newton_steps=steps,
             seconds=now - self._clock,
-            note="; ".join(measured.notes),
+            note=note_text(measured.notes),
             doubt=" ".join(word for word in MEANINGS if word in measured.doubts),
             modes=tuple(measured.modes),
+            flags=flags_of(measured.notes),
         )
         self._clock = now
         self.journal.record(self.done[position])
@@ -116,12 +145,16 @@ class PendingPoints:
             self._folds.append(CriticalPoint(self.label, self.order, parameter, value))
             self.journal.record(self._folds[-1])
 
-    def give_up(self, positions: list[float], ending: int, note: str, steps: int) -> None:
+    def give_up(self, positions: list[float], why: Unsolved, steps: int) -> None:
         """Record points that were not reached, with the reason."""
-        status: Status = "terminated" if ending == Ending.FOLD else "failed"
-        self.journal.report(Message(f"{self.label}: {note}", "info" if status == "terminated" else "warning"))
+        status: Status = "terminated" if why.ending == Ending.FOLD else "failed"
+        self.journal.report(
+            Message(f"{self.label}: {why.note}", "info" if status == "terminated" else "warning")
+        )
         for index, position in enumerate(filter(self.is_pending, positions)):
-            self.record(position, status, Measured(notes=[note]), 0 if index else steps)
+            self.record(
+                position, status, Measured(notes=[Remark(why.note)]), 0 if index else steps, why.residual
+            )
 
     def _position_of(self, parameters: Parameters) -> float:
         return parameters[self.swept] if self.swept else 0.0

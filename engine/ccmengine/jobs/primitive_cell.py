@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.arrays import Indices
+from ccmengine.core.arrays import Indices
+from ccmengine.core.problem import Operator, Problem, Site, SymmetryOperation, Term
+from ccmengine.core.records import ClusterTable
 from ccmengine.model import Model, as_cell
-from ccmengine.problem import Operator, Problem, Site, SymmetryOperation, Term
-from ccmengine.records import ClusterTable
 
 # Fewer copies cost little, and a magnetic cell such as the triangular lattice's keeps its own list of clusters.
 _FEWEST_COPIES = 4

@@ -4,10 +4,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_ADDRESS, _PREFETCH = ir.IntType(8).as_pointer(), "llvm.prefetch.p0"
 
 
 def element_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -22,9 +22,9 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading array[index] into the cache, without waiting for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(element_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(element_address(context, builder, signature, arguments), _ADDRESS)
+        kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, _INT32, _INT32, _INT32])
+        function = builder.module.globals.get(_PREFETCH) or ir.Function(builder.module, kind, _PREFETCH)
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, to keep, as data
         return context.get_dummy_value()
 

@@ -1,12 +1,16 @@
 """Every use of numba beyond its documented interface.
 
-Each only saves time. On a release where one differs, kernels are compiled without it and give the same numbers.
+Each only saves time or shows progress. On a release where one differs, kernels are compiled without it and give
+the same numbers.
 """
 
 import pickle
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
 from typing import Any
+
+_REPLACED = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "codegen")
 
 
 def known_options(**options: Any) -> dict[str, Any]:
@@ -16,6 +20,30 @@ def known_options(**options: Any) -> dict[str, Any]:
 
         return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
     return {}
+
+
+def watching_compiles(
+    started: Callable[[str], None], finished: Callable[[], None]
+) -> AbstractContextManager[None]:
+    """Within it, `started` is given the module of each function that is compiled, and `finished` follows a kernel."""
+    with suppress(ImportError, AttributeError):
+        from numba.core import event
+
+        class Listener(event.Listener):
+            depth = 0  # a kernel compiles its subroutines on the way
+
+            def on_start(self, begun: Any) -> None:
+                self.depth += 1
+                with suppress(AttributeError, KeyError):
+                    started(begun.data["dispatcher"].py_func.__module__)
+
+            def on_end(self, ended: Any) -> None:
+                self.depth -= 1
+                if not self.depth:
+                    finished()
+
+        return event.install_listener("numba:compile", Listener())
+    return nullcontext()
 
 
 def convert_argument_types(dispatcher: Any, convert: Callable[[Any], Any]) -> None:
@@ -60,3 +88,49 @@ def from_bytes(content: bytes, context: Any) -> Any:
     from numba.core.compiler import CompileResult
 
     return CompileResult._rebuild(context, *pickle.loads(content))
+
+
+@cache
+def linking_options() -> dict[str, Any]:
+    """Options of `numba.njit`."""
+    with suppress(ImportError):
+        from numba.core.codegen import JITCodeLibrary
+        from numba.core.compiler import Compiler
+
+        if not all(hasattr(JITCodeLibrary, name) for name in _REPLACED):
+            return {}
+
+        class Library(JITCodeLibrary):
+            def _optimize_functions(self, module: Any) -> None:
+                module.data_layout = self._codegen._data_layout
+
+            def _optimize_final_module(self) -> None:
+                pass
+
+            def _finalize_final_module(self) -> None:
+                self._finalized = True
+
+            @property
+            def codegen(self) -> Any:
+                return _WithoutMachineCode(self._codegen)
+
+        class Pipeline(Compiler):
+            def compile_extra(self, function: Any) -> Any:
+                self.state.library = Library(self.state.targetctx.codegen(), function.__qualname__)
+                return super().compile_extra(function)
+
+        return {"pipeline_class": Pipeline}
+    return {}
+
+
+class _WithoutMachineCode:
+    """A code generator that has no global variable to keep a function's environment in."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, *_: Any) -> None:
+        pass

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ccmengine.arrays import Records, Vector
+from ccmengine.core.arrays import Records, Vector
 from ccmengine.kernels.intrinsics import element_address
 
 _CACHE_LINE = 64
@@ -104,7 +103,7 @@ def zero(typing_context: Any, array: Any) -> Any:
     """The zero of an array's kind of number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.get_null_value(context.get_value_type(signature.return_type))
+        return ir.Constant(context.get_value_type(signature.return_type), None)
 
     return _Number(array)(array), generate
 
@@ -130,7 +129,7 @@ def _sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _pick(builder: Any, vector: Any, place: Callable[[int], int], other: Any = None) -> Any:
     """Place i takes place(i) of the vector followed by `other`, which is zero by default."""
     places = [place(at) for at in range(vector.type.count)]
-    return builder.shuffle_vector(vector, other or cgutils.get_null_value(vector.type), _mask(places))
+    return builder.shuffle_vector(vector, other or ir.Constant(vector.type, None), _mask(places))
 
 
 def _mask(places: list[int]) -> Any:

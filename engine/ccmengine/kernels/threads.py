@@ -6,7 +6,7 @@ from itertools import pairwise, takewhile
 from typing import TypeVar
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 # Waking a thread costs about as much as this many terms of the tape.
 _TERMS_PER_PIECE = 150_000
@@ -34,7 +34,7 @@ class ThreadPool:
         count = max(1, (end - begin) // max(length, 1))
         return list(pairwise(begin + (end - begin) * piece // count for piece in range(count + 1)))
 
-    def run(self, threads: int, share: Callable[[int], Result]) -> list[Result]:
+    def run(self, threads: int, share: Callable[[int], Output]) -> list[Output]:
         """share(0), ..., share(threads - 1), at once. The caller's own thread takes the first."""
         self._abandoned = False
         if threads == 1:
@@ -46,11 +46,11 @@ class ThreadPool:
             self._abandoned = True
             wait(others)
 
-    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def map(self, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
         """Each item goes to whichever thread is free, since cores on a shared node are not equally fast."""
         if len(items) == 1:
             return [task(items[0])]
-        results: dict[int, Result] = {}
+        results: dict[int, Output] = {}
         waiting = iter(range(len(items)))
 
         def share(_: int) -> None:
@@ -64,7 +64,7 @@ class ThreadPool:
         """For long shares: stops early when another thread has failed or was interrupted."""
         return takewhile(lambda _: not self._abandoned, items)
 
-    def _guarded(self, share: Callable[[int], Result], thread: int) -> Result:
+    def _guarded(self, share: Callable[[int], Output], thread: int) -> Output:
         try:
             return share(thread)
         except BaseException:

@@ -6,8 +6,8 @@ from fractions import Fraction
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
+from ccmengine.core.settings import Settings, Sweep
 from ccmengine.model.expressions import Expression, names_in
-from ccmengine.settings import Settings
 
 FORMAT = 1
 
@@ -105,6 +105,7 @@ class Model:
     optimise: tuple[str, ...] = ()
     locale: Locale = field(default_factory=Locale)
     tolerance: float | None = None  # within which distances are one shell; None derives it from the digits
+    usual_sweep: Sweep | None = field(default=None, compare=False)  # which the app offers; no run stores it
     twist: Twist | None = None  # only in the models that stiffness is taken from
 
     @property

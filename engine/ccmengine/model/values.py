@@ -13,9 +13,9 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any
 
-from ccmengine.errors import InputError, TooLargeError
+from ccmengine.core.errors import InputError, TooLargeError
+from ccmengine.core.text import printable
 from ccmengine.model.expressions import CONSTANTS, Expression, ExpressionError, parse_expression, value_of
-from ccmengine.text import printable
 
 MAX_MAGNITUDE = 1e30
 MAX_SPIN = 10_000

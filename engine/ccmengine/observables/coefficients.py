@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ccmengine.arrays import Vector
-from ccmengine.records import ClusterTable
+from ccmengine.core.arrays import Vector
+from ccmengine.core.records import ClusterTable
 from ccmengine.solver import Equations, Ket, Parameters, independent
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ccmengine.arrays import Vector
 from ccmengine.clusters import Family, positions_in
+from ccmengine.core.arrays import Vector
 from ccmengine.model import Frames, Response, local_frames
-from ccmengine.observables.magnetisation import OrderProbe
+from ccmengine.observables.expectations import OrderProbe
 from ccmengine.solver import (
     TOLERANCE,
     Checkpoint,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 
 DEPTH = 20  # changes that are remembered, each as two vectors in single precision
 _RANK_CUTOFF = 1e-6  # for their overlaps, a little above the rounding of single precision

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.krylov import LinearSolution, Watch, gmres
@@ -32,7 +32,7 @@ class Bordered:
 
     def __init__(self, jacobian: Jacobian, route: Route, position: float, normal: Vector | None) -> None:
         self._jacobian, self._normal, self._slope = jacobian, normal, route.slope(position)
-        self._unit = 0.0 if normal is None else np.copysign(route.unit(position), normal[0])
+        self._scale = 0.0 if normal is None else np.copysign(route.scale(position), normal[0])
 
     def solve(
         self,
@@ -68,14 +68,14 @@ class Bordered:
         matrix = solution.hessenberg
         # Over all complex amplitudes the sign would change at a fold, where a branch with a complex E splits off.
         if len(solution.x) <= _EXACT_DETERMINANT_SIZE and not self._jacobian.family.problem.is_complex:
-            units = np.eye(len(solution.x))
-            matrix = np.array([self._apply(self._precondition(row)) for row in units])
-            matrix[1:] += np.reshape([self._jacobian.outside(row) for row in units[1:]], matrix[1:].shape)
+            identity = np.eye(len(solution.x))
+            matrix = np.array([self._apply(self._precondition(row)) for row in identity])
+            matrix[1:] += np.reshape([self._jacobian.outside(row) for row in identity[1:]], matrix[1:].shape)
         return int(np.linalg.slogdet(matrix)[0]) if len(matrix) and np.isfinite(matrix).all() else 0
 
     def _precondition(self, x: Vector) -> Vector:
         change = self._jacobian.precondition(x)
-        change[0] = self._unit * x[0]
+        change[0] = self._scale * x[0]
         return change
 
     def _apply(self, change: Vector) -> Vector:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.krylov import LinearSolution, Watch, gmres
 from ccmengine.solver.newton import TOLERANCE, Root

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ccmengine.clusters import Family
-from ccmengine.events import Journal
+from ccmengine.core.events import Journal
 
 State = TypeVar("State")
 
@@ -23,7 +23,7 @@ class SaveTimer:
         self._last = time.monotonic()
 
     def is_due(self) -> bool:
-        """If so, the wait begins again."""
+        """Whether it is time to save. The wait then begins again."""
         if due := time.monotonic() > self._last + _SAVE_SECONDS:
             self._last = time.monotonic()
         return due

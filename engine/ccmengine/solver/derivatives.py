@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.solver.bordered import Bordered
 from ccmengine.solver.newton import Newton, Root
 from ccmengine.solver.routes import ParameterRoute, Parameters, weights_slope
@@ -22,7 +22,7 @@ PRECISE = 1e-6  # a response's residual, whose square is the second derivative's
 
 
 class EnergyDerivatives:
-    """Of E per cell, at one solved point. `guesses` are the responses at a point nearby."""
+    """Derivatives of E per cell at one solved point. `guesses` are the ket's responses at a point nearby."""
 
     def __init__(
         self,
@@ -48,34 +48,34 @@ class EnergyDerivatives:
         """None if a response does not converge, as at a fold."""
         if not all(self.respond(name, accuracy) for name in names):
             return None
-        units = np.array([self.unit(name) for name in names])
+        scales = np.array([self.scale(name) for name in names])
         points = 5 if accuracy <= PRECISE else 3
         scaled = np.diag(
-            [self._curvature({name: unit}, points) for name, unit in zip(names, units, strict=True)]
+            [self._curvature({name: scale}, points) for name, scale in zip(names, scales, strict=True)]
         )
         for a, b in combinations(range(len(names)), 2):
-            both = self._curvature({names[a]: units[a], names[b]: units[b]}, points)
+            both = self._curvature({names[a]: scales[a], names[b]: scales[b]}, points)
             scaled[a, b] = scaled[b, a] = (both - scaled[a, a] - scaled[b, b]) / 2
-        return scaled / units / units[:, None]
+        return scaled / scales / scales[:, None]
 
     def respond(self, name: str, accuracy: float) -> bool:
         """Solve for the derivative of the ket in a parameter."""
         jacobian, route = self._root.jacobian, ParameterRoute(self._problem, self._values, {})
         rhs = -jacobian.scaled(self._slope_rows(name))
-        goal = accuracy * max(float(np.linalg.norm(rhs)), _STEP / self._route_unit(name))
+        goal = accuracy * max(float(np.linalg.norm(rhs)), _STEP / self._route_scale(name))
         system = Bordered(jacobian, route, 0.0, None)
         self.responses[name], solution = system.solve(
             rhs, goal, self._newton.watch, self.responses.get(name), self._newton.checkpoint
         )
         return solution.residual <= goal
 
-    def unit(self, name: str) -> float:
+    def scale(self, name: str) -> float:
         """The change of a parameter that alters H, or a large amplitude, by about its own size."""
         metric = amplitude_metric(self._equations.family, self._root.point)
-        return 1 / max(1 / self._route_unit(name), float(np.abs(metric * self.responses[name]).max()))
+        return 1 / max(1 / self._route_scale(name), float(np.abs(metric * self.responses[name]).max()))
 
-    def _route_unit(self, name: str) -> float:
-        return ParameterRoute.along(self._problem, self._values, name).unit(self._values[name])
+    def _route_scale(self, name: str) -> float:
+        return ParameterRoute.along(self._problem, self._values, name).scale(self._values[name])
 
     def _slope_rows(self, name: str) -> Vector:
         if name not in self._rows:

@@ -13,15 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.arrays import Records, Vector
 from ccmengine.clusters import Family, Series
+from ccmengine.core.arrays import Records, Vector
+from ccmengine.core.problem import Operator
+from ccmengine.core.shortcuts import Shortcut
 from ccmengine.kernels import single_precision
-from ccmengine.problem import Operator
 from ccmengine.solver.preconditioner import linear_terms
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
-
-# On a tape of fewer terms a pass costs little more than the Python around it, and saving passes saves no time.
-LONG_TAPE = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -52,9 +50,8 @@ class Equations:
         self._column_parts = columns["part"]
         self._is_ising = (moves["down0"] + moves["down1"])[columns["move"]] == 0
 
-    @property
-    def is_long(self) -> bool:
-        return self.tape.size.terms >= LONG_TAPE
+    def gains_from(self, shortcut: Shortcut) -> bool:
+        return shortcut.pays(self.tape.size.terms)
 
     @cached_property
     def linear_terms(self) -> Records:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 
 _LENGTH = 8
 _MOST_NODES = 14  # of a series
@@ -24,7 +24,7 @@ class History:
         return History(np.concatenate([kept, [[point, bra]]]))
 
     def reliable_point(self, position: float) -> Vector | None:
-        """None unless it promises to be closer than the tracker's own cubic."""
+        """A guess of the ket from the last solutions, or None unless it promises to beat the tracker's own cubic."""
         point, error = self._extrapolate(self.solutions[:, 0], position)
         point[0] = position
         return point if error < 1e-3 else None

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.solver.equations import Equations, Evaluation
-from ccmengine.solver.preconditioner import sweep
+from ccmengine.solver.preconditioner import solve_triangular
 from ccmengine.solver.subspace import packed, retained, symmetrised, unpacked
 
 
@@ -55,7 +55,7 @@ class Jacobian:
     def precondition(self, scaled: Vector) -> Vector:
         """A change of the amplitudes that moves the scaled residual by roughly this much."""
         change = retained(self.family, unpacked(self.family, scaled) / self.row_scale)
-        sweep(self._equations.linear_terms, self.at.weights, self._diagonal, False, change)
+        solve_triangular(self._equations.linear_terms, self.at.weights, self._diagonal, False, change)
         return self._as_unknowns(change)
 
     def apply(self, change: Vector, dweights: Vector | float = 0.0) -> Vector:
@@ -94,7 +94,7 @@ class Jacobian:
     def preconditioned(self, gradient: Vector) -> Vector:
         """The transpose of `precondition`."""
         gradient = retained(self.family, gradient, transposed=True)
-        sweep(self._equations.linear_terms, self.at.weights, self._diagonal, True, gradient)
+        solve_triangular(self._equations.linear_terms, self.at.weights, self._diagonal, True, gradient)
         return packed(self.family, retained(self.family, gradient, transposed=True) / self.row_scale)
 
     def _seeds_of(self, multipliers: Vector) -> Vector:

@@ -6,7 +6,7 @@ from math import hypot, isfinite
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 
 # A full basis solves small systems exactly, however poorly they are preconditioned.
 _SMALL_BASIS_BYTES = 2**25

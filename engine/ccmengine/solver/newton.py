@@ -9,8 +9,9 @@ from itertools import count
 
 import numpy as np
 
-from ccmengine.arrays import Vector
-from ccmengine.events import InnerStep, NewtonStep, Report
+from ccmengine.core.arrays import Vector
+from ccmengine.core.events import InnerStep, NewtonStep, Report
+from ccmengine.core.shortcuts import Shortcut
 from ccmengine.solver.anderson import accelerate
 from ccmengine.solver.bordered import Bordered
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
@@ -73,7 +74,9 @@ class Newton:
         None unless the residual keeps falling: an iteration that wanders may end on another branch.
         """
         state = self._resumed(guess)
-        is_close_work = normal is None and tolerance < _ACCELERATED_BELOW and self.equations.is_long
+        is_close_work = (
+            normal is None and tolerance < _ACCELERATED_BELOW and self.equations.gains_from(Shortcut.ANDERSON)
+        )
         if (
             is_close_work
             and not state.step
@@ -104,7 +107,7 @@ class Newton:
         raise AssertionError
 
     def solve_if_easy(self, route: Route, guess: Vector) -> Root | None:
-        """By Anderson's steps alone, however far off the guess is."""
+        """Find the root by Anderson's steps alone, however far off the guess is. None if they do not converge."""
         state = self._resumed(guess)
         root = self.examine(route, state.point)
         return root if root.residual <= TOLERANCE else self._accelerate(route, state, TOLERANCE, np.inf)
@@ -115,7 +118,7 @@ class Newton:
         return state if state and is_same else _Iterate(guess, guess, 0, np.inf)
 
     def _accelerate(self, route: Route, state: _Iterate, tolerance: float, reach: float) -> Root | None:
-        """In half the passes that Newton's steps would take. None if the root is not found easily."""
+        """Find the root by Anderson's steps, which take half the passes of Newton's. None if that is not easy."""
         start = root = self.examine(route, state.point)
         if not tolerance < start.residual < reach:
             return None

@@ -1,4 +1,4 @@
-"""An approximate Jacobian of the linked equations that is triangular, and so solved in one sweep.
+"""An approximate Jacobian of the linked equations that is triangular, and so solved by substitution.
 
 Its diagonal is each cluster's contact energy. Above it stand the terms that are linear in the amplitudes: those
 that join a cluster to one with more flips or, for a hop, with as many. It halves the passes over the tape.
@@ -6,8 +6,8 @@ that join a cluster to one with more flips or, for a hop, with as many. It halve
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, placed, with_flips
+from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import add, as_numbers, get, kernel
 from ccmengine.tape import Moves
 
@@ -88,7 +88,9 @@ def list_linear_terms(
     return count
 
 
-def sweep(entries: Records, weights: Vector, diagonal: Vector, transposed: bool, x: Vector) -> None:
+def solve_triangular(
+    entries: Records, weights: Vector, diagonal: Vector, transposed: bool, x: Vector
+) -> None:
     """Replace x by the solution y of (diagonal + entries) y = x, or of the transposed system.
 
     x must be complex if the weights or the diagonal are.
@@ -98,9 +100,9 @@ def sweep(entries: Records, weights: Vector, diagonal: Vector, transposed: bool,
     substitute(entries, as_numbers(-weights), as_numbers(inverse), transposed, as_numbers(x))
 
 
-def compile_sweep(like: Vector) -> None:
-    """For numbers of the kind of this [entry, lane]."""
-    sweep(np.zeros(0, ENTRY), like, like, False, like.copy())
+def compile_triangular_solve(like: Vector) -> None:
+    """Compile the preconditioner for the number type of this example."""
+    solve_triangular(np.zeros(0, ENTRY), like, like, False, like.copy())
 
 
 @kernel

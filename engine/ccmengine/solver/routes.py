@@ -11,16 +11,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ccmengine.arrays import Vector
-from ccmengine.problem import Factor, Operator, Problem, Site, Term
+from ccmengine.core.arrays import Vector
+from ccmengine.core.problem import Factor, Operator, Problem, Site, Term
 from ccmengine.solver.equations import Equations
 from ccmengine.solver.subspace import retained
 
 Parameters = Mapping[str, float]
 
 _NO_PINS = np.zeros(2)
-_ROUNDING = 1e-12
-_PROBE = 1e-4  # of a route's unit: the step of a difference of slopes
+_UNCHANGED = 1e-12
+_PROBE = 1e-4  # of a route's scale: the step of a difference of slopes
 
 
 def pinned_parts(problem: Problem) -> tuple[Operator, ...]:
@@ -44,7 +44,7 @@ class Route(Protocol):
     def slope(self, position: float) -> Vector:
         """The derivative of the weights."""
 
-    def unit(self, position: float) -> float:
+    def scale(self, position: float) -> float:
         """A distance over which the Hamiltonian changes by about its own size."""
 
     def describe(self, position: float) -> str: ...
@@ -56,7 +56,7 @@ class ParameterRoute:
     def __init__(self, problem: Problem, origin: Parameters, direction: Parameters) -> None:
         self._problem, self._origin, self._direction = problem, origin, direction
         self._sizes = part_sizes(problem)
-        self._unit = (np.nan, np.nan)  # the last position asked for, and the answer
+        self._scale = (np.nan, np.nan)  # the last position asked for, and the answer
 
     @classmethod
     def along(cls, problem: Problem, values: Parameters, name: str | None) -> "ParameterRoute":
@@ -75,16 +75,16 @@ class ParameterRoute:
         slopes = (x * weights_slope(self._problem, values, name) for name, x in self._direction.items())
         return sum(slopes, np.zeros(len(self._sizes)))
 
-    def unit(self, position: float) -> float:
-        if position != self._unit[0]:
+    def scale(self, position: float) -> float:
+        if position != self._scale[0]:
             slope, fallback = self.slope(position), max(abs(position), 1.0)
             size, change = self.size(position), float(self._sizes @ np.abs(slope))
             # Where H is stationary in the parameter, as cos(x) is at 0, its curvature sets the scale.
             probe = _PROBE * min(size / change if size and change else np.inf, fallback)
             bend = np.nan_to_num(self._sizes @ np.abs(self.slope(position + probe) - slope)) / probe
             rate = float(np.hypot(change, np.sqrt(size) * np.sqrt(bend)))
-            self._unit = position, size / rate if size and rate else fallback
-        return self._unit[1]
+            self._scale = position, size / rate if size and rate else fallback
+        return self._scale[1]
 
     def size(self, position: float) -> float:
         """Of H, per cell."""
@@ -114,7 +114,7 @@ class IsingRoute:
     def slope(self, position: float) -> Vector:
         return self.target - self.pin
 
-    def unit(self, position: float) -> float:
+    def scale(self, position: float) -> float:
         return 1.0
 
     def parameter_value(self, position: float) -> float:
@@ -145,16 +145,16 @@ def ising_direction(equations: Equations, values: Parameters, name: str) -> int:
     moving = (
         part
         for part, change in zip(problem.parts, changes, strict=False)
-        if change > _ROUNDING * changes.max()
+        if change > _UNCHANGED * changes.max()
     )
     if not changes.any() or any(
         factor.shift for part in moving for term in part.terms for factor in term.factors
     ):
         return 0
-    unit = ParameterRoute.along(problem, values, name).unit(values[name])
+    scale = ParameterRoute.along(problem, values, name).scale(values[name])
     for further in (-3.7, 0.61, 41.0):  # H must be linear in it
-        other = weights_slope(problem, {**values, name: values[name] + further * unit}, name)
-        if not sizes @ np.abs(other - slope) <= _ROUNDING * changes.sum():
+        other = weights_slope(problem, {**values, name: values[name] + further * scale}, name)
+        if not sizes @ np.abs(other - slope) <= _UNCHANGED * changes.sum():
             return 0
     energies = _ising_energies(equations, slope)
     return next((sign for sign in (1, -1) if _all_positive(sign * energies)), 0)

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Vector
 from ccmengine.clusters import Family, images_under
+from ccmengine.core.arrays import Indices, Vector
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def retained(family: Family, vector: Vector, *, transposed: bool = False) -> Vec
 
 
 def packed(family: Family, vector: Vector) -> Vector:
-    """As real numbers. Newton and the tracker see complex amplitudes as twice as many real ones."""
+    """The independent amplitudes as real numbers. Newton and the tracker see a complex one as two."""
     return np.ascontiguousarray(vector, complex).view(float) if family.problem.is_complex else vector
 
 

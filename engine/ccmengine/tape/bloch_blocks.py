@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ccmengine.arrays import Vector
-from ccmengine.clusters import LANES, BlochFamily, Family
+from ccmengine.clusters import BLOCH_LANES, BlochFamily, Family
+from ccmengine.core.arrays import Vector
 from ccmengine.kernels import as_numbers
 from ccmengine.tape.bloch_builder import BlochBuilder
 from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
@@ -42,11 +42,11 @@ class BlochBlocks(BuiltBlocks):
 
             def pass_over(piece: list[int]) -> list[Vector]:
                 outputs = [family.lane_zeros() for _ in range(3 - len(tables))]
-                room = self._scratch_for(np.dtype((complex, LANES + 1)), 2).reshape(-1).view(complex)
-                lanes, single = np.split(room, [2 * self._longest * LANES])
+                room = self._scratch_for(np.dtype((complex, BLOCH_LANES + 1)), 2).reshape(-1).view(complex)
+                lanes, single = np.split(room, [2 * self._longest * BLOCH_LANES])
                 values = Values(*ground, *map(as_numbers, single.view(t.dtype).reshape(2, -1)))
                 ends = [*tables, *outputs] if is_forward else [*outputs, *tables]
-                changes = Changes(*map(as_numbers, (*ends, *lanes.reshape(2, -1, LANES), *both_waves)))
+                changes = Changes(*map(as_numbers, (*ends, *lanes.reshape(2, -1, BLOCH_LANES), *both_waves)))
                 for segment in self._segments(piece):
                     (bloch_tangent if is_forward else bloch_adjoint)(segment, one_sided, values, changes)
                 return outputs
@@ -63,7 +63,7 @@ class BlochBlocks(BuiltBlocks):
         return BlochBuilder(self._family, moves)
 
     def _room(self, segment: Segment) -> int:
-        return max(int(segment.units[name][1:].max()) for name in ("slots", "operands"))
+        return max(int(segment.sections[name][1:].max()) for name in ("slots", "operands"))
 
 
 def blocks_for(family: Family) -> type[Blocks | BlochBlocks]:

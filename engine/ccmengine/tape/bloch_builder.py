@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccmengine.arrays import Indices
 from ccmengine.clusters import BlochFamily, Numbering, empty_numbering, number_of
-from ccmengine.errors import TooLargeError
+from ccmengine.core.arrays import Indices
+from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel
 from ccmengine.tape.builder import Builder, operand_count
 from ccmengine.tape.format import CONTINUED, DRAFT_TYPES, Draft, Segment
 from ccmengine.tape.operators import Moves
-from ccmengine.tape.packing import Packer
+from ccmengine.tape.packer import Packer
 
 # An entry of a segment's list holds one of BlochFamily.numbers, the bit CONTINUED, a cell and a multiple.
 CELL_SHIFT, MULTIPLE_SHIFT = 32, 56
@@ -49,9 +49,9 @@ class BlochBuilder:
         family, capacity = self._family, _USUAL_ENTRIES
         arrays = (
             array.astype(kind)
-            for array, kind in zip(draft[2:], (*DRAFT_TYPES[2:], np.dtype(np.uint32)), strict=True)
+            for array, kind in zip(draft[2:6], (*DRAFT_TYPES[2:], np.dtype(np.uint32)), strict=True)
         )
-        plain = Draft(draft.units, draft.nodes, *arrays)
+        plain = Draft._make((draft.sections, draft.nodes, *arrays, False))
         sizes = len(family.varying), len(family.problem.two_s), operand_count(family)
         while True:
             number_draft(draft, family.numbers, sizes, numbering := empty_numbering(capacity), plain)
@@ -63,7 +63,7 @@ class BlochBuilder:
 
 @inlined
 def _entry(value: int, numbers: Indices, sizes: tuple[int, int, int], is_row: bool) -> int:
-    """Rows beyond the clusters' are of no use here, and become the empty cluster's."""
+    """Pack a row's number with its cell. A row that belongs to no cluster is not needed, and becomes row 0."""
     amplitude, multiple = value % CONTINUED, 1
     if amplitude >= len(numbers):
         multiple, amplitude = (1, 0) if is_row else (1 + amplitude // len(numbers), amplitude % len(numbers))
@@ -75,7 +75,7 @@ def _entry(value: int, numbers: Indices, sizes: tuple[int, int, int], is_row: bo
 def _operand(
     value: int, numbers: Indices, sizes: tuple[int, int, int], numbering: Numbering
 ) -> tuple[int, bool]:
-    """Its new number, and whether it is a single amplitude that varies."""
+    """An operand's number in the renumbered draft, and whether it is a single amplitude that varies."""
     if value % 2**32 >= sizes[2]:
         return value - sizes[2] + len(numbering.keys), False
     entry = _entry(value, numbers, sizes, False)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Record, Records
+from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
 from ccmengine.tape.bloch_builder import CELL_LIMIT, CELL_SHIFT, MULTIPLE_SHIFT
 from ccmengine.tape.format import CONTINUED, Segment
@@ -29,7 +29,10 @@ class Values(NamedTuple):
 
 
 class Changes(NamedTuple):
-    """Of the same, or the gradients along them. `waves` are exp(i k . R) by cell, and `back` their inverse."""
+    """What a Bloch wave adds to each array of `Values` and to the rows, or in the transpose their gradients.
+
+    `waves` holds exp(i k . R) for each cell R, and `back` its inverse.
+    """
 
     t: Records
     c: Records
@@ -73,7 +76,7 @@ def _ahead(array: Records, index: Any) -> Any:
 
 @subroutine
 def _gather_values(segment: Segment, values: Values) -> None:
-    clear(values.operands, segment.units[-1].operands)
+    clear(values.operands, segment.sections[-1].operands)
     at = 0
     for entry in segment.operands:
         add(values.operands, at, float(entry >> MULTIPLE_SHIFT) * get(values.t, _number(entry)))
@@ -126,10 +129,10 @@ def _sum_left(products: Records, node: Record, operands: Records, changed: Recor
 
 @inlined
 def _evaluate(
-    segment: Segment, unit: int, values: Values, one_sided: bool, rows: Records
+    segment: Segment, section: int, values: Values, one_sided: bool, rows: Records
 ) -> tuple[bool, bool]:
-    """The values that a unit needs. Returns whether its core varies, and whether its spectators do."""
-    begin, end = segment.units[unit], segment.units[unit + 1]
+    """The values that a section needs. Returns whether its core varies, and whether its spectators do."""
+    begin, end = segment.sections[section], segment.sections[section + 1]
     if begin.step == end.step:
         return False, False
     core_varies = _varies(segment.rows[segment.steps[begin.step].row], rows)
@@ -147,9 +150,9 @@ def bloch_tangent(segment: Segment, one_sided: bool, values: Values, changes: Ch
     _gather_values(segment, values)
     _gather_changes(segment.operands, changes)
     products, operands, changed = segment.products, values.operands, changes.operands
-    for unit in range(len(segment.units) - 1):
-        begin, end = segment.units[unit], segment.units[unit + 1]
-        core_varies, rests_vary = _evaluate(segment, unit, values, one_sided, changes.rows)
+    for section in range(len(segment.sections) - 1):
+        begin, end = segment.sections[section], segment.sections[section + 1]
+        core_varies, rests_vary = _evaluate(segment, section, values, one_sided, changes.rows)
         if core_varies:
             for index in range(end.node - begin.node):
                 node = segment.nodes[begin.node + index]
@@ -176,13 +179,13 @@ def bloch_tangent(segment: Segment, one_sided: bool, values: Values, changes: Ch
 
 @kernel
 def bloch_adjoint(segment: Segment, one_sided: bool, values: Values, along: Changes) -> None:
-    """`along.rows` are the seeds."""
+    """Apply the transpose of the tangent to `along.rows`, and add the result to the gradients in `along`."""
     _gather_values(segment, values)
-    clear(along.operands, segment.units[-1].operands)
+    clear(along.operands, segment.sections[-1].operands)
     products, operands = segment.products, values.operands
-    for unit in range(len(segment.units) - 1):
-        begin, end = segment.units[unit], segment.units[unit + 1]
-        core_varies, rests_vary = _evaluate(segment, unit, values, one_sided, along.rows)
+    for section in range(len(segment.sections) - 1):
+        begin, end = segment.sections[section], segment.sections[section + 1]
+        core_varies, rests_vary = _evaluate(segment, section, values, one_sided, along.rows)
         for at in range(begin.step, end.step):
             _fetch_row(segment, at, along.rows)
             if not rests_vary:

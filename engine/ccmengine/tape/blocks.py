@@ -11,8 +11,8 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters import Family
+from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
@@ -185,7 +185,7 @@ class Blocks(BuiltBlocks):
         return Builder(self._family, moves)
 
     def _room(self, segment: Segment) -> int:
-        counts = (int(segment.units[name][1:].max()) for name in ("slots", "operands"))
+        counts = (int(segment.sections[name][1:].max()) for name in ("slots", "operands"))
         return max(len(segment.rests), len(segment.rows), *counts)
 
 

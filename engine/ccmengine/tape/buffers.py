@@ -1,11 +1,11 @@
-"""The buffers in which one thread builds units of the tape."""
+"""The buffers in which one thread builds sections of the tape."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
 from ccmengine.clusters import Key, home_of
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined, prefetch
 from ccmengine.tape.format import Draft
 
@@ -41,12 +41,12 @@ LOOKUP = np.dtype(
 )
 # The operand for the amplitudes whose tags add up to `tag`. Vacant if that is 0.
 KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32)])
-# How much of each array is in use. Once `full` is set the unit is abandoned, and built again with more space.
+# How much of each array is in use. Once `full` is set the section is abandoned, and built again with more space.
 COUNTS = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("units", "nodes", "products", "couplings", "steps", "summands", "sums"),
+            *("sections", "nodes", "products", "couplings", "steps", "summands", "sums"),
             *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "stamp", "full"),
         )
     ]

@@ -1,10 +1,9 @@
-"""Building blocks of the tape, one unit for each core."""
+"""Building blocks of the tape, one section for each core."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Record, Records, Vector
 from ccmengine.clusters import (
     COLUMNS,
     FLIPS,
@@ -22,9 +21,10 @@ from ccmengine.clusters import (
     unpack,
     with_flips,
 )
-from ccmengine.errors import TooLargeError
+from ccmengine.core.arrays import Indices, Record, Records, Vector
+from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel, subroutine
-from ccmengine.memory import address_limits
+from ccmengine.node.memory import address_limits
 from ccmengine.tape.buffers import (
     COUNTS,
     KNOWN_SUM,
@@ -49,12 +49,11 @@ from ccmengine.tape.format import (
     SUMMAND_LIMIT,
     Draft,
     Segment,
-    keeps_places,
     with_places,
 )
 from ccmengine.tape.general_links import ZERO, link_others, relative_moment
 from ccmengine.tape.operators import Moves
-from ccmengine.tape.packing import Packer
+from ccmengine.tape.packer import Packer
 from ccmengine.tape.pair_links import link_pairs
 from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
 from ccmengine.tape.sums import SUM_TABLE
@@ -100,20 +99,20 @@ class Builder:
         cores = cores[self._family.core_weights[cores] != 0]
         while len(cores):
             yield (draft := self.draft(cores))
-            cores = cores[len(draft.units) - 1 :]
+            cores = cores[len(draft.sections) - 1 :]
         if max(self._capacity.values()) > _USUAL_CAPACITY:  # which only the few smallest cores need
             self._start_small()
 
     def draft(self, cores: Indices) -> Draft:
-        """Of as many of the cores as make a draft of the usual size."""
+        """Draft the tape of the first few cores, as many as fill a draft of the usual size."""
         family = self._family
-        units = np.zeros(len(cores) + 1, DRAFT_TYPES[0])
+        sections = np.zeros(len(cores) + 1, DRAFT_TYPES[0])
         while True:
-            draft, used = Draft(units, *self._arrays), self._buffers.counts[0]
-            for name in (*Draft._fields, "sums", "full"):
+            draft, used = self._as_draft(sections, self._arrays), self._buffers.counts[0]
+            for name in ("sections", *_GROWING, "summands", "sums", "full"):
                 used[name] = 0
             self._buffers.sums.view(np.uint8).fill(0)
-            build_units(
+            build_sections(
                 *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
                 *(self._moves, cores, self._buffers, self._walk, draft),
             )
@@ -122,11 +121,16 @@ class Builder:
                     f"{family.truncation.label} has too many sites in reach of one cluster", key="orders"
                 )
             if not used["full"]:
-                filled = zip(Draft._fields[1:], self._arrays, strict=True)
-                return Draft(units[: used["units"] + 1], *(array[: used[name]] for name, array in filled))
+                filled = zip((*_GROWING, "summands"), self._arrays, strict=True)
+                return self._as_draft(
+                    sections[: used["sections"] + 1], [x[: used[name]] for name, x in filled]
+                )
             self._grow(used)
             del draft, self._arrays, self._buffers  # or old and new would be reserved at once
             self._allocate()
+
+    def _as_draft(self, sections: Records, arrays: list[Records]) -> Draft:
+        return Draft._make((sections, *arrays, self._keeps_places))
 
     def _start_small(self) -> None:
         self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
@@ -167,7 +171,7 @@ class Builder:
 
 
 @kernel
-def build_units(
+def build_sections(
     grid: Grid,
     rules: Rules,
     clusters: Clusters,
@@ -180,8 +184,8 @@ def build_units(
     draft: Draft,
 ) -> None:
     used, most_flips = buffers.counts[0], moves.factors.shape[2] - 1
-    for unit in range(len(cores)):
-        index = cores[unit]
+    for section in range(len(cores)):
+        index = cores[section]
         begin, end = clusters.start[index], clusters.start[index + 1]
         core = buffers.core[: end - begin]
         unpack(clusters.sites[begin:end], clusters.flips[begin:end], grid.place, rules.charges, core)
@@ -192,11 +196,11 @@ def build_units(
         else:
             _mark_core(grid, rules, catalogue, core, most_flips, buffers)
             link_pairs(grid, rules, catalogue, moves, core, buffers, draft)
-            draft.units[unit + 1].pair_nodes = used.links
+            draft.sections[section + 1].pair_nodes = used.links
             link_others(grid, rules.two_s, catalogue, moves, core, buffers, draft)
             couple(moves, copies[index], buffers, draft)
-            is_linked = used.couplings > draft.units[unit].coupling
-            if keeps_places(draft) and not rules.charge_mask:
+            is_linked = used.couplings > draft.sections[section].coupling
+            if draft.keeps_places and not rules.charge_mask:
                 add_contacts(grid, catalogue, moves, index, core, copies[index], buffers, walk, draft)
             if is_linked:
                 add_step(draft, buffers.counts, placed(index, core[0, SITE]), 0, 0, walk.slots, 0, 0)
@@ -205,10 +209,10 @@ def build_units(
             _clear_core(core, buffers)
         if used.full or used.slots > SLOT_LIMIT:
             return
-        closing = draft.units[unit + 1]
+        closing = draft.sections[section + 1]
         closing.node, closing.coupling = used.nodes, used.couplings
         closing.step, closing.slots, closing.depth = used.steps, used.slots, used.depth
-        used.units += 1
+        used.sections += 1
         if used.products + used.couplings + used.steps > _DRAFT_TERMS or used.sums > _DRAFT_SUMS:
             return
 
@@ -217,7 +221,7 @@ def build_units(
 def _build_empty_core(
     grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers, walk: Walk, draft: Draft
 ) -> None:
-    """Every cluster is a spectator of the empty core, so its unit only yields each column's W_0."""
+    """Every cluster is a spectator of the empty core, so its section only yields each column's W_0."""
     for column in range(len(moves.columns)):
         move = moves.moves[moves.columns[column].move]
         site = grid.origin + moves.columns[column].basis

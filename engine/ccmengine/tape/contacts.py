@@ -1,7 +1,7 @@
-"""Contact terms as a step of a unit, for tapes on which W_0 changes with a term's place."""
+"""Contact terms as a step of a section, for tapes on which W_0 changes with a term's place."""
 
-from ccmengine.arrays import Indices
 from ccmengine.clusters import SITE, Catalogue, Grid, placed
+from ccmengine.core.arrays import Indices
 from ccmengine.kernels import subroutine
 from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.couplings import add_coupling
@@ -23,7 +23,7 @@ def add_contacts(
     walk: Walk,
     draft: Draft,
 ) -> None:
-    """Row I gains c_I times the sum of (f(I) - f(0)) W_0. This must be the unit's first step."""
+    """Row I gains c_I times the sum of (f(I) - f(0)) W_0. This must be the section's first step."""
     used = buffers.counts[0]
     walk.slots[0] = slot = used.slots
     used.slots += 1

@@ -1,6 +1,6 @@
-"""Couplings of a unit: the factor f of each linked term, split by the spectator's flips that change it."""
+"""Couplings of a section: the factor f of each linked term, split by the spectator's flips that change it."""
 
-from ccmengine.arrays import Records
+from ccmengine.core.arrays import Records
 from ccmengine.kernels import inlined, subroutine
 from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.format import Draft
@@ -23,7 +23,10 @@ def add_coupling(
 
 @subroutine
 def couple(moves: Moves, copies: float, buffers: Buffers, draft: Draft) -> None:
-    """With f = g(n) h(n'), a slot takes g or its next difference, times h or its next difference."""
+    """Add a node to the slots of one term, whose factor is f = g(n) h(n') in the flips n and n' at its two ends.
+
+    Each slot takes g or one of its differences in n, times h or one of its differences.
+    """
     for link in buffers.links[: buffers.counts[0].links]:
         move = moves.moves[link.move]
         site, other = link.site, link.site + move.step

@@ -5,7 +5,7 @@ An entry is twice the amplitude's number, plus 1 if it ends a sum. Spare bytes f
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import add, get, inlined, kernel, subroutine, word_at
 from ccmengine.tape.format import CONTINUED
 
@@ -14,7 +14,7 @@ _ONE = np.uint64(1)
 
 
 def shortened(entries: Indices, amplitudes: int) -> Indices:
-    """From entries of 32 bits with the flag CONTINUED."""
+    """Rewrite entries of 32 bits, which mark a sum with the flag CONTINUED, in the shortest form that holds them."""
     short = np.empty(4 * len(entries) + _SPARE, np.uint8)
     return short[: shorten(entries, amplitudes, short)]
 

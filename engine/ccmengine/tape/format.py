@@ -5,7 +5,7 @@ depends on the flips at its sites. Let W = exp(-S) (d/dz)^D exp(S). Then row I o
 
     f(I) * sum over splits I = C + B of  W_(C-U) c_B
 
-The core C is linked to the term, and B looks on. One unit of the tape holds everything for one core:
+The core C is linked to the term, and B looks on. One section of the tape holds everything for one core:
 
 1. nodes: the coefficients W_(C-U) of the terms around C, each a sum of products of two amplitudes;
 2. couplings: from these, slots for sum of f(C + B) W at B = 0, and for the change that each flip of B
@@ -14,23 +14,22 @@ The core C is linked to the term, and B looks on. One unit of the tape holds eve
    sum times c_B to row C + B.
 
 Far from the core, the bonds of a site k all have the same factor, so the products t_(A+k) t_(C-A+l) of its
-neighbours l are one product of t_(A+k) with a sum of amplitudes. Units near each other need much the same sums.
-Each is therefore an operand like an amplitude, which is added up once for a whole segment of units.
+neighbours l are one product of t_(A+k) with a sum of amplitudes. Sections near each other need much the same sums.
+Each is therefore an operand like an amplitude, which is added up once for a whole segment of sections.
 
-A unit reads only t and c, so units share nothing, and any set of them is a block.
+A section reads only t and c, so sections share nothing, and any set of them is a block.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
-from ccmengine.kernels import inlined
+from ccmengine.core.arrays import Indices, Records
 
-# Where each unit begins in the other arrays. The next record closes it, and gives its number of slots, the depth
+# Where each section begins in the other arrays. The next record closes it, and gives its number of slots, the depth
 # of its stack, its number of pair nodes, which come first and are no other node's operands, and in a segment
 # the number of operands so far.
-UNIT = np.dtype(
+SECTION = np.dtype(
     [(name, np.uint32) for name in ("node", "coupling", "step", "slots", "depth", "pair_nodes", "operands")]
 )
 # value = scale * sum of products[begin:end]
@@ -56,10 +55,10 @@ def _step(index: type, slot: type) -> np.dtype:
     return np.dtype([("row", index), ("rest", index), *((name, slot) for name in (*"abcd", "parent"))])
 
 
-DRAFT_TYPES = (UNIT, NODE, _product(np.uint32), COUPLING, _step(np.uint32, np.uint16))
+DRAFT_TYPES = (SECTION, NODE, _product(np.uint32), COUPLING, _step(np.uint32, np.uint16))
 _LISTS = (np.dtype(np.uint32),) * 3
 WIDE = (*DRAFT_TYPES, *_LISTS)
-NARROW = (UNIT, NODE, _product(np.uint16), COUPLING, _step(np.uint16, np.uint8), *_LISTS)
+NARROW = (SECTION, NODE, _product(np.uint16), COUPLING, _step(np.uint16, np.uint8), *_LISTS)
 
 # A draft's slots begin with the stack of the walk, whose bottom is the value at B = 0. Four that stay zero follow.
 ZERO_SLOT = 1024
@@ -78,22 +77,23 @@ class Draft(NamedTuple):
     stand for the sum that begins there in `summands`, then the nodes.
     """
 
-    units: Records
+    sections: Records
     nodes: Records
     products: Records
     couplings: Records
     steps: Records
     summands: Indices
+    keeps_places: bool = False  # each number also says which cell it lies in, as Bloch waves need
 
 
 class Segment(NamedTuple):
-    """Some units of a block as they are kept. The last three arrays turn their own numbers into the family's.
+    """Some sections of a block as they are kept. The last three arrays turn their own numbers into the family's.
 
-    Most segments need only the NARROW types. The first operands are a unit's nodes, and the stack comes last.
+    Most segments need only the NARROW types. The first operands are a section's nodes, and the stack comes last.
     An operand is a sum of entries of `operands`; see CONTINUED, and entries.py for their shorter form.
     """
 
-    units: Records
+    sections: Records
     nodes: Records
     products: Records
     couplings: Records
@@ -101,11 +101,6 @@ class Segment(NamedTuple):
     operands: Indices
     rests: Indices
     rows: Indices
-
-
-@inlined
-def keeps_places(draft: Draft) -> bool:
-    return draft.summands.itemsize == 8
 
 
 def count_terms(tape: Draft | Segment) -> int:

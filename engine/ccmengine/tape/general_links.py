@@ -1,11 +1,12 @@
-"""Nodes for any move, from the recursion that defines W.
+"""The nodes of moves that the pair kernels do not cover, such as lowering two flips on one site.
 
-For a pivot flip p among the lowered flips D, with repeated flips counted as distinct,
+Lowering a set D of flips turns exp(S) into W(D) exp(S), where W(D) sums, over all ways to split D into groups,
+the product of each group's derivative of S. Fix one flip p of D, and count repeated flips as distinct. Sorting
+the splits by the group P that holds p gives the recursion that these kernels write onto the tape:
 
     W(D) = sum over the subsets P of D that hold p of  (d/dz)^P S * W(D - P),        W(nothing) = 1.
 """
 
-from ccmengine.arrays import Indices
 from ccmengine.clusters import (
     FLIPS,
     NO_SITE,
@@ -24,6 +25,7 @@ from ccmengine.clusters import (
     restart,
     with_flips,
 )
+from ccmengine.core.arrays import Indices
 from ccmengine.kernels import inlined, subroutine
 from ccmengine.tape.buffers import Buffers, add_node, add_product
 from ccmengine.tape.format import Draft
@@ -44,7 +46,7 @@ def link_others(
     buffers: Buffers,
     draft: Draft,
 ) -> None:
-    """Add every move other than a pair move, wherever its W is not zero, to the unit's links."""
+    """Add every move other than a pair move, wherever its W is not zero, to the section's links."""
     used, home = buffers.counts[0], grid.place[core[0, SITE], 0]
     for step in grid.reach[home, : grid.reach_count[home]]:
         near = core[0, SITE] + step
@@ -163,7 +165,7 @@ def _brought_down(cluster: Indices, site: int, derivatives: int) -> int:
 def _sum_splits(
     cluster: Indices, number: int, subset: int, width: int, subsets: int, buffers: Buffers, draft: Draft
 ) -> int:
-    """One step of the recursion, for the sub-cluster on the odometer and one subset of D."""
+    """Add the products of one step of the recursion: one subset of D, and the sub-cluster that is being visited."""
     begin = buffers.counts[0].products
     on_first, on_second = divmod(subset, width)
     for position in range(len(cluster)):

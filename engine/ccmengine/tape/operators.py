@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records, Vector
 from ccmengine.clusters import Clusters, Grid, step_between
+from ccmengine.core.arrays import Indices, Records, Vector
+from ccmengine.core.problem import Factor, Operator, Problem, Site, SymmetryOperation
 from ccmengine.kernels import kernel
-from ccmengine.problem import Factor, Operator, Problem, Site, SymmetryOperation
 
 # A move on one site has step 0, and does nothing at its second end.
 MOVE = np.dtype([(name, np.int32) for name in ("step", "up0", "up1", "down0", "down1", "begin", "end")])
@@ -117,7 +117,7 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
 
 def _two_ends(factors: Sequence[Factor]) -> tuple[Factor, Factor]:
     identity = Factor(factors[0].site if factors else Site(0, (0, 0, 0)), 0, 0)
-    first, second, *_ = *factors, identity, identity
+    first, second = list(factors) + [identity] * (2 - len(factors))  # a third factor must fail here
     return first, second
 
 

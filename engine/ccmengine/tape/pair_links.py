@@ -5,7 +5,6 @@ In the paper's notation such a node is a coefficient of W = G_kl + F_k F_l.
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Record
 from ccmengine.clusters import (
     SITE,
     Catalogue,
@@ -24,9 +23,10 @@ from ccmengine.clusters import (
     restart,
     with_flips,
 )
+from ccmengine.core.arrays import Indices, Record
 from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import PLAIN, ROLES, SATURATED, SPECIAL, Buffers, add_node, request
-from ccmengine.tape.format import Draft, keeps_places
+from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.sums import NO_SUM, sum_operand
 
@@ -43,7 +43,7 @@ def link_pairs(
     buffers: Buffers,
     draft: Draft,
 ) -> None:
-    """Start the unit's list of links with the pair moves, and give each its node."""
+    """Start the section's list of links with the pair moves, and give each its node."""
     found = _list_unsplit(grid, rules, catalogue, moves, core, buffers)
     found = _list_splits(grid, rules, catalogue, moves, core, buffers, draft, found)
     used = buffers.counts[0]
@@ -177,7 +177,7 @@ def _match_extensions(
     for index in range(0, waiting, 2):
         first, second = batch[np.uint64(index)], batch[np.uint64(index + 1)]
         swap = table[np.uint64(first.entry)].extension_count > table[np.uint64(second.entry)].extension_count
-        if keeps_places(draft) and rules.charge_mask:  # sums are then of amplitudes that do not vary
+        if draft.keeps_places and rules.charge_mask:  # sums are then of amplitudes that do not vary
             first_varies = _varies(catalogue, table[np.uint64(first.entry)])
             if first_varies != _varies(catalogue, table[np.uint64(second.entry)]):
                 swap = not first_varies
@@ -191,7 +191,7 @@ def _match_extensions(
             state, anchor = sites[np.uint64(site)], min(long.place, site)
             state.stamp = stamp + state.role
             state.amplitude, state.tag = placed(extensions[at].amplitude, anchor), extensions[at].tag
-            if keeps_places(draft) and state.tag & np.uint64(1):
+            if draft.keeps_places and state.tag & np.uint64(1):
                 state.tag *= grid.tags[anchor, 0]
         entry = table[np.uint64(short.entry)]
         for at in range(

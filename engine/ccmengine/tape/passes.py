@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Record, Records
+from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
 from ccmengine.tape.entries import gather_sums, scatter_sums
 from ccmengine.tape.format import Segment
@@ -71,12 +71,12 @@ def forward(
 ) -> None:
     """result += the segment's share of H exp(S). `multiples` are those of t; see amplitude_index."""
     operands, rests, rows, slots = scratch[0], scratch[1], scratch[2], scratch[3]
-    clear(operands, segment.units[-1].operands)
+    clear(operands, segment.sections[-1].operands)
     gather_sums(multiples, segment.operands, operands)
     _gather(c, segment.rests, rests)
     clear(rows, len(segment.rows))
-    for unit in range(len(segment.units) - 1):
-        begin, end = segment.units[unit], segment.units[unit + 1]
+    for section in range(len(segment.sections) - 1):
+        begin, end = segment.sections[section], segment.sections[section + 1]
         evaluate_nodes(segment.nodes[begin.node : end.node], segment.products, operands, 0)
         fill_slots(segment.couplings[begin.coupling : end.coupling], weights, operands, slots, end.slots)
         for step in segment.steps[begin.step : end.step]:
@@ -101,14 +101,14 @@ def adjoint(
     """
     operands, rests, row_seeds, slots = scratch[0], scratch[1], scratch[2], scratch[3]
     along_operands, along_rests, along_slots = scratch[4], scratch[5], scratch[6]
-    clear(operands, segment.units[-1].operands)
+    clear(operands, segment.sections[-1].operands)
     gather_sums(multiples, segment.operands, operands)
     _gather(c, segment.rests, rests)
     _gather(seeds, segment.rows, row_seeds)
-    clear(along_operands, segment.units[-1].operands)
+    clear(along_operands, segment.sections[-1].operands)
     clear(along_rests, len(segment.rests))
-    for unit in range(len(segment.units) - 1):
-        begin, end = segment.units[unit], segment.units[unit + 1]
+    for section in range(len(segment.sections) - 1):
+        begin, end = segment.sections[section], segment.sections[section + 1]
         nodes, steps = segment.nodes[begin.node : end.node], segment.steps[begin.step : end.step]
         couplings = segment.couplings[begin.coupling : end.coupling]
         clear(along_slots, end.slots)

@@ -1,4 +1,4 @@
-"""Steps of a unit: a depth-first walk over every spectator B that makes a retained cluster with the core.
+"""Steps of a section: a depth-first walk over every spectator B that makes a retained cluster with the core.
 
 The catalogue lists the growths of each cluster on the way. Only those are taken that add flips in ascending order,
 for each charge if Sz is conserved, so that every spectator is reached once.
@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Record, Records
 from ccmengine.clusters import (
     NO_SITE,
     SITE,
@@ -25,6 +24,7 @@ from ccmengine.clusters import (
     restart,
     with_flips,
 )
+from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import Buffers, request
 from ccmengine.tape.format import ZERO_SLOT, Draft

@@ -11,9 +11,9 @@ from typing import IO
 
 import numpy as np
 
-from ccmengine.arrays import Records
-from ccmengine.disks import is_in_memory
-from ccmengine.errors import ResourceError
+from ccmengine.core.arrays import Records
+from ccmengine.core.errors import ResourceError
+from ccmengine.node.disks import is_in_memory
 from ccmengine.tape.format import Segment, count_bytes
 
 # NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.

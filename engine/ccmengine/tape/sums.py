@@ -1,8 +1,11 @@
-"""Sums of amplitudes as operands. A draft knows a sum again by the total of its amplitudes' 64-bit tags."""
+"""Sums of amplitudes that the tape uses as one operand, which saves a product for each further amplitude.
+
+Every amplitude has a random 64-bit tag. The total of the tags identifies a sum, so that it is listed only once.
+"""
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Records
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined
 from ccmengine.tape.buffers import PLAIN, Buffers
 from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
@@ -23,7 +26,10 @@ def sum_operand(
     begin: np.uint64,
     stamp: int,
 ) -> int:
-    """For the plain, stamped neighbours of a site along one kind of bond. NO_SUM if the draft can take no more."""
+    """The operand that sums the amplitudes noted at a site's neighbours, along the bonds of one kind.
+
+    Only neighbours that carry the current `stamp` as PLAIN count. Returns NO_SUM if the draft has no room for the sum.
+    """
     used, home = buffers.counts[0], tag >> np.uint64(40)
     for probe in range(_PROBES):
         known = buffers.sums[(home + np.uint64(probe)) & np.uint64(SUM_TABLE - 1)]

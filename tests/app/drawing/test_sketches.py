@@ -1,8 +1,7 @@
 import pytest
 
-from ccmengine.model.files.presets import preset_names
-from ccmengine.model.files.reading import load_job
-from ccmengine.problem import Site
+from ccmengine.core.problem import Site
+from ccmengine.model.files.sources import load_job, preset_names
 from ccmtui._app.drawing.sketch.cluster import cluster_line, sketch_cluster
 from ccmtui._app.drawing.sketch.lattice import Lattice
 from ccmtui._app.drawing.sketch.state import sketch_state

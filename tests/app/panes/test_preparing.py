@@ -6,14 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.model.files.presets import preset_path
-from ccmengine.model.files.reading import load_job
-from ccmengine.model.files.writing import job_to_toml
-from ccmengine.settings import Measure, Sweep
+from ccmengine.core.settings import Measure, Sweep
+from ccmengine.model.files.sources import load_job, preset_path
+from ccmengine.model.files.writer import job_to_toml
 from ccmtui._app.help.topics import TOPICS
-from ccmtui._app.state.draft import Draft, make_plan
+from ccmtui._app.state.run_form import Setup, make_request
 from ccmtui._cli.options import job_from, take_resources
-from ccmtui._cli.solving import run as run_command
+from ccmtui._cli.solve_commands import run as run_command
 from tests.app.support import using
 
 FORM = dict.fromkeys(
@@ -133,8 +132,8 @@ async def test_mistakes_show_beside_their_fields_and_the_command_is_saved():
     ],
 )
 def test_each_mistake_is_laid_at_its_own_field(typed):
-    plan, errors = make_plan(Draft("spin-half", load_job("spin-half")), FORM | SWEEP | typed)
-    assert plan is None
+    request, errors = make_request(Setup("spin-half", load_job("spin-half")), FORM | SWEEP | typed)
+    assert request is None
     assert list(errors) == [next(iter(typed))]
 
 
@@ -155,13 +154,13 @@ def test_the_command_describes_the_same_run(typed):
     )
     path = Path("it's $mine.toml").absolute()
     path.write_text(job_to_toml(replace(job, settings=unusual)))
-    draft = Draft(str(path), load_job(path), "3/2", {"delta": -0.25})
-    plan, _ = make_plan(draft, FORM | typed)
+    setup = Setup(str(path), load_job(path), "3/2", {"delta": -0.25})
+    request, _ = make_request(setup, FORM | typed)
 
-    options = run_command.make_context("run", shlex.split(plan.command)[2:]).params
-    assert take_resources(options) == plan.resources
-    assert (options.pop("out") or None) == plan.out
+    options = run_command.make_context("run", shlex.split(request.command)[2:]).params
+    assert take_resources(options) == request.resources
+    assert (options.pop("out") or None) == request.out
     for name in ("detach", "fit", "fit_orders"):
         options.pop(name, None)
-    assert job_from(**options) == plan.job
-    assert plan.job.model.two_s == (3, 3)
+    assert job_from(**options) == request.job
+    assert request.job.model.two_s == (3, 3)

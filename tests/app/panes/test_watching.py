@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.events import InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.core.records import Point
 from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reading import load_job
-from ccmengine.records import Point
-from ccmengine.runs.event_log import LoggedEvent
-from ccmengine.runs.status import Outcome
+from ccmengine.model.files.sources import load_job
+from ccmengine.runs.store.event_log import LoggedEvent
+from ccmengine.runs.store.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.state.forecast import Tally, forecast, tally
 from ccmtui._app.state.progress import Progress

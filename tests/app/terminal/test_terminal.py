@@ -10,6 +10,7 @@ from tests.app.support import staged_ferrimagnet
 ALTERNATE_SCREEN_OFF, MOUSE_OFF = b"\x1b[?1049l", b"\x1b[?1000l"
 
 
+@pytest.mark.slow
 def test_keys_typed_ahead_reach_figure_5_in_ascii_despite_stale_sizes():
     with Terminal("--ascii", COLUMNS="20", LINES="5", TERM="screen", COLORTERM="") as terminal:
         terminal.read_until(b"ferrimagnet")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.runs.listing import list_runs
-from ccmengine.settings import Sweep
+from ccmengine.core.settings import Sweep
+from ccmengine.runs.store.run_list import list_runs
 from tests.app.pseudo_terminal import Terminal
 from tests.app.support import staged_ferrimagnet
 
@@ -27,6 +27,7 @@ def type_and_wait(script, *arguments, pause=0.0):
         assert terminal.wait() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pause", [0, 0.02])
 def test_forms_and_dialogs_take_the_same_keys_at_any_speed(pause):
     # The escapes leave a text box, close help, and go back to the models, each with a key right behind it.

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from rich.text import Text
 
+from ccmengine.core.problem import Site
+from ccmengine.core.records import ClusterTable
 from ccmengine.model import as_cell
-from ccmengine.problem import Site
-from ccmengine.records import ClusterTable
 from ccmtui._app.drawing.sketch.lattice import Lattice
 from ccmtui._app.drawing.sketch.state import site_style
 from ccmtui._app.theme import MUTED

@@ -7,6 +7,7 @@ from itertools import islice, product
 
 import numpy as np
 
+from ccmengine.core.problem import Site
 from ccmengine.model import (
     Floats,
     Model,
@@ -19,7 +20,6 @@ from ccmengine.model import (
     moved,
     site_position,
 )
-from ccmengine.problem import Site
 from ccmtui._app.drawing.sketch.grid import Grid, Spot
 from ccmtui._app.drawing.sketch.spins import Spins
 
@@ -73,13 +73,13 @@ class Lattice:
 
         Each axis is stretched a little, so that bonds span whole cells and look alike.
         """
-        unit = self.bond_length
-        x, y, z = (min(steps[steps > 0.2 * unit], default=unit) for steps in self._steps.T)
-        across, down = max(1, round(columns * x / unit)), max(1, round(columns * y / unit / 2))
-        slanted = (self._steps[:, :2] > 0.2 * unit).all(axis=1).any()
+        bond = self.bond_length
+        x, y, z = (min(steps[steps > 0.2 * bond], default=bond) for steps in self._steps.T)
+        across, down = max(1, round(columns * x / bond)), max(1, round(columns * y / bond / 2))
+        slanted = (self._steps[:, :2] > 0.2 * bond).all(axis=1).any()
         if slanted and abs(across - down) <= 1:
             down = across
-        depth = max(1, round(columns * z / unit / 4))
+        depth = max(1, round(columns * z / bond / 4))
         return np.array([[across / x, 0], [0, -down / y], [depth / z, -depth / z]])
 
     def span(self, low: Floats, high: Floats, columns: int) -> tuple[int, int]:

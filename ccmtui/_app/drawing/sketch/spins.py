@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ccmengine.core.problem import Site
 from ccmengine.model import HOME, Floats, Model, as_cell, spin_directions
-from ccmengine.problem import Site
 
 OUT, IN = "⊙", "⊗"
 _ARROWS = "→↗↑↖←↙↓↘"

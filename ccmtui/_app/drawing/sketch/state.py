@@ -45,11 +45,11 @@ def _rows_of(entries: list[Text], width: int) -> list[Text]:
 
 def _fitted_patch(lattice: Lattice, width: int, height: int) -> Patch:
     """The largest scale at which a few cells show, filled out to the room there is."""
-    home, unit = home_positions(lattice.model), lattice.bond_length
+    home, bond = home_positions(lattice.model), lattice.bond_length
     low, high = home.min(axis=0), home.max(axis=0)
     if lattice.model.dimension == 3:
-        high[2] = max(high[2], low[2] + unit)
-    wanted = np.array([4 * unit, 0 if lattice.model.dimension == 1 else 4 * unit, 0])
+        high[2] = max(high[2], low[2] + bond)
+    wanted = np.array([4 * bond, 0 if lattice.model.dimension == 1 else 4 * bond, 0])
     scales = (12, 8, 6, 4) if lattice.is_flat else (12, 8)
 
     def fits(low: Floats, high: Floats, columns: int) -> bool:
@@ -57,11 +57,11 @@ def _fitted_patch(lattice: Lattice, width: int, height: int) -> Patch:
         return across <= width - 4 and down <= height
 
     columns = next((c for c in scales if fits(low, np.maximum(high, low + wanted), c)), scales[-1])
-    most = unit * (_MOST_BONDS_ACROSS if lattice.is_flat else 4)
+    most = bond * (_MOST_BONDS_ACROSS if lattice.is_flat else 4)
     for axis in range(
         min(2, lattice.model.dimension) + (lattice.model.dimension == 1 and not lattice.is_line)
     ):
-        step = np.eye(3)[axis] * unit / 2
+        step = np.eye(3)[axis] * bond / 2
         while high[axis] - low[axis] < most:
             grown = [(low, high + step), (low - step, high)][
                 int((high + low - 2 * home.mean(axis=0))[axis] > 0)

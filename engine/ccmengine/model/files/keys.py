@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
 from ccmengine.model.model import BOND_COUPLINGS
 from ccmengine.model.values import invalid, is_list, label, nearest, shown, suggestion, too_large
 
@@ -16,6 +16,7 @@ _KEYS = {
         "format",
         "name",
         "description",
+        "usual_sweep",
         "parameters",
         "lattice",
         "state",

@@ -6,12 +6,14 @@ from dataclasses import asdict, replace
 from itertools import islice
 from typing import Any
 
-from ccmengine.errors import InputError
-from ccmengine.model.checking.checks import MAX_SWEEP_POINTS, check_job
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Measure, Scheme, Settings, Sweep, Symmetry
+from ccmengine.model.checks.errors import MAX_SWEEP_POINTS, check_job
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
 from ccmengine.model.lattice.momenta import with_spectrum
 from ccmengine.model.lattice.shells import MAX_SHELL
 from ccmengine.model.model import Job, Model
+from ccmengine.model.quantities.measurements import MEASUREMENTS, measure_words
 from ccmengine.model.values import (
     invalid,
     is_list,
@@ -25,11 +27,9 @@ from ccmengine.model.values import (
     too_large,
     unknown_parameter,
 )
-from ccmengine.settings import Measure, Scheme, Settings, Sweep, Symmetry
 
 MAX_ORDER = 1000
 MAX_FLIPS = 10_000
-_SWITCHES = ("gap", "moment", "stiffness", "susceptibility", "spectrum")
 
 
 def apply_options(
@@ -58,7 +58,7 @@ def apply_options(
     solve = {"scheme": scheme, "flips": flips, "orders": orders, "measure": measure, "symmetry": symmetry}
     settings = with_solve(job.settings, {name: value for name, value in solve.items() if value is not None})
     for kind, given in (("sweep", sweep), ("scan", scan)):
-        span = getattr(settings, kind) if given is None else _read_sweep_option(given, model.parameters, kind)
+        span = getattr(settings, kind) if given is None else read_sweep_option(given, model.parameters, kind)
         if span and span.parameter in assigned:
             if given is not None:
                 raise invalid(kind, f"{span.parameter} is both set and swept; give only one of them")
@@ -177,35 +177,19 @@ def _read_symmetry(value: object, key: str) -> Symmetry:
 def _read_measure(value: Any, key: str) -> Measure:
     if isinstance(value, Measure):
         value = measure_words(value)
-    measure = Measure()
+    measure, known = Measure(), {each.word: each for each in MEASUREMENTS}
     for item in [] if _is_blank(value) else _items(value, key, joining=":"):
         word, colon, detail = read_text(item, key).partition(":")
-        name, asked = word.lower(), dict[str, Any]()
-        if name in _SWITCHES and not colon:
-            asked[name] = True
-        elif name in ("szsz", "ss"):
-            if not detail:
-                raise invalid(key, f"{name} needs a number of shells, as in {name}:3")
-            asked[name] = read_count(detail, key, limit=MAX_SHELL)
-        elif name == "derivatives":
-            if not detail:
-                raise invalid(key, "derivatives needs a parameter, as in derivatives:j2")
-            asked[name] = (detail,)
-        else:
-            choices = (*_SWITCHES, "szsz:R", "ss:R", "derivatives:NAME")
-            raise invalid(key, f"unknown quantity {shown(item)}; {suggestion(name, choices)}")
-        measure |= Measure(**asked)
+        each = known.get(word.lower())
+        if each is None or (colon and not each.argument):
+            choices = [other.usage for other in MEASUREMENTS]
+            raise invalid(key, f"unknown quantity {shown(item)}; {suggestion(word.lower(), choices)}")
+        if each.argument and not detail:
+            what, example = ("a number of shells", "3") if each.argument == "R" else ("a parameter", "j2")
+            raise invalid(key, f"{each.word} needs {what}, as in {each.word}:{example}")
+        asked = read_count(detail, key, limit=MAX_SHELL) if each.argument == "R" else not colon or (detail,)
+        measure |= Measure(**{each.word: asked})
     return measure
-
-
-def measure_words(measure: Measure) -> list[str]:
-    """A Measure as the entries of the `measure` option."""
-    shells = {"szsz": measure.szsz, "ss": measure.ss}
-    return [
-        *(name for name in _SWITCHES if getattr(measure, name)),
-        *(f"{name}:{count}" for name, count in shells.items() if count),
-        *(f"derivatives:{name}" for name in measure.derivatives),
-    ]
 
 
 def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, float]:
@@ -227,7 +211,7 @@ def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, floa
     return assigned
 
 
-def _read_sweep_option(value: Any, parameters: Collection[str], kind: str) -> Sweep | None:
+def read_sweep_option(value: Any, parameters: Collection[str], kind: str) -> Sweep | None:
     if _is_blank(value):
         return None
     names = ("parameter", "start", "stop", "step")

@@ -6,9 +6,9 @@ from typing import Any
 
 import tomli
 
-from ccmengine.errors import InputError
+from ccmengine.core.errors import InputError
+from ccmengine.core.text import printable
 from ccmengine.model.values import shown
-from ccmengine.text import printable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark starts the same way

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
+from ccmengine.core.problem import Factor, Operator, Site, Term
 from ccmengine.model.lattice.geometry import moved
-from ccmengine.problem import Factor, Operator, Site, Term
 
-ROUNDING = 1e-13
+_CANCELLED = 1e-13
 
 # sx, sy and sz (rows) in terms of s+, s- and sz (columns), which shift sz by SHIFTS.
 LADDER = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
@@ -60,5 +60,5 @@ def collected(summands: Iterable[Summand]) -> Operator:
         totals[key] += weight
         sizes[key] += abs(weight)
     return tuple(
-        Term(total, key) for key, total in sorted(totals.items()) if abs(total) > ROUNDING * sizes[key]
+        Term(total, key) for key, total in sorted(totals.items()) if abs(total) > _CANCELLED * sizes[key]
     )

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.algebra import LADDER, SHIFTS, Word
 from ccmengine.model.hamiltonian.couplings import Interaction, Kind
 from ccmengine.model.hamiltonian.frames import Frames
 from ccmengine.model.hamiltonian.state import cell_rotation, rotation
 from ccmengine.model.lattice.geometry import separations
-from ccmengine.problem import Site
 
 _LETTERS: dict[Kind, int] = {"field": 1, "exchange": 2, "anisotropy": 2, "biquadratic": 4}
 # Takes the flattened Cartesian tensor to the ladder basis.

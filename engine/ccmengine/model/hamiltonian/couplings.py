@@ -7,16 +7,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Expression, Values, value_of
 from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards
 from ccmengine.model.lattice.geometry import HOME, Floats, Pair
 from ccmengine.model.model import Bond, Matrix, Model, once_per_model
-from ccmengine.problem import Site
 
 AXES = np.eye(3)
 # GENERATORS[i] @ v is axis i crossed with v.
 GENERATORS = np.cross(AXES[:, None], AXES).transpose(0, 2, 1)
-_ROUNDING = 1e-9
+_INVARIANT = 1e-9
 
 Kind = Literal["exchange", "biquadratic", "anisotropy", "field"]
 Addend = tuple[Floats, tuple[Expression, ...]]  # a constant tensor, times a product of expressions
@@ -131,7 +131,7 @@ def conserved_axes(couplings: Couplings) -> Floats:
         for g in GENERATORS
     ]
     _, sizes, axes = np.linalg.svd(np.transpose(changes), full_matrices=False)
-    return AXES if sizes.max() < _ROUNDING else axes[sizes < _ROUNDING]
+    return AXES if sizes.max() < _INVARIANT else axes[sizes < _INVARIANT]
 
 
 def _each_to_one(changes: Floats, tensors: Floats) -> Floats:

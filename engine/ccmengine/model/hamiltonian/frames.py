@@ -13,7 +13,7 @@ import numpy as np
 
 from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS, couplings_at, interactions
-from ccmengine.model.hamiltonian.sampling import general_values
+from ccmengine.model.hamiltonian.general_values import general_values
 from ccmengine.model.hamiltonian.state import (
     ANGLE_TOLERANCE,
     ROUND_ANGLE,
@@ -22,13 +22,13 @@ from ccmengine.model.hamiltonian.state import (
     rotation,
     snapped_angle,
     turns,
-    unit,
+    unit_vector,
 )
 from ccmengine.model.lattice.geometry import Floats
 from ccmengine.model.model import Model
 
 _EXACT = 1e-12
-_OFF_EVERY_PATH = unit([0.3183, 0.5772, 0.7520])  # a direction that no spin is likely to pass through
+_OFF_EVERY_PATH = unit_vector([0.3183, 0.5772, 0.7520])  # a direction that no spin is likely to pass through
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def _moving_frames(model: Model) -> Frames:
 
 
 def _normal_of(spins: Floats) -> Floats | None:
-    """Of the one plane that holds them all."""
+    """The normal of the one plane that holds all these spins, or None if there is no such plane or more than one."""
     _, sizes, axes = np.linalg.svd(np.vstack([spins, np.zeros((2, 3))]), full_matrices=False)
     return axes[2] * np.sign(axes[2] @ _OFF_EVERY_PATH) if sizes[2] < _EXACT < sizes[1] else None
 
@@ -105,7 +105,7 @@ def _reference(model: Model, spins: Floats) -> Floats:
     """For one site, whose spin takes these directions: an axis that it keeps a fixed angle to, if there is one."""
     if (normal := _normal_of(spins)) is not None:
         return normal
-    for axis in (*([unit(model.spiral.axis)] if model.spiral else []), *AXES[::-1]):
+    for axis in (*([unit_vector(model.spiral.axis)] if model.spiral else []), *AXES[::-1]):
         if np.ptp(spins @ axis) < _EXACT and abs(spins[0] @ axis) < 0.99:
             return axis
     return _OFF_EVERY_PATH
@@ -113,7 +113,7 @@ def _reference(model: Model, spins: Floats) -> Floats:
 
 def _charges(model: Model, signs: Floats, axis: Floats) -> tuple[int, ...] | None:
     if model.spiral:
-        turned = rotation(unit(model.spiral.axis), turns(model, general_values(model))) @ axis
+        turned = rotation(unit_vector(model.spiral.axis), turns(model, general_values(model))) @ axis
         if np.abs(turned - axis).max() > ANGLE_TOLERANCE:
             return None
     upward = np.sign(signs @ model.two_s) or np.sign(axis[np.abs(axis).argmax()])
@@ -131,7 +131,7 @@ def _snapped(direction: Floats) -> Floats:
 def _snapped_in_plane(typed: Floats, normal: Floats) -> Floats:
     """Directions put in the plane, at round angles to one another where they nearly are."""
     level = np.cross(AXES[2], normal)
-    first = unit(level) if level.any() else AXES[0]
+    first = unit_vector(level) if level.any() else AXES[0]
     second = np.cross(normal, first)
     steps = (ROUND_ANGLE, tau / (2 * len(typed)))  # the second: the pitch of a spiral that fits the cell
     angles: list[float] = []
@@ -142,15 +142,15 @@ def _snapped_in_plane(typed: Floats, normal: Floats) -> Floats:
 
 def _normals_to(axis: Floats, model: Model) -> Iterator[Floats]:
     """Candidates for the y axis of a collinear cell: the spiral's axis, or normal to a laboratory axis or field."""
-    if model.spiral and abs(axis @ unit(model.spiral.axis)) < ANGLE_TOLERANCE:
-        yield unit(model.spiral.axis)
+    if model.spiral and abs(axis @ unit_vector(model.spiral.axis)) < ANGLE_TOLERANCE:
+        yield unit_vector(model.spiral.axis)
         return
     sample = {name: samples[0] for name, samples in general_values(model).items()}
     fields = {tuple(each.tensor(sample)): None for each in interactions(model) if each.kind == "field"}
-    for other in (AXES[2], AXES[0], AXES[1], *(unit(field) for field in fields if any(field))):
+    for other in (AXES[2], AXES[0], AXES[1], *(unit_vector(field) for field in fields if any(field))):
         normal = np.cross(axis, other)
         if hypot(*normal) > ANGLE_TOLERANCE / 2:
-            yield unit(normal)
+            yield unit_vector(normal)
 
 
 def _antiparallel_exchange(model: Model, signs: Floats) -> Floats:
@@ -162,4 +162,4 @@ def _antiparallel_exchange(model: Model, signs: Floats) -> Floats:
     couplings = couplings_at(model, {})
     antiparallel = [signs[first.basis] != signs[second.basis] for first, second in couplings.pairs]
     total = np.diag(couplings.exchange[antiparallel].sum(axis=0))
-    return unit(total) if total.any() else total
+    return unit_vector(total) if total.any() else total

@@ -66,7 +66,7 @@ def as_released(job: Job) -> Job:
     """The job with the clusters and shells that version 0.1 gave it."""
     model, settings = replace(job.model, locale=Locale()), job.settings
     former = replace(model, tolerance=released_tolerance(model))
-    count = max(1, settings.measure.szsz, settings.measure.ss, *(bond.shell or 0 for bond in model.bonds))
+    count = max(1, settings.measure.shells, *(bond.shell or 0 for bond in model.bonds))
     if model.tolerance is None and neighbour_shells(former, count) != neighbour_shells(model, count):
         model = former
     return Job(model, replace(settings, symmetry="lattice" if settings.symmetry else False))

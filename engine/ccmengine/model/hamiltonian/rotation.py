@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
+from ccmengine.core.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
+from ccmengine.core.settings import Symmetry
 from ccmengine.model.hamiltonian.frames import Frames, candidate_frames
+from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT
 from ccmengine.model.hamiltonian.phases import Condition, solve_phases
-from ccmengine.model.hamiltonian.sampling import sample_count
 from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE
 from ccmengine.model.hamiltonian.symmetry import Coefficients, identity, symmetry_groups
 from ccmengine.model.hamiltonian.weights import Samples, sample_components, split_into_parts
 from ccmengine.model.lattice.bonds import locale_graph
 from ccmengine.model.model import Model, once_per_model
-from ccmengine.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
-from ccmengine.settings import Symmetry
 
 
 @once_per_model
@@ -42,7 +42,7 @@ def conserves(problem: Problem, factors: tuple[Factor, ...]) -> bool:
 def parts_hold_at(model: Model, points: Sequence[Mapping[str, float]]) -> bool:
     """Whether the parts, which were found at general values, still add up to H at a few others."""
     problem, frames = _rotated(model)[0], local_frames(model)
-    points = [points[n % len(points)] for n in range(sample_count())]
+    points = [points[n % len(points)] for n in range(SAMPLE_COUNT)]
     values = {name: np.array([point[name] for point in points]) for name in model.parameters}
     parts, _, sampled = split_into_parts(frames, sample_components(frames, values))
     direct = _summed(parts, sampled)
@@ -106,7 +106,7 @@ def _frames_and_samples(model: Model) -> tuple[Frames, Samples]:
 
 
 def _reality_conditions(samples: Samples) -> Iterator[Condition]:
-    """On twice the angle by which each frame is turned about its spin."""
+    """What makes every coefficient real, as conditions on twice the turn of each frame about its spin."""
     clearest = (np.abs(samples.values) / np.maximum(samples.errors, 1e-300)).argmax(axis=1)
     for component, values, sample in zip(samples.components, samples.values, clearest, strict=True):
         powers: Counter[int] = Counter()

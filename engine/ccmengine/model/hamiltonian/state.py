@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ccmengine.core.problem import Cell, Site
 from ccmengine.model.expressions import Expression, Values, value_of
 from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS
 from ccmengine.model.lattice.geometry import Floats
 from ccmengine.model.model import Model
-from ccmengine.problem import Cell, Site
 
 ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
 ROUND_ANGLE = tau / 24
 
 
-def unit(vector: Any) -> Floats:
+def unit_vector(vector: Any) -> Floats:
     scaled = np.asarray(vector) / np.abs(vector).max()  # keeps tiny vectors clear of underflow
     return scaled / hypot(*scaled)
 
@@ -57,7 +57,7 @@ def cell_rotation(model: Model, values: Values, cell: Cell) -> Any:
     """What takes the spins of the home cell to those of `cell`."""
     if model.spiral is None:
         return AXES
-    return rotation(unit(model.spiral.axis), turns(model, values) @ np.array(cell[: model.dimension]))
+    return rotation(unit_vector(model.spiral.axis), turns(model, values) @ np.array(cell[: model.dimension]))
 
 
 def spin_directions(model: Model, values: Values, sites: Sequence[Site]) -> Floats:

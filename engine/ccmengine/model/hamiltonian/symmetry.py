@@ -9,7 +9,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Vector
+from ccmengine.core.arrays import Indices, Vector
+from ccmengine.core.problem import Factor, PhasedOperation, Problem, Site, SymmetryOperation
 from ccmengine.model.hamiltonian.algebra import in_home_cell
 from ccmengine.model.hamiltonian.phases import Condition, solve_phases
 from ccmengine.model.lattice.geometry import (
@@ -19,7 +20,6 @@ from ccmengine.model.lattice.geometry import (
 )
 from ccmengine.model.lattice.space_group import anchored, lattice_operations
 from ccmengine.model.model import Model
-from ccmengine.problem import Factor, PhasedOperation, Problem, Site, SymmetryOperation
 
 Coefficients = Mapping[tuple[Factor, ...], Vector]  # of each term, at general values of the parameters
 _SAME = 1e-10

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
+from ccmengine.core.problem import Part
 from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.algebra import collected, expanded
 from ccmengine.model.hamiltonian.components import TO_LADDER, Component, local_tensors
 from ccmengine.model.hamiltonian.couplings import interactions
 from ccmengine.model.hamiltonian.frames import Frames
-from ccmengine.model.hamiltonian.sampling import general_values, sample_count
+from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_values
 from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE
-from ccmengine.problem import Part
 
-_ROUNDING = 2e-13  # of the size of a component's interaction
+_COMPONENT_ERROR = 2e-13  # of the size of a component's interaction
 _COMPLEX_STEP = 1e-120  # f(x + ih) = f(x) + ih f'(x) to rounding, in any unit
 _REMEMBERED = 16
 
@@ -40,23 +40,23 @@ class Samples:
 
 def sample_components(frames: Frames, values: Values | None = None) -> Samples:
     found, values = interactions(frames.model), values or general_values(frames.model)
-    components, rows, errors = [], [np.zeros((0, sample_count()), complex)], [np.zeros((0, sample_count()))]
+    components, rows, errors = [], [np.zeros((0, SAMPLE_COUNT), complex)], [np.zeros((0, SAMPLE_COUNT))]
     for each, tensor in zip(found, local_tensors(frames, found, values), strict=True):
         rank = each.addends[0][0].ndim
         size = sum(np.abs(term).max(axis=tuple(range(-rank, 0))) for term in each.terms(values))
         size, tensor = (
-            np.broadcast_to(size, sample_count()),
-            np.broadcast_to(tensor, (sample_count(), tensor.shape[-1])),
+            np.broadcast_to(size, SAMPLE_COUNT),
+            np.broadcast_to(tensor, (SAMPLE_COUNT, tensor.shape[-1])),
         )
         if each.kind == "field" and frames.fixed is not None:  # less what only comes from rounded directions
             tensor = tensor * (
                 np.abs(tensor) >= ANGLE_TOLERANCE * np.linalg.norm(tensor, axis=1)[:, None]
             ).any(axis=0)
         ladder = (tensor @ TO_LADDER[each.kind]).T
-        present = np.flatnonzero((np.abs(ladder) > _ROUNDING * size).any(axis=1))
+        present = np.flatnonzero((np.abs(ladder) > _COMPONENT_ERROR * size).any(axis=1))
         components += [Component(each, int(index)) for index in present]
         rows.append(ladder[present])
-        errors.append(np.tile(_ROUNDING * size, (len(present), 1)))
+        errors.append(np.tile(_COMPONENT_ERROR * size, (len(present), 1)))
     return Samples(components, np.concatenate(rows), np.concatenate(errors))
 
 
@@ -128,5 +128,5 @@ def split_into_parts(frames: Frames, samples: Samples) -> tuple[tuple[Part, ...]
     return (
         tuple(parts),
         PartWeights(frames, leaders, samples.is_real),
-        np.reshape(weights, (-1, sample_count())),
+        np.reshape(weights, (-1, SAMPLE_COUNT)),
     )

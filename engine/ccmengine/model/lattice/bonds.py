@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from ccmengine.core.problem import Site
 from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair, moved
 from ccmengine.model.lattice.shells import neighbour_shells, pairs_at
 from ccmengine.model.model import Bond, Model, once_per_model
 from ccmengine.model.values import invalid
-from ccmengine.problem import Site
 
 Neighbours = Mapping[int, list[Site]]  # of each site of the home cell
 

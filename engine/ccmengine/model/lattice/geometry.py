@@ -6,8 +6,8 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
+from ccmengine.core.problem import Cell, Site
 from ccmengine.model.model import Model, Vector
-from ccmengine.problem import Cell, Site
 
 MAX_CELL = 100  # the largest cell offset or position that a file may state
 

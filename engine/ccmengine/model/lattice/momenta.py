@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ccmengine.core.settings import Spectrum
 from ccmengine.model.lattice.geometry import Floats, home_positions, lattice_vectors
 from ccmengine.model.lattice.special_points import special_points
 from ccmengine.model.model import Job, Model, Vector
 from ccmengine.model.values import invalid, is_list, read_constant, read_count, shown, too_large
-from ccmengine.settings import Spectrum
 
 MAX_MOMENTA = 10_000
 _STEPS = 10  # on each leg, by default

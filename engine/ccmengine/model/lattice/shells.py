@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from ccmengine.core.problem import Site
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,
@@ -21,10 +22,9 @@ from ccmengine.model.lattice.geometry import (
 )
 from ccmengine.model.model import Model, once_per_model
 from ccmengine.model.values import invalid, too_large
-from ccmengine.problem import Site
 
 MAX_SHELL = 100
-_ROUNDING = 2e-4  # how far two equal lengths can differ, relative to their size, when typed to four digits
+_FOUR_DIGITS = 2e-4  # how far two equal lengths can differ, relative to their size, when typed to four digits
 _TOLERANCE_LIMITS = (8e-4, 5e-3)  # of the nearest-neighbour distance
 _LARGEST_DENOMINATOR = 256  # a position that is such a fraction was not rounded
 _ROUGHEST_DISTANCE = 0.015  # a stated distance may be off by its last digit, but by no greater share
@@ -83,7 +83,7 @@ def resolved(model: Model, shell: Shell) -> list[Shell]:
     """A shell split wherever its distances differ by more than the file's digits can explain."""
     lengths = np.linalg.norm(separations(model, shell.pairs), axis=1)
     ascending = np.argsort(lengths)
-    explained = _ROUNDING / 2 * shell.distance + _position_error(model)
+    explained = _FOUR_DIGITS / 2 * shell.distance + _position_error(model)
     groups = np.split(ascending, np.flatnonzero(np.diff(lengths[ascending]) > explained) + 1)
     return [Shell(float(lengths[g].mean()), tuple(sorted(shell.pairs[i] for i in g))) for g in groups]
 
@@ -97,7 +97,7 @@ def released_tolerance(model: Model) -> float:
     """That of version 0.1, which took every position with over three decimals for a rounded one."""
     fractions = np.array([site.position for site in model.sites])
     maybe_rounded = (np.abs(fractions - fractions.round(3)) > 1e-9).any(axis=0)
-    room = _ROUNDING * np.linalg.norm(lattice_vectors(model), axis=1) @ maybe_rounded
+    room = _FOUR_DIGITS * np.linalg.norm(lattice_vectors(model), axis=1) @ maybe_rounded
     return _within_limits(room, neighbour_shells(model, 1)[0].distance)
 
 
@@ -108,9 +108,9 @@ def _within_limits(room: float, spacing: float) -> float:
 
 def _shell_end(model: Model, start: float, spacing: float) -> float:
     if model.tolerance is None:
-        return start * (1 + _ROUNDING) + length_tolerance(model, spacing)
+        return start * (1 + _FOUR_DIGITS) + length_tolerance(model, spacing)
     # The allowance that grows with the distance shrinks with a strict tolerance.
-    return start * (1 + min(_ROUNDING, model.tolerance / spacing + 1e-12)) + model.tolerance
+    return start * (1 + min(_FOUR_DIGITS, model.tolerance / spacing + 1e-12)) + model.tolerance
 
 
 @once_per_model

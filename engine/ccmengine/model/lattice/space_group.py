@@ -9,7 +9,7 @@ from math import sqrt
 
 import numpy as np
 
-from ccmengine.arrays import Indices
+from ccmengine.core.arrays import Indices
 from ccmengine.model.lattice.geometry import Floats, home_positions, lattice_vectors, short_basis
 from ccmengine.model.lattice.shells import length_tolerance, neighbour_shells
 from ccmengine.model.model import Model

@@ -34,7 +34,7 @@ def _without_rounding(momentum: Floats) -> Floats:
 
 
 def _primitive_vectors(model: Model) -> Floats:
-    """Of the translations that take each site to one of the same spin, whatever its direction and bonds."""
+    """The shortest translations that take each site to one of the same spin, whatever its direction and bonds."""
     vectors, positions = lattice_vectors(model), home_positions(model)
     alike, spacing = np.equal.outer(model.two_s, model.two_s), np.linalg.norm(vectors, axis=1).min()
 

@@ -1,44 +1,86 @@
-"""Which quantities a job yields."""
+"""The columns that a job yields, and the quantity and the symbol of each."""
+
+import re
+from functools import cache
 
 from ccmengine.model.hamiltonian.rotation import rotate
-from ccmengine.model.model import Job, Model
-from ccmengine.settings import Measure
+from ccmengine.model.model import Job
+from ccmengine.model.quantities.declarations import Quantity
+from ccmengine.model.quantities.measurements import (
+    ENERGY,
+    IMAGINARY_ENERGY,
+    LIEB_MATTIS,
+    MAGNETISATION,
+    MEASUREMENTS,
+    asked_for,
+)
+
+_GREEK = ("alpha", "beta", "gamma", "eta", "theta", "kappa", "lambda", "mu", "phi", "psi")
+# Parameters sit beside these keys in the rows and tables of an export. Released files may use any other name.
+RESERVED_NAMES = re.compile(
+    "model|scheme|order|n_f|status|energy_per_site|m[0-9]*|lieb_mattis|gap|gap_minus|gap_plus|(szsz|ss)_[0-9]+"
+    "|residual|newton_steps|seconds|note|quantity|form|orders|parameter|value|uncertainty|reason"
+    "|exponent|convergence",
+    re.IGNORECASE,
+)
 
 
 def quantity_columns(job: Job) -> tuple[str, ...]:
     """They depend on the job alone, so a run's columns stay the same as it grows."""
-    model, measure, problem = job.model, job.settings.measure, rotate(job.model, symmetry=False)
-    columns = ["energy_per_site", "m", *(f"m{number}" for number in range(1, len(model.sites) + 1))]
-    conserved = problem.conserved == "sz"
-    if conserved and sorted(problem.charges) == [-1, 1]:
-        columns.append("lieb_mattis")
-    if measure.gap:
-        columns.append("gap")
-        moment = sum(charge * spin for charge, spin in zip(problem.charges, model.two_s, strict=True))
-        lopsided = moment or any(any(site.field) for site in model.sites)
-        if conserved and lopsided and len(set(problem.charges)) == 2:
-            columns += ["gap_minus", "gap_plus"]
-    columns += [f"szsz_{shell}" for shell in range(1, measure.szsz + 1)]
-    columns += [f"ss_{shell}" for shell in range(1, measure.ss + 1)]
-    imaginary = ["imaginary_energy"] * (problem.is_complex and "imaginary_energy" not in model.parameters)
-    return (*columns, *model.optimise, *measured_columns(model, measure), *imaginary)
+    model, problem, measured = job.model, rotate(job.model, symmetry=False), measured_columns(job)
+    columns = [ENERGY.name, "m", *(f"m{number}" for number in range(1, len(model.sites) + 1))]
+    if problem.conserved == "sz" and sorted(problem.charges) == [-1, 1]:
+        columns.append(LIEB_MATTIS.name)
+    # The released order of an export's columns has the optimised parameters here.
+    columns += [*filter(RESERVED_NAMES.fullmatch, measured), *model.optimise, *measured]
+    if problem.is_complex and IMAGINARY_ENERGY.name not in model.parameters:
+        columns.append(IMAGINARY_ENERGY.name)
+    return tuple(dict.fromkeys(columns))
 
 
-def measured_columns(model: Model, measure: Measure) -> list[str]:
-    """Those whose names a parameter may have too."""
+def measured_columns(job: Job) -> list[str]:
     return [
-        *(f"moment_{axis}" for axis in "xyz" if measure.moment),
-        *(column for name in measure.derivatives for column in derivative_columns(name)),
-        *(stiffness_columns(model).values() if measure.stiffness else ()),
-        *["susceptibility"] * measure.susceptibility,
+        name for each, asked in asked_for(job.settings.measure) for name in each.columns(job.model, asked)
     ]
 
 
-def derivative_columns(name: str) -> tuple[str, str]:
-    return f"de_d{name}", f"d2e_d{name}2"
+def all_quantities() -> list[Quantity]:
+    measured = (quantity for each in MEASUREMENTS for quantity in each.quantities)
+    return [ENERGY, MAGNETISATION, LIEB_MATTIS, IMAGINARY_ENERGY, *measured]
 
 
-def stiffness_columns(model: Model) -> dict[int, str]:
-    """By Cartesian axis, for each along which the lattice extends."""
-    along = [axis for axis, entries in enumerate(zip(*model.vectors, strict=True)) if any(entries)]
-    return {axis: f"stiffness_{'xyz'[axis]}" for axis in along}
+@cache
+def quantity_of(column: str) -> Quantity:
+    """An optimised parameter, or a column that nothing declares, is a plain number with its own name."""
+    known = (quantity for quantity in all_quantities() if quantity.index_in(column) is not None)
+    return next(known, Quantity(column, re.escape(column)))
+
+
+def is_magnetisation(column: str) -> bool:
+    return quantity_of(column) is MAGNETISATION
+
+
+def symbol(column: str) -> str:
+    """A short ASCII heading."""
+    quantity = quantity_of(column)
+    return quantity.symbol.replace("#", quantity.index_in(column) or "") or column
+
+
+def math_symbol(column: str) -> str:
+    """The symbol in TeX's math mode, or '' if the column is named after a parameter that is not ASCII."""
+    quantity = quantity_of(column)
+    index = quantity.index_in(column) or ""
+    if not quantity.tex or (quantity.derivative and not (index := parameter_math(index))):
+        return parameter_math(column)
+    return quantity.tex.replace("#", index).removesuffix("_{}")
+
+
+def parameter_math(name: str) -> str:
+    """A parameter in TeX's math mode, or '' if its name is not ASCII."""
+    if name == "delta":
+        return r"\Delta"
+    if name in _GREEK:
+        return "\\" + name
+    if match := re.fullmatch(r"([A-Za-z])_?([0-9]*)", name):
+        return f"{match[1]}_{{{match[2]}}}" if match[2] else match[1]
+    return r"\mathrm{" + name.replace("_", r"\_") + "}" if re.fullmatch(r"\w+", name, re.ASCII) else ""

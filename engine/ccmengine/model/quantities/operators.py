@@ -11,22 +11,29 @@ from math import prod
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
+from ccmengine.core.problem import Factor, Operator, Problem, Term
 from ccmengine.model.hamiltonian.algebra import collected, expanded
 from ccmengine.model.hamiltonian.components import TO_LADDER, Component, local_tensors
-from ccmengine.model.hamiltonian.couplings import AXES, Interaction, Kind
+from ccmengine.model.hamiltonian.couplings import Interaction, Kind
 from ccmengine.model.hamiltonian.frames import Frames
 from ccmengine.model.hamiltonian.rotation import conserves, local_frames
-from ccmengine.model.hamiltonian.state import rotation, turns, unit
+from ccmengine.model.hamiltonian.state import rotation, turns, unit_vector
 from ccmengine.model.hamiltonian.symmetry import product_image
-from ccmengine.model.lattice.geometry import HOME, Floats, Pair
-from ccmengine.model.lattice.shells import neighbour_shells
+from ccmengine.model.lattice.geometry import Floats, Pair
 from ccmengine.model.model import Model
-from ccmengine.problem import Factor, Operator, Problem, Site, Term
-from ccmengine.settings import Measure
 
-_ROUNDING = 1e-13
+_NEGLIGIBLE = 1e-13
 _WHOLE_TURN = 1e-9
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """For each column, the mean over `places` of s_a . tensor s_b, or of vector . s if a place is one site twice."""
+
+    name: str
+    places: Sequence[Pair]
+    tensors: Mapping[str, Floats]  # in the laboratory frame
 
 
 @dataclass(frozen=True)
@@ -46,27 +53,11 @@ class MeasuredOperator:
         )
 
 
-def measured_operators(model: Model, measure: Measure, problem: Problem) -> dict[str, MeasuredOperator]:
-    """By a name that says what a tape is built for."""
-    operators = {}
-    for number, shell in enumerate(neighbour_shells(model, max(measure.szsz, measure.ss)), 1):
-        kinds = (("szsz", measure.szsz, np.diag(AXES[2])), ("ss", measure.ss, AXES))
-        for name, tensor in (
-            (f"{name}_{number}", tensor) for name, count, tensor in kinds if number <= count
-        ):
-            operators[name] = _operator(model, problem, "exchange", shell.pairs, {name: tensor})
-    if measure.moment:
-        sites = [(Site(basis, HOME), Site(basis, HOME)) for basis in range(len(model.sites))]
-        tensors = {
-            f"moment_{name}": -axis for name, axis in zip("xyz", AXES, strict=True)
-        }  # a field enters as -h . s
-        operators["moment"] = _operator(model, problem, "field", sites, tensors)
-    return operators
-
-
-def _operator(
-    model: Model, problem: Problem, kind: Kind, places: Sequence[Pair], tensors: Mapping[str, Floats]
-) -> MeasuredOperator:
+def measured_operator(model: Model, problem: Problem, expectation: Expectation) -> MeasuredOperator:
+    places = expectation.places
+    kind: Kind = "field" if places[0][0] == places[0][1] else "exchange"
+    sign = -1 if kind == "field" else 1  # a field enters H as -h . s
+    tensors = {column: sign * tensor for column, tensor in expectation.tensors.items()}
     frames = local_frames(model)
     words = [
         Component(Interaction(kind, *place, ()), index).words
@@ -78,7 +69,7 @@ def _operator(
     is_needed: Vector = np.ones(len(rows), bool)
     if frames.fixed is not None and not model.spiral:
         sizes = sum(np.abs(_coefficients(frames, kind, places, tensor, {})) for tensor in tensors.values())
-        is_needed = np.asarray(sizes) > _ROUNDING / len(places)
+        is_needed = np.asarray(sizes) > _NEGLIGIBLE / len(places)
     parts, columns = [], []
     while waiting:
         orbit, vanishes = _orbit(problem, min(waiting))
@@ -128,7 +119,10 @@ def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats) -> 
     # It has harmonics up to 2 in the angle, and those survive that repeat with the cell.
     angles = 2 * np.pi * np.arange(5) / 5
     kept = [m for m in range(-2, 3) if np.abs(np.sin(m * turns(model, values) / 2)).max() < _WHOLE_TURN]
-    shares, turned = np.cos(np.outer(angles, kept)).sum(axis=1) / 5, rotation(unit(model.spiral.axis), angles)
+    shares, turned = (
+        np.cos(np.outer(angles, kept)).sum(axis=1) / 5,
+        rotation(unit_vector(model.spiral.axis), angles),
+    )
     return np.tensordot(
         shares, turned @ tensor if tensor.ndim == 1 else turned @ tensor @ turned.swapaxes(1, 2), 1
     )

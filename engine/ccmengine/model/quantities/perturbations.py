@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Expression
 from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.general_values import general_values
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
-from ccmengine.model.hamiltonian.sampling import general_values
-from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE, rotation, spin_directions, turns, unit
+from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE, rotation, spin_directions, turns, unit_vector
 from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors
 from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Job, Model, Triple, Twist
-from ccmengine.model.quantities.columns import stiffness_columns
 from ccmengine.model.values import invalid
-from ccmengine.problem import Site
 
 _CHECKED_POINTS = 50  # of a sweep; an invariance that holds at so many is no accident
 
@@ -33,14 +32,6 @@ class Response:
     singles: bool
     angles: tuple[str, ...] = ()
     factor: float = 1.0
-
-
-def responses(job: Job) -> list[Response]:
-    measure = job.settings.measure
-    return [
-        *(_stiffnesses(job) if measure.stiffness else ()),
-        *([_susceptibility(job)] if measure.susceptibility else ()),
-    ]
 
 
 def stiffness_axis(job: Job) -> Floats:
@@ -76,7 +67,7 @@ def susceptibility_axis(job: Job) -> Floats:
     axis = _preferred(model, across)
     if (
         model.spiral
-        and np.abs(rotation(unit(model.spiral.axis), turns(model, {})) @ axis - axis).max() > 1e-9
+        and np.abs(rotation(unit_vector(model.spiral.axis), turns(model, {})) @ axis - axis).max() > 1e-9
     ):
         raise invalid(
             "measure", "a field across the state does not repeat with turn; list a whole magnetic cell"
@@ -92,32 +83,28 @@ def susceptibility_axis(job: Job) -> Floats:
     return axis
 
 
-def measure_notes(job: Job) -> list[str]:
-    """The axis and the normalisation of each measurement that needs them stated."""
-    measure, optimised, notes = job.settings.measure, ", ".join(job.model.optimise), []
-    if optimised:
-        singles = "kept" if job.keeps_singles else "left out"
-        notes.append(
-            f"{optimised}: chosen at each order and point to minimise E/N, with one-flip clusters {singles}."
-        )
-    if measure.moment:
-        notes.append("moment: the mean spin per site in the laboratory frame, not divided by s.")
-    if measure.derivatives and optimised:
-        notes.append(f"Derivatives of E/N are taken with {optimised} following.")
-    if measure.stiffness:
-        notes.append(
-            f"stiffness: d2(E/N)/dq2 for a twist of the spins about {_axis_text(stiffness_axis(job))} by q radians per "
-            f"unit length{f', with {optimised} held' if optimised else ''}. It is per site, not per unit area."
-        )
-    if measure.susceptibility:
-        notes.append(
-            f"susceptibility: -d2(E/N)/dh2 for -h times the spin along {_axis_text(susceptibility_axis(job))} on every "
-            "site, with the canting optimised and no one-flip clusters. No factor 2/3 is included."
-        )
-    return notes
+def stiffness_note(job: Job) -> str:
+    held = f", with {', '.join(job.model.optimise)} held" if job.model.optimise else ""
+    return (
+        f"stiffness: d2(E/N)/dq2 for a twist of the spins about {_axis_text(stiffness_axis(job))} by q radians per "
+        f"unit length{held}. It is per site, not per unit area."
+    )
 
 
-def _stiffnesses(job: Job) -> list[Response]:
+def susceptibility_note(job: Job) -> str:
+    return (
+        f"susceptibility: -d2(E/N)/dh2 for -h times the spin along {_axis_text(susceptibility_axis(job))} on every "
+        "site, with the canting optimised and no one-flip clusters. No factor 2/3 is included."
+    )
+
+
+def stiffness_columns(model: Model) -> dict[int, str]:
+    """By Cartesian axis, for each along which the lattice extends."""
+    along = [axis for axis, entries in enumerate(zip(*model.vectors, strict=True)) if any(entries)]
+    return {axis: f"stiffness_{'xyz'[axis]}" for axis in along}
+
+
+def stiffnesses(job: Job) -> list[Response]:
     """One twist serves all Cartesian axes that the symmetry makes alike."""
     model, (x, y, z), name = job.model, stiffness_axis(job).tolist(), _unused(job.model.parameters, "twist")
     problem, vectors = rotate(model), lattice_vectors(model)
@@ -146,11 +133,11 @@ def _stiffnesses(job: Job) -> list[Response]:
     ]
 
 
-def _susceptibility(job: Job) -> Response:
+def susceptibility(job: Job) -> Response:
     model, name, spins = job.model, _unused(job.model.parameters, "field"), local_frames(job.model).fixed
     assert spins is not None
     axis = susceptibility_axis(job)
-    axis = unit(axis - (axis @ spins[0]) * spins[0])
+    axis = unit_vector(axis - (axis @ spins[0]) * spins[0])
     fields = [_triple(site.field, [f"{x!r}*{name}" for x in axis.tolist()]) for site in model.sites]
     in_field = replace(
         model,
@@ -204,10 +191,10 @@ def _shared(first: Floats, second: Floats) -> Floats:
 
 def _preferred(model: Model, axes: Floats) -> Floats:
     """In the span of `axes`: the spiral's axis, or else the nearest to z, x or y."""
-    for wanted in (*([unit(model.spiral.axis)] if model.spiral else []), AXES[2], AXES[0], AXES[1]):
+    for wanted in (*([unit_vector(model.spiral.axis)] if model.spiral else []), AXES[2], AXES[0], AXES[1]):
         if np.linalg.norm(part := wanted @ axes.T @ axes) > 0.5:
             break
-    return unit(np.where(np.abs(part) < 1e-12, 0.0, part))
+    return unit_vector(np.where(np.abs(part) < 1e-12, 0.0, part))
 
 
 def _axis_text(axis: Floats) -> str:

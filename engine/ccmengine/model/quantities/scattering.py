@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.model.hamiltonian.couplings import AXES
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
-from ccmengine.model.hamiltonian.state import turns, unit
+from ccmengine.model.hamiltonian.state import turns, unit_vector
 from ccmengine.model.lattice.geometry import Floats, cartesian_momenta, home_positions, lattice_vectors
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.classical import classical_optimum
@@ -30,8 +30,8 @@ def spin_components(model: Model, values: Mapping[str, float], momentum: Floats)
     spiral q is k. With one, the first component is along its axis, and the others are circular and have
     q = k - Q and k + Q.
     """
-    axis = unit(model.spiral.axis) if model.spiral else AXES[2]
-    first = unit(np.cross(axis, AXES[np.abs(axis).argmin()]))
+    axis = unit_vector(model.spiral.axis) if model.spiral else AXES[2]
+    first = unit_vector(np.cross(axis, AXES[np.abs(axis).argmin()]))
     circular = (first + 1j * np.cross(axis, first)) / 2**0.5
     pitch = cartesian_momenta(model, turns(model, values))
     waves = np.exp(1j * (momentum + np.outer([0, -1, 1], pitch)) @ home_positions(model).T)

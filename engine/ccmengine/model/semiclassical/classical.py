@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine.arrays import Indices, Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
-from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit
+from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit_vector
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.zone import lowest_in_zone
 
@@ -150,7 +150,7 @@ def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEner
 
 def state_energy(energy: ClassicalEnergy, model: Model, values: Mapping[str, float]) -> float:
     """Of the model state, per site."""
-    axis = unit(model.spiral.axis) if model.spiral else AXES[2]
+    axis = unit_vector(model.spiral.axis) if model.spiral else AXES[2]
     return float(
         energy.evaluate(home_directions(model, values)[None], axis, turns(model, values)[None])[0][0]
     )
@@ -171,7 +171,7 @@ def classical_optimum(model: Model, values: Mapping[str, float]) -> dict[str, fl
         ]
     )
     axis, here = (
-        unit(model.spiral.axis) if model.spiral else AXES[2],
+        unit_vector(model.spiral.axis) if model.spiral else AXES[2],
         np.array([best[name] for name in model.optimise]),
     )
     for _ in range(_MAX_TRIES):

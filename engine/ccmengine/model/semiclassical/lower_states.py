@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.model.hamiltonian.couplings import AXES
 from ccmengine.model.hamiltonian.state import rotation
 from ccmengine.model.lattice.geometry import cartesian_momenta

@@ -7,9 +7,9 @@ from math import prod
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
+from ccmengine.core.problem import Cell, Problem
 from ccmengine.model.semiclassical.zone import lowest_in_zone, zone_grid
-from ccmengine.problem import Cell, Problem
 
 Entry = tuple[int, int, Cell, complex]  # two sites, the second's cell, and a coefficient
 

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine.arrays import Vector
+from ccmengine.core.arrays import Vector
 
 _DIVISIONS = {
     1: (96, 24, 6, 2),

@@ -1,0 +1,195 @@
+"""`presets`, `info` and `verify`."""
+
+import platform
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ccmengine import __version__
+from ccmengine.core.errors import InputError
+from ccmtui._cli import options as shared
+from ccmtui._cli.output import columns, one_line, show, show_json
+
+if TYPE_CHECKING:
+    from ccmengine.analysis import Results
+    from ccmengine.model import Job
+
+_LIBRARIES = ("numpy", "scipy", "numba", "spglib", "textual")
+_EXTRAS = {"plot": "matplotlib", "cluster": "distributed"}
+
+
+@click.command()
+@click.argument("name", required=False)
+def presets(name: str | None) -> None:
+    """List the models that ship with ccmtui, or print one.
+
+    To start a model of your own: ccmtui presets square > mine.toml
+    """
+    from ccmengine.model import load_job, preset_groups, preset_names, preset_path, suggestion
+
+    names = preset_names()
+    if name is None:
+        lines = columns(
+            [(each, load_job(preset_path(each)).model.description) for each in names]
+        ).splitlines()
+        # Headings are for a reader. A script gets one line for each preset, and no other.
+        headings = {group[0]: title for title, group in preset_groups().items() if sys.stdout.isatty()}
+        grouped = (
+            f"\n{headings[each]}:\n{line}" if each in headings else line
+            for each, line in zip(names, lines, strict=True)
+        )
+        show("\n".join(grouped).lstrip("\n"))
+    elif name.lower() in names:
+        show(preset_path(name.lower()).read_text(encoding="utf-8"))
+    else:
+        raise InputError(f"unknown preset {name!r}; {suggestion(name.lower(), names)}")
+
+
+@click.command()
+@click.argument("subject", required=False, metavar="[MODEL|RUN]")
+@shared.json_option
+def info(subject: str | None, as_json: bool) -> None:
+    """Describe this installation and node, or a model."""
+    if subject is not None:
+        _describe_job(_job_of(subject), as_json)
+    else:
+        _describe_installation(as_json)
+
+
+@click.command()
+def verify() -> int:
+    """Recompute the paper's tables and compare them.
+
+    The exit status is 1 if any value differs from the published one.
+    """
+    from ccmengine.analysis import section_text, summary_text, verify_tables
+
+    sections = []
+    for section in verify_tables(_solve_in_memory):
+        show(section_text(section))
+        show("")
+        sections.append(section)
+    show(summary_text(sections))
+    return 0 if all(section.passed for section in sections) else 1
+
+
+def _solve_in_memory(job: "Job") -> "Results":
+    from ccmengine.analysis import Results
+    from ccmengine.core.events import Event, Phase
+    from ccmengine.runs import MemoryJournal, calculate, default_resources
+    from ccmtui._cli.progress import Progress
+
+    def report_compiles(event: Event) -> None:
+        if isinstance(event, Phase) and event.name == "compile":
+            progress.report(event)
+
+    journal = MemoryJournal(report_compiles)
+    with Progress(job.settings) as progress:
+        calculate(job, default_resources(), journal)
+    return Results(job, tuple(journal.points), tuple(journal.critical_points))
+
+
+def _job_of(subject: str) -> "Job":
+    from ccmengine.model import load_job
+    from ccmengine.runs import find_run
+
+    try:
+        return find_run(subject).job()
+    except InputError:
+        return load_job(subject)
+
+
+def _describe_job(job: "Job", as_json: bool) -> None:
+    from ccmengine.model import (
+        CONVENTIONS,
+        hamiltonian_text,
+        job_to_table,
+        lattice_text,
+        model_warnings,
+        rotate,
+        symmetry_text,
+    )
+
+    if as_json:
+        show_json(job_to_table(job))
+        return
+    symmetry = symmetry_text(rotate(job.model, symmetry=job.settings.symmetry))
+    schemes = ", ".join(job.settings.truncation(order).label for order in job.settings.orders)
+    title = "\n".join(filter(None, (one_line(job.model.name), job.model.description)))
+    warnings = [f"Warning: {warning}" for warning in model_warnings(job)]
+    show(
+        "\n\n".join(
+            (
+                title,
+                hamiltonian_text(job.model),
+                CONVENTIONS,
+                lattice_text(job),
+                f"{symmetry}\nOrders: {schemes}",
+                *warnings,
+            )
+        )
+    )
+
+
+def _describe_installation(as_json: bool) -> None:
+    from ccmengine.core.text import size_text
+    from ccmengine.node.allocation import memory_limit, thread_limit
+    from ccmengine.runs import runs_root
+
+    threads, memory = thread_limit(), memory_limit()
+    cache, why_none = _kernel_cache()
+    facts: dict[str, Any] = {
+        "version": __version__,
+        "python": platform.python_version(),
+        "host": platform.node(),
+        "threads": threads.value,
+        "max_memory": memory.value,
+        "threads_source": threads.source,
+        "max_memory_source": memory.source,
+        "runs": str(runs_root()),
+        "kernel_cache": cache,
+        "libraries": {name: _installed(name) for name in (*_LIBRARIES, *_EXTRAS.values())},
+    }
+    if as_json:
+        show_json(facts)
+        return
+    found = facts["libraries"]
+    rows = [
+        ("ccmtui", __version__),
+        ("python", f"{facts['python']} on {platform.system()} {platform.machine()}"),
+        ("libraries", ", ".join(f"{name} {found[name]}" for name in _LIBRARIES)),
+        *(
+            (f"{extra} extra", f"{name} {found[name] or 'is not installed'}")
+            for extra, name in _EXTRAS.items()
+        ),
+        ("host", facts["host"]),
+        ("threads", f"{threads.value}, from {threads.source}"),
+        ("memory", f"{size_text(memory.value)}, from {memory.source}"),
+        ("runs", facts["runs"]),
+        ("kernel cache", cache or why_none),
+    ]
+    show(columns(rows))
+
+
+def _kernel_cache() -> tuple[str | None, str]:
+    """Its directory, or None and the reason."""
+    from ccmengine.runs import check_solver_can_load
+
+    try:
+        check_solver_can_load()
+    except InputError as error:
+        return None, f"unknown: {error}"
+    from ccmengine.kernels import cache_directory
+
+    directory = cache_directory()
+    return (str(directory), "") if directory else (None, "none is writable, so every run compiles")
+
+
+def _installed(distribution: str) -> str | None:
+    from importlib import metadata
+
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None

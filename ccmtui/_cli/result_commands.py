@@ -1,0 +1,166 @@
+"""`export` and `plot`."""
+
+import os
+import shutil
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ccmengine.core.errors import InputError
+from ccmtui._cli import options as shared
+from ccmtui._cli.output import columns, show, show_bytes, tell
+
+if TYPE_CHECKING:
+    from ccmengine.analysis import Fit, Results
+    from ccmengine.core.settings import Sweep
+    from ccmtui._figures.figure import Figure
+
+_FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
+
+
+@click.command()
+@shared.run_argument
+@click.option(
+    "--format",
+    "file_format",
+    type=click.Choice(["csv", "toml", "latex"], case_sensitive=False),
+    help="Default: by the suffix of FILE, else csv.",
+)
+@click.option("-o", "--output", metavar="FILE", help="Default: standard output.")
+@click.option(
+    "--table",
+    default="points",
+    metavar="NAME",
+    help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum, "
+    "spectrum-extrapolations or energy-crossings.",
+)
+@click.option("--compare", metavar="RUN", multiple=True, help="For energy-crossings; may be repeated.")
+@shared.fit_options
+@shared.at_options
+def export(
+    reference: str,
+    file_format: str | None,
+    output: str | None,
+    table: str,
+    compare: tuple[str, ...],
+    fit: str,
+    fit_orders: str | None,
+    at: float | None,
+    scanned: float | None,
+) -> None:
+    """Write a run's results as CSV, TOML or LaTeX.
+
+    A live or stopped run exports what it has.
+    """
+    from ccmengine.analysis import compare_runs, export_text, lettered
+    from ccmengine.runs import save_text
+
+    file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
+    if (at, scanned) != (None, None) and file_format != "latex":
+        flag = "--slice" if at is None else "--at"
+        raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
+    chosen_fit = read_fit(fit, fit_orders)
+    results, others = _results(reference, at, scanned), [_results(other) for other in compare]
+    text = export_text(results, file_format, chosen_fit, table, at, scanned, others)
+    if others:  # these say why a table is empty
+        for finding in compare_runs(lettered([results, *others]), chosen_fit).findings:
+            tell(finding)
+    if output not in (None, "-"):
+        save_text(output or ".", text)
+    elif sys.stdout.isatty():
+        show(text.replace("\r\n", "\n"))
+    else:
+        show_bytes(text.encode(errors="replace"))
+
+
+@click.command()
+@shared.run_argument
+@click.option("--quantity", metavar="NAME", help="What to plot; m:order is m against 1/order. See --list.")
+@click.option("--list", "list_only", is_flag=True, help="List the plots that this run has.")
+@click.option("-o", "--output", metavar="FILE", help="Write a .pdf, .png or .svg; needs the plot extra.")
+@click.option("--compare", metavar="RUN", multiple=True, help="Draw this run as well; may be repeated.")
+@shared.fit_options
+@shared.at_options
+@shared.ascii_option
+def plot(
+    reference: str,
+    quantity: str | None,
+    list_only: bool,
+    output: str | None,
+    compare: tuple[str, ...],
+    fit: str,
+    fit_orders: str | None,
+    at: float | None,
+    scanned: float | None,
+    ascii_only: bool,
+) -> None:
+    """Plot a run's results, on the terminal or to a file."""
+    from ccmengine.runs import user_path
+    from ccmtui._figures.plots import build_figure, plot_choices
+
+    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at, scanned)
+    if list_only:
+        show(columns([(choice.name, choice.title) for choice in plot_choices(results)]))
+        return
+    figure = build_figure(results, quantity, chosen_fit, at, *map(_results, compare), scanned=scanned)
+    if output is None:
+        _print_figure(replace(figure, findings=()), ascii_only)
+    else:
+        from ccmtui._figures.paper import save_figure
+
+        save_figure(figure, user_path(output))
+    for finding in figure.findings:
+        show(finding)
+
+
+def _print_figure(figure: "Figure", ascii_only: bool) -> None:
+    from rich.console import Console
+
+    from ccmtui._figures.figure import without_minor
+    from ccmtui._figures.terminal import render
+
+    size = shutil.get_terminal_size((80, 26))
+    width, height = min(max(size.columns, 40), 140), min(max(size.lines - 2, 12), 36)
+    locale = os.environ.get("LC_ALL") or os.environ.get("LC_CTYPE") or os.environ.get("LANG")
+    ascii_only |= locale in ("C", "POSIX") or "utf" not in (sys.stdout.encoding or "").lower()
+    console = Console(width=width, height=height)
+    with console.capture() as capture:
+        console.print(
+            render(without_minor(figure), width, height, ascii_only=ascii_only), no_wrap=True, crop=True
+        )
+    sys.stdout.write(capture.get())
+
+
+def read_fit(form: str, orders: str | None) -> "Fit":
+    from ccmengine.analysis import Fit
+    from ccmengine.model import parse_orders
+
+    return Fit(form, None if orders is None else parse_orders(orders, "fit-orders"))
+
+
+def _results(reference: str, at: float | None = None, scanned: float | None = None) -> "Results":
+    from ccmengine.runs import find_run
+    from ccmtui._cli.endings import warn_of_damage
+
+    run = find_run(reference)
+    from ccmengine.analysis import results_of
+
+    results = results_of(run)
+    _check_within("--at", at, "sweep", results.job.settings.sweep)
+    _check_within("--slice", scanned, "scan", results.job.settings.scan)
+    warn_of_damage(run)
+    if (state := results.run_info["state"]) != "finished":
+        tell(f"note: the state of {run.id} is {state}; these are its results so far")
+    return results
+
+
+def _check_within(flag: str, value: float | None, kind: str, span: "Sweep | None") -> None:
+    if value is None:
+        return
+    if span is None:
+        raise InputError(f"{flag} picks a point of a {kind}, and this run has no {kind}")
+    if not min(span.start, span.stop) <= value <= max(span.start, span.stop):
+        raise InputError(f"{flag} {value:g} is outside the {kind}, from {span.start:g} to {span.stop:g}")

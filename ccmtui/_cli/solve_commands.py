@@ -1,0 +1,103 @@
+"""`run` and `resume`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ccmtui._cli import options as shared
+from ccmtui._cli.output import show, tell
+from ccmtui._cli.result_commands import read_fit
+
+if TYPE_CHECKING:
+    from ccmengine.analysis import Fit
+    from ccmengine.model import Job
+    from ccmengine.runs import Attempt, Run
+    from ccmtui._cli.progress import Progress
+
+
+@click.command()
+@shared.job_options
+@click.option("--out", metavar="DIR", help="A new or empty directory for the run.")
+@shared.fit_options
+@shared.detach_option
+@shared.resource_options
+def run(out: str | None, detach: bool, fit: str, fit_orders: str | None, **options: Any) -> int:
+    """Solve a model and print its results.
+
+    MODEL is a preset's name, a model file or a TOML export. Options override the file.
+    """
+    from ccmengine.runs import admit_new, create_run
+    from ccmtui._cli.progress import Progress
+
+    resources = shared.take_resources(options)
+    job = shared.job_from(**options)
+    chosen_fit = _fit_for(job, fit, fit_orders, detach)
+    with Progress(job.settings) as progress:
+        admit_new(job, resources, out, progress.report)
+    return _work(job, lambda: create_run(job, resources, out), detach, progress, chosen_fit)
+
+
+@click.command()
+@shared.run_argument
+@shared.extension_options
+@shared.fit_options
+@shared.detach_option
+@shared.resource_options
+def resume(reference: str, detach: bool, fit: str, fit_orders: str | None, **options: Any) -> int:
+    """Continue a run, or extend it.
+
+    Orders, points of a sweep or scan, and measurements are added to those that RUN has. Resources are chosen anew.
+    """
+    from ccmengine.runs import Outcome, admit_again, extended_job, find_run, reopen_run
+    from ccmtui._cli.endings import conclude
+    from ccmtui._cli.progress import Progress
+
+    resources = shared.take_resources(options)
+    found = find_run(reference)
+    job = extended_job(found.job(), **options)
+    chosen_fit = _fit_for(job, fit, fit_orders, detach)
+    with Progress(job.settings) as progress:
+        has_work = admit_again(found, job, resources, progress.report)
+    if has_work:
+        return _work(job, lambda: (found, reopen_run(found, resources, job)), detach, progress, chosen_fit)
+    tell(f"{found.id} is already complete. To extend it, give --orders, --sweep, --scan or --measure.")
+    if detach:
+        show(str(found.path))
+        return 0
+    return conclude(found, Outcome.finished(found.points()), chosen_fit)
+
+
+def _fit_for(job: "Job", form: str, orders: str | None, detach: bool) -> "Fit":
+    """A fit that the job cannot have is refused before any work."""
+    from ccmengine.analysis import DEFAULT_FIT
+    from ccmengine.model import quantity_columns
+
+    fit = read_fit(form, orders)
+    if fit != DEFAULT_FIT:
+        fit.check(quantity_columns(job), job.settings.orders)
+        if detach:
+            tell("note: a detached run prints no results; give the fit to `ccmtui export` or `ccmtui plot`")
+    return fit
+
+
+def _work(
+    job: "Job", claim: Callable[[], tuple["Run", "Attempt"]], detach: bool, progress: "Progress", fit: "Fit"
+) -> int:
+    from ccmengine.model import model_warnings
+    from ccmengine.runs import StopSignals, command_for, detach_worker, work
+    from ccmtui._cli.endings import conclude
+
+    for warning in model_warnings(job):
+        tell(f"warning: {warning}")
+    with StopSignals() as signals:
+        claimed, attempt = claim()
+        if detach:
+            detach_worker(attempt)
+            show(str(claimed.path))
+            tell(f"Started. Follow it with: {command_for('attach', claimed)}")
+            return 0
+        tell(f"Run {claimed.id} in {claimed.path}")
+        with progress:
+            outcome = work(attempt, signals, progress)
+    return conclude(claimed, outcome, fit, warned=True)

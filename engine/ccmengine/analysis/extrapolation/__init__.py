@@ -1,0 +1,1 @@
+"""The limit of infinite order, and its uncertainty."""

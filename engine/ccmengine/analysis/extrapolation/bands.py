@@ -1,0 +1,96 @@
+"""The modes of a spectrum: their flags, and the limit of each band at each momentum."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.extrapolation.least_squares import Array
+from ccmengine.analysis.extrapolation.limits import Extrapolation, limits_of, noted
+from ccmengine.analysis.results import Results
+from ccmengine.analysis.scales import MODE_ENERGY
+from ccmengine.core.doubts import COMPLEX_ENERGY
+from ccmengine.core.flags import Flag, Remark
+from ccmengine.core.records import Mode, Point
+from ccmengine.model import Role, spin_wave_bands
+
+MANY_FLIP, COMPLEX = "many-flip", "complex"
+FLAG_MEANINGS = {
+    MANY_FLIP: "less than half of the mode is a single flip, so it is no plain magnon",
+    COMPLEX: "the energy has an imaginary part, and its real part is shown",
+}
+_MAGNON_SHARE = 0.5
+# A truncation alone gives imaginary parts of some 0.3% of the energy, as on the honeycomb lattice.
+_SLIGHTLY_COMPLEX = 0.01
+# On the square lattice and the ferrimagnet, the next order moves a band's limit by more than `auto`'s usual bar.
+_AUTO_BAR = 2.0
+_GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
+
+
+def mode_flags(mode: Mode) -> list[str]:
+    is_magnon = mode.band > 0 and mode.one_flip_share >= _MAGNON_SHARE
+    return [MANY_FLIP] * (not is_magnon) + [COMPLEX] * bool(mode.imaginary)
+
+
+def spin_waves_at(results: Results, point: Point, momenta: Array) -> Array:
+    """The energies of linear spin-wave theory as [momentum, band]; NaN where the model state is unstable."""
+    values = {**results.job.model.parameters, **results.given_parameters(point)}
+    return spin_wave_bands(results.job.model, values, momenta)[0]
+
+
+def band_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
+    """One for each parameter point, momentum and band, in that order."""
+    if results.scanned:
+        return tuple(entry for own in results.slices.values() for entry in band_limits(own, fit))
+    return tuple(
+        entry for points in results.groups.values() for entry in band_limits_at(results, fit, points)
+    )
+
+
+def band_limits_at(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
+    """The limit of each mode that the highest order with a spectrum has. `points` are the orders at one point."""
+    fit.check(results.quantities, results.orders)
+    if not any(point.modes for point in points):
+        return ()
+    key = band_limits, fit, results.position_of(points[0])
+    if key not in results.derived:
+        results.derived[key] = _limits(results, fit, points)
+    return results.derived[key]
+
+
+def _limits(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
+    top = next(point for point in reversed(points) if point.modes)
+    found = {point.order: {(mode.step, mode.band): mode for mode in point.modes} for point in points}
+    groups = [[_as_row(p, found[p.order].get((mode.step, mode.band))) for p in points] for mode in top.modes]
+    # Where spin waves cost nothing, a truncation leaves a gap that closes as 1/m. Elsewhere no law is known.
+    is_free = spin_waves_at(results, top, results.path.momenta) < _GOLDSTONE * results.scale(MODE_ENERGY)
+    is_free = np.c_[is_free[:, :1], is_free]  # by band, from 0
+    roles: list[Role] = ["gap" if is_free[mode.step, mode.band] else "other" for mode in top.modes]
+    entries = []
+    for mode, entry in zip(top.modes, limits_of(results, fit, MODE_ENERGY, groups, roles), strict=True):
+        fitted = [own for m in entry.orders if (own := found.get(m, {}).get((mode.step, mode.band)))]
+        placed = replace(entry, momentum=mode.momentum, step=mode.step, band=mode.band)
+        entries.append(_qualified(placed, fitted))
+    return tuple(entries)
+
+
+def _qualified(entry: Extrapolation, fitted: Sequence[Mode]) -> Extrapolation:
+    if entry.uncertainty is None:
+        return entry
+    imaginary = max(abs(mode.imaginary) for mode in fitted)
+    uncertainty = entry.uncertainty * (_AUTO_BAR if entry.form == "auto" else 1.0) + imaginary
+    entry = replace(entry, limit=replace(entry.limit, uncertainty=uncertainty))
+    if imaginary:
+        entry = noted(entry, Remark("the error includes a small imaginary part"))
+    if any(MANY_FLIP in mode_flags(mode) for mode in fitted):
+        entry = noted(entry, Remark(f"doubtful, as the mode is {MANY_FLIP} at some order", Flag.DOUBTFUL))
+    return entry
+
+
+def _as_row(point: Point, mode: Mode | None) -> Point:
+    """The point with this mode's energy as a quantity, so that it is chosen and fitted like any other."""
+    if mode is None:
+        return point
+    doubt = point.doubt or COMPLEX_ENERGY * bool(abs(mode.imaginary) > _SLIGHTLY_COMPLEX * abs(mode.energy))
+    return replace(point, values={**point.values, MODE_ENERGY: mode.energy}, doubt=doubt)

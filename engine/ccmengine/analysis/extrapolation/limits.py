@@ -1,0 +1,241 @@
+"""Extrapolation of a run to infinite order, at each of its points."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import dropwhile
+
+from ccmengine.analysis.extrapolation.auto import step_pairs
+from ccmengine.analysis.extrapolation.expected_laws import Kind
+from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit, standard_form
+from ccmengine.analysis.extrapolation.forms import Limit, fit_series
+from ccmengine.analysis.extrapolation.selection import Selection, select, value_of
+from ccmengine.analysis.results import Results
+from ccmengine.core.doubts import MEANINGS, NO_CLUSTERS
+from ccmengine.core.flags import Flag, Remark, note_text
+from ccmengine.core.records import Point
+from ccmengine.model import Role, character, is_magnetisation, quantity_of
+
+FREE_ANGLE = "M depends on an arbitrary angle of the model state"
+
+# A magnetisation that falls by this much per order, and never levels off, is on its way to zero.
+_PLUNGE = 1e-3
+# Where every order has a larger M than this, the model state holds, whatever happened elsewhere on the sweep.
+_PLAINLY_ORDERED = 0.75
+# Bonds that no cluster spans: above this share of the energy scale, the series is that of another model.
+_MOST_UNCORRELATED = 0.02
+# Correlations lower M by about twice the share by which they lower the energy, as on the square lattice.
+_UNCORRELATED_EFFECT = 2.0
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """The infinite-order limit of one quantity at one parameter point. `note` qualifies a value.
+
+    That of a mode's energy also has its `momentum`, its `step` along the path and its `band`.
+    """
+
+    quantity: str
+    form: str
+    orders: tuple[int, ...]
+    parameters: Mapping[str, float]
+    limit: Limit = field(default_factory=Limit)
+    note: str = ""
+    momentum: tuple[float, float, float] | None = None
+    step: int | None = None
+    band: int | None = None
+    remarks: tuple[Remark, ...] = field(default=(), repr=False)  # private: the clauses of the note
+
+    @property
+    def value(self) -> float | None:
+        return self.limit.value
+
+    @property
+    def uncertainty(self) -> float | None:
+        return self.limit.uncertainty
+
+    @property
+    def reason(self) -> str:
+        return self.limit.reason
+
+
+def extrapolate(
+    results: Results,
+    fit: Fit = DEFAULT_FIT,
+    quantities: Iterable[str] | None = None,
+    *,
+    at: float | None = None,
+) -> tuple[Extrapolation, ...]:
+    """One extrapolation per parameter point and quantity, in that order; with `at`, of the nearest point."""
+    fit.check(results.quantities, results.orders)
+    names = results.quantities if quantities is None else tuple(quantities)
+    if results.scanned:
+        return tuple(
+            entry for own in results.slices.values() for entry in extrapolate(own, fit, names, at=at)
+        )
+    known = results.derived.setdefault((extrapolate, fit), {})
+    known |= {name: _along_sweep(results, fit, name) for name in names if name not in known}
+    rows = range(len(results.groups))
+    if at is not None and rows:
+        row = list(results.groups).index(results.position_of(results.points_at(at)[0]))
+        rows = rows[row : row + 1]
+    return tuple(known[name][row] for row in rows for name in names)
+
+
+def kind_of(
+    results: Results, quantity: str, position: float | None, orders: Sequence[int], m: Sequence[float]
+) -> Kind:
+    """What `auto` needs to know of a series. `m` holds the magnetisation at each of the `orders`."""
+    early, late = step_pairs(orders)[-1]
+    # What M would lose, at its present pace, if the order were doubled.
+    fall = orders[late] * abs(m[late] - m[early]) / (orders[late] - orders[early])
+    disorder = fall / (fall + max(m[late], 0.0)) if fall and not results.has_free_angle else 0.0
+    return Kind(quantity_of(quantity).role, results.traits.at(position), disorder)
+
+
+def limits_of(
+    results: Results, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]], roles: Sequence[Role] = ()
+) -> list[Extrapolation]:
+    """One for each group of orders at one point. Series that share a form and orders are fitted together.
+
+    `roles`, if given, says for each group how it converges, in place of the quantity's own role.
+    """
+    entries: list[Extrapolation] = []
+    batches: dict[tuple[str, tuple[int, ...]], dict[int, list[Point]]] = defaultdict(dict)
+    asked = fit.form_of(quantity)
+    for row, points in enumerate(groups):
+        position, by_order = results.position_of(points[0]), {point.order: point for point in points}
+        chosen = select(results, asked, fit.orders, by_order, quantity)
+        if not chosen.reason:
+            chosen = _with_enough_clusters(results, chosen, by_order[chosen.orders[-1]])
+        form = asked
+        if asked == "standard":
+            form = standard_form(quantity, results.traits.at(position).strongly_frustrated)
+        place, limit = results.given_parameters(points[0]), Limit(reason=chosen.reason)
+        entries.append(noted(Extrapolation(quantity, form, chosen.orders, place, limit), *chosen.remarks))
+        if not chosen.reason:
+            batches[form, chosen.orders][row] = [by_order[m] for m in chosen.orders]
+    for (form, orders), series in batches.items():
+        values = [[value_of(point, quantity) for point in points] for points in series.values()]
+        tops = [points[-1] for points in series.values()]
+        kinds = None
+        if form == "auto":
+            kinds = [
+                kind_of(
+                    results, quantity, results.position_of(points[0]), orders, [p.values["m"] for p in points]
+                )
+                for points in series.values()
+            ]
+            if roles:
+                kinds = [kind._replace(role=roles[row]) for row, kind in zip(series, kinds, strict=True)]
+        limits = fit_series(form, orders, values, results.scale(quantity), kinds)
+        for row, top, limit in zip(series, tops, limits, strict=True):
+            entries[row] = _with_uncorrelated_bonds(results, replace(entries[row], limit=limit), top)
+    return entries
+
+
+def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolation]:
+    entries = limits_of(results, fit, quantity, results.groups.values())
+    if not is_magnetisation(quantity):
+        return entries
+    if results.has_free_angle:
+        return [_without_transition(entry) for entry in entries]
+    entries = _ordered_once(results, entries)
+    return (
+        [_read_as_order(entry) for entry in entries]
+        if fit.form_of(quantity) in ("auto", "standard")
+        else entries
+    )
+
+
+def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Selection:
+    if not top.n_f and not character(results.job.model, top.parameters).is_eigenstate:
+        return Selection(chosen.orders, f"{top.scheme} {MEANINGS[NO_CLUSTERS]}")
+    _, share = results.traits.uncorrelated(results.position_of(top), top.order)
+    if share > _MOST_UNCORRELATED:
+        reason = f"{top.scheme} cannot correlate some strong bonds; mark them with locale = true"
+        return Selection(chosen.orders, reason)
+    return chosen
+
+
+def _with_uncorrelated_bonds(results: Results, entry: Extrapolation, top: Point) -> Extrapolation:
+    """Widen the uncertainty by the effect of bonds that the highest order misses, which no fit can see."""
+    missed, share = results.traits.uncorrelated(results.position_of(top), top.order)
+    if not missed or entry.uncertainty is None or entry.quantity == "lieb_mattis":
+        return entry
+    if entry.quantity != "energy_per_site":
+        missed = _UNCORRELATED_EFFECT * share * results.scale(entry.quantity)
+    limit = replace(entry.limit, uncertainty=entry.uncertainty + missed)
+    if missed < entry.uncertainty:
+        return replace(entry, limit=limit)
+    limit = replace(limit, convergence="undecided" if limit.convergence else "")
+    return noted(
+        replace(entry, limit=limit),
+        Remark(f"most of the error is for bonds that {top.scheme} cannot correlate"),
+    )
+
+
+def _without_transition(entry: Extrapolation) -> Extrapolation:
+    if entry.value is None:
+        return entry
+    return (
+        noted(entry, Remark(FREE_ANGLE, Flag.FREE_ANGLE))
+        if entry.value > 0
+        else replace(entry, limit=Limit(reason=FREE_ANGLE))
+    )
+
+
+def _read_as_order(entry: Extrapolation) -> Extrapolation:
+    return (
+        noted(entry, Remark("no order", Flag.NO_ORDER))
+        if entry.value is not None and entry.value <= 0
+        else entry
+    )
+
+
+def noted(entry: Extrapolation, *more: Remark) -> Extrapolation:
+    remarks = (*entry.remarks, *more)
+    return replace(entry, note=note_text(remarks), remarks=remarks) if more else entry
+
+
+def has_flag(entry: Extrapolation, flag: Flag) -> bool:
+    return any(remark.flag == flag for remark in entry.remarks)
+
+
+def note_without(entry: Extrapolation, *flags: Flag) -> str:
+    return note_text(remark for remark in entry.remarks if remark.flag not in flags)
+
+
+def _ordered_once(results: Results, entries: list[Extrapolation]) -> list[Extrapolation]:
+    """Withhold a magnetisation that comes back after it was lost: there the model state no longer applies.
+
+    The sweep is followed outwards from the ordered point whose least M over the orders is the largest.
+    """
+    least, lost = {}, set()
+    for row, (entry, points) in enumerate(zip(entries, results.groups.values(), strict=True)):
+        raw = {p.order: p.values[entry.quantity] for p in points if entry.quantity in p.values}
+        if entry.value is not None and entry.value > 0:
+            least[row] = min(raw.values())
+        elif entry.value is not None or (
+            entry.limit.is_endless and raw[entry.orders[-2]] - raw[entry.orders[-1]] > _PLUNGE
+        ):
+            lost.add(row)
+    if not lost or not least:
+        return entries
+    reached: set[int] = set()
+    beyond: set[int] = set()
+    for start in sorted(least, key=least.__getitem__, reverse=True):
+        if start in reached or (reached and least[start] < _PLAINLY_ORDERED):
+            continue
+        for outwards in (range(start, len(entries)), range(start, -1, -1)):
+            rows = dropwhile(lambda row: row not in lost, outwards)
+            # The negative values that follow the zero directly are the fit's own, and the paper quotes one.
+            rest = set(dropwhile(lambda row: row in lost and entries[row].value is not None, rows))
+            reached |= set(outwards) - rest
+            beyond |= rest
+    withheld = Limit(reason="this lies beyond the point where the order is lost")
+    beyond -= reached
+    return [
+        replace(entry, limit=withheld) if row in beyond and entry.value is not None else entry
+        for row, entry in enumerate(entries)
+    ]

@@ -1,0 +1,127 @@
+"""Which points enter a fit, and why a value is doubted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import isfinite, nan
+from typing import NamedTuple
+
+from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS
+from ccmengine.analysis.results import Results
+from ccmengine.analysis.scales import INVERSE
+from ccmengine.core.doubts import MEANINGS, ORDER_LOST
+from ccmengine.core.flags import Flag, Remark
+from ccmengine.core.records import Point
+from ccmengine.core.text import printable
+from ccmengine.model import is_magnetisation, quantity_of
+
+# Each completes a sentence that begins with the row's scheme.
+_FLAG_MEANINGS = {
+    Flag.NEAR_FOLD: "is too near its fold",
+    Flag.GAP_INCOMPLETE: "has a doubtful gap, as a branch gave no eigenvalue",
+    Flag.GAP_COMPLEX: "has a doubtful gap, from a complex eigenvalue",
+    Flag.GAP_NEGATIVE: "has a negative gap",
+    Flag.GAP_ELSEWHERE: "has a doubtful gap, as spin waves are softer at another momentum",
+}
+
+# Lower orders are left out while three remain: below 6 as in the paper, and order 2 as in later work.
+_LOWEST_NAMED_ORDER = 6
+_LOWEST_STANDARD_ORDER = 3
+_MOST_AUTO_ORDERS = 7
+
+
+class Selection(NamedTuple):
+    """The orders to fit, or the `reason` why they cannot be. A remark names any that were left out."""
+
+    orders: tuple[int, ...]
+    reason: str = ""
+    remarks: tuple[Remark, ...] = ()
+
+
+def value_of(point: Point, quantity: str) -> float:
+    """NaN if there is none. The inverse of a second derivative is that of its susceptibility, so positive."""
+    if quantity.startswith(INVERSE):
+        curvature = point.values.get(quantity.removeprefix(INVERSE), nan)
+        return -1 / curvature if curvature < 0 else nan
+    return point.values.get(quantity, nan)
+
+
+def doubt_meaning(word: str) -> str:
+    return MEANINGS.get(word, f"is doubted ({printable(word)})")
+
+
+def doubt(point: Point, quantity: str) -> str:
+    """Why the value of a converged point cannot be trusted, as the rest of a sentence about it, or ''."""
+    for word in point.doubt.split():
+        return doubt_meaning(word)
+    for flag in point.flags:
+        if flag in quantity_of(quantity).spoilt_by:
+            return _FLAG_MEANINGS[flag]
+    if abs(point.values.get(quantity, 0.0)) > 1 + 1e-9 and is_magnetisation(quantity):
+        return f"has an unphysical {quantity}"
+    return ""
+
+
+def objection(point: Point, quantity: str, form: str) -> str:
+    """The doubt that keeps a value out of a fit, or ''.
+
+    A named form follows M below zero, as fits in print do. Once M has come back, the row is barred from it too.
+    """
+    if form not in ("auto", "standard") and point.doubt == ORDER_LOST and point.values.get("m", 0.0) < 0:
+        point = replace(point, doubt="")
+    return doubt(point, quantity)
+
+
+def select(
+    results: Results, form: str, asked: tuple[int, ...] | None, points: Mapping[int, Point], quantity: str
+) -> Selection:
+    """A failed order, or a doubted one below all the sound ones, is left out unless it was `asked` for."""
+    wanted = _default_orders(results, form, points) if asked is None else asked
+    kept: list[int] = []
+    skipped = []
+    for order in wanted:
+        point = points.get(order)
+        if point is None:
+            return Selection(wanted, f"{results.label(order)} has not been solved here")
+        if point.status == "terminated":
+            return Selection(wanted, f"{point.scheme} has no solution here, beyond its fold")
+        if why := objection(point, quantity, form):
+            if kept or not point.doubt or order == wanted[-1]:
+                return Selection(wanted, f"{point.scheme} {why}")
+            skipped.append(f"{point.scheme} is doubted")
+        elif point.status == "converged" and isfinite(value_of(point, quantity)):
+            kept.append(order)
+        else:
+            skipped.append(f"{point.scheme} " + ("failed" if point.status == "failed" else "has no value"))
+    if skipped and (asked is not None or len(kept) < FEWEST_ORDERS):
+        return Selection(wanted, ", ".join(skipped))
+    if len(kept) < FEWEST_ORDERS:
+        mixed = asked is None and len({m % 2 for m in results.orders}) > 1
+        kind = "orders of one parity" if mixed else "orders"
+        return Selection(wanted, f"a fit needs at least {FEWEST_ORDERS} {kind}, and has {len(kept)}")
+    notes = [Remark(f"left out: {', '.join(skipped)}")] if skipped else []
+    notes += [
+        Remark(f"doubtful, as {points[m].scheme} has a negative M", Flag.DOUBTFUL)
+        for m in kept
+        if points[m].doubt
+    ]
+    return Selection(tuple(kept), remarks=tuple(notes))
+
+
+def _default_orders(results: Results, form: str, points: Mapping[int, Point]) -> tuple[int, ...]:
+    # Odd and even orders form two separate sequences. The job decides, so a growing run keeps its choice.
+    even, odd = ([m for m in results.orders if m % 2 == parity and m > 1] for parity in (0, 1))
+    chosen = even if len(even) >= min(len(odd), FEWEST_ORDERS) else odd
+    orders = [m for m in sorted(points) if m in chosen]
+    if form == "auto":
+        both = [m for m in sorted(points) if m > 1]
+        if len(orders) >= FEWEST_ORDERS and _both_parities_help(both, points):
+            return tuple(both[-_MOST_AUTO_ORDERS:])
+        return tuple(orders[-_MOST_AUTO_ORDERS + 1 :])
+    low = sum(m < (_LOWEST_STANDARD_ORDER if form == "standard" else _LOWEST_NAMED_ORDER) for m in orders)
+    return tuple(orders[max(0, min(low, len(orders) - FEWEST_ORDERS)) :])
+
+
+def _both_parities_help(orders: Sequence[int], points: Mapping[int, Point]) -> bool:
+    """Where order 3 adds no cluster, as about a Neel state, an odd order only repeats the even one, less well."""
+    unbroken = list(orders) == list(range(2, len(orders) + 2))
+    return unbroken and points[3].n_f > points[2].n_f

@@ -1,0 +1,1 @@
+"""Tables, the printed report, and exports."""

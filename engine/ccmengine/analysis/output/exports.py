@@ -1,0 +1,217 @@
+"""Results as CSV, TOML or LaTeX, laid out as docs/exports.md says."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import tomli_w
+
+from ccmengine import __version__
+from ccmengine.analysis.boundaries.comparison import compare_runs, lettered
+from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
+from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
+from ccmengine.analysis.output.latex import latex_table
+from ccmengine.analysis.output.point_table import results_table
+from ccmengine.analysis.output.spectrum_table import (
+    FIT_COLUMNS,
+    band_columns,
+    band_records,
+    fit_record,
+    mode_columns,
+    mode_records,
+    spectrum_table,
+)
+from ccmengine.analysis.results import Results
+from ccmengine.core.errors import InputError
+from ccmengine.core.text import printable
+from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table, lattice_text
+
+FORMATS = ("csv", "toml", "latex")
+TABLES = (
+    "points",
+    "critical-points",
+    "extrapolations",
+    "zero-crossings",
+    "spectrum",
+    "spectrum-extrapolations",
+    "energy-crossings",
+)
+_FORMAT_VERSION = 1
+
+Record = Mapping[str, Any]
+
+
+def export_text(
+    results: Results,
+    format: str,
+    fit: Fit = DEFAULT_FIT,
+    table: str = "points",
+    at: float | None = None,
+    scanned: float | None = None,
+    others: Sequence[Results] = (),
+) -> str:
+    """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a LaTeX table.
+
+    `others` are the runs whose energies the table of crossings compares with this one's.
+    """
+    format, table = format.lower(), table.lower()
+    if format not in FORMATS:
+        raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
+    if table not in TABLES:
+        raise InputError(f"unknown table {table!r}; choose from {', '.join(TABLES)}", key="table")
+    if others and table != "energy-crossings":
+        raise InputError("other runs take part only in the table 'energy-crossings'", key="compare")
+    if format == "csv":
+        return _csv(*_table(results, fit, table, others))
+    if table != "points":
+        raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
+    if format == "toml":
+        return _toml(results, fit)
+    own = results.slice_at(scanned)
+    return "\n".join(
+        map(latex_table, filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at))))
+    )
+
+
+def _table(
+    results: Results, fit: Fit, table: str, others: Sequence[Results]
+) -> tuple[Sequence[str], Iterable[Record]]:
+    if table == "points":
+        return results.columns, results.rows()
+    if table == "energy-crossings":
+        return _energy_crossings(results, fit, others)
+    records: Iterable[Record]
+    columns: Sequence[str]
+    if table.startswith("spectrum") and not results.job.settings.has_spectrum:
+        raise InputError("this run has no spectrum; resume it with --measure spectrum", key="table")
+    if table == "spectrum":
+        columns, records = mode_columns(results), mode_records(results, split=True)
+    elif table == "spectrum-extrapolations":
+        columns, records = band_columns(results), band_records(results, fit, split=True)
+    elif table == "critical-points":
+        columns = ("scheme", "order", "parameter", "value", *_in_scan(results, None))
+        records = _critical_points(results)
+    elif table == "extrapolations":
+        columns = ("quantity", "form", "orders", *results.job.model.parameters, *FIT_COLUMNS)
+        records = _extrapolations(results, fit)
+    else:
+        columns = (
+            "quantity",
+            "form",
+            "parameter",
+            "value",
+            "resolution",
+            "uncertainty",
+            *_in_scan(results, None),
+        )
+        records = _zero_crossings(results, fit)
+    return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
+
+
+def _energy_crossings(
+    results: Results, fit: Fit, others: Sequence[Results]
+) -> tuple[Sequence[str], Iterable[Record]]:
+    if not others:
+        raise InputError("the table 'energy-crossings' needs another run to compare with", key="compare")
+    runs = lettered([results, *others])
+    columns = ["lower", "lower_model", "upper", "upper_model", "parameter", "value", "uncertainty", "energy"]
+    records = (
+        asdict(found)
+        | {"lower_model": runs[found.lower].job.model.name, "upper_model": runs[found.upper].job.model.name}
+        | _in_scan(results, found.scanned, columns)
+        for found in compare_runs(runs, fit).crossings
+    )
+    return (*columns, *_in_scan(results, None, columns)), records
+
+
+def _in_scan(
+    results: Results, scanned: float | None, taken: Sequence[str] = ("resolution",)
+) -> dict[str, Any]:
+    """The scanned parameter under its own name, unless that is one of the table's own keys, which are `taken`."""
+    name = results.scanned
+    return {name + "_" * (name in taken): scanned} if name else {}
+
+
+def _critical_points(results: Results) -> list[Record]:
+    return [
+        {
+            "scheme": fold.scheme,
+            "order": int(fold.order),
+            "parameter": fold.parameter,
+            "value": float(fold.value),
+            **_in_scan(results, fold.scanned),
+        }
+        for fold in sorted(
+            results.critical_points, key=lambda fold: (fold.order, fold.scanned or 0.0, fold.value)
+        )
+    ]
+
+
+def _zero_crossings(results: Results, fit: Fit) -> list[Record]:
+    return [
+        {key: item for key, item in asdict(zero).items() if key != "scanned"}
+        | _in_scan(results, zero.scanned)
+        for zero in zero_crossings(results, fit)
+    ]
+
+
+def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
+    """The column of an optimised parameter holds the limit of its optimum."""
+    entries, count = extrapolate(results, fit), len(results.quantities)
+    for start in range(0, len(entries), count):
+        at_point = entries[start : start + count]
+        optimised = (entry for entry in at_point if entry.quantity in results.job.model.optimise)
+        optima = {entry.quantity: entry.value for entry in optimised if entry.value is not None}
+        yield from (_extrapolation(entry, optima) for entry in at_point)
+
+
+def _extrapolation(entry: Extrapolation, optima: Mapping[str, float]) -> Record:
+    head = {"quantity": entry.quantity, "form": entry.form, "orders": list(entry.orders), **entry.parameters}
+    return head | dict(optima) | fit_record(entry)
+
+
+def _csv(columns: Sequence[str], records: Iterable[Record]) -> str:
+    rows = ([_field(record.get(column, "")) for column in columns] for record in records)
+    return "".join(",".join(row) + "\n" for row in (columns, *rows))
+
+
+def _field(value: str | float | list[int]) -> str:
+    """A field that needs no quotes, because numpy's genfromtxt knows none and cuts a line at any '#'."""
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    if not isinstance(value, str):
+        return repr(value)
+    # A semicolon splits cells in spreadsheets that use a decimal comma.
+    text = re.sub(r" *[,;] *", " | ", printable(value)).replace("#", "No.").replace('"', "'").strip()
+    return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+
+
+def _toml(results: Results, fit: Fit) -> str:
+    run = {
+        "version": __version__,
+        **{key: item for key, item in results.run_info.items() if item is not None},
+    }
+    run |= {"hamiltonian": hamiltonian_text(results.job.model), "conventions": CONVENTIONS}
+    run |= {"lattice": lattice_text(results.job)} | ({"notes": list(results.notes)} if results.notes else {})
+    arrays: dict[str, Iterable[Record]] = {
+        "warning": ({"text": text} for text in results.warnings),
+        "point": results.rows(),
+        "critical_point": _critical_points(results),
+        "extrapolation": _extrapolations(results, fit),
+        "zero_crossing": _zero_crossings(results, fit),
+        "mode": mode_records(results, split=False),
+        "mode_extrapolation": band_records(results, fit, split=False),
+    }
+    head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})
+    # tomli-w would write short records inline; a header for each keeps every export in one shape.
+    blocks = (f"[[{name}]]\n{_toml_record(record)}" for name, records in arrays.items() for record in records)
+    return "\n".join([head, *blocks])
+
+
+def _toml_record(record: Record) -> str:
+    return "".join(
+        f"{key} = {item}\n" if isinstance(item, list) else tomli_w.dumps({key: item})
+        for key, item in record.items()
+    )

@@ -1,0 +1,165 @@
+"""A spectrum as the records of an export, and as a table of the corners of its path."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+from ccmengine.analysis.extrapolation.bands import (
+    FLAG_MEANINGS,
+    band_limits,
+    band_limits_at,
+    mode_flags,
+    spin_waves_at,
+)
+from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.extrapolation.forms import FORMULAS
+from ccmengine.analysis.extrapolation.limits import Extrapolation
+from ccmengine.analysis.numbers import fixed
+from ccmengine.analysis.output.point_table import MISSING, Row, Table, limit_text
+from ccmengine.analysis.results import Results
+from ccmengine.analysis.scales import MODE_ENERGY
+from ccmengine.core.records import Mode, Point
+
+AXES = ("kx", "ky", "kz")
+FIT_COLUMNS = ("value", "uncertainty", "exponent", "convergence", "reason", "note")
+_MOST_ORDERS = 3
+_DECIMALS = 5
+
+
+def mode_columns(results: Results) -> list[str]:
+    spiral = ("weight_minus", "weight_plus") if results.job.model.spiral else ()
+    own = (*AXES, "band", "energy", "weight", *spiral, "structure_factor", "one_flip_share", "imaginary")
+    more = ("step", "distance", "label", "flags", "doubt")
+    return ["scheme", "order", *results.job.model.parameters, *map(results.free_key, (*own, *more))]
+
+
+def mode_records(results: Results, *, split: bool) -> Iterator[dict[str, Any]]:
+    """By point, momentum and band. The momentum is a list, or if `split` an entry for each axis."""
+    model = results.job.model
+    for point in results.ordered_points:
+        optima = {name: point.values[name] for name in model.optimise if name in point.values}
+        head = {
+            "scheme": point.scheme,
+            "order": int(point.order),
+            **results.given_parameters(point),
+            **optima,
+        }
+        for mode in point.modes:
+            names = ["energy", "weight", *["weight_minus", "weight_plus"] * bool(model.spiral)]
+            names += ["structure_factor", "one_flip_share", "imaginary"]
+            numbers = {name: float(getattr(mode, name)) for name in names}
+            words = {"flags": " ".join(mode_flags(mode)), "doubt": point.doubt}
+            yield head | _keyed(results, _place(results, mode.step, mode.band, split) | numbers | words)
+
+
+def band_columns(results: Results) -> list[str]:
+    place = map(results.free_key, (*AXES, "band", "step", "distance", "label"))
+    return ["form", "orders", *results.given_parameters(), *place, *FIT_COLUMNS]
+
+
+def band_records(results: Results, fit: Fit, *, split: bool) -> Iterator[dict[str, Any]]:
+    for entry in band_limits(results, fit):
+        place = _keyed(results, _place(results, entry.step or 0, entry.band or 0, split))
+        yield (
+            {"form": entry.form, "orders": list(entry.orders), **entry.parameters} | place | fit_record(entry)
+        )
+
+
+def fit_record(entry: Extrapolation) -> dict[str, Any]:
+    limit = entry.limit
+    found = (limit.value, limit.uncertainty, limit.exponent, limit.convergence, limit.reason, entry.note)
+    return {key: item for key, item in zip(FIT_COLUMNS, found, strict=True) if item not in (None, "")}
+
+
+def _place(results: Results, step: int, band: int, split: bool) -> dict[str, Any]:
+    path = results.path
+    momentum = path.momenta[step].tolist()
+    where = dict(zip(AXES, momentum, strict=True)) if split else {"momentum": momentum}
+    along = {"step": int(step), "distance": float(path.distances[step]), "label": path.labels.get(step, "")}
+    return where | {"band": int(band)} | along
+
+
+def _keyed(results: Results, record: dict[str, Any]) -> dict[str, Any]:
+    return {results.free_key(key): item for key, item in record.items() if item != ""}
+
+
+def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table | None:
+    """A row for each band at each corner, at one point, or None. Degenerate bands share one and add their weights."""
+    points = results.points_at(at)
+    shown = [point for point in points if point.modes][-_MOST_ORDERS:]
+    if not shown:
+        return None
+    path, scale, top = results.path, results.scale(MODE_ENERGY), shown[-1]
+    limits = {(entry.step, entry.band): entry for entry in band_limits_at(results, fit, points)}
+    found = [{(mode.step, mode.band): mode for mode in point.modes} for point in shown]
+    waves = spin_waves_at(results, top, path.momenta)
+    corners = {label: step for step, label in reversed(path.labels.items())}
+    lowest = min(top.modes, key=lambda mode: mode.energy)
+    keys = sorted(key for key in found[-1] if key[0] in corners.values())
+
+    def energies(key: tuple[int, int]) -> tuple[str, ...]:
+        step, band = key
+        wave = waves[step, band - 1]
+        return (
+            path.labels[step],
+            *(_energy_text(point, own.get(key), scale) for point, own in zip(shown, found, strict=True)),
+            limit_text(limits[key], scale),
+            fixed(wave, 4, scale) if band and wave >= 0 else MISSING,
+        )
+
+    rows = []
+    for (label, *cells), alike in groupby(keys, energies):
+        modes = [found[-1][key] for key in alike]
+        bands = "-".join(dict.fromkeys(str(mode.band) for mode in (modes[0], modes[-1])))
+        rows.append(Row("order", (label, bands, *cells, fixed(sum(mode.weight for mode in modes), 4))))
+    header = ("k", "Band", *(point.scheme for point in shown), "Extrapolated", "LSWT", "Weight")
+    notes = [
+        f"LSWT is linear spin-wave theory. Weights are those of {top.scheme}, whose lowest energy on the path is "
+        f"{fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}.",
+        *flag_notes(shown),
+        *frame_notes(results),
+        *band_notes([limits[key] for key in keys]),
+    ]
+    title = f"Spectrum at the corners of a path of {len(path.momenta)} momenta"
+    return Table(
+        title if len(path.momenta) > len(path.labels) else "Spectrum", header, tuple(rows), tuple(notes)
+    )
+
+
+def momentum_text(results: Results, step: int) -> str:
+    path = results.path
+    axes = max([1, *(axis + 1 for axis in range(3) if path.momenta[:, axis].any())])
+    shown = path.momenta[step, : max(axes, results.job.model.dimension)]
+    return path.labels.get(step) or f"({', '.join(f'{x:.4g}' for x in shown)})"
+
+
+def frame_notes(results: Results) -> list[str]:
+    return ["Momenta are those of the frame that turns with the spins."] * bool(results.job.model.spiral)
+
+
+def flag_notes(points: Sequence[Point]) -> list[str]:
+    notes = []
+    for flag, meaning in FLAG_MEANINGS.items():
+        counts = {point.scheme: sum(flag in mode_flags(mode) for mode in point.modes) for point in points}
+        if listed := ", ".join(f"{count} in {scheme}" for scheme, count in counts.items() if count):
+            notes.append(f"Marked as {flag} modes ({listed}): {meaning}.")
+    return notes
+
+
+def band_notes(limits: Sequence[Extrapolation]) -> list[str]:
+    """How the bands were extrapolated, once for each form, and why any was not."""
+    ways = dict.fromkeys((entry.form, entry.orders) for entry in limits if not entry.reason)
+    reasons = dict.fromkeys(entry.reason for entry in limits if entry.reason)
+    notes = [
+        f"Bands extrapolated by {form if form == 'auto' else FORMULAS[form]} from m = {', '.join(map(str, orders))}."
+        for form, orders in ways
+    ]
+    if any(form != "auto" for form, _ in ways):
+        notes.append("Their errors are those of this form alone.")
+    return notes + [f"{'Some modes' if ways else 'Bands'} not extrapolated: {why}." for why in reasons]
+
+
+def _energy_text(point: Point, mode: Mode | None, scale: float) -> str:
+    if mode is None:
+        return MISSING
+    return fixed(mode.energy, _DECIMALS, scale) + "?" * bool(point.doubt or mode_flags(mode))

@@ -1,0 +1,1 @@
+"""Exact and published values, which serve only for comparison."""

@@ -1,0 +1,1 @@
+"""What every package shares: the problem, settings, records, events, doubts and errors."""

@@ -1,0 +1,105 @@
+"""What a calculation produces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccmengine.core.flags import Flag
+
+Status = Literal["converged", "terminated", "failed"]
+
+
+@dataclass(frozen=True)
+class Mode:
+    """An excitation at one momentum of the path. docs/spectra.md has the definitions.
+
+    `band` counts the magnons from 1 upwards in energy. It is 0 for a state of many flips that lies below them all.
+    """
+
+    momentum: tuple[float, float, float]  # Cartesian
+    band: int
+    energy: float  # the real part
+    weight: float  # in the trace of the dynamic structure factor
+    one_flip_share: float = 1.0  # near 1 for a magnon
+    imaginary: float = 0.0  # of the energy, where it is beyond rounding
+    structure_factor: float = 0.0  # the static one, at this momentum
+    step: int = 0  # along the path, from 0
+    # For a spiral of pitch Q, the parts of `weight` that the laboratory sees at k - Q and k + Q.
+    weight_minus: float = 0.0
+    weight_plus: float = 0.0
+
+
+@dataclass(frozen=True)
+class Point:
+    """One order at one set of parameter values.
+
+    `values` maps column names to finite numbers and is empty unless the point converged: energy_per_site,
+    m, m1, m2, ..., and where they apply lieb_mattis, gap, gap_minus and gap_plus (the branches that lower
+    and raise total Sz, when they differ), szsz_1, ..., ss_1, ...
+    `note` says why a value is missing, or qualifies one. `doubt` is empty, or fixed words with spaces
+    between them that say why the row may not describe the ground state.
+    """
+
+    scheme: str
+    order: int
+    n_f: int
+    parameters: Mapping[str, float]
+    status: Status
+    values: Mapping[str, float] = field(default_factory=dict)
+    residual: float | None = None
+    newton_steps: int = 0
+    seconds: float = 0.0
+    note: str = ""
+    doubt: str = ""
+    modes: tuple[Mode, ...] = ()  # along the path, and by band at each momentum
+    flags: tuple[Flag, ...] = field(default=(), repr=False)  # private: what the note means for the fits
+
+
+@dataclass(frozen=True)
+class CriticalPoint:
+    """A fold: the value of `parameter` at which the solution of one order turns back.
+
+    In a run with a scan, `scanned` is the value of that other parameter.
+    """
+
+    scheme: str
+    order: int
+    parameter: str
+    value: float
+    scanned: float | None = None
+
+
+@dataclass(frozen=True)
+class ClusterTable:
+    """The fundamental configurations of one order, with their coefficients at one point.
+
+    Cluster i owns rows `start[i]:start[i + 1]` of `sites`. A row is (site index from 0, three cell
+    offsets, flips). `ket[i]` multiplies the product of its s+ in S, and `bra[i]` the product of its s-
+    in S~, for each symmetry-equivalent copy.
+    """
+
+    order: int
+    parameters: Mapping[str, float]
+    start: NDArray[np.int64]
+    sites: NDArray[np.int16]
+    ket: NDArray[np.float64 | np.complex128]
+    bra: NDArray[np.float64 | np.complex128]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The cost of one order. `exact` tells whether `n_f` was counted or projected; huge values may be inf."""
+
+    scheme: str
+    order: int
+    n_f: float
+    exact: bool
+    terms: float
+    memory: float  # peak bytes, within the cap when the tape spills
+    disk: float  # bytes of tape that spill
+    seconds: float
+    fits: bool
+    reason: str = ""  # why it does not fit

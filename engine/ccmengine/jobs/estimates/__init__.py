@@ -1,0 +1,1 @@
+"""The size, memory and time of an order, before it is solved."""

@@ -1,0 +1,164 @@
+"""A shortcut to the first point of a long tape: track a much cheaper order, and start from its amplitudes.
+
+It is taken only where the branch is plain at both orders. Near a fold or a bifurcation, or if in any doubt, the
+order itself is tracked from the Ising limit.
+"""
+
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccmengine.clusters import Family, Series, positions_in
+from ccmengine.core import doubts
+from ccmengine.core.arrays import Vector
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Event, InnerStep, NewtonStep
+from ccmengine.core.shortcuts import Shortcut
+from ccmengine.jobs.plan import HAMILTONIAN, Plan
+from ccmengine.jobs.points import PendingPoints
+from ccmengine.kernels import ThreadPool
+from ccmengine.observables import OrderProbe, magnetisations
+from ccmengine.solver import (
+    TOLERANCE,
+    Checkpoint,
+    Equations,
+    IsingRoute,
+    LinearSolution,
+    Newton,
+    ParameterRoute,
+    Root,
+    Track,
+    Tracker,
+    amplitude_metric,
+    ising_route,
+    make_equations,
+    packed,
+    retained,
+    solve_bra,
+    unpacked,
+)
+from ccmengine.tape import TapeMaker
+
+_SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
+_LOWEST_ORDER = 4
+_FURTHEST = 0.1  # from the lower order's amplitudes, in the tracker's metric
+
+
+@dataclass(frozen=True)
+class _Demands:
+    tolerance: float
+    # Eigenvalues of the preconditioned Jacobian are 1 in the Ising limit, and one is 0 at a fold or a bifurcation.
+    least_eigenvalue: float
+    spare_order: float  # of every site, above the M at which order counts as lost
+
+
+# The lower order must pass with room to spare, since it is costly to find out later.
+_OF_LOWER, _OF_OWN = _Demands(1e-4, 0.23, 0.3), _Demands(TOLERANCE, 0.18, 0.15)
+
+
+@dataclass(frozen=True)
+class _Start:
+    values: Vector  # of all parameters
+    point: Vector  # empty if the shortcut is refused
+
+
+class _NotPlainError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class LowerOrder:
+    plan: Plan
+    open_tapes: Callable[[], TapeMaker]
+
+    def solve(self, points: PendingPoints, newton: Newton, position: float) -> tuple[Root, Vector] | None:
+        """The root at a position and its bra, or None if the shortcut does not pay or is not safe."""
+        if not newton.equations.gains_from(Shortcut.LOWER_ORDER):
+            return None
+        checkpoint, family, values = newton.checkpoint, newton.equations.family, points.values(position)
+        start = checkpoint.get("lower", _Start)
+        if not (start and np.array_equal(start.values, values)):
+            start = _Start(values, np.zeros(0))
+            with suppress(ResourceError, MemoryError), closing(self.open_tapes()) as tapes:
+                start = replace(start, point=self._amplitudes(points, newton.equations, position, tapes))
+            checkpoint.put(lower=start)
+        if not len(start.point):
+            return None
+        points.announce("newton", "starting from a lower order")
+        route = ParameterRoute.along(family.problem, points.parameters(position), points.swept)
+        if root := newton.solve_if_easy(route, start.point):
+            distance = np.linalg.norm(amplitude_metric(family, root.point) * (root.point - start.point))
+            points.announce("bra")
+            if distance < _FURTHEST and (bra := _bra_if_plain(newton, root, _OF_OWN)) is not None:
+                return root, bra
+        checkpoint.put(lower=replace(start, point=np.zeros(0)), newton=None, bra=None)
+        return None
+
+    def _amplitudes(self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker) -> Vector:
+        """Those of the lower order, on the order's own clusters. Empty unless its track is plain."""
+        family = own.family
+        if (lower := self._family(family, tapes.pool)) is None:
+            return np.zeros(0)
+        points.announce("newton", f"tracking {lower.truncation.label} from the Ising limit")
+
+        def report(event: Event) -> None:
+            if isinstance(event, NewtonStep | InnerStep):
+                points.report(replace(event, order=points.order))
+
+        series, parts = Series(lower, tapes.pool), self.plan.sectors[0].operators[HAMILTONIAN]
+        tapes.reserve([lower])
+        equations = make_equations(lower, series, parts, tapes, lambda _: None)
+        newton = Newton(equations, Checkpoint(None, lower), report)
+        route = ising_route(own, points.parameters(position), points.swept, equations)
+        if (root := _plain_root(newton, route)) is None:
+            return np.zeros(0)
+        positions = positions_in(lower, family)
+        amplitudes = np.where(positions, unpacked(lower, root.point)[positions], 0.0)
+        point = packed(family, retained(family, amplitudes))
+        point[0] = position
+        return point
+
+    def _family(self, family: Family, pool: ThreadPool) -> Family | None:
+        drop = 2
+        while (order := family.truncation.order - drop) >= _LOWEST_ORDER:
+            lower = self.plan.family(self.plan.sectors[0], order, pool=pool)
+            if _SMALLER * lower.size <= family.size:
+                return lower if lower.n_f else None
+            drop *= 2
+        return None
+
+
+def _plain_root(newton: Newton, route: IsingRoute) -> Root | None:
+    """None if a step is refused, if the track finds anything to doubt, or if it ends near a soft mode."""
+    family = newton.equations.family
+    tracker = Tracker(newton, route, 1, OrderProbe(newton, newton.checkpoint))
+
+    def watch(track: Track) -> None:
+        if track.refusals or tracker.doubts(track, track.position):
+            raise _NotPlainError
+
+    with suppress(_NotPlainError):
+        start = tracker.start(packed(family, np.zeros(family.size)))
+        _, root = tracker.reach(start, 1.0, 1.0, watch, tolerance=_OF_LOWER.tolerance)
+        if root and _bra_if_plain(newton, root, _OF_LOWER) is not None:
+            return root
+    return None
+
+
+def _bra_if_plain(newton: Newton, root: Root, demands: _Demands) -> Vector | None:
+    """The bra's Krylov space holds every mode that E/N depends on, so its Ritz values show a soft one."""
+
+    def watch(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
+        newton.watch(iteration, residual, solution)
+        if not solution().softest > demands.least_eigenvalue:
+            raise _NotPlainError
+
+    with suppress(_NotPlainError):
+        bra = solve_bra(root, None, newton.checkpoint, watch, demands.tolerance)
+        family = newton.equations.family
+        least = doubts.least_order(family.problem.dimension) + demands.spare_order
+        if bra is not None and min(magnetisations(family, root.at.ket, bra).values()) > least:
+            return bra
+    return None

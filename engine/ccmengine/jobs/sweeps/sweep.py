@@ -1,0 +1,81 @@
+"""The way through the points of one order: a first point, then a leg outwards from it on either side."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet, Unsolved
+from ccmengine.jobs.primitive_cell import PrimitiveCell
+from ccmengine.observables import OrderProbe, cluster_table
+from ccmengine.solver import Checkpoint, Equations, Newton
+
+# Entries of the checkpoint that belong to the work on one point.
+POINT_STATES = dict.fromkeys(("newton", "tally", "bra", "descent"))
+
+
+class Follower(ABC):
+    """Carries one solution from point to point, and keeps in the checkpoint what it needs to go on."""
+
+    def __init__(self, points: PendingPoints, equations: Equations) -> None:
+        self._points, self.equations = points, equations
+        self.checkpoint = Checkpoint(points.journal, equations.family)
+        self.newton = Newton(equations, self.checkpoint, points.journal.report)
+        self._order_at = OrderProbe(self.newton, self.checkpoint)
+
+    @abstractmethod
+    def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
+        """The first position that can be reached and, if that is still needed, what is found there.
+
+        Points that were tried in vain are recorded.
+        """
+
+    @abstractmethod
+    def begin_leg(self, leg: str, heading: int, ahead: list[float], pending: list[float]) -> list[float]:
+        """Get ready for the `pending` ones of the positions `ahead`. Returns the positions to visit."""
+
+    @abstractmethod
+    def reach(self, positions: list[float]) -> SolvedKet | Unsolved:
+        """Go on to the first of the positions that are left on the leg."""
+
+    def progress(self) -> dict[str, Any]:
+        """Entries for the checkpoint that hold only once the last point is recorded."""
+        return {}
+
+    def end_leg(self) -> None:  # noqa: B027
+        pass
+
+
+def solve_sweep(
+    points: PendingPoints,
+    follower: Follower,
+    measure: Callable[[SolvedKet, Newton], Measured],
+    cell: PrimitiveCell | None,
+) -> None:
+    """Record every pending point, with its measurements or with the reason for having none."""
+    newton, tabulated = follower.newton, points.nearest_to_default()
+    points.n_f = follower.equations.family.n_f
+
+    def record(found: SolvedKet | Unsolved, positions: list[float]) -> None:
+        if isinstance(found, Unsolved):
+            points.give_up(positions if found.ends_leg else positions[:1], found, newton.steps)
+        elif points.is_pending(found.position):
+            measured = measure(found, newton)
+            if found.position == tabulated or not any(point.values for point in points.done.values()):
+                table = cluster_table(follower.equations, found.root.at.ket, found.bra, found.values)
+                points.journal.record_clusters(cell.in_file_cell(table) if cell else table)
+            points.record(found.position, "converged", measured, newton.steps, found.root.residual)
+        follower.checkpoint.put(**follower.progress(), **POINT_STATES)
+
+    if (started := follower.start()) is None:
+        return
+    first, found = started
+    if found:
+        record(found, [first])
+    for heading, ahead in points.legs(first):
+        if pending := list(filter(points.is_pending, ahead)):
+            positions = follower.begin_leg("up" if heading > 0 else "down", heading, ahead, pending)
+            for index in range(len(positions)):
+                record(found := follower.reach(positions[index:]), positions[index:])
+                if isinstance(found, Unsolved) and found.ends_leg:
+                    break
+            follower.end_leg()

@@ -1,0 +1,289 @@
+"""The tables of a model file, turned into a Job."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import cos, radians, sin, sqrt
+from typing import Any
+
+import numpy as np
+
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Settings, Spectrum
+from ccmengine.model.checks.errors import check_job, check_lattice, check_model, check_parameter_name
+from ccmengine.model.files.keys import checked, entries, one_of
+from ccmengine.model.files.options import read_sweep, read_sweep_option, with_solve
+from ccmengine.model.hamiltonian.locales import as_released, with_locale_chosen
+from ccmengine.model.lattice.geometry import MAX_CELL
+from ccmengine.model.lattice.momenta import with_spectrum
+from ccmengine.model.lattice.shells import MAX_SHELL
+from ccmengine.model.model import (
+    FORMAT,
+    SCALAR_COUPLINGS,
+    Bond,
+    Job,
+    Locale,
+    Matrix,
+    Model,
+    ModelSite,
+    Spiral,
+    Triple,
+    Vector,
+)
+from ccmengine.model.values import (
+    MAX_MAGNITUDE,
+    invalid,
+    is_list,
+    read_constant,
+    read_count,
+    read_expression,
+    read_integer,
+    read_list,
+    read_switch,
+    read_text,
+    read_two_s,
+    shown,
+)
+
+Vectors = tuple[tuple[float, ...], ...]
+
+
+def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_run: bool = False) -> Job:
+    """Read and check a parsed model file, the [input] of a parsed export, or the input of a run."""
+    _check_format(table)
+    if "lattice" not in table and isinstance(table.get("input"), Mapping):
+        table, of_run = table["input"], True
+        _check_format(table)
+    if not table:
+        raise InputError("the model is empty; it needs a [lattice], [[site]] and [[bond]] tables")
+    checked(table, "")
+    solve = checked(table.get("solve", {}), "solve")
+    model = _read_model(table, default_name)
+    usual = read_sweep_option(table.get("usual_sweep", ""), model.parameters, "usual_sweep")
+    model = replace(
+        model, locale=_read_locale(solve.get("locale", "auto"), len(model.bonds)), usual_sweep=usual
+    )
+    sweep, scan = (
+        read_sweep(checked(table[kind], kind), model.parameters, kind, in_file=True)
+        if kind in table
+        else None
+        for kind in ("sweep", "scan")
+    )
+    check_lattice(model)
+    spectrum = with_spectrum(Spectrum(), model, checked(table.get("spectrum", {}), "spectrum"), in_file=True)
+    job = Job(model, with_solve(Settings(sweep=sweep, scan=scan, spectrum=spectrum), solve, "solve."))
+    if of_run and "locale" not in solve:  # every later version writes its choice
+        job = as_released(job)
+    check_model(job.model)
+    check_job(job)
+    return with_locale_chosen(job)
+
+
+def _check_format(table: object) -> None:
+    if not isinstance(table, Mapping):
+        raise InputError(f"a model must be a table, not {shown(table)}")
+    version = read_integer(table.get("format", FORMAT), "format")
+    if version > FORMAT:
+        raise invalid("format", f"{version} is newer than this release reads ({FORMAT}); upgrade ccmtui")
+    if version < 1:
+        raise invalid("format", f"there is no format {version}; write format = {FORMAT}")
+
+
+def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
+    if "lattice" not in table:
+        raise invalid("lattice", "the model needs a [lattice] table with the vectors of its magnetic cell")
+    lattice, state = checked(table["lattice"], "lattice"), checked(table.get("state", {}), "state")
+    by_cell = one_of(lattice, "lattice", "vectors", "cell") == "cell"
+    vectors = _read_cell_parameters(lattice["cell"]) if by_cell else _read_vectors(lattice["vectors"])
+    sites = tuple(_read_site(entry, key, vectors) for entry, key in entries(table, "site"))
+    if not sites:
+        raise invalid("site", "the model needs at least one [[site]]")
+    optimise = state.get("optimise", [])
+    return Model(
+        name=read_text(table.get("name", ""), "name") or default_name,
+        description=read_text(table.get("description", ""), "description"),
+        parameters=_read_parameters(table.get("parameters", {})),
+        vectors=vectors,
+        sites=sites,
+        bonds=tuple(
+            _read_bond(entry, key, len(vectors), len(sites)) for entry, key in entries(table, "bond")
+        ),
+        spiral=_read_spiral(state, len(vectors)),
+        optimise=tuple(
+            dict.fromkeys(
+                read_text(name, "state.optimise") for name in (optimise if is_list(optimise) else [optimise])
+            )
+        ),
+        tolerance=_length(lattice["tolerance"], "lattice.tolerance") if "tolerance" in lattice else None,
+    )
+
+
+def _read_parameters(table: object) -> dict[str, float]:
+    if not isinstance(table, Mapping):
+        raise invalid("parameters", f"{shown(table)} must be a table under the heading [parameters]")
+    for name in table:
+        check_parameter_name(read_text(name, "parameters"))
+    return {name: read_constant(value, f"parameters.{name}") for name, value in table.items()}
+
+
+def _numbers(
+    value: object, key: str, lengths: range | list[int], example: str, limit: float = MAX_MAGNITUDE
+) -> tuple[float, ...]:
+    items = read_list(value, key, lengths=lengths, example=example)
+    return tuple(read_constant(item, key, limit=limit) for item in items)
+
+
+def _length(value: object, key: str) -> float:
+    if (length := read_constant(value, key)) < 0:
+        raise invalid(key, f"{shown(value)} is negative")
+    return length
+
+
+def _vector(value: object, key: str, lengths: range | list[int], example: str) -> Vector:
+    x, y, z, *_ = *_numbers(value, key, lengths, example), 0.0, 0.0
+    return x, y, z
+
+
+def _triple(value: object, key: str, example: str) -> Triple:
+    x, y, z = (read_expression(item, key) for item in read_list(value, key, lengths=[3], example=example))
+    return x, y, z
+
+
+def _matrix(value: object, key: str) -> Matrix:
+    example = "[[1, 0, 0], [0, 1, 0], [0, 0, 1]]"
+    x, y, z = (_triple(row, key, example) for row in read_list(value, key, lengths=[3], example=example))
+    return x, y, z
+
+
+def _read_vectors(value: object) -> Vectors:
+    key = "lattice.vectors"
+    rows = read_list(value, key, lengths=range(1, 4), example="[[1, 1], [1, -1]]")
+    if not all(map(is_list, rows)):
+        raise invalid(key, f"{shown(value)} must be a list of vectors, as in [[2.0]] or [[1, 1], [1, -1]]")
+    example = str([1.0, 0.0, 0.0][: len(rows)])
+    vectors = tuple(_numbers(row, key, range(len(rows), 4), example) for row in rows)
+    if len({len(vector) for vector in vectors}) > 1:
+        raise invalid(
+            key, "the vectors differ in their number of entries (decimals take a point, not a comma)"
+        )
+    return vectors
+
+
+def _read_cell_parameters(value: object) -> Vectors:
+    key = "lattice.cell"
+    given = _numbers(value, key, range(1, 7), "[3.9, 3.9, 90]")
+    if len(given) not in (3, 6):
+        raise invalid(key, "give [a, b, gamma] or [a, b, c, alpha, beta, gamma], with the angles in degrees")
+    a, b, c, *angles = given if len(given) == 6 else (*given[:2], 1.0, 90.0, 90.0, given[2])
+    if min(a, b, c) <= 0 or not all(10 <= angle <= 170 for angle in angles):
+        advice = "give [a, b, gamma] or [a, b, c, alpha, beta, gamma]"
+        raise invalid(key, f"lengths must be positive and angles from 10 to 170 degrees; {advice}")
+    alpha, beta, gamma = (0.0 if angle == 90 else cos(radians(angle)) for angle in angles)
+    across = sin(radians(angles[2]))
+    if len(given) == 3:
+        return (a, 0.0), (b * gamma, b * across)
+    y = (alpha - beta * gamma) / across
+    if (height := 1 - beta**2 - y**2) < 1e-9:
+        raise invalid(key, "no cell has these three angles")
+    return (a, 0.0, 0.0), (b * gamma, b * across, 0.0), (c * beta, c * y, c * sqrt(height))
+
+
+def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors) -> ModelSite:
+    offset, dimension = (
+        _vector(entry.get("offset", [0]), f"{key}.offset", range(1, 4), "[0, 1.0]"),
+        len(vectors),
+    )
+    if one_of(entry, key, "position", "cartesian") == "position":
+        position = _numbers(
+            entry["position"], f"{key}.position", [dimension], str([0.5] * dimension), MAX_CELL
+        )
+    else:
+        place = np.array(
+            _vector(entry["cartesian"], f"{key}.cartesian", range(dimension, 4), str([1.95] * dimension))
+        )
+        rows = np.array([(*vector, 0.0, 0.0)[:3] for vector in vectors])
+        fractions = (place @ np.linalg.pinv(rows)).round(14)
+        if not np.abs(fractions).max() <= MAX_CELL:
+            raise invalid(f"{key}.cartesian", f"it lies over {MAX_CELL} cells from the origin")
+        beside = place - fractions @ rows
+        beside[np.abs(beside) < 1e-12 * np.abs(rows).max()] = 0.0
+        position, offset = (
+            tuple((fractions + 0.0).tolist()),
+            _vector((offset + beside).tolist(), key, [3], ""),
+        )
+    return ModelSite(
+        position=position,
+        two_s=read_two_s(entry["spin"], f"{key}.spin"),
+        direction=_triple(entry["direction"], f"{key}.direction", "[0, 0, 1]"),
+        d=read_expression(entry.get("d", 0.0), f"{key}.d"),
+        field=_triple(entry.get("field", [0, 0, 0]), f"{key}.field", '[0, 0, "h"]'),
+        offset=offset,
+        anisotropy=_matrix(entry["anisotropy"], f"{key}.anisotropy") if "anisotropy" in entry else None,
+    )
+
+
+def _read_spiral(state: Mapping[str, Any], dimension: int) -> Spiral | None:
+    if missing := {"axis", "turn"} - state.keys():
+        if len(missing) == 1:
+            raise invalid("state", f"a spiral needs both axis and turn, and {missing.pop()} is missing")
+        return None
+    axis = _vector(state["axis"], "state.axis", [3], "[0, 1, 0]")
+    if not any(axis):
+        raise invalid("state.axis", "[0, 0, 0] points nowhere")
+    example = str(["2*pi/3", 0, 0][:dimension]).replace("'", '"')
+    turn = read_list(state["turn"], "state.turn", lengths=[dimension], example=example)
+    return Spiral(axis, tuple(read_expression(entry, "state.turn") for entry in turn))
+
+
+def _read_bond(entry: Mapping[str, Any], key: str, dimension: int, site_count: int) -> Bond:
+    ways = [name for name in ("shell", "distance", "cell") if name in entry]
+    if not entry.keys() & {"shell", "distance", "sites"}:
+        raise invalid(
+            key, "say which pairs it joins, with shell = 1, a distance, or sites = [1, 2] and a cell"
+        )
+    if len(ways) > 1:
+        raise invalid(f"{key}.{ways[1]}", f"a bond takes either a {ways[0]} or a {ways[1]}, not both")
+    if entry.keys() & {"j", "delta"} and entry.keys() & {"jx", "jy", "jz"}:
+        raise invalid(key, "give either j and delta, or jx, jy and jz, not both")
+    if "delta" in entry and "j" not in entry:
+        raise invalid(key, "the key j is missing, and delta multiplies it")
+    readers: dict[str, Any] = dict.fromkeys(SCALAR_COUPLINGS, read_expression) | {
+        "exchange": _matrix,
+        "dm": lambda value, key: _triple(value, key, '[0, 0, "dz"]'),
+    }
+    couplings = {name: read(entry[name], f"{key}.{name}") for name, read in readers.items() if name in entry}
+    locale = read_switch(entry["locale"], f"{key}.locale") if "locale" in entry else None
+    if not couplings and locale is None:
+        raise invalid(key, "it has no coupling; give j, or jx, jy and jz, or exchange, dm or biquadratic")
+    is_listed = ways in ([], ["cell"])
+    return Bond(
+        shell=read_count(entry["shell"], f"{key}.shell", limit=MAX_SHELL) if "shell" in entry else None,
+        distance=_length(entry["distance"], f"{key}.distance") if "distance" in entry else None,
+        sites=_read_ends(entry["sites"], f"{key}.sites", site_count) if "sites" in entry else None,
+        cell=_read_cell(entry.get("cell", [0] * dimension), f"{key}.cell", dimension) if is_listed else None,
+        locale=locale,
+        **couplings,
+    )
+
+
+def _read_ends(value: object, key: str, site_count: int) -> tuple[int, int]:
+    first, second = (read_integer(item, key) for item in read_list(value, key, lengths=[2], example="[1, 2]"))
+    for number in (first, second):
+        if not 1 <= number <= site_count:
+            raise invalid(key, f"there is no site {number}; sites count from 1 to {site_count}")
+    return first - 1, second - 1
+
+
+def _read_cell(value: object, key: str, dimension: int) -> tuple[int, ...]:
+    offsets = _numbers(value, key, [dimension], str([1, 0, 0][:dimension]), MAX_CELL)
+    return tuple(read_integer(offset, key) for offset in offsets)
+
+
+def _read_locale(value: Any, bond_count: int) -> Locale:
+    items = [x.strip().lower() if isinstance(x, str) else x for x in (value if is_list(value) else [value])]
+    if items == ["auto"]:
+        return Locale(is_automatic=True)
+    numbers = [item for item in items if item != "nearest"]
+    if not items or not all(type(number) is int and 1 <= number <= bond_count for number in numbers):
+        advice = 'write "auto", or list "nearest" and the numbers of [[bond]] entries, as in ["nearest", 2]'
+        raise invalid("solve.locale", f"{shown(value)} names no graph of this model; {advice}")
+    return Locale("nearest" in items, tuple(sorted({int(number) - 1 for number in numbers})))

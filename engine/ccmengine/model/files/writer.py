@@ -1,0 +1,110 @@
+"""A Job written back as a model file that loads to an equal Job."""
+
+from dataclasses import asdict
+from typing import Any
+
+import tomli_w
+
+from ccmengine.model.lattice.bonds import marks_locale
+from ccmengine.model.model import FORMAT, Bond, Job, Model, ModelSite
+from ccmengine.model.quantities.measurements import measure_words
+
+
+def job_to_table(job: Job) -> dict[str, Any]:
+    """Plain dicts, lists, text and numbers, fit for TOML or JSON."""
+    model, settings = job.model, job.settings
+    table = {
+        "format": FORMAT,
+        "name": model.name,
+        "description": model.description or None,
+        "parameters": dict(model.parameters) or None,
+        "lattice": _present(vectors=_listed(model.vectors), tolerance=model.tolerance),
+        "state": _present(
+            axis=_listed(model.spiral and model.spiral.axis),
+            turn=_listed(model.spiral and model.spiral.turn),
+            optimise=list(model.optimise) or None,
+        )
+        or None,
+        "site": [_site_table(site) for site in model.sites],
+        "bond": [_bond_table(bond) for bond in model.bonds] or None,
+        "solve": _present(
+            scheme=settings.scheme,
+            orders=list(settings.orders),
+            flips=settings.flips,
+            measure=measure_words(settings.measure) or None,
+            symmetry=None if settings.symmetry is True else settings.symmetry,
+            singles=settings.singles,
+            locale=_locale_entry(model),
+        ),
+        "sweep": asdict(settings.sweep) if settings.sweep else None,
+        "scan": asdict(settings.scan) if settings.scan else None,
+        "spectrum": _present(path=_listed(settings.spectrum.path) or None, points=settings.spectrum.points)
+        or None,
+    }
+    return _present(**table)
+
+
+def job_to_toml(job: Job) -> str:
+    """The text of a model file, laid out for editing: a heading per site and bond, a line per key."""
+    table = job_to_table(job)
+    blocks = [_lines({key: value for key, value in table.items() if not isinstance(value, dict | list)})]
+    for key, value in table.items():
+        if isinstance(value, dict):
+            blocks.append(f"[{key}]\n{_lines(value)}")
+        elif isinstance(value, list):
+            blocks += [f"[[{key}]]\n{_lines(entry)}" for entry in value]
+    return "\n".join(blocks)
+
+
+def _lines(table: dict[str, Any]) -> str:
+    return "".join(
+        f"{key} = {_inline(value)}\n" if isinstance(value, list) else tomli_w.dumps({key: value})
+        for key, value in table.items()
+    )
+
+
+def _inline(value: Any) -> str:
+    # tomli-w would give each entry of a vector a line of its own.
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").removesuffix("\n")
+
+
+def _present(**entries: Any) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if value is not None}
+
+
+def _listed(value: Any) -> Any:
+    return [_listed(entry) for entry in value] if isinstance(value, tuple) else value
+
+
+def _locale_entry(model: Model) -> Any:
+    if marks_locale(model):
+        return "auto"
+    return ["nearest"] * model.locale.nearest + [number + 1 for number in model.locale.bonds]
+
+
+def _site_table(site: ModelSite) -> dict[str, Any]:
+    return _present(
+        position=list(site.position),
+        offset=list(site.offset) if any(site.offset) else None,
+        spin=str(site.spin) if site.two_s % 2 else site.two_s // 2,
+        direction=list(site.direction),
+        d=site.d or None,
+        anisotropy=_listed(site.anisotropy),
+        field=list(site.field) if any(site.field) else None,
+    )
+
+
+def _bond_table(bond: Bond) -> dict[str, Any]:
+    couplings = bond.couplings
+    if "delta" in couplings or not couplings:
+        couplings = {"j": bond.j} | couplings
+    return _present(
+        shell=bond.shell,
+        distance=bond.distance,
+        sites=[basis + 1 for basis in bond.sites] if bond.sites else None,
+        cell=list(bond.cell) if bond.cell else None,
+        **{name: _listed(value) for name, value in couplings.items()},
+        locale=bond.locale,
+    )

@@ -1,0 +1,1 @@
+"""Whether a model is the same as another, or is one from the textbooks."""

@@ -1,0 +1,1 @@
+"""What this machine and its batch system allow: cores, memory and disks."""

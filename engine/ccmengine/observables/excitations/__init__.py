@@ -1,0 +1,1 @@
+"""Excitations: eigenvalues of the ket equations' Jacobian on the excited clusters, and their weights."""

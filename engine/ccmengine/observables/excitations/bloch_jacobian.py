@@ -1,0 +1,140 @@
+"""The Jacobian of the linked equations on Bloch waves. Its eigenvalues are the excitation energies at k."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ccmengine.clusters import BlochFamily, BlochSeries, Clusters
+from ccmengine.core.arrays import Vector
+from ccmengine.kernels import ThreadPool
+from ccmengine.observables.excitations.searches import positive_diagonal, shifted
+from ccmengine.solver import ENTRY, Equations, Evaluation, linear_terms, solve_triangular, symmetrised
+from ccmengine.tape import BlochTape, Tables, contact_table
+
+_PLACED_ENTRY = np.dtype([(name, np.int64 if name == "row" else ENTRY[name]) for name in ENTRY.names or ()])
+
+
+class BlochEquations:
+    """What one branch needs at every point and momentum. `positions` are the sites', in lattice vectors."""
+
+    def __init__(self, family: BlochFamily, tables: Tables, positions: Vector, pool: ThreadPool) -> None:
+        self.family, self.series, self._tables = family, BlochSeries(family, pool), tables
+        self.singles = np.flatnonzero(family.flip_counts[family.varying] == 1)
+        self.norms, self.centres = family.norms[family.varying], _centres(family, positions)
+        terms = linear_terms(family, tables.moves, _PLACED_ENTRY)
+        terms = terms[family.numbers[terms["column"]] < len(family.varying)]
+        # The preconditioner takes each part in each cell as a part of its own.
+        cells, parts = len(family.grid.place), int(terms["part"].max(initial=0)) + 1
+        labels = (terms["row"] >> 32) * parts + terms["part"]
+        is_used = np.bincount(labels, minlength=cells * parts) > 0
+        self._anchors, self._parts = np.divmod(np.flatnonzero(is_used), parts)
+        self.linear_terms = terms.astype(ENTRY)
+        self.linear_terms["part"] = (np.cumsum(is_used) - 1)[labels]
+        for name in ("row", "column"):
+            self.linear_terms[name] = family.numbers[self.linear_terms[name]]
+
+    def linear_weights(self, weights: Vector, phases: Vector) -> Vector:
+        return weights[self._parts] * np.exp(-1j * (self.family.grid.place[self._anchors, 1:] @ phases))
+
+    def contacts(self, vacuum_moments: Vector) -> Vector:
+        """The diagonal of the Jacobian on the varying clusters, from each column's value in the model state's row."""
+        family, result = self.family, np.zeros(len(self.norms), vacuum_moments.dtype)
+        start, leaders = family.clusters.start, family.varying[family.leaders]
+        lengths = np.zeros(family.size, np.int64)
+        lengths[leaders] = np.diff(start)[leaders]
+        kept = np.repeat(lengths > 0, np.diff(start))
+        clusters = Clusters(
+            np.cumsum([0, *lengths[leaders]]), family.clusters.sites[kept], family.clusters.flips[kept]
+        )
+        values = contact_table(family.grid, clusters, self._tables.moves) @ vacuum_moments
+        result[family.images.targets[: len(family.operations), family.leaders]] = values
+        if family.inversion:
+            result[family.images.targets[-1][family.images.targets[:-1, family.leaders]]] = values
+        return result
+
+
+def _centres(family: BlochFamily, positions: Vector) -> Vector:
+    """The mean position of each varying cluster's flips, from the centre of inversion if there is one."""
+    if family.inversion:
+        bases, cells = (np.array(each) for each in zip(*family.inversion.images, strict=True))
+        positions = (positions - positions[bases] - cells) / 2
+    place, flips = family.grid.place[family.clusters.sites], family.clusters.flips
+    sums = [family.total(flips * (place[:, 1 + axis] + positions[place[:, 0], axis])) for axis in range(3)]
+    return np.column_stack(sums)[family.varying] / family.flip_counts[family.varying, None]
+
+
+class Linearisation:
+    """One branch about one ground state."""
+
+    def __init__(self, equations: BlochEquations, tape: BlochTape, ground: Equations, at: Evaluation) -> None:
+        self.equations, self._tape, family, ket = equations, tape, equations.family, at.ket
+        self.weights = at.weights.astype(kind := np.result_type(at.weights, ket.t))
+        self._t, self._c, self._inverse = (
+            family.spread_values(each.astype(kind)) for each in (ket.t, ket.c, ket.inverse)
+        )
+        rows = ground.tape.run("forward", self.weights, ket.t.astype(kind), ket.c.astype(kind))
+        contacts = equations.contacts(rows[ground.family.size : -1])
+        self.diagonal = positive_diagonal(contacts)
+        self._contacts = contacts if family.problem.conserved == "sz" else 0.0  # or else they are on the tape
+        self._residual = None
+        if not ground.family.problem.singles and ground.family.problem.conserved == "none":
+            linked = symmetrised(ground.family, ground.linked(at)) * (ground.family.flip_counts == 1)
+            self._residual = family.spread_values(linked.astype(kind))
+
+    def tangent(self, phases: Vector, dt: Vector) -> Vector:
+        """dr = exp(-S) * dR - dt * r"""
+        times = self.equations.series.times
+        dc = times(phases, dt, self._c)
+        (rows,) = self._tape.run("tangent", self.weights, self._t, self._c, phases, np.array([dt, dc]))
+        linked = times(phases, rows + self._contacts * dc, self._inverse)
+        return linked if self._residual is None else linked - times(phases, dt, self._residual)
+
+    def adjoint(self, phases: Vector, seeds: Vector) -> Vector:
+        def back(vectors: Vector, series: Vector) -> Vector:
+            return self.equations.series.times(phases, vectors, series, transposed=True)
+
+        rows = back(seeds, self._inverse)
+        along_t, along_c = self._tape.run("adjoint", self.weights, self._t, self._c, phases, rows[None])
+        gradient = along_t + back(along_c + self._contacts * rows, self._c)
+        return gradient if self._residual is None else gradient - back(seeds, self._residual)
+
+
+class BlochMatrix:
+    """The Jacobian at one momentum, or its transpose, in coordinates that suit an eigenvalue search.
+
+    They are balanced by the clusters' norms. Their phases refer to the clusters' centres, so that a state changes
+    slowly with k. With an inversion, a cluster and its image have conjugate amplitudes, and are mixed to real ones.
+    """
+
+    def __init__(
+        self, about: Linearisation, phases: Vector, on_pass: Callable[[], None], *, transposed: bool = False
+    ) -> None:
+        self._about, self._phases, self._on_pass, self._transposed = about, phases, on_pass, transposed
+        equations, sign = about.equations, -1 if transposed else 1
+        self.size, self.is_real = len(equations.norms), equations.family.inversion is not None
+        self._gauge = np.exp(sign * 1j * (equations.centres @ phases)) / equations.norms**sign
+        self._opposite, self._mix = equations.family.images.targets[-1], (1 + sign * 1j) / 2
+        self._linear_weights = equations.linear_weights(about.weights, phases)
+
+    def amplitudes(self, vectors: Vector) -> Vector:
+        """On the clusters in cell 0."""
+        return self._gauge * self._mixed(vectors, self._mix)
+
+    def apply(self, vectors: Vector) -> Vector:
+        linear = self._about.adjoint if self._transposed else self._about.tangent
+        self._on_pass()
+        return self._coordinates(linear(self._phases, self.amplitudes(vectors)))
+
+    def precondition(self, vector: Vector, shift: float) -> Vector:
+        change, diagonal = self.amplitudes(vector), shifted(self._about.diagonal, shift)
+        solve_triangular(
+            self._about.equations.linear_terms, self._linear_weights, diagonal, self._transposed, change
+        )
+        return self._coordinates(change)
+
+    def _coordinates(self, amplitudes: Vector) -> Vector:
+        vectors = self._mixed(amplitudes / self._gauge, self._mix.conjugate())
+        return vectors.real if self.is_real else vectors
+
+    def _mixed(self, vectors: Vector, mix: complex) -> Vector:
+        return mix * vectors + mix.conjugate() * vectors[..., self._opposite] if self.is_real else vectors

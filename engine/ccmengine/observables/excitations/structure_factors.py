@@ -1,0 +1,161 @@
+"""Spin waves sum_j exp(i k . R_j) f_j . s_j between the ground state and the clusters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ccmengine.clusters import (
+    COLUMNS,
+    BlochFamily,
+    Family,
+    Images,
+    empty_numbering,
+    image_table,
+    images_in,
+    make_family,
+    operation_tables,
+    positions_in,
+)
+from ccmengine.core.arrays import Indices, Vector
+from ccmengine.core.problem import Problem, Site, SymmetryOperation
+from ccmengine.kernels import ThreadPool
+from ccmengine.model import as_cell
+from ccmengine.observables.excitations.spin_terms import (
+    ALONG,
+    LOWER,
+    PART,
+    RAISE,
+    Ground,
+    KetTerms,
+    Sums,
+    sum_bra_terms,
+    sum_ket_terms,
+)
+from ccmengine.solver import Equations, Ket
+
+_PARTS_PER_PIECE = 1_000_000  # sub-clusters
+_FIRST_CAPACITY = 2**16
+
+
+def all_charges(problem: Problem) -> Problem:
+    return replace(problem, conserved="none", phased=(), singles=True)
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """For each component O of the spin wave, O on the ket as a Bloch vector, and the connected <O* z^A>."""
+
+    kets: Vector
+    bras: Vector
+    static: complex  # <O* O>, connected and summed over the components
+
+
+class SpinOperators:
+    """The clusters of every charge, and where they stand in each of the `branches`."""
+
+    def __init__(self, ground: Family, branches: Sequence[BlochFamily], pool: ThreadPool) -> None:
+        self.family = family = make_family(all_charges(ground.problem), ground.truncation, (), pool=pool)
+        self._pool, self._table, self._in_ground = (
+            pool,
+            image_table(family, pool),
+            positions_in(ground, family),
+        )
+        self._branches, self._images = branches, list[Images]()
+        for branch in branches:
+            images = images_in(branch, family, np.arange(1, family.size), family.problem.symmetry)
+            self._images.append(images._replace(targets=branch.numbers[images.targets].astype(np.int32)))
+        self._parts = np.rint(np.exp(family.total(np.log(family.clusters.flips + 1)))).astype(np.int64)
+        self._terms: list[Any] = []
+        self._columns: Indices = np.zeros(0, np.int64)
+
+    def prepare(self, equations: Equations, ket: Ket, bra: Vector) -> None:
+        """For one ground state."""
+        family, multipliers = (
+            self.family,
+            equations.series.times_transposed(bra, ket.c) / equations.family.copies,
+        )
+        t, own = (np.where(self._in_ground, each[self._in_ground], 0j) for each in (ket.t, multipliers))
+        own[0], columns = 1.0, 3 * len(family.grid.place)
+        ground = Ground(family.grid, family.rules, family.clusters, self._table, family.copies * 1.0, t, own)
+
+        def ket_piece(begin: int, end: int, sums: Sums) -> Vector:
+            sum_ket_terms(ground, begin, end, sums, counting := np.zeros(family.size))
+            return counting
+
+        kets, counting = self._summed(ket_piece)
+        listed = KetTerms(kets.indptr.astype(np.int64), kets.indices.astype(np.int64), kets.data, counting)
+        undoing = [_inverse(operation) for operation in family.problem.symmetry]
+        inverses = family.grid._replace(**operation_tables(family.grid.strides, undoing))
+
+        def bra_piece(begin: int, end: int, sums: Sums) -> float:
+            room = np.zeros(columns, complex), np.zeros((columns, 2), np.int64)
+            sum_bra_terms(ground, inverses, listed, begin, end, sums, *room)
+            return 0.0
+
+        bras = self._summed(bra_piece)[0]
+        self._columns = np.flatnonzero(
+            sum(np.bincount(each.indices, minlength=columns) for each in (kets, bras))
+        )
+        self._terms = [each[1:][:, self._columns] for each in (kets, bras)]
+
+    def transitions(self, branch: int, phases: Vector, components: Vector) -> Transitions:
+        """`components` are [component, site of the cell, coefficient of s+, s- and sz]."""
+        operations, images = self.family.problem.symmetry, self._images[branch]
+        place, kinds = self.family.grid.place[self._columns // 3], self._columns % 3
+        adjoint_kinds, waves = np.array([LOWER, RAISE, ALONG])[kinds], images.waves(phases)[:, None]
+        size, static = len(self._branches[branch].varying), 0j
+        kets, bras = np.zeros((2, size, len(components)), complex)
+        for operation, targets, moves in zip(operations, images.targets, images.moves, strict=True):
+            bases, cells = (np.array(each)[place[:, 0]] for each in zip(*operation.images, strict=True))
+            at_sites = np.exp(1j * ((place[:, 1:] @ np.transpose(operation.rotation) + cells) @ phases))
+            on_ket = self._terms[0] @ (components[:, bases, kinds] * at_sites).T
+            on_bra = self._terms[1] @ (components[:, bases, adjoint_kinds] * at_sites).conj().T
+            static += (on_ket * on_bra).sum()
+            inside = np.flatnonzero(targets < size)
+            kets[targets[inside]] = on_ket[inside] * waves[moves[inside]].conj()
+            bras[targets[inside]] += on_bra[inside] * waves[moves[inside]]
+        return Transitions(kets.T, bras.T / len(operations), static / len(operations))
+
+    def _summed(self, kernel: Callable[[int, int, Sums], Any]) -> tuple[Any, Any]:
+        """The terms as a sparse [cluster, column], and the sum of what the kernel returns."""
+        from scipy.sparse import csr_array
+
+        family, capacities = self.family, [_FIRST_CAPACITY]
+        shape = family.size, 3 * len(family.grid.place)
+
+        def piece(span: tuple[int, int]) -> tuple[Any, Any]:
+            room = np.zeros((family.truncation.order, COLUMNS), np.int64), np.zeros(self._parts.max(), PART)
+            while True:
+                numbering = empty_numbering(capacity := max(capacities))
+                extra = kernel(*span, sums := Sums(numbering, np.zeros(capacity, complex), *room))
+                if not numbering.is_full:
+                    used = slice(1, numbering.last[0] + 1)
+                    return csr_array(
+                        (sums.values[used], np.divmod(numbering.keys[used], shape[1])), shape
+                    ), extra
+                capacities.append(4 * capacity)
+
+        work = np.cumsum(self._parts)
+        marks = [
+            1,
+            *np.searchsorted(work, np.arange(_PARTS_PER_PIECE, work[-1], _PARTS_PER_PIECE)),
+            family.size,
+        ]
+        spans, terms, extras = list(pairwise(marks)), csr_array(shape, dtype=complex), 0.0
+        for first in range(0, len(spans), self._pool.size):  # a few at a time, as their terms overlap
+            for own, extra in self._pool.map(piece, spans[first : first + self._pool.size]):
+                terms, extras = terms + own, extras + extra
+        return terms, extras
+
+
+def _inverse(operation: SymmetryOperation) -> SymmetryOperation:
+    rotation = np.rint(np.linalg.inv(operation.rotation)).astype(int)
+    images = {
+        image.basis: Site(basis, tuple((-rotation @ image.cell).tolist()))
+        for basis, image in enumerate(operation.images)
+    }
+    x, y, z = (as_cell(row) for row in rotation.tolist())
+    return SymmetryOperation((x, y, z), tuple(images[b] for b in sorted(images)))

@@ -1,0 +1,234 @@
+"""Where a calculation keeps what it finds: in a run directory, or in memory."""
+
+import os
+import threading
+import time
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccmengine.core.events import Event, Message, Report
+from ccmengine.core.records import ClusterTable, CriticalPoint, Point
+from ccmengine.core.settings import Measure
+from ccmengine.model import Job
+from ccmengine.runs.store.array_files import read_arrays, write_arrays, write_clusters
+from ccmengine.runs.store.attempts import Attempt
+from ccmengine.runs.store.directory import EVENTS, RESULTS, Run, describe_damage
+from ccmengine.runs.store.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events
+from ccmengine.runs.store.files import PARTIAL, append, replacing, writing_to
+from ccmengine.runs.store.result_log import Entry, encode, identity, placed, read_results
+
+# A write survives a kill at once. Waiting for the disk, which only a power cut calls for, is rationed.
+_SYNC_SECONDS = 5.0
+# Steps quicker than this would spend their time on checkpoints, so the last of them waits for `flush`.
+_SAVE_SECONDS = 0.05
+
+
+class Dismissed(BaseException):
+    """Unwinds a calculation whose run was stopped, or taken over by another worker."""
+
+
+class DirectoryJournal:
+    """The calculation writes from one thread, while another calls `flush` and `close`."""
+
+    def __init__(self, attempt: Attempt, measure: Measure) -> None:
+        self._attempt = attempt
+        self._path = attempt.run_path
+        self._measure = measure
+        self._events = EventBuffer()
+        self._events_lock = threading.Lock()
+        self._write_lock = threading.Lock()
+        self._closed = False
+        self._unsaved: dict[str, Mapping[str, NDArray[Any]]] = {}
+        self._saved_at = 0.0
+        self._results_unsynced = False
+        self._results_synced_at = self._arrays_synced_at = time.monotonic()
+        self._entries = self._recover()
+
+    def report(self, event: Event) -> None:
+        if self._closed:
+            raise Dismissed
+        with self._events_lock:
+            self._events.add(LoggedEvent(time.time(), event))
+
+    def record(self, result: Point | CriticalPoint) -> None:
+        key = identity(result, self._entries)
+        if key not in self._entries:
+            entry = Entry(result, self._measure)
+            with self._writing(self._path / RESULTS) as path:
+                append(path, encode(entry))
+                self._entries[key] = entry
+                self._results_unsynced = True
+
+    def recorded(self) -> Sequence[Point | CriticalPoint]:
+        """Leaves out rows that lack a measurement, so that they are solved again and then replaced."""
+        return [entry.result for entry in self._entries.values()]
+
+    def record_clusters(self, table: ClusterTable) -> None:
+        with self._writing(self._path / "clusters" / f"{table.order}.npz") as path:
+            write_clusters(path, table, durable=self._sync_is_due())
+
+    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+        with self._writing(self._checkpoint(name)):
+            self._unsaved[name] = {key: np.array(array) for key, array in arrays.items()}
+        if time.monotonic() > self._saved_at + _SAVE_SECONDS:
+            self._write_checkpoints()
+
+    def load(self, name: str) -> Mapping[str, NDArray[Any]] | None:
+        self._write_checkpoints()
+        path = self._checkpoint(name)
+        arrays = read_arrays(path)
+        if arrays is None and path.exists():
+            self._warn(
+                f"The checkpoint {path.name} is damaged; its work is redone, and all results are kept."
+            )
+            with self._writing(path):
+                path.unlink()
+        return arrays
+
+    def flush(self) -> list[LoggedEvent]:
+        """Write what has gathered, and return the events among it."""
+        with self._events_lock:
+            events = self._events.take()
+        if self._attempt.is_replaced():
+            return events
+        # A large checkpoint may hold the lock for long, and the heartbeat cannot wait for it.
+        if not self._write_lock.locked() or self._closed:
+            self._write_checkpoints()
+        if events:
+            with suppress(OSError):  # progress is not worth a run; a full disk shows at the next result
+                write_events(self._path / EVENTS, events)
+        if self._results_unsynced and (
+            self._closed or time.monotonic() > self._results_synced_at + _SYNC_SECONDS
+        ):
+            self._results_unsynced, self._results_synced_at = False, time.monotonic()
+            with writing_to(self._path / RESULTS), (self._path / RESULTS).open("ab") as file:
+                os.fsync(file.fileno())
+        return events
+
+    def close(self) -> None:
+        """Let a write that is under way end, and take no more from the calculation."""
+        with self._write_lock:
+            self._closed = True
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[Path]:
+        with self._write_lock:
+            if self._closed or self._attempt.is_replaced():
+                raise Dismissed
+            with writing_to(path):
+                yield path
+
+    def _write_checkpoints(self) -> None:
+        with self._write_lock:
+            unsaved, self._unsaved = self._unsaved, {}
+            if unsaved and not self._attempt.is_replaced():
+                durable = self._sync_is_due()
+                for name, arrays in unsaved.items():
+                    with writing_to(self._checkpoint(name)):
+                        write_arrays(self._checkpoint(name), arrays, durable=durable)
+                self._saved_at = time.monotonic()
+
+    def _sync_is_due(self) -> bool:
+        due = time.monotonic() > self._arrays_synced_at + _SYNC_SECONDS
+        if due:
+            self._arrays_synced_at = time.monotonic()
+        return due
+
+    def _checkpoint(self, name: str) -> Path:
+        return self._path / "checkpoints" / f"{quote(name, safe='')}.npz"
+
+    def _warn(self, text: str) -> None:
+        self.report(Message(text, "warning"))
+
+    def _recover(self) -> dict[Hashable, Entry]:
+        """Clear away what an earlier worker left half done, and return the results that need no more work."""
+        job = Run.open(self._path).job()
+        with self._writing(self._path):
+            for name in ("checkpoints", "clusters"):
+                (self._path / name).mkdir(exist_ok=True)
+            for folder in (".", "checkpoints", "clusters"):
+                for partial in (self._path / folder).glob(f".*{PARTIAL}"):
+                    partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                if drop_torn_line(self._path / EVENTS):
+                    self.report(DAMAGED)
+            log = read_results(self._path / RESULTS)
+            entries = _with_folds_placed(log.entries, job)
+            entries = _without_unexplained_ends(entries, job) if log.damaged_lines else entries
+            if log.damaged_lines or not log.ends_cleanly:
+                with replacing(self._path / RESULTS) as file:
+                    file.writelines(map(encode, entries.values()))
+        if log.damaged_lines:
+            self._warn(describe_damage(log.damaged_lines, "what is missing is computed again"))
+        return {key: entry for key, entry in entries.items() if entry.answers(self._measure)}
+
+
+def _with_folds_placed(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
+    kept: dict[Hashable, Entry] = {}
+    for key, entry in entries.items():
+        if isinstance(entry.result, CriticalPoint):
+            fold = placed(entry.result, job)
+            kept[identity(fold)] = replace(entry, result=fold)
+        else:
+            kept[key] = entry
+    return kept
+
+
+def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
+    """A lost line may have held a fold. Without the empty rows beyond it, the solver finds it again."""
+    results, scan = [entry.result for entry in entries.values()], job.settings.scan
+    folded = {(result.order, result.scanned) for result in results if isinstance(result, CriticalPoint)}
+
+    def is_explained(result: Point | CriticalPoint) -> bool:
+        if isinstance(result, CriticalPoint) or result.status != "terminated":
+            return True
+        return (result.order, result.parameters[scan.parameter] if scan else None) in folded
+
+    return {key: entry for key, entry in entries.items() if is_explained(entry.result)}
+
+
+class MemoryJournal:
+    """Keeps results, checkpoints and messages in memory. `listener` sees every event."""
+
+    def __init__(self, listener: Report | None = None) -> None:
+        self.points: list[Point] = []
+        self.critical_points: list[CriticalPoint] = []
+        self.clusters: dict[int, ClusterTable] = {}
+        self.messages: list[Message] = []
+        self.checkpoints: dict[str, Mapping[str, NDArray[Any]]] = {}
+        self._listener = listener
+
+    def report(self, event: Event) -> None:
+        if isinstance(event, Message):
+            self.messages.append(event)
+        if self._listener:
+            self._listener(event)
+
+    def record(self, result: Point | CriticalPoint) -> None:
+        if isinstance(result, Point):
+            self.points.append(result)
+        else:
+            self.critical_points.append(result)
+
+    def recorded(self) -> Sequence[Point | CriticalPoint]:
+        return (*self.points, *self.critical_points)
+
+    def record_clusters(self, table: ClusterTable) -> None:
+        self.clusters[table.order] = table
+
+    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+        self.checkpoints[name] = _copies(arrays)
+
+    def load(self, name: str) -> Mapping[str, NDArray[Any]] | None:
+        return _copies(self.checkpoints[name]) if name in self.checkpoints else None
+
+
+def _copies(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    return {name: np.array(array) for name, array in arrays.items()}

@@ -1,0 +1,157 @@
+"""results.jsonl: one checksummed line for each point and critical point, and the order in which they are shown."""
+
+import json
+import math
+import re
+import zlib
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ccmengine.core.errors import InputError
+from ccmengine.core.flags import Flag
+from ccmengine.core.records import CriticalPoint, Mode, Point
+from ccmengine.core.settings import Measure, Settings, Sweep
+from ccmengine.model import Job
+from ccmengine.runs.store.files import json_line, with_retries
+
+_CHECKSUM_KEY = b',"crc":"'
+# Versions before 0.3 stored no flags. These are the notes that they wrote in their place.
+_RELEASED_NOTES = {
+    Flag.NEAR_FOLD: "close to a fold, ",
+    Flag.GAP_INCOMPLETE: "no eigenvalue was found for the gap",
+    Flag.GAP_COMPLEX: r"the gap\w* is the real part of a complex eigenvalue",
+    Flag.GAP_NEGATIVE: "the gap is negative",
+    Flag.GAP_ELSEWHERE: "the gap is the lowest at zero momentum",
+}
+_SAME_FOLD = 1e-5  # the accuracy to which a fold is located
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A result, and the measurements that were asked for when it was computed."""
+
+    result: Point | CriticalPoint
+    measure: Measure
+
+    def answers(self, wanted: Measure) -> bool:
+        """Whether computing the result again with `wanted` would add nothing."""
+        if isinstance(self.result, CriticalPoint) or self.result.status != "converged":
+            return True
+        return self.measure | wanted == self.measure
+
+
+@dataclass(frozen=True)
+class ResultLog:
+    entries: dict[Hashable, Entry]  # by `identity`; a later line replaces an earlier one
+    damaged_lines: tuple[int, ...]  # counted from 1
+    ends_cleanly: bool  # false after a torn write, or during one
+
+
+def identity(result: Point | CriticalPoint, known: Iterable[Hashable] = ()) -> Hashable:
+    """A key that two computations of one result share. A fold takes the key of a `known` one beside it."""
+    if isinstance(result, Point):
+        return (result.order, tuple(sorted(result.parameters.items())))
+    for key in known:
+        if (
+            isinstance(key, CriticalPoint)
+            and (key.order, key.parameter, key.scanned) == (result.order, result.parameter, result.scanned)
+            and math.isclose(key.value, result.value, rel_tol=_SAME_FOLD)
+        ):
+            return key
+    return result
+
+
+def encode(entry: Entry) -> bytes:
+    result = entry.result
+    table: dict[str, Any] = {"kind": "critical_point", **vars(result)}
+    if isinstance(result, Point):
+        table |= {"kind": "point", "parameters": dict(result.parameters), "values": dict(result.values)}
+        table["modes"] = [vars(mode) for mode in result.modes]
+        table["measure"] = dict(entry.measure)
+        if result.residual is not None and not math.isfinite(result.residual):
+            table["residual"] = None
+    body = json_line(table).removesuffix(b"}")
+    return body + _CHECKSUM_KEY + _checksum(body) + b"\n"
+
+
+def read_results(path: Path) -> ResultLog:
+    try:
+        data = with_retries(path.read_bytes)
+    except FileNotFoundError:
+        data = b""
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    *lines, unfinished = data.split(b"\n")
+    entries: dict[Hashable, Entry] = {}
+    damaged = []
+    for number, line in enumerate([*lines, unfinished], 1):
+        if entry := _decode(line.rstrip()):
+            entries[identity(entry.result, entries)] = entry
+        elif line.strip():
+            damaged.append(number)
+    return ResultLog(entries, tuple(damaged), not unfinished)
+
+
+def points_left(settings: Settings, log: ResultLog) -> dict[int, int]:
+    """How many points each order still lacks."""
+    answered = (entry.result for entry in log.entries.values() if entry.answers(settings.measure))
+    done = Counter(result.order for result in answered if isinstance(result, Point))
+    return {order: settings.points_per_order - done[order] for order in settings.orders}
+
+
+def _released_flags(note: str) -> tuple[Flag, ...]:
+    return tuple(flag for flag, pattern in _RELEASED_NOTES.items() if re.search(f"(^|; ){pattern}", note))
+
+
+def _checksum(body: bytes) -> bytes:
+    return b'%08x"}' % zlib.crc32(body)
+
+
+def _decode(line: bytes) -> Entry | None:
+    body, found, checksum = line.rpartition(_CHECKSUM_KEY)
+    if not found or checksum != _checksum(body):
+        return None
+    try:
+        table = json.loads(body + b"}")
+        kind = {"point": Point, "critical_point": CriticalPoint}[table.pop("kind")]
+        if kind is Point:
+            table["modes"] = tuple(
+                Mode(**mode | {"momentum": tuple(mode["momentum"])}) for mode in table.get("modes", ())
+            )
+            stored = table.get("flags")
+            table["flags"] = _released_flags(table["note"]) if stored is None else tuple(map(Flag, stored))
+        measure = Measure(**table.pop("measure", {}))
+        return Entry(kind(**table), measure)
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def in_order(
+    results: Iterable[Point | CriticalPoint], job: Job
+) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
+    """Points and critical points, each by order, then along the scan, then along the sweep."""
+    results, settings = list(results), job.settings
+    across, along = _heading(settings.scan), _heading(settings.sweep)
+    spans = [span for span in (settings.scan, settings.sweep) if span]
+    points = [result for result in results if isinstance(result, Point)]
+    folds = [placed(result, job) for result in results if isinstance(result, CriticalPoint)]
+    points.sort(
+        key=lambda p: (p.order, *(_heading(span) * p.parameters.get(span.parameter, 0) for span in spans))
+    )
+    folds.sort(key=lambda fold: (fold.order, across * (fold.scanned or 0.0), along * fold.value))
+    return tuple(points), tuple(folds)
+
+
+def placed(fold: CriticalPoint, job: Job) -> CriticalPoint:
+    """A fold that was found before the run had a scan lies at the model's own value of that parameter."""
+    scan = job.settings.scan
+    return (
+        replace(fold, scanned=job.model.parameters[scan.parameter]) if scan and fold.scanned is None else fold
+    )
+
+
+def _heading(span: Sweep | None) -> int:
+    return -1 if span and span.stop < span.start else 1

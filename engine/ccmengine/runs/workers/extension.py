@@ -1,0 +1,82 @@
+"""Adding orders, points or measurements to a run, without losing a row that it has."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Settings, Spectrum, Sweep
+from ccmengine.model import Job, apply_options, momentum_path
+
+
+def extended_job(
+    job: Job,
+    *,
+    orders: Any = None,
+    sweep: Any = None,
+    measure: Any = None,
+    path: Any = None,
+    path_points: Any = None,
+    scan: Any = None,
+) -> Job:
+    """`job` with more to do. The options take the forms that `apply_options` takes."""
+    wanted = apply_options(
+        job, orders=orders, sweep=sweep, scan=scan, measure=measure, path=path, path_points=path_points
+    )
+    return merged_job(job, wanted.settings)
+
+
+def merged_job(job: Job, wanted: Settings) -> Job:
+    old = job.settings
+    measure = old.measure | wanted.measure
+    orders = tuple(sorted({*old.orders, *wanted.orders}))
+    sweep = _longer_sweep(job, old.sweep, wanted.sweep, "sweep")
+    scan = _longer_sweep(job, old.scan, wanted.scan, "scan")
+    spectrum = _same_path(job, wanted) if old.has_spectrum else wanted.spectrum
+    settings = replace(old, orders=orders, sweep=sweep, scan=scan, measure=measure, spectrum=spectrum)
+    if (sweep, scan) != (old.sweep, old.scan):
+        apply_options(Job(job.model, settings))  # refuses a whole that has too many points
+    return Job(job.model, settings)
+
+
+def _same_path(job: Job, wanted: Settings) -> Spectrum:
+    own, other = momentum_path(job), momentum_path(replace(job, settings=wanted))
+    if own.momenta.shape != other.momenta.shape or not np.allclose(own.momenta, other.momenta, 1e-9, 1e-12):
+        raise InputError(
+            f"this run takes its spectrum at {len(own.momenta)} momenta along {' '.join(own.labels.values())}; "
+            "another path needs a new run",
+            key="path",
+        )
+    return job.settings.spectrum
+
+
+def _longer_sweep(job: Job, old: Sweep | None, wanted: Sweep | None, kind: str) -> Sweep | None:
+    if wanted is None or wanted == old:
+        return old
+    if old is None:
+        value = job.model.parameters[wanted.parameter]
+        old = Sweep(wanted.parameter, value, value, wanted.step)
+    if old.parameter != wanted.parameter:
+        message = f"this run {kind}s {old.parameter}; a {kind} of {wanted.parameter} needs a new run"
+        raise InputError(message, key=kind)
+    needed = {*old.values(), *wanted.values()}
+    for candidate in _candidates(old, wanted, needed):
+        steps = abs((candidate.stop - candidate.start) / candidate.step)
+        if steps <= len(needed) and set(candidate.values()) == needed:
+            return candidate
+    left_out = min(needed - set(wanted.values()))
+    raise InputError(
+        f"the {kind} leaves out {old.parameter} = {left_out:g}, which this run has; "
+        "give one that passes through every earlier value, or start a new run",
+        key=kind,
+    )
+
+
+def _candidates(old: Sweep, wanted: Sweep, needed: set[float]) -> Iterable[Sweep]:
+    """The new sweep itself, the old one, and the two joined end to end."""
+    yield from (wanted, old)
+    guide = wanted if old.start == old.stop else old
+    ends = sorted((min(needed), max(needed)), reverse=guide.stop < guide.start)
+    yield Sweep(old.parameter, ends[0], ends[1], wanted.step)

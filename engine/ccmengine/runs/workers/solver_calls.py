@@ -1,0 +1,52 @@
+"""The calls from runs to the solver. Each loads it, and numba with it, only when it is made."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ccmengine.core.errors import TooLargeError
+from ccmengine.core.events import Journal, Report
+from ccmengine.core.records import Estimate
+from ccmengine.core.settings import Resources
+from ccmengine.model import Job
+from ccmengine.node.disks import spill_directory
+from ccmengine.node.memory import address_limits
+
+_SOLVER_BYTES = 100 << 20  # less than the smallest job takes
+
+
+def check_solver_can_load() -> None:
+    """Libraries that run out of address space as they load hang, abort or blame the installation."""
+    for limit in address_limits():
+        if limit.room < _SOLVER_BYTES:
+            raise TooLargeError(
+                f"{limit.name} leaves too little room to load the solver; raise it to 1 GB or more"
+            )
+
+
+def calculate(job: Job, resources: Resources, journal: Journal) -> None:
+    """Solve a job on this machine, or on the workers of `resources.scheduler`."""
+    check_solver_can_load()
+    from ccmengine.jobs import solve_job
+    from ccmengine.tape import LocalTapes
+
+    resources = replace(resources, scratch=spill_directory(resources.scratch))
+    if address := resources.scheduler:
+        from ccmengine.distributed import connect_to_scheduler
+
+        solve_job(job, journal, lambda report: connect_to_scheduler(address, resources, report))
+    else:
+        solve_job(job, journal, lambda report: LocalTapes(resources))
+
+
+def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
+    check_solver_can_load()
+    from ccmengine.jobs import estimate
+
+    return estimate(job, resources, report)
+
+
+def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda event: None) -> None:
+    check_solver_can_load()
+    from ccmengine.jobs import refuse_if_too_large
+
+    refuse_if_too_large(job, resources, report)

@@ -1,0 +1,180 @@
+"""The minimum of the energy over parameters of the model state, by Newton's method in a trust region."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ccmengine.core.arrays import Vector
+from ccmengine.solver.bra import solve_bra
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.derivatives import EnergyDerivatives
+from ccmengine.solver.newton import TOLERANCE, Newton, Root
+from ccmengine.solver.routes import ParameterRoute, Parameters
+from ccmengine.solver.subspace import amplitude_metric
+from ccmengine.solver.tracker import Ending, Tracker
+
+# Steps are in each parameter's scale, which for an angle is about a radian or less. Energies are in the size of H.
+_RADIUS, _SMALLEST_RADIUS = 0.3, 2e-3
+_SETTLED_STEP, _SETTLED_GRADIENT = 3e-9, 3e-12  # the second serves where the minimum is quartic
+_FLAT = 2e-7  # a curvature that cannot be told from zero
+_MAX_STEPS = 60
+_LOOSEST = 1e-4  # for ket and bra, which are solved only as well as the next step needs
+_LAST_LOOSE_STEP = 1e-4
+_ENERGY_ERROR = 0.1  # a generous bound on it, as a multiple of the tolerance of ket and bra
+_ROUGH_RESPONSE = 3e-3
+_NEARLY_FLAT = 1e-4  # a rough Hessian could get the sign of such a curvature wrong
+_FRESH_HESSIAN = 1e-3  # after a shorter step the last Hessian still serves
+_DIRECT_MOVE = 0.15  # a longer move of the amplitudes is tracked, since Newton alone might leave the branch
+_ROUGH_FOLD = 1e-2
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The ket at some values of the parameters. `fault` says why it is no minimum, and `ending` if a fold is why."""
+
+    values: Parameters
+    root: Root
+    bra: Vector | None = None
+    responses: Mapping[str, Vector] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()  # from the way here
+    fault: str = ""
+    ending: Ending = Ending.OPEN
+    has_strayed: bool = False
+    is_flat: bool = False
+
+
+class Minimiser:
+    """Minimises E over the parameters `names`. It leaves a symmetric maximum on the side of `towards`."""
+
+    def __init__(
+        self,
+        newton: Newton,
+        checkpoint: Checkpoint,
+        names: Sequence[str],
+        towards: Parameters,
+        order_at: Callable[[Root], float],
+    ) -> None:
+        self._newton, self._checkpoint, self._names = newton, checkpoint, names
+        self._towards, self._order_at = np.array([towards[name] for name in names]), order_at
+        self._problem = newton.equations.family.problem
+
+    def minimise(
+        self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None, reach: float = np.inf
+    ) -> Solution:
+        """It gives up, with `has_strayed`, once a parameter has moved further than `reach`."""
+        start = here.values
+        names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
+        size, hessian = self._route(here.values, {}).size(0.0), None
+        before, ceiling = here, np.inf
+        for _ in range(_MAX_STEPS):
+            bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
+            if bra is None:
+                return replace(here, fault="the bra equations did not converge")
+            slopes = EnergyDerivatives(self._newton, here.root, bra, here.values, here.responses)
+            if slopes.energy > ceiling:  # the step overshot
+                here, radius, hessian, ceiling = before, last_length / 4, None, np.inf
+                continue
+            hessian = self._hessian(slopes, size) if hessian is None else hessian
+            if hessian is None:
+                return replace(here, fault="the response of the ket did not converge")
+            here = replace(here, bra=bra, responses=slopes.responses)
+            scales = np.array([min(slopes.scale(name), 1.0) for name in names])
+            gradient, curvatures = (
+                slopes.gradient(names) * scales / size,
+                hessian * scales * scales[:, None] / size,
+            )
+            away = (self._towards - [here.values[name] for name in names]) / scales
+            error = max(tolerance, here.root.residual)
+            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=3 * error)
+            length = float(np.linalg.norm(step))
+            if (
+                tolerance == TOLERANCE
+                and here.root.residual < _SETTLED_STEP
+                and length < min(_SETTLED_STEP, radius / 2)
+            ):
+                return replace(here, is_flat=lowest < _FLAT)
+            keep(here)
+            before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
+            tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
+            here, step = self._step(here, step, scales, tolerance)
+            if here.fault or max(abs(here.values[name] - start[name]) for name in names) > reach:
+                return replace(here, has_strayed=not here.fault)
+            taken = float(np.linalg.norm(step))
+            if taken > min(
+                _FRESH_HESSIAN, 0.1 * last_length
+            ):  # slow progress means that the curvature is changing
+                hessian = None
+            radius, last_length = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken)), taken
+        return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+
+    def _step(
+        self, here: Solution, step: Vector, scales: Vector, tolerance: float
+    ) -> tuple[Solution, Vector]:
+        """As much of a step as keeps the solution, and its order."""
+        while True:
+            moved = self.move(here, dict(zip(self._names, (step * scales).tolist(), strict=True)), tolerance)
+            if not moved.fault and moved.doubts == here.doubts:
+                return moved, step
+            step = step / 3
+            if np.linalg.norm(step) < _SMALLEST_RADIUS:
+                break
+        if moved.fault and moved.ending != Ending.FOLD:
+            return moved, step
+        where = self._route(here.values, dict.fromkeys(self._names, 0.0)).describe(0.0)
+        end = (
+            "ends, so the minimum lies beyond a fold"
+            if moved.fault
+            else "leaves its phase, so it has no minimum"
+        )
+        return replace(
+            here, fault=f"E/N falls as far as {where}, where the solution {end}", ending=Ending.FOLD
+        ), step
+
+    def _hessian(self, slopes: EnergyDerivatives, size: float) -> Vector | None:
+        rough = slopes.hessian(self._names, _ROUGH_RESPONSE)
+        if rough is not None and np.abs(np.linalg.eigvalsh(rough)).min() < _NEARLY_FLAT * size:
+            return slopes.hessian(self._names)
+        return rough
+
+    def move(self, here: Solution, change: Parameters, tolerance: float = _LOOSEST) -> Solution:
+        """The ket at other values, on the same branch."""
+        route, start = self._route(here.values, change), np.concatenate([[0.0], here.root.point[1:]])
+        doubts, root, ending = here.doubts, None, Ending.LOST
+        if change.keys() <= here.responses.keys():
+            shift = sum((x * here.responses[name] for name, x in change.items()), np.zeros_like(start))
+            metric = amplitude_metric(self._newton.equations.family, start)
+            if (length := float(np.linalg.norm(metric * shift))) < _DIRECT_MOVE:
+                guess = np.concatenate([[1.0], (start + shift)[1:]])
+                root = self._newton.solve(route, guess, tolerance)
+                if root and np.linalg.norm(metric * (root.point - guess)) > 0.3 * length + _DIRECT_MOVE / 10:
+                    root = None
+        if root is None and any(change.values()):
+            tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
+            track, root = tracker.reach(
+                tracker.start(start), 1.0, 1.0, lambda track: None, tolerance=tolerance
+            )
+            doubts, ending = (
+                tuple(dict.fromkeys((*doubts, *tracker.doubts(track, 1.0)))),
+                Ending(track.ending),
+            )
+        if root is None:
+            return replace(here, fault=f"the tracking could not reach {route.describe(1.0)}", ending=ending)
+        return Solution(route.values(1.0), root, here.bra, here.responses, doubts)
+
+    def _route(self, values: Parameters, change: Parameters) -> ParameterRoute:
+        return ParameterRoute(self._problem, values, change)
+
+
+def _trusted_step(
+    gradient: Vector, hessian: Vector, radius: float, away: Vector, noise: float
+) -> tuple[Vector, float]:
+    """Newton's step where E is convex and downhill where it is not, within the radius; and the least curvature."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = gradient @ axes
+    steps = np.where(np.abs(slopes) > _SETTLED_GRADIENT, -slopes / np.maximum(curvatures, _FLAT), 0.0)
+    downhill = np.where(np.abs(slopes) > noise * np.abs(curvatures), -slopes, away @ axes)
+    steps = np.where(curvatures < -_FLAT, np.copysign(radius, downhill), np.clip(steps, -radius, radius))
+    # On a level stretch, the slope of a loose solution is only its error.
+    steps[(np.abs(curvatures) <= _FLAT) & (np.abs(slopes) < noise)] = 0.0
+    return axes @ steps * min(1.0, radius / max(float(np.linalg.norm(steps)), 1e-300)), float(curvatures[0])
