@@ -9,6 +9,7 @@ from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.extrapolation.forms import FORMS
 from ccmengine.analysis.extrapolation.limits import extrapolate
 from ccmengine.core.errors import InputError
+from ccmengine.core.flags import Flag
 from ccmengine.model import is_magnetisation
 from tests.analysis.support import altered, inverse_square, made_up, solved
 
@@ -72,15 +73,15 @@ def test_nothing_is_extrapolated_beyond_a_fold():
 
 
 @pytest.mark.parametrize(
-    ("note", "barred"),
+    ("flag", "barred"),
     [
-        ("near a fold", {"m", "m1", "m2", "lieb_mattis", "gap"}),
-        ("the gap is complex", {"gap"}),
-        ("something else", set()),
+        (Flag.NEAR_FOLD, {"m", "m1", "m2", "lieb_mattis", "gap"}),
+        (Flag.GAP_COMPLEX, {"gap"}),
+        (Flag.NO_ORDER, set()),
     ],
 )
-def test_a_flagged_value_bars_only_the_fits_that_it_touches(note, barred):
-    results = altered(made_up(inverse_square, measure="gap"), 8, note=note)
+def test_a_flagged_value_bars_only_the_fits_that_it_touches(flag, barred):
+    results = altered(made_up(inverse_square, measure="gap"), 8, flags=(flag,))
     assert {name for name, entry in limits(results).items() if entry.value is None} == barred
 
 

@@ -6,6 +6,7 @@ from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.numbers import with_uncertainty
 from ccmengine.analysis.output.point_table import results_table
 from ccmengine.analysis.output.report import report_text
+from ccmengine.core.flags import Flag
 from ccmengine.core.records import CriticalPoint
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 
@@ -42,7 +43,12 @@ def test_a_sweep_is_tabled_at_the_models_own_value_or_where_asked():
 
 
 def test_folds_failures_and_doubts_are_in_the_table():
-    results = altered(altered(made_up(inverse_square), 12, status="terminated"), 10, note="near a fold")
+    results = altered(
+        altered(made_up(inverse_square), 12, status="terminated"),
+        10,
+        note="near a fold",
+        flags=(Flag.NEAR_FOLD,),
+    )
     table = results_table(replace(results, critical_points=(CriticalPoint("LSUB12", 12, "delta", 1.25),)))
     assert table.header[-1] == "delta_c"
     assert table.rows[4].cells == ("LSUB10", "100", "-0.09000000", "-0.09000000?", "-")

@@ -29,8 +29,9 @@ _CHECKSUM_BYTES = 32
 def _sources_digest() -> str:
     """A kernel holds the code of its callees in other files, so the cache is keyed on every file with kernels."""
     digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__}".encode())
-    for path in sorted(Path(__file__).parents[1].glob("*/*.py")):
-        source = path.read_bytes() if path.parent.name in _KERNEL_PACKAGES else b""
+    engine = Path(__file__).parents[1]
+    for path in sorted(engine.rglob("*.py")):
+        source = path.read_bytes() if path.relative_to(engine).parts[0] in _KERNEL_PACKAGES else b""
         if any(mark in source for mark in _KERNEL_MARKS):
             digest.update(source)
     return digest.hexdigest()[:16]

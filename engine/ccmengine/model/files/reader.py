@@ -58,7 +58,10 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
     checked(table, "")
     solve = checked(table.get("solve", {}), "solve")
     model = _read_model(table, default_name)
-    usual = read_sweep_option(table.get("usual_sweep", ""), model.parameters, "usual_sweep")
+    # An edited copy of a preset may have lost the parameter, and a mere hint must not stop it from running.
+    hint = read_text(table.get("usual_sweep", ""), "usual_sweep")
+    is_stale = "=" in hint and hint.partition("=")[0].strip() not in model.parameters
+    usual = None if is_stale else read_sweep_option(hint, model.parameters, "usual_sweep")
     model = replace(
         model, locale=_read_locale(solve.get("locale", "auto"), len(model.bonds)), usual_sweep=usual
     )
