@@ -3,13 +3,15 @@
     python -m benchmarks.calibration [--cases]    # leave each model out in turn: a few minutes
     python -m benchmarks.calibration --tune       # the constants, fitted to all the models
 
+With --responses, either is for the second derivatives and their own constants.
+
 An estimate is one quantity of one case, from the orders up to some m. A model's estimates share one vote.
 """
 
 import argparse
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from statistics import median
 
 import numpy as np
@@ -106,13 +108,19 @@ class Trial:
         return float(self.votes @ (np.log(width) + (TAIL_FREEDOM + 1) / 2 * misfit))
 
     def tuned(self) -> Constants:
-        start = np.array(astuple(Constants()))
+        """Second derivatives have constants of their own, which are tuned with the others as they are shipped."""
+        of_responses = self.kinds[0].role == "response"
+        names = [x.name for x in fields(Constants) if x.name.startswith("response") == of_responses]
+        start = np.array([getattr(Constants, name) for name in names])
+
+        def constants(logs: Array) -> Constants:
+            return replace(TUNED, **dict(zip(names, start * np.exp(logs), strict=True)))
 
         def cost(logs: Array) -> float:
-            return self.loss(Constants(*start * np.exp(logs))) + 0.5 * float(logs @ logs) / LEEWAY**2
+            return self.loss(constants(logs)) + 0.5 * float(logs @ logs) / LEEWAY**2
 
         options = {"maxiter": MOST_ITERATIONS, "eps": 1e-2, "ftol": 1e-3}
-        return Constants(*start * np.exp(minimize(cost, 0 * start, method="L-BFGS-B", options=options).x))
+        return constants(minimize(cost, 0 * start, method="L-BFGS-B", options=options).x)
 
 
 def votes(members: Sequence[Estimate]) -> list[float]:
@@ -172,8 +180,9 @@ def main() -> None:
     parser.add_argument("--cases", action="store_true", help="list every estimate, and not only the misses")
     parser.add_argument("--tune", action="store_true", help="print the constants that suit all the models")
     parser.add_argument("--shipped", action="store_true", help="use the product's constants for every model")
+    parser.add_argument("--responses", action="store_true", help="second derivatives, in place of the rest")
     arguments = parser.parse_args()
-    everything = list(estimates())
+    everything = [x for x in estimates() if (x.kind.role == "response") == arguments.responses]
     members = [member for member in everything if not member.case.held_out]
     if arguments.tune:
         constants = Trial(members).tuned()

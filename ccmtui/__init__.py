@@ -16,6 +16,7 @@ __all__ = [
     "Comparison",
     "CriticalPoint",
     "EnergyCrossing",
+    "EnergyDifference",
     "Extrapolation",
     "InputError",
     "Mode",
@@ -31,7 +32,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import Comparison, EnergyCrossing, Extrapolation, ZeroCrossing
+    from ccmengine.analysis import Comparison, EnergyCrossing, EnergyDifference, Extrapolation, ZeroCrossing
     from ccmengine.core.records import CriticalPoint, Mode, Point
     from ccmtui._api import Result, open_run, presets, solve
 else:

@@ -12,6 +12,7 @@ from typing import Any
 from ccmengine.analysis import (
     Comparison,
     EnergyCrossing,
+    EnergyDifference,
     Extrapolation,
     Fit,
     Results,
@@ -20,6 +21,7 @@ from ccmengine.analysis import (
     compare_runs,
     export_text,
     extrapolate,
+    fold_limits,
     lettered,
     report_text,
     results_of,
@@ -60,6 +62,7 @@ __all__ = [
     "Comparison",
     "CriticalPoint",
     "EnergyCrossing",
+    "EnergyDifference",
     "Extrapolation",
     "Mode",
     "Point",
@@ -123,6 +126,12 @@ class Result:
         """The limit of the spectrum's energy, for each parameter point, momentum and band."""
         return band_limits(self._results, _fit(fit, fit_orders))
 
+    def critical_limits(
+        self, *, fit: str = "auto", fit_orders: Orders | None = None
+    ) -> tuple[Extrapolation, ...]:
+        """The limit of the positions of the `critical_points`."""
+        return fold_limits(self._results, _fit(fit, fit_orders))
+
     def zero_crossings(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[ZeroCrossing, ...]:
@@ -130,7 +139,7 @@ class Result:
         return zero_crossings(self._results, _fit(fit, fit_orders))
 
     def compare(self, *others: "Result", fit: str = "auto", fit_orders: Orders | None = None) -> Comparison:
-        """Where the extrapolated energies of several model states cross. This run is A, the others B, C, ..."""
+        """The differences and crossings of the energies of several model states. This run is A, the others B, C, ..."""
         return compare_runs(lettered([self._results, *_results_in(others)]), _fit(fit, fit_orders))
 
     def to_csv(

@@ -35,9 +35,9 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
     default="points",
     metavar="NAME",
     help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum, "
-    "spectrum-extrapolations or energy-crossings.",
+    "spectrum-extrapolations, critical-extrapolations, energy-crossings or energy-differences.",
 )
-@click.option("--compare", metavar="RUN", multiple=True, help="For energy-crossings; may be repeated.")
+@click.option("--compare", metavar="RUN", multiple=True, help="For the tables of energies; may be repeated.")
 @shared.fit_options
 @shared.at_options
 def export(

@@ -11,14 +11,12 @@ from ccmengine.analysis import (
     band_limits_at,
     band_notes,
     flag_notes,
-    frame_notes,
-    has_flag,
     mode_flags,
+    momentum_notes,
     momentum_text,
     point_note,
     spin_waves_at,
 )
-from ccmengine.core.flags import Flag
 from ccmengine.core.records import Point
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.series import Sample, curves, limit_sample, title
@@ -52,11 +50,11 @@ def against_momentum(results: Results, name: str, fit: Fit, at: float | None) ->
     distances = path.distances.tolist()
     return Figure(
         title(results, everything[0] if everything else None),
-        "k",
+        "k, rad/length",
         y_label,
         tuple(drawn),
-        (*frame_notes(results), *notes),
-        x_math=r"\mathbf{k}",
+        (*notes, *momentum_notes(results)),
+        x_math=r"\mathbf{k}\ (\mathrm{rad/length})",
         y_math=y_math,
         x_ticks=tuple((distances[step], _in_greek(label)) for step, label in path.labels.items()),
         minor=frozenset(point.scheme for point in points[:-1] if field == "energy"),
@@ -85,8 +83,7 @@ def _limit_branches(results: Results, limits: Iterable[Extrapolation]) -> list[l
     distances = results.path.distances.tolist()
     samples = {}
     for limit in limits:
-        sample = limit_sample(distances[limit.step or 0], limit)
-        samples[limit.band or 0, limit.step or 0] = sample._replace(doubtful=has_flag(limit, Flag.DOUBTFUL))
+        samples[limit.band or 0, limit.step or 0] = limit_sample(distances[limit.step or 0], limit)
     return _by_band(samples, distances)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from math import isfinite, nan
 from typing import NamedTuple
 
-from ccmengine.analysis import Extrapolation, Results, doubt, parameters_text
+from ccmengine.analysis import Extrapolation, Results, doubt, has_flag, parameters_text
+from ccmengine.core.flags import Flag
 from ccmengine.core.records import Point
 from ccmengine.model import is_magnetisation, math_symbol, symbol
 from ccmtui._figures.figure import Curve, Role
@@ -34,7 +35,8 @@ def raw_sample(x: float, point: Point, quantity: str) -> Sample:
 def limit_sample(x: float, limit: Extrapolation) -> Sample:
     if limit.value is None or limit.uncertainty is None:
         return Sample(x)
-    return Sample(x, limit.value, limit.uncertainty, unscaled=_runs_away(limit.quantity, limit.value))
+    is_doubtful = has_flag(limit, Flag.DOUBTFUL)
+    return Sample(x, limit.value, limit.uncertainty, is_doubtful, _runs_away(limit.quantity, limit.value))
 
 
 def _runs_away(quantity: str, value: float) -> bool:

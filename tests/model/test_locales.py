@@ -8,9 +8,9 @@ from ccmengine.model import (
     job_to_table,
     lattice_text,
     load_job,
+    missed_bonds,
     model_warnings,
     preset_names,
-    uncorrelated_energy,
 )
 from ccmengine.model.model import Locale
 from tests.model.builders import DOWN, UP, chain
@@ -96,5 +96,5 @@ def test_the_uncorrelated_energy_is_about_what_a_poor_graph_misses(table, label)
     missed = (
         converged(poor, label).values["energy_per_site"] - converged(table, label).values["energy_per_site"]
     )
-    assert 0.5 * missed < uncorrelated_energy(make_job(poor), {}, int(label[-1])) < 4 * missed
-    assert uncorrelated_energy(make_job(table), {}, int(label[-1])) < 0.1 * missed
+    assert 0.5 * missed < missed_bonds(make_job(poor), {}, int(label[-1])).correlation < 4 * missed
+    assert missed_bonds(make_job(table), {}, int(label[-1])).correlation < 0.1 * missed

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, export_text, results_of
+from ccmengine.analysis import COMPARING_TABLES, DEFAULT_FIT, Fit, export_text, results_of
 from ccmengine.runs import Run, save_text
 from ccmtui._app.base import Pane
 from ccmtui._app.dialogs.destination import Destination, file_field
@@ -17,11 +17,12 @@ _TABLES = {
     "points": "points",
     "critical-points": "folds",
     "extrapolations": "fits",
+    "critical-extrapolations": "fold fits",
     "zero-crossings": "zeros",
     "spectrum": "modes",
     "spectrum-extrapolations": "band fits",
 }
-_CROSSINGS = {"energy-crossings": "crossings"}
+_COMPARING = dict(zip(COMPARING_TABLES, ("crossings", "differences"), strict=True))
 
 
 def export(
@@ -54,13 +55,13 @@ def export(
             save_plot(path)
         else:
             table = values["table"] if kind == "csv" else "points"
-            compared = [results_of(other) for other in others if table in _CROSSINGS]
+            compared = [results_of(other) for other in others if table in _COMPARING]
             save_text(path, export_text(results_of(run), kind, fit, table, at, scanned, compared))
         return path
 
     fields = [
         Field("format", "Format", "csv", options=_FORMATS | (_PICTURES if save_plot else {}), topic="export"),
-        Field("table", "Table", "points", options=_TABLES | (_CROSSINGS if others else {}), topic="export"),
+        Field("table", "Table", "points", options=_TABLES | (_COMPARING if others else {}), topic="export"),
         file_field(suggested),
     ]
     dialog = Ask(f"Export {run.id}", fields, write, on_edit=rename)

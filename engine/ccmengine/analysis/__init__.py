@@ -3,10 +3,12 @@
 from ccmengine.analysis.boundaries.comparison import (
     Comparison,
     EnergyCrossing,
+    EnergyDifference,
     compare_runs,
-    fit_for,
     lettered,
 )
+from ccmengine.analysis.boundaries.energy_curves import fit_for
+from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.zero_crossings import ZeroCrossing, zero_crossings
 from ccmengine.analysis.extrapolation.bands import band_limits, band_limits_at, mode_flags, spin_waves_at
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
@@ -15,7 +17,7 @@ from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, has_flag
 from ccmengine.analysis.extrapolation.selection import doubt
 from ccmengine.analysis.numbers import fixed, with_uncertainty
-from ccmengine.analysis.output.exports import export_text
+from ccmengine.analysis.output.exports import COMPARING_TABLES, export_text
 from ccmengine.analysis.output.point_table import (
     Table,
     fit_notes,
@@ -29,7 +31,7 @@ from ccmengine.analysis.output.scan_table import scan_table, telling_zeros, unbo
 from ccmengine.analysis.output.spectrum_table import (
     band_notes,
     flag_notes,
-    frame_notes,
+    momentum_notes,
     momentum_text,
     spectrum_table,
 )

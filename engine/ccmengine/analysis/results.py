@@ -11,6 +11,7 @@ from ccmengine.analysis.scales import Scales
 from ccmengine.analysis.traits import SweepTraits, traits_of
 from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.model import (
+    GAP_TWO,
     MOMENT,
     Job,
     Model,
@@ -163,9 +164,19 @@ class Results:
     @property
     def columns(self) -> tuple[str, ...]:
         model = self.job.model
-        measured = (self.free_key(name) for name in self.quantities if name not in model.optimise)
+        # Scripts may count columns, so one that only some runs have comes after the released ones.
+        last = [name for name in self.quantities if name == GAP_TWO.name and name not in model.optimise]
+        measured = (self.free_key(name) for name in self.quantities if name not in (*model.optimise, *last))
         head = ("model", "scheme", "order", "n_f", *model.parameters, "status")
-        return (*head, *measured, "residual", "newton_steps", "seconds", "note", self.free_key("doubt"))
+        return (
+            *head,
+            *measured,
+            "residual",
+            "newton_steps",
+            "seconds",
+            "note",
+            *map(self.free_key, ("doubt", *last)),
+        )
 
     def free_key(self, name: str) -> str:
         """A parameter keeps its name as a key, so a column of the same name gains an underscore."""
@@ -213,7 +224,7 @@ class Results:
             numbers = {key: point.values.get(name) for name, key in keys.items()} | {
                 "residual": point.residual
             }
-            remarks = {"note": point.note, columns[-1]: point.doubt}
+            remarks = {"note": point.note, self.free_key("doubt"): point.doubt}
             row: dict[str, str | int | float] = {
                 "model": self.job.model.name,
                 "scheme": point.scheme,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.analysis.extrapolation.least_squares import Array
-from ccmengine.model import Job, character, classical_optimum, rotate, spin_waves, uncorrelated_energy
+from ccmengine.model import Job, MissedBonds, character, classical_optimum, missed_bonds, rotate, spin_waves
 
 _MOMENTA = 128
 _MOST_JOBS = 64  # whose traits are kept; each slice of a scan is one
@@ -37,7 +37,7 @@ class Traits(NamedTuple):
 
 
 class SweepTraits:
-    """A job's traits and uncorrelated energies, by the value of the swept parameter, each worked out once."""
+    """A job's traits and missed bonds, by the value of the swept parameter, each worked out once."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -46,7 +46,7 @@ class SweepTraits:
         picks = np.linspace(0, len(values) - 1, min(len(values), _MOST_SAMPLES)).round().astype(int)
         self._samples = np.array(values)[picks]
         self._traits: dict[float, Traits] = {}
-        self._energies: dict[tuple[float, int], tuple[float, float]] = {}
+        self._missed: dict[tuple[float, int], MissedBonds] = {}
 
     def at(self, position: float | None) -> Traits:
         shares = self._shares(position)
@@ -56,19 +56,12 @@ class SweepTraits:
         low, high = self._traits[min(shares)], self._traits[max(shares)]
         return Traits(*(a + (b - a) * shares[max(shares)] for a, b in zip(low, high, strict=True)))
 
-    def uncorrelated(self, position: float | None, order: int) -> tuple[float, float]:
-        """The energy per site of the bonds that this order misses, and its share of the energy scale there."""
+    def missed(self, position: float | None, order: int) -> MissedBonds:
         shares = self._shares(position)
         for sample in shares:
-            if (sample, order) not in self._energies:
-                values = self._values(sample)
-                energy = uncorrelated_energy(self.job, values, order)
-                share = energy and energy / character(self.job.model, values).energy_scale
-                self._energies[sample, order] = energy, share
-        energy, share = np.dot(
-            list(shares.values()), [self._energies[sample, order] for sample in shares]
-        ).tolist()
-        return energy, share
+            if (sample, order) not in self._missed:
+                self._missed[sample, order] = missed_bonds(self.job, self._values(sample), order)
+        return MissedBonds(*np.dot(list(shares.values()), [self._missed[x, order] for x in shares]).tolist())
 
     def _shares(self, position: float | None) -> dict[float, float]:
         """The one or two samples to interpolate between, and their weights."""

@@ -1,6 +1,7 @@
 """The fixed words of a point's `doubt`, which say why the row may not describe the ground state."""
 
 ABOVE_CLASSICAL = "above-classical"
+ABOVE_PRODUCT = "above-product"
 NO_CLUSTERS = "no-clusters"
 ORDER_LOST = "order-lost"
 PAST_BIFURCATION = "past-bifurcation"
@@ -12,6 +13,7 @@ NO_MINIMUM = "no-minimum"
 # Each completes a sentence that begins with the row's scheme, as in "LSUB6 ...".
 MEANINGS = {
     ABOVE_CLASSICAL: "lies above the energy of a classical state, so it is not the ground state",
+    ABOVE_PRODUCT: "lies above the energy of a product of small groups, so it is not the ground state",
     NO_CLUSTERS: "retains no cluster that H creates, so it is only the classical state",
     ORDER_LOST: "is on a branch whose M has passed through zero",
     PAST_BIFURCATION: "is past a point where a branch of lower symmetry splits off",
@@ -20,6 +22,11 @@ MEANINGS = {
     COMPLEX_ENERGY: "has an energy with an imaginary part",
     NO_MINIMUM: "is not at a minimum of the energy in the optimised parameters",
 }
+
+
+def barring_doubts(doubt: str) -> list[str]:
+    """The words that keep a row out of the fits. A series may begin above a product state and end below it."""
+    return [word for word in doubt.split() if word != ABOVE_PRODUCT]
 
 
 def least_order(dimension: int) -> float:

@@ -14,6 +14,7 @@ class Flag(StrEnum):
     GAP_COMPLEX = "gap-complex"
     GAP_NEGATIVE = "gap-negative"
     GAP_ELSEWHERE = "gap-elsewhere"
+    FLAT_MINIMUM = "flat-minimum"
     # Of an extrapolation.
     DOUBTFUL = "doubtful"
     NO_ORDER = "no-order"
@@ -21,10 +22,11 @@ class Flag(StrEnum):
 
 
 class Remark(NamedTuple):
-    """One clause of a note, with a flag if any code must act on it."""
+    """One clause of a note, with a flag if any code must act on it, and any columns whose values it voids."""
 
     text: str
     flag: Flag | None = None
+    columns: tuple[str, ...] = ()
 
 
 def note_text(remarks: Iterable[Remark]) -> str:

@@ -56,6 +56,9 @@ class Point:
     doubt: str = ""
     modes: tuple[Mode, ...] = ()  # along the path, and by band at each momentum
     flags: tuple[Flag, ...] = field(default=(), repr=False)  # private: what the note means for the fits
+    unsound: tuple[str, ...] = field(
+        default=(), repr=False
+    )  # private: columns that the note calls meaningless
 
 
 @dataclass(frozen=True)
@@ -103,3 +106,8 @@ class Estimate:
     seconds: float
     fits: bool
     reason: str = ""  # why it does not fit
+
+
+def is_clearly_complex(energy: complex) -> bool:
+    """A truncation alone gives excitations imaginary parts of up to 0.3%, as on the honeycomb lattice."""
+    return abs(energy.imag) > 0.01 * abs(energy.real)

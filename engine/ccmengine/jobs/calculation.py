@@ -40,7 +40,7 @@ def solve_order(
     equations = build_tapes(plan, families, tapes, first.report, spectra.families if spectra else ())
     if spectra:
         spectra.build(tapes)
-    hamiltonian, measurements = equations[HAMILTONIAN], Measurements(plan, equations, first, spectra)
+    hamiltonian, measurements = equations[HAMILTONIAN], Measurements(plan, equations, spectra)
     tapes.take_over(sum(family.forget_catalogue() for family in families))
     for points in sweeps:
         if points is not first:
@@ -51,6 +51,7 @@ def solve_order(
             else FixedState(points, hamiltonian, lower)
         )
         solve_sweep(points, follower, measurements.measure, plan.cell)
+        points.close()
     return hamiltonian
 
 

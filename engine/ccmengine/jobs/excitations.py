@@ -1,6 +1,7 @@
 """The excitations of one order: the gap, which is the lowest at zero momentum, and the spectrum along a path."""
 
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from itertools import count
 from typing import cast
@@ -12,11 +13,11 @@ from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
 from ccmengine.core.events import Phase
 from ccmengine.core.flags import Flag, Remark
-from ccmengine.core.records import Mode
+from ccmengine.core.records import Mode, is_clearly_complex
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.kernels import ThreadPool
-from ccmengine.model import cell_phases, momentum_path, softer_momentum, spin_components
+from ccmengine.model import GAP_TWO, cell_phases, momentum_at, momentum_path, softer_momentum, spin_components
 from ccmengine.observables import (
     BlochEquations,
     Level,
@@ -27,72 +28,122 @@ from ccmengine.observables import (
     branch_problems,
     levels_at,
     lowest_energy,
+    pair_clusters,
     point_key,
     search_bytes,
 )
 from ccmengine.solver import Checkpoint, Equations, Evaluation
 from ccmengine.tape import BlochTape, TapeMaker, block_count, bonds_of, tabulate
 
+_BATCH = 200  # momenta in one checkpoint
 _EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
 
 
 @dataclass(frozen=True)
 class _Walked:
-    """The momenta that are done. A row of `modes` holds the fields of a Mode after its momentum."""
+    """A batch of momenta. A row of `modes` holds the fields of a Mode after its momentum."""
 
     key: Vector
     modes: Vector
     is_complete: Vector
 
 
+class _Walk:
+    """The momenta of one point that are done. They are saved in batches, so that a long path is not rewritten."""
+
+    def __init__(self, points: PendingPoints, ground: Family, key: Vector) -> None:
+        self._points, self._ground, self._key = points, ground, key
+        self.modes: list[Sequence[float]] = []
+        self.is_complete: list[bool] = []
+        while True:
+            self._begin_batch()
+            saved = self._checkpoint.get("walked", _Walked)
+            if not (saved and np.array_equal(saved.key, key)):
+                break
+            self.modes += saved.modes.tolist()
+            self.is_complete += saved.is_complete.tolist()
+            if len(saved.is_complete) < _BATCH:
+                break
+
+    def add(self, modes: list[Sequence[float]], is_complete: bool) -> None:
+        self.modes += modes
+        self.is_complete.append(is_complete)
+        rows, steps = self.modes[self._first_mode :], self.is_complete[self._first_step :]
+        self._checkpoint.put(walked=_Walked(self._key, np.array(rows, float), np.array(steps)))
+        if len(steps) == _BATCH:
+            self._begin_batch()
+
+    def _begin_batch(self) -> None:
+        self._first_mode, self._first_step = len(self.modes), len(self.is_complete)
+        self._checkpoint = Checkpoint(self._points.journal, self._ground, f"modes{self._first_step}")
+
+
 class Gaps:
-    """The lowest state of each branch, on the families of the plan's excited sectors."""
+    """The lowest state of each branch at zero momentum, and that of a pair of flips if the plan has their family."""
 
-    def __init__(self, plan: Plan, equations: Mapping[str, Equations], points: PendingPoints) -> None:
-        self._plan, self._points, ground = plan, points, equations[HAMILTONIAN].family
-        self.branches = {name: equations[name] for x in plan.sectors if x.excited for name in x.operators}
-        self._in_ground = {name: positions_in(ground, own.family) for name, own in self.branches.items()}
-        self._checkpoints = {
-            name: Checkpoint(points.journal, own.family, name) for name, own in self.branches.items()
+    def __init__(self, plan: Plan, equations: Mapping[str, Equations]) -> None:
+        self._plan, ground = plan, equations[HAMILTONIAN].family
+        self._branches = [name for sector in plan.sectors if sector.excited for name in sector.operators]
+        self.equations = {
+            name: equations[name] for name in (*self._branches, GAP_TWO.name) if name in equations
         }
+        self._in_ground = {name: positions_in(ground, own.family) for name, own in self.equations.items()}
 
-    def measure(self, ket: SolvedKet, measured: Measured) -> None:
+    def measure(self, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
         gaps, rounding = {}, _EIGENVALUE_ERROR * abs(ket.root.at.contacts).max()
-        for name in self.branches:
-            if (lowest := self._lowest(name, ket.root.at)) is None:
+        for name in self._branches:
+            if (lowest := self._lowest(name, ket.root.at, points)) is None:
                 measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Flag.GAP_INCOMPLETE))
                 continue
             gaps[name] = lowest.real
-            if abs(lowest.imag) > rounding:
+            if abs(lowest.imag) > rounding and is_clearly_complex(lowest):
                 text = f"the {name} is the real part of a complex eigenvalue, {lowest:.6g}".replace("j", "i")
                 measured.notes.append(Remark(text, Flag.GAP_COMPLEX))
-        if len(gaps) == len(self.branches):
+        if len(gaps) == len(self._branches):
             gaps["gap"] = min(gaps.values())
             if gaps["gap"] < -rounding:
                 remark = Remark(
                     "the gap is negative: at this order another state lies lower", Flag.GAP_NEGATIVE
                 )
                 _note_negative(self._plan, measured, remark)
-            if momentum := softer_momentum(self._plan.problem, ket.values):
+            if (phases := softer_momentum(self._plan.problem, ket.values)) is not None:
                 text = (
                     "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
-                    f"k = ({', '.join(map(str, momentum))}): use --measure spectrum to reach it"
+                    f"{momentum_at(self._plan.job.model, phases)}: give that to --path to reach it"
                 )
                 measured.notes.append(Remark(text, Flag.GAP_ELSEWHERE))
-        if list(self.branches) == ["gap"] and gaps:
+            pair = self._lowest(GAP_TWO.name, ket.root.at, points) if GAP_TWO.name in self.equations else None
+            if pair is not None and pair.real < gaps["gap"] - rounding:
+                self._note_pair(pair, rounding, measured)
+        if self._branches == ["gap"] and gaps:
             gaps["gap_minus"] = gaps["gap_plus"] = gaps["gap"]
         measured.values.update({name: gaps[name] for name in self._plan.columns if name in gaps})
 
-    def _lowest(self, name: str, at: Evaluation) -> complex | None:
-        passes, places = count(1), self._in_ground[name]
+    def _note_pair(self, energy: complex, rounding: float, measured: Measured) -> None:
+        measured.values[GAP_TWO.name] = energy.real
+        remark = Remark("gap changes Sz by one, and a state that changes it by two lies lower, at gap_two")
+        if energy.real < -rounding:
+            _note_negative(self._plan, measured, remark)
+        else:
+            measured.notes.append(remark)
+        if abs(energy.imag) > rounding and is_clearly_complex(energy):
+            measured.notes.append(
+                Remark("gap_two is the real part of a complex eigenvalue", columns=(GAP_TWO.name,))
+            )
+
+    def _lowest(self, name: str, at: Evaluation, points: PendingPoints) -> complex | None:
+        passes, places, family = count(1), self._in_ground[name], self.equations[name].family
         matrix = SymmetricMatrix(
-            self.branches[name],
+            self.equations[name],
+            family.is_excited
+            if name in self._branches
+            else pair_clusters(family, self._plan.problem.charges),
             np.where(places, at.ket.t[places], 0.0),
             at.weights,
             self._plan.problem.singles,
-            lambda: self._points.announce("measure", f"{name}, pass {next(passes)}"),
+            lambda: points.announce("measure", f"{name}, pass {next(passes)}"),
         )
-        return lowest_energy(matrix, matrix.diagonal, self._checkpoints[name], point_key(at.weights))
+        return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
 
 
 def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
@@ -120,7 +171,6 @@ class Spectra:
             for family, tables in zip(self.families, self._tables, strict=True)
         ]
         self._operators, self._tapes = SpinOperators(ground, self.families, pool), list[BlochTape]()
-        self._checkpoint = Checkpoint(points.journal, ground, "spectrum")
 
     def build(self, tapes: TapeMaker) -> None:
         def progress(fraction: float) -> None:
@@ -131,39 +181,36 @@ class Spectra:
             self._tapes.append(cast(BlochTape, tapes.tape(family, tables, blocks, progress)))
             family.forget_catalogue()
 
-    def measure(self, ground: Equations, ket: SolvedKet, measured: Measured) -> None:
+    def measure(self, ground: Equations, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
+        """The checkpoints are those of the sweep that `points` belongs to."""
         model, at, momenta = self._plan.job.model, ket.root.at, self._path.momenta
         asked = [value for name, value in ket.values.items() if name not in model.optimise]
-        phases, key = cell_phases(model, momenta), np.concatenate([asked, momenta.ravel()])
-        walked = self._checkpoint.get("walked", _Walked)
-        if not walked or not np.array_equal(walked.key, key):
-            walked = _Walked(key, np.zeros((0, len(Mode.__dataclass_fields__) - 1)), np.zeros(0, bool))
+        phases, key = cell_phases(model, momenta), np.array([*asked, zlib.crc32(momenta.tobytes())])
+        searches, walk = points.checkpoint(ground.family, "spectrum"), _Walk(points, ground.family, key)
         self._points.announce("measure", "spectrum")
         self._operators.prepare(ground, at.ket, ket.bra)
         branches = [
             Linearisation(*each, ground, at) for each in zip(self._branches, self._tapes, strict=True)
         ]
         rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
-        for step in range(len(walked.is_complete), len(momenta)):
+        for step in range(len(walk.is_complete), len(momenta)):
 
             def on_pass(step: int = step) -> None:
                 detail = f"spectrum, momentum {step + 1} of {len(momenta)}"
                 self._points.report(Phase("measure", self._points.order, step / len(momenta), detail))
 
             wave = phases[step], spin_components(model, ket.values, momenta[step])
-            levels = levels_at(self._plan.problem, branches, self._operators, wave, self._checkpoint, on_pass)
-            rows = [astuple(self._mode(step, level, levels, rounding))[1:] for level in levels.found]
-            walked = _Walked(
-                key, np.vstack([walked.modes, *rows]), np.append(walked.is_complete, levels.is_complete)
+            levels = levels_at(self._plan.problem, branches, self._operators, wave, searches, on_pass)
+            walk.add(
+                [astuple(self._mode(step, x, levels, rounding))[1:] for x in levels.found], levels.is_complete
             )
-            self._checkpoint.put(walked=walked)
-        for band, *values, step, minus, plus in walked.modes.tolist():
-            x, y, z = momenta[int(step)].tolist()
+        for band, *values, place, minus, plus in walk.modes:
+            x, y, z = momenta[int(place)].tolist()
             energy, weight, share, imaginary, static = values
             measured.modes.append(
-                Mode((x, y, z), int(band), energy, weight, share, imaginary, static, int(step), minus, plus)
+                Mode((x, y, z), int(band), energy, weight, share, imaginary, static, int(place), minus, plus)
             )
-        self._remark(measured, set(np.flatnonzero(~walked.is_complete)), rounding)
+        self._remark(measured, {n for n, done in enumerate(walk.is_complete) if not done}, rounding)
 
     def _mode(self, step: int, level: Level, levels: Levels, rounding: float) -> Mode:
         _, minus, plus = level.weights if self._plan.job.model.spiral else (0.0, 0.0, 0.0)
@@ -186,7 +233,9 @@ class Spectra:
 
         if incomplete:
             measured.notes.append(at_momenta("some modes did not converge and are left out", incomplete))
-        if steps := {mode.step for mode in measured.modes if mode.imaginary}:
+        if steps := {
+            mode.step for mode in measured.modes if is_clearly_complex(complex(mode.energy, mode.imaginary))
+        }:
             measured.notes.append(
                 at_momenta("a mode's energy is the real part of a complex eigenvalue", steps)
             )

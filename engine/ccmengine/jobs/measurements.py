@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from ccmengine.core import doubts
 from ccmengine.core.flags import Remark
 from ccmengine.jobs.excitations import Gaps, Spectra
@@ -9,39 +11,44 @@ from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.model import (
     DERIVATIVES,
+    branch_remarks,
     derivative_columns,
+    has_free_angle,
     is_eigenstate,
     local_frames,
     row_doubts,
 )
-from ccmengine.observables import ResponseSolver, expectation, lieb_mattis, magnetisations
-from ccmengine.solver import Checkpoint, EnergyDerivatives, Equations, Newton, relaxed_curvature
+from ccmengine.observables import (
+    ResponseSolver,
+    expectation,
+    lieb_mattis,
+    magnetisations,
+    one_flip_amplitudes,
+)
+from ccmengine.solver import EnergyDerivatives, Equations, Newton, relaxed_curvature
 
 _IMAGINARY = 1e-9  # of the size of the energy
 
 
 class Measurements:
-    def __init__(
-        self, plan: Plan, equations: Mapping[str, Equations], points: PendingPoints, spectra: Spectra | None
-    ) -> None:
-        self._plan, self._equations, self._points, self._spectra = plan, equations, points, spectra
-        ground, journal = equations[HAMILTONIAN].family, points.journal
-        self._gaps = Gaps(plan, equations, points)
-        self._responses = []
-        for name, response in plan.responses.items():
-            checkpoint = Checkpoint(journal, equations[name].family, name)
-            newton = Newton(equations[name], checkpoint, journal.report)
-            self._responses.append(
-                ResponseSolver(response, newton, checkpoint, ground, local_frames(plan.job.model))
-            )
-        for name in (HAMILTONIAN, *self._gaps.branches, *plan.responses):
+    def __init__(self, plan: Plan, equations: Mapping[str, Equations], spectra: Spectra | None) -> None:
+        self._plan, self._equations, self._spectra = plan, equations, spectra
+        self._gaps, self._has_free_angle = Gaps(plan, equations), has_free_angle(plan.job)
+        ground, frames = equations[HAMILTONIAN].family, local_frames(plan.job.model)
+        self._responses = {
+            name: ResponseSolver(response, equations[name].family, ground, frames)
+            for name, response in plan.responses.items()
+        }
+        for name in (HAMILTONIAN, *self._gaps.equations, *plan.responses):
             _ = equations[name].linear_terms  # the last thing that is looked up
 
-    def measure(self, ket: SolvedKet, newton: Newton) -> Measured:
+    def measure(self, ket: SolvedKet, newton: Newton, points: PendingPoints) -> Measured:
+        """`points` is the sweep that the ket belongs to, whose journal keeps the checkpoints."""
+        self._points = points
         measured = Measured(notes=list(ket.notes), doubts=list(ket.doubts))
         self._energy_and_order(ket, measured)
-        if self._gaps.branches:
-            self._gaps.measure(ket, measured)
+        if self._gaps.equations:
+            self._gaps.measure(ket, measured, points)
         for name, operator in self._plan.operators.items():
             self._points.announce("measure", name)
             for column in operator.tensors:
@@ -52,16 +59,22 @@ class Measurements:
                     else 0.0
                 )
                 measured.values[column] = value
-        self._derivatives(EnergyDerivatives(newton, ket.root, ket.bra, ket.values), measured)
-        for solver in self._responses:
-            self._points.announce("measure", name := solver.response.columns[0])
-            found = solver.value(ket.root.at.ket.t, ket.bra, ket.values)
+        self._derivatives(ket, EnergyDerivatives(newton, ket.root, ket.bra, ket.values), measured)
+        for name, solver in self._responses.items():
+            points.announce("measure", name)
+            own = self._equations[name]
+            found = solver.value(
+                Newton(own, points.checkpoint(own.family, name), points.journal.report),
+                ket.root.at.ket.t,
+                ket.bra,
+                ket.values,
+            )
             if isinstance(found, str):
                 measured.notes.append(Remark(f"no {name}: {found}"))
             else:
                 measured.values.update(dict.fromkeys(solver.response.columns, found))
         if self._spectra:
-            self._spectra.measure(self._equations[HAMILTONIAN], ket, measured)
+            self._spectra.measure(self._equations[HAMILTONIAN], ket, measured, points)
         return measured
 
     def _energy_and_order(self, ket: SolvedKet, measured: Measured) -> None:
@@ -85,15 +98,28 @@ class Measurements:
             measured.notes.append(Remark(f"E/N has the imaginary part {energy.imag:.3g}"))
         if not root.at.ket.t[1:].any() and not is_eigenstate(model, ket.values):
             measured.doubts.append(doubts.NO_CLUSTERS)
-        measured.doubts.extend(row_doubts(model, ket.values, values))
+        words, remarks = row_doubts(model, ket.values, values, self._points.order)
+        measured.doubts.extend(words)
+        measured.notes.extend(remarks)
+        if self._has_free_angle and not self._points.swept:
+            measured.notes.extend(branch_remarks(model, ket.values, one_flip_amplitudes(family, root.at.ket)))
 
-    def _derivatives(self, slopes: EnergyDerivatives, measured: Measured) -> None:
+    def _derivatives(self, ket: SolvedKet, slopes: EnergyDerivatives, measured: Measured) -> None:
         model = self._plan.job.model
         for name in self._plan.job.settings.measure.names(DERIVATIVES.word):
             first, second = derivative_columns(name)
             self._points.announce("measure", second)
+            if text := model.edge_in(name, ket.values):
+                measured.notes.append(Remark(f"no {first} or {second}: {text} has no derivative here"))
+                continue
             measured.values[first] = float(slopes.gradient([name])[0]) / len(model.sites)
-            if (hessian := slopes.hessian([name, *model.optimise])) is None:
+            if ket.is_at_transition:
+                measured.notes.append(Remark(f"no {second}: it jumps here, where the minimum splits"))
+            elif (hessian := slopes.hessian([name, *model.optimise])) is None:
                 measured.notes.append(Remark(f"no {second}: the response of the ket did not converge"))
+            elif not np.isfinite(hessian).all():
+                measured.notes.append(
+                    Remark(f"no {second}: an expression in {name} ends too near this point")
+                )
             else:
                 measured.values[second] = relaxed_curvature(hessian) / len(model.sites)

@@ -11,19 +11,22 @@ from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
 from ccmengine.kernels import ThreadPool
 from ccmengine.model import (
     GAP,
+    GAP_TWO,
     Job,
     MeasuredOperator,
     Response,
     asked_for,
     measured_operators,
+    pair_may_undercut_gap,
     quantity_columns,
     rotate,
 )
-from ccmengine.observables import at_zero_momentum, branch_problems
+from ccmengine.observables import at_zero_momentum, branch_problems, pair_problem
 from ccmengine.solver import pinned_parts, tied
 from ccmengine.tape import bonds_of
 
 HAMILTONIAN = "hamiltonian"
+_SCREENED_POINTS = 9  # of a sweep, and of a scan
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,10 @@ def make_plan(job: Job) -> Plan:
     sectors = [Sector(problem, False, {HAMILTONIAN: parts, **taped})]
     for name, branch in branch_problems(problem).items() if GAP.word in measure else ():
         sectors.append(Sector(at_zero_momentum(branch), True, {name: parts}, GAP.passes))
+    has_pairs = GAP.word in measure and problem.conserved == "sz" and GAP_TWO.name not in job.model.optimise
+    # Their family is several times larger, so it is made only where a rough look finds a low pair.
+    if has_pairs and any(pair_may_undercut_gap(job.model, values) for values in job.points(_SCREENED_POINTS)):
+        sectors.append(Sector(pair_problem(problem), False, {GAP_TWO.name: parts}, GAP.passes))
     perturbed = {}
     for measurement, _ in asked_for(measure):
         for response in measurement.responses(job):

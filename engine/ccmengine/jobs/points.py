@@ -1,18 +1,20 @@
 """The requested points of one order, and what has been recorded for them."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from math import isclose
 
 import numpy as np
 
+from ccmengine.clusters import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import MEANINGS
 from ccmengine.core.events import Event, Journal, Message, Phase, PhaseName
 from ccmengine.core.flags import Remark, flags_of, note_text
 from ccmengine.core.records import CriticalPoint, Mode, Point, Status
 from ccmengine.model import Job
-from ccmengine.solver import Ending, Parameters, Root, Route, Track
+from ccmengine.solver import Checkpoint, Ending, Parameters, Root, Route, Track
 
 KET_FAILED = "the ket equations did not converge"
 _FAILURES = {
@@ -31,6 +33,7 @@ class SolvedKet:
     bra: Vector
     notes: tuple[Remark, ...] = ()
     doubts: tuple[str, ...] = ()  # from the way here
+    is_at_transition: bool = False  # of the optimised parameters, whose minimum splits here
 
 
 @dataclass(frozen=True)
@@ -59,17 +62,20 @@ def why_ended(route: Route, track: Track) -> Unsolved:
 
 
 class PendingPoints:
-    def __init__(self, job: Job, order: int, journal: Journal) -> None:
+    def __init__(self, job: Job, order: int, journal: Journal, leaving: Collection[float] = ()) -> None:
         self.journal, self.order, self.n_f = journal, order, 0
         self.swept = job.settings.sweep.parameter if job.settings.sweep else None
         # A point is named by its value of the swept parameter, and by 0 if there is no sweep.
-        self.positions = job.settings.sweep.values() if job.settings.sweep else (0.0,)
+        self.positions = (
+            [x for x in job.settings.sweep.values() if x not in leaving] if job.settings.sweep else [0.0]
+        )
         self.label, self._defaults = job.settings.truncation(order).label, job.model.parameters
         recorded = [result for result in journal.recorded() if result.order == order]
         self.done = {self._position_of(p.parameters): p for p in recorded if isinstance(p, Point)}
         self._folds = [result for result in recorded if isinstance(result, CriticalPoint)]
         self._wanted, self._clock = set(self.positions), time.monotonic()
         self._phase = Phase("enumerate", order)
+        self._checkpoints: dict[str, Checkpoint] = {}
 
     def is_pending(self, position: float) -> bool:
         return position in self._wanted and position not in self.done
@@ -105,6 +111,15 @@ class PendingPoints:
             self._phase = event
         self.journal.report(event)
 
+    def checkpoint(self, family: Family, name: str) -> Checkpoint:
+        """One of this sweep's, which stays in memory until `close`."""
+        if name not in self._checkpoints:
+            self._checkpoints[name] = Checkpoint(self.journal, family, name)
+        return self._checkpoints[name]
+
+    def close(self) -> None:
+        self._checkpoints = {}
+
     def restart_clock(self) -> None:
         """When the time so far has gone to another sweep."""
         self._clock = time.monotonic()
@@ -134,6 +149,7 @@ class PendingPoints:
             doubt=" ".join(word for word in MEANINGS if word in measured.doubts),
             modes=tuple(measured.modes),
             flags=flags_of(measured.notes),
+            unsound=tuple(column for remark in measured.notes for column in remark.columns),
         )
         self._clock = now
         self.journal.record(self.done[position])

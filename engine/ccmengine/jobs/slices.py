@@ -1,30 +1,55 @@
-"""A scan: the sweep of one order, repeated at each value of a second parameter on the same tapes."""
+"""The sweeps of one order, which share its tapes.
+
+A scan has one at each value of its parameter. A point where H has no derivative in the swept parameter cannot be
+tracked to, so it is solved alone.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.events import Event, Journal, Message, NewtonStep
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.model import Job
+from ccmengine.model import Job, is_at_edge
 
 
 def pending_sweeps(job: Job, order: int, journal: Journal) -> list[PendingPoints]:
-    """The sweeps of one order that have work left: one for each value of the scan, or just one."""
-    scan = job.settings.scan
-    if scan is None:
-        sweeps = [PendingPoints(job, order, journal)]
-    else:
+    """Those that have work left."""
+    scan, journals = job.settings.scan, [journal]
+    if scan:
         own, recorded = job.model.parameters[scan.parameter], journal.recorded()
         nearest = min(scan.values(), key=lambda value: abs(value - own))
-        sweeps = [
-            PendingPoints(
-                each, order, _SliceJournal(journal, recorded, scan.parameter, value, value == nearest)
+        journals = [_SliceJournal(journal, recorded, scan.parameter, x, x == nearest) for x in scan.values()]
+    sweeps = []
+    for each, own_journal in zip(job.slices(), journals, strict=True):
+        sweep, edges = each.settings.sweep, _edges(each)
+        sweeps.append(PendingPoints(each, order, own_journal, leaving=edges))
+        for value in edges:
+            assert sweep
+            (alone,) = Job(
+                each.model, replace(each.settings, sweep=None, scan=replace(sweep, start=value, stop=value))
+            ).slices()
+            sweeps.append(
+                PendingPoints(
+                    alone,
+                    order,
+                    _EdgeJournal(own_journal, own_journal.recorded(), sweep.parameter, value, False),
+                )
             )
-            for each, value in zip(job.slices(), scan.values(), strict=True)
-        ]
     return [points for points in sweeps if points.pending()]
+
+
+def _edges(job: Job) -> list[float]:
+    if (sweep := job.settings.sweep) is None:
+        return []
+    positions = np.array(sweep.values())
+    values, found = {**job.model.parameters, sweep.parameter: positions}, np.zeros(len(positions), bool)
+    for text in job.model.texts:
+        found |= is_at_edge(text, sweep.parameter, values)
+    return positions[found].tolist()
 
 
 class _SliceJournal:
@@ -67,3 +92,11 @@ class _SliceJournal:
 
     def load(self, name: str) -> Mapping[str, Vector] | None:
         return self._journal.load(f"{name}-at-{self._value!r}")
+
+
+class _EdgeJournal(_SliceJournal):
+    """The journal of a point that is solved alone. A fold on the way there is none of the sweep's."""
+
+    def record(self, result: Point | CriticalPoint) -> None:
+        if isinstance(result, Point):
+            super().record(result)

@@ -1,9 +1,17 @@
 """Model files, the lattice, the model state, the rotated Hamiltonian, its symmetry, and checks of them all."""
 
-from ccmengine.model.checks.character import character, has_free_angle, is_eigenstate, uncorrelated_energy
+from ccmengine.model.checks.character import (
+    MissedBonds,
+    character,
+    has_free_angle,
+    locale_span,
+    missed_bonds,
+    tilts_spins,
+)
 from ccmengine.model.checks.description import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
-from ccmengine.model.checks.row_doubts import row_doubts
+from ccmengine.model.checks.row_doubts import branch_remarks, group_products, row_doubts
 from ccmengine.model.checks.warnings import model_warnings
+from ccmengine.model.expressions import is_at_edge
 from ccmengine.model.files.options import apply_options, parse_orders
 from ccmengine.model.files.reader import job_from_table
 from ccmengine.model.files.sources import load_job, preset_groups, preset_names, preset_path
@@ -24,7 +32,7 @@ from ccmengine.model.lattice.geometry import (
     moved,
     site_position,
 )
-from ccmengine.model.lattice.momenta import MomentumPath, momentum_path
+from ccmengine.model.lattice.momenta import MomentumPath, corners_text, momentum_at, momentum_path
 from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Job, Model
 from ccmengine.model.quantities.columns import (
@@ -39,7 +47,10 @@ from ccmengine.model.quantities.columns import (
 from ccmengine.model.quantities.declarations import Quantity, Role
 from ccmengine.model.quantities.measurements import (
     DERIVATIVES,
+    ENERGY,
     GAP,
+    GAP_TWO,
+    LIEB_MATTIS,
     MEASUREMENTS,
     MOMENT,
     SPECTRUM,
@@ -53,5 +64,6 @@ from ccmengine.model.quantities.operators import MeasuredOperator
 from ccmengine.model.quantities.perturbations import Response
 from ccmengine.model.quantities.scattering import cell_phases, spin_components, spin_wave_bands
 from ccmengine.model.semiclassical.classical import classical_optimum
-from ccmengine.model.semiclassical.magnons import softer_momentum, spin_waves
+from ccmengine.model.semiclassical.flip_pairs import pair_may_undercut_gap
+from ccmengine.model.semiclassical.magnons import is_eigenstate, softer_momentum, spin_waves
 from ccmengine.model.values import read_count, read_number, suggestion

@@ -4,7 +4,7 @@ import ast
 import operator
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 MAX_LENGTH = 500
 MAX_DEPTH = 50
-CONSTANTS = {"pi": np.float64(np.pi)}
+CONSTANTS = dict.fromkeys(("pi", "Pi", "PI", "π"), np.float64(np.pi))
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan}
 
 Expression = float | str
@@ -27,6 +27,7 @@ _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.Div: np.divide,
     ast.Pow: np.power,
 }
+_CANCELLED = 4e-15  # a difference below this share of its terms is only their rounding
 _TOKEN = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|[-+*/()])|(\S)")
 _CURES = {"^": "write ** for a power", ",": "decimals take a point, and a function takes one argument"}
 _ALLOWED = f"use numbers, parameters, + - * / **, round brackets, pi, {', '.join(FUNCTIONS)}"
@@ -37,13 +38,45 @@ class ExpressionError(ValueError):
 
 
 @dataclass(frozen=True)
+class _Arithmetic:
+    binary: Mapping[type, Callable[[Any, Any], Any]]
+    functions: Mapping[str, Callable[[Any], Any]]
+
+
+def _cleaned(value: Any, size: Any) -> Any:
+    return np.where(np.abs(value) <= _CANCELLED * np.abs(size), 0.0, value)
+
+
+_PLAIN = _Arithmetic(_BINARY, FUNCTIONS)
+# What cancels to within rounding is zero, so that a pole is not taken for a large number.
+_EXACT = _Arithmetic(
+    _BINARY | {ast.Add: lambda a, b: _cleaned(a + b, a), ast.Sub: lambda a, b: _cleaned(a - b, a)},
+    {
+        "sqrt": np.sqrt,
+        "sin": lambda x: _cleaned(np.sin(x), x),
+        "cos": lambda x: _cleaned(np.cos(x), x),
+        "tan": lambda x: _cleaned(np.sin(x), x) / _cleaned(np.cos(x), x),
+    },
+)
+
+
+@dataclass(frozen=True)
 class Parsed:
     names: tuple[str, ...]  # of parameters, and of constants, which a parameter of that name hides
     evaluate: _Evaluate
+    powers: tuple["_Power", ...] = ()
+
+
+@dataclass(frozen=True)
+class _Power:
+    """A power within an expression. It has no derivative where its base is zero, unless the exponent is whole."""
+
+    base: Parsed
+    exponent: _Evaluate
 
 
 @lru_cache(maxsize=4096)
-def parse_expression(text: str) -> Parsed:
+def parse_expression(text: str, *, is_exact: bool = False) -> Parsed:
     # A name stands alone however long or odd it is, as it did before there were expressions.
     if (name := text.removeprefix("-")).isidentifier():
         lookup = _lookup(name)
@@ -64,9 +97,9 @@ def parse_expression(text: str) -> Parsed:
         raise ExpressionError(
             "is not a valid expression; check its brackets, and write each product with *"
         ) from None
-    names: list[str] = []
-    evaluate = _compiled(tree.body, {key: atom for atom, key in atoms.items()}, names, MAX_DEPTH)
-    return Parsed(tuple(dict.fromkeys(names)), evaluate)
+    return _compiled(
+        tree.body, {key: atom for atom, key in atoms.items()}, _EXACT if is_exact else _PLAIN, MAX_DEPTH
+    )
 
 
 def names_in(expression: Expression) -> tuple[str, ...]:
@@ -81,33 +114,57 @@ def value_of(expression: Expression, values: Values) -> Any:
         return parse_expression(expression).evaluate(values)
 
 
+def exact_value(text: str, values: Values) -> Any:
+    """Like `value_of` for real values, and also not finite at a pole that rounding would miss."""
+    with np.errstate(all="ignore"):
+        return parse_expression(text, is_exact=True).evaluate(values)
+
+
+def is_at_edge(text: str, name: str, values: Values) -> Any:
+    """Whether a root of something that depends on the parameter `name` is taken at zero, so has no derivative."""
+    found = np.False_
+    with np.errstate(all="ignore"):
+        for power in parse_expression(text, is_exact=True).powers:
+            if name in power.base.names:
+                found = found | ((power.base.evaluate(values) == 0) & (power.exponent(values) % 1 != 0))
+    return found
+
+
+def with_numbers(expression: Expression, values: Mapping[str, float], free: Collection[str]) -> Expression:
+    """The expression as a number, unless it holds one of the `free` parameters."""
+    is_known = not any(name in free for name in names_in(expression))
+    return float(value_of(expression, values)) if is_known else expression
+
+
 def _lookup(name: str) -> _Evaluate:
     return lambda values: values[name] if name in values else CONSTANTS[name]
 
 
-def _compiled(node: ast.expr, atoms: Mapping[str, str], names: list[str], depth: int) -> _Evaluate:
+def _compiled(node: ast.expr, atoms: Mapping[str, str], arithmetic: _Arithmetic, depth: int) -> Parsed:
     if not depth:
         raise ExpressionError(f"is nested more than {MAX_DEPTH} deep")
 
-    def inner(child: ast.expr) -> _Evaluate:
-        return _compiled(child, atoms, names, depth - 1)
+    def applied(function: Callable[..., Any], *children: ast.expr) -> Parsed:
+        parts = [_compiled(child, atoms, arithmetic, depth - 1) for child in children]
+        powers = [power for part in parts for power in part.powers]
+        if function in (np.sqrt, np.power):
+            powers.append(_Power(parts[0], parts[1].evaluate if parts[1:] else lambda values: 0.5))
+        names = dict.fromkeys(name for part in parts for name in part.names)
+        terms = [part.evaluate for part in parts]
+        return Parsed(tuple(names), lambda values: function(*[term(values) for term in terms]), tuple(powers))
 
     match node:
         case ast.Name(key) if atoms[key][0] in "0123456789.":
             number = np.float64(atoms[key])
-            return lambda values: number
+            return Parsed((), lambda values: number)
         case ast.Name(key):
-            names.append(atoms[key])
-            return _lookup(atoms[key])
+            return Parsed((atoms[key],), _lookup(atoms[key]))
         case ast.UnaryOp(sign, operand):
-            term = inner(operand)
-            return term if isinstance(sign, ast.UAdd) else lambda values: -term(values)
+            return applied(operator.pos if isinstance(sign, ast.UAdd) else operator.neg, operand)
         case ast.BinOp(left, sign, right):
-            apply, first, second = _BINARY[type(sign)], inner(left), inner(right)
-            return lambda values: apply(first(values), second(values))
+            return applied(arithmetic.binary[type(sign)], left, right)
         case ast.Call(ast.Name(key), [argument], []) if atoms[key] in FUNCTIONS:
-            function, term = FUNCTIONS[atoms[key]], inner(argument)
-            return lambda values: function(term(values))
+            return applied(arithmetic.functions[atoms[key]], argument)
         case ast.Call(ast.Name(key)) if atoms[key].isidentifier() and atoms[key] not in FUNCTIONS:
             raise ExpressionError(f"calls {atoms[key]!r}, which is no function here; {_ALLOWED}")
     raise ExpressionError(

@@ -1,13 +1,13 @@
 """A spin model as its file states it: in the laboratory frame, with bonds not yet expanded."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
 from ccmengine.core.settings import Settings, Sweep
-from ccmengine.model.expressions import Expression, names_in
+from ccmengine.model.expressions import Expression, is_at_edge, names_in, with_numbers
 
 FORMAT = 1
 
@@ -130,6 +130,28 @@ class Model:
         for number, site in enumerate(self.sites, 1):
             yield from ((f"site.{number}.direction", entry) for entry in site.direction)
         yield from (("state.turn", entry) for entry in (self.spiral.turn if self.spiral else ()))
+
+    @cached_property
+    def texts(self) -> dict[str, str]:
+        """Each distinct expression, with one of its places in the file."""
+        keyed = (*self.keyed_couplings(), *self.keyed_state())
+        return {entry: key for key, entry in keyed if isinstance(entry, str)}
+
+    def edge_in(self, name: str, values: Mapping[str, float]) -> str:
+        """An expression that has no derivative in the parameter `name` at these values, or ''."""
+        return next((text for text in self.texts if is_at_edge(text, name, values)), "")
+
+    def with_only(self, free: Collection[str]) -> "Model":
+        """With numbers for the expressions that hold none of the `free` parameters, which may add symmetry."""
+
+        def fixed(entry: Any) -> Any:
+            if isinstance(entry, ModelSite | Bond | Spiral):
+                return replace(entry, **{name: fixed(x) for name, x in vars(entry).items()})
+            if isinstance(entry, tuple):
+                return tuple(map(fixed, entry))
+            return with_numbers(entry, self.parameters, free) if isinstance(entry, str) else entry
+
+        return replace(self, sites=fixed(self.sites), bonds=fixed(self.bonds), spiral=fixed(self.spiral))
 
     def depends_on_parameters(self, entries: Any) -> bool:
         return any(name in self.parameters for entry in flattened(entries) for name in names_in(entry))

@@ -15,7 +15,14 @@ from typing import Any
 
 from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.text import printable
-from ccmengine.model.expressions import CONSTANTS, Expression, ExpressionError, parse_expression, value_of
+from ccmengine.model.expressions import (
+    CONSTANTS,
+    Expression,
+    ExpressionError,
+    exact_value,
+    parse_expression,
+    value_of,
+)
 
 MAX_MAGNITUDE = 1e30
 MAX_SPIN = 10_000
@@ -169,7 +176,8 @@ def read_constant(value: object, key: str, *, limit: float = MAX_MAGNITUDE) -> f
     if isinstance(expression, str):
         if set(parse_expression(expression).names) - set(CONSTANTS):
             raise invalid(key, f"{shown(value)} is not a number, and parameters cannot be used here")
-        if not math.isfinite(expression := float(value_of(expression, {}))):
+        is_at_pole = not math.isfinite(exact_value(expression, {}))
+        if not math.isfinite(expression := float(value_of(expression, {}))) or is_at_pole:
             raise invalid(key, f"{shown(value)} is not a finite number")
     return read_number(expression, key, limit=limit)
 

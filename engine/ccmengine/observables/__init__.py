@@ -1,9 +1,14 @@
 """What is read off a solved ket and bra."""
 
-from ccmengine.observables.coefficients import cluster_table
+from ccmengine.observables.coefficients import cluster_table, one_flip_amplitudes
 from ccmengine.observables.excitations.bands import band_count, lowest_energy, search_bytes
 from ccmengine.observables.excitations.bloch_jacobian import BlochEquations, Linearisation
-from ccmengine.observables.excitations.branches import at_zero_momentum, branch_problems
+from ccmengine.observables.excitations.branches import (
+    at_zero_momentum,
+    branch_problems,
+    pair_clusters,
+    pair_problem,
+)
 from ccmengine.observables.excitations.searches import point_key
 from ccmengine.observables.excitations.spectrum import Level, Levels, levels_at
 from ccmengine.observables.excitations.structure_factors import SpinOperators

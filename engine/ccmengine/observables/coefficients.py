@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ccmengine.clusters import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.records import ClusterTable
 from ccmengine.solver import Equations, Ket, Parameters, independent
@@ -22,3 +23,13 @@ def cluster_table(equations: Equations, ket: Ket, bra: Vector, parameters: Param
         ket=(ket.t / rescaling)[listed],
         bra=(linked / (family.copies * family.norms**2 * rescaling))[listed],
     )
+
+
+def one_flip_amplitudes(family: Family, ket: Ket) -> Vector:
+    """The coefficient of s+ in S, for each site of the file's cell."""
+    problem, singles = family.problem, np.flatnonzero(family.flip_counts == 1)
+    amplitudes = np.zeros(len(problem.two_s), complex)
+    for single, basis in zip(singles, family.bases[family.clusters.start[singles]], strict=True):
+        images = [operation.images[basis].basis for operation in problem.symmetry]
+        amplitudes[images] = ket.t[single] / problem.two_s[basis] ** 0.5
+    return amplitudes[[site.basis for site in problem.file_sites] or slice(None)]

@@ -8,7 +8,6 @@ from ccmengine.model import Frames, Response, local_frames
 from ccmengine.observables.expectations import OrderProbe
 from ccmengine.solver import (
     TOLERANCE,
-    Checkpoint,
     EnergyDerivatives,
     Minimiser,
     Newton,
@@ -26,33 +25,30 @@ _STATIONARY = 1e-9  # a slope in the canting angles, relative to the size of H
 
 
 class ResponseSolver:
-    """`newton` works on the perturbed model. `ground` and `frames` belong to the unperturbed one."""
+    """`family` belongs to the perturbed model. `ground` and `frames` belong to the unperturbed one."""
 
-    def __init__(
-        self, response: Response, newton: Newton, checkpoint: Checkpoint, ground: Family, frames: Frames
-    ) -> None:
-        self.response, self._newton, self._checkpoint, self._frames = response, newton, checkpoint, frames
-        self._family = newton.equations.family
+    def __init__(self, response: Response, family: Family, ground: Family, frames: Frames) -> None:
+        self.response, self._family, self._frames = response, family, frames
         self._ground = positions_in(ground, self._family)
         self._shares = self._family.copies / ground.copies[self._ground]
         self._responses: dict[str, Vector] = {}  # at the last point
 
-    def value(self, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
+    def value(self, newton: Newton, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
         """Per site, or why there is none."""
-        response, newton = self.response, self._newton
+        response = self.response
         values = {**response.model.parameters, **values}
         route = ParameterRoute(self._family.problem, values, {})
         phases = self._phases(values)
         guess = retained(self._family, np.where(self._ground, amplitudes[self._ground], 0.0) * phases)
         root = newton.solve(route, packed(self._family, self._typed(guess)), TOLERANCE)
         bra_guess = self._typed(bra[self._ground] * (self._ground > 0) * self._shares * phases.conj())
-        own_bra = solve_bra(root, bra_guess, self._checkpoint, newton.watch) if root else None
+        own_bra = solve_bra(root, bra_guess, newton.checkpoint, newton.watch) if root else None
         if root is None or own_bra is None:
             return "its equations did not converge"
         slopes = EnergyDerivatives(newton, root, own_bra, values, self._responses)
         if np.abs(slopes.gradient(response.angles)).max(initial=0) > _STATIONARY * route.size(0.0):
             minimiser = Minimiser(
-                newton, self._checkpoint, response.angles, values, OrderProbe(newton, self._checkpoint)
+                newton, newton.checkpoint, response.angles, values, OrderProbe(newton, newton.checkpoint)
             )
             best = minimiser.minimise(Solution(values, root, own_bra))
             if best.fault or best.bra is None:

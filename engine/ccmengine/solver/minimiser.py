@@ -27,6 +27,10 @@ _NEARLY_FLAT = 1e-4  # a rough Hessian could get the sign of such a curvature wr
 _FRESH_HESSIAN = 1e-3  # after a shorter step the last Hessian still serves
 _DIRECT_MOVE = 0.15  # a longer move of the amplitudes is tracked, since Newton alone might leave the branch
 _ROUGH_FOLD = 1e-2
+_PROBE = 0.15  # a step along a flat direction, over which a fourth power shows
+_LEVEL = 1e-11  # a change of the energy that cannot be told from none
+_QUARTIC = 3e-6  # Newton's steps stall on a fourth power at curvatures below this
+_ROUND_ANGLE, _SNAP = np.pi / 12, 0.02
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Solution:
     ending: Ending = Ending.OPEN
     has_strayed: bool = False
     is_flat: bool = False
+    free: tuple[str, ...] = ()  # parameters that the energy does not depend on here
+    is_quartic: bool = False  # the energy rises only as a fourth power, as where the minimum splits
+    is_vague: bool = False  # it is quartic at no round angle, so it is only roughly located
 
 
 class Minimiser:
@@ -76,7 +83,7 @@ class Minimiser:
                 here, radius, hessian, ceiling = before, last_length / 4, None, np.inf
                 continue
             hessian = self._hessian(slopes, size) if hessian is None else hessian
-            if hessian is None:
+            if hessian is None or not np.isfinite(hessian).all():
                 return replace(here, fault="the response of the ket did not converge")
             here = replace(here, bra=bra, responses=slopes.responses)
             scales = np.array([min(slopes.scale(name), 1.0) for name in names])
@@ -93,7 +100,9 @@ class Minimiser:
                 and here.root.residual < _SETTLED_STEP
                 and length < min(_SETTLED_STEP, radius / 2)
             ):
-                return replace(here, is_flat=lowest < _FLAT)
+                return self._examined(
+                    replace(here, is_flat=lowest < _FLAT), slopes.energy, curvatures, scales
+                )
             keep(here)
             before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
             tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
@@ -108,6 +117,36 @@ class Minimiser:
             radius, last_length = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken)), taken
         return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
 
+    def _examined(self, best: Solution, energy: float, curvatures: Vector, scales: Vector) -> Solution:
+        """Tell why a minimum is flat, if it is: the energy ignores a parameter, or rises as a fourth power."""
+        levels, axes = np.linalg.eigh(curvatures)
+        level = _LEVEL * self._route(best.values, {}).size(0.0)
+        free, quartic = list[str](), list[str]()
+        for axis in axes.T[levels < _QUARTIC]:
+            _, probed = self._energy_after(
+                best, dict(zip(self._names, (_PROBE * axis * scales).tolist(), strict=True))
+            )
+            involved = [name for name, share in zip(self._names, axis, strict=True) if abs(share) > 0.1]
+            (free if abs(probed - energy) < level else quartic).extend(involved)
+        best = replace(
+            best, free=tuple(dict.fromkeys(free)), is_quartic=bool(quartic), is_vague=bool(quartic)
+        )
+        # A minimum splits at a symmetric state, which has round angles. Newton's steps only creep towards it.
+        nearest = {name: _ROUND_ANGLE * round(best.values[name] / _ROUND_ANGLE) for name in quartic}
+        change = {
+            name: x - best.values[name] for name, x in nearest.items() if abs(x - best.values[name]) < _SNAP
+        }
+        if change and (snapped := self._energy_after(best, change))[1] < energy + level:
+            values = {**snapped[0].values, **{name: nearest[name] for name in change}}
+            return replace(best, values=values, root=snapped[0].root, bra=snapped[0].bra, is_vague=False)
+        return best
+
+    def _energy_after(self, here: Solution, change: Parameters) -> tuple[Solution, float]:
+        """The solution at other values, and its energy, which is infinite if there is none."""
+        there = self.move(here, change, TOLERANCE)
+        bra = None if there.fault else solve_bra(there.root, here.bra, self._checkpoint, self._newton.watch)
+        return replace(there, bra=bra), np.inf if bra is None else float((bra @ there.root.at.rows).real)
+
     def _step(
         self, here: Solution, step: Vector, scales: Vector, tolerance: float
     ) -> tuple[Solution, Vector]:
@@ -117,7 +156,7 @@ class Minimiser:
             if not moved.fault and moved.doubts == here.doubts:
                 return moved, step
             step = step / 3
-            if np.linalg.norm(step) < _SMALLEST_RADIUS:
+            if not np.linalg.norm(step) >= _SMALLEST_RADIUS:
                 break
         if moved.fault and moved.ending != Ending.FOLD:
             return moved, step
@@ -133,7 +172,11 @@ class Minimiser:
 
     def _hessian(self, slopes: EnergyDerivatives, size: float) -> Vector | None:
         rough = slopes.hessian(self._names, _ROUGH_RESPONSE)
-        if rough is not None and np.abs(np.linalg.eigvalsh(rough)).min() < _NEARLY_FLAT * size:
+        if (
+            rough is not None
+            and np.isfinite(rough).all()
+            and np.abs(np.linalg.eigvalsh(rough)).min() < _NEARLY_FLAT * size
+        ):
             return slopes.hessian(self._names)
         return rough
 

@@ -45,6 +45,7 @@ class Evidence:
     """
 
     size: Array
+    last: Array  # the last value, in its own units
     steps: Array
     log_weight: Array
     misfit: Array
@@ -105,7 +106,9 @@ def weigh(orders: tuple[int, ...], values: Array) -> Evidence:
     # Where the steps change sign, their mean can vanish by chance, so errors go by their mean square.
     misfit = np.maximum(1 - mean**2 / square, 0) / leverage
     count = np.full((len(steps), 1), len(early))
-    return Evidence(size, count, log_weight, misfit, mean, np.sqrt(square) * next_step, square * leverage)
+    return Evidence(
+        size, values[:, -1], count, log_weight, misfit, mean, np.sqrt(square) * next_step, square * leverage
+    )
 
 
 def posterior(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -> tuple[Array, Array, Array]:
@@ -122,7 +125,8 @@ def posterior(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -
     squares += variance * evidence.leverage + (overshoot * evidence.next_step) ** 2
     # The mean distance, since a mean square would be ruled by laws that are all but excluded.
     spread = bar[:, 0] * (weights * np.sqrt(squares)).sum(axis=1)
-    return weights, evidence.size * mean, evidence.size * spread
+    lag = constants.response_lag * np.array([kind.unsettled * (kind.role == "response") for kind in kinds])
+    return weights, evidence.size * mean, np.hypot(evidence.size * spread, lag * evidence.last)
 
 
 @lru_cache(maxsize=32)

@@ -10,19 +10,19 @@ from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.extrapolation.limits import Extrapolation, limits_of, noted
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import MODE_ENERGY
-from ccmengine.core.doubts import COMPLEX_ENERGY
+from ccmengine.core.doubts import COMPLEX_ENERGY, barring_doubts
 from ccmengine.core.flags import Flag, Remark
-from ccmengine.core.records import Mode, Point
+from ccmengine.core.records import Mode, Point, is_clearly_complex
 from ccmengine.model import Role, spin_wave_bands
 
-MANY_FLIP, COMPLEX = "many-flip", "complex"
+MANY_FLIP, COMPLEX, NEGATIVE_WEIGHT = "many-flip", "complex", "negative-weight"
 FLAG_MEANINGS = {
     MANY_FLIP: "less than half of the mode is a single flip, so it is no plain magnon",
-    COMPLEX: "the energy has an imaginary part, and its real part is shown",
+    COMPLEX: "the energy has an imaginary part of over 1%, and its real part is shown",
+    NEGATIVE_WEIGHT: "a true weight is never negative, so this order describes the mode badly",
 }
 _MAGNON_SHARE = 0.5
-# A truncation alone gives imaginary parts of some 0.3% of the energy, as on the honeycomb lattice.
-_SLIGHTLY_COMPLEX = 0.01
+_NEGATIVE = -1e-5  # the accuracy of a weight
 # On the square lattice and the ferrimagnet, the next order moves a band's limit by more than `auto`'s usual bar.
 _AUTO_BAR = 2.0
 _GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
@@ -30,7 +30,12 @@ _GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far la
 
 def mode_flags(mode: Mode) -> list[str]:
     is_magnon = mode.band > 0 and mode.one_flip_share >= _MAGNON_SHARE
-    return [MANY_FLIP] * (not is_magnon) + [COMPLEX] * bool(mode.imaginary)
+    raised = {
+        MANY_FLIP: not is_magnon,
+        COMPLEX: is_clearly_complex(complex(mode.energy, mode.imaginary)),
+        NEGATIVE_WEIGHT: min(mode.weight, mode.weight_minus, mode.weight_plus) < _NEGATIVE,
+    }
+    return [flag for flag, applies in raised.items() if applies]
 
 
 def spin_waves_at(results: Results, point: Point, momenta: Array) -> Array:
@@ -92,5 +97,5 @@ def _as_row(point: Point, mode: Mode | None) -> Point:
     """The point with this mode's energy as a quantity, so that it is chosen and fitted like any other."""
     if mode is None:
         return point
-    doubt = point.doubt or COMPLEX_ENERGY * bool(abs(mode.imaginary) > _SLIGHTLY_COMPLEX * abs(mode.energy))
+    doubt = " ".join(barring_doubts(point.doubt)) or COMPLEX_ENERGY * (COMPLEX in mode_flags(mode))
     return replace(point, values={**point.values, MODE_ENERGY: mode.energy}, doubt=doubt)

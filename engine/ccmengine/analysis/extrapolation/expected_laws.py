@@ -2,6 +2,9 @@
 
 Clusters of m sites cut off fluctuations of wavelength about m. With a linear gapless mode in d dimensions, that
 leaves m^-(d + 1) of the energy, m^-(d - 1) of the magnetisation and 1/m of the gap. A gap makes them exponential.
+
+A second derivative has a part from the same long waves as M. At low orders its steps can be cancelled by those of
+a part that converges fast, so the series looks settled long before it is. Its uncertainty therefore follows M's.
 """
 
 from collections.abc import Sequence
@@ -14,8 +17,6 @@ from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.traits import Traits, evenly_spread
 from ccmengine.model import Role
 
-# On the square lattice, a smooth series of susceptibilities points 6% above the Monte Carlo value.
-_SUSCEPTIBILITY_BAR = 2.0
 _COUNT = 1024
 _SLOWEST_RATE, _FASTEST_RATE = 0.004, 6.0  # per order; the first stands for a pure power law
 
@@ -38,6 +39,7 @@ class Kind(NamedTuple):
     role: Role = "other"
     traits: Traits = Traits()
     disorder: float = 0.0
+    unsettled: float = 0.0  # the same measure, also where M is no order parameter
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,13 @@ class Constants:
     disordered_overshoot: float = 15.0
     bar: float = 1.4
     chain_bar: float = 1.3  # a further factor in one dimension, where gaps open that are too small to show
+    response_power_width: float = 0.3
+    response_bar: float = 1.0  # a further factor for second derivatives
+    response_lag: float = 0.5  # their least relative uncertainty, over the share of M that is still to go
 
     def irregularity(self, kind: Kind) -> tuple[float, float, float]:
         """The scatter and the overshoot of this kind of series, and its bar over its spread."""
-        bar = self.bar * (_SUSCEPTIBILITY_BAR if kind.role == "susceptibility" else 1.0)
+        bar = self.bar * (self.response_bar if kind.role == "response" else 1.0)
         return (
             self.scatter + self.frustrated_scatter * (kind.traits.frustration + kind.traits.flatness),
             self.overshoot + self.disordered_overshoot * kind.disorder**3,
@@ -74,7 +79,7 @@ class Constants:
         )
 
 
-# From `python -m benchmarks.calibration --tune`.
+# From `python -m benchmarks.calibration --tune`, and the last three with `--responses`.
 TUNED = Constants(
     chain_order_power=0.317,
     flat_band=0.612,
@@ -95,6 +100,9 @@ TUNED = Constants(
     disordered_overshoot=15.7,
     bar=1.54,
     chain_bar=1.39,
+    response_power_width=0.262,
+    response_bar=0.977,
+    response_lag=0.633,
 )
 
 _RATE_WIDTH = 0.8
@@ -118,10 +126,15 @@ def _foreseen_and_hidden(kinds: Sequence[Kind], constants: Constants) -> tuple[A
     dimension = np.maximum(dimension, 1)
     # A flat band of zero modes does not propagate, which slows convergence as a lower dimension would.
     dimension = dimension - (dimension - 1) * flatness * min(constants.flat_band, 1.0)
-    is_role = [roles == role for role in ("energy", "order", "gap")]
+    is_role = [roles == role for role in ("energy", "order", "gap", "response")]
     order_power = dimension - 1 + np.clip(2 - dimension, 0, 1) * constants.chain_order_power
-    power = np.select(is_role, [dimension + 1, order_power, 1.0], _OTHER_POWER)
-    widths = [constants.power_width, constants.order_power_width * (2 - planar), constants.power_width]
+    power = np.select(is_role, [dimension + 1, order_power, 1.0, order_power], _OTHER_POWER)
+    widths = [
+        constants.power_width,
+        constants.order_power_width * (2 - planar),
+        constants.power_width,
+        constants.response_power_width,
+    ]
     width = np.select(is_role, widths, _LOOSE_WIDTH)
     shift = np.log(constants.shift) * (1 - planar) + np.log(constants.planar_shift) * planar
     shift = shift + constants.frustrated_shift * (frustration + flatness)

@@ -58,16 +58,17 @@ def fit_series(
     kinds: Sequence[Kind] | None = None,
     *,
     bounded: bool = True,
+    accuracy: float = 0.0,
 ) -> list[Limit]:
     """The limit of each row of `values`, whose columns belong to three or more ascending `orders`.
 
     `scale` is the natural size of the values. Only `auto` reads the rows' `kinds`, and keeps a magnetisation
-    within its range if `bounded`.
+    within its range if `bounded`. Steps below the solver's `accuracy`, as a share of the scale, are no series.
     """
     m, y = np.asarray(orders, dtype=float), np.atleast_2d(np.asarray(values, dtype=float))
     with np.errstate(all="ignore"):
         size = np.abs(y).max(axis=1)
-        noise = _NOISE * np.maximum(size, _SMALL * scale)
+        noise = np.maximum(_NOISE * np.maximum(size, _SMALL * scale), accuracy * scale)
         noise = np.where(size < VANISHING * scale, np.maximum(noise, 2 * size), noise)
         tail = y[:, -2:] if form in ("auto", "power") else y
         settled = tail.max(axis=1) - tail.min(axis=1) <= noise

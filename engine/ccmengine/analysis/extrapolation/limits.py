@@ -9,12 +9,22 @@ from ccmengine.analysis.extrapolation.auto import step_pairs
 from ccmengine.analysis.extrapolation.expected_laws import Kind
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit, standard_form
 from ccmengine.analysis.extrapolation.forms import Limit, fit_series
+from ccmengine.analysis.extrapolation.missed_bonds import missed_error
 from ccmengine.analysis.extrapolation.selection import Selection, select, value_of
 from ccmengine.analysis.results import Results
+from ccmengine.analysis.scales import INVERSE
 from ccmengine.core.doubts import MEANINGS, NO_CLUSTERS
 from ccmengine.core.flags import Flag, Remark, note_text
 from ccmengine.core.records import Point
-from ccmengine.model import Role, character, is_magnetisation, quantity_of
+from ccmengine.model import (
+    ENERGY,
+    Role,
+    character,
+    group_products,
+    is_magnetisation,
+    quantity_of,
+    tilts_spins,
+)
 
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 
@@ -22,10 +32,9 @@ FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 _PLUNGE = 1e-3
 # Where every order has a larger M than this, the model state holds, whatever happened elsewhere on the sweep.
 _PLAINLY_ORDERED = 0.75
+_OPTIMISED_ACCURACY = 2e-8
 # Bonds that no cluster spans: above this share of the energy scale, the series is that of another model.
 _MOST_UNCORRELATED = 0.02
-# Correlations lower M by about twice the share by which they lower the energy, as on the square lattice.
-_UNCORRELATED_EFFECT = 2.0
 
 
 @dataclass(frozen=True)
@@ -89,8 +98,9 @@ def kind_of(
     early, late = step_pairs(orders)[-1]
     # What M would lose, at its present pace, if the order were doubled.
     fall = orders[late] * abs(m[late] - m[early]) / (orders[late] - orders[early])
-    disorder = fall / (fall + max(m[late], 0.0)) if fall and not results.has_free_angle else 0.0
-    return Kind(quantity_of(quantity).role, results.traits.at(position), disorder)
+    unsettled = fall and fall / (fall + max(m[late], 0.0))
+    role = quantity_of(quantity.removeprefix(INVERSE)).role
+    return Kind(role, results.traits.at(position), 0.0 if results.has_free_angle else unsettled, unsettled)
 
 
 def limits_of(
@@ -100,6 +110,17 @@ def limits_of(
 
     `roles`, if given, says for each group how it converges, in place of the quantity's own role.
     """
+    groups, objections = list(groups), _objections(results)
+    entries = _fitted(results, fit, quantity, groups, roles)
+    for row, points in enumerate(groups):
+        if entries[row].value is not None and (remark := objections.get(results.position_of(points[0]))):
+            entries[row] = noted(entries[row], remark)
+    return entries
+
+
+def _fitted(
+    results: Results, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]], roles: Sequence[Role] = ()
+) -> list[Extrapolation]:
     entries: list[Extrapolation] = []
     batches: dict[tuple[str, tuple[int, ...]], dict[int, list[Point]]] = defaultdict(dict)
     asked = fit.form_of(quantity)
@@ -128,14 +149,24 @@ def limits_of(
             ]
             if roles:
                 kinds = [kind._replace(role=roles[row]) for row, kind in zip(series, kinds, strict=True)]
-        limits = fit_series(form, orders, values, results.scale(quantity), kinds)
+        limits = fit_series(
+            form, orders, values, results.scale(quantity), kinds, accuracy=_accuracy(results, quantity)
+        )
         for row, top, limit in zip(series, tops, limits, strict=True):
-            entries[row] = _with_uncorrelated_bonds(results, replace(entries[row], limit=limit), top)
+            entries[row] = _with_missed_bonds(results, replace(entries[row], limit=limit), top)
     return entries
+
+
+def _accuracy(results: Results, quantity: str) -> float:
+    """The energy is stationary in optimised parameters, and everything else has their stopping error."""
+    is_moved = results.job.model.optimise and quantity != ENERGY.name
+    return max(quantity_of(quantity).accuracy, _OPTIMISED_ACCURACY if is_moved else 0.0)
 
 
 def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolation]:
     entries = limits_of(results, fit, quantity, results.groups.values())
+    if quantity_of(quantity).role == "response":
+        return _trusted_only_with_order(results, entries)
     if not is_magnetisation(quantity):
         return entries
     if results.has_free_angle:
@@ -151,28 +182,58 @@ def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolatio
 def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Selection:
     if not top.n_f and not character(results.job.model, top.parameters).is_eigenstate:
         return Selection(chosen.orders, f"{top.scheme} {MEANINGS[NO_CLUSTERS]}")
-    _, share = results.traits.uncorrelated(results.position_of(top), top.order)
-    if share > _MOST_UNCORRELATED:
+    missed = results.traits.missed(results.position_of(top), top.order)
+    if missed.correlation > _MOST_UNCORRELATED * missed.scale:
         reason = f"{top.scheme} cannot correlate some strong bonds; mark them with locale = true"
         return Selection(chosen.orders, reason)
     return chosen
 
 
-def _with_uncorrelated_bonds(results: Results, entry: Extrapolation, top: Point) -> Extrapolation:
-    """Widen the uncertainty by the effect of bonds that the highest order misses, which no fit can see."""
-    missed, share = results.traits.uncorrelated(results.position_of(top), top.order)
-    if not missed or entry.uncertainty is None or entry.quantity == "lieb_mattis":
+def _with_missed_bonds(results: Results, entry: Extrapolation, top: Point) -> Extrapolation:
+    if entry.uncertainty is None or not (missed := missed_error(results, entry.quantity, top)):
         return entry
-    if entry.quantity != "energy_per_site":
-        missed = _UNCORRELATED_EFFECT * share * results.scale(entry.quantity)
     limit = replace(entry.limit, uncertainty=entry.uncertainty + missed)
     if missed < entry.uncertainty:
         return replace(entry, limit=limit)
     limit = replace(limit, convergence="undecided" if limit.convergence else "")
-    return noted(
-        replace(entry, limit=limit),
-        Remark(f"most of the error is for bonds that {top.scheme} cannot correlate"),
-    )
+    remark = Remark(f"most of the error is for bonds that {top.scheme} cannot correlate")
+    return noted(replace(entry, limit=limit), remark)
+
+
+def _objections(results: Results) -> dict[float | None, Remark]:
+    """By position, where the limit of the energy lies above a product state, which puts every limit in doubt."""
+    if _objections not in results.derived:
+        found, products = {}, group_products(results.traits.job.model)
+        energies = _fitted(results, DEFAULT_FIT, ENERGY.name, results.groups.values())
+        for (position, points), entry in zip(results.groups.items(), energies, strict=True):
+            top = next((point for point in reversed(points) if point.values), None)
+            if top and entry.value is not None:
+                values = {
+                    **results.parameters_of(top),
+                    **{x: top.values[x] for x in results.job.model.optimise},
+                }
+                if lower := products.below(entry.value, values):
+                    text = f"doubtful, as {lower.description} has a lower E/N, {lower.energy:.8g}"
+                    found[position] = Remark(text, Flag.DOUBTFUL)
+        results.derived[_objections] = found
+    return results.derived[_objections]
+
+
+def _trusted_only_with_order(results: Results, entries: list[Extrapolation]) -> list[Extrapolation]:
+    """A response that turns the model state is that of its order, which every truncation has and the limit may not."""
+    model, checked = results.job.model, []
+    orders = _fitted(results, DEFAULT_FIT, "m", results.groups.values())
+    for entry, m, points in zip(entries, orders, results.groups.values(), strict=True):
+        kind = quantity_of(entry.quantity)
+        if entry.value is not None and m.value is not None and m.value <= (m.uncertainty or 0.0):
+            name, values = kind.index_in(entry.quantity) or "", results.parameters_of(points[-1])
+            if not kind.derivative or tilts_spins(model, values, name):
+                text = (
+                    "doubtful, as a response to a twist or a transverse field needs order, and M may be zero"
+                )
+                entry = noted(entry, Remark(text, Flag.DOUBTFUL))
+        checked.append(entry)
+    return checked
 
 
 def _without_transition(entry: Extrapolation) -> Extrapolation:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
-from ccmengine.core.doubts import MEANINGS, ORDER_LOST
+from ccmengine.core.doubts import MEANINGS, ORDER_LOST, barring_doubts
 from ccmengine.core.flags import Flag, Remark
 from ccmengine.core.records import Point
 from ccmengine.core.text import printable
@@ -17,6 +17,7 @@ from ccmengine.model import is_magnetisation, quantity_of
 # Each completes a sentence that begins with the row's scheme.
 _FLAG_MEANINGS = {
     Flag.NEAR_FOLD: "is too near its fold",
+    Flag.FLAT_MINIMUM: "has a minimum too flat to be located",
     Flag.GAP_INCOMPLETE: "has a doubtful gap, as a branch gave no eigenvalue",
     Flag.GAP_COMPLEX: "has a doubtful gap, from a complex eigenvalue",
     Flag.GAP_NEGATIVE: "has a negative gap",
@@ -53,6 +54,8 @@ def doubt(point: Point, quantity: str) -> str:
     """Why the value of a converged point cannot be trusted, as the rest of a sentence about it, or ''."""
     for word in point.doubt.split():
         return doubt_meaning(word)
+    if quantity in point.unsound:
+        return f"does not fix {quantity}"
     for flag in point.flags:
         if flag in quantity_of(quantity).spoilt_by:
             return _FLAG_MEANINGS[flag]
@@ -66,9 +69,10 @@ def objection(point: Point, quantity: str, form: str) -> str:
 
     A named form follows M below zero, as fits in print do. Once M has come back, the row is barred from it too.
     """
-    if form not in ("auto", "standard") and point.doubt == ORDER_LOST and point.values.get("m", 0.0) < 0:
-        point = replace(point, doubt="")
-    return doubt(point, quantity)
+    words = barring_doubts(point.doubt)
+    if form not in ("auto", "standard") and words == [ORDER_LOST] and point.values.get("m", 0.0) < 0:
+        words = []
+    return doubt(replace(point, doubt=" ".join(words)) if point.doubt else point, quantity)
 
 
 def select(
@@ -85,7 +89,7 @@ def select(
         if point.status == "terminated":
             return Selection(wanted, f"{point.scheme} has no solution here, beyond its fold")
         if why := objection(point, quantity, form):
-            if kept or not point.doubt or order == wanted[-1]:
+            if kept or not barring_doubts(point.doubt) or order == wanted[-1]:
                 return Selection(wanted, f"{point.scheme} {why}")
             skipped.append(f"{point.scheme} is doubted")
         elif point.status == "converged" and isfinite(value_of(point, quantity)):
@@ -102,7 +106,7 @@ def select(
     notes += [
         Remark(f"doubtful, as {points[m].scheme} has a negative M", Flag.DOUBTFUL)
         for m in kept
-        if points[m].doubt
+        if barring_doubts(points[m].doubt)
     ]
     return Selection(tuple(kept), remarks=tuple(notes))
 

@@ -9,6 +9,7 @@ import tomli_w
 
 from ccmengine import __version__
 from ccmengine.analysis.boundaries.comparison import compare_runs, lettered
+from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
@@ -29,6 +30,7 @@ from ccmengine.core.text import printable
 from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table, lattice_text
 
 FORMATS = ("csv", "toml", "latex")
+COMPARING_TABLES = ("energy-crossings", "energy-differences")
 TABLES = (
     "points",
     "critical-points",
@@ -36,7 +38,8 @@ TABLES = (
     "zero-crossings",
     "spectrum",
     "spectrum-extrapolations",
-    "energy-crossings",
+    "critical-extrapolations",
+    *COMPARING_TABLES,
 )
 _FORMAT_VERSION = 1
 
@@ -54,15 +57,19 @@ def export_text(
 ) -> str:
     """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a LaTeX table.
 
-    `others` are the runs whose energies the table of crossings compares with this one's.
+    `others` are the runs whose energies the COMPARING_TABLES compare with this one's.
     """
     format, table = format.lower(), table.lower()
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
     if table not in TABLES:
         raise InputError(f"unknown table {table!r}; choose from {', '.join(TABLES)}", key="table")
-    if others and table != "energy-crossings":
-        raise InputError("other runs take part only in the table 'energy-crossings'", key="compare")
+    if others and table not in COMPARING_TABLES:
+        raise InputError(
+            f"other runs take part only in the tables {' and '.join(COMPARING_TABLES)}", key="compare"
+        )
+    if not others and table in COMPARING_TABLES:
+        raise InputError(f"the table {table!r} needs another run to compare with", key="compare")
     if format == "csv":
         return _csv(*_table(results, fit, table, others))
     if table != "points":
@@ -82,6 +89,8 @@ def _table(
         return results.columns, results.rows()
     if table == "energy-crossings":
         return _energy_crossings(results, fit, others)
+    if table == "energy-differences":
+        return _energy_differences(results, fit, others)
     records: Iterable[Record]
     columns: Sequence[str]
     if table.startswith("spectrum") and not results.job.settings.has_spectrum:
@@ -93,9 +102,9 @@ def _table(
     elif table == "critical-points":
         columns = ("scheme", "order", "parameter", "value", *_in_scan(results, None))
         records = _critical_points(results)
-    elif table == "extrapolations":
+    elif table.endswith("extrapolations"):
         columns = ("quantity", "form", "orders", *results.job.model.parameters, *FIT_COLUMNS)
-        records = _extrapolations(results, fit)
+        records = (_extrapolations if table == "extrapolations" else _fold_limits)(results, fit)
     else:
         columns = (
             "quantity",
@@ -113,8 +122,6 @@ def _table(
 def _energy_crossings(
     results: Results, fit: Fit, others: Sequence[Results]
 ) -> tuple[Sequence[str], Iterable[Record]]:
-    if not others:
-        raise InputError("the table 'energy-crossings' needs another run to compare with", key="compare")
     runs = lettered([results, *others])
     columns = ["lower", "lower_model", "upper", "upper_model", "parameter", "value", "uncertainty", "energy"]
     records = (
@@ -122,6 +129,31 @@ def _energy_crossings(
         | {"lower_model": runs[found.lower].job.model.name, "upper_model": runs[found.upper].job.model.name}
         | _in_scan(results, found.scanned, columns)
         for found in compare_runs(runs, fit).crossings
+    )
+    return (*columns, *_in_scan(results, None, columns)), records
+
+
+def _energy_differences(
+    results: Results, fit: Fit, others: Sequence[Results]
+) -> tuple[Sequence[str], Iterable[Record]]:
+    runs = lettered([results, *others])
+    columns = [
+        "first",
+        "first_model",
+        "second",
+        "second_model",
+        "parameter",
+        "at",
+        "order",
+        "value",
+        "uncertainty",
+    ]
+    records = (
+        {key: item for key, item in asdict(found).items() if item is not None}
+        | {"first_model": runs[found.first].job.model.name, "second_model": runs[found.second].job.model.name}
+        | {"parameter": results.parameter or ""}
+        | _in_scan(results, found.scanned, columns)
+        for found in compare_runs(runs, fit).differences
     )
     return (*columns, *_in_scan(results, None, columns)), records
 
@@ -167,6 +199,10 @@ def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
         yield from (_extrapolation(entry, optima) for entry in at_point)
 
 
+def _fold_limits(results: Results, fit: Fit) -> Iterator[Record]:
+    return (_extrapolation(entry, {}) for entry in fold_limits(results, fit))
+
+
 def _extrapolation(entry: Extrapolation, optima: Mapping[str, float]) -> Record:
     head = {"quantity": entry.quantity, "form": entry.form, "orders": list(entry.orders), **entry.parameters}
     return head | dict(optima) | fit_record(entry)
@@ -185,7 +221,8 @@ def _field(value: str | float | list[int]) -> str:
         return repr(value)
     # A semicolon splits cells in spreadsheets that use a decimal comma.
     text = re.sub(r" *[,;] *", " | ", printable(value)).replace("#", "No.").replace('"', "'").strip()
-    return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    # A number in brackets is a negative one to a spreadsheet.
+    return "'" + text if re.match(r"[=+@-]|\([^A-DF-Za-df-z|]*\)$", text) else text
 
 
 def _toml(results: Results, fit: Fit) -> str:
@@ -200,6 +237,7 @@ def _toml(results: Results, fit: Fit) -> str:
         "point": results.rows(),
         "critical_point": _critical_points(results),
         "extrapolation": _extrapolations(results, fit),
+        "critical_extrapolation": _fold_limits(results, fit),
         "zero_crossing": _zero_crossings(results, fit),
         "mode": mode_records(results, split=False),
         "mode_extrapolation": band_records(results, fit, split=False),

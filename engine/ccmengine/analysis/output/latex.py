@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import groupby
 
 from ccmengine.analysis.output.point_table import MISSING, Table
 from ccmengine.core.text import printable
@@ -64,6 +65,9 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+# In digits, for the article class at 10 points.
+_PAGE_WIDTH, _COLUMN_GAP = 72, 2.4
+_FLOAT_LINES = 30
 _NUMBER = re.compile(r"[-+]?[\d.()]+(e[-+]\d+)?(\+-[\d.]+(e[-+]\d+)?)?")
 _FORMULAS = {
     "m\\^{}-nu": r"$m^{-\nu}$",
@@ -75,26 +79,54 @@ _FORMULAS = {
 
 
 def latex_table(table: Table) -> str:
+    """One float. Columns that would run off the page go on in further blocks, and the notes follow below."""
     symbols = _symbols(table) if table.quantities else list(map(_boxed, table.header[1:]))
     notes = [*table.notes, *(f"Warning: {warning}" for warning in table.warnings)]
+    parts, blocks = [], _blocks(table)
+    per_float = max(1, _FLOAT_LINES // (len(table.rows) + 3))
+    for first in range(0, len(blocks), per_float):
+        parts += [
+            r"\begin{table}",
+            rf"\caption{{{_note(table.title)}{', continued' * bool(first)}.}}",
+            r"\centering",
+        ]
+        for columns in blocks[first : first + per_float]:
+            parts += [r"\par\smallskip", *_tabular(table, symbols, columns)]
+        if first + per_float >= len(blocks) and notes:
+            parts += [
+                r"\par\smallskip",
+                rf"\parbox{{\linewidth}}{{\footnotesize {' '.join(map(_note, notes))}}}",
+            ]
+        parts.append(r"\end{table}")
+    return "\n".join([*parts, ""])
+
+
+def _blocks(table: Table) -> list[list[int]]:
+    """The columns after the first, in groups that fit across a page beside it."""
+    lines = [table.header, *(row.cells for row in table.rows)]
+    label, *widths = (max(map(len, cells)) + _COLUMN_GAP for cells in zip(*lines, strict=True))
+    blocks, used = [list[int]()], label
+    for column, width in enumerate(widths, 1):
+        if blocks[-1] and used + width > _PAGE_WIDTH:
+            blocks, used = [*blocks, []], label
+        blocks[-1].append(column)
+        used += width
+    return blocks
+
+
+def _tabular(table: Table, symbols: list[str], columns: list[int]) -> list[str]:
+    headings = (rf"\multicolumn{{1}}{{c}}{{${symbols[column - 1]}$}}" for column in columns)
     lines = [
-        r"\begin{table}",
-        rf"\caption[CCM results]{{{_note(table.title)}. {' '.join(map(_note, notes))}}}",
-        r"\centering\smallskip",
-        rf"\begin{{tabular}}{{lr{'l' * (len(symbols) - 1)}}}",
+        rf"\begin{{tabular}}{{l{''.join('r' if column == 1 else 'l' for column in columns)}}}",
         r"\hline\hline",
-        " & ".join(
-            [escaped(table.header[0]), *(rf"\multicolumn{{1}}{{c}}{{${symbol}$}}" for symbol in symbols)]
-        )
-        + r" \\",
+        " & ".join([escaped(table.header[0]), *headings]) + r" \\",
     ]
-    kind = None
-    for row in table.rows:
-        if row.kind != kind:
-            lines.append(r"\hline")
-        kind = row.kind
-        lines.append(" & ".join(map(_cell, row.cells)) + r" \\")
-    return "\n".join([*lines, r"\hline\hline", r"\end{tabular}", r"\end{table}", ""])
+    for _, rows in groupby(table.rows, key=lambda row: row.kind):
+        lines += [
+            r"\hline",
+            *(" & ".join(_cell(row.cells[n]) for n in (0, *columns)) + r" \\" for row in rows),
+        ]
+    return [*lines, r"\hline\hline", r"\end{tabular}"]
 
 
 def escaped(text: str) -> str:

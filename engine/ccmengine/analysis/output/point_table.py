@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.zero_crossings import ZeroCrossing, zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.forms import FORMULAS
@@ -62,9 +63,14 @@ def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = N
         fitted = [name for name in quantities if name != "lieb_mattis"]
         limits = extrapolate(results, fit, fitted, at=results.position_of(points[0]))
         texts = {limit.quantity: limit_text(limit, results.scale(limit.quantity)) for limit in limits}
-        cells = ("Extrapolated", MISSING, *(texts.get(name, MISSING) for name in (*quantities, *critical)))
+        folds = fold_limits(results, fit)
+        ends = (
+            ", ".join(limit_text(x, results.scale(name)) for x in folds if x.quantity == f"{name}_c")
+            for name in critical
+        )
+        cells = ("Extrapolated", MISSING, *(texts.get(name, MISSING) for name in quantities), *ends)
         rows.append(Row("extrapolated", cells))
-        notes += fit_notes(results, limits)
+        notes += fit_notes(results, (*limits, *(x for x in folds if len(x.orders) > 1)))
         zeros = zero_crossings(results, fit)
         notes += zero_notes(zero for zero in zeros if zero.quantity.removeprefix(INVERSE) in quantities)
         for reference in references_at(results.job.model, parameters):

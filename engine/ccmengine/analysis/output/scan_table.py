@@ -1,10 +1,11 @@
 """The phase boundaries of a scan as a table: a row for each value, with its folds and zero crossings."""
 
+from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.zero_crossings import ZeroCrossing, zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.limits import FREE_ANGLE, extrapolate
 from ccmengine.analysis.numbers import fixed, with_uncertainty
-from ccmengine.analysis.output.point_table import MISSING, Row, Table
+from ccmengine.analysis.output.point_table import MISSING, Row, Table, limit_text
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
 from ccmengine.model import symbol
@@ -48,11 +49,17 @@ def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
     scale = results.scale(swept)
     folds = [fold for fold in results.critical_points if fold.parameter == swept]
     orders = sorted({fold.order for fold in folds})[-_MOST_ORDERS:]
+    limits = {
+        value: [x for x in fold_limits(own, fit) if x.quantity == f"{swept}_c" and x.value is not None]
+        for value, own in results.slices.items()
+    }
+    fitted = ["Extrapolated fold"] * any(limits.values())
     rows = []
     for value, own in results.slices.items():
         found = [
             [fixed(x.value, 5, scale) for x in folds if (x.order, x.scanned) == (m, value)] for m in orders
         ]
+        found += [[limit_text(limit, scale) for limit in limits[value]] for _ in fitted]
         found += [
             [with_uncertainty(zero.value, zero.uncertainty, scale) for zero in alike if zero.scanned == value]
             for alike in zeros.values()
@@ -60,7 +67,7 @@ def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
         sound = sum(point.status == "converged" and not point.doubt for point in own.points)
         cells = (", ".join(texts) or MISSING for texts in found)
         rows.append(Row("order", (f"{value:.10g}", f"{sound}/{len(own.points)}", *cells)))
-    header = (str(results.scanned), "Sound", *(f"{results.label(m)} fold" for m in orders), *zeros)
+    header = (str(results.scanned), "Sound", *(f"{results.label(m)} fold" for m in orders), *fitted, *zeros)
     notes = ["Sound counts the rows that converged and are not doubted."]
     if zeros:
         notes.append("Zeros are those of the extrapolation; their errors include the choice of fit.")

@@ -19,6 +19,7 @@ from ccmengine.analysis.output.point_table import MISSING, Row, Table, limit_tex
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import MODE_ENERGY
 from ccmengine.core.records import Mode, Point
+from ccmengine.model import corners_text
 
 AXES = ("kx", "ky", "kz")
 FIT_COLUMNS = ("value", "uncertainty", "exponent", "convergence", "reason", "note")
@@ -117,7 +118,7 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
         f"LSWT is linear spin-wave theory. Weights are those of {top.scheme}, whose lowest energy on the path is "
         f"{fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}.",
         *flag_notes(shown),
-        *frame_notes(results),
+        *momentum_notes(results),
         *band_notes([limits[key] for key in keys]),
     ]
     title = f"Spectrum at the corners of a path of {len(path.momenta)} momenta"
@@ -133,8 +134,9 @@ def momentum_text(results: Results, step: int) -> str:
     return path.labels.get(step) or f"({', '.join(f'{x:.4g}' for x in shown)})"
 
 
-def frame_notes(results: Results) -> list[str]:
-    return ["Momenta are those of the frame that turns with the spins."] * bool(results.job.model.spiral)
+def momentum_notes(results: Results) -> list[str]:
+    turning = ["Momenta are those of the frame that turns with the spins."] * bool(results.job.model.spiral)
+    return [corners_text(results.job), *turning]
 
 
 def flag_notes(points: Sequence[Point]) -> list[str]:

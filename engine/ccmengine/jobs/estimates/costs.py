@@ -11,7 +11,7 @@ from ccmengine.core.settings import Resources
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.jobs.estimates.rehearsal import MOST_POINTS, rehearse
-from ccmengine.jobs.estimates.sizes import MAX_FLIPS, Size, Sizer, spectrum_calls
+from ccmengine.jobs.estimates.sizes import MAX_FLIPS, Size, Sizer, mode_memory, spectrum_calls
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.precompilation import compile_ahead
 from ccmengine.kernels import announcing_compiles
@@ -102,6 +102,7 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes
     limit, threads = resources.max_memory, resources.threads
     tape = 0.0 if resources.scheduler else size.tape_bytes
     fixed = _PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
+    fixed += mode_memory(plan, order)
     can_batch = plan.lanes > 1 and Shortcut.BATCHES.pays(size.terms) and not resources.scheduler
     fixed += (lanes := lane_memory(size.n_f, size.multiples, threads, limit - fixed) if can_batch else 0.0)
     spilled = max(fixed + tape - limit, 0.0) if fixed < limit else 0.0

@@ -34,6 +34,7 @@ _TAPE_FACTORS = (1.8, 1.0, 2.5)  # bytes, terms and cost of building, over those
 # With Sz conserved and without. Magnons then mix with two-flip states, and both factors of a product vary.
 _VECTORS_PER_BAND, _LANE_COST = (20, 45), (6.0, 14.0)
 _COMPLEX_WAVE_COST = 1.5
+_MODE_BYTES = 1200  # a Mode, and its copies while its row is written
 _CALLS_PER_BAND = 100  # of the Python around the passes, in units of that around a pass of the ground state
 
 
@@ -194,6 +195,15 @@ def spectrum_calls(plan: Plan) -> int:
         * len(momentum_path(plan.job).momenta)
         * sum(map(band_count, branch_problems(plan.problem).values()))
     )
+
+
+def mode_memory(plan: Plan, order: int) -> float:
+    """Bytes of the modes of every point up to this order, which stay in memory with their rows."""
+    settings = plan.job.settings
+    if not settings.has_spectrum:
+        return 0.0
+    rows = settings.points_per_order * sum(other <= order for other in settings.orders)
+    return float(_MODE_BYTES * rows * len(momentum_path(plan.job).momenta) * len(plan.problem.two_s))
 
 
 def spectrum_size(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
-from ccmengine.core.flags import Remark
+from ccmengine.core.flags import Flag, Remark
 from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
 from ccmengine.jobs.sweeps.sweep import POINT_STATES, Follower
@@ -16,6 +16,7 @@ from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solut
 
 # Steps along the sweep are halved to this share of the parameter's scale, to tell where a minimum ends.
 _WIDTH = 2e-4
+_MOST_STEPS = 400  # from one point to the next; only a pole of an expression takes so many
 _JUMP = 0.25  # radians; a minimum that splits moves less than this over so short a step
 
 
@@ -98,7 +99,11 @@ class OptimisedState(Follower):
     def _advance(self, here: Solution, position: float) -> tuple[Solution, list[str]]:
         """The minimum at a position, by steps short enough to see it vanish or end."""
         swept, notes, step = str(self._points.swept), list[str](), position - self._position(here)
-        while (left := position - self._position(here)) != 0:
+        for _ in range(_MOST_STEPS):
+            if (left := position - self._position(here)) == 0:
+                return here, notes
+            if self._position(here) + step == self._position(here):
+                break
             step = left if abs(left) < 1.001 * abs(step) else step
             share = abs(step) / ParameterRoute.along(self._problem, here.values, swept).scale(
                 self._position(here)
@@ -121,7 +126,8 @@ class OptimisedState(Follower):
             if there.fault:
                 return there, notes
             here, step = there, 2 * step
-        return here, notes
+        fault = f"the minimum could not be followed beyond {swept} = {self._position(here):.6g}"
+        return replace(here, fault=fault, ending=Ending.LOST), notes
 
     def _minimise(self, here: Solution, name: str | None = None, reach: float = np.inf) -> Solution:
         self._points.announce("newton", f"minimising over {', '.join(self._model.optimise)}")
@@ -136,12 +142,19 @@ class OptimisedState(Follower):
 
     def _solved(self, best: Solution, notes: list[str]) -> SolvedKet:
         assert best.bra is not None
-        words = best.doubts
+        words, remarks = best.doubts, list(map(Remark, notes))
         if best.is_flat and self._problem.singles:
             words += (doubts.NO_MINIMUM,)
-            notes = [*notes, "with one-flip clusters, E/N does not fix the optimised parameters"]
+            remarks.append(Remark("with one-flip clusters, E/N does not fix the optimised parameters"))
+        elif best.free:
+            text = f"E/N does not fix {', '.join(best.free)} here, so the value means nothing"
+            remarks.append(Remark(text, columns=best.free))
+        if best.is_vague:
+            remarks.append(
+                Remark("the minimum is so flat that only the energy is accurate", Flag.FLAT_MINIMUM)
+            )
         return SolvedKet(
-            self._position(best), best.values, best.root, best.bra, tuple(map(Remark, notes)), words
+            self._position(best), best.values, best.root, best.bra, tuple(remarks), words, best.is_quartic
         )
 
     def _position(self, solution: Solution) -> float:

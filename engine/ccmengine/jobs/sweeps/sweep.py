@@ -48,7 +48,7 @@ class Follower(ABC):
 def solve_sweep(
     points: PendingPoints,
     follower: Follower,
-    measure: Callable[[SolvedKet, Newton], Measured],
+    measure: Callable[[SolvedKet, Newton, PendingPoints], Measured],
     cell: PrimitiveCell | None,
 ) -> None:
     """Record every pending point, with its measurements or with the reason for having none."""
@@ -59,7 +59,7 @@ def solve_sweep(
         if isinstance(found, Unsolved):
             points.give_up(positions if found.ends_leg else positions[:1], found, newton.steps)
         elif points.is_pending(found.position):
-            measured = measure(found, newton)
+            measured = measure(found, newton, points)
             if found.position == tabulated or not any(point.values for point in points.done.values()):
                 table = cluster_table(follower.equations, found.root.at.ket, found.bra, found.values)
                 points.journal.record_clusters(cell.in_file_cell(table) if cell else table)

@@ -4,21 +4,21 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.core.problem import Factor, Site
-from ccmengine.model.hamiltonian.algebra import in_home_cell
-from ccmengine.model.hamiltonian.couplings import conserved_axes, couplings_at
+from ccmengine.core.problem import Site
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, conserved_axes, couplings_at
 from ccmengine.model.hamiltonian.general_values import general_values
 from ccmengine.model.hamiltonian.locales import FAR_WEAKER, bond_strengths, steps_between, weakest_links
 from ccmengine.model.hamiltonian.rotation import rotate
-from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE, spin_directions
+from ccmengine.model.hamiltonian.state import spin_directions
 from ccmengine.model.lattice.bonds import connected_pieces, locale_graph
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
 from ccmengine.model.model import Job, Model, once_per_model
 from ccmengine.model.semiclassical.classical import classical_energy, state_energy
-from ccmengine.model.semiclassical.magnons import spin_waves
+from ccmengine.model.semiclassical.magnons import is_eigenstate, spin_waves
 
 _FLIPS_PER_SITE = 0.2  # typical of a quantum antiferromagnet; a bond that only moves flips needs some to move
 _SLOW_SHARE = 1.3  # clusters that span k sites of a chain miss up to this over k^2 of its correlation energy
@@ -61,25 +61,19 @@ def character(model: Model, values: Mapping[str, float]) -> Character:
     )
 
 
-def is_eigenstate(model: Model, values: Mapping[str, float]) -> bool:
-    """Whether H creates no flip from the model state."""
-    problem = rotate(model, symmetry=False)
-    created: dict[object, complex] = defaultdict(complex)
-    size = 0.0
-    for part, weight in zip(problem.parts, problem.weights.at(values).tolist(), strict=True):
-        for coefficient, factors in part.terms:
-            value = weight * coefficient
-            for site, _, z_power in factors:
-                value *= (-problem.two_s[site.basis] / 2) ** z_power
-            size = max(size, abs(value) if factors else 0.0)
-            raised = tuple(Factor(site, shift, 0) for site, shift, _ in factors if shift)
-            if raised and min(factor.shift for factor in raised) > 0:
-                created[in_home_cell(raised)] += value
-    return all(abs(value) <= 1e-7 * size for value in created.values())
+class MissedBonds(NamedTuple):
+    """What the bonds that clusters of some order span badly, or not at all, do to the results. Energies are per site.
+
+    Where no cluster spans a bond, the ket feels it as the full field of the model state, whatever M is.
+    """
+
+    correlation: float = 0.0  # the energy that their correlations would gain, roughly
+    classical: float = 0.0  # the energy in the model state of those that no cluster spans
+    detached: float = 0.0  # the part of that from bonds between separate pieces of the locale graph
+    scale: float = 1.0  # of the model's energy
 
 
-def uncorrelated_energy(job: Job, values: Mapping[str, float], order: int) -> float:
-    """Roughly, the energy per site of the bonds that clusters of this order span badly or not at all."""
+def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBonds:
     model, values = job.model, {**job.model.parameters, **values}
     graph, strengths = set(locale_graph(model)), bond_strengths(model, values)
     outside = tuple(pair for pair in strengths if pair not in graph)
@@ -90,7 +84,7 @@ def uncorrelated_energy(job: Job, values: Mapping[str, float], order: int) -> fl
         if slowness and pair not in shares:
             shares[pair] = slowness * _SLOW_SHARE / ((order - 1) // steps[pair] + 1) ** 2
     if not shares or is_eigenstate(model, values):
-        return 0.0
+        return MissedBonds()
     waves = spin_waves(rotate(model, symmetry=False), values)
     costs = {
         first: max(cost.real, 0.0)
@@ -106,7 +100,26 @@ def uncorrelated_energy(job: Job, values: Mapping[str, float], order: int) -> fl
         # The model state and a pair of flips, as two levels. Flips side by side cost less than two alone.
         half_cost = (costs[pair[0].basis] + costs[pair[1].basis]) / 4
         total += share * squares[pair] / ((half_cost**2 + squares[pair]) ** 0.5 + half_cost or 1.0)
-    return float(total) / len(model.sites)
+    energy = classical_energy(model, values)
+    sizes = dict(zip(strengths, energy.strengths.tolist(), strict=True))
+    unspanned, detached = (
+        sum(sizes[pair] for pair in outside if steps[pair] >= least) for least in (order, np.inf)
+    )
+    count = len(model.sites)
+    return MissedBonds(float(total) / count, unspanned / count, detached / count, energy.scale or 1.0)
+
+
+def locale_span(model: Model) -> int:
+    """The fewest dimensions that a piece of the locale graph spans."""
+    return min(piece.span for piece in connected_pieces(locale_graph(model)))
+
+
+def tilts_spins(model: Model, values: Mapping[str, float], name: str) -> bool:
+    """Whether a change of this parameter puts a torque on the model state, as a transverse field does."""
+    problem = rotate(model, symmetry=False)
+    slopes = problem.weights.slope(values, name)
+    torques = spin_waves(problem, values, slopes)
+    return bool(np.abs(torques.torques).max() > 1e-6 * (torques.sizes.max() or 1.0))
 
 
 @once_per_model
@@ -119,8 +132,15 @@ def has_free_angle(job: Job) -> bool:
 
     E then hardly depends on the model state's angles, but the spin along the model state does.
     """
-    model = job.model
-    if not job.keeps_singles or rotate(model, symmetry=False).conserved != "none":
+    if not (job.keeps_singles and _is_angle_free(job.model)):
+        return False
+    # A field that is zero at every point of the job turns nothing, though the solver allows for it.
+    varied = [span.parameter for span in (job.settings.sweep, job.settings.scan) if span]
+    return _is_angle_free(job.model.with_only([*varied, *job.model.optimise]))
+
+
+def _is_angle_free(model: Model) -> bool:
+    if rotate(model, symmetry=False).conserved != "none":
         return False
     if not len(
         conserved_axes(couplings_at(model, {name: x[0] for name, x in general_values(model).items()}))

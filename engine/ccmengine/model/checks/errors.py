@@ -1,15 +1,17 @@
 """What must hold between the parts of a model before any work starts."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ccmengine.core.problem import Site
-from ccmengine.model.expressions import CONSTANTS, Values, names_in, value_of
-from ccmengine.model.hamiltonian.couplings import Interaction, bond_addends, interactions
+from ccmengine.model.expressions import CONSTANTS, Values, exact_value, names_in, value_of
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, Interaction, bond_addends, interactions
 from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_values
 from ccmengine.model.hamiltonian.rotation import parts_hold_at
-from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE, evaluated, rotation, turns, unit_vector
+from ccmengine.model.hamiltonian.state import evaluated, rotation, turns, unit_vector
 from ccmengine.model.lattice.bonds import bond_pairs, locale_graph
 from ccmengine.model.lattice.geometry import HOME, MAX_CELL, Pair, lattice_vectors, shortest_period
 from ccmengine.model.lattice.shells import neighbour_shells
@@ -44,6 +46,11 @@ def check_model(model: Model) -> None:
         _check_spiral(model)
 
 
+def check_poles(job: Job) -> None:
+    """Refuse a point that only rounding keeps off a pole. A stored run is not asked, so that it still opens."""
+    _check_finite(job.model, _all_values(job), exact_value)
+
+
 def check_job(job: Job) -> None:
     """All that depends on the points and the measurements."""
     _check_spans(job)
@@ -66,16 +73,8 @@ def _check_spans(job: Job) -> None:
             "scan", f"{job.settings.points_per_order} points are too many; the limit is {MAX_SWEEP_POINTS}"
         )
     spans = {kind: span for kind, span in (("sweep", sweep), ("scan", scan)) if span}
-    grid = np.meshgrid(*(span.values() for span in spans.values()))
-    _check_finite(
-        model,
-        {
-            **model.parameters,
-            **{span.parameter: x.ravel() for span, x in zip(spans.values(), grid, strict=True)},
-        },
-    )
-    texts = [entry for _, entry in (*model.keyed_couplings(), *model.keyed_state()) if isinstance(entry, str)]
-    is_linear = all(text.removeprefix("-").isidentifier() for text in texts)
+    _check_finite(model, _all_values(job))
+    is_linear = all(text.removeprefix("-").isidentifier() for text in model.texts)
     for kind, span in spans.items():
         name = span.parameter
         if name in model.optimise:
@@ -87,6 +86,16 @@ def _check_spans(job: Job) -> None:
                 f"H has another form on this {kind} than near {name} = {model.parameters[name]:g}; "
                 f"give {name} a value from the {kind} in [parameters]",
             )
+
+
+def _all_values(job: Job) -> Values:
+    """The parameters, with an array over all points for each that varies."""
+    spans = list(filter(None, (job.settings.sweep, job.settings.scan)))
+    grid = np.meshgrid(*(span.values() for span in spans))
+    return {
+        **job.model.parameters,
+        **{span.parameter: x.ravel() for span, x in zip(spans, grid, strict=True)},
+    }
 
 
 def _check_parameters(model: Model) -> None:
@@ -110,20 +119,15 @@ def _check_parameters(model: Model) -> None:
             raise invalid("state.optimise", problem)
 
 
-def _check_finite(model: Model, values: Values) -> None:
+def _check_finite(model: Model, values: Values, evaluate: Callable[[str, Values], Any] = value_of) -> None:
     def where(names: tuple[str, ...], bad: np.ndarray) -> str:
         first = {
             n: values[n][np.argmax(bad)] if np.ndim(values[n]) else values[n] for n in names if n in values
         }
         return " at " + ", ".join(f"{name} = {value:.10g}" for name, value in first.items()) if first else ""
 
-    texts = {
-        entry: key
-        for key, entry in (*model.keyed_couplings(), *model.keyed_state())
-        if isinstance(entry, str)
-    }
-    for text, key in texts.items():
-        if (bad := ~(np.abs(value_of(text, values)) <= MAX_MAGNITUDE)).any():
+    for text, key in model.texts.items():
+        if (bad := ~(np.abs(evaluate(text, values)) <= MAX_MAGNITUDE)).any():
             raise invalid(key, f"{shown(text)} is not a finite real number{where(names_in(text), bad)}")
     for number, site in enumerate(model.sites, 1):
         if (bad := ~evaluated(site.direction, values).any(axis=-1)).any():
@@ -170,7 +174,8 @@ def _check_spiral(model: Model) -> None:
             raise invalid(
                 "state.turn",
                 f"H is not invariant under the spiral's rotation, which changes {term}{general}; "
-                "choose an axis that H is symmetric about, or list a whole magnetic cell without turn",
+                "choose an axis that H is symmetric about, or list a whole magnetic cell without turn. "
+                "If the term was rounded, give it more digits",
             )
 
 

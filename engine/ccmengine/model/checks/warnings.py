@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ccmengine.core.settings import Settings
-from ccmengine.model.checks.character import has_free_angle, is_eigenstate
+from ccmengine.model.checks.character import has_free_angle
 from ccmengine.model.checks.description import bond_place
-from ccmengine.model.checks.row_doubts import lower_states
+from ccmengine.model.checks.row_doubts import lower_states, pair_fault
 from ccmengine.model.expressions import names_in
 from ccmengine.model.hamiltonian.locales import neglected_pairs, steps_between
 from ccmengine.model.hamiltonian.rotation import rotate
@@ -18,11 +18,12 @@ from ccmengine.model.lattice.bonds import (
     locale_graph,
     marks_locale,
 )
-from ccmengine.model.lattice.geometry import Pair, cartesian_momenta
+from ccmengine.model.lattice.geometry import Pair
+from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.lattice.shells import neighbour_shells, resolved
 from ccmengine.model.model import Job, Model, flattened, once_per_model
 from ccmengine.model.semiclassical.classical import classical_energy, classical_optimum, state_energy
-from ccmengine.model.semiclassical.magnons import spin_waves
+from ccmengine.model.semiclassical.magnons import is_eigenstate, spin_waves
 
 _TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle typed to four digits passes
 _UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode
@@ -80,12 +81,11 @@ def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
         advice = "It is an exact eigenstate, so it is certainly not the ground state."
     softest, phases = waves.softest()
     if softest < -_UNSTABLE * waves.sizes.max():
-        momentum = ", ".join(
-            f"{x + 0.0:.4g}" for x in cartesian_momenta(model, phases).round(12)[: len(model.vectors[0])]
-        )
         sign = " Note that j > 0 is antiferromagnetic." if own > 0 else ""
-        fault = f"not a classical minimum{where}: spin waves are unstable at k = [{momentum}]"
+        fault = f"not a classical minimum{where}: spin waves are unstable at {momentum_at(model, phases)}"
         return f"The model state is {fault}.{found} {advice}{sign}"
+    if not found and (pair := pair_fault(model, values)):
+        return f"The model state is an eigenstate, but not the ground state{where}: {pair}."
     return found and f"The model state is not the classical ground state{where}.{found} {advice}"
 
 
@@ -121,7 +121,7 @@ def _connections(model: Model) -> Iterator[str]:
     if loose := sorted(set(range(len(model.sites))) - {site.basis for pair in pairs for site in pair}):
         yield f"No bond reaches {_sites(loose)}."
     elif (span := max(span for _, span in connected_pieces(pairs))) < model.dimension:
-        dimers = not span and {size for size, _ in connected_pieces(pairs)} == {2}
+        dimers = not span and {len(sites) for sites, _ in connected_pieces(pairs)} == {2}
         yield (
             f"The bonds form only separate {'dimers' if dimers else _PIECES[span]}, though the lattice has "
             f"{model.dimension} dimension{'s' * (model.dimension > 1)}. Check the distances and the neighbours of "
@@ -149,7 +149,8 @@ def _locale(job: Job) -> Iterator[str]:
     if missed := {pair for pair, count in steps.items() if count == np.inf}:
         yield (
             f"The locale graph does not connect {_entries(model, missed)}, so no cluster spans that weak coupling. "
-            f"It acts as a mean field, and the rest of its energy is added to the uncertainty. {cure}"
+            f"It acts as the field of the model state, which overstates the order, and the uncertainties are "
+            f"widened for that. {cure}"
         )
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Measure, Scheme, Settings, Sweep, Symmetry
-from ccmengine.model.checks.errors import MAX_SWEEP_POINTS, check_job
+from ccmengine.model.checks.errors import MAX_SWEEP_POINTS, check_job, check_poles
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
-from ccmengine.model.lattice.momenta import with_spectrum
+from ccmengine.model.lattice.momenta import with_path_chosen, with_spectrum
 from ccmengine.model.lattice.shells import MAX_SHELL
 from ccmengine.model.model import Job, Model
 from ccmengine.model.quantities.measurements import MEASUREMENTS, measure_words
@@ -74,7 +74,8 @@ def apply_options(
         replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings
     )
     check_job(changed)
-    return with_locale_chosen(changed)
+    check_poles(changed)
+    return with_path_chosen(with_locale_chosen(changed))
 
 
 def with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:

@@ -9,12 +9,18 @@ import numpy as np
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Settings, Spectrum
-from ccmengine.model.checks.errors import check_job, check_lattice, check_model, check_parameter_name
+from ccmengine.model.checks.errors import (
+    check_job,
+    check_lattice,
+    check_model,
+    check_parameter_name,
+    check_poles,
+)
 from ccmengine.model.files.keys import checked, entries, one_of
 from ccmengine.model.files.options import read_sweep, read_sweep_option, with_solve
 from ccmengine.model.hamiltonian.locales import as_released, with_locale_chosen
 from ccmengine.model.lattice.geometry import MAX_CELL
-from ccmengine.model.lattice.momenta import with_spectrum
+from ccmengine.model.lattice.momenta import with_path_chosen, with_spectrum
 from ccmengine.model.lattice.shells import MAX_SHELL
 from ccmengine.model.model import (
     FORMAT,
@@ -78,7 +84,9 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
         job = as_released(job)
     check_model(job.model)
     check_job(job)
-    return with_locale_chosen(job)
+    if not of_run:
+        check_poles(job)
+    return with_path_chosen(with_locale_chosen(job), of_run=of_run)
 
 
 def _check_format(table: object) -> None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -62,3 +63,11 @@ def collected(summands: Iterable[Summand]) -> Operator:
     return tuple(
         Term(total, key) for key, total in sorted(totals.items()) if abs(total) > _CANCELLED * sizes[key]
     )
+
+
+def factor_element(two_s: int, shift: int, z_power: int, flips: int) -> float:
+    """The element of a Factor's matrix that takes a site from `flips` flips to `flips + shift`."""
+    low, high = sorted((flips, flips + shift))
+    if low < 0 or high > two_s:
+        return 0.0
+    return float((low - two_s / 2) ** z_power * prod((n + 1) * (two_s - n) for n in range(low, high)) ** 0.5)

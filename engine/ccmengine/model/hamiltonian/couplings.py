@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Expression, Values, value_of
+from ccmengine.model.hamiltonian.general_values import general_values
 from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards
 from ccmengine.model.lattice.geometry import HOME, Floats, Pair
 from ccmengine.model.model import Bond, Matrix, Model, once_per_model
 
 AXES = np.eye(3)
+ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
 # GENERATORS[i] @ v is axis i crossed with v.
 GENERATORS = np.cross(AXES[:, None], AXES).transpose(0, 2, 1)
 _INVARIANT = 1e-9
@@ -79,7 +81,37 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
             [(AXES * np.trace(t) / 3 if site.two_s == 1 else (t + t.T) / 2, f) for t, f in addends],
         )
         add("field", place, [(axis, (h,)) for axis, h in zip(AXES, site.field, strict=True)])
-    return tuple(Interaction(*key, tuple(addends)) for key, addends in sums.items())
+    found = (Interaction(*key, tuple(addends)) for key, addends in sums.items())
+    return tuple(_without_rounding(each, model) if model.spiral else each for each in found)
+
+
+def _without_rounding(each: Interaction, model: Model) -> Interaction:
+    """A matrix that is symmetric about the spiral's axis but for its last digits, made exactly so."""
+    if each.kind not in ("exchange", "anisotropy"):
+        return each
+    assert model.spiral
+    axis = np.array(model.spiral.axis) / np.abs(model.spiral.axis).max()
+    along = np.outer(axis, axis) / (axis @ axis)
+    kept = np.array([AXES, 3 * along - AXES, np.tensordot(axis, GENERATORS, 1)])
+    kept /= np.linalg.norm(kept, axis=(1, 2), keepdims=True)
+
+    def projected(tensor: Any) -> Any:
+        return np.einsum("...ij,kij,kab->...ab", tensor, kept, kept)
+
+    tensor = each.tensor(general_values(model))
+    tensor = tensor - np.multiply.outer(np.trace(tensor, axis1=-2, axis2=-1), AXES / 3)
+    # A weak anisotropy is no rounding of a strong exchange, so each part is held against its own size.
+    noise, is_rounded = _INVARIANT * np.abs(each.tensor(general_values(model))).max(axis=(-2, -1)), False
+    for part in (tensor + tensor.swapaxes(-1, -2), tensor - tensor.swapaxes(-1, -2)):
+        miss, size = (np.linalg.norm(x, axis=(-2, -1)) for x in (part - projected(part), part))
+        if (miss > ANGLE_TOLERANCE * size + noise).any():
+            return each
+        is_rounded |= bool((miss > 1e-4 * noise).any())
+    return (
+        replace(each, addends=tuple((projected(x), factors) for x, factors in each.addends))
+        if is_rounded
+        else each
+    )
 
 
 def bond_addends(bond: Bond) -> list[Addend]:

@@ -12,10 +12,15 @@ from typing import Any
 import numpy as np
 
 from ccmengine.model.expressions import Values
-from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS, couplings_at, interactions
+from ccmengine.model.hamiltonian.couplings import (
+    ANGLE_TOLERANCE,
+    AXES,
+    GENERATORS,
+    couplings_at,
+    interactions,
+)
 from ccmengine.model.hamiltonian.general_values import general_values
 from ccmengine.model.hamiltonian.state import (
-    ANGLE_TOLERANCE,
     ROUND_ANGLE,
     home_directions,
     normalised,

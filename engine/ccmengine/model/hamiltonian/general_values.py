@@ -1,5 +1,7 @@
 """General values of the parameters. What holds at all of them is taken to hold for any values."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,7 +21,6 @@ _TRIES = 60
 @once_per_model
 def general_values(model: Model) -> dict[str, Floats]:
     """For each parameter, an array of samples at which every expression is finite."""
-    texts = {entry for _, entry in (*model.keyed_couplings(), *model.keyed_state()) if isinstance(entry, str)}
     own, random = np.array(list(model.parameters.values())), np.random.default_rng(1)
     sizes = [
         abs(value_of(entry, model.parameters)) for key, entry in model.keyed_couplings() if "delta" not in key
@@ -32,7 +33,7 @@ def general_values(model: Model) -> dict[str, Floats]:
     )
     for _ in range(_TRIES):
         values = dict(zip(model.parameters, samples.T, strict=True))
-        if not (bad := _not_finite(texts, values)).any():
+        if not (bad := _not_finite(model.texts, values)).any():
             break
         # Towards the model's own values, from either side, until the expressions' domain is reached.
         samples[bad] = own + (samples[bad] - own) * random.choice([-0.6, 0.7], samples[bad].shape)
@@ -41,7 +42,7 @@ def general_values(model: Model) -> dict[str, Floats]:
     return dict(zip(model.parameters, samples.T, strict=True))
 
 
-def _not_finite(texts: set[str], values: dict[str, Floats]) -> NDArray[np.bool_]:
+def _not_finite(texts: Iterable[str], values: dict[str, Floats]) -> NDArray[np.bool_]:
     bad = np.zeros(len(_SHARES), bool)
     for text in texts:
         bad |= ~(np.abs(value_of(text, values)) < 1e60)

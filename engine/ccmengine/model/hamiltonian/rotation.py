@@ -9,10 +9,10 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
 from ccmengine.core.settings import Symmetry
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE
 from ccmengine.model.hamiltonian.frames import Frames, candidate_frames
 from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT
 from ccmengine.model.hamiltonian.phases import Condition, solve_phases
-from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE
 from ccmengine.model.hamiltonian.symmetry import Coefficients, identity, symmetry_groups
 from ccmengine.model.hamiltonian.weights import Samples, sample_components, split_into_parts
 from ccmengine.model.lattice.bonds import locale_graph

@@ -8,11 +8,10 @@ import numpy as np
 
 from ccmengine.core.problem import Cell, Site
 from ccmengine.model.expressions import Expression, Values, value_of
-from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, AXES, GENERATORS
 from ccmengine.model.lattice.geometry import Floats
 from ccmengine.model.model import Model
 
-ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
 ROUND_ANGLE = tau / 24
 
 

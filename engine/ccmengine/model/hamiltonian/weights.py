@@ -15,10 +15,9 @@ from ccmengine.core.problem import Part
 from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.algebra import collected, expanded
 from ccmengine.model.hamiltonian.components import TO_LADDER, Component, local_tensors
-from ccmengine.model.hamiltonian.couplings import interactions
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, interactions
 from ccmengine.model.hamiltonian.frames import Frames
 from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_values
-from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE
 
 _COMPONENT_ERROR = 2e-13  # of the size of a component's interaction
 _COMPLEX_STEP = 1e-120  # f(x + ih) = f(x) + ih f'(x) to rounding, in any unit

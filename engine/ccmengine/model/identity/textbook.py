@@ -8,18 +8,10 @@ import numpy as np
 
 from ccmengine.model.hamiltonian.couplings import couplings_at
 from ccmengine.model.hamiltonian.state import spin_directions
-from ccmengine.model.lattice.bonds import layers_around, neighbours_along
+from ccmengine.model.identity.nets import lattice_name
 from ccmengine.model.lattice.geometry import Floats, Pair
 from ccmengine.model.model import Model
 
-# The number of sites at each distance along bonds, and the dimension that the lattice must have.
-_LATTICES = {
-    "chain": (1, lambda n: 2),
-    "honeycomb": (2, lambda n: 3 * n),
-    "square": (2, lambda n: 4 * n),
-    "cubic": (3, lambda n: 4 * n * n + 2),
-}
-_DEPTH = 5
 _ALIKE = 1e-12
 
 
@@ -105,7 +97,7 @@ def _uniform_models(model: Model, points: Iterable[Mapping[str, float]]) -> Iter
         present = [bool(matrix.any()) for matrix in couplings.exchange]
         pairs, exchange = tuple(compress(couplings.pairs, present)), couplings.exchange[present]
         if pairs not in lattices:
-            lattices[pairs] = _lattice(model, pairs)
+            lattices[pairs] = lattice_name(pairs, len(model.sites))
         lattice = lattices[pairs]
         spins = {tuple(sorted(model.two_s[site.basis] for site in pair)) for pair in pairs}
         more = couplings.biquadratic.any() or couplings.anisotropy.any() or (exchange * (1 - np.eye(3))).any()
@@ -118,16 +110,3 @@ def _uniform_models(model: Model, points: Iterable[Mapping[str, float]]) -> Iter
 
 def _alike(rows: Floats) -> bool:
     return bool(np.abs(rows - rows[0]).max() <= _ALIKE * np.abs(rows).max())
-
-
-def _lattice(model: Model, pairs: tuple[Pair, ...]) -> str | None:
-    neighbours = neighbours_along(pairs)
-    # A ring inside one cell looks like a chain until the walk has gone round it.
-    depth = _DEPTH + len(model.sites) * (model.dimension == 1)
-    for name, (dimension, count) in _LATTICES.items():
-        walks = (layers_around(neighbours, basis, depth) for basis in range(len(model.sites)))
-        if model.dimension == dimension and all(
-            len(layer) == count(n) for walk in walks for n, layer in enumerate(walk, 1)
-        ):
-            return name
-    return None

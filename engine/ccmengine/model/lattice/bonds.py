@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,8 +86,14 @@ def layers_around(neighbours: Neighbours, basis: int, depth: int) -> Iterator[se
         yield layer
 
 
-def connected_pieces(pairs: Iterable[Pair]) -> list[tuple[int, int]]:
-    """For each kind of connected piece, its number of sites of the cell and the dimensions that it spans."""
+class Piece(NamedTuple):
+    """A connected part of a graph: one copy of each of its sites of the cell, and the dimensions that it spans."""
+
+    sites: tuple[Site, ...]
+    span: int
+
+
+def connected_pieces(pairs: Iterable[Pair]) -> list[Piece]:
     neighbours, pieces = neighbours_along(pairs), []
     cells: dict[int, Site] = {}
     for start in list(neighbours):
@@ -100,5 +107,7 @@ def connected_pieces(pairs: Iterable[Pair]) -> list[tuple[int, int]]:
                     cells[site.basis] = site
                     members.append(site.basis)
                 loops.append(moved(site, cells[site.basis].cell, -1).cell)
-        pieces.append((len(members), int(np.linalg.matrix_rank(np.array(loops)))))
+        pieces.append(
+            Piece(tuple(cells[basis] for basis in members), int(np.linalg.matrix_rank(np.array(loops))))
+        )
     return pieces

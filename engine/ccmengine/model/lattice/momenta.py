@@ -3,18 +3,20 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from ccmengine.core.settings import Spectrum
-from ccmengine.model.lattice.geometry import Floats, home_positions, lattice_vectors
-from ccmengine.model.lattice.special_points import special_points
+from ccmengine.model.lattice.geometry import Floats, cartesian_momenta, home_positions, lattice_vectors
+from ccmengine.model.lattice.special_points import released_points, special_points
 from ccmengine.model.model import Job, Model, Vector
 from ccmengine.model.values import invalid, is_list, read_constant, read_count, shown, too_large
 
 MAX_MOMENTA = 10_000
+MOMENTUM_UNIT = "radians per unit length"
 _STEPS = 10  # on each leg, by default
 _MAX_PHASE = 1e6  # across a cell; rounding would soon be felt beyond it
 _CENTRE = ("GAMMA", "Γ")
@@ -41,6 +43,44 @@ def momentum_path(job: Job) -> MomentumPath:
     return MomentumPath(np.array(momenta) + 0.0, np.concatenate([[0.0], np.cumsum(lengths)]), labels)
 
 
+def with_path_chosen(job: Job, *, of_run: bool = False) -> Job:
+    """Write out a default path that has changed since version 0.2, so that a run's modes keep their momenta."""
+    spectrum = job.settings.spectrum
+    if spectrum.path or not job.settings.has_spectrum:
+        return job
+    own, released = (
+        tuple((x, y, z) for x, y, z in (named[letter].tolist() for letter in letters))
+        for named, letters in (special_points(job.model), released_points(job.model))
+    )
+    if own == released:
+        return job
+    return replace(
+        job, settings=replace(job.settings, spectrum=replace(spectrum, path=released if of_run else own))
+    )
+
+
+def momentum_at(model: Model, phases: Floats) -> str:
+    """The momentum with these phases k . a, in words whose bracket `--path` takes."""
+    shown = cartesian_momenta(model, phases).round(12)[: len(model.vectors[0])]
+    return f"k = ({', '.join(f'{x + 0.0:.4g}' for x in shown)}) {MOMENTUM_UNIT}"
+
+
+def corners_text(job: Job) -> str:
+    """Where the corners of the path lie, in both kinds of coordinates."""
+    model, path, texts = job.model, momentum_path(job), []
+    for step, label in path.labels.items():
+        fractions = lattice_vectors(model) @ path.momenta[step] / (2 * np.pi)
+        cartesian, reduced = _components(path.momenta[step], model), ", ".join(map(_as_fraction, fractions))
+        texts.append(f"{label} = " * (label != cartesian) + f"{cartesian} [{reduced}]")
+    corners = "; ".join(dict.fromkeys(texts))
+    return f"Corners in {MOMENTUM_UNIT} [and in reciprocal vectors of the file's cell]: {corners}."
+
+
+def _as_fraction(number: float) -> str:
+    fraction = Fraction(number).limit_denominator(12)
+    return str(fraction) if abs(fraction - number) < 1e-5 else f"{number:.4g}"
+
+
 def with_spectrum(spectrum: Spectrum, model: Model, given: Mapping[str, Any], *, in_file: bool) -> Spectrum:
     """Apply the keys of a [spectrum] table. Blank text restores a default."""
     keys = ("spectrum.path", "spectrum.points") if in_file else ("path", "path_points")
@@ -50,7 +90,8 @@ def with_spectrum(spectrum: Spectrum, model: Model, given: Mapping[str, Any], *,
         points = given["points"]
         count = None if points == "" else read_count(points, keys[1], limit=MAX_MOMENTA)
         spectrum = replace(spectrum, points=count)
-    if (total := (len(spectrum.path) - 1) * (spectrum.points or _STEPS) + 1) > MAX_MOMENTA:
+    corners = len(spectrum.path) or (len(special_points(model)[1]) if spectrum.points else 0)
+    if (total := (corners - 1) * (spectrum.points or _STEPS) + 1) > MAX_MOMENTA:
         raise too_large(keys[1], f"{total} momenta are too many; the limit is {MAX_MOMENTA}")
     return spectrum
 
@@ -79,8 +120,8 @@ def _read_corner(corner: Any, model: Model, key: str) -> Vector:
         x, y, z = named.get(letter, named["G"]).tolist()
         return x, y, z
     if isinstance(corner, str):
-        text = corner.strip().replace("π", "pi")
-        is_bracketed = "," in text and text[0] + text[-1] in ("()", "[]")
+        text = corner.strip() or " "
+        is_bracketed = text[0] + text[-1] == "[]" or ("," in text and text[0] + text[-1] == "()")
         entries = (text[1:-1] if is_bracketed else text).split(",")
     else:
         entries = list(islice(corner, 4)) if is_list(corner) else [corner]
@@ -109,6 +150,10 @@ def _label(corner: Floats, model: Model) -> str:
     for letter, point in special_points(model)[0].items():
         if np.linalg.norm(corner - point) <= 1e-4 * np.linalg.norm(point):
             return letter
+    return _components(corner, model)
+
+
+def _components(corner: Floats, model: Model) -> str:
     shown_axes = np.flatnonzero(_extent(model)).max() + 1
     return f"({', '.join(map(_in_pi, corner[:shown_axes]))})"
 
@@ -118,4 +163,4 @@ def _in_pi(component: float) -> str:
         above = round(component * below / np.pi)
         if above and abs(component * below / np.pi - above) < 1e-5:
             return {1: "", -1: "-"}.get(above, str(above)) + "pi" + f"/{below}" * (below > 1)
-    return f"{component + 0.0:.3g}"
+    return f"{component + 0.0:.4g}"

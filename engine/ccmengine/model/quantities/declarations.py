@@ -11,7 +11,7 @@ from ccmengine.model.quantities.operators import Expectation
 from ccmengine.model.quantities.perturbations import Response
 
 # Which laws of convergence the `auto` fit expects of a quantity.
-Role = Literal["energy", "order", "gap", "susceptibility", "other"]
+Role = Literal["energy", "order", "gap", "response", "other"]
 # The form that the CCM literature fits to the energy, and to whatever follows from it by one derivative.
 ENERGY_FORM = "inverse-square"
 
@@ -33,7 +33,8 @@ class Quantity:
     derivative: int = 0  # how often E/N is differentiated in the parameter that the pattern's group names
     role: Role = "other"
     standard_form: str = "inverse"
-    spoilt_by: tuple[Flag, ...] = (Flag.NEAR_FOLD,)  # a point with such a flag is kept out of the fits
+    spoilt_by: tuple[Flag, ...] = (Flag.NEAR_FOLD, Flag.FLAT_MINIMUM)  # such a point is kept out of the fits
+    accuracy: float = 0.0  # of the solver, relative to the natural size, where that is worse than rounding
     by_distance: tuple[str, str] | None = None  # the symbol and TeX of a plot over the shells, if it has one
 
     def index_in(self, column: str) -> str | None:

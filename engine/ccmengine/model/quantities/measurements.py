@@ -26,7 +26,13 @@ from ccmengine.model.quantities.perturbations import (
 )
 from ccmengine.model.values import invalid, unknown_parameter
 
-_GAP_FLAGS = (Flag.GAP_INCOMPLETE, Flag.GAP_COMPLEX, Flag.GAP_NEGATIVE, Flag.GAP_ELSEWHERE, Flag.NEAR_FOLD)
+_GAP_FLAGS = (
+    Flag.GAP_INCOMPLETE,
+    Flag.GAP_COMPLEX,
+    Flag.GAP_NEGATIVE,
+    Flag.GAP_ELSEWHERE,
+    *Quantity.spoilt_by,
+)
 
 # Every run has those of these that apply to its model.
 ENERGY = Quantity(
@@ -102,6 +108,8 @@ def _derivatives_note(job: Job) -> str:
     return optimised and f"Derivatives of E/N are taken with {optimised} following."
 
 
+# Only rows where it lies below the gap have it.
+GAP_TWO = Quantity("gap_two", "", "gap2", r"\mathrm{gap}_2", energy_power=1, role="gap")
 GAP = Measurement(
     "gap",
     "the lowest excitation at zero momentum",
@@ -110,7 +118,8 @@ GAP = Measurement(
             "gap", f"gap{end}", f"gap{sign}", rf"\mathrm{{gap}}{tex}", 1, role="gap", spoilt_by=_GAP_FLAGS
         )
         for end, sign, tex in (("", "", ""), ("_minus", "-", "_-"), ("_plus", "+", "_+"))
-    ],
+    ]
+    + [GAP_TWO],
     columns=_gap_columns,
     passes=45,
 )
@@ -129,7 +138,17 @@ DERIVATIVES = Measurement(
         Quantity(
             "de", "de_d(.+)", "", r"\partial (E_g/N) / \partial {#}", 1, 0, 1, standard_form=ENERGY_FORM
         ),
-        Quantity("d2e", "d2e_d(.+)2", "", r"\partial^2 (E_g/N) / \partial {#}^2", 1, 0, 2),
+        Quantity(
+            "d2e",
+            "d2e_d(.+)2",
+            "",
+            r"\partial^2 (E_g/N) / \partial {#}^2",
+            1,
+            0,
+            2,
+            "response",
+            accuracy=1e-7,
+        ),
     ],
     columns=lambda model, names: [column for name in names for column in derivative_columns(name)],
     argument="NAME",
@@ -140,7 +159,18 @@ DERIVATIVES = Measurement(
 STIFFNESS = Measurement(
     "stiffness",
     "the cost of a slow twist of the spins",
-    [Quantity("stiffness", "stiffness_([xyz])", "rho_#", r"\rho_#", energy_power=1, length_power=2)],
+    [
+        Quantity(
+            "stiffness",
+            "stiffness_([xyz])",
+            "rho_#",
+            r"\rho_#",
+            energy_power=1,
+            length_power=2,
+            role="response",
+            accuracy=1e-7,
+        )
+    ],
     columns=lambda model, asked: stiffness_columns(model).values(),
     responses=stiffnesses,
     passes=35,
@@ -150,7 +180,7 @@ STIFFNESS = Measurement(
 SUSCEPTIBILITY = Measurement(
     "susceptibility",
     "the response to a field across the spins",
-    [Quantity("susceptibility", "", "chi", r"\chi", energy_power=-1, role="susceptibility")],
+    [Quantity("susceptibility", "", "chi", r"\chi", energy_power=-1, role="response", accuracy=1e-7)],
     columns=lambda model, asked: ["susceptibility"],
     responses=lambda job: [susceptibility(job)],
     passes=35,

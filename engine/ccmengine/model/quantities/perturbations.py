@@ -7,10 +7,10 @@ import numpy as np
 
 from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Expression
-from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, AXES, conserved_axes, couplings_at
 from ccmengine.model.hamiltonian.general_values import general_values
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
-from ccmengine.model.hamiltonian.state import ANGLE_TOLERANCE, rotation, spin_directions, turns, unit_vector
+from ccmengine.model.hamiltonian.state import rotation, spin_directions, turns, unit_vector
 from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors
 from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Job, Model, Triple, Twist

@@ -9,7 +9,7 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.model.hamiltonian.couplings import AXES
 from ccmengine.model.hamiltonian.state import rotation
-from ccmengine.model.lattice.geometry import cartesian_momenta
+from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.classical import ClassicalEnergy, classical_energy
 
@@ -79,11 +79,8 @@ class LowerStates:
         for axis in AXES[1:2] if len(energy.free_axes) == 3 else energy.free_axes:
             value, _, angles = _descend(energy, _starts(energy, phases, axis), axis, phases)
             angles = np.pi - (np.pi - angles.round(4)) % (2 * np.pi)
-            momentum = _vector_text(cartesian_momenta(self._model, angles)[: len(self._model.vectors[0])])
-            yield ClassicalState(
-                value,
-                f"a spiral with axis = {_vector_text(axis)} and turn = {_vector_text(angles)} (k = {momentum})",
-            )
+            spiral = f"a spiral with axis = {_vector_text(axis)} and turn = {_vector_text(angles)}"
+            yield ClassicalState(value, f"{spiral}, so {momentum_at(self._model, angles)},")
         # Where spins cannot turn freely, the best state may lock to a period near that of the best wave.
         periods = (
             tuple(Fraction(phase / (2 * np.pi)).limit_denominator(longest).denominator for phase in phases)

@@ -1,15 +1,18 @@
 """H to second order in the flips: the torques on the model state, and linear spin-wave theory."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
 from math import prod
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.problem import Cell, Problem
-from ccmengine.model.semiclassical.zone import lowest_in_zone, zone_grid
+from ccmengine.core.problem import Cell, Factor, Problem
+from ccmengine.model.hamiltonian.algebra import in_home_cell
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.model import Model
+from ccmengine.model.semiclassical.zone import least_in_zone, lowest_in_zone
 
 Entry = tuple[int, int, Cell, complex]  # two sites, the second's cell, and a coefficient
 
@@ -38,6 +41,14 @@ class SpinWaves:
         """The lowest eigenvalue of the Hessian and its phases. The state is unstable if it is negative."""
         return lowest_in_zone(self.hessians, self.dimension, 2 * len(self.sizes))
 
+    def lowest_energies(self, phases: Vector) -> Vector:
+        """The real part of the lowest spin wave at each momentum."""
+        signs = np.repeat([1, -1], len(self.sizes))
+        energies, modes = np.linalg.eig(signs[:, None] * self.hessians(phases))
+        # Each mode comes with a mirror image of negative norm.
+        norms = np.einsum("kim,i->km", np.abs(modes) ** 2, signs)
+        return np.where(norms > -1e-6, energies.real, np.inf).min(axis=1)
+
     def _summed(self, entries: list[Entry], phases: Vector) -> Vector:
         matrices = np.zeros((len(phases), len(self.sizes), len(self.sizes)), complex)
         waves = {
@@ -48,11 +59,13 @@ class SpinWaves:
         return matrices
 
 
-def spin_waves(problem: Problem, values: Mapping[str, float]) -> SpinWaves:
+def spin_waves(problem: Problem, values: Mapping[str, float], weights: Vector | None = None) -> SpinWaves:
+    """Other `weights` of the parts may stand in for those at these values."""
+    weights = problem.weights.at(values) if weights is None else weights
     count = len(problem.two_s)
     torques, sizes, costs = np.zeros(count, complex), np.zeros(count), np.zeros(count, complex)
     hops, pairs = list[Entry](), list[Entry]()
-    for part, weight in zip(problem.parts, problem.weights.at(values).tolist(), strict=True):
+    for part, weight in zip(problem.parts, weights.tolist(), strict=True):
         for coefficient, factors in part.terms:
             spins = [problem.two_s[factor.site.basis] / 2 for factor in factors]
             value = (
@@ -80,16 +93,30 @@ def spin_waves(problem: Problem, values: Mapping[str, float]) -> SpinWaves:
     return SpinWaves(problem.dimension, torques, sizes, hops, pairs)
 
 
-def softer_momentum(problem: Problem, values: Mapping[str, float]) -> tuple[Fraction, ...] | None:
-    """A momentum, in reciprocal vectors, at which a spin wave is softer than any at zero. None if there is none."""
-    count = len(problem.two_s)
-    phases, signs = zone_grid(problem.dimension, 2 * count), np.repeat([1, -1], count)
-    hessians = spin_waves(problem, values).hessians(phases)
-    energies, modes = np.linalg.eig(signs[:, None] * hessians)
-    # Each mode comes with a mirror image of negative norm.
-    norms = np.einsum("kim,i->km", np.abs(modes) ** 2, signs)
-    lowest = np.where(norms > -1e-6, energies.real, np.inf).min(axis=1)
-    softest = int(np.argmin(lowest))
-    if lowest[softest] >= lowest[0] - 1e-4 * np.abs(hessians).max():
-        return None
-    return tuple(Fraction(phase / (2 * np.pi)).limit_denominator(len(phases)) for phase in phases[softest])
+def softer_momentum(problem: Problem, values: Mapping[str, float]) -> Vector | None:
+    """The phases k . a at which a spin wave is softer than any at zero momentum. None if there are none."""
+    waves = spin_waves(problem, values)
+    zero = np.zeros((1, problem.dimension))
+    energy, phases = least_in_zone(waves.lowest_energies, problem.dimension, 2 * len(problem.two_s))
+    is_softer = (
+        energy
+        < waves.lowest_energies(zero)[0] - 1e-4 * np.abs(waves.hessians(np.array([zero[0], phases]))).max()
+    )
+    return phases if is_softer else None
+
+
+def is_eigenstate(model: Model, values: Mapping[str, float]) -> bool:
+    """Whether H creates no flip from the model state."""
+    problem = rotate(model, symmetry=False)
+    created: dict[object, complex] = defaultdict(complex)
+    size = 0.0
+    for part, weight in zip(problem.parts, problem.weights.at(values).tolist(), strict=True):
+        for coefficient, factors in part.terms:
+            value = weight * coefficient
+            for site, _, z_power in factors:
+                value *= (-problem.two_s[site.basis] / 2) ** z_power
+            size = max(size, abs(value) if factors else 0.0)
+            raised = tuple(Factor(site, shift, 0) for site, shift, _ in factors if shift)
+            if raised and min(factor.shift for factor in raised) > 0:
+                created[in_home_cell(raised)] += value
+    return all(abs(value) <= 1e-7 * size for value in created.values())

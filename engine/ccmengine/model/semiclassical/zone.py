@@ -1,4 +1,4 @@
-"""The lowest eigenvalue of a Hermitian matrix over the Brillouin zone."""
+"""The least value of a function over the Brillouin zone."""
 
 from collections.abc import Callable
 from itertools import product
@@ -24,12 +24,18 @@ def zone_grid(dimension: int, size: int) -> Vector:
 
 
 def lowest_in_zone(matrices: Callable[[Vector], Vector], dimension: int, size: int) -> tuple[float, Vector]:
-    """The eigenvalue and its phases, between -pi and pi. `matrices` takes phases as `zone_grid` gives them."""
-    phases = zone_grid(dimension, size)
+    """The lowest eigenvalue of Hermitian matrices with `size` rows, and its phases."""
+    return least_in_zone(lambda phases: np.linalg.eigvalsh(matrices(phases))[:, 0], dimension, size)
+
+
+def least_in_zone(function: Callable[[Vector], Vector], dimension: int, size: int) -> tuple[float, Vector]:
+    """The value and its phases, between -pi and pi. `function` costs as much as matrices with `size` rows."""
+    phases, scale = zone_grid(dimension, size), 0.0
     step, stencil = phases[1].max(), np.array(list(product((0, -1, 1), repeat=dimension)))
     for _ in range(1 + _ZOOMS * (len(stencil) * size**2 <= _BUDGET)):
-        lowest = np.linalg.eigvalsh(found := matrices(phases))[:, 0]
-        best = np.argmax(lowest <= lowest.min() + 1e-12 * np.abs(found).max())  # rounding must not break ties
-        value, centre, step = float(lowest[best]), phases[best], step / 2
+        found = function(phases)
+        scale = max(scale, float(np.abs(found).max()))
+        best = np.argmax(found <= found.min() + 1e-12 * scale)  # rounding must not break ties
+        value, centre, step = float(found[best]), phases[best], step / 2
         phases = centre + step * stencil
     return value, np.pi - (np.pi - centre) % (2 * np.pi)

@@ -2,6 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ccmengine.clusters import Family
+from ccmengine.core.arrays import Indices
 from ccmengine.core.problem import Problem, SymmetryOperation
 
 
@@ -30,3 +34,14 @@ def at_zero_momentum(branch: Problem) -> Problem:
     """
     in_place = (op for op in branch.symmetry if all(x.basis == basis for basis, x in enumerate(op.images)))
     return replace(branch, symmetry=tuple(in_place))
+
+
+def pair_problem(problem: Problem) -> Problem:
+    """The problem at zero momentum whose clusters have any even change of Sz, and so also a change of two."""
+    even = replace(problem, conserved="parity", charges=(1,) * len(problem.charges), phased=())
+    return at_zero_momentum(even)
+
+
+def pair_clusters(family: Family, charges: tuple[int, ...]) -> Indices:
+    """Which clusters of that problem change Sz by two, either way."""
+    return np.abs(family.total(family.clusters.flips * np.array(charges)[family.bases])) == 2

@@ -96,7 +96,7 @@ def search(
 def positive_diagonal(contacts: Vector) -> Vector:
     """What each cluster costs, kept clear of zero."""
     energies = np.abs(contacts)
-    return np.maximum(energies, 0.02 * energies.max() or 1.0)
+    return np.maximum(energies, 0.02 * energies.max(initial=0) or 1.0)
 
 
 def shifted(diagonal: Vector, shift: float) -> Vector:

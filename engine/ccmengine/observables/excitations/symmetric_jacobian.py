@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.observables.excitations.searches import positive_diagonal, shifted
 from ccmengine.solver import Equations, solve_triangular
 
@@ -15,6 +15,7 @@ class SymmetricMatrix:
     def __init__(
         self,
         equations: Equations,
+        is_excited: Indices,
         amplitudes: Vector,
         weights: Vector,
         has_singles: bool,
@@ -22,7 +23,7 @@ class SymmetricMatrix:
     ) -> None:
         family, at = equations.family, equations.evaluate(equations.ket(amplitudes), weights)
         self._equations, self._at, self._on_pass = equations, at, on_pass
-        self._excited = excited = np.flatnonzero(family.is_excited)
+        self._excited = excited = np.flatnonzero(is_excited)
         self.size, self.is_real = len(excited), not family.problem.is_complex
         self.diagonal = positive_diagonal(at.contacts[excited])
         self._residual = None if has_singles else equations.linked(at)

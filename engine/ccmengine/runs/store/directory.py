@@ -125,7 +125,7 @@ def _with_doubts(point: Point, model: Model) -> Point:
     """Give a row of version 0.1 the doubts that its own numbers raise. Those of its branch were not recorded."""
     if point.doubt or point.status != "converged":
         return point
-    words = row_doubts(model, point.parameters, point.values)
+    words = row_doubts(model, point.parameters, point.values, point.order)[0]
     if not point.n_f and not is_eigenstate(model, point.parameters):
         words.append(NO_CLUSTERS)
     return replace(point, doubt=" ".join(words))

@@ -121,6 +121,7 @@ def _decode(line: bytes) -> Entry | None:
             table["modes"] = tuple(
                 Mode(**mode | {"momentum": tuple(mode["momentum"])}) for mode in table.get("modes", ())
             )
+            table["unsound"] = tuple(table.get("unsound", ()))
             stored = table.get("flags")
             table["flags"] = _released_flags(table["note"]) if stored is None else tuple(map(Flag, stored))
         measure = Measure(**table.pop("measure", {}))

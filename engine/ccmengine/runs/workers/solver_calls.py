@@ -1,9 +1,10 @@
 """The calls from runs to the solver. Each loads it, and numba with it, only when it is made."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ccmengine.core.errors import TooLargeError
+from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.events import Journal, Report
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
@@ -16,6 +17,8 @@ _SOLVER_BYTES = 100 << 20  # less than the smallest job takes
 
 def check_solver_can_load() -> None:
     """Libraries that run out of address space as they load hang, abort or blame the installation."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0"):
+        raise InputError("NUMBA_DISABLE_JIT is set, but the solver runs only when it is compiled; unset it")
     for limit in address_limits():
         if limit.room < _SOLVER_BYTES:
             raise TooLargeError(
