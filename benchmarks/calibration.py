@@ -64,11 +64,11 @@ class Outcome:
         return with_uncertainty(self.value, self.bar, 1.0)
 
 
-def estimates() -> Iterator[Estimate]:
+def estimates(*, only_held_out: bool = False) -> Iterator[Estimate]:
     """Every extrapolation that `auto` gives as a case's orders are added one by one."""
     for case, points in solved_cases():
         by_order = {point.order: point for point in points}
-        for quantity in case.known:
+        for quantity in case.known if case.held_out or not only_held_out else ():
             series = {}
             for count in range(3, len(points) + 1):
                 results = Results(case.job, tuple(points[:count]))

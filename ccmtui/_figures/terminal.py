@@ -217,7 +217,7 @@ def _x_axis(frame: _Frame, ticks: Ticks, gutter: int, name: str, width: int, bes
 def _heading(figure: Figure, cursor: float | None, width: int) -> Text:
     heading = Text.assemble(_plain(figure.y_label, "italic"), (" │ ", "dim"), _plain(figure.title, "bold"))
     place = "" if cursor is None else figure.x_names.get(cursor, f"{cursor:.8g}")
-    position = _plain(place and f" {figure.x_label} = {place} ", "reverse")
+    position = _plain(place and f" {figure.x_label.partition(',')[0]} = {place} ", "reverse")
     heading.truncate(max(width - position.cell_len, 1), overflow="ellipsis", pad=cursor is not None)
     return heading.append_text(position)
 

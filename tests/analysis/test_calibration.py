@@ -22,10 +22,16 @@ def limits(label, fit="auto", highest=99):
     return {entry.quantity: entry for entry in extrapolate(results, Fit(fit))}, case.known
 
 
-def test_bars_hold_the_truth_without_being_loose():
-    outcomes = Trial(list(estimates())).outcomes(TUNED)
+@cache
+def held_out():
+    return list(estimates(only_held_out=True))
+
+
+@pytest.mark.parametrize(("is_response", "fewest_models"), [(False, 10), (True, 6)])
+def test_bars_hold_the_truth_of_models_that_they_were_not_tuned_on(is_response, fewest_models):
+    outcomes = Trial([x for x in held_out() if (x.kind.role == "response") == is_response]).outcomes(TUNED)
     models = grouped(outcomes, lambda estimate: estimate.case.model).values()
-    assert len(models) >= 25
+    assert len(models) >= fewest_models
     assert mean(mean(outcome.covered for outcome in own) for own in models) >= 0.9
     assert median(x.bar / max(x.error, x.estimate.truth[1], 1e-12) for x in outcomes) <= 5
 

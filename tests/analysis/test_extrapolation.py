@@ -62,7 +62,7 @@ def test_two_orders_give_a_reason_and_no_number(form):
 def test_a_failed_order_is_left_out_aloud_unless_it_was_asked_for():
     results = altered(made_up(inverse_square), 10, status="failed")
     entry = limits(results)["m"]
-    assert (entry.orders, entry.note) == ((6, 8, 12), "left out: LSUB10 failed")
+    assert (entry.orders, entry.remarks[0].text) == ((6, 8, 12), "left out: LSUB10 failed")
     assert entry.value == pytest.approx(-0.1)
     assert limits(results, Fit("power", (6, 8, 10, 12)))["m"].reason == "LSUB10 failed"
 
@@ -172,7 +172,7 @@ def test_a_bad_form_for_a_quantity_is_refused(form, cause):
 def test_a_doubted_low_order_is_left_out_and_a_doubted_high_one_bars_the_fit():
     results = made_up(inverse_square, set="delta=2")
     entry = limits(altered(results, 2, doubt="above-classical"), Fit())["energy_per_site"]
-    assert (entry.orders, entry.note) == ((4, 6, 8, 10, 12), "left out: LSUB2 is doubted")
+    assert (entry.orders, entry.remarks[0].text) == ((4, 6, 8, 10, 12), "left out: LSUB2 is doubted")
     for order in (10, 12):
         entries = limits(altered(results, order, doubt="order-lost")).values()
         assert all(entry.value is None and "passed through zero" in entry.reason for entry in entries)

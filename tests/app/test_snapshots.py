@@ -17,7 +17,7 @@ from tests.app.support import LARGE, SMALL, mid_solve, staged_ferrimagnet, using
 
 
 class TextFile(SingleFileSnapshotExtension):
-    _file_extension = "txt"
+    file_extension = "txt"
     _write_mode = WriteMode.TEXT
 
 

@@ -52,13 +52,30 @@ def test_the_api_and_the_export_give_the_crossing_of_each_slice_that_both_runs_h
     assert (row["lower_model"], row["upper_model"], row["scale"]) == ("plane", "axis", "2.0")
     assert (float(row["value"]), float(row["uncertainty"])) == (second.value, second.uncertainty)
 
+    rows = list(csv.DictReader(axis.to_csv(table="energy-differences", compare=plane).splitlines()))
+    assert [float(row["value"]) for row in rows] == [found.value for found in comparison.differences]
+    assert {row["order"] for row in rows} == {"2", "4", "6", ""}
+    assert all(bool(row["uncertainty"]) != bool(row["order"]) for row in rows)
+
 
 def test_an_empty_table_comes_with_its_reason_and_a_misuse_is_refused(cli):
     for preset in ("square", "honeycomb"):
         cli("run", preset, "--orders", "2..6", "--out", preset)
     printed = cli("export", "square", "--table", "energy-crossings", "--compare", "honeycomb")
-    assert len(printed.out.splitlines()) == 1 and "B has another Hamiltonian" in printed.err
+    assert len(printed.out.splitlines()) == 1 and "(B) has another Hamiltonian" in printed.err
     assert "needs another run" in cli("export", "square", "--table", "energy-crossings", status=2).err
     assert "only in the table" in cli("export", "square", "--compare", "honeycomb", status=2).err
     with pytest.raises(ccmtui.InputError, match="must be a Result"):
         ccmtui.open_run("square").compare("honeycomb")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_folds_of_the_easy_axis_state_lead_to_the_heisenberg_point():
+    result = ccmtui.solve("square", orders="2..8", sweep="delta=1:0.5:0.5")
+    (limit,) = result.critical_limits()
+    assert (limit.quantity, limit.orders) == ("delta_c", (4, 6, 8))
+    assert abs(limit.value - 1) < limit.uncertainty < 0.1
+    assert "delta_c extrapolated by auto" in str(result) and "[[critical_extrapolation]]" in result.to_toml()
+    (row,) = csv.DictReader(result.to_csv(table="critical-extrapolations").splitlines())
+    assert float(row["value"]) == limit.value
+    assert "3 highest orders" in result.critical_limits(fit_orders="2..6")[0].reason

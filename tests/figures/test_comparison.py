@@ -64,11 +64,36 @@ def test_a_crossing_is_found_within_its_uncertainty_on_any_grid(unit, step):
     assert "cross at j2 = 0.5" in comparison.findings[0]
 
 
-def test_the_uncertainty_is_that_of_the_energies_over_the_difference_of_their_slopes():
-    # With three orders, a named form's error is its distance from the highest: 0.1 / 36 for each run.
-    runs = {"A": neel("0:0.75:0.01", orders="2..6"), "B": stripe("1:0.45:0.01", orders="2..6")}
+def from_above(run, excess):
+    """The same limit, approached with `excess` / m^2 more."""
+    changed = (
+        replace(p, values=p.values | {"energy_per_site": p.values["energy_per_site"] + excess / p.order**2})
+        for p in run.points
+    )
+    return replace(run, points=tuple(changed))
+
+
+@pytest.mark.parametrize(("excess", "error"), [(0.03, 0.03 / 36), (-0.2, 2**0.5 * 0.1 / 36)])
+def test_the_uncertainty_is_that_of_the_difference_unless_the_energies_have_a_smaller_one(excess, error):
+    # With three orders, a named form's error is its distance from the highest: 0.1 / 36 for the first run.
+    runs = {
+        "A": neel("0:0.75:0.01", orders="2..6"),
+        "B": from_above(stripe("1:0.45:0.01", orders="2..6"), excess),
+    }
     (crossing,) = compare_runs(runs, EXACT_FORM).crossings
-    assert crossing.uncertainty == pytest.approx(2**0.5 * 0.1 / 36 / 0.6, rel=0.1)
+    assert crossing.uncertainty == pytest.approx(error / 0.6, rel=0.1)
+
+
+def test_two_states_at_one_point_are_compared_order_by_order_and_by_name():
+    first, second = (solved(name, orders="2,3,4,5,6") for name in ("kagome", "kagome-sqrt3"))
+    comparison = compare_runs({"A": first, "B": second})
+    *orders, limit = comparison.differences
+    energies = [[p.values["energy_per_site"] for p in run.points] for run in (first, second)]
+    assert [x.value for x in orders] == pytest.approx([a - b for a, b in zip(*energies, strict=True)])
+    assert (limit.order, limit.first, limit.second) == (None, "A", "B") and limit.uncertainty > 0
+    assert comparison.findings[0].startswith("E/N of kagome (A) less that of kagome-sqrt3 (B): LSUB2 ")
+    assert "LSUB6 -0.00203" in comparison.findings[0]
+    assert "kagome (A) is lower at every order from LSUB5 to LSUB6" in comparison.findings[1]
 
 
 def test_energies_that_do_not_meet_say_where_and_why_they_end():
@@ -79,22 +104,28 @@ def test_energies_that_do_not_meet_say_where_and_why_they_end():
     ]
     doubted = [replace(p, doubt="order-lost") if p.parameters["j2"] > 0.52 else p for p in run.points]
     for points, why in ((folded, "LSUB10 folds"), (doubted, "order-lost")):
-        for sweep, rest in (("1:0.6:0.1", "B at j2 = 0.6 (end of its sweep)"), ("1:0.3:0.1", "A is lower")):
+        for sweep, rest in (
+            ("1:0.6:0.1", "(B) at j2 = 0.6 (end of its sweep)"),
+            ("1:0.3:0.1", "(A) is lower"),
+        ):
             comparison = compare_runs(
                 {"A": replace(run, points=tuple(points)), "B": stripe(sweep)}, EXACT_FORM
             )
             (finding,) = comparison.findings
             assert not comparison.crossings
-            assert f"end before they meet: A at j2 = 0.5 ({why})" in finding
+            assert f"end before they meet: j1j2-square (A) at j2 = 0.5 ({why})" in finding
             assert rest in finding
 
 
 def test_a_change_of_sign_within_the_errors_is_no_crossing():
-    runs = {"A": neel("0:0.584:0.004", orders="2..6"), "B": stripe("1:0.45:0.01", orders="2..6")}
+    runs = {
+        "A": neel("0:0.584:0.004", orders="2..6"),
+        "B": from_above(stripe("1:0.45:0.01", orders="2..6"), -0.2),
+    }
     comparison = compare_runs(runs, EXACT_FORM)
     assert not comparison.crossings
-    assert "within their errors at j2 = 0.573 to 0.584, with no clear crossing" in comparison.findings[0]
-    assert "Otherwise A is lower" in comparison.findings[0]
+    assert "too close to tell apart at j2 = 0.573 to 0.584, with no clear crossing" in comparison.findings[0]
+    assert "j1j2-square (A) has the lower one" in comparison.findings[0]
 
 
 def test_a_crossing_beyond_the_loss_of_order_says_so():
@@ -104,7 +135,9 @@ def test_a_crossing_beyond_the_loss_of_order_says_so():
     ]
     for points, lost in ((run.points, False), (weak, True)):
         runs = {"A": replace(run, points=tuple(points)), "B": stripe("1:0.45:0.05")}
-        assert ("The order of A is lost before that" in compare_runs(runs, EXACT_FORM).findings[0]) == lost
+        assert (
+            "The order of j1j2-square (A) is lost before that" in compare_runs(runs, EXACT_FORM).findings[0]
+        ) == lost
 
 
 def test_a_crossing_above_a_third_state_is_left_out():
@@ -125,7 +158,7 @@ def test_another_hamiltonian_gets_a_warning_and_no_crossing():
     other = replace(other, job=apply_options(other.job, spin="1"))
     comparison = compare_runs({"A": neel("0:0.75:0.05"), "B": other}, EXACT_FORM)
     assert not comparison.crossings
-    assert "B has another Hamiltonian than A" in comparison.findings[0]
+    assert "(B) has another Hamiltonian than j1j2-square (A)" in comparison.findings[0]
 
 
 def test_the_easy_axis_and_easy_plane_states_of_the_xxz_model_cross_at_the_heisenberg_point(tmp_path):

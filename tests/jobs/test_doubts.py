@@ -52,9 +52,9 @@ def test_an_unstable_state_that_fluctuations_favour_is_not_doubted():
     assert converged("triangular-field-plateau", "LSUB4", set="h=1.9").doubt == ""
 
 
-def test_a_negative_gap_is_doubted_before_the_energy_shows_it():
+def test_a_negative_gap_is_doubted_before_a_classical_state_shows_it():
     table = neel_square(1, spin=1, d=-0.5, field=[0, 0, 2.5])
-    assert converged(table, "SUB4-4", measure="gap").doubt == "negative-gap"
+    assert converged(table, "SUB4-4", measure="gap").doubt == "above-product negative-gap"
 
 
 def test_an_angle_that_nothing_fixes_is_named():

@@ -68,7 +68,7 @@ def test_a_stable_state_can_still_be_above_another():
 def test_the_neel_state_is_unstable_only_beyond_one_half():
     assert model_warnings(make_job("j1j2-square", sweep="j2=0:0.5:0.1")) == []
     (warning,) = model_warnings(make_job("j1j2-square", set="j2=0.55"))
-    assert "k = [3.142, 0]" in warning or "k = [0, 3.142]" in warning
+    assert "k = (3.142, 0)" in warning or "k = (0, 3.142)" in warning
 
 
 @pytest.mark.parametrize("name", ["square", "triangular", "ferrimagnet", "xy-square"])

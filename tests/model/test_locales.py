@@ -83,7 +83,7 @@ def test_materials_reach_the_energies_of_their_strong_bonds():
 
 def test_a_state_without_clusters_is_doubted_unless_it_is_exact():
     point = converged(with_solve(rutile(), locale="nearest"), "SUB4-4")
-    assert (point.n_f, point.doubt) == (0, "no-clusters")
+    assert (point.n_f, point.doubt) == (0, "above-product no-clusters")
     assert converged(chain((1,), [UP], shells(-1)), "SUB4-4").doubt == ""
 
 

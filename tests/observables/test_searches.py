@@ -43,6 +43,16 @@ def test_a_kill_loses_only_a_few_passes(options, share, monkeypatch):
     assert table_of([point.modes]) == pytest.approx(table_of([expected.modes]), abs=1e-6)
 
 
+def test_a_scan_resumes_the_spectrum_of_its_own_slice(monkeypatch):
+    monkeypatch.setattr("ccmengine.solver.checkpoint._SAVE_SECONDS", -1)
+    options = {"sweep": "j2=0.1:0.1:1", "scan": "j3=0:0.1:0.1", "path": "0.5,0; 2,1", "path_points": 3}
+    job, unbroken, broken = make_job("j1j2j3-honeycomb", "LSUB6", **options), MemoryJournal(), MemoryJournal()
+    total = len(passes_until(job, unbroken))
+    with pytest.raises(KilledError):
+        passes_until(job, broken, done := int(0.9 * total))
+    assert done + len(passes_until(job, broken)) <= total + 8
+
+
 def test_each_point_of_a_sweep_has_its_own_spectrum():
     options = {"path": "0.5; 2", "path_points": 1}
     swept = solve(make_job("spin-half", "LSUB12", sweep="delta=1.5:1:0.5", **options)).points[-1]
@@ -63,5 +73,5 @@ def test_the_estimate_counts_each_momentum():
         next(estimate(make_job("square", "LSUB8", **options), ONE_THREAD))
         for options in ({}, {"path_points": 1}, {"path_points": 30})
     )
-    assert plain.memory < short.memory == long.memory
+    assert plain.memory < short.memory < long.memory
     assert plain.seconds < short.seconds < long.seconds / 5

@@ -16,7 +16,7 @@ RUNS = ("finished", "folds", "scan", "spectrum", "responses", "spiral", "near-fo
 # A solve may take another route to the same root. What is only read back has to be exact.
 SOLVED, FITTED, READ = 1e-7, 1e-6, 0.0
 EFFORT = ("residual", "newton_steps", "seconds")
-WORDING = ("note", "reason", "description", "hamiltonian", "conventions")
+WORDING = ("note", "reason", "description", "hamiltonian", "conventions", "text")
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
