@@ -88,7 +88,8 @@ def test_a_name_cannot_become_a_spreadsheet_formula(results, name, table):
     results = made_up_spectrum() if table.startswith("spectrum") else results
     column, others = "model", []
     if table.startswith("energy-"):
-        column, results, others = "lower_model", neel("0:0.75:0.05"), [stripe("1:0.45:0.05")]
+        column = "lower_model" if table == "energy-crossings" else "first_model"
+        results, others = neel("0:0.75:0.05"), [stripe("1:0.45:0.05")]
     rows = records(renamed(results, name), fit=Fit("power"), table=table, others=others)
     assert {row[column] for row in rows} == {"'" + name.strip()}
 

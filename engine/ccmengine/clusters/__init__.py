@@ -29,9 +29,9 @@ from ccmengine.clusters.locales import BudgetExceededError
 from ccmengine.clusters.numbering import Numbering, empty_numbering, number_of
 from ccmengine.clusters.series import PRODUCT, Series, compile_series, count_splits
 from ccmengine.clusters.subclusters import (
+    CHARGE,
     COLUMNS,
     FLIPS,
-    SHARED,
     SITE,
     TAKEN,
     advance,

@@ -25,7 +25,7 @@ LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
 
 @dataclass(frozen=True)
 class BlochFamily(Family):
-    """A Bloch vector has an entry for each of the `varying` clusters: those of charge 1, or all without Sz.
+    """A Bloch vector has an entry for each of the `varying` clusters: those of the excited charge, or all.
 
     Ground-state values stand in arrays that list the varying clusters and then the ground state's own family.
     `numbers` gives each cluster's place in those.

@@ -84,7 +84,7 @@ def list_bloch_splits(
         part, charge, found = empty_sum(), 0, 0
         for _ in range(1, count):
             part, charge, anchor = advance(cluster, tags, part, charge)
-            if rules.charge_mask and charge != 1:
+            if rules.charge_mask and charge != rules.max_charge:
                 continue
             if len(splits):
                 split, other, rest = splits[start[index] + found], anchor_of_rest(cluster), 0

@@ -5,7 +5,8 @@ make it a retained cluster again, which are the terms of the paper's operator F_
 its images, and each image's entry says how to turn them.
 
 A retained cluster's entry lists its growths, the smallest additions that make it another: one flip or, where a
-conservation law forbids that, two.
+conservation law forbids that, two. Where the levels of units have other charges than 1 and -1, no such small number
+will do. A growth is then one flip, and may lead to a cluster that is listed only for its own growths.
 """
 
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class Catalogue(NamedTuple):
     """An entry's `extension_start` and `extension_count` apply to `growths` if it is a retained cluster."""
 
     table: Records
-    stubs: Records  # `table` itself, unless clusters grow by pairs: then no stub is retained
+    stubs: Records  # `table` itself, unless growths differ from extensions
     extensions: Records
     growths: Records
     first_growths: Indices  # [cluster] its `extension_start`; -1 if it cannot grow
@@ -45,12 +46,12 @@ class Catalogue(NamedTuple):
     singles: Indices  # [basis] the cluster of one flip on that site; 0 if it is not retained
     size: int  # clusters, the empty one included
     most_growths: int  # of one cluster
-    grows_by_pairs: bool  # if not, `second` repeats `site`, and the growths are the extensions
+    grows_by_pairs: bool  # if not, `second` repeats `site`
 
     @property
     def nbytes(self) -> int:
         arrays = self.table, self.extensions, self.growths, self.steps
-        return sum(array.nbytes for array in arrays) + self.grows_by_pairs * self.stubs.nbytes
+        return sum(array.nbytes for array in arrays) + (self.stubs is not self.table) * self.stubs.nbytes
 
 
 @inlined
@@ -69,12 +70,18 @@ def extension_step(steps: Indices, entry: Record, site: int) -> int:
 
 
 def make_catalogue(
-    grid: Grid, rules: Rules, clusters: Clusters, copies: Indices, pool: ThreadPool
+    grid: Grid,
+    rules: Rules,
+    clusters: Clusters,
+    copies: Indices,
+    on_the_way: Clusters | None,
+    pool: ThreadPool,
 ) -> Catalogue:
-    size, by_pairs = len(copies), bool(rules.charge_mask and not rules.max_charge)
+    size, by_pairs = len(copies), bool(rules.charge_mask and not rules.max_charge and not on_the_way)
     signs = rules.charges * (rules.charge_mask == -1)
     stubs = list_stubs(grid, clusters, signs, 1, pool)
     parents = list_stubs(grid, clusters, signs, 2, pool) if by_pairs else stubs
+    parents = list_stubs(grid, on_the_way, signs, 1, pool) if on_the_way else parents
 
     is_used = np.zeros(len(grid.place), bool)
     is_used[stubs.sites] = is_used[parents.sites] = is_used[parents.seconds] = True
@@ -92,12 +99,17 @@ def make_catalogue(
     growths["second"] = numbers[np.where(is_minus, parents.sites, parents.seconds)]
     growths["cluster"] = parents.clusters
 
-    table = empty_table(int(copies.sum()) + (stubs.image_count if rules.charge_mask and not by_pairs else 0))
-    stub_table = empty_table(stubs.image_count) if by_pairs else table
+    table = empty_table(
+        int(copies.sum()) + (parents.image_count if rules.charge_mask and not by_pairs else 0)
+    )
+    stub_table = table if parents is stubs else empty_table(stubs.image_count)
     enter_shapes(grid, clusters, np.zeros(0, np.int64), len(sites), table, pool)
     enter_shapes(grid, stubs.shapes, stubs.start, len(sites), stub_table, pool)
-    if by_pairs:
+    if parents is not stubs:
         enter_shapes(grid, parents.shapes, parents.start, len(sites), table, pool)
+    if on_the_way:
+        find_clusters(grid, on_the_way, table, retained := np.zeros(len(on_the_way.start) - 1, np.int64))
+        growths["cluster"] = retained[parents.clusters]
     found, firsts = np.zeros(len(parents.start) - 1, np.int64), np.full(size, -1, np.int32)
     find_clusters(grid, parents.shapes, table, found)
     firsts[found] = parents.start[:-1]

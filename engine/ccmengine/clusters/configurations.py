@@ -14,13 +14,15 @@ _SUPPORTS_PER_PIECE = 4096
 
 
 class Rules(NamedTuple):
-    """Which flips a cluster may have. Its charge q is allowed if 0 <= (q & charge_mask) <= max_charge."""
+    """Which flips a cluster may have. Its charge q is allowed if q & charge_mask is 0 or `max_charge`."""
 
     two_s: Indices  # [basis]
     charges: Indices  # [basis]
     charge_mask: int  # -1 if Sz is conserved, 1 if its parity is, else 0
-    max_charge: int  # 1 admits the excitations as well as the ground state
+    max_charge: int  # that of the excitations, if they are admitted and differ in it from the ground state
     max_flips: int
+    # Levels may have charges other than 1 and -1. A cluster then grows through some that are not retained.
+    grows_freely: bool
 
 
 class Clusters(NamedTuple):
@@ -36,7 +38,8 @@ class Clusters(NamedTuple):
 
 @inlined
 def is_allowed(rules: Rules, charge: int) -> bool:
-    return 0 <= (charge & rules.charge_mask) <= rules.max_charge
+    kept = charge & rules.charge_mask
+    return (kept == 0) | (kept == rules.max_charge)
 
 
 @subroutine
@@ -50,17 +53,20 @@ def image_sum(grid: Grid, operation: int, sites: Indices, flips: Indices) -> tup
 
 
 def enumerate_clusters(
-    grid: Grid, rules: Rules, supports: Indices, limit: float, pool: ThreadPool
+    grid: Grid, rules: Rules, supports: Indices, limit: float, pool: ThreadPool, slack: int = 0
 ) -> tuple[Clusters, Indices]:
-    """The clusters, and how many copies of each there are per cell."""
+    """The clusters, and how many copies of each there are per cell.
+
+    With `slack`, also those whose charge the remaining flips could mend, if each changed it by that much.
+    """
     width, counts = supports.shape[1] - 1, [1]
 
     def fill(piece: tuple[int, int]) -> Indices:
-        """A row holds the support, the number of copies, and the flips."""
-        (done, stop), count, flips = piece, 0, np.zeros(width, np.int32)
+        """A row holds the support, the number of copies, and each site's flips or each unit's level."""
+        (done, stop), count, scratch = piece, 0, np.zeros((3, width), np.int32)
         rows = np.zeros((stop - done + 1024, 2 + width), np.int32)
         while True:
-            done, count = fill_supports(grid, rules, supports[:stop], done, rows, count, flips)
+            done, count = fill_supports(grid, rules, supports[:stop], slack, done, rows, count, scratch)
             if sum(counts) + count > limit or (done < stop and len(rows) > limit):
                 raise BudgetExceededError
             if done == stop:
@@ -70,11 +76,14 @@ def enumerate_clusters(
 
     empty = np.zeros((1, 2 + width), np.int32)
     fillings = np.concatenate([empty, *pool.map(fill, pool.ranges(0, len(supports), _SUPPORTS_PER_PIECE))])
-    fillings = fillings[np.argsort(fillings[:, 2:].sum(axis=1), kind="stable")]
-    occupied = fillings[:, 2:] > 0
-    start = np.concatenate([[0], np.cumsum(occupied.sum(axis=1))])
-    clusters = Clusters(start, supports[fillings[:, 0], 1:][occupied], fillings[:, 2:][occupied])
-    return clusters, np.maximum(fillings[:, 1], 1)
+    sites, flips = supports[fillings[:, 0], 1:], fillings[:, 2:]
+    if grid.levels.any():
+        is_unit = grid.levels[grid.place[sites, 0]] > 0
+        sites, flips = sites + is_unit * flips, np.where(is_unit, np.minimum(flips, 1), flips)
+    order = np.argsort(flips.sum(axis=1), kind="stable")
+    sites, flips = sites[order], flips[order]
+    start = np.concatenate([[0], np.cumsum((flips > 0).sum(axis=1))])
+    return Clusters(start, sites[flips > 0], flips[flips > 0]), np.maximum(fillings[order, 1], 1)
 
 
 @kernel
@@ -82,6 +91,7 @@ def fill_supports(
     grid: Grid,
     rules: Rules,
     supports: Indices,
+    slack: int,
     done: int,
     fillings: Indices,
     count: int,
@@ -90,28 +100,39 @@ def fill_supports(
     """Fill the supports from `done` on. Returns the new `done` and `count`, early if space runs out."""
     for row in range(done, len(supports)):
         size = supports[row, 0]
-        sites, flips = supports[row, 1 : size + 1], scratch[:size]
-        charge, total, count_before = 0, size, count
+        support, sites, flips = supports[row, 1 : size + 1], scratch[0, :size], scratch[1, :size]
+        charge, total, count_before, choices = 0, size, count, scratch[2]
+        for position in range(len(choices)):
+            choices[position] = position < size
         for position in range(size):
             flips[position] = 1
+            sites[position] = support[position] + (grid.levels[grid.place[support[position], 0]] > 0)
             charge += rules.charges[grid.place[sites[position], 0]]
         position = 0
         while position < size:
-            copies = _copies_if_first(grid, sites, flips) if is_allowed(rules, charge) else 0
+            miss = min(abs(charge), abs(charge - rules.max_charge))
+            is_kept = miss <= slack * (rules.max_flips - total) if slack else is_allowed(rules, charge)
+            copies = _copies_if_first(grid, support, sites, flips) if is_kept else 0
             if copies:
                 if count == len(fillings):
                     return row, count_before
                 fillings[count, 0], fillings[count, 1] = row, copies
-                for column in range(len(scratch)):
-                    fillings[count, 2 + column] = flips[column] if column < size else 0
+                for column in range(len(choices)):
+                    fillings[count, 2 + column] = choices[column]
                 count += 1
             position = 0
             while position < size:
-                basis = grid.place[sites[position], 0]
-                room = flips[position] < rules.two_s[basis] and total < rules.max_flips
-                change = 1 if room else 1 - flips[position]
-                flips[position] += change
-                charge, total = charge + change * rules.charges[basis], total + change
+                basis, choice = grid.place[support[position], 0], choices[position]
+                charge -= flips[position] * rules.charges[grid.place[sites[position], 0]]
+                if grid.levels[basis]:
+                    room = choice < grid.levels[basis]
+                    choices[position] = choice + 1 if room else 1
+                    sites[position] = support[position] + choices[position]
+                else:
+                    room = choice < rules.two_s[basis] and total < rules.max_flips
+                    choices[position] = flips[position] = choice + 1 if room else 1
+                    total += flips[position] - choice
+                charge += flips[position] * rules.charges[grid.place[sites[position], 0]]
                 if room:
                     break
                 position += 1
@@ -119,7 +140,7 @@ def fill_supports(
 
 
 @subroutine
-def _copies_if_first(grid: Grid, sites: Indices, flips: Indices) -> int:
+def _copies_if_first(grid: Grid, support: Indices, sites: Indices, flips: Indices) -> int:
     """The orbit's size, or 0 if an equivalent filling of the same sites has a lower key."""
     total, anchor = image_sum(grid, 0, sites, flips)
     own_key = key_of(total, grid.tags, anchor)
@@ -129,7 +150,7 @@ def _copies_if_first(grid: Grid, sites: Indices, flips: Indices) -> int:
         key = key_of(total, grid.tags, anchor)
         if key == own_key:
             fixing += 1
-        elif key < own_key and _keeps_sites(grid, operation, sites, anchor):
+        elif key < own_key and _keeps_sites(grid, operation, support, anchor):
             return 0
     return len(grid.images) // fixing
 

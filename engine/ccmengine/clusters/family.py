@@ -61,8 +61,18 @@ class Family:
     def prepare_catalogue(self, pool: ThreadPool) -> Catalogue:
         """Make it on these threads, unless it is there."""
         if "catalogue" not in vars(self):
-            vars(self)["catalogue"] = make_catalogue(self.grid, self.rules, self.clusters, self.copies, pool)
+            vars(self)["catalogue"] = make_catalogue(
+                self.grid, self.rules, self.clusters, self.copies, self._on_the_way(pool), pool
+            )
         return self.catalogue
+
+    def _on_the_way(self, pool: ThreadPool) -> Clusters | None:
+        """Where clusters grow freely, all that may lie within a retained one."""
+        if not self.rules.grows_freely:
+            return None
+        supports = enumerate_supports(self.grid, self.truncation.order, self.rules.max_flips, inf, pool)
+        slack = max(1, int(np.abs(self.rules.charges).max()))
+        return enumerate_clusters(self.grid, self.rules, supports, inf, pool, slack)[0]
 
     def forget_catalogue(self) -> int:
         """Free it once everything is built, and return its bytes. It is made again if asked for."""
@@ -84,15 +94,15 @@ class Family:
 
     @property
     def is_excited(self) -> Indices:
-        """In a family made with `excited`: the clusters of charge 1, or all if Sz is not conserved."""
+        """In a family made with `excited`: the clusters of the excited charge, or all if it sets none apart."""
         charges = self.total(self.clusters.flips * self.rules.charges[self.bases])
-        return charges == 1 if self.problem.conserved == "sz" else self.flip_counts > 0
+        return charges == self.rules.max_charge if self.rules.max_charge else self.flip_counts > 0
 
     @cached_property
     def norms(self) -> Vector:
         """The length of the state z^I |model state>, which turns coefficients into comparable amplitudes."""
         flips = np.arange(1, self.most_flips + 1)
-        squares = np.maximum(flips * (1 - (flips - 1) / self.rules.two_s[:, None]), 1e-300)
+        squares = np.maximum(flips * (1 - (flips - 1) / np.maximum(self.rules.two_s, 1)[:, None]), 1e-300)
         return np.exp(self.total(np.cumsum(np.log(squares), axis=1)[self.bases, self.clusters.flips - 1]) / 2)
 
     def total(self, per_site: Vector | Indices) -> Vector:
@@ -107,12 +117,17 @@ def flip_limit(problem: Problem, truncation: Truncation) -> int:
 
 
 def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
+    has_charge = problem.conserved == "sz"
     return Rules(
         two_s=np.array(problem.two_s),
         charges=np.array(problem.charges),
         charge_mask=_CHARGE_MASKS[problem.conserved],
-        max_charge=int(excited),
+        max_charge=problem.excited_charge * (excited and has_charge),
         max_flips=flip_limit(problem, truncation),
+        grows_freely=has_charge
+        and any(
+            abs(charge) != 1 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s
+        ),
     )
 
 
@@ -134,7 +149,7 @@ def make_family(
     limit: float = inf,
     pool: ThreadPool | None = None,
 ) -> Family:
-    """List the retained clusters. `bonds` are the pairs that operators act on, and `excited` adds those of charge 1."""
+    """List the retained clusters. `bonds` are the pairs that operators act on, and `excited` adds a branch's."""
     grid = make_grid(problem, truncation.order, bonds)
     rules = _rules(problem, truncation, excited)
     pool = pool or ThreadPool(1)

@@ -26,6 +26,8 @@ class Grid(NamedTuple):
     neighbours: Indices  # [basis, :] steps along the locale graph, padded with 0
     reach: Indices  # [basis, :] ascending steps to where a term can meet a cluster that holds this site
     reach_count: Indices  # [basis]
+    to_owner: Indices  # [basis] the step from a level to its unit; 0 for a spin and for the unit itself
+    levels: Indices  # [basis] how many excited levels follow a unit; 0 for all else
     images: Indices  # [operation, basis] the step from the origin to the image of the site
     rotated_strides: Indices  # [operation, 3]
 
@@ -49,13 +51,17 @@ def image_of(grid: Grid, operation: int, site: int, first: int) -> int:
 def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) -> Grid:
     """A grid for clusters of `order` contiguous sites, and for operators on the given pairs of sites."""
     basis_count = len(problem.two_s)
-    locale, bonded = _edges(problem.locale), _edges(bonds)
-    regions = []
-    for basis in range(basis_count):
-        ball = _spread({Site(basis, (0, 0, 0))}, locale, order - 1)
-        regions.append(_spread(ball, bonded, 1))
+    owners = np.array([problem.owner(basis) for basis in range(basis_count)])
+    locale = _edges(problem.locale)
+    bonded = _edges({(Site(problem.owner(a), x), Site(problem.owner(b), y)) for (a, x), (b, y) in bonds})
+    members = {owner: np.flatnonzero(owners == owner).tolist() for owner in set(owners.tolist())}
+    around = {}
+    for owner in members:
+        region = _spread(_spread({Site(owner, (0, 0, 0))}, locale, order - 1), bonded, 1)
+        around[owner] = [Site(member, cell) for other, cell in region for member in members[other]]
+    regions = [around[owner] for owner in owners.tolist()]
     # Twice the reach: a cluster's own width, then as far again from any of its sites.
-    half_width = 2 * np.abs([site.cell for region in regions for site in region]).max(axis=0)
+    half_width = 2 * np.abs([site.cell for region in around.values() for site in region]).max(axis=0)
     shape = 2 * half_width + 1
     if basis_count * np.prod(shape, dtype=float) > MAX_GRID_SITES:
         raise TooLargeError(f"order {order} spans more than {MAX_GRID_SITES:,} lattice sites", key="orders")
@@ -74,6 +80,8 @@ def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) 
         neighbours=_padded([steps(basis, locale[basis]) for basis in range(basis_count)]),
         reach=_padded([steps(basis, region) for basis, region in enumerate(regions)]),
         reach_count=np.array([len(region) for region in regions]),
+        to_owner=owners - np.arange(basis_count),
+        levels=np.maximum(np.bincount(owners, minlength=basis_count) - 1, 0),
         **operation_tables(strides, problem.symmetry),
     )
 
@@ -113,7 +121,7 @@ def _spread(sites: set[Site], edges: Edges, distance: int) -> set[Site]:
 
 
 def _padded(rows: Sequence[Sequence[int]]) -> Indices:
-    table = np.zeros((len(rows), max(map(len, rows))), np.int64)
+    table = np.zeros((len(rows), max(1, *map(len, rows))), np.int64)
     for target, row in zip(table, rows, strict=True):
         target[: len(row)] = row
     return table

@@ -41,7 +41,7 @@ def enumerate_supports(grid: Grid, order: int, max_sites: int, limit: float, poo
     """
     width = min(order, max_sites)
     supports = np.zeros((1024 + len(grid.neighbours), width + 1), np.int32)
-    singles = np.unique((grid.images % len(grid.neighbours)).min(axis=0))
+    singles = np.unique((grid.images % len(grid.neighbours)).min(axis=0)[grid.to_owner == 0])
     count = len(singles)
     supports[:count, 0], supports[:count, 1] = 1, grid.origin + singles
     seen, most_children = np.zeros(2 * len(supports), _KEY), 2 * width * grid.neighbours.shape[1] + 1

@@ -30,7 +30,7 @@ class Splits(NamedTuple):
 
 def count_splits(family: Family) -> Indices:
     counts = np.zeros(family.size, np.int64)
-    ways = np.zeros((2, 2 * int(family.flip_counts[-1]) + 1), np.int64)
+    ways = np.zeros((2, 2 * int(family.flip_counts[-1] * np.abs(family.rules.charges).max()) + 1), np.int64)
     count_subclusters(family.grid, family.rules, family.clusters, ways, counts)
     return np.maximum(counts // 2 - 1, 0)
 

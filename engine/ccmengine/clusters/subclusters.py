@@ -7,9 +7,9 @@ from ccmengine.clusters.keys import NO_SITE, Key, empty_sum, with_flips
 from ccmengine.core.arrays import Indices
 from ccmengine.kernels import inlined
 
-# A cluster is unpacked into rows of an array with these columns. TAKEN is the odometer, SHARED a second one.
-SITE, FLIPS, CHARGE, TAKEN, SHARED = range(5)
-COLUMNS = 5
+# A cluster is unpacked into rows of an array with these columns. TAKEN is the odometer.
+SITE, FLIPS, CHARGE, TAKEN = range(4)
+COLUMNS = 4
 
 
 @inlined

@@ -18,6 +18,8 @@ class Factor(NamedTuple):
     """(s+)^shift (sz)^z_power on one site if shift >= 0, else (sz)^z_power (s-)^-shift.
 
     abs(shift) + z_power is between 1 and 2s, which makes the expansion of an operator unique.
+    On level a of a unit, the shifts 1 and -1 are |a><0| and |0><a|, and z_power 1 is |a><a|. To raise one level
+    and lower another of the same unit is |a><b|.
     """
 
     site: Site
@@ -26,7 +28,7 @@ class Factor(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A product of factors on zero, one or two distinct sites, summed over all cell translations."""
+    """A product of factors on up to four spins or units, summed over all cell translations."""
 
     coefficient: float
     factors: tuple[Factor, ...]
@@ -82,6 +84,10 @@ class Problem:
     moment, if there is one. With "parity" it keeps the number of flips modulo 2, and charges are all 1,
     as they are with "none".
     `phased` holds further symmetries, one for each coset of `symmetry`. Only weights are ever complex.
+
+    A unit takes several entries of the cell. The first stands for the unit itself, and has `two_s` 0. Its excited
+    levels follow, each like a spin 1/2, and a cluster flips at most one of them. Their charges are any whole
+    numbers. The locale graph joins spins and units.
     """
 
     dimension: int
@@ -96,6 +102,18 @@ class Problem:
     phased: tuple[PhasedOperation, ...] = ()
     singles: bool = True  # whether one-flip clusters have amplitudes
     file_sites: tuple[Site, ...] = ()  # where the file's sites lie, if its cell is a multiple of this one
+    owners: tuple[int, ...] = ()  # with units: for a level, the entry of its unit, and else the entry itself
+    excited_charge: int = 1  # of the clusters that an excitation adds, where Sz is conserved
+
+    def owner(self, basis: int) -> int:
+        return self.owners[basis] if self.owners else basis
+
+    def is_level(self, basis: int) -> bool:
+        return self.owner(basis) != basis
+
+    def resting_z(self, basis: int) -> float:
+        """What a factor's sz is in the model state. Each flip adds 1."""
+        return 0.0 if self.is_level(basis) else -self.two_s[basis] / 2
 
     def site_orbits(self) -> list[int]:
         """For each site of the cell, the first that is equivalent to it."""

@@ -21,7 +21,7 @@ from ccmengine.model.hamiltonian.rotation import local_frames, rotate
 from ccmengine.model.hamiltonian.state import spin_directions
 from ccmengine.model.identity.equivalence import same_hamiltonian
 from ccmengine.model.identity.textbook import IsingChain, XxzModel, textbook_models
-from ccmengine.model.lattice.bonds import expanded_bonds, locale_graph
+from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,

@@ -81,15 +81,20 @@ def parse_expression(text: str, *, is_exact: bool = False) -> Parsed:
     if (name := text.removeprefix("-")).isidentifier():
         lookup = _lookup(name)
         return Parsed((name,), lookup if name == text else lambda values: -lookup(values))
-    if len(text) > MAX_LENGTH:
-        raise ExpressionError(f"is over {MAX_LENGTH} characters long")
+    return _compiled(*syntax_tree(text, MAX_LENGTH, _ALLOWED), _EXACT if is_exact else _PLAIN, MAX_DEPTH)
+
+
+def syntax_tree(text: str, longest: int, allowed: str, signs: str = "") -> tuple[ast.expr, dict[str, str]]:
+    """A tree of placeholders, and the number or the name that each stands for. `signs` are allowed as well."""
+    if len(text) > longest:
+        raise ExpressionError(f"is over {longest} characters long")
     # Python sees only placeholders, since a parameter may be called lambda.
     atoms: dict[str, str] = {}
     source = []
     for number, word, sign, other in _TOKEN.findall(text):
-        if other:
-            raise ExpressionError(f"holds {other!r}; {_CURES.get(other, _ALLOWED)}")
-        source.append(sign or atoms.setdefault(number or word, f"x{len(atoms)}"))
+        if other not in signs:
+            raise ExpressionError(f"holds {other!r}; {_CURES.get(other, allowed)}")
+        source.append(sign or other or atoms.setdefault(number or word, f"x{len(atoms)}"))
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(" ".join(source), mode="eval")
@@ -97,9 +102,7 @@ def parse_expression(text: str, *, is_exact: bool = False) -> Parsed:
         raise ExpressionError(
             "is not a valid expression; check its brackets, and write each product with *"
         ) from None
-    return _compiled(
-        tree.body, {key: atom for atom, key in atoms.items()}, _EXACT if is_exact else _PLAIN, MAX_DEPTH
-    )
+    return tree.body, {key: atom for atom, key in atoms.items()}
 
 
 def names_in(expression: Expression) -> tuple[str, ...]:

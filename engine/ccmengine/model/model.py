@@ -6,6 +6,7 @@ from fractions import Fraction
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
+from ccmengine.core.problem import Site
 from ccmengine.core.settings import Settings, Sweep
 from ccmengine.model.expressions import Expression, is_at_edge, names_in, with_numbers
 
@@ -65,6 +66,20 @@ class Bond:
 
 
 @dataclass(frozen=True)
+class ModelTerm:
+    """`coupling` times a polynomial in the spins of `sites`, in every cell."""
+
+    sites: tuple[Site, ...]
+    operator: str
+    coupling: Expression = 1.0
+    locale: bool | None = None  # as for a bond, on the shortest pairs that join its sites
+
+    @property
+    def couplings(self) -> dict[str, Any]:
+        return {"coupling": self.coupling} if self.coupling else {}
+
+
+@dataclass(frozen=True)
 class Spiral:
     """The spins of cell n are those of cell 0, turned right-handedly about `axis` by `turn . n`."""
 
@@ -74,10 +89,10 @@ class Spiral:
 
 @dataclass(frozen=True)
 class Locale:
-    """The graph that clusters grow along if no bond is marked: the nearest shell, and these bonds' pairs."""
+    """The graph that clusters grow along if no bond is marked: the nearest shell, and these entries' pairs."""
 
     nearest: bool = True
-    bonds: tuple[int, ...] = ()  # from 0
+    entries: tuple[int, ...] = ()  # places in Model.entries
     is_automatic: bool = field(default=False, compare=False)  # and so chosen anew if the parameters change
 
 
@@ -107,6 +122,15 @@ class Model:
     tolerance: float | None = None  # within which distances are one shell; None derives it from the digits
     usual_sweep: Sweep | None = field(default=None, compare=False)  # which the app offers; no run stores it
     twist: Twist | None = None  # only in the models that stiffness is taken from
+    terms: tuple[ModelTerm, ...] = ()
+
+    @property
+    def entries(self) -> tuple[Bond | ModelTerm, ...]:
+        return (*self.bonds, *self.terms)
+
+    def entry_name(self, place: int) -> str:
+        count = len(self.bonds)
+        return f"bond {place + 1}" if place < count else f"term {place - count + 1}"
 
     @property
     def dimension(self) -> int:
@@ -124,6 +148,7 @@ class Model:
         for number, bond in enumerate(self.bonds, 1):
             for key, value in bond.couplings.items():
                 yield from ((f"bond.{number}.{key}", entry) for entry in flattened(value))
+        yield from ((f"term.{number}.coupling", term.coupling) for number, term in enumerate(self.terms, 1))
 
     def keyed_state(self) -> Iterator[tuple[str, Expression]]:
         """Every entry of the model state, with its place in the file."""
@@ -151,7 +176,10 @@ class Model:
                 return tuple(map(fixed, entry))
             return with_numbers(entry, self.parameters, free) if isinstance(entry, str) else entry
 
-        return replace(self, sites=fixed(self.sites), bonds=fixed(self.bonds), spiral=fixed(self.spiral))
+        terms = tuple(replace(term, coupling=fixed(term.coupling)) for term in self.terms)
+        return replace(
+            self, sites=fixed(self.sites), bonds=fixed(self.bonds), spiral=fixed(self.spiral), terms=terms
+        )
 
     def depends_on_parameters(self, entries: Any) -> bool:
         return any(name in self.parameters for entry in flattened(entries) for name in names_in(entry))

@@ -33,9 +33,9 @@ _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 def label(key: str) -> str:
     match key.split(".", 2):
-        case [("site" | "bond") as table, number, name]:
+        case [("site" | "bond" | "term" | "unit") as table, number, name]:
             return f"{name} of {table} {number}"
-        case [("site" | "bond") as table, number]:
+        case [("site" | "bond" | "term" | "unit") as table, number]:
             return f"{table} {number}"
         case [table, name]:
             return f"{name} in [{table}]"

@@ -48,7 +48,7 @@ class Equations:
         self._contacts[0] = tables.vacuum
         columns, moves = tables.moves.columns, tables.moves.moves
         self._column_parts = columns["part"]
-        self._is_ising = (moves["down0"] + moves["down1"])[columns["move"]] == 0
+        self._is_ising = (moves["stop"] == moves["lowered"])[columns["move"]]
 
     def gains_from(self, shortcut: Shortcut) -> bool:
         return shortcut.pays(self.tape.size.terms)

@@ -9,7 +9,7 @@ import numpy as np
 from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, placed, with_flips
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import add, as_numbers, get, kernel
-from ccmengine.tape import Moves
+from ccmengine.tape import READS, Moves, add_flips
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("part", np.uint32), ("value", np.float64)])
 
@@ -43,48 +43,43 @@ def list_linear_terms(
         sites, flips = clusters.sites[begin:stop], clusters.flips[begin:stop]
         total = empty_sum()
         for position in range(len(sites)):
-            flips_at[sites[position]] = flips[position]
+            add_flips(grid, flips_at, sites[position], flips[position])
             total = with_flips(total, grid.tags, sites[position], flips[position])
         for site in sites:
             basis = grid.place[site, 0]
-            for end in moves.ends[moves.ends_of[basis, 0] : moves.ends_of[basis, 2]]:
-                move = moves.moves[end.move]
-                first, second = (site + end.step, site) if end.is_second else (site, site + end.step)
-                # A move is taken up at the first of its ends that lowers.
-                if not (move.down1 and not move.down0 if end.is_second else move.down0):
+            for number in moves.lowering[moves.lowering_of[basis, 0] : moves.lowering_of[basis, 1]]:
+                move = moves.moves[number]
+                origin, is_possible = site - moves.flips[move.lowered].step, True
+                for at in range(move.lowered + 1, move.stop):
+                    is_possible &= flips_at[origin + moves.flips[at].step] > 0
+                if not is_possible:
                     continue
-                if flips_at[first] < move.down0 or flips_at[second] < move.down1:
-                    continue
-                at_first, at_second = move.up0 - move.down0, move.up1 - move.down1
-                anchor = min(first if move.up0 else NO_SITE, second if move.up1 else NO_SITE)
+                changed, anchor, multiple = total, NO_SITE, 1.0
+                for at in range(move.raised, move.stop):
+                    here, change = origin + moves.flips[at].step, 1 if at < move.lowered else -1
+                    anchor = min(anchor, here if change > 0 else NO_SITE)
+                    multiple *= 1 if change > 0 else flips_at[here]
+                    changed = with_flips(changed, grid.tags, here, change)
+                    add_flips(grid, flips_at, here, change)
                 for kept in sites:
-                    if flips_at[kept] + at_first * (kept == first) + at_second * (kept == second):
-                        anchor = min(anchor, kept)
-                if anchor == NO_SITE:
-                    continue
-                changed = with_flips(
-                    with_flips(total, grid.tags, first, at_first), grid.tags, second, at_second
-                )
-                row = table[locate(table, key_of(changed, grid.tags, anchor))].cluster
-                if not 0 < row < column:
-                    continue
-                multiple = copies[column] / copies[row]
-                for derivative in range(move.down0):
-                    multiple *= flips_at[first] - derivative
-                for derivative in range(move.down1):
-                    multiple *= flips_at[second] - derivative
-                for term in range(move.begin, move.end):
+                    anchor = min(anchor, kept if flips_at[kept] else NO_SITE)
+                row = 0
+                if multiple and anchor != NO_SITE:
+                    row = table[locate(table, key_of(changed, grid.tags, anchor))].cluster
+                for term in range(move.begin, move.end if 0 < row < column else move.begin):
+                    value = multiple * copies[column] / copies[row] * moves.terms[term].coefficient
+                    for read in range(READS):
+                        step, values = moves.reads[term, read, 0], moves.factors[moves.reads[term, read, 1]]
+                        value *= values[flips_at[origin + step]]
                     if count < len(entries):
-                        entry, factors = entries[count], moves.factors[term]
+                        entry = entries[count]
                         entry.row, entry.column = placed(row, anchor), column
-                        entry.part = moves.terms[term].part
-                        factor = (
-                            factors[0, flips_at[first] + at_first] * factors[1, flips_at[second] + at_second]
-                        )
-                        entry.value = multiple * factor * moves.terms[term].coefficient
-                    count += 1
-        for site in sites:
-            flips_at[site] = 0
+                        entry.part, entry.value = moves.terms[term].part, value
+                    count += value != 0
+                for at in range(move.raised, move.stop):
+                    add_flips(grid, flips_at, origin + moves.flips[at].step, -1 if at < move.lowered else 1)
+        for position in range(len(sites)):
+            add_flips(grid, flips_at, sites[position], -flips[position])
     return count
 
 

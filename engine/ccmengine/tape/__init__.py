@@ -3,6 +3,7 @@
 from ccmengine.tape.bloch_blocks import BlochBlocks, BlochTape, blocks_for
 from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
 from ccmengine.tape.builder import Builder
+from ccmengine.tape.contacts import add_flips, contact_table
 from ccmengine.tape.format import count_terms
 from ccmengine.tape.maker import (
     LocalTapes,
@@ -13,6 +14,6 @@ from ccmengine.tape.maker import (
     lane_memory,
     working_memory,
 )
-from ccmengine.tape.operators import Moves, Tables, bonds_of, contact_table, tabulate
+from ccmengine.tape.operators import READS, Moves, Tables, bonds_of, tabulate
 from ccmengine.tape.precompilation import compile_bloch_passes, compile_building, compile_passes
 from ccmengine.tape.storage import TapeStore

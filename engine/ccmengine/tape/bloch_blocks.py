@@ -23,7 +23,7 @@ class BlochTape(Protocol):
         """At the momentum whose products with the lattice vectors are `phases`. t and c are spread values.
 
         "tangent" takes the changes of t and c as [2, vector, varying cluster], and gives those of the rows as
-        [1, vector, varying cluster]. "adjoint" is its transpose. Where Sz is conserved, contacts are left out.
+        [1, vector, varying cluster]. "adjoint" is its transpose. If the wave changes Sz, contacts are left out.
         """
 
 
@@ -35,7 +35,7 @@ class BlochBlocks(BuiltBlocks):
         self, loop: Loop, weights: Vector, t: Vector, c: Vector, phases: Vector, vectors: Vector
     ) -> Vector:
         family, is_forward = self._family, loop == "tangent"
-        ground, one_sided = [as_numbers(each) for each in (weights, t, c)], family.problem.conserved == "sz"
+        ground, one_sided = [as_numbers(each) for each in (weights, t, c)], bool(family.rules.max_charge)
 
         def work(tables: list[Vector], waves: Vector) -> list[Vector]:
             both_waves = (waves, waves.conj()) if is_forward else (waves.conj(), waves)

@@ -1,6 +1,6 @@
 """The tangent of a segment along Bloch waves, and its transpose. Values have one lane, and their changes several.
 
-Where Sz is conserved the tape is `one_sided`. A core of charge 1 then changes only through the left factors of
+Where the wave changes Sz the tape is `one_sided`. A charged core then changes only through the left factors of
 its pair nodes and through its other nodes, and a core of charge 0 only through its spectators.
 """
 

@@ -17,7 +17,7 @@ from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms
-from ccmengine.tape.operators import Moves, Tables
+from ccmengine.tape.operators import FAR, Moves, Tables
 from ccmengine.tape.storage import Spilled, TapeStore
 
 Loop = Literal["forward", "tangent", "adjoint"]
@@ -39,7 +39,9 @@ def block_count(family: Family, tables: Tables, split_count: int) -> int:
     """Enough blocks to keep each near 10 MB, and many threads evenly loaded."""
     if tables.is_diagonal:
         return 1
-    terms = 4 * len(tables.moves.ends) / len(family.problem.two_s) * (split_count + 10 * family.size)
+    moves, sites = tables.moves, len(family.problem.two_s)
+    far = int(np.diff(moves.moves_of[:, FAR]).sum())
+    terms = 4 * (3 * len(moves.ends) + 40 * far + 4 * sites) / sites * (split_count + 10 * family.size)
     return int(np.clip(max(terms / 4e6, min(terms / 2e5, 96)), 1, family.size))
 
 

@@ -8,9 +8,10 @@ from ccmengine.clusters import Key, home_of
 from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined, prefetch
 from ccmengine.tape.format import Draft
+from ccmengine.tape.operators import READS
 
 # A site's role. A plain one has neither flips nor room. On a saturated one the core has all 2s flips, so no term
-# can lower one more.
+# can lower one more. So it is with every level of a unit that the core has excited.
 PLAIN, SPECIAL, SATURATED, ROLES = range(4)
 # What is known of a grid site while one core is worked on. All zero between cores, but for the stamp.
 SITE_STATE = np.dtype(
@@ -20,17 +21,33 @@ SITE_STATE = np.dtype(
         ("amplitude", np.uint32),  # of that extension
         ("flips", np.int16),  # of the core
         ("role", np.int16),
-        ("room", np.int32),  # for more flips; 0 if no retained cluster holds the core and a flip here
-        ("added", np.int32),  # flips of the spectator, during the walk
+        ("room", np.int16),  # for more flips; 0 if no retained cluster holds the core and a flip here
+        ("added", np.int16),  # flips of the spectator, during the walk
         ("slot", np.int32),  # of the first added flip
         ("partner", np.int32),  # head of the list of pair slots
+        ("joint", np.int32),  # head of the list of slots for more flips
     ]
 )
-# A move at one place, with the operand that holds its W.
+# A pair move at one place, with the operand that holds its W.
 LINK = np.dtype([("move", np.int32), ("site", np.int32), ("operand", np.int64), ("bucket", np.int64)])
 UNSORTED = np.dtype([("link", np.uint32), ("left", np.uint32), ("right", np.uint32)])
 # Flip number i on this site and number j on `site` together add slot + i * own_stride + j * stride.
 PARTNER = np.dtype([(name, np.int32) for name in ("site", "slot", "own_stride", "stride", "next")])
+# These flips together add `slot`. Of three, the last is listed twice. `own_flip` is the one on the listing site.
+JOINT = np.dtype(
+    [
+        ("sites", np.int32, (READS,)),
+        ("flips", np.int32, (READS,)),
+        *((x, np.int32) for x in ("own_flip", "slot", "next")),
+    ]
+)
+# The next four serve moments.py. A sub-cluster of the core has its flips on each site packed into `digits`.
+_KEY = [("low", np.uint64), ("high", np.uint64)]
+PART = np.dtype([*_KEY, *((name, np.int64) for name in ("anchor", "charge", "digits"))])
+DERIVATIVE = np.dtype([(name, np.int64) for name in ("number", "digits", "operand")])
+MEMO = np.dtype([*_KEY, *((name, np.int64) for name in ("number", "stamp", "value", "stop"))])
+# One coefficient of a moment that is being summed. Its products wait in `unsorted`, from `first` on.
+FRAME = np.dtype([(name, np.int64) for name in ("mask", "number", "first", "others", "group", "at", "stop")])
 # A look-up that has been started. `place` is a stub's anchor, or the step that waits for its spectator.
 LOOKUP = np.dtype(
     [
@@ -48,6 +65,7 @@ COUNTS = np.dtype(
         for name in (
             *("sections", "nodes", "products", "couplings", "steps", "summands", "sums"),
             *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "stamp", "full"),
+            *("joints", "section", "parts", "guard_bits", "derivatives", "memos", "most_flips"),
         )
     ]
 )
@@ -61,8 +79,15 @@ class Buffers(NamedTuple):
     links: Records
     buckets: Indices  # the link, counted from 1, that gathers the products of a move at one place
     unsorted: Records
-    memo: Indices
+    flips_at: Indices  # of the core, by site
+    parts: Records
+    derivatives: Records
+    memo: Records
+    frames: Records
+    added: Indices  # [read] see `couple`
+    chosen: Indices  # [read, site or flip]
     partners: Records
+    joints: Records
     batch: Records
     sums: Records
 

@@ -7,6 +7,7 @@ import numpy as np
 from ccmengine.clusters import (
     COLUMNS,
     FLIPS,
+    NO_SITE,
     SITE,
     Catalogue,
     Clusters,
@@ -27,9 +28,14 @@ from ccmengine.kernels import inlined, kernel, subroutine
 from ccmengine.node.memory import address_limits
 from ccmengine.tape.buffers import (
     COUNTS,
+    DERIVATIVE,
+    FRAME,
+    JOINT,
     KNOWN_SUM,
     LINK,
     LOOKUP,
+    MEMO,
+    PART,
     PARTNER,
     PLAIN,
     SATURATED,
@@ -38,7 +44,7 @@ from ccmengine.tape.buffers import (
     UNSORTED,
     Buffers,
 )
-from ccmengine.tape.contacts import add_contacts
+from ccmengine.tape.contacts import add_contacts, add_flips
 from ccmengine.tape.couplings import add_coupling, couple
 from ccmengine.tape.entries import shortened
 from ccmengine.tape.format import (
@@ -47,12 +53,14 @@ from ccmengine.tape.format import (
     FIRST_SLOT,
     SLOT_LIMIT,
     SUMMAND_LIMIT,
+    ZERO_SLOT,
     Draft,
     Segment,
     with_places,
 )
-from ccmengine.tape.general_links import ZERO, link_others, relative_moment
-from ccmengine.tape.operators import Moves
+from ccmengine.tape.general_links import link_others
+from ccmengine.tape.moments import ZERO, moment
+from ccmengine.tape.operators import READS, Moves
 from ccmengine.tape.packer import Packer
 from ccmengine.tape.pair_links import link_pairs
 from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
@@ -85,7 +93,7 @@ class Builder:
         self._walk = Walk(
             levels=np.zeros(flips + 6, LEVEL),
             candidates=np.zeros((flips + 6) * family.catalogue.most_growths, CANDIDATE),
-            slots=np.zeros(max(flips**2, len(moves.columns)) + 8, np.int64),
+            slots=np.empty(SLOT_LIMIT + 8, np.int64),
         )
         self._start_small()
 
@@ -116,7 +124,7 @@ class Builder:
                 *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
                 *(self._moves, cores, self._buffers, self._walk, draft),
             )
-            if used["slots"] > SLOT_LIMIT:
+            if used["slots"] > SLOT_LIMIT or used["depth"] > ZERO_SLOT:
                 raise TooLargeError(
                     f"{family.truncation.label} has too many sites in reach of one cluster", key="orders"
                 )
@@ -160,14 +168,22 @@ class Builder:
             near=np.zeros(family.grid.reach.shape[1], np.int64),
             links=np.empty(capacity, LINK),
             buckets=np.zeros(
-                (site_count + 2 * (family.most_flips + 1) ** 2) * len(self._moves.moves), np.int32
+                (site_count + 2 * (family.most_flips + 1) ** 2) * self._moves.pair_count, np.int32
             ),
             unsorted=np.empty(capacity, fitted(UNSORTED)),
-            memo=np.empty((capacity, 2), np.int64),
+            flips_at=np.zeros(site_count, np.int32),
+            parts=np.zeros(capacity, PART),
+            derivatives=np.empty(capacity, DERIVATIVE),
+            memo=np.zeros(capacity, MEMO),
+            frames=np.zeros(64, FRAME),
+            added=np.zeros(READS, np.int64),
+            chosen=np.zeros((READS, 2), np.int64),
+            joints=np.empty(capacity // 4, JOINT),
             partners=np.empty(capacity, PARTNER),
             batch=np.zeros(32, LOOKUP),
             sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
         )
+        self._buffers.parts[0]["anchor"] = NO_SITE
 
 
 @kernel
@@ -183,31 +199,34 @@ def build_sections(
     walk: Walk,
     draft: Draft,
 ) -> None:
-    used, most_flips = buffers.counts[0], moves.factors.shape[2] - 1
+    used, most_flips = buffers.counts[0], moves.factors.shape[1] - 1
     for section in range(len(cores)):
         index = cores[section]
         begin, end = clusters.start[index], clusters.start[index + 1]
         core = buffers.core[: end - begin]
         unpack(clusters.sites[begin:end], clusters.flips[begin:end], grid.place, rules.charges, core)
         used.links, used.partners, used.slots, used.depth = 0, 1, FIRST_SLOT, 1
+        used.joints, used.parts, used.derivatives, used.memos, used.most_flips = 1, 0, 0, 0, most_flips
+        used.section += 1
         used.node_offset = most_flips * catalogue.size + SUMMAND_LIMIT - used.nodes
         if index == 0:
-            _build_empty_core(grid, catalogue, moves, core, buffers, walk, draft)
+            _build_empty_core(grid, rules, catalogue, moves, core, buffers, walk, draft)
         else:
             _mark_core(grid, rules, catalogue, core, most_flips, buffers)
             link_pairs(grid, rules, catalogue, moves, core, buffers, draft)
             draft.sections[section + 1].pair_nodes = used.links
-            link_others(grid, rules.two_s, catalogue, moves, core, buffers, draft)
-            couple(moves, copies[index], buffers, draft)
+            for link in buffers.links[: 0 if used.full else used.links]:
+                couple(moves, link.move, link.site, link.operand, copies[index], buffers, draft)
+            link_others(grid, rules, catalogue, moves, core, copies[index], buffers, draft)
             is_linked = used.couplings > draft.sections[section].coupling
-            if draft.keeps_places and not rules.charge_mask:
-                add_contacts(grid, catalogue, moves, index, core, copies[index], buffers, walk, draft)
-            if is_linked:
+            if draft.keeps_places and not rules.max_charge:
+                add_contacts(grid, rules, catalogue, moves, index, core, copies[index], buffers, walk, draft)
+            if is_linked and used.slots <= SLOT_LIMIT:
                 add_step(draft, buffers.counts, placed(index, core[0, SITE]), 0, 0, walk.slots, 0, 0)
                 spare_row = catalogue.size + len(moves.columns)
                 walk_spectators(grid, rules, catalogue, core, spare_row, buffers, walk, draft)
-            _clear_core(core, buffers)
-        if used.full or used.slots > SLOT_LIMIT:
+            _clear_core(grid, core, buffers)
+        if used.full or used.slots > SLOT_LIMIT or used.depth > ZERO_SLOT:
             return
         closing = draft.sections[section + 1]
         closing.node, closing.coupling = used.nodes, used.couplings
@@ -219,15 +238,21 @@ def build_sections(
 
 @inlined
 def _build_empty_core(
-    grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers, walk: Walk, draft: Draft
+    grid: Grid,
+    rules: Rules,
+    catalogue: Catalogue,
+    moves: Moves,
+    core: Indices,
+    buffers: Buffers,
+    walk: Walk,
+    draft: Draft,
 ) -> None:
     """Every cluster is a spectator of the empty core, so its section only yields each column's W_0."""
     for column in range(len(moves.columns)):
         move = moves.moves[moves.columns[column].move]
         site = grid.origin + moves.columns[column].basis
-        operand = relative_moment(
-            grid.tags, catalogue, core, site, site + move.step, move.down0, move.down1, buffers, draft
-        )
+        lowered = moves.flips[move.lowered : move.stop]
+        operand = moment(grid, rules, catalogue, core, site, lowered, 0, buffers, draft)
         if operand != ZERO:
             walk.slots[0] = slot = buffers.counts[0].slots
             buffers.counts[0].slots += 1
@@ -247,6 +272,10 @@ def _mark_core(
         state.flips = core[position, FLIPS]
         state.role = SATURATED if state.flips == rules.two_s[grid.place[core[position, SITE], 0]] else SPECIAL
         flips_left -= state.flips
+        add_flips(grid, buffers.flips_at, core[position, SITE], state.flips)
+        first_site, stop = _whole_unit(grid, core[position, SITE])
+        for site in range(first_site, stop if stop > first_site + 1 else first_site):
+            buffers.sites[site].flips, buffers.sites[site].role = buffers.flips_at[site], SATURATED
     # Among excited clusters, a flip of one charge may be possible only after one of the other.
     first, firsts = -1, 0
     while first < firsts:
@@ -258,22 +287,32 @@ def _mark_core(
         for at in range(2 * entry.extension_count):
             growth = catalogue.growths[entry.extension_start + at // 2]
             site = anchor + extension_step(catalogue.steps, entry, growth.second if at & 1 else growth.site)
-            state = buffers.sites[site]
-            if not state.room:
-                state.room = min(min(rules.two_s[grid.place[site, 0]], most_flips) - state.flips, flips_left)
-                state.role, buffers.near[near] = SPECIAL, site
-                near += 1
-        firsts = near if first < 0 and rules.max_charge and rules.charge_mask else firsts
+            if not buffers.sites[site].room:
+                room = min(rules.two_s[grid.place[site, 0]], most_flips) - buffers.sites[site].flips
+                first_site, stop = _whole_unit(grid, site)
+                for member in range(first_site, stop):
+                    state = buffers.sites[member]
+                    state.room, state.role, buffers.near[near] = min(room, flips_left), SPECIAL, member
+                    near += 1
+        firsts = near if first < 0 and rules.max_charge and not rules.grows_freely else firsts
         first += 1
     buffers.counts[0].near, buffers.counts[0].flips_left = near, flips_left
 
 
 @inlined
-def _clear_core(core: Indices, buffers: Buffers) -> None:
+def _whole_unit(grid: Grid, site: int) -> tuple[int, int]:
+    """The range of the sites of a level's unit, or of a spin alone."""
+    owner = site + grid.to_owner[grid.place[site, 0]]
+    return owner, owner + 1 + grid.levels[grid.place[owner, 0]]
+
+
+@inlined
+def _clear_core(grid: Grid, core: Indices, buffers: Buffers) -> None:
     for position in range(len(core)):
-        state = buffers.sites[core[position, SITE]]
-        state.flips, state.role = 0, PLAIN
+        first, stop = _whole_unit(grid, core[position, SITE])
+        for site in range(first, stop):
+            buffers.sites[site].flips, buffers.sites[site].role, buffers.flips_at[site] = 0, PLAIN, 0
     for site in buffers.near[: buffers.counts[0].near]:
         state = buffers.sites[site]
-        state.room = state.slot = state.partner = 0
+        state.room = state.slot = state.partner = state.joint = 0
         state.role = PLAIN

@@ -1,10 +1,10 @@
 """Couplings of a section: the factor f of each linked term, split by the spectator's flips that change it."""
 
-from ccmengine.core.arrays import Records
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined, subroutine
 from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.format import Draft
-from ccmengine.tape.operators import Moves
+from ccmengine.tape.operators import READS, Moves
 
 
 @inlined
@@ -22,28 +22,72 @@ def add_coupling(
 
 
 @subroutine
-def couple(moves: Moves, copies: float, buffers: Buffers, draft: Draft) -> None:
-    """Add a node to the slots of one term, whose factor is f = g(n) h(n') in the flips n and n' at its two ends.
+def couple(
+    moves: Moves, number: int, origin: int, operand: int, copies: float, buffers: Buffers, draft: Draft
+) -> None:
+    """Add the W of one move at one place to the slots. Each slot takes, from each read, its value or a difference.
 
-    Each slot takes g or one of its differences in n, times h or one of its differences.
+    The slot for the choice `added` counts once the spectator has that many flips on each of the sites that are read.
     """
-    for link in buffers.links[: buffers.counts[0].links]:
-        move = moves.moves[link.move]
-        site, other = link.site, link.site + move.step
-        first, second = buffers.sites[site], buffers.sites[other]
-        for term in range(move.begin, move.end):
-            g, h = moves.factors[term, 0, first.flips :], moves.factors[term, 1, second.flips :]
-            for i in range(first.room + 1):
-                for j in range(second.room + 1):
-                    value = (g[i] - g[i - 1] if i else g[0]) * (h[j] - h[j - 1] if j else h[0])
-                    if value == 0.0 or i + j > buffers.counts[0].flips_left:
-                        continue
-                    if i and j:
-                        slot = _pair_slot(buffers, site, other, i - 1, j - 1)
-                    else:
-                        slot = _site_slot(buffers, site if i else other) + i + j - 1 if i + j else 0
-                    value *= copies * moves.terms[term].coefficient
-                    add_coupling(draft, buffers.counts, slot, moves.terms[term].part, link.operand, value)
+    move, added, sites = moves.moves[number], buffers.added, buffers.sites
+    for term in range(move.begin, move.end):
+        reads, part, read = moves.reads[term], moves.terms[term].part, 0
+        while read < READS:
+            value, flips = copies * moves.terms[term].coefficient, 0
+            for at in range(READS):
+                if reads[at, 1]:
+                    values, own = moves.factors[reads[at, 1]], sites[origin + reads[at, 0]].flips + added[at]
+                    value *= values[own] - values[own - 1] if added[at] else values[own]
+                    flips += added[at]
+            if value != 0.0 and flips <= buffers.counts[0].flips_left:
+                slot = _slot(buffers, origin, reads) if flips else 0
+                add_coupling(draft, buffers.counts, slot, part, operand, value)
+            read = 0
+            while read < READS and not (reads[read, 1] and added[read] < sites[origin + reads[read, 0]].room):
+                added[read], read = 0, read + 1
+            if read < READS:
+                added[read] += 1
+
+
+@subroutine
+def _slot(buffers: Buffers, origin: int, reads: Indices) -> int:
+    chosen, count = buffers.chosen, 0
+    for at in range(READS):
+        if buffers.added[at]:
+            chosen[count, 0], chosen[count, 1] = origin + reads[at, 0], buffers.added[at] - 1
+            count += 1
+    if count == 1:
+        return _site_slot(buffers, chosen[0, 0]) + chosen[0, 1]
+    if count == 2:
+        return _pair_slot(buffers, chosen[0, 0], chosen[1, 0], chosen[0, 1], chosen[1, 1])
+    chosen[3, 0], chosen[3, 1] = chosen[count - 1, 0], chosen[count - 1, 1]
+    return _joint_slot(buffers, count)
+
+
+@inlined
+def _joint_slot(buffers: Buffers, count: int) -> int:
+    """For three or four flips. It is listed at each of their sites, and found again at the first."""
+    used, chosen, joints = buffers.counts[0], buffers.chosen, buffers.joints
+    index = buffers.sites[chosen[0, 0]].joint
+    while index:
+        is_same = True
+        for at in range(READS):
+            is_same &= joints[index].sites[at] == chosen[at, 0] and joints[index].flips[at] == chosen[at, 1]
+        if is_same:
+            return joints[index].slot
+        index = joints[index].next
+    if used.joints + count > len(joints):
+        used.full = True
+        return 0
+    for own in range(count):
+        joint, state = joints[used.joints], buffers.sites[chosen[own, 0]]
+        for at in range(READS):
+            joint.sites[at], joint.flips[at] = chosen[at, 0], chosen[at, 1]
+        joint.own_flip, joint.slot, joint.next = chosen[own, 1], used.slots, state.joint
+        state.joint = used.joints
+        used.joints += 1
+    used.slots += 1
+    return used.slots - 1
 
 
 @inlined

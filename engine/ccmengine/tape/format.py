@@ -9,7 +9,7 @@ The core C is linked to the term, and B looks on. One section of the tape holds 
 
 1. nodes: the coefficients W_(C-U) of the terms around C, each a sum of products of two amplitudes;
 2. couplings: from these, slots for sum of f(C + B) W at B = 0, and for the change that each flip of B
-   makes alone or with a neighbouring flip;
+   makes alone or with others that the term reads;
 3. steps: a walk over the tree of all B. A step adds a few slots to its parent's value and sends the
    sum times c_B to row C + B.
 

@@ -1,44 +1,64 @@
 """An operator as flat tables: what each of its terms does to a cluster.
 
 On a site with spin s, s+ = u z and s- = (2s - n) (d/dz) / u, where n counts the flips left afterwards and
-u = sqrt(2s) keeps the amplitudes of order one at any spin. Terms that raise and lower the same flips form
-one move, and differ only in their factor f(n).
+u = sqrt(2s) keeps the amplitudes of order one at any spin. On a unit, |a><0| = z_a, |a><b| = z_a d/dz_b, and
+|0><b| = (1 - n) d/dz_b, where n counts the flips on all its levels.
+
+Terms that raise and lower the same flips form one move. They differ in their factor f, a product of up to four
+reads. A read is a function of the flips on one site.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import cache, partial
+from itertools import combinations, groupby
+from math import prod
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import Clusters, Grid, step_between
+from ccmengine.clusters import Grid
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Factor, Operator, Problem, Site, SymmetryOperation
-from ccmengine.kernels import kernel
 
-# A move on one site has step 0, and does nothing at its second end.
-MOVE = np.dtype([(name, np.int32) for name in ("step", "up0", "up1", "down0", "down1", "begin", "end")])
+READS = 4
+# Steps count from a move's own site. It raises flips[raised:lowered] and lowers flips[lowered:stop]. A pair move lowers
+# one flip on its own site and one at `step`, and reads nothing else.
+MOVE = np.dtype([(name, np.int32) for name in ("step", "raised", "lowered", "stop", "begin", "end")])
+# A core must have at least `bound` flips at the step `guard` for a flip to be raised, and at most for it to be lowered.
+FLIP = np.dtype([(name, np.int32) for name in ("step", "guard", "bound")])
 TERM = np.dtype([("coefficient", np.float64), ("part", np.int32), ("column", np.int32)])
-# One end of a move, as seen from the site at that end. Ends of one `kind` have the same terms, on whichever bond.
-# Those of a site's pair moves lie together, up to `kind_stop`.
+# One end of a pair move, as seen from the site at that end. Ends of one `kind` have the same terms, on whichever bond.
+# Those of a site lie together, up to `kind_stop`.
 END = np.dtype([(name, np.int32) for name in ("step", "move", "is_second", "kind", "kind_stop")])
+# One read of a term that raises nothing.
+READER = np.dtype([(name, np.int32) for name in ("move", "term", "read")])
 # Terms of one part that lower equivalent flips and raise none. They alone act on the model state.
 COLUMN = np.dtype([("part", np.int32), ("move", np.int32), ("basis", np.int32)])
+# Where a move's own site must lie for it to be linked to a core: on the core, where a flip could join it, or anywhere
+# within reach. A diagonal move is never linked.
+PAIR, ON_CORE, NEAR, FAR, DIAGONAL = range(5)
 
 
 class Moves(NamedTuple):
-    moves: Records
+    """Each array `x_of` is [basis, 2], and bounds the entries of `x` that belong to that site of the cell."""
+
+    moves: Records  # the pair moves come first
+    moves_of: Indices  # [basis, one of PAIR to DIAGONAL, 2]
+    pair_count: int
+    flips: Records
     terms: Records
-    factors: Vector  # [term, end, n]
+    reads: Indices  # [term, read, its step or its row of `factors`]; spare ones have row 0, which is all ones
+    factors: Vector  # [row, n]
     ends: Records
-    ends_of: (
-        Indices  # [basis, 3] ends[a:b] belong to moves that lower one flip at each end, ends[b:c] to others
-    )
+    ends_of: Indices
+    readers: Records  # by the site that is read
+    readers_of: Indices
+    lowering: Indices  # the moves, by the first site that they lower
+    lowering_of: Indices
     columns: Records
-    lowers_far: bool  # some move other than a pair move lowers several flips and raises none
 
 
 @dataclass(frozen=True)
@@ -50,97 +70,179 @@ class Tables:
 
     @property
     def is_diagonal(self) -> bool:
-        return not any(self.moves.moves[name].any() for name in ("up0", "up1", "down0", "down1"))
+        return not len(self.moves.flips)
+
+
+Read = tuple[int, tuple[float, ...]]  # a step, and the value for each number of flips there
+Flips = tuple[tuple[int, int, int], ...]  # as in FLIP
+
+
+class _Shape(NamedTuple):
+    """What the terms of one move share."""
+
+    place: int  # one of PAIR to DIAGONAL
+    basis: int
+    raised: Flips
+    lowered: Flips
+
+
+class _Term(NamedTuple):
+    part: int
+    coefficient: float
+    reads: tuple[Read, ...]
+    lowered: tuple[Factor, ...]
 
 
 def bonds_of(operators: Sequence[Operator]) -> set[tuple[Site, Site]]:
-    pairs = (term.factors for operator in operators for term in operator if len(term.factors) == 2)
-    return {(factors[0].site, factors[1].site) for factors in pairs}
+    """The pairs of sites that share a term."""
+    terms = (term for operator in operators for term in operator)
+    return {(a.site, b.site) for term in terms for a, b in combinations(term.factors, 2)}
 
 
 def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips: int) -> Tables:
     """Tables for the sum of `parts`, each with a weight to be given later. A site has at most `most_flips`."""
-    by_move = defaultdict(list)
+    count, strides, by_shape = len(problem.two_s), grid.strides.tolist(), defaultdict(list)
     for part, operator in enumerate(parts):
-        for term in operator:
-            first, second = _two_ends(term.factors)
-            step = step_between(grid, first.site, second.site)
-            by_move[first.site.basis, step, first.shift, second.shift].append(
-                (part, term.coefficient, first, second)
-            )
+        for coefficient, factors in operator:
+            for shape, size, reads in _split(problem, strides, factors, most_flips):
+                lowered = tuple(factor for factor in factors if factor.shift < 0)
+                by_shape[shape].append(_Term(part, coefficient * size, reads, lowered))
 
-    moves, factors, vacuum = [], [], []
-    terms: list[tuple[float, int, int]] = []
-    columns: list[tuple[int, int, int]] = []
-    column_of: dict[tuple[int, object], int] = {}
-    kinds: dict[object, int] = {}
-    ends: list[tuple[list, list]] = [([], []) for _ in problem.two_s]
-    for move, ((basis, step, *shifts), members) in enumerate(by_move.items()):
-        ups, downs = [max(shift, 0) for shift in shifts], [max(-shift, 0) for shift in shifts]
-        moves.append((step, *ups, *downs, len(terms), len(terms) + len(members)))
-        for is_second in range(2 if step else 1):
-            seen = [(part, value, *(pair[::-1] if is_second else pair)) for part, value, *pair in members]
-            kind = kinds.setdefault(_kind_label(problem, seen), len(kinds))
-            end = -step if is_second else step, move, is_second, kind
-            ends[members[0][3].site.basis if is_second else basis][downs != [1, 1]].append(end)
-        for part, coefficient, *pair in members:
-            values = [factor_values(problem.two_s[factor.site.basis], factor, most_flips) for factor in pair]
+    moves, flips, reads_table, vacuum = list[tuple[int, ...]](), list[tuple[int, ...]](), [], []
+    terms, columns = list[tuple[float, int, int]](), list[tuple[int, int, int]]()
+    rows, column_of, kinds = {(1.0,) * (most_flips + 1): 0}, dict[object, int](), dict[object, int]()
+    ends, readers, lowering = ([list[tuple[int, ...]]() for _ in range(count)] for _ in range(3))
+    moves_of, orbit = (
+        np.zeros((count, DIAGONAL + 1, 2), np.int64),
+        cache(partial(_lowered_orbit, problem.symmetry)),
+    )
+    for move, shape in enumerate(sorted(by_shape, key=itemgetter(0, 1))):
+        members, basis, step = by_shape[shape], shape.basis, shape.lowered[1][0] if shape.place == PAIR else 0
+        bounds = moves_of[basis, shape.place]
+        bounds[:] = bounds[0] if bounds[1] else move, move + 1
+        marks = len(flips), len(flips) + len(shape.raised), len(flips) + len(shape.raised + shape.lowered)
+        moves.append((step, *marks, len(terms), len(terms) + len(members)))
+        flips += shape.raised + shape.lowered
+        if shape.lowered:
+            lowering[(basis + shape.lowered[0][0]) % count].append((move,))
+        for is_second in range(2 * (shape.place == PAIR)):
+            kind = kinds.setdefault(_kind_label(members, is_second), len(kinds))
+            ends[(basis + is_second * step) % count].append(
+                (-step if is_second else step, move, is_second, kind)
+            )
+        for part, coefficient, reads, lowered in members:
             column = -1
-            if not any(ups):
-                column = column_of.setdefault((part, _lowered_orbit(problem.symmetry, pair)), len(columns))
+            if not shape.raised:
+                column = column_of.setdefault((part, orbit(lowered)), len(columns))
                 if column == len(columns):
                     columns.append((part, move, basis))
                     vacuum.append(0.0)
-                vacuum[column] += coefficient * values[0][0] * values[1][0]
+                vacuum[column] += coefficient * prod(values[0] for _, values in reads)
+                for number, (at, _) in enumerate(reads):
+                    readers[(basis + at) % count].append((move, len(terms), number))
             terms.append((coefficient, part, column))
-            factors.append(values)
+            listed = [(at, rows.setdefault(values, len(rows))) for at, values in reads]
+            reads_table.append(listed + [(0, 0)] * (READS - len(reads)))
 
-    bounds = np.cumsum([0, *(len(group) for groups in ends for group in groups)])
-    listed: list[tuple[int, ...]] = []
-    for group in (group for groups in ends for group in groups):
-        for _, alike in groupby(sorted(group, key=itemgetter(3)), itemgetter(3)):
-            same = list(alike)
-            listed += [(*end, len(listed) + len(same)) for end in same]
     tables = Moves(
         moves=np.array(moves, MOVE),
+        moves_of=moves_of,
+        pair_count=sum(shape.place == PAIR for shape in by_shape),
+        flips=np.array(flips, FLIP),
         terms=np.array(terms, TERM),
-        factors=np.array(factors).reshape(len(terms), 2, most_flips + 1),
-        ends=np.array(listed, END),
-        ends_of=np.array([bounds[2 * basis : 2 * basis + 3] for basis in range(len(ends))]),
+        reads=np.array(reads_table, np.int32).reshape(-1, READS, 2),
+        factors=np.array(list(rows)),
+        ends=np.array(_by_kind(ends), END),
+        ends_of=_bounds(ends),
+        readers=np.array([each for own in readers for each in own], READER),
+        readers_of=_bounds(readers),
+        lowering=np.array([move for own in lowering for (move,) in own], np.int64),
+        lowering_of=_bounds(lowering),
         columns=np.array(columns, COLUMN),
-        lowers_far=any(
-            max(shifts) <= 0 and sum(shifts) < -1 and shifts != [-1, -1] for _, _, *shifts in by_move
-        ),
     )
     return Tables(tables, np.array(vacuum))
 
 
-def _two_ends(factors: Sequence[Factor]) -> tuple[Factor, Factor]:
-    identity = Factor(factors[0].site if factors else Site(0, (0, 0, 0)), 0, 0)
-    first, second = list(factors) + [identity] * (2 - len(factors))  # a third factor must fail here
-    return first, second
+def _split(
+    problem: Problem, strides: list[int], factors: tuple[Factor, ...], most_flips: int
+) -> Iterator[tuple[_Shape, float, tuple[Read, ...]]]:
+    """A product of factors as one or more terms of moves, each with a constant and its reads."""
+    places = [basis + sum(a * b for a, b in zip(strides, cell, strict=True)) for (basis, cell), *_ in factors]
+    owners = [at + problem.owner(f.site.basis) - f.site.basis for at, f in zip(places, factors, strict=True)]
+    size, raised, lowered = 1.0, list[tuple[int, int, int]](), list[tuple[int, int, int]]()
+    own, others = list[Read](), list[Read]()
+    for at, owner, (site, shift, z_power) in zip(places, owners, factors, strict=True):
+        two_s, is_hop = problem.two_s[site.basis], owners.count(owner) > 1
+        values = _factor_values(two_s, problem.resting_z(site.basis), shift, z_power, most_flips)
+        raised += [(at, at, shift)] * shift
+        lowered += [(at, owner, two_s + shift + is_hop)] * -shift
+        if is_hop or (shift > 0 and not z_power):
+            size *= values[0]
+        else:
+            (own if shift else others).append((owner if shift else at, values))
+
+    def placed(
+        place: int, origin: int, scale: float, reads: list[Read]
+    ) -> tuple[_Shape, float, tuple[Read, ...]]:
+        up, down = (
+            tuple(sorted((at - origin, guard - origin, bound) for at, guard, bound in flips))
+            for flips in (raised, lowered)
+        )
+        moved = tuple(sorted((at - origin, values) for at, values in reads))
+        return _Shape(place, origin % len(problem.two_s), up, down), scale, moved
+
+    if raised or not lowered:
+        first = min(raised)[0] if raised else min(places, default=0)
+        yield placed(ON_CORE if raised else DIAGONAL, first, size, own + others)
+    elif len(lowered) != 2 or lowered[0] == lowered[1]:
+        yield placed(NEAR if len(lowered) == 1 else FAR, min(lowered)[0], size, own + others)
+    else:
+        # The other sites are read as in the model state, and what their flips change is added one site at a time.
+        for number, (at, values) in enumerate(others):
+            change = at, tuple(value - values[0] for value in values)
+            if size:
+                yield placed(NEAR, at, size, [*own, change, *others[number + 1 :]])
+            size *= values[0]
+        if size:
+            yield placed(PAIR, min(lowered)[0], size, own)
 
 
-def _kind_label(problem: Problem, terms: Sequence[tuple]) -> object:
-    """The same for equal terms on other bonds, though rotating H leaves them different in their last digits."""
-    labels = [
-        (part, f"{coefficient:.13e}", [(problem.two_s[site.basis], *rest) for site, *rest in factors])
-        for part, coefficient, *factors in terms
-    ]
-    return str(sorted(labels))
-
-
-def factor_values(two_s: int, factor: Factor, most_flips: int) -> Vector:
+@cache
+def _factor_values(
+    two_s: int, resting_z: float, shift: int, z_power: int, most_flips: int
+) -> tuple[float, ...]:
     flips = np.arange(most_flips + 1.0)
-    values = (flips - max(factor.shift, 0) - two_s / 2) ** factor.z_power * two_s ** (factor.shift / 2)
-    for lowered in range(-factor.shift):
+    values = (flips - max(shift, 0) + resting_z) ** z_power * two_s ** (shift / 2)
+    for lowered in range(-shift):
         values *= two_s - flips - lowered
-    return values
+    return tuple(values.tolist())
 
 
-def _lowered_orbit(symmetry: Sequence[SymmetryOperation], factors: Sequence[Factor]) -> object:
+def _kind_label(terms: Sequence[_Term], is_second: int) -> object:
+    """The same for equal terms on other bonds, though rotating H leaves them different in their last digits."""
+    labels = (
+        (part, f"{coefficient:.13e}", reads[is_second][1], reads[1 - is_second][1])
+        for part, coefficient, reads, _ in terms
+    )
+    return tuple(sorted(labels))
+
+
+def _by_kind(ends: list[list[tuple[int, ...]]]) -> list[tuple[int, ...]]:
+    listed: list[tuple[int, ...]] = []
+    for own in ends:
+        for _, alike in groupby(sorted(own, key=itemgetter(3)), itemgetter(3)):
+            same = list(alike)
+            listed += [(*end, len(listed) + len(same)) for end in same]
+    return listed
+
+
+def _bounds(lists: Sequence[Sequence[object]]) -> Indices:
+    marks = np.cumsum([0, *map(len, lists)])
+    return np.column_stack([marks[:-1], marks[1:]])
+
+
+def _lowered_orbit(symmetry: Sequence[SymmetryOperation], lowered: tuple[Factor, ...]) -> object:
     """A label that is the same for terms whose lowered flips are equivalent."""
-    lowered = [factor for factor in factors if factor.shift]
     labels = []
     for operation in symmetry if lowered else ():
         images = []
@@ -156,33 +258,3 @@ def _lowered_orbit(symmetry: Sequence[SymmetryOperation], factors: Sequence[Fact
             [(*(p - q for p, q in zip(cell, images[0][0], strict=True)), *rest) for cell, *rest in images]
         )
     return tuple(min(labels, default=()))
-
-
-def contact_table(grid: Grid, clusters: Clusters, moves: Moves) -> Vector:
-    """[cluster, column]: the sum of f(cluster) - f(0) over the column's terms. It multiplies W_0 c_I in row I."""
-    table = np.zeros((len(clusters.start) - 1, len(moves.columns)))
-    sum_contacts(grid, clusters, moves, np.zeros(len(grid.place), np.int32), table)
-    return table
-
-
-@kernel
-def sum_contacts(grid: Grid, clusters: Clusters, moves: Moves, flips_at: Indices, table: Vector) -> None:
-    for cluster in range(len(table)):
-        begin, stop = clusters.start[cluster], clusters.start[cluster + 1]
-        for position in range(begin, stop):
-            flips_at[clusters.sites[position]] = clusters.flips[position]
-        for site in clusters.sites[begin:stop]:
-            basis = grid.place[site, 0]
-            for end in moves.ends[moves.ends_of[basis, 0] : moves.ends_of[basis, 2]]:
-                first, second = flips_at[site], flips_at[site + end.step]
-                if end.is_second:
-                    if second:
-                        continue  # counted from the other end
-                    first, second = second, first
-                for term in range(moves.moves[end.move].begin, moves.moves[end.move].end):
-                    if moves.terms[term].column >= 0:
-                        change = moves.factors[term, 0, first] * moves.factors[term, 1, second]
-                        change -= moves.factors[term, 0, 0] * moves.factors[term, 1, 0]
-                        table[cluster, moves.terms[term].column] += moves.terms[term].coefficient * change
-        for site in clusters.sites[begin:stop]:
-            flips_at[site] = 0

@@ -76,10 +76,10 @@ def _list_product(
     first = site + end.step * end.is_second
     # Where no spectator can come, only the kind of bond matters, and one node serves many places.
     if own.room | other.room:
-        bucket = np.uint64(first * len(moves.moves) + end.move)
+        bucket = np.uint64(first * moves.pair_count + end.move)
     else:
-        flips = own.flips * moves.factors.shape[2] + other.flips
-        bucket = np.uint64((len(buffers.sites) + 2 * flips) * len(moves.moves) + end.kind)
+        flips = own.flips * moves.factors.shape[1] + other.flips
+        bucket = np.uint64((len(buffers.sites) + 2 * flips) * moves.pair_count + end.kind)
     used = buffers.counts[0]
     if found == len(buffers.unsorted) or used.links == len(buffers.links):
         used.full = True
@@ -110,7 +110,7 @@ def _list_unsplit(
         for end in moves.ends[moves.ends_of[basis, 0] : moves.ends_of[basis, 1]]:
             other = site + end.step
             other_basis, other_flips = grid.place[other, 0], buffers.sites[other].flips
-            if alone and catalogue.singles[other_basis] and other_flips < rules.two_s[other_basis]:
+            if alone and catalogue.singles[other_basis] and buffers.sites[other].role != SATURATED:
                 left = placed(amplitude_index(catalogue.size, alone, multiple), anchor)
                 right = placed(catalogue.singles[other_basis], other)
                 found = _list_product(buffers, moves, site, end, left, right, found)
@@ -174,10 +174,12 @@ def _match_extensions(
         for ahead in range(3):
             prefetch(extensions, begin + 4 * ahead)
     stamp = buffers.counts[0].stamp
+    # With free charges, one stub has extensions that vary with a Bloch wave and others that do not.
+    has_sums = not (draft.keeps_places and rules.max_charge and rules.grows_freely)
     for index in range(0, waiting, 2):
         first, second = batch[np.uint64(index)], batch[np.uint64(index + 1)]
         swap = table[np.uint64(first.entry)].extension_count > table[np.uint64(second.entry)].extension_count
-        if draft.keeps_places and rules.charge_mask:  # sums are then of amplitudes that do not vary
+        if draft.keeps_places and rules.max_charge:  # sums are then of amplitudes that do not vary
             first_varies = _varies(catalogue, table[np.uint64(first.entry)])
             if first_varies != _varies(catalogue, table[np.uint64(second.entry)]):
                 swap = not first_varies
@@ -202,7 +204,17 @@ def _match_extensions(
                 basis = grid.place[np.uint64(site), 0]
                 left = placed(extensions[at].amplitude, min(short.place, site))
                 found = _join(
-                    moves, buffers, draft, catalogue.size, site, basis, left, stamp, first.is_half, found
+                    moves,
+                    buffers,
+                    draft,
+                    catalogue.size,
+                    site,
+                    basis,
+                    left,
+                    stamp,
+                    first.is_half,
+                    has_sums,
+                    found,
                 )
     buffers.counts[0].stamp = stamp
     return found
@@ -219,12 +231,13 @@ def _join(
     left: int,
     stamp: int,
     is_half: int,
+    has_sums: bool,
     found: int,
 ) -> int:
     """List the products of an extension at `site` with the stamped ones on its neighbours."""
     sites, ends = buffers.sites, moves.ends
     begin, last = np.uint64(moves.ends_of[np.uint64(basis), 0]), np.uint64(moves.ends_of[np.uint64(basis), 1])
-    can_sum = not (sites[np.uint64(site)].room | is_half)
+    can_sum = has_sums and not (sites[np.uint64(site)].room | is_half)
     while begin < last:
         stop = np.uint64(ends[begin].kind_stop)
         tag, plain, any_special, right = np.uint64(0), begin, False, NO_SUM
@@ -235,7 +248,7 @@ def _join(
             plain = np.uint64(at) if is_plain else plain
             any_special |= other.stamp == stamp + SPECIAL
         if tag:
-            first_sum = (moves.factors.shape[2] - 1) * size
+            first_sum = (moves.factors.shape[1] - 1) * size
             right = sum_operand(buffers, draft.summands, first_sum, tag, site, ends, begin, stamp)
             if right != NO_SUM:
                 found = _list_product(buffers, moves, site, ends[plain], left, right, found)
@@ -258,4 +271,4 @@ def _varies(catalogue: Catalogue, stub: Record) -> bool:
 
 @inlined
 def _can_extend(rules: Rules, charge: int) -> bool:
-    return is_allowed(rules, charge + 1) or is_allowed(rules, charge - 1)
+    return rules.grows_freely or is_allowed(rules, charge + 1) or is_allowed(rules, charge - 1)

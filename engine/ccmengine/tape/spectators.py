@@ -28,6 +28,7 @@ from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import Buffers, request
 from ccmengine.tape.format import ZERO_SLOT, Draft
+from ccmengine.tape.operators import READS
 
 # The state of the walk after a growth. The next are the candidates from `next` up to `stop`, and their flips lie at
 # or above the last of each charge.
@@ -81,7 +82,9 @@ def walk_spectators(
     tags, levels, candidates, sites = grid.tags, walk.levels, walk.candidates, buffers.sites
     _, core_sum, _ = restart(core, tags)
     core_anchor, more = core[0, SITE], int(catalogue.grows_by_pairs)
-    at = waiting = 0
+    at = waiting = has_units = 0
+    for count in grid.levels:
+        has_units |= count > 0
     levels[0].low, levels[0].high = core_sum
     levels[0].anchor, levels[0].next = NO_SITE, -1
     while not buffers.counts[0].full:
@@ -97,12 +100,14 @@ def walk_spectators(
             child.anchor = min(level.anchor, candidate.site)
             for flip in range(1 + more):
                 site = candidate.second if flip else candidate.site
-                total, charge = with_flips(total, tags, site, 1), rules.charges[grid.place[site, 0]]
-                listed = _list_slots(sites, buffers.partners, site, walk.slots, listed)
-                sites[np.uint64(site)].added += 1
-                child.charge += charge
-                child.last_plus = site if charge > 0 else child.last_plus
-                child.last_minus = site if charge < 0 else child.last_minus
+                total, basis = with_flips(total, tags, site, 1), grid.place[site, 0]
+                listed = _add_flip(buffers, site, walk.slots, listed)
+                if grid.to_owner[basis]:
+                    listed = _add_flip(buffers, site + grid.to_owner[basis], walk.slots, listed)
+                child.charge += rules.charges[basis]
+                is_plus = rules.grows_freely | (rules.charges[basis] > 0)
+                child.last_plus = site if is_plus else child.last_plus
+                child.last_minus = child.last_minus if is_plus else site
             if is_allowed(rules, child.charge):
                 while summed < listed - 4:
                     add_step(draft, buffers.counts, spare_row, 0, depth, walk.slots, summed, listed)
@@ -127,6 +132,10 @@ def walk_spectators(
             break
         sites[np.uint64(candidate.site)].added -= 1
         sites[np.uint64(candidate.second)].added -= more
+        for flip in range((1 + more) * has_units):
+            site = candidate.second if flip else candidate.site
+            step = grid.to_owner[grid.place[site, 0]]
+            sites[site + step].added -= step != 0
     _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
 
 
@@ -149,7 +158,7 @@ def _list_growths(
         two = anchor + extension_step(catalogue.steps, entry, growth.second)
         candidate.site, candidate.second, candidate.cluster = one, two, growth.cluster
         if at == begin or not catalogue.grows_by_pairs:
-            is_plus = rules.charges[np.uint64(grid.place[np.uint64(one), 0])] > 0
+            is_plus = rules.grows_freely | (rules.charges[np.uint64(grid.place[np.uint64(one), 0])] > 0)
             own = level.last_plus if is_plus else level.last_minus
             other = (
                 level.last_minus if is_plus == (is_charged & catalogue.grows_by_pairs) else level.last_plus
@@ -179,8 +188,9 @@ def _fill_in_spectators(table: Records, batch: Records, waiting: int, steps: Rec
 
 
 @inlined
-def _list_slots(sites: Records, partners: Records, site: int, slots: Indices, listed: int) -> int:
-    """Append the slots that one more flip at the site brings in."""
+def _add_flip(buffers: Buffers, site: int, slots: Indices, listed: int) -> int:
+    """Put one more flip of the spectator on the site, and append the slots that it brings in."""
+    sites, partners = buffers.sites, buffers.partners
     state = sites[np.uint64(site)]
     slots[np.uint64(listed)] = state.slot + state.added
     listed += state.slot != 0
@@ -192,4 +202,13 @@ def _list_slots(sites: Records, partners: Records, site: int, slots: Indices, li
             slots[np.uint64(listed)] = first + flip * partner.stride
             listed += 1
         index = partner.next
+    state.added += 1
+    index = state.joint
+    while index:
+        joint = buffers.joints[np.uint64(index)]
+        is_complete = joint.own_flip + 1 == state.added
+        for at in range(READS):
+            is_complete &= sites[np.uint64(joint.sites[at])].added > joint.flips[at]
+        slots[np.uint64(listed)] = joint.slot
+        listed, index = listed + is_complete, joint.next
     return listed

@@ -13,7 +13,7 @@ from ccmengine.model import (
     Model,
     Pair,
     as_cell,
-    expanded_bonds,
+    coupled_pairs,
     home_positions,
     lattice_vectors,
     locale_graph,
@@ -50,7 +50,7 @@ class Lattice:
     def __init__(self, model: Model, values: Mapping[str, float] | None = None) -> None:
         self.model = model
         self.near = locale_graph(model)
-        self.far = tuple(sorted({(one, other) for one, other, _ in expanded_bonds(model)} - set(self.near)))
+        self.far = tuple(sorted(set(coupled_pairs(model)) - set(self.near)))
         self._vectors, self._home = lattice_vectors(model), home_positions(model)
         self._steps = np.abs([self.position(other) - self.position(one) for one, other in self.near])
         self.bond_length = float(np.linalg.norm(self._steps, axis=1).min())

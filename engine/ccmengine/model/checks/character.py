@@ -37,7 +37,9 @@ class Character:
 def character(model: Model, values: Mapping[str, float]) -> Character:
     values = {**model.parameters, **values}
     energy, strengths = classical_energy(model, values), bond_strengths(model, values)
-    bonds = replace(energy, fields=0 * energy.fields, anisotropy=0 * energy.anisotropy, constant=0.0)
+    bonds = replace(
+        energy, fields=0 * energy.fields, anisotropy=0 * energy.anisotropy, constant=0.0, multipoles=()
+    )
     # A field cants the spins without frustrating the bonds.
     gained = bonds.luttinger_tisza()[0] if energy.fields.any() else state_energy(bonds, model, values)
     levels = sorted({0.0, *(round(strength, 9) for strength in strengths.values())})

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ccmengine.core.problem import Problem
+from ccmengine.core.problem import Problem, Site
 from ccmengine.model.expressions import Expression
-from ccmengine.model.lattice.bonds import bond_pairs, locale_graph, marks_locale
+from ccmengine.model.lattice.bonds import bond_pairs, entry_pairs, locale_graph, marks_locale
 from ccmengine.model.lattice.geometry import Pair, separations
 from ccmengine.model.model import Bond, Job, Matrix, Model, flattened
 
@@ -27,6 +27,12 @@ def hamiltonian_text(model: Model) -> str:
         for term in _bond_terms(bond):
             places.setdefault(term, []).append(bond_place(bond))
     sums = [(minus, f"{text}  on {', '.join(where)}") for (minus, text), where in places.items()]
+    groups: dict[Signed, list[str]] = {}
+    for each in (each for each in model.terms if each.coupling):
+        groups.setdefault(_scaled(each.coupling, f"({each.operator})"), []).append(
+            group_place(model, each.sites)
+        )
+    sums += [(minus, f"{text}  on {'; '.join(where)}") for (minus, text), where in groups.items()]
     numbers: dict[Signed, list[str]] = {}
     for number, site in enumerate(model.sites, 1):
         fields = [_scaled(component, f"s{axis}") for component, axis in zip(site.field, "xyz", strict=True)]
@@ -71,10 +77,16 @@ def lattice_text(job: Job) -> str:
             + _pairs_text(model, [pair for n in numbers for pair in entries[n - 1][1][1]])
             for numbers in alike.values()
         ]
+    for place, pairs in list(enumerate(entry_pairs(model)))[len(model.bonds) :][:_LISTED_BONDS]:
+        lines += (
+            [f"{model.entry_name(place).capitalize()} joins sites at distance {_distance_text(model, pairs)}"]
+            if pairs
+            else []
+        )
     if marks_locale(model):
         chosen = "the bonds marked locale = true"
     else:
-        named = [f"bond {number + 1}" for number in model.locale.bonds]
+        named = [model.entry_name(place) for place in model.locale.entries]
         chosen = " and ".join(["the nearest shell"] * model.locale.nearest + [", ".join(named)] * bool(named))
     lines += [f"Clusters grow along {chosen}: {_pairs_text(model, locale_graph(model))}", _state_text(model)]
     return "\n".join(filter(None, lines))
@@ -141,6 +153,12 @@ def _bond_terms(bond: Bond) -> Iterator[Signed]:
         _scaled(bond.biquadratic, "(s.s)^2"),
     )
     return (term for term in terms if term[1])
+
+
+def group_place(model: Model, sites: Sequence[Site]) -> str:
+    """Like "sites 1, 2, 1[1, 0]", with the cell of each that is not at home."""
+    listed = (f"{basis + 1}{list(cell[: model.dimension]) if any(cell) else ''}" for basis, cell in sites)
+    return f"site{'s' * (len(sites) > 1)} {', '.join(listed)}"
 
 
 def bond_place(bond: Bond) -> str:

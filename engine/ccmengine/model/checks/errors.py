@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ccmengine.core.problem import Site
 from ccmengine.model.expressions import CONSTANTS, Values, exact_value, names_in, value_of
 from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, Interaction, bond_addends, interactions
 from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_values
+from ccmengine.model.hamiltonian.multipoles import each_axis_turned
 from ccmengine.model.hamiltonian.rotation import parts_hold_at
 from ccmengine.model.hamiltonian.state import evaluated, rotation, turns, unit_vector
 from ccmengine.model.lattice.bonds import bond_pairs, locale_graph
-from ccmengine.model.lattice.geometry import HOME, MAX_CELL, Pair, lattice_vectors, shortest_period
+from ccmengine.model.lattice.geometry import MAX_CELL, Pair, lattice_vectors, shortest_period
 from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Bond, Job, Model
 from ccmengine.model.quantities.columns import RESERVED_NAMES, measured_columns
@@ -37,7 +37,7 @@ def check_model(model: Model) -> None:
     _check_parameters(model)
     _check_finite(model, model.parameters)
     _check_bonds(model)
-    if not interactions(model):
+    if not any(each.sites for each in interactions(model)):
         raise invalid("bond", "the Hamiltonian is empty; add a [[bond]] with a coupling j that is not zero")
     for number, site in enumerate(model.sites, 1):
         if site.anisotropy and not _is_symmetric(evaluated(sum(site.anisotropy, ()), general_values(model))):
@@ -53,6 +53,7 @@ def check_poles(job: Job) -> None:
 
 def check_job(job: Job) -> None:
     """All that depends on the points and the measurements."""
+    interactions(job.model)  # other spins may make an operator too large, or not Hermitian
     _check_spans(job)
     for measurement, _ in asked_for(job.settings.measure):
         measurement.check(job)
@@ -155,17 +156,19 @@ def _check_spiral(model: Model) -> None:
         tensor = each.tensor(values)
         if each.kind == "field":
             changed = _differ(tensor[..., None], turned @ tensor[..., None], ANGLE_TOLERANCE)
+        elif each.kind == "multipole":
+            flat = np.reshape(tensor, (-1, 3 ** len(each.sites)))
+            changed = _differ(
+                flat[..., None], each_axis_turned(flat, [turned] * len(each.sites))[..., None], _EXACTLY
+            )
         else:
             changed = each.kind != "biquadratic" and _differ(
                 tensor, turned @ tensor @ turned.swapaxes(-1, -2), _EXACTLY
             )
         if changed:
-            a, b = each.first.basis + 1, each.second.basis + 1
-            term = (
-                f"the exchange between sites {a} and {b}"
-                if each.kind == "exchange"
-                else f"the {each.kind} on site {a}"
-            )
+            numbers = [str(site.basis + 1) for site in dict.fromkeys(each.sites)]
+            place = f"between sites {' and '.join(numbers)}" if numbers[1:] else f"on site {numbers[0]}"
+            term = f"the {'term' if each.kind == 'multipole' else each.kind} {place}"
             general = (
                 " for general values of the parameters"
                 if model.depends_on_parameters([f for _, f in each.addends])
@@ -233,8 +236,7 @@ def _check_undirected(model: Model, bond: Bond, key: str, example: Pair) -> None
     """A shell or a distance says which end of a pair comes first only if it names two different sites."""
     if not (bond.dm or bond.exchange) or (bond.sites and bond.sites[0] != bond.sites[1]):
         return
-    home = Site(0, HOME)
-    terms = Interaction("exchange", home, home, tuple(bond_addends(bond))).terms(general_values(model))
+    terms = Interaction("exchange", example, tuple(bond_addends(bond))).terms(general_values(model))
     if not _is_symmetric(sum(terms, np.zeros((3, 3)))):
         first, second = example
         listed = f"sites = [{first.basis + 1}, {second.basis + 1}] and cell = {list(second.cell[: model.dimension])}"

@@ -9,19 +9,21 @@ from ccmengine.model.checks.character import has_free_angle
 from ccmengine.model.checks.description import bond_place
 from ccmengine.model.checks.row_doubts import lower_states, pair_fault
 from ccmengine.model.expressions import names_in
+from ccmengine.model.hamiltonian.couplings import term_tensors
 from ccmengine.model.hamiltonian.locales import neglected_pairs, steps_between
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.bonds import (
     bond_pairs,
     connected_pieces,
-    expanded_bonds,
+    coupled_pairs,
+    entry_pairs,
     locale_graph,
     marks_locale,
 )
 from ccmengine.model.lattice.geometry import Pair
 from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.lattice.shells import neighbour_shells, resolved
-from ccmengine.model.model import Job, Model, flattened, once_per_model
+from ccmengine.model.model import Bond, Job, Model, flattened, once_per_model
 from ccmengine.model.semiclassical.classical import classical_energy, classical_optimum, state_energy
 from ccmengine.model.semiclassical.magnons import is_eigenstate, spin_waves
 
@@ -110,14 +112,17 @@ def _constant_terms(model: Model) -> Iterator[str]:
             f"Single-ion anisotropy on spin 1/2 ({_sites(halves)}) is only a constant: "
             "it adds a quarter of d, or of the matrix's trace, to the energy of such a site and changes nothing else."
         )
-    for first, second, bond in expanded_bonds(model):
-        if bond.biquadratic and model.two_s[first.basis] == model.two_s[second.basis] == 1:
+    for number in range(1, len(model.terms) + 1):
+        if not any(sites for _, sites, _ in term_tensors(model, number)):
+            yield f"For these spins the operator of term {number} is only a constant."
+    for bond, pairs in zip(model.bonds, bond_pairs(model), strict=True):
+        if bond.biquadratic and any(model.two_s[a.basis] == model.two_s[b.basis] == 1 for a, b in pairs):
             yield "Between two spins 1/2, biquadratic exchange is ordinary exchange: (s.s)^2 = 3/16 - s.s/2."
             break
 
 
 def _connections(model: Model) -> Iterator[str]:
-    pairs = [(first, second) for first, second, _ in expanded_bonds(model)]
+    pairs = coupled_pairs(model)
     if loose := sorted(set(range(len(model.sites))) - {site.basis for pair in pairs for site in pair}):
         yield f"No bond reaches {_sites(loose)}."
     elif (span := max(span for _, span in connected_pieces(pairs))) < model.dimension:
@@ -143,9 +148,7 @@ def _locale(job: Job) -> Iterator[str]:
                 f"converge slowly or to a wrong limit. {cure}"
             )
             return
-    steps = steps_between(
-        locale_graph(model), [(first, second) for first, second, _ in expanded_bonds(model)]
-    )
+    steps = steps_between(locale_graph(model), coupled_pairs(model))
     if missed := {pair for pair, count in steps.items() if count == np.inf}:
         yield (
             f"The locale graph does not connect {_entries(model, missed)}, so no cluster spans that weak coupling. "
@@ -155,9 +158,9 @@ def _locale(job: Job) -> Iterator[str]:
 
 
 def _entries(model: Model, pairs: set[Pair]) -> str:
-    entries = enumerate(zip(model.bonds, bond_pairs(model), strict=True), 1)
+    entries = enumerate(zip(model.entries, entry_pairs(model), strict=True))
     named = [
-        f"bond {n} ({bond_place(bond)})"
+        model.entry_name(n) + (f" ({bond_place(bond)})" if isinstance(bond, Bond) else "")
         for n, (bond, own) in entries
         if bond.couplings and pairs.intersection(own)
     ]

@@ -8,7 +8,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.model.model import BOND_COUPLINGS
 from ccmengine.model.values import invalid, is_list, label, nearest, shown, suggestion, too_large
 
-MAX_ENTRIES = {"site": 128, "bond": 2000}
+MAX_ENTRIES = {"site": 128, "bond": 2000, "term": 500}
 
 _SWEEP_KEYS = ("parameter", "start", "stop", "step")
 _KEYS = {
@@ -22,6 +22,7 @@ _KEYS = {
         "state",
         "site",
         "bond",
+        "term",
         "solve",
         "sweep",
         "scan",
@@ -31,16 +32,23 @@ _KEYS = {
     "state": ("axis", "turn", "optimise"),
     "site": ("position", "cartesian", "spin", "direction", "d", "anisotropy", "field", "offset"),
     "bond": ("shell", "distance", "sites", "cell", *BOND_COUPLINGS, "locale"),
+    "term": ("sites", "cells", "operator", "coupling", "locale"),
     "solve": ("scheme", "orders", "flips", "measure", "symmetry", "singles", "locale"),
     "sweep": _SWEEP_KEYS,
     "scan": _SWEEP_KEYS,
     "spectrum": ("path", "points"),
 }
-_REQUIRED = {"site": ("spin", "direction"), "sweep": _SWEEP_KEYS, "scan": _SWEEP_KEYS}
+_REQUIRED = {
+    "site": ("spin", "direction"),
+    "term": ("sites", "operator"),
+    "sweep": _SWEEP_KEYS,
+    "scan": _SWEEP_KEYS,
+}
 
 _ANISOTROPY = "write single-ion terms under [[site]] as anisotropy, a symmetric 3 x 3 matrix K for s . K s"
 _EXCHANGE = "write such a term under [[bond]] as exchange, a 3 x 3 matrix J for s_a . J s_b"
 _DM = "write a Dzyaloshinskii-Moriya vector under [[bond]] as dm = [x, y, z], for D . (s_a x s_b)"
+_TERM = 'write it as a [[term]], with its sites and an operator such as "dot(s1, s2)*dot(s3, s4)"'
 _FIELD = "write a field under [[site]] as field = [x, y, z], for -field . s"
 # Names from papers and other programs. The nearest key by spelling would often be another term of H.
 _TERMS = (
@@ -50,6 +58,8 @@ _TERMS = (
     ("bond", r"d_?[xyz0-9]?|dm_?(i|[xyz]|vec.*)|dzyalo.*", _DM),
     ("bond", r"j_?([xyz]{2}|pm|pp|zpm|perp|par)|k_?[xyz]?|kitaev|gamma.*|anisotropy|matrix", _EXCHANGE),
     ("bond", r"j_?[0-9]+", "give each coupling a [[bond]] of its own, with its shell and j"),
+    ("bond", r"ring.*|cyclic.*|j_?(c|ring|4s|chi)|q|chi.*|bicubic", _TERM),
+    ("site", r"b_?[46]_?-?[0-6]|cubic|quartic", _TERM),
 )
 
 
@@ -70,7 +80,7 @@ def checked(table: object, key: str) -> Mapping[str, Any]:
 
 
 def entries(table: Mapping[str, Any], kind: str) -> list[tuple[Mapping[str, Any], str]]:
-    """Each [[site]] or [[bond]], with its key."""
+    """Each [[site]], or each entry of another list, with its key."""
     given = table.get(kind, [])
     listed = list(given) if is_list(given) else [given]
     if len(listed) > MAX_ENTRIES[kind]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ccmengine.core.errors import InputError
+from ccmengine.core.problem import Site
 from ccmengine.core.settings import Settings, Spectrum
 from ccmengine.model.checks.errors import (
     check_job,
@@ -19,7 +20,7 @@ from ccmengine.model.checks.errors import (
 from ccmengine.model.files.keys import checked, entries, one_of
 from ccmengine.model.files.options import read_sweep, read_sweep_option, with_solve
 from ccmengine.model.hamiltonian.locales import as_released, with_locale_chosen
-from ccmengine.model.lattice.geometry import MAX_CELL
+from ccmengine.model.lattice.geometry import MAX_CELL, as_cell
 from ccmengine.model.lattice.momenta import with_path_chosen, with_spectrum
 from ccmengine.model.lattice.shells import MAX_SHELL
 from ccmengine.model.model import (
@@ -31,6 +32,7 @@ from ccmengine.model.model import (
     Matrix,
     Model,
     ModelSite,
+    ModelTerm,
     Spiral,
     Triple,
     Vector,
@@ -50,6 +52,8 @@ from ccmengine.model.values import (
     shown,
 )
 
+_TERM_SITES = 4
+
 Vectors = tuple[tuple[float, ...], ...]
 
 
@@ -68,9 +72,7 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
     hint = read_text(table.get("usual_sweep", ""), "usual_sweep")
     is_stale = "=" in hint and hint.partition("=")[0].strip() not in model.parameters
     usual = None if is_stale else read_sweep_option(hint, model.parameters, "usual_sweep")
-    model = replace(
-        model, locale=_read_locale(solve.get("locale", "auto"), len(model.bonds)), usual_sweep=usual
-    )
+    model = replace(model, locale=_read_locale(solve.get("locale", "auto"), model), usual_sweep=usual)
     sweep, scan = (
         read_sweep(checked(table[kind], kind), model.parameters, kind, in_file=True)
         if kind in table
@@ -117,6 +119,9 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
         sites=sites,
         bonds=tuple(
             _read_bond(entry, key, len(vectors), len(sites)) for entry, key in entries(table, "bond")
+        ),
+        terms=tuple(
+            _read_term(entry, key, len(vectors), len(sites)) for entry, key in entries(table, "term")
         ),
         spiral=_read_spiral(state, len(vectors)),
         optimise=tuple(
@@ -276,12 +281,53 @@ def _read_bond(entry: Mapping[str, Any], key: str, dimension: int, site_count: i
     )
 
 
-def _read_ends(value: object, key: str, site_count: int) -> tuple[int, int]:
-    first, second = (read_integer(item, key) for item in read_list(value, key, lengths=[2], example="[1, 2]"))
-    for number in (first, second):
+def _read_term(entry: Mapping[str, Any], key: str, dimension: int, site_count: int) -> ModelTerm:
+    return ModelTerm(
+        sites=_read_group(entry, key, dimension, site_count, _TERM_SITES),
+        operator=" ".join(read_text(entry["operator"], f"{key}.operator").split()),
+        coupling=read_expression(entry.get("coupling", 1.0), f"{key}.coupling"),
+        locale=read_switch(entry["locale"], f"{key}.locale") if "locale" in entry else None,
+    )
+
+
+def _read_group(
+    entry: Mapping[str, Any], key: str, dimension: int, site_count: int, most: int
+) -> tuple[Site, ...]:
+    """The `sites` of an entry, each in its one of `cells`."""
+    bases = _read_site_numbers(entry["sites"], f"{key}.sites", site_count, range(1, most + 1))
+    example = str([[0] * dimension, [1, 0, 0][:dimension]])
+    given = read_list(
+        entry.get("cells", [[0] * dimension] * len(bases)),
+        f"{key}.cells",
+        lengths=range(1, 999),
+        example=example,
+    )
+    if len(given) != len(bases):
+        raise invalid(
+            f"{key}.cells", f"it has {len(given)} entries, but needs one for each of the {len(bases)} sites"
+        )
+    cells = (as_cell(_read_cell(cell, f"{key}.cells", dimension)) for cell in given)
+    sites = tuple(map(Site, bases, cells))
+    for site in (site for site in sites if sites.count(site) > 1):
+        place = list(site.cell[:dimension])
+        raise invalid(
+            f"{key}.sites",
+            f"site {site.basis + 1} in cell {place} is listed twice; give each its cell in cells",
+        )
+    return sites
+
+
+def _read_site_numbers(value: object, key: str, site_count: int, lengths: range) -> list[int]:
+    numbers = [read_integer(item, key) for item in read_list(value, key, lengths=lengths, example="[1, 2]")]
+    for number in numbers:
         if not 1 <= number <= site_count:
             raise invalid(key, f"there is no site {number}; sites count from 1 to {site_count}")
-    return first - 1, second - 1
+    return [number - 1 for number in numbers]
+
+
+def _read_ends(value: object, key: str, site_count: int) -> tuple[int, int]:
+    first, second = _read_site_numbers(value, key, site_count, range(2, 3))
+    return first, second
 
 
 def _read_cell(value: object, key: str, dimension: int) -> tuple[int, ...]:
@@ -289,12 +335,13 @@ def _read_cell(value: object, key: str, dimension: int) -> tuple[int, ...]:
     return tuple(read_integer(offset, key) for offset in offsets)
 
 
-def _read_locale(value: Any, bond_count: int) -> Locale:
+def _read_locale(value: Any, model: Model) -> Locale:
     items = [x.strip().lower() if isinstance(x, str) else x for x in (value if is_list(value) else [value])]
     if items == ["auto"]:
         return Locale(is_automatic=True)
-    numbers = [item for item in items if item != "nearest"]
-    if not items or not all(type(number) is int and 1 <= number <= bond_count for number in numbers):
-        advice = 'write "auto", or list "nearest" and the numbers of [[bond]] entries, as in ["nearest", 2]'
+    names = [f"bond {item}" if type(item) is int else item for item in items if item != "nearest"]
+    known = [model.entry_name(place) for place in range(len(model.entries))]
+    if not items or not all(isinstance(name, str) and name in known for name in names):
+        advice = 'write "auto", or list "nearest", numbers of [[bond]] entries and terms, as in ["nearest", 2, "term 1"]'
         raise invalid("solve.locale", f"{shown(value)} names no graph of this model; {advice}")
-    return Locale("nearest" in items, tuple(sorted({int(number) - 1 for number in numbers})))
+    return Locale("nearest" in items, tuple(sorted(set(map(known.index, names)))))

@@ -92,7 +92,7 @@ def line_of(text: str, key: str) -> int | None:
     for number, line in enumerate(text.split("\n"), 1):
         if heading := re.match(r"\s*(\[\[?) *(?:input\.)?([A-Za-z_]+) *\]", line):
             table = "" if heading[2] == "input" else heading[2]
-            if table == key and table not in ("site", "bond") and heading_line is None:
+            if table == key and heading[1] == "[" and heading_line is None:
                 heading_line = number
             if heading[1] == "[[":
                 counts[table] = counts.get(table, 0) + 1

@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from ccmengine.core.problem import Site
 from ccmengine.model.lattice.bonds import marks_locale
 from ccmengine.model.model import FORMAT, Bond, Job, Model, ModelSite
 from ccmengine.model.quantities.measurements import measure_words
@@ -27,6 +28,13 @@ def job_to_table(job: Job) -> dict[str, Any]:
         or None,
         "site": [_site_table(site) for site in model.sites],
         "bond": [_bond_table(bond) for bond in model.bonds] or None,
+        "term": [
+            _present(
+                **_group_table(model, x.sites), operator=x.operator, coupling=x.coupling, locale=x.locale
+            )
+            for x in model.terms
+        ]
+        or None,
         "solve": _present(
             scheme=settings.scheme,
             orders=list(settings.orders),
@@ -81,7 +89,13 @@ def _listed(value: Any) -> Any:
 def _locale_entry(model: Model) -> Any:
     if marks_locale(model):
         return "auto"
-    return ["nearest"] * model.locale.nearest + [number + 1 for number in model.locale.bonds]
+    named = [n + 1 if n < len(model.bonds) else model.entry_name(n) for n in model.locale.entries]
+    return ["nearest"] * model.locale.nearest + named
+
+
+def _group_table(model: Model, sites: tuple[Site, ...]) -> dict[str, Any]:
+    cells = [list(site.cell[: model.dimension]) for site in sites]
+    return _present(sites=[site.basis + 1 for site in sites], cells=cells if any(map(any, cells)) else None)
 
 
 def _site_table(site: ModelSite) -> dict[str, Any]:

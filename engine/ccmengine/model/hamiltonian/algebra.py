@@ -1,8 +1,10 @@
-"""Products of spin operators on one or two sites, expanded in the solver's normal form for any spin."""
+"""Products of spin operators expanded in the solver's normal form for any spin."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import product
+from fractions import Fraction
+from functools import cache
+from itertools import product, zip_longest
 from math import prod
 
 import numpy as np
@@ -18,26 +20,73 @@ SHIFTS = (1, -1, 0)
 
 Monomial = tuple[int, int]  # (shift, z_power), as in Factor
 Word = tuple[int, ...]  # a product of s+ (1), s- (-1) and sz (0), left to right
+Coefficients = tuple[Fraction, ...]  # of the monomials of one shift, by z_power
 Summand = tuple[float, tuple[Factor, ...]]
 
 
-def _normal_form(word: Word, two_s: int) -> list[tuple[float, Monomial]]:
-    """A word of one or two letters as a sum of monomials."""
-    form: list[tuple[float, Monomial]] = [(1.0, (sum(word), word.count(0)))]
-    if word in ((0, 1), (-1, 0)):  # sz s+ = s+ sz + s+, and s- sz = sz s- + s-
-        form.append((1.0, (sum(word), 0)))
-    elif word in ((1, -1), (-1, 1)):  # s+ s- = s(s + 1) - sz^2 + sz, and s- s+ likewise with -sz
-        form = [(two_s * (two_s + 2) / 4, (0, 0)), (-1.0, (0, 2)), (float(word[0]), (0, 1))]
-    if two_s > 1:
-        return form
-    half = {(2, 0): (0.0, (0, 0)), (-2, 0): (0.0, (0, 0)), (0, 2): (0.25, (0, 0))}
-    half |= {(shift, 1): (-0.5, (shift, 0)) for shift in (1, -1)}
-    reduced = ((weight, half.get(monomial, (1.0, monomial))) for weight, monomial in form)
-    return [(weight * factor, monomial) for weight, (factor, monomial) in reduced if factor]
+def times_letter(letter: int, shift: int, coefficients: Coefficients, two_s: int) -> Coefficients:
+    """One letter times monomials of one shift. Their sz stands for the lower of the two values that they join."""
+    casimir, result = Fraction(two_s * (two_s + 2), 4), coefficients
+    if not letter:
+        result = _product(result, (Fraction(max(shift, 0)), Fraction(1)))
+    elif letter > 0 > shift:  # s+ s- = s(s + 1) - sz^2 + sz
+        result = _product(_at(result, -1), (casimir, Fraction(1), Fraction(-1)))
+    elif letter < 0 < shift:
+        result = _product(result, _at((casimir, Fraction(1), Fraction(-1)), shift))
+    elif letter < 0:
+        result = _at(result, 1)
+    # sz has only so many values, and the polynomial that vanishes at all of them may be taken off.
+    count = max(two_s + 1 - abs(shift + letter), 0)
+    if len(result) > count:
+        vanishing: Coefficients = (Fraction(1),)
+        for n in range(count):
+            vanishing = _product(vanishing, (Fraction(two_s, 2) - n, Fraction(1)))
+        while len(result) > count:
+            result = added(result, (Fraction(0),) * (len(result) - count - 1) + vanishing, -result[-1])[:-1]
+    return result
+
+
+def added(first: Coefficients, second: Coefficients, times: Fraction) -> Coefficients:
+    return tuple(a + times * b for a, b in zip_longest(first, second, fillvalue=Fraction(0)))
+
+
+def _product(first: Coefficients, second: Coefficients) -> Coefficients:
+    total: Coefficients = ()
+    for power, coefficient in enumerate(first):
+        total = added(total, (Fraction(0),) * power + second, coefficient)
+    return total
+
+
+def _at(coefficients: Coefficients, offset: int) -> Coefficients:
+    """With sz + offset in place of sz."""
+    total: Coefficients = ()
+    for coefficient in reversed(coefficients):
+        total = added(_product(total, (Fraction(offset), Fraction(1))), (coefficient,), Fraction(1))
+    return total
+
+
+@cache
+def _coefficients(word: Word, two_s: int) -> Coefficients:
+    return (
+        times_letter(word[0], sum(word[1:]), _coefficients(word[1:], two_s), two_s)
+        if word
+        else (Fraction(1),)
+    )
+
+
+@cache
+def normal_form(word: Word, two_s: int) -> list[tuple[float, Monomial]]:
+    """A word as a sum of monomials."""
+    return [(float(x), (sum(word), power)) for power, x in enumerate(_coefficients(word, two_s)) if x]
+
+
+def word_of(monomial: Monomial) -> Word:
+    shift, z_power = monomial
+    return (1,) * shift + (0,) * z_power + (-1,) * -shift
 
 
 def expanded(weight: float, words: dict[Site, Word], two_s: tuple[int, ...]) -> Iterator[Summand]:
-    for choice in product(*(_normal_form(word, two_s[site.basis]) for site, word in words.items())):
+    for choice in product(*(normal_form(word, two_s[site.basis]) for site, word in words.items())):
         scale, factors = weight, []
         for site, (share, monomial) in zip(words, choice, strict=True):
             scale *= share

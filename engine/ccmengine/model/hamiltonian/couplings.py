@@ -1,18 +1,28 @@
-"""The laboratory Hamiltonian, summed for each pair and each site."""
+"""The laboratory Hamiltonian, summed for each site, pair and group of sites."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, Literal
 
 import numpy as np
 
 from ccmengine.core.problem import Site
-from ccmengine.model.expressions import Expression, Values, value_of
+from ccmengine.core.text import printable
+from ccmengine.model.expressions import Expression, ExpressionError, Values, value_of
 from ccmengine.model.hamiltonian.general_values import general_values
-from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards
-from ccmengine.model.lattice.geometry import HOME, Floats, Pair
+from ccmengine.model.hamiltonian.multipoles import (
+    each_axis_turned,
+    multipoles,
+    tensor_norm,
+    without_biquadratic,
+)
+from ccmengine.model.hamiltonian.polynomials import OperatorTooLargeError
+from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards, spanning_pairs
+from ccmengine.model.lattice.geometry import HOME, Floats, Pair, as_pair, moved
 from ccmengine.model.model import Bond, Matrix, Model, once_per_model
+from ccmengine.model.values import invalid, shown, too_large
 
 AXES = np.eye(3)
 ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
@@ -20,17 +30,24 @@ ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
 GENERATORS = np.cross(AXES[:, None], AXES).transpose(0, 2, 1)
 _INVARIANT = 1e-9
 
-Kind = Literal["exchange", "biquadratic", "anisotropy", "field"]
+Kind = Literal["exchange", "biquadratic", "anisotropy", "field", "multipole"]
+_KINDS: dict[tuple[int, int], Kind] = {
+    (1, 1): "field",
+    (2, 1): "anisotropy",
+    (2, 2): "exchange",
+}  # by operators, sites
 Addend = tuple[Floats, tuple[Expression, ...]]  # a constant tensor, times a product of expressions
 
 
 @dataclass(frozen=True, eq=False)
 class Interaction:
-    """A tensor T on two sites, or twice the same: `s . T s`, `T (s . s)^2`, `s . T s` or `-T . s` by its kind."""
+    """By its kind, `s . T s`, `T (s . s)^2`, `s . T s`, `-T . s` or `T . s s ... s`, for a tensor T.
+
+    `sites` has the site of each of those spin operators in turn. The first is the lowest, and is in the home cell.
+    """
 
     kind: Kind
-    first: Site
-    second: Site
+    sites: tuple[Site, ...]
     addends: tuple[Addend, ...]
 
     def terms(self, values: Values) -> Iterator[Any]:
@@ -47,22 +64,27 @@ class Interaction:
 
 @dataclass(frozen=True)
 class Couplings:
-    """H at given values: `exchange` and `biquadratic` by pair, `anisotropy` and `fields` by site."""
+    """H at given values: `exchange` and `biquadratic` by pair, `anisotropy` and `fields` by site.
+
+    `multipoles` are all else, a constant among it. `joint` is their size on each of the pairs that hold them together.
+    """
 
     pairs: tuple[Pair, ...]
     exchange: Floats
     biquadratic: Floats
     anisotropy: Floats
     fields: Floats
+    multipoles: tuple[tuple[tuple[Site, ...], Floats], ...]
+    joint: Floats
 
 
 @once_per_model
 def interactions(model: Model) -> tuple[Interaction, ...]:
-    sums: dict[tuple[Kind, Site, Site], list[Addend]] = defaultdict(list)
+    sums: dict[tuple[Kind, tuple[Site, ...]], list[Addend]] = defaultdict(list)
 
-    def add(kind: Kind, pair: Pair, addends: list[Addend]) -> None:
+    def add(kind: Kind, sites: tuple[Site, ...], addends: list[Addend]) -> None:
         if present := [(tensor, factors) for tensor, factors in addends if all(factors)]:
-            sums[kind, *pair] += present
+            sums[kind, sites] += present
 
     for bond, pairs in zip(model.bonds, bond_pairs(model), strict=True):
         exchange = [
@@ -70,7 +92,7 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
         ]
         for pair in pairs:
             add("exchange", pair, exchange)
-            add("biquadratic", pair, [(np.ones(()), (bond.biquadratic,))])
+            add("biquadratic", pair * 2, [(np.ones(()), (bond.biquadratic,))])
     for basis, site in enumerate(model.sites):
         place = (Site(basis, HOME), Site(basis, HOME))
         addends = [(np.diag(AXES[2]), (site.d,)), *_entries(site.anisotropy)]
@@ -80,9 +102,33 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
             place,
             [(AXES * np.trace(t) / 3 if site.two_s == 1 else (t + t.T) / 2, f) for t, f in addends],
         )
-        add("field", place, [(axis, (h,)) for axis, h in zip(AXES, site.field, strict=True)])
+        add("field", place[:1], [(axis, (h,)) for axis, h in zip(AXES, site.field, strict=True)])
+    for number, term in enumerate(model.terms, 1):
+        for kind, sites, tensor in term_tensors(model, number):
+            add(kind, sites, [(tensor, (term.coupling,))])
     found = (Interaction(*key, tuple(addends)) for key, addends in sums.items())
     return tuple(_without_rounding(each, model) if model.spiral else each for each in found)
+
+
+def term_tensors(model: Model, number: int) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
+    """The interactions that make up the operator of a term, counted from 1."""
+    term = model.terms[number - 1]
+    spins = tuple(model.two_s[site.basis] for site in term.sites)
+    try:
+        squares, rest = without_biquadratic(multipoles(term.operator, spins), spins)
+    except ExpressionError as error:
+        refusal = too_large if isinstance(error, OperatorTooLargeError) else invalid
+        raise refusal(
+            f"term.{number}.operator", f"{shown(term.operator)} {printable(str(error), None)}"
+        ) from None
+    for (first, second), multiple in squares.items():
+        yield "biquadratic", as_pair(term.sites[first], term.sites[second]) * 2, np.array(multiple)
+    for ranks, tensor in rest.items():
+        listed = [site for site, rank in zip(term.sites, ranks, strict=True) for _ in range(rank)]
+        order = sorted(range(len(listed)), key=listed.__getitem__)
+        sites = tuple(moved(listed[axis], min(listed).cell, -1) for axis in order)
+        kind = _KINDS.get((len(sites), len(set(sites))), "multipole")
+        yield kind, sites, (-1 if kind == "field" else 1) * tensor.transpose(order)
 
 
 def _without_rounding(each: Interaction, model: Model) -> Interaction:
@@ -135,19 +181,25 @@ def _entries(matrix: Matrix | None) -> list[Addend]:
 
 def couplings_at(model: Model, values: Values) -> Couplings:
     values, found = {**model.parameters, **values}, interactions(model)
-    rows = {
-        pair: n
-        for n, pair in enumerate(dict.fromkeys((x.first, x.second) for x in found if x.first != x.second))
-    }
+    joined = [spanning_pairs(model, each.sites) for each in found]
+    rows = {pair: n for n, pair in enumerate(dict.fromkeys(pair for pairs in joined for pair in pairs))}
     arrays = {
         "exchange": np.zeros((len(rows), 3, 3)),
         "biquadratic": np.zeros(len(rows)),
         "anisotropy": np.zeros((len(model.sites), 3, 3)),
         "field": np.zeros((len(model.sites), 3)),
     }
-    for each in found:
-        arrays[each.kind][rows.get((each.first, each.second), each.first.basis)] = each.tensor(values)
-    return Couplings(tuple(rows), *arrays.values())
+    others, joint = [], np.zeros(len(rows))
+    for each, pairs in zip(found, joined, strict=True):
+        tensor = np.asarray(each.tensor(values))
+        if each.kind == "multipole":
+            others.append((each.sites, tensor))
+            size = tensor_norm(tensor) * prod(model.two_s[site.basis] / 2 for site in each.sites)
+            joint[[rows[pair] for pair in pairs]] += size
+        else:
+            arrays[each.kind][rows[pairs[0]] if pairs else each.sites[0].basis] = tensor
+    exchange, biquadratic, anisotropy, fields = arrays.values()
+    return Couplings(tuple(rows), exchange, biquadratic, anisotropy, fields, tuple(others), joint)
 
 
 def conserved_axes(couplings: Couplings) -> Floats:
@@ -158,12 +210,19 @@ def conserved_axes(couplings: Couplings) -> Floats:
             [
                 _each_to_one(g @ matrices - matrices @ g, matrices),
                 _each_to_one(couplings.fields @ g.T, couplings.fields),
+                *(_each_to_one(_change(x, g)[None], x[None]) for _, x in couplings.multipoles if x.ndim),
             ]
         )
         for g in GENERATORS
     ]
     _, sizes, axes = np.linalg.svd(np.transpose(changes), full_matrices=False)
     return AXES if sizes.max() < _INVARIANT else axes[sizes < _INVARIANT]
+
+
+def _change(tensor: Floats, generator: Floats) -> Floats:
+    """The rate at which a tensor changes as it is turned."""
+    turned = each_axis_turned(tensor.ravel(), [AXES + 1e-100j * generator] * tensor.ndim)
+    return turned.imag.reshape(tensor.shape) * 1e100
 
 
 def _each_to_one(changes: Floats, tensors: Floats) -> Floats:

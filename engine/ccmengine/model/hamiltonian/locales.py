@@ -9,7 +9,7 @@ import numpy as np
 
 from ccmengine.model.hamiltonian.couplings import couplings_at
 from ccmengine.model.lattice.bonds import (
-    bond_pairs,
+    entry_pairs,
     layers_around,
     locale_graph,
     marks_locale,
@@ -36,15 +36,18 @@ def with_locale_chosen(job: Job) -> Job:
     if not model.locale.is_automatic or marks_locale(model):
         return job
     samples = [bond_strengths(model, values) for values in job.points(3)]
-    pairs, nearest = bond_pairs(model), set(neighbour_shells(model, 1)[0].pairs)
+    pairs, nearest = entry_pairs(model), set(neighbour_shells(model, 1)[0].pairs)
     barred = {
-        pair for bond, own in zip(model.bonds, pairs, strict=True) if bond.locale is False for pair in own
+        pair for bond, own in zip(model.entries, pairs, strict=True) if bond.locale is False for pair in own
     }
     greatest = {pair: max(strengths[pair] for strengths in samples) for pair in samples[0]}
-    entries = [n for n, bond in enumerate(model.bonds) if bond.couplings and bond.locale is None]
+    entries = [
+        n for n, bond in enumerate(model.entries) if bond.couplings and bond.locale is None and pairs[n]
+    ]
     entries.sort(key=lambda n: -round(max(greatest.get(pair, 0.0) for pair in pairs[n]), 9))
     graph, added = nearest - barred, list[int]()
-    while needed := _neglected(graph, greatest, samples[len(samples) // 2]) - barred:
+    offered = {pair for n in entries for pair in pairs[n]} - barred
+    while needed := _neglected(graph, greatest, samples[len(samples) // 2]) & offered:
         wanting = [n for n in entries if needed.intersection(pairs[n])]
         strongest = {n: max(greatest[pair] for pair in needed.intersection(pairs[n])) for n in wanting}
         # Entries of about one strength come in together, so that the graph keeps their symmetry.
@@ -78,7 +81,7 @@ def bond_strengths(model: Model, values: Mapping[str, float]) -> dict[Pair, floa
     both = np.array([s[first.basis] * s[second.basis] for first, second in couplings.pairs])
     sizes = (
         np.linalg.svd(couplings.exchange, compute_uv=False)[:, 0] + np.abs(couplings.biquadratic) * both
-    ) * np.sqrt(both)
+    ) * np.sqrt(both) + couplings.joint / np.sqrt(both)
     return dict(zip(couplings.pairs, (sizes / (sizes.max(initial=0) or 1.0)).tolist(), strict=True))
 
 

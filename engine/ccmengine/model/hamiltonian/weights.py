@@ -14,7 +14,7 @@ from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Part
 from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.algebra import collected, expanded
-from ccmengine.model.hamiltonian.components import TO_LADDER, Component, local_tensors
+from ccmengine.model.hamiltonian.components import Component, in_ladder_basis, local_tensors
 from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, interactions
 from ccmengine.model.hamiltonian.frames import Frames
 from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_values
@@ -51,7 +51,7 @@ def sample_components(frames: Frames, values: Values | None = None) -> Samples:
             tensor = tensor * (
                 np.abs(tensor) >= ANGLE_TOLERANCE * np.linalg.norm(tensor, axis=1)[:, None]
             ).any(axis=0)
-        ladder = (tensor @ TO_LADDER[each.kind]).T
+        ladder = in_ladder_basis(tensor, len(each.sites)).T
         present = np.flatnonzero((np.abs(ladder) > _COMPONENT_ERROR * size).any(axis=1))
         components += [Component(each, int(index)) for index in present]
         rows.append(ladder[present])
@@ -65,13 +65,11 @@ class PartWeights:
     def __init__(self, frames: Frames, leaders: Sequence[tuple[Component, float]], is_real: bool) -> None:
         self.frames, self._is_real = frames, is_real
         self._interactions = list(dict.fromkeys(component.interaction for component, _ in leaders))
-        starts = np.cumsum([0, *(len(TO_LADDER[each.kind]) for each in self._interactions)])
+        starts = np.cumsum([0, *(3 ** len(each.sites) for each in self._interactions)])
         self._matrix = np.zeros((starts[-1], len(leaders)), complex)
         for part, (component, scale) in enumerate(leaders):
             at = self._interactions.index(component.interaction)
-            self._matrix[starts[at] : starts[at + 1], part] = (
-                TO_LADDER[component.interaction.kind][:, component.index] / scale
-            )
+            self._matrix[starts[at] : starts[at + 1], part] = component.projection / scale
         self._known: dict[Any, Vector] = {}
 
     def at(self, values: Mapping[str, float]) -> Vector:

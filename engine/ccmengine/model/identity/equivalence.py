@@ -60,7 +60,13 @@ def _agree(first: Model, values: Mapping[str, float], second: Model, others: Map
     one, other = couplings_at(first, values), couplings_at(second, others)
     sizes = (
         float(np.linalg.norm(term))
-        for terms in (one.exchange, one.biquadratic, one.anisotropy, one.fields)
+        for terms in (
+            one.exchange,
+            one.biquadratic,
+            one.anisotropy,
+            one.fields,
+            [x for _, x in one.multipoles],
+        )
         for term in terms
     )
     scale = max(sizes, default=0.0) or 1.0
@@ -85,7 +91,21 @@ def _invariants(model: Model, couplings: Couplings, scale: float) -> Floats:
         # Closed walks cannot tell the sign of a bipartite lattice's couplings, and determinants can.
         sums.append(np.array([sum(np.linalg.det(block) for own in links.values() for _, block in own)]))
         sums.append(np.sum([_closed_walks(links, b, components) for b in range(len(spins))], axis=0))
+    sums.append(sum((_moments(x / scale) for _, x in couplings.multipoles), np.zeros(4)))
     return np.concatenate(sums) / len(spins)
+
+
+def _moments(tensor: Floats) -> Floats:
+    """Its square norm, and the means of the first three powers of its value on parallel spins, over their direction."""
+    heights, weights = np.polynomial.legendre.leggauss(13)  # with 25 azimuths, exact up to degree 24
+    z, azimuth = (x.ravel() for x in np.meshgrid(heights, np.arange(25) * 2 * np.pi / 25))
+    directions = np.column_stack(
+        [np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z]
+    )
+    values = np.tile(tensor.ravel(), (len(z), 1))
+    for _ in range(tensor.ndim):
+        values = (directions[:, None] @ values.reshape(len(z), 3, -1))[:, 0]
+    return np.array([np.vdot(tensor, tensor), *np.tile(weights, 25) / 50 @ values ** [1, 2, 3]])
 
 
 def _closed_walks(links: Links, basis: int, components: int) -> list[float]:

@@ -1,16 +1,19 @@
-"""Which pairs the bonds join, and the graphs that those pairs form."""
+"""Which pairs the bonds and terms join, and the graphs that those pairs form."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmengine.core.problem import Site
-from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair, moved
+from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair, moved, separations
 from ccmengine.model.lattice.shells import neighbour_shells, pairs_at
 from ccmengine.model.model import Bond, Model, once_per_model
 from ccmengine.model.values import invalid
+
+_SAME_LENGTH = 1.005
 
 Neighbours = Mapping[int, list[Site]]  # of each site of the home cell
 
@@ -35,6 +38,34 @@ def bond_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
     return tuple(found)
 
 
+@once_per_model
+def entry_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
+    """The same for each of `model.entries`."""
+    return (*bond_pairs(model), *(spanning_pairs(model, term.sites) for term in model.terms))
+
+
+@once_per_model
+def spanning_pairs(model: Model, sites: tuple[Site, ...]) -> tuple[Pair, ...]:
+    """The pairs among some sites, up to the least distance at which they join them all."""
+    distinct = sorted(set(sites))
+    pairs = list(combinations(distinct, 2))
+    if len(pairs) > 1:
+        lengths = np.linalg.norm(separations(model, [as_pair(*pair) for pair in pairs]), axis=1)
+        joined, longest = {distinct[0]}, 0.0
+        while len(joined) < len(distinct):
+            length, pair = min(
+                x for x in zip(lengths, pairs, strict=True) if len(joined.intersection(x[1])) == 1
+            )
+            joined, longest = joined.union(pair), max(longest, length)
+        pairs = [pair for pair, length in zip(pairs, lengths, strict=True) if length < _SAME_LENGTH * longest]
+    return tuple(dict.fromkeys(as_pair(*pair) for pair in pairs))
+
+
+def coupled_pairs(model: Model) -> list[Pair]:
+    entries = zip(model.entries, entry_pairs(model), strict=True)
+    return list(dict.fromkeys(pair for entry, pairs in entries if entry.couplings for pair in pairs))
+
+
 def listed_ends(bond: Bond) -> tuple[Site, Site]:
     assert bond.sites is not None
     return Site(bond.sites[0], HOME), Site(bond.sites[1], as_cell(bond.cell or ()))
@@ -45,23 +76,17 @@ def runs_backwards(bond: Bond) -> bool:
     return bond.sites is not None and listed_ends(bond)[0] > listed_ends(bond)[1]
 
 
-def expanded_bonds(model: Model) -> tuple[tuple[Site, Site, Bond], ...]:
-    """Every coupled pair once per cell, with the entry of the file that couples it."""
-    entries = zip(model.bonds, bond_pairs(model), strict=True)
-    return tuple((*pair, bond) for bond, pairs in entries if bond.couplings for pair in pairs)
-
-
 def marks_locale(model: Model) -> bool:
-    return any(bond.locale for bond in model.bonds)
+    return any(entry.locale for entry in model.entries)
 
 
 def locale_graph(model: Model) -> tuple[Pair, ...]:
     """The bonds marked `locale = true`. If none is, `model.locale` less those marked false."""
-    entries = list(zip(model.bonds, bond_pairs(model), strict=True))
+    entries = list(zip(model.entries, entry_pairs(model), strict=True))
     edges = {pair for bond, pairs in entries if bond.locale for pair in pairs}
     if not edges:
         edges.update(neighbour_shells(model, 1)[0].pairs if model.locale.nearest else ())
-        edges.update(pair for number in model.locale.bonds for pair in entries[number][1])
+        edges.update(pair for number in model.locale.entries for pair in entries[number][1])
         edges -= {pair for bond, pairs in entries if bond.locale is False for pair in pairs}
     if not edges:
         raise invalid("bond", "locale = false removes every nearest neighbour; mark some bond locale = true")

@@ -8,7 +8,7 @@ import numpy as np
 from ccmengine.core.flags import Flag
 from ccmengine.core.problem import Problem, Site
 from ccmengine.core.settings import Measure
-from ccmengine.model.hamiltonian.couplings import AXES
+from ccmengine.model.hamiltonian.couplings import AXES, interactions
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.geometry import HOME, Floats
 from ccmengine.model.lattice.shells import neighbour_shells
@@ -79,13 +79,15 @@ def correlation(word: str, symbol: str, tex: str, tensor: Floats) -> Measurement
 def _gap_columns(model: Model, asked: bool) -> list[str]:
     """The branches that lower and raise Sz are listed apart where no symmetry makes them equal."""
     problem = rotate(model, symmetry=False)
-    is_lopsided = np.dot(problem.charges, model.two_s) or any(any(site.field) for site in model.sites)
+    is_lopsided = np.dot(problem.charges, model.two_s) or any(
+        len(each.sites) % 2 for each in interactions(model)
+    )
     has_both = problem.conserved == "sz" and is_lopsided and len(set(problem.charges)) == 2
     return ["gap", "gap_minus", "gap_plus"] if has_both else ["gap"]
 
 
 def _moment(model: Model, asked: bool) -> Iterator[Expectation]:
-    sites = [(Site(basis, HOME), Site(basis, HOME)) for basis in range(len(model.sites))]
+    sites = [(Site(basis, HOME),) for basis in range(len(model.sites))]
     yield Expectation(
         "moment", sites, {f"moment_{name}": axis for name, axis in zip("xyz", AXES, strict=True)}
     )

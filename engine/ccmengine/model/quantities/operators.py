@@ -12,15 +12,15 @@ from math import prod
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.problem import Factor, Operator, Problem, Term
+from ccmengine.core.problem import Factor, Operator, Problem, Site, Term
 from ccmengine.model.hamiltonian.algebra import collected, expanded
-from ccmengine.model.hamiltonian.components import TO_LADDER, Component, local_tensors
+from ccmengine.model.hamiltonian.components import Component, in_ladder_basis, local_tensors
 from ccmengine.model.hamiltonian.couplings import Interaction, Kind
 from ccmengine.model.hamiltonian.frames import Frames
 from ccmengine.model.hamiltonian.rotation import conserves, local_frames
 from ccmengine.model.hamiltonian.state import rotation, turns, unit_vector
 from ccmengine.model.hamiltonian.symmetry import product_image
-from ccmengine.model.lattice.geometry import Floats, Pair
+from ccmengine.model.lattice.geometry import Floats
 from ccmengine.model.model import Model
 
 _NEGLIGIBLE = 1e-13
@@ -29,10 +29,10 @@ _WHOLE_TURN = 1e-9
 
 @dataclass(frozen=True)
 class Expectation:
-    """For each column, the mean over `places` of s_a . tensor s_b, or of vector . s if a place is one site twice."""
+    """For each column, the mean over `places` of s_a . tensor s_b, or of vector . s if a place is one site."""
 
     name: str
-    places: Sequence[Pair]
+    places: Sequence[tuple[Site, ...]]
     tensors: Mapping[str, Floats]  # in the laboratory frame
 
 
@@ -44,7 +44,7 @@ class MeasuredOperator:
     tensors: Mapping[str, Floats]  # by column, in the laboratory frame
     frames: Frames
     kind: Kind
-    places: Sequence[Pair]
+    places: Sequence[tuple[Site, ...]]
     projection: Vector  # [component, part]
 
     def weights(self, column: str, values: Mapping[str, float]) -> Vector:
@@ -55,14 +55,14 @@ class MeasuredOperator:
 
 def measured_operator(model: Model, problem: Problem, expectation: Expectation) -> MeasuredOperator:
     places = expectation.places
-    kind: Kind = "field" if places[0][0] == places[0][1] else "exchange"
+    kind: Kind = "field" if len(places[0]) == 1 else "exchange"
     sign = -1 if kind == "field" else 1  # a field enters H as -h . s
     tensors = {column: sign * tensor for column, tensor in expectation.tensors.items()}
     frames = local_frames(model)
     words = [
-        Component(Interaction(kind, *place, ()), index).words
+        Component(Interaction(kind, place, ()), index).words
         for place in places
-        for index in range(len(TO_LADDER[kind]))
+        for index in range(3 ** len(place))
     ]
     rows = {collected(expanded(1.0, each, model.two_s))[0].factors: row for row, each in enumerate(words)}
     waiting = {factors for factors in rows if conserves(problem, factors)}
@@ -104,12 +104,16 @@ def _orbit(problem: Problem, seed: tuple[Factor, ...]) -> tuple[dict[tuple[Facto
 
 
 def _coefficients(
-    frames: Frames, kind: Kind, places: Sequence[Pair], tensor: Floats, values: Mapping[str, float]
+    frames: Frames,
+    kind: Kind,
+    places: Sequence[tuple[Site, ...]],
+    tensor: Floats,
+    values: Mapping[str, float],
 ) -> Vector:
     values = {**frames.model.parameters, **values}
     addend = _cell_average(frames.model, values, tensor) / len(places), (1.0,)
-    local = local_tensors(frames, [Interaction(kind, *place, (addend,)) for place in places], values)
-    return (np.array(local) @ TO_LADDER[kind]).ravel()
+    local = local_tensors(frames, [Interaction(kind, place, (addend,)) for place in places], values)
+    return in_ladder_basis(np.array(local), len(places[0])).ravel()
 
 
 def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats) -> Floats:

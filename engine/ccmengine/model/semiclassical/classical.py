@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
+from math import prod
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.multipoles import classical_factor, tensor_norm
 from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit_vector
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.zone import lowest_in_zone
@@ -17,11 +20,37 @@ _FIRST_STEP, _LAST_STEP, _MAX_TRIES = 0.1, 1e-6, 200
 
 
 @dataclass(frozen=True)
+class Multipole:
+    """The sum over copies of tensor . u u ... u. `sites` is [copy, axis], and `cells` [copy, axis, lattice vector]."""
+
+    sites: Indices
+    cells: Indices
+    tensor: Vector
+
+    @cached_property
+    def norm(self) -> float:
+        return tensor_norm(self.tensor)
+
+    def evaluate(self, vectors: Vector) -> tuple[Vector, Vector]:
+        """For `vectors` [state, copy, axis, 3]: the value of each state, and the gradient in each vector."""
+        lead, gradients = vectors.shape[:2], np.empty_like(vectors)
+        tails = [np.ones((*lead, 1))]
+        for axis in range(self.tensor.ndim - 1, 0, -1):
+            tails.insert(0, (vectors[:, :, axis, :, None] * tails[0][:, :, None]).reshape(*lead, -1))
+        head = self.tensor.reshape(1, 1, -1)
+        for axis, tail in enumerate(tails):
+            head = head.reshape(*head.shape[:2], 3, -1)
+            gradients[:, :, axis] = (head @ tail[..., None])[..., 0]
+            head = vectors[:, :, axis, None] @ head
+        return head.sum(axis=(1, 2, 3)), gradients
+
+
+@dataclass(frozen=True)
 class ClassicalEnergy:
     """Per cell: `constant + sum of u . exchange v + quartic (u . v)^2 + sum of u . anisotropy u - fields . u`.
 
     u and v are the unit vectors of sites `first` and `second`, the latter in `cells`. The coefficients are those
-    of the exact expectation in the product state, for any spin.
+    of the exact expectation in the product state, for any spin. The `multipoles` add to it.
     """
 
     first: Indices
@@ -33,6 +62,12 @@ class ClassicalEnergy:
     fields: Vector
     constant: float
     free_axes: Vector  # about which all spins can turn
+    multipoles: tuple[Multipole, ...] = ()
+
+    @property
+    def multipole_scale(self) -> float:
+        """A bound on the size of their energy per site."""
+        return sum(each.norm * len(each.sites) for each in self.multipoles) / self.size
 
     @property
     def size(self) -> int:
@@ -50,12 +85,16 @@ class ClassicalEnergy:
     @property
     def scale(self) -> float:
         """A bound on the size of the energy per site, less the constant."""
-        return float(self.strengths.sum() + self.site_strengths.sum()) / self.size
+        return float(self.strengths.sum() + self.site_strengths.sum()) / self.size + self.multipole_scale
 
     def distance_to(self, other: "ClassicalEnergy") -> float:
         """The most by which one state's energy per site can differ between the two."""
         names = ("exchange", "quartic", "anisotropy", "fields")
         difference = replace(self, **{name: getattr(self, name) - getattr(other, name) for name in names})
+        pairs = zip(self.multipoles, other.multipoles, strict=True)
+        difference = replace(
+            difference, multipoles=tuple(replace(a, tensor=a.tensor - b.tensor) for a, b in pairs)
+        )
         return difference.scale + abs(self.constant - other.constant) / self.size
 
     def evaluate(self, spins: Vector, axis: Vector, angles: Vector) -> tuple[Vector, Vector, Vector]:
@@ -82,6 +121,15 @@ class ClassicalEnergy:
             ends[:, self.first] @ along_u + ends[:, self.second] @ (along_v[..., None, :] @ turned)[..., 0, :]
         )
         along_angles = (along_v * (v @ np.cross(axis, AXES))).sum(axis=-1) @ self.cells
+        for each in self.multipoles:
+            turned = rotation(axis, np.einsum("sv,cav->sca", angles, each.cells))
+            vectors = (turned @ spins[:, each.sites, :, None])[..., 0]
+            value, along = each.evaluate(vectors)
+            energy = energy + value
+            np.add.at(gradient, (slice(None), each.sites), (along[..., None, :] @ turned)[..., 0, :])
+            along_angles = along_angles + np.einsum(
+                "scai,cav->sv", along * np.cross(axis, vectors), each.cells
+            )
         return (energy + self.constant) / self.size, gradient + 2 * on_site - self.fields, along_angles
 
     def fourier(self, phases: Vector) -> Vector:
@@ -108,6 +156,7 @@ class ClassicalEnergy:
             multipliers = bound - self.scale * np.geomspace(1e-12, 1, 200)[:, None]
             pulls = np.abs(self.fields.ravel() @ modes) ** 2 / 4 / self.size
             bound = float((multipliers[:, 0] - (pulls / (levels - multipliers)).sum(axis=1)).max())
+        bound -= self.multipole_scale
         return bound + (np.minimum(self.quartic, 0).sum() + self.constant) / self.size, phases
 
     def enlarged(self, repeats: tuple[int, ...]) -> "ClassicalEnergy":
@@ -118,8 +167,14 @@ class ClassicalEnergy:
             name: np.concatenate([getattr(self, name)] * count)
             for name in ("exchange", "quartic", "anisotropy", "fields")
         }
+        multipoles = []
+        for each in self.multipoles:
+            outer, inner = np.divmod(places[:, None, None] + each.cells, repeats)
+            sites = self.size * np.ravel_multi_index(tuple(inner.T), repeats).T + each.sites
+            multipoles.append(Multipole(np.concatenate(sites), np.concatenate(outer), each.tensor))
         return replace(
             self,
+            multipoles=tuple(multipoles),
             first=(self.size * np.arange(count)[:, None] + self.first).ravel(),
             second=(self.size * np.ravel_multi_index(tuple(within.T), repeats).T + self.second).ravel(),
             cells=cells.reshape(-1, len(repeats)),
@@ -135,7 +190,19 @@ def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEner
     # In a state along u, the mean of s_i s_j + s_j s_i is 2 quadrupole u_i u_j + s delta_ij.
     quadrupole, both = s * (s - 0.5), s[first] * s[second]
     offsets = (quadrupole[first] * s[second] + quadrupole[second] * s[first]) / 2 + 0.75 * both
+    constant = sum(float(tensor) for sites, tensor in couplings.multipoles if not sites)
+    multipoles = (
+        Multipole(
+            np.array([[site.basis for site in sites]]),
+            np.array([[site.cell[: model.dimension] for site in sites]]),
+            tensor
+            * prod(classical_factor(model.two_s[site.basis], sites.count(site)) for site in set(sites)),
+        )
+        for sites, tensor in couplings.multipoles
+        if sites
+    )
     return ClassicalEnergy(
+        multipoles=tuple(multipoles),
         first=first,
         second=second,
         cells=rows[:, 2 : 2 + model.dimension],
@@ -143,7 +210,8 @@ def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEner
         quartic=squared * quadrupole[first] * quadrupole[second],
         anisotropy=quadrupole[:, None, None] * couplings.anisotropy,
         fields=s[:, None] * couplings.fields,
-        constant=float(squared @ offsets + s @ np.trace(couplings.anisotropy, axis1=1, axis2=2) / 2),
+        constant=constant
+        + float(squared @ offsets + s @ np.trace(couplings.anisotropy, axis1=1, axis2=2) / 2),
         free_axes=conserved_axes(couplings),
     )
 

@@ -109,12 +109,16 @@ def _descend(
     """Gradient descent with momentum from every start at once. With `phases`, the spiral's angles move too."""
     strengths = energy.strengths + np.abs(energy.quartic)
     on_ends = sum(np.bincount(ends, strengths, energy.size) for ends in (energy.first, energy.second))
+    curvatures = strengths @ energy.cells**2
+    for each in energy.multipoles:
+        on_ends = on_ends + each.norm * each.tensor.ndim * np.bincount(
+            each.sites.ravel(), minlength=energy.size
+        )
+        curvatures = curvatures + each.norm * (np.abs(each.cells - each.cells[:, :1]).sum(axis=1) ** 2).sum(
+            axis=0
+        )
     spin_step = 0.5 / np.maximum(on_ends + 2 * energy.site_strengths, 1e-300)[:, None]
-    angle_step = (
-        0.0
-        if phases is None
-        else 0.5 / np.maximum(strengths @ energy.cells**2, 1e-300) / energy.cells.shape[1]
-    )
+    angle_step = 0.0 if phases is None else 0.5 / np.maximum(curvatures, 1e-300) / energy.cells.shape[1]
     angles = np.zeros((len(spins), energy.cells.shape[1]))
     if phases is not None:
         angles += phases * np.resize([1, -1], len(spins))[:, None]  # either hand

@@ -62,26 +62,26 @@ class SpinWaves:
 def spin_waves(problem: Problem, values: Mapping[str, float], weights: Vector | None = None) -> SpinWaves:
     """Other `weights` of the parts may stand in for those at these values."""
     weights = problem.weights.at(values) if weights is None else weights
-    count = len(problem.two_s)
+    count, two_s = len(problem.two_s), problem.two_s
+    resting = [problem.resting_z(basis) for basis in range(count)]
     torques, sizes, costs = np.zeros(count, complex), np.zeros(count), np.zeros(count, complex)
     hops, pairs = list[Entry](), list[Entry]()
     for part, weight in zip(problem.parts, weights.tolist(), strict=True):
         for coefficient, factors in part.terms:
-            spins = [problem.two_s[factor.site.basis] / 2 for factor in factors]
-            value = (
-                weight
-                * coefficient
-                * prod(
-                    (-s) ** z_power * (1, (2 * s) ** 0.5, 2 * s - 1)[abs(shift)]
-                    for s, (_, shift, z_power) in zip(spins, factors, strict=True)
-                )
-            )
+            if sum(abs(factor.shift) for factor in factors) > 2:
+                continue
+            shares = [
+                resting[basis] ** z_power * (1, two_s[basis] ** 0.5, two_s[basis] - 1)[abs(shift)]
+                for (basis, _), shift, z_power in factors
+            ]
+            value = weight * coefficient * prod(shares)
             moved = sorted(
                 (f for f in factors for _ in range(abs(f.shift))), key=lambda factor: -factor.shift
             )
             if not moved:
-                for s, (site, _, z_power) in zip(spins, factors, strict=True):
-                    costs[site.basis] += (change := value * ((1 - 1 / s) ** z_power - 1))
+                for place, (site, _, z_power) in enumerate(factors):
+                    others = weight * coefficient * prod(shares[:place] + shares[place + 1 :])
+                    costs[site.basis] += (change := others * (resting[site.basis] + 1) ** z_power - value)
                     sizes[site.basis] += abs(change)
             elif len(moved) == 1 and moved[0].shift > 0:
                 torques[moved[0].site.basis] += (torque := value / problem.two_s[moved[0].site.basis] ** 0.5)
@@ -114,7 +114,7 @@ def is_eigenstate(model: Model, values: Mapping[str, float]) -> bool:
         for coefficient, factors in part.terms:
             value = weight * coefficient
             for site, _, z_power in factors:
-                value *= (-problem.two_s[site.basis] / 2) ** z_power
+                value *= problem.resting_z(site.basis) ** z_power
             size = max(size, abs(value) if factors else 0.0)
             raised = tuple(Factor(site, shift, 0) for site, shift, _ in factors if shift)
             if raised and min(factor.shift for factor in raised) > 0:

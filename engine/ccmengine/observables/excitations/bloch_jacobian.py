@@ -75,9 +75,9 @@ class Linearisation:
         rows = ground.tape.run("forward", self.weights, ket.t.astype(kind), ket.c.astype(kind))
         contacts = equations.contacts(rows[ground.family.size : -1])
         self.diagonal = positive_diagonal(contacts)
-        self._contacts = contacts if family.problem.conserved == "sz" else 0.0  # or else they are on the tape
+        self._contacts = contacts if family.rules.max_charge else 0.0  # or else they are on the tape
         self._residual = None
-        if not ground.family.problem.singles and ground.family.problem.conserved == "none":
+        if not ground.family.problem.singles and (ground.family.flip_counts == 1).any():
             linked = symmetrised(ground.family, ground.linked(at)) * (ground.family.flip_counts == 1)
             self._residual = family.spread_values(linked.astype(kind))
 
