@@ -71,8 +71,10 @@ class Family:
         if not self.rules.grows_freely:
             return None
         supports = enumerate_supports(self.grid, self.truncation.order, self.rules.max_flips, inf, pool)
-        slack = max(1, int(np.abs(self.rules.charges).max()))
-        return enumerate_clusters(self.grid, self.rules, supports, inf, pool, slack)[0]
+        has_charge = self.problem.conserved == "sz"
+        slack = max(1, int(np.abs(self.rules.charges).max())) * has_charge
+        rules = self.rules if has_charge else self.rules._replace(charge_mask=0)
+        return enumerate_clusters(self.grid, rules, supports, inf, pool, slack)[0]
 
     def forget_catalogue(self) -> int:
         """Free it once everything is built, and return its bytes. It is made again if asked for."""
@@ -124,8 +126,7 @@ def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
         charge_mask=_CHARGE_MASKS[problem.conserved],
         max_charge=problem.excited_charge * (excited and has_charge),
         max_flips=flip_limit(problem, truncation),
-        grows_freely=has_charge
-        and any(
+        grows_freely=any(
             abs(charge) != 1 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s
         ),
     )

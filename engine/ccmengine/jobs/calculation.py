@@ -36,7 +36,7 @@ def solve_order(
     """The calculation of one order: clusters, tape, ket, bra, observables. A scan has several sweeps."""
     model, first = plan.job.model, sweeps[0]
     families = enumerate_families(plan, first.order, tapes.pool, first.report)
-    spectra = Spectra(plan, families[0], tapes.pool, first) if plan.job.settings.has_spectrum else None
+    spectra = Spectra(plan, families[0], tapes.pool, first) if plan.waves else None
     equations = build_tapes(plan, families, tapes, first.report, spectra.families if spectra else ())
     if spectra:
         spectra.build(tapes)

@@ -17,7 +17,15 @@ from ccmengine.core.records import Mode, is_clearly_complex
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.kernels import ThreadPool
-from ccmengine.model import GAP_TWO, cell_phases, momentum_at, momentum_path, softer_momentum, spin_components
+from ccmengine.model import (
+    GAP_TWO,
+    cell_phases,
+    entry_positions,
+    momentum_at,
+    momentum_path,
+    softer_momentum,
+    spin_components,
+)
 from ccmengine.observables import (
     BlochEquations,
     Level,
@@ -25,9 +33,9 @@ from ccmengine.observables import (
     Linearisation,
     SpinOperators,
     SymmetricMatrix,
-    branch_problems,
     levels_at,
     lowest_energy,
+    lowest_in_zone,
     pair_clusters,
     point_key,
     search_bytes,
@@ -35,6 +43,7 @@ from ccmengine.observables import (
 from ccmengine.solver import Checkpoint, Equations, Evaluation
 from ccmengine.tape import BlochTape, TapeMaker, block_count, bonds_of, tabulate
 
+_NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Flag.GAP_NEGATIVE)
 _BATCH = 200  # momenta in one checkpoint
 _EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
 
@@ -96,16 +105,11 @@ class Gaps:
                 measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Flag.GAP_INCOMPLETE))
                 continue
             gaps[name] = lowest.real
-            if abs(lowest.imag) > rounding and is_clearly_complex(lowest):
-                text = f"the {name} is the real part of a complex eigenvalue, {lowest:.6g}".replace("j", "i")
-                measured.notes.append(Remark(text, Flag.GAP_COMPLEX))
+            _note_complex(measured, name, lowest, rounding)
         if len(gaps) == len(self._branches):
             gaps["gap"] = min(gaps.values())
             if gaps["gap"] < -rounding:
-                remark = Remark(
-                    "the gap is negative: at this order another state lies lower", Flag.GAP_NEGATIVE
-                )
-                _note_negative(self._plan, measured, remark)
+                _note_negative(self._plan, measured, _NEGATIVE)
             if (phases := softer_momentum(self._plan.problem, ket.values)) is not None:
                 text = (
                     "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
@@ -146,14 +150,25 @@ class Gaps:
         return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
 
 
+def _note_complex(measured: Measured, name: str, energy: complex, rounding: float) -> None:
+    if abs(energy.imag) > rounding and is_clearly_complex(energy):
+        text = f"the {name} is the real part of a complex eigenvalue, {energy:.6g}".replace("j", "i")
+        measured.notes.append(Remark(text, Flag.GAP_COMPLEX))
+
+
 def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
     measured.notes.append(remark)
-    if plan.problem.conserved == "sz":  # or else a Goldstone mode may only have been overshot
+    if (
+        plan.problem.conserved == "sz" or not plan.job.model.lone_sites
+    ):  # or else a Goldstone mode may only have been overshot
         measured.doubts.append(doubts.NEGATIVE_GAP)
 
 
 class Spectra:
-    """The modes along the path. Make it before the tapes' memory is shared out, and `build` it after their tapes."""
+    """What needs Bloch waves: the modes along the path, and the gap of a state with units.
+
+    Make it before the tapes' memory is shared out, and `build` it after their tapes.
+    """
 
     def __init__(self, plan: Plan, ground: Family, pool: ThreadPool, points: PendingPoints) -> None:
         self._plan, self._points, self._path = plan, points, momentum_path(plan.job)
@@ -161,16 +176,19 @@ class Spectra:
         points.announce("enumerate", "spectrum")
         self.families = [
             make_bloch_family(problem, ground, bonds_of(self._parts), search_bytes(problem), pool)
-            for problem in branch_problems(plan.problem).values()
+            for problem in plan.waves.values()
         ]
         # The columns of the contacts are then the ground state's.
         self._tables = [tabulate(plan.problem, f.grid, self._parts, f.most_flips) for f in self.families]
-        positions = np.array([(*site.position, 0, 0)[:3] for site in plan.job.model.sites])
+        positions = entry_positions(plan.job.model)
         self._branches = [
             BlochEquations(family, tables, positions, pool)
             for family, tables in zip(self.families, self._tables, strict=True)
         ]
-        self._operators, self._tapes = SpinOperators(ground, self.families, pool), list[BlochTape]()
+        self._operators = (
+            SpinOperators(ground, self.families, pool) if plan.job.settings.has_spectrum else None
+        )
+        self._tapes: list[BlochTape] = []
 
     def build(self, tapes: TapeMaker) -> None:
         def progress(fraction: float) -> None:
@@ -183,15 +201,52 @@ class Spectra:
 
     def measure(self, ground: Equations, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
         """The checkpoints are those of the sweep that `points` belongs to."""
+        branches = [
+            Linearisation(*each, ground, ket.root.at)
+            for each in zip(self._branches, self._tapes, strict=True)
+        ]
+        if self._plan.gap_branches:
+            self._gap(branches, points.checkpoint(ground.family, "gap"), measured)
+        if self._operators:
+            self._modes(self._operators, branches, ground, ket, measured, points)
+
+    def _gap(self, branches: list[Linearisation], checkpoint: Checkpoint, measured: Measured) -> None:
+        passes, found = count(1), []
+        for name, about in zip(self._plan.waves, branches, strict=True):
+            if name in self._plan.gap_branches:
+                lowest = lowest_in_zone(
+                    about,
+                    checkpoint,
+                    f"search{len(found)}",
+                    lambda: self._points.announce("measure", f"gap, pass {next(passes)}"),
+                )
+                if lowest is None:
+                    measured.notes.append(Remark("no eigenvalue was found for the gap", Flag.GAP_INCOMPLETE))
+                    return
+                found.append(lowest)
+        energy, phases = min(found, key=lambda lowest: lowest[0].real)
+        measured.values["gap"] = energy.real
+        measured.notes.append(Remark(f"the gap lies at {momentum_at(self._plan.job.model, phases)}"))
+        rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
+        _note_complex(measured, "gap", energy, rounding)
+        if energy.real < -rounding:
+            _note_negative(self._plan, measured, _NEGATIVE)
+
+    def _modes(
+        self,
+        operators: SpinOperators,
+        branches: list[Linearisation],
+        ground: Equations,
+        ket: SolvedKet,
+        measured: Measured,
+        points: PendingPoints,
+    ) -> None:
         model, at, momenta = self._plan.job.model, ket.root.at, self._path.momenta
         asked = [value for name, value in ket.values.items() if name not in model.optimise]
         phases, key = cell_phases(model, momenta), np.array([*asked, zlib.crc32(momenta.tobytes())])
         searches, walk = points.checkpoint(ground.family, "spectrum"), _Walk(points, ground.family, key)
         self._points.announce("measure", "spectrum")
-        self._operators.prepare(ground, at.ket, ket.bra)
-        branches = [
-            Linearisation(*each, ground, at) for each in zip(self._branches, self._tapes, strict=True)
-        ]
+        operators.prepare(ground, at.ket, ket.bra)
         rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
         for step in range(len(walk.is_complete), len(momenta)):
 
@@ -200,7 +255,7 @@ class Spectra:
                 self._points.report(Phase("measure", self._points.order, step / len(momenta), detail))
 
             wave = phases[step], spin_components(model, ket.values, momenta[step])
-            levels = levels_at(self._plan.problem, branches, self._operators, wave, searches, on_pass)
+            levels = levels_at(self._plan.problem, branches, operators, wave, searches, on_pass)
             walk.add(
                 [astuple(self._mode(step, x, levels, rounding))[1:] for x in levels.found], levels.is_complete
             )

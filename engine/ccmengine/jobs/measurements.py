@@ -1,6 +1,8 @@
 """The row of results that a solved ket and bra give."""
 
 from collections.abc import Mapping
+from math import hypot
+from statistics import fmean
 
 import numpy as np
 
@@ -11,18 +13,21 @@ from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.model import (
     DERIVATIVES,
+    EXCITED,
     branch_remarks,
+    cell_entries,
     derivative_columns,
     has_free_angle,
     is_eigenstate,
     local_frames,
     row_doubts,
+    unit_spin_column,
 )
 from ccmengine.observables import (
     ResponseSolver,
     expectation,
     lieb_mattis,
-    magnetisations,
+    mean_flips,
     one_flip_amplitudes,
 )
 from ccmengine.solver import EnergyDerivatives, Equations, Newton, relaxed_curvature
@@ -46,9 +51,7 @@ class Measurements:
         """`points` is the sweep that the ket belongs to, whose journal keeps the checkpoints."""
         self._points = points
         measured = Measured(notes=list(ket.notes), doubts=list(ket.doubts))
-        self._energy_and_order(ket, measured)
-        if self._gaps.equations:
-            self._gaps.measure(ket, measured, points)
+        expectations = {}
         for name, operator in self._plan.operators.items():
             self._points.announce("measure", name)
             for column in operator.tensors:
@@ -58,7 +61,11 @@ class Measurements:
                     if operator.parts
                     else 0.0
                 )
-                measured.values[column] = value
+                expectations[column] = value
+        self._energy_and_order(ket, measured, expectations)
+        if self._gaps.equations:
+            self._gaps.measure(ket, measured, points)
+        measured.values.update({name: x for name, x in expectations.items() if name in self._plan.columns})
         self._derivatives(ket, EnergyDerivatives(newton, ket.root, ket.bra, ket.values), measured)
         for name, solver in self._responses.items():
             points.announce("measure", name)
@@ -77,12 +84,30 @@ class Measurements:
             self._spectra.measure(self._equations[HAMILTONIAN], ket, measured, points)
         return measured
 
-    def _energy_and_order(self, ket: SolvedKet, measured: Measured) -> None:
+    def _order(self, ket: SolvedKet, expectations: Mapping[str, float]) -> dict[str, float]:
+        """m1, m2, ..., their mean m, and the share of excited units."""
+        model, family = self._plan.job.model, self._equations[HAMILTONIAN].family
+        flips, entries = mean_flips(family, ket.root.at.ket, ket.bra).tolist(), cell_entries(model)
+        sites = {}
+        for basis, (entry, _) in enumerate(family.problem.file_sites or entries.holders):
+            spin = model.two_s[basis] / 2
+            if basis in model.lone_sites:
+                sites[f"m{basis + 1}"] = 1 - flips[entry] / spin
+            else:
+                sites[f"m{basis + 1}"] = (
+                    hypot(*(expectations[unit_spin_column(basis, n)] for n in range(3))) / spin
+                )
+        excited = {EXCITED.name: fmean(flips[entry] for entry in entries.of_units)} if model.units else {}
+        return {"m": sum(sites.values()) / len(sites), **sites, **excited}
+
+    def _energy_and_order(
+        self, ket: SolvedKet, measured: Measured, expectations: Mapping[str, float]
+    ) -> None:
         model, root, values = self._plan.job.model, ket.root, measured.values
         family = self._equations[HAMILTONIAN].family
         # With the bra, what is left of the residual enters the energy only at second order.
         energy = complex(ket.bra @ root.at.rows) / len(model.sites)
-        sites = magnetisations(family, root.at.ket, ket.bra)
+        sites = self._order(ket, expectations)
         values |= {
             "energy_per_site": energy.real,
             **sites,

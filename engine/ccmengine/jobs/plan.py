@@ -16,12 +16,20 @@ from ccmengine.model import (
     MeasuredOperator,
     Response,
     asked_for,
+    is_singlet,
     measured_operators,
+    momentum_path,
     pair_may_undercut_gap,
     quantity_columns,
     rotate,
 )
-from ccmengine.observables import at_zero_momentum, branch_problems, pair_problem
+from ccmengine.observables import (
+    TYPICAL_SEARCHES,
+    at_zero_momentum,
+    branch_problems,
+    distinct_branches,
+    pair_problem,
+)
 from ccmengine.solver import pinned_parts, tied
 from ccmengine.tape import bonds_of
 
@@ -62,6 +70,22 @@ class Plan:
         sweep = self.job.settings.sweep
         return sweep.count if sweep else 1
 
+    @cached_property
+    def gap_branches(self) -> dict[str, Problem]:
+        """With units, the gap is the lowest of these anywhere in the zone."""
+        is_asked = self.job.model.units and GAP.word in self.job.settings.measure
+        return distinct_branches(self.problem, is_singlet(self.job.model)) if is_asked else {}
+
+    @cached_property
+    def waves(self) -> dict[str, Problem]:
+        """The branches that need Bloch waves."""
+        return branch_problems(self.problem) if self.job.settings.has_spectrum else self.gap_branches
+
+    def momentum_count(self, branch: str) -> int:
+        """About how many momenta one point needs in one of the `waves`."""
+        along_path = len(momentum_path(self.job).momenta) if self.job.settings.has_spectrum else 0
+        return along_path + TYPICAL_SEARCHES[self.problem.dimension] * (branch in self.gap_branches)
+
     @property
     def lanes(self) -> int:
         """How many points of a sweep can share a pass."""
@@ -86,14 +110,15 @@ def make_plan(job: Job) -> Plan:
     symmetry, measure = job.settings.symmetry, job.settings.measure
     problem = replace(rotate(job.model, symmetry=symmetry), singles=job.keeps_singles)
     # Other quantities, and optimised angles, are worked out in terms of the file's own cell.
-    cell = primitive_cell(job.model, problem) if not measure and not job.model.optimise else None
+    cell = None if measure or job.model.optimise or job.model.units else primitive_cell(job.model, problem)
     problem = cell.problem(problem) if cell else problem
     parts, operators = pinned_parts(problem), measured_operators(job.model, measure, problem)
     taped = {name: operator.parts for name, operator in operators.items() if operator.parts}
     sectors = [Sector(problem, False, {HAMILTONIAN: parts, **taped})]
-    for name, branch in branch_problems(problem).items() if GAP.word in measure else ():
+    has_gap = GAP.word in measure and not job.model.units
+    for name, branch in branch_problems(problem).items() if has_gap else ():
         sectors.append(Sector(at_zero_momentum(branch), True, {name: parts}, GAP.passes))
-    has_pairs = GAP.word in measure and problem.conserved == "sz" and GAP_TWO.name not in job.model.optimise
+    has_pairs = has_gap and problem.conserved == "sz" and GAP_TWO.name not in job.model.optimise
     # Their family is several times larger, so it is made only where a rough look finds a low pair.
     if has_pairs and any(pair_may_undercut_gap(job.model, values) for values in job.points(_SCREENED_POINTS)):
         sectors.append(Sector(pair_problem(problem), False, {GAP_TWO.name: parts}, GAP.passes))

@@ -82,7 +82,7 @@ def _tasks(plan: Plan) -> list[str]:
     is_complex = plan.problem.is_complex
     kinds = {(False, 1), (is_complex, plan.lanes), *((s.problem.is_complex, 1) for s in plan.sectors)}
     passing = [f"passing-{int(kind)}-{lanes}" for kind, lanes in sorted(kinds)]
-    waves = [f"waves-{int(is_complex)}"] if plan.job.settings.has_spectrum else []
+    waves = [f"waves-{int(is_complex)}"] if plan.waves else []
     return ["building", "listing", *passing, *waves]
 
 

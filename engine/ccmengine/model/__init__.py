@@ -4,6 +4,7 @@ from ccmengine.model.checks.character import (
     MissedBonds,
     character,
     has_free_angle,
+    is_singlet,
     locale_span,
     missed_bonds,
     tilts_spins,
@@ -22,6 +23,7 @@ from ccmengine.model.hamiltonian.state import spin_directions
 from ccmengine.model.identity.equivalence import same_hamiltonian
 from ccmengine.model.identity.textbook import IsingChain, XxzModel, textbook_models
 from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph
+from ccmengine.model.lattice.cell_entries import cell_entries, entry_positions, inner_pairs
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,
@@ -48,6 +50,7 @@ from ccmengine.model.quantities.declarations import Quantity, Role
 from ccmengine.model.quantities.measurements import (
     DERIVATIVES,
     ENERGY,
+    EXCITED,
     GAP,
     GAP_TWO,
     LIEB_MATTIS,
@@ -59,6 +62,7 @@ from ccmengine.model.quantities.measurements import (
     measure_notes,
     measure_words,
     measured_operators,
+    unit_spin_column,
 )
 from ccmengine.model.quantities.operators import MeasuredOperator
 from ccmengine.model.quantities.perturbations import Response

@@ -80,6 +80,16 @@ class ModelTerm:
 
 
 @dataclass(frozen=True)
+class Unit:
+    """Sites that share one state. Without `state` it is the lowest state of the terms of H among them."""
+
+    sites: tuple[Site, ...]
+    state: tuple[tuple[tuple[int, ...], Expression], ...] | None = (
+        None  # twice each site's sz, and the amplitude
+    )
+
+
+@dataclass(frozen=True)
 class Spiral:
     """The spins of cell n are those of cell 0, turned right-handedly about `axis` by `turn . n`."""
 
@@ -123,6 +133,13 @@ class Model:
     usual_sweep: Sweep | None = field(default=None, compare=False)  # which the app offers; no run stores it
     twist: Twist | None = None  # only in the models that stiffness is taken from
     terms: tuple[ModelTerm, ...] = ()
+    units: tuple[Unit, ...] = ()
+
+    @cached_property
+    def lone_sites(self) -> tuple[int, ...]:
+        """Those in no unit. Only their `direction` has a meaning."""
+        taken = {site.basis for unit in self.units for site in unit.sites}
+        return tuple(basis for basis in range(len(self.sites)) if basis not in taken)
 
     @property
     def entries(self) -> tuple[Bond | ModelTerm, ...]:
@@ -154,6 +171,8 @@ class Model:
         """Every entry of the model state, with its place in the file."""
         for number, site in enumerate(self.sites, 1):
             yield from ((f"site.{number}.direction", entry) for entry in site.direction)
+        for number, unit in enumerate(self.units, 1):
+            yield from ((f"unit.{number}.state", amplitude) for _, amplitude in unit.state or ())
         yield from (("state.turn", entry) for entry in (self.spiral.turn if self.spiral else ()))
 
     @cached_property
@@ -170,15 +189,20 @@ class Model:
         """With numbers for the expressions that hold none of the `free` parameters, which may add symmetry."""
 
         def fixed(entry: Any) -> Any:
-            if isinstance(entry, ModelSite | Bond | Spiral):
+            if isinstance(entry, ModelSite | Bond | Spiral | Unit):
                 return replace(entry, **{name: fixed(x) for name, x in vars(entry).items()})
-            if isinstance(entry, tuple):
+            if type(entry) is tuple:
                 return tuple(map(fixed, entry))
             return with_numbers(entry, self.parameters, free) if isinstance(entry, str) else entry
 
         terms = tuple(replace(term, coupling=fixed(term.coupling)) for term in self.terms)
         return replace(
-            self, sites=fixed(self.sites), bonds=fixed(self.bonds), spiral=fixed(self.spiral), terms=terms
+            self,
+            sites=fixed(self.sites),
+            bonds=fixed(self.bonds),
+            spiral=fixed(self.spiral),
+            terms=terms,
+            units=fixed(self.units),
         )
 
     def depends_on_parameters(self, entries: Any) -> bool:

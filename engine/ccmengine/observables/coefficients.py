@@ -11,7 +11,7 @@ from ccmengine.solver import Equations, Ket, Parameters, independent
 def cluster_table(equations: Equations, ket: Ket, bra: Vector, parameters: Parameters) -> ClusterTable:
     """The coefficients in the paper's normalisation, in which they multiply products of s+ and of s-."""
     family = equations.family
-    rescaling = np.exp(family.total(family.clusters.flips * np.log(family.rules.two_s)[family.bases]) / 2)
+    rescaling = np.exp(family.total(family.clusters.flips * np.log(family.rules.two_s[family.bases])) / 2)
     linked = equations.series.times_transposed(bra, ket.c)
     listed, lengths = independent(family), np.diff(family.clusters.start)
     sites = np.column_stack([family.grid.place[family.clusters.sites], family.clusters.flips])

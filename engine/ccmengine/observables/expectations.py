@@ -9,16 +9,21 @@ from ccmengine.solver import Checkpoint, Equations, Ket, Newton, Root, solve_bra
 _ROUGH_BRA = 1e-3
 
 
-def magnetisations(family: Family, ket: Ket, bra: Vector) -> dict[str, float]:
-    """m1, m2, ... and their mean m. Each set of equivalent sites has its own operator, 1 - flips / s."""
-    problem, by_orbit = family.problem, {}
-    orbit_of = np.array(problem.site_orbits())
-    for orbit, members in zip(*np.unique(orbit_of, return_counts=True), strict=True):
-        flips = family.total(family.clusters.flips * (orbit_of[family.bases] == orbit))
-        by_orbit[orbit] = 1 - float((bra @ (flips * ket.c)).real) / int(members) / (problem.two_s[orbit] / 2)
-    listed = [site.basis for site in problem.file_sites] or range(len(orbit_of))
-    sites = {f"m{number}": by_orbit[orbit_of[basis]] for number, basis in enumerate(listed, 1)}
-    return {"m": sum(sites.values()) / len(sites), **sites}
+def mean_flips(family: Family, ket: Ket, bra: Vector) -> Vector:
+    """On each spin and each unit, by its entry of the cell. Each set of equivalent ones has its own operator."""
+    problem = family.problem
+    orbit_of, flips = np.array(problem.site_orbits()), np.zeros(len(problem.two_s))
+    owners = np.array(problem.owners or range(len(orbit_of)))
+    for orbit in np.unique(orbit_of[owners]):
+        counts = family.total(family.clusters.flips * (orbit_of[owners[family.bases]] == orbit))
+        flips[orbit_of == orbit] = float((bra @ (counts * ket.c)).real) / int((orbit_of == orbit).sum())
+    return flips
+
+
+def least_magnetisation(family: Family, ket: Ket, bra: Vector) -> float:
+    """That of a unit is taken as 1 in the model state, and 0 where all its levels are equally likely."""
+    levels, spins = family.grid.levels, family.rules.two_s / 2
+    return float((1 - mean_flips(family, ket, bra) / np.where(levels, levels / (levels + 1), spins)).min())
 
 
 def lieb_mattis(family: Family, values: dict[str, float]) -> float:
@@ -37,7 +42,7 @@ class OrderProbe:
         self._bra = solve_bra(root, self._bra, self._checkpoint, self._newton.watch, _ROUGH_BRA)
         if self._bra is None:
             return np.nan
-        return min(magnetisations(self._newton.equations.family, root.at.ket, self._bra).values())
+        return least_magnetisation(self._newton.equations.family, root.at.ket, self._bra)
 
 
 def expectation(operator: Equations, weights: Vector, ket: Ket, bra: Vector) -> float:

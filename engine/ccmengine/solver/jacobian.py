@@ -27,7 +27,9 @@ class Jacobian:
     @property
     def energy_scale(self) -> float:
         """The size of a gradient: a small cluster's energy, for each site of the cell."""
-        return float(self._diagonal[:2][-1]) * len(self.family.problem.two_s)
+        return float(self._diagonal[:2][-1]) * len(
+            set(self.family.problem.owners) or self.family.problem.two_s
+        )
 
     @cached_property
     def _linked(self) -> Vector:

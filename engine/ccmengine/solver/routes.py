@@ -24,9 +24,11 @@ _PROBE = 1e-4  # of a route's scale: the step of a difference of slopes
 
 
 def pinned_parts(problem: Problem) -> tuple[Operator, ...]:
-    """The parts of H, an Ising coupling along the locale graph, and a field along the model state."""
-    ising = tuple(Term(-1.0, (Factor(first, 0, 1), Factor(second, 0, 1))) for first, second in problem.locale)
-    field = tuple(Term(1.0, (Factor(Site(basis, (0, 0, 0)), 0, 1),)) for basis in range(len(problem.two_s)))
+    """The parts of H, an Ising coupling along the locale graph unless there are units, and a cost on every flip."""
+    edges = () if problem.owners else problem.locale
+    ising = tuple(Term(-1.0, (Factor(first, 0, 1), Factor(second, 0, 1))) for first, second in edges)
+    flipping = (basis for basis, two_s in enumerate(problem.two_s) if two_s)
+    field = tuple(Term(1.0, (Factor(Site(basis, (0, 0, 0)), 0, 1),)) for basis in flipping)
     return (*(part.terms for part in problem.parts), ising, field)
 
 

@@ -21,7 +21,7 @@ from ccmengine.core.errors import TooLargeError
 from ccmengine.core.problem import Operator
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.model import momentum_path
-from ccmengine.observables import band_count, branch_problems, search_bytes
+from ccmengine.observables import band_count, search_bytes
 from ccmengine.tape import Builder, bloch_memory, bonds_of, count_terms, tabulate
 
 MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a double
@@ -152,8 +152,9 @@ class Sizer:
         """Count the ways to fill one locale. Used only where even the lowest orders are too large to list."""
         problem = self.plan.problem
         flips = flip_limit(problem, self.plan.job.settings.truncation(order))
-        levels = max(problem.two_s) + 1
+        levels = max(max(problem.two_s) + 1, *np.bincount([0, *problem.owners]))
         fillings = min(order * log(levels), lgamma(order + flips + 1) - lgamma(order + 1) - lgamma(flips + 1))
+        fillings = order * log(levels) if problem.owners else fillings
         fillings -= log(levels) if problem.conserved == "sz" else 0.0
         n_f = float(np.exp(fillings)) if fillings < 300 else inf
         terms = n_f**2 / 2**order if n_f < inf else inf
@@ -188,13 +189,7 @@ def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
 
 def spectrum_calls(plan: Plan) -> int:
     """For one point."""
-    if not plan.job.settings.has_spectrum:
-        return 0
-    return (
-        _CALLS_PER_BAND
-        * len(momentum_path(plan.job).momenta)
-        * sum(map(band_count, branch_problems(plan.problem).values()))
-    )
+    return _CALLS_PER_BAND * sum(plan.momentum_count(name) * band_count(x) for name, x in plan.waves.items())
 
 
 def mode_memory(plan: Plan, order: int) -> float:
@@ -214,7 +209,7 @@ def spectrum_size(
     They are worked out from families with symmetry, which are much quicker to list and have the same cores.
     """
     parts, total = plan.sectors[0].operators[HAMILTONIAN], np.zeros(6)
-    for problem in branch_problems(plan.problem).values() if plan.job.settings.has_spectrum else ():
+    for name, problem in plan.waves.items():
         truncation, is_mixed = plan.job.settings.truncation(order), problem.conserved != "sz"
         family = make_family(problem, truncation, bonds_of(parts), excited=True, limit=limit)
         varies = family.is_excited
@@ -223,11 +218,7 @@ def spectrum_size(
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
         tables = _CLUSTER_BYTES * clusters + bloch_memory(clusters, varying, search_bytes(problem), 1)
         count, lanes = band_count(problem), lanes_needed(problem)[0]
-        passes = (
-            _VECTORS_PER_BAND[is_mixed]
-            * ceil(count * lanes / BLOCH_LANES)
-            * len(momentum_path(plan.job).momenta)
-        )
+        passes = _VECTORS_PER_BAND[is_mixed] * ceil(count * lanes / BLOCH_LANES) * plan.momentum_count(name)
         cost = passes * tape[-1] * _LANE_COST[is_mixed] * (_COMPLEX_WAVE_COST if problem.is_complex else 1)
         total += (clusters, tables, *(tape * _TAPE_FACTORS), cost)
     return total

@@ -19,7 +19,7 @@ from ccmengine.core.shortcuts import Shortcut
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.kernels import ThreadPool
-from ccmengine.observables import OrderProbe, magnetisations
+from ccmengine.observables import OrderProbe, least_magnetisation
 from ccmengine.solver import (
     TOLERANCE,
     Checkpoint,
@@ -159,6 +159,6 @@ def _bra_if_plain(newton: Newton, root: Root, demands: _Demands) -> Vector | Non
         bra = solve_bra(root, None, newton.checkpoint, watch, demands.tolerance)
         family = newton.equations.family
         least = doubts.least_order(family.problem.dimension) + demands.spare_order
-        if bra is not None and min(magnetisations(family, root.at.ket, bra).values()) > least:
+        if bra is not None and least_magnetisation(family, root.at.ket, bra) > least:
             return bra
     return None

@@ -11,7 +11,7 @@ from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
 from ccmengine.jobs.sweeps.sweep import POINT_STATES, Follower
 from ccmengine.model import Model, classical_optimum
-from ccmengine.observables import magnetisations
+from ccmengine.observables import least_magnetisation
 from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution, ising_route
 
 # Steps along the sweep are halved to this share of the parameter's scale, to tell where a minimum ends.
@@ -136,7 +136,7 @@ class OptimisedState(Follower):
         )
         if best.bra is None or best.fault or best.has_strayed or doubts.ORDER_LOST in best.doubts:
             return best
-        order = min(magnetisations(self.equations.family, best.root.at.ket, best.bra).values())
+        order = least_magnetisation(self.equations.family, best.root.at.ket, best.bra)
         is_lost = order < doubts.least_order(self._model.dimension)
         return replace(best, doubts=(*best.doubts, doubts.ORDER_LOST)) if is_lost else best
 

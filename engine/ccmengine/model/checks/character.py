@@ -10,11 +10,12 @@ import numpy as np
 
 from ccmengine.core.problem import Site
 from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, conserved_axes, couplings_at
-from ccmengine.model.hamiltonian.general_values import general_values
+from ccmengine.model.hamiltonian.general_values import general_points
 from ccmengine.model.hamiltonian.locales import FAR_WEAKER, bond_strengths, steps_between, weakest_links
-from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.hamiltonian.rotation import rotate, unit_levels
 from ccmengine.model.hamiltonian.state import spin_directions
 from ccmengine.model.lattice.bonds import connected_pieces, locale_graph
+from ccmengine.model.lattice.cell_entries import inner_pairs
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
 from ccmengine.model.model import Job, Model, once_per_model
 from ccmengine.model.semiclassical.classical import classical_energy, state_energy
@@ -77,6 +78,8 @@ class MissedBonds(NamedTuple):
 
 def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBonds:
     model, values = job.model, {**job.model.parameters, **values}
+    if model.units:
+        return _missed_between_units(model, values, order)
     graph, strengths = set(locale_graph(model)), bond_strengths(model, values)
     outside = tuple(pair for pair in strengths if pair not in graph)
     steps, links = _steps_round(model, outside), weakest_links(graph, strengths)
@@ -111,9 +114,34 @@ def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBon
     return MissedBonds(float(total) / count, unspanned / count, detached / count, energy.scale or 1.0)
 
 
+def _missed_between_units(model: Model, values: Mapping[str, float], order: int) -> MissedBonds:
+    """The energy of second order from the pairs of flips that no cluster holds."""
+    problem = rotate(model, symmetry=False)
+    waves, amplitudes = spin_waves(problem, values), defaultdict[Pair, complex](complex)
+    costs = {a: abs(cost) for a, b, cell, cost in waves.hops if (a, HOME) == (b, cell)}
+    for first, second, cell, coefficient in waves.pairs:
+        amplitudes[as_pair(Site(first, HOME), Site(second, cell))] += coefficient
+    owners = {
+        (a, b): as_pair(Site(problem.owner(a.basis), a.cell), Site(problem.owner(b.basis), b.cell))
+        for a, b in amplitudes
+        if a != b
+    }
+    steps, total = steps_between(problem.locale, set(owners.values())), 0.0
+    for (a, b), pair in owners.items():
+        half_cost, square = (costs[a.basis] + costs[b.basis]) / 2, abs(amplitudes[a, b]) ** 2
+        total += (steps[pair] >= order) * square / ((half_cost**2 + square) ** 0.5 + half_cost or 1.0)
+    return MissedBonds(float(total) / len(model.sites), scale=classical_energy(model, values).scale or 1.0)
+
+
+def is_singlet(model: Model) -> bool:
+    """Whether H and a model state of units are both unchanged by every rotation of the spins."""
+    is_isotropic = len(conserved_axes(couplings_at(model, general_points(model)[0]))) == 3
+    return is_isotropic and not model.lone_sites and all(unit.is_singlet for unit in unit_levels(model))
+
+
 def locale_span(model: Model) -> int:
     """The fewest dimensions that a piece of the locale graph spans."""
-    return min(piece.span for piece in connected_pieces(locale_graph(model)))
+    return min(piece.span for piece in connected_pieces([*locale_graph(model), *inner_pairs(model)]))
 
 
 def tilts_spins(model: Model, values: Mapping[str, float], name: str) -> bool:
@@ -134,7 +162,7 @@ def has_free_angle(job: Job) -> bool:
 
     E then hardly depends on the model state's angles, but the spin along the model state does.
     """
-    if not (job.keeps_singles and _is_angle_free(job.model)):
+    if job.model.units or not (job.keeps_singles and _is_angle_free(job.model)):
         return False
     # A field that is zero at every point of the job turns nothing, though the solver allows for it.
     varied = [span.parameter for span in (job.settings.sweep, job.settings.scan) if span]
@@ -144,9 +172,7 @@ def has_free_angle(job: Job) -> bool:
 def _is_angle_free(model: Model) -> bool:
     if rotate(model, symmetry=False).conserved != "none":
         return False
-    if not len(
-        conserved_axes(couplings_at(model, {name: x[0] for name, x in general_values(model).items()}))
-    ):
+    if not len(conserved_axes(couplings_at(model, general_points(model)[0]))):
         return False
     problem = rotate(model)
     orbits = [min(op.images[basis].basis for op in problem.symmetry) for basis in range(len(model.sites))]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccmengine.core.problem import Problem, Site
 from ccmengine.model.expressions import Expression
+from ccmengine.model.hamiltonian.unit_levels import spin_values_text
 from ccmengine.model.lattice.bonds import bond_pairs, entry_pairs, locale_graph, marks_locale
 from ccmengine.model.lattice.geometry import Pair, separations
 from ccmengine.model.model import Bond, Job, Matrix, Model, flattened
@@ -51,12 +52,12 @@ def symmetry_text(problem: Problem) -> str:
     rotations = len({operation.rotation for operation in problem.symmetry})
     count = len(problem.symmetry)
     group = f"{count} symmetry operations per cell" if count > 1 else "no symmetry beyond cell translations"
-    if count > rotations:
+    if count > rotations and not problem.owners:
         group += f" ({rotations} lattice rotations and reflections x {count // rotations} within the cell)"
     if problem.phased:
         group += f", and {count * len(problem.phased)} more that also turn the spins"
     conserved = {
-        "sz": "total spin along the model state (Sz) is conserved",
+        "sz": "Sz is conserved" if problem.owners else "total spin along the model state (Sz) is conserved",
         "parity": "the parity of the number of flips is conserved",
         "none": "neither Sz nor its parity is conserved",
     }
@@ -78,11 +79,8 @@ def lattice_text(job: Job) -> str:
             for numbers in alike.values()
         ]
     for place, pairs in list(enumerate(entry_pairs(model)))[len(model.bonds) :][:_LISTED_BONDS]:
-        lines += (
-            [f"{model.entry_name(place).capitalize()} joins sites at distance {_distance_text(model, pairs)}"]
-            if pairs
-            else []
-        )
+        if pairs:
+            lines.append(f"{model.entry_name(place).capitalize()}: distance {_distance_text(model, pairs)}")
     if marks_locale(model):
         chosen = "the bonds marked locale = true"
     else:
@@ -93,7 +91,7 @@ def lattice_text(job: Job) -> str:
 
 
 def _state_text(model: Model) -> str:
-    """One line on a spiral and on what is optimised, or nothing."""
+    """One line on a spiral, on units and on what is optimised, or nothing."""
     parts = []
     if model.spiral:
         axis, turn = (
@@ -101,6 +99,11 @@ def _state_text(model: Model) -> str:
             for entries in (model.spiral.axis, model.spiral.turn)
         )
         parts.append(f"a spiral about [{axis}] that turns by [{turn}] from cell to cell")
+    for unit in model.units:
+        amplitudes = (_scaled(x, f"|{spin_values_text(key)}>") for key, x in unit.state or ())
+        parts.append(
+            f"{group_place(model, unit.sites)} in {_joined(amplitudes) or 'the lowest state of the unit'}"
+        )
     if model.optimise:
         parts.append(f"{', '.join(model.optimise)} optimised")
     return f"Model state: {'; '.join(parts)}" if parts else ""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ccmengine.model.checks.unit_errors import check_unit_states, check_units
 from ccmengine.model.expressions import CONSTANTS, Values, exact_value, names_in, value_of
 from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, Interaction, bond_addends, interactions
 from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_values
@@ -17,7 +18,7 @@ from ccmengine.model.lattice.geometry import MAX_CELL, Pair, lattice_vectors, sh
 from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Bond, Job, Model
 from ccmengine.model.quantities.columns import RESERVED_NAMES, measured_columns
-from ccmengine.model.quantities.measurements import asked_for
+from ccmengine.model.quantities.measurements import EXCITED, asked_for
 from ccmengine.model.values import MAX_MAGNITUDE, invalid, shown, too_large, unknown_parameter
 
 MAX_SWEEP_POINTS = 100_000
@@ -35,6 +36,7 @@ def check_parameter_name(name: str) -> None:
 def check_model(model: Model) -> None:
     """All that holds for any values of the parameters. The lattice has been checked."""
     _check_parameters(model)
+    check_units(model)
     _check_finite(model, model.parameters)
     _check_bonds(model)
     if not any(each.sites for each in interactions(model)):
@@ -53,11 +55,15 @@ def check_poles(job: Job) -> None:
 
 def check_job(job: Job) -> None:
     """All that depends on the points and the measurements."""
-    interactions(job.model)  # other spins may make an operator too large, or not Hermitian
+    # Other spins than the file's may not suit its units and its operators.
+    check_units(job.model)
+    interactions(job.model)
     _check_spans(job)
+    check_unit_states(job)
     for measurement, _ in asked_for(job.settings.measure):
         measurement.check(job)
-    if taken := [name for name in measured_columns(job) if name in job.model.parameters]:
+    columns = [*measured_columns(job), *[EXCITED.name] * bool(job.model.units)]
+    if taken := [name for name in columns if name in job.model.parameters]:
         raise invalid(
             "measure", f"the column {taken[0]} would hide the parameter of that name; rename the parameter"
         )
@@ -115,7 +121,7 @@ def _check_parameters(model: Model) -> None:
             raise unknown_parameter("state.optimise", name, model.parameters)
         if name in in_h:
             problem = (
-                f"{name} is part of the Hamiltonian; only parameters of direction and turn can be optimised"
+                f"{name} is part of the Hamiltonian; only parameters of the model state can be optimised"
             )
             raise invalid("state.optimise", problem)
 

@@ -30,7 +30,10 @@ def row_doubts(
     raised = {
         doubts.ABOVE_CLASSICAL: lower_states(model).below(energy, parameters),
         doubts.ORDER_LOST: min(sites) < doubts.least_order(model.dimension),
-        doubts.UNPHYSICAL_M: max(map(abs, sites)) > 1 + _OVER_ONE,
+        doubts.UNPHYSICAL_M: max(
+            *map(abs, sites), abs(1 - 2 * values.get("excited", 0.0) * bool(model.units))
+        )
+        > 1 + _OVER_ONE,
     }
     words, remarks = [word for word, applies in raised.items() if applies], []
     if not words:
@@ -38,7 +41,7 @@ def row_doubts(
         if lower := group_products(model).below(energy, parameters, order):
             words.append(doubts.ABOVE_PRODUCT)
             remarks.append(Remark(f"{lower.description} has E/N = {lower.energy:.8g}"))
-        if min(sites) > 1 - _OVER_ONE and (text := pair_fault(model, parameters)):
+        if min(sites) > 1 - _OVER_ONE and not model.units and (text := pair_fault(model, parameters)):
             words.append(doubts.NEGATIVE_GAP)
             remarks.append(Remark(text))
     return words, remarks

@@ -20,6 +20,7 @@ from ccmengine.model.lattice.bonds import (
     locale_graph,
     marks_locale,
 )
+from ccmengine.model.lattice.cell_entries import inner_pairs
 from ccmengine.model.lattice.geometry import Pair
 from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.lattice.shells import neighbour_shells, resolved
@@ -54,6 +55,8 @@ def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
 
 
 def _model_state(job: Job) -> Iterator[str]:
+    if job.model.units:  # classical spins and their waves say nothing of such a state
+        return
     points = job.points(3 if job.settings.scan else _CHECKED_POINTS)
     # The ends of a sweep are the likeliest to be at fault.
     for values in (points[0], *points[:0:-1]):
@@ -148,7 +151,7 @@ def _locale(job: Job) -> Iterator[str]:
                 f"converge slowly or to a wrong limit. {cure}"
             )
             return
-    steps = steps_between(locale_graph(model), coupled_pairs(model))
+    steps = steps_between([*locale_graph(model), *inner_pairs(model)], coupled_pairs(model))
     if missed := {pair for pair, count in steps.items() if count == np.inf}:
         yield (
             f"The locale graph does not connect {_entries(model, missed)}, so no cluster spans that weak coupling. "

@@ -8,7 +8,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.model.model import BOND_COUPLINGS
 from ccmengine.model.values import invalid, is_list, label, nearest, shown, suggestion, too_large
 
-MAX_ENTRIES = {"site": 128, "bond": 2000, "term": 500}
+MAX_ENTRIES = {"site": 128, "bond": 2000, "term": 500, "unit": 128}
 
 _SWEEP_KEYS = ("parameter", "start", "stop", "step")
 _KEYS = {
@@ -23,6 +23,7 @@ _KEYS = {
         "site",
         "bond",
         "term",
+        "unit",
         "solve",
         "sweep",
         "scan",
@@ -33,13 +34,15 @@ _KEYS = {
     "site": ("position", "cartesian", "spin", "direction", "d", "anisotropy", "field", "offset"),
     "bond": ("shell", "distance", "sites", "cell", *BOND_COUPLINGS, "locale"),
     "term": ("sites", "cells", "operator", "coupling", "locale"),
+    "unit": ("sites", "cells", "state"),
     "solve": ("scheme", "orders", "flips", "measure", "symmetry", "singles", "locale"),
     "sweep": _SWEEP_KEYS,
     "scan": _SWEEP_KEYS,
     "spectrum": ("path", "points"),
 }
 _REQUIRED = {
-    "site": ("spin", "direction"),
+    "site": ("spin",),
+    "unit": ("sites",),
     "term": ("sites", "operator"),
     "sweep": _SWEEP_KEYS,
     "scan": _SWEEP_KEYS,

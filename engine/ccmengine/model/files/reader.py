@@ -17,6 +17,7 @@ from ccmengine.model.checks.errors import (
     check_parameter_name,
     check_poles,
 )
+from ccmengine.model.expressions import Expression
 from ccmengine.model.files.keys import checked, entries, one_of
 from ccmengine.model.files.options import read_sweep, read_sweep_option, with_solve
 from ccmengine.model.hamiltonian.locales import as_released, with_locale_chosen
@@ -35,6 +36,7 @@ from ccmengine.model.model import (
     ModelTerm,
     Spiral,
     Triple,
+    Unit,
     Vector,
 )
 from ccmengine.model.values import (
@@ -46,6 +48,7 @@ from ccmengine.model.values import (
     read_expression,
     read_integer,
     read_list,
+    read_number,
     read_switch,
     read_text,
     read_two_s,
@@ -107,9 +110,11 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
     lattice, state = checked(table["lattice"], "lattice"), checked(table.get("state", {}), "state")
     by_cell = one_of(lattice, "lattice", "vectors", "cell") == "cell"
     vectors = _read_cell_parameters(lattice["cell"]) if by_cell else _read_vectors(lattice["vectors"])
-    sites = tuple(_read_site(entry, key, vectors) for entry, key in entries(table, "site"))
-    if not sites:
+    if not (listed := entries(table, "site")):
         raise invalid("site", "the model needs at least one [[site]]")
+    units = tuple(_read_unit(entry, key, len(vectors), len(listed)) for entry, key in entries(table, "unit"))
+    taken = {site.basis for unit in units for site in unit.sites}
+    sites = tuple(_read_site(entry, key, vectors, n in taken) for n, (entry, key) in enumerate(listed))
     optimise = state.get("optimise", [])
     return Model(
         name=read_text(table.get("name", ""), "name") or default_name,
@@ -123,6 +128,7 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
         terms=tuple(
             _read_term(entry, key, len(vectors), len(sites)) for entry, key in entries(table, "term")
         ),
+        units=units,
         spiral=_read_spiral(state, len(vectors)),
         optimise=tuple(
             dict.fromkeys(
@@ -203,7 +209,9 @@ def _read_cell_parameters(value: object) -> Vectors:
     return (a, 0.0, 0.0), (b * gamma, b * across, 0.0), (c * beta, c * y, c * sqrt(height))
 
 
-def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors) -> ModelSite:
+def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors, is_in_unit: bool) -> ModelSite:
+    if not is_in_unit and "direction" not in entry:
+        raise invalid(key, "the key direction is missing")
     offset, dimension = (
         _vector(entry.get("offset", [0]), f"{key}.offset", range(1, 4), "[0, 1.0]"),
         len(vectors),
@@ -229,7 +237,7 @@ def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors) -> ModelSit
     return ModelSite(
         position=position,
         two_s=read_two_s(entry["spin"], f"{key}.spin"),
-        direction=_triple(entry["direction"], f"{key}.direction", "[0, 0, 1]"),
+        direction=_triple([0, 0, -1] if is_in_unit else entry["direction"], f"{key}.direction", "[0, 0, 1]"),
         d=read_expression(entry.get("d", 0.0), f"{key}.d"),
         field=_triple(entry.get("field", [0, 0, 0]), f"{key}.field", '[0, 0, "h"]'),
         offset=offset,
@@ -290,6 +298,30 @@ def _read_term(entry: Mapping[str, Any], key: str, dimension: int, site_count: i
     )
 
 
+def _read_unit(entry: Mapping[str, Any], key: str, dimension: int, site_count: int) -> Unit:
+    sites, state, key = (
+        _read_group(entry, key, dimension, site_count, site_count),
+        entry.get("state"),
+        f"{key}.state",
+    )
+    if state is None:
+        return Unit(sites)
+    if not isinstance(state, Mapping) or not state:
+        raise invalid(
+            key, f'{shown(state)} must give amplitudes, as in {{ "1/2 -1/2" = 1, "-1/2 1/2" = -1 }}'
+        )
+    amplitudes: dict[tuple[int, ...], Expression] = {}
+    for text, amplitude in state.items():
+        doubled = [2 * read_number(word, key) for word in read_text(text, key).replace(",", " ").split()]
+        if len(doubled) != len(sites) or not all(x.is_integer() for x in doubled):
+            problem = f"must list one value of sz for each of the {len(sites)} sites, with spaces between"
+            raise invalid(key, f"the key {shown(text)} {problem}")
+        if tuple(map(int, doubled)) in amplitudes:
+            raise invalid(key, f"the key {shown(text)} repeats another")
+        amplitudes[tuple(map(int, doubled))] = read_expression(amplitude, key)
+    return Unit(sites, tuple(amplitudes.items()))
+
+
 def _read_group(
     entry: Mapping[str, Any], key: str, dimension: int, site_count: int, most: int
 ) -> tuple[Site, ...]:
@@ -312,7 +344,7 @@ def _read_group(
         place = list(site.cell[:dimension])
         raise invalid(
             f"{key}.sites",
-            f"site {site.basis + 1} in cell {place} is listed twice; give each its cell in cells",
+            f"site {site.basis + 1} in cell {place} is listed twice; see cells",
         )
     return sites
 
@@ -342,6 +374,6 @@ def _read_locale(value: Any, model: Model) -> Locale:
     names = [f"bond {item}" if type(item) is int else item for item in items if item != "nearest"]
     known = [model.entry_name(place) for place in range(len(model.entries))]
     if not items or not all(isinstance(name, str) and name in known for name in names):
-        advice = 'write "auto", or list "nearest", numbers of [[bond]] entries and terms, as in ["nearest", 2, "term 1"]'
+        advice = 'write "auto", or list "nearest" and the numbers of entries, as in ["nearest", 2, "term 1"]'
         raise invalid("solve.locale", f"{shown(value)} names no graph of this model; {advice}")
     return Locale("nearest" in items, tuple(sorted(set(map(known.index, names)))))

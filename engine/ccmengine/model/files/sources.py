@@ -20,6 +20,10 @@ _GROUPS = {
     ),
     "In a field": "square-field triangular-field-y triangular-field-plateau triangular-field-v triangular-umbrella",
     "Spin-orbit coupling": "kitaev-heisenberg kitaev-gamma kagome-dm",
+    "Four-spin terms": "square-ring square-jq",
+    "Dimers, plaquettes and single ions": (
+        "ladder-rungs bilayer-dimers alternating-chain shastry-dimers j1j2-plaquettes large-d-square"
+    ),
     "More Archimedean lattices": "cavo shd srcubo trellis bounce maple-leaf star",
 }
 

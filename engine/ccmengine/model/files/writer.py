@@ -6,6 +6,7 @@ from typing import Any
 import tomli_w
 
 from ccmengine.core.problem import Site
+from ccmengine.model.hamiltonian.unit_levels import spin_values_text
 from ccmengine.model.lattice.bonds import marks_locale
 from ccmengine.model.model import FORMAT, Bond, Job, Model, ModelSite
 from ccmengine.model.quantities.measurements import measure_words
@@ -26,7 +27,15 @@ def job_to_table(job: Job) -> dict[str, Any]:
             optimise=list(model.optimise) or None,
         )
         or None,
-        "site": [_site_table(site) for site in model.sites],
+        "site": [_site_table(site, n in model.lone_sites) for n, site in enumerate(model.sites)],
+        "unit": [
+            _present(
+                **_group_table(model, x.sites),
+                state=x.state and {spin_values_text(key): y for key, y in x.state},
+            )
+            for x in model.units
+        ]
+        or None,
         "bond": [_bond_table(bond) for bond in model.bonds] or None,
         "term": [
             _present(
@@ -66,7 +75,7 @@ def job_to_toml(job: Job) -> str:
 
 def _lines(table: dict[str, Any]) -> str:
     return "".join(
-        f"{key} = {_inline(value)}\n" if isinstance(value, list) else tomli_w.dumps({key: value})
+        f"{key} = {_inline(value)}\n" if isinstance(value, list | dict) else tomli_w.dumps({key: value})
         for key, value in table.items()
     )
 
@@ -75,6 +84,8 @@ def _inline(value: Any) -> str:
     # tomli-w would give each entry of a vector a line of its own.
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_inline(key)} = {_inline(x)}' for key, x in value.items())} }}"
     return tomli_w.dumps({"x": value}).removeprefix("x = ").removesuffix("\n")
 
 
@@ -98,12 +109,12 @@ def _group_table(model: Model, sites: tuple[Site, ...]) -> dict[str, Any]:
     return _present(sites=[site.basis + 1 for site in sites], cells=cells if any(map(any, cells)) else None)
 
 
-def _site_table(site: ModelSite) -> dict[str, Any]:
+def _site_table(site: ModelSite, is_lone: bool) -> dict[str, Any]:
     return _present(
         position=list(site.position),
         offset=list(site.offset) if any(site.offset) else None,
         spin=str(site.spin) if site.two_s % 2 else site.two_s // 2,
-        direction=list(site.direction),
+        direction=list(site.direction) if is_lone else None,
         d=site.d or None,
         anisotropy=_listed(site.anisotropy),
         field=list(site.field) if any(site.field) else None,

@@ -1,14 +1,15 @@
 """Products of spin operators expanded in the solver's normal form for any spin."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, reduce
 from itertools import product, zip_longest
 from math import prod
 
 import numpy as np
 
+from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Factor, Operator, Site, Term
 from ccmengine.model.lattice.geometry import moved
 
@@ -21,6 +22,7 @@ SHIFTS = (1, -1, 0)
 Monomial = tuple[int, int]  # (shift, z_power), as in Factor
 Word = tuple[int, ...]  # a product of s+ (1), s- (-1) and sz (0), left to right
 Coefficients = tuple[Fraction, ...]  # of the monomials of one shift, by z_power
+Pattern = tuple[tuple[int, int, int], ...]  # a product within a group of sites: each place, shift and z_power
 Summand = tuple[float, tuple[Factor, ...]]
 
 
@@ -98,6 +100,8 @@ def expanded(weight: float, words: dict[Site, Word], two_s: tuple[int, ...]) -> 
 def in_home_cell(factors: Iterable[Factor]) -> tuple[Factor, ...]:
     """The standard form of a product: sites ascending, translated to put the first in the home cell."""
     ordered = sorted(factors)
+    if not ordered or not any(ordered[0].site.cell):
+        return tuple(ordered)
     return tuple(Factor(moved(site, ordered[0].site.cell, -1), *powers) for site, *powers in ordered)
 
 
@@ -120,3 +124,12 @@ def factor_element(two_s: int, shift: int, z_power: int, flips: int) -> float:
     if low < 0 or high > two_s:
         return 0.0
     return float((low - two_s / 2) ** z_power * prod((n + 1) * (two_s - n) for n in range(low, high)) ** 0.5)
+
+
+def pattern_matrix(spins: Sequence[int], pattern: Pattern) -> Vector:
+    """On the states of sites with these values of 2s, counted by their flips, the last site fastest."""
+    matrices: list[Vector] = [np.eye(two_s + 1) for two_s in spins]
+    for place, shift, z_power in pattern:
+        elements = [factor_element(spins[place], shift, z_power, n) for n in range(spins[place] + 1)]
+        matrices[place] = np.eye(len(elements), k=-shift) * elements
+    return reduce(np.kron, matrices)

@@ -16,10 +16,11 @@ from ccmengine.model.hamiltonian.couplings import (
     ANGLE_TOLERANCE,
     AXES,
     GENERATORS,
+    conserved_axes,
     couplings_at,
     interactions,
 )
-from ccmengine.model.hamiltonian.general_values import general_values
+from ccmengine.model.hamiltonian.general_values import general_points, general_values
 from ccmengine.model.hamiltonian.state import (
     ROUND_ANGLE,
     home_directions,
@@ -63,6 +64,7 @@ class Frames:
 
 def candidate_frames(model: Model) -> Iterator[Frames]:
     """The likeliest to make H real comes first."""
+    model = _with_unit_axes(model) if model.units else model
     if model.depends_on_parameters([site.direction for site in model.sites]):
         yield _moving_frames(model)
         return
@@ -87,6 +89,20 @@ def candidate_frames(model: Model) -> Iterator[Frames]:
     widest = crossed[np.argmax(sines > 0.6 * sines.max())]  # not the largest: rounding breaks its ties
     normal = _snapped(normal * np.sign(normal @ widest))
     yield Frames(model, np.tile(normal, (len(typed), 1)), _snapped_in_plane(typed, normal), None)
+
+
+def _with_unit_axes(model: Model) -> Model:
+    """The sites of units may have any frames. Those along the lone spins or a conserved Sz show most symmetry."""
+    free = conserved_axes(couplings_at(model, general_points(model)[0]))
+    axis = free[0] if len(free) == 1 else AXES[2]
+    if model.lone_sites:
+        axis = home_directions(model, model.parameters)[model.lone_sites[0]]
+    x, y, z = (-axis * np.sign(axis[np.abs(axis).argmax()])).tolist()
+    sites = (
+        own if n in model.lone_sites else replace(own, direction=(x, y, z))
+        for n, own in enumerate(model.sites)
+    )
+    return replace(model, sites=tuple(sites))
 
 
 def _moving_frames(model: Model) -> Frames:

@@ -47,3 +47,9 @@ def _not_finite(texts: Iterable[str], values: dict[str, Floats]) -> NDArray[np.b
     for text in texts:
         bad |= ~(np.abs(value_of(text, values)) < 1e60)
     return bad
+
+
+def general_points(model: Model) -> list[dict[str, float]]:
+    """The same samples, one by one."""
+    values = general_values(model)
+    return [{name: float(x[sample]) for name, x in values.items()} for sample in range(SAMPLE_COUNT)]

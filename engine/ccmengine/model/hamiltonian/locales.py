@@ -15,6 +15,7 @@ from ccmengine.model.lattice.bonds import (
     marks_locale,
     neighbours_along,
 )
+from ccmengine.model.lattice.cell_entries import inner_pairs
 from ccmengine.model.lattice.geometry import Pair
 from ccmengine.model.lattice.shells import neighbour_shells, released_tolerance
 from ccmengine.model.model import Job, Locale, Model
@@ -45,7 +46,8 @@ def with_locale_chosen(job: Job) -> Job:
         n for n, bond in enumerate(model.entries) if bond.couplings and bond.locale is None and pairs[n]
     ]
     entries.sort(key=lambda n: -round(max(greatest.get(pair, 0.0) for pair in pairs[n]), 9))
-    graph, added = nearest - barred, list[int]()
+    inner = inner_pairs(model)
+    graph, added = nearest - barred | inner, list[int]()
     offered = {pair for n in entries for pair in pairs[n]} - barred
     while needed := _neglected(graph, greatest, samples[len(samples) // 2]) & offered:
         wanting = [n for n in entries if needed.intersection(pairs[n])]
@@ -54,7 +56,7 @@ def with_locale_chosen(job: Job) -> Job:
         for n in (n for n in wanting if strongest[n] > 0.9 * max(strongest.values())):
             added.append(n)
             graph |= set(pairs[n]) - barred
-    others = {pair for n in added for pair in pairs[n]} - barred
+    others = {pair for n in added for pair in pairs[n]} - barred | inner
     weak = all(greatest.get(pair, 0.0) < _NEGLIGIBLE for pair in nearest - others)
     needless = bool(added) and weak and not _neglected(others, greatest, samples[len(samples) // 2]) - barred
     needless = (
@@ -76,13 +78,19 @@ def as_released(job: Job) -> Job:
 
 
 def bond_strengths(model: Model, values: Mapping[str, float]) -> dict[Pair, float]:
-    """The size of each pair's coupling, as a share of the largest."""
+    """The size of each pair's coupling, as a share of the largest. With units, that is the largest between two.
+
+    The pairs within a unit, which are always correlated, count as 1.
+    """
     couplings, s = couplings_at(model, values), np.array(model.two_s) / 2
     both = np.array([s[first.basis] * s[second.basis] for first, second in couplings.pairs])
     sizes = (
         np.linalg.svd(couplings.exchange, compute_uv=False)[:, 0] + np.abs(couplings.biquadratic) * both
     ) * np.sqrt(both) + couplings.joint / np.sqrt(both)
-    return dict(zip(couplings.pairs, (sizes / (sizes.max(initial=0) or 1.0)).tolist(), strict=True))
+    inner = inner_pairs(model)
+    is_outer = np.array([pair not in inner for pair in couplings.pairs], bool)
+    shares = np.where(is_outer, sizes / (sizes[is_outer].max(initial=0) or 1.0), 1.0)
+    return dict(zip(couplings.pairs, shares.tolist(), strict=True)) | dict.fromkeys(sorted(inner), 1.0)
 
 
 def steps_between(graph: Iterable[Pair], pairs: Iterable[Pair], most: int = _MAX_STEPS) -> dict[Pair, float]:
@@ -114,7 +122,7 @@ def weakest_links(graph: set[Pair], strengths: Strengths) -> dict[Pair, float]:
 def neglected_pairs(model: Model, values: Mapping[str, float]) -> set[Pair]:
     """The pairs that matter at these values, and that the model's graph serves badly or not at all."""
     strengths = bond_strengths(model, values)
-    return _neglected(set(locale_graph(model)), strengths, strengths)
+    return _neglected({*locale_graph(model), *inner_pairs(model)}, strengths, strengths)
 
 
 def _neglected(graph: set[Pair], greatest: Strengths, typical: Strengths) -> set[Pair]:

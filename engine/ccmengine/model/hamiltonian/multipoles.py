@@ -1,7 +1,7 @@
 """A polynomial in the spins as Cartesian tensors, which can be rotated and have a plain classical value.
 
-On one site, every operator is one sum of multipoles T . s s ... s, where T is symmetric and traceless and has a rank of at
-most 2s. So whatever a term shares with a field, an anisotropy or an exchange comes out as exactly that.
+On one site, every operator is one sum of multipoles T . s s ... s, where T is symmetric and traceless and has a rank
+of at most 2s. So whatever a term shares with a field, an anisotropy or an exchange comes out as exactly that.
 """
 
 from collections.abc import Iterator
@@ -42,7 +42,7 @@ def multipoles(text: str, spins: tuple[int, ...]) -> Multipoles:
 def without_biquadratic(
     found: Multipoles, spins: tuple[int, ...]
 ) -> tuple[dict[tuple[int, int], float], Multipoles]:
-    """The multiple of (s . s)^2 that each pair of places holds, if that is all its quadrupole coupling, and the rest."""
+    """The multiple of (s . s)^2 on each pair of places that has no other quadrupole coupling, and the rest."""
     rest, multiples = dict(found), {}
     for first, second in combinations(range(len(spins)), 2):
         key = tuple(2 * (place in (first, second)) for place in range(len(spins)))

@@ -11,22 +11,38 @@ from ccmengine.core.problem import Factor, Part, PhasedOperation, Problem, Symme
 from ccmengine.core.settings import Symmetry
 from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE
 from ccmengine.model.hamiltonian.frames import Frames, candidate_frames
-from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT
+from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_points
 from ccmengine.model.hamiltonian.phases import Condition, solve_phases
 from ccmengine.model.hamiltonian.symmetry import Coefficients, identity, symmetry_groups
+from ccmengine.model.hamiltonian.unit_levels import UnitLevels
+from ccmengine.model.hamiltonian.unit_symmetry import level_operations
+from ccmengine.model.hamiltonian.unit_terms import level_parts
 from ccmengine.model.hamiltonian.weights import Samples, sample_components, split_into_parts
 from ccmengine.model.lattice.bonds import locale_graph
+from ccmengine.model.lattice.cell_entries import cell_entries
+from ccmengine.model.lattice.geometry import as_pair
+from ccmengine.model.lattice.space_group import lattice_operations
 from ccmengine.model.model import Model, once_per_model
 
 
 @once_per_model
 def rotate(model: Model, *, symmetry: Symmetry = True) -> Problem:
     """Rotate to the local frames, and find the symmetries that hold for all values of the parameters."""
-    problem = _rotated(model)[0]
+    problem = _for_solver(model)[0]
     if not symmetry:
         return problem
     group, phased = _symmetries(model)
     return replace(problem, symmetry=group, phased=phased if symmetry is True else ())
+
+
+def spin_problem(model: Model) -> Problem:
+    """H on the spins themselves, whatever units the model state has, and without symmetry."""
+    return _rotated(model)[0]
+
+
+@once_per_model
+def unit_levels(model: Model) -> tuple[UnitLevels, ...]:
+    return tuple(UnitLevels(local_frames(model), spin_problem(model), n) for n in range(len(model.units)))
 
 
 def local_frames(model: Model) -> Frames:
@@ -64,7 +80,44 @@ def _summed(parts: Sequence[Part], weights: Vector) -> dict[tuple[Factor, ...], 
 
 @once_per_model
 def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
-    return symmetry_groups(model, *_rotated(model))
+    frames = local_frames(model)
+    candidates = level_operations(frames, unit_levels(model)) if model.units else lattice_operations(model)
+    return symmetry_groups(candidates, *_for_solver(model))
+
+
+@once_per_model
+def _for_solver(model: Model) -> tuple[Problem, Coefficients]:
+    if not model.units:
+        return _rotated(model)
+    spins, levels, entries = spin_problem(model), unit_levels(model), cell_entries(model)
+    parts, weights = level_parts(model, levels, spins.parts, spins.weights)
+    sampled = np.transpose([weights.at(values) for values in general_points(model)])
+    edges = {as_pair(*map(entries.holder, pair)) for pair in spins.locale}
+    problem = Problem(
+        dimension=model.dimension,
+        two_s=entries.two_s,
+        parts=parts,
+        weights=weights,
+        locale=tuple(sorted((first, second) for first, second in edges if first != second)),
+        symmetry=(identity(len(entries.two_s)),),
+        conserved="none",
+        charges=(1,) * len(entries.two_s),
+        is_complex=np.iscomplexobj(sampled),
+        owners=entries.owners,
+    )
+    # Best is the spins' own Sz, and then the parity of the flips or that of Sz.
+    candidates = [replace(problem, conserved="parity")]
+    for law in ("sz", "parity"):
+        charges = [spins.charges[basis] if law == "sz" else 1 for basis in model.lone_sites]
+        for unit, own in zip(model.units, levels, strict=True):
+            counts = np.take(spins.charges, [site.basis for site in unit.sites]) @ own.flips
+            changes = own.changes(counts if law == "sz" else counts % 2)
+            charges += [0, *(x if law == "sz" else x % 2 for x in changes)] if changes is not None else []
+        if len(charges) == len(entries.two_s) and (law == "parity" or spins.conserved == "sz"):
+            candidates.insert(2 * (law != "sz"), replace(problem, conserved=law, charges=tuple(charges)))
+    coefficients = _summed(parts, sampled)
+    kept = (each for each in candidates if all(conserves(each, factors) for factors in coefficients))
+    return next(kept, problem), coefficients
 
 
 @once_per_model

@@ -5,7 +5,8 @@ can cost a symmetry but never invent one.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,11 +19,11 @@ from ccmengine.model.lattice.geometry import (
     as_cell,
     as_pair,
 )
-from ccmengine.model.lattice.space_group import anchored, lattice_operations
-from ccmengine.model.model import Model
+from ccmengine.model.lattice.space_group import anchored
 
 Coefficients = Mapping[tuple[Factor, ...], Vector]  # of each term, at general values of the parameters
 _SAME = 1e-10
+_BATCH = 500  # terms that are compared at once, before the next are looked up
 
 
 def identity(sites: int) -> SymmetryOperation:
@@ -43,14 +44,14 @@ def product_image(operation: SymmetryOperation, factors: tuple[Factor, ...]) -> 
 
 
 def symmetry_groups(
-    model: Model, problem: Problem, coefficients: Coefficients
+    candidates: Iterable[Indices], problem: Problem, coefficients: Coefficients
 ) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
     """The plain group modulo cell translations, the identity first, and an operation for each further coset."""
-    start = _as_table(identity(len(model.sites)))
+    start = _as_table(identity(len(problem.two_s)))
     group, covered = {start.tobytes(): start}, {start.tobytes()}
     generators: list[Indices] = []
     others = []
-    for candidate in lattice_operations(model):
+    for candidate in candidates:
         if candidate.tobytes() in group or candidate.tobytes() in covered:
             continue
         (operation,) = _as_operations([candidate])
@@ -113,35 +114,45 @@ def _term_ratios(
     targets = [site.basis for site in operation.images]
     if len(set(targets)) < len(targets) or tuple(problem.two_s[b] for b in targets) != problem.two_s:
         return None
-    if len({problem.charges[b] * charge for b, charge in zip(targets, problem.charges, strict=True)}) > 1:
+    if not any(tuple(sign * problem.charges[b] for b in targets) == problem.charges for sign in (1, -1)):
         return None
-    edges, ratios = set(problem.locale), []
+    edges = set(problem.locale)
     if any(as_pair(site_image(operation, a), site_image(operation, b)) not in edges for a, b in edges):
         return None
-    for factors, own in coefficients.items():
-        image = coefficients.get(product_image(operation, factors), 0 * own)
+    image_of, keys, ratios = cache(partial(site_image, operation)), list(coefficients), []
+    for start in range(0, len(keys), _BATCH):
+        batch = keys[start : start + _BATCH]
+        own = np.array([coefficients[factors] for factors in batch])
+        images = (in_home_cell([Factor(image_of(site), *powers) for site, *powers in x]) for x in batch)
+        image = np.array([coefficients.get(factors, 0 * own[0]) for factors in images])
         # Samples differ in scale, so each counts by its own size.
-        sizes = np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300)
-        ratio = complex(np.vdot(own / sizes, image / sizes)) / (
-            float(np.linalg.norm(own / sizes)) ** 2 or 1.0
-        )
-        if own.any() and (abs(abs(ratio) - 1) > _SAME or (np.abs(image - ratio * own) > _SAME * sizes).any()):
+        sizes, is_zero = np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300), ~own.any(axis=1)
+        own, image = own / sizes, np.where(is_zero[:, None], 0, image / sizes)
+        found = ((own.conj() * image).sum(axis=1) + is_zero) / ((np.abs(own) ** 2).sum(axis=1) + is_zero)
+        if max(np.abs(np.abs(found) - 1).max(), np.abs(image - found[:, None] * own).max()) > _SAME:
             return None
-        ratios.append((factors, ratio if own.any() else 1.0))
+        ratios += zip(batch, found.astype(complex).tolist(), strict=True)
     return ratios
 
 
 def _phases(ratios: list[tuple[tuple[Factor, ...], complex]], problem: Problem) -> tuple[complex, ...] | None:
     """Turns of the spins that undo the ratios. A real problem can use only signs."""
     conditions: list[Condition] = []
-    for factors, ratio in ratios:
+    shapes = {
+        (tuple((x.site.basis, x.shift) for x in own if x.shift), round(r.real, 6), round(r.imag, 6)): r
+        for own, r in ratios
+    }
+    for (shifts, *_), ratio in shapes.items():
         powers: Counter[int] = Counter()
-        for site, shift, _ in factors:
-            powers[site.basis] += shift
+        for basis, shift in shifts:
+            powers[basis] += shift
         conditions.append((powers, ratio))
     if not problem.is_complex:
         # Every retained cluster must get a sign. If each has an even number of flips, all phases may be +-i.
-        conditions.append(({0: 2 if problem.conserved == "none" else 4}, 1))
+        are_odd = all(
+            charge % 2 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s
+        )
+        conditions.append(({0: 4 if are_odd and problem.conserved != "none" else 2}, 1))
         conditions += [({0: -2, basis: 2}, 1) for basis in range(1, len(problem.two_s))]
     angles = solve_phases(conditions, len(problem.two_s))
     return None if angles is None else tuple(np.exp(1j * angles).tolist())

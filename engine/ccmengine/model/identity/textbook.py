@@ -85,6 +85,7 @@ def _as_ising(uniform: _Uniform) -> IsingChain | None:
     if (uniform.lattice, uniform.spins) != ("chain", (1, 1)) or len(axes) != 1 or uniform.field[axes[0]]:
         return None
     field, order = float(np.linalg.norm(uniform.field)), uniform.order_along(np.eye(3)[axes[0]])
+    order = order if uniform.ends.any() else None
     tilts = uniform.directions @ uniform.field / (field or 1)
     state = (order, float(tilts[0])) if order is not None and np.ptp(tilts) < 1e-4 else None
     return IsingChain(float(uniform.exchange[axes[0]]), field, state)
@@ -104,6 +105,7 @@ def _uniform_models(model: Model, points: Iterable[Mapping[str, float]]) -> Iter
         more = more or any(tensor.any() for _, tensor in couplings.multipoles)
         if lattice and len(spins) == 1 and not more and _alike(exchange) and _alike(couplings.fields):
             ends = spin_directions(model, values, [site for pair in pairs for site in pair]).reshape(-1, 2, 3)
+            ends = 0 * ends if model.units else ends  # such a state has no magnetisation to compare
             yield _Uniform(lattice, spins.pop(), np.diag(exchange[0]), couplings.fields[0], ends)
         else:
             yield None

@@ -8,6 +8,7 @@ from ccmengine.model.model import Job
 from ccmengine.model.quantities.declarations import Quantity
 from ccmengine.model.quantities.measurements import (
     ENERGY,
+    EXCITED,
     IMAGINARY_ENERGY,
     LIEB_MATTIS,
     MAGNETISATION,
@@ -29,6 +30,7 @@ def quantity_columns(job: Job) -> tuple[str, ...]:
     """They depend on the job alone, so a run's columns stay the same as it grows."""
     model, problem, measured = job.model, rotate(job.model, symmetry=False), measured_columns(job)
     columns = [ENERGY.name, "m", *(f"m{number}" for number in range(1, len(model.sites) + 1))]
+    columns += [EXCITED.name] * bool(model.units)
     if problem.conserved == "sz" and sorted(problem.charges) == [-1, 1]:
         columns.append(LIEB_MATTIS.name)
     # The released order of an export's columns has the optimised parameters here.
@@ -46,7 +48,7 @@ def measured_columns(job: Job) -> list[str]:
 
 def all_quantities() -> list[Quantity]:
     measured = (quantity for each in MEASUREMENTS for quantity in each.quantities)
-    return [ENERGY, MAGNETISATION, LIEB_MATTIS, IMAGINARY_ENERGY, *measured]
+    return [ENERGY, MAGNETISATION, EXCITED, LIEB_MATTIS, IMAGINARY_ENERGY, *measured]
 
 
 @cache

@@ -46,6 +46,7 @@ ENERGY = Quantity(
     spoilt_by=(),
 )
 MAGNETISATION = Quantity("m", "m([0-9]*)", "M#", "M_{#}", role="order")
+EXCITED = Quantity("excited", "", "excited", r"n_\mathrm{exc}", standard_form=ENERGY_FORM)
 LIEB_MATTIS = Quantity("lieb_mattis", "", "|s1M1-s2M2|", "|s_1 M_1 - s_2 M_2|")
 IMAGINARY_ENERGY = Quantity(
     "imaginary_energy", "", "Im E/N", r"\mathrm{Im}\,E_g/N", energy_power=1, standard_form=ENERGY_FORM
@@ -78,6 +79,8 @@ def correlation(word: str, symbol: str, tex: str, tensor: Floats) -> Measurement
 
 def _gap_columns(model: Model, asked: bool) -> list[str]:
     """The branches that lower and raise Sz are listed apart where no symmetry makes them equal."""
+    if model.units:
+        return ["gap"]
     problem = rotate(model, symmetry=False)
     is_lopsided = np.dot(problem.charges, model.two_s) or any(
         len(each.sites) % 2 for each in interactions(model)
@@ -114,7 +117,7 @@ def _derivatives_note(job: Job) -> str:
 GAP_TWO = Quantity("gap_two", "", "gap2", r"\mathrm{gap}_2", energy_power=1, role="gap")
 GAP = Measurement(
     "gap",
-    "the lowest excitation at zero momentum",
+    "the lowest excitation at zero momentum; with units, at any",
     [
         Quantity(
             "gap", f"gap{end}", f"gap{sign}", rf"\mathrm{{gap}}{tex}", 1, role="gap", spoilt_by=_GAP_FLAGS
@@ -226,10 +229,38 @@ def measure_notes(job: Job) -> list[str]:
     optimised, singles = ", ".join(job.model.optimise), "kept" if job.keeps_singles else "left out"
     chosen = f"{optimised}: chosen at each order and point to minimise E/N, with one-flip clusters {singles}."
     notes = (each.note(job) for each, _ in asked_for(job.settings.measure))
-    return list(filter(None, (optimised and chosen, *notes)))
+    return list(filter(None, (optimised and chosen, _units_note(job), *notes)))
+
+
+def _units_note(job: Job) -> str:
+    if not job.model.units:
+        return ""
+    gap = (
+        "The gap is the lowest at any momentum."
+        if GAP.word in job.settings.measure
+        else "Only the gap shows where this phase ends: measure it."
+    )
+    return f"excited: the share of the units that are not in the model state. {gap}"
 
 
 def measured_operators(model: Model, measure: Measure, problem: Problem) -> dict[str, MeasuredOperator]:
     """By a name that says what a tape is built for."""
     wanted = (one for each, asked in asked_for(measure) for one in each.expectations(model, asked))
-    return {one.name: measured_operator(model, problem, one) for one in wanted}
+    return {one.name: measured_operator(model, problem, one) for one in (*wanted, *_unit_spins(model))}
+
+
+def _unit_spins(model: Model) -> Iterator[Expectation]:
+    """The mean spin of each site in a unit, whose length gives its magnetisation."""
+    sites = [site.basis for unit in model.units for site in unit.sites]
+    tensors = {
+        unit_spin_column(basis, axis): len(sites) * np.outer(np.equal(sites, basis), AXES[axis])
+        for basis in sites
+        for axis in range(3)
+    }
+    if sites:
+        yield Expectation("the units' spins", [(Site(basis, HOME),) for basis in sites], tensors)
+
+
+def unit_spin_column(basis: int, axis: int) -> str:
+    """It is no name that a parameter can have, and is never shown."""
+    return f"{basis}:{axis}"

@@ -5,21 +5,22 @@ symmetric operators. The local frames may move with the parameters, so the weigh
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Factor, Operator, Problem, Site, Term
 from ccmengine.model.hamiltonian.algebra import collected, expanded
 from ccmengine.model.hamiltonian.components import Component, in_ladder_basis, local_tensors
 from ccmengine.model.hamiltonian.couplings import Interaction, Kind
 from ccmengine.model.hamiltonian.frames import Frames
-from ccmengine.model.hamiltonian.rotation import conserves, local_frames
+from ccmengine.model.hamiltonian.rotation import conserves, local_frames, unit_levels
 from ccmengine.model.hamiltonian.state import rotation, turns, unit_vector
 from ccmengine.model.hamiltonian.symmetry import product_image
+from ccmengine.model.hamiltonian.unit_terms import LevelTerms
 from ccmengine.model.lattice.geometry import Floats
 from ccmengine.model.model import Model
 
@@ -33,7 +34,7 @@ class Expectation:
 
     name: str
     places: Sequence[tuple[Site, ...]]
-    tensors: Mapping[str, Floats]  # in the laboratory frame
+    tensors: Mapping[str, Floats]  # in the laboratory frame; without a spiral, each place may have its own
 
 
 @dataclass(frozen=True)
@@ -42,51 +43,50 @@ class MeasuredOperator:
 
     parts: tuple[Operator, ...]
     tensors: Mapping[str, Floats]  # by column, in the laboratory frame
-    frames: Frames
-    kind: Kind
-    places: Sequence[tuple[Site, ...]]
-    projection: Vector  # [component, part]
+    coefficients: Callable[[Floats, Mapping[str, float]], Vector]  # of every term, for one of those tensors
+    shares: Sequence[tuple[Indices, Vector]]  # for each part, some terms and what each adds to its weight
 
     def weights(self, column: str, values: Mapping[str, float]) -> Vector:
-        return (
-            _coefficients(self.frames, self.kind, self.places, self.tensors[column], values) @ self.projection
-        )
+        coefficients = self.coefficients(self.tensors[column], values)
+        return np.array([coefficients[rows] @ shares for rows, shares in self.shares])
 
 
 def measured_operator(model: Model, problem: Problem, expectation: Expectation) -> MeasuredOperator:
-    places = expectation.places
+    places, frames = expectation.places, local_frames(model)
     kind: Kind = "field" if len(places[0]) == 1 else "exchange"
     sign = -1 if kind == "field" else 1  # a field enters H as -h . s
     tensors = {column: sign * tensor for column, tensor in expectation.tensors.items()}
-    frames = local_frames(model)
-    words = [
-        Component(Interaction(kind, place, ()), index).words
-        for place in places
-        for index in range(3 ** len(place))
-    ]
-    rows = {collected(expanded(1.0, each, model.two_s))[0].factors: row for row, each in enumerate(words)}
-    waiting = {factors for factors in rows if conserves(problem, factors)}
+    components = (
+        Component(Interaction(kind, place, ()), n) for place in places for n in range(3 ** len(place))
+    )
+    keys = [collected(expanded(1.0, each.words, model.two_s))[0].factors for each in components]
+    on_levels = LevelTerms(model, unit_levels(model), keys) if model.units else None
+
+    def coefficients(tensor: Floats, values: Mapping[str, float]) -> Vector:
+        of_spins = _coefficients(frames, kind, places, tensor, values)
+        return on_levels.coefficients(of_spins, values) if on_levels else of_spins
+
+    rows = {factors: row for row, factors in enumerate(on_levels.keys if on_levels else keys)}
     is_needed: Vector = np.ones(len(rows), bool)
     if frames.fixed is not None and not model.spiral:
-        sizes = sum(np.abs(_coefficients(frames, kind, places, tensor, {})) for tensor in tensors.values())
+        points = on_levels.elements.points if on_levels else [{}]
+        sizes = sum(np.abs(coefficients(tensor, values)) for tensor in tensors.values() for values in points)
         is_needed = np.asarray(sizes) > _NEGLIGIBLE / len(places)
-    parts, columns = [], []
-    while waiting:
-        orbit, vanishes = _orbit(problem, min(waiting))
-        waiting -= orbit.keys()
-        if vanishes or not is_needed[[rows[factors] for factors in orbit]].any():
+    parts, shares, done = [], [], set[tuple[Factor, ...]]()
+    for seed in sorted(rows):
+        if seed in done or not (is_needed[rows[seed]] and conserves(problem, seed)):
             continue
-        mean = np.zeros(len(rows), complex)
-        mean[[rows[factors] for factors in orbit]] = np.conj(list(orbit.values())) / len(orbit)
+        orbit, vanishes = _orbit(problem, seed)
+        done |= orbit.keys()
+        present = [factors for factors in orbit if factors in rows]
+        mean = np.conj([orbit[factors] for factors in present]) / len(orbit)
         by_phase = defaultdict(list)
-        for factors, phase in orbit.items():
+        for factors, phase in () if vanishes else orbit.items():
             by_phase[np.round(phase, 9)].append(factors)
         for members in by_phase.values():
             parts.append(tuple(Term(1.0, factors) for factors in sorted(members)))
-            columns.append(mean * orbit[members[0]])
-    return MeasuredOperator(
-        tuple(parts), tensors, frames, kind, places, np.reshape(columns, (-1, len(rows))).T
-    )
+            shares.append((np.array([rows[factors] for factors in present]), mean * orbit[members[0]]))
+    return MeasuredOperator(tuple(parts), tensors, coefficients, shares)
 
 
 def _orbit(problem: Problem, seed: tuple[Factor, ...]) -> tuple[dict[tuple[Factor, ...], complex], bool]:
@@ -111,8 +111,14 @@ def _coefficients(
     values: Mapping[str, float],
 ) -> Vector:
     values = {**frames.model.parameters, **values}
-    addend = _cell_average(frames.model, values, tensor) / len(places), (1.0,)
-    local = local_tensors(frames, [Interaction(kind, place, (addend,)) for place in places], values)
+    shares = np.broadcast_to(
+        _cell_average(frames.model, values, tensor), (len(places), *[3] * len(places[0]))
+    )
+    found = [
+        Interaction(kind, x, ((share / len(places), (1.0,)),))
+        for x, share in zip(places, shares, strict=True)
+    ]
+    local = local_tensors(frames, found, values)
     return in_ladder_basis(np.array(local), len(places[0])).ravel()
 
 

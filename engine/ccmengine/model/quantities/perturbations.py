@@ -8,7 +8,7 @@ import numpy as np
 from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Expression
 from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, AXES, conserved_axes, couplings_at
-from ccmengine.model.hamiltonian.general_values import general_values
+from ccmengine.model.hamiltonian.general_values import general_points
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
 from ccmengine.model.hamiltonian.state import rotation, spin_directions, turns, unit_vector
 from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors
@@ -171,12 +171,12 @@ def _unused(parameters: Mapping[str, float], name: str) -> str:
 
 def _axes_across(model: Model) -> Floats:
     """Orthonormal rows that span the directions normal to every spin, for any values of the parameters."""
+    if model.units:
+        advice = "for a response of a state with units, give the model a field h and measure derivatives:h"
+        raise invalid("measure", f"stiffness and susceptibility need a state of ordered spins; {advice}")
     cells = [HOME, *((x, y, z) for x, y, z in np.eye(3, dtype=int)[: model.dimension].tolist())]
     sites = [Site(basis, cell) for basis in range(len(model.sites)) for cell in cells]
-    general = general_values(model)
-    samples = [dict(zip(general, sample, strict=True)) for sample in zip(*general.values(), strict=True)] or [
-        {}
-    ]
+    samples = general_points(model)
     spins = np.concatenate([np.zeros((2, 3)), *(spin_directions(model, values, sites) for values in samples)])
     axes = np.linalg.svd(spins, full_matrices=False)[2]
     return axes[np.abs(spins @ axes.T).max(axis=0) < ANGLE_TOLERANCE]

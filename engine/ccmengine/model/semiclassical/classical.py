@@ -225,9 +225,9 @@ def state_energy(energy: ClassicalEnergy, model: Model, values: Mapping[str, flo
 
 
 def classical_optimum(model: Model, values: Mapping[str, float]) -> dict[str, float]:
-    """`values`, with the optimised parameters moved downhill to a minimum of the classical energy."""
+    """`values`, with the optimised parameters moved downhill to a minimum of the classical energy, if it has one."""
     best = {**model.parameters, **values}
-    if not model.optimise:
+    if not model.optimise or model.units:
         return best
     energy, count, step = classical_energy(model, best), len(model.optimise), _FIRST_STEP
     moves = np.vstack(

@@ -7,7 +7,6 @@ returned is the exact expectation of H in a product state.
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 from math import inf, prod
 
@@ -15,8 +14,8 @@ import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Factor, Problem
-from ccmengine.model.hamiltonian.algebra import factor_element
-from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.hamiltonian.algebra import pattern_matrix
+from ccmengine.model.hamiltonian.rotation import spin_problem
 from ccmengine.model.lattice.geometry import moved
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.partitions import Partition, partitions
@@ -40,7 +39,7 @@ class GroupProducts:
     """For one model, at any values of its parameters."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._problem = model, rotate(model, symmetry=False)
+        self._model, self._problem = model, spin_problem(model)
         self._energies: dict[Partition, _MeanField] = {}
         self._known: list[tuple[Vector, list[GroupProduct]]] = []
         spins, terms = (
@@ -106,7 +105,7 @@ class _MeanField:
         for number, group in enumerate(partition.groups):
             spins = [problem.two_s[site.basis] for site in group]
             own = {
-                index: _matrix(spins, factors)
+                index: pattern_matrix(spins, factors)
                 for (owner, factors), index in numbers.items()
                 if owner == number
             }
@@ -146,14 +145,6 @@ class _MeanField:
         for place, operators in enumerate(self._operators.T):
             np.add.at(slopes.T, operators, (sizes * np.delete(factors, place, axis=-1).prod(axis=-1)).T)
         return slopes
-
-
-def _matrix(spins: list[int], factors: tuple[tuple[int, int, int], ...]) -> Vector:
-    matrices: list[Vector] = [np.eye(two_s + 1) for two_s in spins]
-    for place, shift, z_power in factors:
-        elements = [factor_element(spins[place], shift, z_power, n) for n in range(spins[place] + 1)]
-        matrices[place] = np.eye(len(elements), k=-shift) * elements
-    return reduce(np.kron, matrices)
 
 
 def _norm(spin: float, factor: Factor) -> float:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import floor, prod
 
@@ -20,7 +20,7 @@ from ccmengine.model.lattice.geometry import (
     lattice_vectors,
     moved,
 )
-from ccmengine.model.model import Model
+from ccmengine.model.model import Model, once_per_model
 
 MOST_LEVELS = 130  # of one group
 _DIRECTIONS = 3  # in which groups are lined up, where bonds are equally strong
@@ -66,6 +66,7 @@ class Partition:
 
 def partitions(model: Model, values: Mapping[str, float]) -> list[Partition]:
     """The one into single sites comes first."""
+    model = _without_units(model) if model.units else model
     strengths, couplings, count = bond_strengths(model, values), couplings_at(model, values), len(model.sites)
     is_doubled = count * 2**model.dimension <= _MOST_SITES
     repeats = as_cell([1 + (is_doubled and axis < model.dimension) for axis in range(3)])
@@ -84,6 +85,11 @@ def partitions(model: Model, values: Mapping[str, float]) -> list[Partition]:
         for each in dict.fromkeys(found)
         if all(prod(model.two_s[site.basis] + 1 for site in group) <= MOST_LEVELS for group in each.groups)
     ]
+
+
+@once_per_model
+def _without_units(model: Model) -> Model:
+    return replace(model, units=())
 
 
 def _along_strong_bonds(strengths: Mapping[Pair, float], count: int) -> Iterator[Partition]:

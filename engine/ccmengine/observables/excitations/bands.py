@@ -9,6 +9,7 @@ from ccmengine.clusters import lanes_needed
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem
 from ccmengine.observables.excitations.bloch_jacobian import BlochMatrix, Linearisation
+from ccmengine.observables.excitations.branches import band_count
 from ccmengine.observables.excitations.davidson import Eigenpairs, Goal, Matrix, subspace_capacity
 from ccmengine.observables.excitations.searches import noise, point_key, search
 from ccmengine.solver import Checkpoint
@@ -38,10 +39,6 @@ class States:
     right: Vector
     is_lowest_sure: bool
     resolution: float  # energies this close are degenerate
-
-
-def band_count(problem: Problem) -> int:
-    return problem.charges.count(1) if problem.conserved == "sz" else len(problem.two_s)
 
 
 def search_bytes(problem: Problem) -> float:

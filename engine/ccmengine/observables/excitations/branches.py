@@ -1,4 +1,4 @@
-"""The branches of excitations. Each is a problem whose clusters of charge 1, or all without Sz, are excited."""
+"""The branches of excitations. Each is a problem whose clusters of one charge, or all without Sz, are excited."""
 
 from dataclasses import replace
 
@@ -10,13 +10,21 @@ from ccmengine.core.problem import Problem, SymmetryOperation
 
 
 def branch_problems(problem: Problem) -> dict[str, Problem]:
-    """The branches by the column of their gap. One that is another's image under a symmetry is left out."""
-    exchanging = exchanging_operations(problem)
-    kept = tuple(operation for operation in problem.symmetry if operation not in exchanging)
+    """The branches by the column of their gap. One that is another's image under a symmetry is left out.
+
+    With units there is one for each charge that a flip can have, under that number, and none is left out.
+    """
+    kept = tuple(operation for operation in problem.symmetry if not _exchanges(problem, operation))
     branch = replace(problem, symmetry=kept, phased=(), singles=True)
     if problem.conserved != "sz":
-        return {"gap": replace(branch, conserved="none")}
-    if exchanging:
+        return {"gap": replace(branch, conserved="none", charges=(1,) * len(problem.charges))}
+    if problem.owners:
+        signed = {sign: tuple(sign * charge for charge in problem.charges) for sign in (1, -1)}
+        return {
+            str(x): replace(branch, charges=signed[-1 if x < 0 else 1], excited_charge=abs(x))
+            for x in sorted(set(_flip_charges(problem)))
+        }
+    if exchanging_operations(problem):
         return {"gap": branch}
     both = {"gap_plus": problem.charges, "gap_minus": tuple(-charge for charge in problem.charges)}
     return {name: replace(branch, charges=charges) for name, charges in both.items() if 1 in charges}
@@ -24,7 +32,33 @@ def branch_problems(problem: Problem) -> dict[str, Problem]:
 
 def exchanging_operations(problem: Problem) -> list[SymmetryOperation]:
     """The operations that turn the branch that raises Sz into the one that lowers it."""
-    return [op for op in problem.symmetry if problem.charges[op.images[0].basis] != problem.charges[0]]
+    return [
+        operation for operation in problem.symmetry if not problem.owners and _exchanges(problem, operation)
+    ]
+
+
+def distinct_branches(problem: Problem, is_singlet: bool) -> dict[str, Problem]:
+    """Enough of the branches of a problem with units to hold every energy."""
+    branches, charges = branch_problems(problem), _flip_charges(problem)
+    operations = (*problem.symmetry, *(each.operation for each in problem.phased))
+    if problem.conserved == "sz" and is_singlet:  # every multiplet but a singlet has a member of charge 1
+        return {name: branches[name] for name in ("0", "1")[charges.count(0) == charges.count(1) :]}
+    if any(_exchanges(problem, operation) for operation in operations):
+        return {name: branch for name, branch in branches.items() if int(name) >= 0}
+    return branches
+
+
+def band_count(branch: Problem) -> int:
+    charges = _flip_charges(branch)
+    return charges.count(branch.excited_charge) if branch.conserved == "sz" else len(charges)
+
+
+def _flip_charges(problem: Problem) -> list[int]:
+    return [charge for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s]
+
+
+def _exchanges(problem: Problem, operation: SymmetryOperation) -> bool:
+    return tuple(problem.charges[image.basis] for image in operation.images) != problem.charges
 
 
 def at_zero_momentum(branch: Problem) -> Problem:

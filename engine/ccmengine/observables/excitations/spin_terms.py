@@ -7,6 +7,8 @@ With O' = exp(-S) O exp(S) = o + sum of xi_B z^B on the model state, and the bra
 
 The second is the connected expectation of O z^A. Just as l_(A+B) is known only within the truncation, l_A l_B is
 taken off only where the union of A and B is retained. The family is that of all charges, under the full group.
+
+On a unit the operators are the |a><b|, and what counts in that union is which units are excited, whatever their levels.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,7 @@ import numpy as np
 
 from ccmengine.clusters import (
     FLIPS,
+    NO_SITE,
     SITE,
     TAKEN,
     Clusters,
@@ -34,9 +37,18 @@ from ccmengine.clusters import (
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.kernels import inlined, kernel, subroutine
 
-RAISE, LOWER, ALONG = range(3)  # s+, s- and sz. A term's column is 3 * site + one of these.
+# A term's column is width * site + kind. A spin's kinds are s+, s- and sz. For |a><b| the site is level b, or the unit
+# itself if b is 0, and the kind is a.
+RAISE, LOWER, ALONG = range(3)
 # A sub-cluster is this fundamental one, turned by the operation and moved by the step.
-PART = np.dtype([(name, np.int64) for name in ("cluster", "operation", "step")])
+PART = np.dtype(
+    [
+        ("low", np.uint64),
+        ("high", np.uint64),
+        *((name, np.int64) for name in ("anchor", "cluster", "operation", "step")),
+    ]
+)
+_ROUNDING = 1e-9  # of a counting number
 
 
 class Ground(NamedTuple):
@@ -47,6 +59,7 @@ class Ground(NamedTuple):
     copies: Vector
     t: Vector  # 0 for the empty cluster
     bra: Vector  # for each copy, and 1 for the empty cluster
+    width: int
 
 
 class Sums(NamedTuple):
@@ -70,7 +83,32 @@ class KetTerms(NamedTuple):
 @inlined
 def _add(ground: Ground, sums: Sums, cluster: int, site: int, kind: int, value: complex) -> None:
     if value != 0:
-        sums.values[number_of(sums.numbering, 3 * (cluster * len(ground.grid.place) + site) + kind)] += value
+        key = ground.width * (cluster * len(ground.grid.place) + site) + kind
+        sums.values[number_of(sums.numbering, key)] += value
+
+
+@inlined
+def _unit_of(grid: Grid, site: int) -> tuple[int, int]:
+    """The site that stands for a level's unit, and its number of excited levels. A spin has itself and 0."""
+    owner = site + grid.to_owner[grid.place[site, 0]]
+    return owner, grid.levels[grid.place[owner, 0]]
+
+
+@inlined
+def _turned_term(grid: Grid, operation: int, step: int, site: int, kind: int) -> tuple[int, int]:
+    owner, levels = _unit_of(grid, site)
+    if levels:
+        kind = turned(grid, operation, owner + kind) - turned(grid, operation, owner)
+    return turned(grid, operation, site) + step, kind
+
+
+@inlined
+def _with_level(ground: Ground, part: Record, site: int, other: int) -> tuple[int, int, int]:
+    """The cluster, operation and step of a sub-cluster whose flip on one level moves to another of that unit."""
+    tags, anchor = ground.grid.tags, other if part.anchor == site else part.anchor
+    total = with_flips(with_flips((part.low, part.high), tags, site, -1), tags, other, 1)
+    entry = ground.table[locate(ground.table, key_of(total, tags, anchor))]
+    return np.int64(entry.extension_start), np.int64(entry.first_step), anchor + entry.shift
 
 
 @subroutine
@@ -84,6 +122,7 @@ def _list_parts(ground: Ground, index: int, sums: Sums) -> tuple[Indices, int]:
     for part in sums.parts[1:count]:
         total, _, anchor = advance(cluster, grid.tags, total, 0)
         entry = table[locate(table, key_of(total, grid.tags, anchor))]
+        part.low, part.high, part.anchor = total[0], total[1], anchor
         part.cluster, part.operation, part.step = (
             entry.extension_start,
             entry.first_step,
@@ -98,20 +137,27 @@ def _two_s(ground: Ground, site: int) -> int:
 
 
 @subroutine
-def _square(t: Vector, parts: Records, stride: int, flips: int) -> complex:
-    """The cluster's coefficient in z F^2, for the site whose flips count `stride` each on the odometer."""
-    total = 0j
+def _square(ground: Ground, parts: Records, stride: int, flips: int, site: int, lowered: int) -> complex:
+    """The cluster's coefficient in z F F', for the site whose flips count `stride` each on the odometer.
+
+    F' is the derivative at `lowered`: that site again, or another level of its unit.
+    """
+    total, t = 0j, ground.t
     for number in range(stride, len(parts)):
         taken = number // stride % (flips + 1)
         if taken:
             other = parts[len(parts) - 1 - number + stride]
-            total += taken * (flips - taken + 1) * t[parts[number].cluster] * t[other.cluster]
+            second = other.cluster if lowered == site else _with_level(ground, other, site, lowered)[0]
+            total += taken * (flips - taken + 1) * t[parts[number].cluster] * t[second]
     return total
 
 
 @kernel
 def sum_ket_terms(ground: Ground, begin: int, end: int, sums: Sums, counting: Vector) -> None:
-    """s+ = u z, sz = n - s, and s- turns into (2s F - z (F^2 + dF/dz)) / u, with F = dS/dz and u = sqrt(2s)."""
+    """s+ = u z, sz = n - s, and s- turns into (2s F - z (F^2 + dF/dz)) / u, with F = dS/dz and u = sqrt(2s).
+
+    On a unit, |a><b| turns into z_a F_b, and |0><b| into F_b less the sum over c of z_c F_c F_b.
+    """
     grid, table, t, parts = ground.grid, ground.table, ground.t, sums.parts
     for index in range(begin, end):
         cluster, count = _list_parts(ground, index, sums)
@@ -123,14 +169,29 @@ def sum_ket_terms(ground: Ground, begin: int, end: int, sums: Sums, counting: Ve
             key = key_of(with_flips(whole, grid.tags, site, 1), grid.tags, min(home, site))
             derivative = (flips + 1) * t[table[locate(table, key)].extension_start]
             two_s = _two_s(ground, site)
-            _add(ground, sums, index, site, LOWER, (two_s - flips) * derivative / two_s**0.5)
+            if derivative != 0:
+                kind = 0 if grid.to_owner[grid.place[site, 0]] else LOWER
+                _add(ground, sums, index, site, kind, (two_s - flips) * derivative / two_s**0.5)
         stride = 1
         for position in range(len(cluster)):
             site, flips = cluster[position, SITE], cluster[position, FLIPS]
-            square = _square(t, parts[:count], stride, flips)
-            _add(ground, sums, index, site, LOWER, -square / _two_s(ground, site) ** 0.5)
-            _add(ground, sums, index, site, ALONG, flips * t[index])
-            _add(ground, sums, index, site, RAISE, (count == 2) * _two_s(ground, site) ** 0.5 + 0j)
+            owner, levels = _unit_of(grid, site)
+            for level in range(owner + 1, owner + 1 + levels):
+                _add(ground, sums, index, level, 0, -_square(ground, parts[:count], stride, 1, site, level))
+                moved = _with_level(ground, parts[count - 1], site, level)[0]
+                _add(ground, sums, index, level, site - owner, t[moved])
+            if not levels:
+                square = _square(ground, parts[:count], stride, flips, site, site)
+                _add(ground, sums, index, site, LOWER, -square / _two_s(ground, site) ** 0.5)
+                _add(ground, sums, index, site, ALONG, flips * t[index])
+            _add(
+                ground,
+                sums,
+                index,
+                owner,
+                site - owner + RAISE,
+                (count == 2) * _two_s(ground, site) ** 0.5 + 0j,
+            )
             stride *= flips + 1
         for number in range(1, count):  # Moebius inversion over the sub-clusters
             advance(cluster, grid.tags, whole, 0)
@@ -138,15 +199,70 @@ def sum_ket_terms(ground: Ground, begin: int, end: int, sums: Sums, counting: Ve
             for position in range(len(cluster)):
                 missing = cluster[position, FLIPS] - cluster[position, TAKEN]
                 sign *= 1 if missing == 0 else -1 if missing == 1 else 0
-            counting[parts[number].cluster] += sign * ground.copies[index]
+            counting[parts[number].cluster] += sign * ground.copies[index] / _other_levels(grid, cluster)
 
 
 @inlined
-def _way_back(ground: Ground, inverses: Grid, part: Record) -> int:
+def _other_levels(grid: Grid, cluster: Indices) -> int:
+    """How many clusters differ from this one only in the levels of units that the odometer has not taken."""
+    count = 1
+    for position in range(len(cluster)):
+        count *= 1 if cluster[position, TAKEN] else max(_unit_of(grid, cluster[position, SITE])[1], 1)
+    return count
+
+
+@inlined
+def _way_back(ground: Ground, inverses: Grid, cluster: int, operation: int, step: int) -> int:
     """The step that, after the inverse operation, takes a sub-cluster's sites to its fundamental cluster's."""
-    first = ground.clusters.sites[ground.clusters.start[part.cluster]]
-    operation, step = part.operation, part.step
+    first = ground.clusters.sites[ground.clusters.start[cluster]]
     return first - turned(inverses, operation, turned(ground.grid, operation, first) + step)
+
+
+@inlined
+def _add_back(
+    ground: Ground,
+    inverses: Grid,
+    sums: Sums,
+    own: tuple[int, int, int],
+    site: int,
+    kind: int,
+    value: complex,
+) -> None:
+    """Add a term to a sub-cluster, given as its fundamental cluster, its operation and its way back."""
+    site, kind = _turned_term(inverses, own[1], own[2], site, kind)
+    _add(ground, sums, own[0], site, kind, value)
+
+
+@subroutine
+def _sum_means(ground: Ground, ket: KetTerms, cluster: Indices, means: Vector, touched: Indices) -> int:
+    """The sum of l_B xi_B over every B within a cluster, with any levels. Returns the number of columns touched."""
+    grid, table, listed = ground.grid, ground.table, 0
+    for position in range(len(cluster)):
+        cluster[position, TAKEN] = 0
+    position = 0
+    while position < len(cluster):
+        if cluster[position, TAKEN] == max(
+            cluster[position, FLIPS], _unit_of(grid, cluster[position, SITE])[1]
+        ):
+            cluster[position, TAKEN], position = 0, position + 1
+            continue
+        cluster[position, TAKEN] += 1
+        total, anchor, position = empty_sum(), NO_SITE, 0
+        for at in range(len(cluster)):
+            (owner, levels), taken = _unit_of(grid, cluster[at, SITE]), cluster[at, TAKEN]
+            site = owner + taken * (levels > 0)
+            total = with_flips(total, grid.tags, site, min(taken, 1) if levels else taken)
+            anchor = min(anchor, site if taken else NO_SITE)
+        entry = table[locate(table, key_of(total, grid.tags, anchor))]
+        part = entry.extension_start
+        for at in range(ket.start[part], ket.start[part + 1] if ground.bra[part] else 0):
+            site, kind = divmod(ket.columns[at], ground.width)
+            site, kind = _turned_term(grid, entry.first_step, anchor + entry.shift, site, kind)
+            column = ground.width * site + kind
+            if not touched[column, 0]:
+                touched[column, 0], touched[listed, 1], listed = 1, column, listed + 1
+            means[column] += ground.bra[part] * ket.values[at]
+    return listed
 
 
 @kernel
@@ -161,63 +277,96 @@ def sum_bra_terms(
     touched: Indices,
 ) -> None:
     """Each term is summed over a cluster's copies. `means` must be zero, and has an entry for each column."""
-    grid, t, bra, parts = ground.grid, ground.t, ground.bra, sums.parts
+    grid, bra, parts = ground.grid, ground.bra, sums.parts
+    listed, means_of = 0, empty_sum()
     for index in range(begin, end):
         cluster, count = _list_parts(ground, index, sums)
-        weight, stride, listed = ground.copies[index] * bra[index], 1, 0
+        weight, counting, support = ground.copies[index] * bra[index], ket.counting[index], empty_sum()
+        _add_commutators(ground, index, cluster, count, sums)
         for position in range(len(cluster)):
-            site, flips = cluster[position, SITE], cluster[position, FLIPS]
-            two_s, without = (
-                _two_s(ground, site),
-                bra[parts[count - 1 - stride].cluster] * ground.copies[index],
+            support = with_flips(
+                support, grid.tags, _unit_of(grid, cluster[position, SITE])[0], cluster[position, FLIPS]
             )
-            _add(ground, sums, index, site, LOWER, flips * (two_s - flips + 1) * without / two_s**0.5)
-            _add(ground, sums, index, site, ALONG, flips * weight)
-            stride *= flips + 1
-
-        for part in parts[1 : count if ket.counting[index] else 1]:
-            for at in range(ket.start[part.cluster], ket.start[part.cluster + 1] if bra[part.cluster] else 0):
-                site, kind = divmod(ket.columns[at], 3)
-                column = 3 * (turned(grid, part.operation, site) + part.step) + kind
-                if not touched[column, 0]:
-                    touched[column, 0], touched[listed, 1], listed = 1, column, listed + 1
-                means[column] += bra[part.cluster] * ket.values[at]
+        is_counted = abs(counting) > _ROUNDING
+        if is_counted and support != means_of:  # clusters that differ only in their levels follow each other
+            for column in touched[:listed, 1]:
+                means[column], touched[column, 0] = 0, 0
+            listed, means_of = _sum_means(ground, ket, cluster, means, touched), support
 
         restart(cluster, grid.tags)
-        for number in range(1, count if weight or listed else 1):
+        for number in range(1, count if weight or is_counted else 1):
             advance(cluster, grid.tags, empty_sum(), 0)
-            own, other = parts[number], parts[count - 1 - number]
-            back, stride = _way_back(ground, inverses, own), 1
-            for column in touched[: listed if bra[own.cluster] else 0, 1]:
-                value = -ket.counting[index] * bra[own.cluster] * means[column]
-                _add(
-                    ground,
-                    sums,
-                    own.cluster,
-                    turned(inverses, own.operation, column // 3) + back,
-                    column % 3,
-                    value,
-                )
+            part, other = parts[number], parts[count - 1 - number]
+            own = (
+                part.cluster,
+                part.operation,
+                _way_back(ground, inverses, part.cluster, part.operation, part.step),
+            )
+            share = -counting * bra[part.cluster] / _other_levels(grid, cluster)
+            for column in touched[: listed if is_counted and share else 0, 1]:
+                site, kind = divmod(column, ground.width)
+                _add_back(ground, inverses, sums, own, site, kind, share * means[column])
             if not weight:
                 continue
             for at in range(ket.start[other.cluster], ket.start[other.cluster + 1]):
-                site, kind = divmod(ket.columns[at], 3)
-                site = (
-                    turned(inverses, own.operation, turned(grid, other.operation, site) + other.step) + back
-                )
-                _add(ground, sums, own.cluster, site, kind, weight * ket.values[at])
-            for position in range(len(cluster)):  # the commutator's part -2 n F z^A / u
-                site, flips, taken = (
-                    cluster[position, SITE],
-                    cluster[position, FLIPS],
-                    cluster[position, TAKEN],
-                )
-                if taken:
-                    derivative = (flips - taken + 1) * t[parts[count - 1 - number + stride].cluster]
-                    value = -2 * taken * weight * derivative / _two_s(ground, site) ** 0.5
-                    _add(
-                        ground, sums, own.cluster, turned(inverses, own.operation, site) + back, LOWER, value
-                    )
-                stride *= flips + 1
-        for column in touched[:listed, 1]:
-            means[column], touched[column, 0] = 0, 0
+                site, kind = divmod(ket.columns[at], ground.width)
+                site, kind = _turned_term(grid, other.operation, other.step, site, kind)
+                _add_back(ground, inverses, sums, own, site, kind, weight * ket.values[at])
+            _add_dressed_commutators(ground, inverses, cluster, parts[:count], number, own, weight, sums)
+
+
+@subroutine
+def _add_commutators(ground: Ground, index: int, cluster: Indices, count: int, sums: Sums) -> None:
+    """The part of <[O', z^A]> that holds no amplitude, for the whole cluster as A."""
+    bra, parts, copies, stride = ground.bra, sums.parts, ground.copies[index], 1
+    for position in range(len(cluster)):
+        site, flips = cluster[position, SITE], cluster[position, FLIPS]
+        (owner, levels), two_s = _unit_of(ground.grid, site), _two_s(ground, site)
+        without = bra[parts[count - 1 - stride].cluster] * copies
+        _add(
+            ground,
+            sums,
+            index,
+            site,
+            0 if levels else LOWER,
+            flips * (two_s - flips + 1) * without / two_s**0.5,
+        )
+        for level in range(1, 1 + levels):
+            moved = _with_level(ground, parts[count - 1], site, owner + level)[0]
+            _add(ground, sums, index, site, level, copies * bra[moved])
+        if not levels:
+            _add(ground, sums, index, site, ALONG, flips * copies * bra[index])
+        stride *= flips + 1
+
+
+@subroutine
+def _add_dressed_commutators(
+    ground: Ground,
+    inverses: Grid,
+    cluster: Indices,
+    parts: Records,
+    number: int,
+    own: tuple[int, int, int],
+    weight: complex,
+    sums: Sums,
+) -> None:
+    """The rest, for the sub-cluster on the odometer. On a spin it is -2 n F z^A / u.
+
+    On a unit, [|0><b|, z_c] gives -z_c F_b, and if b is c also -z_e F_e for each level e.
+    """
+    t, stride = ground.t, 1
+    for position in range(len(cluster)):
+        site, flips, taken = cluster[position, SITE], cluster[position, FLIPS], cluster[position, TAKEN]
+        owner, levels = _unit_of(ground.grid, site)
+        if taken:
+            rest = parts[len(parts) - 1 - number + stride]
+            value = -taken * weight * (flips - taken + 1) * t[rest.cluster] / _two_s(ground, site) ** 0.5
+            if not levels:
+                _add_back(ground, inverses, sums, own, site, LOWER, 2 * value)
+            for level in range(owner + 1, owner + 1 + levels):
+                moved = _with_level(ground, rest, site, level)[0]
+                _add_back(ground, inverses, sums, own, level, 0, -weight * t[moved])
+                fundamental, operation, step = _with_level(ground, parts[number], site, level)
+                back = _way_back(ground, inverses, fundamental, operation, step)
+                _add_back(ground, inverses, sums, (fundamental, operation, back), level, 0, value)
+        stride *= flips + 1

@@ -41,7 +41,7 @@ _FIRST_CAPACITY = 2**16
 
 
 def all_charges(problem: Problem) -> Problem:
-    return replace(problem, conserved="none", phased=(), singles=True)
+    return replace(problem, conserved="none", charges=(1,) * len(problem.charges), phased=(), singles=True)
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class SpinOperators:
             images = images_in(branch, family, np.arange(1, family.size), family.problem.symmetry)
             self._images.append(images._replace(targets=branch.numbers[images.targets].astype(np.int32)))
         self._parts = np.rint(np.exp(family.total(np.log(family.clusters.flips + 1)))).astype(np.int64)
+        self._width = max(3, int(family.grid.levels.max()) + 1)
         self._terms: list[Any] = []
         self._columns: Indices = np.zeros(0, np.int64)
 
@@ -78,8 +79,10 @@ class SpinOperators:
             equations.series.times_transposed(bra, ket.c) / equations.family.copies,
         )
         t, own = (np.where(self._in_ground, each[self._in_ground], 0j) for each in (ket.t, multipliers))
-        own[0], columns = 1.0, 3 * len(family.grid.place)
-        ground = Ground(family.grid, family.rules, family.clusters, self._table, family.copies * 1.0, t, own)
+        own[0], columns = 1.0, self._width * len(family.grid.place)
+        ground = Ground(
+            family.grid, family.rules, family.clusters, self._table, family.copies * 1.0, t, own, self._width
+        )
 
         def ket_piece(begin: int, end: int, sums: Sums) -> Vector:
             sum_ket_terms(ground, begin, end, sums, counting := np.zeros(family.size))
@@ -102,17 +105,26 @@ class SpinOperators:
         self._terms = [each[1:][:, self._columns] for each in (kets, bras)]
 
     def transitions(self, branch: int, phases: Vector, components: Vector) -> Transitions:
-        """`components` are [component, site of the cell, coefficient of s+, s- and sz]."""
+        """`components` are [component, entry of the cell, operator], as `spin_components` gives them."""
         operations, images = self.family.problem.symmetry, self._images[branch]
-        place, kinds = self.family.grid.place[self._columns // 3], self._columns % 3
-        adjoint_kinds, waves = np.array([LOWER, RAISE, ALONG])[kinds], images.waves(phases)[:, None]
+        grid, waves = self.family.grid, images.waves(phases)[:, None]
+        place, kinds = grid.place[self._columns // self._width], self._columns % self._width
+        owners = place[:, 0] + grid.to_owner[place[:, 0]]
+        is_unit = grid.levels[owners] > 0
         size, static = len(self._branches[branch].varying), 0j
         kets, bras = np.zeros((2, size, len(components)), complex)
         for operation, targets, moves in zip(operations, images.targets, images.moves, strict=True):
             bases, cells = (np.array(each)[place[:, 0]] for each in zip(*operation.images, strict=True))
             at_sites = np.exp(1j * ((place[:, 1:] @ np.transpose(operation.rotation) + cells) @ phases))
-            on_ket = self._terms[0] @ (components[:, bases, kinds] * at_sites).T
-            on_bra = self._terms[1] @ (components[:, bases, adjoint_kinds] * at_sites).conj().T
+            targets_of = np.array([image.basis for image in operation.images])
+            own, reached = targets_of[owners], targets_of[owners + is_unit * kinds]
+            direct = bases, np.where(is_unit, reached - own, kinds)
+            adjoint = (
+                reached,
+                np.where(is_unit, bases - own, np.take([LOWER, RAISE, ALONG], kinds, mode="clip")),
+            )
+            on_ket = self._terms[0] @ (components[:, *direct] * at_sites).T
+            on_bra = self._terms[1] @ (components[:, *adjoint] * at_sites).conj().T
             static += (on_ket * on_bra).sum()
             inside = np.flatnonzero(targets < size)
             kets[targets[inside]] = on_ket[inside] * waves[moves[inside]].conj()
@@ -124,7 +136,7 @@ class SpinOperators:
         from scipy.sparse import csr_array
 
         family, capacities = self.family, [_FIRST_CAPACITY]
-        shape = family.size, 3 * len(family.grid.place)
+        shape = family.size, self._width * len(family.grid.place)
 
         def piece(span: tuple[int, int]) -> tuple[Any, Any]:
             room = np.zeros((family.truncation.order, COLUMNS), np.int64), np.zeros(self._parts.max(), PART)
