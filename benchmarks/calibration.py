@@ -3,7 +3,7 @@
     python -m benchmarks.calibration [--cases]    # leave each model out in turn: a few minutes
     python -m benchmarks.calibration --tune       # the constants, fitted to all the models
 
-With --responses, either is for the second derivatives and their own constants.
+With --responses or --units, either is for the second derivatives or the states with units, and their own constants.
 
 An estimate is one quantity of one case, from the orders up to some m. A model's estimates share one vote.
 """
@@ -19,12 +19,13 @@ from scipy.optimize import minimize
 
 from benchmarks.calibration_series import Case, solved_cases
 from ccmengine.analysis import Array, Fit, Results, extrapolate, with_uncertainty
-from ccmengine.analysis.extrapolation.auto import Evidence, posterior, weigh
+from ccmengine.analysis.extrapolation.auto import Evidence, in_sites, posterior, weigh
 from ccmengine.analysis.extrapolation.expected_laws import TUNED, Constants, Kind
 from ccmengine.analysis.extrapolation.forms import within_range
 from ccmengine.analysis.extrapolation.limits import kind_of
 from ccmengine.model.quantities.columns import symbol
 
+GROUPS = ("response", "unit")  # besides the main one; the names of their constants begin so
 # Tuning starts from the untuned constants, and is held near them by this width of each logarithm.
 LEEWAY = 0.7
 MOST_ITERATIONS = 12
@@ -40,6 +41,10 @@ class Estimate:
     values: Array
     kind: Kind
     is_last: bool
+
+    @property
+    def group(self) -> str:
+        return "unit" if self.kind.has_units else "response" * (self.kind.role == "response")
 
     @property
     def truth(self) -> tuple[float, float]:
@@ -76,7 +81,11 @@ def estimates(*, only_held_out: bool = False) -> Iterator[Estimate]:
                 if limit.value is not None and limit.limit.convergence != "converged":
                     values = np.array([by_order[m].values[quantity] for m in limit.orders])
                     kind = kind_of(
-                        results, quantity, None, limit.orders, [by_order[m].values["m"] for m in limit.orders]
+                        results,
+                        quantity,
+                        None,
+                        limit.orders,
+                        [results.order_of(by_order[m]) for m in limit.orders],
                     )
                     series[limit.orders] = values, kind
             for place, (orders, (values, kind)) in enumerate(series.items(), 1):
@@ -88,7 +97,9 @@ class Trial:
 
     def __init__(self, members: Sequence[Estimate]) -> None:
         self.members = members
-        parts = [astuple(weigh(member.orders, member.values[None])) for member in members]
+        parts = [
+            astuple(weigh(in_sites(member.orders, member.kind), member.values[None])) for member in members
+        ]
         self.evidence = Evidence(*map(np.concatenate, zip(*parts, strict=True)))
         self.last, self.before = np.array([member.values[:-3:-1] for member in members]).T
         self.truth, self.truth_error = np.array([member.truth for member in members]).T
@@ -108,9 +119,9 @@ class Trial:
         return float(self.votes @ (np.log(width) + (TAIL_FREEDOM + 1) / 2 * misfit))
 
     def tuned(self) -> Constants:
-        """Second derivatives have constants of their own, which are tuned with the others as they are shipped."""
-        of_responses = self.kinds[0].role == "response"
-        names = [x.name for x in fields(Constants) if x.name.startswith("response") == of_responses]
+        """Each group has constants of its own, which are tuned with the others as they are shipped."""
+        prefixes = {x.name: x.name.partition("_")[0] for x in fields(Constants)}
+        names = [name for name, x in prefixes.items() if x * (x in GROUPS) == self.members[0].group]
         start = np.array([getattr(Constants, name) for name in names])
 
         def constants(logs: Array) -> Constants:
@@ -180,9 +191,10 @@ def main() -> None:
     parser.add_argument("--cases", action="store_true", help="list every estimate, and not only the misses")
     parser.add_argument("--tune", action="store_true", help="print the constants that suit all the models")
     parser.add_argument("--shipped", action="store_true", help="use the product's constants for every model")
-    parser.add_argument("--responses", action="store_true", help="second derivatives, in place of the rest")
+    for group in GROUPS:
+        parser.add_argument(f"--{group}s", dest="group", action="store_const", const=group, default="")
     arguments = parser.parse_args()
-    everything = [x for x in estimates() if (x.kind.role == "response") == arguments.responses]
+    everything = [x for x in estimates() if x.group == arguments.group]
     members = [member for member in everything if not member.case.held_out]
     if arguments.tune:
         constants = Trial(members).tuned()

@@ -35,12 +35,13 @@ def cases() -> Iterator[Case]:
     tables: dict[str, Any] = {}
     for entry in tomllib.loads(MODELS.read_text())["case"]:
         name = entry["name"]
-        table = tables.setdefault(name, entry.get("model"))
+        table = tables[name] = entry.get("model") or tables.get(name)
         base = load_job(entry["preset"]) if "preset" in entry else job_from_table({"name": name, **table})
         for value in entry.get("values", [None]):
             options = entry["options"] | ({} if value is None else {"set": f"{entry['parameter']}={value:g}"})
             job = apply_options(base, sweep="none", **options)
-            label = " ".join([entry.get("preset", name), *(f"--{key} {x}" for key, x in options.items())])
+            title = " ".join(filter(None, (entry.get("preset", name), entry.get("variant"))))
+            label = " ".join([title, *(f"--{key} {x}" for key, x in options.items())])
             yield Case(name, label, job, entry.get("known") or _exact(job), entry.get("held_out", False))
 
 
@@ -69,7 +70,7 @@ def solved_cases() -> Iterator[tuple[Case, list[Point]]]:
 
 
 def _record(point: Point, case: Case) -> dict[str, Any]:
-    kept = {"energy_per_site", "m", *case.known}
+    kept = {"energy_per_site", "m", "excited", *case.known}
     values = {name: float(f"{x:.13g}") for name, x in point.values.items() if name in kept}
     remarks = {key: text for key in ("flags", "doubt") if (text := getattr(point, key))}
     return {"order": point.order, "n_f": point.n_f, "status": point.status, "values": values, **remarks}

@@ -24,6 +24,7 @@ from ccmengine.analysis import (
     fold_limits,
     lettered,
     report_text,
+    results_from,
     results_of,
     zero_crossings,
 )
@@ -135,7 +136,7 @@ class Result:
     def zero_crossings(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[ZeroCrossing, ...]:
-        """Where along the sweep an extrapolated magnetisation reaches zero."""
+        """Where along the sweep an extrapolated magnetisation, or the gap of units, reaches zero."""
         return zero_crossings(self._results, _fit(fit, fit_orders))
 
     def compare(self, *others: "Result", fit: str = "auto", fit_orders: Orders | None = None) -> Comparison:
@@ -259,7 +260,7 @@ def _solve_in_memory(job: Job, resources: Resources, display: Progress) -> Resul
     journal = MemoryJournal(display.report)
     calculate(job, resources, journal)
     run_info["ended"] = timestamp(time.time())
-    return Result(Results(job, *in_order(journal.recorded(), job), run_info))
+    return Result(results_from(job, *in_order(journal.recorded(), job), run_info))
 
 
 def _solve_in(out: Place, job: Job, resources: Resources, display: Progress) -> Result:

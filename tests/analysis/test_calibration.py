@@ -27,9 +27,9 @@ def held_out():
     return list(estimates(only_held_out=True))
 
 
-@pytest.mark.parametrize(("is_response", "fewest_models"), [(False, 10), (True, 6)])
-def test_bars_hold_the_truth_of_models_that_they_were_not_tuned_on(is_response, fewest_models):
-    outcomes = Trial([x for x in held_out() if (x.kind.role == "response") == is_response]).outcomes(TUNED)
+@pytest.mark.parametrize(("group", "fewest_models"), [("", 10), ("response", 6), ("unit", 6)])
+def test_bars_hold_the_truth_of_models_that_they_were_not_tuned_on(group, fewest_models):
+    outcomes = Trial([x for x in held_out() if x.group == group]).outcomes(TUNED)
     models = grouped(outcomes, lambda estimate: estimate.case.model).values()
     assert len(models) >= fewest_models
     assert mean(mean(outcome.covered for outcome in own) for own in models) >= 0.9
@@ -45,6 +45,7 @@ def test_bars_hold_the_truth_of_models_that_they_were_not_tuned_on(is_response, 
         ("j1j2-square-stripe --orders 2..8 --measure gap --set j2=0.7", {"gap": 0.15}),
         ("j1j2-square-stripe --orders 2..8 --set j2=20", {"m": 0.06}),
         ("ladder --orders 2..12 --measure gap", {"gap": 0.06}),
+        ("ladder-rungs --orders 2,3,4,5,6,7,8 --measure gap", {"energy_per_site": 2e-5, "gap": 0.003}),
     ],
 )
 def test_bars_are_small_enough_to_use(label, bars):

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.analysis.results import results_of
+from ccmengine.analysis import results_of
 from ccmengine.runs.store.event_log import DAMAGED
 from ccmengine.runs.store.run_list import find_run
 from tests.runs.support import CCMTUI, PATIENCE, assert_same_results, command

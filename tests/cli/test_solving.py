@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.analysis.results import results_of
+from ccmengine.analysis import results_of
 from ccmengine.runs.store.run_list import find_run, list_runs
 from tests.runs.support import assert_same_results
 

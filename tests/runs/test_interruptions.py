@@ -18,7 +18,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.analysis.results import results_of
+from ccmengine.analysis import results_of
 from ccmengine.core.events import NewtonStep, Phase
 from ccmengine.runs.store.attempts import latest_attempt
 from ccmengine.runs.store.run_list import find_run

@@ -37,5 +37,6 @@ from ccmengine.analysis.output.spectrum_table import (
 )
 from ccmengine.analysis.references.known_results import references_along, references_at
 from ccmengine.analysis.references.verification import section_text, summary_text, verify_tables
-from ccmengine.analysis.results import Results, lieb_mattis_moment, results_of
+from ccmengine.analysis.results import Results, lieb_mattis_moment
+from ccmengine.analysis.run_results import results_from, results_of
 from ccmengine.model import is_magnetisation, math_symbol, parameter_math, symbol

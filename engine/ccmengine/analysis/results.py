@@ -11,6 +11,7 @@ from ccmengine.analysis.scales import Scales
 from ccmengine.analysis.traits import SweepTraits, traits_of
 from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.model import (
+    EXCITED,
     GAP_TWO,
     MOMENT,
     Job,
@@ -24,7 +25,6 @@ from ccmengine.model import (
     quantity_columns,
     quantity_of,
 )
-from ccmengine.runs import Run
 
 _FREE_ANGLE = (
     "M is the spin along the model state, whose angle is arbitrary here because one-flip clusters can turn the "
@@ -116,6 +116,7 @@ class Results:
                 distinct[f"m{number}"] = spin
         shown = {1: {"m"}, 2: set(distinct)}.get(len(distinct), {"m", *distinct})
         hidden = {name for name in self.quantities if is_magnetisation(name)} - shown
+        hidden |= set(filter(self._vanishes, shown)) if model.units else set()
         # Components that symmetry forbids, unless nothing would be left of the moment.
         moments = {name for name in self.quantities if quantity_of(name) in MOMENT.quantities}
         vanishing = set(filter(self._vanishes, moments))
@@ -195,6 +196,10 @@ class Results:
         values = self.parameters_of(point) if point else model.parameters
         return {name: value for name, value in values.items() if name not in model.optimise}
 
+    def order_of(self, point: Point) -> float:
+        """M, or for a state with units what stands in for it: 1 in the model state, and 0 with half of them excited."""
+        return 1 - 2 * point.values[EXCITED.name] if self.job.model.units else point.values["m"]
+
     def position_of(self, point: Point) -> float | None:
         """The point's value of the swept parameter."""
         return None if self.parameter is None else float(point.parameters[self.parameter])
@@ -251,12 +256,6 @@ class Results:
     def _place(self, point: Point) -> list[float]:
         spans = filter(None, (self.job.settings.scan, self.job.settings.sweep))
         return [point.parameters[span.parameter] * (1 if span.stop >= span.start else -1) for span in spans]
-
-
-def results_of(run: Run) -> Results:
-    # The state is read first, so that a run shown as finished has all its rows.
-    run_info, job = run.info(), run.job()
-    return Results(job, *run.records(job), run_info)
 
 
 def lieb_mattis_moment(model: Model) -> float:

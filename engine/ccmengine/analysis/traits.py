@@ -23,13 +23,15 @@ class Traits(NamedTuple):
     """The first two are those of the model's Character. All vary continuously with the parameters.
 
     `spin_wave_gap` is the least energy of a small tilt of the spins, over that of a flip. It vanishes with a
-    Goldstone mode. `flatness` is the share of tilts that cost nothing, from 0 to 1 for a flat band.
+    Goldstone mode. `flatness` is the share of tilts that cost nothing, from 0 to 1 for a flat band. `flip_cost` is
+    the least energy of one flip on a state with units, and 0 for other states.
     """
 
     bond_dimension: float = 1.0
     frustration: float = 0.0
     spin_wave_gap: float = 0.0
     flatness: float = 0.0
+    flip_cost: float = 0.0
 
     @property
     def strongly_frustrated(self) -> bool:
@@ -91,6 +93,11 @@ def evenly_spread(count: int) -> Array:
 
 def _traits(job: Job, values: Mapping[str, float]) -> Traits:
     model = job.model
+    if model.units:
+        problem = rotate(model, symmetry=False)
+        hops = spin_waves(problem, values).hops
+        costs = [abs(x) for a, b, cell, x in hops if a == b and not any(cell) and problem.is_level(a)]
+        return Traits(character(model, values).bond_dimension, flip_cost=min(costs))
     values = classical_optimum(model, values)
     kind, waves = character(model, values), spin_waves(rotate(model, symmetry=False), values)
     flip = float(waves.sizes.mean()) or 1.0

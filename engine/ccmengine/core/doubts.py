@@ -9,6 +9,7 @@ UNPHYSICAL_M = "unphysical-m"
 NEGATIVE_GAP = "negative-gap"
 COMPLEX_ENERGY = "complex-energy"
 NO_MINIMUM = "no-minimum"
+GAP_CLOSED = "gap-closed"
 
 # Each completes a sentence that begins with the row's scheme, as in "LSUB6 ...".
 MEANINGS = {
@@ -21,12 +22,16 @@ MEANINGS = {
     NEGATIVE_GAP: "has an excitation of negative energy, so another state lies lower",
     COMPLEX_ENERGY: "has an energy with an imaginary part",
     NO_MINIMUM: "is not at a minimum of the energy in the optimised parameters",
+    GAP_CLOSED: "lies beyond the point where the extrapolated gap closes, so another phase has begun",
 }
 
 
 def barring_doubts(doubt: str) -> list[str]:
-    """The words that keep a row out of the fits. A series may begin above a product state and end below it."""
-    return [word for word in doubt.split() if word != ABOVE_PRODUCT]
+    """The words that keep a row out of the fits.
+
+    A series may begin above a product state and end below it, and a closed gap is itself read from the fits.
+    """
+    return [word for word in doubt.split() if word not in (ABOVE_PRODUCT, GAP_CLOSED)]
 
 
 def least_order(dimension: int) -> float:

@@ -10,6 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
+from ccmengine.analysis.boundaries.gap_closings import gap_closings
 from ccmengine.analysis.extrapolation.expected_laws import Kind
 from ccmengine.analysis.extrapolation.fit import Fit, standard_form
 from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS, fit_series
@@ -81,7 +82,12 @@ class Energy(Curve):
         self.fitted = {order: Curve(own) for order, own in fitted.items()}
 
     def has_lost_order(self, position: float) -> bool:
-        """Whether M extrapolates to zero or less anywhere between its largest value and this position."""
+        """Whether M extrapolates to zero or less anywhere between its largest value and this position.
+
+        For a state with units, whether its gap has closed.
+        """
+        if self.results.job.model.units:
+            return any((position - x.value) * x.direction > 0 for x in gap_closings(self.results, self.fit))
         if self.results.has_free_angle:
             return False
         limits = extrapolate(self.results, self.fit, ["m"])
@@ -104,7 +110,9 @@ class Difference:
         nodes = nodes[(nodes >= max(map(min, spans))) & (nodes <= min(map(max, spans)))]
         self.nodes = nodes[np.diff(nodes, prepend=-np.inf) > 1e-9 * np.abs(nodes).max(initial=0)]
         one_labels, other_labels = ({m: own.results.label(m) for m in own.raw} for own in (one, other))
-        self.orders = [m for m, label in one_labels.items() if other_labels.get(m) == label]
+        # An order means something else for units, so such a state shares no error with one of spins.
+        is_alike = bool(one.results.job.model.units) == bool(other.results.job.model.units)
+        self.orders = [m for m, label in one_labels.items() if is_alike and other_labels.get(m) == label]
         self._direct = Curve(self._limits_of_the_difference())
 
     def at_order(self, order: int) -> Floats:
@@ -145,6 +153,7 @@ class Difference:
                 continue
             # The energies' leading terms may cancel, so no power is expected of what is left.
             kind = Kind("other", results.traits.at(x if results.parameter else None))
+            kind = kind._replace(has_units=bool(results.job.model.units))
             scale = results.scale(ENERGY.name)
             (limit,) = fit_series(form, orders[known], gap[known], scale, [kind], accuracy=_EQUAL)
             value = np.nan if limit.value is None else limit.value

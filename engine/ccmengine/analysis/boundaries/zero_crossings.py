@@ -1,4 +1,4 @@
-"""Where an extrapolated magnetisation, or the inverse of a second derivative, reaches zero.
+"""Where an extrapolated magnetisation, the inverse of a second derivative, or the gap of units reaches zero.
 
 The extrapolated curve can plunge between two sweep points, and then lose its meaning. The raw values are
 smooth, so they are what is interpolated, and the fit is repeated between the points.
@@ -11,6 +11,7 @@ from math import hypot
 
 import numpy as np
 
+from ccmengine.analysis.boundaries.gap_closings import gap_closings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS, fit_series
 from ccmengine.analysis.extrapolation.least_squares import Array
@@ -53,8 +54,14 @@ def zero_crossings(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossi
     known, key = results.derived, (zero_crossings, fit)
     if key not in known:
         names = [name for name in results.quantities if is_magnetisation(name) and not results.has_free_angle]
+        if results.job.model.units:
+            names = [f"m{basis + 1}" for basis in results.job.model.lone_sites]
         names += [INVERSE + name for name in results.quantities if quantity_of(name).derivative == 2]
-        known[key] = tuple(zero for name in names for zero in _zeros(results, fit, name))
+        closings = (
+            ZeroCrossing("gap", results.parameter, x.value, 0.0, x.uncertainty, x.form)
+            for x in gap_closings(results, fit)
+        )
+        known[key] = (*(zero for name in names for zero in _zeros(results, fit, name)), *closings)
     return known[key]
 
 
@@ -85,7 +92,7 @@ class _Series:
             ]
             values = [value_of(point, quantity) for point in points]
             if len(values) == len(orders) and np.isfinite(values).all():
-                self.raw[position] = [*values, *(point.values["m"] for point in points)]
+                self.raw[position] = [*values, *map(results.order_of, points)]
 
     def limits(self, form: str, positions: Array, rows: Array, orders: Sequence[int] = ()) -> Array:
         """The limits, which may be negative, and their errors. `rows` are like the values of `raw`."""

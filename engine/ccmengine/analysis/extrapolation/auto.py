@@ -45,7 +45,9 @@ class Evidence:
     """
 
     size: Array
+    order: Array  # the last
     last: Array  # the last value, in its own units
+    extent: Array  # from the least value to the greatest, likewise
     steps: Array
     log_weight: Array
     misfit: Array
@@ -63,10 +65,10 @@ class Average:
     kind: Kind
 
     def __call__(self, orders: Array) -> Array:
-        evidence = weigh(self.orders, self.values[None])
+        evidence = weigh(last := in_sites(self.orders, self.kind), self.values[None])
         weights, _, _ = posterior(evidence, [self.kind], TUNED)
         with np.errstate(over="ignore", invalid="ignore"):
-            left = _shapes(np.ravel(orders), self.orders[-1])
+            left = _shapes(np.ravel(orders) * last[-1] / self.orders[-1], last[-1])
             change = evidence.size * ((weights * evidence.remainder) @ (1 - left))
         return np.reshape(self.values[-1] + change, np.shape(orders))
 
@@ -75,12 +77,17 @@ def fit_auto(orders: tuple[int, ...], values: Array, kinds: Sequence[Kind]) -> t
     """The limit of each series, its uncertainty, and how the series converges."""
     parts = []
     for start in range(0, len(values), _BLOCK):
-        evidence = weigh(orders, values[start : start + _BLOCK])
+        evidence = weigh(in_sites(orders, kinds[0]), values[start : start + _BLOCK])
         weights, remainder, error = posterior(evidence, kinds[start : start + _BLOCK], TUNED)
         parts.append((remainder, error, weights @ (RATES > _EXPONENTIAL_RATE)))
     remainder, error, share = np.concatenate(parts, axis=1)
     names = np.select([share > 0.75, share < 0.25], ["exponential", "power law"], "undecided")
     return values[:, -1] + remainder, error, names.tolist()
+
+
+def in_sites(orders: tuple[int, ...], kind: Kind) -> tuple[int, ...]:
+    """A unit counts as two sites. Every order then makes a step, and odd and even ones stagger like 4k and 4k + 2."""
+    return tuple(2 * order for order in orders) if kind.has_units else orders
 
 
 def step_pairs(orders: Sequence[int]) -> list[tuple[int, int]]:
@@ -107,7 +114,16 @@ def weigh(orders: tuple[int, ...], values: Array) -> Evidence:
     misfit = np.maximum(1 - mean**2 / square, 0) / leverage
     count = np.full((len(steps), 1), len(early))
     return Evidence(
-        size, values[:, -1], count, log_weight, misfit, mean, np.sqrt(square) * next_step, square * leverage
+        size,
+        np.full(len(values), orders[-1]),
+        values[:, -1],
+        np.ptp(values, axis=1),
+        count,
+        log_weight,
+        misfit,
+        mean,
+        np.sqrt(square) * next_step,
+        square * leverage,
     )
 
 
@@ -126,7 +142,17 @@ def posterior(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -
     # The mean distance, since a mean square would be ruled by laws that are all but excluded.
     spread = bar[:, 0] * (weights * np.sqrt(squares)).sum(axis=1)
     lag = constants.response_lag * np.array([kind.unsettled * (kind.role == "response") for kind in kinds])
-    return weights, evidence.size * mean, np.hypot(evidence.size * spread, lag * evidence.last)
+    floor = np.hypot(lag * evidence.last, _unresolved_gap(evidence, kinds, constants))
+    return weights, evidence.size * mean, np.hypot(evidence.size * spread, floor)
+
+
+def _unresolved_gap(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -> Array:
+    """Where the correlation length exceeds the clusters, a gap of units can level off far above its limit."""
+    costs = np.array([kind.traits.flip_cost * (kind.role == "gap") for kind in kinds])
+    share = np.minimum(
+        constants.unit_reach * costs / np.maximum(np.abs(evidence.last) * evidence.order / 2, 1e-300), 1
+    )
+    return np.minimum(np.abs(evidence.last) * share**4, 2 * evidence.extent)
 
 
 @lru_cache(maxsize=32)

@@ -71,7 +71,9 @@ def _limits(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrap
     # Where spin waves cost nothing, a truncation leaves a gap that closes as 1/m. Elsewhere no law is known.
     is_free = spin_waves_at(results, top, results.path.momenta) < _GOLDSTONE * results.scale(MODE_ENERGY)
     is_free = np.c_[is_free[:, :1], is_free]  # by band, from 0
-    roles: list[Role] = ["gap" if is_free[mode.step, mode.band] else "other" for mode in top.modes]
+    roles: list[Role] = [
+        "gap" if results.job.model.units or is_free[mode.step, mode.band] else "other" for mode in top.modes
+    ]
     entries = []
     for mode, entry in zip(top.modes, limits_of(results, fit, MODE_ENERGY, groups, roles), strict=True):
         fitted = [own for m in entry.orders if (own := found.get(m, {}).get((mode.step, mode.band)))]

@@ -5,6 +5,8 @@ leaves m^-(d + 1) of the energy, m^-(d - 1) of the magnetisation and 1/m of the 
 
 A second derivative has a part from the same long waves as M. At low orders its steps can be cancelled by those of
 a part that converges fast, so the series looks settled long before it is. Its uncertainty therefore follows M's.
+
+A state with units has a gap that spin waves cannot foresee, and any law is expected of it.
 """
 
 from collections.abc import Sequence
@@ -40,6 +42,7 @@ class Kind(NamedTuple):
     traits: Traits = Traits()
     disorder: float = 0.0
     unsettled: float = 0.0  # the same measure, also where M is no order parameter
+    has_units: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,16 @@ class Constants:
     response_power_width: float = 0.3
     response_bar: float = 1.0  # a further factor for second derivatives
     response_lag: float = 0.5  # their least relative uncertainty, over the share of M that is still to go
+    unit_hidden_gap: float = 10.0  # these four replace their namesakes for states with units
+    unit_scatter: float = 0.2
+    unit_overshoot: float = 2.0
+    unit_bar: float = 1.5
+    unit_reach: float = 0.7  # order times gap over flip cost, below which a gap is not known at all
 
     def irregularity(self, kind: Kind) -> tuple[float, float, float]:
         """The scatter and the overshoot of this kind of series, and its bar over its spread."""
+        if kind.has_units:
+            return self.unit_scatter, self.unit_overshoot, self.unit_bar
         bar = self.bar * (self.response_bar if kind.role == "response" else 1.0)
         return (
             self.scatter + self.frustrated_scatter * (kind.traits.frustration + kind.traits.flatness),
@@ -79,7 +89,7 @@ class Constants:
         )
 
 
-# From `python -m benchmarks.calibration --tune`, and the last three with `--responses`.
+# From `python -m benchmarks.calibration --tune`, alone and with `--responses` and `--units`.
 TUNED = Constants(
     chain_order_power=0.317,
     flat_band=0.612,
@@ -103,6 +113,11 @@ TUNED = Constants(
     response_power_width=0.262,
     response_bar=0.977,
     response_lag=0.633,
+    unit_hidden_gap=10.0,
+    unit_scatter=0.189,
+    unit_overshoot=1.75,
+    unit_bar=1.75,
+    unit_reach=0.796,
 )
 
 _RATE_WIDTH = 0.8
@@ -116,12 +131,14 @@ def expected_weights(kinds: Sequence[Kind], constants: Constants) -> Array:
     chosen = [rows.setdefault(Kind(kind.role, kind.traits), len(rows)) for kind in kinds]
     foreseen, hidden = _foreseen_and_hidden(list(rows), constants)
     odds = np.exp(constants.disordered_hidden_gap * np.array([kind.disorder for kind in kinds]))
+    others = hidden.sum(axis=1)[chosen]
+    odds = np.where([kind.has_units for kind in kinds], constants.unit_hidden_gap / others, odds)
     return foreseen[chosen] + odds[:, None] * hidden[chosen]
 
 
 def _foreseen_and_hidden(kinds: Sequence[Kind], constants: Constants) -> tuple[Array, Array]:
     roles = np.array([kind.role for kind in kinds])[:, None]
-    dimension, frustration, gap, flatness = np.array([kind.traits for kind in kinds]).T[:, :, None]
+    dimension, frustration, gap, flatness, _ = np.array([kind.traits for kind in kinds]).T[:, :, None]
     planar = np.clip(dimension - 1, 0, 1)
     dimension = np.maximum(dimension, 1)
     # A flat band of zero modes does not propagate, which slows convergence as a lower dimension would.

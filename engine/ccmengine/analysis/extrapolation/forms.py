@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccmengine.analysis.extrapolation.auto import Average, fit_auto, step_pairs
+from ccmengine.analysis.extrapolation.auto import Average, fit_auto, in_sites, step_pairs
 from ccmengine.analysis.extrapolation.expected_laws import Kind
 from ccmengine.analysis.extrapolation.least_squares import Array, fit_fixed_powers, fit_power
 
@@ -106,7 +106,7 @@ def _named(form: str, orders: Array, values: Array) -> list[Limit]:
 def _auto(m: Array, values: Array, scale: float, kinds: Sequence[Kind], bounded: bool) -> list[Limit]:
     orders = tuple(int(order) for order in m)
     limits, errors, names = fit_auto(orders, values, kinds)
-    early, late = np.transpose(step_pairs(orders))
+    early, late = np.transpose(step_pairs(in_sites(orders, kinds[0])))
     slopes = (values[:, late] - values[:, early]) / (m[late] - m[early])
     is_order = np.array([kind.role == "order" for kind in kinds])
     # No law has steps that grow. But a magnetisation that falls ever faster still has a limit: no order.

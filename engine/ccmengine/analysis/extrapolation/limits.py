@@ -13,7 +13,7 @@ from ccmengine.analysis.extrapolation.missed_bonds import missed_error
 from ccmengine.analysis.extrapolation.selection import Selection, select, value_of
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
-from ccmengine.core.doubts import MEANINGS, NO_CLUSTERS
+from ccmengine.core.doubts import GAP_CLOSED, MEANINGS, NO_CLUSTERS
 from ccmengine.core.flags import Flag, Remark, note_text
 from ccmengine.core.records import Point
 from ccmengine.model import (
@@ -100,7 +100,13 @@ def kind_of(
     fall = orders[late] * abs(m[late] - m[early]) / (orders[late] - orders[early])
     unsettled = fall and fall / (fall + max(m[late], 0.0))
     role = quantity_of(quantity.removeprefix(INVERSE)).role
-    return Kind(role, results.traits.at(position), 0.0 if results.has_free_angle else unsettled, unsettled)
+    return Kind(
+        role,
+        results.traits.at(position),
+        0.0 if results.has_free_angle else unsettled,
+        unsettled,
+        bool(results.job.model.units),
+    )
 
 
 def limits_of(
@@ -143,7 +149,11 @@ def _fitted(
         if form == "auto":
             kinds = [
                 kind_of(
-                    results, quantity, results.position_of(points[0]), orders, [p.values["m"] for p in points]
+                    results,
+                    quantity,
+                    results.position_of(points[0]),
+                    orders,
+                    list(map(results.order_of, points)),
                 )
                 for points in series.values()
             ]
@@ -165,6 +175,9 @@ def _accuracy(results: Results, quantity: str) -> float:
 
 def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolation]:
     entries = limits_of(results, fit, quantity, results.groups.values())
+    model = results.job.model
+    if model.units and quantity not in [f"m{basis + 1}" for basis in model.lone_sites]:
+        return entries  # no order is assumed of a unit
     if quantity_of(quantity).role == "response":
         return _trusted_only_with_order(results, entries)
     if not is_magnetisation(quantity):
@@ -201,7 +214,10 @@ def _with_missed_bonds(results: Results, entry: Extrapolation, top: Point) -> Ex
 
 
 def _objections(results: Results) -> dict[float | None, Remark]:
-    """By position, where the limit of the energy lies above a product state, which puts every limit in doubt."""
+    """By position, where the limit of the energy lies above a product state or the gap has closed.
+
+    Either puts every limit in doubt.
+    """
     if _objections not in results.derived:
         found, products = {}, group_products(results.traits.job.model)
         energies = _fitted(results, DEFAULT_FIT, ENERGY.name, results.groups.values())
@@ -215,6 +231,9 @@ def _objections(results: Results) -> dict[float | None, Remark]:
                 if lower := products.below(entry.value, values):
                     text = f"doubtful, as {lower.description} has a lower E/N, {lower.energy:.8g}"
                     found[position] = Remark(text, Flag.DOUBTFUL)
+        for position, points in results.groups.items():
+            if any(GAP_CLOSED in point.doubt.split() for point in points):
+                found[position] = Remark("doubtful, as the gap has closed before this point", Flag.DOUBTFUL)
         results.derived[_objections] = found
     return results.derived[_objections]
 

@@ -21,7 +21,11 @@ def missed_error(results: Results, quantity: str, top: Point) -> float:
     missed = results.traits.missed(position, top.order)
     if not (missed.correlation or missed.classical) or kind is LIEB_MATTIS:
         return 0.0
-    share, apart, order = missed.classical / missed.scale, missed.detached / missed.scale, top.values["m"]
+    share, apart, order = (
+        missed.classical / missed.scale,
+        missed.detached / missed.scale,
+        results.order_of(top),
+    )
     # Without a gap, a weak field changes the order of a layer as its square root, and can make all of a chain's.
     gap = results.traits.at(position).spin_wave_gap
     root = apart and apart / sqrt(apart + gap)

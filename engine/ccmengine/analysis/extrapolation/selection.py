@@ -99,7 +99,7 @@ def select(
     if skipped and (asked is not None or len(kept) < FEWEST_ORDERS):
         return Selection(wanted, ", ".join(skipped))
     if len(kept) < FEWEST_ORDERS:
-        mixed = asked is None and len({m % 2 for m in results.orders}) > 1
+        mixed = asked is None and not results.job.model.units and len({m % 2 for m in results.orders}) > 1
         kind = "orders of one parity" if mixed else "orders"
         return Selection(wanted, f"a fit needs at least {FEWEST_ORDERS} {kind}, and has {len(kept)}")
     notes = [Remark(f"left out: {', '.join(skipped)}")] if skipped else []
@@ -112,6 +112,8 @@ def select(
 
 
 def _default_orders(results: Results, form: str, points: Mapping[int, Point]) -> tuple[int, ...]:
+    if results.job.model.units:  # every order adds clusters of its own
+        return tuple([m for m in sorted(points) if m > 1][-_MOST_AUTO_ORDERS:])
     # Odd and even orders form two separate sequences. The job decides, so a growing run keeps its choice.
     even, odd = ([m for m in results.orders if m % 2 == parity and m > 1] for parity in (0, 1))
     chosen = even if len(even) >= min(len(odd), FEWEST_ORDERS) else odd

@@ -58,7 +58,7 @@ def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = N
         *(f"{name}_c" for name in critical),
     )
     rows = [_order_row(results, point, critical) for point in points]
-    notes = [f"{point.scheme}: {text}" for point in points if (text := point_note(point))]
+    notes = point_notes(points)
     if points:
         fitted = [name for name in quantities if name != "lieb_mattis"]
         limits = extrapolate(results, fit, fitted, at=results.position_of(points[0]))
@@ -117,6 +117,14 @@ def _reference_text(reference: Reference, quantity: str, scale: float) -> str:
     return fixed(value, len(text.partition(".")[2].partition("e")[0]), scale)
 
 
+def point_notes(points: Iterable[Point]) -> list[str]:
+    """Each distinct note once, after the orders that have it."""
+    schemes: dict[str, list[str]] = defaultdict(list)
+    for point in points:
+        schemes[point_note(point)].append(point.scheme)
+    return [f"{', '.join(own)}: {text}" for text, own in schemes.items() if text]
+
+
 def point_note(point: Point) -> str:
     """What a reader must know of a point, as a sentence, or ''."""
     note = printable(point.note).rstrip(".")
@@ -159,6 +167,7 @@ def _zero_text(zero: ZeroCrossing) -> str:
     causes = (
         "mostly the sweep's step" if zero.resolution > 0.7 * zero.uncertainty else "over forms and orders"
     )
+    causes = "carried on from where it is well known" if zero.quantity == "gap" else causes
     return f"{fixed(zero.value, 3, scale)} +- {zero.uncertainty:.2g} ({causes})"
 
 

@@ -12,7 +12,7 @@ from ccmengine.analysis.output.point_table import (
     Table,
     heading,
     limit_text,
-    point_note,
+    point_notes,
     results_table,
     value_text,
 )
@@ -88,7 +88,6 @@ def _sweep_blocks(results: Results, fit: Fit) -> list[list[str]]:
 
 def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: set[str]) -> list[str]:
     """What the tables of a sweep leave unsaid at one of its values."""
-    noted = [point for point in points if point.status != "terminated" and point_note(point)]
     names: dict[str, list[str]] = defaultdict(list)
     for limit in limits:
         if limit.reason or note_without(limit, Flag.FREE_ANGLE):
@@ -97,7 +96,7 @@ def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: s
         if limit.quantity in varied and not limit.reason:
             names[f"extrapolated by {FORMULAS[limit.form]}"].append(symbol(limit.quantity))
     fits = [f"{', '.join(symbols)} {text}." for text, symbols in names.items()]
-    return [*(f"{point.scheme}: {point_note(point)}" for point in noted), *fits]
+    return [*point_notes(point for point in points if point.status != "terminated"), *fits]
 
 
 def _sweep_table(

@@ -38,6 +38,8 @@ def _why_unbounded(results: Results, fit: Fit) -> str:
         return "the sweep is not finished"
     if results.has_free_angle:
         return FREE_ANGLE
+    if results.job.model.units:
+        return "the gap is not seen to close" if "gap" in results.quantities else "the gap was not measured"
     values = [limit.value for limit in limits if limit.value is not None]
     if not values:
         return f"M is not extrapolated, as {limits[0].reason}"
