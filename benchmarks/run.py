@@ -60,6 +60,7 @@ RECORDS = {
     "honeycomb": (12, "8,10"),
     "kagome": (10, "6,8"),
     "triangular": (9, "5,7"),
+    "square-ring": (10, "6,8"),
 }
 _PASSED_ON = ("--threads", "--max-memory", "--scratch")
 SQUARE_RECORD = {"energy_per_site": -0.66897809, "m": 0.67858959}  # from the released commit

@@ -13,7 +13,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.sh")), ids=lambda script: script.stem)
 def test_an_example_draws_the_pictures_that_its_page_shows(script, tmp_path):
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    orders = "2,4" if script.stem.startswith("square") else "2"
+    orders = "2,4" if script.stem.startswith(("square", "cuprate")) else "2"
     done = subprocess.run(
         ["sh", script, orders],
         cwd=tmp_path,

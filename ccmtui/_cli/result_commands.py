@@ -78,7 +78,11 @@ def export(
 
 @click.command()
 @shared.run_argument
-@click.option("--quantity", metavar="NAME", help="What to plot; m:order is m against 1/order. See --list.")
+@click.option(
+    "--quantity",
+    metavar="NAME",
+    help="What to plot; m:order is m against 1/order, and m,gap one for each run of --compare. See --list.",
+)
 @click.option("--list", "list_only", is_flag=True, help="List the plots that this run has.")
 @click.option("-o", "--output", metavar="FILE", help="Write a .pdf, .png or .svg; needs the plot extra.")
 @click.option("--compare", metavar="RUN", multiple=True, help="Draw this run as well; may be repeated.")

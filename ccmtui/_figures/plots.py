@@ -67,6 +67,8 @@ def build_figure(
     """The named figure. `at` picks the point and `scanned` the slice; `others` are drawn alongside."""
     if name is None:  # to pick a slice is to ask for a plot of one
         name = plot_choices(results if scanned is None else results.slice_at(scanned))[0].name
+    if others and "," in name:
+        return _one_for_each([results, *others], name.split(","), fit, scanned)
     name = _known_name(results, name.strip())
     if name == PHASE_DIAGRAM and results.scanned:
         return _phase_diagrams(lettered([results, *others]), fit)
@@ -95,6 +97,26 @@ def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:
     plane = f"sweep {first.parameter} and scan {first.scanned}"
     left_out = [f"{letter} does not {plane}." for letter in runs if letter not in alike]
     return replace(figure, findings=(*left_out, *figure.findings))
+
+
+def _one_for_each(runs: Sequence[Results], names: Sequence[str], fit: Fit, scanned: float | None) -> Figure:
+    """Each run with a quantity of its own, against the parameter that all of them sweep."""
+    if len(names) != len(runs):
+        raise InputError(
+            f"{len(names)} quantities for {len(runs)} runs; give one, or one for each", key="plot"
+        )
+    named = lettered(runs)
+    figures = {
+        letter: build_figure(run, name, fit_for(run, fit), scanned=scanned)
+        for (letter, run), name in zip(named.items(), names, strict=True)
+    }
+    if len({figure.x_label for figure in figures.values()}) > 1:
+        raise InputError("runs with a quantity each must sweep the same parameter", key="plot")
+    return replace(
+        overlay(figures, named),
+        y_label=", ".join(f"{figure.y_label} ({letter})" for letter, figure in figures.items()),
+        y_math=r",\ ".join(rf"{figure.y_math}\ (\mathrm{{{letter}}})" for letter, figure in figures.items()),
+    )
 
 
 def _of_slices(results: Results, name: str, fit: Fit, at: float | None, others: Sequence[Results]) -> Figure:

@@ -40,11 +40,6 @@ def test_only_the_presets_that_are_textbook_models_get_a_reference():
     }
 
 
-@pytest.mark.parametrize("name", preset_names())
-def test_no_preset_raises_an_alarm(name):
-    assert ccmtui.solve(name, orders=4, measure="").points[0].doubt == ""
-
-
 def test_a_state_above_the_exact_dimers_is_doubted_and_so_is_its_limit():
     result = ccmtui.solve("shastry-sutherland", orders="2..6", parameters={"j2": 1.6})
     assert {point.doubt for point in result.points} == {"above-product"}

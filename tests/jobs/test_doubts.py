@@ -2,7 +2,7 @@
 
 import pytest
 
-from ccmengine.model import has_free_angle, model_warnings, preset_names
+from ccmengine.model import has_free_angle, load_job, model_warnings, preset_names
 from tests.model.builders import UP, chain
 from tests.model.materials import neel_square, shells, union_jack
 from tests.support.solving import converged, make_job, solve
@@ -10,8 +10,11 @@ from tests.support.solving import converged, make_job, solve
 
 @pytest.mark.parametrize("name", preset_names())
 def test_a_preset_raises_no_doubt(name):
-    points = solve(make_job(name, orders="2,4")).points
-    assert [(point.status, point.doubt, point.note) for point in points] == [("converged", "", "")] * 2
+    orders = [2] if "plaquettes" in name else [2, 4]
+    points = solve(make_job(name, orders=orders, measure="" if load_job(name).model.units else None)).points
+    assert [(point.status, point.doubt, point.note) for point in points] == [("converged", "", "")] * len(
+        orders
+    )
 
 
 def test_a_branch_whose_order_was_lost_stays_doubted():

@@ -136,7 +136,7 @@ def test_bad_cell_parameters_are_refused(lattice, words):
         *(("bond", key, "exchange") for key in ("jxy", "jzz", "gamma", "k")),
         *(("bond", key, "dm = ") for key in ("d", "D", "dz")),
         ("bond", "j2", "of its own"),
-        ("bond", "jc", "choose from"),
+        ("bond", "jc", "[[term]]"),
     ],
 )
 def test_a_hint_never_leads_to_another_term(kind, key, meant):

@@ -78,7 +78,7 @@ TOPICS = {
         "Gap",
         "The lowest excitation energy, from the Jacobian of the ket equations on clusters that change "
         "total Sz by one, or on all clusters if Sz is not conserved. A ferrimagnet has two branches, and "
-        "the gap is the lower.",
+        "the gap is the lower. For a state of dimers or other units it is the lowest at any momentum.",
         "A finite order gives even a gapless system a gap, which closes as m grows.",
     ),
     "correlations": _topic(

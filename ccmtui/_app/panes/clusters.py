@@ -15,7 +15,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.records import ClusterTable
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.drawing.sketch.cluster import cluster_line, flips_of, sketch_cluster
+from ccmtui._app.drawing.sketch.cluster import cluster_line, flip_count, flips_of, sketch_cluster
 from ccmtui._app.drawing.sketch.lattice import Lattice
 from ccmtui._app.state.follower import RunView
 from ccmtui._app.text import describe_error, fit, plain
@@ -43,7 +43,7 @@ class Ranking:
         flips = flips_of(self.table, index)
         line = plain(f"{rank + 1:>6}", MUTED)
         ket, bra = (self._cell(column[index], width) for column in (self.table.ket, self.table.bra))
-        line.append(f" {ket} {bra} {sum(flips.values()):>5}")
+        line.append(f" {ket} {bra} {flip_count(self.lattice, flips):>5}")
         if self.lists_flips(width) and flips:
             line += Text("  ") + cluster_line(self.lattice, flips)
         return line

@@ -96,8 +96,8 @@ def _traits(job: Job, values: Mapping[str, float]) -> Traits:
     if model.units:
         problem = rotate(model, symmetry=False)
         hops = spin_waves(problem, values).hops
-        costs = [abs(x) for a, b, cell, x in hops if a == b and not any(cell) and problem.is_level(a)]
-        return Traits(character(model, values).bond_dimension, flip_cost=min(costs))
+        flips = [abs(x) for a, b, cell, x in hops if a == b and not any(cell) and problem.is_level(a)]
+        return Traits(character(model, values).bond_dimension, flip_cost=min(flips))
     values = classical_optimum(model, values)
     kind, waves = character(model, values), spin_waves(rotate(model, symmetry=False), values)
     flip = float(waves.sizes.mean()) or 1.0

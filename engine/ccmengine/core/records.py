@@ -81,7 +81,8 @@ class ClusterTable:
 
     Cluster i owns rows `start[i]:start[i + 1]` of `sites`. A row is (site index from 0, three cell
     offsets, flips). `ket[i]` multiplies the product of its s+ in S, and `bra[i]` the product of its s-
-    in S~, for each symmetry-equivalent copy.
+    in S~, for each symmetry-equivalent copy. An excited unit has a row for each of its sites, with minus the number of
+    its level in place of the flips.
     """
 
     order: int

@@ -50,7 +50,7 @@ def solve_order(
             if model.optimise
             else FixedState(points, hamiltonian, lower)
         )
-        solve_sweep(points, follower, measurements.measure, plan.cell)
+        solve_sweep(points, follower, measurements.measure, plan.in_file_terms)
         points.close()
     return hamiltonian
 

@@ -211,7 +211,7 @@ class Spectra:
             self._modes(self._operators, branches, ground, ket, measured, points)
 
     def _gap(self, branches: list[Linearisation], checkpoint: Checkpoint, measured: Measured) -> None:
-        passes, found = count(1), []
+        passes, found = count(1), list[tuple[complex, Vector]]()
         for name, about in zip(self._plan.waves, branches, strict=True):
             if name in self._plan.gap_branches:
                 lowest = lowest_in_zone(

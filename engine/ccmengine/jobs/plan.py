@@ -6,6 +6,7 @@ from math import inf
 
 from ccmengine.clusters import Family, make_family
 from ccmengine.core.problem import Operator, Problem
+from ccmengine.core.records import ClusterTable
 from ccmengine.core.shortcuts import FEWEST_BATCHED, MOST_LANES
 from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
 from ccmengine.kernels import ThreadPool
@@ -19,6 +20,7 @@ from ccmengine.model import (
     is_singlet,
     measured_operators,
     momentum_path,
+    on_file_sites,
     pair_may_undercut_gap,
     quantity_columns,
     rotate,
@@ -92,6 +94,11 @@ class Plan:
         if self.point_count <= FEWEST_BATCHED or self.job.model.optimise or not self.problem.singles:
             return 1
         return MOST_LANES // 2 if self.problem.is_complex else MOST_LANES
+
+    def in_file_terms(self, table: ClusterTable) -> ClusterTable:
+        if self.job.model.units:
+            return on_file_sites(self.job.model, table)
+        return self.cell.in_file_cell(table) if self.cell else table
 
     def families(self, order: int, limit: float = inf, pool: ThreadPool | None = None) -> list[Family]:
         return [self.family(sector, order, limit, pool) for sector in self.sectors]

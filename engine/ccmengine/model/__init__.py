@@ -23,7 +23,7 @@ from ccmengine.model.hamiltonian.state import spin_directions
 from ccmengine.model.identity.equivalence import same_hamiltonian
 from ccmengine.model.identity.textbook import IsingChain, XxzModel, textbook_models
 from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph
-from ccmengine.model.lattice.cell_entries import cell_entries, entry_positions, inner_pairs
+from ccmengine.model.lattice.cell_entries import cell_entries, entry_positions, inner_pairs, on_file_sites
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,

@@ -80,7 +80,7 @@ async def test_runs_are_ticked_for_a_comparison_with_the_same_hamiltonian_first(
         await user.press("enter", "up")
         await user.sees("B j1j2-square-stripe", "energies cross at j2 = 0.58", "╳ Crossing")
         await user.press("v", "space", "enter")
-        await user.sees("3 runs", "C has no sweep in j2", "C has another Hamiltonian than A")
+        await user.sees("3 runs", "C has no sweep in j2", "(C) has another Hamiltonian")
 
 
 async def test_cursor_zoom_curves_and_fit():

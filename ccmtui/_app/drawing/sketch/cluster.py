@@ -1,6 +1,10 @@
-"""A fundamental configuration on its lattice. A dot is one flip, and a number counts several."""
+"""A fundamental configuration on its lattice. A dot is one flip, and a number counts several.
+
+A letter is the level of an excited unit.
+"""
 
 from collections.abc import Mapping
+from string import ascii_letters
 
 import numpy as np
 from rich.text import Text
@@ -20,8 +24,16 @@ def flips_of(table: ClusterTable, index: int) -> Flips:
     return {Site(basis, as_cell(cell)): flips for basis, *cell, flips in rows}
 
 
+def flip_count(lattice: Lattice, flips: Flips) -> int:
+    firsts = {unit.sites[0].basis for unit in lattice.model.units}
+    return sum(count if count > 0 else site.basis in firsts for site, count in flips.items())
+
+
 def _mark(lattice: Lattice, site: Site, flips: int) -> tuple[str, str]:
-    return "●" if flips == 1 else str(flips), f"bold {site_style(lattice.model, site.basis)}"
+    mark = (
+        ascii_letters[(-flips - 1) % len(ascii_letters)] if flips < 0 else "●" if flips == 1 else str(flips)
+    )
+    return mark, f"bold {site_style(lattice.model, site.basis)}"
 
 
 def sketch_cluster(lattice: Lattice, flips: Flips, width: int, height: int) -> list[Text]:

@@ -7,7 +7,7 @@ import numpy as np
 from ccmengine.core.problem import Site
 from ccmengine.model import HOME, Floats, Model, as_cell, spin_directions
 
-OUT, IN = "⊙", "⊗"
+OUT, IN, IN_UNIT = "⊙", "⊗", "◇"
 _ARROWS = "→↗↑↖←↙↓↘"
 _X, _Y, _Z = np.eye(3)
 _VIEWS = ((_X, _Z), (_Y, _Z), (_X, _Y))  # rightwards and upwards, in order of preference
@@ -36,9 +36,13 @@ class Spins:
         return np.column_stack([np.arctan2(up, right), np.arcsin(out.clip(-1, 1))])
 
     def arrows(self, sites: Sequence[Site]) -> list[str]:
-        return [
+        arrows = [
             _ARROWS[round(angle / (np.pi / 4)) % 8] if abs(tilt) < _END_ON else tilt_mark(tilt)
             for angle, tilt in self.angles(sites).tolist()
+        ]
+        return [
+            x if site.basis in self._model.lone_sites else IN_UNIT
+            for x, site in zip(arrows, sites, strict=True)
         ]
 
     def turns(self) -> list[float]:

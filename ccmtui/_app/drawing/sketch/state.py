@@ -16,8 +16,9 @@ _MOST_ARCS = 3
 
 
 def site_style(model: Model, basis: int) -> str:
-    """Sites of the same spin and direction share a colour."""
-    kinds = [(site.two_s, site.direction) for site in model.sites]
+    """Sites of the same spin and direction share a colour, and so do those of a unit."""
+    units = {site.basis: unit for unit in model.units for site in unit.sites}
+    kinds = [units.get(n) or (site.two_s, site.direction) for n, site in enumerate(model.sites)]
     return SITE_COLOURS[list(dict.fromkeys(kinds)).index(kinds[basis]) % len(SITE_COLOURS)]
 
 
@@ -132,6 +133,7 @@ def _legend(lattice: Lattice, height: int) -> tuple[list[Text], list[Text]]:
             tilt_mark(tilt) and f" {tilt_mark(tilt)}{_degrees(abs(tilt))}",
         )
         exact = spins.is_collinear and spins.is_coplanar and abs(np.sin(4 * angle)) < 1e-3
+        exact = exact or basis not in model.lone_sites
         words = f" spin {spin}" if exact else f" {spin} {_degrees(angle):>5}{leaning}"
         sites.append(Text.assemble((f"{arrow}{basis + 1}", f"bold {site_style(model, basis)}"), words))
     room = 3 if lattice.is_line else max(2, height - len(footer) - 1)

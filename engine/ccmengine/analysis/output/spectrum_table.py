@@ -94,6 +94,7 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
     limits = {(entry.step, entry.band): entry for entry in band_limits_at(results, fit, points)}
     found = [{(mode.step, mode.band): mode for mode in point.modes} for point in shown]
     waves = spin_waves_at(results, top, path.momenta)
+    has_waves = not results.job.model.units
     corners = {label: step for step, label in reversed(path.labels.items())}
     lowest = min(top.modes, key=lambda mode: mode.energy)
     keys = sorted(key for key in found[-1] if key[0] in corners.values())
@@ -105,7 +106,7 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
             path.labels[step],
             *(_energy_text(point, own.get(key), scale) for point, own in zip(shown, found, strict=True)),
             limit_text(limits[key], scale),
-            fixed(wave, 4, scale) if band and wave >= 0 else MISSING,
+            *[fixed(wave, 4, scale) if band and wave >= 0 else MISSING] * has_waves,
         )
 
     rows = []
@@ -113,9 +114,18 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
         modes = [found[-1][key] for key in alike]
         bands = "-".join(dict.fromkeys(str(mode.band) for mode in (modes[0], modes[-1])))
         rows.append(Row("order", (label, bands, *cells, fixed(sum(mode.weight for mode in modes), 4))))
-    header = ("k", "Band", *(point.scheme for point in shown), "Extrapolated", "LSWT", "Weight")
+    header = (
+        "k",
+        "Band",
+        *(point.scheme for point in shown),
+        "Extrapolated",
+        *["LSWT"] * has_waves,
+        "Weight",
+    )
     notes = [
-        f"LSWT is linear spin-wave theory. Weights are those of {top.scheme}, whose lowest energy on the path is "
+        "LSWT is linear spin-wave theory. "
+        * has_waves
+        + f"Weights are those of {top.scheme}, whose lowest energy on the path is "
         f"{fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}.",
         *flag_notes(shown),
         *momentum_notes(results),

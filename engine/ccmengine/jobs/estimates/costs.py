@@ -82,7 +82,7 @@ def _judge(sizer: Sizer, order: int, resources: Resources) -> Estimate:
 
 def _refusal(sizer: Sizer, cost: Estimate, resources: Resources) -> str:
     largest = None
-    for order in count(2 - cost.order % 2, 2):
+    for order in count(1) if sizer.plan.job.model.units else count(2 - cost.order % 2, 2):
         if order >= cost.order or not _judge(sizer, order, resources).fits:
             break
         largest = order

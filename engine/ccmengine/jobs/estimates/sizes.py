@@ -97,6 +97,8 @@ class Sizer:
 
     def _ladder(self, order: int) -> list[int]:
         """Orders of the same parity up to `order`, in longer steps where growth is only polynomial."""
+        if self.plan.job.model.units:  # every order adds clusters of its own, and many more
+            return list(range(1, order + 1))
         rungs, rung = [], 2 - order % 2
         while rung < order:
             rungs.append(rung)

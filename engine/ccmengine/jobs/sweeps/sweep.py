@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from ccmengine.core.records import ClusterTable
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet, Unsolved
-from ccmengine.jobs.primitive_cell import PrimitiveCell
 from ccmengine.observables import OrderProbe, cluster_table
 from ccmengine.solver import Checkpoint, Equations, Newton
 
@@ -49,7 +49,7 @@ def solve_sweep(
     points: PendingPoints,
     follower: Follower,
     measure: Callable[[SolvedKet, Newton, PendingPoints], Measured],
-    cell: PrimitiveCell | None,
+    in_file_terms: Callable[[ClusterTable], ClusterTable],
 ) -> None:
     """Record every pending point, with its measurements or with the reason for having none."""
     newton, tabulated = follower.newton, points.nearest_to_default()
@@ -62,7 +62,7 @@ def solve_sweep(
             measured = measure(found, newton, points)
             if found.position == tabulated or not any(point.values for point in points.done.values()):
                 table = cluster_table(follower.equations, found.root.at.ket, found.bra, found.values)
-                points.journal.record_clusters(cell.in_file_cell(table) if cell else table)
+                points.journal.record_clusters(in_file_terms(table))
             points.record(found.position, "converged", measured, newton.steps, found.root.residual)
         follower.checkpoint.put(**follower.progress(), **POINT_STATES)
 

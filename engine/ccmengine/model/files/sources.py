@@ -12,7 +12,7 @@ from ccmengine.model.values import nearest, shown
 
 _GROUPS = {
     "The paper's chains": "spin-half spin-one ferrimagnet",
-    "Unfrustrated": "square honeycomb cubic ladder square-ferrimagnet xy-square transverse-ising",
+    "Unfrustrated": "square honeycomb cubic ladder bilayer square-ferrimagnet xy-square transverse-ising",
     "Triangular and kagome": "triangular triangular-spiral kagome kagome-sqrt3",
     "Competing exchange": (
         "j1j2-chain j1j2-chain-spiral j1j2-square j1j2-square-stripe j1j2-square-dimer j1j2j3-honeycomb "

@@ -8,6 +8,7 @@ import tomli
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.text import printable
+from ccmengine.model.files.keys import MAX_ENTRIES
 from ccmengine.model.values import shown
 
 _MARKS = (
@@ -92,7 +93,7 @@ def line_of(text: str, key: str) -> int | None:
     for number, line in enumerate(text.split("\n"), 1):
         if heading := re.match(r"\s*(\[\[?) *(?:input\.)?([A-Za-z_]+) *\]", line):
             table = "" if heading[2] == "input" else heading[2]
-            if table == key and heading[1] == "[" and heading_line is None:
+            if table == key and table not in MAX_ENTRIES and heading_line is None:
                 heading_line = number
             if heading[1] == "[[":
                 counts[table] = counts.get(table, 0) + 1

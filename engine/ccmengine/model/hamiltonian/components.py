@@ -31,7 +31,7 @@ class Component:
 
     @property
     def words(self) -> dict[Site, Word]:
-        words = dict[Site, Word].fromkeys(self.interaction.sites, ())
+        words: dict[Site, Word] = dict.fromkeys(self.interaction.sites, ())
         for site, letter in zip(self.interaction.sites, self.letters, strict=True):
             words[site] += (letter,)
         return words
@@ -39,7 +39,8 @@ class Component:
     @property
     def projection(self) -> Any:
         """Its coefficient is the product of this with the flattened Cartesian tensor."""
-        return reduce(np.kron, (LADDER[:, SHIFTS.index(letter)] for letter in self.letters), np.ones(1))
+        columns: list[Any] = [np.ones(1), *(LADDER[:, SHIFTS.index(letter)] for letter in self.letters)]
+        return reduce(np.kron, columns)
 
 
 @cache

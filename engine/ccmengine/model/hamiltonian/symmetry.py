@@ -7,6 +7,7 @@ can cost a symmetry but never invent one.
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -119,14 +120,17 @@ def _term_ratios(
     edges = set(problem.locale)
     if any(as_pair(site_image(operation, a), site_image(operation, b)) not in edges for a, b in edges):
         return None
-    image_of, keys, ratios = cache(partial(site_image, operation)), list(coefficients), []
+    image_of, keys, ratios = cache(partial(site_image, operation)), list(coefficients), list[Any]()
     for start in range(0, len(keys), _BATCH):
         batch = keys[start : start + _BATCH]
         own = np.array([coefficients[factors] for factors in batch])
         images = (in_home_cell([Factor(image_of(site), *powers) for site, *powers in x]) for x in batch)
         image = np.array([coefficients.get(factors, 0 * own[0]) for factors in images])
         # Samples differ in scale, so each counts by its own size.
-        sizes, is_zero = np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300), ~own.any(axis=1)
+        sizes, is_zero = (
+            np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300),
+            np.count_nonzero(own, axis=1) == 0,
+        )
         own, image = own / sizes, np.where(is_zero[:, None], 0, image / sizes)
         found = ((own.conj() * image).sum(axis=1) + is_zero) / ((np.abs(own) ** 2).sum(axis=1) + is_zero)
         if max(np.abs(np.abs(found) - 1).max(), np.abs(image - found[:, None] * own).max()) > _SAME:

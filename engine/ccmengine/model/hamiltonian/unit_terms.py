@@ -82,7 +82,9 @@ class Sums:
     def slope(self, table: Vector, slopes: Vector) -> Vector:
         factors, columns = table[self.places], range(self.places.shape[1])
         return self._collected(
-            sum(slopes[self.places[:, n]] * np.delete(factors, n, 1).prod(axis=1) for n in columns)
+            np.sum(
+                [slopes[self.places[:, n]] * np.delete(factors, n, 1).prod(axis=1) for n in columns], axis=0
+            )
         )
 
     def only(self, chosen: Indices) -> "Sums":

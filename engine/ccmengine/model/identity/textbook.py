@@ -102,7 +102,7 @@ def _uniform_models(model: Model, points: Iterable[Mapping[str, float]]) -> Iter
         lattice = lattices[pairs]
         spins = {tuple(sorted(model.two_s[site.basis] for site in pair)) for pair in pairs}
         more = couplings.biquadratic.any() or couplings.anisotropy.any() or (exchange * (1 - np.eye(3))).any()
-        more = more or any(tensor.any() for _, tensor in couplings.multipoles)
+        more |= any(tensor.any() for _, tensor in couplings.multipoles)
         if lattice and len(spins) == 1 and not more and _alike(exchange) and _alike(couplings.fields):
             ends = spin_directions(model, values, [site for pair in pairs for site in pair]).reshape(-1, 2, 3)
             ends = 0 * ends if model.units else ends  # such a state has no magnetisation to compare

@@ -1,12 +1,13 @@
 """The solver's entries of a cell with units: each lone spin, and then each unit followed by its excited levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from math import prod
 
 import numpy as np
 
 from ccmengine.core.problem import Site
+from ccmengine.core.records import ClusterTable
 from ccmengine.model.lattice.geometry import HOME, Floats, Pair, as_pair, moved
 from ccmengine.model.model import Model, Unit, once_per_model
 
@@ -56,3 +57,17 @@ def entry_positions(model: Model) -> Floats:
     holders = np.array([entry for entry, _ in entries.holders])
     sites = sites + [cell for _, cell in entries.holders]
     return np.array([sites[holders == owner].mean(axis=0) for owner in entries.owners])
+
+
+def on_file_sites(model: Model, table: ClusterTable) -> ClusterTable:
+    """From the solver's entries to the sites of the file."""
+    entries, rows, start = cell_entries(model), [], [0]
+    held = [
+        [(n, cell) for n, (entry, cell) in enumerate(entries.holders) if entry == x] for x in entries.owners
+    ]
+    for cluster in np.split(table.sites, table.start[1:-1]) if len(table.ket) else ():
+        for entry, x, y, z, flips in cluster.tolist():
+            mark = entries.owners[entry] - entry or flips
+            rows += [(basis, x + a, y + b, z + c, mark) for basis, (a, b, c) in held[entry]]
+        start.append(len(rows))
+    return replace(table, start=np.array(start), sites=np.array(rows, np.int16).reshape(-1, 5))

@@ -63,7 +63,8 @@ def spin_wave_bands(model: Model, values: Mapping[str, float], momenta: Floats) 
     Both are NaN where the state is unstable, or has units. A Goldstone mode's weight may be huge.
     """
     if model.units:
-        return np.full((len(momenta), 1), np.nan), np.full((len(momenta), 1), np.nan)
+        nothing = np.full((len(momenta), np.count_nonzero(cell_entries(model).two_s)), np.nan)
+        return nothing, nothing
     values, count = classical_optimum(model, values), len(model.sites)
     waves, signs = spin_waves(rotate(model, symmetry=False), values), np.repeat([1, -1], count)
     energies, weights = np.full((2, len(momenta), count), np.nan)

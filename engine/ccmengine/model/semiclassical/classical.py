@@ -37,7 +37,7 @@ class Multipole:
         tails = [np.ones((*lead, 1))]
         for axis in range(self.tensor.ndim - 1, 0, -1):
             tails.insert(0, (vectors[:, :, axis, :, None] * tails[0][:, :, None]).reshape(*lead, -1))
-        head = self.tensor.reshape(1, 1, -1)
+        head: Vector = self.tensor.reshape(1, 1, -1)
         for axis, tail in enumerate(tails):
             head = head.reshape(*head.shape[:2], 3, -1)
             gradients[:, :, axis] = (head @ tail[..., None])[..., 0]
@@ -126,7 +126,8 @@ class ClassicalEnergy:
             vectors = (turned @ spins[:, each.sites, :, None])[..., 0]
             value, along = each.evaluate(vectors)
             energy = energy + value
-            np.add.at(gradient, (slice(None), each.sites), (along[..., None, :] @ turned)[..., 0, :])
+            unturned = (along[..., None, :] @ turned).reshape(len(spins), -1, 3)
+            gradient = gradient + ends[:, each.sites.ravel()] @ unturned
             along_angles = along_angles + np.einsum(
                 "scai,cav->sv", along * np.cross(axis, vectors), each.cells
             )

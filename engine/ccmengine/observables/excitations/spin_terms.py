@@ -11,7 +11,7 @@ taken off only where the union of A and B is retained. The family is that of all
 On a unit the operators are the |a><b|, and what counts in that union is which units are excited, whatever their levels.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def _turned_term(grid: Grid, operation: int, step: int, site: int, kind: int) ->
 
 
 @inlined
-def _with_level(ground: Ground, part: Record, site: int, other: int) -> tuple[int, int, int]:
+def _with_level(ground: Ground, part: Record, site: int, other: int) -> tuple[Any, Any, Any]:
     """The cluster, operation and step of a sub-cluster whose flip on one level moves to another of that unit."""
     tags, anchor = ground.grid.tags, other if part.anchor == site else part.anchor
     total = with_flips(with_flips((part.low, part.high), tags, site, -1), tags, other, 1)

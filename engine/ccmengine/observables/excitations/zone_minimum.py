@@ -78,9 +78,9 @@ def lowest_in_zone(
         energy.label(k): k
         for k in step * np.array(list(product(range(_DIVISIONS[dimension]), repeat=dimension)))[::-1]
     }
-    around, margin = step * np.vstack([np.eye(dimension), -np.eye(dimension)]), 10 * _ROUGH[0] * energy.scale
+    around, margin = step * np.vstack([np.eye(dimension), -np.eye(dimension)]), 10 * _ROUGH[0]
     try:
-        rough = {label: energy(phases, _ROUGH).real for label, phases in grid.items()}
+        rough = {x: round(energy(k, _ROUGH).real / energy.scale, 10) for x, k in sorted(grid.items())}
         # Another valley may be deeper between the points of the grid.
         valleys = [
             grid[label]
@@ -89,7 +89,8 @@ def lowest_in_zone(
             <= min(min(rough.values()) + margin, *(rough[energy.label(x)] for x in grid[label] + around))
         ]
         best = min(
-            (_descend(energy, k, step / 2) for k in valleys[:_MOST_STARTS]), key=lambda k: energy(k).real
+            (_descend(energy, k, step / 2) for k in valleys[:_MOST_STARTS]),
+            key=lambda k: round(energy(k).real / energy.scale, 8),
         )
     except _NotFoundError:
         return None
