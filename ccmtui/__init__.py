@@ -20,21 +20,34 @@ __all__ = [
     "Extrapolation",
     "InputError",
     "Mode",
+    "PhaseBoundary",
+    "PhasePoint",
     "Point",
     "ResourceError",
     "Result",
+    "State",
     "TooLargeError",
     "ZeroCrossing",
     "__version__",
     "open_run",
+    "phases",
     "presets",
     "solve",
+    "states",
 ]
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import Comparison, EnergyCrossing, EnergyDifference, Extrapolation, ZeroCrossing
+    from ccmengine.analysis import (
+        Comparison,
+        EnergyCrossing,
+        EnergyDifference,
+        Extrapolation,
+        PhaseBoundary,
+        PhasePoint,
+        ZeroCrossing,
+    )
     from ccmengine.core.records import CriticalPoint, Mode, Point
-    from ccmtui._api import Result, open_run, presets, solve
+    from ccmtui._api import Result, State, open_run, phases, presets, solve, states
 else:
     # Every command imports this package, and most need none of what the API loads.
     def __getattr__(name: str) -> object:

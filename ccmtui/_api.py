@@ -4,6 +4,7 @@ import socket
 import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,8 @@ from ccmengine.analysis import (
     EnergyDifference,
     Extrapolation,
     Fit,
+    PhaseBoundary,
+    PhasePoint,
     Results,
     ZeroCrossing,
     band_limits,
@@ -23,6 +26,8 @@ from ccmengine.analysis import (
     extrapolate,
     fold_limits,
     lettered,
+    phase_diagram_of,
+    point_records,
     report_text,
     results_from,
     results_of,
@@ -35,10 +40,13 @@ from ccmengine.model import (
     Job,
     apply_options,
     job_from_table,
+    job_to_table,
     load_job,
     model_warnings,
     parse_orders,
     preset_names,
+    with_candidates,
+    without_state,
 )
 from ccmengine.node.memory import spare_address_space
 from ccmengine.runs import (
@@ -52,10 +60,12 @@ from ccmengine.runs import (
     default_resources,
     find_run,
     in_order,
+    ranked_states,
     refuse_if_too_large,
     save_text,
     supervise,
     timestamp,
+    with_state,
 )
 from ccmtui._cli.progress import Progress
 
@@ -66,17 +76,39 @@ __all__ = [
     "EnergyDifference",
     "Extrapolation",
     "Mode",
+    "PhaseBoundary",
+    "PhasePoint",
     "Point",
     "Result",
+    "State",
     "ZeroCrossing",
     "open_run",
+    "phases",
     "presets",
     "solve",
+    "states",
 ]
 
 Place = str | PathLike[str]
 Orders = int | str | Iterable[int]
 Spin = float | str | Fraction
+
+
+@dataclass(frozen=True)
+class State:
+    """A candidate model state. `model` is its file's content, which `solve` takes. Energies are per site.
+
+    `classical_energy` is that of the product state, and `energy` that of the low order `scheme`.
+    """
+
+    name: str
+    classical_energy: float
+    spin_wave_energy: float | None
+    energy: float | None
+    scheme: str
+    doubt: str
+    note: str
+    model: dict[str, Any] = field(repr=False)
 
 
 class Result:
@@ -113,35 +145,66 @@ class Result:
         """What is amiss with the model, such as a model state that is unstable."""
         return self._results.warnings
 
+    @property
+    def states(self) -> tuple["Result", ...]:
+        """Of a phase diagram: the results of each candidate."""
+        return tuple(map(Result, self._results.states))
+
+    @property
+    def state_name(self) -> str:
+        """The name of the model state, if it was found and not typed."""
+        return self._results.job.model.state_name
+
+    def phases(self, *, fit: str = "auto", fit_orders: Orders | None = None) -> tuple[PhasePoint, ...]:
+        """Of a phase diagram: the state that holds at each point."""
+        return tuple(phase_diagram_of(self._whole, _fit(fit, fit_orders))[0])
+
+    def phase_boundaries(
+        self, *, fit: str = "auto", fit_orders: Orders | None = None
+    ) -> tuple[PhaseBoundary, ...]:
+        return tuple(phase_diagram_of(self._whole, _fit(fit, fit_orders))[1])
+
+    @property
+    def _whole(self) -> Results:
+        if not self._results.states:
+            raise InputError("this run has one model state; `ccmtui.phases` makes a phase diagram")
+        return self._results
+
+    @property
+    def _single(self) -> Results:
+        if self._results.states:
+            raise InputError("a phase diagram has several model states; ask this of one of its `states`")
+        return self._results
+
     def rows(self) -> list[dict[str, str | int | float]]:
         """The points with the CSV's keys, ready for `pandas.DataFrame`."""
-        return self._results.rows()
+        return [dict(record) for record in point_records(self._results)]
 
     def extrapolations(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[Extrapolation, ...]:
         """The limit of infinite order, for each parameter point and quantity."""
-        return extrapolate(self._results, _fit(fit, fit_orders))
+        return extrapolate(self._single, _fit(fit, fit_orders))
 
     def bands(self, *, fit: str = "auto", fit_orders: Orders | None = None) -> tuple[Extrapolation, ...]:
         """The limit of the spectrum's energy, for each parameter point, momentum and band."""
-        return band_limits(self._results, _fit(fit, fit_orders))
+        return band_limits(self._single, _fit(fit, fit_orders))
 
     def critical_limits(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[Extrapolation, ...]:
         """The limit of the positions of the `critical_points`."""
-        return fold_limits(self._results, _fit(fit, fit_orders))
+        return fold_limits(self._single, _fit(fit, fit_orders))
 
     def zero_crossings(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[ZeroCrossing, ...]:
         """Where along the sweep an extrapolated magnetisation, or the gap of units, reaches zero."""
-        return zero_crossings(self._results, _fit(fit, fit_orders))
+        return zero_crossings(self._single, _fit(fit, fit_orders))
 
     def compare(self, *others: "Result", fit: str = "auto", fit_orders: Orders | None = None) -> Comparison:
         """The differences and crossings of the energies of several model states. This run is A, the others B, C, ..."""
-        return compare_runs(lettered([self._results, *_results_in(others)]), _fit(fit, fit_orders))
+        return compare_runs(lettered([self._single, *_results_in(others)]), _fit(fit, fit_orders))
 
     def to_csv(
         self,
@@ -215,6 +278,7 @@ def solve(
     scratch: Place | None = None,
     out: Place | None = None,
     progress: bool = False,
+    state: str | int | None = None,
 ) -> Result:
     """Solve a model in this process.
 
@@ -222,9 +286,10 @@ def solve(
     other arguments are the options of `ccmtui run`, and None leaves the model's own setting. `sweep` and
     `scan` are (name, start, stop, step). With `out`, the run is kept in that directory, and `ccmtui resume` can
     continue it. A point that has no solution raises nothing: look at its `status`.
+    A model without a model state gets the best that is found, or else the `state` with that name or number.
     """
     job = apply_options(
-        job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model),
+        _job_of(model),
         scheme=scheme,
         orders=orders,
         flips=flips,
@@ -241,16 +306,61 @@ def solve(
         threads=threads, max_memory=max_memory, scheduler=scheduler, scratch=scratch
     )
     spare_address_space()
+    return _solved(with_state(job, resources, state), resources, out, progress)
+
+
+def phases(model: Place | Mapping[str, Any], **options: Any) -> Result:
+    """Solve every candidate model state along the sweep and the scan. Takes the arguments of `solve`, but `state`."""
+    out, progress = options.pop("out", None), options.pop("progress", False)
+    job, resources = _job_and_resources(model, options)
+    return _solved(with_candidates(job), resources, out, progress)
+
+
+def states(model: Place | Mapping[str, Any], **options: Any) -> tuple[State, ...]:
+    """The candidate model states of a Hamiltonian, best first. Takes the arguments of `solve` that describe a job."""
+    job, resources = _job_and_resources(model, options)
+    return states_of(without_state(job), resources)
+
+
+def states_of(job: Job, resources: Resources) -> tuple[State, ...]:
+    """Private, for the command."""
+    found = []
+    for each in ranked_states(job, resources):
+        own, point = each.candidate, each.point
+        scheme, doubt = (point.scheme, point.doubt if point.values else point.status) if point else ("", "")
+        energy, table = (
+            point.values.get("energy_per_site") if point else None,
+            job_to_table(Job(own.model, job.settings)),
+        )
+        found.append(
+            State(own.name, own.energy, own.zero_point, energy, scheme, doubt, own.model.state_note, table)
+        )
+    return tuple(found)
+
+
+def _job_of(model: Place | Mapping[str, Any]) -> Job:
+    return job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
+
+
+def _job_and_resources(model: Place | Mapping[str, Any], options: dict[str, Any]) -> tuple[Job, Resources]:
+    limits = {name: options.pop(name, None) for name in ("threads", "max_memory", "scheduler", "scratch")}
+    spare_address_space()
+    return apply_options(_job_of(model), set=options.pop("parameters", None), **options), default_resources(
+        **limits
+    )
+
+
+def _solved(job: Job, resources: Resources, out: Place | None, progress: bool) -> Result:
     for warning in model_warnings(job):
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     with Progress(job.settings, silent=not progress) as display:
         result = (
             _solve_in_memory(job, resources, display)
             if out is None
             else _solve_in(out, job, resources, display)
         )
-    if unsolved := Outcome.finished(result.points).cause:
-        warnings.warn(unsolved, stacklevel=2)
+    if unsolved := Outcome.finished(result.points, job).cause:
+        warnings.warn(unsolved, stacklevel=3)
     return result
 
 
@@ -277,7 +387,7 @@ def _results_in(runs: Iterable[Result]) -> list[Results]:
     runs = list(runs)
     if not all(isinstance(run, Result) for run in runs):
         raise InputError("a run to compare with must be a Result, from solve or open_run", key="compare")
-    return [run._results for run in runs]
+    return [run._single for run in runs]
 
 
 def _fit(form: str, orders: Orders | None) -> Fit:

@@ -8,12 +8,21 @@ import click
 
 from ccmengine import __version__
 from ccmengine.core.errors import CcmError, InputError
-from ccmtui._cli import estimate_command, info_commands, result_commands, run_commands, solve_commands
+from ccmtui._cli import (
+    estimate_command,
+    info_commands,
+    result_commands,
+    run_commands,
+    solve_commands,
+    states_command,
+)
 from ccmtui._cli.options import ascii_option
 from ccmtui._cli.output import tell
 
 _COMMANDS = (
     solve_commands.run,
+    solve_commands.phases,
+    states_command.states,
     estimate_command.estimate,
     solve_commands.resume,
     run_commands.list_command,

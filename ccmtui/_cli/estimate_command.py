@@ -17,9 +17,10 @@ _RIGHT = (1, 2, 3, 4)
 
 @click.command()
 @shared.job_options
+@shared.state_option
 @shared.resource_options
 @shared.json_option
-def estimate(as_json: bool, **options: Any) -> None:
+def estimate(as_json: bool, state: str | None, **options: Any) -> None:
     """Show N_F, memory and time per order, without solving.
 
     MODEL is a preset's name, a model file or a TOML export.
@@ -27,13 +28,13 @@ def estimate(as_json: bool, **options: Any) -> None:
     from ccmengine.model import model_warnings, rotate, symmetry_text
     from ccmengine.node.allocation import memory_text
     from ccmengine.runs import estimate as estimate_orders
-    from ccmengine.runs import on_disk_of, runs_root
+    from ccmengine.runs import on_disk_of, runs_root, with_state
     from ccmtui._cli.progress import Progress
 
     resources = on_disk_of(runs_root(), shared.take_resources(options))
-    job = shared.job_from(**options)
+    job = with_state(shared.job_from(**options), resources, state)
     problem = rotate(job.model, symmetry=job.settings.symmetry)
-    for warning in model_warnings(job):
+    for warning in model_warnings(job, shared.command_of(options)):
         tell(f"warning: {warning}")
     progress = Progress(job.settings)
     costs = estimate_orders(job, resources, progress.report)
@@ -51,7 +52,8 @@ def estimate(as_json: bool, **options: Any) -> None:
             }
         )
         return
-    show(f"{one_line(job.model.name)}\n{symmetry_text(problem)}")
+    title = ", ".join(filter(None, (job.model.name, job.model.state_name)))
+    show(f"{one_line(title)}\n{symmetry_text(problem)}")
     show(f"Limits: threads {resources.threads}, memory {memory_text(resources)}\n\n{_line(_HEADER)}")
     projected = False
     for cost in costs:

@@ -114,7 +114,9 @@ def _describe_job(job: "Job", as_json: bool) -> None:
     if as_json:
         show_json(job_to_table(job))
         return
-    symmetry = symmetry_text(rotate(job.model, symmetry=job.settings.symmetry))
+    symmetry = "`ccmtui states` lists its candidate model states"
+    if job.model.has_state:
+        symmetry = symmetry_text(rotate(job.model, symmetry=job.settings.symmetry))
     schemes = ", ".join(job.settings.truncation(order).label for order in job.settings.orders)
     title = "\n".join(filter(None, (one_line(job.model.name), job.model.description)))
     warnings = [f"Warning: {warning}" for warning in model_warnings(job)]

@@ -1,5 +1,6 @@
 """Options that several commands share, and the job that they describe."""
 
+import shlex
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -22,7 +23,7 @@ class _MeasureOption(click.Option):
         return super().get_help_record(ctx)
 
 
-def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -31,7 +32,7 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]
     return decorate
 
 
-extension_options = _together(
+extension_options = together(
     click.option("--orders", metavar="LIST", help="Values of m: 2,4,6, or 2..12 in steps of 2."),
     click.option(
         "--sweep", metavar="NAME=START:STOP:STEP", help="Track through these values, ends included."
@@ -47,7 +48,7 @@ extension_options = _together(
     click.option("--path", metavar="CORNERS", help='The momenta of the spectrum: "G X M G" or "0,0; pi,0".'),
     click.option("--path-points", metavar="N", help="Steps on each leg of the path. Default: 10."),
 )
-job_options = _together(
+job_options = together(
     click.argument("model"),
     click.option("--scheme", metavar="lsub|sub", help="LSUBm, or SUBm-m."),
     click.option("--flips", metavar="N", help="With sub: at most N flips, which is SUBN-m."),
@@ -58,7 +59,11 @@ job_options = _together(
         "--symmetry/--no-symmetry", default=None, help="Without it, only the cell's translations are used."
     ),
 )
-resource_options = _together(
+state_option = click.option(
+    "--state", metavar="auto|N|NAME", help="Leave the file's model state for one that `ccmtui states` lists."
+)
+part_option = click.option("--state", metavar="N|NAME", help="Of a phase diagram: this candidate alone.")
+resource_options = together(
     click.option("--threads", type=int, metavar="N", help="Default: the cores allocated to this process."),
     click.option(
         "--max-memory", metavar="SIZE", help="Such as 8G. Default: the allocation, or the machine's."
@@ -70,7 +75,7 @@ resource_options = _together(
         "--scratch", metavar="DIR", help="A local disk for what exceeds the memory. Default: the run's."
     ),
 )
-fit_options = _together(
+fit_options = together(
     click.option(
         "--fit",
         default="auto",
@@ -80,7 +85,7 @@ fit_options = _together(
     ),
     click.option("--fit-orders", metavar="LIST", help="The orders to extrapolate from: 6,8,10 or 6..12."),
 )
-at_options = _together(
+at_options = together(
     click.option(
         "--at", type=float, metavar="VALUE", help="The value of the swept parameter, for a view of one point."
     ),
@@ -108,6 +113,12 @@ def job_from(model: str, **options: Any) -> "Job":
     from ccmengine.model import apply_options, load_job
 
     return apply_options(load_job(model), **options)
+
+
+def command_of(options: dict[str, Any]) -> str:
+    """The command that runs the model at one point, which a warning can add to."""
+    words = ["ccmtui", "run", options["model"], *(["--spin", options["spin"]] if options["spin"] else [])]
+    return shlex.join([*words, *(word for each in options["set"] for word in ("--set", each))])
 
 
 def take_resources(options: dict[str, Any]) -> "Resources":

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,13 +12,17 @@ import click
 
 from ccmengine.core.errors import InputError
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import columns, show, show_bytes, tell
+from ccmtui._cli.output import columns, one_line, show, show_bytes, tell
 
 if TYPE_CHECKING:
+    from rich.text import Text
+
     from ccmengine.analysis import Fit, Results
     from ccmengine.core.settings import Sweep
+    from ccmengine.model import Model
     from ccmtui._figures.figure import Figure
 
+_LATTICE = "lattice"
 _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
 
 
@@ -35,11 +40,13 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
     default="points",
     metavar="NAME",
     help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum, "
-    "spectrum-extrapolations, critical-extrapolations, energy-crossings or energy-differences.",
+    "spectrum-extrapolations, critical-extrapolations, energy-crossings, energy-differences, "
+    "phases or phase-boundaries.",
 )
 @click.option("--compare", metavar="RUN", multiple=True, help="For the tables of energies; may be repeated.")
 @shared.fit_options
 @shared.at_options
+@shared.part_option
 def export(
     reference: str,
     file_format: str | None,
@@ -50,6 +57,7 @@ def export(
     fit_orders: str | None,
     at: float | None,
     scanned: float | None,
+    state: str | None,
 ) -> None:
     """Write a run's results as CSV, TOML or LaTeX.
 
@@ -63,7 +71,7 @@ def export(
         flag = "--slice" if at is None else "--at"
         raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
     chosen_fit = read_fit(fit, fit_orders)
-    results, others = _results(reference, at, scanned), [_results(other) for other in compare]
+    results, others = _results(reference, at, scanned, state), [_results(other) for other in compare]
     text = export_text(results, file_format, chosen_fit, table, at, scanned, others)
     if others:  # these say why a table is empty
         for finding in compare_runs(lettered([results, *others]), chosen_fit).findings:
@@ -88,6 +96,7 @@ def export(
 @click.option("--compare", metavar="RUN", multiple=True, help="Draw this run as well; may be repeated.")
 @shared.fit_options
 @shared.at_options
+@shared.part_option
 @shared.ascii_option
 def plot(
     reference: str,
@@ -99,15 +108,23 @@ def plot(
     fit_orders: str | None,
     at: float | None,
     scanned: float | None,
+    state: str | None,
     ascii_only: bool,
 ) -> None:
-    """Plot a run's results, on the terminal or to a file."""
+    """Plot a run's results, on the terminal or to a file.
+
+    With --quantity lattice, or with a model in place of RUN, draws the lattice and its model state.
+    """
     from ccmengine.runs import user_path
     from ccmtui._figures.plots import build_figure, plot_choices
 
-    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at, scanned)
+    if model := _model_to_draw(reference, quantity, at, scanned, state):
+        _draw_lattice(model, output, ascii_only)
+        return
+    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at, scanned, state)
     if list_only:
-        show(columns([(choice.name, choice.title) for choice in plot_choices(results)]))
+        rows = [(choice.name, choice.title) for choice in plot_choices(results)]
+        show(columns([*rows, (_LATTICE, "The lattice and its model state")]))
         return
     figure = build_figure(results, quantity, chosen_fit, at, *map(_results, compare), scanned=scanned)
     if output is None:
@@ -120,11 +137,66 @@ def plot(
         show(finding)
 
 
-def _print_figure(figure: "Figure", ascii_only: bool) -> None:
-    from rich.console import Console
+def _model_to_draw(
+    reference: str, quantity: str | None, at: float | None, scanned: float | None, state: str | None
+) -> "Model | None":
+    """That of a model file or preset, or of a run at its highest order. None if results are to be plotted."""
+    from ccmengine.model import load_job, preset_names
+    from ccmengine.runs import default_resources, find_run, with_state
 
+    try:
+        find_run(reference)
+    except InputError:
+        if reference.lower() not in preset_names() and not Path(reference).is_file():
+            raise
+        if quantity not in (None, _LATTICE):
+            raise InputError(
+                f"{reference} is a model, which has no results; run it first", key="quantity"
+            ) from None
+        return with_state(load_job(reference), default_resources(), state).parts[0].model
+    if quantity != _LATTICE:
+        return None
+    results = _results(reference, at, scanned, state)
+    if results.states:
+        raise InputError("a phase diagram has several model states; choose one with --state")
+    model, solved = results.job.model, [x for x in results.slice_at(scanned).points_at(at) if x.values]
+    values = {**solved[-1].parameters, **solved[-1].values} if solved else model.parameters
+    optimise = () if solved else model.optimise
+    return replace(model, parameters={name: values[name] for name in model.parameters}, optimise=optimise)
+
+
+def _draw_lattice(model: "Model", output: str | None, ascii_only: bool) -> None:
+    from rich.text import Text
+
+    from ccmengine.runs import user_path
+    from ccmtui._app.drawing.sketch.state import sketch_state
+    from ccmtui._app.terminal.ascii_filter import to_ascii
+    from ccmtui._figures.lattice_page import save_lattice
+
+    def drawn(width: int, height: int, ascii_only: bool) -> Text:
+        title = Text(one_line(", ".join(filter(None, (model.name, model.state_name)))), "bold")
+        text = Text("\n").join([title, *sketch_state(model, width, height - 1, ascii_only=ascii_only)])
+        text.plain = to_ascii(text.plain) if ascii_only else text.plain
+        return text
+
+    if output is None:
+        _print(drawn, ascii_only)
+    else:
+        save_lattice(model, user_path(output))
+
+
+def _print_figure(figure: "Figure", ascii_only: bool) -> None:
     from ccmtui._figures.figure import without_minor
     from ccmtui._figures.terminal import render
+
+    _print(
+        lambda width, height, plain: render(without_minor(figure), width, height, ascii_only=plain),
+        ascii_only,
+    )
+
+
+def _print(drawn: Callable[[int, int, bool], "Text"], ascii_only: bool) -> None:
+    from rich.console import Console
 
     size = shutil.get_terminal_size((80, 26))
     width, height = min(max(size.columns, 40), 140), min(max(size.lines - 2, 12), 36)
@@ -132,9 +204,7 @@ def _print_figure(figure: "Figure", ascii_only: bool) -> None:
     ascii_only |= locale in ("C", "POSIX") or "utf" not in (sys.stdout.encoding or "").lower()
     console = Console(width=width, height=height)
     with console.capture() as capture:
-        console.print(
-            render(without_minor(figure), width, height, ascii_only=ascii_only), no_wrap=True, crop=True
-        )
+        console.print(drawn(width, height, ascii_only), no_wrap=True, crop=True)
     sys.stdout.write(capture.get())
 
 
@@ -145,19 +215,25 @@ def read_fit(form: str, orders: str | None) -> "Fit":
     return Fit(form, None if orders is None else parse_orders(orders, "fit-orders"))
 
 
-def _results(reference: str, at: float | None = None, scanned: float | None = None) -> "Results":
-    from ccmengine.runs import find_run
+def _results(
+    reference: str, at: float | None = None, scanned: float | None = None, state: str | None = None
+) -> "Results":
+    from ccmengine.runs import find_run, place_among
     from ccmtui._cli.endings import warn_of_damage
 
     run = find_run(reference)
     from ccmengine.analysis import results_of
 
     results = results_of(run)
+    if state is not None:
+        if not results.states:
+            raise InputError("--state picks a candidate of a phase diagram, and this run is none")
+        results = results.states[place_among([own.job.model.state_name for own in results.states], state)]
     _check_within("--at", at, "sweep", results.job.settings.sweep)
     _check_within("--slice", scanned, "scan", results.job.settings.scan)
     warn_of_damage(run)
-    if (state := results.run_info["state"]) != "finished":
-        tell(f"note: the state of {run.id} is {state}; these are its results so far")
+    if (ending := results.run_info["state"]) != "finished":
+        tell(f"note: the state of {run.id} is {ending}; these are its results so far")
     return results
 
 

@@ -50,7 +50,7 @@ class Figure:
     `runs` names each run of an overlay by its letter, and `findings` says what comparing them shows.
     `x_ticks` replace the usual numbers along x, and `x_names` says what a place of the cursor is. With
     `error_bars`, every uncertainty is a bar, even along a line. `minor` labels the curves that would crowd a
-    terminal, and are hidden there at first.
+    terminal, and are hidden there at first. With `has_regions`, each annotation names the area that it stands in.
     """
 
     title: str
@@ -69,6 +69,7 @@ class Figure:
     x_names: Mapping[float, str] = field(default_factory=dict)
     error_bars: bool = False
     minor: frozenset[str] = frozenset()
+    has_regions: bool = False
 
     @property
     def data_numbers(self) -> dict[str, int]:

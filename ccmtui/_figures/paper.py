@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -33,6 +34,12 @@ _DOUBTFUL: dict[str, Any] = {
 }
 _FULL_AREA = 110  # square points, of the mark of the largest weight
 _WEIGHT: dict[str, Any] = {"color": "0.45", "alpha": 0.35, "linewidths": 0, "zorder": 0.5}
+_REGION: dict[str, Any] = {
+    "ha": "center",
+    "va": "center",
+    "fontsize": 8,
+    "bbox": {"color": "white", "pad": 1},
+}
 _MOST_INSIDE = 9  # curves whose legend fits within the axes
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -50,7 +57,11 @@ _STYLE: dict[Any, Any] = {
 
 
 def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -> None:
-    """Write the figure in the format that the file's suffix names."""
+    save_page(lambda axes: _draw(axes, figure, view), path, (4.8 + 1.2 * _has_legend_beside(figure), 3.5))
+
+
+def save_page(draw: Callable[["Axes"], None], path: str | PathLike[str], inches: tuple[float, float]) -> None:
+    """Write what is drawn in the format that the file's suffix names."""
     target = Path(path)
     file_format = target.suffix.lower().removeprefix(".")
     if file_format not in FILE_FORMATS:
@@ -63,8 +74,8 @@ def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -
     content = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
-        page = Page(figsize=(4.8 + 1.2 * _has_legend_beside(figure), 3.5), layout="constrained")
-        _draw(page.add_subplot(), figure, view)
+        page = Page(figsize=inches, layout="constrained")
+        draw(page.add_subplot())
         page.savefig(content, format=file_format, dpi=300)
     try:
         target.write_bytes(content.getvalue())
@@ -74,7 +85,7 @@ def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -
 
 def _has_legend_beside(figure: Figure) -> bool:
     """Bands leave no corner free."""
-    return len(figure.curves) > _MOST_INSIDE or bool(figure.x_ticks)
+    return len(figure.curves) > _MOST_INSIDE or bool(figure.x_ticks) or figure.has_regions
 
 
 def _draw(axes: "Axes", figure: Figure, view: View) -> None:
@@ -86,24 +97,25 @@ def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     if figure.log_y:
         axes.set_yscale("log")
     if figure.x_ticks:
-        axes.set_xticks([x for x, _ in figure.x_ticks], [_literal(label) for _, label in figure.x_ticks])
+        axes.set_xticks([x for x, _ in figure.x_ticks], [literal(label) for _, label in figure.x_ticks])
         axes.grid(axis="x", color="0.85", linewidth=0.5)
         axes.set_axisbelow(True)
     axes.set(xlim=x_limits, ylim=10**y_limits if figure.log_y else y_limits)
     if figure.whole_x:
         axes.locator_params(axis="x", integer=True)
-    axes.set_title(_literal(figure.title), fontsize=10)
-    axes.set_xlabel(f"${figure.x_math}$" if figure.x_math else _literal(figure.x_label))
-    axes.set_ylabel(f"${figure.y_math}$" if figure.y_math else _literal(figure.y_label))
+    axes.set_title(literal(figure.title), fontsize=10)
+    axes.set_xlabel(f"${figure.x_math}$" if figure.x_math else literal(figure.x_label))
+    axes.set_ylabel(f"${figure.y_math}$" if figure.y_math else literal(figure.y_label))
+    beside_point: dict[str, Any] = {"xytext": (-6, 7), "textcoords": "offset points", "ha": "right"}
     for note in figure.annotations:
         axes.annotate(
-            _literal(note.text), (note.x, note.y), xytext=(-6, 7), textcoords="offset points", ha="right"
+            literal(note.text), (note.x, note.y), **(_REGION if figure.has_regions else beside_point)
         )
     if curves:
         entries = _legend(axes, figure, curves, handles)
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         place = beside if _has_legend_beside(figure) else {}
-        axes.legend(list(entries.values()), list(map(_literal, entries)), frameon=False, fontsize=8, **place)
+        axes.legend(list(entries.values()), list(map(literal, entries)), frameon=False, fontsize=8, **place)
 
 
 def _legend(axes: "Axes", figure: Figure, curves: list[Curve], handles: list[Any]) -> dict[str, Any]:
@@ -185,5 +197,5 @@ def _style(figure: Figure, curve: Curve) -> dict[str, Any]:
     return style | {"markevery": slice(number * 2 % every, None, every)}
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return printable(text).replace("$", r"\$")

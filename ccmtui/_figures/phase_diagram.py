@@ -1,11 +1,21 @@
-"""The folds and zero crossings of a scan, in the plane of its two parameters."""
+"""Phase diagrams: the states that hold where, or the folds and zero crossings of one state's scan."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from math import dist
 from statistics import fmean
 
-from ccmengine.analysis import Fit, Results, compare_runs, telling_zeros, unbounded_notes
+from ccmengine.analysis import (
+    NONE,
+    Fit,
+    Results,
+    compare_runs,
+    phase_diagram_of,
+    telling_zeros,
+    unbounded_notes,
+    with_uncertainty,
+)
 from ccmengine.model import parameter_math
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import Sample, curves, title
@@ -35,6 +45,49 @@ def phase_diagram(results: Results, fit: Fit) -> Figure:
         x_math=parameter_math(scanned),
         y_math=parameter_math(swept),
         error_bars=True,
+    )
+
+
+def labelled_phases(results: Results, fit: Fit) -> Figure:
+    """M along a sweep. With a scan, a mark for each point of the plane."""
+    points, boundaries = phase_diagram_of(results, fit)
+    swept, scanned = str(results.parameter), results.scanned
+    points = [x for x in points if x.state != NONE or not x.doubt]
+    drawn, names = list[Curve](), list[Annotation]()
+    for state in dict.fromkeys(point.state for point in points):
+        own = [x for x in points if x.state == state]
+        places = [
+            (x.parameters[scanned], x.parameters[swept]) if scanned else (x.parameters[swept], x.m or 0.0)
+            for x in own
+        ]
+        samples = [Sample(*place, doubtful=x.is_doubtful) for place, x in zip(places, own, strict=True)]
+        drawn += curves(state, [samples], joined=False)
+        names.append(Annotation(*min(places, key=lambda a: sum(dist(a, b) for b in places)), state))
+    if not scanned:  # above the marks, in turn at two heights so that neighbours do not collide
+        names = [
+            replace(name, y=1.22 - 0.1 * (n % 2)) for n, name in enumerate(sorted(names, key=lambda x: x.x))
+        ]
+        lines = [[Sample(x.value, 0.0), Sample(x.value, 1.3)] for x in boundaries]
+        drawn += curves("Boundary", lines, "fit")
+    elif boundaries:
+        marks = [Sample(x.scanned or 0.0, x.value, x.uncertainty) for x in boundaries]
+        drawn += curves("Boundary", [marks], "limit", joined=False)
+    texts = (
+        f"{x.left} to {x.right} at {with_uncertainty(x.value, x.uncertainty)}"
+        for x in boundaries
+        if not scanned
+    )
+    return Figure(
+        title(results),
+        scanned or swept,
+        swept if scanned else "M",
+        tuple(drawn),
+        annotations=tuple(names),
+        x_math=parameter_math(scanned or swept),
+        y_math=parameter_math(swept) if scanned else "M",
+        findings=tuple(f"{text}." for text in ["; ".join(texts)] if text),
+        error_bars=bool(scanned),
+        has_regions=True,
     )
 
 

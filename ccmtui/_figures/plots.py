@@ -10,7 +10,7 @@ from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.dispersion import SPECTRUM_PLOTS, against_momentum
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.overlay import overlay, with_crossings
-from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, phase_diagram, with_energy_crossings
+from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, labelled_phases, phase_diagram, with_energy_crossings
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
@@ -31,6 +31,11 @@ class PlotChoice:
 
 def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     """The plots worth offering, the default first. `build_figure` takes any other column's name too."""
+    if results.states:
+        shared = [name for name in results.states[0].telling_quantities if not quantity_of(name).by_distance]
+        shared = [name for name in shared if all(name in own.quantities for own in results.states)]
+        each = (PlotChoice(name, f"{symbol(name)} of each state") for name in dict.fromkeys([*shared, "m"]))
+        return PlotChoice(PHASE_DIAGRAM, "Phase diagram"), *each
     telling = results.telling_quantities
     scalars = [name for name in telling if not quantity_of(name).by_distance and name != "lieb_mattis"]
     correlations = [name for name in telling if quantity_of(name).by_distance]
@@ -65,6 +70,10 @@ def build_figure(
     scanned: float | None = None,
 ) -> Figure:
     """The named figure. `at` picks the point and `scanned` the slice; `others` are drawn alongside."""
+    if others and any(run.states for run in (results, *others)):
+        raise InputError("a phase diagram cannot be compared as a whole; choose a state", key="compare")
+    if results.states:
+        return _of_states(results, name or PHASE_DIAGRAM, fit, scanned)
     if name is None:  # to pick a slice is to ask for a plot of one
         name = plot_choices(results if scanned is None else results.slice_at(scanned))[0].name
     if others and "," in name:
@@ -78,6 +87,21 @@ def build_figure(
     chosen = results.slice_at(scanned)
     values = chosen.job.model.parameters
     return _of_slices(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
+
+
+def _of_states(results: Results, name: str, fit: Fit, scanned: float | None) -> Figure:
+    if (name := _known_name(results.states[0], name.strip())) == PHASE_DIAGRAM:
+        return labelled_phases(results, fit)
+    value = results.slice_at(scanned).job.model.parameters[results.scanned] if results.scanned else None
+    present = (own if value is None else own.slices.get(value) for own in results.states)
+    runs = lettered([own for own in present if own and _has_plot(own, name)])
+    if not runs:
+        names = ", ".join(choice.name for choice in plot_choices(results))
+        raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
+    figure = overlay(
+        {letter: _single(own, name, fit_for(own, fit), None) for letter, own in runs.items()}, runs
+    )
+    return replace(figure, runs={letter: own.job.model.state_name for letter, own in runs.items()})
 
 
 def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:

@@ -19,6 +19,7 @@ from ccmengine.model import (
     spin_waves,
 )
 from ccmengine.model.hamiltonian.state import home_directions
+from ccmengine.model.lattice.supercells import Supercell
 from ccmengine.model.semiclassical.classical import classical_energy
 from tests.model.builders import DOWN, UP, chain, model_of, preset_table
 from tests.model.dense import spin_vector
@@ -146,7 +147,9 @@ def test_a_spiral_with_a_term_equals_its_whole_cell_and_has_its_stiffness():
 
 
 def test_the_classical_gradient_is_that_of_the_classical_energy():
-    energy_of = classical_energy(model_of(along_chain(f"{Q} + {CHIRALITY}", 4, 0.7, 1)), {}).enlarged((2,))
+    energy_of = classical_energy(model_of(along_chain(f"{Q} + {CHIRALITY}", 4, 0.7, 1)), {}).enlarged(
+        Supercell.repeating([2])
+    )
     random, axis = np.random.default_rng(1), np.eye(3)[1]
     spins, change, angle = random.normal(size=(1, 4, 3)), random.normal(size=(1, 4, 3)), np.array([[0.3]])
     _, along_spins, along_angle = energy_of.evaluate(spins, axis, angle)

@@ -1,9 +1,11 @@
 """The dialog that writes a run's results, or the plot in view, to a file."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from ccmengine.analysis import COMPARING_TABLES, DEFAULT_FIT, Fit, export_text, results_of
+from ccmengine.analysis import COMPARING_TABLES, DEFAULT_FIT, PHASE_TABLES, Fit, export_text, results_of
+from ccmengine.core.errors import InputError
 from ccmengine.runs import Run, save_text
 from ccmtui._app.base import Pane
 from ccmtui._app.dialogs.destination import Destination, file_field
@@ -22,6 +24,7 @@ _TABLES = {
     "spectrum": "modes",
     "spectrum-extrapolations": "band fits",
 }
+_PHASES = dict(zip(PHASE_TABLES, ("phases", "boundaries"), strict=True))
 _COMPARING = dict(zip(COMPARING_TABLES, ("crossings", "differences"), strict=True))
 
 
@@ -36,6 +39,9 @@ def export(
 ) -> None:
     destination = Destination()
     suggested = f"{run.id}.csv"
+    tables = _TABLES | (_COMPARING if others else {})
+    with suppress(InputError):  # writing will say what is wrong
+        tables = (_PHASES if run.job().candidates else {}) | tables
 
     def rename(edited: Field, form: Form) -> None:
         """The file's name follows the format until the user types one, and its suffix always does."""
@@ -61,7 +67,7 @@ def export(
 
     fields = [
         Field("format", "Format", "csv", options=_FORMATS | (_PICTURES if save_plot else {}), topic="export"),
-        Field("table", "Table", "points", options=_TABLES | (_COMPARING if others else {}), topic="export"),
+        Field("table", "Table", next(iter(tables)), options=tables, topic="export"),
         file_field(suggested),
     ]
     dialog = Ask(f"Export {run.id}", fields, write, on_edit=rename)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from rich.text import Text
 
-from ccmengine.analysis import FORMS, FORMULAS, Fit, Results, extrapolate
+from ccmengine.analysis import FORMS, FORMULAS, Fit, Results
 from ccmengine.model import parse_orders
 from ccmtui._app.state.run_form import orders_text
 from ccmtui._app.text import columns, plain
@@ -17,7 +17,7 @@ def fit_dialog(results: Results, fit: Fit) -> Ask[Fit]:
     def read(values: Mapping[str, str]) -> Fit:
         orders = parse_orders(values["fit-orders"], "fit-orders") if values["fit-orders"] else None
         chosen = Fit(",".join(filter(None, (values["fit"], values["fit-except"]))), orders)
-        extrapolate(results, chosen, ())  # refuses orders and quantities that the run lacks
+        chosen.check(results.quantities, results.orders)
         return chosen
 
     formulas = FORMULAS | {"auto": "an average over the laws that suit the problem"}

@@ -25,7 +25,12 @@ _TAIL = 31  # columns, so that the bar keeps its length as the words change
 
 def outlook(view: RunView, expected: Mapping[int, float]) -> Forecast:
     waited = max(0.0, time.time() - view.last_result)
-    return forecast(view.tallies, view.results.job.settings.points_per_order, expected, waited)
+    return forecast(view.tallies, _counts(view), expected, waited)
+
+
+def _counts(view: RunView) -> dict[int, int]:
+    job = view.results.job
+    return dict.fromkeys(view.results.orders, job.settings.points_per_order) | job.point_counts
 
 
 def headline(view: RunView, ahead: Forecast, width: int) -> list[Text]:
@@ -141,12 +146,13 @@ def folds(view: RunView) -> Text:
 def order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:
     """A bar per order. If they do not all fit, those around the one being solved."""
     results, tallies = view.results, view.tallies
-    total = results.job.settings.points_per_order
-    active = next((own for own in tallies if own.done < total), tallies[-1])
+    totals = _counts(view)
+    active = next((own for own in tallies if own.done < totals[own.order]), tallies[-1])
     first = max(0, min(tallies.index(active) - height // 2, len(tallies) - height))
-    label_width, count_width = len(results.label(tallies[-1].order)), 2 * len(str(total)) + 1
+    label_width, count_width = len(results.label(tallies[-1].order)), 2 * len(str(max(totals.values()))) + 1
     lines = []
     for own in tallies[first : first + height]:
+        total = totals[own.order]
         note = _order_note(own, total, ahead.left.get(own.order) if view.is_running else None)
         count = f" {f'{own.done}/{total}':>{count_width}} "
         room = max(3, width - label_width - len(count) - 11)

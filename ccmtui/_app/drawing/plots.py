@@ -23,7 +23,7 @@ def figure_lines(
 def most_telling(results: Results) -> str:
     """What was asked for specially, or else the order parameter, says more of the physics than the energy."""
     names = [choice.name for choice in plot_choices(results)]
-    if results.scanned or (results.job.settings.has_spectrum and results.parameter is None):
+    if results.scanned or results.states or (results.job.settings.has_spectrum and results.parameter is None):
         return names[0]
     best = [name for name in names if name.startswith("moment_")]
     best += () if results.has_free_angle else ("sublattices", "m", "m:order", "m1:order")
@@ -32,6 +32,8 @@ def most_telling(results: Results) -> str:
 
 def growing_figure(results: Results, most_orders: int) -> Figure:
     """The most telling plot. Along a sweep it holds the latest orders alone, and no fit."""
+    if results.states:
+        return build_figure(results)
     if results.scanned and results.points:  # the sweep under way
         results = results.slice_at(results.ordered_points[-1].parameters[results.scanned])
     results = results.slice_at()

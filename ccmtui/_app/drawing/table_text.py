@@ -3,7 +3,7 @@
 from rich.cells import cell_len
 from rich.text import Text
 
-from ccmengine.analysis import Fit, Results, Table, results_table, scan_table, spectrum_table
+from ccmengine.analysis import Fit, Results, Table, phase_tables, results_table, scan_table, spectrum_table
 from ccmengine.core.text import aligned
 from ccmtui._app.text import plain, warnings_text
 from ccmtui._app.theme import ACCENT, GOOD, MUTED, WARNING
@@ -13,6 +13,8 @@ _ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
 
 def tables_at(results: Results, fit: Fit, at: float | None, scanned: float | None) -> list[Table]:
     """The paper's table at one point, then any spectrum there, then the boundaries of any scan."""
+    if results.states:
+        return phase_tables(results, fit, scanned)
     own = results.slice_at(scanned)
     boundaries = scan_table(results, fit) if results.scanned else None
     return list(filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at), boundaries)))

@@ -6,6 +6,16 @@ def _topic(heading: str, *paragraphs: str) -> tuple[str, str]:
 
 
 TOPICS = {
+    "state": _topic(
+        "Model state",
+        "The CCM builds on a model state. It can be the file's own, or be found from the Hamiltonian. With a sweep, "
+        "every candidate is then solved, and the run gives a phase diagram.",
+    ),
+    "new": _topic(
+        "New model",
+        "H = sum of j (sx sx + sy sy + delta sz sz) over the first three shells of neighbours, plus d sz^2 - h sz on "
+        "each site. A range, as name=from:to:step, gives a phase diagram, and a second range makes it a plane.",
+    ),
     "models": _topic(
         "Models",
         "The coupled cluster method writes the ground state of an infinite lattice as exp(S) acting on a "

@@ -16,6 +16,7 @@ from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.dialogs.destination import file_field, file_stem, save_dialog
+from ccmtui._app.dialogs.new_model import new_model_dialog
 from ccmtui._app.drawing.sketch.state import sketch_state
 from ccmtui._app.state.model_files import ModelEntry, file_entry, model_files
 from ccmtui._app.state.model_list import ModelList
@@ -37,7 +38,8 @@ class ModelsPane(Pane):
         Binding("e", "edit", "Edit", tooltip="Edit the parameters and spins"),
         Binding("right", "edit", show=False),
         Binding("escape", "back", "List"),
-        Binding("o", "open", "Open file", tooltip="Open a model file or a TOML export"),
+        Binding("n", "new", "New", tooltip="Make a model from a lattice and its couplings"),
+        Binding("o", "open", "Open", tooltip="Open a model file or a TOML export"),
         Binding("s", "save", "Save", tooltip="Save this model as a file"),
         Binding("ctrl+s", "save", "Save"),
         Binding("r", "reload", "Reset", tooltip="Undo the edits, and read the file again"),
@@ -149,12 +151,22 @@ class ModelsPane(Pane):
     def _show_setup(self, setup: Setup) -> None:
         model = setup.job.model
         retitle(self.sketch, model.name)
-        self.sketch.paint(partial(sketch_state, model))
+        self.sketch.paint(partial(self._sketch_lines, setup))
         parts = [plain(model.description), paragraphs(hamiltonian_text(model), "bold")]
         self.about.show(Text("\n").join(filter(None, parts)))
         self.warnings.show(Text())
         self.lattice.show(paragraphs(lattice_text(setup.job)))
         self._checking.run(lambda: warnings_text(model_warnings(setup.job)), self.warnings.show)
+
+    def _sketch_lines(self, setup: Setup, width: int, height: int) -> list[Text]:
+        try:
+            model = setup.drawn
+        except InputError as error:
+            return notice(str(error), width, height)
+        caption = (
+            [] if setup.job.model.has_state else [plain(f"Lowest classical state: {model.state_name}", MUTED)]
+        )
+        return [*caption, *sketch_state(model, width, height - len(caption), ascii_only=self.app.ascii_only)]
 
     def _show_broken(self, entry: ModelEntry) -> None:
         self.app.setup = None
@@ -203,6 +215,9 @@ class ModelsPane(Pane):
     async def action_reload(self) -> None:
         if entry := self._shown:
             await self._put(ModelEntry(entry.source, entry.label))
+
+    def action_new(self) -> None:
+        self.app.push_screen(new_model_dialog(), self._saved)
 
     def action_open(self) -> None:
         def load(values: Mapping[str, str]) -> ModelEntry:

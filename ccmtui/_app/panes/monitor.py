@@ -102,7 +102,7 @@ class MonitorPane(RunPane):
         if not any(point.values for point in results.points):
             return notice("No point solved yet.", width, height)
         figure = growing_figure(results, 2 if height < 16 else 8)
-        sweep = results.job.settings.sweep
+        sweep = (results.states and results.job.settings.scan) or results.job.settings.sweep
         whole_sweep = View(x_limits=(sweep.start, sweep.stop) if sweep else None)
         return figure_lines(figure, width, height, whole_sweep, ascii_only=self.app.ascii_only)
 

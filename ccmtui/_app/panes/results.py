@@ -246,7 +246,7 @@ class ResultsPane(RunPane):
 
     def action_point(self, steps: int) -> None:
         results = self._results and self._results.slice_at(self.scanned)
-        if results and results.parameter_values:
+        if results and not results.states and results.parameter_values:
             values = sorted(results.parameter_values)
             here = values.index(results.position_of(results.points_at(self.at)[0]) or 0.0)
             self.at = values[max(0, min(here + steps, len(values) - 1))]

@@ -14,7 +14,7 @@ from textual.containers import Grid, VerticalScroll
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
 from ccmengine.model import GAP, MEASUREMENTS, measure_words, model_warnings
-from ccmengine.runs import Run, start_run
+from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.dialogs.destination import file_stem, save_dialog
@@ -23,7 +23,9 @@ from ccmtui._app.drawing.cost_plot import growth_lines
 from ccmtui._app.help.topics import TOPICS
 from ccmtui._app.state.costs import Costs
 from ccmtui._app.state.run_form import (
+    FOUND,
     NO_SWEEP,
+    OWN,
     Request,
     Setup,
     correlation_fields,
@@ -60,6 +62,7 @@ def _fields() -> list[Field]:
         Field("stop", "  to", topic="sweep"),
         Field("step", "  step", topic="sweep"),
         Field("scan", "Scan"),
+        Field("state", "State", OWN, options={OWN: "the file's", FOUND: "find them"}),
         Field("gap", "Gap", "no", options={"no": "no", "yes": "yes"}),
         *(
             Field(word, label, placeholder="0", hint="shells", topic="correlations")
@@ -136,6 +139,7 @@ class TruncationPane(Pane):
             {
                 "scheme": settings.scheme,
                 "orders": orders_text(settings.orders),
+                "state": OWN if setup.job.model.has_state else FOUND,
                 "flips": str(settings.flips or ""),
                 "gap": "yes" if GAP.word in settings.measure else "no",
                 **{word: str(settings.measure.get(word, "")) for word in correlation_fields()},
@@ -178,6 +182,7 @@ class TruncationPane(Pane):
             return
         if fields["sweep"].value != self._swept:
             self._offer_sweep(setup, _first_guess(setup, fields["sweep"].value))
+        fields["state"].display = setup.job.model.has_state
         fields["flips"].display = fields["scheme"].value == "sub"
         for key in _SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
@@ -213,7 +218,7 @@ class TruncationPane(Pane):
             self.form.fields["orders"].annotate(error=costs.refusal)
         if self._start_wanted and (request := self.request) and (costs.settled or request.is_small):
             self._start_wanted = False
-            self._starting.run(lambda: start_run(request.job, request.resources, request.out), self._started)
+            self._starting.run(request.start, self._started)
         self._show_command()
 
     def _show_command(self) -> None:

@@ -60,12 +60,14 @@ def tally(results: Results) -> tuple[Tally, ...]:
     return tuple(tallies)
 
 
-def forecast(tallies: Sequence[Tally], points: int, expected: Mapping[int, float], waited: float) -> Forecast:
-    """`points` is the number in each order, and `waited` the time since the last of them was recorded."""
+def forecast(
+    tallies: Sequence[Tally], counts: Mapping[int, int], expected: Mapping[int, float], waited: float
+) -> Forecast:
+    """`counts` has the number of points in each order, and `waited` the time since the last of them was recorded."""
     left: dict[int, float | None] = {}
     pace, overdue = 1.0, False
     for own in tallies:
-        estimate = expected.get(own.order)
+        estimate, points = expected.get(own.order), counts[own.order]
         estimate = estimate if estimate is not None and isfinite(estimate) else None
         running = waited if not left and own.done < points else 0.0
         rest: float | None = None

@@ -9,11 +9,24 @@ from typing import Any
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources, Settings, Sweep
-from ccmengine.model import Job, all_quantities, apply_options, preset_names, read_count, read_number
-from ccmengine.runs import MAX_THREADS, default_resources
+from ccmengine.model import (
+    Job,
+    Model,
+    StateSearch,
+    all_quantities,
+    apply_options,
+    preset_names,
+    read_count,
+    read_number,
+    search_point,
+    with_candidates,
+    without_state,
+)
+from ccmengine.runs import MAX_THREADS, Run, default_resources, start_run, with_state
 
 SPIN = "spin"
 NO_SWEEP = ""
+OWN, FOUND = "own", "found"  # where the model state comes from
 _RESOURCES = ("threads", "max_memory", "scratch", "scheduler")
 
 
@@ -71,6 +84,12 @@ class Setup:
     def job(self) -> Job:
         return apply_options(self.original, spin=self.spin, set=self.parameters)
 
+    @cached_property
+    def drawn(self) -> Model:
+        """With its own model state, or else the lowest classical one."""
+        job = self.job
+        return job.model if job.model.has_state else StateSearch(job).at(search_point(job))[0][0].model
+
     @property
     def given(self) -> dict[str, float]:
         """The parameters that the user sets, and the solver does not."""
@@ -123,6 +142,12 @@ class Request:
     command: str
     is_small: bool
 
+    def start(self) -> Run:
+        """A model without a state gets a phase diagram if it has a sweep, and else the best state."""
+        is_diagram = not self.job.model.has_state and self.job.settings.sweep
+        job = with_candidates(self.job) if is_diagram else with_state(self.job, self.resources)
+        return start_run(job, self.resources, self.out)
+
 
 def read_resources(values: Mapping[str, str]) -> Resources:
     """From the fields of the resources, of which any may be blank."""
@@ -168,6 +193,7 @@ def make_request(setup: Setup, values: Mapping[str, str]) -> tuple[Request | Non
         return None, errors
     try:
         job, resources = apply_options(setup.original, **options), read_resources(values)
+        job = without_state(job) if values["state"] == FOUND else job
     except InputError as error:  # fields that are each sound may not go together
         return None, {
             "more" if error.key == "measure" or values["sweep"] == NO_SWEEP else "sweep": without_key(error)
@@ -180,7 +206,13 @@ def _within_preset(setup: Setup, job: Job) -> bool:
     """Whether the job asks for no larger clusters than a preset does by default."""
     own, asked = setup.original.settings, job.settings
     alike = (own.scheme, own.flips, own.symmetry) == (asked.scheme, asked.flips, asked.symmetry)
-    return setup.source in preset_names() and not setup.spin and alike and asked.orders[-1] <= own.orders[-1]
+    return (
+        setup.source in preset_names()
+        and not setup.spin
+        and alike
+        and job.model.has_state
+        and asked.orders[-1] <= own.orders[-1]
+    )
 
 
 def _not_a_number(text: str) -> str:
@@ -219,7 +251,10 @@ def _options(setup: Setup, values: Mapping[str, str]) -> dict[str, Any]:
 
 def _command(setup: Setup, options: Mapping[str, Any], job: Job, values: Mapping[str, str]) -> str:
     settings, in_file = job.settings, setup.original.settings
-    words = ["ccmtui", "run", setup.source]
+    is_diagram = not job.model.has_state and settings.sweep
+    words = ["ccmtui", "phases" if is_diagram else "run", setup.source]
+    if setup.original.model.has_state and not (job.model.has_state or is_diagram):
+        words += ["--state", "auto"]
     if setup.spin:
         words += ["--spin", setup.spin]
     for name, value in options["set"].items():

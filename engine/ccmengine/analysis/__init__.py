@@ -9,6 +9,7 @@ from ccmengine.analysis.boundaries.comparison import (
 )
 from ccmengine.analysis.boundaries.energy_curves import fit_for
 from ccmengine.analysis.boundaries.folds import fold_limits
+from ccmengine.analysis.boundaries.phases import NONE, PhaseBoundary, PhasePoint, phase_diagram_of
 from ccmengine.analysis.boundaries.zero_crossings import ZeroCrossing, zero_crossings
 from ccmengine.analysis.extrapolation.bands import band_limits, band_limits_at, mode_flags, spin_waves_at
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
@@ -17,7 +18,8 @@ from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, has_flag
 from ccmengine.analysis.extrapolation.selection import doubt
 from ccmengine.analysis.numbers import fixed, with_uncertainty
-from ccmengine.analysis.output.exports import COMPARING_TABLES, export_text
+from ccmengine.analysis.output.exports import COMPARING_TABLES, PHASE_TABLES, export_text, point_records
+from ccmengine.analysis.output.phase_tables import phase_tables
 from ccmengine.analysis.output.point_table import (
     Table,
     fit_notes,

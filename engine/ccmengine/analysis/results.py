@@ -1,7 +1,7 @@
 """A run's results so far: the input of every table, fit, plot and export."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isclose, isfinite
 from typing import Any
@@ -67,10 +67,26 @@ class Results:
             points.get(point.parameters[scan.parameter], []).append(point)
         return {
             value: Results(
-                job, tuple(own), tuple(x for x in self.critical_points if x.scanned == value), self.run_info
+                replace(job, candidates=self.job.candidates),
+                tuple(own),
+                tuple(x for x in self.critical_points if x.scanned == value),
+                self.run_info,
             )
             for job, (value, own) in zip(self.job.slices(), points.items(), strict=True)
         }
+
+    @cached_property
+    def states(self) -> tuple["Results", ...]:
+        """Of a phase diagram: the results of each candidate, like a run of its own. The whole cannot be fitted."""
+        return tuple(
+            Results(
+                job,
+                tuple(point for point in self.points if point.candidate == number),
+                tuple(fold for fold in self.critical_points if fold.candidate == number),
+                self.run_info,
+            )
+            for number, job in enumerate(self.job.candidates)
+        )
 
     def slice_at(self, scanned: float | None = None) -> "Results":
         """The slice nearest to `scanned`; by default, the solved one nearest to the model's own value."""
@@ -84,12 +100,12 @@ class Results:
 
     @cached_property
     def orders(self) -> tuple[int, ...]:
-        return tuple(sorted({*self.job.settings.orders, *(point.order for point in self.points)}))
+        return tuple(sorted({*self.job.point_counts, *(point.order for point in self.points)}))
 
     @cached_property
     def groups(self) -> Mapping[float | None, tuple[Point, ...]]:
         """The points by ascending order, under each swept value (None without a sweep) in sweep order."""
-        assert self.scanned is None, "the slices of a scan must not be mixed"
+        assert self.scanned is None and not self.job.candidates, "slices and states must not be mixed"
         groups: dict[float | None, list[Point]] = {}
         for point in sorted(self.points, key=self._place):
             groups.setdefault(self.position_of(point), []).append(point)

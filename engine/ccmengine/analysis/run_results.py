@@ -1,6 +1,7 @@
 """The results of a run, with the doubts that only the whole of it can raise."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ccmengine.analysis.boundaries.gap_closings import with_closed_gaps
@@ -16,7 +17,12 @@ def results_from(
     critical_points: tuple[CriticalPoint, ...],
     run_info: Mapping[str, Any],
 ) -> Results:
-    return with_closed_gaps(Results(job, points, critical_points, run_info))
+    results = Results(job, points, critical_points, run_info)
+    if any(each.model.units for each in job.candidates):
+        return replace(
+            results, points=tuple(x for own in results.states for x in with_closed_gaps(own).points)
+        )
+    return with_closed_gaps(results)
 
 
 def results_of(run: Run) -> Results:

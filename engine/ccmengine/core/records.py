@@ -59,6 +59,7 @@ class Point:
     unsound: tuple[str, ...] = field(
         default=(), repr=False
     )  # private: columns that the note calls meaningless
+    candidate: int = field(default=0, repr=False)  # private: its place among a phase diagram's candidates
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class CriticalPoint:
     parameter: str
     value: float
     scanned: float | None = None
+    candidate: int = field(default=0, repr=False)  # private, as for a Point
 
 
 @dataclass(frozen=True)

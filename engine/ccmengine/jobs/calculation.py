@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,7 +17,7 @@ from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.precompilation import compile_ahead
-from ccmengine.jobs.slices import pending_sweeps
+from ccmengine.jobs.slices import candidate_journals, pending_sweeps
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.jobs.sweeps.lower_order import LowerOrder
 from ccmengine.jobs.sweeps.optimised_state import OptimisedState
@@ -57,20 +58,22 @@ def solve_order(
 
 def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
     """Solve and record every point that the journal lacks, going on from its checkpoints."""
-    plan = make_plan(job)
-    lower = LowerOrder(plan, lambda: open_tapes(lambda event: None))
+    plans = [make_plan(part) for part in job.parts]
+    lowers = [LowerOrder(plan, lambda: open_tapes(lambda event: None)) for plan in plans]
+    journals = candidate_journals(job, journal)
     # BLAS threads would spin on the cores that the kernels need. A trial step may overflow, and is then refused.
     with threadpool_limits(1), np.errstate(all="ignore"):
-        for order in job.settings.orders:
-            if not (sweeps := pending_sweeps(job, order, journal)):
+        # Every candidate gets an order before any gets the next, so that a phase diagram sharpens as a whole.
+        for order, (plan, lower, own) in product(job.point_counts, zip(plans, lowers, journals, strict=True)):
+            if order not in plan.job.settings.orders or not (sweeps := pending_sweeps(plan.job, order, own)):
                 continue
             try:
                 with (
-                    announcing_compiles(journal.report, order, sweeps[0].repeat_phase),
+                    announcing_compiles(own.report, order, sweeps[0].repeat_phase),
                     closing(open_tapes(sweeps[0].report)) as tapes,
                 ):
                     compile_ahead(plan, tapes.pool.size)
-                    journal.report(Message(_effort(solve_order(plan, sweeps, tapes, lower))))
+                    own.report(Message(_effort(solve_order(plan, sweeps, tapes, lower))))
             except MemoryError as error:
                 raise ResourceError(
                     f"{sweeps[0].label} ran out of memory; {out_of_memory_advice()}"

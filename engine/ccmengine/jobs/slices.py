@@ -42,6 +42,12 @@ def pending_sweeps(job: Job, order: int, journal: Journal) -> list[PendingPoints
     return [points for points in sweeps if points.pending()]
 
 
+def candidate_journals(job: Job, journal: Journal) -> list[Journal]:
+    """One for each of the job's parts."""
+    names = (each.model.state_name for each in job.candidates)
+    return [_CandidateJournal(journal, number, name) for number, name in enumerate(names)] or [journal]
+
+
 def _edges(job: Job) -> list[float]:
     if (sweep := job.settings.sweep) is None:
         return []
@@ -50,6 +56,37 @@ def _edges(job: Job) -> list[float]:
     for text in job.model.texts:
         found |= is_at_edge(text, sweep.parameter, values)
     return positions[found].tolist()
+
+
+def _placed(event: Event, place: str) -> Event:
+    if isinstance(event, NewtonStep):
+        return replace(event, where=", ".join(filter(None, (place, event.where))))
+    return replace(event, text=f"{event.text} ({place})") if isinstance(event, Message) else event
+
+
+class _CandidateJournal:
+    """The journal of a phase diagram as a run of one candidate would see it. It keeps no tables of clusters."""
+
+    def __init__(self, journal: Journal, number: int, name: str) -> None:
+        self._journal, self._number, self._name = journal, number, name
+
+    def report(self, event: Event) -> None:
+        self._journal.report(_placed(event, self._name))
+
+    def record(self, result: Point | CriticalPoint) -> None:
+        self._journal.record(replace(result, candidate=self._number))
+
+    def recorded(self) -> Sequence[Point | CriticalPoint]:
+        return [result for result in self._journal.recorded() if result.candidate == self._number]
+
+    def record_clusters(self, table: ClusterTable) -> None:
+        pass
+
+    def save(self, name: str, arrays: Mapping[str, Vector]) -> None:
+        self._journal.save(f"state-{self._number}-{name}", arrays)
+
+    def load(self, name: str) -> Mapping[str, Vector] | None:
+        return self._journal.load(f"state-{self._number}-{name}")
 
 
 class _SliceJournal:
@@ -70,11 +107,7 @@ class _SliceJournal:
         ]
 
     def report(self, event: Event) -> None:
-        if isinstance(event, NewtonStep):
-            event = replace(event, where=", ".join(filter(None, (self._place, event.where))))
-        elif isinstance(event, Message):
-            event = replace(event, text=f"{event.text} ({self._place})")
-        self._journal.report(event)
+        self._journal.report(_placed(event, self._place))
 
     def record(self, result: Point | CriticalPoint) -> None:
         self._recorded.append(result if isinstance(result, Point) else replace(result, scanned=self._value))

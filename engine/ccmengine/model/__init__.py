@@ -13,22 +13,25 @@ from ccmengine.model.checks.description import CONVENTIONS, hamiltonian_text, la
 from ccmengine.model.checks.row_doubts import branch_remarks, group_products, row_doubts
 from ccmengine.model.checks.warnings import model_warnings
 from ccmengine.model.expressions import is_at_edge
+from ccmengine.model.files.common_lattices import COMMON_LATTICES, COMMON_PARAMETERS, common_table
 from ccmengine.model.files.options import apply_options, parse_orders
 from ccmengine.model.files.reader import job_from_table
 from ccmengine.model.files.sources import load_job, preset_groups, preset_names, preset_path
 from ccmengine.model.files.writer import job_to_table, job_to_toml
 from ccmengine.model.hamiltonian.frames import Frames
+from ccmengine.model.hamiltonian.locales import coupling_sizes
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
 from ccmengine.model.hamiltonian.state import spin_directions
 from ccmengine.model.identity.equivalence import same_hamiltonian
 from ccmengine.model.identity.textbook import IsingChain, XxzModel, textbook_models
-from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph
+from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph, unit_outlines
 from ccmengine.model.lattice.cell_entries import cell_entries, entry_positions, inner_pairs, on_file_sites
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,
     Pair,
     as_cell,
+    as_pair,
     home_positions,
     lattice_vectors,
     moved,
@@ -70,4 +73,14 @@ from ccmengine.model.quantities.scattering import cell_phases, spin_components, 
 from ccmengine.model.semiclassical.classical import classical_optimum
 from ccmengine.model.semiclassical.flip_pairs import pair_may_undercut_gap
 from ccmengine.model.semiclassical.magnons import is_eigenstate, softer_momentum, spin_waves
+from ccmengine.model.states.candidates import (
+    Candidate,
+    StateSearch,
+    job_in_state,
+    named_apart,
+    search_point,
+    without_state,
+)
+from ccmengine.model.states.minima import TIED
+from ccmengine.model.states.stretches import settings_for, with_candidates
 from ccmengine.model.values import read_count, read_number, suggestion

@@ -1,5 +1,6 @@
 """A spin model as its file states it: in the laboratory frame, with bonds not yet expanded."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -134,6 +135,9 @@ class Model:
     twist: Twist | None = None  # only in the models that stiffness is taken from
     terms: tuple[ModelTerm, ...] = ()
     units: tuple[Unit, ...] = ()
+    has_state: bool = True  # if not, the directions mean nothing, and a state is to be found
+    state_name: str = ""
+    state_note: str = ""  # how the state was chosen
 
     @cached_property
     def lone_sites(self) -> tuple[int, ...]:
@@ -219,10 +223,32 @@ class Model:
 
 @dataclass(frozen=True)
 class Job:
-    """A model and what to compute for it."""
+    """A model and what to compute for it.
+
+    The job of a phase diagram has no model state. Its work is that of its `candidates`, each on a part of its sweep.
+    """
 
     model: Model
     settings: Settings
+    candidates: tuple["Job", ...] = ()
+
+    @property
+    def parts(self) -> tuple["Job", ...]:
+        """The jobs that are solved."""
+        return self.candidates or (self,)
+
+    @property
+    def point_counts(self) -> dict[int, int]:
+        """How many rows each order has in the end."""
+        counts = Counter[int]()
+        for part in self.parts:
+            counts.update(dict.fromkeys(part.settings.orders, part.settings.points_per_order))
+        return dict(sorted(counts.items()))
+
+    @property
+    def varied(self) -> tuple[Sweep, ...]:
+        """The sweep and the scan, where there are any."""
+        return tuple(filter(None, (self.settings.sweep, self.settings.scan)))
 
     @property
     def keeps_singles(self) -> bool:

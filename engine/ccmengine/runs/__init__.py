@@ -29,4 +29,5 @@ from ccmengine.runs.workers.solver_calls import (
     estimate,
     refuse_if_too_large,
 )
+from ccmengine.runs.workers.state_choice import RankedState, place_among, ranked_states, with_state
 from ccmengine.runs.workers.supervisor import StopSignals, supervise, work

@@ -6,6 +6,9 @@ from rich.text import Text
 
 Spot = tuple[int, int]  # column, row from the top
 
+# Upright, level, falling and rising.
+PLAIN, STRONG, WEAK, DOUBLE = "│─╲╱", "┃━╲╱", "┊┈··", "║═╲╱"
+
 _BRAILLE = 0x2800
 _DOT_BITS = ((0x01, 0x08), (0x02, 0x10), (0x04, 0x20), (0x40, 0x80))  # by row, then column
 
@@ -21,14 +24,14 @@ class Grid:
         for offset, character in enumerate(text):
             self._cells[spot[0] + offset, spot[1]] = (character, style)
 
-    def join(self, start: Spot, end: Spot, style: str, *, dotted: bool = False) -> None:
-        """A line between two spots: in box characters where one has its slope, else in braille dots."""
+    def join(self, start: Spot, end: Spot, style: str, *, dotted: bool = False, strokes: str = PLAIN) -> None:
+        """A line between two spots: in one of the `strokes` where it has that slope, else in braille dots."""
         across, down = end[0] - start[0], end[1] - start[1]
         steps = max(abs(across), abs(down))
         if dotted or (across and down and abs(across) != abs(down)):
             self._dots(start, across, down, style)
             return
-        stroke = "│" if not across else "─" if not down else "╲" if across == down else "╱"
+        stroke = strokes[0 if not across else 1 if not down else 2 if across == down else 3]
         for step in range(1, steps):
             self.write((start[0] + step * across // steps, start[1] + step * down // steps), stroke, style)
 

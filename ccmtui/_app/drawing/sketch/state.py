@@ -3,7 +3,8 @@
 import numpy as np
 from rich.text import Text
 
-from ccmengine.model import HOME, Floats, Model, home_positions
+from ccmengine.model import HOME, Floats, Model, Pair, as_pair, coupling_sizes, home_positions, unit_outlines
+from ccmtui._app.drawing.sketch.grid import DOUBLE, PLAIN, STRONG, WEAK
 from ccmtui._app.drawing.sketch.lattice import Lattice, Patch
 from ccmtui._app.drawing.sketch.spins import IN, OUT, tilt_mark
 from ccmtui._app.text import fit
@@ -13,6 +14,10 @@ _FAR_STYLE = "magenta"
 _LEGEND_WIDTH = 18
 _MOST_BONDS_ACROSS = 14
 _MOST_ARCS = 3
+_UNLIKE = 0.9  # a bond below this share of the strongest is weaker
+_FAINT = 0.3
+# The filter for ASCII would give each of these the look of another.
+_IN_ASCII = str.maketrans("↗↖↙↘┃━║═┊┈", "7FLJH=##:.")
 
 
 def site_style(model: Model, basis: int) -> str:
@@ -22,8 +27,14 @@ def site_style(model: Model, basis: int) -> str:
     return SITE_COLOURS[list(dict.fromkeys(kinds)).index(kinds[basis]) % len(SITE_COLOURS)]
 
 
-def sketch_state(model: Model, width: int, height: int) -> list[Text]:
-    lattice = Lattice(model)
+def sketch_state(model: Model, width: int, height: int, *, ascii_only: bool = False) -> list[Text]:
+    lines = _with_legend(Lattice(model), width, height)
+    for line in lines if ascii_only else ():
+        line.plain = line.plain.translate(_IN_ASCII)
+    return lines
+
+
+def _with_legend(lattice: Lattice, width: int, height: int) -> list[Text]:
     sites, remarks = _legend(lattice, height)
     if lattice.is_line:
         captions = [line for entries in (sites, remarks) for line in _rows_of(entries, width)]
@@ -76,11 +87,14 @@ def _fitted_patch(lattice: Lattice, width: int, height: int) -> Patch:
 def _drawn(lattice: Lattice, width: int, height: int) -> list[Text]:
     patch = _fitted_patch(lattice, width, height)
     grid, spots, model = patch.grid, patch.spots, lattice.model
+    kinds = _strokes(lattice)
     # Depth shows by drawing the front layer last, and brighter.
     depth = {site: 0.0 if lattice.is_flat else round(lattice.position(site)[2], 3) for site in spots}
     front = None if lattice.is_flat else min(depth.values(), default=0.0)
     for one, other in sorted(patch.joined(lattice.near), key=lambda pair: -depth[pair[0]] - depth[pair[1]]):
-        grid.join(spots[one], spots[other], "" if depth[one] == depth[other] == front else MUTED)
+        strokes = kinds[as_pair(one, other)]
+        style = "bold" if strokes == STRONG else "" if depth[one] == depth[other] == front else MUTED
+        grid.join(spots[one], spots[other], style, strokes=strokes)
     # Every copy of the longer bonds would bury the lattice, so only those of the first site are drawn.
     far = [pair for pair in patch.joined(lattice.far) if (0, HOME) in pair]
     for one, other in far:
@@ -89,6 +103,8 @@ def _drawn(lattice: Lattice, width: int, height: int) -> list[Text]:
             _arc(patch, spots[one][0], spots[other][0], spots[one][1] - min(max(reach - 1, 1), _MOST_ARCS))
         else:
             grid.join(spots[one], spots[other], _FAR_STYLE, dotted=True)
+    for one, other in patch.joined(pair for pair, strokes in kinds.items() if strokes == DOUBLE):
+        grid.join(spots[one], spots[other], f"bold {site_style(model, one.basis)}", strokes=DOUBLE)
     arrows, tilts = lattice.spins.arrows(list(spots)), lattice.spins.angles(list(spots))[:, 1]
     # Where every spin leans the same way, as on a cone, the legend says so once.
     leanings = [tilt_mark(tilt) if np.ptp(np.sign(tilts.round(2))) else "" for tilt in tilts.tolist()]
@@ -103,6 +119,19 @@ def _drawn(lattice: Lattice, width: int, height: int) -> list[Text]:
         if home:
             grid.write((column + 1, row), str(site.basis + 1), style)
     return grid.lines()
+
+
+def _strokes(lattice: Lattice) -> dict[Pair, str]:
+    """For the bonds that clusters grow along, and for the outlines of units."""
+    sizes = coupling_sizes(lattice.model)
+    shares = {pair: sizes.get(pair, 0.0) for pair in lattice.near}
+    top = max(shares.values()) or 1.0
+    strongest = STRONG if min(shares.values()) < _UNLIKE * top else PLAIN
+    strokes = {
+        p: strongest if x >= _UNLIKE * top else PLAIN if x >= _FAINT * top else WEAK
+        for p, x in shares.items()
+    }
+    return strokes | dict.fromkeys(unit_outlines(lattice.model), DOUBLE)
 
 
 def _arc(patch: Patch, start: int, end: int, row: int) -> None:
@@ -120,6 +149,9 @@ def _legend(lattice: Lattice, height: int) -> tuple[list[Text], list[Text]]:
         remarks.append("turn " + " ".join(map(_degrees, spins.turns())))
     if model.optimise:
         remarks.append("before optimising")
+    used = set(_strokes(lattice).values())
+    meanings = {DOUBLE: "unit", STRONG: "strongest", WEAK: "weak"}
+    remarks += [f"{strokes[1] * 2} {meaning}" for strokes, meaning in meanings.items() if strokes in used]
     footer = [Text(remark, MUTED) for remark in remarks]
     if lattice.far:
         footer.append(Text.assemble(("┄┄", _FAR_STYLE), (" longer bonds", MUTED)))

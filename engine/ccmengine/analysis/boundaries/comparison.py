@@ -184,28 +184,12 @@ def _lies_below(third: _Run, crossing: EnergyCrossing) -> bool:
 
 
 def _crossings(one: _Run, other: _Run, difference: Difference, parameter: str) -> list[EnergyCrossing]:
-    """The difference must exceed its error on both sides: fits often swerve as a branch ends."""
-    x, gap, error = difference.sampled()
     crossings = []
-    for start, stop in pairwise(np.flatnonzero(np.abs(gap) > error).tolist()):
-        between = slice(start, stop + 1)
-        if (gap[start] < 0) != (gap[stop] < 0) and not np.isnan(gap[between]).any():
-            value, reach = _zero(x[between], gap[between], error[between])
-            keys = (one.key, other.key) if gap[start] < 0 else (other.key, one.key)
-            energy, _ = min(
-                (own.at(np.array([value])) for own in (one, other)), key=lambda found: found[1][0]
-            )
-            crossings.append(EnergyCrossing(*keys, parameter, value, reach, float(energy[0])))
+    for value, reach, rises in difference.zeros():
+        keys = (one.key, other.key) if rises else (other.key, one.key)
+        energy, _ = min((own.at(np.array([value])) for own in (one, other)), key=lambda found: found[1][0])
+        crossings.append(EnergyCrossing(*keys, parameter, value, reach, float(energy[0])))
     return crossings
-
-
-def _zero(x: Floats, gap: Floats, error: Floats) -> tuple[float, float]:
-    """The middle one of the zeros of `gap`, and how far from it the true zero could lie."""
-    changes = np.flatnonzero((gap[:-1] < 0) != (gap[1:] < 0))
-    i = changes[len(changes) // 2]
-    value = x[i] + (x[i + 1] - x[i]) * gap[i] / (gap[i] - gap[i + 1])
-    by_slope = error[i] * (x[-1] - x[0]) / abs(gap[-1] - gap[0])
-    return float(value), float(max(by_slope, value - x[1], x[-2] - value))
 
 
 def _crossing_text(crossing: EnergyCrossing, one: _Run, other: _Run) -> str:

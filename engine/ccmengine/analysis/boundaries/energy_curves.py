@@ -4,9 +4,9 @@ Two model states of one Hamiltonian share most of their error at each order. So 
 series of its own, and is used wherever that gives the smaller uncertainty.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -136,6 +136,17 @@ class Difference:
         x = np.linspace(low, high, _SAMPLES if low < high else int(low == high))
         return x, *self.at(x)
 
+    def zeros(self) -> Iterator[tuple[float, float, bool]]:
+        """Each with its uncertainty, and whether the difference rises through it.
+
+        The difference must exceed its error on both sides: fits often swerve as a branch ends.
+        """
+        x, gap, error = self.sampled()
+        for start, stop in pairwise(np.flatnonzero(np.abs(gap) > error).tolist()):
+            between = slice(start, stop + 1)
+            if (gap[start] < 0) != (gap[stop] < 0) and not np.isnan(gap[between]).any():
+                yield *_zero(x[between], gap[between], error[between]), bool(gap[start] < 0)
+
     def _limits_of_the_difference(self) -> Iterable[tuple[float, float, float]]:
         if not self.orders:
             return
@@ -158,6 +169,15 @@ class Difference:
             (limit,) = fit_series(form, orders[known], gap[known], scale, [kind], accuracy=_EQUAL)
             value = np.nan if limit.value is None else limit.value
             yield x, value, (limit.uncertainty or 0.0) + float(error[known].max())
+
+
+def _zero(x: Floats, gap: Floats, error: Floats) -> tuple[float, float]:
+    """The middle one of the zeros of `gap`, and how far from it the true zero could lie."""
+    changes = np.flatnonzero((gap[:-1] < 0) != (gap[1:] < 0))
+    i = changes[len(changes) // 2]
+    value = x[i] + (x[i + 1] - x[i]) * gap[i] / (gap[i] - gap[i + 1])
+    by_slope = error[i] * (x[-1] - x[0]) / abs(gap[-1] - gap[0])
+    return float(value), float(max(by_slope, value - x[1], x[-2] - value))
 
 
 def _interpolated(x: Floats, y: Floats, positions: Floats) -> tuple[Floats, Floats]:

@@ -9,11 +9,13 @@ import tomli_w
 
 from ccmengine import __version__
 from ccmengine.analysis.boundaries.comparison import compare_runs, lettered
+from ccmengine.analysis.boundaries.energy_curves import fit_for
 from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
 from ccmengine.analysis.output.latex import latex_table
+from ccmengine.analysis.output.phase_tables import boundary_records, phase_records, phase_tables
 from ccmengine.analysis.output.point_table import results_table
 from ccmengine.analysis.output.spectrum_table import (
     FIT_COLUMNS,
@@ -31,6 +33,7 @@ from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table, lattice
 
 FORMATS = ("csv", "toml", "latex")
 COMPARING_TABLES = ("energy-crossings", "energy-differences")
+PHASE_TABLES = {"phases": phase_records, "phase-boundaries": boundary_records}
 TABLES = (
     "points",
     "critical-points",
@@ -40,6 +43,7 @@ TABLES = (
     "spectrum-extrapolations",
     "critical-extrapolations",
     *COMPARING_TABLES,
+    *PHASE_TABLES,
 )
 _FORMAT_VERSION = 1
 
@@ -70,12 +74,18 @@ def export_text(
         )
     if not others and table in COMPARING_TABLES:
         raise InputError(f"the table {table!r} needs another run to compare with", key="compare")
+    if table in PHASE_TABLES and not results.states:
+        raise InputError(f"only a run of `ccmtui phases` has the table {table!r}", key="table")
+    if others and any(run.states for run in (results, *others)):
+        raise InputError("a phase diagram cannot be compared as a whole; choose a state", key="compare")
     if format == "csv":
         return _csv(*_table(results, fit, table, others))
     if table != "points":
         raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
     if format == "toml":
         return _toml(results, fit)
+    if results.states:
+        return "\n".join(map(latex_table, phase_tables(results, fit, scanned)))
     own = results.slice_at(scanned)
     return "\n".join(
         map(latex_table, filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at))))
@@ -85,6 +95,10 @@ def export_text(
 def _table(
     results: Results, fit: Fit, table: str, others: Sequence[Results]
 ) -> tuple[Sequence[str], Iterable[Record]]:
+    if table in PHASE_TABLES:
+        return PHASE_TABLES[table](results, fit)
+    if results.states:
+        return _of_every_state(results, fit, table)
     if table == "points":
         return results.columns, results.rows()
     if table == "energy-crossings":
@@ -117,6 +131,21 @@ def _table(
         )
         records = _zero_crossings(results, fit)
     return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
+
+
+def _of_every_state(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:
+    parts = [_table(own, fit_for(own, fit), table, ()) for own in results.states]
+    key = results.free_key("state")
+    records = (
+        {key: job.model.state_name, **record}
+        for job, (_, own) in zip(results.job.candidates, parts, strict=True)
+        for record in own
+    )
+    return [*dict.fromkeys(["model", key, *(name for columns, _ in parts for name in columns)])], records
+
+
+def point_records(results: Results) -> list[Record]:
+    return list(_table(results, DEFAULT_FIT, "points", ())[1])
 
 
 def _energy_crossings(
@@ -232,8 +261,22 @@ def _toml(results: Results, fit: Fit) -> str:
     }
     run |= {"hamiltonian": hamiltonian_text(results.job.model), "conventions": CONVENTIONS}
     run |= {"lattice": lattice_text(results.job)} | ({"notes": list(results.notes)} if results.notes else {})
-    arrays: dict[str, Iterable[Record]] = {
-        "warning": ({"text": text} for text in results.warnings),
+    arrays: dict[str, list[Record]] = {"warning": [{"text": text} for text in results.warnings]}
+    if results.states:
+        arrays["phase"] = list(phase_records(results, fit)[1])
+        arrays["phase_boundary"] = list(boundary_records(results, fit)[1])
+    for own in results.states or [results]:
+        state = {results.free_key("state"): own.job.model.state_name} if results.states else {}
+        for name, records in _arrays(own, fit_for(own, fit) if state else fit).items():
+            arrays.setdefault(name, []).extend({**state, **record} for record in records)
+    head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})
+    # tomli-w would write short records inline; a header for each keeps every export in one shape.
+    blocks = (f"[[{name}]]\n{_toml_record(record)}" for name, records in arrays.items() for record in records)
+    return "\n".join([head, *blocks])
+
+
+def _arrays(results: Results, fit: Fit) -> dict[str, Iterable[Record]]:
+    return {
         "point": results.rows(),
         "critical_point": _critical_points(results),
         "extrapolation": _extrapolations(results, fit),
@@ -242,10 +285,6 @@ def _toml(results: Results, fit: Fit) -> str:
         "mode": mode_records(results, split=False),
         "mode_extrapolation": band_records(results, fit, split=False),
     }
-    head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})
-    # tomli-w would write short records inline; a header for each keeps every export in one shape.
-    blocks = (f"[[{name}]]\n{_toml_record(record)}" for name, records in arrays.items() for record in records)
-    return "\n".join([head, *blocks])
 
 
 def _toml_record(record: Record) -> str:

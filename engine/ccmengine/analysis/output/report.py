@@ -7,6 +7,7 @@ from textwrap import wrap
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.forms import FORMULAS
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, note_without
+from ccmengine.analysis.output.phase_tables import phase_tables
 from ccmengine.analysis.output.point_table import (
     MISSING,
     Table,
@@ -39,6 +40,8 @@ def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
         f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}\n{lattice_text(results.job)}".splitlines()
     )
     blocks = [[part for line in preamble for part in _wrapped(printable(line))]]
+    if results.states:
+        return "\n\n".join(["\n".join(blocks[0]), *map(table_text, phase_tables(results, fit))]) + "\n"
     if name := results.scanned:
         blocks.append(table_text(scan_table(results, fit)).splitlines())
         results = results.slice_at()

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ccmengine.core.problem import Problem, Site
+from ccmengine.core.text import printable
 from ccmengine.model.expressions import Expression
 from ccmengine.model.hamiltonian.unit_levels import spin_values_text
 from ccmengine.model.lattice.bonds import bond_pairs, entry_pairs, locale_graph, marks_locale
@@ -86,13 +87,18 @@ def lattice_text(job: Job) -> str:
     else:
         named = [model.entry_name(place) for place in model.locale.entries]
         chosen = " and ".join(["the nearest shell"] * model.locale.nearest + [", ".join(named)] * bool(named))
-    lines += [f"Clusters grow along {chosen}: {_pairs_text(model, locale_graph(model))}", _state_text(model)]
+    lines += [
+        f"Clusters grow along {chosen}: {_pairs_text(model, locale_graph(model))}",
+        _state_text(model) * (not job.candidates),
+    ]
     return "\n".join(filter(None, lines))
 
 
 def _state_text(model: Model) -> str:
     """One line on a spiral, on units and on what is optimised, or nothing."""
-    parts = []
+    if not model.has_state:
+        return "Model state: to be found"
+    parts = [printable(model.state_name)] * bool(model.state_name)
     if model.spiral:
         axis, turn = (
             ", ".join(x if isinstance(x, str) else f"{x:.10g}" for x in flattened(entries))
@@ -106,7 +112,8 @@ def _state_text(model: Model) -> str:
         )
     if model.optimise:
         parts.append(f"{', '.join(model.optimise)} optimised")
-    return f"Model state: {'; '.join(parts)}" if parts else ""
+    note = f". {printable(model.state_note)}" * bool(model.state_note)
+    return f"Model state: {'; '.join(parts)}{note}" if parts else ""
 
 
 def _pairs_text(model: Model, pairs: Sequence[Pair]) -> str:

@@ -60,7 +60,7 @@ def check_job(job: Job) -> None:
     interactions(job.model)
     _check_spans(job)
     check_unit_states(job)
-    for measurement, _ in asked_for(job.settings.measure):
+    for measurement, _ in asked_for(job.settings.measure) if job.model.has_state else ():
         measurement.check(job)
     columns = [*measured_columns(job), *[EXCITED.name] * bool(job.model.units)]
     if taken := [name for name in columns if name in job.model.parameters]:

@@ -40,7 +40,9 @@ def row_doubts(
         # A low order is not expected to match groups that are larger than its own clusters.
         if lower := group_products(model).below(energy, parameters, order):
             words.append(doubts.ABOVE_PRODUCT)
-            remarks.append(Remark(f"{lower.description} has E/N = {lower.energy:.8g}"))
+            remarks.append(
+                Remark(f"{lower.description} has E/N = {lower.energy:.8g} (`ccmtui states` lists it)")
+            )
         if min(sites) > 1 - _OVER_ONE and not model.units and (text := pair_fault(model, parameters)):
             words.append(doubts.NEGATIVE_GAP)
             remarks.append(Remark(text))

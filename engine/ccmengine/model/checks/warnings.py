@@ -32,20 +32,21 @@ _TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle t
 _UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode
 _CLOSE_SHELLS = 0.01  # of the nearest-neighbour distance
 _CHECKED_POINTS = 5  # of a sweep
+_COMMAND = "\0"  # stands for the command, which the kept warnings do not depend on
 _PIECES = ("finite groups", "chains", "layers")
 
 
-def model_warnings(job: Job) -> list[str]:
-    """One or a few sentences each; empty for a sound model."""
-    return list(_warnings(job.model, job.settings))
+def model_warnings(job: Job, command: str = "ccmtui run MODEL") -> list[str]:
+    """One or a few sentences each; empty for a sound model. Advice adds to the `command` that runs the model."""
+    return [text.replace(_COMMAND, command) for text in _warnings(job.model, job.settings)]
 
 
 @once_per_model
 def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
     job = Job(model, settings)
     return (
-        *_model_state(job),
-        *_free_angle(job),
+        *(_model_state(job) if model.has_state else ()),
+        *(_free_angle(job) if model.has_state else ()),
         *_constant_terms(model),
         *_connections(model),
         *_locale(job),
@@ -62,7 +63,8 @@ def _model_state(job: Job) -> Iterator[str]:
     for values in (points[0], *points[:0:-1]):
         where = job.place(values)
         if text := _state_fault(job.model, classical_optimum(job.model, values), where):
-            yield text
+            varied = "".join(f" --set {span.parameter}={values[span.parameter]:g}" for span in job.varied)
+            yield f"{text} To have a state found, run: {_COMMAND}{varied} --state auto"
             return
 
 
@@ -139,7 +141,7 @@ def _connections(model: Model) -> Iterator[str]:
 
 def _locale(job: Job) -> Iterator[str]:
     model = job.model
-    if all(is_eigenstate(model, values) for values in job.points(3)):
+    if model.has_state and all(is_eigenstate(model, values) for values in job.points(3)):
         return
     cure = "Set locale = true on every [[bond]] that clusters should grow along"
     cure += "." if marks_locale(model) or model.locale.is_automatic else ', or locale = "auto" in [solve].'

@@ -75,7 +75,9 @@ def apply_options(
     )
     check_job(changed)
     check_poles(changed)
-    return with_path_chosen(with_locale_chosen(changed))
+    if job.candidates and changed == replace(job, candidates=()):
+        return job
+    return with_path_chosen(with_locale_chosen(changed)) if model.has_state else with_locale_chosen(changed)
 
 
 def with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:

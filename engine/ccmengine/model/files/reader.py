@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import cos, radians, sin, sqrt
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -39,6 +39,7 @@ from ccmengine.model.model import (
     Unit,
     Vector,
 )
+from ccmengine.model.states.stretches import MOST_CANDIDATES
 from ccmengine.model.values import (
     MAX_MAGNITUDE,
     invalid,
@@ -91,7 +92,25 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
     check_job(job)
     if not of_run:
         check_poles(job)
-    return with_path_chosen(with_locale_chosen(job), of_run=of_run)
+    job = with_locale_chosen(job)
+    if model.has_state:
+        job = with_path_chosen(job, of_run=of_run)
+    return replace(job, candidates=_read_candidates(table, job)) if "candidate" in table else job
+
+
+def _read_candidates(table: Mapping[str, Any], job: Job) -> tuple[Job, ...]:
+    given = read_list(
+        table["candidate"], "candidate", lengths=range(1, MOST_CANDIDATES + 1), example="an export"
+    )
+    if job.model.has_state or not all(isinstance(x, Mapping) and "candidate" not in x for x in given):
+        raise invalid("candidate", "only `ccmtui phases` writes these tables, for a model without a state")
+    candidates = tuple(job_from_table(cast(Mapping[str, Any], each), of_run=True) for each in given)
+    names = [span.parameter for span in job.varied]
+    if not names or any(
+        not x.model.has_state or [y.parameter for y in x.varied] != names for x in candidates
+    ):
+        raise invalid("candidate", "each needs a model state, and must sweep and scan what the model does")
+    return candidates
 
 
 def _check_format(table: object) -> None:
@@ -106,7 +125,7 @@ def _check_format(table: object) -> None:
 
 def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
     if "lattice" not in table:
-        raise invalid("lattice", "the model needs a [lattice] table with the vectors of its magnetic cell")
+        raise invalid("lattice", "the model needs a [lattice] table with the vectors of its cell")
     lattice, state = checked(table["lattice"], "lattice"), checked(table.get("state", {}), "state")
     by_cell = one_of(lattice, "lattice", "vectors", "cell") == "cell"
     vectors = _read_cell_parameters(lattice["cell"]) if by_cell else _read_vectors(lattice["vectors"])
@@ -114,7 +133,10 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
         raise invalid("site", "the model needs at least one [[site]]")
     units = tuple(_read_unit(entry, key, len(vectors), len(listed)) for entry, key in entries(table, "unit"))
     taken = {site.basis for unit in units for site in unit.sites}
-    sites = tuple(_read_site(entry, key, vectors, n in taken) for n, (entry, key) in enumerate(listed))
+    has_state = bool(units or state.keys() - {"name", "note"}) or any("direction" in x for x, _ in listed)
+    sites = tuple(
+        _read_site(entry, key, vectors, has_state and n not in taken) for n, (entry, key) in enumerate(listed)
+    )
     optimise = state.get("optimise", [])
     return Model(
         name=read_text(table.get("name", ""), "name") or default_name,
@@ -129,6 +151,9 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
             _read_term(entry, key, len(vectors), len(sites)) for entry, key in entries(table, "term")
         ),
         units=units,
+        has_state=has_state,
+        state_name=read_text(state.get("name", ""), "state.name"),
+        state_note=read_text(state.get("note", ""), "state.note"),
         spiral=_read_spiral(state, len(vectors)),
         optimise=tuple(
             dict.fromkeys(
@@ -209,9 +234,12 @@ def _read_cell_parameters(value: object) -> Vectors:
     return (a, 0.0, 0.0), (b * gamma, b * across, 0.0), (c * beta, c * y, c * sqrt(height))
 
 
-def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors, is_in_unit: bool) -> ModelSite:
-    if not is_in_unit and "direction" not in entry:
-        raise invalid(key, "the key direction is missing")
+def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors, needs_direction: bool) -> ModelSite:
+    if needs_direction and "direction" not in entry:
+        advice = (
+            "give one on every site that is in no unit, or leave out the whole model state to have it found"
+        )
+        raise invalid(key, f"the key direction is missing; {advice}")
     offset, dimension = (
         _vector(entry.get("offset", [0]), f"{key}.offset", range(1, 4), "[0, 1.0]"),
         len(vectors),
@@ -237,7 +265,9 @@ def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors, is_in_unit:
     return ModelSite(
         position=position,
         two_s=read_two_s(entry["spin"], f"{key}.spin"),
-        direction=_triple([0, 0, -1] if is_in_unit else entry["direction"], f"{key}.direction", "[0, 0, 1]"),
+        direction=_triple(
+            entry["direction"] if needs_direction else [0, 0, -1], f"{key}.direction", "[0, 0, 1]"
+        ),
         d=read_expression(entry.get("d", 0.0), f"{key}.d"),
         field=_triple(entry.get("field", [0, 0, 0]), f"{key}.field", '[0, 0, "h"]'),
         offset=offset,

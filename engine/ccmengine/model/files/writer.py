@@ -25,9 +25,13 @@ def job_to_table(job: Job) -> dict[str, Any]:
             axis=_listed(model.spiral and model.spiral.axis),
             turn=_listed(model.spiral and model.spiral.turn),
             optimise=list(model.optimise) or None,
+            name=model.state_name or None,
+            note=model.state_note or None,
         )
         or None,
-        "site": [_site_table(site, n in model.lone_sites) for n, site in enumerate(model.sites)],
+        "site": [
+            _site_table(site, model.has_state and n in model.lone_sites) for n, site in enumerate(model.sites)
+        ],
         "unit": [
             _present(
                 **_group_table(model, x.sites),
@@ -57,19 +61,25 @@ def job_to_table(job: Job) -> dict[str, Any]:
         "scan": asdict(settings.scan) if settings.scan else None,
         "spectrum": _present(path=_listed(settings.spectrum.path) or None, points=settings.spectrum.points)
         or None,
+        "candidate": [job_to_table(each) for each in job.candidates] or None,
     }
     return _present(**table)
 
 
 def job_to_toml(job: Job) -> str:
     """The text of a model file, laid out for editing: a heading per site and bond, a line per key."""
-    table = job_to_table(job)
+    return _text(job_to_table(job), "")
+
+
+def _text(table: dict[str, Any], prefix: str) -> str:
     blocks = [_lines({key: value for key, value in table.items() if not isinstance(value, dict | list)})]
     for key, value in table.items():
         if isinstance(value, dict):
-            blocks.append(f"[{key}]\n{_lines(value)}")
+            blocks.append(f"[{prefix}{key}]\n{_lines(value)}")
+        elif key == "candidate":
+            blocks += [f"[[{key}]]\n{_text(entry, f'{key}.')}" for entry in value]
         elif isinstance(value, list):
-            blocks += [f"[[{key}]]\n{_lines(entry)}" for entry in value]
+            blocks += [f"[[{prefix}{key}]]\n{_lines(entry)}" for entry in value]
     return "\n".join(blocks)
 
 

@@ -93,6 +93,11 @@ def bond_strengths(model: Model, values: Mapping[str, float]) -> dict[Pair, floa
     return dict(zip(couplings.pairs, shares.tolist(), strict=True)) | dict.fromkeys(sorted(inner), 1.0)
 
 
+def coupling_sizes(model: Model) -> dict[Pair, float]:
+    """As shares of the largest, whatever the model state."""
+    return bond_strengths(replace(model, units=()) if model.units else model, model.parameters)
+
+
 def steps_between(graph: Iterable[Pair], pairs: Iterable[Pair], most: int = _MAX_STEPS) -> dict[Pair, float]:
     """How many steps along the graph join the two sites of each pair; inf if more than `most`."""
     neighbours, steps, by_start = neighbours_along(graph), dict.fromkeys(pairs, inf), defaultdict(set)

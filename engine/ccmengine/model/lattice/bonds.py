@@ -61,6 +61,11 @@ def spanning_pairs(model: Model, sites: tuple[Site, ...]) -> tuple[Pair, ...]:
     return tuple(dict.fromkeys(as_pair(*pair) for pair in pairs))
 
 
+def unit_outlines(model: Model) -> list[Pair]:
+    """The shortest pairs that hold each unit together."""
+    return [pair for unit in model.units for pair in spanning_pairs(model, unit.sites)]
+
+
 def coupled_pairs(model: Model) -> list[Pair]:
     entries = zip(model.entries, entry_pairs(model), strict=True)
     return list(dict.fromkeys(pair for entry, pairs in entries if entry.couplings for pair in pairs))

@@ -70,7 +70,10 @@ def corners_text(job: Job) -> str:
     model, path, texts = job.model, momentum_path(job), []
     for step, label in path.labels.items():
         fractions = lattice_vectors(model) @ path.momenta[step] / (2 * np.pi)
-        cartesian, reduced = _components(path.momenta[step], model), ", ".join(map(_as_fraction, fractions))
+        cartesian, reduced = (
+            components_text(path.momenta[step], model),
+            ", ".join(map(_as_fraction, fractions)),
+        )
         texts.append(f"{label} = " * (label != cartesian) + f"{cartesian} [{reduced}]")
     corners = "; ".join(dict.fromkeys(texts))
     return f"Corners in {MOMENTUM_UNIT} [and in reciprocal vectors of the file's cell]: {corners}."
@@ -150,10 +153,10 @@ def _label(corner: Floats, model: Model) -> str:
     for letter, point in special_points(model)[0].items():
         if np.linalg.norm(corner - point) <= 1e-4 * np.linalg.norm(point):
             return letter
-    return _components(corner, model)
+    return components_text(corner, model)
 
 
-def _components(corner: Floats, model: Model) -> str:
+def components_text(corner: Floats, model: Model) -> str:
     shown_axes = np.flatnonzero(_extent(model)).max() + 1
     return f"({', '.join(map(_in_pi, corner[:shown_axes]))})"
 

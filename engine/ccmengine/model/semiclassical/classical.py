@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from math import prod
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.model.hamiltonian.couplings import AXES, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS, conserved_axes, couplings_at
 from ccmengine.model.hamiltonian.multipoles import classical_factor, tensor_norm
 from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit_vector
+from ccmengine.model.lattice.supercells import Supercell
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.zone import lowest_in_zone
 
@@ -58,6 +58,7 @@ class ClassicalEnergy:
     cells: Indices
     exchange: Vector
     quartic: Vector
+    squares: Vector  # factors of (u . exchange v)^2, which only `with_fluctuations` gives
     anisotropy: Vector
     fields: Vector
     constant: float
@@ -102,25 +103,26 @@ class ClassicalEnergy:
 
         Returns the energy per site, and the gradients of the energy per cell in the spins and the angles.
         """
-        turned = rotation(axis, angles @ self.cells.T)
-        u, v = spins[:, self.first], (turned @ spins[:, self.second, :, None])[..., 0]
+        turned = rotation(axis, angles @ self.cells.T) if angles.any() else None
+        u, v = spins[:, self.first], spins[:, self.second]
+        v = v if turned is None else (turned @ v[..., None])[..., 0]
         overlaps = (u * v).sum(axis=-1)
         pull = 2 * (self.quartic * overlaps)[..., None]
-        along_u, along_v = (
-            (self.exchange @ v[..., None])[..., 0],
-            (u[..., None, :] @ self.exchange)[..., 0, :],
-        )
+        along_u = (v.swapaxes(0, 1) @ self.exchange.swapaxes(1, 2)).swapaxes(0, 1)
+        along_v = (u.swapaxes(0, 1) @ self.exchange).swapaxes(0, 1)
         on_site = (self.anisotropy @ spins[..., None])[..., 0]
+        bonds = (u * along_u).sum(axis=-1)
         energy = (
-            (u * along_u).sum(axis=(1, 2))
+            bonds.sum(axis=1)
+            + bonds**2 @ self.squares
             + overlaps**2 @ self.quartic
             + (spins * (on_site - self.fields)).sum(axis=(1, 2))
         )
-        along_u, along_v, ends = along_u + pull * v, along_v + pull * u, np.eye(self.size)
-        gradient = (
-            ends[:, self.first] @ along_u + ends[:, self.second] @ (along_v[..., None, :] @ turned)[..., 0, :]
-        )
-        along_angles = (along_v * (v @ np.cross(axis, AXES))).sum(axis=-1) @ self.cells
+        factors, ends = 1 + 2 * (self.squares * bonds)[..., None], np.eye(self.size)
+        along_u, along_v = factors * along_u + pull * v, factors * along_v + pull * u
+        unturned = along_v if turned is None else (along_v[..., None, :] @ turned)[..., 0, :]
+        gradient = ends[:, self.first] @ along_u + ends[:, self.second] @ unturned
+        along_angles = (along_v * (v @ np.tensordot(-axis, GENERATORS, 1))).sum(axis=-1) @ self.cells
         for each in self.multipoles:
             turned = rotation(axis, np.einsum("sv,cav->sca", angles, each.cells))
             vectors = (turned @ spins[:, each.sites, :, None])[..., 0]
@@ -145,13 +147,16 @@ class ClassicalEnergy:
         flat = matrices.reshape(len(phases), self.size * width, -1)
         return (flat + flat.conj().swapaxes(1, 2)) / 2
 
-    def luttinger_tisza(self) -> tuple[float, Vector]:
-        """A lower bound on the energy per site, and the phases of the best wave.
+    def luttinger_tisza(self, phases: Vector | None = None) -> tuple[float, Vector]:
+        """A lower bound on the energy per site, and the phases of the best wave. Given `phases`, it holds for those.
 
         Only the mean square length of the spins is held at 1, by a multiplier below the lowest eigenvalue.
         """
         uniform = self.fourier(np.zeros((1, self.cells.shape[1])))[0]
-        bound, phases = lowest_in_zone(self.fourier, self.cells.shape[1], len(uniform))
+        if phases is None:
+            bound, phases = lowest_in_zone(self.fourier, self.cells.shape[1], len(uniform))
+        else:
+            bound = float(np.linalg.eigvalsh(self.fourier(phases[None]))[0, 0])
         if self.fields.any():
             levels, modes = np.linalg.eigh(uniform)
             multipliers = bound - self.scale * np.geomspace(1e-12, 1, 200)[:, None]
@@ -160,28 +165,40 @@ class ClassicalEnergy:
         bound -= self.multipole_scale
         return bound + (np.minimum(self.quartic, 0).sum() + self.constant) / self.size, phases
 
-    def enlarged(self, repeats: tuple[int, ...]) -> "ClassicalEnergy":
-        """In a cell that is longer by these factors."""
-        places, count = np.array(list(product(*map(range, repeats)))), int(np.prod(repeats))
-        cells, within = np.divmod(places[:, None] + self.cells, repeats)
-        copies = {
-            name: np.concatenate([getattr(self, name)] * count)
-            for name in ("exchange", "quartic", "anisotropy", "fields")
-        }
+    def enlarged(self, cell: Supercell) -> "ClassicalEnergy":
+        cells, within = cell.split(cell.places[:, None] + self.cells)
+        names = ("exchange", "quartic", "squares", "anisotropy", "fields")
         multipoles = []
         for each in self.multipoles:
-            outer, inner = np.divmod(places[:, None, None] + each.cells, repeats)
-            sites = self.size * np.ravel_multi_index(tuple(inner.T), repeats).T + each.sites
+            outer, inner = cell.split(cell.places[:, None, None] + each.cells)
+            sites = self.size * inner + each.sites
             multipoles.append(Multipole(np.concatenate(sites), np.concatenate(outer), each.tensor))
         return replace(
             self,
             multipoles=tuple(multipoles),
-            first=(self.size * np.arange(count)[:, None] + self.first).ravel(),
-            second=(self.size * np.ravel_multi_index(tuple(within.T), repeats).T + self.second).ravel(),
-            cells=cells.reshape(-1, len(repeats)),
-            constant=count * self.constant,
-            **copies,
+            first=(self.size * np.arange(cell.count)[:, None] + self.first).ravel(),
+            second=(self.size * within + self.second).ravel(),
+            cells=cells.reshape(-1, self.cells.shape[1]),
+            constant=cell.count * self.constant,
+            **{name: np.concatenate([getattr(self, name)] * cell.count) for name in names},
         )
+
+    def with_fluctuations(self, spins: Vector, share: float) -> "ClassicalEnergy":
+        """Plus a share of the energy of second order from pairs of flips, which all cost the same in every state.
+
+        It is rough, but it has the symmetry of H, and it favours the states that zero-point motion favours.
+        """
+        exchange, first, second = self.exchange, self.first, self.second
+        costs = sum(np.bincount(ends, self.strengths, self.size) for ends in (first, second)) / spins
+        weights = share / np.maximum(
+            4 * spins[first] * spins[second] * (costs[first] + costs[second]), 1e-300
+        )
+        cofactors = np.cross(np.roll(exchange, -1, axis=1), np.roll(exchange, -2, axis=1))
+        weighted, anisotropy = weights[:, None, None] * exchange, self.anisotropy.copy()
+        np.add.at(anisotropy, first, weighted @ exchange.swapaxes(1, 2))
+        np.add.at(anisotropy, second, weighted.swapaxes(1, 2) @ exchange)
+        shifted = exchange + 2 * weights[:, None, None] * cofactors
+        return replace(self, exchange=shifted, anisotropy=anisotropy, squares=-weights)
 
 
 def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEnergy:
@@ -209,6 +226,7 @@ def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEner
         cells=rows[:, 2 : 2 + model.dimension],
         exchange=both[:, None, None] * (couplings.exchange - squared[:, None, None] * AXES / 2),
         quartic=squared * quadrupole[first] * quadrupole[second],
+        squares=np.zeros(len(first)),
         anisotropy=quadrupole[:, None, None] * couplings.anisotropy,
         fields=s[:, None] * couplings.fields,
         constant=constant

@@ -77,10 +77,17 @@ class GroupProducts:
         found = []
         for partition in partitions(self._model, values):
             if partition.largest >= self._smallest:
-                if partition not in self._energies:
-                    self._energies[partition] = _MeanField(self._problem, partition)
-                found.append(GroupProduct(self._energies[partition].lowest(weights), partition.largest))
+                found.append(GroupProduct(self._mean_field(partition).lowest(weights), partition.largest))
         return found
+
+    def isolated(self, partition: Partition, values: Mapping[str, float]) -> float:
+        """Per site, with each group in the lowest state of its own terms."""
+        return self._mean_field(partition).isolated(self._problem.weights.at(values))
+
+    def _mean_field(self, partition: Partition) -> "_MeanField":
+        if partition not in self._energies:
+            self._energies[partition] = _MeanField(self._problem, partition)
+        return self._energies[partition]
 
 
 class _MeanField:
@@ -138,6 +145,14 @@ class _MeanField:
                 break
             last = energies
         return best / self._sites
+
+    def isolated(self, weights: Vector) -> float:
+        sizes, means = self._coefficients * weights[self._parts], np.eye(1, self._count, dtype=complex)
+        fields = self._slopes(sizes, means)[0]
+        for indices, matrices in self._groups:
+            state = np.linalg.eigh(np.tensordot(fields[indices], matrices, 1))[1][:, 0]
+            means[0, indices] = matrices @ state @ state.conj()
+        return float((means[0, self._operators].prod(axis=-1) @ sizes).real) / self._sites
 
     def _slopes(self, sizes: Vector, means: Vector) -> Vector:
         """The derivative of the energy in each operator's mean."""

@@ -10,11 +10,12 @@ from ccmengine.core.arrays import Vector
 from ccmengine.model.hamiltonian.couplings import AXES
 from ccmengine.model.hamiltonian.state import rotation
 from ccmengine.model.lattice.momenta import momentum_at
+from ccmengine.model.lattice.supercells import Supercell
 from ccmengine.model.model import Model
 from ccmengine.model.semiclassical.classical import ClassicalEnergy, classical_energy
+from ccmengine.model.semiclassical.descent import descend, wave_starts
 
 _CLEARLY = 1e-6  # of the size of the energy; directions typed to four digits miss by far less
-_STARTS, _STEPS, _MOMENTUM = 6, 150, 0.85  # of the descent
 _MAX_SITES = 200  # in a larger cell
 _LONGEST_PERIOD = {1: 8, 2: 4, 3: 3}  # in cells, by dimension
 _LISTED_SPINS = 4
@@ -63,7 +64,7 @@ class LowerStates:
 
     def _minima(self, energy: ClassicalEnergy, phases: Vector) -> Iterator[ClassicalState]:
         dimension, uniform = self._model.dimension, np.zeros_like(phases)
-        value, spins, _ = _descend(energy, _starts(energy, uniform, AXES[1]), AXES[1], None)
+        value, spins, _ = _lowest(energy, uniform, AXES[1], None)
         if len(energy.free_axes) == 1:  # turn it into a plane that is easy to type
             first, second = np.linalg.svd(energy.free_axes)[2][1:]
             normal = np.cross(first, second)
@@ -77,7 +78,7 @@ class LowerStates:
             value, f"the state with directions {listed}" if listed else "another state of the same cell"
         )
         for axis in AXES[1:2] if len(energy.free_axes) == 3 else energy.free_axes:
-            value, _, angles = _descend(energy, _starts(energy, phases, axis), axis, phases)
+            value, _, angles = _lowest(energy, phases, axis, phases)
             angles = np.pi - (np.pi - angles.round(4)) % (2 * np.pi)
             spiral = f"a spiral with axis = {_vector_text(axis)} and turn = {_vector_text(angles)}"
             yield ClassicalState(value, f"{spiral}, so {momentum_at(self._model, angles)},")
@@ -88,50 +89,16 @@ class LowerStates:
         )
         for repeats in dict.fromkeys([*periods, (2,) * dimension]):
             if 1 < np.prod(repeats) <= _MAX_SITES / energy.size:
-                larger = energy.enlarged(repeats)
-                value = _descend(larger, _starts(larger, uniform, AXES[1]), AXES[1], None)[0]
+                larger = energy.enlarged(Supercell.repeating(repeats))
+                value = _lowest(larger, uniform, AXES[1], None)[0]
                 yield ClassicalState(value, f"a state whose cell is {' x '.join(map(str, repeats))} of these")
 
 
-def _starts(energy: ClassicalEnergy, phases: Vector, axis: Vector) -> Vector:
-    """Random states. The first two are near the best wave at these phases, which weak bonds would be slow to find."""
-    starts = np.random.default_rng(0).normal(size=(_STARTS, energy.size, 3))
-    wave = np.linalg.eigh(energy.fourier(phases[None])[0])[1][:, 0]
-    across = np.linalg.svd(axis[None])[2][1:]
-    wave = wave.reshape(-1, 3) if len(wave) > energy.size else np.outer(wave, across[0] - 1j * across[1])
-    starts[:2] = np.array([wave.real, wave.imag]) / np.abs(wave).max() + 1e-3 * starts[:2]
-    return starts
-
-
-def _descend(
-    energy: ClassicalEnergy, spins: Vector, axis: Vector, phases: Vector | None
+def _lowest(
+    energy: ClassicalEnergy, wave: Vector, axis: Vector, phases: Vector | None
 ) -> tuple[float, Vector, Vector]:
-    """Gradient descent with momentum from every start at once. With `phases`, the spiral's angles move too."""
-    strengths = energy.strengths + np.abs(energy.quartic)
-    on_ends = sum(np.bincount(ends, strengths, energy.size) for ends in (energy.first, energy.second))
-    curvatures = strengths @ energy.cells**2
-    for each in energy.multipoles:
-        on_ends = on_ends + each.norm * each.tensor.ndim * np.bincount(
-            each.sites.ravel(), minlength=energy.size
-        )
-        curvatures = curvatures + each.norm * (np.abs(each.cells - each.cells[:, :1]).sum(axis=1) ** 2).sum(
-            axis=0
-        )
-    spin_step = 0.5 / np.maximum(on_ends + 2 * energy.site_strengths, 1e-300)[:, None]
-    angle_step = 0.0 if phases is None else 0.5 / np.maximum(curvatures, 1e-300) / energy.cells.shape[1]
-    angles = np.zeros((len(spins), energy.cells.shape[1]))
-    if phases is not None:
-        angles += phases * np.resize([1, -1], len(spins))[:, None]  # either hand
-    spin_speed, angle_speed = np.zeros_like(spins), np.zeros_like(angles)
-    for _ in range(_STEPS):
-        spins, angles = spins + spin_speed, angles + angle_speed
-        spins /= np.linalg.norm(spins, axis=-1, keepdims=True)
-        values, along_spins, along_angles = energy.evaluate(spins, axis, angles)
-        spin_speed = _MOMENTUM * spin_speed - spin_step * along_spins
-        spin_speed -= (spin_speed * spins).sum(axis=-1, keepdims=True) * spins
-        angle_speed = _MOMENTUM * angle_speed - angle_step * along_angles
-    best = int(np.argmin(values))
-    return float(values[best]), spins[best], angles[best]
+    values, spins, angles = descend(energy, wave_starts(energy, wave, axis), axis, phases)
+    return float(values[0]), spins[0], angles[0]
 
 
 def _vector_text(vector: Vector) -> str:

@@ -12,7 +12,7 @@ from ccmengine.core.problem import Cell, Factor, Problem
 from ccmengine.model.hamiltonian.algebra import in_home_cell
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.model import Model
-from ccmengine.model.semiclassical.zone import least_in_zone, lowest_in_zone
+from ccmengine.model.semiclassical.zone import least_in_zone, lowest_in_zone, zone_grid
 
 Entry = tuple[int, int, Cell, complex]  # two sites, the second's cell, and a coefficient
 
@@ -48,6 +48,15 @@ class SpinWaves:
         # Each mode comes with a mirror image of negative norm.
         norms = np.einsum("kim,i->km", np.abs(modes) ** 2, signs)
         return np.where(norms > -1e-6, energies.real, np.inf).min(axis=1)
+
+    def zero_point_energy(self) -> float:
+        """Per site. Where a wave is unstable, only its real part counts."""
+        count = len(self.sizes)
+        phases = zone_grid(self.dimension, count)
+        hessians = self.hessians(phases + phases[1].max() / 2)
+        energies = np.linalg.eigvals(np.repeat([1, -1], count)[:, None] * hessians)
+        resting = np.trace(hessians, axis1=1, axis2=2).real
+        return float((np.abs(energies.real).sum(axis=1) - resting).mean()) / 4 / count
 
     def _summed(self, entries: list[Entry], phases: Vector) -> Vector:
         matrices = np.zeros((len(phases), len(self.sizes), len(self.sizes)), complex)

@@ -161,11 +161,11 @@ def summarise(run: Run) -> dict[str, Any]:
     except InputError as error:
         return summary | {"cause": str(error)}
     settings = job.settings
-    total = len(settings.orders) * settings.points_per_order
+    total = sum(job.point_counts.values())
     return summary | {
         "model": job.model.name,
         "orders": list(settings.orders),
         "schemes": [settings.truncation(order).label for order in settings.orders],
-        "points_done": total - sum(points_left(settings, log).values()),
+        "points_done": total - sum(points_left(job, log).values()),
         "points_total": total,
     }

@@ -184,12 +184,12 @@ def _with_folds_placed(entries: dict[Hashable, Entry], job: Job) -> dict[Hashabl
 def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
     """A lost line may have held a fold. Without the empty rows beyond it, the solver finds it again."""
     results, scan = [entry.result for entry in entries.values()], job.settings.scan
-    folded = {(result.order, result.scanned) for result in results if isinstance(result, CriticalPoint)}
+    folded = {(x.candidate, x.order, x.scanned) for x in results if isinstance(x, CriticalPoint)}
 
     def is_explained(result: Point | CriticalPoint) -> bool:
         if isinstance(result, CriticalPoint) or result.status != "terminated":
             return True
-        return (result.order, result.parameters[scan.parameter] if scan else None) in folded
+        return (result.candidate, result.order, result.parameters[scan.parameter] if scan else None) in folded
 
     return {key: entry for key, entry in entries.items() if is_explained(entry.result)}
 

@@ -13,7 +13,7 @@ from typing import Any
 from ccmengine.core.errors import InputError
 from ccmengine.core.flags import Flag
 from ccmengine.core.records import CriticalPoint, Mode, Point
-from ccmengine.core.settings import Measure, Settings, Sweep
+from ccmengine.core.settings import Measure, Sweep
 from ccmengine.model import Job
 from ccmengine.runs.store.files import json_line, with_retries
 
@@ -53,11 +53,11 @@ class ResultLog:
 def identity(result: Point | CriticalPoint, known: Iterable[Hashable] = ()) -> Hashable:
     """A key that two computations of one result share. A fold takes the key of a `known` one beside it."""
     if isinstance(result, Point):
-        return (result.order, tuple(sorted(result.parameters.items())))
+        return (result.candidate, result.order, tuple(sorted(result.parameters.items())))
     for key in known:
         if (
             isinstance(key, CriticalPoint)
-            and (key.order, key.parameter, key.scanned) == (result.order, result.parameter, result.scanned)
+            and replace(key, value=result.value) == result
             and math.isclose(key.value, result.value, rel_tol=_SAME_FOLD)
         ):
             return key
@@ -67,6 +67,8 @@ def identity(result: Point | CriticalPoint, known: Iterable[Hashable] = ()) -> H
 def encode(entry: Entry) -> bytes:
     result = entry.result
     table: dict[str, Any] = {"kind": "critical_point", **vars(result)}
+    if not result.candidate:
+        del table["candidate"]
     if isinstance(result, Point):
         table |= {"kind": "point", "parameters": dict(result.parameters), "values": dict(result.values)}
         table["modes"] = [vars(mode) for mode in result.modes]
@@ -95,11 +97,11 @@ def read_results(path: Path) -> ResultLog:
     return ResultLog(entries, tuple(damaged), not unfinished)
 
 
-def points_left(settings: Settings, log: ResultLog) -> dict[int, int]:
+def points_left(job: Job, log: ResultLog) -> dict[int, int]:
     """How many points each order still lacks."""
-    answered = (entry.result for entry in log.entries.values() if entry.answers(settings.measure))
+    answered = (entry.result for entry in log.entries.values() if entry.answers(job.settings.measure))
     done = Counter(result.order for result in answered if isinstance(result, Point))
-    return {order: settings.points_per_order - done[order] for order in settings.orders}
+    return {order: count - done[order] for order, count in job.point_counts.items()}
 
 
 def _released_flags(note: str) -> tuple[Flag, ...]:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.records import Point
+from ccmengine.model import Job
 from ccmengine.node.allocation import out_of_memory_advice
 from ccmengine.node.memory import address_limits
 
@@ -29,9 +30,10 @@ class Outcome:
     cause: str = ""
 
     @classmethod
-    def finished(cls, points: Iterable[Point]) -> "Outcome":
+    def finished(cls, points: Iterable[Point], job: Job | None = None) -> "Outcome":
+        """The candidates of a phase diagram are taken beyond their phases, so there a failure is no fault."""
         statuses = [point.status for point in points]
-        if failed := statuses.count("failed"):
+        if (failed := statuses.count("failed")) and not (job and job.candidates):
             return cls("finished", UNSOLVED, f"{failed} of {len(statuses)} points did not converge")
         if "converged" not in statuses:
             return cls("finished", UNSOLVED, "no requested point has a solution: all lie beyond a fold")

@@ -24,9 +24,11 @@ def admit_again(run: Run, job: Job, resources: Resources, report: Report) -> boo
     """Whether there is work to do. Only the orders that have some must fit, so a smaller node may do."""
     previous = idle_attempt(run).status()
     log = read_results(run.path / RESULTS)
-    if orders := tuple(order for order, count in points_left(job.settings, log).items() if count > 0):
-        remainder = replace(job, settings=replace(job.settings, orders=orders))
-        refuse_if_too_large(remainder, on_disk_of(run.path, resources), report)
+    if orders := tuple(order for order, count in points_left(job, log).items() if count > 0):
+        for part in job.parts:
+            if own := tuple(order for order in part.settings.orders if order in orders):
+                remainder = replace(part, settings=replace(part.settings, orders=own))
+                refuse_if_too_large(remainder, on_disk_of(run.path, resources), report)
     return bool(orders or previous.state != "finished" or log.damaged_lines or job != run.job())
 
 

@@ -14,7 +14,7 @@ from ccmengine.core.errors import CcmError, InputError
 from ccmengine.core.events import Phase
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job, job_from_table, job_to_table, rotate, symmetry_text
+from ccmengine.model import Job, job_from_table, job_to_table, rotate, symmetry_text, with_candidates
 from ccmengine.node.memory import spare_address_space
 from ccmengine.runs.store.files import json_line
 from ccmengine.runs.store.run_list import runs_root
@@ -22,10 +22,11 @@ from ccmengine.runs.store.status import Outcome
 from ccmengine.runs.workers import module_command
 from ccmengine.runs.workers.admission import on_disk_of
 from ccmengine.runs.workers.solver_calls import estimate
+from ccmengine.runs.workers.state_choice import with_state
 
 
 class EstimateStream:
-    """Yields a line on the symmetry found (str), then an Estimate per order as each is ready.
+    """Yields a line on the symmetry or the model states found (str), then an Estimate per order as each is ready.
 
     Iterating blocks, so do it in a thread; `cancel` ends it from any other. A job that cannot be
     solved raises InputError, and any other failure CcmError. `report` hears, in the iterating
@@ -94,7 +95,11 @@ class EstimateStream:
 def _answer(request: dict[str, Any]) -> None:
     job, limits = job_from_table(request["job"]), request["resources"]
     resources = Resources(**{**limits, "scratch": Path(limits["scratch"])})
-    _send(symmetry=symmetry_text(rotate(job.model, symmetry=job.settings.symmetry)))
+    if job.model.has_state:
+        _send(symmetry=symmetry_text(rotate(job.model, symmetry=job.settings.symmetry)))
+    else:
+        job = with_candidates(job) if job.settings.sweep else with_state(job, resources)
+        _send(symmetry=", ".join(dict.fromkeys(part.model.state_name for part in job.parts)))
     for cost in estimate(job, resources, lambda phase: _send(phase=vars(phase))):
         _send(estimate=vars(cost))
 

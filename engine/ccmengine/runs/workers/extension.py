@@ -8,7 +8,7 @@ import numpy as np
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Settings, Spectrum, Sweep
-from ccmengine.model import Job, apply_options, momentum_path
+from ccmengine.model import Job, apply_options, job_in_state, momentum_path, settings_for
 
 
 def extended_job(
@@ -38,7 +38,16 @@ def merged_job(job: Job, wanted: Settings) -> Job:
     settings = replace(old, orders=orders, sweep=sweep, scan=scan, measure=measure, spectrum=spectrum)
     if (sweep, scan) != (old.sweep, old.scan):
         apply_options(Job(job.model, settings))  # refuses a whole that has too many points
-    return Job(job.model, settings)
+    if job.candidates and (sweep, scan) != (old.sweep, old.scan):
+        raise InputError(
+            "a phase diagram has its candidates for one range; another range needs a new run", key="sweep"
+        )
+    return Job(job.model, settings, tuple(_extended_candidate(each, settings) for each in job.candidates))
+
+
+def _extended_candidate(candidate: Job, whole: Settings) -> Job:
+    wanted = replace(whole, sweep=candidate.settings.sweep, scan=candidate.settings.scan)
+    return job_in_state(merged_job(candidate, settings_for(candidate.model, wanted)), candidate.model)
 
 
 def _same_path(job: Job, wanted: Settings) -> Spectrum:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.events import Journal, Report
@@ -45,11 +46,29 @@ def estimate(job: Job, resources: Resources, report: Report = lambda event: None
     check_solver_can_load()
     from ccmengine.jobs import estimate
 
-    return estimate(job, resources, report)
+    if not job.candidates:
+        return estimate(job, resources, report)
+    return _in_all(job, [cost for part in job.candidates for cost in estimate(part, resources, report)])
+
+
+def _in_all(job: Job, costs: list[Estimate]) -> Iterator[Estimate]:
+    """The candidates run one after another. An order that only units have is counted with the next."""
+    for low, order in pairwise((0, *job.settings.orders)):
+        own = [
+            x for x in costs if low < x.order <= order or x.order > order == job.settings.orders[-1]
+        ] or costs[:1]
+        largest = max(own, key=lambda cost: (not cost.fits, cost.memory))
+        label, seconds = job.settings.truncation(order).label, sum(cost.seconds for cost in own)
+        yield replace(largest, scheme=label, order=order, seconds=seconds)
 
 
 def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda event: None) -> None:
     check_solver_can_load()
     from ccmengine.jobs import refuse_if_too_large
 
-    refuse_if_too_large(job, resources, report)
+    for part in job.parts:
+        try:
+            refuse_if_too_large(part, resources, report)
+        except TooLargeError as error:
+            state = f"the state {part.model.state_name}: " * bool(job.candidates)
+            raise TooLargeError(f"{state}{error}", key=error.key) from None

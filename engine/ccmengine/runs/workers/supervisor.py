@@ -88,7 +88,7 @@ def supervise(
             watch(journal.flush())
         if not stopped and thread.error:
             raise thread.error
-        outcome = stopped or Outcome.finished(run.points())
+        outcome = stopped or Outcome.finished(run.points(), job)
     except Dismissed:
         outcome = _REPLACED
     except Exception as error:
