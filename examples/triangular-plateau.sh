@@ -1,7 +1,5 @@
 #!/bin/sh
-# The magnetisation curve of the triangular lattice, from the Y and V states. Both pass into the 1/3 plateau.
+# The triangular lattice in a field: the Y state, the 1/3 plateau, the V state and saturation.
 set -e
-orders=${1:-4,6}
-ccmtui run triangular-field-y --orders "$orders" --sweep h=0:1.8:0.1 --out y-state
-ccmtui run triangular-field-v --orders "$orders" --sweep h=1.8:4.6:0.1 --out v-state
-ccmtui plot y-state --compare v-state --quantity moment_z -o triangular-plateau.png
+ccmtui phases triangular-field-plateau --orders "${1:-2,4,6}" --sweep h=0:5:0.2 --out field
+ccmtui plot field --quantity moment_z -o triangular-plateau.png

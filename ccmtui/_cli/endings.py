@@ -1,5 +1,7 @@
 """What `run`, `resume` and `wait` say when a run ends."""
 
+import shlex
+
 from ccmengine.analysis import DEFAULT_FIT, Fit, results_of
 from ccmengine.runs import CRASHED, Outcome, Run, command_for, latest_attempt
 from ccmtui._cli.output import one_line, show, tell
@@ -22,6 +24,13 @@ def conclude(run: Run, outcome: Outcome, fit: Fit = DEFAULT_FIT, *, warned: bool
         show(report_text(results, fit))
         if cause:
             tell(f"ccmtui: {cause}")
+        unsolved = [x for x in results.points if x.order == results.orders[-1] and not x.values]
+        if unsolved and not results.states:
+            varied = (
+                f"--set={x.parameter}={unsolved[0].parameters[x.parameter]:g}" for x in results.job.varied
+            )
+            command = shlex.join(["ccmtui", "states", str(run.path / "input.toml"), *varied])
+            tell(f"Where the solution has ended, dimers or another order may hold. To list them: {command}")
     else:
         log = f" (see {latest_attempt(run.path).log_path})" if outcome.exit_status == CRASHED else ""
         tell(f"ccmtui: {cause}{log}. Results so far are kept; continue with: {command_for('resume', run)}")

@@ -7,13 +7,15 @@ import time
 from contextlib import suppress
 from typing import Self
 
-from ccmengine.core.events import Event, InnerStep, Message, NewtonStep, Phase
+from ccmengine.core.events import Event, Message, Phase
 from ccmengine.core.settings import Settings
-from ccmengine.runs import LoggedEvent, Run
+from ccmengine.core.text import duration_text
+from ccmengine.runs import Activity, LoggedEvent, Run
 from ccmtui._cli.output import one_line, tell, tell_raw
 
 _LOG_SECONDS = 60.0  # between lines within one order
 _DRAW_SECONDS = 0.15
+_WORTH_SAYING = 5.0  # seconds that a solve or a build still needs
 _ACTIVITY = {
     "enumerate": "finding clusters",
     "build": "building equations",
@@ -23,48 +25,29 @@ _ACTIVITY = {
 }
 
 
-class Activity:
-    """What a worker is doing, from its events so far."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._phase: Phase | None = None
-        self._step = self._inner = ""
-
-    def note(self, event: Event) -> None:
-        match event:
-            case Phase(name, order):
-                if not self._phase or (self._phase.name, self._phase.order) != (name, order):
-                    self._step = self._inner = ""
-                self._phase = event
-            case NewtonStep(_, step, residual, where):
-                self._step = ", ".join(filter(None, (where, f"step {step}, residual {residual:.1e}")))
-                self._inner = ""
-            case InnerStep(_, iteration, _):
-                self._inner = f"iteration {iteration}"
-
-    def text(self) -> str:
-        phase, orders = self._phase, self._settings.orders
-        if phase is None:
-            return "starting"
-        if phase.name == "compile":
-            return phase.detail or "compiling"
-        head = _ACTIVITY.get(phase.name, phase.name)
-        if phase.order in orders:
-            label = self._settings.truncation(phase.order).label
-            head = f"{label} ({orders.index(phase.order) + 1}/{len(orders)}) {head}"
-        if phase.fraction is not None:
-            head += f" {phase.fraction:.0%}"
-        details = ", ".join(filter(None, (self._step or phase.detail, self._inner)))
-        return f"{head}: {details}" if details else head
+def activity_text(activity: Activity, settings: Settings) -> str:
+    phase, orders = activity.phase, settings.orders
+    if phase is None:
+        return "starting"
+    if phase.name == "compile":
+        return phase.detail or "compiling"
+    head, details = _ACTIVITY.get(phase.name, phase.name), [phase.detail]
+    if phase.order in orders:
+        head = (
+            f"{settings.truncation(phase.order).label} ({orders.index(phase.order) + 1}/{len(orders)}) {head}"
+        )
+    if phase.fraction is not None:
+        head += f" {phase.fraction:.0%}"
+    if phase.name == "newton" and activity.steps and (step := activity.steps[-1]).order == phase.order:
+        details = [step.where, f"step {step.step}, residual {step.residual:.1e}"]
+    details += [f"iteration {inner.iteration}" for inner in activity.inner[-1:]]
+    if (seconds := activity.completion()[1]) and seconds > _WORTH_SAYING:
+        details.append(f"about {duration_text(seconds)} left of this")
+    return f"{head}: {', '.join(filter(None, details))}" if any(details) else head
 
 
 def latest_activity(run: Run) -> str:
-    activity, since = Activity(run.job().settings), run.status().started or 0
-    for logged in run.events()[0]:
-        if logged.time >= since:
-            activity.note(logged.event)
-    return activity.text()
+    return activity_text(Activity().after(run.events()[0], run.status().started or 0), run.job().settings)
 
 
 class Progress:
@@ -72,7 +55,7 @@ class Progress:
 
     def __init__(self, settings: Settings, since: float | None = None, *, silent: bool = False) -> None:
         self._silent = silent
-        self._activity = Activity(settings)
+        self._activity, self._settings = Activity(), settings
         self._live = bool(sys.stderr and sys.stderr.isatty() and os.environ.get("TERM") != "dumb")
         self._since = since or time.time() - 0.01  # the log rounds its times
         self._logged_at = time.monotonic()
@@ -112,7 +95,7 @@ class Progress:
 
     def _take(self, logged: LoggedEvent) -> None:
         event = logged.event
-        self._activity.note(event)
+        self._activity = self._activity.after([logged], self._since)
         if isinstance(event, Phase) and event.name == "compile":
             self._next_draw = 0.0  # the next event may be seconds away
         if isinstance(event, Message) and event.level != "info":
@@ -127,7 +110,7 @@ class Progress:
 
     def _line(self, now: float) -> str:
         minutes, seconds = divmod(max(int(now - self._since), 0), 60)
-        return f"[{minutes // 60}:{minutes % 60:02}:{seconds:02}] {self._activity.text()}"
+        return f"[{minutes // 60}:{minutes % 60:02}:{seconds:02}] {activity_text(self._activity, self._settings)}"
 
     def _say(self, text: str) -> None:
         self._logged_at = time.monotonic()

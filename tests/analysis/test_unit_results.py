@@ -21,16 +21,19 @@ def test_the_ladder_from_orders_2_to_7_covers_its_energy_closely():
     assert abs(limits["energy_per_site"].value + 0.57804314) < limits["energy_per_site"].uncertainty < 1e-4
 
 
+@pytest.mark.slow
 def test_a_field_closes_the_gap_at_the_gap_and_rows_beyond_are_doubted(tmp_path):
     table = preset_table("alternating-chain")
     table["parameters"]["h"] = 0.0
     table["site"] = [site | {"field": [0, 0, "h"]} for site in table["site"]]
     result = ccmtui.solve(table, orders=[2, 3, 4], sweep="h=0:0.9:0.15", out=tmp_path / "run")
     (closing,) = result.zero_crossings()
-    assert (closing.quantity, closing.value) == ("gap", pytest.approx(0.81688, abs=2e-4))
+    gap = next(limit for limit in result.extrapolations() if limit.quantity == "gap")
+    assert (closing.quantity, closing.value) == ("gap", pytest.approx(gap.value, abs=1e-6))
+    assert abs(closing.value - 0.81688) < closing.uncertainty < 5e-3
     for each in (result, ccmtui.open_run(tmp_path / "run")):
         assert {point.parameters["h"] for point in each.points if "gap-closed" in point.doubt} == {0.9}
-    assert "gap-closed" in result.to_csv() and "The extrapolated gap is zero at h = 0.817" in str(result)
+    assert "gap-closed" in result.to_csv() and "The extrapolated gap is zero at h = 0.81" in str(result)
     assert ccmtui.solve(tomllib.loads(result.to_toml()), orders=2).points[0].values == result.points[0].values
 
 

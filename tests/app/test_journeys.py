@@ -155,3 +155,16 @@ async def test_a_scan_opens_on_its_phase_diagram_and_steps_through_its_slices():
         await user.press("[", "t")
         await user.sees("j3 = 0 ", "Boundaries in j2")
         assert numbers_after("LSUB4", user.text)[-1] == pytest.approx(0.43993, abs=2e-5)
+
+
+@pytest.mark.slow
+async def test_a_newcomer_goes_from_a_lattice_to_its_phase_diagram():
+    async with using() as user:
+        await user.press("n", *["tab"] * 8, *"j2=0:1:0.25", "enter")
+        await user.sees("Lowest classical state: Neel", "model.toml")
+        await user.press("enter")
+        await user.sees("ccmtui phases")
+        await user.press("enter")
+        await user.sees("finished", "Phase diagram", "stripe (pi, 0)", "Neel to none")
+        await user.press("right", "down", "t")
+        await user.sees("loss of order")

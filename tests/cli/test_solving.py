@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from ccmengine.analysis import results_of
+from ccmengine.model import model_warnings
 from ccmengine.runs.store.run_list import find_run, list_runs
 from tests.runs.support import assert_same_results
 
@@ -184,5 +185,5 @@ def test_run_takes_a_fit_and_refuses_a_bad_one_before_it_solves(cli):
 
 def test_run_prints_each_warning_once(cli):
     printed = cli("run", "j1j2-square", "--orders=2", "--set=j2=0.7", "--out=unstable")
-    warnings = results_of(find_run("unstable")).warnings
+    warnings = model_warnings(find_run("unstable").job(), "ccmtui run j1j2-square --set j2=0.7")
     assert {(printed.out + printed.err).count(warning) for warning in warnings} == {1}

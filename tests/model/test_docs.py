@@ -13,7 +13,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize(
-    ("page", "operations"), [("model-files.md", 2), ("new-lattice.md", 8), ("model-states.md", 2)]
+    ("page", "operations"), [("model-files.md", 1), ("new-lattice.md", 8), ("model-states.md", 2)]
 )
 def test_the_documented_files_are_sound(page, operations):
     blocks = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)

@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from ccmengine.clusters import Series
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.settings import Resources
 from ccmengine.jobs.plan import make_plan
+from ccmengine.kernels import ThreadPool
 from ccmengine.solver import make_equations
 from ccmengine.solver.routes import weights_at
 from ccmengine.tape import LocalTapes
@@ -83,3 +85,21 @@ def test_spilled_segments_come_back_as_far_as_freed_memory_allows(tmp_path):
         tapes.take_over(whole.bytes)
         assert equations.tape.size == replace(whole, spilled_bytes=0)
         assert np.array_equal(residual(equations, *arguments), expected)
+
+
+def test_a_build_that_will_overflow_the_disk_stops_early(tmp_path, monkeypatch):
+    plan, fractions = make_plan(make_job("square", "LSUB10")), []
+    (family,), parts = plan.families(10), plan.sectors[0].operators["hamiltonian"]
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=10**7))
+    with (
+        closing(LocalTapes(Resources(1, NO_ROOM, scratch=tmp_path))) as tapes,
+        pytest.raises(ResourceError, match=r"will need about .* more of disk, but .* is free"),
+    ):
+        make_equations(family, Series(family, tapes.pool), parts, tapes, fractions.append)
+    assert fractions[-1] < 0.25
+
+
+def test_threads_add_up_vectors_to_the_last_digit():
+    vectors = np.random.default_rng(0).normal(size=(9, 100_003, 2))
+    with closing(ThreadPool(3)) as pool:
+        assert np.array_equal(pool.total(list(vectors.copy())), sum(vectors))

@@ -46,7 +46,7 @@ def new_model_dialog() -> Ask[Path]:
         Field("spin", "Spin", "1/2"),
         *(Field(name, name, f"{x:g}", hint=_HINTS[name], topic="new") for name, x in starts.items()),
         Field("sweep", "Range", placeholder="such as j2=0:1:0.05", topic="new"),
-        Field("scan", "Second range", placeholder="such as h=0:2:0.5", topic="new"),
+        Field("scan", "2nd range", placeholder="such as h=0:2:0.5", topic="new"),
         file_field("model.toml"),
     ]
     return Ask("New model", fields, save, intro=plain("Its model states will be found.", MUTED))

@@ -9,10 +9,9 @@ from ccmengine.analysis import Results, fixed
 from ccmengine.core.events import Message, Phase
 from ccmengine.core.records import CriticalPoint
 from ccmengine.core.text import duration_text, size_text
-from ccmengine.runs import command_for
+from ccmengine.runs import MILESTONES, command_for
 from ccmtui._app.state.follower import RunView
 from ccmtui._app.state.forecast import Forecast, Tally, forecast
-from ccmtui._app.state.progress import MILESTONES
 from ccmtui._app.text import bar, fit, plain, spread, state_badge
 from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from rich.text import Text
 
 from ccmengine.analysis import Results
-from ccmtui._app.state.progress import Progress
+from ccmengine.runs import Activity
 from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
 from ccmtui._figures.plots import build_figure, log_figure, plot_choices
 from ccmtui._figures.terminal import render
@@ -54,7 +54,7 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
     return replace(figure, curves=tuple(curves), notes=(), annotations=())
 
 
-def residual_figure(progress: Progress) -> Figure:
+def residual_figure(progress: Activity) -> Figure:
     """The latest Newton solve. The inner iterations of the step under way fill the space up to the next."""
     steps, inner = progress.steps, progress.inner
     long = len(inner) >= _LONG_STEP

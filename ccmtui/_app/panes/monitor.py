@@ -12,14 +12,13 @@ from textual.containers import Grid
 
 from ccmengine.analysis import Results
 from ccmengine.core.settings import Resources
-from ccmengine.runs import command_for
+from ccmengine.runs import Activity, command_for
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.dialogs import run_actions
 from ccmtui._app.drawing import monitor_text
 from ccmtui._app.drawing.plots import figure_lines, growing_figure, residual_figure
 from ccmtui._app.state.costs import Costs
 from ccmtui._app.state.follower import RunView
-from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import notice, paragraphs, plain, warnings_text
 from ccmtui._app.theme import MUTED
 from ccmtui._app.widgets.dialogs import Reading
@@ -93,7 +92,7 @@ class MonitorPane(RunPane):
         self._costs.ask(job, Resources(status.threads, status.max_memory, status.scheduler), at_once=True)
         return {cost.order: cost.seconds for cost in self._costs.estimates}
 
-    def _residual_lines(self, progress: Progress, width: int, height: int) -> list[Text]:
+    def _residual_lines(self, progress: Activity, width: int, height: int) -> list[Text]:
         if not progress.steps and not progress.inner:
             return notice("No Newton step yet.", width, height)
         return figure_lines(residual_figure(progress), width, height, ascii_only=self.app.ascii_only)

@@ -8,10 +8,9 @@ from textual.message_pump import MessagePump
 from textual.timer import Timer
 
 from ccmengine.analysis import Results, results_of
-from ccmengine.runs import Run, Status
+from ccmengine.runs import Activity, Run, Status
 from ccmtui._app.background import Background
 from ccmtui._app.state.forecast import Tally, tally
-from ccmtui._app.state.progress import Progress
 from ccmtui._app.text import describe_error
 
 LIVE_SECONDS = 0.25
@@ -28,7 +27,7 @@ class RunView:
     results: Results
     tallies: tuple[Tally, ...]
     warnings: tuple[str, ...]
-    progress: Progress
+    progress: Activity
     damage: tuple[str, ...]
     stamp: tuple[tuple[tuple[int, int], ...], str, int]
     offset: int
@@ -50,7 +49,7 @@ def read_run(run: Run, old: RunView | None = None) -> RunView:
         old = None
     events, offset = run.events(old.offset if old else 0)
     # The log rounds its times.
-    progress = (old.progress if old else Progress()).after(events, (status.started or 0) - 0.01)
+    progress = (old.progress if old else Activity()).after(events, (status.started or 0) - 0.01)
     if old and old.stamp == stamp:
         return replace(old, status=status, progress=progress, offset=offset)
     damage = () if status.state == "running" else tuple(run.damage())

@@ -88,7 +88,11 @@ class Setup:
     def drawn(self) -> Model:
         """With its own model state, or else the lowest classical one."""
         job = self.job
-        return job.model if job.model.has_state else StateSearch(job).at(search_point(job))[0][0].model
+        return (
+            job.model
+            if job.model.has_state
+            else StateSearch(job, only_symmetric=True).at(search_point(job))[0][0].model
+        )
 
     @property
     def given(self) -> dict[str, float]:

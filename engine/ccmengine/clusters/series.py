@@ -87,7 +87,7 @@ class Series:
             multiply_transposed(self.splits, *piece, as_numbers(seeds), _flat_numbers(both))
             return both[:, 0]
 
-        result = sum(self._pool.map(scatter, self._scattering_pieces), seeds * y[0])
+        result = self._pool.total([seeds * y[0], *self._pool.map(scatter, self._scattering_pieces)])
         result[0] = 0.0
         return result
 

@@ -5,11 +5,16 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise, takewhile
 from typing import TypeVar
 
+import numpy as np
+
+from ccmengine.core.arrays import Vector
+
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 # Waking a thread costs about as much as this many terms of the tape.
 _TERMS_PER_PIECE = 150_000
+_ADDITIONS_PER_PIECE = 400_000
 
 
 def most_pieces(threads: int) -> int:
@@ -59,6 +64,18 @@ class ThreadPool:
 
         self.run(max(1, min(self.size, len(items))), share)
         return [results[index] for index in range(len(items))]
+
+    def total(self, arrays: Sequence[Vector]) -> Vector:
+        """Their sum, which is left in the first. Each thread adds up a range, in the order given."""
+        first, *others = arrays
+        count = int(np.clip(first.size * len(others) // _ADDITIONS_PER_PIECE, 1, min(self.size, len(first))))
+
+        def add(span: tuple[int, int]) -> None:
+            for other in others:
+                first[slice(*span)] += other[slice(*span)]
+
+        self.map(add, self.ranges(0, len(first), len(first) // count))
+        return first
 
     def until_abandoned(self, items: Iterable[Item]) -> Iterator[Item]:
         """For long shares: stops early when another thread has failed or was interrupted."""

@@ -1,5 +1,6 @@
 """Run directories, the worker process that fills them, and its resources. Loads without numba."""
 
+from ccmengine.runs.store.activity import MILESTONES, Activity
 from ccmengine.runs.store.attempts import Attempt, latest_attempt
 from ccmengine.runs.store.directory import Run, summarise, timestamp
 from ccmengine.runs.store.event_log import LoggedEvent

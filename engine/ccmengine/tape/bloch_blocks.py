@@ -9,7 +9,7 @@ from ccmengine.core.arrays import Vector
 from ccmengine.kernels import as_numbers
 from ccmengine.tape.bloch_builder import BlochBuilder
 from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
-from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop
+from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop, Piece
 from ccmengine.tape.format import Segment
 from ccmengine.tape.operators import Moves
 
@@ -40,7 +40,7 @@ class BlochBlocks(BuiltBlocks):
         def work(tables: list[Vector], waves: Vector) -> list[Vector]:
             both_waves = (waves, waves.conj()) if is_forward else (waves.conj(), waves)
 
-            def pass_over(piece: list[int]) -> list[Vector]:
+            def pass_over(piece: Piece) -> list[Vector]:
                 outputs = [family.lane_zeros() for _ in range(3 - len(tables))]
                 room = self._scratch_for(np.dtype((complex, BLOCH_LANES + 1)), 2).reshape(-1).view(complex)
                 lanes, single = np.split(room, [2 * self._longest * BLOCH_LANES])
@@ -51,11 +51,8 @@ class BlochBlocks(BuiltBlocks):
                     (bloch_tangent if is_forward else bloch_adjoint)(segment, one_sided, values, changes)
                 return outputs
 
-            first, *others = self._pool.map(pass_over, self._wide_pieces)
-            for other in others:
-                for total, part in zip(first, other, strict=True):
-                    total += part
-            return first
+            found = self._pool.map(pass_over, self._wide_pieces)
+            return [self._pool.total(parts) for parts in zip(*found, strict=True)]
 
         return family.in_lanes(phases if is_forward else -phases, list(vectors), work)
 

@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from heapq import heapreplace
 from math import gcd
+from statistics import fmean, median
 from typing import Literal, Protocol
 
 import numpy as np
@@ -21,6 +23,11 @@ from ccmengine.tape.operators import FAR, Moves, Tables
 from ccmengine.tape.storage import Spilled, TapeStore
 
 Loop = Literal["forward", "tangent", "adjoint"]
+Piece = list[
+    tuple[int, int]
+]  # what one thread passes over at a time: segments, by their block and place in it
+
+_FAIR_SAMPLE = 20  # blocks, from which the size of the rest is projected
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ def cores_of(number: int, count: int, size: int) -> Indices:
     """
     hop = next(step for step in itertools.count(int(0.618 * count)) if gcd(step, count) == 1)
     place = number * hop % count
-    begin, end = (at + (size - count) * at**2 // count**2 for at in (place, place + 1))
+    begin, end = (at + (size - count) * at**3 // count**3 for at in (place, place + 1))
     return np.arange(begin, end)
 
 
@@ -103,13 +110,17 @@ class BuiltBlocks(ABC):
                     )
                 sizes[number] = size
                 progress(len(sizes) / len(numbers))
+                if not len(sizes) % _FAIR_SAMPLE:
+                    # A few blocks are far larger than the rest, and must not stop a build that would fit.
+                    built = [each.bytes for each in list(sizes.values())]
+                    store.expect(min(fmean(built), median(built)) * (len(numbers) - len(self._blocks)))
 
         pool.run(min(pool.size, len(numbers)), build)
         self.size, self._longest = sum(sizes.values(), TapeSize()), max(longest)
         pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
-        self._pieces = _share_out(sizes, min(pieces, len(numbers)))
+        self._pieces = _share_out(self._blocks, pieces)
         # In lanes, each piece has much more to clear and add up.
-        self._wide_pieces = _share_out(sizes, min(pieces, len(numbers), self._WIDE_PIECES * pool.size))
+        self._wide_pieces = _share_out(self._blocks, min(pieces, self._WIDE_PIECES * pool.size))
 
     @abstractmethod
     def _builder(self, moves: Moves) -> SegmentBuilder: ...
@@ -118,8 +129,8 @@ class BuiltBlocks(ABC):
     def _room(self, segment: Segment) -> int:
         """The entries that a row of scratch needs."""
 
-    def _segments(self, piece: list[int]) -> Iterator[Segment]:
-        return self._store.fetch(segment for number in piece for segment in self._blocks[number])
+    def _segments(self, piece: Piece) -> Iterator[Segment]:
+        return self._store.fetch(self._blocks[number][at] for number, at in piece)
 
     def _scratch_for(self, number: np.dtype, rows: int) -> Records:
         """This thread's rows of bytes, which serve every kind of number in turn."""
@@ -158,7 +169,7 @@ class Blocks(BuiltBlocks):
         np.multiply.outer(self._multiples, t, out=multiples.reshape(-1, *t.shape))
         inputs = numbers(weights), numbers(multiples), numbers(c)
 
-        def pass_over(piece: list[int]) -> Vector:
+        def pass_over(piece: Piece) -> Vector:
             scratch = self._scratch_for(inputs[0].dtype, passes.SCRATCH_ROWS).view(inputs[0].dtype)
             segments = self._segments(piece)
             if seeds is None:
@@ -174,10 +185,8 @@ class Blocks(BuiltBlocks):
 
         pieces = self._wide_pieces if t[0].size > 2 else self._pieces
         if seeds is not None and not seeds[1 : len(c)].any():
-            pieces = [[0] if 0 in self._blocks else []]  # the gradient of E, which needs only the empty core
-        first, *others = self._pool.map(pass_over, pieces)
-        for other in others:
-            first += other
+            pieces = [[(0, at) for at in range(len(self._blocks.get(0, ())))]]  # E needs only the empty core
+        first = self._pool.total(self._pool.map(pass_over, pieces))
         if seeds is None:
             return first
         along_t = self._multiples @ first[: len(multiples)].reshape(len(self._multiples), -1)
@@ -191,13 +200,18 @@ class Blocks(BuiltBlocks):
         return max(len(segment.rests), len(segment.rows), *counts)
 
 
-def _share_out(sizes: dict[int, TapeSize], count: int) -> list[list[int]]:
+def _share_out(blocks: dict[int, list[Segment | Spilled]], count: int) -> list[Piece]:
     """Largest first to the lightest piece. Pieces are fixed, so a pass sums in one order whoever runs them."""
-    pieces: list[list[int]] = [[] for _ in range(count)]
-    loads = [0] * count
-    for number in sorted(sizes, key=lambda number: (-sizes[number].bytes, number)):
-        lightest = loads.index(min(loads))
-        pieces[lightest].append(number)
-        loads[lightest] += sizes[number].bytes
+    sizes = {
+        (number, at): segment.size if isinstance(segment, Spilled) else count_bytes(segment)
+        for number, block in blocks.items()
+        for at, segment in enumerate(block)
+    }
+    loads = [(0, number) for number in range(max(1, min(count, len(sizes))))]
+    pieces: list[Piece] = [[] for _ in loads]
+    for place in sorted(sizes, key=lambda place: (-sizes[place], place)):
+        load, lightest = loads[0]
+        pieces[lightest].append(place)
+        heapreplace(loads, (load + sizes[place], lightest))
     # The last blocks are the ones to be spilled. Spread among the others, they are read while those are worked on.
-    return [sorted(piece, key=lambda number: number * 0.618034 % 1) for piece in pieces]
+    return [sorted(piece, key=lambda place: (place[0] * 0.618034 % 1, place[1])) for piece in pieces]

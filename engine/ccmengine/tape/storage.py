@@ -13,7 +13,8 @@ import numpy as np
 
 from ccmengine.core.arrays import Records
 from ccmengine.core.errors import ResourceError
-from ccmengine.node.disks import is_in_memory
+from ccmengine.core.text import size_text
+from ccmengine.node.disks import is_in_memory, lack_of_disk
 from ccmengine.tape.format import Segment, count_bytes
 
 # NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.
@@ -52,6 +53,13 @@ class TapeStore:
         for target, array in zip(kept, segment, strict=True):
             target.view(np.uint8)[:] = array.view(np.uint8)
         return kept
+
+    def expect(self, size: float) -> None:
+        """Stop now if about this many more bytes are coming and the disk cannot take them."""
+        if size > self.allowance and (lack := lack_of_disk(size - self.allowance, self._directory)):
+            raise ResourceError(
+                f"the tape will need about {size_text(size - self.allowance)} more of disk, but {lack}"
+            )
 
     def fetch(self, kept: Iterable[Segment | Spilled]) -> Iterator[Segment]:
         """Each segment in turn. A spilled one is valid only until the next is asked for."""

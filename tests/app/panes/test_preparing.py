@@ -63,7 +63,7 @@ async def test_a_value_at_which_an_expression_is_undefined_is_a_mistake_in_its_f
         await user.press("end", "e", *"-1", "enter")
         await user.sees("✗")
         assert user.app.current == "models"
-        await user.press("home", "delete", "enter", "down", "down", "right", "down", "down", *"-1")
+        await user.press("home", "delete", "enter", "down", "down", "right", *["down"] * 3, *"-1")
         await user.sees("✗", "Correct the marked field")
 
 

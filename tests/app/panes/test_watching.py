@@ -11,11 +11,11 @@ from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.records import Point
 from ccmengine.model.files.options import apply_options
 from ccmengine.model.files.sources import load_job
+from ccmengine.runs import Activity
 from ccmengine.runs.store.event_log import LoggedEvent
 from ccmengine.runs.store.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.state.forecast import Tally, forecast, tally
-from ccmtui._app.state.progress import Progress
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using
 from tests.figures.support import neel, stripe
 
@@ -34,10 +34,10 @@ async def test_the_monitor_follows_a_run_to_its_results():
 
 def test_time_left_follows_from_the_pace_of_the_phase():
     events = [LoggedEvent(10, Phase("build", 8, 0.1)), LoggedEvent(30, Phase("build", 8, 0.3))]
-    assert Progress().after(events, 0).completion() == pytest.approx((0.3, 70))
-    assert Progress().after(events, 31).completion() == (None, None)
+    assert Activity().after(events, 0).completion() == pytest.approx((0.3, 70))
+    assert Activity().after(events, 31).completion() == (None, None)
     solve = [Phase("newton", 8), NewtonStep(8, 0, 1.0, ""), NewtonStep(8, 1, 1e-5, "")]
-    newton = Progress().after((LoggedEvent(40 + 4 * i, event) for i, event in enumerate(solve)), 0)
+    newton = Activity().after((LoggedEvent(40 + 4 * i, event) for i, event in enumerate(solve)), 0)
     assert newton.completion() == pytest.approx((0.5, 4))
 
 
@@ -48,15 +48,15 @@ def test_the_end_of_a_run_follows_from_its_estimates_and_its_pace():
     expected = {8: 990, 10: 10_000, 12: 100_000}
     # The first order took twice its estimate, and the second has been going for 5,000 s.
     slow = [order(8, 1, 1990), order(10, 0, 0), order(12, 0, 0)]
-    ahead = forecast(slow, 1, expected, 5000)
+    ahead = forecast(slow, dict.fromkeys(expected, 1), expected, 5000)
     assert ahead.left == {10: 15_000, 12: 200_000}
     assert ahead.fraction == pytest.approx(6990 / 221_990)
-    late = forecast(slow, 1, expected, 30_020)
+    late = forecast(slow, dict.fromkeys(expected, 1), expected, 30_020)
     assert (late.overdue, late.fraction, late.known) == (True, None, pytest.approx(300_000))
-    assert forecast(slow, 1, {}, 5000).fraction is None
+    assert forecast(slow, dict.fromkeys(expected, 1), {}, 5000).fraction is None
     # Along a sweep the points themselves give the pace, with or without an estimate.
-    assert forecast([order(10, 4, 700, 100)], 10, {}, 30).left == {10: 570}
-    assert forecast([order(10, 4, 700, 100)], 10, {}, 3000).overdue
+    assert forecast([order(10, 4, 700, 100)], {10: 10}, {}, 30).left == {10: 570}
+    assert forecast([order(10, 4, 700, 100)], {10: 10}, {}, 3000).overdue
 
 
 def test_points_that_arrive_in_a_group_share_its_time():

@@ -28,12 +28,17 @@ class Grid:
         """A line between two spots: in one of the `strokes` where it has that slope, else in braille dots."""
         across, down = end[0] - start[0], end[1] - start[1]
         steps = max(abs(across), abs(down))
-        if dotted or (across and down and abs(across) != abs(down)):
+        is_askew = across and down and abs(across) != abs(down)
+        if dotted or (is_askew and strokes != DOUBLE):
             self._dots(start, across, down, style)
             return
         stroke = strokes[0 if not across else 1 if not down else 2 if across == down else 3]
+        stroke = strokes[abs(across) > abs(down)] if is_askew else stroke
         for step in range(1, steps):
-            self.write((start[0] + step * across // steps, start[1] + step * down // steps), stroke, style)
+            column, row = (
+                round(at + step * far / steps) for at, far in zip(start, (across, down), strict=True)
+            )
+            self.write((column, row), stroke, style)
 
     def _dots(self, start: Spot, across: int, down: int, style: str) -> None:
         steps = max(2 * abs(across), 4 * abs(down))

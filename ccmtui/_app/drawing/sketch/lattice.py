@@ -13,12 +13,13 @@ from ccmengine.model import (
     Model,
     Pair,
     as_cell,
-    coupled_pairs,
+    coupling_sizes,
     home_positions,
     lattice_vectors,
     locale_graph,
     moved,
     site_position,
+    unit_outlines,
 )
 from ccmtui._app.drawing.sketch.grid import Grid, Spot
 from ccmtui._app.drawing.sketch.spins import Spins
@@ -50,7 +51,11 @@ class Lattice:
     def __init__(self, model: Model, values: Mapping[str, float] | None = None) -> None:
         self.model = model
         self.near = locale_graph(model)
-        self.far = tuple(sorted(set(coupled_pairs(model)) - set(self.near)))
+        self.far = tuple(
+            sorted(
+                {pair for pair, x in coupling_sizes(model).items() if x} - {*self.near, *unit_outlines(model)}
+            )
+        )
         self._vectors, self._home = lattice_vectors(model), home_positions(model)
         self._steps = np.abs([self.position(other) - self.position(one) for one, other in self.near])
         self.bond_length = float(np.linalg.norm(self._steps, axis=1).min())

@@ -23,7 +23,7 @@ from ccmengine.model.semiclassical.magnons import SpinWaves, spin_waves
 from ccmengine.model.states.free_angles import MOST_ANGLES, as_model, oriented
 from ccmengine.model.states.minima import MOST_SITES, NEAR, TIED, Minimum, classical_minima
 from ccmengine.model.states.names import axis_text, state_name
-from ccmengine.model.states.unit_states import unit_partitions, with_units
+from ccmengine.model.states.unit_states import other_partitions, symmetric_partitions, with_units
 from ccmengine.model.values import invalid, too_large
 
 _MOST_CLASSICAL = 8
@@ -105,9 +105,9 @@ def search_point(job: Job) -> dict[str, float]:
 
 
 class StateSearch:
-    """For one job without a model state, at any of its points."""
+    """For one job without a model state, at any of its points. It can leave out units that break symmetry."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, *, only_symmetric: bool = False) -> None:
         self._job, self._model = job, job.model
         if (count := len(job.model.sites)) > MOST_SITES:
             problem = (
@@ -117,6 +117,10 @@ class StateSearch:
         names, points = [span.parameter for span in job.varied], general_points(job.model)
         # A state is given the symmetry that holds on the whole sweep.
         self._samples = [classical_energy(job.model, {name: x[name] for name in names}) for x in points[:3]]
+        self._partitions, self._only_symmetric = (
+            symmetric_partitions(job.model, self._samples),
+            only_symmetric,
+        )
         general = classical_energy(job.model, points[0])
         self._prefers_xy = len(general.free_axes) == 1 and not general.fields.any()
 
@@ -174,9 +178,11 @@ class StateSearch:
 
     def _with_units(self, model: Model, lowest: float, scale: float) -> Iterator[Candidate]:
         """Units that break the symmetry of H count only if their product lies clearly below all before it."""
-        for partition, keeps_symmetry in unit_partitions(
-            self._model, model.parameters, self._samples
-        ).items():
+        others = (
+            () if self._only_symmetric else other_partitions(self._model, model.parameters, self._partitions)
+        )
+        for partition in (*self._partitions, *others):
+            keeps_symmetry = partition in self._partitions
             energy = group_products(self._model).isolated(partition, model.parameters)
             if energy < lowest + NEAR * scale * (1 if keeps_symmetry else -1):
                 own = with_units(model, partition)

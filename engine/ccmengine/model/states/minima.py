@@ -88,7 +88,10 @@ def classical_minima(model: Model, values: Mapping[str, float]) -> list[Minimum]
         found += [spiral] * bool(spiral.rank > 1 and np.abs(np.sin(turn)).max() > 1e-5)
     for cell, own in cells:
         ceiling = min((each.energy for each in found), default=np.inf) + NEAR * energy.scale
-        if own.luttinger_tisza(zero)[0] > ceiling:
+        # Only collinear states count above the lowest, and about a free axis all of those have been tried.
+        if own.luttinger_tisza(zero)[0] > ceiling - (NEAR - TIED) * energy.scale * bool(
+            len(energy.free_axes)
+        ):
             continue
         for start in [_opened(x) for x in found if x.cell == cell and x.rank == 1][:_POLISHED]:
             state = polished(

@@ -18,6 +18,8 @@ _SEARCHED = {1: (17,), 2: (9, 4)}  # points of the sweep and of the scan
 # Fluctuations widen collinear phases, and narrow the others. These shares of the sweep are added on each side.
 _MARGINS = {True: 0.25, False: 0.08}
 
+_JOINED = 3  # steps between searched points, across which two stretches of a state are one
+
 Place = tuple[int, ...]  # among the searched values of the sweep and the scan
 
 
@@ -30,7 +32,7 @@ def with_candidates(job: Job) -> Job:
         raise invalid(
             "sweep", "a phase diagram needs one, as in --sweep j2=0:1:0.05; `states` looks at one point"
         )
-    search, spans = StateSearch(job), job.varied
+    search, spans = StateSearch(job, only_symmetric=True), job.varied
     grid = [_spread(span, most) for span, most in zip(spans, _SEARCHED[len(spans)], strict=True)]
     places: dict[object, dict[Place, Candidate]] = defaultdict(dict)
     for place in product(*(range(len(own)) for own in grid)):
@@ -68,19 +70,19 @@ def _favoured(candidates: Sequence[Candidate], scale: float) -> Iterator[Candida
     """The classical state that fluctuations choose, any that they may bring below it, and those with units."""
     classical = [each for each in candidates if not each.model.units]
     tied = [each for each in classical if each.energy < classical[0].energy + TIED * scale]
-    best = min(tied, key=lambda each: round(each.rough / scale, 7))
+    best = min(tied, key=lambda each: (not each.is_collinear, round(each.rough / scale, 7)))
     yield best
     if (rival := min(classical, key=lambda each: round(each.rough / scale, 7))).is_collinear:
         yield rival
-    yield from (each for each in candidates if each.model.units and each.keeps_symmetry)
+    yield from (each for each in candidates if each.model.units)
 
 
 def _regions(places: list[Place]) -> Iterator[list[Place]]:
-    """Those that touch, as one state may hold on separate stretches."""
+    """Those that lie close together, as one state may hold on separate stretches."""
     while places:
         region = [places.pop(0)]
         for here in region:
-            near = [x for x in places if max(abs(a - b) for a, b in zip(x, here, strict=True)) <= 1]
+            near = [x for x in places if max(abs(a - b) for a, b in zip(x, here, strict=True)) <= _JOINED]
             region += near
             places = [x for x in places if x not in near]
         yield region

@@ -20,10 +20,8 @@ _LARGEST = 4  # sites in a unit
 _NAMES = {1: "single ions", 2: "dimers", 3: "trimers", 4: "plaquettes"}
 
 
-def unit_partitions(
-    model: Model, values: Mapping[str, float], samples: Sequence[ClassicalEnergy]
-) -> dict[Partition, bool]:
-    """Each with whether it keeps the symmetry of H."""
+def symmetric_partitions(model: Model, samples: Sequence[ClassicalEnergy]) -> list[Partition]:
+    """Those that keep the symmetry of H, as it is in all its `samples`."""
     count, found = len(model.sites), {}
     if all(np.ptp(np.linalg.eigvalsh(x)) > 1e-9 * samples[0].scale for x in samples[0].anisotropy):
         found[Partition((1, 1, 1), tuple((Site(basis, HOME),) for basis in range(count)))] = True
@@ -32,12 +30,18 @@ def unit_partitions(
         groups = tuple(piece.sites for piece in pieces if not piece.span and len(piece.sites) <= _LARGEST)
         if sum(map(len, groups)) == count:
             found[Partition((1, 1, 1), groups)] = True
-    sizes = {each.largest for each in found}
+    return list(found)
+
+
+def other_partitions(
+    model: Model, values: Mapping[str, float], known: Sequence[Partition]
+) -> Iterator[Partition]:
+    """One for each size of unit that the `known` lack."""
+    sizes = {each.largest for each in known}
     for each in partitions(model, values):
         if min(map(len, each.groups)) > 1 and each.largest <= _LARGEST and each.largest not in sizes:
-            found[each] = False
             sizes.add(each.largest)
-    return found
+            yield each
 
 
 def with_units(model: Model, partition: Partition) -> Model:

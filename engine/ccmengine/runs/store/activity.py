@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
-from ccmengine.runs import LoggedEvent
+from ccmengine.runs.store.event_log import LoggedEvent
 
 # The phases that enter the log, once per order.
 MILESTONES = {
@@ -21,7 +21,7 @@ _TYPICAL_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Progress:
+class Activity:
     """`steps` is the latest Newton solve, and `inner` the linear solve since its last step."""
 
     phase: Phase | None = None
@@ -35,7 +35,7 @@ class Progress:
     log: tuple[LoggedEvent, ...] = ()
     milestones: frozenset[tuple[str, int]] = frozenset()
 
-    def after(self, events: Iterable[LoggedEvent], since: float) -> "Progress":
+    def after(self, events: Iterable[LoggedEvent], since: float) -> "Activity":
         """Of the events before `since`, which belong to earlier attempts, only the log is kept."""
         progress = self
         for logged in events:
@@ -44,7 +44,7 @@ class Progress:
                 progress = replace(progress._with(logged), seen=logged.time)
         return progress
 
-    def _logging(self, logged: LoggedEvent) -> "Progress":
+    def _logging(self, logged: LoggedEvent) -> "Activity":
         event, passed = logged.event, self.milestones
         if isinstance(event, Phase) and event.name in MILESTONES:
             passed |= {(event.name, 0 if event.name == "compile" else event.order)}
@@ -52,7 +52,7 @@ class Progress:
             return replace(self, log=(*self.log[1 - _LOG_LINES :], logged), milestones=passed)
         return self
 
-    def _with(self, logged: LoggedEvent) -> "Progress":
+    def _with(self, logged: LoggedEvent) -> "Activity":
         event, time, old = logged.event, logged.time, self.phase
         match event:
             case Phase(name, order, fraction):

@@ -1,0 +1,68 @@
+"""The most that many cores could gain, simulated on one.
+
+    python -m benchmarks.many_cores 64 honeycomb 12
+    python -m benchmarks.many_cores 64 j1j2-square 10 --sweep j2=0:0.38:0.02
+
+The job is cut up as for that many threads. Its pieces run in turn, and each is then given to the first free one of
+that many ideal cores. Memory bandwidth and the interpreter lock are left out, so a real node gains less.
+"""
+
+import argparse
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from time import thread_time
+from typing import Any
+from unittest.mock import patch
+
+import ccmtui
+from ccmengine.kernels import ThreadPool
+
+
+class Schedule:
+    """Stands in for the threads of every pool, and keeps each caller's seconds on one core and on many."""
+
+    def __init__(self) -> None:
+        self.alone: Counter[str] = Counter()
+        self.together: Counter[str] = Counter()
+        self._seconds: list[float] = []
+
+    def timed(self, items: Iterable[Any]) -> Iterator[Any]:
+        for item in items:
+            began = thread_time()
+            yield item
+            self._seconds.append(thread_time() - began)
+
+    def run(self, threads: int, share: Callable[[int], Any]) -> list[Any]:
+        self._seconds, busy = [], [0.0] * threads
+        result = share(0)
+        for seconds in self._seconds:
+            busy[busy.index(min(busy))] += seconds
+        caller = sys._getframe(1)
+        while caller.f_code.co_name == "map" and caller.f_back:
+            caller = caller.f_back
+        self.alone.update({caller.f_code.co_qualname: sum(busy)})
+        self.together.update({caller.f_code.co_qualname: max(busy)})
+        return [result]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    for name, kind in (("cores", int), ("model", str), ("order", int), ("--sweep", str), ("--measure", str)):
+        parser.add_argument(name, type=kind)
+    given, schedule = parser.parse_args(), Schedule()
+    options = {"sweep": given.sweep, "measure": given.measure}
+    ccmtui.solve(given.model, orders=min(given.order, 6), threads=1, **options)  # loads the kernels
+    with patch.multiple(ThreadPool, run=schedule.run, until_abandoned=schedule.timed):
+        began = thread_time()
+        ccmtui.solve(given.model, orders=given.order, threads=given.cores, **options)
+        whole = thread_time() - began
+    serial = whole - schedule.alone.total()
+    print(f"{'':36} {'1 core':>8} {given.cores:>8}\n{'serial':36} {serial:8.2f} {serial:8.2f}")
+    for name, _ in schedule.together.most_common(6):
+        print(f"{name:36} {schedule.alone[name]:8.2f} {schedule.together[name]:8.2f}")
+    print(f"{whole:.1f} s of work; at best {whole / (serial + schedule.together.total()):.1f} times as fast")
+
+
+if __name__ == "__main__":
+    main()
