@@ -74,16 +74,16 @@ class ClassicalEnergy:
     def size(self) -> int:
         return len(self.fields)
 
-    @property
+    @cached_property
     def strengths(self) -> Vector:
         """The most that each pair's energy can differ from zero."""
         return _norms(self.exchange) + np.abs(self.quartic)
 
-    @property
+    @cached_property
     def site_strengths(self) -> Vector:
         return _norms(self.anisotropy) + np.linalg.norm(self.fields, axis=1)
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """A bound on the size of the energy per site, less the constant."""
         return float(self.strengths.sum() + self.site_strengths.sum()) / self.size + self.multipole_scale
@@ -122,7 +122,7 @@ class ClassicalEnergy:
         along_u, along_v = factors * along_u + pull * v, factors * along_v + pull * u
         unturned = along_v if turned is None else (along_v[..., None, :] @ turned)[..., 0, :]
         gradient = ends[:, self.first] @ along_u + ends[:, self.second] @ unturned
-        along_angles = (along_v * (v @ np.tensordot(-axis, GENERATORS, 1))).sum(axis=-1) @ self.cells
+        along_angles = (along_v * (v @ (GENERATORS.T @ axis))).sum(axis=-1) @ self.cells
         for each in self.multipoles:
             turned = rotation(axis, np.einsum("sv,cav->sca", angles, each.cells))
             vectors = (turned @ spins[:, each.sites, :, None])[..., 0]

@@ -6,6 +6,7 @@ from ccmengine.core.arrays import Vector
 from ccmengine.model.semiclassical.classical import ClassicalEnergy
 
 _STARTS, _STEPS, _MOMENTUM = 6, 150, 0.85
+_AT_REST = 1e-5  # radians in a step
 _NEWTON_STEPS, _LONGEST_STEP = 40, 0.3  # the latter in radians
 _DIFFERENCE = 1e-5  # radians
 _FLAT = 1e-7  # a curvature below this share of the greatest is none
@@ -51,6 +52,8 @@ def descend(
         spin_speed = _MOMENTUM * spin_speed - spin_step * along_spins
         spin_speed -= (spin_speed * spins).sum(axis=-1, keepdims=True) * spins
         angle_speed = _MOMENTUM * angle_speed - angle_step * along_angles
+        if max(np.abs(spin_speed).max(), np.abs(angle_speed).max()) < _AT_REST:
+            break
     lowest_first = np.argsort(values, kind="stable")
     return values[lowest_first], spins[lowest_first], angles[lowest_first]
 
