@@ -1,10 +1,11 @@
 """The figures that a run offers, by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered, phase_diagram_of
 from ccmengine.core.errors import InputError
+from ccmengine.core.records import Point
 from ccmengine.model import Quantity, is_magnetisation, quantity_of, same_hamiltonian, symbol
 from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.dispersion import SPECTRUM_PLOTS, against_momentum
@@ -94,7 +95,11 @@ def _of_states(results: Results, name: str, fit: Fit, scanned: float | None) -> 
         return labelled_phases(results, fit)
     value = results.slice_at(scanned).job.model.parameters[results.scanned] if results.scanned else None
     present = (own if value is None else own.slices.get(value) for own in results.states)
-    runs = lettered([own for own in present if own and _has_plot(own, name)])
+    shown = [own for own in present if own and _has_plot(own, name)]
+    if name != "energy_per_site":
+        held = [(x.state, x.parameters) for x in phase_diagram_of(results, fit)[0]]
+        shown = [replace(own, points=tuple(_held(own, held)), critical_points=()) for own in shown]
+    runs = lettered(shown)
     if not runs:
         names = ", ".join(choice.name for choice in plot_choices(results))
         raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
@@ -102,6 +107,10 @@ def _of_states(results: Results, name: str, fit: Fit, scanned: float | None) -> 
         {letter: _single(own, name, fit_for(own, fit), None) for letter, own in runs.items()}, runs
     )
     return replace(figure, runs={letter: own.job.model.state_name for letter, own in runs.items()})
+
+
+def _held(state: Results, held: list[tuple[str, dict[str, float]]]) -> Iterator[Point]:
+    return (x for x in state.points if (state.job.model.state_name, state.given_parameters(x)) in held)
 
 
 def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:

@@ -209,6 +209,7 @@ class _Line:
             if abs(value - middle) < error + high - low
         ]
         unsure = [abs(x - middle) + (high - low) / 2 for x in self._close_around(low)]
+        unsure += [own.distance_to_certainty(middle) for own, _, _ in sides if not both]
         kind = CROSSING if both else CLOSING if all(own.model.units for own, _, _ in sides) else LOSS
         return middle, max([(high - low) / 2, *reach[:1], *unsure]), kind
 

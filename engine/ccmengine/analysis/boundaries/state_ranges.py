@@ -14,6 +14,7 @@ from ccmengine.core.records import Point
 from ccmengine.model import ENERGY, Floats, coupled_pairs, spin_directions
 
 _COLLINEAR = 5e-5  # 1 - |cos| of the widest angle, below which a state has closed up
+_CLEARLY = 4  # uncertainties
 _FAINT_ORDER = 0.5  # an M below this, which cannot be extrapolated, shows no order
 
 
@@ -61,6 +62,18 @@ class StateRange(Energy):
         is_fitted_elsewhere = any(own.value is not None for own in self.limits["m"].values())
         is_faint = m.value is None and is_fitted_elsewhere and top.values["m"] < _FAINT_ORDER
         return not (is_faint or m.limit.is_endless or self.has_lost_order(x))
+
+    def distance_to_certainty(self, place: float) -> float:
+        """To the nearest point at which its M, or the gap of its units, is clearly above zero. 0 without any fit."""
+        name = "gap" if self.model.units else "m"
+        limits = extrapolate(self.results, self.fit, [name]) if name in self.results.quantities else ()
+        fitted = {
+            abs(x - place): own
+            for x, own in zip(self.results.parameter_values, limits, strict=False)
+            if own.value
+        }
+        clear = [x for x, own in fitted.items() if (own.value or 0) > _CLEARLY * (own.uncertainty or 0)]
+        return min(clear, default=max(fitted, default=0.0))
 
     def closing(self, inside: float, outside: float) -> tuple[float, float]:
         """Where its angles close up, between these two points at the highest order, and the uncertainty."""
