@@ -10,7 +10,6 @@ ends the benchmark.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -26,6 +25,7 @@ from ccmengine.jobs.estimates.costs import estimate
 from ccmengine.model.files.options import apply_options
 from ccmengine.model.files.sources import load_job
 from ccmengine.model.model import Job
+from ccmengine.node.disks import read_speed
 from ccmengine.runs.workers.resources import default_resources
 from tests.support.known_values import CASES, Case
 
@@ -211,17 +211,7 @@ def print_streaming_limit() -> None:
 
 
 def print_disk_limit() -> None:
-    chunk, count = os.urandom(2**24), 128
-    with tempfile.TemporaryFile(buffering=0) as file:
-        for _ in range(count):
-            file.write(chunk)
-        os.fsync(file.fileno())
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        file.seek(0)
-        buffer, started = bytearray(chunk), time.perf_counter()
-        while file.readinto(buffer):
-            pass
-        rate = count * len(chunk) / (time.perf_counter() - started)
+    rate = read_speed(Path(tempfile.gettempdir()), 2**31)
     print(f"The disk of {tempfile.gettempdir()} reads {rate / 1e9:.1f} GB/s.")
 
 

@@ -98,3 +98,13 @@ def test_a_rehearsal_that_meets_a_bifurcation_foretells_many_more_passes():
     assert (easy.meets_bifurcation, hard.meets_bifurcation) == (False, True)
     assert easy.extra_passes(plain=200, size_ratio=34) == 0
     assert hard.extra_passes(plain=200, size_ratio=34) == pytest.approx(10_650, rel=0.5)  # counted at LSUB6
+
+
+def test_a_slow_disk_is_expected_to_slow_a_tape_that_spills(tmp_path, monkeypatch):
+    job, seconds = make_job("spin-half", "LSUB18"), []
+    tight = Resources(1, int(0.9 * next(estimate(job, ONE_THREAD)).memory), scratch=tmp_path)
+    for speed in (1e9, 1e6):
+        monkeypatch.setattr("ccmengine.jobs.estimates.costs.read_speed", lambda _, speed=speed: speed)
+        cost = next(estimate(job, tight))
+        seconds.append(cost.seconds)
+    assert seconds[1] - seconds[0] > 30 * cost.disk / 1e6

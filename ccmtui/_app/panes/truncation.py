@@ -62,7 +62,6 @@ def _fields() -> list[Field]:
         Field("stop", "  to", topic="sweep"),
         Field("step", "  step", topic="sweep"),
         Field("scan", "Scan"),
-        Field("state", "State", OWN, options={OWN: "the file's", FOUND: "find them"}),
         Field("gap", "Gap", "no", options={"no": "no", "yes": "yes"}),
         *(
             Field(word, label, placeholder="0", hint="shells", topic="correlations")
@@ -72,6 +71,7 @@ def _fields() -> list[Field]:
         Field("path", "  path", placeholder="usual, or G X M; pi,0"),
         Field("path_points", "  steps", placeholder="10", hint="on each leg", topic="path"),
         Field("symmetry", "Symmetry", "yes", options={"yes": "on", "no": "off"}),
+        Field("state", "State", OWN, options={OWN: "the file's", FOUND: "find them"}),
         *resource_fields(),
         Field("out", "Directory", placeholder="automatic"),
     ]

@@ -3,6 +3,9 @@
 import os
 import shutil
 import tempfile
+import time
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -10,6 +13,7 @@ import psutil
 from ccmengine.core.text import size_text
 
 _IN_MEMORY = ("tmpfs", "ramfs", "devtmpfs", "rootfs")
+_CHUNK_BYTES = 2**23
 _LAST_RESORT = Path("/var/tmp")  # on disk on most systems whose /tmp is not
 
 
@@ -38,3 +42,19 @@ def lack_of_disk(size: float, preferred: Path | None) -> str:
     if size <= 0.95 * free:
         return ""
     return f"{size_text(free)} is free in {directory} (name another disk with --scratch)"
+
+
+@cache
+def read_speed(directory: Path, size: int = 2**28) -> float:
+    """Bytes a second, measured on a file of this size that the system is told not to keep in memory."""
+    chunk = os.urandom(_CHUNK_BYTES)
+    with tempfile.TemporaryFile(dir=directory, buffering=0) as file:
+        written = sum(file.write(chunk) for _ in range(size // _CHUNK_BYTES))
+        os.fsync(file.fileno())
+        with suppress(AttributeError):  # macOS has no such call
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        file.seek(0)
+        began, buffer = time.perf_counter(), bytearray(_CHUNK_BYTES)
+        while file.readinto(buffer):
+            pass
+        return written / (time.perf_counter() - began)

@@ -15,7 +15,7 @@ from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solve_commands import run as run_command
 from tests.app.support import using
 
-FORM = dict.fromkeys(
+FORM = {"state": "own"} | dict.fromkeys(
     ("flips", "sweep", "start", "stop", "step", "szsz", "ss", "more", "scan", "path", "path_points"), ""
 )
 FORM |= dict.fromkeys(("threads", "max_memory", "scratch", "scheduler", "out"), "")
@@ -63,7 +63,7 @@ async def test_a_value_at_which_an_expression_is_undefined_is_a_mistake_in_its_f
         await user.press("end", "e", *"-1", "enter")
         await user.sees("✗")
         assert user.app.current == "models"
-        await user.press("home", "delete", "enter", "down", "down", "right", *["down"] * 3, *"-1")
+        await user.press("home", "delete", "enter", "down", "down", "right", "down", "down", *"-1")
         await user.sees("✗", "Correct the marked field")
 
 
@@ -158,7 +158,7 @@ def test_the_command_describes_the_same_run(typed):
     request, _ = make_request(setup, FORM | typed)
 
     options = run_command.make_context("run", shlex.split(request.command)[2:]).params
-    assert take_resources(options) == request.resources
+    assert take_resources(options) == request.resources and options.pop("state") is None
     assert (options.pop("out") or None) == request.out
     for name in ("detach", "fit", "fit_orders"):
         options.pop(name, None)

@@ -63,7 +63,7 @@ def test_points_that_arrive_in_a_group_share_its_time():
     run = neel("0:0.7:0.02", orders="10")
     times = [6, 30, *[0] * 9]
     points = tuple(replace(point, seconds=seconds) for point, seconds in zip(run.points, times, strict=False))
-    assert forecast(tally(replace(run, points=points)), 36, {}, 0).left == {10: 75}
+    assert forecast(tally(replace(run, points=points)), {10: 36}, {}, 0).left == {10: 75}
 
 
 async def test_runs_are_ticked_for_a_comparison_with_the_same_hamiltonian_first():

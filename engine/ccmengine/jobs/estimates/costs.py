@@ -17,7 +17,7 @@ from ccmengine.jobs.precompilation import compile_ahead
 from ccmengine.kernels import announcing_compiles
 from ccmengine.model import DERIVATIVES, Job
 from ccmengine.node.allocation import memory_text
-from ccmengine.node.disks import lack_of_disk
+from ccmengine.node.disks import lack_of_disk, read_speed, spill_directory
 from ccmengine.tape import lane_memory, working_memory
 
 # Measured with benchmarks/run.py; docs/performance.md names the machine.
@@ -27,7 +27,7 @@ _BUILD_SECONDS_PER_PRODUCT = 90e-9
 _PASS_SECONDS_PER_PRODUCT = 2.2e-9
 _CACHED_CLUSTERS = 5e5  # with this many, vectors outgrow the cache and a product takes twice as long
 _SECONDS_PER_PASS = 6e-4
-_SECONDS_PER_SPILLED_BYTE = 0.4e-9
+_USUAL_DISK_SPEED = 1e9  # bytes a second, where it is not measured
 _THREAD_EFFICIENCY = 0.75
 _COLD_PASSES, _SWEEP_PASSES = 55, 35
 _SHORT_CUT_PASSES = 40  # for a first point that starts from a lower order
@@ -50,11 +50,11 @@ def estimate(job: Job, resources: Resources, report: Report = lambda event: None
         with announcing_compiles(report, order):
             compile_ahead(sizer.plan, resources.threads)
             size = sizer.size(order)
-            cost = _cost(sizer.plan, order, size, resources)
+            cost = _cost(sizer.plan, order, size, resources, is_timed=True)
             small = sizer.small_order(order, min(_REHEARSED_COST, size.pass_cost) / max(points, 2))
             if cost.fits and size.pass_cost > _WORTH_REHEARSING and small:
                 extra = rehearsed(small).extra_passes(plain, size.n_f / max(sizer.size(small).n_f, 1))
-                cost = _cost(sizer.plan, order, size, resources, extra)
+                cost = _cost(sizer.plan, order, size, resources, extra, is_timed=True)
         yield cost
 
 
@@ -93,12 +93,27 @@ def _refusal(sizer: Sizer, cost: Estimate, resources: Resources) -> str:
     )
 
 
+def _disk_speed(resources: Resources) -> float:
+    try:
+        return read_speed(spill_directory(resources.scratch))
+    except OSError:  # the run will say why it cannot write there
+        return _USUAL_DISK_SPEED
+
+
 def _passes(plan: Plan, points: int, first: float, further: float) -> float:
     """For kets and bras on a route without folds or bifurcations."""
     return (first + further * (points - 1)) * (_OPTIMISED_COST if plan.job.model.optimise else 1)
 
 
-def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes: float = 0.0) -> Estimate:
+def _cost(
+    plan: Plan,
+    order: int,
+    size: Size,
+    resources: Resources,
+    extra_passes: float = 0.0,
+    *,
+    is_timed: bool = False,
+) -> Estimate:
     limit, threads = resources.max_memory, resources.threads
     tape = 0.0 if resources.scheduler else size.tape_bytes
     fixed = _PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
@@ -129,8 +144,12 @@ def _cost(plan: Plan, order: int, size: Size, resources: Resources, extra_passes
     work = size.build_cost * _BUILD_SECONDS_PER_PRODUCT
     per_product = _PASS_SECONDS_PER_PRODUCT * min(1 + size.n_f / _CACHED_CLUSTERS, 3)
     work += (passes * size.pass_cost + points * size.measure_cost) * per_product
-    work += passes * spilled * _SECONDS_PER_SPILLED_BYTE
     seconds = work / (1 + _THREAD_EFFICIENCY * (threads - 1)) + (passes + others) * _SECONDS_PER_PASS
+    seconds += (
+        passes
+        * spilled
+        / (_disk_speed(resources) if is_timed and spilled and not reason else _USUAL_DISK_SPEED)
+    )
     seconds += _START_SECONDS / len(plan.job.settings.orders)
     return Estimate(
         scheme=plan.job.settings.truncation(order).label,
