@@ -60,7 +60,7 @@ async def test_the_papers_fit_a_fold_and_a_comparison_of_schemes():
         await user.sees("Compare with")
         await user.press("enter")
         await user.sees("A LSUBm", "B SUBm-m", "SUB8-8")
-        await user.press("e", "down", "left")
+        await user.press("e", "down", "left", "left")
         await user.sees("spin-one-2-energy-crossings.csv")
         await user.press("enter")
         await user.sees("Wrote")

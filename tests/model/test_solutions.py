@@ -41,9 +41,10 @@ def assert_same(point, expected, columns=("energy_per_site", "m", "ss_1", "ss_2"
 @pytest.mark.slow
 @pytest.mark.parametrize("name", preset_names())
 def test_symmetry_changes_only_the_number_of_equations(name):
-    plain = results(preset_table(name), symmetry=False, measure="szsz:2,ss:2")
-    assert plain.n_f >= reference(name, 4).n_f
-    assert_same(plain, reference(name, 4), reference(name, 4).values)
+    order = 2 if name == "j1j2-plaquettes" else 4  # each plaquette has 15 levels
+    plain = results(preset_table(name), order, symmetry=False, measure="szsz:2,ss:2")
+    assert plain.n_f >= reference(name, order).n_f
+    assert_same(plain, reference(name, order), reference(name, order).values)
 
 
 def test_without_symmetry_the_neel_chain_has_its_clusters_on_each_sublattice():
@@ -158,4 +159,7 @@ def test_every_preset_converges_at_its_defaults(name):
     table = preset_table(name)
     points = solve(table)
     assert [point.order for point in points] == table["solve"]["orders"]
-    assert all(0 < point.values["m"] < 1 for point in points)
+    if "unit" in table:
+        assert all(-1e-12 < point.values["excited"] < 0.5 for point in points)
+    else:
+        assert all(0 < point.values["m"] < 1 for point in points)

@@ -42,6 +42,8 @@ def assert_contains(found, expected, tolerance, free=(), where=""):
             assert_contains(found[index], entry, tolerance, free, f"{where}/{index}")
     elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=tolerance, abs=tolerance), where
+    elif where.endswith("/doubt") and not expected:
+        assert found in ("", "above-product"), where  # released versions knew only the classical bound
     else:
         assert found == expected, where
 
