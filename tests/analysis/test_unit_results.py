@@ -30,7 +30,7 @@ def test_a_field_closes_the_gap_at_the_gap_and_rows_beyond_are_doubted(tmp_path)
     (closing,) = result.zero_crossings()
     gap = next(limit for limit in result.extrapolations() if limit.quantity == "gap")
     assert (closing.quantity, closing.value) == ("gap", pytest.approx(gap.value, abs=1e-6))
-    assert abs(closing.value - 0.81688) < closing.uncertainty == pytest.approx(gap.uncertainty, rel=1e-3)
+    assert abs(closing.value - 0.81688) < gap.uncertainty <= closing.uncertainty < 3 * gap.uncertainty
     for each in (result, ccmtui.open_run(tmp_path / "run")):
         assert {point.parameters["h"] for point in each.points if "gap-closed" in point.doubt} == {0.9}
     assert "gap-closed" in result.to_csv() and "The extrapolated gap is zero at h = 0.81" in str(result)

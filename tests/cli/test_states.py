@@ -183,3 +183,15 @@ def test_a_model_is_drawn_in_ascii_at_80_by_24(model, mark, cli, monkeypatch):
     out = cli("plot", model, "--ascii").out
     assert out.isascii() and mark in out
     assert len(out.splitlines()) <= 24 and max(map(len, out.splitlines())) <= 80
+
+
+def test_the_planar_phase_of_a_chain_is_not_shown_as_ordered():
+    result = ccmtui.phases(bare("chain", delta=1), orders="2..8", sweep="delta=-2:2:0.8")
+    found = {x.parameters["delta"]: (x.state, "quasi-order" in x.doubt) for x in result.phases()}
+    assert [found[x] for x in (-2, -0.4, 2)] == [
+        ("ferromagnet", False),
+        ("Neel along x", True),
+        ("Neel along z", False),
+    ]
+    first = result.phase_boundaries()[0]
+    assert abs(first.value + 1) <= first.uncertainty

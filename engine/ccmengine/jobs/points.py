@@ -73,6 +73,7 @@ class PendingPoints:
         recorded = [result for result in journal.recorded() if result.order == order]
         self.done = {self._position_of(p.parameters): p for p in recorded if isinstance(p, Point)}
         self._folds = [result for result in recorded if isinstance(result, CriticalPoint)]
+        self.is_found_state = bool(job.model.state_name) and not job.model.units
         self._wanted, self._clock = set(self.positions), time.monotonic()
         self._phase = Phase("enumerate", order)
         self._checkpoints: dict[str, Checkpoint] = {}

@@ -17,9 +17,11 @@ NONE = "none"
 CROSSING, LOSS, CLOSING = "energy crossing", "loss of order", "closing gap"
 # Doubts of a point of the diagram, beside those of its rows.
 NOT_EXTRAPOLATED, CLOSE_RIVAL, UNSOLVED = "not-extrapolated", "close-rival", "unsolved"
+QUASI_ORDER = "quasi-order"
 PHASE_DOUBTS = {
     NOT_EXTRAPOLATED: "the numbers are those of the highest order, as the state has no extrapolation",
     CLOSE_RIVAL: "another state's energy is equal within the uncertainty",
+    QUASI_ORDER: "a chain cannot break a continuous symmetry, so the true M is zero and correlations decay slowly",
     UNSOLVED: "a candidate has no result there, as it has not been reached or did not converge",
 }
 _EQUAL = 1e-7  # of the energy's scale
@@ -153,6 +155,7 @@ class _Line:
                 continue
             top, energy, m = state.tops[x], state.limits[ENERGY.name][x], state.limits["m"][x].value
             doubts += [NOT_EXTRAPOLATED] * (energy.value is None or (m is None and not state.model.units))
+            doubts += [QUASI_ORDER] * state.has_only_quasi_order(x)
             value = top.values[ENERGY.name] if energy.value is None else energy.value
             m = top.values["m"] if m is None else m
             yield PhasePoint(
@@ -175,7 +178,18 @@ class _Line:
             if names[0] != names[1] and all(
                 any(own.results.groups.get(x) for own in self._states) for x in (low, high)
             ):
-                yield PhaseBoundary(names[0], names[1], *self._between(left, right, low, high), self._scanned)
+                yield PhaseBoundary(names[0], names[1], *self._placed(left, right, low, high), self._scanned)
+
+    def _placed(
+        self, left: StateRange | None, right: StateRange | None, low: float, high: float
+    ) -> tuple[float, float, str]:
+        """Between two states, it cannot lie beyond the points at which each is certain."""
+        value, error, kind = self._between(left, right, low, high)
+        if left and right and kind == LOSS:
+            certain = [own.distance_to_certainty(value) or error for own in (left, right)]
+            unsure = (abs(x - value) + high - low for x in self._close_around(low))
+            error = min(error, max(high - low, *certain, *unsure))
+        return value, error, kind
 
     def _between(
         self, left: StateRange | None, right: StateRange | None, low: float, high: float

@@ -10,8 +10,9 @@ from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
 from ccmengine.analysis.results import Results
 from ccmengine.core.doubts import GAP_CLOSED, barring_doubts
+from ccmengine.core.problem import Site
 from ccmengine.core.records import Point
-from ccmengine.model import ENERGY, Floats, coupled_pairs, spin_directions
+from ccmengine.model import ENERGY, HOME, Floats, character, coupled_pairs, spin_directions
 
 _COLLINEAR = 5e-5  # 1 - |cos| of the widest angle, below which a state has closed up
 _CLEARLY = 4  # uncertainties
@@ -62,6 +63,16 @@ class StateRange(Energy):
         is_fitted_elsewhere = any(own.value is not None for own in self.limits["m"].values())
         is_faint = m.value is None and is_fitted_elsewhere and top.values["m"] < _FAINT_ORDER
         return not (is_faint or m.limit.is_endless or self.has_lost_order(x))
+
+    def has_only_quasi_order(self, x: float) -> bool:
+        """A chain keeps its order only along an axis that H prefers, or as a net moment that H conserves."""
+        model, values = self.model, {**self.tops[x].parameters, **self.tops[x].values}
+        if model.dimension > 1 or model.units:
+            return False
+        values = {name: values[name] for name in model.parameters}
+        spins = spin_directions(model, values, [Site(basis, HOME) for basis in model.lone_sites])
+        has_moment = not (model.spiral or model.optimise) and np.abs(model.two_s @ spins).max() > 1e-6
+        return character(model, values).breaks_continuous_symmetry and not has_moment
 
     def distance_to_certainty(self, place: float) -> float:
         """To the nearest point at which its M, or the gap of its units, is clearly above zero. 0 without any fit."""

@@ -8,6 +8,7 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.jobs.sweeps.lower_order import LowerOrder
+from ccmengine.model import spin_waves
 from ccmengine.observables import OrderProbe
 from ccmengine.solver import (
     Checkpoint,
@@ -52,6 +53,9 @@ def find_first_point(
     direction = ising_direction(equations, points.parameters(candidates[0]), swept) if swept else 0
     if len(candidates) > 1:
         candidates.sort(key=(lambda p: -direction * p) if direction else _quantumness(points, equations))
+    if points.is_found_state and not direction and len(candidates) > 1:
+        # Its sweep reaches into other phases, where a solution may look classical and yet be on a wrong branch.
+        candidates.sort(key=lambda position: _instability(equations, points.parameters(position)))
     for tried, position in enumerate(candidates, 1):
         parameters = points.parameters(position)
         is_fresh = tried == 1 and checkpoint.get("isingtrack", Track) is None
@@ -95,6 +99,12 @@ def track_from_ising_limit(
         return track, None
     doubt = " ".join(tracker.doubts(track, 1.0))
     return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
+
+
+def _instability(equations: Equations, parameters: Parameters) -> float:
+    """0 where the spin waves are stable."""
+    waves = spin_waves(equations.family.problem, parameters)
+    return round(max(-waves.softest()[0], 0.0) / (float(waves.sizes.max()) or 1.0), 4)
 
 
 def _quantumness(points: PendingPoints, equations: Equations) -> Callable[[float], float]:

@@ -64,7 +64,8 @@ def _model_state(job: Job) -> Iterator[str]:
         where = job.place(values)
         if text := _state_fault(job.model, classical_optimum(job.model, values), where):
             varied = "".join(f" --set {span.parameter}={values[span.parameter]:g}" for span in job.varied)
-            yield f"{text} To have a state found, run: {_COMMAND}{varied} --state auto"
+            is_found = bool(job.model.state_name) and not job.varied  # the search would give this state again
+            yield text if is_found else f"{text} To have a state found, run: {_COMMAND}{varied} --state auto"
             return
 
 
