@@ -22,6 +22,13 @@ LOCAL_CHAIN = bare("chain", j2=1) | {
 }
 
 
+DIMERISED = {
+    "lattice": {"vectors": [[2]]},
+    "site": [{"position": [x], "spin": "1/2"} for x in (0, 0.5)],
+    "bond": [{"sites": [1, 2], "j": 1.2}, {"sites": [2, 1], "cell": [1], "j": 0.8}, {"shell": 2, "j": 0.5}],
+}
+
+
 def undirected(preset):
     table = preset_table(preset)
     return table | {"site": [{k: x for k, x in site.items() if k != "direction"} for site in table["site"]]}
@@ -68,10 +75,11 @@ def test_a_found_state_gives_the_numbers_of_the_typed_one_at_its_cost(model, pre
     ("model", "name", "words"),
     [
         (bare("triangular", j2=0.4), "stripe", "Fluctuations choose it, by zero-point energy"),
-        (bare("ladder"), "dimers", "puts this state below it"),
+        (bare("ladder"), "dimers", "favours this state"),
+        (DIMERISED, "dimers", "favours this state"),
         slow(bare("kagome"), "120 degrees", "neither zero-point energy nor low orders can choose"),
         slow(bare("triangular", delta=2), "Y", "zero-point energy"),
-        slow(bare("square", spin="1", d=8), "single ions", "puts this state below it"),
+        slow(bare("square", spin="1", d=8), "single ions", "favours this state"),
         slow(bare("chain", j2=0.5), "dimers", "its product state"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",

@@ -26,6 +26,7 @@ from ccmengine.runs.workers.solver_calls import calculate
 AUTOMATIC = "auto"
 _LOW_ORDER = 4
 _MOST_FLIPS = 4  # so that large spins stay cheap
+_CLOSE = 0.01  # of the energy's scale
 _SAME_ZERO_POINT = 1e-3  # of the energy's scale; the sum over the zone is no better than this
 
 
@@ -55,12 +56,18 @@ def ranked_states(job: Job, resources: Resources, *, solve_all: bool = True) -> 
     )
     left = [x for x in tied if waves[x] < min(waves.values()) + _SAME_ZERO_POINT * scale]
     rough = min(x.rough for x in left)
-    rivals = [x for x in found if x not in tied and (x.model.units or x.rough < rough + 0.01 * scale)]
+    rivals = [x for x in found if x not in tied and (x.model.units or x.rough < rough + _CLOSE * scale)]
     solved = found if solve_all else [*left, *rivals] if left[1:] or rivals else []
     states = {x: RankedState(x, _low_order(x, resources) if x in solved else None) for x in found}
     # Units that break the symmetry of H flatter at low orders, so they must win as a bare product.
     energies = {x: states[x].energy if x.keeps_symmetry else x.energy for x in (*left, *rivals)}
-    known = {x: energy for x, energy in energies.items() if energy is not None and solved}
+    # Low orders are no bounds, and chains seldom keep an order. So there, units take a close contest.
+    lead = _CLOSE * scale * (job.model.dimension == 1)
+    known = {
+        x: energy - lead * bool(x.model.units and x.keeps_symmetry)
+        for x, energy in energies.items()
+        if energy is not None and solved
+    }
     equal = [x for x in known if known[x] < min(known.values()) + TIED * scale] or left
     if len(equal) == 1 and left[1:] and equal[0] in left:
         # States that spin waves cannot tell apart may change places from one order to the next.
@@ -117,7 +124,7 @@ def _note(
     scheme = point.scheme if point else "a low order"
     if best not in tied:
         by = scheme if point else "its product state"
-        return f"Classically {tied[0].name} is lowest, but {by} puts this state below it."
+        return f"Classically {tied[0].name} is lowest, but {by} favours this state."
     if len(undecided := [each for each in equal if each in tied]) > 1:
         return (
             f"It ties classically with {others(undecided)}, and neither zero-point energy nor low orders can choose. "
