@@ -288,12 +288,12 @@ def solve(
     continue it. A point that has no solution raises nothing: look at its `status`.
     A model without a model state gets the best that is found, or else the `state` with that name or number.
     """
-    job = apply_options(
-        _job_of(model),
+    job, resources = _job_and_resources(
+        model,
         scheme=scheme,
         orders=orders,
         flips=flips,
-        set=parameters,
+        parameters=parameters,
         sweep=sweep,
         scan=scan,
         measure=measure,
@@ -301,24 +301,24 @@ def solve(
         path_points=path_points,
         spin=spin,
         symmetry=symmetry,
+        threads=threads,
+        max_memory=max_memory,
+        scheduler=scheduler,
+        scratch=scratch,
     )
-    resources = default_resources(
-        threads=threads, max_memory=max_memory, scheduler=scheduler, scratch=scratch
-    )
-    spare_address_space()
     return _solved(with_state(job, resources, state), resources, out, progress)
 
 
 def phases(model: Place | Mapping[str, Any], **options: Any) -> Result:
     """Solve every candidate model state along the sweep and the scan. Takes the arguments of `solve`, but `state`."""
     out, progress = options.pop("out", None), options.pop("progress", False)
-    job, resources = _job_and_resources(model, options)
+    job, resources = _job_and_resources(model, **options)
     return _solved(with_candidates(job), resources, out, progress)
 
 
 def states(model: Place | Mapping[str, Any], **options: Any) -> tuple[State, ...]:
     """The candidate model states of a Hamiltonian, best first. Takes the arguments of `solve` that describe a job."""
-    job, resources = _job_and_resources(model, options)
+    job, resources = _job_and_resources(model, **options)
     return states_of(without_state(job), resources)
 
 
@@ -338,16 +338,13 @@ def states_of(job: Job, resources: Resources) -> tuple[State, ...]:
     return tuple(found)
 
 
-def _job_of(model: Place | Mapping[str, Any]) -> Job:
-    return job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
-
-
-def _job_and_resources(model: Place | Mapping[str, Any], options: dict[str, Any]) -> tuple[Job, Resources]:
+def _job_and_resources(model: Place | Mapping[str, Any], **options: Any) -> tuple[Job, Resources]:
     limits = {name: options.pop(name, None) for name in ("threads", "max_memory", "scheduler", "scratch")}
+    given = job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
+    job = apply_options(given, set=options.pop("parameters", None), **options)
+    resources = default_resources(**limits)
     spare_address_space()
-    return apply_options(_job_of(model), set=options.pop("parameters", None), **options), default_resources(
-        **limits
-    )
+    return job, resources
 
 
 def _solved(job: Job, resources: Resources, out: Place | None, progress: bool) -> Result:

@@ -42,6 +42,13 @@ class Sweep:
         signed = step if stop > start else -step
         return (*(float(start + i * signed) + 0.0 for i in range(self.count - 1)), float(stop))
 
+    def spread(self, most: int | None) -> tuple[float, ...]:
+        """No more than `most` of the values, which span the sweep evenly."""
+        values = self.values()
+        if most and len(values) > most:
+            return tuple(values[round(n * (len(values) - 1) / (most - 1))] for n in range(most))
+        return values
+
     def _decimals(self) -> list[Decimal]:
         """Decimal arithmetic keeps steps of 0.1 on the values that the user typed."""
         return [Decimal(repr(float(x))) for x in (self.start, self.stop, abs(self.step))]

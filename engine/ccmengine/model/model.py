@@ -262,9 +262,7 @@ class Job:
         """
         points = [dict(self.model.parameters)]
         for each in filter(None, (self.settings.scan, self.settings.sweep)):
-            values = each.values()
-            if most and len(values) > most:
-                values = tuple(values[round(n * (len(values) - 1) / (most - 1))] for n in range(most))
+            values = each.spread(most)
             points = [{**point, each.parameter: value} for point in points for value in values]
         return points
 
@@ -280,7 +278,7 @@ class Job:
 
     def place(self, values: Mapping[str, float]) -> str:
         """Like " at j2 = 0.5", naming the parameters that vary. Empty if none does."""
-        names = [each.parameter for each in (self.settings.sweep, self.settings.scan) if each]
+        names = [each.parameter for each in self.varied]
         return " at " + ", ".join(f"{name} = {values[name]:g}" for name in names) if names else ""
 
 

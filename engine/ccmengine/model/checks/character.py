@@ -165,7 +165,7 @@ def has_free_angle(job: Job) -> bool:
     if job.model.units or not (job.keeps_singles and _is_angle_free(job.model)):
         return False
     # A field that is zero at every point of the job turns nothing, though the solver allows for it.
-    varied = [span.parameter for span in (job.settings.sweep, job.settings.scan) if span]
+    varied = [span.parameter for span in job.varied]
     return _is_angle_free(job.model.with_only([*varied, *job.model.optimise]))
 
 

@@ -97,7 +97,7 @@ def _check_spans(job: Job) -> None:
 
 def _all_values(job: Job) -> Values:
     """The parameters, with an array over all points for each that varies."""
-    spans = list(filter(None, (job.settings.sweep, job.settings.scan)))
+    spans = job.varied
     grid = np.meshgrid(*(span.values() for span in spans))
     return {
         **job.model.parameters,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import product
 
 from ccmengine.core.errors import InputError
-from ccmengine.core.settings import Measure, Settings, Sweep
+from ccmengine.core.settings import Measure, Settings
 from ccmengine.model.model import Job, Model
 from ccmengine.model.semiclassical.magnons import is_eigenstate
 from ccmengine.model.states.candidates import Candidate, StateSearch, job_in_state, named_apart, without_state
@@ -33,7 +33,7 @@ def with_candidates(job: Job) -> Job:
             "sweep", "a phase diagram needs one, as in --sweep j2=0:1:0.05; `states` looks at one point"
         )
     search, spans = StateSearch(job, only_symmetric=True), job.varied
-    grid = [_spread(span, most) for span, most in zip(spans, _SEARCHED[len(spans)], strict=True)]
+    grid = [sorted(span.spread(most)) for span, most in zip(spans, _SEARCHED[len(spans)], strict=True)]
     places: dict[object, dict[Place, Candidate]] = defaultdict(dict)
     for place in product(*(range(len(own)) for own in grid)):
         values = {span.parameter: own[n] for span, own, n in zip(spans, grid, place, strict=True)}
@@ -59,11 +59,6 @@ def settings_for(model: Model, settings: Settings) -> Settings:
     orders = tuple(range(2, max(settings.orders) // size + 2)) or (2,)
     gap = Measure(gap=not is_eigenstate(model, model.parameters))
     return replace(settings, orders=orders, measure=settings.measure | gap)
-
-
-def _spread(span: Sweep, most: int) -> list[float]:
-    values = span.values()
-    return sorted({values[round(n * (len(values) - 1) / (most - 1))] for n in range(most)})
 
 
 def _favoured(candidates: Sequence[Candidate], scale: float) -> Iterator[Candidate]:

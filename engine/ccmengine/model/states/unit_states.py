@@ -22,15 +22,15 @@ _NAMES = {1: "single ions", 2: "dimers", 3: "trimers", 4: "plaquettes"}
 
 def symmetric_partitions(model: Model, samples: Sequence[ClassicalEnergy]) -> list[Partition]:
     """Those that keep the symmetry of H, as it is in all its `samples`."""
-    count, found = len(model.sites), {}
+    count, found = len(model.sites), []
     if all(np.ptp(np.linalg.eigvalsh(x)) > 1e-9 * samples[0].scale for x in samples[0].anisotropy):
-        found[Partition((1, 1, 1), tuple((Site(basis, HOME),) for basis in range(count)))] = True
+        found.append(Partition((1, 1, 1), tuple((Site(basis, HOME),) for basis in range(count))))
     for orbit in _orbits(model, samples):
         pieces = connected_pieces(orbit)
         groups = tuple(piece.sites for piece in pieces if not piece.span and len(piece.sites) <= _LARGEST)
         if sum(map(len, groups)) == count:
-            found[Partition((1, 1, 1), groups)] = True
-    return list(found)
+            found.append(Partition((1, 1, 1), groups))
+    return list(dict.fromkeys(found))
 
 
 def other_partitions(

@@ -88,9 +88,10 @@ def with_state(job: Job, resources: Resources, choice: object = None) -> Job:
     if choice is None and (job.model.has_state or job.candidates):
         return job
     wanted = AUTOMATIC if choice is None else str(choice).strip()
+    job = without_state(job)
     states = ranked_states(job, resources, solve_all=wanted.isdecimal())
     place = 0 if wanted.lower() == AUTOMATIC else place_among([x.candidate.name for x in states], wanted)
-    return job_in_state(without_state(job), states[place].candidate.model)
+    return job_in_state(job, states[place].candidate.model)
 
 
 def place_among(names: Sequence[str], wanted: str) -> int:
