@@ -42,7 +42,7 @@ class Series:
     """
 
     def __init__(self, family: Family, pool: ThreadPool) -> None:
-        self._pool = pool
+        self.pool = pool
         self._flip_counts = family.flip_counts
         levels = (np.flatnonzero(np.diff(family.flip_counts, append=-1)) + 1).tolist()
         start = np.concatenate([[0], np.cumsum(count_splits(family))]).astype(np.uint64)
@@ -64,9 +64,7 @@ class Series:
         terms[0] = 0.0
         numbers = _flat_numbers(terms)
         for pieces in self._level_pieces:
-            self._pool.map(
-                lambda piece: exponentiate(self.splits, *piece, self._flip_counts, numbers), pieces
-            )
+            self.pool.map(lambda piece: exponentiate(self.splits, *piece, self._flip_counts, numbers), pieces)
         terms[0] = 1.0
         return terms[:, 1].copy(), terms[:, 2].copy()
 
@@ -75,7 +73,7 @@ class Series:
         result, both = np.multiply(x, y[0], order="C"), _side_by_side(x, y)
         result[0] = both[0, 0] = 0.0
         arrays = _flat_numbers(both), as_numbers(result)
-        self._pool.map(lambda piece: multiply(self.splits, *piece, *arrays), self._pieces)
+        self.pool.map(lambda piece: multiply(self.splits, *piece, *arrays), self._pieces)
         return result
 
     def times_transposed(self, seeds: Vector, y: Vector) -> Vector:
@@ -87,13 +85,13 @@ class Series:
             multiply_transposed(self.splits, *piece, as_numbers(seeds), _flat_numbers(both))
             return both[:, 0]
 
-        result = self._pool.total([seeds * y[0], *self._pool.map(scatter, self._scattering_pieces)])
+        result = self.pool.total([seeds * y[0], *self.pool.map(scatter, self._scattering_pieces)])
         result[0] = 0.0
         return result
 
     def _share_out(self, begin: int, end: int, overhead: int = 0) -> list[Range]:
         splits = float(self.splits.start[end] - self.splits.start[begin])
-        return self._cut(begin, end, self._pool.pieces_for(splits, overhead))
+        return self._cut(begin, end, self.pool.pieces_for(splits, overhead))
 
     def _cut(self, begin: int, end: int, pieces: int) -> list[Range]:
         """Ranges of clusters with about equally many splits."""

@@ -50,7 +50,7 @@ def _listing() -> None:
     family = make_family(_CHAIN, Truncation(_ORDER, None), _CHAIN.locale)
     Series(family, ThreadPool(1))
     contact_table(family.grid, family.clusters, _moves(family))
-    linear_terms(family, _moves(family))
+    linear_terms(family, _moves(family), ThreadPool(1))
 
 
 def _passing(is_complex: bool, lanes: int) -> None:

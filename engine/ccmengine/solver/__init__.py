@@ -30,4 +30,5 @@ from ccmengine.solver.subspace import (
     tied,
     unpacked,
 )
+from ccmengine.solver.together import solve_together
 from ccmengine.solver.tracker import Ending, Track, Tracker

@@ -11,13 +11,16 @@ from ccmengine.core.arrays import Vector
 
 DEPTH = 20  # changes that are remembered, each as two vectors in single precision
 _RANK_CUTOFF = 1e-6  # for their overlaps, a little above the rounding of single precision
+_RITZ_CUTOFF = 1e-3  # a direction that the steps hardly span would magnify the curvature of f
 _PATIENCE = 8  # iterations in which the residual must halve, or the system is left to Newton
 _WORST_RISE = 10.0  # of the residual above its lowest
 # A move this many times the first residual shows a nearly singular Jacobian, and so maybe a second root close by.
 _MAX_SENSITIVITY = 20.0
 
 
-class _System:
+class Anderson:
+    """One system. Call `advance`, then `observe` f at the new `y`, for as long as it `is_open`."""
+
     def __init__(self, residual: Vector, tolerance: float) -> None:
         self.y, self._residual, self._tolerance = np.zeros_like(residual), residual, tolerance
         self.norms = [float(np.linalg.norm(residual))]
@@ -54,6 +57,17 @@ class _System:
                 self._changes[:count] @ self._changes[row]
             )
 
+    @property
+    def softest(self) -> float:
+        """The least real part of a Ritz value of the derivative of f, within the steps that are remembered."""
+        count = min(len(self.norms) - 1 - (not self.is_open), DEPTH)
+        changes = self._changes[: max(count, 0)]
+        steps = changes + self._moves[: len(changes)]
+        lengths, axes = np.linalg.eigh((steps @ steps.T).astype(float))
+        kept = lengths > _RITZ_CUTOFF * lengths.max(initial=0)
+        basis = axes[:, kept] / np.sqrt(lengths[kept])
+        return float(np.linalg.eigvals(basis.T @ (steps @ changes.T) @ basis).real.min(initial=np.inf))
+
 
 def accelerate(
     residuals: Callable[[list[Vector]], Sequence[Vector]],
@@ -62,7 +76,7 @@ def accelerate(
     watch: Callable[[int, float], None],
 ) -> list[bool]:
     """Iterate from y = 0, where f is `first`. Says which systems had converged at the last call of `residuals`."""
-    systems, iteration = [_System(residual, tolerance) for residual in first], 0
+    systems, iteration = [Anderson(residual, tolerance) for residual in first], 0
     while unfinished := {index: system for index, system in enumerate(systems) if system.is_open}:
         for system in unfinished.values():
             system.advance()

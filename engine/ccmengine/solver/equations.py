@@ -55,7 +55,7 @@ class Equations:
 
     @cached_property
     def linear_terms(self) -> Records:
-        return linear_terms(self.family, self._moves)
+        return linear_terms(self.family, self._moves, self.series.pool)
 
     def in_lanes(self, vectors: Sequence[Vector]) -> Vector:
         """Spare lanes repeat the last, so that kernels are compiled for one width only."""
@@ -77,8 +77,7 @@ class Equations:
         return self.evaluate(Ket(model_state, model_state, model_state), weights).rows
 
     def evaluate(self, ket: Ket, weights: Vector) -> Evaluation:
-        linked, contacts = self._pass("forward", weights, ket.t, ket.c)
-        return Evaluation(ket, weights, linked + contacts * ket.c, contacts)
+        return self._evaluation(ket, weights, self._run("forward", weights, ket.t, ket.c))
 
     def linked(self, at: Evaluation) -> Vector:
         residual = self.series.times(at.rows, at.ket.inverse)
@@ -88,23 +87,40 @@ class Equations:
     def tangent(self, at: Evaluation, dt: Vector, dweights: Vector | float = 0.0) -> Vector:
         """The change of R for a change of the amplitudes, with dt[0] = 0, and of the weights."""
         ket, dc = at.ket, self.series.times(dt, at.ket.c)
-        linked, contacts = self._pass(
-            "tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc)
+        linked, contacts = self._split(
+            self._run("tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc))
         )
         return linked + contacts * ket.c + at.contacts * dc
 
     def adjoint(self, at: Evaluation, seeds: Vector, *, rough: bool = False) -> Vector:
         """The gradient of seeds . R with respect to the amplitudes. A rough one takes single precision."""
-        row_seeds = np.concatenate(
-            [self._per_copy(seeds), self._contacts.T @ (seeds * at.ket.c), 0 * seeds[:1]]
-        )
-        along_t, along_c = self._run("adjoint", at.weights, at.ket.t, at.ket.c, row_seeds, rough=rough)
+        ket = at.ket
+        along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds), rough=rough)
+        return self._gradient(at, seeds, along)
+
+    def evaluate_with_adjoint(self, ket: Ket, weights: Vector, seeds: Vector) -> tuple[Evaluation, Vector]:
+        """Both in one pass, which costs little more than the adjoint alone."""
+        found = self._run("both", weights, ket.t, ket.c, self._row_seeds(ket, seeds))
+        along, rows = np.split(found, [2 * self.family.size])
+        at = self._evaluation(ket, weights, rows)
+        return at, self._gradient(at, seeds, along)
+
+    def _row_seeds(self, ket: Ket, seeds: Vector) -> Vector:
+        return np.concatenate([self._per_copy(seeds), self._contacts.T @ (seeds * ket.c), 0 * seeds[:1]])
+
+    def _gradient(self, at: Evaluation, seeds: Vector, along: Vector) -> Vector:
+        along_t, along_c = np.split(along, 2)
         gradient = along_t + self.series.times_transposed(along_c + seeds * at.contacts, at.ket.c)
         gradient[0] = 0.0
         return gradient
 
-    def _pass(self, loop: Loop, weights: Vector, t: Vector, c: Vector) -> tuple[Vector, Vector]:
-        rows, size = self._run(loop, weights, t, c), self.family.size
+    def _evaluation(self, ket: Ket, weights: Vector, rows: Vector) -> Evaluation:
+        linked, contacts = self._split(rows)
+        return Evaluation(ket, weights, linked + contacts * ket.c, contacts)
+
+    def _split(self, rows: Vector) -> tuple[Vector, Vector]:
+        """The tape's rows, as the part that is linked to a flip and the contacts."""
+        size = self.family.size
         return self._per_copy(rows[:size]), self._contacts @ rows[size:-1]
 
     def _per_copy(self, vector: Vector) -> Vector:

@@ -86,9 +86,13 @@ class Jacobian:
             return retained(self.family, seeds.copy(), transposed=True)
         return self._seeds_of(self._equations.series.times_transposed(seeds, self.at.ket.c))
 
-    def gradient(self, seeds: Vector) -> Vector:
-        """The gradient of the linked equations that `seeds` sum, followed by the transpose of `precondition`."""
-        series, gradient = self._equations.series, self._equations.adjoint(self.at, seeds)
+    def gradient(self, seeds: Vector, adjoint: Vector | None = None) -> Vector:
+        """The gradient of the linked equations that `seeds` sum, followed by the transpose of `precondition`.
+
+        It takes a pass, unless their `adjoint` is given.
+        """
+        series = self._equations.series
+        gradient = self._equations.adjoint(self.at, seeds) if adjoint is None else adjoint
         if not self.family.problem.singles:
             gradient -= series.times_transposed(series.times_transposed(seeds, self.at.ket.c), self._linked)
         return self.preconditioned(gradient)

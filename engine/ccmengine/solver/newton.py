@@ -77,15 +77,11 @@ class Newton:
         is_close_work = (
             normal is None and tolerance < _ACCELERATED_BELOW and self.equations.gains_from(Shortcut.ANDERSON)
         )
-        if (
-            is_close_work
-            and not state.step
-            and (found := self._accelerate(route, state, tolerance, _SMALL_RESIDUAL))
-        ):
+        if is_close_work and not state.step and (found := self._accelerate(route, state, tolerance)):
             return found
         for step in count(state.step):
             root = self.examine(route, state.point)
-            self._report(NewtonStep(self._order, step, root.residual, route.describe(root.point[0])))
+            self.report_step(route, root, step)
             goal = tolerance / state.sensitivity
             if root.residual <= (goal if step else min(goal, TOLERANCE)):
                 return root
@@ -106,23 +102,17 @@ class Newton:
             self.checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
         raise AssertionError
 
-    def solve_if_easy(self, route: Route, guess: Vector) -> Root | None:
-        """Find the root by Anderson's steps alone, however far off the guess is. None if they do not converge."""
-        state = self._resumed(guess)
-        root = self.examine(route, state.point)
-        return root if root.residual <= TOLERANCE else self._accelerate(route, state, TOLERANCE, np.inf)
-
     def _resumed(self, guess: Vector) -> _Iterate:
         state = self.checkpoint.get("newton", _Iterate)
         is_same = state and np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15)
         return state if state and is_same else _Iterate(guess, guess, 0, np.inf)
 
-    def _accelerate(self, route: Route, state: _Iterate, tolerance: float, reach: float) -> Root | None:
+    def _accelerate(self, route: Route, state: _Iterate, tolerance: float) -> Root | None:
         """Find the root by Anderson's steps, which take half the passes of Newton's. None if that is not easy."""
         start = root = self.examine(route, state.point)
-        if not tolerance < start.residual < reach:
+        if not tolerance < start.residual < _SMALL_RESIDUAL:
             return None
-        self._report(NewtonStep(self._order, 0, start.residual, route.describe(start.point[0])))
+        self.report_step(route, start, 0)
         timer = SaveTimer()
 
         def residuals(moves: list[Vector]) -> list[Vector]:
@@ -132,15 +122,23 @@ class Newton:
                 self.checkpoint.put(newton=replace(state, point=root.point))
             return [root.jacobian.residual]
 
-        def watch(iteration: int, residual: float) -> None:
-            self._report(InnerStep(self._order, iteration, residual))
-
-        if not accelerate(residuals, [start.jacobian.residual], tolerance, watch)[0]:
+        if not accelerate(residuals, [start.jacobian.residual], tolerance, self.report_iteration)[0]:
             self._examined = start
             return None
-        self.checkpoint.put(newton=replace(state, point=root.point), tally=_Tally(self.steps + 1))
-        self._report(NewtonStep(self._order, 1, root.residual, route.describe(root.point[0])))
+        self.accept(route, root, newton=replace(state, point=root.point))
         return root
+
+    def accept(self, route: Route, root: Root, **states: object) -> None:
+        """Count Anderson's way to a root as one step, and save it with these states."""
+        self._examined = root
+        self.checkpoint.put(**states, tally=_Tally(self.steps + 1))
+        self.report_step(route, root, 1)
+
+    def report_step(self, route: Route, root: Root, step: int) -> None:
+        self._report(NewtonStep(self._order, step, root.residual, route.describe(root.point[0])))
+
+    def report_iteration(self, iteration: int, residual: float) -> None:
+        self._report(InnerStep(self._order, iteration, residual))
 
     def remember(self, root: Root) -> None:
         """A point that was examined elsewhere, and may be asked for next."""
@@ -156,4 +154,4 @@ class Newton:
 
     @property
     def watch(self) -> Watch:
-        return lambda iteration, residual, _: self._report(InnerStep(self._order, iteration, residual))
+        return lambda iteration, residual, _: self.report_iteration(iteration, residual)

@@ -8,22 +8,27 @@ import numpy as np
 
 from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, placed, with_flips
 from ccmengine.core.arrays import Indices, Records, Vector
-from ccmengine.kernels import add, as_numbers, get, kernel
+from ccmengine.kernels import ThreadPool, add, as_numbers, get, kernel
 from ccmengine.tape import READS, Moves, add_flips
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("part", np.uint32), ("value", np.float64)])
+_COLUMNS_PER_PIECE = 2000
 
 
-def linear_terms(family: Family, moves: Moves, kind: np.dtype = ENTRY) -> Records:
+def linear_terms(family: Family, moves: Moves, pool: ThreadPool, kind: np.dtype = ENTRY) -> Records:
     """The entries above the diagonal, by ascending column. A `kind` with a 64-bit row keeps its anchor too."""
-    capacity, flips_at = 32 * family.size, np.zeros(len(family.grid.place), np.int32)
-    while True:
-        entries = np.empty(capacity, kind)
-        arguments = family.grid, family.clusters, family.copies, family.catalogue.table, moves
-        count = list_linear_terms(*arguments, flips_at, entries)
-        if count <= capacity:
-            return entries[:count].copy()
-        capacity = count
+    arguments = family.grid, family.clusters, family.copies, family.catalogue.table, moves
+
+    def within(columns: tuple[int, int]) -> Records:
+        flips_at, entries = (
+            np.zeros(len(family.grid.place), np.int32),
+            np.empty(32 * _COLUMNS_PER_PIECE, kind),
+        )
+        while (count := list_linear_terms(*arguments, *columns, flips_at, entries)) > len(entries):
+            entries = np.empty(count, kind)
+        return entries[:count].copy()
+
+    return np.concatenate(pool.map(within, pool.ranges(1, family.size, _COLUMNS_PER_PIECE)))
 
 
 @kernel
@@ -33,12 +38,14 @@ def list_linear_terms(
     copies: Indices,
     table: Records,
     moves: Moves,
+    first: int,
+    last: int,
     flips_at: Indices,
     entries: Records,
 ) -> int:
     """Apply each move to the flips of each cluster. Returns the number of entries, also if they do not fit."""
     count = 0
-    for column in range(1, len(copies)):
+    for column in range(first, last):
         begin, stop = clusters.start[column], clusters.start[column + 1]
         sites, flips = clusters.sites[begin:stop], clusters.flips[begin:stop]
         total = empty_sum()

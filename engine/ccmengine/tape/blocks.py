@@ -22,10 +22,9 @@ from ccmengine.tape.format import Segment, count_bytes, count_terms
 from ccmengine.tape.operators import FAR, Moves, Tables
 from ccmengine.tape.storage import Spilled, TapeStore
 
-Loop = Literal["forward", "tangent", "adjoint"]
-Piece = list[
-    tuple[int, int]
-]  # what one thread passes over at a time: segments, by their block and place in it
+Loop = Literal["forward", "tangent", "adjoint", "both"]
+# What one thread passes over at a time: segments, by their block and their place in it.
+Piece = list[tuple[int, int]]
 
 _FAIR_SAMPLE = 20  # blocks, from which the size of the rest is projected
 
@@ -158,7 +157,8 @@ class Blocks(BuiltBlocks):
         """One pass. The first entry of t must be 1. All arrays have one type of number, and may end in lanes.
 
         "forward" gives the rows. "tangent" takes [entry, value or derivative] and gives the rows' derivative.
-        "adjoint" gives the gradients of seeds . rows with respect to t and c, stacked.
+        "adjoint" gives the gradients of seeds . rows with respect to t and c, one after the other.
+        "both" gives those, and then the rows.
         """
         numbers = partial(as_numbers, dual=loop == "tangent")
 
@@ -177,20 +177,20 @@ class Blocks(BuiltBlocks):
                 for segment in segments:
                     passes.forward(segment, *inputs, scratch, numbers(rows))
                 return rows[:, 1] if loop == "tangent" else rows
-            along = zeros(len(multiples) + len(c))
-            outputs = numbers(along[: len(multiples)]), numbers(along[len(multiples) :])
+            along = zeros(len(multiples) + len(c) + self._row_count * (loop == "both"))
+            outputs = [*map(numbers, np.split(along, [len(multiples), len(multiples) + len(c)]))]
             for segment in segments:
                 passes.adjoint(segment, *inputs, numbers(seeds), scratch, *outputs)
             return along
 
         pieces = self._wide_pieces if t[0].size > 2 else self._pieces
-        if seeds is not None and not seeds[1 : len(c)].any():
+        if loop == "adjoint" and seeds is not None and not seeds[1 : len(c)].any():
             pieces = [[(0, at) for at in range(len(self._blocks.get(0, ())))]]  # E needs only the empty core
         first = self._pool.total(self._pool.map(pass_over, pieces))
         if seeds is None:
             return first
         along_t = self._multiples @ first[: len(multiples)].reshape(len(self._multiples), -1)
-        return np.stack([along_t.reshape(t.shape), first[len(multiples) :]])
+        return np.concatenate([along_t.reshape(t.shape), first[len(multiples) :]])
 
     def _builder(self, moves: Moves) -> Builder:
         return Builder(self._family, moves)

@@ -56,6 +56,11 @@ LOOKUP = np.dtype(
         *((name, np.int64) for name in ("place", "entry", "is_half")),
     ]
 )
+# An extension at `site`, with its bonds of one kind from `begin` on, which reach extensions of the other share.
+# `tag` is the total over the plain ones, and `plain` is one of those.
+JOIN = np.dtype(
+    [("tag", np.uint64), *((name, np.int64) for name in ("site", "left", "begin", "plain", "specials"))]
+)
 # The operand for the amplitudes whose tags add up to `tag`. Vacant if that is 0.
 KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32)])
 # How much of each array is in use. Once `full` is set the section is abandoned, and built again with more space.
@@ -89,6 +94,7 @@ class Buffers(NamedTuple):
     partners: Records
     joints: Records
     batch: Records
+    joins: Records
     sums: Records
 
 

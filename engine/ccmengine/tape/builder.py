@@ -30,6 +30,7 @@ from ccmengine.tape.buffers import (
     COUNTS,
     DERIVATIVE,
     FRAME,
+    JOIN,
     JOINT,
     KNOWN_SUM,
     LINK,
@@ -181,6 +182,7 @@ class Builder:
             joints=np.empty(capacity // 4, JOINT),
             partners=np.empty(capacity, PARTNER),
             batch=np.zeros(32, LOOKUP),
+            joins=np.zeros(128, JOIN),
             sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
         )
         self._buffers.parts[0]["anchor"] = NO_SITE

@@ -23,12 +23,12 @@ from ccmengine.clusters import (
     restart,
     with_flips,
 )
-from ccmengine.core.arrays import Indices, Record
+from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import PLAIN, ROLES, SATURATED, SPECIAL, Buffers, add_node, request
 from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves
-from ccmengine.tape.sums import NO_SUM, sum_operand
+from ccmengine.tape.sums import NO_SUM, sum_home, sum_operand
 
 _FEWEST_BONDS = 3  # of one kind at a site, for sums to shorten the tape: on a chain they do not
 
@@ -173,7 +173,7 @@ def _match_extensions(
         begin = table[np.uint64(share.entry)].extension_start
         for ahead in range(3):
             prefetch(extensions, begin + 4 * ahead)
-    stamp = buffers.counts[0].stamp
+    stamp, first_sum = buffers.counts[0].stamp, (moves.factors.shape[1] - 1) * catalogue.size
     # With free charges, one stub has extensions that vary with a Bloch wave and others that do not.
     has_sums = not (draft.keeps_places and rules.max_charge and rules.grows_freely)
     for index in range(0, waiting, 2):
@@ -195,71 +195,81 @@ def _match_extensions(
             state.amplitude, state.tag = placed(extensions[at].amplitude, anchor), extensions[at].tag
             if draft.keeps_places and state.tag & np.uint64(1):
                 state.tag *= grid.tags[anchor, 0]
-        entry = table[np.uint64(short.entry)]
+        entry, listed = table[np.uint64(short.entry)], 0
         for at in range(
             np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
         ):
             site = short.place + extension_step(catalogue.steps, entry, extensions[at].site)
-            if sites[np.uint64(site)].role != SATURATED:
-                basis = grid.place[np.uint64(site), 0]
-                left = placed(extensions[at].amplitude, min(short.place, site))
-                found = _join(
-                    moves,
-                    buffers,
-                    draft,
-                    catalogue.size,
-                    site,
-                    basis,
-                    left,
-                    stamp,
-                    first.is_half,
-                    has_sums,
-                    found,
-                )
+            left = placed(extensions[at].amplitude, min(short.place, site))
+            basis = np.uint64(grid.place[np.uint64(site), 0])
+            begin, last = np.uint64(moves.ends_of[basis, 0]), np.uint64(moves.ends_of[basis, 1])
+            while begin < last:
+                listed += _list_join(moves.ends, buffers, listed, site, left, begin, stamp)
+                begin = np.uint64(moves.ends[begin].kind_stop)
+                if listed == len(buffers.joins):
+                    found = _join(
+                        moves, buffers, draft, first_sum, listed, stamp, first.is_half, has_sums, found
+                    )
+                    listed = 0
+        found = _join(moves, buffers, draft, first_sum, listed, stamp, first.is_half, has_sums, found)
     buffers.counts[0].stamp = stamp
     return found
 
 
 @inlined
+def _all_ones_if_equal(first: int, second: int) -> int:
+    """For numbers that are not negative. The compiler would turn a comparison into a branch, often mispredicted."""
+    return (first ^ second) - 1 >> 63
+
+
+@inlined
+def _list_join(
+    ends: Records, buffers: Buffers, listed: int, site: int, left: int, begin: np.uint64, stamp: int
+) -> int:
+    """Note which bonds of one kind reach a stamped site, and start to fetch their sum. Returns 1 if any does."""
+    tag, plain, specials = np.uint64(0), 0, 0
+    for at in range(begin, np.uint64(ends[begin].kind_stop)):
+        other = buffers.sites[np.uint64(site + ends[at].step)]
+        is_plain = _all_ones_if_equal(other.stamp, stamp + PLAIN)
+        tag += other.tag & np.uint64(is_plain)
+        plain = max(plain, np.int64(at) + 1 & is_plain)
+        specials -= _all_ones_if_equal(other.stamp, stamp + SPECIAL)
+    join = buffers.joins[np.uint64(listed)]
+    join.tag, join.site, join.left, join.begin = tag, site, left, begin
+    join.plain, join.specials = plain - 1, specials
+    prefetch(buffers.sums, sum_home(tag))
+    return (plain + specials > 0) & (buffers.sites[np.uint64(site)].role != SATURATED)
+
+
+@subroutine
 def _join(
     moves: Moves,
     buffers: Buffers,
     draft: Draft,
-    size: int,
-    site: int,
-    basis: int,
-    left: int,
+    first_sum: int,
+    listed: int,
     stamp: int,
     is_half: int,
     has_sums: bool,
     found: int,
 ) -> int:
-    """List the products of an extension at `site` with the stamped ones on its neighbours."""
+    """File the products of each listed extension with the stamped ones on its neighbours."""
     sites, ends = buffers.sites, moves.ends
-    begin, last = np.uint64(moves.ends_of[np.uint64(basis), 0]), np.uint64(moves.ends_of[np.uint64(basis), 1])
-    can_sum = has_sums and not (sites[np.uint64(site)].room | is_half)
-    while begin < last:
+    for join in buffers.joins[:listed]:
+        site, left, begin, right = join.site, join.left, np.uint64(join.begin), NO_SUM
         stop = np.uint64(ends[begin].kind_stop)
-        tag, plain, any_special, right = np.uint64(0), begin, False, NO_SUM
-        for at in range(begin, stop if can_sum and stop - begin >= _FEWEST_BONDS else begin):
-            other = sites[np.uint64(site + ends[at].step)]
-            is_plain = other.stamp == stamp + PLAIN
-            tag += other.tag * np.uint64(is_plain)
-            plain = np.uint64(at) if is_plain else plain
-            any_special |= other.stamp == stamp + SPECIAL
-        if tag:
-            first_sum = (moves.factors.shape[1] - 1) * size
-            right = sum_operand(buffers, draft.summands, first_sum, tag, site, ends, begin, stamp)
+        can_sum = has_sums and not (sites[np.uint64(site)].room | is_half)
+        if can_sum and join.tag and stop - begin >= _FEWEST_BONDS:
+            right = sum_operand(buffers, draft.summands, first_sum, join.tag, site, ends, begin, stamp)
             if right != NO_SUM:
-                found = _list_product(buffers, moves, site, ends[plain], left, right, found)
-        if any_special or right == NO_SUM:
+                found = _list_product(buffers, moves, site, ends[np.uint64(join.plain)], left, right, found)
+        if join.specials or right == NO_SUM:
             lowest = stamp + (PLAIN if right == NO_SUM else SPECIAL)
             for at in range(begin, stop):
                 other = sites[np.uint64(site + ends[at].step)]
                 # Two equal halves give the same term in either order.
                 if lowest <= other.stamp <= stamp + SPECIAL and not is_half & ends[at].is_second:
                     found = _list_product(buffers, moves, site, ends[at], left, other.amplitude, found)
-        begin = stop
     return found
 
 

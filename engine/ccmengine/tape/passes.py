@@ -12,7 +12,7 @@ from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subrouti
 from ccmengine.tape.entries import gather_sums, scatter_sums
 from ccmengine.tape.format import Segment
 
-SCRATCH_ROWS = 7
+SCRATCH_ROWS = 8
 _ONE = np.uint64(1)
 
 
@@ -94,19 +94,22 @@ def adjoint(
     scratch: Records,
     along_multiples: Records,
     along_c: Records,
+    result: Records,
 ) -> None:
-    """Add the gradient of seeds . result, with the result of `forward`, to the last two arrays.
+    """Add the gradient of seeds . result, with the result of `forward`, to the two arrays `along`.
 
     The way back needs no values but the operands', so it comes first, and finds the nodes' values as it goes.
+    That leaves little to do for `result` itself, which is added to unless it is empty.
     """
     operands, rests, row_seeds, slots = scratch[0], scratch[1], scratch[2], scratch[3]
-    along_operands, along_rests, along_slots = scratch[4], scratch[5], scratch[6]
+    along_operands, along_rests, along_slots, rows = scratch[4], scratch[5], scratch[6], scratch[7]
     clear(operands, segment.sections[-1].operands)
     gather_sums(multiples, segment.operands, operands)
     _gather(c, segment.rests, rests)
     _gather(seeds, segment.rows, row_seeds)
     clear(along_operands, segment.sections[-1].operands)
     clear(along_rests, len(segment.rests))
+    clear(rows, len(segment.rows) if len(result) else 0)
     for section in range(len(segment.sections) - 1):
         begin, end = segment.sections[section], segment.sections[section + 1]
         nodes, steps = segment.nodes[begin.node : end.node], segment.steps[begin.step : end.step]
@@ -120,7 +123,12 @@ def adjoint(
         _nodes_back(nodes, end.pair_nodes, segment.products, operands, along_operands)
         fill_slots(couplings, weights, operands, slots, end.slots)
         for step in steps:
-            add(along_rests, step.rest, take_step(step, slots) * get(row_seeds, step.row))
+            value = take_step(step, slots)
+            add(along_rests, step.rest, value * get(row_seeds, step.row))
+            if len(result):
+                add(rows, step.row, value * get(rests, step.rest))
+    if len(result):
+        _scatter(rows, segment.rows, result)
     scatter_sums(along_operands, segment.operands, along_multiples)
     _scatter(along_rests, segment.rests, along_c)
 

@@ -16,6 +16,12 @@ _PROBES = 8  # after which an older sum is forgotten, and at worst listed twice
 
 
 @inlined
+def sum_home(tag: np.uint64) -> np.uint64:
+    """Where the search for a sum begins."""
+    return tag >> np.uint64(40) & np.uint64(SUM_TABLE - 1)
+
+
+@inlined
 def sum_operand(
     buffers: Buffers,
     summands: Indices,
@@ -30,7 +36,7 @@ def sum_operand(
 
     Only neighbours that carry the current `stamp` as PLAIN count. Returns NO_SUM if the draft has no room for the sum.
     """
-    used, home = buffers.counts[0], tag >> np.uint64(40)
+    used, home = buffers.counts[0], sum_home(tag)
     for probe in range(_PROBES):
         known = buffers.sums[(home + np.uint64(probe)) & np.uint64(SUM_TABLE - 1)]
         if known.tag == tag:

@@ -37,12 +37,14 @@ from ccmengine.solver import (
     packed,
     retained,
     solve_bra,
+    solve_together,
     unpacked,
 )
 from ccmengine.tape import TapeMaker
 
 _SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
 _LOWEST_ORDER = 4
+_RITZ_MARGIN = 0.04  # Anderson's Ritz values are rough. Within this of the limit, those of GMRES decide.
 _FURTHEST = 0.1  # from the lower order's amplitudes, in the tracker's metric
 
 
@@ -62,6 +64,7 @@ _OF_LOWER, _OF_OWN = _Demands(1e-4, 0.23, 0.3), _Demands(TOLERANCE, 0.18, 0.15)
 class _Start:
     values: Vector  # of all parameters
     point: Vector  # empty if the shortcut is refused
+    multipliers: Vector | None = None  # the lower order's bra, for the linked equations
 
 
 class _NotPlainError(Exception):
@@ -82,25 +85,31 @@ class LowerOrder:
         if not (start and np.array_equal(start.values, values)):
             start = _Start(values, np.zeros(0))
             with suppress(ResourceError, MemoryError), closing(self.open_tapes()) as tapes:
-                start = replace(start, point=self._amplitudes(points, newton.equations, position, tapes))
+                start = self._start(points, newton.equations, position, tapes) or start
             checkpoint.put(lower=start)
         if not len(start.point):
             return None
         points.announce("newton", "starting from a lower order")
         route = ParameterRoute.along(family.problem, points.parameters(position), points.swept)
-        if root := newton.solve_if_easy(route, start.point):
-            distance = np.linalg.norm(amplitude_metric(family, root.point) * (root.point - start.point))
-            points.announce("bra")
-            if distance < _FURTHEST and (bra := _bra_if_plain(newton, root, _OF_OWN)) is not None:
+        multipliers = 0 * unpacked(family, start.point) if start.multipliers is None else start.multipliers
+        found = solve_together(newton, route, start.point, multipliers)
+        if found and _distance(family, found.root.point, start.point) < _FURTHEST:
+            root, bra = found.root, found.bra
+            if bra is None or not found.softest > _OF_OWN.least_eigenvalue + _RITZ_MARGIN:
+                points.announce("bra")
+                bra = _bra_if_plain(newton, root, _OF_OWN)
+            if bra is not None and _is_ordered(family, root, bra, _OF_OWN):
                 return root, bra
-        checkpoint.put(lower=replace(start, point=np.zeros(0)), newton=None, bra=None)
+        checkpoint.put(lower=_Start(values, np.zeros(0)), together=None, bra=None)
         return None
 
-    def _amplitudes(self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker) -> Vector:
-        """Those of the lower order, on the order's own clusters. Empty unless its track is plain."""
+    def _start(
+        self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker
+    ) -> _Start | None:
+        """The lower order's ket and bra, on the order's own clusters. None unless its track is plain."""
         family = own.family
         if (lower := self._family(family, tapes.pool)) is None:
-            return np.zeros(0)
+            return None
         points.announce("newton", f"tracking {lower.truncation.label} from the Ising limit")
 
         def report(event: Event) -> None:
@@ -112,13 +121,14 @@ class LowerOrder:
         equations = make_equations(lower, series, parts, tapes, lambda _: None)
         newton = Newton(equations, Checkpoint(None, lower), report)
         route = ising_route(own, points.parameters(position), points.swept, equations)
-        if (root := _plain_root(newton, route)) is None:
-            return np.zeros(0)
-        positions = positions_in(lower, family)
+        if (plain := _plain_root(newton, route)) is None:
+            return None
+        (root, bra), positions = plain, positions_in(lower, family)
         amplitudes = np.where(positions, unpacked(lower, root.point)[positions], 0.0)
         point = packed(family, retained(family, amplitudes))
         point[0] = position
-        return point
+        multipliers = series.times_transposed(bra, root.at.ket.c)[positions]
+        return _Start(points.values(position), point, retained(family, multipliers, transposed=True))
 
     def _family(self, family: Family, pool: ThreadPool) -> Family | None:
         drop = 2
@@ -130,8 +140,8 @@ class LowerOrder:
         return None
 
 
-def _plain_root(newton: Newton, route: IsingRoute) -> Root | None:
-    """None if a step is refused, if the track finds anything to doubt, or if it ends near a soft mode."""
+def _plain_root(newton: Newton, route: IsingRoute) -> tuple[Root, Vector] | None:
+    """With its bra. None if a step is refused, if the track finds anything to doubt, or if it ends near a soft mode."""
     family = newton.equations.family
     tracker = Tracker(newton, route, 1, OrderProbe(newton, newton.checkpoint))
 
@@ -142,8 +152,9 @@ def _plain_root(newton: Newton, route: IsingRoute) -> Root | None:
     with suppress(_NotPlainError):
         start = tracker.start(packed(family, np.zeros(family.size)))
         _, root = tracker.reach(start, 1.0, 1.0, watch, tolerance=_OF_LOWER.tolerance)
-        if root and _bra_if_plain(newton, root, _OF_LOWER) is not None:
-            return root
+        bra = _bra_if_plain(newton, root, _OF_LOWER) if root else None
+        if root and bra is not None and _is_ordered(family, root, bra, _OF_LOWER):
+            return root, bra
     return None
 
 
@@ -156,9 +167,14 @@ def _bra_if_plain(newton: Newton, root: Root, demands: _Demands) -> Vector | Non
             raise _NotPlainError
 
     with suppress(_NotPlainError):
-        bra = solve_bra(root, None, newton.checkpoint, watch, demands.tolerance)
-        family = newton.equations.family
-        least = doubts.least_order(family.problem.dimension) + demands.spare_order
-        if bra is not None and least_magnetisation(family, root.at.ket, bra) > least:
-            return bra
+        return solve_bra(root, None, newton.checkpoint, watch, demands.tolerance)
     return None
+
+
+def _is_ordered(family: Family, root: Root, bra: Vector, demands: _Demands) -> bool:
+    least = doubts.least_order(family.problem.dimension) + demands.spare_order
+    return least_magnetisation(family, root.at.ket, bra) > least
+
+
+def _distance(family: Family, point: Vector, other: Vector) -> float:
+    return float(np.linalg.norm(amplitude_metric(family, point) * (point - other)))

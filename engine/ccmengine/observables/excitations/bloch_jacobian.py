@@ -21,7 +21,7 @@ class BlochEquations:
         self.family, self.series, self._tables = family, BlochSeries(family, pool), tables
         self.singles = np.flatnonzero(family.flip_counts[family.varying] == 1)
         self.norms, self.centres = family.norms[family.varying], _centres(family, positions)
-        terms = linear_terms(family, tables.moves, _PLACED_ENTRY)
+        terms = linear_terms(family, tables.moves, pool, _PLACED_ENTRY)
         terms = terms[family.numbers[terms["column"]] < len(family.varying)]
         # The preconditioner takes each part in each cell as a part of its own.
         cells, parts = len(family.grid.place), int(terms["part"].max(initial=0)) + 1
