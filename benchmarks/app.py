@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.app.pseudo_terminal import Terminal
 
 DOWN, UP, RIGHT, LEFT = b"\x1b[B", b"\x1b[A", b"\x1b[C", b"\x1b[D"
-LONG_RUN = ("spin-half", "--orders", "2..18", "--sweep", "delta=3:1:0.01")
+LONG_RUN = ("spin-half", "--orders", "2..20", "--sweep", "delta=3:1:0.01")
 IDLE_PLACES = (
     ("results", b"", b"SUB10-10"),
     ("runs", b"6", b"Points"),
@@ -102,7 +102,7 @@ def measure(size: tuple[int, ...], rounds: int, idle: float) -> None:
     live = ccmtui("run", *LONG_RUN, "--detach")
     try:
         with Terminal("attach", live, size=size) as terminal:
-            terminal.read_until(b"LSUB18 \xc2\xb7")
+            terminal.read_until(b"LSUB20 \xc2\xb7")
             report_load("Watching a solve", terminal, idle)
             for name, seconds in key_times(terminal, rounds).items():
                 report_times(f"During a solve, {name}", seconds)

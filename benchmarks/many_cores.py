@@ -25,24 +25,31 @@ class Schedule:
     def __init__(self) -> None:
         self.alone: Counter[str] = Counter()
         self.together: Counter[str] = Counter()
-        self._seconds: list[float] = []
+        self._seconds: list[list[float]] = []  # of the pieces of each `run` under way; runs may be nested
+        self._saved = 0.0
+
+    def clock(self) -> float:
+        """The time so far, had there been many cores."""
+        return thread_time() - self._saved
 
     def timed(self, items: Iterable[Any]) -> Iterator[Any]:
         for item in items:
-            began = thread_time()
+            began = self.clock()
             yield item
-            self._seconds.append(thread_time() - began)
+            self._seconds[-1].append(self.clock() - began)
 
     def run(self, threads: int, share: Callable[[int], Any]) -> list[Any]:
-        self._seconds, busy = [], [0.0] * threads
-        result = share(0)
-        for seconds in self._seconds:
+        self._seconds.append([])
+        saved, result, busy = self._saved, share(0), [0.0] * threads
+        for seconds in self._seconds.pop():
             busy[busy.index(min(busy))] += seconds
         caller = sys._getframe(1)
         while caller.f_code.co_name == "map" and caller.f_back:
             caller = caller.f_back
-        self.alone.update({caller.f_code.co_qualname: sum(busy)})
-        self.together.update({caller.f_code.co_qualname: max(busy)})
+        if not self._seconds:
+            self.alone.update({caller.f_code.co_qualname: sum(busy) + self._saved - saved})
+            self.together.update({caller.f_code.co_qualname: max(busy)})
+        self._saved += sum(busy) - max(busy)
         return [result]
 
 

@@ -29,13 +29,14 @@ from ccmengine.node.disks import read_speed
 from ccmengine.runs.workers.resources import default_resources
 from tests.support.known_values import CASES, Case
 
-RELEASED = "07214f4"
+RELEASED = "925ba00"
 TARGETS = (
-    "j1j2-square --orders 10 --sweep j2=0:0.38:0.02",
-    "spin-one --orders 12 --sweep delta=2.05:1.05:0.05",
-    "square --orders 10",
+    "honeycomb --orders 12",
     "kagome --orders 9",
     "ferrimagnet --orders 16",
+    "j1j2-square --orders 10 --sweep j2=0:0.38:0.02",
+    "square-field --orders 8 --sweep h=2:3.5:0.5",
+    "j1j2-square --orders 8 --measure spectrum",
 )
 # Plain and hard routes. None of these was used to set the constants of the estimate.
 ESTIMATED = (
@@ -59,7 +60,7 @@ RECORDS = {
     "cubic": (10, "6,8"),
     "honeycomb": (12, "8,10"),
     "kagome": (10, "6,8"),
-    "triangular": (9, "5,7"),
+    "triangular": (10, "6,8"),
     "square-ring": (10, "6,8"),
 }
 _PASSED_ON = ("--threads", "--max-memory", "--scratch")
@@ -96,7 +97,9 @@ def estimated(preset: str, *options: str) -> str:
     named = {
         flag[2:].replace("-", "_"): value for flag, value in zip(options[::2], options[1::2], strict=True)
     }
-    job = apply_options(load_job(preset), orders=named["orders"], sweep=named.get("sweep"))
+    job = apply_options(
+        load_job(preset), orders=named["orders"], sweep=named.get("sweep"), measure=named.get("measure")
+    )
     resources = default_resources(max_memory=named.get("max_memory"))
     (cost,) = estimate(job, replace(resources, threads=int(named.get("threads", resources.threads))))
     return f"{cost.seconds:.1f}, {cost.memory / 1e9:.2f}"
@@ -114,19 +117,12 @@ def largest_difference(timing: Timing, released: Timing) -> float:
                 f"at {other.parameters} the released commit has {other.status}, and this one {point.status}"
             )
         differences += [abs(point.values[name] - value) for name, value in other.values.items()]
+        modes = zip(point.modes, other.modes, strict=True)
+        # Optimised angles and modes are converged a hundred times less closely.
+        differences += [abs(own.energy - theirs.energy) / 100 for own, theirs in modes]
     if max(differences) > 1e-9:
         sys.exit(f"a result differs from the released commit's by {max(differences):.1e}")
     return max(differences)
-
-
-def long_chain(directory: str, sites: int) -> str:
-    entries = (
-        f'[[site]]\nposition = [{site / sites}]\nspin = "1/2"\ndirection = [0, 0, {(-1) ** site}]\n'
-        for site in range(sites)
-    )
-    path = Path(directory, f"chain-of-{sites}.toml")
-    path.write_text(f"[lattice]\nvectors = [[{sites}.0]]\n{''.join(entries)}[[bond]]\nshell = 1\nj = 1.0\n")
-    return str(path)
 
 
 def targets(word: str, repeats: int, options: list[str]) -> None:
@@ -148,16 +144,18 @@ def targets(word: str, repeats: int, options: list[str]) -> None:
 
         for source in sources:  # large enough to put every kernel in the cache
             time_arguments(["triangular", "--orders", "7", *options], source)
-        time_arguments(["square", "--orders", "2", "--sweep", "delta=1:2:0.2", *options])
+            time_arguments(["square", "--orders", "2", "--sweep", "delta=1:2:0.2", *options], source)
+            time_arguments(["square", "--orders", "6", "--measure", "spectrum", *options], source)
         print_header(
-            "Work", "Released s, GB", "Now s, GB", "Speed-up", "Largest difference", "`estimate` s, GB"
+            "Work",
+            f"{RELEASED} s, GB",
+            "This checkout s, GB",
+            "Speed-up",
+            "Largest difference",
+            "`estimate` s, GB",
         )
         for target in (target for target in TARGETS if word in target):
             compare(f"`{target}`", target.split(), estimated(*target.split(), *options))
-        for sites in (2, 128) if word in "cell" else ():
-            compare(
-                f"Chain LSUB12 in a cell of {sites} sites", [long_chain(directory, sites), "--orders", "12"]
-            )
         if word in "compile":
             compare(
                 "Triangular LSUB7, with no kernel compiled", ["triangular", "--orders", "7"], cold_cache=True
@@ -172,9 +170,9 @@ def record(preset: str, options: list[str]) -> None:
     (point,) = timing.points
     if point.status != "converged":
         sys.exit(f"{preset} {point.scheme} is {point.status} after {timing.seconds:.0f} s: {point.note}")
-    phases = ", ".join(f"{timing.phases[name]:.0f}" for name in ("enumerate", "build", "newton", "bra"))
+    phases = f"{timing.phases['enumerate']:.0f}, {timing.phases['build']:.0f}, {timing.solving:.0f}"
     print_header(
-        "Case", "N_F", "E/N", "M", "s, GB", "List, build, ket, bra, s", "Tape", "Passes", "`estimate` s, GB"
+        "Case", "N_F", "E/N", "M", "s, GB", "List, build, solve, s", "Tape", "Passes", "`estimate` s, GB"
     )
     values = (f"{point.values[name]:.9f}" for name in SQUARE_RECORD)
     print_row(

@@ -36,10 +36,12 @@ class Background:
     def run(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
         self.stream(lambda: [work()], then)
 
-    def stream(self, work: Callable[[], Iterable[T]], each: Callable[[T], object]) -> None:
+    def stream(
+        self, work: Callable[[], Iterable[T]], each: Callable[[T], object], *, passive: bool = False
+    ) -> None:
         self._ticket += 1
         self.busy = True
-        if not self._passive:
+        if not (passive or self._passive):
             self.hold_input()
         ticket, loop = self._ticket, asyncio.get_running_loop()
 

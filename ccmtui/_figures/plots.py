@@ -219,6 +219,10 @@ def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
     return against_parameter(results, quantities, fit)
 
 
+def unfitted_sweep(results: Results, name: str) -> Figure:
+    return against_parameter(results, _sublattices(results) if name == "sublattices" else [name], None)
+
+
 def _sublattices(results: Results) -> list[str]:
     return [name for name in results.telling_quantities if is_magnetisation(name) and name != "m"] or ["m"]
 

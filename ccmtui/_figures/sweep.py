@@ -33,7 +33,8 @@ _EXACT_SAMPLES = 121
 Branches = list[list[Sample]]
 
 
-def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> Figure:
+def against_parameter(results: Results, quantities: Sequence[str], fit: Fit | None) -> Figure:
+    """Without a fit it has only the solved points, and is much quicker to make."""
     parameter = str(results.parameter)
     raw = {order: [_raw_branch(results, order, name) for name in quantities] for order in results.orders}
     drawn = [curve for order, branches in raw.items() for curve in curves(results.label(order), branches)]
@@ -43,7 +44,7 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit) -> 
     y_label, y_math = y_labels(quantities)
     if list(quantities) == ["lieb_mattis"]:
         y_label, y_math = "Lieb-Mattis deviation", "|s_1 M_1 - s_2 M_2| - |s_1 - s_2|"
-    else:
+    elif fit:
         limits, remarks = _limit_branches(results, quantities, fit, raw)
         fitted = curves("Extrapolated", limits, "limit")
         if all(is_magnetisation(name) and fit.form_of(name) == "auto" for name in quantities):

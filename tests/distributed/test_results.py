@@ -11,7 +11,7 @@ import pytest
 import ccmtui
 from ccmengine.core.events import NewtonStep, Phase, Workers
 from ccmengine.core.settings import Resources
-from ccmengine.distributed.entry import connect_to_scheduler
+from ccmengine.distributed.remote import RemoteTapes
 from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.plan import make_plan
 from ccmengine.runs.store.journal import MemoryJournal
@@ -108,7 +108,7 @@ def test_a_newcomer_gets_blocks_of_the_next_tape_by_its_threads_and_spills_them(
     plan, resources = make_plan(job_of("square", orders="8")), Resources(1, 8 << 30)
     families, parts = plan.families(8), plan.sectors[0].operators["hamiltonian"]
     with (
-        closing(connect_to_scheduler(farm.address, resources, lambda event: None)) as remote,
+        closing(RemoteTapes(farm.address, resources, lambda event: None)) as remote,
         closing(LocalTapes(resources)) as here,
     ):
         before, whole = (
@@ -142,3 +142,10 @@ except ccmtui.InputError as error:
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert done.stdout.startswith("scheduler a scheduler needs Dask"), done.stderr
     assert "ccmtui[cluster]" in done.stdout
+
+
+def test_workers_solve_the_slices_of_a_scan_side_by_side(farm, monkeypatch):
+    monkeypatch.setattr("ccmengine.jobs.shares._LEAST_WORK", 0)
+    job, events = job_of("j1j2j3-honeycomb", orders="4", sweep="j2=0:0.1:0.1", scan="j3=0:0.2:0.1"), []
+    assert_same(solved(job, farm.address, events.append).points, solved(job).points)
+    assert {event.detail[-11:] for event in events if isinstance(event, Phase)} == {"2 at a time"}

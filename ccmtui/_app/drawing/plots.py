@@ -7,7 +7,7 @@ from rich.text import Text
 from ccmengine.analysis import Results
 from ccmengine.runs import Activity
 from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
-from ccmtui._figures.plots import build_figure, log_figure, plot_choices
+from ccmtui._figures.plots import build_figure, log_figure, plot_choices, unfitted_sweep
 from ccmtui._figures.terminal import render
 
 # A step looks long once this many of its inner iterations have been seen.
@@ -40,18 +40,13 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
     if results.parameter is None:
         return without_minor(replace(build_figure(results, most_telling(results)), notes=()))
     orders = tuple(sorted({point.order for point in results.points})[-most_orders:]) or results.orders[:1]
-    curves = []
-    # One order at a time has nothing to extrapolate, so the solver keeps the cores.
-    for order in orders:
-        alone = replace(
-            results,
-            job=replace(results.job, settings=replace(results.job.settings, orders=(order,))),
-            points=tuple(point for point in results.points if point.order == order),
-            critical_points=tuple(fold for fold in results.critical_points if fold.order == order),
-        )
-        figure = build_figure(alone, most_telling(results))
-        curves += [c for c in figure.curves if c.role == "data" or (c.role == "fold" and order == orders[-1])]
-    return replace(figure, curves=tuple(curves), notes=(), annotations=())
+    latest = replace(
+        results,
+        job=replace(results.job, settings=replace(results.job.settings, orders=orders)),
+        points=tuple(point for point in results.points if point.order in orders),
+        critical_points=tuple(fold for fold in results.critical_points if fold.order == orders[-1]),
+    )
+    return replace(unfitted_sweep(latest, most_telling(results)), notes=(), annotations=())
 
 
 def residual_figure(progress: Activity) -> Figure:

@@ -1,6 +1,7 @@
 """The paper's table and every plot of the open run."""
 
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -18,7 +19,7 @@ from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.dialogs.comparison import Others, choose_others
 from ccmtui._app.dialogs.export import export
 from ccmtui._app.dialogs.fit import fit_dialog
-from ccmtui._app.drawing.plots import figure_lines, most_telling
+from ccmtui._app.drawing.plots import figure_lines, growing_figure, most_telling
 from ccmtui._app.drawing.table_text import tables_at, tables_text
 from ccmtui._app.panes.results_keys import KEYS
 from ccmtui._app.state.follower import RunView
@@ -133,7 +134,24 @@ class ResultsPane(RunPane):
             work = partial(
                 build_figure, self._results, self.plot_name, self.fit, self.at, *others, scanned=self.scanned
             )
-            self._drawing.run(work, self._show_figure)
+            self._drawing.stream(self._stages(self._results, work), self._show_figure, passive=self._is_live)
+
+    @property
+    def _is_live(self) -> bool:
+        """No key waits for the fits of a run that is still going, which are redone as it grows."""
+        return bool(self.app.view and self.app.view.is_running)
+
+    def _stages(self, results: Results, whole: Callable[[], Figure]) -> Callable[[], Iterator[Figure]]:
+        """The first figure of a live sweep comes without its fits, which take much longer."""
+        is_sweep = results.parameter and not (results.scanned or results.states) and results.points
+        is_first = self._is_live and self.figure is None and self.plot_name == most_telling(results)
+
+        def stages() -> Iterator[Figure]:
+            if is_sweep and is_first:
+                yield replace(growing_figure(results, 8), notes=("Fitting…",))
+            yield whole()
+
+        return stages
 
     def _show_figure(self, figure: Figure) -> None:
         if self.figure and figure.x_label != self.figure.x_label:
@@ -164,7 +182,7 @@ class ResultsPane(RunPane):
     def _redo_table(self) -> None:
         if self._results:
             work = partial(tables_at, self._results, self.fit, self.at, self.scanned)
-            self._tabulating.run(work, self._show_tables)
+            self._tabulating.stream(lambda: [work()], self._show_tables, passive=self._is_live)
 
     def _show_tables(self, tables: list[Table]) -> None:
         self._tables = tables

@@ -33,12 +33,12 @@ class BlochSeries:
         self._start = np.cumsum(self._start)
         self._splits = np.empty(self._start[-1], BLOCH_SPLIT)
         pool.map(fill, pool.ranges(0, len(leaders), 1000))
-        marks = np.linspace(0, self._start[-1], min(pool.size, pool.pieces_for(self._start[-1])) + 1)
-        self._pieces = list(pairwise(np.searchsorted(self._start, marks).tolist()))
 
     def times(self, phases: Vector, x: Vector, y: Vector, *, transposed: bool = False) -> Vector:
         """x * y for vectors x of momentum `phases`, or the transposed map. y has been through `spread_values`."""
-        family = self._family
+        family, pool = self._family, self._pool
+        marks = np.linspace(0, self._start[-1], min(pool.width, pool.pieces_for(self._start[-1])) + 1)
+        pieces = list(pairwise(np.searchsorted(self._start, marks).tolist()))
 
         def work(tables: list[Vector], waves: Vector) -> list[Vector]:
             arrays = self._rows, self._orbits, self._start, self._splits, as_numbers(y), as_numbers(tables[0])
@@ -50,11 +50,10 @@ class BlochSeries:
                 return own
 
             if transposed:
-                for other in self._pool.map(scatter, self._pieces):
-                    result += 0 if other is result else other
+                pool.total(pool.map(scatter, pieces))
             else:
                 ends = as_numbers(waves), as_numbers(result)
-                self._pool.map(lambda piece: multiply_bloch(*arrays, ends[0], *piece, ends[1]), self._pieces)
+                pool.map(lambda piece: multiply_bloch(*arrays, ends[0], *piece, ends[1]), pieces)
             return [result]
 
         return family.in_lanes(-phases if transposed else phases, [x], work)[0]

@@ -8,12 +8,23 @@ from typing import Any
 
 import ccmengine
 
+_SOLVING_PACKAGES = (
+    "core",
+    "model",
+    "kernels",
+    "clusters",
+    "tape",
+    "solver",
+    "observables",
+    "jobs",
+    "distributed",
+)
 OPERATION, RELAY = "ccmtui", "ccmtui-relay"
 
 
 def _sources_digest() -> str:
     engine, digest = Path(ccmengine.__file__).parent, hashlib.sha256()
-    for pattern in ("*.py", "kernels/*.py", "clusters/*.py", "tape/*.py", "distributed/*.py"):
+    for pattern in ("*.py", *(f"{name}/**/*.py" for name in _SOLVING_PACKAGES)):
         for path in sorted(engine.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:8]

@@ -41,6 +41,9 @@ class RemoteTapes:
     def reserve_lanes(self, family: Family) -> bool:
         return False  # workers keep no room for them
 
+    def searches_at_once(self, size: float) -> int:
+        return 1  # workers make one pass at a time
+
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         if tables.is_diagonal:
             return self._local.tape(family, tables, count, progress)

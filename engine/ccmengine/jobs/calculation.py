@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,11 +11,13 @@ from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Journal, Message, Phase, Report
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.core.text import size_text
+from ccmengine.jobs.estimates.sizes import Sizer
 from ccmengine.jobs.excitations import Spectra
 from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.precompilation import compile_ahead
+from ccmengine.jobs.shares import Helpers, Outcome, Part, Share, solve_side_by_side
 from ccmengine.jobs.slices import candidate_journals, pending_sweeps
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.jobs.sweeps.lower_order import LowerOrder
@@ -26,7 +27,7 @@ from ccmengine.kernels import ThreadPool, announcing_compiles
 from ccmengine.model import Job
 from ccmengine.node.allocation import out_of_memory_advice
 from ccmengine.solver import Equations, make_equations
-from ccmengine.tape import TapeMaker
+from ccmengine.tape import LocalTapes, TapeMaker
 
 OpenTapes = Callable[[Report], TapeMaker]
 
@@ -56,28 +57,52 @@ def solve_order(
     return hamiltonian
 
 
-def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes) -> None:
+def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes, helpers: Helpers | None = None) -> None:
     """Solve and record every point that the journal lacks, going on from its checkpoints."""
-    plans = [make_plan(part) for part in job.parts]
-    lowers = [LowerOrder(plan, lambda: open_tapes(lambda event: None)) for plan in plans]
-    journals = candidate_journals(job, journal)
-    # BLAS threads would spin on the cores that the kernels need. A trial step may overflow, and is then refused.
-    with threadpool_limits(1), np.errstate(all="ignore"):
-        # Every candidate gets an order before any gets the next, so that a phase diagram sharpens as a whole.
-        for order, (plan, lower, own) in product(job.point_counts, zip(plans, lowers, journals, strict=True)):
-            if order not in plan.job.settings.orders or not (sweeps := pending_sweeps(plan.job, order, own)):
-                continue
-            try:
-                with (
-                    announcing_compiles(own.report, order, sweeps[0].repeat_phase),
-                    closing(open_tapes(sweeps[0].report)) as tapes,
-                ):
-                    compile_ahead(plan, tapes.pool.size)
-                    own.report(Message(_effort(solve_order(plan, sweeps, tapes, lower))))
-            except MemoryError as error:
-                raise ResourceError(
-                    f"{sweeps[0].label} ran out of memory; {out_of_memory_advice()}"
-                ) from error
+    states = [
+        (Sizer(make_plan(part)), own)
+        for part, own in zip(job.parts, candidate_journals(job, journal), strict=True)
+    ]
+
+    def pending(order: int) -> list[Part]:
+        wanted = ((sizer, own) for sizer, own in states if order in sizer.plan.job.settings.orders)
+        parts = (Part(sizer, own, pending_sweeps(sizer.plan.job, order, own)) for sizer, own in wanted)
+        return [part for part in parts if part.sweeps]
+
+    # Every candidate gets an order before any gets the next, so that a phase diagram sharpens as a whole.
+    for order in job.point_counts:
+        parts = pending(order)
+        if helpers and solve_side_by_side(parts, order, helpers):
+            parts = pending(order)
+        for part in parts:
+            part.journal.report(Message(_solve_sweeps(part.sizer.plan, part.sweeps, open_tapes)))
+
+
+def solve_share(share: Share) -> Outcome:
+    outcome = Outcome(list(share.recorded))
+    sweeps = pending_sweeps(share.job, share.order, outcome)
+    _solve_sweeps(
+        make_plan(share.job), [sweeps[n] for n in share.numbers], lambda _: LocalTapes(share.resources)
+    )
+    return outcome
+
+
+def _solve_sweeps(plan: Plan, sweeps: Sequence[PendingPoints], open_tapes: OpenTapes) -> str:
+    """Returns what that took."""
+    first, lower = sweeps[0], LowerOrder(plan, lambda: open_tapes(lambda event: None))
+    first.restart_clock()
+    try:
+        # BLAS threads would spin on the cores that the kernels need. A trial step may overflow, and is then refused.
+        with (
+            threadpool_limits(1),
+            np.errstate(all="ignore"),
+            announcing_compiles(first.journal.report, first.order, first.repeat_phase),
+            closing(open_tapes(first.report)) as tapes,
+        ):
+            compile_ahead(plan, tapes.pool.size)
+            return _effort(solve_order(plan, sweeps, tapes, lower))
+    except MemoryError as error:
+        raise ResourceError(f"{first.label} ran out of memory; {out_of_memory_advice()}") from error
 
 
 def _effort(equations: Equations) -> str:

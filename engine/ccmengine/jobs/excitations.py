@@ -1,7 +1,9 @@
 """The excitations of one order: the gap, which is the lowest at zero momentum, and the spectrum along a path."""
 
+import threading
 import zlib
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from itertools import count
 from typing import cast
@@ -10,7 +12,7 @@ import numpy as np
 
 from ccmengine.clusters import BlochFamily, Family, count_splits, make_bloch_family, positions_in
 from ccmengine.core import doubts
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.events import Phase
 from ccmengine.core.flags import Flag, Remark
 from ccmengine.core.records import Mode, is_clearly_complex
@@ -41,9 +43,11 @@ from ccmengine.observables import (
     search_bytes,
 )
 from ccmengine.solver import Checkpoint, Equations, Evaluation
-from ccmengine.tape import BlochTape, TapeMaker, block_count, bonds_of, tabulate
+from ccmengine.tape import BlochTape, TapeMaker, bloch_memory, block_count, bonds_of, tabulate
 
 _NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Flag.GAP_NEGATIVE)
+_STEP_FIELD = 6  # in a saved row
+_FEWEST_SHARED = 1500  # varying clusters; a smaller search is mostly Python, which threads cannot share
 _BATCH = 200  # momenta in one checkpoint
 _EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
 
@@ -55,36 +59,33 @@ class _Walked:
     key: Vector
     modes: Vector
     is_complete: Vector
+    steps: Indices | None = None  # their places on the path; by default the first of the batch
 
 
 class _Walk:
     """The momenta of one point that are done. They are saved in batches, so that a long path is not rewritten."""
 
-    def __init__(self, points: PendingPoints, ground: Family, key: Vector) -> None:
-        self._points, self._ground, self._key = points, ground, key
-        self.modes: list[Sequence[float]] = []
-        self.is_complete: list[bool] = []
-        while True:
-            self._begin_batch()
-            saved = self._checkpoint.get("walked", _Walked)
-            if not (saved and np.array_equal(saved.key, key)):
-                break
-            self.modes += saved.modes.tolist()
-            self.is_complete += saved.is_complete.tolist()
-            if len(saved.is_complete) < _BATCH:
-                break
+    def __init__(self, points: PendingPoints, ground: Family, key: Vector, length: int) -> None:
+        self._key, self._lock = key, threading.Lock()
+        self._checkpoints = {
+            first: Checkpoint(points.journal, ground, f"modes{first}") for first in range(0, length, _BATCH)
+        }
+        self.modes: defaultdict[int, list[Sequence[float]]] = defaultdict(list)
+        self.is_complete: dict[int, bool] = {}
+        for first, checkpoint in self._checkpoints.items():
+            if (saved := checkpoint.get("walked", _Walked)) and np.array_equal(saved.key, key):
+                steps = count(first) if saved.steps is None else saved.steps.tolist()
+                self.is_complete.update(zip(steps, saved.is_complete.tolist(), strict=False))
+                for row in saved.modes.tolist():
+                    self.modes[int(row[_STEP_FIELD])].append(row)
 
-    def add(self, modes: list[Sequence[float]], is_complete: bool) -> None:
-        self.modes += modes
-        self.is_complete.append(is_complete)
-        rows, steps = self.modes[self._first_mode :], self.is_complete[self._first_step :]
-        self._checkpoint.put(walked=_Walked(self._key, np.array(rows, float), np.array(steps)))
-        if len(steps) == _BATCH:
-            self._begin_batch()
-
-    def _begin_batch(self) -> None:
-        self._first_mode, self._first_step = len(self.modes), len(self.is_complete)
-        self._checkpoint = Checkpoint(self._points.journal, self._ground, f"modes{self._first_step}")
+    def add(self, step: int, modes: list[Sequence[float]], is_complete: bool) -> None:
+        with self._lock:
+            self.modes[step], self.is_complete[step], first = modes, is_complete, step - step % _BATCH
+            steps = [each for each in range(first, first + _BATCH) if each in self.is_complete]
+            rows, done = [row for x in steps for row in self.modes[x]], [self.is_complete[x] for x in steps]
+            walked = _Walked(self._key, np.array(rows, float), np.array(done), np.array(steps))
+            self._checkpoints[first].put(walked=walked)
 
 
 class Gaps:
@@ -189,15 +190,20 @@ class Spectra:
             SpinOperators(ground, self.families, pool) if plan.job.settings.has_spectrum else None
         )
         self._tapes: list[BlochTape] = []
+        self._pool, self._searches_at_once = pool, 1
 
     def build(self, tapes: TapeMaker) -> None:
         def progress(fraction: float) -> None:
             self._points.report(Phase("build", self._points.order, fraction, "spectrum"))
 
         for family, tables in zip(self.families, self._tables, strict=True):
-            blocks = block_count(family, tables, _splits_of_cores(family))
+            blocks = block_count(family, tables, _splits_of_cores(family), tapes.pool.size)
             self._tapes.append(cast(BlochTape, tapes.tape(family, tables, blocks, progress)))
             family.forget_catalogue()
+        varying = max(len(family.varying) for family in self.families)
+        if varying >= _FEWEST_SHARED:
+            size = sum(bloch_memory(0, len(each.varying), each.search_bytes, 1) for each in self.families)
+            self._searches_at_once = tapes.searches_at_once(size)
 
     def measure(self, ground: Equations, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
         """The checkpoints are those of the sweep that `points` belongs to."""
@@ -244,28 +250,39 @@ class Spectra:
         model, at, momenta = self._plan.job.model, ket.root.at, self._path.momenta
         asked = [value for name, value in ket.values.items() if name not in model.optimise]
         phases, key = cell_phases(model, momenta), np.array([*asked, zlib.crc32(momenta.tobytes())])
-        searches, walk = points.checkpoint(ground.family, "spectrum"), _Walk(points, ground.family, key)
+        walk = _Walk(points, ground.family, key, len(momenta))
         self._points.announce("measure", "spectrum")
         operators.prepare(ground, at.ket, ket.bra)
         rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
-        for step in range(len(walk.is_complete), len(momenta)):
 
-            def on_pass(step: int = step) -> None:
-                detail = f"spectrum, momentum {step + 1} of {len(momenta)}"
-                self._points.report(Phase("measure", self._points.order, step / len(momenta), detail))
+        def on_pass() -> None:
+            done = len(walk.is_complete)
+            detail = f"spectrum, momentum {done + 1} of {len(momenta)}"
+            self._points.report(Phase("measure", self._points.order, done / len(momenta), detail))
 
-            wave = phases[step], spin_components(model, ket.values, momenta[step])
-            levels = levels_at(self._plan.problem, branches, operators, wave, searches, on_pass)
-            walk.add(
-                [astuple(self._mode(step, x, levels, rounding))[1:] for x in levels.found], levels.is_complete
-            )
-        for band, *values, place, minus, plus in walk.modes:
-            x, y, z = momenta[int(place)].tolist()
-            energy, weight, share, imaginary, static = values
-            measured.modes.append(
-                Mode((x, y, z), int(band), energy, weight, share, imaginary, static, int(place), minus, plus)
-            )
-        self._remark(measured, {n for n, done in enumerate(walk.is_complete) if not done}, rounding)
+        def walk_along(steps: list[int], searches: Checkpoint) -> Iterator[None]:
+            for step in steps:
+                wave = phases[step], spin_components(model, ket.values, momenta[step])
+                levels = levels_at(self._plan.problem, branches, operators, wave, searches, on_pass)
+                modes = [self._mode(step, level, levels, rounding) for level in levels.found]
+                walk.add(step, [astuple(mode)[1:] for mode in modes], levels.is_complete)
+                yield
+
+        # Each search starts from the one before, so a thread takes a stretch of the path.
+        left = [step for step in range(len(momenta)) if step not in walk.is_complete]
+        stretches = np.array_split(left, max(min(self._searches_at_once, len(left)), 1))
+        self._pool.side_by_side(
+            [
+                walk_along(steps.tolist(), points.checkpoint(ground.family, f"spectrum{n or ''}"))
+                for n, steps in enumerate(stretches)
+            ]
+        )
+        for step, (x, y, z) in enumerate(momenta.tolist()):
+            for band, energy, weight, share, imaginary, static, _, *rest in walk.modes[step]:
+                measured.modes.append(
+                    Mode((x, y, z), int(band), energy, weight, share, imaginary, static, step, *rest)
+                )
+        self._remark(measured, {step for step, done in walk.is_complete.items() if not done}, rounding)
 
     def _mode(self, step: int, level: Level, levels: Levels, rounding: float) -> Mode:
         _, minus, plus = level.weights if self._plan.job.model.spiral else (0.0, 0.0, 0.0)

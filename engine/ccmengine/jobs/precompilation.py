@@ -49,7 +49,7 @@ def _building() -> None:
 def _listing() -> None:
     family = make_family(_CHAIN, Truncation(_ORDER, None), _CHAIN.locale)
     Series(family, ThreadPool(1))
-    contact_table(family.grid, family.clusters, _moves(family))
+    contact_table(family.grid, family.clusters, _moves(family), ThreadPool(1))
     linear_terms(family, _moves(family), ThreadPool(1))
 
 
@@ -118,15 +118,18 @@ def compile_ahead(plan: Plan, threads: int) -> None:
             marks[name].touch()
 
 
-def _start_helper(task: str) -> subprocess.Popen[bytes] | None:
+def python_command(module: str, call: str) -> list[str]:
+    """For a new process that makes one call in a module of this very engine."""
     engine = str(Path(__file__).parents[2])
-    code = (
-        f"import sys; sys.path.insert(0, {engine!r}); import {__name__} as module; module.help_with({task!r})"
-    )
+    code = f"import sys; sys.path.insert(0, {engine!r}); import {module} as module; module.{call}"
+    return [sys.executable, "-P", "-c", code]
+
+
+def _start_helper(task: str) -> subprocess.Popen[bytes] | None:
     with suppress(OSError):
         silent = subprocess.DEVNULL
         return subprocess.Popen(
-            [sys.executable, "-P", "-c", code], stdin=silent, stdout=silent, stderr=silent
+            python_command(__name__, f"help_with({task!r})"), stdin=silent, stdout=silent, stderr=silent
         )
     return None
 

@@ -1,7 +1,10 @@
 """Threads that run kernels side by side. Kernels release the interpreter lock."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
+from contextvars import copy_context
 from itertools import pairwise, takewhile
 from typing import TypeVar
 
@@ -27,6 +30,29 @@ class ThreadPool:
         self.size = size
         self._pool = ThreadPoolExecutor(max(size - 1, 1), "ccm")
         self._abandoned = False
+        self._mine = threading.local()
+
+    @property
+    def width(self) -> int:
+        """The threads that the caller has to itself."""
+        return self._part().size
+
+    def side_by_side(self, tasks: Sequence[Iterator[None]]) -> None:
+        """Run generators, which yield where they may be stopped. Each has an equal part of this pool's threads."""
+
+        def finish(task: Iterator[None]) -> None:
+            with closing(ThreadPool(max(self.size // len(tasks), 1))) as self._mine.pool:
+                try:
+                    for _ in task:
+                        if self._abandoned and len(tasks) > 1:
+                            return
+                finally:
+                    del self._mine.pool
+
+        self.map(finish, tasks)
+
+    def _part(self) -> "ThreadPool":
+        return getattr(self._mine, "pool", self)
 
     def pieces_for(self, terms: float, overhead: float = 0) -> int:
         """How many pieces to cut work into, if each piece costs `overhead` terms more."""
@@ -44,7 +70,11 @@ class ThreadPool:
         self._abandoned = False
         if threads == 1:
             return [share(0)]
-        others = [self._pool.submit(self._guarded, share, thread) for thread in range(1, threads)]
+        # The context holds what NumPy is to do on an overflow.
+        others = [
+            self._pool.submit(copy_context().run, self._guarded, share, thread)
+            for thread in range(1, threads)
+        ]
         try:
             return [self._guarded(share, 0), *(other.result() for other in others)]
         finally:
@@ -53,6 +83,8 @@ class ThreadPool:
 
     def map(self, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
         """Each item goes to whichever thread is free, since cores on a shared node are not equally fast."""
+        if self._part() is not self:
+            return self._part().map(task, items)
         if len(items) == 1:
             return [task(items[0])]
         results: dict[int, Output] = {}
@@ -68,7 +100,7 @@ class ThreadPool:
     def total(self, arrays: Sequence[Vector]) -> Vector:
         """Their sum, which is left in the first. Each thread adds up a range, in the order given."""
         first, *others = arrays
-        count = int(np.clip(first.size * len(others) // _ADDITIONS_PER_PIECE, 1, min(self.size, len(first))))
+        count = int(np.clip(first.size * len(others) // _ADDITIONS_PER_PIECE, 1, min(self.width, len(first))))
 
         def add(span: tuple[int, int]) -> None:
             for other in others:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ccmengine.core.arrays import Vector
+from ccmengine.kernels import ThreadPool
 
 DEPTH = 20  # changes that are remembered, each as two vectors in single precision
 _RANK_CUTOFF = 1e-6  # for their overlaps, a little above the rounding of single precision
@@ -74,14 +75,13 @@ def accelerate(
     first: Sequence[Vector],
     tolerance: float,
     watch: Callable[[int, float], None],
+    pool: ThreadPool,
 ) -> list[bool]:
     """Iterate from y = 0, where f is `first`. Says which systems had converged at the last call of `residuals`."""
     systems, iteration = [Anderson(residual, tolerance) for residual in first], 0
     while unfinished := {index: system for index, system in enumerate(systems) if system.is_open}:
-        for system in unfinished.values():
-            system.advance()
+        pool.map(Anderson.advance, list(unfinished.values()))
         values, iteration = residuals([system.y for system in systems]), iteration + 1
-        for index, system in unfinished.items():
-            system.observe(values[index])
+        pool.map(lambda pair: pair[0].observe(pair[1]), [(x, values[n]) for n, x in unfinished.items()])
         watch(iteration, max(system.norms[-1] for system in unfinished.values()))
     return [system.has_converged for system in systems]

@@ -1,6 +1,6 @@
 """The kets and bras of several points of a route at once, each in its own lane of the passes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -40,8 +40,13 @@ class LaneBras:
     def move_to(self, moves: Vector) -> None:
         steps, self._moves = moves - self._moves, moves
         lengths = _norms(steps) + np.finfo(float).tiny
-        lanes = zip(self._jacobians, steps / lengths[:, None], strict=True)
-        multipliers = self._equations.in_lanes([each.multipliers(each.energy_scale * x) for each, x in lanes])
+        multipliers = self._equations.in_lanes(
+            _in_each(
+                self._jacobians,
+                steps / lengths[:, None],
+                lambda each, x: each.multipliers(each.energy_scale * x),
+            )
+        )
         seeds = self._equations.series.times_transposed(multipliers, self._at.ket.inverse)
         self.values[:, : len(moves)] += seeds[:, : len(moves)] * lengths
         norms = _norms(self.residuals)
@@ -62,10 +67,19 @@ class LaneBras:
         self._renewed = _norms(self.residuals)
 
     def _gradients(self, seeds: Vector, *, rough: bool) -> Vector:
-        lanes = zip(
-            self._jacobians, self._equations.adjoint(self._at, seeds, rough=rough).T.copy(), strict=False
+        gradients = self._equations.adjoint(self._at, seeds, rough=rough).T
+        return np.array(
+            _in_each(
+                self._jacobians, gradients, lambda each, x: each.preconditioned(x.copy()) / each.energy_scale
+            )
         )
-        return np.array([each.preconditioned(gradient) / each.energy_scale for each, gradient in lanes])
+
+
+def _in_each(
+    jacobians: list[Jacobian], vectors: Iterable[Vector], work: Callable[[Jacobian, Vector], Vector]
+) -> list[Vector]:
+    """The work of each lane, on a thread of its own."""
+    return jacobians[0].pool.map(lambda pair: work(*pair), list(zip(jacobians, vectors, strict=False)))
 
 
 def _norms(vectors: Vector) -> Vector:
@@ -88,16 +102,14 @@ class Batch:
         starts, jacobians = self.solutions[:, 0].copy(), self._jacobians()
 
         def scaled() -> list[Vector]:
-            linked = self._by_lane(self._equations.linked(self._at))
-            return [jacobian.scaled_linked(rows) for jacobian, rows in zip(jacobians, linked, strict=True)]
+            return _in_each(jacobians, self._equations.linked(self._at).T, Jacobian.scaled_linked)
 
         def residuals(moves: list[Vector]) -> list[Vector]:
-            for lane, move in enumerate(moves):
-                self.solutions[lane, 0] = starts[lane] + jacobians[lane].precondition(move)
+            self.solutions[:, 0] = starts + _in_each(jacobians, moves, Jacobian.precondition)
             self._evaluate()
             return scaled()
 
-        return accelerate(residuals, scaled(), _KET_TOLERANCE, watch)
+        return accelerate(residuals, scaled(), _KET_TOLERANCE, watch, jacobians[0].pool)
 
     def solve_bras(self, wanted: Sequence[bool], watch: Watch) -> list[Root | None]:
         """The root of each wanted lane whose bra has converged."""
@@ -116,7 +128,8 @@ class Batch:
 
         self.solutions[:, 1] = packed(family, self._by_lane(starts))
         first = np.where(np.array(wanted)[:, None], bras.residuals, np.nan)
-        converged = accelerate(residuals, list(first), TOLERANCE, watch) & (bras.true_norms() <= _ACCEPTED)
+        converged = np.array(accelerate(residuals, list(first), TOLERANCE, watch, jacobians[0].pool))
+        converged &= bras.true_norms() <= _ACCEPTED
         lanes = zip(self.solutions[:, 0], jacobians, converged, strict=True)
         return [Root(point, jacobian.at, jacobian) if done else None for point, jacobian, done in lanes]
 

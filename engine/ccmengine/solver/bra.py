@@ -15,6 +15,7 @@ from ccmengine.solver.newton import TOLERANCE, Root
 
 # Rounding can keep the true residual above GMRES's own account of it, but not by this much.
 _ACCEPTED = 1000 * TOLERANCE
+_SURE_GAIN = 1e7  # a correction within this multiple of the tolerance is too small for rounding to matter
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,10 @@ def solve_bra(
     def apply(scaled: Vector) -> Vector:
         return jacobian.gradient(jacobian.seeds(scaled))
 
-    bra = start + jacobian.seeds(gmres(apply, -jacobian.gradient(start), tolerance * size, watch_and_save).x)
+    found = gmres(apply, -jacobian.gradient(start), tolerance * size, watch_and_save)
+    bra = start + jacobian.seeds(found.x)
+    if found.residual <= tolerance * size and np.linalg.norm(found.x) < _SURE_GAIN * tolerance * size:
+        return bra
     if np.linalg.norm(jacobian.gradient(bra)) <= max(_ACCEPTED, 2 * tolerance) * size:
         return bra
     if guess is None:

@@ -44,7 +44,7 @@ class Equations:
         self.family, self.series, self.tape = family, series, tape
         self.lanes = 1  # how many points a pass may carry
         self.passes, self._moves = 0, tables.moves
-        self._contacts = contact_table(family.grid, family.clusters, tables.moves)
+        self._contacts = contact_table(family.grid, family.clusters, tables.moves, series.pool)
         self._contacts[0] = tables.vacuum
         columns, moves = tables.moves.columns, tables.moves.moves
         self._column_parts = columns["part"]
@@ -142,5 +142,5 @@ def make_equations(
 ) -> Equations:
     """The equations of the sum of `parts`, each with a weight to be given later."""
     tables = tabulate(family.problem, family.grid, parts, family.most_flips)
-    count = block_count(family, tables, len(series.splits.pairs))
+    count = block_count(family, tables, len(series.splits.pairs), tapes.pool.size)
     return Equations(family, series, tables, tapes.tape(family, tables, count, progress))

@@ -18,6 +18,7 @@ class Jacobian:
 
     def __init__(self, equations: Equations, at: Evaluation) -> None:
         self._equations, self.at, self.family = equations, at, equations.family
+        self.pool = equations.series.pool
         ket, norms = at.ket, equations.family.norms
         energies = np.abs(at.contacts)
         energies[0] = 0.0

@@ -73,9 +73,11 @@ class Minimiser:
         start = here.values
         names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
         size, hessian = self._route(here.values, {}).size(0.0), None
-        before, ceiling = here, np.inf
+        before, ceiling, solved = here, np.inf, list[Solution]()
         for _ in range(_MAX_STEPS):
-            bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
+            bra = solve_bra(
+                here.root, self._bra_guess(here, solved), self._checkpoint, self._newton.watch, tolerance
+            )
             if bra is None:
                 return replace(here, fault="the bra equations did not converge")
             slopes = EnergyDerivatives(self._newton, here.root, bra, here.values, here.responses)
@@ -86,6 +88,7 @@ class Minimiser:
             if hessian is None or not np.isfinite(hessian).all():
                 return replace(here, fault="the response of the ket did not converge")
             here = replace(here, bra=bra, responses=slopes.responses)
+            solved = [*solved[-len(names) :], here]
             scales = np.array([min(slopes.scale(name), 1.0) for name in names])
             gradient, curvatures = (
                 slopes.gradient(names) * scales / size,
@@ -116,6 +119,16 @@ class Minimiser:
                 hessian = None
             radius, last_length = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken)), taken
         return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+
+    def _bra_guess(self, here: Solution, solved: list[Solution]) -> Vector | None:
+        """Linear in the parameters, through the last few bras."""
+        if len(solved) < 2:
+            return here.bra
+        angles = np.array([[each.values[name] for name in self._names] for each in (*solved, here)])
+        bras = np.array([each.bra for each in solved])
+        shares = np.linalg.lstsq((angles[:-2] - angles[-2]).T, angles[-1] - angles[-2], 1e-6)[0]
+        # Beyond the earlier steps, their errors would be magnified.
+        return bras[-1] + shares @ (bras[:-1] - bras[-1]) if np.abs(shares).max() <= 1 else here.bra
 
     def _examined(self, best: Solution, energy: float, curvatures: Vector, scales: Vector) -> Solution:
         """Tell why a minimum is flat, if it is: the energy ignores a parameter, or rises as a fourth power."""

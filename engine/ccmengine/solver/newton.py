@@ -122,7 +122,8 @@ class Newton:
                 self.checkpoint.put(newton=replace(state, point=root.point))
             return [root.jacobian.residual]
 
-        if not accelerate(residuals, [start.jacobian.residual], tolerance, self.report_iteration)[0]:
+        pool = self.equations.series.pool
+        if not accelerate(residuals, [start.jacobian.residual], tolerance, self.report_iteration, pool)[0]:
             self._examined = start
             return None
         self.accept(route, root, newton=replace(state, point=root.point))

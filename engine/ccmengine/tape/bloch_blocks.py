@@ -1,5 +1,6 @@
 """The blocks of a Bloch family on this machine, and passes over them."""
 
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -51,7 +52,10 @@ class BlochBlocks(BuiltBlocks):
                     (bloch_tangent if is_forward else bloch_adjoint)(segment, one_sided, values, changes)
                 return outputs
 
-            found = self._pool.map(pass_over, self._wide_pieces)
+            width, pieces = self._pool.width, self._wide_pieces
+            found = self._pool.map(
+                pass_over, [[*chain(*pieces[n::width])] for n in range(len(pieces[:width]))]
+            )
             return [self._pool.total(parts) for parts in zip(*found, strict=True)]
 
         return family.in_lanes(phases if is_forward else -phases, list(vectors), work)

@@ -26,6 +26,7 @@ Loop = Literal["forward", "tangent", "adjoint", "both"]
 # What one thread passes over at a time: segments, by their block and their place in it.
 Piece = list[tuple[int, int]]
 
+_PIECE_ENTRIES = 10**7
 _FAIR_SAMPLE = 20  # blocks, from which the size of the rest is projected
 
 
@@ -41,14 +42,14 @@ class TapeSize:
         )
 
 
-def block_count(family: Family, tables: Tables, split_count: int) -> int:
+def block_count(family: Family, tables: Tables, split_count: int, threads: int) -> int:
     """Enough blocks to keep each near 10 MB, and many threads evenly loaded."""
     if tables.is_diagonal:
         return 1
     moves, sites = tables.moves, len(family.problem.two_s)
     far = int(np.diff(moves.moves_of[:, FAR]).sum())
     terms = 4 * (3 * len(moves.ends) + 40 * far + 4 * sites) / sites * (split_count + 10 * family.size)
-    return int(np.clip(max(terms / 4e6, min(terms / 2e5, 96)), 1, family.size))
+    return int(np.clip(max(terms / 4e6, min(terms / 2e5, max(96, 8 * threads))), 1, family.size))
 
 
 def cores_of(number: int, count: int, size: int) -> Indices:
@@ -117,6 +118,8 @@ class BuiltBlocks(ABC):
         pool.run(min(pool.size, len(numbers)), build)
         self.size, self._longest = sum(sizes.values(), TapeSize()), max(longest)
         pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
+        # Each piece adds into vectors of its own. Where those are long, a thread gets a single piece.
+        pieces = min(pieces, max(pool.size, _PIECE_ENTRIES // operand_count(family)))
         self._pieces = _share_out(self._blocks, pieces)
         # In lanes, each piece has much more to clear and add up.
         self._wide_pieces = _share_out(self._blocks, min(pieces, self._WIDE_PIECES * pool.size))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccmengine.clusters import SITE, Catalogue, Clusters, Grid, Rules, placed
 from ccmengine.core.arrays import Indices, Record, Vector
-from ccmengine.kernels import inlined, kernel, subroutine
+from ccmengine.kernels import ThreadPool, inlined, kernel, subroutine
 from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.couplings import add_coupling
 from ccmengine.tape.format import Draft
@@ -16,10 +16,15 @@ from ccmengine.tape.operators import READS, Moves
 from ccmengine.tape.spectators import Walk, add_step
 
 
-def contact_table(grid: Grid, clusters: Clusters, moves: Moves) -> Vector:
+def contact_table(grid: Grid, clusters: Clusters, moves: Moves, pool: ThreadPool) -> Vector:
     """[cluster, column]: the sum of f(cluster) - f(0) over the column's terms."""
     table = np.zeros((len(clusters.start) - 1, len(moves.columns)))
-    sum_contacts(grid, clusters, moves, np.zeros(len(grid.place), np.int32), table)
+
+    def fill(span: tuple[int, int]) -> None:
+        some = clusters._replace(start=clusters.start[span[0] :])
+        sum_contacts(grid, some, moves, np.zeros(len(grid.place), np.int32), table[slice(*span)])
+
+    pool.map(fill, pool.ranges(0, len(table), 2000))
     return table
 
 

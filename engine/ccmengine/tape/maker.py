@@ -45,6 +45,9 @@ class TapeMaker(Protocol):
     def reserve_lanes(self, family: Family) -> bool:
         """Then set memory aside for passes in lanes over this family. False if there is too little."""
 
+    def searches_at_once(self, size: float) -> int:
+        """How many searches of this many bytes may pass over the tapes side by side, once those are built."""
+
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         """Build an operator's tape in about `count` blocks. `family` is one of those reserved for."""
 
@@ -94,6 +97,9 @@ class LocalTapes:
         needed = lane_memory(family.size, family.most_flips, self.pool.size, self._store.allowance)
         self._store.allowance -= needed
         return needed > 0
+
+    def searches_at_once(self, size: float) -> int:
+        return int(min(self.pool.size, 1 + max(_LANE_SHARE * self._store.allowance, 0) // size))
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         blocks = blocks_for(family)(family, tables, range(count), count, self.pool, self._store, progress)

@@ -11,7 +11,7 @@ from ccmengine.core.settings import Resources
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.jobs.estimates.rehearsal import MOST_POINTS, rehearse
-from ccmengine.jobs.estimates.sizes import MAX_FLIPS, Size, Sizer, mode_memory, spectrum_calls
+from ccmengine.jobs.estimates.sizes import MAX_FLIPS, PROCESS_BYTES, Size, Sizer, mode_memory, spectrum_calls
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.precompilation import compile_ahead
 from ccmengine.kernels import announcing_compiles
@@ -21,7 +21,6 @@ from ccmengine.node.disks import lack_of_disk, read_speed, spill_directory
 from ccmengine.tape import lane_memory, working_memory
 
 # Measured with benchmarks/run.py; docs/performance.md names the machine.
-_PROCESS_BYTES = 140e6
 _START_SECONDS = 1.1
 _BUILD_SECONDS_PER_PRODUCT = 90e-9
 _PASS_SECONDS_PER_PRODUCT = 2.2e-9
@@ -30,7 +29,7 @@ _SECONDS_PER_PASS = 6e-4
 _USUAL_DISK_SPEED = 1e9  # bytes a second, where it is not measured
 _THREAD_EFFICIENCY = 0.75
 _COLD_PASSES, _SWEEP_PASSES = 55, 35
-_SHORT_CUT_PASSES = 40  # for a first point that starts from a lower order
+_SHORT_CUT_PASSES = 32  # for a first point that starts from a lower order
 _BATCHED_PASSES = 10  # what a point of a batch costs, in passes of one lane
 _OPTIMISED_COST = 2.5
 _REHEARSED_COST = 3e6  # of one pass for each point, which is solved in a moment
@@ -116,7 +115,7 @@ def _cost(
 ) -> Estimate:
     limit, threads = resources.max_memory, resources.threads
     tape = 0.0 if resources.scheduler else size.tape_bytes
-    fixed = _PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
+    fixed = PROCESS_BYTES + size.table_bytes + working_memory(size.clusters, size.multiples, threads, tape)
     fixed += mode_memory(plan, order)
     can_batch = plan.lanes > 1 and Shortcut.BATCHES.pays(size.terms) and not resources.scheduler
     fixed += (lanes := lane_memory(size.n_f, size.multiples, threads, limit - fixed) if can_batch else 0.0)

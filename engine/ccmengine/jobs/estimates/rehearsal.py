@@ -3,17 +3,16 @@
 Each fold or bifurcation on the way takes hundreds of passes to pin down, and no count of points foretells them.
 """
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ccmengine.core.doubts import PAST_BIFURCATION
 from ccmengine.core.errors import CcmError
 from ccmengine.core.events import Event, InnerStep, NewtonStep
-from ccmengine.core.records import CriticalPoint, Point
+from ccmengine.core.records import Point
 from ccmengine.core.settings import Measure, Resources
 from ccmengine.jobs.calculation import solve_job
+from ccmengine.jobs.shares import Outcome
 from ccmengine.model import Job
 from ccmengine.tape import LocalTapes
 
@@ -41,35 +40,20 @@ class _EnoughError(Exception):
     pass
 
 
-class _CountingJournal:
+class _CountingJournal(Outcome):
     """Counts iterations, each of which is a pass."""
 
-    passes, meets_bifurcation = 0, False
+    passes = 0
 
     def report(self, event: Event) -> None:
         self.passes += isinstance(event, InnerStep | NewtonStep)
         if self.passes > _MOST_PASSES:
             raise _EnoughError
 
-    def recorded(self) -> tuple[()]:
-        return ()
-
-    def record(self, result: Point | CriticalPoint) -> None:
-        self.meets_bifurcation |= isinstance(result, Point) and PAST_BIFURCATION in result.doubt
-
-    def record_clusters(self, table: object) -> None:
-        pass
-
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
-        pass
-
-    def load(self, name: str) -> None:
-        pass
-
 
 def rehearse(job: Job, order: int, resources: Resources) -> Rehearsal:
     """Solves the kets and bras of at most MOST_POINTS points, spread over the job's sweep."""
-    sweep, journal = job.settings.sweep, _CountingJournal()
+    sweep, journal = job.settings.sweep, _CountingJournal([])
     if sweep and sweep.count > MOST_POINTS:
         sweep = replace(sweep, step=(sweep.stop - sweep.start) / (MOST_POINTS - 1))
     settings = replace(job.settings, orders=(order,), sweep=sweep, scan=None, measure=Measure())
@@ -77,4 +61,5 @@ def rehearse(job: Job, order: int, resources: Resources) -> Rehearsal:
         solve_job(
             replace(job, settings=settings), journal, lambda _: LocalTapes(replace(resources, threads=1))
         )
-    return Rehearsal(journal.passes, journal.meets_bifurcation)
+    points = (result for result in journal.results if isinstance(result, Point))
+    return Rehearsal(journal.passes, any(PAST_BIFURCATION in point.doubt for point in points))

@@ -19,6 +19,7 @@ class BlochEquations:
 
     def __init__(self, family: BlochFamily, tables: Tables, positions: Vector, pool: ThreadPool) -> None:
         self.family, self.series, self._tables = family, BlochSeries(family, pool), tables
+        self._pool = pool
         self.singles = np.flatnonzero(family.flip_counts[family.varying] == 1)
         self.norms, self.centres = family.norms[family.varying], _centres(family, positions)
         terms = linear_terms(family, tables.moves, pool, _PLACED_ENTRY)
@@ -46,7 +47,7 @@ class BlochEquations:
         clusters = Clusters(
             np.cumsum([0, *lengths[leaders]]), family.clusters.sites[kept], family.clusters.flips[kept]
         )
-        values = contact_table(family.grid, clusters, self._tables.moves) @ vacuum_moments
+        values = contact_table(family.grid, clusters, self._tables.moves, self._pool) @ vacuum_moments
         result[family.images.targets[: len(family.operations), family.leaders]] = values
         if family.inversion:
             result[family.images.targets[-1][family.images.targets[:-1, family.leaders]]] = values

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import pairwise
 
@@ -30,16 +31,20 @@ def check_solver_can_load() -> None:
 def calculate(job: Job, resources: Resources, journal: Journal) -> None:
     """Solve a job on this machine, or on the workers of `resources.scheduler`."""
     check_solver_can_load()
-    from ccmengine.jobs import solve_job
+    from ccmengine.jobs import Helpers, LocalHelpers, OpenTapes, solve_job
     from ccmengine.tape import LocalTapes
 
     resources = replace(resources, scratch=spill_directory(resources.scratch))
+    open_tapes: OpenTapes
+    helpers: Helpers
     if address := resources.scheduler:
         from ccmengine.distributed import connect_to_scheduler
 
-        solve_job(job, journal, lambda report: connect_to_scheduler(address, resources, report))
+        open_tapes, helpers = connect_to_scheduler(address, resources, journal.report)
     else:
-        solve_job(job, journal, lambda report: LocalTapes(resources))
+        open_tapes, helpers = lambda report: LocalTapes(resources), LocalHelpers(resources)
+    with closing(helpers):
+        solve_job(job, journal, open_tapes, helpers)
 
 
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
