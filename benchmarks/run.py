@@ -118,7 +118,7 @@ def largest_difference(timing: Timing, released: Timing) -> float:
             )
         differences += [abs(point.values[name] - value) for name, value in other.values.items()]
         modes = zip(point.modes, other.modes, strict=True)
-        # Optimised angles and modes are converged a hundred times less closely.
+        # Modes are converged a hundred times less closely.
         differences += [abs(own.energy - theirs.energy) / 100 for own, theirs in modes]
     if max(differences) > 1e-9:
         sys.exit(f"a result differs from the released commit's by {max(differences):.1e}")

@@ -19,6 +19,7 @@ __all__ = [
     "EnergyDifference",
     "Extrapolation",
     "InputError",
+    "IntensityMap",
     "Mode",
     "PhaseBoundary",
     "PhasePoint",
@@ -29,6 +30,7 @@ __all__ = [
     "TooLargeError",
     "ZeroCrossing",
     "__version__",
+    "import_crystal",
     "open_run",
     "phases",
     "presets",
@@ -42,12 +44,13 @@ if TYPE_CHECKING:
         EnergyCrossing,
         EnergyDifference,
         Extrapolation,
+        IntensityMap,
         PhaseBoundary,
         PhasePoint,
         ZeroCrossing,
     )
     from ccmengine.core.records import CriticalPoint, Mode, Point
-    from ccmtui._api import Result, State, open_run, phases, presets, solve, states
+    from ccmtui._api import Result, State, import_crystal, open_run, phases, presets, solve, states
 else:
     # Every command imports this package, and most need none of what the API loads.
     def __getattr__(name: str) -> object:

@@ -16,6 +16,7 @@ from ccmengine.analysis import (
     EnergyDifference,
     Extrapolation,
     Fit,
+    IntensityMap,
     PhaseBoundary,
     PhasePoint,
     Results,
@@ -25,6 +26,7 @@ from ccmengine.analysis import (
     export_text,
     extrapolate,
     fold_limits,
+    intensity_map,
     lettered,
     phase_diagram_of,
     point_records,
@@ -39,6 +41,7 @@ from ccmengine.core.settings import Resources
 from ccmengine.model import (
     Job,
     apply_options,
+    crystal_model,
     job_from_table,
     job_to_table,
     load_job,
@@ -75,6 +78,7 @@ __all__ = [
     "EnergyCrossing",
     "EnergyDifference",
     "Extrapolation",
+    "IntensityMap",
     "Mode",
     "PhaseBoundary",
     "PhasePoint",
@@ -82,6 +86,7 @@ __all__ = [
     "Result",
     "State",
     "ZeroCrossing",
+    "import_crystal",
     "open_run",
     "phases",
     "presets",
@@ -190,6 +195,12 @@ class Result:
         """The limit of the spectrum's energy, for each parameter point, momentum and band."""
         return band_limits(self._single, _fit(fit, fit_orders))
 
+    def intensity_map(
+        self, *, width: float | None = None, at: float | None = None, scanned: float | None = None
+    ) -> IntensityMap:
+        """The broadened spectrum of the highest order, at one value of the sweep and of the scan."""
+        return intensity_map(self._single.slice_at(scanned), at, width)
+
     def critical_limits(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> tuple[Extrapolation, ...]:
@@ -250,6 +261,13 @@ def presets() -> tuple[str, ...]:
     return preset_names()
 
 
+def import_crystal(
+    file: Place, ions: Mapping[str, Spin], *, bonds: int | None = None, block: str | None = None
+) -> str:
+    """The text of a model file for a CIF or a magnetic CIF. `ions` gives spins by element, ion or label."""
+    return crystal_model(file, ions, bonds, block)
+
+
 def open_run(run: Place) -> Result:
     """What a run has so far. `run` is its directory, or an id from `ccmtui list`."""
     found = find_run(run)
@@ -279,6 +297,9 @@ def solve(
     out: Place | None = None,
     progress: bool = False,
     state: str | int | None = None,
+    path_units: str | None = None,
+    frame: str | None = None,
+    powder: float | None = None,
 ) -> Result:
     """Solve a model in this process.
 
@@ -299,6 +320,9 @@ def solve(
         measure=measure,
         path=path,
         path_points=path_points,
+        path_units=path_units,
+        frame=frame,
+        powder=powder,
         spin=spin,
         symmetry=symmetry,
         threads=threads,

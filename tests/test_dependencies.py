@@ -3,12 +3,15 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import ccmtui
 from ccmengine.model import load_job, preset_path
+from ccmengine.model.materials import form_factor
 from tests.app.support import using
 from tests.distributed.support import Farm
+from tests.model.crystals import RUTILE
 
 SQUARE_LSUB6 = -0.66700
 
@@ -49,6 +52,13 @@ def test_a_model_file_may_use_toml_1_1(tmp_path):
     (tmp_path / "model.toml").write_text(text.replace('name = "s', 'name = "\\x73', 1))
     assert "\\x73" in (tmp_path / "model.toml").read_text()
     assert load_job(tmp_path / "model.toml") == load_job("square")
+
+
+def test_a_crystal_is_imported_and_has_a_form_factor(tmp_path):
+    (tmp_path / "rutile.cif").write_text(RUTILE)
+    (tmp_path / "model.toml").write_text(ccmtui.import_crystal(tmp_path / "rutile.cif", {"Mn": "5/2"}))
+    ion = load_job(tmp_path / "model.toml").model.sites[0].ion
+    assert form_factor(ion, np.array([0.0, 2.0])) == pytest.approx([0.999, 0.763], abs=1e-3)
 
 
 async def test_the_app_shows_every_pane(run):

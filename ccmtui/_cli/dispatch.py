@@ -10,6 +10,7 @@ from ccmengine import __version__
 from ccmengine.core.errors import CcmError, InputError
 from ccmtui._cli import (
     estimate_command,
+    import_command,
     info_commands,
     result_commands,
     run_commands,
@@ -33,6 +34,7 @@ _COMMANDS = (
     result_commands.export,
     result_commands.plot,
     info_commands.presets,
+    import_command.import_command,
     info_commands.info,
     info_commands.verify,
 )

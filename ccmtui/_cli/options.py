@@ -47,6 +47,11 @@ extension_options = together(
     ),
     click.option("--path", metavar="CORNERS", help='The momenta of the spectrum: "G X M G" or "0,0; pi,0".'),
     click.option("--path-points", metavar="N", help="Steps on each leg of the path. Default: 10."),
+    click.option(
+        "--path-units", metavar="cartesian|rlu", help="rlu: the path is (h, k, l) of the file's cell."
+    ),
+    click.option("--frame", metavar="rotating|laboratory", help="Whose momenta a spiral's spectrum has."),
+    click.option("--powder", metavar="Q", help="In place of a path: all directions, up to this momentum."),
 )
 job_options = together(
     click.argument("model"),
@@ -96,6 +101,9 @@ at_options = together(
         metavar="VALUE",
         help="The value of the scanned parameter, for a view of one sweep.",
     ),
+)
+width_option = click.option(
+    "--width", metavar="ENERGY", help="Of a map of intensity: the resolution, as a full width at half height."
 )
 detach_option = click.option("--detach", is_flag=True, help="Work in the background; print the run's path.")
 ascii_option = click.option(

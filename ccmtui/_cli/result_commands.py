@@ -40,13 +40,14 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
     default="points",
     metavar="NAME",
     help="What a CSV lists: points (the default), critical-points, extrapolations, zero-crossings, spectrum, "
-    "spectrum-extrapolations, critical-extrapolations, energy-crossings, energy-differences, "
+    "spectrum-extrapolations, intensity-map, critical-extrapolations, energy-crossings, energy-differences, "
     "phases or phase-boundaries.",
 )
 @click.option("--compare", metavar="RUN", multiple=True, help="For the tables of energies; may be repeated.")
 @shared.fit_options
 @shared.at_options
 @shared.part_option
+@shared.width_option
 def export(
     reference: str,
     file_format: str | None,
@@ -58,21 +59,22 @@ def export(
     at: float | None,
     scanned: float | None,
     state: str | None,
+    width: str | None,
 ) -> None:
     """Write a run's results as CSV, TOML or LaTeX.
 
     A live or stopped run exports what it has.
     """
-    from ccmengine.analysis import compare_runs, export_text, lettered
+    from ccmengine.analysis import MAP_TABLE, compare_runs, export_text, lettered
     from ccmengine.runs import save_text
 
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
-    if (at, scanned) != (None, None) and file_format != "latex":
+    if (at, scanned) != (None, None) and file_format != "latex" and table.lower() != MAP_TABLE:
         flag = "--slice" if at is None else "--at"
         raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
     chosen_fit = read_fit(fit, fit_orders)
     results, others = _results(reference, at, scanned, state), [_results(other) for other in compare]
-    text = export_text(results, file_format, chosen_fit, table, at, scanned, others)
+    text = export_text(results, file_format, chosen_fit, table, at, scanned, others, width)
     if others:  # these say why a table is empty
         for finding in compare_runs(lettered([results, *others]), chosen_fit).findings:
             tell(finding)
@@ -97,6 +99,7 @@ def export(
 @shared.fit_options
 @shared.at_options
 @shared.part_option
+@shared.width_option
 @shared.ascii_option
 def plot(
     reference: str,
@@ -109,6 +112,7 @@ def plot(
     at: float | None,
     scanned: float | None,
     state: str | None,
+    width: str | None,
     ascii_only: bool,
 ) -> None:
     """Plot a run's results, on the terminal or to a file.
@@ -126,7 +130,9 @@ def plot(
         rows = [(choice.name, choice.title) for choice in plot_choices(results)]
         show(columns([*rows, (_LATTICE, "The lattice and its model state")]))
         return
-    figure = build_figure(results, quantity, chosen_fit, at, *map(_results, compare), scanned=scanned)
+    figure = build_figure(
+        results, quantity, chosen_fit, at, *map(_results, compare), scanned=scanned, width=width
+    )
     if output is None:
         _print_figure(replace(figure, findings=()), ascii_only)
     else:

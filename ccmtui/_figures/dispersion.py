@@ -1,6 +1,7 @@
 """A spectrum along its path: the bands, their weights, and the static structure factor."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ccmengine.analysis import (
     band_limits_at,
     band_notes,
     flag_notes,
+    intensity_map,
+    mapped_point,
     mode_flags,
     momentum_notes,
     momentum_text,
@@ -18,26 +21,63 @@ from ccmengine.analysis import (
     spin_waves_at,
 )
 from ccmengine.core.records import Point
-from ccmtui._figures.figure import Curve, Figure
-from ccmtui._figures.series import Sample, curves, limit_sample, title
+from ccmtui._figures.figure import Curve, Figure, Image
+from ccmtui._figures.series import Sample, curves, limit_sample, title, unit_math
 
 # By name: the field of a mode that is drawn, the axis label, and that in TeX.
 _ORDINATES = {
     "spectrum": ("energy", "energy", r"\omega"),
     "spectrum:weight": ("weight", "weight", ""),
+    "spectrum:intensity": ("intensity", "intensity", ""),
     "structure_factor": ("structure_factor", "S(k)", r"S(\mathbf{k})"),
 }
+INTENSITY_MAP = "intensity"
 SPECTRUM_PLOTS = {
     "spectrum": "Bands against k",
     "spectrum:weight": "Weights against k",
     "structure_factor": "S(k) against k",
+    INTENSITY_MAP: "Map of intensity",
+    "spectrum:intensity": "Intensities against k",
 }
 _WAVE_SAMPLES = 240
 
 
+def spectrum_plots(results: Results) -> list[str]:
+    """The names of those worth offering, the default first."""
+    if not results.job.settings.has_spectrum:
+        return []
+    if results.job.settings.spectrum.powder:
+        return [INTENSITY_MAP]
+    is_old = any(mode.intensity is None for point in results.points for mode in point.modes[:1])
+    names = [name for name in SPECTRUM_PLOTS if not (is_old and INTENSITY_MAP in name)]
+    if results.turns_with_spins:
+        return [name for name in names if name != INTENSITY_MAP]
+    return sorted(names, key=lambda name: name != INTENSITY_MAP) if results.job.model.is_material else names
+
+
+def map_of_intensity(results: Results, at: float | None, width: object) -> Figure:
+    found, point, model = intensity_map(results, at, width), mapped_point(results, at), results.job.model
+    # The brightest few momenta are cut down, since the intensity of a Goldstone mode grows without bound.
+    full = float(np.quantile(np.nan_to_num(found.intensity).max(axis=1), 0.85)) or 1.0
+    image = Image(f"{point.scheme} intensity", found.distances, found.energies, found.intensity, full)
+    notes = [
+        f"Gaussian of full width {found.width:.3g} {model.energy_unit}".strip() + ".",
+        *flag_notes([point]),
+    ]
+    notes = [f"{point.scheme}: {point_note(point)}"] * bool(point_note(point)) + notes
+    heading = title(results, point) + ", doubtful" * bool(point.doubt)
+    if results.job.settings.spectrum.powder:
+        label = f"|Q|, {_inverse_length(results)}"
+        return Figure(heading, label, "energy", (), tuple(notes), y_math=r"\omega", image=image)
+    bands = curves(point.scheme, _branches(results, point, "energy"))
+    drawn = (*bands, *_spin_waves(results, point))
+    figure = _along_path(results, heading, ("energy", r"\omega"), drawn, notes)
+    return replace(figure, image=image, minor=frozenset([point.scheme]))
+
+
 def against_momentum(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
     field, y_label, y_math = _ORDINATES[name]
-    everything, path = results.points_at(at), results.path
+    everything = results.points_at(at)
     points = [point for point in everything if point.modes]
     drawn = [curve for p in points for curve in curves(p.scheme, _branches(results, p, field))]
     notes = flag_notes(points) if field != "structure_factor" else []
@@ -47,17 +87,29 @@ def against_momentum(results: Results, name: str, fit: Fit, at: float | None) ->
         drawn += curves("Extrapolated", _limit_branches(results, limits), "limit")
         drawn += _spin_waves(results, points[-1]) + _weights(results, points[-1])
         notes += band_notes(limits)
-    distances = path.distances.tolist()
+    heading = title(results, everything[0] if everything else None)
+    figure = _along_path(results, heading, (y_label, y_math), drawn, notes)
+    return replace(figure, minor=frozenset(point.scheme for point in points[:-1] if field == "energy"))
+
+
+def _inverse_length(results: Results) -> str:
+    return "1/Å" if any(site.ion for site in results.job.model.sites) else "rad/length"
+
+
+def _along_path(
+    results: Results, heading: str, ordinate: tuple[str, str], drawn: Sequence[Curve], notes: Sequence[str]
+) -> Figure:
+    path, distances = results.path, results.path.distances.tolist()
+    unit = "r.l.u." if results.job.settings.spectrum.cell else _inverse_length(results)
     return Figure(
-        title(results, everything[0] if everything else None),
-        "k, rad/length",
-        y_label,
+        heading,
+        f"k, {unit}",
+        ordinate[0],
         tuple(drawn),
         (*notes, *momentum_notes(results)),
-        x_math=r"\mathbf{k}\ (\mathrm{rad/length})",
-        y_math=y_math,
+        x_math=rf"\mathbf{{k}}\ ({unit_math(unit)})",
+        y_math=ordinate[1],
         x_ticks=tuple((distances[step], _in_greek(label)) for step, label in path.labels.items()),
-        minor=frozenset(point.scheme for point in points[:-1] if field == "energy"),
         x_names={x: _in_greek(momentum_text(results, step)) for step, x in enumerate(distances)},
     )
 
@@ -71,7 +123,7 @@ def _branches(results: Results, point: Point, field: str) -> list[list[Sample]]:
     samples = {
         (1 if is_static else mode.band, mode.step): Sample(
             distances[mode.step],
-            getattr(mode, field),
+            np.nan if getattr(mode, field) is None else getattr(mode, field),
             doubtful=bool(point.doubt or (mode_flags(mode) and not is_static)),
         )
         for mode in point.modes

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal
 
+from ccmengine.analysis import Array
+
 Interval = tuple[float, float]
 Role = Literal["data", "limit", "fit", "exact", "fold", "crossing", "weight"]
 
@@ -34,6 +36,17 @@ class Curve:
     @property
     def name(self) -> str:
         return self.label.removeprefix(f"{self.run} ")
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Shading behind the curves. `values` are [x, y] on even grids, and `full` is the one that gets the top colour."""
+
+    label: str
+    x: Array
+    y: Array
+    values: Array
+    full: float
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,7 @@ class Figure:
     error_bars: bool = False
     minor: frozenset[str] = frozenset()
     has_regions: bool = False
+    image: Image | None = None
 
     @property
     def data_numbers(self) -> dict[str, int]:

@@ -58,7 +58,7 @@ def legend(figure: Figure, view: View, covered: Collection[int] = ()) -> list[Te
         ]
         if figure.runs:
             pairs = [pair for pair in pairs if pair[0].label in values]
-        widest = min(max(_name(curve.label).cell_len for curve, _ in pairs), _WIDEST_LABEL)
+        widest = min(max(_name(curve.label).cell_len for curve, _ in pairs), _WIDEST_LABEL) if pairs else 0
         entries = []
         for curve, pen in pairs:
             name = _name(curve.label)
@@ -67,6 +67,11 @@ def legend(figure: Figure, view: View, covered: Collection[int] = ()) -> list[Te
             entries.append(
                 _struck(name) if curve.label in view.hidden else Text.assemble(pen, " ", name, value)
             )
+    if figure.image:
+        entries[:0] = [
+            Text.assemble(SHADES, " ", _name(figure.image.label)),
+            Text(f"     to {figure.image.full:.3g}", "dim"),
+        ]
     if any(curve.doubtful and curve.label not in view.hidden for curve in figure.curves):
         entries.append(Text.assemble(DOUBT, " Doubtful"))
     return entries

@@ -13,7 +13,7 @@ import numpy as np
 from ccmengine.analysis import Array
 from ccmengine.core.errors import InputError
 from ccmengine.core.text import printable
-from ccmtui._figures.figure import WHOLE, Curve, Figure, View
+from ccmtui._figures.figure import WHOLE, Curve, Figure, Image, View
 from ccmtui._figures.viewport import axis_limits, coordinates, relative_weights, visible_curves
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ _REGION: dict[str, Any] = {
     "fontsize": 8,
     "bbox": {"color": "white", "pad": 1},
 }
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 3}
 _MOST_INSIDE = 9  # curves whose legend fits within the axes
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -91,8 +92,11 @@ def _has_legend_beside(figure: Figure) -> bool:
 def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     curves = visible_curves(figure, view)
     x_limits, y_limits = (np.array(limits) for limits in axis_limits(figure, view))
-    x_limits += np.ptp(x_limits) * np.array([-0.02, 0.02])
-    y_limits += np.ptp(y_limits) * np.array([-0.05, 0.05])
+    if figure.image:
+        _draw_image(axes, figure.image)
+    else:
+        x_limits += np.ptp(x_limits) * np.array([-0.02, 0.02])
+        y_limits += np.ptp(y_limits) * np.array([-0.05, 0.05])
     handles = [_draw_curve(axes, figure, curve, y_limits) for curve in curves]
     if figure.log_y:
         axes.set_yscale("log")
@@ -114,8 +118,18 @@ def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     if curves:
         entries = _legend(axes, figure, curves, handles)
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        place = beside if _has_legend_beside(figure) else {}
+        place = _BELOW if figure.image else beside if _has_legend_beside(figure) else {}
         axes.legend(list(entries.values()), list(map(literal, entries)), frameon=False, fontsize=8, **place)
+
+
+def _draw_image(axes: "Axes", image: Image) -> None:
+    x = image.x if len(image.x) > 1 else np.array([-1.0, 1.0])
+    corners = x[0], x[-1], image.y[0], image.y[-1]
+    shown = axes.imshow(
+        image.values.T, "Blues", vmin=0, vmax=image.full, origin="lower", extent=corners, aspect="auto"
+    )
+    assert axes.figure
+    axes.figure.colorbar(shown, ax=axes, extend="max", pad=0.02).set_label(literal(image.label))
 
 
 def _legend(axes: "Axes", figure: Figure, curves: list[Curve], handles: list[Any]) -> dict[str, Any]:

@@ -6,12 +6,19 @@ from dataclasses import dataclass, replace
 from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered, phase_diagram_of
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Point
-from ccmengine.model import Quantity, is_magnetisation, quantity_of, same_hamiltonian, symbol
+from ccmengine.model import Quantity, is_magnetisation, quantity_of, same_hamiltonian, symbol, unit_of
 from ccmtui._figures.at_point import against_distance, against_order
-from ccmtui._figures.dispersion import SPECTRUM_PLOTS, against_momentum
+from ccmtui._figures.dispersion import (
+    INTENSITY_MAP,
+    SPECTRUM_PLOTS,
+    against_momentum,
+    map_of_intensity,
+    spectrum_plots,
+)
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.overlay import overlay, with_crossings
 from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, labelled_phases, phase_diagram, with_energy_crossings
+from ccmtui._figures.series import with_unit
 from ccmtui._figures.sweep import against_parameter
 
 _BY_ORDER = ":order"
@@ -21,6 +28,8 @@ _ALIASES = {
     "stiffness": "stiffness_x",
     "phase_diagram": PHASE_DIAGRAM,
     "structure-factor": "structure_factor",
+    "map": INTENSITY_MAP,
+    "powder": INTENSITY_MAP,
 }
 
 
@@ -41,8 +50,7 @@ def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     scalars = [name for name in telling if not quantity_of(name).by_distance and name != "lieb_mattis"]
     correlations = [name for name in telling if quantity_of(name).by_distance]
     choices = [PlotChoice(PHASE_DIAGRAM, "Phase diagram")] if results.scanned else []
-    if results.job.settings.has_spectrum:
-        choices += [PlotChoice(name, title) for name, title in SPECTRUM_PLOTS.items()]
+    choices += [PlotChoice(name, SPECTRUM_PLOTS[name]) for name in spectrum_plots(results)]
     if results.parameter is not None:
         titles = {name: symbol(name) for name in scalars}
         if len(sites := _sublattices(results)) > 1:
@@ -69,8 +77,9 @@ def build_figure(
     at: float | None = None,
     *others: Results,
     scanned: float | None = None,
+    width: object = None,
 ) -> Figure:
-    """The named figure. `at` picks the point and `scanned` the slice; `others` are drawn alongside."""
+    """The named figure. `at` picks the point, `scanned` the slice and `width` a map's; `others` are drawn alongside."""
     if others and any(run.states for run in (results, *others)):
         raise InputError("a phase diagram cannot be compared as a whole; choose a state", key="compare")
     if results.states:
@@ -86,6 +95,10 @@ def build_figure(
         names = ", ".join(choice.name for choice in plot_choices(results))
         raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
     chosen = results.slice_at(scanned)
+    if name == INTENSITY_MAP and results.job.settings.has_spectrum:
+        if others:
+            raise InputError("a map shows one run; compare their bands in the plot spectrum", key="compare")
+        return with_unit(map_of_intensity(chosen, at, width), results.job.model.energy_unit)
     values = chosen.job.model.parameters
     return _of_slices(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
 
@@ -203,11 +216,17 @@ def _known_name(results: Results, name: str) -> str:
 def _has_plot(results: Results, name: str) -> bool:
     quantity = name.removesuffix(_BY_ORDER)
     if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
-        return True
+        return name == INTENSITY_MAP or not results.job.settings.spectrum.powder
     return quantity in ("sublattices", *results.quantities, *_by_distance(results))
 
 
 def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
+    return with_unit(_bare(results, name, fit, at), unit_of(results.job.model, name.removesuffix(_BY_ORDER)))
+
+
+def _bare(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
+    if name == INTENSITY_MAP and results.job.settings.has_spectrum:
+        raise InputError("a map shows one run in one model state", key="plot")
     quantity = name.removesuffix(_BY_ORDER)
     if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
         return against_momentum(results, name, fit, at)

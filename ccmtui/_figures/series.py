@@ -1,6 +1,7 @@
 """Curves from points and extrapolations, shared by every kind of plot."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import isfinite, nan
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from ccmengine.analysis import Extrapolation, Results, doubt, has_flag, paramete
 from ccmengine.core.flags import Flag
 from ccmengine.core.records import Point
 from ccmengine.model import is_magnetisation, math_symbol, symbol
-from ccmtui._figures.figure import Curve, Role
+from ccmtui._figures.figure import Curve, Figure, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.
 _LOWEST_MAGNETISATION = -0.05
@@ -73,3 +74,23 @@ def title(results: Results, at: Point | None = None) -> str:
 def y_labels(quantities: Sequence[str]) -> tuple[str, str]:
     """The axis label as text and as TeX."""
     return ", ".join(map(symbol, quantities)), r",\ ".join(map(math_symbol, quantities))
+
+
+def unit_math(unit: str) -> str:
+    for plain, tex in (
+        ("muB", r"\mu_B"),
+        ("ueV", r"\mu eV"),
+        ("cm-1", "cm^{-1}"),
+        (" A^", r"\,\AA^"),
+        ("Å", r"\AA"),
+    ):
+        unit = unit.replace(plain, tex)
+    return r"\mathrm{" + unit.replace(" ", r"\,") + "}"
+
+
+def with_unit(figure: Figure, unit: str) -> Figure:
+    """On the y axis."""
+    if not unit:
+        return figure
+    y_math = figure.y_math and rf"{figure.y_math}\ ({unit_math(unit)})"
+    return replace(figure, y_label=f"{figure.y_label}, {unit}", y_math=y_math)

@@ -14,6 +14,7 @@ from ccmtui._figures.canvas import draw_lines
 from ccmtui._figures.figure import WHOLE, Figure, Interval, View
 from ccmtui._figures.ink import Ink, Path, Spot, lay_out
 from ccmtui._figures.legend import DOUBT, SHADES, SYMBOLS, Pen, legend, packed, pens
+from ccmtui._figures.shading import shades
 from ccmtui._figures.ticks import Ticks, column_ticks, row_ticks
 from ccmtui._figures.viewport import (
     axis_limits,
@@ -23,7 +24,7 @@ from ccmtui._figures.viewport import (
     relative_weights,
 )
 
-_TO_ASCII = str.maketrans(SYMBOLS + SHADES + "·□╳≈│─└┤┬┊…Γπ", "o#^xv@%&swz" + ",;=H" + ".X!~|-+++:~Gp")
+_TO_ASCII = str.maketrans(SYMBOLS + SHADES + "·□╳≈│─└┤┬┊…ΓπÅμ", "o#^xv@%&swz" + ",;=H" + ".X!~|-+++:~GpAu")
 _FAINTEST = 0.02  # of the full weight; less gets no mark
 _SMALLEST = (24, 6)
 _NARROWEST_CANVAS = 22
@@ -53,7 +54,9 @@ def render(figure: Figure, width: int, height: int, view: View = WHOLE, *, ascii
     """Exactly `height` lines, none wider than `width`, whatever the data."""
     if width < _SMALLEST[0] or height < _SMALLEST[1]:
         lines = [Text("Too small for a plot", "dim")]
-    elif not any(np.isfinite(coordinates(figure, curve)[0]).any() for curve in figure.curves):
+    elif not figure.image and not any(
+        np.isfinite(coordinates(figure, curve)[0]).any() for curve in figure.curves
+    ):
         messages = [
             line for note in (*figure.findings, *figure.notes) for line in wrap(printable(note), width)
         ]
@@ -87,8 +90,12 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     doubted = {spot for ink in inks.values() for spot in ink.doubts}
     marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
     _add_error_bars(figure, inks, frame)
+    centres = np.linspace(*x_limits, frame.columns), np.linspace(*y_limits, rows)
+    behind = dict(shades(figure.image, *centres)) if figure.image else {}
     lines = []
-    for row, cells in enumerate(_canvas(frame, inks, pens(figure), marks | names, cursor, ascii_only)):
+    for row, cells in enumerate(
+        _canvas(frame, inks, pens(figure), marks | names, behind, cursor, ascii_only)
+    ):
         line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
         for style, run in groupby(cells, key=lambda cell: cell[1]):
             line.append("".join(character for character, _ in run), style or None)
@@ -161,13 +168,14 @@ def _canvas(
     inks: dict[int, Ink],
     curve_pens: list[Pen],
     names: dict[Spot, Pen],
+    behind: dict[Spot, Pen],
     cursor: float | None,
     ascii_only: bool,
 ) -> list[list[Pen]]:
     """The cells, by rows from the top."""
     cells: dict[Spot, Pen] = {}
     if cursor is not None:
-        cells = {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(frame.rows)}
+        cells |= {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(frame.rows)}
     back_to_front = [(ink, curve_pens[index]) for index, ink in reversed(inks.items())]
     strokes = [(ink.doubtful_lines, "dim") for ink, _ in back_to_front]
     strokes += [(ink.lines, style) for ink, (_, style) in back_to_front]
@@ -180,7 +188,7 @@ def _canvas(
             cells[column, frame.rows - 1 - row] = (character, strokes[key][1])
     for ink, pen in back_to_front:
         cells |= dict.fromkeys(ink.symbols, pen) | dict.fromkeys(ink.doubts, (DOUBT, pen[1]))
-    cells |= names
+    cells |= behind | names
     return [[cells.get((x, y), (" ", "")) for x in range(frame.columns)] for y in reversed(range(frame.rows))]
 
 

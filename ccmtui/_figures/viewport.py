@@ -50,6 +50,9 @@ def axis_limits(figure: Figure, view: View) -> tuple[Interval, Interval]:
             xs.append(x)
             ys.append(ends)
             trusted.append(~np.isin(np.arange(len(x)), list(curve.doubtful | curve.unscaled)))
+    if image := figure.image:  # which alone sets the scale
+        xs, ys, trusted = [image.x[[0, -1]]], [image.y[[0, -1]]], [np.ones(2, bool)]
+        view = replace(view, y_limits=view.y_limits or (image.y[0], image.y[-1]))
     x, y, sets_scale = np.concatenate(xs), np.concatenate(ys), np.concatenate(trusted)
     x_limits = _span(drawable(view.x_limits or ())) or _span(x) or (0.0, 1.0)
     inside = (x >= x_limits[0]) & (x <= x_limits[1])

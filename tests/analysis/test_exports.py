@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from ccmengine.analysis.extrapolation.fit import Fit
-from ccmengine.analysis.output.exports import FORMATS, PHASE_TABLES, TABLES, export_text
+from ccmengine.analysis.output.exports import FORMATS, MAP_TABLE, PHASE_TABLES, TABLES, export_text
 from ccmengine.analysis.output.latex import escaped
 from ccmengine.analysis.results import Results
 from ccmengine.core.errors import InputError
@@ -83,7 +83,7 @@ def test_csv_opens_in_gnuplot(results, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["=cmd()", "+1", "-1", "@x", "\t=cmd()", " =cmd()"])
-@pytest.mark.parametrize("table", [name for name in TABLES if name not in PHASE_TABLES])
+@pytest.mark.parametrize("table", [name for name in TABLES if name not in (*PHASE_TABLES, MAP_TABLE)])
 def test_a_name_cannot_become_a_spreadsheet_formula(results, name, table):
     results = made_up_spectrum() if table.startswith("spectrum") else results
     column, others = "model", []

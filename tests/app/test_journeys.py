@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+import ccmtui
 from ccmengine.runs.store.run_list import list_runs
 from tests.app.support import LARGE, using
+from tests.model.crystals import MAGNETIC
 
 
 def numbers_after(label, text):
@@ -168,3 +170,23 @@ async def test_a_newcomer_goes_from_a_lattice_to_its_phase_diagram():
         await user.sees("finished", "Phase diagram", "stripe (pi, 0)", "Neel to none")
         await user.press("right", "down", "t")
         await user.sees("loss of order")
+
+
+async def test_from_a_crystal_file_to_its_map():
+    Path("layers.mcif").write_text(MAGNETIC)
+    async with using(LARGE) as user:
+        await user.press("o", *"layers.mcif", "enter")
+        await user.sees("Import layers.mcif")
+        await user.press(*"Zn=1/2", "enter")
+        await user.sees("unknown ion")
+        await user.fill("ion", "Cu=1/2")
+        await user.press("enter")
+        await user.sees("› layers.toml", "and its images")
+    run = ccmtui.solve("layers.toml", orders=2, measure="spectrum", out="run")
+    async with using(LARGE, run=Path("run")) as user:
+        await user.press("4")
+        await user.sees("LSUB2 intensity", "energy, meV", f"width {run.intensity_map().width:.3g}")
+        await user.press("w", "0", "enter")
+        await user.sees("the width must lie between")
+        await user.press(*".7", "enter")
+        await user.sees("full width 0.7 meV")

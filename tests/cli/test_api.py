@@ -82,13 +82,13 @@ def test_the_manuals_examples_run(cli, capsys):
 def test_the_blas_of_numpy_has_one_thread_during_a_solve_and_gets_the_others_back():
     script = """
 import ccmtui, numpy, threadpoolctl
-from ccmengine.core.events import Message
+from ccmengine.core.events import NewtonStep
 from ccmtui._cli.progress import Progress
 
 blas = threadpoolctl.ThreadpoolController()  # of the libraries loaded so far
 threads = lambda: {library["num_threads"] for library in blas.info()}
 before, seen = threads(), []
-Progress.report = lambda self, event: isinstance(event, Message) and seen.append(threads())
+Progress.report = lambda self, event: isinstance(event, NewtonStep) and seen.append(threads())
 ccmtui.solve("square", orders=4, measure="gap", threads=1)
 print(seen[-1], threads() == before)
 """

@@ -23,6 +23,7 @@ _TABLES = {
     "zero-crossings": "zeros",
     "spectrum": "modes",
     "spectrum-extrapolations": "band fits",
+    "intensity-map": "map",
 }
 _PHASES = dict(zip(PHASE_TABLES, ("phases", "boundaries"), strict=True))
 _COMPARING = dict(zip(COMPARING_TABLES, ("crossings", "differences"), strict=True))
@@ -36,6 +37,7 @@ def export(
     save_plot: Callable[[Path], None] | None = None,
     scanned: float | None = None,
     others: Sequence[Run] = (),
+    width: float | None = None,
 ) -> None:
     destination = Destination()
     suggested = f"{run.id}.csv"
@@ -62,7 +64,7 @@ def export(
         else:
             table = values["table"] if kind == "csv" else "points"
             compared = [results_of(other) for other in others if table in _COMPARING]
-            save_text(path, export_text(results_of(run), kind, fit, table, at, scanned, compared))
+            save_text(path, export_text(results_of(run), kind, fit, table, at, scanned, compared, width))
         return path
 
     fields = [

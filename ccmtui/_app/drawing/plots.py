@@ -38,7 +38,9 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
         results = results.slice_at(results.ordered_points[-1].parameters[results.scanned])
     results = results.slice_at()
     if results.parameter is None:
-        return without_minor(replace(build_figure(results, most_telling(results)), notes=()))
+        awaits_modes = results.job.settings.has_spectrum and not any(x.modes for x in results.points)
+        name = "m" if awaits_modes else most_telling(results)
+        return without_minor(replace(build_figure(results, name), notes=()))
     orders = tuple(sorted({point.order for point in results.points})[-most_orders:]) or results.orders[:1]
     latest = replace(
         results,

@@ -81,8 +81,21 @@ TOPICS = {
         "Path of the spectrum",
         "The corners of a path of momenta: letters such as G X M G, with G for the centre, or Cartesian components "
         "in radians per unit length, such as 0,0; pi,0; pi,pi. Empty means the lattice's usual path.",
-        "Each leg is cut into equal steps, and 1 gives the corners alone. For a spiral, momenta are those of the "
-        "frame that turns with the spins.",
+        "With the units h, k, l, write 0,0,0; 1/2,0,0 in reciprocal vectors of the file's cell. Each leg is cut into "
+        "equal steps, and 1 gives the corners alone. In the laboratory's frame, a spiral has three branches.",
+    ),
+    "powder": _topic(
+        "Powder",
+        "The intensity averaged over all directions of the momentum, in place of a path. Give the largest momentum in "
+        "radians per unit length, which for a crystal is 1/Angstrom. The steps then count spheres.",
+    ),
+    "width": _topic(
+        "Resolution", "Each mode is spread over energy as a Gaussian of this full width at half its height."
+    ),
+    "import": _topic(
+        "Crystal file",
+        "Name each magnetic element, ion or site with its spin, as in Fe=5/2 or Co2+=1/2. The model file that is "
+        "written has a parameter for each of the nearest classes of bonds. Put in your own values before you run it.",
     ),
     "gap": _topic(
         "Gap",

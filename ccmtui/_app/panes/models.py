@@ -11,10 +11,18 @@ from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 
 from ccmengine.core.errors import InputError
-from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_toml, lattice_text, model_warnings
+from ccmengine.model import (
+    CONVENTIONS,
+    hamiltonian_text,
+    is_crystal_file,
+    job_to_toml,
+    lattice_text,
+    model_warnings,
+)
 from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
+from ccmtui._app.dialogs.crystal import crystal_dialog
 from ccmtui._app.dialogs.destination import file_field, file_stem, save_dialog
 from ccmtui._app.dialogs.new_model import new_model_dialog
 from ccmtui._app.drawing.sketch.state import sketch_state
@@ -39,7 +47,7 @@ class ModelsPane(Pane):
         Binding("right", "edit", show=False),
         Binding("escape", "back", "List"),
         Binding("n", "new", "New", tooltip="Make a model from a lattice and its couplings"),
-        Binding("o", "open", "Open", tooltip="Open a model file or a TOML export"),
+        Binding("o", "open", "Open", tooltip="Open a model file, a TOML export or a CIF"),
         Binding("s", "save", "Save", tooltip="Save this model as a file"),
         Binding("ctrl+s", "save", "Save"),
         Binding("r", "reload", "Reset", tooltip="Undo the edits, and read the file again"),
@@ -220,13 +228,22 @@ class ModelsPane(Pane):
         self.app.push_screen(new_model_dialog(), self._saved)
 
     def action_open(self) -> None:
-        def load(values: Mapping[str, str]) -> ModelEntry:
-            entry = file_entry(user_path(values["file"]))
+        def load(values: Mapping[str, str]) -> ModelEntry | Path:
+            path = user_path(values["file"])
+            if is_crystal_file(path) and path.is_file():
+                return path
+            entry = file_entry(path)
             if entry.error:
                 raise InputError(entry.error)
             return entry
 
-        self.app.push_screen(Ask("Open a model file", [file_field("")], load), self._put)
+        async def opened(found: ModelEntry | Path | None) -> None:
+            if isinstance(found, Path):
+                self.app.push_screen(crystal_dialog(found), self._saved)
+            else:
+                await self._put(found)
+
+        self.app.push_screen(Ask("Open a model file or a CIF", [file_field("")], load), opened)
 
     def action_save(self) -> None:
         if setup := self.app.setup:

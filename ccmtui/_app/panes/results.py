@@ -1,7 +1,7 @@
 """The paper's table and every plot of the open run."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -11,8 +11,8 @@ from textual.app import ComposeResult
 from textual.binding import BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table
-from ccmengine.model import CONVENTIONS, hamiltonian_text
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table, intensity_map
+from ccmengine.model import CONVENTIONS, hamiltonian_text, read_number
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
@@ -27,9 +27,11 @@ from ccmtui._app.state.run_form import orders_text
 from ccmtui._app.text import describe_error, notice, paragraphs, plain, spread, state_badge
 from ccmtui._app.theme import BAD, KEY, MUTED, WARNING
 from ccmtui._app.widgets.chrome import clickable
-from ccmtui._app.widgets.dialogs import Pick, Toggles
+from ccmtui._app.widgets.dialogs import Ask, Pick, Toggles
+from ccmtui._app.widgets.fields import Field
 from ccmtui._app.widgets.picture import Picture, Prose
 from ccmtui._app.widgets.rows import Rows
+from ccmtui._figures.dispersion import INTENSITY_MAP
 from ccmtui._figures.figure import WHOLE, Figure, View
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import PlotChoice, build_figure, plot_choices
@@ -57,6 +59,7 @@ class ResultsPane(RunPane):
         self.plot_name, self.plot_view, self.fit = "", WHOLE, DEFAULT_FIT
         self.at: float | None = None
         self.scanned: float | None = None
+        self.width: float | None = None  # of a map of intensity
         self._choices: tuple[PlotChoice, ...] = ()
         self._run: Run | None = None
         self._results: Results | None = None
@@ -79,7 +82,7 @@ class ResultsPane(RunPane):
         self._choices = plot_choices(results)
         if view.run != self._run:
             self._run, self._others, self.at, self.figure = view.run, {}, None, None
-            self.scanned = None
+            self.scanned = self.width = None
             self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.forms[""])
             self.plot.paint(partial(notice, "Drawing…"))
             retitle(self.plot, "")
@@ -132,7 +135,14 @@ class ResultsPane(RunPane):
                 len(choices), lambda index, _: plain(choices[index].title), cursor=self._index
             )
             work = partial(
-                build_figure, self._results, self.plot_name, self.fit, self.at, *others, scanned=self.scanned
+                build_figure,
+                self._results,
+                self.plot_name,
+                self.fit,
+                self.at,
+                *others,
+                scanned=self.scanned,
+                width=self.width,
             )
             self._drawing.stream(self._stages(self._results, work), self._show_figure, passive=self._is_live)
 
@@ -215,6 +225,8 @@ class ResultsPane(RunPane):
             return False
         if action == "slice":
             return self.app.view.results.scanned is not None
+        if action == "width":
+            return self.plot_name == INTENSITY_MAP
         if action == "table":
             return not self.screen.has_class("-tall")
         return self._plot_in_view or action not in _PLOT_ACTIONS
@@ -245,6 +257,7 @@ class ResultsPane(RunPane):
     def _choose(self, index: int | None) -> None:
         if index is not None and index < len(self._choices):
             self.plot_name = self._choices[index].name
+            self.refresh_bindings()
             if not self._plot_in_view:
                 self.action_table()
             self._redo_figure()
@@ -303,6 +316,20 @@ class ResultsPane(RunPane):
         if self._results:
             self.app.push_screen(fit_dialog(self._results, self.fit), refit)
 
+    def action_width(self) -> None:
+        def read(values: Mapping[str, str]) -> list[float | None]:
+            width = read_number(values["width"], "width") if values["width"] else None
+            if self._results:  # a width out of range is refused here, while the dialog is open
+                intensity_map(self._results.slice_at(self.scanned), self.at, width)
+            return [width]
+
+        def redraw(answer: list[float | None] | None) -> None:
+            (self.width,) = answer or [self.width]
+            self._redo_figure()
+
+        field = Field("width", "Width", f"{self.width or ''}", placeholder="automatic", hint="at half height")
+        self.app.push_screen(Ask("Resolution in energy", [field], read), redraw)
+
     def action_compare(self) -> None:
         def compare(others: Others) -> None:
             self._others = others
@@ -315,4 +342,6 @@ class ResultsPane(RunPane):
     def action_export(self) -> None:
         if self._run:
             save_plot = partial(save_figure, self.figure, view=self.plot_view) if self.figure else None
-            export(self, self._run, self.fit, self.at, save_plot, self.scanned, list(self._others))
+            export(
+                self, self._run, self.fit, self.at, save_plot, self.scanned, list(self._others), self.width
+            )

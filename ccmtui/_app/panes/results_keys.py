@@ -13,6 +13,7 @@ KEYS: list[BindingType] = [
     Binding("plus,equals_sign", "zoom(0.5)", "Zoom", key_display="+-", tooltip="Zoom in about the cursor"),
     Binding("minus", "zoom(2)", show=False),
     Binding("c", "curves", "Curves", tooltip="Show or hide curves"),
+    Binding("w", "width", "Width", tooltip="Set the resolution of the map of intensity"),
     Binding("e", "export", "Export", tooltip="Export the results, or this plot"),
     Binding("p", "pick", "All plots", tooltip="Pick a plot from the list"),
     Binding("0", "whole", "Reset", tooltip="Undo the zoom and remove the cursor"),

@@ -13,7 +13,17 @@ from textual.containers import Grid, VerticalScroll
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
-from ccmengine.model import GAP, MEASUREMENTS, measure_words, model_warnings
+from ccmengine.model import (
+    CARTESIAN,
+    GAP,
+    LABORATORY,
+    MEASUREMENTS,
+    PATH_OPTIONS,
+    RLU,
+    ROTATING,
+    measure_words,
+    model_warnings,
+)
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
@@ -32,7 +42,7 @@ from ccmtui._app.state.run_form import (
     make_request,
     number_text,
     orders_text,
-    path_text,
+    path_fields,
     sweep_text,
 )
 from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warnings_text
@@ -70,6 +80,17 @@ def _fields() -> list[Field]:
         Field("more", "More", editor=Several("Measure", _more_measurements(())), topic="measure"),
         Field("path", "  path", placeholder="usual, or G X M; pi,0"),
         Field("path_points", "  steps", placeholder="10", hint="on each leg", topic="path"),
+        Field(
+            "path_units", "  units", CARTESIAN, options={CARTESIAN: "Cartesian", RLU: "h, k, l"}, topic="path"
+        ),
+        Field(
+            "frame",
+            "  frame",
+            ROTATING,
+            options={ROTATING: "spiral's", LABORATORY: "laboratory"},
+            topic="path",
+        ),
+        Field("powder", "  powder", placeholder="no", hint="largest |Q|", topic="powder"),
         Field("symmetry", "Symmetry", "yes", options={"yes": "on", "no": "off"}),
         Field("state", "State", OWN, options={OWN: "the file's", FOUND: "find them"}),
         *resource_fields(),
@@ -144,8 +165,7 @@ class TruncationPane(Pane):
                 "gap": "yes" if GAP.word in settings.measure else "no",
                 **{word: str(settings.measure.get(word, "")) for word in correlation_fields()},
                 "scan": sweep_text(settings.scan) if settings.scan else "",
-                "path": path_text(settings, setup.job.model.dimension),
-                "path_points": str(settings.spectrum.points or ""),
+                **path_fields(setup.job),
                 "symmetry": "yes" if settings.symmetry else "no",
             }
         )
@@ -187,8 +207,12 @@ class TruncationPane(Pane):
         for key in _SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
         self._offer_scan(setup)
-        for key in ("path", "path_points"):
-            fields[key].display = "spectrum" in fields["more"].value.split(",")
+        may_turn = setup.job.model.spiral or fields["state"].value == FOUND
+        needless = (
+            ("path", "path_units", "frame") if fields["powder"].value else () if may_turn else ("frame",)
+        )
+        for key in PATH_OPTIONS:
+            fields[key].display = "spectrum" in fields["more"].value.split(",") and key not in needless
         varied = self._swept, self._swept and fields["scan"].value.partition("=")[0].strip()
         fixed = [f"{name} = {number_text(x)}" for name, x in setup.given.items() if name not in varied]
         retitle(self.form, ", ".join([setup.job.model.name, *fixed]))

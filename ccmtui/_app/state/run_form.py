@@ -10,6 +10,11 @@ from typing import Any
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources, Settings, Sweep
 from ccmengine.model import (
+    CARTESIAN,
+    LABORATORY,
+    PATH_OPTIONS,
+    RLU,
+    ROTATING,
     Job,
     Model,
     StateSearch,
@@ -19,6 +24,7 @@ from ccmengine.model import (
     read_count,
     read_number,
     search_point,
+    typed_corners,
     with_candidates,
     without_state,
 )
@@ -49,9 +55,21 @@ def sweep_text(sweep: Sweep) -> str:
 
 def path_text(settings: Settings, dimension: int) -> str:
     """As `--path` takes it. Empty for the usual path."""
-    corners = settings.spectrum.path
+    corners = typed_corners(settings.spectrum)
     axes = 3 if any(any(corner[dimension:]) for corner in corners) else dimension
     return "; ".join(",".join(map(_component_text, corner[:axes])) for corner in corners)
+
+
+def path_fields(job: Job) -> dict[str, str]:
+    """The options for the momenta of a spectrum, as they stand in a job."""
+    spectrum = job.settings.spectrum
+    return {
+        "path": path_text(job.settings, job.model.dimension),
+        "path_points": str(spectrum.points or ""),
+        "path_units": RLU if spectrum.cell else CARTESIAN,
+        "frame": LABORATORY if spectrum.in_laboratory else ROTATING,
+        "powder": number_text(spectrum.powder) if spectrum.powder else "",
+    }
 
 
 def _component_text(value: float) -> str:
@@ -185,7 +203,8 @@ def make_request(setup: Setup, values: Mapping[str, str]) -> tuple[Request | Non
             check("step", sweep=options["sweep"], scan="")
         if not ends and "step" not in errors:
             check("scan", sweep=options["sweep"], scan=options["scan"])
-    check("path", path=options["path"])
+    check("path", path=options["path"], path_units=options["path_units"])
+    check("powder", powder=options["powder"])
     check("path_points", path_points=options["path_points"])
     blank = dict.fromkeys(_RESOURCES, "")
     for key in blank:
@@ -248,7 +267,8 @@ def _options(setup: Setup, values: Mapping[str, str]) -> dict[str, Any]:
         "sweep": swept and f"{swept}={values['start']}:{values['stop']}:{values['step']}",
         "scan": scan,
         "measure": ",".join(measure),
-        **{key: values[key] if has_spectrum else None for key in ("path", "path_points")},
+        **{key: values.get(key) if has_spectrum else None for key in PATH_OPTIONS},
+        **({"path": ""} if has_spectrum and values.get("powder") else {}),
         "symmetry": values["symmetry"] == "yes" and (setup.original.settings.symmetry or True),
     }
 
@@ -272,10 +292,10 @@ def _command(setup: Setup, options: Mapping[str, Any], job: Job, values: Mapping
         words += ["--scan", sweep_text(settings.scan) if settings.scan else "none"]
     if settings.measure != in_file.measure:
         words += ["--measure", options["measure"] or "none"]
-    if settings.spectrum.path != in_file.spectrum.path:
-        words += ["--path", options["path"] or "none"]
-    if settings.spectrum.points != in_file.spectrum.points:
-        words += ["--path-points", options["path_points"]]
+    in_file_path, path = path_fields(setup.original), path_fields(job)
+    for key in (key for key in PATH_OPTIONS if path[key] != in_file_path[key]):
+        path[key] = options[key] or path[key]  # as typed, if it was
+        words += [f"--{key.replace('_', '-')}", path[key] or "none" * (key != "path_points")]
     if settings.symmetry != in_file.symmetry:
         words.append("--symmetry" if settings.symmetry else "--no-symmetry")
     for key in (*_RESOURCES, "out"):

@@ -18,7 +18,14 @@ from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, has_flag
 from ccmengine.analysis.extrapolation.selection import doubt
 from ccmengine.analysis.numbers import fixed, with_uncertainty
-from ccmengine.analysis.output.exports import COMPARING_TABLES, PHASE_TABLES, export_text, point_records
+from ccmengine.analysis.output.exports import (
+    COMPARING_TABLES,
+    MAP_TABLE,
+    PHASE_TABLES,
+    export_text,
+    point_records,
+)
+from ccmengine.analysis.output.intensity_map import IntensityMap, intensity_map, mapped_point
 from ccmengine.analysis.output.phase_tables import phase_tables
 from ccmengine.analysis.output.point_table import (
     Table,
@@ -41,4 +48,5 @@ from ccmengine.analysis.references.known_results import references_along, refere
 from ccmengine.analysis.references.verification import section_text, summary_text, verify_tables
 from ccmengine.analysis.results import Results, lieb_mattis_moment
 from ccmengine.analysis.run_results import results_from, results_of
+from ccmengine.analysis.scales import MODE_ENERGY
 from ccmengine.model import is_magnetisation, math_symbol, parameter_math, symbol

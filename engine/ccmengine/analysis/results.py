@@ -13,6 +13,7 @@ from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.model import (
     EXCITED,
     GAP_TWO,
+    MAGNETONS,
     MOMENT,
     Job,
     Model,
@@ -134,9 +135,10 @@ class Results:
         hidden = {name for name in self.quantities if is_magnetisation(name)} - shown
         hidden |= set(filter(self._vanishes, shown)) if model.units else set()
         # Components that symmetry forbids, unless nothing would be left of the moment.
-        moments = {name for name in self.quantities if quantity_of(name) in MOMENT.quantities}
-        vanishing = set(filter(self._vanishes, moments))
-        hidden |= vanishing if vanishing != moments else set()
+        for kind in (MOMENT.quantities[0], MAGNETONS):
+            moments = {name for name in self.quantities if quantity_of(name) is kind}
+            vanishing = set(filter(self._vanishes, moments))
+            hidden |= vanishing if vanishing != moments or kind is MAGNETONS else set()
         if "imaginary_energy" in self.quantities and self._vanishes("imaginary_energy"):
             hidden.add("imaginary_energy")
         if not lieb_mattis_moment(model):
@@ -155,6 +157,11 @@ class Results:
     @cached_property
     def path(self) -> MomentumPath:
         return momentum_path(self.job)
+
+    @property
+    def turns_with_spins(self) -> bool:
+        """Whether the momenta are those of a spiral's own frame."""
+        return bool(self.job.model.spiral) and not self.job.settings.spectrum.in_laboratory
 
     @cached_property
     def has_free_angle(self) -> bool:

@@ -30,6 +30,17 @@ class Mode:
     # For a spiral of pitch Q, the parts of `weight` that the laboratory sees at k - Q and k + Q.
     weight_minus: float = 0.0
     weight_plus: float = 0.0
+    # The symmetric part of the weight in the laboratory's axes, and what neutrons see. Versions before 0.3 stored none.
+    sxx: float | None = None
+    syy: float | None = None
+    szz: float | None = None
+    sxy: float | None = None
+    sxz: float | None = None
+    syz: float | None = None
+    intensity: float | None = None
+
+
+COMPONENTS = {"sxx": (0, 0), "syy": (1, 1), "szz": (2, 2), "sxy": (0, 1), "sxz": (0, 2), "syz": (1, 2)}
 
 
 @dataclass(frozen=True)

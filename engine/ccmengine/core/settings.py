@@ -98,10 +98,16 @@ class Measure(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The corners of a path of Cartesian momenta, and the steps on each leg. Either may be left to its default."""
+    """The corners of a path of Cartesian momenta, and the steps on each leg. Either may be left to its default.
+
+    With `powder`, the momenta fill a sphere of that radius instead, in as many shells as `points`.
+    """
 
     path: tuple[tuple[float, float, float], ...] = ()
     points: int | None = None
+    cell: tuple[tuple[float, ...], ...] = ()  # its vectors, if momenta are in its reciprocal units
+    in_laboratory: bool = False  # a spiral's momenta are otherwise those of the frame that turns with it
+    powder: float | None = None
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,25 @@ import numpy as np
 
 from ccmengine.core import doubts
 from ccmengine.core.flags import Remark
+from ccmengine.core.problem import Site
 from ccmengine.jobs.excitations import Gaps, Spectra
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.model import (
     DERIVATIVES,
     EXCITED,
+    HOME,
+    ORDERED_MOMENT,
     branch_remarks,
     cell_entries,
     derivative_columns,
+    g_tensors,
     has_free_angle,
     is_eigenstate,
     local_frames,
     row_doubts,
-    unit_spin_column,
+    site_spin_column,
+    spin_directions,
 )
 from ccmengine.observables import (
     ResponseSolver,
@@ -66,6 +71,8 @@ class Measurements:
         if self._gaps.equations:
             self._gaps.measure(ket, measured, points)
         measured.values.update({name: x for name, x in expectations.items() if name in self._plan.columns})
+        if ORDERED_MOMENT.name in self._plan.columns and self._plan.job.model.is_material:
+            measured.values.update(self._magnetons(ket, expectations, measured.values))
         self._derivatives(ket, EnergyDerivatives(newton, ket.root, ket.bra, ket.values), measured)
         for name, solver in self._responses.items():
             points.announce("measure", name)
@@ -95,10 +102,27 @@ class Measurements:
                 sites[f"m{basis + 1}"] = 1 - flips[entry] / spin
             else:
                 sites[f"m{basis + 1}"] = (
-                    hypot(*(expectations[unit_spin_column(basis, n)] for n in range(3))) / spin
+                    hypot(*(expectations[site_spin_column(basis, n)] for n in range(3))) / spin
                 )
         excited = {EXCITED.name: fmean(flips[entry] for entry in entries.of_units)} if model.units else {}
         return {"m": sum(sites.values()) / len(sites), **sites, **excited}
+
+    def _magnetons(
+        self, ket: SolvedKet, expectations: Mapping[str, float], order: Mapping[str, float]
+    ) -> dict[str, float]:
+        model = self._plan.job.model
+        count, g = len(model.sites), g_tensors(model, ket.values)
+        spins = np.array(
+            [[expectations[site_spin_column(basis, n)] for n in range(3)] for basis in range(count)]
+        )
+        moments = np.einsum("sab,sb->sa", g, spins)
+        lengths = np.linalg.norm(moments, axis=1)
+        if model.spiral:  # whose mean over the cells cancels, so each spin is taken along its own direction
+            along = spin_directions(model, ket.values, [Site(basis, HOME) for basis in range(count)])
+            sizes = [abs(order[f"m{basis + 1}"]) * two_s / 2 for basis, two_s in enumerate(model.two_s)]
+            lengths = np.linalg.norm(np.einsum("sab,sb->sa", g, along), axis=1) * sizes
+        means = {f"mu_{axis}": x for axis, x in zip("xyz", moments.mean(axis=0).tolist(), strict=True)}
+        return means | {ORDERED_MOMENT.name: float(lengths.mean())}
 
     def _energy_and_order(
         self, ket: SolvedKet, measured: Measured, expectations: Mapping[str, float]

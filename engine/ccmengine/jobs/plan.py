@@ -22,6 +22,7 @@ from ccmengine.model import (
     momentum_path,
     on_file_sites,
     pair_may_undercut_gap,
+    probes_along,
     quantity_columns,
     rotate,
 )
@@ -31,6 +32,7 @@ from ccmengine.observables import (
     branch_problems,
     distinct_branches,
     pair_problem,
+    wave_classes,
 )
 from ccmengine.solver import pinned_parts, tied
 from ccmengine.tape import bonds_of
@@ -85,8 +87,17 @@ class Plan:
 
     def momentum_count(self, branch: str) -> int:
         """About how many momenta one point needs in one of the `waves`."""
-        along_path = len(momentum_path(self.job).momenta) if self.job.settings.has_spectrum else 0
-        return along_path + TYPICAL_SEARCHES[self.problem.dimension] * (branch in self.gap_branches)
+        return self._distinct_momenta + TYPICAL_SEARCHES[self.problem.dimension] * (
+            branch in self.gap_branches
+        )
+
+    @cached_property
+    def _distinct_momenta(self) -> int:
+        model, settings = self.job.model, self.job.settings
+        if not settings.has_spectrum:
+            return 0
+        probes = probes_along(model, {}, momentum_path(self.job).momenta, settings.spectrum.in_laboratory)
+        return len(wave_classes(self.problem, probes.phases).members)
 
     @property
     def lanes(self) -> int:

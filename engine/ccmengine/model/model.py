@@ -22,8 +22,17 @@ BOND_COUPLINGS = (*SCALAR_COUPLINGS, "exchange", "dm")
 
 
 @dataclass(frozen=True)
+class Ion:
+    element: str
+    charge: int
+
+    def __str__(self) -> str:
+        return self.element + f"{self.charge}+" * bool(self.charge)
+
+
+@dataclass(frozen=True)
 class ModelSite:
-    """One spin of the cell, which adds `d sz^2 + s . anisotropy s - field . s` to H."""
+    """One spin of the cell, which adds `d sz^2 + s . anisotropy s - field . s - mu_B tesla . g s` to H."""
 
     position: tuple[float, ...]  # in units of the lattice vectors
     two_s: int
@@ -32,6 +41,14 @@ class ModelSite:
     field: Triple = (0.0, 0.0, 0.0)
     offset: Vector = (0.0, 0.0, 0.0)  # Cartesian, added to the position: for ladders and bilayers
     anisotropy: Matrix | None = None
+    g: Expression | Matrix | None = None
+    tesla: Triple = (0.0, 0.0, 0.0)
+    ion: Ion | None = None
+
+    @property
+    def g_matrix(self) -> Matrix:
+        g = 2.0 if self.g is None else self.g
+        return g if isinstance(g, tuple) else ((g, 0.0, 0.0), (0.0, g, 0.0), (0.0, 0.0, g))
 
     @property
     def spin(self) -> Fraction:
@@ -59,6 +76,7 @@ class Bond:
     exchange: Matrix | None = None
     dm: Triple | None = None
     locale: bool | None = None  # whether locales grow along these pairs; None leaves it to the model
+    images: bool = False  # the listed pair stands for all its images under the crystal's operations
 
     @property
     def couplings(self) -> dict[str, Any]:
@@ -74,6 +92,7 @@ class ModelTerm:
     operator: str
     coupling: Expression = 1.0
     locale: bool | None = None  # as for a bond, on the shortest pairs that join its sites
+    images: bool = False
 
     @property
     def couplings(self) -> dict[str, Any]:
@@ -138,6 +157,13 @@ class Model:
     has_state: bool = True  # if not, the directions mean nothing, and a state is to be found
     state_name: str = ""
     state_note: str = ""  # how the state was chosen
+    operations: tuple[str, ...] = ()  # of the crystal's space group; by default, those of the sites
+    energy_unit: str = ""
+
+    @property
+    def is_material(self) -> bool:
+        """Whether it has real units, so that moments are given in Bohr magnetons too."""
+        return bool(self.energy_unit) or any(site.ion or site.g is not None for site in self.sites)
 
     @cached_property
     def lone_sites(self) -> tuple[int, ...]:
@@ -164,7 +190,7 @@ class Model:
     def keyed_couplings(self) -> Iterator[tuple[str, Expression]]:
         """Every entry of H, with its place in the file."""
         for number, site in enumerate(self.sites, 1):
-            for key in ("d", "field", "anisotropy"):
+            for key in ("d", "field", "anisotropy", "g", *["tesla"] * any(site.tesla)):
                 yield from ((f"site.{number}.{key}", entry) for entry in flattened(getattr(site, key)))
         for number, bond in enumerate(self.bonds, 1):
             for key, value in bond.couplings.items():

@@ -15,6 +15,7 @@ from ccmengine.observables.excitations.searches import point_key
 from ccmengine.observables.excitations.spectrum import Level, Levels, levels_at
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.observables.excitations.symmetric_jacobian import SymmetricMatrix
+from ccmengine.observables.excitations.wave_images import wave_classes
 from ccmengine.observables.excitations.zone_minimum import TYPICAL_SEARCHES, lowest_in_zone
 from ccmengine.observables.expectations import (
     OrderProbe,

@@ -227,7 +227,7 @@ def _list_join(
     ends: Records, buffers: Buffers, listed: int, site: int, left: int, begin: np.uint64, stamp: int
 ) -> int:
     """Note which bonds of one kind reach a stamped site, and start to fetch their sum. Returns 1 if any does."""
-    tag, plain, specials = np.uint64(0), 0, 0
+    tag, plain, specials = np.uint64(0), np.int64(0), 0
     for at in range(begin, np.uint64(ends[begin].kind_stop)):
         other = buffers.sites[np.uint64(site + ends[at].step)]
         is_plain = _all_ones_if_equal(other.stamp, stamp + PLAIN)

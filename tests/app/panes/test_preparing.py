@@ -129,6 +129,7 @@ async def test_mistakes_show_beside_their_fields_and_the_command_is_saved():
         {"scan": "delta=1:2:1"},
         {"path": "G Q", "more": "spectrum"},
         {"path_points": "0", "more": "spectrum"},
+        {"powder": "-1", "more": "spectrum"},
     ],
 )
 def test_each_mistake_is_laid_at_its_own_field(typed):
@@ -143,6 +144,8 @@ def test_each_mistake_is_laid_at_its_own_field(typed):
         {},
         {"scheme": "sub", "more": "moment,derivatives:delta"},
         {"scheme": "sub", "more": "spectrum", "path": "G; pi/2", "path_points": "3"},
+        {"scheme": "sub", "more": "spectrum", "path": "0; 1/2", "path_units": "rlu", "frame": "laboratory"},
+        {"scheme": "sub", "more": "spectrum", "powder": "2.5"},
         SWEEP | {"scheme": "sub", "flips": "2", "gap": "yes", "ss": "2", "symmetry": "no"},
         {"threads": "3", "max_memory": "2 GB", "scratch": ".", "out": "a b; $(c)"},
     ],

@@ -41,7 +41,7 @@ def mode_flags(mode: Mode) -> list[str]:
 def spin_waves_at(results: Results, point: Point, momenta: Array) -> Array:
     """The energies of linear spin-wave theory as [momentum, band]; NaN where the model state is unstable."""
     values = {**results.job.model.parameters, **results.given_parameters(point)}
-    return spin_wave_bands(results.job.model, values, momenta)[0]
+    return spin_wave_bands(results.job.model, values, momenta, results.job.settings.spectrum.in_laboratory)[0]
 
 
 def band_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
@@ -56,7 +56,7 @@ def band_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation
 def band_limits_at(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
     """The limit of each mode that the highest order with a spectrum has. `points` are the orders at one point."""
     fit.check(results.quantities, results.orders)
-    if not any(point.modes for point in points):
+    if results.job.settings.spectrum.powder or not any(point.modes for point in points):
         return ()
     key = band_limits, fit, results.position_of(points[0])
     if key not in results.derived:

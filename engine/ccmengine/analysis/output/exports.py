@@ -14,6 +14,7 @@ from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
+from ccmengine.analysis.output.intensity_map import map_records
 from ccmengine.analysis.output.latex import latex_table
 from ccmengine.analysis.output.phase_tables import boundary_records, phase_records, phase_tables
 from ccmengine.analysis.output.point_table import results_table
@@ -34,6 +35,7 @@ from ccmengine.model import CONVENTIONS, hamiltonian_text, job_to_table, lattice
 FORMATS = ("csv", "toml", "latex")
 COMPARING_TABLES = ("energy-crossings", "energy-differences")
 PHASE_TABLES = {"phases": phase_records, "phase-boundaries": boundary_records}
+MAP_TABLE = "intensity-map"
 TABLES = (
     "points",
     "critical-points",
@@ -41,6 +43,7 @@ TABLES = (
     "zero-crossings",
     "spectrum",
     "spectrum-extrapolations",
+    MAP_TABLE,
     "critical-extrapolations",
     *COMPARING_TABLES,
     *PHASE_TABLES,
@@ -58,8 +61,9 @@ def export_text(
     at: float | None = None,
     scanned: float | None = None,
     others: Sequence[Results] = (),
+    width: object = None,
 ) -> str:
-    """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a LaTeX table.
+    """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a table or a map.
 
     `others` are the runs whose energies the COMPARING_TABLES compare with this one's.
     """
@@ -78,8 +82,13 @@ def export_text(
         raise InputError(f"only a run of `ccmtui phases` has the table {table!r}", key="table")
     if others and any(run.states for run in (results, *others)):
         raise InputError("a phase diagram cannot be compared as a whole; choose a state", key="compare")
+    if format == "csv" and table == MAP_TABLE:
+        if results.states:
+            raise InputError("a phase diagram has no map as a whole; choose a state", key="table")
+        records = list(map_records(results.slice_at(scanned), at, width))
+        return _csv(*_with_unit(results, list(records[0]), records))
     if format == "csv":
-        return _csv(*_table(results, fit, table, others))
+        return _csv(*_with_unit(results, *_table(results, fit, table, others)))
     if table != "points":
         raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
     if format == "toml":
@@ -133,6 +142,13 @@ def _table(
     return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
 
 
+def _with_unit(
+    results: Results, columns: Sequence[str], records: Iterable[Record]
+) -> tuple[Sequence[str], Iterable[Record]]:
+    unit = {results.free_key("energy_unit"): name for name in [results.job.model.energy_unit] if name}
+    return (*columns, *unit), ({**record, **unit} for record in records)
+
+
 def _of_every_state(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:
     parts = [_table(own, fit_for(own, fit), table, ()) for own in results.states]
     key = results.free_key("state")
@@ -145,7 +161,7 @@ def _of_every_state(results: Results, fit: Fit, table: str) -> tuple[Sequence[st
 
 
 def point_records(results: Results) -> list[Record]:
-    return list(_table(results, DEFAULT_FIT, "points", ())[1])
+    return list(_with_unit(results, *_table(results, DEFAULT_FIT, "points", ()))[1])
 
 
 def _energy_crossings(

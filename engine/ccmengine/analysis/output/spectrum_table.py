@@ -18,25 +18,34 @@ from ccmengine.analysis.numbers import fixed
 from ccmengine.analysis.output.point_table import MISSING, Row, Table, limit_text
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import MODE_ENERGY
-from ccmengine.core.records import Mode, Point
-from ccmengine.model import corners_text
+from ccmengine.core.records import COMPONENTS, Mode, Point
+from ccmengine.model import corners_text, in_rlu, rlu_text
 
 AXES = ("kx", "ky", "kz")
 FIT_COLUMNS = ("value", "uncertainty", "exponent", "convergence", "reason", "note")
+SEEN = (*COMPONENTS, "intensity")
 _MOST_ORDERS = 3
 _DECIMALS = 5
 
 
 def mode_columns(results: Results) -> list[str]:
-    spiral = ("weight_minus", "weight_plus") if results.job.model.spiral else ()
-    own = (*AXES, "band", "energy", "weight", *spiral, "structure_factor", "one_flip_share", "imaginary")
-    more = ("step", "distance", "label", "flags", "doubt")
+    own = (*AXES, "band", *_numbers_of_modes(results))
+    more = ("step", "distance", "label", "flags", "doubt", *SEEN, *_indices(results))
     return ["scheme", "order", *results.job.model.parameters, *map(results.free_key, (*own, *more))]
+
+
+def _numbers_of_modes(results: Results) -> list[str]:
+    sides = ["weight_minus", "weight_plus"] * results.turns_with_spins
+    return ["energy", "weight", *sides, "structure_factor", "one_flip_share", "imaginary"]
+
+
+def _indices(results: Results) -> str:
+    return "hkl"[: len(results.job.settings.spectrum.cell)]
 
 
 def mode_records(results: Results, *, split: bool) -> Iterator[dict[str, Any]]:
     """By point, momentum and band. The momentum is a list, or if `split` an entry for each axis."""
-    model = results.job.model
+    model, names = results.job.model, (*_numbers_of_modes(results), *SEEN)
     for point in results.ordered_points:
         optima = {name: point.values[name] for name in model.optimise if name in point.values}
         head = {
@@ -46,16 +55,21 @@ def mode_records(results: Results, *, split: bool) -> Iterator[dict[str, Any]]:
             **optima,
         }
         for mode in point.modes:
-            names = ["energy", "weight", *["weight_minus", "weight_plus"] * bool(model.spiral)]
-            names += ["structure_factor", "one_flip_share", "imaginary"]
-            numbers = {name: float(getattr(mode, name)) for name in names}
+            numbers = {name: float(x) for name in names if (x := getattr(mode, name)) is not None}
             words = {"flags": " ".join(mode_flags(mode)), "doubt": point.doubt}
             yield head | _keyed(results, _place(results, mode.step, mode.band, split) | numbers | words)
 
 
 def band_columns(results: Results) -> list[str]:
     place = map(results.free_key, (*AXES, "band", "step", "distance", "label"))
-    return ["form", "orders", *results.given_parameters(), *place, *FIT_COLUMNS]
+    return [
+        "form",
+        "orders",
+        *results.given_parameters(),
+        *place,
+        *FIT_COLUMNS,
+        *map(results.free_key, _indices(results)),
+    ]
 
 
 def band_records(results: Results, fit: Fit, *, split: bool) -> Iterator[dict[str, Any]]:
@@ -77,6 +91,8 @@ def _place(results: Results, step: int, band: int, split: bool) -> dict[str, Any
     momentum = path.momenta[step].tolist()
     where = dict(zip(AXES, momentum, strict=True)) if split else {"momentum": momentum}
     along = {"step": int(step), "distance": float(path.distances[step]), "label": path.labels.get(step, "")}
+    if cell := results.job.settings.spectrum.cell:
+        along |= dict(zip(_indices(results), in_rlu(cell, path.momenta[step]).tolist(), strict=True))
     return where | {"band": int(band)} | along
 
 
@@ -90,6 +106,8 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
     shown = [point for point in points if point.modes][-_MOST_ORDERS:]
     if not shown:
         return None
+    if results.job.settings.spectrum.powder:
+        return _powder_table(results, shown)
     path, scale, top = results.path, results.scale(MODE_ENERGY), shown[-1]
     limits = {(entry.step, entry.band): entry for entry in band_limits_at(results, fit, points)}
     found = [{(mode.step, mode.band): mode for mode in point.modes} for point in shown]
@@ -109,18 +127,19 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
             *[fixed(wave, 4, scale) if band and wave >= 0 else MISSING] * has_waves,
         )
 
-    rows = []
+    rows, strengths = [], ("weight", "intensity")[: 1 + results.job.model.is_material]
     for (label, *cells), alike in groupby(keys, energies):
         modes = [found[-1][key] for key in alike]
         bands = "-".join(dict.fromkeys(str(mode.band) for mode in (modes[0], modes[-1])))
-        rows.append(Row("order", (label, bands, *cells, fixed(sum(mode.weight for mode in modes), 4))))
+        totals = (sum(getattr(mode, name) or 0.0 for mode in modes) for name in strengths)
+        rows.append(Row("order", (label, bands, *cells, *(fixed(total, 4) for total in totals))))
     header = (
         "k",
         "Band",
         *(point.scheme for point in shown),
         "Extrapolated",
         *["LSWT"] * has_waves,
-        "Weight",
+        *map(str.capitalize, strengths),
     )
     notes = [
         "LSWT is linear spin-wave theory. "
@@ -137,16 +156,32 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
     )
 
 
+def _powder_table(results: Results, points: Sequence[Point]) -> Table:
+    scale, count, rows = results.scale(MODE_ENERGY), len(results.path.momenta), []
+    for point in points:
+        energies = [mode.energy for mode in point.modes]
+        mean = sum(mode.intensity or 0.0 for mode in point.modes) / count
+        ends = (fixed(x, _DECIMALS, scale) + "?" * bool(point.doubt) for x in (min(energies), max(energies)))
+        rows.append(Row("order", (point.scheme, *ends, fixed(mean, 4))))
+    title = (
+        f"Powder of {count} momenta up to {results.job.settings.spectrum.powder:g} radians per unit length"
+    )
+    notes = (*flag_notes(points), "`ccmtui plot` draws the map.")
+    return Table(title, ("", "Lowest energy", "Highest", "Mean intensity"), tuple(rows), notes)
+
+
 def momentum_text(results: Results, step: int) -> str:
-    path = results.path
+    path, cell = results.path, results.job.settings.spectrum.cell
+    if cell:
+        return path.labels.get(step) or rlu_text(cell, path.momenta[step])
     axes = max([1, *(axis + 1 for axis in range(3) if path.momenta[:, axis].any())])
     shown = path.momenta[step, : max(axes, results.job.model.dimension)]
     return path.labels.get(step) or f"({', '.join(f'{x:.4g}' for x in shown)})"
 
 
 def momentum_notes(results: Results) -> list[str]:
-    turning = ["Momenta are those of the frame that turns with the spins."] * bool(results.job.model.spiral)
-    return [corners_text(results.job), *turning]
+    turning = ["Momenta are those of the frame that turns with the spins."] * results.turns_with_spins
+    return [corners_text(results.job), *turning] if results.path.labels else []
 
 
 def flag_notes(points: Sequence[Point]) -> list[str]:

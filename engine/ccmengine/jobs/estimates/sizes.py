@@ -40,7 +40,7 @@ _TAPE_FACTORS = (1.8, 1.0, 2.5)  # bytes, terms and cost of building, over those
 # With Sz conserved and without. Magnons then mix with two-flip states, and both factors of a product vary.
 _VECTORS_PER_BAND, _LANE_COST = (20, 45), (6.0, 14.0)
 _COMPLEX_WAVE_COST = 1.5
-_MODE_BYTES = 1200  # a Mode, and its copies while its row is written
+_MODE_BYTES = 2000  # a Mode, and its copies while its row is written
 _CALLS_PER_BAND = 100  # of the Python around the passes, in units of that around a pass of the ground state
 
 

@@ -32,13 +32,17 @@ def hamiltonian_text(model: Model) -> str:
     groups: dict[Signed, list[str]] = {}
     for each in (each for each in model.terms if each.coupling):
         groups.setdefault(_scaled(each.coupling, f"({each.operator})"), []).append(
-            group_place(model, each.sites)
+            group_place(model, each.sites) + " and their images" * each.images
         )
     sums += [(minus, f"{text}  on {'; '.join(where)}") for (minus, text), where in groups.items()]
     numbers: dict[Signed, list[str]] = {}
     for number, site in enumerate(model.sites, 1):
         fields = [_scaled(component, f"s{axis}") for component, axis in zip(site.field, "xyz", strict=True)]
         quadratic = _scaled(site.d, "sz^2"), *_matrix_terms(site.anisotropy)
+        fields += [
+            _scaled(b, f"mu_B ({'g' if isinstance(site.g, tuple) else _g_text(site.g)} s){axis}")
+            for b, axis in zip(site.tesla, "xyz", strict=True)
+        ]
         for minus, text in (*quadratic, *((not minus, text) for minus, text in fields)):
             if text:
                 numbers.setdefault((minus, text), []).append(str(number))
@@ -46,6 +50,10 @@ def hamiltonian_text(model: Model) -> str:
         listed = f"site{'s' * (len(chosen) > 1)} {', '.join(chosen)}"
         sums.append((minus, f"{text}  on {'every site' if len(chosen) == len(model.sites) else listed}"))
     return "H = " + _joined(((minus, f"sum {text}") for minus, text in sums), "\n  ")
+
+
+def _g_text(g: Expression | None) -> str:
+    return f"({g})" if isinstance(g, str) else f"{2 if g is None else g:.12g}"
 
 
 def symmetry_text(problem: Problem) -> str:
@@ -176,4 +184,8 @@ def bond_place(bond: Bond) -> str:
     if bond.cell is None:
         place = f"shell {bond.shell}" if bond.shell else f"distance {bond.distance:.10g}"
         return place + (f" (sites {ends})" if ends else "")
-    return f"pair {ends}" + (f" in cell {list(bond.cell)}" if bond.cell and any(bond.cell) else "")
+    return (
+        f"pair {ends}"
+        + (f" in cell {list(bond.cell)}" if bond.cell and any(bond.cell) else "")
+        + " and its images" * bond.images
+    )

@@ -35,7 +35,7 @@ def check_parameter_name(name: str) -> None:
 
 def check_model(model: Model) -> None:
     """All that holds for any values of the parameters. The lattice has been checked."""
-    _check_parameters(model)
+    check_parameters(model)
     check_units(model)
     _check_finite(model, model.parameters)
     _check_bonds(model)
@@ -105,7 +105,7 @@ def _all_values(job: Job) -> Values:
     }
 
 
-def _check_parameters(model: Model) -> None:
+def check_parameters(model: Model) -> None:
     in_h, in_state = (
         {name: key for key, entry in keyed for name in names_in(entry)}
         for keyed in (model.keyed_couplings(), model.keyed_state())
@@ -230,9 +230,12 @@ def _check_bonds(model: Model) -> None:
                 raise invalid(
                     key, f"it joins site {first.basis + 1} to itself; give the cell of the other end"
                 )
-            earlier = listed.setdefault((pairs[0], repr(bond.couplings)), number)
+            earlier = min(listed.setdefault((pair, repr(bond.couplings)), number) for pair in pairs)
             if earlier != number:
-                raise invalid(key, f"it repeats bond {earlier}; list each pair once, in either direction")
+                what = " or one of its images" * (bond.images or model.bonds[earlier - 1].images)
+                raise invalid(
+                    key, f"it repeats bond {earlier}{what}; list each pair once, in either direction"
+                )
     farthest = max(abs(offset) for _, site in locale_graph(model) for offset in site.cell)
     if farthest > 3 * MAX_CELL:
         raise invalid("lattice.vectors", f"neighbours lie {farthest} cells apart; choose a less skewed cell")
@@ -249,5 +252,5 @@ def _check_undirected(model: Model, bond: Bond, key: str, example: Pair) -> None
         raise invalid(
             f"{key}.{'dm' if bond.dm else 'exchange'}",
             "this term changes sign with a bond's direction, which a shell or a distance does not fix; "
-            f"give each pair a [[bond]] of its own, as with {listed}",
+            f"give each pair a [[bond]] of its own, as with {listed}, or give one pair and images = true",
         )

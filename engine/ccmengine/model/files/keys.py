@@ -17,6 +17,7 @@ _KEYS = {
         "name",
         "description",
         "usual_sweep",
+        "energy_unit",
         "parameters",
         "lattice",
         "state",
@@ -30,16 +31,29 @@ _KEYS = {
         "spectrum",
         "candidate",
     ),
-    "lattice": ("vectors", "cell", "tolerance"),
+    "lattice": ("vectors", "cell", "tolerance", "operations"),
     "state": ("axis", "turn", "optimise", "name", "note"),
-    "site": ("position", "cartesian", "spin", "direction", "d", "anisotropy", "field", "offset"),
-    "bond": ("shell", "distance", "sites", "cell", *BOND_COUPLINGS, "locale"),
-    "term": ("sites", "cells", "operator", "coupling", "locale"),
+    "site": (
+        "position",
+        "cartesian",
+        "spin",
+        "direction",
+        "d",
+        "anisotropy",
+        "field",
+        "offset",
+        "g",
+        "tesla",
+        "ion",
+        "images",
+    ),
+    "bond": ("shell", "distance", "sites", "cell", *BOND_COUPLINGS, "locale", "images"),
+    "term": ("sites", "cells", "operator", "coupling", "locale", "images"),
     "unit": ("sites", "cells", "state"),
     "solve": ("scheme", "orders", "flips", "measure", "symmetry", "singles", "locale"),
     "sweep": _SWEEP_KEYS,
     "scan": _SWEEP_KEYS,
-    "spectrum": ("path", "points"),
+    "spectrum": ("path", "points", "units", "cell", "frame", "powder"),
 }
 _REQUIRED = {
     "site": ("spin",),
@@ -53,12 +67,12 @@ _ANISOTROPY = "write single-ion terms under [[site]] as anisotropy, a symmetric 
 _EXCHANGE = "write such a term under [[bond]] as exchange, a 3 x 3 matrix J for s_a . J s_b"
 _DM = "write a Dzyaloshinskii-Moriya vector under [[bond]] as dm = [x, y, z], for D . (s_a x s_b)"
 _TERM = 'write it as a [[term]], with its sites and an operator such as "dot(s1, s2)*dot(s3, s4)"'
-_FIELD = "write a field under [[site]] as field = [x, y, z], for -field . s"
+_FIELD = "write a field under [[site]] as field = [x, y, z], for -field . s, or as tesla = [x, y, z]"
 # Names from papers and other programs. The nearest key by spelling would often be another term of H.
 _TERMS = (
     ("site", r"[dka]_?[xyz]{1,2}|[dk]_?[0-9]|[eka]|b2[02]|sia|single_?ion.*|easy_?(axis|plane)", _ANISOTROPY),
     ("site", r"[hb]_?[xyz]?|field_?[xyz]|zeeman", _FIELD),
-    ("site", r"g|g_?(factor|tensor|[xyz]{1,2})", "there is no g tensor; multiply it into this site's field"),
+    ("site", r"g_?(factor|tensor|par|perp|[xyz]{1,2})", "write it as g, a number or a 3 x 3 matrix"),
     ("bond", r"d_?[xyz0-9]?|dm_?(i|[xyz]|vec.*)|dzyalo.*", _DM),
     ("bond", r"j_?([xyz]{2}|pm|pp|zpm|perp|par)|k_?[xyz]?|kitaev|gamma.*|anisotropy|matrix", _EXCHANGE),
     ("bond", r"j_?[0-9]+", "give each coupling a [[bond]] of its own, with its shell and j"),

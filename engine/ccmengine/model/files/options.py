@@ -10,7 +10,8 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Measure, Scheme, Settings, Sweep, Symmetry
 from ccmengine.model.checks.errors import MAX_SWEEP_POINTS, check_job, check_poles
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
-from ccmengine.model.lattice.momenta import with_path_chosen, with_spectrum
+from ccmengine.model.lattice.momenta import with_path_chosen
+from ccmengine.model.lattice.path_options import with_spectrum
 from ccmengine.model.lattice.shells import MAX_SHELL
 from ccmengine.model.model import Job, Model
 from ccmengine.model.quantities.measurements import MEASUREMENTS, measure_words
@@ -46,12 +47,15 @@ def apply_options(
     scan: Any = None,
     path: Any = None,
     path_points: Any = None,
+    path_units: Any = None,
+    frame: Any = None,
+    powder: Any = None,
 ) -> Job:
     """Override a job with options, as command-line text or as Python values. None leaves a setting alone.
 
     `set` is "NAME=VALUE", a list of those or a mapping. `sweep` is "NAME=START:STOP:STEP", a Sweep or
     (name, start, stop, step). So is `scan`. Empty text or "none" clears `flips`, `sweep`, `scan` or `measure`.
-    `path` is like "0,0; pi,0" or "G X M G", or a list of corners. Giving it or `path_points` asks for the spectrum.
+    `path` is like "0,0; pi,0" or "G X M G", or a list of corners. It, `path_points` or `powder` asks for the spectrum.
     """
     model = job.model if spin is None else _with_spins(job.model, spin)
     assigned = _read_assignments(set, model.parameters)
@@ -66,9 +70,10 @@ def apply_options(
         settings = replace(settings, sweep=span) if kind == "sweep" else replace(settings, scan=span)
     if settings.scan and scan is None and not settings.sweep:  # the file's sweep was set to one value
         settings = replace(settings, sweep=settings.scan, scan=None)
-    along = {name: value for name, value in (("path", path), ("points", path_points)) if value is not None}
+    momenta = {"path": path, "points": path_points, "units": path_units, "frame": frame, "powder": powder}
+    along = {name: value for name, value in momenta.items() if value is not None}
     settings = replace(settings, spectrum=with_spectrum(settings.spectrum, model, along, in_file=False))
-    if not all(map(_is_blank, along.values())):
+    if not all(_is_blank(along.get(name, "")) for name in ("path", "points", "powder")):
         settings = replace(settings, measure=settings.measure | Measure(spectrum=True))
     changed = Job(
         replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings

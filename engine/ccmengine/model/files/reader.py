@@ -15,15 +15,20 @@ from ccmengine.model.checks.errors import (
     check_lattice,
     check_model,
     check_parameter_name,
+    check_parameters,
     check_poles,
 )
 from ccmengine.model.expressions import Expression
 from ccmengine.model.files.keys import checked, entries, one_of
 from ccmengine.model.files.options import read_sweep, read_sweep_option, with_solve
+from ccmengine.model.files.site_images import with_missing_sites, with_sites_spread
 from ccmengine.model.hamiltonian.locales import as_released, with_locale_chosen
+from ccmengine.model.lattice.crystal import check_operations
 from ccmengine.model.lattice.geometry import MAX_CELL, as_cell
-from ccmengine.model.lattice.momenta import with_path_chosen, with_spectrum
+from ccmengine.model.lattice.momenta import with_path_chosen
+from ccmengine.model.lattice.path_options import with_spectrum
 from ccmengine.model.lattice.shells import MAX_SHELL
+from ccmengine.model.materials import read_energy_unit, read_ion
 from ccmengine.model.model import (
     FORMAT,
     SCALAR_COUPLINGS,
@@ -57,6 +62,7 @@ from ccmengine.model.values import (
 )
 
 _TERM_SITES = 4
+_MOST_OPERATIONS = 2000
 
 Vectors = tuple[tuple[float, ...], ...]
 
@@ -71,7 +77,7 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
         raise InputError("the model is empty; it needs a [lattice], [[site]] and [[bond]] tables")
     checked(table, "")
     solve = checked(table.get("solve", {}), "solve")
-    model = _read_model(table, default_name)
+    model = _with_site_images(_read_model(table, default_name), table)
     # An edited copy of a preset may have lost the parameter, and a mere hint must not stop it from running.
     hint = read_text(table.get("usual_sweep", ""), "usual_sweep")
     is_stale = "=" in hint and hint.partition("=")[0].strip() not in model.parameters
@@ -83,7 +89,6 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
         else None
         for kind in ("sweep", "scan")
     )
-    check_lattice(model)
     spectrum = with_spectrum(Spectrum(), model, checked(table.get("spectrum", {}), "spectrum"), in_file=True)
     job = Job(model, with_solve(Settings(sweep=sweep, scan=scan, spectrum=spectrum), solve, "solve."))
     if of_run and "locale" not in solve:  # every later version writes its choice
@@ -96,6 +101,26 @@ def job_from_table(table: Mapping[str, Any], *, default_name: str = "model", of_
     if model.has_state:
         job = with_path_chosen(job, of_run=of_run)
     return replace(job, candidates=_read_candidates(table, job)) if "candidate" in table else job
+
+
+def _with_site_images(model: Model, table: Mapping[str, Any]) -> Model:
+    marked = [n for n, (entry, key) in enumerate(entries(table, "site")) if _has_images(entry, key)]
+    check_lattice(model)
+    if marked:
+        check_parameters(model)
+        check_lattice(model := with_missing_sites(model, marked))
+    check_operations(model)
+    return with_sites_spread(model, marked) if marked else model
+
+
+def _has_images(entry: Mapping[str, Any], key: str) -> bool:
+    return read_switch(entry.get("images", False), f"{key}.images")
+
+
+def _read_operations(value: object) -> tuple[str, ...]:
+    key = "lattice.operations"
+    listed = read_list(value, key, lengths=range(_MOST_OPERATIONS + 1), example='["-y,x-y,z", "-x,-y,-z"]')
+    return tuple(read_text(text, key) for text in listed)
 
 
 def _read_candidates(table: Mapping[str, Any], job: Job) -> tuple[Job, ...]:
@@ -128,7 +153,7 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
         raise invalid("lattice", "the model needs a [lattice] table with the vectors of its cell")
     lattice, state = checked(table["lattice"], "lattice"), checked(table.get("state", {}), "state")
     by_cell = one_of(lattice, "lattice", "vectors", "cell") == "cell"
-    vectors = _read_cell_parameters(lattice["cell"]) if by_cell else _read_vectors(lattice["vectors"])
+    vectors = cell_vectors(lattice["cell"]) if by_cell else _read_vectors(lattice["vectors"])
     if not (listed := entries(table, "site")):
         raise invalid("site", "the model needs at least one [[site]]")
     units = tuple(_read_unit(entry, key, len(vectors), len(listed)) for entry, key in entries(table, "unit"))
@@ -137,7 +162,11 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
     sites = tuple(
         _read_site(entry, key, vectors, has_state and n not in taken) for n, (entry, key) in enumerate(listed)
     )
-    optimise = state.get("optimise", [])
+    optimise, unit = state.get("optimise", []), read_energy_unit(table.get("energy_unit", ""), "energy_unit")
+    for _, key in (each for each, site in zip(listed, sites, strict=True) if any(site.tesla) and not unit):
+        raise invalid(
+            f"{key}.tesla", 'it needs a unit of energy; write energy_unit = "meV" at the top of the file'
+        )
     return Model(
         name=read_text(table.get("name", ""), "name") or default_name,
         description=read_text(table.get("description", ""), "description"),
@@ -161,6 +190,8 @@ def _read_model(table: Mapping[str, Any], default_name: str) -> Model:
             )
         ),
         tolerance=_length(lattice["tolerance"], "lattice.tolerance") if "tolerance" in lattice else None,
+        operations=_read_operations(lattice.get("operations", [])),
+        energy_unit=unit,
     )
 
 
@@ -215,7 +246,7 @@ def _read_vectors(value: object) -> Vectors:
     return vectors
 
 
-def _read_cell_parameters(value: object) -> Vectors:
+def cell_vectors(value: object) -> Vectors:
     key = "lattice.cell"
     given = _numbers(value, key, range(1, 7), "[3.9, 3.9, 90]")
     if len(given) not in (3, 6):
@@ -272,6 +303,11 @@ def _read_site(entry: Mapping[str, Any], key: str, vectors: Vectors, needs_direc
         field=_triple(entry.get("field", [0, 0, 0]), f"{key}.field", '[0, 0, "h"]'),
         offset=offset,
         anisotropy=_matrix(entry["anisotropy"], f"{key}.anisotropy") if "anisotropy" in entry else None,
+        g=(_matrix if is_list(entry["g"]) else read_expression)(entry["g"], f"{key}.g")
+        if "g" in entry
+        else None,
+        tesla=_triple(entry.get("tesla", [0, 0, 0]), f"{key}.tesla", '[0, 0, "b"]'),
+        ion=read_ion(entry["ion"], f"{key}.ion") if "ion" in entry else None,
     )
 
 
@@ -308,13 +344,18 @@ def _read_bond(entry: Mapping[str, Any], key: str, dimension: int, site_count: i
     locale = read_switch(entry["locale"], f"{key}.locale") if "locale" in entry else None
     if not couplings and locale is None:
         raise invalid(key, "it has no coupling; give j, or jx, jy and jz, or exchange, dm or biquadratic")
-    is_listed = ways in ([], ["cell"])
+    is_listed, images = ways in ([], ["cell"]), _has_images(entry, key)
+    if images and not is_listed:
+        raise invalid(
+            f"{key}.images", f"it spreads one pair; give sites and a cell in place of the {ways[0]}"
+        )
     return Bond(
         shell=read_count(entry["shell"], f"{key}.shell", limit=MAX_SHELL) if "shell" in entry else None,
         distance=_length(entry["distance"], f"{key}.distance") if "distance" in entry else None,
         sites=_read_ends(entry["sites"], f"{key}.sites", site_count) if "sites" in entry else None,
         cell=_read_cell(entry.get("cell", [0] * dimension), f"{key}.cell", dimension) if is_listed else None,
         locale=locale,
+        images=images,
         **couplings,
     )
 
@@ -325,6 +366,7 @@ def _read_term(entry: Mapping[str, Any], key: str, dimension: int, site_count: i
         operator=" ".join(read_text(entry["operator"], f"{key}.operator").split()),
         coupling=read_expression(entry.get("coupling", 1.0), f"{key}.coupling"),
         locale=read_switch(entry["locale"], f"{key}.locale") if "locale" in entry else None,
+        images=_has_images(entry, key),
     )
 
 

@@ -1,6 +1,7 @@
 """Finding and loading a preset, a model file or a TOML export."""
 
 import os
+import shlex
 from pathlib import Path
 
 from ccmengine.core.errors import InputError
@@ -51,7 +52,10 @@ def load_job(source: str | os.PathLike[str], *, of_run: bool = False) -> Job:
     given = os.fspath(source)
     preset = given.strip().lower() if isinstance(source, str) else None
     path = preset_path(preset) if preset in preset_names() else Path(os.path.expanduser(given))  # noqa: PTH111
-    data = _read(path, given)
+    data = read_file(path, given)
+    if is_crystal_file(path):
+        advice = f"make a model of it with: ccmtui import {shlex.quote(given)} --ion ELEMENT=SPIN"
+        raise InputError(printable(f"{given} is a crystal file; {advice}", None), key="model")
     text = ""
     try:
         text = decode(data)
@@ -62,7 +66,11 @@ def load_job(source: str | os.PathLike[str], *, of_run: bool = False) -> Job:
         raise type(error)(f"{place}{error}", key=error.key) from None
 
 
-def _read(path: Path, given: str) -> bytes:
+def is_crystal_file(path: Path) -> bool:
+    return path.suffix.lower() in (".cif", ".mcif")
+
+
+def read_file(path: Path, given: str) -> bytes:
     try:
         with path.open("rb") as file:
             data = b"".join(file.read(2**20) for _ in range(MAX_BYTES // 2**20))

@@ -8,6 +8,7 @@ import tomli_w
 from ccmengine.core.problem import Site
 from ccmengine.model.hamiltonian.unit_levels import spin_values_text
 from ccmengine.model.lattice.bonds import marks_locale
+from ccmengine.model.lattice.path_options import LABORATORY, RLU, typed_corners
 from ccmengine.model.model import FORMAT, Bond, Job, Model, ModelSite
 from ccmengine.model.quantities.measurements import measure_words
 
@@ -19,8 +20,13 @@ def job_to_table(job: Job) -> dict[str, Any]:
         "format": FORMAT,
         "name": model.name,
         "description": model.description or None,
+        "energy_unit": model.energy_unit or None,
         "parameters": dict(model.parameters) or None,
-        "lattice": _present(vectors=_listed(model.vectors), tolerance=model.tolerance),
+        "lattice": _present(
+            vectors=_listed(model.vectors),
+            tolerance=model.tolerance,
+            operations=list(model.operations) or None,
+        ),
         "state": _present(
             axis=_listed(model.spiral and model.spiral.axis),
             turn=_listed(model.spiral and model.spiral.turn),
@@ -43,7 +49,11 @@ def job_to_table(job: Job) -> dict[str, Any]:
         "bond": [_bond_table(bond) for bond in model.bonds] or None,
         "term": [
             _present(
-                **_group_table(model, x.sites), operator=x.operator, coupling=x.coupling, locale=x.locale
+                **_group_table(model, x.sites),
+                operator=x.operator,
+                coupling=x.coupling,
+                locale=x.locale,
+                images=x.images or None,
             )
             for x in model.terms
         ]
@@ -59,8 +69,7 @@ def job_to_table(job: Job) -> dict[str, Any]:
         ),
         "sweep": asdict(settings.sweep) if settings.sweep else None,
         "scan": asdict(settings.scan) if settings.scan else None,
-        "spectrum": _present(path=_listed(settings.spectrum.path) or None, points=settings.spectrum.points)
-        or None,
+        "spectrum": _spectrum_table(job) or None,
         "candidate": [job_to_table(each) for each in job.candidates] or None,
     }
     return _present(**table)
@@ -107,6 +116,18 @@ def _listed(value: Any) -> Any:
     return [_listed(entry) for entry in value] if isinstance(value, tuple) else value
 
 
+def _spectrum_table(job: Job) -> dict[str, Any]:
+    spectrum = job.settings.spectrum
+    return _present(
+        path=_listed(typed_corners(spectrum)) or None,
+        points=spectrum.points,
+        units=RLU if spectrum.cell else None,
+        cell=_listed(spectrum.cell) if spectrum.cell and spectrum.cell != job.model.vectors else None,
+        frame=LABORATORY if spectrum.in_laboratory else None,
+        powder=spectrum.powder,
+    )
+
+
 def _locale_entry(model: Model) -> Any:
     if marks_locale(model):
         return "auto"
@@ -128,6 +149,9 @@ def _site_table(site: ModelSite, is_lone: bool) -> dict[str, Any]:
         d=site.d or None,
         anisotropy=_listed(site.anisotropy),
         field=list(site.field) if any(site.field) else None,
+        g=_listed(site.g),
+        tesla=list(site.tesla) if any(site.tesla) else None,
+        ion=site.ion and str(site.ion),
     )
 
 
@@ -142,4 +166,5 @@ def _bond_table(bond: Bond) -> dict[str, Any]:
         cell=list(bond.cell) if bond.cell else None,
         **{name: _listed(value) for name, value in couplings.items()},
         locale=bond.locale,
+        images=bond.images or None,
     )

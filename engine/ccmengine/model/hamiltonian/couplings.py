@@ -19,8 +19,11 @@ from ccmengine.model.hamiltonian.multipoles import (
     without_biquadratic,
 )
 from ccmengine.model.hamiltonian.polynomials import OperatorTooLargeError
-from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards, spanning_pairs
+from ccmengine.model.lattice.allowed_forms import allowed_part, exchange_form, is_allowed
+from ccmengine.model.lattice.bonds import bond_pairs, listed_ends, runs_backwards, spanning_pairs
+from ccmengine.model.lattice.crystal import images_of
 from ccmengine.model.lattice.geometry import HOME, Floats, Pair, as_pair, moved
+from ccmengine.model.materials import bohr_magneton
 from ccmengine.model.model import Bond, Matrix, Model, once_per_model
 from ccmengine.model.values import invalid, shown, too_large
 
@@ -86,11 +89,8 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
         if present := [(tensor, factors) for tensor, factors in addends if all(factors)]:
             sums[kind, sites] += present
 
-    for bond, pairs in zip(model.bonds, bond_pairs(model), strict=True):
-        exchange = [
-            (tensor.T if runs_backwards(bond) else tensor, factors) for tensor, factors in bond_addends(bond)
-        ]
-        for pair in pairs:
+    for number, bond in enumerate(model.bonds, 1):
+        for pair, exchange in _exchanges(model, number):
             add("exchange", pair, exchange)
             add("biquadratic", pair * 2, [(np.ones(()), (bond.biquadratic,))])
     for basis, site in enumerate(model.sites):
@@ -103,6 +103,14 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
             [(AXES * np.trace(t) / 3 if site.two_s == 1 else (t + t.T) / 2, f) for t, f in addends],
         )
         add("field", place[:1], [(axis, (h,)) for axis, h in zip(AXES, site.field, strict=True)])
+        if any(site.tesla):
+            rows = zip(site.tesla, site.g_matrix, strict=True)
+            magneton = bohr_magneton(model.energy_unit) * AXES
+            add(
+                "field",
+                place[:1],
+                [(x, (b, g)) for b, row in rows for x, g in zip(magneton, row, strict=True)],
+            )
     for number, term in enumerate(model.terms, 1):
         for kind, sites, tensor in term_tensors(model, number):
             add(kind, sites, [(tensor, (term.coupling,))])
@@ -110,9 +118,75 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
     return tuple(_without_rounding(each, model) if model.spiral else each for each in found)
 
 
+def _exchanges(model: Model, number: int) -> Iterator[tuple[Pair, list[Addend]]]:
+    """The exchange matrix on each pair of a bond, counted from 1."""
+    bond = model.bonds[number - 1]
+    addends = bond_addends(bond)
+    if not bond.images:
+        own = [(tensor.T if runs_backwards(bond) else tensor, factors) for tensor, factors in addends]
+        yield from ((pair, own) for pair in bond_pairs(model)[number - 1])
+        return
+    ends = listed_ends(bond)
+    projector = allowed_part(model, ends)
+    if not is_allowed(projector, Interaction("exchange", ends, tuple(addends)).tensor(general_values(model))):
+        problem = f"the symmetry of this bond forbids its matrix; it allows {exchange_form(projector)}"
+        raise invalid(f"bond.{number}", f"{problem}{symmetry_hint(model)}")
+    addends = [((projector @ tensor.ravel()).reshape(3, 3), factors) for tensor, factors in addends]
+    images = {as_pair(*image.sites): image for image in reversed(images_of(model, ends))}
+    for pair in bond_pairs(model)[number - 1]:
+        (first, second), turn = images[pair]
+        turned = [
+            (_turned(tensor if first < second else tensor.T, turn), factors) for tensor, factors in addends
+        ]
+        yield pair, [(tensor, factors) for tensor, factors in turned if tensor.any()]
+
+
+def symmetry_hint(model: Model) -> str:
+    hint = ". That is for the spins alone; if other atoms lower the symmetry, give operations in [lattice]"
+    return "" if model.operations else hint
+
+
+def _turned(tensor: Floats, turn: Floats) -> Floats:
+    size = np.abs(tensor).max()
+    for _ in range(tensor.ndim):
+        tensor = np.tensordot(tensor, turn, (0, 1))
+    return np.where(np.abs(tensor) < 1e-14 * size, 0.0, tensor)
+
+
 def term_tensors(model: Model, number: int) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
-    """The interactions that make up the operator of a term, counted from 1."""
+    """The interactions that make up a term, counted from 1. Images that are the same operator count once."""
     term = model.terms[number - 1]
+    if not term.images:
+        yield from _tensors_on(model, number, term.sites)
+        return
+    distinct = defaultdict[frozenset[Site], list[dict[Any, Floats]]](list)
+    for sites, turn in images_of(model, term.sites):
+        image = {(kind, on): _turned(x, turn) for kind, on, x in _tensors_on(model, number, sites)}
+        others = distinct[frozenset(moved(site, min(sites).cell, -1) for site in sites)]
+        matches = [{key: _sign(x, other.get(key)) for key, x in image.items()} for other in others]
+        if any(set(signs.values()) <= {1} for signs in matches):
+            continue
+        # Two unlike images of one pair would add up to a coupling that nobody wrote.
+        if any(len(sites) == 2 or -1 in signs.values() for signs in matches):
+            problem = "an operation that keeps its sites " + ("changes" if len(sites) == 2 else "reverses")
+            raise invalid(
+                f"term.{number}", f"symmetry forbids it, as {problem} the operator{symmetry_hint(model)}"
+            )
+        others.append(image)
+        yield from ((kind, on, tensor) for (kind, on), tensor in image.items())
+
+
+def _sign(tensor: Floats, other: Floats | None) -> int:
+    """1 if they are equal, -1 if they are opposite, else 0."""
+    limit = ANGLE_TOLERANCE * np.abs(tensor).max()
+    signs = (sign for sign in (1, -1) if other is not None and np.abs(tensor - sign * other).max() <= limit)
+    return next(signs, 0)
+
+
+def _tensors_on(
+    model: Model, number: int, places: tuple[Site, ...]
+) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
+    term = replace(model.terms[number - 1], sites=places)
     spins = tuple(model.two_s[site.basis] for site in term.sites)
     try:
         squares, rest = without_biquadratic(multipoles(term.operator, spins), spins)

@@ -37,6 +37,13 @@ def home_directions(model: Model, values: Values) -> Any:
     return normalised(entries.reshape(*entries.shape[:-1], -1, 3))
 
 
+def g_tensors(model: Model, values: Values) -> Floats:
+    """[site, 3, 3]. The moment of a spin s is g s Bohr magnetons."""
+    return evaluated([x for site in model.sites for row in site.g_matrix for x in row], values).reshape(
+        -1, 3, 3
+    )
+
+
 def turns(model: Model, values: Values) -> Any:
     """The angle from cell to cell along each lattice vector. A number near a round angle is taken as that."""
     if model.spiral is None:

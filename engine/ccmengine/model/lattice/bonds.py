@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.core.problem import Site
+from ccmengine.model.lattice.crystal import images_of
 from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair, moved, separations
 from ccmengine.model.lattice.shells import neighbour_shells, pairs_at
-from ccmengine.model.model import Bond, Model, once_per_model
+from ccmengine.model.model import Bond, Model, ModelTerm, once_per_model
 from ccmengine.model.values import invalid
 
 _SAME_LENGTH = 1.005
@@ -26,7 +27,9 @@ def bond_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
     found: list[tuple[Pair, ...]] = []
     for number, bond in enumerate(model.bonds, 1):
         if bond.cell is not None:
-            found.append((as_pair(*listed_ends(bond)),))
+            found.append(
+                tuple(dict.fromkeys(as_pair(*ends) for ends in _places(model, bond, listed_ends(bond))))
+            )
             continue
         pairs = (
             shells[bond.shell - 1].pairs
@@ -41,7 +44,13 @@ def bond_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
 @once_per_model
 def entry_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
     """The same for each of `model.entries`."""
-    return (*bond_pairs(model), *(spanning_pairs(model, term.sites) for term in model.terms))
+    groups = ({tuple(sorted(sites)) for sites in _places(model, term, term.sites)} for term in model.terms)
+    pairs = ((pair for sites in sorted(own) for pair in spanning_pairs(model, sites)) for own in groups)
+    return (*bond_pairs(model), *(tuple(dict.fromkeys(own)) for own in pairs))
+
+
+def _places(model: Model, entry: Bond | ModelTerm, sites: tuple[Site, ...]) -> list[tuple[Site, ...]]:
+    return [image.sites for image in images_of(model, sites)] if entry.images else [sites]
 
 
 @once_per_model

@@ -10,6 +10,7 @@ from ccmengine.core.problem import Cell, Site
 from ccmengine.model.model import Model, Vector
 
 MAX_CELL = 100  # the largest cell offset or position that a file may state
+_SAME_PLACE = 2e-3  # of a lattice vector, which positions typed to three digits still meet
 
 HOME: Cell = (0, 0, 0)
 Pair = tuple[Site, Site]  # ascending, the first in the home cell
@@ -80,3 +81,25 @@ def separations(model: Model, pairs: Sequence[Pair]) -> Floats:
 def cartesian_momenta(model: Model, phases: Floats) -> Floats:
     """The momenta whose products with the lattice vectors are `phases`; always three components."""
     return phases @ np.linalg.pinv(lattice_vectors(model)).T
+
+
+def primitive_vectors(model: Model) -> Floats:
+    """The shortest translations that take each site to one of the same spin, whatever its direction and bonds."""
+    vectors, positions = lattice_vectors(model), home_positions(model)
+    alike, spacing = np.equal.outer(model.two_s, model.two_s), np.linalg.norm(vectors, axis=1).min()
+
+    def reduced(shifts: Floats) -> Floats:
+        return shifts - np.rint(shifts @ np.linalg.pinv(vectors)) @ vectors
+
+    for shift in positions[1:] - positions[0]:
+        misses = np.linalg.norm(reduced(positions[:, None] + shift - positions), axis=-1)
+        if not (alike & (misses < _SAME_PLACE * spacing / len(positions))).any(axis=1).all():
+            continue
+        # Euclid's algorithm: the remainder replaces a vector, which at least halves the cell.
+        while True:
+            fractions = reduced(shift) @ np.linalg.pinv(vectors)
+            if np.abs(fractions).max() < _SAME_PLACE:
+                break
+            replaced = np.abs(fractions).argmax()
+            shift, vectors[replaced] = vectors[replaced].copy(), fractions @ vectors
+    return vectors

@@ -10,7 +10,13 @@ from math import sqrt
 import numpy as np
 
 from ccmengine.core.arrays import Indices
-from ccmengine.model.lattice.geometry import Floats, home_positions, lattice_vectors, short_basis
+from ccmengine.model.lattice.geometry import (
+    Floats,
+    home_positions,
+    lattice_vectors,
+    primitive_vectors,
+    short_basis,
+)
 from ccmengine.model.lattice.shells import length_tolerance, neighbour_shells
 from ccmengine.model.model import Model
 
@@ -78,3 +84,27 @@ def lattice_operations(model: Model) -> Iterator[Indices]:
             table[:dimension, 1 : 1 + dimension] = change.T @ rotation[:dimension, :dimension] @ undo.T
             table[3:, 0], table[3:, 1 : 1 + dimension] = targets, cells
             yield anchored(table)
+
+
+def primitive_operations(model: Model) -> Iterator[tuple[Floats, list[tuple[Floats, Floats]]]]:
+    """The whole group of the sites, whatever cell lists them: the rows of a cell, and operations in its coordinates."""
+    dimension, spacing = model.dimension, neighbour_shells(model, 1)[0].distance
+    tolerance, vectors = 3 * length_tolerance(model, spacing), primitive_vectors(model)
+    vectors, positions = short_basis(vectors) @ vectors, home_positions(model)
+    centre = positions.mean(axis=0)
+    for cell in _crystals(vectors, positions - centre):
+        inverse = np.linalg.inv(cell)
+        fractions, origin = (positions - centre) @ inverse, centre @ inverse
+        gaps = fractions[:, None] - fractions
+        is_first = ~np.tril(np.linalg.norm((gaps - np.rint(gaps)) @ cell, axis=2) < 0.1 * spacing, -1).any(
+            axis=1
+        )
+        kinds = tuple(np.array(model.two_s)[is_first].tolist())
+        found = [(np.eye(3), step) for step in np.eye(3)[:dimension]]
+        for rotation, shift in _space_group(
+            cell / spacing, fractions[is_first] % 1, kinds, tolerance / spacing
+        ):
+            if not (rotation[dimension:, :dimension].any() or rotation[:dimension, dimension:].any()):
+                shift[dimension:] -= np.rint(shift[dimension:])
+                found.append((rotation, shift + origin - rotation @ origin))
+        yield cell, found

@@ -5,7 +5,12 @@ from itertools import combinations, groupby, product
 
 import numpy as np
 
-from ccmengine.model.lattice.geometry import Floats, home_positions, lattice_vectors, short_basis
+from ccmengine.model.lattice.geometry import (
+    Floats,
+    lattice_vectors,
+    primitive_vectors,
+    short_basis,
+)
 from ccmengine.model.model import Model, once_per_model
 
 _CUBIC_PATHS = ("GHNGPH", "GXWKGL")  # of the centred ones
@@ -20,7 +25,7 @@ def special_points(model: Model) -> tuple[dict[str, Floats], str]:
     They are those of the sites' primitive lattice, whatever the magnetic cell. But a crystal's other atoms often
     spoil a centring that its spins alone would have, so a file's own cell is believed if it is a plain prism.
     """
-    primitive, own = _primitive_vectors(model), lattice_vectors(model)
+    primitive, own = primitive_vectors(model), lattice_vectors(model)
     points, path = _points_of(primitive)
     if path in _CUBIC_PATHS or _is_prism(short_basis(primitive) @ primitive):
         return _with_top_face(points, path)
@@ -31,7 +36,7 @@ def special_points(model: Model) -> tuple[dict[str, Floats], str]:
 
 def released_points(model: Model) -> tuple[dict[str, Floats], str]:
     """Those of version 0.2, whose runs do not store a default path."""
-    return _points_of(_primitive_vectors(model))
+    return _points_of(primitive_vectors(model))
 
 
 def _is_prism(vectors: Floats) -> bool:
@@ -88,28 +93,6 @@ def _without_rounding(momentum: Floats) -> Floats:
     """So that X is the very momentum that typing pi gives."""
     even = np.pi * (np.rint(12 * momentum / np.pi) / 12) + 0.0
     return np.where(np.abs(momentum - even) < 1e-13 * np.abs(momentum).max(), even, momentum)
-
-
-def _primitive_vectors(model: Model) -> Floats:
-    """The shortest translations that take each site to one of the same spin, whatever its direction and bonds."""
-    vectors, positions = lattice_vectors(model), home_positions(model)
-    alike, spacing = np.equal.outer(model.two_s, model.two_s), np.linalg.norm(vectors, axis=1).min()
-
-    def reduced(shifts: Floats) -> Floats:
-        return shifts - np.rint(shifts @ np.linalg.pinv(vectors)) @ vectors
-
-    for shift in positions[1:] - positions[0]:
-        misses = np.linalg.norm(reduced(positions[:, None] + shift - positions), axis=-1)
-        if not (alike & (misses < _ALIKE * spacing / len(positions))).any(axis=1).all():
-            continue
-        # Euclid's algorithm: the remainder replaces a vector, which at least halves the cell.
-        while True:
-            fractions = reduced(shift) @ np.linalg.pinv(vectors)
-            if np.abs(fractions).max() < _ALIKE:
-                break
-            replaced = np.abs(fractions).argmax()
-            shift, vectors[replaced] = vectors[replaced].copy(), fractions @ vectors
-    return vectors
 
 
 def _cosines(vectors: Floats, other: Floats) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from ccmengine.core.arrays import Indices
 from ccmengine.core.problem import Cell, Site
 from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards
+from ccmengine.model.lattice.crystal import with_operations_of
 from ccmengine.model.lattice.geometry import as_cell, lattice_vectors, moved, short_basis
 from ccmengine.model.model import Bond, Model
 
@@ -88,14 +89,14 @@ def in_supercell(model: Model, cell: Supercell) -> Model:
     terms = [
         [
             replace(term, sites=tuple(cell.site(moved(x, place), len(model.sites)) for x in term.sites))
-            for place in places
+            for place in places[: 1 if term.images else None]
         ]
         for term in model.terms
     ]
     sources = [n for n, count in enumerate([*map(len, bonds), *map(len, terms)]) for _ in range(count)]
     entries = tuple(new for new, old in enumerate(sources) if old in model.locale.entries)
     return replace(
-        larger,
+        with_operations_of(larger, model),
         bonds=tuple(bond for copies in bonds for bond in copies),
         terms=tuple(term for copies in terms for term in copies),
         locale=replace(model.locale, entries=entries),
@@ -104,7 +105,8 @@ def in_supercell(model: Model, cell: Supercell) -> Model:
 
 def _listed(model: Model, number: int, cell: Supercell, places: list[Cell]) -> Iterator[Bond]:
     bond = model.bonds[number]
-    for place, pair in product(places, bond_pairs(model)[number]):
+    count = 1 if bond.images else None  # the operations then give the rest
+    for place, pair in product(places[:count], bond_pairs(model)[number][:count]):
         ends = pair[::-1] if runs_backwards(bond) else pair
         first, second = (cell.site(moved(site, place), len(model.sites)) for site in ends)
         apart = moved(second, first.cell, -1).cell[: model.dimension]

@@ -4,7 +4,7 @@ import re
 from functools import cache
 
 from ccmengine.model.hamiltonian.rotation import rotate
-from ccmengine.model.model import Job
+from ccmengine.model.model import Job, Model
 from ccmengine.model.quantities.declarations import Quantity
 from ccmengine.model.quantities.measurements import (
     ENERGY,
@@ -12,7 +12,9 @@ from ccmengine.model.quantities.measurements import (
     IMAGINARY_ENERGY,
     LIEB_MATTIS,
     MAGNETISATION,
+    MAGNETONS,
     MEASUREMENTS,
+    ORDERED_MOMENT,
     asked_for,
 )
 
@@ -60,6 +62,19 @@ def quantity_of(column: str) -> Quantity:
 
 def is_magnetisation(column: str) -> bool:
     return quantity_of(column) is MAGNETISATION
+
+
+def unit_of(model: Model, column: str) -> str:
+    """Empty if it is a pure number, or the model does not say."""
+    quantity, unit = quantity_of(column), model.energy_unit
+    if column in model.optimise:
+        return ""
+    if quantity in (MAGNETONS, ORDERED_MOMENT):
+        return "muB"
+    if not unit or quantity.derivative:
+        return ""
+    area = (" A^2" if any(site.ion for site in model.sites) else " length^2") * bool(quantity.length_power)
+    return {1: unit + area, -1: f"1/{unit}"}.get(quantity.energy_power, "")
 
 
 def symbol(column: str) -> str:

@@ -96,6 +96,19 @@ def _moment(model: Model, asked: bool) -> Iterator[Expectation]:
     )
 
 
+def _moment_columns(model: Model, asked: bool) -> list[str]:
+    in_magnetons = ["mu_x", "mu_y", "mu_z", ORDERED_MOMENT.name]
+    return ["moment_x", "moment_y", "moment_z", *in_magnetons * model.is_material]
+
+
+def _moment_note(job: Job) -> str:
+    more = " mu: the mean of g s, in Bohr magnetons; ordered: the mean of its length on each site."
+    return (
+        "moment: the mean spin per site in the laboratory frame, not divided by s."
+        + more * job.model.is_material
+    )
+
+
 def derivative_columns(name: str) -> tuple[str, str]:
     return f"de_d{name}", f"d2e_d{name}2"
 
@@ -128,13 +141,19 @@ GAP = Measurement(
     columns=_gap_columns,
     passes=45,
 )
+MAGNETONS = Quantity("mu", "mu_([xyz])", "mu_#", r"\mu_{#}", standard_form=ENERGY_FORM)
+ORDERED_MOMENT = Quantity("mu_ordered", "", "ordered", r"\mu_\mathrm{ord}")
 MOMENT = Measurement(
     "moment",
     "the mean spin per site, as in a field",
-    [Quantity("moment", "moment_([xyz])", "<s#>", r"\langle s^# \rangle", standard_form=ENERGY_FORM)],
-    columns=lambda model, asked: ["moment_x", "moment_y", "moment_z"],
+    [
+        Quantity("moment", "moment_([xyz])", "<s#>", r"\langle s^# \rangle", standard_form=ENERGY_FORM),
+        MAGNETONS,
+        ORDERED_MOMENT,
+    ],
+    columns=_moment_columns,
     expectations=_moment,
-    note=lambda job: "moment: the mean spin per site in the laboratory frame, not divided by s.",
+    note=_moment_note,
 )
 DERIVATIVES = Measurement(
     "derivatives",
@@ -228,8 +247,10 @@ def measure_notes(job: Job) -> list[str]:
     """What the optimised parameters and the measured columns mean for this job."""
     optimised, singles = ", ".join(job.model.optimise), "kept" if job.keeps_singles else "left out"
     chosen = f"{optimised}: chosen at each order and point to minimise E/N, with one-flip clusters {singles}."
-    notes = (each.note(job) for each, _ in asked_for(job.settings.measure))
-    return list(filter(None, (optimised and chosen, _units_note(job), *notes)))
+    notes, unit = (each.note(job) for each, _ in asked_for(job.settings.measure)), job.model.energy_unit
+    return list(
+        filter(None, (unit and f"Energies are in {unit}.", optimised and chosen, _units_note(job), *notes))
+    )
 
 
 def _units_note(job: Job) -> str:
@@ -246,21 +267,24 @@ def _units_note(job: Job) -> str:
 def measured_operators(model: Model, measure: Measure, problem: Problem) -> dict[str, MeasuredOperator]:
     """By a name that says what a tape is built for."""
     wanted = (one for each, asked in asked_for(measure) for one in each.expectations(model, asked))
-    return {one.name: measured_operator(model, problem, one) for one in (*wanted, *_unit_spins(model))}
+    return {
+        one.name: measured_operator(model, problem, one) for one in (*wanted, *_site_spins(model, measure))
+    }
 
 
-def _unit_spins(model: Model) -> Iterator[Expectation]:
-    """The mean spin of each site in a unit, whose length gives its magnetisation."""
+def _site_spins(model: Model, measure: Measure) -> Iterator[Expectation]:
+    """The mean spin of each site in a unit, which gives its magnetisation, and of any site that g must multiply."""
     sites = [site.basis for unit in model.units for site in unit.sites]
+    sites += model.lone_sites if model.is_material and MOMENT.word in measure else ()
     tensors = {
-        unit_spin_column(basis, axis): len(sites) * np.outer(np.equal(sites, basis), AXES[axis])
+        site_spin_column(basis, axis): len(sites) * np.outer(np.equal(sites, basis), AXES[axis])
         for basis in sites
         for axis in range(3)
     }
     if sites:
-        yield Expectation("the units' spins", [(Site(basis, HOME),) for basis in sites], tensors)
+        yield Expectation("the sites' spins", [(Site(basis, HOME),) for basis in sites], tensors)
 
 
-def unit_spin_column(basis: int, axis: int) -> str:
+def site_spin_column(basis: int, axis: int) -> str:
     """It is no name that a parameter can have, and is never shown."""
     return f"{basis}:{axis}"

@@ -34,7 +34,7 @@ class Expectation:
 
     name: str
     places: Sequence[tuple[Site, ...]]
-    tensors: Mapping[str, Floats]  # in the laboratory frame; without a spiral, each place may have its own
+    tensors: Mapping[str, Floats]  # in the laboratory frame; each place may have its own
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def _coefficients(
 ) -> Vector:
     values = {**frames.model.parameters, **values}
     shares = np.broadcast_to(
-        _cell_average(frames.model, values, tensor), (len(places), *[3] * len(places[0]))
+        _cell_average(frames.model, values, tensor, len(places[0])), (len(places), *[3] * len(places[0]))
     )
     found = [
         Interaction(kind, x, ((share / len(places), (1.0,)),))
@@ -122,7 +122,7 @@ def _coefficients(
     return in_ladder_basis(np.array(local), len(places[0])).ravel()
 
 
-def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats) -> Floats:
+def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats, rank: int) -> Floats:
     """A laboratory vector or matrix as the cells of a spiral see it, on average."""
     if model.spiral is None:
         return tensor
@@ -134,5 +134,5 @@ def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats) -> 
         rotation(unit_vector(model.spiral.axis), angles),
     )
     return np.tensordot(
-        shares, turned @ tensor if tensor.ndim == 1 else turned @ tensor @ turned.swapaxes(1, 2), 1
+        shares, tensor @ turned.swapaxes(1, 2) if rank == 1 else turned @ tensor @ turned.swapaxes(1, 2), 1
     )

@@ -11,6 +11,7 @@ from ccmengine.core.arrays import Vector
 from ccmengine.model.expressions import Expression
 from ccmengine.model.hamiltonian.couplings import AXES
 from ccmengine.model.hamiltonian.state import rotation, unit_vector
+from ccmengine.model.lattice.linear_forms import exact_number, reduced_rows, sum_text
 from ccmengine.model.lattice.supercells import in_supercell
 from ccmengine.model.model import Model, Spiral
 from ccmengine.model.semiclassical.classical import ClassicalEnergy
@@ -84,7 +85,7 @@ def as_model(model: Model, state: Minimum, samples: Sequence[ClassicalEnergy]) -
     pulls, turns = symmetric_pulls(state, samples)
     frame, spins = _polar_frame(state, pulls, samples[0].free_axes), state.spins
     if frame is None:
-        start, moves, polar = spins.ravel(), _reduced(pulls.reshape(len(pulls), -1)), 0
+        start, moves, polar = spins.ravel(), reduced_rows(pulls.reshape(len(pulls), -1)), 0
     else:
         start, moves = _polar_moves(state, frame, pulls, turns)
         polar = len(state.turn)
@@ -104,7 +105,7 @@ def as_model(model: Model, state: Minimum, samples: Sequence[ClassicalEnergy]) -
     else:
         angles = zip(forms[polar : polar + len(spins)], forms[polar + len(spins) :], strict=True)
         directions = [_direction(frame, theta, phi) for theta, phi in angles]
-    larger, (x, y, z) = in_supercell(model, state.cell), map(_exact, state.axis)
+    larger, (x, y, z) = in_supercell(model, state.cell), map(exact_number, state.axis)
     sites = (
         replace(site, direction=(a, b, c)) for site, (a, b, c) in zip(larger.sites, directions, strict=True)
     )
@@ -146,36 +147,16 @@ def _polar_moves(state: Minimum, frame: Vector, pulls: Vector, turns: Vector) ->
             np.hstack([turns, twists]) @ np.linalg.pinv(across.T @ across), [len(state.turn)]
         )
         twists = twists - twists[:, :1]
-    return np.concatenate([state.turn, theta, phi]), _reduced(np.hstack([turns, tilts, twists]))
-
-
-def _reduced(rows: Vector) -> Vector:
-    """A basis of their span in which each row leads with a 1, where the others have 0."""
-    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
-    basis = basis[sizes > _SMALL * 10]
-    for n in range(len(basis)):
-        column = int(np.argmax(np.abs(basis[n:]).max(axis=0) > 1e-3))
-        best = n + int(np.abs(basis[n:, column]).argmax())
-        basis[[n, best]] = basis[[best, n]]
-        row = basis[n] / basis[n, column]
-        basis -= np.outer(basis[:, column], row)
-        basis[n] = row
-    return np.array([[_exact(x, 1e-5) for x in row] for row in basis]).reshape(-1, rows.shape[1])
-
-
-def _exact(number: float, tolerance: float = 1e-8) -> float:
-    """The square root of a simple fraction, if the number is all but one."""
-    root = float(np.sign(number) * float(Fraction(number**2).limit_denominator(36)) ** 0.5)
-    return root + 0.0 if abs(root - number) < tolerance else float(number)
+    return np.concatenate([state.turn, theta, phi]), reduced_rows(np.hstack([turns, tilts, twists]))
 
 
 def _linear(factors: Vector, names: Sequence[str], offset: float, *, is_angle: bool) -> Expression:
     share = Fraction(offset / np.pi).limit_denominator(12)
     is_round = is_angle and abs(share * np.pi - offset) < 1e-7
     if not factors.any():
-        return share * np.pi if is_round else _exact(offset)
-    last = (float(share), "pi") if is_round else (_exact(offset), "")
-    return _sum([*zip(factors.tolist(), names, strict=True), last])
+        return share * np.pi if is_round else exact_number(offset)
+    last = (float(share), "pi") if is_round else (exact_number(offset), "")
+    return sum_text([*zip(factors.tolist(), names, strict=True), last])
 
 
 def _direction(frame: Vector, theta: Expression, phi: Expression) -> list[Expression]:
@@ -185,18 +166,6 @@ def _direction(frame: Vector, theta: Expression, phi: Expression) -> list[Expres
     parts = [(factor("sin", theta), factor(name, phi)) for name in ("cos", "sin")]
     parts.append((factor("cos", theta), (1.0, "")))
     local = [(a * b, "*".join(filter(None, (first, second)))) for (a, first), (b, second) in parts]
-    return [_sum([(size * x, text) for (size, text), x in zip(local, axis, strict=True)]) for axis in frame.T]
-
-
-def _sum(terms: Sequence[tuple[float, str]]) -> Expression:
-    """Of numbers times texts, as a file would have it."""
-    sizes = {text: _exact(sum(x for x, own in terms if own == text)) for _, text in terms}
-    if not any(size and text for text, size in sizes.items()):
-        return sizes.get("", 0.0)
-    words = (
-        f"{'-' if x < 0 else '+'} " + (text if text and abs(x) == 1 else f"{abs(x)!r}*{text}".rstrip("*"))
-        for text, x in sizes.items()
-        if x
-    )
-    text = " ".join(words)
-    return text[2:] if text[0] == "+" else f"-{text[2:]}"
+    return [
+        sum_text([(size * x, text) for (size, text), x in zip(local, axis, strict=True)]) for axis in frame.T
+    ]

@@ -11,9 +11,8 @@ from ccmengine.observables.excitations.bands import States, degenerate_groups, f
 from ccmengine.observables.excitations.bloch_jacobian import Linearisation
 from ccmengine.observables.excitations.branches import exchanging_operations
 from ccmengine.observables.excitations.structure_factors import SpinOperators
+from ccmengine.observables.excitations.wave_images import wave_image
 from ccmengine.solver import Checkpoint
-
-_NO_WEIGHT = 1e-14  # what rounding leaves of a mode that symmetry hides
 
 
 @dataclass(frozen=True)
@@ -21,13 +20,13 @@ class Level:
     band: int
     energy: complex
     share: float
-    weights: Vector  # of each component of the spin wave
+    weights: Vector  # <0|O_a*|n> <n|O_b|0> for the components O of the spin wave
 
 
 @dataclass(frozen=True)
 class Levels:
     found: list[Level]
-    static: float
+    static: Vector  # the same, summed over all states
     is_complete: bool
 
 
@@ -40,21 +39,21 @@ def levels_at(
     on_pass: Callable[[], None],
 ) -> Levels:
     """`wave` is the momentum's phases and the spin wave's components. The operators are prepared for the point."""
-    parts, static = list[tuple[States, Vector]](), 0.0
+    parts, static = list[tuple[States, Vector]](), list[Vector]()
     for number, about in enumerate(branches):
         states = None
-        for phases, components, is_new in _views(problem, *wave):
+        for phases, components, is_new, is_reversed in _views(problem, *wave):
             if states is None or is_new:
                 states = find_states(about, phases, checkpoint, f"search{len(parts)}", on_pass)
             moments = operators.transitions(number, phases, components)
-            parts.append((states, ((states.right @ moments.bras.T) * (states.left @ moments.kets.T)).real))
-            static = moments.static.real
+            weights = (states.right @ moments.bras.T)[:, :, None] * (states.left @ moments.kets.T)[:, None]
+            parts.append((states, weights.conj() if is_reversed else weights))
+            static.append(moments.static)
     energies, shares, is_magnon, converged = (
         np.concatenate([getattr(states, name) for states, _ in parts])
         for name in ("energies", "shares", "is_magnon", "converged")
     )
     weights, found, bands = np.concatenate([weights for _, weights in parts]), [], 0
-    weights[np.abs(weights) < _NO_WEIGHT] = 0.0
     for rank, group in enumerate(degenerate_groups(energies, max(states.resolution for states, _ in parts))):
         magnons = group[is_magnon[group]]
         members = magnons if len(magnons) or rank else group[:1]
@@ -65,21 +64,26 @@ def levels_at(
                     Level(band, energy, shares[members].mean(), weights[group].sum(axis=0) / len(members))
                 )
         bands += len(magnons)
-    return Levels(found, static, bool(converged.all()) and all(states.is_lowest_sure for states, _ in parts))
+    return Levels(
+        found, static[0], bool(converged.all()) and all(states.is_lowest_sure for states, _ in parts)
+    )
 
 
-def _views(problem: Problem, phases: Vector, components: Vector) -> Iterator[tuple[Vector, Vector, bool]]:
-    """The wave, and its image under an exchange of the branches, with whether that needs states of its own."""
-    yield phases, components, True
-    others = list[tuple[Vector, Vector, bool]]()
+def _views(
+    problem: Problem, phases: Vector, components: Vector
+) -> Iterator[tuple[Vector, Vector, bool, bool]]:
+    """The wave, and its image under an exchange of the branches.
+
+    Each comes with whether it needs states of its own, and whether it is the complex conjugate.
+    """
+    yield phases, components, True, False
+    others = list[tuple[Vector, Vector, bool, bool]]()
     for operation in exchanging_operations(problem):
-        turned = np.linalg.solve(np.transpose(operation.rotation), phases)
-        bases, cells = (np.array(each) for each in zip(*operation.images, strict=True))
-        moved = (components * np.exp(-1j * (cells @ turned))[:, None])[:, np.argsort(bases)]
+        turned, moved = wave_image(operation, phases, components)
         if np.allclose(np.exp(1j * turned), np.exp(1j * phases), 0, 1e-12):
-            others.insert(0, (phases, moved, False))
+            others.insert(0, (phases, moved, False, False))
         elif not problem.is_complex and np.allclose(np.exp(-1j * turned), np.exp(1j * phases), 0, 1e-12):
-            others.insert(0, (phases, moved.conj(), False))
+            others.insert(0, (phases, moved.conj(), False, True))
         else:
-            others.append((turned, moved, True))
+            others.append((turned, moved, True, False))
     yield from others[:1]

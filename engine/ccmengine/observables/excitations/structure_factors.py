@@ -50,7 +50,7 @@ class Transitions:
 
     kets: Vector
     bras: Vector
-    static: complex  # <O* O>, connected and summed over the components
+    static: Vector  # the connected <O_a* O_b>
 
 
 class SpinOperators:
@@ -105,13 +105,13 @@ class SpinOperators:
         self._terms = [each[1:][:, self._columns] for each in (kets, bras)]
 
     def transitions(self, branch: int, phases: Vector, components: Vector) -> Transitions:
-        """`components` are [component, entry of the cell, operator], as `spin_components` gives them."""
+        """`components` are [component, entry of the cell, operator], like those of `Probes`."""
         operations, images = self.family.problem.symmetry, self._images[branch]
         grid, waves = self.family.grid, images.waves(phases)[:, None]
         place, kinds = grid.place[self._columns // self._width], self._columns % self._width
         owners = place[:, 0] + grid.to_owner[place[:, 0]]
         is_unit = grid.levels[owners] > 0
-        size, static = len(self._branches[branch].varying), 0j
+        size, static = len(self._branches[branch].varying), np.zeros((len(components),) * 2, complex)
         kets, bras = np.zeros((2, size, len(components)), complex)
         for operation, targets, moves in zip(operations, images.targets, images.moves, strict=True):
             bases, cells = (np.array(each)[place[:, 0]] for each in zip(*operation.images, strict=True))
@@ -125,7 +125,7 @@ class SpinOperators:
             )
             on_ket = self._terms[0] @ (components[:, *direct] * at_sites).T
             on_bra = self._terms[1] @ (components[:, *adjoint] * at_sites).conj().T
-            static += (on_ket * on_bra).sum()
+            static += on_bra.T @ on_ket
             inside = np.flatnonzero(targets < size)
             kets[targets[inside]] = on_ket[inside] * waves[moves[inside]].conj()
             bras[targets[inside]] += on_bra[inside] * waves[moves[inside]]

@@ -11,21 +11,9 @@ from ccmengine.core.settings import Settings, Spectrum, Sweep
 from ccmengine.model import Job, apply_options, job_in_state, momentum_path, settings_for
 
 
-def extended_job(
-    job: Job,
-    *,
-    orders: Any = None,
-    sweep: Any = None,
-    measure: Any = None,
-    path: Any = None,
-    path_points: Any = None,
-    scan: Any = None,
-) -> Job:
-    """`job` with more to do. The options take the forms that `apply_options` takes."""
-    wanted = apply_options(
-        job, orders=orders, sweep=sweep, scan=scan, measure=measure, path=path, path_points=path_points
-    )
-    return merged_job(job, wanted.settings)
+def extended_job(job: Job, **options: Any) -> Job:
+    """`job` with more orders, points or measurements, as options of `apply_options` ask for them."""
+    return merged_job(job, apply_options(job, **options).settings)
 
 
 def merged_job(job: Job, wanted: Settings) -> Job:
@@ -52,13 +40,19 @@ def _extended_candidate(candidate: Job, whole: Settings) -> Job:
 
 def _same_path(job: Job, wanted: Settings) -> Spectrum:
     own, other = momentum_path(job), momentum_path(replace(job, settings=wanted))
-    if own.momenta.shape != other.momenta.shape or not np.allclose(own.momenta, other.momenta, 1e-9, 1e-12):
+    spectrum = job.settings.spectrum
+    if spectrum.in_laboratory != wanted.spectrum.in_laboratory and job.model.spiral:
         raise InputError(
-            f"this run takes its spectrum at {len(own.momenta)} momenta along {' '.join(own.labels.values())}; "
+            "this run has its spectrum in the other frame; a change needs a new run", key="frame"
+        )
+    if own.momenta.shape != other.momenta.shape or not np.allclose(own.momenta, other.momenta, 1e-9, 1e-12):
+        where = "for a powder" if spectrum.powder else f"along {' '.join(own.labels.values())}"
+        raise InputError(
+            f"this run takes its spectrum at {len(own.momenta)} momenta {where}; "
             "another path needs a new run",
             key="path",
         )
-    return job.settings.spectrum
+    return spectrum
 
 
 def _longer_sweep(job: Job, old: Sweep | None, wanted: Sweep | None, kind: str) -> Sweep | None:
