@@ -11,6 +11,8 @@ from pathlib import Path
 import psutil
 
 from ccmengine.core.text import size_text
+from ccmengine.node.allocation import memory_limit
+from ccmengine.node.memory import resident_memory
 
 _IN_MEMORY = ("tmpfs", "ramfs", "devtmpfs", "rootfs")
 _CHUNK_BYTES = 2**23
@@ -42,6 +44,11 @@ def lack_of_disk(size: float, preferred: Path | None) -> str:
     if size <= 0.95 * free:
         return ""
     return f"{size_text(free)} is free in {directory} (name another disk with --scratch)"
+
+
+def room_for_cache() -> int:
+    """Bytes of files that the operating system can keep in memory for this process."""
+    return min(psutil.virtual_memory().available, memory_limit().value - resident_memory())
 
 
 @cache

@@ -20,7 +20,8 @@ from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms
 from ccmengine.tape.operators import FAR, Moves, Tables
-from ccmengine.tape.storage import Spilled, TapeStore
+from ccmengine.tape.spill_file import Spilled
+from ccmengine.tape.storage import TapeStore
 
 Loop = Literal["forward", "tangent", "adjoint", "both"]
 # What one thread passes over at a time: segments, by their block and their place in it.

@@ -1,0 +1,139 @@
+"""The file that holds the segments of the tape for which memory has no room."""
+
+import os
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ccmengine.core.arrays import Records
+from ccmengine.core.errors import ResourceError
+from ccmengine.node.disks import is_in_memory, room_for_cache
+from ccmengine.tape.format import Segment, count_bytes
+
+_PAGE = 4096  # a direct read needs its offset, its length and its buffer aligned to this
+_MOST_READERS = 1024  # they start as they are needed: one for each thread that is in a pass
+
+
+@dataclass(frozen=True)
+class Spilled:
+    offset: int
+    size: int
+    layout: tuple[tuple[np.dtype, int], ...]
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Of each array within the segment, and then its end."""
+        return np.cumsum([0, *(size + -size % 16 for _, size in self.layout)]).tolist()
+
+    @property
+    def span(self) -> int:
+        return self.starts[-1] + -self.starts[-1] % _PAGE
+
+
+class SpillFile:
+    """It has no name, so it cannot outlive the process.
+
+    While the operating system can cache all of it, it is simply read. Beyond that the cache is useless, and filling it
+    takes over a third of a pass. So it is then read directly, by threads that keep one segment ahead of the kernels.
+    """
+
+    def __init__(self, directory: Path | None) -> None:
+        self._directory = directory or Path(tempfile.gettempdir())
+        if is_in_memory(self._directory):
+            raise self._failure("write", "it is itself in memory; name a disk with --scratch")
+        try:
+            self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise self._failure("write", error.strerror) from error
+        self._size, self._judged = 0, (0, True)
+        self._direct = self._opened_directly()
+        self._lock, self._own = threading.Lock(), threading.local()
+        self._readers = ThreadPoolExecutor(_MOST_READERS)
+
+    def write(self, segment: Segment) -> Spilled:
+        with self._lock:
+            spilled = Spilled(self._size, count_bytes(segment), tuple((a.dtype, a.nbytes) for a in segment))
+            self._size += spilled.span
+        try:
+            for array, start in zip(segment, spilled.starts, strict=False):
+                left, offset = array.view(np.uint8).data, spilled.offset + start
+                while left:
+                    written = os.pwrite(self._file.fileno(), left, offset)
+                    left, offset = left[written:], offset + written
+        except OSError as error:
+            raise self._failure("write", error.strerror) from error
+        return spilled
+
+    def read(self, wanted: Sequence[Spilled]) -> Iterator[Segment]:
+        """Each in turn, valid until the next is asked for."""
+        size = max(spilled.span for spilled in wanted)
+        if len(getattr(self._own, "buffer", ())) < 2 * size + _PAGE:
+            self._own.buffer = np.empty(2 * size + _PAGE, np.uint8)
+        halves = self._own.buffer[-self._own.buffer.ctypes.data % _PAGE :][: 2 * size].reshape(2, size)
+        if self._is_cached():
+            return (self._read(spilled, halves[0], None) for spilled in wanted)
+        return self._read_ahead(wanted, halves)
+
+    def close(self) -> None:
+        self._readers.shutdown()
+        self._file.close()
+        if self._direct is not None:
+            os.close(self._direct)
+            self._direct = None
+
+    def _read_ahead(self, wanted: Sequence[Spilled], halves: Records) -> Iterator[Segment]:
+        def start(number: int) -> Future[Segment]:
+            return self._readers.submit(self._read, wanted[number], halves[number % 2], self._direct)
+
+        coming = start(0)
+        try:
+            for number in range(1, len(wanted) + 1):
+                segment = coming.result()
+                coming = start(number) if number < len(wanted) else coming
+                yield segment
+        finally:
+            wait([coming])  # or it could write into the buffer of a later pass
+
+    def _read(self, spilled: Spilled, buffer: Records, direct: int | None) -> Segment:
+        starts, done = spilled.starts, 0
+        end = max(
+            (at + size for at, (_, size) in zip(starts, spilled.layout, strict=False) if size), default=0
+        )
+        try:
+            while done < end:
+                # Only the first read is sure to be aligned.
+                source = self._file.fileno() if direct is None or done else direct
+                if not (
+                    count := os.preadv(source, [buffer[done : spilled.span].data], spilled.offset + done)
+                ):
+                    raise self._failure("read", "the file was cut short")
+                done += count
+        except OSError as error:
+            if direct is not None:  # some file systems refuse only now
+                return self._read(spilled, buffer, None)
+            raise self._failure("read", error.strerror) from error
+        places = zip(starts, spilled.layout, strict=False)
+        return Segment(*(buffer[start : start + size].view(dtype) for start, (dtype, size) in places))
+
+    def _is_cached(self) -> bool:
+        with self._lock:
+            if self._judged[0] != self._size:
+                self._judged = self._size, self._size < room_for_cache()
+            return self._judged[1]
+
+    def _opened_directly(self) -> int | None:
+        with suppress(AttributeError, OSError):  # not every system or file system can
+            return os.open(f"/proc/self/fd/{self._file.fileno()}", os.O_RDONLY | os.O_DIRECT)
+        return None
+
+    def _failure(self, verb: str, cause: str | None) -> ResourceError:
+        return ResourceError(
+            f"cannot {verb} the equations that exceed the memory limit in {self._directory}: {cause}"
+        )
