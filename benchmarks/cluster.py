@@ -2,7 +2,7 @@
 
     python benchmarks/cluster.py [--order 10] [--traffic-only]
 
-Prints the tables of docs/cluster.md. Needs the cluster extra, two cores and 3 GB.
+Needs the cluster extra, two cores and 3 GB.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Whole runs that take a spectrum, beside their estimates, as the table of docs/spectra.md.
+"""Whole runs that take a spectrum, beside their estimates.
 
     python -m benchmarks.spectrum [MODEL ORDER] [--threads N]
 

@@ -9,22 +9,33 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+def shell(directory, *arguments):
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": search_path}
+    done = subprocess.run(["sh", *arguments], cwd=directory, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.sh")), ids=lambda script: script.stem)
 def test_an_example_draws_the_pictures_that_its_page_shows(script, tmp_path):
-    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    orders = "2,4" if script.stem.startswith(("square", "cuprate")) else "2"
-    done = subprocess.run(
-        ["sh", script, orders],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": search_path},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
+    shell(tmp_path, script, "2,4" if script.stem.startswith(("square", "cuprate")) else "2")
     pictures = re.findall(r"-o (\S+)", script.read_text())
     assert pictures
     for name in pictures:
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
         assert f"({name})" in (EXAMPLES / "README.md").read_text()
         assert (EXAMPLES / name).is_file()
+
+
+@pytest.mark.slow
+def test_the_tutorials_commands_give_what_it_says(tmp_path):
+    page = (EXAMPLES.parent / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    blocks = {kind: re.findall(rf"```{kind}\n(.*?)```", page, re.DOTALL) for kind in ("toml", "sh", "text")}
+    (tmp_path / "mine.toml").write_text(blocks["toml"][0])
+    printed = " ".join(shell(tmp_path, "-ec", "".join(blocks["sh"])).split())
+    for line in blocks["text"][0].splitlines():
+        assert " ".join(line.split()) in printed
+    assert "Neel none 0.450(41)" in printed and "none stripe (pi, 0) 0.625(25)" in printed
+    assert (tmp_path / "magnons.csv").is_file()

@@ -1,4 +1,4 @@
-"""The two steps of "Adding an observable" in docs/architecture.md, for the correlation of sx."""
+""" "Adding an observable" in docs/contributing.md, for the correlation of sx."""
 
 import numpy as np
 import pytest

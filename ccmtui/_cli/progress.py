@@ -19,8 +19,8 @@ _WORTH_SAYING = 5.0  # seconds that a solve or a build still needs
 _ACTIVITY = {
     "enumerate": "finding clusters",
     "build": "building equations",
-    "newton": "solving the ket",
-    "bra": "solving the bra",
+    "newton": "solving the ground state",
+    "bra": "solving the bra, for M",
     "measure": "measuring",
 }
 
@@ -53,8 +53,10 @@ def latest_activity(run: Run) -> str:
 class Progress:
     """Call it with each batch of events. Leave its block, or `clear` it, before printing anything else."""
 
-    def __init__(self, settings: Settings, since: float | None = None, *, silent: bool = False) -> None:
-        self._silent = silent
+    def __init__(
+        self, settings: Settings, since: float | None = None, *, silent: bool = False, verbose: bool = False
+    ) -> None:
+        self._silent, self._verbose = silent, verbose
         self._activity, self._settings = Activity(), settings
         self._live = bool(sys.stderr and sys.stderr.isatty() and os.environ.get("TERM") != "dumb")
         self._since = since or time.time() - 0.01  # the log rounds its times
@@ -98,9 +100,9 @@ class Progress:
         self._activity = self._activity.after([logged], self._since)
         if isinstance(event, Phase) and event.name == "compile":
             self._next_draw = 0.0  # the next event may be seconds away
-        if isinstance(event, Message) and event.level != "info":
+        if isinstance(event, Message) and event.level not in ("detail", "info"):
             self._say(f"{event.level}: {event.text}")
-        elif isinstance(event, Message) and not self._live:
+        elif isinstance(event, Message) and (self._verbose or (event.level == "info" and not self._live)):
             self._say(event.text)
         elif isinstance(event, Phase) and not self._live:
             milestone = event.name if event.name == "compile" else event.order

@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from ccmtui._cli.progress import Progress
 
 
+_verbose_option = click.option("--verbose", is_flag=True, help="Also report the solver's own work.")
 _new_run_options = shared.together(
     click.option("--out", metavar="DIR", help="A new or empty directory for the run."),
     shared.fit_options,
     shared.detach_option,
+    _verbose_option,
     shared.resource_options,
 )
 
@@ -60,6 +62,7 @@ def _start(
     detach: bool,
     fit: str,
     fit_orders: str | None,
+    verbose: bool,
     **options: Any,
 ) -> int:
     from ccmengine.runs import admit_new, create_run
@@ -70,7 +73,7 @@ def _start(
     chosen_fit, command = _fit_for(job, fit, fit_orders, detach), shared.command_of(options)
     if names := ", ".join(dict.fromkeys(filter(None, (part.model.state_name for part in job.parts)))):
         tell(f"{'Candidates' if job.candidates else 'Model state'}: {one_line(names)}")
-    with Progress(job.settings) as progress:
+    with Progress(job.settings, verbose=verbose) as progress:
         admit_new(job, resources, out, progress.report)
     return _work(job, lambda: create_run(job, resources, out), detach, progress, chosen_fit, command)
 
@@ -80,8 +83,11 @@ def _start(
 @shared.extension_options
 @shared.fit_options
 @shared.detach_option
+@_verbose_option
 @shared.resource_options
-def resume(reference: str, detach: bool, fit: str, fit_orders: str | None, **options: Any) -> int:
+def resume(
+    reference: str, detach: bool, fit: str, fit_orders: str | None, verbose: bool, **options: Any
+) -> int:
     """Continue a run, or extend it.
 
     Orders, points of a sweep or scan, and measurements are added to those that RUN has. Resources are chosen anew.
@@ -94,7 +100,7 @@ def resume(reference: str, detach: bool, fit: str, fit_orders: str | None, **opt
     found = find_run(reference)
     job = extended_job(found.job(), **options)
     chosen_fit = _fit_for(job, fit, fit_orders, detach)
-    with Progress(job.settings) as progress:
+    with Progress(job.settings, verbose=verbose) as progress:
         has_work = admit_again(found, job, resources, progress.report)
     if has_work:
         command = shlex.join(["ccmtui", "run", str(found.path / "input.toml")])

@@ -61,6 +61,7 @@ def map_of_intensity(results: Results, at: float | None, width: object) -> Figur
     full = float(np.quantile(np.nan_to_num(found.intensity).max(axis=1), 0.85)) or 1.0
     image = Image(f"{point.scheme} intensity", found.distances, found.energies, found.intensity, full)
     notes = [
+        *_soft_mode_notes(results, point, found.width),
         f"Gaussian of full width {found.width:.3g} {model.energy_unit}".strip() + ".",
         *flag_notes([point]),
     ]
@@ -73,6 +74,17 @@ def map_of_intensity(results: Results, at: float | None, width: object) -> Figur
     drawn = (*bands, *_spin_waves(results, point))
     figure = _along_path(results, heading, ("energy", r"\omega"), drawn, notes)
     return replace(figure, image=image, minor=frozenset([point.scheme]))
+
+
+def _soft_mode_notes(results: Results, point: Point, width: float) -> list[str]:
+    """A map shows one order with no error bar, and that order's largest error is in its lowest mode."""
+    lowest = min(point.modes, key=lambda mode: mode.energy)
+    wave = spin_waves_at(results, point, np.array([lowest.momentum]))[0, 0]
+    text = (
+        f"A truncation holds soft modes too high, so compare orders. The lowest is at {lowest.energy:.3g}, "
+        f"and at {wave * (wave > width / 100):.3g} in spin-wave theory."
+    )
+    return [text] if lowest.energy - wave > width else []
 
 
 def against_momentum(results: Results, name: str, fit: Fit, at: float | None) -> Figure:

@@ -187,3 +187,8 @@ def test_run_prints_each_warning_once(cli):
     printed = cli("run", "j1j2-square", "--orders=2", "--set=j2=0.7", "--out=unstable")
     warnings = model_warnings(find_run("unstable").job(), "ccmtui run j1j2-square --set j2=0.7")
     assert {(printed.out + printed.err).count(warning) for warning in warnings} == {1}
+
+
+def test_the_solvers_own_work_is_reported_only_when_asked(cli):
+    assert "tape" not in cli("run", "square", "--orders", 2).err
+    assert "passes over a tape" in cli("run", "square", "--orders", 2, "--verbose").err

@@ -90,8 +90,8 @@ def test_the_best_state_says_what_chose_it(model, name, words):
 
 
 def test_the_search_is_repeatable_and_its_state_is_stored(cli, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "phases.md").read_text()
-    Path("j1j2.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    page = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text()
+    Path("j1j2.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1].replace("0.2", "1.0"))
     assert "stripe (pi, 0)" in cli("states", "j1j2.toml").out
     printed = cli("states", "j1j2.toml", "--print", 1).out
     assert "Model state: stripe (pi, 0)" in cli("run", "j1j2.toml", "--out", "run").out

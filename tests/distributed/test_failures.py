@@ -87,7 +87,7 @@ def test_blocks_that_keep_killing_workers_end_the_run(farm, patch, job, monkeypa
         patch(
             name, "_advance", "os.kill(os.getpid(), 9)" if name == "b" else "len(calls) > 2 and os._exit(1)"
         )
-    with pytest.raises(ResourceError, match="2 workers in a row died on the same blocks, most recently a"):
+    with pytest.raises(ResourceError, match="2 workers in a row died on the same equations, most recently a"):
         solved(job, farm.address)
     farm.keep_only()
 

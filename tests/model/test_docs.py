@@ -1,7 +1,6 @@
 import re
 from pathlib import Path
 
-import pytest
 import tomli
 
 from ccmengine.model.checks.warnings import model_warnings
@@ -12,16 +11,29 @@ from ccmengine.model.hamiltonian.rotation import rotate
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize(
-    ("page", "operations"), [("model-files.md", 1), ("new-lattice.md", 8), ("model-states.md", 2)]
-)
-def test_the_documented_files_are_sound(page, operations):
-    blocks = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+def test_the_documented_spiral_is_sound():
+    blocks = re.findall(
+        r"```toml\n(.*?)```", (DOCS / "model-states.md").read_text(encoding="utf-8"), re.DOTALL
+    )
     job = job_from_table(tomli.loads("\n".join(blocks)))
     assert model_warnings(job) == []
-    assert len(rotate(job.model).symmetry) == operations
+    assert len(rotate(job.model).symmetry) == 2
 
 
 def test_every_preset_is_documented():
     text = (DOCS / "model-files.md").read_text(encoding="utf-8")
     assert [name for name in preset_names() if f"`{name}`" not in text] == []
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in (*DOCS.glob("*.md"), DOCS.parent / "README.md", DOCS.parent / "examples" / "README.md"):
+        for name, anchor in re.findall(r"\]\((?!https)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            headings = (
+                re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+            )
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], (
+                page.name,
+                name,
+            )

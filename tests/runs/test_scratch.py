@@ -9,7 +9,6 @@ import pytest
 import ccmtui
 from ccmengine.node import disks
 from ccmengine.runs import EstimateStream, default_resources, estimate
-from ccmengine.tape import storage
 from tests.runs.support import job
 
 
@@ -32,7 +31,7 @@ def spills(monkeypatch):
     """Leaves no memory for tapes, and lists the directories that get one."""
     places, usual = [], tempfile.TemporaryFile
     monkeypatch.setattr("ccmengine.tape.maker.memory_in_use", lambda: 1 << 60)
-    monkeypatch.setattr(storage.tempfile, "TemporaryFile", lambda **o: places.append(o["dir"]) or usual(**o))
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **o: places.append(o["dir"]) or usual(**o))
     return places
 
 

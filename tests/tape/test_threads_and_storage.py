@@ -71,7 +71,9 @@ def test_a_scratch_directory_that_cannot_be_used_is_named(threads, tmp_path):
         )
 
 
-def test_spilled_segments_come_back_as_far_as_freed_memory_allows(tmp_path):
+@pytest.mark.parametrize("room", [0, 2**40], ids=["read directly", "cached"])
+def test_spilled_segments_come_back_as_far_as_freed_memory_allows(tmp_path, monkeypatch, room):
+    monkeypatch.setattr("ccmengine.tape.spill_file.room_for_cache", lambda: room)
     plan = make_plan(make_job("square", "LSUB8"))
     (family,), parts = plan.families(8), plan.sectors[0].operators["hamiltonian"]
     with closing(LocalTapes(Resources(1, 1, scratch=tmp_path))) as tapes:

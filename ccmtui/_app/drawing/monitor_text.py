@@ -88,7 +88,7 @@ def _phase_lines(view: RunView, width: int) -> list[Text]:
     else:
         details.append(phase.detail)
     if progress.inner:
-        details.append(f"inner {progress.inner[-1].iteration}")
+        details.append(f"iteration {progress.inner[-1].iteration}")
     return [Text.assemble(steps, " ", meter, tail), plain(" " + " · ".join(filter(None, details)))]
 
 
@@ -172,8 +172,11 @@ def _order_note(own: Tally, total: int, left: float | None) -> Text:
 
 
 def log_lines(view: RunView, *, timed: bool = True, last: int = 0) -> list[Text]:
+    """The `last` few leave out the details, which the whole log has."""
     lines = []
-    for logged in view.progress.log[-last:]:
+    for logged in [x for x in view.progress.log if not last or getattr(x.event, "level", "") != "detail"][
+        -last:
+    ]:
         event, clock = logged.event, timed and 0 < logged.time < 1e11
         line = plain(time.strftime("%H:%M:%S ", time.localtime(logged.time)) if clock else "", MUTED)
         if isinstance(event, Message):

@@ -135,12 +135,12 @@ TOPICS = {
     "max_memory": _topic(
         "Memory",
         "The most memory to use, such as 8G or 500M. Empty means the allocation, or else the machine's.",
-        "Most of it holds the tape, the compiled form of the equations. What exceeds the limit goes to "
+        "Most of it holds the equations. What exceeds the limit goes to "
         "disk, which is slower. An order that cannot fit at all is refused before it starts.",
     ),
     "scratch": _topic(
         "Scratch",
-        "Where the tape goes if it exceeds the memory limit. A directory on this node's own disk is much "
+        "Where the equations go if they exceed the memory limit. A directory on this node's own disk is much "
         "faster than a shared one. Empty means the run's directory.",
     ),
     "scheduler": _topic(
@@ -158,7 +158,7 @@ TOPICS = {
         "Monitor",
         "Each order enumerates its clusters, builds their equations, solves the ket equations by Newton's "
         "method, and then the linear bra equations, which give the magnetisation. The first run on a "
-        "machine also compiles the kernels.",
+        "machine also compiles the solver.",
         "The residual should fall ever faster. Each Newton step is itself an iterative linear solve, "
         "drawn as 'inner' when it takes long.",
         "The whole run's bar counts time. It starts from the estimates, and follows the pace of the orders and "

@@ -114,9 +114,9 @@ class Costs:
             rows.append([plain("In all", "bold"), Text(), Text(), plain(total, "bold")])
         lines = columns([header, *rows])
         if spilled := max((cost.disk for cost in self.estimates if cost.fits), default=0):
-            lines.append(plain(f"! {size_text(spilled)} of tape goes to disk.", WARNING))
+            lines.append(plain(f"! {size_text(spilled)} of equations go to disk.", WARNING))
         if self._compiler and not self.settled:
-            lines.append(plain("Compiling the kernels, once on this machine: about 20 seconds.", ACCENT))
+            lines.append(plain("Compiling the solver, once on this machine: about 20 seconds.", ACCENT))
         if self.failure:
             lines.append(plain(f"! No estimate: {self.failure}", WARNING))
         return Text("\n").join(lines)

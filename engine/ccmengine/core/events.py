@@ -49,8 +49,10 @@ class Workers:
 
 @dataclass(frozen=True)
 class Message:
+    """A `detail` is about the solver's own work, and is shown only in a verbose log."""
+
     text: str
-    level: Literal["info", "warning", "error"] = "info"
+    level: Literal["detail", "info", "warning", "error"] = "info"
 
 
 Event = Phase | NewtonStep | InnerStep | Workers | Message

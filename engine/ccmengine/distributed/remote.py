@@ -113,12 +113,11 @@ class RemoteTape:
             self._losses.update(numbers)
             if max(self._losses.values()) >= MAX_LOSSES:
                 raise ResourceError(
-                    f"{MAX_LOSSES} workers in a row died on the same blocks, most recently {connection.name}; "
+                    f"{MAX_LOSSES} workers in a row died on the same equations, most recently {connection.name}; "
                     "their logs should say why, and a lack of memory is the usual cause"
                 )
-            text = (
-                f"Worker {connection.name} was lost; rebuilding {len(numbers)} of {self._whole.count} blocks."
-            )
+            share = len(numbers) / self._whole.count
+            text = f"Worker {connection.name} was lost; rebuilding {share:.0%} of the equations."
             self._workers.report(Message(text, "warning"))
         held = {number for holding in self.holdings.values() for number in holding.numbers}
         return [number for number in self._whole.numbers if number not in held]
@@ -172,7 +171,7 @@ class RemoteTape:
             nonlocal told_at
             if time.monotonic() > told_at + _MESSAGE_SECONDS:
                 told_at = time.monotonic()
-                self._workers.report(Message(f"Rebuilding the lost blocks: {fraction:.0%}."))
+                self._workers.report(Message(f"Rebuilding the lost equations: {fraction:.0%}."))
 
         self._complete(progress)
-        self._workers.report(Message("The lost blocks are rebuilt."))
+        self._workers.report(Message("The lost equations are rebuilt."))

@@ -75,7 +75,7 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes, helpers: Helper
         if helpers and solve_side_by_side(parts, order, helpers):
             parts = pending(order)
         for part in parts:
-            part.journal.report(Message(_solve_sweeps(part.sizer.plan, part.sweeps, open_tapes)))
+            part.journal.report(Message(_solve_sweeps(part.sizer.plan, part.sweeps, open_tapes), "detail"))
 
 
 def solve_share(share: Share) -> Outcome:

@@ -100,7 +100,7 @@ class Gaps:
             np.where(places, at.ket.t[places], 0.0),
             at.weights,
             self._plan.problem.singles,
-            lambda: points.announce("measure", f"{name}, pass {next(passes)}"),
+            lambda: points.announce("measure", f"{name}, iteration {next(passes)}"),
         )
         return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
 
@@ -197,7 +197,7 @@ class Spectra:
                     about,
                     checkpoint,
                     f"search{len(found)}",
-                    lambda: self._points.announce("measure", f"gap, pass {next(passes)}"),
+                    lambda: self._points.announce("measure", f"gap, iteration {next(passes)}"),
                 )
                 if lowest is None:
                     measured.notes.append(Remark("no eigenvalue was found for the gap", Flag.GAP_INCOMPLETE))

@@ -53,14 +53,11 @@ def announcing_compiles(
 ) -> AbstractContextManager[None]:
     """Report each kernel that the cache could not supply, and call `finished` once it is compiled."""
     kept = (
-        "once; they are kept for later runs"
-        if cache_directory()
-        else "every time: no cache directory is writable"
+        "once, and kept for later runs" if cache_directory() else "every time: no cache directory is writable"
     )
 
     def started(module: str) -> None:
         if module.startswith("ccmengine."):
-            stage = module.rpartition(".")[2].replace("_", " ")
-            report(Phase("compile", order, None, f"kernels are compiled {kept} ({stage})"))
+            report(Phase("compile", order, None, f"the solver is compiled {kept}"))
 
     return watching_compiles(started, finished)

@@ -163,7 +163,7 @@ def test_the_command_describes_the_same_run(typed):
     options = run_command.make_context("run", shlex.split(request.command)[2:]).params
     assert take_resources(options) == request.resources and options.pop("state") is None
     assert (options.pop("out") or None) == request.out
-    for name in ("detach", "fit", "fit_orders"):
+    for name in ("detach", "fit", "fit_orders", "verbose"):
         options.pop(name, None)
     assert job_from(**options) == request.job
     assert request.job.model.two_s == (3, 3)

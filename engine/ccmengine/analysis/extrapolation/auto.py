@@ -3,7 +3,7 @@
 Every law is a + b (m + shift)^-power exp(-rate m). The kind of problem says which laws to expect, and the ratios
 of the steps between orders say which of those the series follows. The mean of their limits is the estimate,
 and their spread is its uncertainty. Nothing is switched, so both vary smoothly with the series and the problem.
-docs/extrapolation.md has the reasons and the calibration.
+docs/method.md has the reasons, and docs/calibration.md the scores.
 """
 
 from collections.abc import Sequence

@@ -125,11 +125,13 @@ def _cost(
     if size.flips > MAX_FLIPS:
         reason = f"its clusters have up to {size.flips} flips, and the limit is {MAX_FLIPS} (the sub scheme caps them)"
     elif fixed >= limit:
-        reason = f"it needs {size_text(fixed)} even with its tape on disk, and the limit is {memory_text(resources)}"
+        reason = f"it needs {size_text(fixed)} even with equations on disk, and the limit is {memory_text(resources)}"
     elif size.clusters > _MAX_CLUSTERS:
         reason = f"the limit is {_MAX_CLUSTERS:,} clusters"
     elif spilled and (lack := lack_of_disk(spilled, resources.scratch)):
-        reason = f"{size_text(spilled)} of its tape exceeds the limit of {memory_text(resources)}, and {lack}"
+        reason = (
+            f"{size_text(spilled)} of its equations exceed the limit of {memory_text(resources)}, and {lack}"
+        )
 
     points = plan.job.settings.points_per_order
     first = _COLD_PASSES if extra_passes or not Shortcut.LOWER_ORDER.pays(size.terms) else _SHORT_CUT_PASSES

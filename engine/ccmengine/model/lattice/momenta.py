@@ -78,7 +78,12 @@ def momentum_at(model: Model, phases: Floats) -> str:
 def corners_text(job: Job) -> str:
     """Where the corners of the path lie, in both kinds of coordinates."""
     model, path, texts = job.model, momentum_path(job), []
-    cell, units = job.settings.spectrum.cell, (MOMENTUM_UNIT, "reciprocal vectors of the file's cell")
+    cell = job.settings.spectrum.cell
+    # A state that was found has replaced the file's cell by its own.
+    units = (
+        MOMENTUM_UNIT,
+        "reciprocal vectors of the " + ("magnetic cell" if model.state_name and not cell else "file's cell"),
+    )
     for step, label in path.labels.items():
         both = components_text(path.momenta[step], model), rlu_text(cell or model.vectors, path.momenta[step])
         first, second = both[::-1] if cell else both

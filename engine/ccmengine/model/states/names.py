@@ -7,7 +7,7 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.model.hamiltonian.state import unit_vector
 from ccmengine.model.lattice.geometry import cartesian_momenta, home_positions, lattice_vectors, separations
-from ccmengine.model.lattice.momenta import components_text
+from ccmengine.model.lattice.momenta import components_text, rlu_text
 from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Model
 from ccmengine.model.states.minima import Minimum
@@ -80,7 +80,10 @@ def _wave_text(model: Model, state: Minimum) -> str:
         np.abs(np.exp(1j * momenta @ positions.T) @ (state.spins - state.spins.mean(axis=0))) ** 2
     ).sum(axis=1)
     keys = (*-momenta.T[::-1].round(6), np.linalg.norm(momenta, axis=1).round(6), -weights.round(6))
-    return components_text(momenta[np.lexsort(keys)[0]].round(12), model)
+    strongest = momenta[np.lexsort(keys)[0]].round(12)
+    if any(site.ion for site in model.sites):  # a crystal's order is known by its (h, k, l)
+        return rlu_text(model.vectors, strongest)
+    return components_text(strongest, model)
 
 
 def axis_text(state: Minimum) -> str:

@@ -9,7 +9,7 @@ from ccmengine.runs.store.event_log import LoggedEvent
 
 # The phases that enter the log, once per order.
 MILESTONES = {
-    "compile": "Compiling the kernels",
+    "compile": "Compiling the solver",
     "enumerate": "finding clusters",
     "build": "building equations",
     "newton": "solving",

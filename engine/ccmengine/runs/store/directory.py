@@ -1,4 +1,4 @@
-"""Reading a run directory, live or finished, from any node. docs/runs.md gives the format."""
+"""Reading a run directory, live or finished, from any node. docs/formats.md gives the format."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
