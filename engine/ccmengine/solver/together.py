@@ -37,11 +37,15 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
         partial = _Partial(guess, guess, multipliers)
     weights = route.weights(guess[0])
 
-    def examine(point: Vector, multipliers: Vector) -> tuple[Root, Vector, Vector]:
-        """The root so far, the bra, and the bra's scaled residual."""
-        ket = equations.ket(unpacked(equations.family, point))
+    def examine(
+        point: Vector, multipliers: Vector, solved: Root | None = None
+    ) -> tuple[Root, Vector, Vector]:
+        """The root so far, the bra, and the bra's scaled residual. A ket that is `solved` saves a part of the pass."""
+        ket = solved.at.ket if solved else equations.ket(unpacked(equations.family, point))
         bra = equations.series.times_transposed(multipliers, ket.inverse)
         bra[0] = 1.0
+        if solved:
+            return solved, bra, solved.jacobian.gradient(bra) / solved.jacobian.energy_scale
         at, adjoint = equations.evaluate_with_adjoint(ket, weights, bra)
         jacobian = Jacobian(equations, at)
         return Root(point, at, jacobian), bra, jacobian.gradient(bra, adjoint) / jacobian.energy_scale
@@ -55,7 +59,8 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
         for system in moving:
             system.advance()
         multipliers = partial.multipliers + scaling.multipliers(scaling.energy_scale * bras.y)
-        root, bra, gradient = examine(start.point + scaling.precondition(kets.y), multipliers)
+        point = start.point + scaling.precondition(kets.y)
+        root, bra, gradient = examine(point, multipliers, None if kets.is_open else root)
         for system in moving:
             system.observe(root.jacobian.residual if system is kets else gradient)
         newton.report_iteration(len(moving[0].norms) - 1, max(system.norms[-1] for system in moving))
