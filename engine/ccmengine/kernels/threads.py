@@ -3,14 +3,14 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from contextvars import copy_context
 from itertools import pairwise, takewhile
 from typing import TypeVar
 
 import numpy as np
 
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Records, Vector
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -31,6 +31,7 @@ class ThreadPool:
         self._pool = ThreadPoolExecutor(max(size - 1, 1), "ccm")
         self._abandoned = False
         self._mine = threading.local()
+        self.spare: list[Records] = []  # bytes that one pass leaves for the next
 
     @property
     def width(self) -> int:
@@ -50,6 +51,12 @@ class ThreadPool:
                     del self._mine.pool
 
         self.map(finish, tasks)
+
+    def take_spare(self) -> Records:
+        """Empty if there is none."""
+        with suppress(IndexError):
+            return self.spare.pop()
+        return np.empty(0, np.uint8)
 
     def _part(self) -> "ThreadPool":
         return getattr(self._mine, "pool", self)
@@ -121,4 +128,5 @@ class ThreadPool:
             raise
 
     def close(self) -> None:
+        self.spare.clear()
         self._pool.shutdown()

@@ -173,15 +173,27 @@ class Blocks(BuiltBlocks):
         np.multiply.outer(self._multiples, t, out=multiples.reshape(-1, *t.shape))
         inputs = numbers(weights), numbers(multiples), numbers(c)
 
+        lent: list[Records] = []
+
+        def sums_for(piece: Piece, count: int) -> Vector:
+            """The first is returned. The others are used again, since freeing them holds up every thread."""
+            if piece is pieces[0]:
+                return zeros(count)
+            size, memory = count * t[0].nbytes, self._pool.take_spare()
+            memory = memory if len(memory) >= size else aligned_zeros((size,), np.dtype(np.uint8))
+            memory[:size] = 0
+            lent.append(memory)
+            return memory[:size].view(t.dtype).reshape(count, *t.shape[1:])
+
         def pass_over(piece: Piece) -> Vector:
             scratch = self._scratch_for(inputs[0].dtype, passes.SCRATCH_ROWS).view(inputs[0].dtype)
             segments = self._segments(piece)
             if seeds is None:
-                rows = zeros(self._row_count)
+                rows = sums_for(piece, self._row_count)
                 for segment in segments:
                     passes.forward(segment, *inputs, scratch, numbers(rows))
                 return rows[:, 1] if loop == "tangent" else rows
-            along = zeros(len(multiples) + len(c) + self._row_count * (loop == "both"))
+            along = sums_for(piece, len(multiples) + len(c) + self._row_count * (loop == "both"))
             outputs = [*map(numbers, np.split(along, [len(multiples), len(multiples) + len(c)]))]
             for segment in segments:
                 passes.adjoint(segment, *inputs, numbers(seeds), scratch, *outputs)
@@ -191,6 +203,7 @@ class Blocks(BuiltBlocks):
         if loop == "adjoint" and seeds is not None and not seeds[1 : len(c)].any():
             pieces = [[(0, at) for at in range(len(self._blocks.get(0, ())))]]  # E needs only the empty core
         first = self._pool.total(self._pool.map(pass_over, pieces))
+        self._pool.spare += lent
         if seeds is None:
             return first
         along_t = self._multiples @ first[: len(multiples)].reshape(len(self._multiples), -1)
