@@ -80,11 +80,8 @@ def _soft_mode_notes(results: Results, point: Point, width: float) -> list[str]:
     """A map shows one order with no error bar, and that order's largest error is in its lowest mode."""
     lowest = min(point.modes, key=lambda mode: mode.energy)
     wave = spin_waves_at(results, point, np.array([lowest.momentum]))[0, 0]
-    text = (
-        f"A truncation holds soft modes too high, so compare orders. The lowest is at {lowest.energy:.3g}, "
-        f"and at {wave * (wave > width / 100):.3g} in spin-wave theory."
-    )
-    return [text] if lowest.energy - wave > width else []
+    both = f"{lowest.energy:.3g} here, {wave * (wave > width / 100):.3g} in spin-wave theory"
+    return [f"Truncation raises a soft mode: {both}."] if lowest.energy - wave > width else []
 
 
 def against_momentum(results: Results, name: str, fit: Fit, at: float | None) -> Figure:

@@ -214,8 +214,8 @@ def _x_axis(frame: _Frame, ticks: Ticks, gutter: int, name: str, width: int, bes
     for value, label in ticks:
         column = min(max(round(float(frame.column(value))), 0), frame.columns - 1)
         rule[column] = "┬"
-        start = min(gutter + 1 + column - (len(label) - 1) // 2, width - len(label))
-        if start > len(numbers):
+        start = max(min(gutter + 1 + column - (len(label) - 1) // 2, width - len(label)), 0)
+        if start > len(numbers) or not numbers:
             numbers = numbers.ljust(start) + label
     title = _plain(f" {name}", "italic")
     shown = "".join(rule) if beside else "".join(rule)[: max(0, frame.columns - title.cell_len)]

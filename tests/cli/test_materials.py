@@ -31,7 +31,7 @@ def test_an_imported_crystal_is_solved_along_a_path_in_reciprocal_units(cli):
     assert last["energy_unit"] == "meV"
     drawn = cli("plot", "run", "--width", 0.5).out
     assert "energy, meV" in drawn and "r.l.u." in drawn and "█" in drawn
-    assert "at 0 in spin-wave theory" in " ".join(drawn.split())
+    assert "here, 0 in spin-wave theory" in drawn and "(1,0,0)" in drawn
     cli("plot", "run", "-o", "map.png")
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
     assert "width" in cli("plot", "run", "--width", 0, status=2).err
