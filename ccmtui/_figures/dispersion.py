@@ -56,6 +56,8 @@ def spectrum_plots(results: Results) -> list[str]:
 
 
 def map_of_intensity(results: Results, at: float | None, width: object) -> Figure:
+    if not results.turns_with_spins and not any(point.modes for point in results.points_at(at)):
+        return Figure(title(results), "k", "energy", ())
     found, point, model = intensity_map(results, at, width), mapped_point(results, at), results.job.model
     # The brightest few momenta are cut down, since the intensity of a Goldstone mode grows without bound.
     full = float(np.quantile(np.nan_to_num(found.intensity).max(axis=1), 0.85)) or 1.0
