@@ -96,9 +96,11 @@ def build_figure(
         raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
     chosen = results.slice_at(scanned)
     if name == INTENSITY_MAP and results.job.settings.has_spectrum:
-        if others:
-            raise InputError("a map shows one run; compare their bands in the plot spectrum", key="compare")
-        return with_unit(map_of_intensity(chosen, at, width), results.job.model.energy_unit)
+        if not others:
+            return with_unit(map_of_intensity(chosen, at, width), results.job.model.energy_unit)
+        if results.job.settings.spectrum.powder:
+            raise InputError("a powder's map shows one run alone", key="compare")
+        name = "spectrum"  # maps cannot be overlaid, but their bands can
     values = chosen.job.model.parameters
     return _of_slices(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
 
