@@ -104,7 +104,7 @@ def against_momentum(results: Results, name: str, fit: Fit, at: float | None) ->
 
 
 def _inverse_length(results: Results) -> str:
-    return "1/Å" if any(site.ion for site in results.job.model.sites) else "rad/length"
+    return "1/Å" if results.job.model.has_ions else "rad/length"
 
 
 def _along_path(

@@ -91,11 +91,10 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
     _add_error_bars(figure, inks, frame)
     centres = np.linspace(*x_limits, frame.columns), np.linspace(*y_limits, rows)
-    behind = dict(shades(figure.image, *centres)) if figure.image else {}
+    shading = dict(shades(figure.image, *centres)) if figure.image else {}
     lines = []
-    for row, cells in enumerate(
-        _canvas(frame, inks, pens(figure), marks | names, behind, cursor, ascii_only)
-    ):
+    on_top = shading | marks | names
+    for row, cells in enumerate(_canvas(frame, inks, pens(figure), on_top, cursor, ascii_only)):
         line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
         for style, run in groupby(cells, key=lambda cell: cell[1]):
             line.append("".join(character for character, _ in run), style or None)
@@ -168,14 +167,13 @@ def _canvas(
     inks: dict[int, Ink],
     curve_pens: list[Pen],
     names: dict[Spot, Pen],
-    behind: dict[Spot, Pen],
     cursor: float | None,
     ascii_only: bool,
 ) -> list[list[Pen]]:
     """The cells, by rows from the top."""
     cells: dict[Spot, Pen] = {}
     if cursor is not None:
-        cells |= {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(frame.rows)}
+        cells = {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(frame.rows)}
     back_to_front = [(ink, curve_pens[index]) for index, ink in reversed(inks.items())]
     strokes = [(ink.doubtful_lines, "dim") for ink, _ in back_to_front]
     strokes += [(ink.lines, style) for ink, (_, style) in back_to_front]
@@ -188,7 +186,7 @@ def _canvas(
             cells[column, frame.rows - 1 - row] = (character, strokes[key][1])
     for ink, pen in back_to_front:
         cells |= dict.fromkeys(ink.symbols, pen) | dict.fromkeys(ink.doubts, (DOUBT, pen[1]))
-    cells |= behind | names
+    cells |= names
     return [[cells.get((x, y), (" ", "")) for x in range(frame.columns)] for y in reversed(range(frame.rows))]
 
 

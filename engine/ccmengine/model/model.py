@@ -161,9 +161,14 @@ class Model:
     energy_unit: str = ""
 
     @property
+    def has_ions(self) -> bool:
+        """Lengths are then in Angstrom."""
+        return any(site.ion for site in self.sites)
+
+    @property
     def is_material(self) -> bool:
         """Whether it has real units, so that moments are given in Bohr magnetons too."""
-        return bool(self.energy_unit) or any(site.ion or site.g is not None for site in self.sites)
+        return bool(self.energy_unit) or self.has_ions or any(site.g is not None for site in self.sites)
 
     @cached_property
     def lone_sites(self) -> tuple[int, ...]:

@@ -59,7 +59,7 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
         for system in moving:
             system.advance()
         multipliers = partial.multipliers + scaling.multipliers(scaling.energy_scale * bras.y)
-        point = start.point + scaling.precondition(kets.y)
+        point = start.point + scaling.precondition(kets.y) if kets.is_open else root.point
         root, bra, gradient = examine(point, multipliers, None if kets.is_open else root)
         for system in moving:
             system.observe(root.jacobian.residual if system is kets else gradient)

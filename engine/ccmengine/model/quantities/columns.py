@@ -73,7 +73,7 @@ def unit_of(model: Model, column: str) -> str:
         return "muB"
     if not unit or quantity.derivative:
         return ""
-    area = (" A^2" if any(site.ion for site in model.sites) else " length^2") * bool(quantity.length_power)
+    area = (" A^2" if model.has_ions else " length^2") * bool(quantity.length_power)
     return {1: unit + area, -1: f"1/{unit}"}.get(quantity.energy_power, "")
 
 

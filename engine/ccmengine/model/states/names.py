@@ -81,7 +81,7 @@ def _wave_text(model: Model, state: Minimum) -> str:
     ).sum(axis=1)
     keys = (*-momenta.T[::-1].round(6), np.linalg.norm(momenta, axis=1).round(6), -weights.round(6))
     strongest = momenta[np.lexsort(keys)[0]].round(12)
-    if any(site.ion for site in model.sites):  # a crystal's order is known by its (h, k, l)
+    if model.has_ions:  # a crystal's order is known by its (h, k, l)
         return rlu_text(model.vectors, strongest)
     return components_text(strongest, model)
 
