@@ -39,9 +39,9 @@ from ccmengine.kernels.threads import ThreadPool
 from ccmengine.model.files.options import apply_options
 from ccmengine.model.files.sources import load_job
 from ccmengine.runs.store.journal import MemoryJournal
-from ccmengine.tape.blocks import cores_of
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.format import count_terms
+from ccmengine.tape.layout import block_cores
 from ccmengine.tape.maker import LocalTapes
 from ccmengine.tape.operators import tabulate
 
@@ -185,7 +185,7 @@ def terms_in_blocks(plan: Plan, order: int, count: int) -> int:
     (family,) = plan.families(order)
     tables = tabulate(family.problem, family.grid, plan.sectors[0].operators[HAMILTONIAN], family.most_flips)
     builder = Builder(family, tables.moves)
-    blocks = (builder.build(cores_of(number, count, family.size)) for number in range(count))
+    blocks = map(builder.build, block_cores(family, tables, count))
     return sum(count_terms(segment) for block in blocks for segment in block)
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from ccmengine.clusters import Series, images_under
 from ccmengine.jobs.plan import make_plan
+from ccmengine.kernels import ThreadPool
 from ccmengine.solver import make_equations, pinned_parts
 from ccmengine.tape import LocalTapes
 from tests.support.solving import ONE_THREAD, make_job, random_amplitudes
@@ -16,7 +17,7 @@ from tests.support.solving import ONE_THREAD, make_job, random_amplitudes
 def test_one_core_for_each_orbit_gives_the_same_rows_once_they_are_averaged():
     operations = make_plan(make_job("square")).problem.symmetry
     (family,) = make_plan(make_job("square", symmetry=False)).families(4)
-    images = images_under(family, operations)
+    images = images_under(family, operations, ThreadPool(1))
     assert (np.sort(images) == np.arange(family.size)).all()
     first = images.min(axis=0)
     amplitudes, parts = random_amplitudes(family)[first], pinned_parts(family.problem)

@@ -100,12 +100,12 @@ def make_bloch_family(
     """Every operation of the problem's group must keep its charges."""
     alone = replace(problem, symmetry=problem.symmetry[:1])
     family = make_family(alone, ground.truncation, bonds, excited=True, pool=pool)
-    catalogue, in_ground = family.prepare_catalogue(pool), positions_in(ground, family)
+    catalogue, in_ground = family.prepare_catalogue(pool), positions_in(ground, family, pool)
     varying = np.flatnonzero(family.is_excited)
     numbers = len(varying) + in_ground
     numbers[varying] = np.arange(len(varying))
 
-    everything = images_in(family, family, np.arange(1, family.size), problem.symmetry)
+    everything = images_in(family, family, np.arange(1, family.size), problem.symmetry, pool)
     orbits = np.bincount(everything.targets.min(axis=0), minlength=family.size)
     orbits[(numbers >= len(varying)) & (family.flip_counts >= family.flip_counts[varying[-1]])] = 0
     kept, inversion = _halved_group(problem)

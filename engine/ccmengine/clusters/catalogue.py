@@ -18,7 +18,7 @@ from ccmengine.clusters.grid import Grid, image_of
 from ccmengine.clusters.keys import ENTRY, claim, home_of, key_of, locate
 from ccmengine.clusters.stubs import list_stubs
 from ccmengine.core.arrays import Indices, Record, Records
-from ccmengine.kernels import ThreadPool, aligned_zeros, inlined, kernel, prefetch
+from ccmengine.kernels import ThreadPool, inlined, kernel, prefetch
 
 EXTENSION = np.dtype(
     [
@@ -84,35 +84,37 @@ def make_catalogue(
     parents = list_stubs(grid, on_the_way, signs, 1, pool) if on_the_way else parents
 
     is_used = np.zeros(len(grid.place), bool)
-    is_used[stubs.sites] = is_used[parents.sites] = is_used[parents.seconds] = True
+    for listed in (stubs.sites, parents.sites, parents.seconds):
+        pool.by_rows(listed, lambda rows, listed=listed: is_used.put(listed[rows], True))  # type: ignore[misc]
     sites, numbers = np.flatnonzero(is_used), np.cumsum(is_used) - 1
     steps = grid.images[:, grid.place[sites, 0]] + grid.rotated_strides @ grid.place[sites, 1:].T
     extensions, growths = np.empty(len(stubs.sites), EXTENSION), np.empty(len(parents.sites), GROWTH)
-    extensions["site"], extensions["amplitude"] = (
-        numbers[stubs.sites],
-        stubs.clusters + size * (stubs.flips - 1),
-    )
     tags = np.random.PCG64(0).random_raw(size * int(clusters.flips.max(initial=1)))
-    extensions["tag"] = tags[extensions["amplitude"]]
-    is_minus = rules.charges[grid.place[parents.sites, 0]] < 0
-    growths["site"] = numbers[np.where(is_minus, parents.seconds, parents.sites)]
-    growths["second"] = numbers[np.where(is_minus, parents.sites, parents.seconds)]
-    growths["cluster"] = parents.clusters
+    is_minus = rules.charges[grid.place[:, 0]] < 0
 
-    table = empty_table(
-        int(copies.sum()) + (parents.image_count if rules.charge_mask and not by_pairs else 0)
-    )
-    stub_table = table if parents is stubs else empty_table(stubs.image_count)
+    def fill_extensions(rows: slice) -> None:
+        own, amplitudes = extensions[rows], stubs.clusters[rows] + size * (stubs.flips[rows] - 1)
+        own["site"], own["amplitude"], own["tag"] = numbers[stubs.sites[rows]], amplitudes, tags[amplitudes]
+
+    def fill_growths(rows: slice) -> None:
+        own, one, other = growths[rows], parents.sites[rows], parents.seconds[rows]
+        own["site"] = numbers[np.where(is_minus[one], other, one)]
+        own["second"] = numbers[np.where(is_minus[one], one, other)]
+        own["cluster"] = parents.clusters[rows]
+
+    pool.by_rows(extensions, fill_extensions)
+    pool.by_rows(growths, fill_growths)
+    images = int(copies.sum()) + (parents.image_count if rules.charge_mask and not by_pairs else 0)
+    table = empty_table(images, pool)
+    stub_table = table if parents is stubs else empty_table(stubs.image_count, pool)
     enter_shapes(grid, clusters, np.zeros(0, np.int64), len(sites), table, pool)
     enter_shapes(grid, stubs.shapes, stubs.start, len(sites), stub_table, pool)
     if parents is not stubs:
         enter_shapes(grid, parents.shapes, parents.start, len(sites), table, pool)
     if on_the_way:
-        find_clusters(grid, on_the_way, table, retained := np.zeros(len(on_the_way.start) - 1, np.int64))
-        growths["cluster"] = retained[parents.clusters]
-    found, firsts = np.zeros(len(parents.start) - 1, np.int64), np.full(size, -1, np.int32)
-    find_clusters(grid, parents.shapes, table, found)
-    firsts[found] = parents.start[:-1]
+        growths["cluster"] = numbers_in(table, grid, on_the_way, pool)[parents.clusters]
+    firsts = np.full(size, -1, np.int32)
+    firsts[numbers_in(table, grid, parents.shapes, pool)] = parents.start[:-1]
     flat_steps, most = steps.astype(np.int32).ravel(), int(np.diff(parents.start).max())
     return Catalogue(
         table,
@@ -128,8 +130,8 @@ def make_catalogue(
     )
 
 
-def empty_table(images: int) -> Records:
-    return aligned_zeros((64 + int(images / (_LOAD if images < _LARGE_IMAGES else _LARGE_LOAD)),), ENTRY)
+def empty_table(images: int, pool: ThreadPool) -> Records:
+    return pool.zeros(64 + int(images / (_LOAD if images < _LARGE_IMAGES else _LARGE_LOAD)), ENTRY)
 
 
 def enter_shapes(
@@ -139,6 +141,14 @@ def enter_shapes(
         enter_images(grid, shapes, start, site_count, *piece, np.empty(len(grid.images), ENTRY), table)
 
     pool.map(enter_range, pool.ranges(1, len(shapes.start) - 1, _IMAGES_PER_PIECE // len(grid.images)))
+
+
+def numbers_in(table: Records, grid: Grid, clusters: Clusters, pool: ThreadPool) -> Indices:
+    """The table's number for the image of each cluster under the grid's first operation; 0 if it has none."""
+    found = np.zeros(len(clusters.start) - 1, np.int64)
+    pieces = pool.ranges(1, len(found), _IMAGES_PER_PIECE // 2)
+    pool.map(lambda piece: find_clusters(grid, clusters, table, *piece, found), pieces)
+    return found
 
 
 def blank_catalogue() -> Catalogue:
@@ -192,8 +202,10 @@ def enter_images(
 
 
 @kernel
-def find_clusters(grid: Grid, clusters: Clusters, table: Records, found: Indices) -> None:
-    for cluster in range(1, len(found)):
+def find_clusters(
+    grid: Grid, clusters: Clusters, table: Records, first: int, last: int, found: Indices
+) -> None:
+    for cluster in range(first, last):
         begin, end = clusters.start[cluster], clusters.start[cluster + 1]
         total, anchor = image_sum(grid, 0, clusters.sites[begin:end], clusters.flips[begin:end])
         found[cluster] = table[locate(table, key_of(total, grid.tags, anchor))].cluster

@@ -74,16 +74,23 @@ def enumerate_clusters(
                 return rows[:count].copy()
             rows = np.concatenate([rows, np.zeros_like(rows)])
 
-    empty = np.zeros((1, 2 + width), np.int32)
-    fillings = np.concatenate([empty, *pool.map(fill, pool.ranges(0, len(supports), _SUPPORTS_PER_PIECE))])
-    sites, flips = supports[fillings[:, 0], 1:], fillings[:, 2:]
-    if grid.levels.any():
+    def flips_of(rows: Indices) -> tuple[Indices, Indices]:
+        sites, flips = supports[rows[:, 0], 1:], rows[:, 2:]
+        if not grid.levels.any():
+            return sites, flips
         is_unit = grid.levels[grid.place[sites, 0]] > 0
-        sites, flips = sites + is_unit * flips, np.where(is_unit, np.minimum(flips, 1), flips)
-    order = np.argsort(flips.sum(axis=1), kind="stable")
-    sites, flips = sites[order], flips[order]
-    start = np.concatenate([[0], np.cumsum((flips > 0).sum(axis=1))])
-    return Clusters(start, sites[flips > 0], flips[flips > 0]), np.maximum(fillings[order, 1], 1)
+        return sites + is_unit * flips, np.where(is_unit, np.minimum(flips, 1), flips)
+
+    def spelled_out(chosen: slice) -> tuple[Indices, ...]:
+        sites, flips = flips_of(rows := fillings[order[chosen]])
+        return (flips > 0).sum(axis=1), sites[flips > 0], flips[flips > 0], np.maximum(rows[:, 1], 1)
+
+    empty = np.zeros((1, 2 + width), np.int32)
+    fillings = pool.joined([empty, *pool.map(fill, pool.ranges(0, len(supports), _SUPPORTS_PER_PIECE))])
+    totals = pool.by_rows(fillings, lambda chosen: flips_of(fillings[chosen])[1].sum(axis=1))
+    order = np.argsort(np.concatenate(totals), kind="stable")
+    lengths, sites, flips, copies = map(pool.joined, zip(*pool.by_rows(fillings, spelled_out), strict=True))
+    return Clusters(np.concatenate([[0], np.cumsum(lengths)]), sites, flips), copies
 
 
 @kernel

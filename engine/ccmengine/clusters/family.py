@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from ccmengine.clusters.catalogue import Catalogue, blank_catalogue, find_clusters, make_catalogue
+from ccmengine.clusters.catalogue import Catalogue, blank_catalogue, make_catalogue, numbers_in
 from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
 from ccmengine.clusters.grid import Grid, make_grid, operation_tables
 from ccmengine.clusters.locales import enumerate_supports
@@ -47,12 +47,16 @@ class Family:
         weights[0] = 1.0
         return weights
 
-    @property
+    @cached_property
     def fingerprint(self) -> int:
         """Differs between families whose vectors cannot be exchanged."""
-        return zlib.crc32(
-            np.column_stack([self.grid.place[self.clusters.sites], self.clusters.flips]).tobytes()
-        )
+        return zlib.crc32(self.placed_flips().tobytes())
+
+    def placed_flips(self) -> Indices:
+        """For each entry of `clusters.sites`, a row of its basis, its cell and its flips."""
+        rows = np.pad(self.grid.place, [(0, 0), (0, 1)]).take(self.clusters.sites, axis=0)
+        rows[:, -1] = self.clusters.flips
+        return rows
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -88,7 +92,7 @@ class Family:
     @cached_property
     def bases(self) -> Indices:
         """The basis site of each entry of `clusters.sites`."""
-        return self.grid.place[self.clusters.sites, 0]
+        return self.grid.place[:, 0].take(self.clusters.sites)
 
     @cached_property
     def flip_counts(self) -> Indices:
@@ -103,14 +107,15 @@ class Family:
     @cached_property
     def norms(self) -> Vector:
         """The length of the state z^I |model state>, which turns coefficients into comparable amplitudes."""
+        if self.most_flips == 1:
+            return np.ones(self.size)
         flips = np.arange(1, self.most_flips + 1)
         squares = np.maximum(flips * (1 - (flips - 1) / np.maximum(self.rules.two_s, 1)[:, None]), 1e-300)
         return np.exp(self.total(np.cumsum(np.log(squares), axis=1)[self.bases, self.clusters.flips - 1]) / 2)
 
     def total(self, per_site: Vector | Indices) -> Vector:
         """Sum, within each cluster, an array that runs along `clusters.sites`."""
-        owners = np.repeat(np.arange(self.size), np.diff(self.clusters.start))
-        return np.bincount(owners, per_site, self.size).astype(float)
+        return np.concatenate([[0.0], np.add.reduceat(per_site, self.clusters.start[1:-1])])
 
 
 def flip_limit(problem: Problem, truncation: Truncation) -> int:
@@ -158,14 +163,13 @@ def make_family(
     return Family(problem, truncation, grid, rules, *enumerate_clusters(grid, rules, supports, limit, pool))
 
 
-def positions_in(family: Family, other: Family) -> Indices:
+def positions_in(family: Family, other: Family, pool: ThreadPool | None = None) -> Indices:
     """For each cluster of another family on the same lattice, its number in `family`; 0 if it is not there."""
-    found = np.zeros(other.size, np.int64)
-    find_clusters(other.grid, other.clusters, family.catalogue.table, found)
-    return found
+    pool = pool or ThreadPool(1)
+    return numbers_in(family.prepare_catalogue(pool).table, other.grid, other.clusters, pool)
 
 
-def images_under(family: Family, operations: Sequence[SymmetryOperation]) -> Indices:
+def images_under(family: Family, operations: Sequence[SymmetryOperation], pool: ThreadPool) -> Indices:
     """[operation, cluster]: the number of the cluster that it is sent to; 0 if that is not retained.
 
     The operations must keep the locale graph, and need not belong to the family's own group.
@@ -173,5 +177,5 @@ def images_under(family: Family, operations: Sequence[SymmetryOperation]) -> Ind
     found = np.zeros((len(operations), family.size), np.int64)
     for operation, row in zip(operations, found, strict=True):
         grid = family.grid._replace(**operation_tables(family.grid.strides, [operation]))
-        find_clusters(grid, family.clusters, family.catalogue.table, row)
+        row[:] = numbers_in(family.prepare_catalogue(pool).table, grid, family.clusters, pool)
     return found

@@ -31,21 +31,26 @@ class Images(NamedTuple):
 
 
 def images_in(
-    target: Family, source: Family, chosen: Indices, operations: Sequence[SymmetryOperation]
+    target: Family, source: Family, chosen: Indices, operations: Sequence[SymmetryOperation], pool: ThreadPool
 ) -> Images:
     """Where each operation sends the `chosen` clusters of `source`, as numbers in a family without symmetry, or 0."""
     grid, sites = source.grid, len(source.problem.two_s)
     targets, moves = np.zeros((2, len(operations), len(chosen)), np.int32)
-    first_bases, cells = source.bases[source.clusters.start[chosen]], np.zeros((0, 3), np.int64)
-    for operation, found, anchors in zip(operations, targets, moves, strict=True):
+    first_bases, table = source.bases[source.clusters.start[chosen]], target.catalogue.table
+
+    def cells_under(number: int) -> Indices:
+        operation, anchors = operations[number], moves[number]
         turned = grid._replace(**operation_tables(grid.strides, [operation]))
-        find_images(turned, source.clusters, chosen, target.catalogue.table, found, anchors)
+        find_images(turned, source.clusters, chosen, table, targets[number], anchors)
         # The kernel keeps the image of the first site in cell 0, where the operation itself need not.
-        kinds, numbers = np.unique(anchors - anchors % sites + first_bases, return_inverse=True)
-        anchors[:] = len(cells) + numbers
-        own = np.array([site.cell for site in operation.images])
-        cells = np.concatenate([cells, grid.place[kinds, 1:] + own[kinds % sites]])
-    return Images(targets, moves, cells)
+        labels = anchors - anchors % sites + first_bases
+        is_used = np.bincount(labels, minlength=len(grid.place)) > 0
+        anchors[:], kinds = (np.cumsum(is_used) - 1)[labels], np.flatnonzero(is_used)
+        return grid.place[kinds, 1:] + np.array([site.cell for site in operation.images])[kinds % sites]
+
+    cells = pool.map(cells_under, range(len(operations)))
+    moves += np.cumsum([0, *map(len, cells[:-1])], dtype=np.int32)[:, None]
+    return Images(targets, moves, np.concatenate(cells))
 
 
 def image_table(family: Family, pool: ThreadPool) -> Records:
@@ -54,7 +59,7 @@ def image_table(family: Family, pool: ThreadPool) -> Records:
     `extension_start` is the fundamental cluster and `first_step` the operation. A site of the former lies at
     `turned(grid, operation, site) + anchor + shift`.
     """
-    table = empty_table(int(family.copies.sum()))
+    table = empty_table(int(family.copies.sum()), pool)
     enter_shapes(family.grid, family.clusters, np.arange(family.size + 1), 1, table, pool)
     return table
 

@@ -26,8 +26,10 @@ _KEY = np.dtype([("low", np.uint64), ("high", np.uint64)])
 # The image of one set under one operation: its sum and its two lowest sites.
 IMAGE = np.dtype([("low", np.uint64), ("high", np.uint64), ("lowest", np.int64), ("second", np.int64)])
 # A set with one site added, and the one at position `dropped` taken away, if that is not negative.
-_CHILD = np.dtype([*_KEY.descr, *((name, np.int32) for name in ("parent", "added", "dropped"))], align=True)
-_CHILDREN_PER_PIECE = 50_000
+_CHILD = np.dtype(
+    [*_KEY.descr, *((name, np.int32) for name in ("parent", "added", "dropped", "is_new"))], align=True
+)
+_CHILDREN_PER_PIECE, _KEYS_PER_SHARE = 50_000, 10_000
 
 
 class BudgetExceededError(Exception):
@@ -37,36 +39,53 @@ class BudgetExceededError(Exception):
 def enumerate_supports(grid: Grid, order: int, max_sites: int, limit: float, pool: ThreadPool) -> Indices:
     """One row for each set: its size, then its sites in ascending order, the first in cell 0.
 
-    Threads find the children that are not yet known. One then keeps them in order, so the result is always the same.
+    Of the children that are one set, the first is kept, so the result is the same on any number of threads.
     """
     width = min(order, max_sites)
-    supports = np.zeros((1024 + len(grid.neighbours), width + 1), np.int32)
     singles = np.unique((grid.images % len(grid.neighbours)).min(axis=0)[grid.to_owner == 0])
-    count = len(singles)
-    supports[:count, 0], supports[:count, 1] = 1, grid.origin + singles
-    seen, most_children = np.zeros(2 * len(supports), _KEY), 2 * width * grid.neighbours.shape[1] + 1
+    parents, count = np.zeros((len(singles), width + 1), np.int32), len(singles)
+    parents[:, 0], parents[:, 1] = 1, grid.origin + singles
+    seen, most_children = np.zeros(2048, _KEY), 2 * width * grid.neighbours.shape[1] + 1
 
-    def children_of(parents: tuple[int, int]) -> Records:
+    def children_of(span: tuple[int, int]) -> Records:
         images, sites = np.zeros(len(grid.images), IMAGE), np.zeros((len(grid.images), width + 1), np.int64)
-        children = np.empty((parents[1] - parents[0]) * most_children, _CHILD)
+        children = np.empty((span[1] - span[0]) * most_children, _CHILD)
         ones = np.ones(width, np.int32)
-        return children[: list_children(grid, supports, *parents, seen, ones, images, sites, children)]
+        return children[: list_children(grid, parents, *span, seen, ones, images, sites, children)]
 
-    done = 0
+    def new_among(children: Records) -> Indices:
+        supports = np.zeros((np.count_nonzero(children["is_new"]), width + 1), np.int32)
+        write_children(grid, children, parents, supports)
+        return supports
+
+    found = [parents]
     for _ in range(order - 1):
-        pieces, done = pool.ranges(done, count, _CHILDREN_PER_PIECE // most_children), count
+        pieces, first = pool.ranges(0, len(parents), _CHILDREN_PER_PIECE // most_children), len(found)
         for at in range(0, len(pieces), 2 * pool.size):
-            for children in pool.map(children_of, pieces[at : at + 2 * pool.size]):
-                while count + len(children) > len(supports):
-                    supports = np.concatenate([supports, np.zeros_like(supports)])
-                    known, seen = seen, np.zeros(2 * len(supports), _KEY)
-                    rehash(known, seen)
-                count = keep_children(grid, children, seen, supports, count)
-            if count > limit:
+            lists = pool.map(children_of, pieces[at : at + 2 * pool.size])
+            seen = _mark_new(lists, seen, count, pool)
+            found += (kept := pool.map(new_among, lists))
+            if (count := count + sum(map(len, kept))) > limit:
                 raise BudgetExceededError
-        if count == done:
+        if not len(parents := pool.joined(found[first:])):
             break
-    return supports[:count]
+    return pool.joined(found)
+
+
+def _mark_new(lists: list[Records], seen: Records, count: int, pool: ThreadPool) -> Records:
+    """Enter the children among the `count` keys of a table. Returns it, or a larger one if it needed room."""
+    children, table = sum(map(len, lists)), seen
+    if 1.25 * (count + children) > len(seen) or 2 * count > len(seen):
+        table = pool.zeros(max(4 * count, 2 * (count + children)), _KEY)
+        pool.by_rows(seen, lambda rows: rehash(seen[rows], table))
+    shares = min(1 + children // _KEYS_PER_SHARE, pool.size)
+
+    def mark(share: int) -> None:
+        for listed in lists:
+            mark_first_children(listed, share, shares, table)
+
+    pool.map(mark, range(shares))
+    return table
 
 
 @kernel
@@ -151,12 +170,22 @@ def _orbit_key(tags: Indices, images: Records, sites: Indices, added: int, dropp
 
 
 @kernel
-def keep_children(grid: Grid, children: Records, seen: Records, supports: Indices, count: int) -> int:
-    """Append those that are new to the `count` supports. Returns the new count."""
+def mark_first_children(children: Records, share: int, shares: int, seen: Records) -> None:
+    """Enter those whose keys fall in one share of the table. No other thread then meets the same key."""
+    for at in range(len(children)):
+        child = children[at]
+        if (child.low >> np.uint64(32)) * np.uint64(shares) >> np.uint64(32) == share:
+            child.is_new = claim(seen, (child.low, child.high))[1]
+
+
+@kernel
+def write_children(grid: Grid, children: Records, parents: Indices, supports: Indices) -> None:
+    """Spell out those that are new."""
+    count = 0
     for child in children:
-        if not claim(seen, (child.low, child.high))[1]:
+        if not child.is_new:
             continue
-        parent, kept, size = supports[child.parent], supports[count], 1
+        parent, kept, size = parents[child.parent], supports[count], 1
         kept[1] = child.added
         for position in range(1, parent[0] + 1):
             if position != child.dropped + 1:
@@ -168,4 +197,3 @@ def keep_children(grid: Grid, children: Records, seen: Records, supports: Indice
         for position in range(1, size + 1):
             kept[position] += to_cell_0
         count += 1
-    return count

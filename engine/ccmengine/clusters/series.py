@@ -3,6 +3,7 @@
 A family holds every sub-cluster of its clusters, so (x * y)_I = sum over splits I = A + B of x_A y_B is exact.
 """
 
+from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,10 +15,11 @@ from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import difference, empty_sum, key_of, locate
 from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
 from ccmengine.core.arrays import Indices, Records, Vector
-from ccmengine.kernels import ThreadPool, add, aligned_zeros, as_numbers, get, kernel, put
+from ccmengine.kernels import ThreadPool, add, aligned_empty, aligned_zeros, as_numbers, get, kernel, put
 
 Range = tuple[int, int]
 PRODUCT = np.dtype([("left", np.uint32), ("right", np.uint32)])
+_CLUSTERS_PER_PIECE = 2000
 
 
 class Splits(NamedTuple):
@@ -28,10 +30,15 @@ class Splits(NamedTuple):
     halves: Indices  # the cluster A with I = A + A; 0 if there is none
 
 
-def count_splits(family: Family) -> Indices:
+def count_splits(family: Family, pool: ThreadPool) -> Indices:
     counts = np.zeros(family.size, np.int64)
-    ways = np.zeros((2, 2 * int(family.flip_counts[-1] * np.abs(family.rules.charges).max()) + 1), np.int64)
-    count_subclusters(family.grid, family.rules, family.clusters, ways, counts)
+    width = 2 * int(family.flip_counts[-1] * np.abs(family.rules.charges).max()) + 1
+
+    def count(piece: Range) -> None:
+        ways = np.zeros((2, width), np.int64)
+        count_subclusters(family.grid, family.rules, family.clusters, *piece, ways, counts)
+
+    pool.map(count, pool.ranges(1, family.size, _CLUSTERS_PER_PIECE))
     return np.maximum(counts // 2 - 1, 0)
 
 
@@ -45,7 +52,7 @@ class Series:
         self.pool = pool
         self._flip_counts = family.flip_counts
         levels = (np.flatnonzero(np.diff(family.flip_counts, append=-1)) + 1).tolist()
-        start = np.concatenate([[0], np.cumsum(count_splits(family))]).astype(np.uint64)
+        start = np.concatenate([[0], np.cumsum(count_splits(family, pool))]).astype(np.uint64)
         self.splits = Splits(start, np.empty(start[-1], PRODUCT), np.zeros(family.size, np.uint32))
         table = family.prepare_catalogue(pool).table
 
@@ -54,44 +61,45 @@ class Series:
             list_splits(family.grid, family.rules, family.clusters, table, *piece, rows, self.splits)
 
         pool.map(fill, self._cut(1, family.size, 1 + len(self.splits.pairs) // 50_000))
-        self._pieces = self._share_out(1, family.size)
-        self._scattering_pieces = self._share_out(1, family.size, overhead=family.size)
-        self._level_pieces = [self._share_out(*level) for level in pairwise(levels)]
+        self._levels, self._pieces = levels, dict[tuple[int, int, int, int], list[Range]]()
 
     def exponentials(self, t: Vector) -> tuple[Vector, Vector]:
         """exp(S) and exp(-S), for S with coefficients t. t[0] is not read."""
-        terms = _side_by_side((t.T * self._flip_counts).T, 0.0, 0.0, 0.0)
-        terms[0] = 0.0
-        numbers = _flat_numbers(terms)
-        for pieces in self._level_pieces:
-            self.pool.map(lambda piece: exponentiate(self.splits, *piece, self._flip_counts, numbers), pieces)
-        terms[0] = 1.0
-        return terms[:, 1].copy(), terms[:, 2].copy()
+        counted, plus, minus = (aligned_empty(t.shape, t.dtype) for _ in range(3))
+        plus[0] = minus[0] = 1.0
+        arrays = self._flip_counts, *map(as_numbers, (np.ascontiguousarray(t), counted, plus, minus))
+        for level in pairwise(self._levels):
+            self.pool.map(
+                lambda piece: exponentiate(self.splits, *piece, *arrays), self._share_out(*level, t)
+            )
+        return plus, minus
 
     def times(self, x: Vector, y: Vector) -> Vector:
         """x * y, where x[0] is taken as 0."""
-        result, both = np.multiply(x, y[0], order="C"), _side_by_side(x, y)
-        result[0] = both[0, 0] = 0.0
-        arrays = _flat_numbers(both), as_numbers(result)
-        self.pool.map(lambda piece: multiply(self.splits, *piece, *arrays), self._pieces)
+        x, y, result = _with_result(x, y)
+        arrays = as_numbers(x), as_numbers(y), as_numbers(result)
+        self.pool.map(lambda piece: multiply(self.splits, *piece, *arrays), self._share_out(1, len(x), x))
         return result
 
     def times_transposed(self, seeds: Vector, y: Vector) -> Vector:
         """The gradient of seeds . (x * y) with respect to x."""
-        seeds = np.ascontiguousarray(seeds, np.result_type(seeds, y))
+        seeds, y, result = _with_result(seeds, y)
 
         def scatter(piece: Range) -> Vector:
-            both = _side_by_side(np.zeros_like(seeds), y)
-            multiply_transposed(self.splits, *piece, as_numbers(seeds), _flat_numbers(both))
-            return both[:, 0]
+            """The parts of a cluster have fewer flips, so they come before its level."""
+            level = self._levels[max(bisect_left(self._levels, piece[1]) - 1, 0)]
+            parts = aligned_zeros((level, *y.shape[1:]), y.dtype)
+            multiply_transposed(self.splits, *piece, *map(as_numbers, (seeds, y, parts, result)))
+            return parts
 
-        result = self.pool.total([seeds * y[0], *self.pool.map(scatter, self._scattering_pieces)])
-        result[0] = 0.0
-        return result
+        return self.pool.total([result, *self.pool.map(scatter, self._share_out(1, len(y), y, len(y)))])
 
-    def _share_out(self, begin: int, end: int, overhead: int = 0) -> list[Range]:
-        splits = float(self.splits.start[end] - self.splits.start[begin])
-        return self._cut(begin, end, self.pool.pieces_for(splits, overhead))
+    def _share_out(self, begin: int, end: int, like: Vector, overhead: int = 0) -> list[Range]:
+        cost = 1 + like[0].nbytes // 32  # of a split, in those of one lane
+        if (key := (begin, end, cost, overhead)) not in self._pieces:
+            splits = float(self.splits.start[end] - self.splits.start[begin])
+            self._pieces[key] = self._cut(begin, end, self.pool.pieces_for(cost * splits, cost * overhead))
+        return self._pieces[key]
 
     def _cut(self, begin: int, end: int, pieces: int) -> list[Range]:
         """Ranges of clusters with about equally many splits."""
@@ -101,24 +109,21 @@ class Series:
         return list(pairwise(bounds))
 
 
-def _side_by_side(first: Vector, *others: Vector | float) -> Vector:
-    """[cluster, vector], so that one cache line serves all the vectors."""
-    table = aligned_zeros((len(first), 1 + len(others), *first.shape[1:]), np.result_type(first, *others))
-    for column, vector in enumerate((first, *others)):
-        table[:, column] = vector
-    return table
-
-
-def _flat_numbers(table: Vector) -> Records:
-    return as_numbers(table.reshape(-1, *table.shape[2:]))
+def _with_result(x: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
+    """Both in one type of number, and room for a product that has 0 in entry 0."""
+    result = aligned_empty(x.shape, kind := np.result_type(x, y))
+    result[0] = 0.0
+    return np.ascontiguousarray(x, kind), np.ascontiguousarray(y, kind), result
 
 
 @kernel
-def count_subclusters(grid: Grid, rules: Rules, clusters: Clusters, ways: Indices, counts: Indices) -> None:
+def count_subclusters(
+    grid: Grid, rules: Rules, clusters: Clusters, begin: int, end: int, ways: Indices, counts: Indices
+) -> None:
     """Count the sub-clusters that are retained along with their complement. ways[:, middle + q] has charge q."""
     width = ways.shape[1]
     middle = width // 2
-    for cluster in range(1, len(counts)):
+    for cluster in range(begin, end):
         for charge in range(width):
             ways[0, charge] = charge == middle
         total = now = 0
@@ -168,41 +173,60 @@ def list_splits(
 
 
 @kernel
-def exponentiate(splits: Splits, begin: int, end: int, flip_counts: Indices, terms: Records) -> None:
-    """|I| c_I = sum over splits of |A| t_A c_B. A cluster has four `terms`: |A| t_A, exp(S), exp(-S) and a spare."""
+def exponentiate(
+    splits: Splits,
+    begin: int,
+    end: int,
+    flip_counts: Indices,
+    t: Records,
+    counted: Records,
+    c: Records,
+    inverse: Records,
+) -> None:
+    """|I| c_I = sum over splits of |A| t_A c_B, and likewise for the inverse. `counted` takes each |A| t_A."""
     for row in range(begin, end):
-        half, own = 4 * splits.halves[row], get(terms, 4 * row)
-        plus = own + get(terms, half) * get(terms, half + 1)
-        minus = own + get(terms, half) * get(terms, half + 2)
+        put(counted, row, 1.0 * flip_counts[row] * get(t, row))
+        plus, minus = get(counted, row), get(counted, row)
+        half = splits.halves[row]
+        if half:
+            plus += get(counted, half) * get(c, half)
+            minus += get(counted, half) * get(inverse, half)
         for at in range(splits.start[row], splits.start[row + 1]):
-            left, right = 4 * splits.pairs[at].left, 4 * splits.pairs[at].right
-            plus += get(terms, left) * get(terms, right + 1) + get(terms, right) * get(terms, left + 1)
-            minus += get(terms, left) * get(terms, right + 2) + get(terms, right) * get(terms, left + 2)
-        put(terms, 4 * row + 1, 1 / flip_counts[row] * plus)
-        put(terms, 4 * row + 2, -1 / flip_counts[row] * minus)
+            left, right = splits.pairs[at].left, splits.pairs[at].right
+            plus += get(counted, left) * get(c, right) + get(counted, right) * get(c, left)
+            minus += get(counted, left) * get(inverse, right) + get(counted, right) * get(inverse, left)
+        put(c, row, 1 / flip_counts[row] * plus)
+        put(inverse, row, -1 / flip_counts[row] * minus)
 
 
 @kernel
-def multiply(splits: Splits, begin: int, end: int, both: Records, result: Records) -> None:
-    """result_I += sum of x_A y_B over the splits into non-empty clusters; x and y alternate in `both`."""
+def multiply(splits: Splits, begin: int, end: int, x: Records, y: Records, result: Records) -> None:
     for row in range(begin, end):
-        half = 2 * splits.halves[row]
-        total = get(both, half) * get(both, half + 1)
+        total = get(x, row) * get(y, 0)
+        half = splits.halves[row]
+        if half:
+            total += get(x, half) * get(y, half)
         for at in range(splits.start[row], splits.start[row + 1]):
-            left, right = 2 * splits.pairs[at].left, 2 * splits.pairs[at].right
-            total += get(both, left) * get(both, right + 1) + get(both, right) * get(both, left + 1)
-        add(result, row, total)
+            left, right = splits.pairs[at].left, splits.pairs[at].right
+            total += get(x, left) * get(y, right) + get(x, right) * get(y, left)
+        put(result, row, total)
 
 
 @kernel
-def multiply_transposed(splits: Splits, begin: int, end: int, seeds: Records, both: Records) -> None:
+def multiply_transposed(
+    splits: Splits, begin: int, end: int, seeds: Records, y: Records, parts: Records, wholes: Records
+) -> None:
+    """Write each row's own term to `wholes`, and add those of its splits to `parts`."""
     for row in range(begin, end):
-        seed, half = get(seeds, row), 2 * splits.halves[row]
-        add(both, half, seed * get(both, half + 1))
+        seed = get(seeds, row)
+        put(wholes, row, seed * get(y, 0))
+        half = splits.halves[row]
+        if half:
+            add(parts, half, seed * get(y, half))
         for at in range(splits.start[row], splits.start[row + 1]):
-            left, right = 2 * splits.pairs[at].left, 2 * splits.pairs[at].right
-            add(both, left, seed * get(both, right + 1))
-            add(both, right, seed * get(both, left + 1))
+            left, right = splits.pairs[at].left, splits.pairs[at].right
+            add(parts, left, seed * get(y, right))
+            add(parts, right, seed * get(y, left))
 
 
 def compile_series(like: Vector) -> None:
@@ -211,6 +235,6 @@ def compile_series(like: Vector) -> None:
         Splits(np.zeros(1, np.uint64), np.zeros(0, PRODUCT), np.zeros(0, np.uint32)),
         as_numbers(like),
     )
-    exponentiate(splits, 0, 0, np.zeros(0, np.int64), one)
-    multiply(splits, 0, 0, one, one)
-    multiply_transposed(splits, 0, 0, one, one)
+    exponentiate(splits, 0, 0, np.zeros(0, np.int64), one, one, one, one)
+    multiply(splits, 0, 0, one, one, one)
+    multiply_transposed(splits, 0, 0, one, one, one, one)

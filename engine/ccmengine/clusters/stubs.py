@@ -47,7 +47,8 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
     """
     operations, lengths = len(grid.images), np.diff(clusters.start)
     # Keys are dealt into buckets by their first bits, so that threads can sort them apart, and within the cache.
-    bits = min(int((lengths**taken).sum() // taken**2 // _REMOVALS_PER_BUCKET).bit_length(), 8)
+    removals = int((lengths**taken).sum()) // taken**2
+    bits = min((len(pool.ranges(0, removals, _REMOVALS_PER_BUCKET)) - 1).bit_length(), 8)
 
     def removals_in(piece: tuple[int, int]) -> list[Records]:
         images, sites = np.zeros(operations, IMAGE), np.zeros((operations, lengths.max()), np.int64)
@@ -67,10 +68,10 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
     shapes, image_counts, starts, *lists = zip(*parts, strict=True)
     shape_starts, *shape_lists = zip(*shapes, strict=True)
     return Stubs(
-        Clusters(_joined_starts(shape_starts), *map(np.concatenate, shape_lists)),
+        Clusters(_joined_starts(shape_starts), *map(pool.joined, shape_lists)),
         sum(image_counts),
         _joined_starts(starts),
-        *map(np.concatenate, lists),
+        *map(pool.joined, lists),
     )
 
 

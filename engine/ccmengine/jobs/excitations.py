@@ -151,7 +151,7 @@ class Spectra:
             self._points.report(Phase("build", self._points.order, fraction, "spectrum"))
 
         for family, tables in zip(self.families, self._tables, strict=True):
-            blocks = block_count(family, tables, _splits_of_cores(family), tapes.pool.size)
+            blocks = block_count(family, tables, _splits_of_cores(family, tapes.pool), tapes.pool.size)
             self._tapes.append(cast(BlochTape, tapes.tape(family, tables, blocks, progress)))
             family.forget_catalogue()
         varying = max(len(family.varying) for family in self.families)
@@ -212,5 +212,5 @@ class Spectra:
             _note_negative(self._plan, measured, _NEGATIVE)
 
 
-def _splits_of_cores(family: BlochFamily) -> int:
-    return int(count_splits(family)[family.core_weights != 0].sum())
+def _splits_of_cores(family: BlochFamily, pool: ThreadPool) -> int:
+    return int(count_splits(family, pool)[family.core_weights != 0].sum())

@@ -120,7 +120,8 @@ class Plan:
         truncation = self.job.settings.truncation(order)
         bonds = bonds_of([part for parts in sector.operators.values() for part in parts])
         return tied(
-            make_family(sector.problem, truncation, bonds, excited=sector.excited, limit=limit, pool=pool)
+            make_family(sector.problem, truncation, bonds, excited=sector.excited, limit=limit, pool=pool),
+            pool,
         )
 
 

@@ -38,11 +38,15 @@ def single_precision(kind: np.dtype) -> np.dtype:
     return np.dtype(np.complex64 if kind.kind == "c" else np.float32)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Vector:
-    """Zeros that begin on a cache line, so that no entry straddles more lines than it must."""
+def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Callable[..., Vector] = np.empty) -> Vector:
+    """An array that begins on a cache line, so that no entry straddles more lines than it must."""
     size = prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    memory = allocate(size + _CACHE_LINE, np.uint8)
     return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Vector:
+    return aligned_empty(shape, dtype, np.zeros)
 
 
 class _Number(types.Type):

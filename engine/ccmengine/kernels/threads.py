@@ -5,24 +5,32 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from contextvars import copy_context
-from itertools import pairwise, takewhile
+from itertools import accumulate, pairwise, takewhile
 from typing import TypeVar
 
 import numpy as np
 
 from ccmengine.core.arrays import Records, Vector
+from ccmengine.kernels.numbers import aligned_zeros
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+_PAGE = 4096
 # Waking a thread costs about as much as this many terms of the tape.
 _TERMS_PER_PIECE = 150_000
-_ADDITIONS_PER_PIECE = 400_000
+_ADDITIONS_PER_PIECE = 200_000
+_ENTRIES_PER_PIECE = 30_000  # of an array that NumPy goes over a few times, while they stay in the cache
 
 
 def most_pieces(threads: int) -> int:
     """Several for each thread, so that all finish at about the same time."""
     return 1 if threads == 1 else max(24, 3 * threads)
+
+
+def _even_ranges(begin: int, end: int, count: int) -> list[tuple[int, int]]:
+    count = max(min(count, end - begin), 1)
+    return list(pairwise(begin + (end - begin) * piece // count for piece in range(count + 1)))
 
 
 class ThreadPool:
@@ -65,12 +73,13 @@ class ThreadPool:
         """How many pieces to cut work into, if each piece costs `overhead` terms more."""
         one_each = min(self.size, terms // _TERMS_PER_PIECE)
         affordable = terms // (_TERMS_PER_PIECE + 30 * overhead)
-        return int(min(max(1, one_each, affordable), most_pieces(self.size)))
+        # With equally many for each thread, none is left to work alone at the end.
+        return int(min(max(1, one_each, affordable // self.size * self.size), most_pieces(self.size)))
 
     def ranges(self, begin: int, end: int, length: int) -> list[tuple[int, int]]:
-        """At least one range, each of about this length."""
-        count = max(1, (end - begin) // max(length, 1))
-        return list(pairwise(begin + (end - begin) * piece // count for piece in range(count + 1)))
+        """At least one range, each of about this length. They are up to ten times shorter if threads would idle."""
+        count = (end - begin) / max(length, 1)
+        return _even_ranges(begin, end, int(max(count, min(10 * count, 2 * (self.width - 1)))))
 
     def run(self, threads: int, share: Callable[[int], Output]) -> list[Output]:
         """share(0), ..., share(threads - 1), at once. The caller's own thread takes the first."""
@@ -104,16 +113,47 @@ class ThreadPool:
         self.run(max(1, min(self.size, len(items))), share)
         return [results[index] for index in range(len(items))]
 
+    def by_rows(self, like: Vector, task: Callable[[slice], Output]) -> list[Output]:
+        """Call `task` with each of a few slices, which together cover an array of this shape."""
+        count = min(like.size // _ENTRIES_PER_PIECE, most_pieces(self.width))
+        if count < 2:
+            return [task(slice(0, len(like)))]
+        return self.map(task, [slice(*span) for span in _even_ranges(0, len(like), count)])
+
+    def joined(self, arrays: Sequence[Vector]) -> Vector:
+        """Their concatenation. Fresh memory is slow to write, so the threads share the copying."""
+        ends = [0, *accumulate(map(len, arrays))]
+        if ends[-1] < 2 * _ENTRIES_PER_PIECE:
+            return np.concatenate(arrays)
+        result = np.empty((ends[-1], *arrays[0].shape[1:]), arrays[0].dtype)
+
+        def copy(at: int) -> None:
+            result[ends[at] : ends[at + 1]].view(np.uint8)[:] = np.ascontiguousarray(arrays[at]).view(
+                np.uint8
+            )
+
+        self.map(copy, range(len(arrays)))
+        return result
+
+    def zeros(self, count: int, dtype: np.dtype) -> Records:
+        """A large table, whose pages the threads take from the system side by side."""
+        table = aligned_zeros((count,), dtype)
+        self.by_rows(table, lambda rows: table[rows].view(np.uint8)[::_PAGE].fill(0))
+        return table
+
     def total(self, arrays: Sequence[Vector]) -> Vector:
-        """Their sum, which is left in the first. Each thread adds up a range, in the order given."""
+        """Their sum, which is left in the first. The others may be shorter, and are added in the order given."""
         first, *others = arrays
-        count = int(np.clip(first.size * len(others) // _ADDITIONS_PER_PIECE, 1, min(self.width, len(first))))
+        additions = sum(other.size for other in others)
+        count = min(additions // _ADDITIONS_PER_PIECE, self.width)
 
         def add(span: tuple[int, int]) -> None:
+            own = first[slice(*span)]
             for other in others:
-                first[slice(*span)] += other[slice(*span)]
+                part = other[slice(*span)]
+                own[: len(part)] += part
 
-        self.map(add, self.ranges(0, len(first), len(first) // count))
+        self.map(add, _even_ranges(0, max(map(len, others), default=0), count))
         return first
 
     def until_abandoned(self, items: Iterable[Item]) -> Iterator[Item]:

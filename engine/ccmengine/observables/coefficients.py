@@ -14,12 +14,12 @@ def cluster_table(equations: Equations, ket: Ket, bra: Vector, parameters: Param
     rescaling = np.exp(family.total(family.clusters.flips * np.log(family.rules.two_s[family.bases])) / 2)
     linked = equations.series.times_transposed(bra, ket.c)
     listed, lengths = independent(family), np.diff(family.clusters.start)
-    sites = np.column_stack([family.grid.place[family.clusters.sites], family.clusters.flips])
+    sites = family.placed_flips().astype(np.int16)
     return ClusterTable(
         order=family.truncation.order,
         parameters=dict(parameters),
         start=np.concatenate([[0], np.cumsum(lengths[listed])]).astype(np.int64),
-        sites=sites[np.repeat(listed, lengths)].astype(np.int16),
+        sites=sites.compress(np.repeat(listed, lengths), axis=0),
         ket=(ket.t / rescaling)[listed],
         bra=(linked / (family.copies * family.norms**2 * rescaling))[listed],
     )

@@ -1,6 +1,8 @@
 """The kets and bras of several points of a route at once, each in its own lane of the passes."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import count
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +21,8 @@ _LAST_STEP = 2 * TOLERANCE  # from here the next pass is likely the last, which 
 _KET_TOLERANCE = 0.9 * TOLERANCE
 _ACCEPTED = 10 * TOLERANCE  # in double precision, for a bra that has converged in single
 
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 Watch = Callable[[int, float], None]
 
 
@@ -32,29 +36,27 @@ class LaneBras:
         self, equations: Equations, at: Evaluation, jacobians: list[Jacobian], values: Vector
     ) -> None:
         self._equations, self._at, self._jacobians, self.values = equations, at, jacobians, values
-        self.residuals: Vector
-        self._renewed: Vector  # their norms at the last pass in double precision
+        self.residuals: list[Vector]
+        self._norms: Vector
+        self._renewed: Vector  # the norms at the last pass in double precision
         self._renew()
-        self._moves = np.zeros_like(self.residuals)
+        self._moves = [np.zeros_like(self.residuals[0])] * len(jacobians)
 
-    def move_to(self, moves: Vector) -> None:
-        steps, self._moves = moves - self._moves, moves
-        lengths = _norms(steps) + np.finfo(float).tiny
-        multipliers = self._equations.in_lanes(
-            _in_each(
-                self._jacobians,
-                steps / lengths[:, None],
-                lambda each, x: each.multipliers(each.energy_scale * x),
-            )
+    def move_to(self, moves: Sequence[Vector]) -> None:
+        steps = list(zip(moves, self._moves, strict=True))
+        self._moves = list(moves)
+        sizes, multipliers = zip(*_in_each(self._jacobians, steps, _unit_step), strict=True)
+        series, lengths = self._equations.series, np.array(sizes)
+        seeds = series.times_transposed(self._equations.in_lanes(multipliers), self._at.ket.inverse)
+        in_lanes = np.pad(lengths, (0, seeds.shape[1] - len(lengths)))
+        series.pool.by_rows(
+            seeds, lambda rows: np.add(self.values[rows], seeds[rows] * in_lanes, self.values[rows])
         )
-        seeds = self._equations.series.times_transposed(multipliers, self._at.ket.inverse)
-        self.values[:, : len(moves)] += seeds[:, : len(moves)] * lengths
-        norms = _norms(self.residuals)
-        is_moving = steps.any(axis=1)
+        norms, is_moving = self._norms, lengths > 0
         if (norms < _ROUGH_GAIN * self._renewed)[is_moving].any() or (norms < _LAST_STEP)[is_moving].all():
             self._renew()
         else:
-            self.residuals = self.residuals + lengths[:, None] * self._gradients(seeds, rough=True)
+            self._update(self._equations.adjoint(self._at, seeds, rough=True), lengths, self.residuals)
             self._is_true = False
 
     def true_norms(self) -> Vector:
@@ -63,49 +65,61 @@ class LaneBras:
         return self._renewed
 
     def _renew(self) -> None:
-        self.residuals, self._is_true = self._gradients(self.values, rough=False), True
-        self._renewed = _norms(self.residuals)
+        lanes = len(self._jacobians)
+        self._update(self._equations.adjoint(self._at, self.values), np.ones(lanes), [0.0] * lanes)
+        self._renewed, self._is_true = self._norms, True
 
-    def _gradients(self, seeds: Vector, *, rough: bool) -> Vector:
-        gradients = self._equations.adjoint(self._at, seeds, rough=rough).T
-        return np.array(
-            _in_each(
-                self._jacobians, gradients, lambda each, x: each.preconditioned(x.copy()) / each.energy_scale
-            )
-        )
+    def _update(self, gradients: Vector, lengths: Vector, before: Sequence[Vector | float]) -> None:
+        """Each residual becomes what it was `before`, plus its lane of the gradients times a length."""
+
+        def residual(jacobian: Jacobian, lane: int) -> tuple[Vector, float]:
+            change = jacobian.preconditioned(gradients[:, lane].copy())
+            result = before[lane] + lengths[lane] / jacobian.energy_scale * change
+            return result, float(np.linalg.norm(result))
+
+        residuals, norms = zip(*_in_each(self._jacobians, count(), residual), strict=True)
+        self.residuals, self._norms = list(residuals), np.array(norms)
+
+
+def _unit_step(jacobian: Jacobian, moves: tuple[Vector, Vector]) -> tuple[float, Vector]:
+    """The length of a step, and the multipliers of its direction, which single precision can hold."""
+    length = float(np.linalg.norm(step := moves[0] - moves[1]))
+    return length, jacobian.multipliers(jacobian.energy_scale / (length or 1.0) * step)
 
 
 def _in_each(
-    jacobians: list[Jacobian], vectors: Iterable[Vector], work: Callable[[Jacobian, Vector], Vector]
-) -> list[Vector]:
+    jacobians: list[Jacobian], items: Iterable[Item], work: Callable[[Jacobian, Item], Output]
+) -> list[Output]:
     """The work of each lane, on a thread of its own."""
-    return jacobians[0].pool.map(lambda pair: work(*pair), list(zip(jacobians, vectors, strict=False)))
-
-
-def _norms(vectors: Vector) -> Vector:
-    return np.array([np.linalg.norm(vector) for vector in vectors])
+    return jacobians[0].pool.map(lambda pair: work(*pair), list(zip(jacobians, items, strict=False)))
 
 
 class Batch:
-    """`solutions` are [lane, point or bra, cluster]. They begin as guesses, and are improved in place.
+    """Improves `guesses`, which are [lane, point or bra, cluster]. The problem must keep its one-flip clusters."""
 
-    The problem must keep its one-flip clusters.
-    """
-
-    def __init__(self, equations: Equations, route: Route, solutions: Vector) -> None:
-        self._equations, self._family, self.solutions = equations, equations.family, solutions
-        self._weights = self._equations.in_lanes([route.weights(position) for position in solutions[:, 0, 0]])
+    def __init__(self, equations: Equations, route: Route, guesses: Vector) -> None:
+        self._equations, self._family, self._guesses = equations, equations.family, guesses
+        self._points = list(guesses[:, 0])
+        self._bras: LaneBras | None = None
+        self._weights = self._equations.in_lanes([route.weights(position) for position in guesses[:, 0, 0]])
         self._evaluate()
+
+    def solutions(self) -> Vector:
+        """As far as they have come, laid out like the guesses."""
+        bras = packed(self._family, self._bras.values.T[: len(self._points)]) if self._bras else None
+        return np.stack([self._points, self._guesses[:, 1] if bras is None else bras], axis=1)
 
     def solve_kets(self, watch: Watch) -> list[bool]:
         """Says which have converged."""
-        starts, jacobians = self.solutions[:, 0].copy(), self._jacobians()
+        starts, jacobians = self._points, self._jacobians()
 
         def scaled() -> list[Vector]:
             return _in_each(jacobians, self._equations.linked(self._at).T, Jacobian.scaled_linked)
 
         def residuals(moves: list[Vector]) -> list[Vector]:
-            self.solutions[:, 0] = starts + _in_each(jacobians, moves, Jacobian.precondition)
+            self._points = _in_each(
+                jacobians, count(), lambda each, n: starts[n] + each.precondition(moves[n])
+            )
             self._evaluate()
             return scaled()
 
@@ -114,38 +128,33 @@ class Batch:
     def solve_bras(self, wanted: Sequence[bool], watch: Watch) -> list[Root | None]:
         """The root of each wanted lane whose bra has converged."""
         family, jacobians = self._family, self._jacobians()
-        guesses = zip(jacobians, self.solutions[:, 1], strict=True)
         starts = self._equations.in_lanes(
-            [jacobian.admissible(unpacked(family, guess)) for jacobian, guess in guesses]
+            _in_each(jacobians, self._guesses[:, 1], lambda each, bra: each.admissible(unpacked(family, bra)))
         )
         starts[0] = 1.0
-        bras = LaneBras(self._equations, self._at, jacobians, starts)
+        self._bras = bras = LaneBras(self._equations, self._at, jacobians, starts)
 
         def residuals(moves: list[Vector]) -> list[Vector]:
-            bras.move_to(np.array(moves))
-            self.solutions[:, 1] = packed(family, self._by_lane(bras.values))
-            return list(bras.residuals)
+            bras.move_to(moves)
+            return bras.residuals
 
-        self.solutions[:, 1] = packed(family, self._by_lane(starts))
-        first = np.where(np.array(wanted)[:, None], bras.residuals, np.nan)
-        converged = np.array(accelerate(residuals, list(first), TOLERANCE, watch, jacobians[0].pool))
+        first = [x if is_wanted else np.nan * x for x, is_wanted in zip(bras.residuals, wanted, strict=True)]
+        converged = np.array(accelerate(residuals, first, TOLERANCE, watch, jacobians[0].pool))
         converged &= bras.true_norms() <= _ACCEPTED
-        lanes = zip(self.solutions[:, 0], jacobians, converged, strict=True)
+        lanes = zip(self._points, jacobians, converged, strict=True)
         return [Root(point, jacobian.at, jacobian) if done else None for point, jacobian, done in lanes]
 
     def _evaluate(self) -> None:
-        amplitudes = self._equations.in_lanes(
-            [unpacked(self._family, point) for point in self.solutions[:, 0]]
-        )
+        amplitudes = self._equations.in_lanes([unpacked(self._family, point) for point in self._points])
         self._at = self._equations.evaluate(self._equations.ket(amplitudes), self._weights)
 
     def _jacobians(self) -> list[Jacobian]:
         at = self._at
-        arrays = map(self._by_lane, (at.ket.t, at.ket.c, at.ket.inverse, at.weights, at.rows, at.contacts))
-        return [
-            Jacobian(self._equations, Evaluation(Ket(t, c, inverse), *rest))
-            for t, c, inverse, *rest in zip(*arrays, strict=True)
-        ]
+        arrays = at.ket.t, at.ket.c, at.ket.inverse, at.weights, at.rows, at.contacts
 
-    def _by_lane(self, array: Vector) -> Vector:
-        return array.T[: len(self.solutions)].copy()
+        def of_lane(lane: int) -> Jacobian:
+            t, c, inverse, *rest = (array[:, lane].copy() for array in arrays)
+            return Jacobian(self._equations, Evaluation(Ket(t, c, inverse), *rest))
+
+        _ = self._equations.linear_terms  # made by all the threads, and so not from within one
+        return self._equations.series.pool.map(of_lane, range(len(self._points)))

@@ -17,7 +17,7 @@ from ccmengine.clusters import Family, Series
 from ccmengine.core.arrays import Records, Vector
 from ccmengine.core.problem import Operator
 from ccmengine.core.shortcuts import Shortcut
-from ccmengine.kernels import single_precision
+from ccmengine.kernels import aligned_empty, single_precision
 from ccmengine.solver.preconditioner import linear_terms
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
 
@@ -42,6 +42,7 @@ class Evaluation:
 class Equations:
     def __init__(self, family: Family, series: Series, tables: Tables, tape: Tape) -> None:
         self.family, self.series, self.tape = family, series, tape
+        self._pool, self._per_copy = series.pool, 1 / family.copies
         self.lanes = 1  # how many points a pass may carry
         self.passes, self._moves = 0, tables.moves
         self._contacts = contact_table(family.grid, family.clusters, tables.moves, series.pool)
@@ -59,10 +60,17 @@ class Equations:
 
     def in_lanes(self, vectors: Sequence[Vector]) -> Vector:
         """Spare lanes repeat the last, so that kernels are compiled for one width only."""
-        return np.array([*vectors, *[vectors[-1]] * (self.lanes - len(vectors))]).T.copy()
+        result = aligned_empty((len(vectors[0]), self.lanes), np.result_type(*vectors))
+
+        def fill(rows: slice) -> None:
+            for lane in range(self.lanes):
+                result[rows, lane] = vectors[min(lane, len(vectors) - 1)][rows]
+
+        self._pool.by_rows(result, fill)
+        return result
 
     def ket(self, amplitudes: Vector) -> Ket:
-        t = amplitudes.copy()
+        t = self._converted(amplitudes, amplitudes.dtype)
         t[0] = 1.0
         return Ket(t, *self.series.exponentials(t))
 
@@ -87,10 +95,8 @@ class Equations:
     def tangent(self, at: Evaluation, dt: Vector, dweights: Vector | float = 0.0) -> Vector:
         """The change of R for a change of the amplitudes, with dt[0] = 0, and of the weights."""
         ket, dc = at.ket, self.series.times(dt, at.ket.c)
-        linked, contacts = self._split(
-            self._run("tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc))
-        )
-        return linked + contacts * ket.c + at.contacts * dc
+        found = self._run("tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc))
+        return self._evaluation(ket, at.weights, found).rows + at.contacts * dc
 
     def adjoint(self, at: Evaluation, seeds: Vector, *, rough: bool = False) -> Vector:
         """The gradient of seeds . R with respect to the amplitudes. A rough one takes single precision."""
@@ -106,31 +112,54 @@ class Equations:
         return at, self._gradient(at, seeds, along)
 
     def _row_seeds(self, ket: Ket, seeds: Vector) -> Vector:
-        return np.concatenate([self._per_copy(seeds), self._contacts.T @ (seeds * ket.c), 0 * seeds[:1]])
+        """The transpose of `_evaluation`."""
+        size, kind = self.family.size, np.result_type(seeds, ket.c)
+        result = aligned_empty((size + self._contacts.shape[1] + 1, *seeds.shape[1:]), kind)
+
+        def fill(rows: slice) -> Vector:
+            np.multiply(seeds[rows].T, self._per_copy[rows], out=result[rows].T)
+            return self._contacts[rows].T @ (seeds[rows] * ket.c[rows])
+
+        result[size:-1], result[-1] = sum(self._pool.by_rows(seeds, fill)), 0.0
+        return result
 
     def _gradient(self, at: Evaluation, seeds: Vector, along: Vector) -> Vector:
         along_t, along_c = np.split(along, 2)
-        gradient = along_t + self.series.times_transposed(along_c + seeds * at.contacts, at.ket.c)
+        whole = np.empty(seeds.shape, np.result_type(along, seeds))
+        self._pool.by_rows(
+            whole, lambda rows: np.add(along_c[rows], seeds[rows] * at.contacts[rows], whole[rows])
+        )
+        gradient = self.series.times_transposed(whole, at.ket.c)
+        self._pool.by_rows(whole, lambda rows: np.add(gradient[rows], along_t[rows], gradient[rows]))
         gradient[0] = 0.0
         return gradient
 
-    def _evaluation(self, ket: Ket, weights: Vector, rows: Vector) -> Evaluation:
-        linked, contacts = self._split(rows)
-        return Evaluation(ket, weights, linked + contacts * ket.c, contacts)
+    def _evaluation(self, ket: Ket, weights: Vector, found: Vector) -> Evaluation:
+        """The tape gives the part of each row that is linked to a flip, and then each column's W_0."""
+        result, contacts = (aligned_empty(ket.c.shape, found.dtype) for _ in range(2))
 
-    def _split(self, rows: Vector) -> tuple[Vector, Vector]:
-        """The tape's rows, as the part that is linked to a flip and the contacts."""
-        size = self.family.size
-        return self._per_copy(rows[:size]), self._contacts @ rows[size:-1]
+        def fill(rows: slice) -> None:
+            np.matmul(self._contacts[rows], found[self.family.size : -1], out=contacts[rows])
+            np.multiply(found[rows].T, self._per_copy[rows], out=result[rows].T)
+            result[rows] += contacts[rows] * ket.c[rows]
 
-    def _per_copy(self, vector: Vector) -> Vector:
-        return (vector.T / self.family.copies).T
+        self._pool.by_rows(result, fill)
+        return Evaluation(ket, weights, result, contacts)
 
     def _run(self, loop: Loop, *arrays: Vector, rough: bool = False) -> Vector:
         self.passes += 1
         kind = np.result_type(float, *arrays)
         kind = single_precision(kind) if rough else kind
-        return self.tape.run(loop, *(np.ascontiguousarray(array, kind) for array in arrays))
+        fitting = (
+            x if x.dtype == kind and x.flags.c_contiguous else self._converted(x, kind) for x in arrays
+        )
+        return self.tape.run(loop, *fitting)
+
+    def _converted(self, array: Vector, kind: np.dtype) -> Vector:
+        """A copy in this type of number."""
+        result = aligned_empty(array.shape, kind)
+        self._pool.by_rows(array, lambda rows: np.copyto(result[rows], array[rows]))
+        return result
 
 
 def _dual(value: Vector, change: Vector | float) -> Vector:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ccmengine.clusters import Family, images_under
 from ccmengine.core.arrays import Indices, Vector
+from ccmengine.kernels import ThreadPool
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,16 @@ class TiedFamily(Family):
         return self.phases.conj() * self.copies / self.core_weights[self.leaders]
 
 
-def tied(family: Family) -> Family:
+def tied(family: Family, pool: ThreadPool | None = None) -> Family:
     """The family with its problem's phased symmetries, and without one-flip clusters if the problem has none."""
     problem, own = family.problem, np.arange(family.size)
     if problem.singles and not problem.phased:
         return family
     leaders, phases, forbidden = own.copy(), np.ones(family.size, complex), np.zeros(family.size, bool)
     for each, images in zip(
-        problem.phased, images_under(family, [x.operation for x in problem.phased]), strict=True
+        problem.phased,
+        images_under(family, [x.operation for x in problem.phased], pool or ThreadPool(1)),
+        strict=True,
     ):
         gained = flip_phases(family, np.array(each.phases))
         forbidden |= (images == own) & (np.abs(gained - 1) > 1e-6)

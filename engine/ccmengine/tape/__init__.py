@@ -1,10 +1,11 @@
 """An operator compiled into flat arrays: the format, building, packing, passes, and storage."""
 
 from ccmengine.tape.bloch_blocks import BlochBlocks, BlochTape, blocks_for
-from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
+from ccmengine.tape.blocks import Blocks, Loop, TapeSize
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.contacts import add_flips, contact_table
 from ccmengine.tape.format import count_terms
+from ccmengine.tape.layout import Cores, block_count
 from ccmengine.tape.maker import (
     LocalTapes,
     Progress,

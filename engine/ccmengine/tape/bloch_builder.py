@@ -14,6 +14,7 @@ from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel
 from ccmengine.tape.builder import Builder, operand_count
 from ccmengine.tape.format import CONTINUED, DRAFT_TYPES, Draft, Segment
+from ccmengine.tape.layout import Cores
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.packer import Packer
 
@@ -34,7 +35,7 @@ class BlochBuilder:
         self._family, self._builder = family, Builder(family, moves, keeps_places=True)
         self._packer = Packer(_USUAL_ENTRIES, _USUAL_ENTRIES)
 
-    def build(self, cores: Indices) -> Iterator[Segment]:
+    def build(self, cores: Cores) -> Iterator[Segment]:
         """Each segment lies in the builder's buffers, until the next is asked for."""
         for draft in self._builder.drafts(cores):
             plain, entries = self._numbered(draft)

@@ -1,25 +1,24 @@
 """A set of blocks on this machine: built by a pool of threads, kept in memory or spilled, and passed over."""
 
-import itertools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from heapq import heapreplace
-from math import gcd
 from statistics import fmean, median
 from typing import Literal, Protocol
 
 import numpy as np
 
 from ccmengine.clusters import Family
-from ccmengine.core.arrays import Indices, Records, Vector
-from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
+from ccmengine.core.arrays import Records, Vector
+from ccmengine.kernels import ThreadPool, aligned_empty, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms
-from ccmengine.tape.operators import FAR, Moves, Tables
+from ccmengine.tape.layout import Cores, block_cores
+from ccmengine.tape.operators import Moves, Tables
 from ccmengine.tape.spill_file import Spilled
 from ccmengine.tape.storage import TapeStore
 
@@ -43,30 +42,8 @@ class TapeSize:
         )
 
 
-def block_count(family: Family, tables: Tables, split_count: int, threads: int) -> int:
-    """Enough blocks to keep each near 10 MB, and many threads evenly loaded."""
-    if tables.is_diagonal:
-        return 1
-    moves, sites = tables.moves, len(family.problem.two_s)
-    far = int(np.diff(moves.moves_of[:, FAR]).sum())
-    terms = 4 * (3 * len(moves.ends) + 40 * far + 4 * sites) / sites * (split_count + 10 * family.size)
-    return int(np.clip(max(terms / 4e6, min(terms / 2e5, max(96, 8 * threads))), 1, family.size))
-
-
-def cores_of(number: int, count: int, size: int) -> Indices:
-    """A block is a range of cores, since neighbours read much the same amplitudes.
-
-    The first cores are small and have the most spectators, so their ranges are short. Numbers hop about the
-    ranges, which makes any run of numbers a fair sample of the work.
-    """
-    hop = next(step for step in itertools.count(int(0.618 * count)) if gcd(step, count) == 1)
-    place = number * hop % count
-    begin, end = (at + (size - count) * at**3 // count**3 for at in (place, place + 1))
-    return np.arange(begin, end)
-
-
 class SegmentBuilder(Protocol):
-    def build(self, cores: Indices) -> Iterator[Segment]: ...
+    def build(self, cores: Cores) -> Iterator[Segment]: ...
 
 
 class BuiltBlocks(ABC):
@@ -93,15 +70,14 @@ class BuiltBlocks(ABC):
         self._scratch = threading.local()
         sizes: dict[int, TapeSize] = {}
         longest = [1]
-        waiting, _ = iter(numbers), family.catalogue
+        waiting, _ = iter(numbers), family.prepare_catalogue(pool)
+        cores = block_cores(family, tables, count)
 
         def build(_: int) -> None:
             builder = self._builder(tables.moves)
             for number in pool.until_abandoned(waiting):
                 size, self._blocks[number] = TapeSize(), []
-                for segment in builder.build(
-                    cores_of(number, count, 1 if tables.is_diagonal else family.size)
-                ):
+                for segment in builder.build(cores[number]):
                     longest.append(self._room(segment))
                     self._blocks[number].append(kept := store.keep(segment))
                     size += TapeSize(
@@ -169,8 +145,7 @@ class Blocks(BuiltBlocks):
         def zeros(count: int) -> Vector:
             return aligned_zeros((count, *t.shape[1:]), t.dtype)
 
-        multiples = zeros(len(self._multiples) * len(t))
-        np.multiply.outer(self._multiples, t, out=multiples.reshape(-1, *t.shape))
+        multiples = t if len(self._multiples) == 1 else self._multiples_of(t)
         inputs = numbers(weights), numbers(multiples), numbers(c)
 
         lent: list[Records] = []
@@ -190,13 +165,15 @@ class Blocks(BuiltBlocks):
             segments = self._segments(piece)
             if seeds is None:
                 rows = sums_for(piece, self._row_count)
+                result = numbers(rows)
                 for segment in segments:
-                    passes.forward(segment, *inputs, scratch, numbers(rows))
+                    passes.forward(segment, *inputs, scratch, result)
                 return rows[:, 1] if loop == "tangent" else rows
             along = sums_for(piece, len(multiples) + len(c) + self._row_count * (loop == "both"))
-            outputs = [*map(numbers, np.split(along, [len(multiples), len(multiples) + len(c)]))]
+            outputs = map(numbers, np.split(along, [len(multiples), len(multiples) + len(c)]))
+            arguments = [*inputs, numbers(seeds), scratch, *outputs]
             for segment in segments:
-                passes.adjoint(segment, *inputs, numbers(seeds), scratch, *outputs)
+                passes.adjoint(segment, *arguments)
             return along
 
         pieces = self._wide_pieces if t[0].size > 2 else self._pieces
@@ -204,10 +181,17 @@ class Blocks(BuiltBlocks):
             pieces = [[(0, at) for at in range(len(self._blocks.get(0, ())))]]  # E needs only the empty core
         first = self._pool.total(self._pool.map(pass_over, pieces))
         self._pool.spare += lent
-        if seeds is None:
+        if seeds is None or multiples is t:
             return first
         along_t = self._multiples @ first[: len(multiples)].reshape(len(self._multiples), -1)
         return np.concatenate([along_t.reshape(t.shape), first[len(multiples) :]])
+
+    def _multiples_of(self, t: Vector) -> Vector:
+        multiples = aligned_empty((len(self._multiples), *t.shape), t.dtype)
+        self._pool.by_rows(
+            t, lambda rows: np.multiply.outer(self._multiples, t[rows], out=multiples[:, rows])
+        )
+        return multiples.reshape(-1, *t.shape[1:])
 
     def _builder(self, moves: Moves) -> Builder:
         return Builder(self._family, moves)

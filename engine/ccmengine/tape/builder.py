@@ -60,6 +60,7 @@ from ccmengine.tape.format import (
     with_places,
 )
 from ccmengine.tape.general_links import link_others
+from ccmengine.tape.layout import Cores
 from ccmengine.tape.moments import ZERO, moment
 from ccmengine.tape.operators import READS, Moves
 from ccmengine.tape.packer import Packer
@@ -98,17 +99,17 @@ class Builder:
         )
         self._start_small()
 
-    def build(self, cores: Indices) -> Iterator[Segment]:
+    def build(self, cores: Cores) -> Iterator[Segment]:
         """Each segment lies in the builder's buffers, until the next is asked for."""
         for draft in self.drafts(cores):
             for segment in self._packer.pack(draft):
                 yield segment._replace(operands=shortened(segment.operands, operand_count(self._family)))
 
-    def drafts(self, cores: Indices) -> Iterator[Draft]:
-        cores = cores[self._family.core_weights[cores] != 0]
-        while len(cores):
-            yield (draft := self.draft(cores))
-            cores = cores[len(draft.sections) - 1 :]
+    def drafts(self, cores: Cores) -> Iterator[Draft]:
+        left, self._walk = cores.numbers, self._walk._replace(share=cores.share, shares=cores.shares)
+        while len(left):
+            yield (draft := self.draft(left))
+            left = left[len(draft.sections) - 1 :]
         if max(self._capacity.values()) > _USUAL_CAPACITY:  # which only the few smallest cores need
             self._start_small()
 
@@ -224,8 +225,9 @@ def build_sections(
             if draft.keeps_places and not rules.max_charge:
                 add_contacts(grid, rules, catalogue, moves, index, core, copies[index], buffers, walk, draft)
             if is_linked and used.slots <= SLOT_LIMIT:
-                add_step(draft, buffers.counts, placed(index, core[0, SITE]), 0, 0, walk.slots, 0, 0)
                 spare_row = catalogue.size + len(moves.columns)
+                own_row = spare_row if walk.share else placed(index, core[0, SITE])
+                add_step(draft, buffers.counts, own_row, 0, 0, walk.slots, 0, 0)
                 walk_spectators(grid, rules, catalogue, core, spare_row, buffers, walk, draft)
             _clear_core(grid, core, buffers)
         if used.full or used.slots > SLOT_LIMIT or used.depth > ZERO_SLOT:

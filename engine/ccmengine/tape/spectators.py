@@ -46,9 +46,10 @@ CANDIDATE = np.dtype([(name, np.int32) for name in ("site", "second", "cluster")
 class Walk(NamedTuple):
     levels: Records
     candidates: Records
-    slots: (
-        Indices  # those of the flips so far: a level's stack value holds the first `summed` of its `listed`
-    )
+    # Those of the flips so far: a level's stack value holds the first `summed` of its `listed`.
+    slots: Indices
+    share: int = 0  # see Cores
+    shares: int = 1
 
 
 @inlined
@@ -92,6 +93,11 @@ def walk_spectators(
         if level.next < 0:
             level.next = level.stop = levels[np.uint64(at - 1)].stop if at else 0
             _list_growths(grid, rules, catalogue, level, candidates, core_anchor)
+            if not at and walk.shares > 1:
+                listed, level.stop = level.stop, 0
+                for taken in range(walk.share, listed, walk.shares):
+                    candidates[level.stop] = candidates[taken]
+                    level.stop += 1
         if level.next < level.stop:
             candidate, child = candidates[np.uint64(level.next)], levels[np.uint64(at + 1)]
             level.next += 1

@@ -20,9 +20,10 @@ from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import TooLargeError
 from ccmengine.core.problem import Operator
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
+from ccmengine.kernels import ThreadPool
 from ccmengine.model import momentum_path
 from ccmengine.observables import band_count, search_bytes
-from ccmengine.tape import Builder, bloch_memory, bonds_of, count_terms, tabulate
+from ccmengine.tape import Builder, Cores, bloch_memory, bonds_of, count_terms, tabulate
 
 PROCESS_BYTES = 140e6  # before any work
 MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a double
@@ -139,7 +140,7 @@ class Sizer:
         spectrum = spectrum_size(self.plan, order, limit, _sample_tape)
         (clusters, table_bytes, *_, measure_cost), tape, pass_cost = spectrum.tolist(), spectrum[2:5], 0.0
         for sector, family in zip(self.plan.sectors, families, strict=True):
-            splits, catalogue = int(count_splits(family).sum()), family.catalogue
+            splits, catalogue = int(count_splits(family, ThreadPool(1)).sum()), family.catalogue
             table_bytes += catalogue.nbytes + splits * PRODUCT.itemsize
             for name, parts in sector.operators.items():
                 tape += (own := _sample_tape(family, parts))
@@ -196,7 +197,7 @@ def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
         taken, sample = 0, np.zeros(3)
         while taken < min(len(level), _SAMPLED_CORES) and (sample[1] < _SAMPLED_TERMS or taken < 12):
             cores = level[taken : taken + 6].copy()
-            for segment in builder.build(cores):
+            for segment in builder.build(Cores(cores)):
                 sizes, terms = [array.nbytes for array in segment], count_terms(segment)
                 # In a whole block, neighbouring cores share most of the entries of the last three arrays.
                 sample += (

@@ -115,7 +115,7 @@ class Batches:
         batch = Batch(self._equations, self._route, np.array([self._guess(x, known) for x in positions]))
 
         def save() -> None:
-            self._guesses |= dict(zip(positions, batch.solutions, strict=True))
+            self._guesses |= dict(zip(positions, batch.solutions(), strict=True))
             self._checkpoint.put(guesses=History(np.array(list(self._guesses.values()))))
 
         def watch(iteration: int, residual: float) -> None:
@@ -128,9 +128,9 @@ class Batches:
             points.announce("bra", detail)
             roots = batch.solve_bras(converged, watch)
         save()
-        for position, both, root in zip(positions, batch.solutions, roots, strict=False):
+        for position, root in zip(positions, roots, strict=False):
             if root:
-                self._solved[position], self._roots[position] = both, root
+                self._solved[position], self._roots[position] = self._guesses[position], root
         if not any(roots):  # the rest would fare no better
             self._untried = []
 

@@ -123,7 +123,7 @@ class LowerOrder:
         route = ising_route(own, points.parameters(position), points.swept, equations)
         if (plain := _plain_root(newton, route)) is None:
             return None
-        (root, bra), positions = plain, positions_in(lower, family)
+        (root, bra), positions = plain, positions_in(lower, family, tapes.pool)
         amplitudes = np.where(positions, unpacked(lower, root.point)[positions], 0.0)
         point = packed(family, retained(family, amplitudes))
         point[0] = position

@@ -61,11 +61,11 @@ class SpinOperators:
         self._pool, self._table, self._in_ground = (
             pool,
             image_table(family, pool),
-            positions_in(ground, family),
+            positions_in(ground, family, pool),
         )
         self._branches, self._images = branches, list[Images]()
         for branch in branches:
-            images = images_in(branch, family, np.arange(1, family.size), family.problem.symmetry)
+            images = images_in(branch, family, np.arange(1, family.size), family.problem.symmetry, pool)
             self._images.append(images._replace(targets=branch.numbers[images.targets].astype(np.int32)))
         self._parts = np.rint(np.exp(family.total(np.log(family.clusters.flips + 1)))).astype(np.int64)
         self._width = max(3, int(family.grid.levels.max()) + 1)
