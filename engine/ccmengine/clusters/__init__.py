@@ -1,6 +1,6 @@
 """The clusters that a truncation retains: locales, fundamental configurations, their catalogue, series."""
 
-from ccmengine.clusters.bloch import BLOCH_LANES, BlochFamily, lanes_needed, make_bloch_family
+from ccmengine.clusters.bloch import BlochFamily, bloch_lanes, lanes_needed, make_bloch_family
 from ccmengine.clusters.bloch_series import BlochSeries, compile_bloch_series
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed

@@ -17,10 +17,14 @@ from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem, Site, SymmetryOperation
 from ccmengine.kernels import ThreadPool, aligned_zeros, kernel
 
-BLOCH_LANES = 4  # complex numbers, which fill a cache line
-
 # Takes tables [varying cluster, lane] and the waves [cell of the grid, lane], and gives such tables.
 LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
+
+
+def bloch_lanes(values: np.dtype) -> tuple[int, np.dtype]:
+    """The count and the type of the complex numbers that fill a cache line, in the precision of these values."""
+    kind = np.result_type(values, np.complex64)
+    return 64 // kind.itemsize, kind
 
 
 @dataclass(frozen=True)
@@ -62,32 +66,35 @@ class BlochFamily(Family):
         words = np.random.PCG64(0).random_raw((int(self.numbers.max()) + 1, self.most_flips))
         catalogue.extensions["tag"] = words[numbers, multiples] << 1 | (numbers < len(self.varying))
 
-    def in_lanes(self, phases: Vector, inputs: Sequence[Vector], work: LaneWork) -> Vector:
+    def in_lanes(self, phases: Vector, inputs: Sequence[Vector], values: np.dtype, work: LaneWork) -> Vector:
         """The whole of a linear map, of which `work` does the part for one cluster of each orbit, times its size.
 
-        `inputs` are [vector, varying cluster], and the result is [output, vector, varying cluster].
+        `inputs` are [vector, varying cluster], and the result is [output, vector, varying cluster], in the
+        precision of the ground state's `values`.
         """
-        (targets, moves, _), count = self.images, len(self.operations)
+        (targets, moves, _), count, (width, kind) = self.images, len(self.operations), bloch_lanes(values)
         rotations = np.array([operation.rotation for operation in self.operations])
         in_cells = np.exp(1j * (self.grid.place[:: len(self.problem.two_s), 1:] @ (phases @ rotations).T))
-        waves, lanes = self.images.waves(phases), np.indices((len(inputs[0]), count)).reshape(2, -1)
-        inputs = [np.ascontiguousarray(each, complex) for each in inputs]
+        waves, lanes = (
+            self.images.waves(phases).astype(kind),
+            np.indices((len(inputs[0]), count)).reshape(2, -1),
+        )
+        inputs = [np.ascontiguousarray(each, kind) for each in inputs]
+        back = waves.conj() / (2 * count if self.inversion else count)
         result: Vector = np.zeros(0)
-        for begin in range(0, lanes.shape[1], BLOCH_LANES):
-            vectors, operations = lanes[:, begin : begin + BLOCH_LANES].copy()
-            tables = [self.lane_zeros() for _ in inputs]
+        for begin in range(0, lanes.shape[1], width):
+            vectors, operations = lanes[:, begin : begin + width].copy()
+            tables = [aligned_zeros((len(self.varying), width), kind) for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
                 spread(source, vectors, operations, targets, moves, waves, table)
-            outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, BLOCH_LANES)]))
-            result = result if begin else np.zeros((len(outputs), *inputs[0].shape), complex)
+            outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, width)], kind))
+            result = result if begin else np.zeros((len(outputs), *inputs[0].shape), kind)
             for table, target in zip(outputs, result, strict=True):
-                collect(table, vectors, operations, targets, moves, waves.conj(), target)
+                collect(table, vectors, operations, targets, moves, back, target)
         if self.inversion:
-            result += (result[..., targets[-1]] * waves[moves[-1]]).conj()
-        return result / (2 * count if self.inversion else count)
-
-    def lane_zeros(self) -> Vector:
-        return aligned_zeros((len(self.varying), BLOCH_LANES), complex)
+            for vector in result.reshape(-1, result.shape[-1]):
+                add_inverted(targets[-1], moves[-1], waves, vector)
+        return result
 
 
 def make_bloch_family(
@@ -177,3 +184,14 @@ def collect(
         for lane in range(len(vectors)):
             image, move = targets[operations[lane], cluster], moves[operations[lane], cluster]
             target[vectors[lane], image] += table[cluster, lane] * waves[move]
+
+
+@kernel
+def add_inverted(targets: Indices, moves: Indices, waves: Vector, vector: Vector) -> None:
+    """Add the conjugate of its image under the inversion, which exchanges clusters in pairs."""
+    for cluster in range(len(vector)):
+        image = targets[cluster]
+        if image >= cluster:
+            own, other = vector[cluster], vector[image]
+            vector[cluster] = own + (other * waves[moves[cluster]]).conjugate()
+            vector[image] = other + (own * waves[moves[image]]).conjugate()

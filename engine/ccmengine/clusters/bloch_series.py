@@ -4,14 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from ccmengine.clusters.bloch import BLOCH_LANES, BlochFamily
+from ccmengine.clusters.bloch import BlochFamily, bloch_lanes
 from ccmengine.clusters.configurations import Clusters, Rules
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import NO_SITE, difference, empty_sum, key_of, locate
 from ccmengine.clusters.series import Range
 from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
 from ccmengine.core.arrays import Indices, Records, Vector
-from ccmengine.kernels import ThreadPool, add, as_numbers, get, kernel, put, zero
+from ccmengine.kernels import ThreadPool, add, aligned_zeros, as_numbers, get, kernel, put, zero
 
 # A varying sub-cluster, its cell, and what is left, numbered as in BlochFamily.numbers.
 BLOCH_SPLIT = np.dtype([(name, np.uint32) for name in ("part", "cell", "rest")])
@@ -42,10 +42,10 @@ class BlochSeries:
 
         def work(tables: list[Vector], waves: Vector) -> list[Vector]:
             arrays = self._rows, self._orbits, self._start, self._splits, as_numbers(y), as_numbers(tables[0])
-            result = family.lane_zeros()
+            result = aligned_zeros(tables[0].shape, waves.dtype)
 
             def scatter(piece: Range) -> Vector:
-                own = family.lane_zeros() if piece[0] else result
+                own = aligned_zeros(result.shape, waves.dtype) if piece[0] else result
                 multiply_bloch_transposed(*arrays, as_numbers(waves.conj()), *piece, as_numbers(own))
                 return own
 
@@ -56,7 +56,7 @@ class BlochSeries:
                 pool.map(lambda piece: multiply_bloch(*arrays, ends[0], *piece, ends[1]), pieces)
             return [result]
 
-        return family.in_lanes(-phases if transposed else phases, [x], work)[0]
+        return family.in_lanes(-phases if transposed else phases, [x], y.dtype, work)[0]
 
 
 @kernel
@@ -137,7 +137,8 @@ def multiply_bloch_transposed(
 
 def compile_bloch_series(like: Vector) -> None:
     """Compile the products of Bloch waves for ground states with the number type of this example."""
-    none, lanes = np.zeros(0, np.int64), as_numbers(np.ones((1, BLOCH_LANES), complex))
+    width, kind = bloch_lanes(like.dtype)
+    none, lanes = np.zeros(0, np.int64), as_numbers(np.ones((1, width), kind))
     for product in (multiply_bloch, multiply_bloch_transposed):
         product(
             none, np.zeros(0), none, np.zeros(0, BLOCH_SPLIT), as_numbers(like), lanes, lanes, 0, 0, lanes

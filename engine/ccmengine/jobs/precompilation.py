@@ -19,7 +19,7 @@ from ccmengine.clusters import Family, Series, blank_family, compile_bloch_serie
 from ccmengine.core.problem import Factor, Problem, Site, SymmetryOperation, Term, Weights
 from ccmengine.core.settings import Truncation
 from ccmengine.jobs.plan import Plan
-from ccmengine.kernels import ThreadPool, cache_directory
+from ccmengine.kernels import ThreadPool, cache_directory, single_precision
 from ccmengine.solver import compile_triangular_solve, linear_terms
 from ccmengine.tape import (
     Moves,
@@ -63,8 +63,9 @@ def _passing(is_complex: bool, lanes: int) -> None:
 def _passing_waves(is_complex: bool) -> None:
     """The kernels that build a spectrum's tape are left to the first order, which needs them all."""
     ones = np.ones(1, complex if is_complex else float)
-    compile_bloch_passes(ones)
-    compile_bloch_series(ones)
+    for like in (ones, ones.astype(single_precision(ones.dtype))):
+        compile_bloch_passes(like)
+        compile_bloch_series(like)
     compile_triangular_solve(ones.astype(complex))
 
 

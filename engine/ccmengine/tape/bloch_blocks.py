@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ccmengine.clusters import BLOCH_LANES, BlochFamily, Family
+from ccmengine.clusters import BlochFamily, Family
 from ccmengine.core.arrays import Vector
-from ccmengine.kernels import as_numbers
+from ccmengine.kernels import aligned_zeros, as_numbers
 from ccmengine.tape.bloch_builder import BlochBuilder
 from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
 from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop, Piece
@@ -21,8 +21,9 @@ class BlochTape(Protocol):
     def run(
         self, loop: Loop, weights: Vector, t: Vector, c: Vector, phases: Vector, vectors: Vector
     ) -> Vector:
-        """At the momentum whose products with the lattice vectors are `phases`. t and c are spread values.
+        """At the momentum whose products with the lattice vectors are `phases`.
 
+        t and c are spread values, in either precision.
         "tangent" takes the changes of t and c as [2, vector, varying cluster], and gives those of the rows as
         [1, vector, varying cluster]. "adjoint" is its transpose. If the wave changes Sz, contacts are left out.
         """
@@ -41,13 +42,15 @@ class BlochBlocks(BuiltBlocks):
         def work(tables: list[Vector], waves: Vector) -> list[Vector]:
             both_waves = (waves, waves.conj()) if is_forward else (waves.conj(), waves)
 
+            kind, count = waves.dtype, waves.shape[1]
+
             def pass_over(piece: Piece) -> list[Vector]:
-                outputs = [family.lane_zeros() for _ in range(3 - len(tables))]
-                room = self._scratch_for(np.dtype((complex, BLOCH_LANES + 1)), 2).reshape(-1).view(complex)
-                lanes, single = np.split(room, [2 * self._longest * BLOCH_LANES])
+                outputs = [aligned_zeros(tables[0].shape, kind) for _ in range(3 - len(tables))]
+                room = self._scratch_for(np.dtype((kind, count + 1)), 2).reshape(-1).view(kind)
+                lanes, single = np.split(room, [2 * self._longest * count])
                 values = Values(*ground, *map(as_numbers, single.view(t.dtype).reshape(2, -1)))
                 ends = [*tables, *outputs] if is_forward else [*outputs, *tables]
-                changes = Changes(*map(as_numbers, (*ends, *lanes.reshape(2, -1, BLOCH_LANES), *both_waves)))
+                changes = Changes(*map(as_numbers, (*ends, *lanes.reshape(2, -1, count), *both_waves)))
                 for segment in self._segments(piece):
                     (bloch_tangent if is_forward else bloch_adjoint)(segment, one_sided, values, changes)
                 return outputs
@@ -58,7 +61,7 @@ class BlochBlocks(BuiltBlocks):
             )
             return [self._pool.total(parts) for parts in zip(*found, strict=True)]
 
-        return family.in_lanes(phases if is_forward else -phases, list(vectors), work)
+        return family.in_lanes(phases if is_forward else -phases, list(vectors), t.dtype, work)
 
     def _builder(self, moves: Moves) -> BlochBuilder:
         return BlochBuilder(self._family, moves)

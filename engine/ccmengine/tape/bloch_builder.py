@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccmengine.clusters import BlochFamily, Numbering, empty_numbering, number_of
-from ccmengine.core.arrays import Indices
+from ccmengine.core.arrays import Indices, Records
 from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel
 from ccmengine.tape.builder import Builder, operand_count
@@ -42,9 +42,18 @@ class BlochBuilder:
             packer = self._packer if len(entries) == _USUAL_ENTRIES else Packer(len(entries), len(entries))
             for segment in packer.pack(plain):
                 operands = entries[segment.operands % CONTINUED] | (segment.operands & CONTINUED)
+                operands = self._varying_first(segment, operands)
                 yield segment._replace(
                     operands=operands, rests=entries[segment.rests], rows=entries[segment.rows]
                 )
+
+    def _varying_first(self, segment: Segment, operands: Indices) -> Indices:
+        """Renumber the segment's operands in place, so that a pass can skip those that do not vary."""
+        numbers, moved = np.empty(len(operands), np.uint32), np.empty_like(operands)
+        sort_operands(
+            segment.products, segment.couplings, operands, len(self._family.varying), numbers, moved
+        )
+        return moved
 
     def _numbered(self, draft: Draft) -> tuple[Draft, Indices]:
         family, capacity = self._family, _USUAL_ENTRIES
@@ -100,3 +109,23 @@ def number_draft(
     for at in range(len(draft.summands)):
         number = number_of(numbering, _entry(draft.summands[at], numbers, sizes, False))
         plain.summands[at] = number | (draft.summands[at] & CONTINUED)
+
+
+@kernel
+def sort_operands(
+    products: Records, couplings: Records, entries: Indices, varying: int, numbers: Indices, moved: Indices
+) -> None:
+    """The nodes, whose entries have no multiple, stay first. The amplitudes of one sum all vary, or none does."""
+    listed = count = 0
+    for is_late in range(2):
+        operand = 0
+        for entry in entries:
+            is_last = not entry & CONTINUED
+            if (entry % CONTINUED >= varying and entry >> MULTIPLE_SHIFT > 0) == is_late:
+                moved[listed], numbers[operand] = entry, count
+                listed, count = listed + 1, count + is_last
+            operand += is_last
+    for product in products:
+        product.left, product.right = numbers[product.left], numbers[product.right]
+    for coupling in couplings:
+        coupling.operand = numbers[coupling.operand]

@@ -65,43 +65,48 @@ def _place(entry: int, table: Records) -> np.uint64:
 
 
 @inlined
-def _multiple(entry: int, table: Records) -> float:
-    return float((entry >> MULTIPLE_SHIFT) * _varies(entry, table))
-
-
-@inlined
 def _ahead(array: Records, index: Any) -> Any:
     return array[np.uint64(min(index + _AHEAD, len(array) - 1))]
 
 
 @subroutine
-def _gather_values(segment: Segment, values: Values) -> None:
+def _gather_values(segment: Segment, values: Values, without: int) -> None:
+    """The clusters numbered below `without` are known to have no value."""
     clear(values.operands, segment.sections[-1].operands)
     at = 0
     for entry in segment.operands:
-        add(values.operands, at, float(entry >> MULTIPLE_SHIFT) * get(values.t, _number(entry)))
+        if entry & CONTINUED - 1 >= without:
+            add(values.operands, at, float(entry >> MULTIPLE_SHIFT) * get(values.t, _number(entry)))
         at += not entry & CONTINUED
 
 
 @subroutine
-def _gather_changes(entries: Indices, changes: Changes) -> None:
-    at, total, t = 0, zero(changes.t), changes.t
+def _gather_changes(segment: Segment, changes: Changes) -> None:
+    entries, at, total, t = segment.operands, 0, zero(changes.t), changes.t
     for index in range(len(entries)):
-        prefetch(t, _place(_ahead(entries, index), t))
         entry = entries[index]
-        total += _multiple(entry, t) * (_wave(changes.waves, entry) * get(t, _place(entry, t)))
+        if _varies(entry, t):
+            prefetch(t, _place(_ahead(entries, index), t))
+            total += float(entry >> MULTIPLE_SHIFT) * (_wave(changes.waves, entry) * get(t, _number(entry)))
+        elif entry >> MULTIPLE_SHIFT:  # past the nodes, so none of the rest varies
+            break
         put(changes.operands, at, total)
         goes_on = entry & CONTINUED > 0
         at, total = at + 1 - goes_on, 1.0 * goes_on * total
+    clear(changes.operands[at:], segment.sections[-1].operands - at)
 
 
 @subroutine
 def _scatter_changes(entries: Indices, along: Changes) -> None:
     at, t = 0, along.t
     for index in range(len(entries)):
-        prefetch(t, _place(_ahead(entries, index), t))
         entry = entries[index]
-        add(t, _place(entry, t), _multiple(entry, t) * (_wave(along.waves, entry) * get(along.operands, at)))
+        if _varies(entry, t):
+            prefetch(t, _place(_ahead(entries, index), t))
+            gradient = _wave(along.waves, entry) * get(along.operands, at)
+            add(t, _number(entry), float(entry >> MULTIPLE_SHIFT) * gradient)
+        elif entry >> MULTIPLE_SHIFT:
+            break
         at += not entry & CONTINUED
 
 
@@ -147,8 +152,8 @@ def _evaluate(
 
 @kernel
 def bloch_tangent(segment: Segment, one_sided: bool, values: Values, changes: Changes) -> None:
-    _gather_values(segment, values)
-    _gather_changes(segment.operands, changes)
+    _gather_values(segment, values, one_sided * len(changes.t))
+    _gather_changes(segment, changes)
     products, operands, changed = segment.products, values.operands, changes.operands
     for section in range(len(segment.sections) - 1):
         begin, end = segment.sections[section], segment.sections[section + 1]
@@ -180,7 +185,7 @@ def bloch_tangent(segment: Segment, one_sided: bool, values: Values, changes: Ch
 @kernel
 def bloch_adjoint(segment: Segment, one_sided: bool, values: Values, along: Changes) -> None:
     """Apply the transpose of the tangent to `along.rows`, and add the result to the gradients in `along`."""
-    _gather_values(segment, values)
+    _gather_values(segment, values, one_sided * len(along.t))
     clear(along.operands, segment.sections[-1].operands)
     products, operands = segment.products, values.operands
     for section in range(len(segment.sections) - 1):

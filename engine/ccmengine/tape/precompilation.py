@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccmengine.clusters import BLOCH_LANES, Family
+from ccmengine.clusters import Family, bloch_lanes
 from ccmengine.core.arrays import Vector
 from ccmengine.kernels import as_numbers, single_precision
 from ccmengine.tape import passes
@@ -46,7 +46,8 @@ def compile_passes(like: Vector) -> None:
 def compile_bloch_passes(like: Vector) -> None:
     """Compile the passes of Bloch waves for ground states with the number type of this example."""
     values = Values(*[as_numbers(like)] * len(Values._fields))
-    changes = Changes(*[as_numbers(np.ones((1, BLOCH_LANES), complex))] * len(Changes._fields))
+    width, kind = bloch_lanes(like.dtype)
+    changes = Changes(*[as_numbers(np.ones((1, width), kind))] * len(Changes._fields))
     wide = dict.fromkeys(("operands", "rests", "rows"), np.zeros(0, np.int64))
     for segment in _empty_segments():
         for loop in (bloch_tangent, bloch_adjoint):

@@ -7,10 +7,10 @@ from math import ceil, inf, lgamma, log
 import numpy as np
 
 from ccmengine.clusters import (
-    BLOCH_LANES,
     PRODUCT,
     BudgetExceededError,
     Family,
+    bloch_lanes,
     count_splits,
     flip_limit,
     lanes_needed,
@@ -241,7 +241,11 @@ def spectrum_size(
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
         tables = _CLUSTER_BYTES * clusters + bloch_memory(clusters, varying, search_bytes(problem), 1)
         count, lanes = band_count(problem), lanes_needed(problem)[0]
-        passes = _VECTORS_PER_BAND[is_mixed] * ceil(count * lanes / BLOCH_LANES) * plan.momentum_count(name)
+        passes = (
+            _VECTORS_PER_BAND[is_mixed]
+            * ceil(count * lanes / bloch_lanes(np.dtype(float))[0])
+            * plan.momentum_count(name)
+        )
         cost = passes * tape[-1] * _LANE_COST[is_mixed] * (_COMPLEX_WAVE_COST if problem.is_complex else 1)
         total += (clusters, tables, *(tape * _TAPE_FACTORS), cost)
     return total

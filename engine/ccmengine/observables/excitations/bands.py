@@ -1,7 +1,7 @@
 """The states of one branch at one momentum: the lowest alone, or the magnons too."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ DENSE_LIMIT = 100  # clusters
 # Residuals of right and left vectors, in units of the energy of one flip. A weight's error is below the larger, and
 # an energy's below their product.
 _TOLERANCES, _LARGE_TOLERANCES, _LARGE = (1e-7, 1e-7), (5e-5, 3e-4), 10_000
+_ROUNDING = 0.3  # of the tolerance: the most that single precision may change an image
 _GUARD = 0.05  # see Goal
 _LOWEST_TOLERANCE, _LOWEST_GUARD = (
     1e-11,
@@ -79,20 +80,17 @@ def find_states(
         left = right
         images = matrix.apply(right)
     else:
-        probes = (np.arange(matrix.size) == singles[:, None]).astype(float)
-        tolerance, left_tolerance = _LARGE_TOLERANCES if matrix.size > _LARGE else _TOLERANCES
-        goal = Goal(probes, len(singles), flip_cost * tolerance, _GUARD)
-        key = point_key(about.weights, phases)
-        rights = search(
-            matrix, goal, np.vstack([probes, noise(about.diagonal, 1, 4)]), checkpoint, f"{name}r", key
-        )
-        probes = np.linalg.qr(rights.vectors[rights.converged].conj().T)[0].T
-        kept = partners = np.zeros(0, int)
-        lefts = rights
-        if len(probes):
-            goal = Goal(probes, len(probes), flip_cost * left_tolerance)
-            lefts = search(transposed, goal, probes, checkpoint, f"{name}l", key)
-            kept, partners = _matched(rights, lefts, _SAME_STATE * flip_cost)
+        tolerances = flip_cost * np.array(_LARGE_TOLERANCES if matrix.size > _LARGE else _TOLERANCES)
+        key, sides = point_key(about.weights, phases), (matrix, transposed)
+        found = None
+        if matrix.size > _LARGE:
+            rough = [BlochMatrix(about.rough, phases, on_pass, transposed=side) for side in (False, True)]
+            found = _search_both(about, rough, tolerances, checkpoint, name, key)
+            found = _if_confirmed(*found, matrix, tolerances[0])
+            # What single precision has left in the checkpoint must not pass for exact.
+            name = name if found else f"{name}exact"
+        rights, lefts = found or _search_both(about, sides, tolerances, checkpoint, name, key)
+        kept, partners = _matched(rights, lefts, _SAME_STATE * flip_cost)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
         left = np.linalg.solve(left @ right.T, left)
@@ -121,6 +119,40 @@ def find_states(
         is_lowest_sure=is_sure,
         resolution=_DEGENERATE * flip_cost,
     )
+
+
+def _search_both(
+    about: Linearisation,
+    sides: Sequence[BlochMatrix],
+    tolerances: Vector,
+    checkpoint: Checkpoint,
+    name: str,
+    key: Vector,
+) -> tuple[Eigenpairs, Eigenpairs]:
+    """Right states, and the left ones that belong to those that have converged."""
+    probes = (np.arange(sides[0].size) == about.equations.singles[:, None]).astype(float)
+    goal, starts = Goal(probes, len(probes), tolerances[0], _GUARD), [probes, noise(about.diagonal, 1, 4)]
+    rights = search(sides[0], goal, np.vstack(starts), checkpoint, f"{name}r", key)
+    if not rights.converged.any():
+        return rights, rights
+    probes = np.linalg.qr(rights.vectors[rights.converged].conj().T)[0].T
+    return rights, search(
+        sides[1], Goal(probes, len(probes), tolerances[1]), probes, checkpoint, f"{name}l", key
+    )
+
+
+def _if_confirmed(
+    rights: Eigenpairs, lefts: Eigenpairs, exact: BlochMatrix, tolerance: float
+) -> tuple[Eigenpairs, Eigenpairs] | None:
+    """States found in single precision, with exact images. None if rounding was large enough to matter."""
+    vectors = rights.vectors
+    if exact.is_real and np.iscomplexobj(vectors):
+        real, imaginary = np.split(exact.apply(np.vstack([vectors.real, vectors.imag])), 2)
+        images = real + 1j * imaginary
+    else:
+        images = exact.apply(vectors)
+    is_close = np.linalg.norm(images - rights.images, axis=1).max() <= _ROUNDING * tolerance
+    return (replace(rights, images=images), lefts) if is_close else None
 
 
 def _matched(rights: Eigenpairs, lefts: Eigenpairs, distance: float) -> tuple[Indices, Indices]:

@@ -1,12 +1,14 @@
 """The Jacobian of the linked equations on Bloch waves. Its eigenvalues are the excitation energies at k."""
 
 from collections.abc import Callable
+from copy import copy
+from functools import cached_property
 
 import numpy as np
 
 from ccmengine.clusters import BlochFamily, BlochSeries, Clusters
 from ccmengine.core.arrays import Vector
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels import ThreadPool, single_precision
 from ccmengine.observables.excitations.searches import positive_diagonal, shifted
 from ccmengine.solver import ENTRY, Equations, Evaluation, linear_terms, solve_triangular, symmetrised
 from ccmengine.tape import BlochTape, Tables, contact_table
@@ -76,28 +78,51 @@ class Linearisation:
         rows = ground.tape.run("forward", self.weights, ket.t.astype(kind), ket.c.astype(kind))
         contacts = equations.contacts(rows[ground.family.size : -1])
         self.diagonal = positive_diagonal(contacts)
-        self._contacts = contacts if family.rules.max_charge else 0.0  # or else they are on the tape
-        self._residual = None
+        self._contacts = contacts if family.rules.max_charge else np.zeros(1)  # or else they are on the tape
+        self._unit, self._tape_weights = 1.0, self.weights
+        self._residual: Vector | None = None
         if not ground.family.problem.singles and (ground.family.flip_counts == 1).any():
             linked = symmetrised(ground.family, ground.linked(at)) * (ground.family.flip_counts == 1)
             self._residual = family.spread_values(linked.astype(kind))
+
+    @cached_property
+    def rough(self) -> "Linearisation":
+        """The same in single precision, in which a pass carries twice as many vectors."""
+        twin, unit = copy(self), float(self.diagonal.max())
+        # Energies of any size must fit that precision.
+        twin._unit, twin._tape_weights, twin._contacts = (
+            unit,
+            _single(self.weights / unit),
+            _single(self._contacts / unit),
+        )
+        twin._t, twin._c, twin._inverse = map(_single, (self._t, self._c, self._inverse))
+        twin._residual = None if self._residual is None else _single(self._residual / unit)
+        return twin
 
     def tangent(self, phases: Vector, dt: Vector) -> Vector:
         """dr = exp(-S) * dR - dt * r"""
         times = self.equations.series.times
         dc = times(phases, dt, self._c)
-        (rows,) = self._tape.run("tangent", self.weights, self._t, self._c, phases, np.array([dt, dc]))
+        (rows,) = self._tape.run(
+            "tangent", self._tape_weights, self._t, self._c, phases, np.array([dt, dc], dc.dtype)
+        )
         linked = times(phases, rows + self._contacts * dc, self._inverse)
-        return linked if self._residual is None else linked - times(phases, dt, self._residual)
+        linked = linked if self._residual is None else linked - times(phases, dt, self._residual)
+        return np.multiply(self._unit, linked, dtype=complex)
 
     def adjoint(self, phases: Vector, seeds: Vector) -> Vector:
         def back(vectors: Vector, series: Vector) -> Vector:
             return self.equations.series.times(phases, vectors, series, transposed=True)
 
         rows = back(seeds, self._inverse)
-        along_t, along_c = self._tape.run("adjoint", self.weights, self._t, self._c, phases, rows[None])
+        along_t, along_c = self._tape.run("adjoint", self._tape_weights, self._t, self._c, phases, rows[None])
         gradient = along_t + back(along_c + self._contacts * rows, self._c)
-        return gradient if self._residual is None else gradient - back(seeds, self._residual)
+        gradient = gradient if self._residual is None else gradient - back(seeds, self._residual)
+        return np.multiply(self._unit, gradient, dtype=complex)
+
+
+def _single(array: Vector) -> Vector:
+    return array.astype(single_precision(array.dtype))
 
 
 class BlochMatrix:
@@ -114,6 +139,7 @@ class BlochMatrix:
         equations, sign = about.equations, -1 if transposed else 1
         self.size, self.is_real = len(equations.norms), equations.family.inversion is not None
         self._gauge = np.exp(sign * 1j * (equations.centres @ phases)) / equations.norms**sign
+        self._inverse_gauge = 1 / self._gauge
         self._opposite, self._mix = equations.family.images.targets[-1], (1 + sign * 1j) / 2
         self._linear_weights = equations.linear_weights(about.weights, phases)
 
@@ -134,8 +160,12 @@ class BlochMatrix:
         return self._coordinates(change)
 
     def _coordinates(self, amplitudes: Vector) -> Vector:
-        vectors = self._mixed(amplitudes / self._gauge, self._mix.conjugate())
-        return vectors.real if self.is_real else vectors
+        vectors = amplitudes * self._inverse_gauge
+        if not self.is_real:
+            return vectors
+        # The real part of what `_mixed` would give.
+        real, imaginary = self._mix.real * vectors.real, self._mix.imag * vectors.imag
+        return real + imaginary + (real - imaginary).take(self._opposite, -1)
 
     def _mixed(self, vectors: Vector, mix: complex) -> Vector:
-        return mix * vectors + mix.conjugate() * vectors[..., self._opposite] if self.is_real else vectors
+        return mix * vectors + mix.conjugate() * vectors.take(self._opposite, -1) if self.is_real else vectors

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,7 @@ from ccmengine.observables.excitations.spin_terms import (
 )
 from ccmengine.solver import Equations, Ket
 
-_PARTS_PER_PIECE = 1_000_000  # sub-clusters
+_PARTS_PER_PIECE = 300_000  # sub-clusters
 _FIRST_CAPACITY = 2**16
 
 
@@ -102,7 +104,9 @@ class SpinOperators:
         self._columns = np.flatnonzero(
             sum(np.bincount(each.indices, minlength=columns) for each in (kets, bras))
         )
-        self._terms = [each[1:][:, self._columns] for each in (kets, bras)]
+        self._terms = [
+            (x if family.problem.is_complex else x.real)[1:][:, self._columns] for x in (kets, bras)
+        ]
 
     def transitions(self, branch: int, phases: Vector, components: Vector) -> Transitions:
         """`components` are [component, entry of the cell, operator], like those of `Probes`."""
@@ -123,8 +127,8 @@ class SpinOperators:
                 reached,
                 np.where(is_unit, bases - own, np.take([LOWER, RAISE, ALONG], kinds, mode="clip")),
             )
-            on_ket = self._terms[0] @ (components[:, *direct] * at_sites).T
-            on_bra = self._terms[1] @ (components[:, *adjoint] * at_sites).conj().T
+            on_ket = _product(self._terms[0], components[:, *direct] * at_sites)
+            on_bra = _product(self._terms[1], (components[:, *adjoint] * at_sites).conj())
             static += on_bra.T @ on_ket
             inside = np.flatnonzero(targets < size)
             kets[targets[inside]] = on_ket[inside] * waves[moves[inside]].conj()
@@ -150,17 +154,24 @@ class SpinOperators:
                     ), extra
                 capacities.append(4 * capacity)
 
-        work = np.cumsum(self._parts)
-        marks = [
-            1,
-            *np.searchsorted(work, np.arange(_PARTS_PER_PIECE, work[-1], _PARTS_PER_PIECE)),
-            family.size,
-        ]
-        spans, terms, extras = list(pairwise(marks)), csr_array(shape, dtype=complex), 0.0
-        for first in range(0, len(spans), self._pool.size):  # a few at a time, as their terms overlap
-            for own, extra in self._pool.map(piece, spans[first : first + self._pool.size]):
-                terms, extras = terms + own, extras + extra
+        work, pool = np.cumsum(self._parts), self._pool
+        marks = [begin for begin, _ in pool.ranges(0, int(work[-1]), _PARTS_PER_PIECE)[1:]]
+        spans = list(pairwise([1, *np.maximum(np.searchsorted(work, marks), 1).tolist(), family.size]))
+        terms, extras = csr_array(shape, dtype=complex), 0.0
+        for first in range(0, len(spans), 2 * pool.size):  # a few at a time, as their terms overlap
+            own, extra = zip(*pool.map(piece, spans[first : first + 2 * pool.size]), strict=True)
+            waiting, extras = [terms, *own], sum(extra, extras)
+            while len(waiting) > 1:
+                waiting = pool.map(
+                    lambda pair: reduce(add, pair), [waiting[n : n + 2] for n in range(0, len(waiting), 2)]
+                )
+            (terms,) = waiting
         return terms, extras
+
+
+def _product(terms: Any, vectors: Vector) -> Vector:
+    """[cluster, vector]. Real terms take the real and imaginary parts as columns, which halves the arithmetic."""
+    return (terms @ np.ascontiguousarray(vectors.T, complex).view(terms.dtype)).view(complex)
 
 
 def _inverse(operation: SymmetryOperation) -> SymmetryOperation:
