@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 from ccmengine.analysis import Array
 
@@ -36,6 +37,11 @@ class Curve:
     @property
     def name(self) -> str:
         return self.label.removeprefix(f"{self.run} ")
+
+    @cached_property
+    def positions(self) -> dict[bool, tuple[Array, Array]]:
+        """Kept by `coordinates`, for a linear y axis and for a logarithmic one."""
+        return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +96,11 @@ class Figure:
         """A number for each name of a data curve, so that an order has one symbol in every run."""
         names = dict.fromkeys(curve.name for curve in self.curves if curve.role == "data")
         return {name: number for number, name in enumerate(names)}
+
+    @cached_property
+    def last_drawing(self) -> dict[Any, Any]:
+        """Kept by the terminal's renderer, so that moving the cursor does not draw the curves again."""
+        return {}
 
 
 def without_minor(figure: Figure) -> Figure:

@@ -85,16 +85,12 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     frame = _Frame(max(width - gutter - 1 - legend_width * beside, 4), rows, x_limits, y_limits)
     cursor = cursor_position(figure, view)
     labels = {rows - 1 - round(float(frame.height(value))): label for value, label in y_ticks}
-    names = _annotations(figure, frame)
-    inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, rows), list(names))
-    doubted = {spot for ink in inks.values() for spot in ink.doubts}
-    marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
-    _add_error_bars(figure, inks, frame)
-    centres = np.linspace(*x_limits, frame.columns), np.linspace(*y_limits, rows)
-    shading = dict(shades(figure.image, *centres)) if figure.image else {}
+    drawn, covered = _drawing(figure, view, frame, ascii_only)
+    if cursor is not None:
+        drawn = {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(rows)} | drawn
     lines = []
-    on_top = shading | marks | names
-    for row, cells in enumerate(_canvas(frame, inks, pens(figure), on_top, cursor, ascii_only)):
+    for row in range(rows):
+        cells = [drawn.get((column, rows - 1 - row), (" ", "")) for column in range(frame.columns)]
         line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
         for style, run in groupby(cells, key=lambda cell: cell[1]):
             line.append("".join(character for character, _ in run), style or None)
@@ -105,13 +101,31 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
         if frame.holds(float(frame.column(x)), 0)
     ] or column_ticks(x_limits, frame.columns, whole=figure.whole_x)
     lines += _x_axis(frame, x_ticks, gutter, figure.x_label, width, beside)
-    entries = legend(figure, view, [index for index, ink in inks.items() if ink.covered])
+    entries = legend(figure, view, covered)
     if beside:
         if len(entries) > rows:
             entries[rows - 1 :] = [Text(f"+{len(entries) - rows + 1} more", "dim")]
         for line, entry in zip(lines, entries, strict=False):
             line.append("  ").append_text(entry)
     return [_heading(figure, cursor, width), *lines, *packed(entries, width)[:below], *notes]
+
+
+def _drawing(
+    figure: Figure, view: View, frame: _Frame, ascii_only: bool
+) -> tuple[dict[Spot, Pen], list[int]]:
+    """The inked cells of the canvas, and the indices of the curves that lie under others."""
+    if known := figure.last_drawing.get(key := (view.hidden, frame, ascii_only)):
+        return known
+    names = _annotations(figure, frame)
+    inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, frame.rows), list(names))
+    doubted = {spot for ink in inks.values() for spot in ink.doubts}
+    marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
+    _add_error_bars(figure, inks, frame)
+    centres = np.linspace(*frame.x_limits, frame.columns), np.linspace(*frame.y_limits, frame.rows)
+    shading = dict(shades(figure.image, *centres)) if figure.image else {}
+    cells = _curve_cells(frame, inks, pens(figure), ascii_only) | shading | marks | names
+    figure.last_drawing.clear()
+    return figure.last_drawing.setdefault(key, (cells, [index for index, ink in inks.items() if ink.covered]))
 
 
 def _footnotes(figure: Figure, width: int, height: int) -> list[Text]:
@@ -162,18 +176,10 @@ def _add_error_bars(figure: Figure, inks: dict[int, Ink], frame: _Frame) -> None
                 ink.lines.append((np.full(2, np.rint(frame.column(x))), ends))
 
 
-def _canvas(
-    frame: _Frame,
-    inks: dict[int, Ink],
-    curve_pens: list[Pen],
-    names: dict[Spot, Pen],
-    cursor: float | None,
-    ascii_only: bool,
-) -> list[list[Pen]]:
-    """The cells, by rows from the top."""
+def _curve_cells(
+    frame: _Frame, inks: dict[int, Ink], curve_pens: list[Pen], ascii_only: bool
+) -> dict[Spot, Pen]:
     cells: dict[Spot, Pen] = {}
-    if cursor is not None:
-        cells = {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(frame.rows)}
     back_to_front = [(ink, curve_pens[index]) for index, ink in reversed(inks.items())]
     strokes = [(ink.doubtful_lines, "dim") for ink, _ in back_to_front]
     strokes += [(ink.lines, style) for ink, (_, style) in back_to_front]
@@ -186,8 +192,7 @@ def _canvas(
             cells[column, frame.rows - 1 - row] = (character, strokes[key][1])
     for ink, pen in back_to_front:
         cells |= dict.fromkeys(ink.symbols, pen) | dict.fromkeys(ink.doubts, (DOUBT, pen[1]))
-    cells |= names
-    return [[cells.get((x, y), (" ", "")) for x in range(frame.columns)] for y in reversed(range(frame.rows))]
+    return cells
 
 
 def _joined(paths: list[Path]) -> Path:

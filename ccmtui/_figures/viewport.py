@@ -23,10 +23,13 @@ def drawable(values: ArrayLike, *, log: bool = False) -> Array:
 
 def coordinates(figure: Figure, curve: Curve) -> tuple[Array, Array]:
     """The curve's positions along both axes. A point that cannot be drawn is NaN in both."""
-    count = min(len(curve.x), len(curve.y))
-    x, y = drawable(curve.x[:count]), drawable(curve.y[:count], log=figure.log_y)
-    missing = np.isnan(x + y)
-    return np.where(missing, np.nan, x), np.where(missing, np.nan, y)
+    if figure.log_y not in curve.positions:
+        count = min(len(curve.x), len(curve.y))
+        both = np.array([drawable(curve.x[:count]), drawable(curve.y[:count], log=figure.log_y)])
+        both[:, np.isnan(both).any(axis=0)] = np.nan
+        both.flags.writeable = False
+        curve.positions[figure.log_y] = both[0], both[1]
+    return curve.positions[figure.log_y]
 
 
 def relative_weights(curve: Curve) -> Array:

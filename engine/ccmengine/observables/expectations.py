@@ -15,7 +15,7 @@ def mean_flips(family: Family, ket: Ket, bra: Vector) -> Vector:
     orbit_of, flips = np.array(problem.site_orbits()), np.zeros(len(problem.two_s))
     owners = np.array(problem.owners or range(len(orbit_of)))
     for orbit in np.unique(orbit_of[owners]):
-        counts = family.total(family.clusters.flips * (orbit_of[owners[family.bases]] == orbit))
+        counts = family.flips_on(orbit_of[owners] == orbit)
         flips[orbit_of == orbit] = float((bra @ (counts * ket.c)).real) / int((orbit_of == orbit).sum())
     return flips
 

@@ -28,7 +28,7 @@ def linear_terms(family: Family, moves: Moves, pool: ThreadPool, kind: np.dtype 
             entries = np.empty(count, kind)
         return entries[:count].copy()
 
-    return np.concatenate(pool.map(within, pool.ranges(1, family.size, _COLUMNS_PER_PIECE)))
+    return pool.joined(pool.map(within, pool.ranges(1, family.size, _COLUMNS_PER_PIECE)))
 
 
 @kernel
@@ -97,7 +97,9 @@ def solve_triangular(
 
     x must be complex if the weights or the diagonal are.
     """
-    weights, inverse = (a.astype(x.dtype, order="C", casting="safe") for a in (weights, 1 / diagonal))
+    weights, inverse = (
+        a.astype(x.dtype, order="C", casting="safe", copy=False) for a in (weights, 1 / diagonal)
+    )
     x *= inverse
     substitute(entries, as_numbers(-weights), as_numbers(inverse), transposed, as_numbers(x))
 

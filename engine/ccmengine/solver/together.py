@@ -35,7 +35,7 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
     partial = checkpoint.get("together", _Partial)
     if not (partial and np.array_equal(partial.guess, guess)):
         partial = _Partial(guess, guess, multipliers)
-    weights = route.weights(guess[0])
+    weights, each = route.weights(guess[0]), equations.series.pool.map
 
     def examine(
         point: Vector, multipliers: Vector, solved: Root | None = None
@@ -54,15 +54,21 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
     root, scaling = start, start.jacobian
     kets, bras = Anderson(scaling.residual, TOLERANCE), Anderson(gradient, TOLERANCE)
     newton.report_step(route, start, 0)
+
+    def advance(system: Anderson) -> Vector:
+        """Returns the next point, or the next multipliers."""
+        system.advance()
+        if system is kets:
+            return start.point + scaling.precondition(kets.y)
+        return partial.multipliers + scaling.multipliers(scaling.energy_scale * bras.y)
+
     while kets.is_open or (kets.has_converged and bras.is_open):
         moving = [system for system in (kets, bras) if system.is_open]
-        for system in moving:
-            system.advance()
-        multipliers = partial.multipliers + scaling.multipliers(scaling.energy_scale * bras.y)
-        point = start.point + scaling.precondition(kets.y) if kets.is_open else root.point
+        moved = dict(zip(moving, each(advance, moving), strict=True))
+        point, multipliers = moved.get(kets, root.point), moved.get(bras, multipliers)
         root, bra, gradient = examine(point, multipliers, None if kets.is_open else root)
-        for system in moving:
-            system.observe(root.jacobian.residual if system is kets else gradient)
+        residuals = {kets: root.jacobian.residual, bras: gradient}
+        each(lambda pair: pair[0].observe(pair[1]), [(system, residuals[system]) for system in moving])
         newton.report_iteration(len(moving[0].norms) - 1, max(system.norms[-1] for system in moving))
         if root.residual < start.residual and timer.is_due():
             checkpoint.put(together=_Partial(guess, root.point, multipliers))
