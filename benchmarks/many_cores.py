@@ -59,7 +59,7 @@ def main() -> None:
         parser.add_argument(name, type=kind)
     given, schedule = parser.parse_args(), Schedule()
     options = {"sweep": given.sweep, "measure": given.measure}
-    ccmtui.solve(given.model, orders=min(given.order, 6), threads=1, **options)  # loads the kernels
+    ccmtui.solve(given.model, orders=min(given.order, 8), threads=1, **options)  # loads the kernels
     with patch.multiple(ThreadPool, run=schedule.run, until_abandoned=schedule.timed):
         began = thread_time()
         ccmtui.solve(given.model, orders=given.order, threads=given.cores, **options)

@@ -1,7 +1,9 @@
 """Slow work off the UI thread. The threads are daemons, so nothing here can hold up quitting."""
 
 import asyncio
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar, cast
@@ -11,8 +13,26 @@ from textual.message_pump import MessagePump
 T = TypeVar("T")
 
 
+_ANSWER_SECONDS = 0.15  # in which a key is answered
+
+
 class _HoldsInput(Protocol):
+    inputs: int
+
     def hold_input_while(self, busy: Callable[[], bool]) -> None: ...
+
+
+def _giving_way(app: _HoldsInput) -> Callable[..., None]:
+    """Runs at each call that a thread makes. Python would otherwise give that thread half of the time."""
+    answered = app.inputs
+
+    def pause(*_: object) -> None:
+        nonlocal answered
+        if app.inputs != answered:
+            time.sleep(_ANSWER_SECONDS)
+            answered = app.inputs
+
+    return pause
 
 
 class Background:
@@ -37,11 +57,12 @@ class Background:
         self.stream(lambda: [work()], then)
 
     def stream(
-        self, work: Callable[[], Iterable[T]], each: Callable[[T], object], *, passive: bool = False
+        self, work: Callable[[], Iterable[T]], each: Callable[[T], object], *, gives_way: bool = False
     ) -> None:
+        """Work that `gives_way` is passive, and also pauses while a key is answered."""
         self._ticket += 1
         self.busy = True
-        if not (passive or self._passive):
+        if not (gives_way or self._passive):
             self.hold_input()
         ticket, loop = self._ticket, asyncio.get_running_loop()
 
@@ -53,7 +74,10 @@ class Background:
             with suppress(RuntimeError):  # the app has quit and closed its loop
                 loop.call_soon_threadsafe(self._owner.call_later, if_current)
 
+        app = cast(_HoldsInput, self._owner.app)
+
         def task() -> None:
+            sys.setprofile(_giving_way(app) if gives_way else None)
             try:
                 for result in work():
                     if ticket != self._ticket:

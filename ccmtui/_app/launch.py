@@ -34,6 +34,7 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
 
         def on_ready(self) -> None:
             gc.freeze()
+            gc.set_threshold(4000, 2, 200)  # many short pauses, in place of a few that a key would feel
             gc.enable()
             self.set_timer(0.2, self.prepare_panes)
 

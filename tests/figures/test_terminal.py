@@ -1,3 +1,4 @@
+from dataclasses import replace
 from math import inf, nan
 
 import numpy as np
@@ -181,3 +182,13 @@ def test_zoom_centres_on_the_cursor_follows_it_and_undoes():
     assert view.x_limits == (0.5, 1.5)
     assert moved_cursor(CROSS, view, 2).x_limits == (2, 3)
     assert zoomed(CROSS, view, 4) == View(cursor=1.0)
+
+
+def test_moving_the_cursor_draws_no_curve_again_and_leaves_no_trace(monkeypatch):
+    expected = [lines(replace(CROSS), view=View(cursor=x)) for x in X]
+    hidden = View(frozenset({"up"}), cursor=1.0)
+    figure, without = replace(CROSS), lines(replace(CROSS), view=hidden)
+    assert lines(figure, view=hidden) == without
+    assert lines(figure, view=View(cursor=0.0)) == expected[0]
+    monkeypatch.setattr("ccmtui._figures.terminal.draw_lines", None)
+    assert [lines(figure, view=View(cursor=x)) for x in X] == expected

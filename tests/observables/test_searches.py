@@ -60,12 +60,18 @@ def test_each_point_of_a_sweep_has_its_own_spectrum():
     assert table_of([swept.modes]) == pytest.approx(table_of([alone.modes]), abs=1e-6)
 
 
-def test_threads_and_a_tape_on_disk_give_the_same_modes(tmp_path):
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_threads_and_a_tape_on_disk_give_the_same_modes(precision, tmp_path, monkeypatch):
+    if precision == "double":
+        monkeypatch.setattr("ccmengine.observables.excitations.bands._SINGLE_RANGE", 1.0)
     job = make_job("square", "LSUB8", path="2,1")
     (point,), (spilled,) = (
         solve(job, resources=each).points for each in (ONE_THREAD, Resources(2, 1, None, tmp_path))
     )
-    assert table_of([spilled.modes]) == pytest.approx(table_of([point.modes]), abs=1e-9)
+    found, expected = table_of([spilled.modes]), table_of([point.modes])
+    assert found[:, 0] == pytest.approx(expected[:, 0], abs=1e-9)
+    # Weights come from the vectors, which keep the rounding of the search.
+    assert found == pytest.approx(expected, abs=1e-9 if precision == "double" else 1e-7)
 
 
 def test_the_estimate_counts_each_momentum():

@@ -226,6 +226,32 @@ def test_symmetry_and_the_iterative_search_change_nothing(model, label, options,
     assert found == pytest.approx(dense, abs=2e-5)
 
 
+@pytest.mark.parametrize("rounding", [bands._ROUNDING, 0.0], ids=["confirmed", "searched again"])
+@pytest.mark.parametrize(
+    ("model", "label", "unit"),
+    [
+        ("honeycomb", "LSUB6", 1.0),
+        ("honeycomb", "LSUB6", 1e-45),
+        ("triangular", "LSUB4", 1.0),
+        pytest.param("triangular-umbrella", "LSUB4", 1.0, marks=pytest.mark.slow),
+    ],
+)
+def test_a_search_in_single_precision_gives_the_same_modes(model, label, unit, rounding, monkeypatch):
+    momenta, table = [(0.9, 0.4), (1.1, 0.5), (PI, 0)], preset_table(model)
+    expected = table_of(modes_at(table, label, momenta))
+    if unit != 1:  # which single precision cannot hold
+        table["bond"][0]["j"] = unit
+    searches, search = [], bands._search_both
+    monkeypatch.setattr(bands, "_search_both", lambda *given: searches.append(given) or search(*given))
+    for name, value in {"DENSE_LIMIT": 30, "_LARGE": 30, "_ROUNDING": rounding}.items():
+        monkeypatch.setattr(bands, name, value)
+    found = table_of(modes_at(table, label, momenta))
+    precisions = {"single" if name.endswith("rough") else "double" for *_, name, _ in searches}
+    assert precisions == ({"double"} if unit != 1 else {"single"} if rounding else {"single", "double"})
+    assert found[:, 0] / unit == pytest.approx(expected[:, 0], abs=1e-7)
+    assert found[:, 1:] == pytest.approx(expected[:, 1:], abs=3e-4)
+
+
 def test_the_cells_of_the_listed_sites_change_nothing():
     momenta, table = [(0.9, 0.4), (3.0, -1.0)], preset_table("triangular")
     moved = table_of(modes_at(shifted(table), "LSUB3", momenta))

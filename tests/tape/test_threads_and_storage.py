@@ -14,7 +14,8 @@ from ccmengine.jobs.plan import make_plan
 from ccmengine.kernels import ThreadPool
 from ccmengine.solver import make_equations
 from ccmengine.solver.routes import weights_at
-from ccmengine.tape import LocalTapes
+from ccmengine.tape import Builder, LocalTapes, count_terms, tabulate
+from ccmengine.tape.layout import block_cores
 from tests.support.comparing import assert_same_results
 from tests.support.solving import ONE_THREAD, equations_of, make_job, random_amplitudes, residual, solve
 
@@ -105,3 +106,41 @@ def test_threads_add_up_vectors_to_the_last_digit():
     vectors = np.random.default_rng(0).normal(size=(9, 100_003, 2))
     with closing(ThreadPool(3)) as pool:
         assert np.array_equal(pool.total(list(vectors.copy())), sum(vectors))
+
+
+def test_threads_join_arrays_and_add_shorter_ones():
+    vectors = [np.random.default_rng(n).normal(size=(n, 2)) for n in (300_000, 0, 70_001, 299_999)]
+    padded = [np.pad(x, [(0, 300_000 - len(x)), (0, 0)]) for x in vectors]
+    with closing(ThreadPool(3)) as pool:
+        assert np.array_equal(pool.joined(vectors), np.concatenate(vectors))
+        assert np.array_equal(pool.total(vectors), sum(padded))
+
+
+def test_an_error_on_any_thread_reaches_the_caller_and_leaves_the_pool_usable():
+    with closing(ThreadPool(4)) as pool:
+        for failing in range(4):
+            with pytest.raises(ZeroDivisionError):
+                pool.run(4, lambda thread, failing=failing: 1 / (thread - failing))
+        assert pool.map(abs, range(-9, 0)) == list(range(9, 0, -1))
+
+
+@pytest.mark.parametrize(
+    ("model", "label"),
+    [("square", "LSUB8"), ("spin-one", "SUB10-10"), ("square-field", "LSUB6"), ("square-ring", "LSUB8")],
+)
+def test_cores_that_several_blocks_share_give_the_same(model, label, monkeypatch):
+    job = make_job(model, label)
+    expected, whole = three_loops(job, ONE_THREAD)
+    monkeypatch.setattr("ccmengine.solver.equations.block_count", lambda family, *_: min(family.size, 600))
+    found, shared = three_loops(job, ONE_THREAD)
+    assert shared.terms > whole.terms
+    assert np.abs(found - expected).max() <= 1e-13 * np.abs(expected).max()
+
+
+def test_no_block_holds_much_more_than_its_share():
+    plan = make_plan(make_job("square", "LSUB10"))
+    (family,), parts = plan.families(10), plan.sectors[0].operators["hamiltonian"]
+    tables = tabulate(family.problem, family.grid, parts, family.most_flips)
+    builder = Builder(family, tables.moves)
+    terms = [sum(map(count_terms, builder.build(cores))) for cores in block_cores(family, tables, 512)]
+    assert max(terms) < sum(terms) / 100

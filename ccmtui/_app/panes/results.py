@@ -144,7 +144,9 @@ class ResultsPane(RunPane):
                 scanned=self.scanned,
                 width=self.width,
             )
-            self._drawing.stream(self._stages(self._results, work), self._show_figure, passive=self._is_live)
+            self._drawing.stream(
+                self._stages(self._results, work), self._show_figure, gives_way=self._is_live
+            )
 
     @property
     def _is_live(self) -> bool:
@@ -192,7 +194,7 @@ class ResultsPane(RunPane):
     def _redo_table(self) -> None:
         if self._results:
             work = partial(tables_at, self._results, self.fit, self.at, self.scanned)
-            self._tabulating.stream(lambda: [work()], self._show_tables, passive=self._is_live)
+            self._tabulating.stream(lambda: [work()], self._show_tables, gives_way=self._is_live)
 
     def _show_tables(self, tables: list[Table]) -> None:
         self._tables = tables

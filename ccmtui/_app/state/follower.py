@@ -76,7 +76,9 @@ class Follower:
     def read(self) -> None:
         self.stop()
         self._asked, view = time.monotonic(), self.view
-        self._background.run(lambda: read_run(self.run, view), self._received)
+        self._background.stream(
+            lambda: [read_run(self.run, view)], self._received, gives_way=view is not None
+        )
 
     def stop(self) -> None:
         self._background.cancel()

@@ -105,9 +105,11 @@ class OrderlyApp(App[None]):
     def __init__(self) -> None:
         super().__init__()
         self.input = InputQueue(self, super().on_event)
+        self.inputs = 0  # keys and clicks so far
 
     async def on_event(self, event: events.Event) -> None:
         if isinstance(event, events.InputEvent | events.Paste) and not event.is_forwarded:
+            self.inputs += not isinstance(event, events.MouseMove)
             self.input.put(event)
         else:
             await super().on_event(event)

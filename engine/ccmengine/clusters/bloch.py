@@ -195,3 +195,11 @@ def add_inverted(targets: Indices, moves: Indices, waves: Vector, vector: Vector
             own, other = vector[cluster], vector[image]
             vector[cluster] = own + (other * waves[moves[cluster]]).conjugate()
             vector[image] = other + (own * waves[moves[image]]).conjugate()
+
+
+def compile_lanes(kind: np.dtype) -> None:
+    """Compile the way into lanes and back for this type of number."""
+    none, images, vectors = np.zeros(0, np.int64), np.zeros((1, 0), np.int32), np.zeros((0, 1), kind)
+    for way in (spread, collect):
+        way(vectors, none, none, images, images, vectors.ravel(), vectors)
+    add_inverted(images[0], images[0], vectors.ravel(), vectors.ravel())

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ccmengine.clusters.bloch import BlochFamily, bloch_lanes
+from ccmengine.clusters.bloch import BlochFamily, bloch_lanes, compile_lanes
 from ccmengine.clusters.configurations import Clusters, Rules
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import NO_SITE, difference, empty_sum, key_of, locate
@@ -138,6 +138,7 @@ def multiply_bloch_transposed(
 def compile_bloch_series(like: Vector) -> None:
     """Compile the products of Bloch waves for ground states with the number type of this example."""
     width, kind = bloch_lanes(like.dtype)
+    compile_lanes(kind)
     none, lanes = np.zeros(0, np.int64), as_numbers(np.ones((1, width), kind))
     for product in (multiply_bloch, multiply_bloch_transposed):
         product(

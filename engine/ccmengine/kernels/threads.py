@@ -2,9 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from contextvars import copy_context
+from functools import partial
 from itertools import accumulate, pairwise, takewhile
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from ccmengine.core.arrays import Records, Vector
 from ccmengine.kernels.numbers import aligned_zeros
+from ccmengine.kernels.workers import Workers, wait_for
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -36,7 +37,7 @@ def _even_ranges(begin: int, end: int, count: int) -> list[tuple[int, int]]:
 class ThreadPool:
     def __init__(self, size: int) -> None:
         self.size = size
-        self._pool = ThreadPoolExecutor(max(size - 1, 1), "ccm")
+        self._workers = Workers(max(size - 1, 1))
         self._abandoned = False
         self._mine = threading.local()
         self.spare: list[Records] = []  # bytes that one pass leaves for the next
@@ -86,16 +87,28 @@ class ThreadPool:
         self._abandoned = False
         if threads == 1:
             return [share(0)]
-        # The context holds what NumPy is to do on an overflow.
-        others = [
-            self._pool.submit(copy_context().run, self._guarded, share, thread)
-            for thread in range(1, threads)
-        ]
+        results: dict[int, Output] = {}
+        errors, waits = list[BaseException](), list[threading.Lock]()
+
+        def attempt(thread: int) -> None:
+            try:
+                results[thread] = share(thread)
+            except BaseException as error:
+                errors.append(error)
+                self._abandoned = True
+
         try:
-            return [self._guarded(share, 0), *(other.result() for other in others)]
+            for thread in range(1, threads):
+                # The context holds what NumPy is to do on an overflow.
+                waits.append(self._workers.start(partial(copy_context().run, attempt, thread)))
+            attempt(0)
+            wait_for(waits)
         finally:
             self._abandoned = True
-            wait(others)
+            wait_for(waits)
+        if errors:
+            raise errors[0]
+        return [results[thread] for thread in range(threads)]
 
     def map(self, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
         """Each item goes to whichever thread is free, since cores on a shared node are not equally fast."""
@@ -160,13 +173,6 @@ class ThreadPool:
         """For long shares: stops early when another thread has failed or was interrupted."""
         return takewhile(lambda _: not self._abandoned, items)
 
-    def _guarded(self, share: Callable[[int], Output], thread: int) -> Output:
-        try:
-            return share(thread)
-        except BaseException:
-            self._abandoned = True
-            raise
-
     def close(self) -> None:
         self.spare.clear()
-        self._pool.shutdown()
+        self._workers.close()

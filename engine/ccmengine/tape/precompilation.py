@@ -6,6 +6,7 @@ from ccmengine.clusters import Family, bloch_lanes
 from ccmengine.core.arrays import Vector
 from ccmengine.kernels import as_numbers, single_precision
 from ccmengine.tape import passes
+from ccmengine.tape.bloch_builder import sort_operands
 from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.entries import shortened
@@ -50,5 +51,6 @@ def compile_bloch_passes(like: Vector) -> None:
     changes = Changes(*[as_numbers(np.ones((1, width), kind))] * len(Changes._fields))
     wide = dict.fromkeys(("operands", "rests", "rows"), np.zeros(0, np.int64))
     for segment in _empty_segments():
+        sort_operands(segment.products, segment.couplings, wide["rows"], 0, segment.rows, wide["rows"])
         for loop in (bloch_tangent, bloch_adjoint):
             loop(segment._replace(**wide), False, values, changes)

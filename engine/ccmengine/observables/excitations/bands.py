@@ -1,6 +1,7 @@
 """The states of one branch at one momentum: the lowest alone, or the magnons too."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ DENSE_LIMIT = 100  # clusters
 # Residuals of right and left vectors, in units of the energy of one flip. A weight's error is below the larger, and
 # an energy's below their product.
 _TOLERANCES, _LARGE_TOLERANCES, _LARGE = (1e-7, 1e-7), (5e-5, 3e-4), 10_000
+_SINGLE_RANGE = 1e12  # of energies that are searched in single precision
 _ROUNDING = 0.3  # of the tolerance: the most that single precision may change an image
 _GUARD = 0.05  # see Goal
 _LOWEST_TOLERANCE, _LOWEST_GUARD = (
@@ -80,16 +82,14 @@ def find_states(
         left = right
         images = matrix.apply(right)
     else:
-        tolerances = flip_cost * np.array(_LARGE_TOLERANCES if matrix.size > _LARGE else _TOLERANCES)
-        key, sides = point_key(about.weights, phases), (matrix, transposed)
-        found = None
-        if matrix.size > _LARGE:
+        is_large, key = matrix.size > _LARGE, point_key(about.weights, phases)
+        tolerances, found = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES), None
+        if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
             rough = [BlochMatrix(about.rough, phases, on_pass, transposed=side) for side in (False, True)]
-            found = _search_both(about, rough, tolerances, checkpoint, name, key)
-            found = _if_confirmed(*found, matrix, tolerances[0])
-            # What single precision has left in the checkpoint must not pass for exact.
-            name = name if found else f"{name}exact"
-        rights, lefts = found or _search_both(about, sides, tolerances, checkpoint, name, key)
+            with suppress(np.linalg.LinAlgError):  # after an overflow
+                unconfirmed = _search_both(about, rough, tolerances, checkpoint, f"{name}rough", key)
+                found = _if_confirmed(*unconfirmed, matrix, tolerances[0])
+        rights, lefts = found or _search_both(about, (matrix, transposed), tolerances, checkpoint, name, key)
         kept, partners = _matched(rights, lefts, _SAME_STATE * flip_cost)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure

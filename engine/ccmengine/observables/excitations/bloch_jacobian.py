@@ -79,7 +79,6 @@ class Linearisation:
         contacts = equations.contacts(rows[ground.family.size : -1])
         self.diagonal = positive_diagonal(contacts)
         self._contacts = contacts if family.rules.max_charge else np.zeros(1)  # or else they are on the tape
-        self._unit, self._tape_weights = 1.0, self.weights
         self._residual: Vector | None = None
         if not ground.family.problem.singles and (ground.family.flip_counts == 1).any():
             linked = symmetrised(ground.family, ground.linked(at)) * (ground.family.flip_counts == 1)
@@ -88,15 +87,10 @@ class Linearisation:
     @cached_property
     def rough(self) -> "Linearisation":
         """The same in single precision, in which a pass carries twice as many vectors."""
-        twin, unit = copy(self), float(self.diagonal.max())
-        # Energies of any size must fit that precision.
-        twin._unit, twin._tape_weights, twin._contacts = (
-            unit,
-            _single(self.weights / unit),
-            _single(self._contacts / unit),
-        )
+        twin = copy(self)
+        twin.weights, twin._contacts = _single(self.weights), _single(self._contacts)
         twin._t, twin._c, twin._inverse = map(_single, (self._t, self._c, self._inverse))
-        twin._residual = None if self._residual is None else _single(self._residual / unit)
+        twin._residual = None if self._residual is None else _single(self._residual)
         return twin
 
     def tangent(self, phases: Vector, dt: Vector) -> Vector:
@@ -104,21 +98,19 @@ class Linearisation:
         times = self.equations.series.times
         dc = times(phases, dt, self._c)
         (rows,) = self._tape.run(
-            "tangent", self._tape_weights, self._t, self._c, phases, np.array([dt, dc], dc.dtype)
+            "tangent", self.weights, self._t, self._c, phases, np.array([dt, dc], dc.dtype)
         )
         linked = times(phases, rows + self._contacts * dc, self._inverse)
-        linked = linked if self._residual is None else linked - times(phases, dt, self._residual)
-        return np.multiply(self._unit, linked, dtype=complex)
+        return linked if self._residual is None else linked - times(phases, dt, self._residual)
 
     def adjoint(self, phases: Vector, seeds: Vector) -> Vector:
         def back(vectors: Vector, series: Vector) -> Vector:
             return self.equations.series.times(phases, vectors, series, transposed=True)
 
         rows = back(seeds, self._inverse)
-        along_t, along_c = self._tape.run("adjoint", self._tape_weights, self._t, self._c, phases, rows[None])
+        along_t, along_c = self._tape.run("adjoint", self.weights, self._t, self._c, phases, rows[None])
         gradient = along_t + back(along_c + self._contacts * rows, self._c)
-        gradient = gradient if self._residual is None else gradient - back(seeds, self._residual)
-        return np.multiply(self._unit, gradient, dtype=complex)
+        return gradient if self._residual is None else gradient - back(seeds, self._residual)
 
 
 def _single(array: Vector) -> Vector:
