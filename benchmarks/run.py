@@ -138,8 +138,10 @@ def targets(word: str, repeats: int, options: list[str]) -> None:
             ]
             released, timing = (median(list(column)) for column in zip(*turns, strict=True))
             ratio, difference = released.seconds / timing.seconds, largest_difference(timing, released)
+            unsolved = timing.seconds - timing.solving - timing.phases["measure"]
             print_row(
-                name, cost_text(released), cost_text(timing), f"{ratio:.1f}", f"{difference:.0e}", guess
+                *(name, cost_text(released), cost_text(timing), f"{ratio:.1f}"),
+                *(f"{unsolved:.1f}", timing.passes, f"{difference:.0e}", guess),
             )
 
         for source in sources:  # large enough to put every kernel in the cache
@@ -151,6 +153,8 @@ def targets(word: str, repeats: int, options: list[str]) -> None:
             f"{RELEASED} s, GB",
             "This checkout s, GB",
             "Speed-up",
+            "Start, list and build, s",
+            "Passes",
             "Largest difference",
             "`estimate` s, GB",
         )

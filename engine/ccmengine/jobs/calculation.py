@@ -17,7 +17,7 @@ from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.precompilation import compile_ahead
-from ccmengine.jobs.shares import Helpers, Outcome, Part, Share, solve_side_by_side
+from ccmengine.jobs.shares import Helpers, Part, Share, ShareJournal, solve_side_by_side
 from ccmengine.jobs.slices import candidate_journals, pending_sweeps
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.jobs.sweeps.lower_order import LowerOrder
@@ -78,8 +78,8 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes, helpers: Helper
             part.journal.report(Message(_solve_sweeps(part.sizer.plan, part.sweeps, open_tapes), "detail"))
 
 
-def solve_share(share: Share) -> Outcome:
-    outcome = Outcome(list(share.recorded))
+def solve_share(share: Share) -> ShareJournal:
+    outcome = ShareJournal(list(share.recorded))
     sweeps = pending_sweeps(share.job, share.order, outcome)
     _solve_sweeps(
         make_plan(share.job), [sweeps[n] for n in share.numbers], lambda _: LocalTapes(share.resources)

@@ -12,7 +12,7 @@ from dataclasses import replace
 from ccmengine.core.settings import Resources
 from ccmengine.jobs.calculation import solve_share
 from ccmengine.jobs.precompilation import python_command
-from ccmengine.jobs.shares import Outcome, Share
+from ccmengine.jobs.shares import Share, ShareJournal
 from ccmengine.node.memory import memory_in_use
 
 
@@ -40,7 +40,7 @@ class LocalHelpers:
         self._waiters = ThreadPoolExecutor(count, "helper")
         return count, replace(limits, threads=limits.threads // count, max_memory=int(free // count))
 
-    def submit(self, share: Share) -> Future[Outcome]:
+    def submit(self, share: Share) -> Future[ShareJournal]:
         return self._waiters.submit(self._ask, share)
 
     def close(self) -> None:
@@ -64,7 +64,7 @@ class LocalHelpers:
         self._processes.append(process)
         self._idle.put(process)
 
-    def _ask(self, share: Share) -> Outcome:
+    def _ask(self, share: Share) -> ShareJournal:
         process = self._idle.get()
         try:
             assert process.stdin and process.stdout

@@ -27,7 +27,7 @@ _EFFORT = 0.002  # of the Sizer
 
 
 @dataclass
-class Outcome:
+class ShareJournal:
     """The journal of one share. It keeps no checkpoints, so a share that is cut short is solved again."""
 
     results: list[Point | CriticalPoint]
@@ -81,7 +81,7 @@ class Helpers(Protocol):
         """How many shares that need this much can be solved at once, and what each then gets."""
 
     def submit(self, share: Share) -> Any:
-        """A future of its Outcome."""
+        """A future of its ShareJournal."""
 
     def close(self) -> None: ...
 
@@ -128,7 +128,7 @@ def solve_side_by_side(parts: Sequence[Part], order: int, helpers: Helpers) -> b
     return True
 
 
-def _awaited(future: Any, journal: Journal, progress: Phase) -> Outcome | None:
+def _awaited(future: Any, journal: Journal, progress: Phase) -> ShareJournal | None:
     while True:
         journal.report(progress)  # which also ends the wait if the run is stopped
         try:

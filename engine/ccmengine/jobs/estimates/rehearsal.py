@@ -12,7 +12,7 @@ from ccmengine.core.events import Event, InnerStep, NewtonStep
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Measure, Resources
 from ccmengine.jobs.calculation import solve_job
-from ccmengine.jobs.shares import Outcome
+from ccmengine.jobs.shares import ShareJournal
 from ccmengine.model import Job
 from ccmengine.tape import LocalTapes
 
@@ -40,7 +40,7 @@ class _EnoughError(Exception):
     pass
 
 
-class _CountingJournal(Outcome):
+class _CountingJournal(ShareJournal):
     """Counts iterations, each of which is a pass."""
 
     passes = 0
