@@ -39,6 +39,7 @@ from ccmtui._figures.viewport import moved_cursor, zoomed
 
 _PLOT_ACTIONS = ("zoom", "whole", "curves")
 _REFIT_SECONDS = 3.0
+_FIRST_PLOT_SECONDS = 0.25  # for which the fits of a live run wait, so that its plot is drawn first
 _TABLE_MARGIN = 5  # borders, padding and the scroll bar
 
 
@@ -98,7 +99,10 @@ class ResultsPane(RunPane):
     def _redo_all(self) -> None:
         self._summarise()
         self._redo_figure()
-        self._redo_table()
+        if self._is_live and self.figure is None:
+            self.set_timer(_FIRST_PLOT_SECONDS, self._redo_table)
+        else:
+            self._redo_table()
 
     def _summarise(self) -> None:
         if (view := self.app.view) is None:
@@ -161,6 +165,7 @@ class ResultsPane(RunPane):
         def stages() -> Iterator[Figure]:
             if is_sweep and is_first:
                 yield replace(growing_figure(results, 8), notes=("Fitting…",))
+                time.sleep(_FIRST_PLOT_SECONDS)
             yield whole()
 
         return stages
