@@ -26,7 +26,7 @@ from ccmengine.clusters.keys import (
     with_flips,
 )
 from ccmengine.clusters.locales import BudgetExceededError
-from ccmengine.clusters.numbering import Numbering, empty_numbering, number_of
+from ccmengine.clusters.numbering import Numbering, distinct_labels, empty_numbering, number_of
 from ccmengine.clusters.series import PRODUCT, Series, compile_series, count_splits
 from ccmengine.clusters.subclusters import (
     CHARGE,

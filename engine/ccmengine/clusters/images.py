@@ -13,6 +13,7 @@ from ccmengine.clusters.configurations import Clusters, image_sum
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.grid import Grid, operation_tables
 from ccmengine.clusters.keys import key_of, locate
+from ccmengine.clusters.numbering import distinct_labels
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import SymmetryOperation
 from ccmengine.kernels import ThreadPool, inlined, kernel
@@ -43,9 +44,7 @@ def images_in(
         turned = grid._replace(**operation_tables(grid.strides, [operation]))
         find_images(turned, source.clusters, chosen, table, targets[number], anchors)
         # The kernel keeps the image of the first site in cell 0, where the operation itself need not.
-        labels = anchors - anchors % sites + first_bases
-        is_used = np.bincount(labels, minlength=len(grid.place)) > 0
-        anchors[:], kinds = (np.cumsum(is_used) - 1)[labels], np.flatnonzero(is_used)
+        kinds, anchors[:] = distinct_labels(anchors - anchors % sites + first_bases)
         return grid.place[kinds, 1:] + np.array([site.cell for site in operation.images])[kinds % sites]
 
     cells = pool.map(cells_under, range(len(operations)))

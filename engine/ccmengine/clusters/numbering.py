@@ -1,4 +1,4 @@
-"""A hash table that numbers 64-bit keys from 1, in the order in which they first come."""
+"""Numbering keys: 64-bit ones from 1 by a hash table, in the order in which they first come, and small ones by size."""
 
 from typing import NamedTuple
 
@@ -38,3 +38,9 @@ def number_of(numbering: Numbering, key: int) -> int:
         last[0] += 1
         slots[at], keys[last[0]] = last[0], key
     return int(slots[at])
+
+
+def distinct_labels(labels: Indices) -> tuple[Indices, Indices]:
+    """The labels that occur, and each entry's place among those. For small labels this is quicker than sorting."""
+    is_used = np.bincount(labels) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[labels]

@@ -50,7 +50,9 @@ class Gaps:
         self.equations = {
             name: equations[name] for name in (*self._branches, GAP_TWO.name) if name in equations
         }
-        self._in_ground = {name: positions_in(ground, own.family) for name, own in self.equations.items()}
+        self._in_ground = {
+            name: positions_in(ground, own.family, own.series.pool) for name, own in self.equations.items()
+        }
 
     def measure(self, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
         gaps, rounding = {}, _EIGENVALUE_ERROR * abs(ket.root.at.contacts).max()

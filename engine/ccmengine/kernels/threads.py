@@ -12,7 +12,7 @@ import numpy as np
 
 from ccmengine.core.arrays import Records, Vector
 from ccmengine.kernels.numbers import aligned_zeros
-from ccmengine.kernels.workers import Workers, wait_for
+from ccmengine.kernels.waiting_threads import WaitingThreads, wait_for
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -37,7 +37,7 @@ def _even_ranges(begin: int, end: int, count: int) -> list[tuple[int, int]]:
 class ThreadPool:
     def __init__(self, size: int) -> None:
         self.size = size
-        self._workers = Workers(max(size - 1, 1))
+        self._threads = WaitingThreads(max(size - 1, 1))
         self._abandoned = False
         self._mine = threading.local()
         self.spare: list[Records] = []  # bytes that one pass leaves for the next
@@ -100,7 +100,7 @@ class ThreadPool:
         try:
             for thread in range(1, threads):
                 # The context holds what NumPy is to do on an overflow.
-                waits.append(self._workers.start(partial(copy_context().run, attempt, thread)))
+                waits.append(self._threads.start(partial(copy_context().run, attempt, thread)))
             attempt(0)
             wait_for(waits)
         finally:
@@ -175,4 +175,4 @@ class ThreadPool:
 
     def close(self) -> None:
         self.spare.clear()
-        self._workers.close()
+        self._threads.close()

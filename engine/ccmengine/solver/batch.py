@@ -1,7 +1,6 @@
 """The kets and bras of several points of a route at once, each in its own lane of the passes."""
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import count
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -21,7 +20,6 @@ _LAST_STEP = 2 * TOLERANCE  # from here the next pass is likely the last, which 
 _KET_TOLERANCE = 0.9 * TOLERANCE
 _ACCEPTED = 10 * TOLERANCE  # in double precision, for a bra that has converged in single
 
-Item = TypeVar("Item")
 Output = TypeVar("Output")
 Watch = Callable[[int, float], None]
 
@@ -43,9 +41,9 @@ class LaneBras:
         self._moves = [np.zeros_like(self.residuals[0])] * len(jacobians)
 
     def move_to(self, moves: Sequence[Vector]) -> None:
-        steps = list(zip(moves, self._moves, strict=True))
-        self._moves = list(moves)
-        sizes, multipliers = zip(*_in_each(self._jacobians, steps, _unit_step), strict=True)
+        before, self._moves = self._moves, list(moves)
+        steps = _in_each(self._jacobians, lambda each, lane: _unit_step(each, moves[lane] - before[lane]))
+        sizes, multipliers = zip(*steps, strict=True)
         series, lengths = self._equations.series, np.array(sizes)
         seeds = series.times_transposed(self._equations.in_lanes(multipliers), self._at.ket.inverse)
         in_lanes = np.pad(lengths, (0, seeds.shape[1] - len(lengths)))
@@ -77,21 +75,19 @@ class LaneBras:
             result = before[lane] + lengths[lane] / jacobian.energy_scale * change
             return result, float(np.linalg.norm(result))
 
-        residuals, norms = zip(*_in_each(self._jacobians, count(), residual), strict=True)
+        residuals, norms = zip(*_in_each(self._jacobians, residual), strict=True)
         self.residuals, self._norms = list(residuals), np.array(norms)
 
 
-def _unit_step(jacobian: Jacobian, moves: tuple[Vector, Vector]) -> tuple[float, Vector]:
+def _unit_step(jacobian: Jacobian, step: Vector) -> tuple[float, Vector]:
     """The length of a step, and the multipliers of its direction, which single precision can hold."""
-    length = float(np.linalg.norm(step := moves[0] - moves[1]))
+    length = float(np.linalg.norm(step))
     return length, jacobian.multipliers(jacobian.energy_scale / (length or 1.0) * step)
 
 
-def _in_each(
-    jacobians: list[Jacobian], items: Iterable[Item], work: Callable[[Jacobian, Item], Output]
-) -> list[Output]:
+def _in_each(jacobians: list[Jacobian], work: Callable[[Jacobian, int], Output]) -> list[Output]:
     """The work of each lane, on a thread of its own."""
-    return jacobians[0].pool.map(lambda pair: work(*pair), list(zip(jacobians, items, strict=False)))
+    return jacobians[0].pool.map(lambda lane: work(jacobians[lane], lane), range(len(jacobians)))
 
 
 class Batch:
@@ -114,11 +110,12 @@ class Batch:
         starts, jacobians = self._points, self._jacobians()
 
         def scaled() -> list[Vector]:
-            return _in_each(jacobians, self._equations.linked(self._at).T, Jacobian.scaled_linked)
+            linked = self._equations.linked(self._at)
+            return _in_each(jacobians, lambda each, lane: each.scaled_linked(linked[:, lane]))
 
         def residuals(moves: list[Vector]) -> list[Vector]:
             self._points = _in_each(
-                jacobians, count(), lambda each, n: starts[n] + each.precondition(moves[n])
+                jacobians, lambda each, lane: starts[lane] + each.precondition(moves[lane])
             )
             self._evaluate()
             return scaled()
@@ -129,7 +126,7 @@ class Batch:
         """The root of each wanted lane whose bra has converged."""
         family, jacobians = self._family, self._jacobians()
         starts = self._equations.in_lanes(
-            _in_each(jacobians, self._guesses[:, 1], lambda each, bra: each.admissible(unpacked(family, bra)))
+            _in_each(jacobians, lambda each, lane: each.admissible(unpacked(family, self._guesses[lane, 1])))
         )
         starts[0] = 1.0
         self._bras = bras = LaneBras(self._equations, self._at, jacobians, starts)

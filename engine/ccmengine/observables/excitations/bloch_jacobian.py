@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, BlochSeries, Clusters
+from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, distinct_labels
 from ccmengine.core.arrays import Vector
 from ccmengine.kernels import ThreadPool, single_precision
 from ccmengine.observables.excitations.searches import positive_diagonal, shifted
@@ -27,12 +27,11 @@ class BlochEquations:
         terms = linear_terms(family, tables.moves, pool, _PLACED_ENTRY)
         terms = terms[family.numbers[terms["column"]] < len(family.varying)]
         # The preconditioner takes each part in each cell as a part of its own.
-        cells, parts = len(family.grid.place), int(terms["part"].max(initial=0)) + 1
-        labels = (terms["row"] >> 32) * parts + terms["part"]
-        is_used = np.bincount(labels, minlength=cells * parts) > 0
-        self._anchors, self._parts = np.divmod(np.flatnonzero(is_used), parts)
+        parts = int(terms["part"].max(initial=0)) + 1
+        labels, numbers = distinct_labels((terms["row"] >> 32) * parts + terms["part"])
+        self._anchors, self._parts = np.divmod(labels, parts)
         self.linear_terms = terms.astype(ENTRY)
-        self.linear_terms["part"] = (np.cumsum(is_used) - 1)[labels]
+        self.linear_terms["part"] = numbers
         for name in ("row", "column"):
             self.linear_terms[name] = family.numbers[self.linear_terms[name]]
 
@@ -137,7 +136,9 @@ class BlochMatrix:
 
     def amplitudes(self, vectors: Vector) -> Vector:
         """On the clusters in cell 0."""
-        return self._gauge * self._mixed(vectors, self._mix)
+        if self.is_real:
+            vectors = self._mix * vectors + self._mix.conjugate() * vectors.take(self._opposite, -1)
+        return self._gauge * vectors
 
     def apply(self, vectors: Vector) -> Vector:
         linear = self._about.adjoint if self._transposed else self._about.tangent
@@ -155,9 +156,6 @@ class BlochMatrix:
         vectors = amplitudes * self._inverse_gauge
         if not self.is_real:
             return vectors
-        # The real part of what `_mixed` would give.
+        # This undoes the mixing in `amplitudes`, and works out only the real part.
         real, imaginary = self._mix.real * vectors.real, self._mix.imag * vectors.imag
         return real + imaginary + (real - imaginary).take(self._opposite, -1)
-
-    def _mixed(self, vectors: Vector, mix: complex) -> Vector:
-        return mix * vectors + mix.conjugate() * vectors.take(self._opposite, -1) if self.is_real else vectors

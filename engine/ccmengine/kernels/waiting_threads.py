@@ -8,7 +8,7 @@ from queue import SimpleQueue
 _Call = tuple[Callable[[], None], threading.Lock]
 
 
-class Workers:
+class WaitingThreads:
     def __init__(self, most: int) -> None:
         self._calls, self._most, self._threads = SimpleQueue[_Call | None](), most, list[threading.Thread]()
         self._dismiss = weakref.finalize(self, self._calls.put, None)
