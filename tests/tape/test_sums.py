@@ -18,9 +18,7 @@ def test_rows_and_gradients_are_those_of_a_tape_with_a_product_for_each_bond(mod
     with equations_of(make_job(model, label)) as summed:
         family, parts, tapes = summed.family, pinned_parts(summed.family.problem), LocalTapes(ONE_THREAD)
         tables = tabulate(family.problem, family.grid, parts, family.most_flips)
-        ends = tables.moves.ends.copy()
-        ends["kind_stop"] = np.arange(len(ends)) + 1
-        tables = replace(tables, moves=tables.moves._replace(ends=ends))
+        tables = replace(tables, moves=tables.moves._replace(has_sums=False))
         tapes.reserve([family])
         plain = Equations(family, summed.series, tables, tapes.tape(family, tables, 1, lambda _: None))
         ket, seeds = summed.ket(random_amplitudes(family)), random_amplitudes(family, 1)

@@ -12,8 +12,9 @@ import numpy as np
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import difference, empty_sum, key_of, locate
-from ccmengine.clusters.subclusters import COLUMNS, advance, anchor_of_rest, restart, unpack
+from ccmengine.clusters.keys import locate
+from ccmengine.clusters.splits import Splitter, begin_splits, has_splits_left, make_splitter, next_splits
+from ccmengine.clusters.subclusters import COLUMNS, unpack
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import ThreadPool, add, aligned_empty, aligned_zeros, as_numbers, get, kernel, put
 
@@ -58,7 +59,7 @@ class Series:
 
         def fill(piece: Range) -> None:
             rows = np.zeros((family.truncation.order, COLUMNS), np.int64)
-            list_splits(family.grid, family.rules, family.clusters, table, *piece, rows, self.splits)
+            list_splits(family.grid, family.rules, family.clusters, table, *piece, rows, make_splitter(), self.splits)
 
         pool.map(fill, self._cut(1, family.size, 1 + len(self.splits.pairs) // 50_000))
         self._levels, self._pieces = levels, dict[tuple[int, int, int, int], list[Range]]()
@@ -150,6 +151,7 @@ def list_splits(
     begin: int,
     end: int,
     rows: Indices,
+    splitter: Splitter,
     splits: Splits,
 ) -> None:
     tags = grid.tags
@@ -157,19 +159,19 @@ def list_splits(
         first, last = clusters.start[index], clusters.start[index + 1]
         cluster = rows[: last - first]
         unpack(clusters.sites[first:last], clusters.flips[first:last], grid.place, rules.charges, cluster)
-        count, whole, whole_charge = restart(cluster, tags)
-        part, charge, found = empty_sum(), 0, np.int64(splits.start[index])
-        for number in range(1, (count + 1) // 2):
-            part, charge, anchor = advance(cluster, tags, part, charge)
-            if is_allowed(rules, charge) and is_allowed(rules, whole_charge - charge):
-                rest_key = key_of(difference(whole, part), tags, anchor_of_rest(cluster))
-                left = table[locate(table, key_of(part, tags, anchor))].cluster
-                if 2 * number == count - 1:
+        begin_splits(cluster, tags, splitter)
+        found, batch = splits.start[index], splitter.batch
+        while has_splits_left(splitter):
+            waiting = next_splits(cluster, tags, rules, False, table, splitter)
+            for at in range(0, waiting, 2):
+                one, other = batch[np.uint64(at)], batch[np.uint64(at + 1)]
+                left = table[locate(table, (one.low, one.high))].cluster
+                if one.is_half:
                     splits.halves[index] = left
                 else:
-                    splits.pairs[found].left = left
-                    splits.pairs[found].right = table[locate(table, rest_key)].cluster
-                    found += 1
+                    pair = splits.pairs[found]
+                    pair.left, pair.right = left, table[locate(table, (other.low, other.high))].cluster
+                    found += np.uint64(1)
 
 
 @kernel

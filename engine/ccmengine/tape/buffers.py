@@ -4,23 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import Key, home_of
+from ccmengine.clusters import Splitter
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import inlined, prefetch
+from ccmengine.kernels import inlined
 from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import READS
 
 # A site's role. A plain one has neither flips nor room. On a saturated one the core has all 2s flips, so no term
 # can lower one more. So it is with every level of a unit that the core has excited.
-PLAIN, SPECIAL, SATURATED, ROLES = range(4)
-# What is known of a grid site while one core is worked on. All zero between cores, but for the stamp.
+PLAIN, SPECIAL, SATURATED = range(3)
+# What is known of a grid site while one core is worked on. All zero between cores.
 SITE_STATE = np.dtype(
     [
-        ("stamp", np.int64),  # of the last split that could be extended here, plus the role
-        ("tag", np.uint64),  # of that extension
-        ("amplitude", np.uint32),  # of that extension
         ("flips", np.int16),  # of the core
-        ("role", np.int16),
         ("room", np.int16),  # for more flips; 0 if no retained cluster holds the core and a flip here
         ("added", np.int16),  # flips of the spectator, during the walk
         ("slot", np.int32),  # of the first added flip
@@ -28,9 +24,14 @@ SITE_STATE = np.dtype(
         ("joint", np.int32),  # head of the list of slots for more flips
     ]
 )
+# An extension of the left share of a split, on the grid.
+LEFT = np.dtype([("amplitude", np.int64), ("site", np.int64)])
+# A site's role, and the amplitudes that extend the two shares there, or 0. On a plain site, `plain` repeats `right`.
+MARK = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("plain", "left", "right", "role"))])
 # A pair move at one place, with the operand that holds its W.
-LINK = np.dtype([("move", np.int32), ("site", np.int32), ("operand", np.int64), ("bucket", np.int64)])
-UNSORTED = np.dtype([("link", np.uint32), ("left", np.uint32), ("right", np.uint32)])
+LINK = np.dtype([("move", np.int32), ("site", np.int32), ("operand", np.int64)])
+# Until products are sorted, `link` holds the port.
+UNSORTED = np.dtype([("link", np.uint64), ("left", np.uint32), ("right", np.uint32)])
 # Flip number i on this site and number j on `site` together add slot + i * own_stride + j * stride.
 PARTNER = np.dtype([(name, np.int32) for name in ("site", "slot", "own_stride", "stride", "next")])
 # These flips together add `slot`. Of three, the last is listed twice. `own_flip` is the one on the listing site.
@@ -48,19 +49,8 @@ DERIVATIVE = np.dtype([(name, np.int64) for name in ("number", "digits", "operan
 MEMO = np.dtype([*_KEY, *((name, np.int64) for name in ("number", "stamp", "value", "stop"))])
 # One coefficient of a moment that is being summed. Its products wait in `unsorted`, from `first` on.
 FRAME = np.dtype([(name, np.int64) for name in ("mask", "number", "first", "others", "group", "at", "stop")])
-# A look-up that has been started. `place` is a stub's anchor, or the step that waits for its spectator.
-LOOKUP = np.dtype(
-    [
-        ("low", np.uint64),
-        ("high", np.uint64),
-        *((name, np.int64) for name in ("place", "entry", "is_half")),
-    ]
-)
-# An extension at `site`, with its bonds of one kind from `begin` on, which reach extensions of the other share.
-# `tag` is the total over the plain ones, and `plain` is one of those.
-JOIN = np.dtype(
-    [("tag", np.uint64), *((name, np.int64) for name in ("site", "left", "begin", "plain", "specials"))]
-)
+# A product that waits for its sum, which is over the bonds of one kind at `site`, from `begin` on.
+JOIN = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("site", "begin", "product"))])
 # The operand for the amplitudes whose tags add up to `tag`. Vacant if that is 0.
 KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32)])
 # How much of each array is in use. Once `full` is set the section is abandoned, and built again with more space.
@@ -69,7 +59,7 @@ COUNTS = np.dtype(
         (name, np.int64)
         for name in (
             *("sections", "nodes", "products", "couplings", "steps", "summands", "sums"),
-            *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "stamp", "full"),
+            *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "ports", "full"),
             *("joints", "section", "parts", "guard_bits", "derivatives", "memos", "most_flips"),
         )
     ]
@@ -82,7 +72,13 @@ class Buffers(NamedTuple):
     core: Indices  # see subclusters.py
     near: Indices  # the sites with room
     links: Records
-    buckets: Indices  # the link, counted from 1, that gathers the products of a move at one place
+    ports: Indices  # the link of each, counted from 1
+    used_ports: Indices
+    splitter: Splitter
+    lefts: Records
+    rights: Indices  # the sites where the right share of a split can be extended
+    specials: Indices  # those of them that are special
+    marks: Records  # by site
     unsorted: Records
     flips_at: Indices  # of the core, by site
     parts: Records
@@ -96,13 +92,6 @@ class Buffers(NamedTuple):
     batch: Records
     joins: Records
     sums: Records
-
-
-@inlined
-def request(table: Records, batch: Records, index: int, key: Key, place: int) -> None:
-    lookup = batch[np.uint64(index)]
-    lookup.low, lookup.high, lookup.place = key[0], key[1], place
-    prefetch(table, home_of(table, key))
 
 
 @inlined

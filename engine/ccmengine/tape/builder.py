@@ -7,6 +7,7 @@ import numpy as np
 from ccmengine.clusters import (
     COLUMNS,
     FLIPS,
+    LOOKUP,
     NO_SITE,
     SITE,
     Catalogue,
@@ -17,6 +18,7 @@ from ccmengine.clusters import (
     extension_step,
     key_of,
     locate,
+    make_splitter,
     placed,
     restart,
     unpack,
@@ -33,8 +35,9 @@ from ccmengine.tape.buffers import (
     JOIN,
     JOINT,
     KNOWN_SUM,
+    LEFT,
     LINK,
-    LOOKUP,
+    MARK,
     MEMO,
     PART,
     PARTNER,
@@ -64,7 +67,7 @@ from ccmengine.tape.layout import Cores
 from ccmengine.tape.moments import ZERO, moment
 from ccmengine.tape.operators import READS, Moves
 from ccmengine.tape.packer import Packer
-from ccmengine.tape.pair_links import link_pairs
+from ccmengine.tape.pair_links import link_pairs, port_count
 from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
 from ccmengine.tape.sums import SUM_TABLE
 
@@ -165,13 +168,17 @@ class Builder:
         self._arrays.append(np.empty(SUMMAND_LIMIT, np.int64 if self._keeps_places else np.uint32))
         self._buffers = Buffers(
             counts=np.zeros(1, COUNTS),
-            sites=np.zeros(site_count, fitted(SITE_STATE)),
+            sites=np.zeros(site_count, SITE_STATE),
             core=np.zeros((family.truncation.order, COLUMNS), np.int64),
             near=np.zeros(family.grid.reach.shape[1], np.int64),
             links=np.empty(capacity, LINK),
-            buckets=np.zeros(
-                (site_count + 2 * (family.most_flips + 1) ** 2) * self._moves.pair_count, np.int32
-            ),
+            ports=np.zeros(port_count(site_count, self._moves, family.most_flips), np.int32),
+            used_ports=np.empty(2 * capacity, np.uint64),
+            splitter=make_splitter(),
+            lefts=np.empty(capacity, LEFT),
+            rights=np.empty(capacity, np.uint32),
+            specials=np.empty(capacity, np.uint32),
+            marks=np.zeros(site_count, MARK),
             unsorted=np.empty(capacity, fitted(UNSORTED)),
             flips_at=np.zeros(site_count, np.int32),
             parts=np.zeros(capacity, PART),
@@ -183,7 +190,7 @@ class Builder:
             joints=np.empty(capacity // 4, JOINT),
             partners=np.empty(capacity, PARTNER),
             batch=np.zeros(32, LOOKUP),
-            joins=np.zeros(128, JOIN),
+            joins=np.empty(capacity, JOIN),
             sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
         )
         self._buffers.parts[0]["anchor"] = NO_SITE
@@ -274,12 +281,13 @@ def _mark_core(
     for position in range(len(core)):
         state = buffers.sites[core[position, SITE]]
         state.flips = core[position, FLIPS]
-        state.role = SATURATED if state.flips == rules.two_s[grid.place[core[position, SITE], 0]] else SPECIAL
+        is_full = state.flips == rules.two_s[grid.place[core[position, SITE], 0]]
+        buffers.marks[core[position, SITE]].role = SATURATED if is_full else SPECIAL
         flips_left -= state.flips
         add_flips(grid, buffers.flips_at, core[position, SITE], state.flips)
         first_site, stop = _whole_unit(grid, core[position, SITE])
         for site in range(first_site, stop if stop > first_site + 1 else first_site):
-            buffers.sites[site].flips, buffers.sites[site].role = buffers.flips_at[site], SATURATED
+            buffers.sites[site].flips, buffers.marks[site].role = buffers.flips_at[site], SATURATED
     # Among excited clusters, a flip of one charge may be possible only after one of the other.
     first, firsts = -1, 0
     while first < firsts:
@@ -295,8 +303,8 @@ def _mark_core(
                 room = min(rules.two_s[grid.place[site, 0]], most_flips) - buffers.sites[site].flips
                 first_site, stop = _whole_unit(grid, site)
                 for member in range(first_site, stop):
-                    state = buffers.sites[member]
-                    state.room, state.role, buffers.near[near] = min(room, flips_left), SPECIAL, member
+                    buffers.sites[member].room, buffers.marks[member].role = min(room, flips_left), SPECIAL
+                    buffers.near[near] = member
                     near += 1
         firsts = near if first < 0 and rules.max_charge and not rules.grows_freely else firsts
         first += 1
@@ -315,8 +323,8 @@ def _clear_core(grid: Grid, core: Indices, buffers: Buffers) -> None:
     for position in range(len(core)):
         first, stop = _whole_unit(grid, core[position, SITE])
         for site in range(first, stop):
-            buffers.sites[site].flips, buffers.sites[site].role, buffers.flips_at[site] = 0, PLAIN, 0
+            buffers.sites[site].flips, buffers.marks[site].role, buffers.flips_at[site] = 0, PLAIN, 0
     for site in buffers.near[: buffers.counts[0].near]:
         state = buffers.sites[site]
         state.room = state.slot = state.partner = state.joint = 0
-        state.role = PLAIN
+        buffers.marks[site].role = PLAIN

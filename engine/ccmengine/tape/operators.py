@@ -8,14 +8,14 @@ Terms that raise and lower the same flips form one move. They differ in their fa
 reads. A read is a function of the flips on one site.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import combinations, groupby
 from math import prod
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,11 @@ MOVE = np.dtype([(name, np.int32) for name in ("step", "raised", "lowered", "sto
 FLIP = np.dtype([(name, np.int32) for name in ("step", "guard", "bound")])
 TERM = np.dtype([("coefficient", np.float64), ("part", np.int32), ("column", np.int32)])
 # One end of a pair move, as seen from the site at that end. Ends of one `kind` have the same terms, on whichever bond.
-# Those of a site lie together, up to `kind_stop`.
-END = np.dtype([(name, np.int32) for name in ("step", "move", "is_second", "kind", "kind_stop")])
+# Those of a site lie together, up to `kind_stop`. `rank` is the end's place among those of its site, and `kind_rank`
+# that of the first of its kind. `back` is the move's other end.
+_END_FIELDS = "step", "move", "is_second", "kind", "kind_stop", "rank", "kind_rank", "back"
+END = np.dtype([(name, np.int32) for name in _END_FIELDS])
+_FEWEST_SUMMED = 3  # bonds of one kind at a site, for sums to shorten the tape: on a chain they do not
 # One read of a term that raises nothing.
 READER = np.dtype([(name, np.int32) for name in ("move", "term", "read")])
 # Terms of one part that lower equivalent flips and raise none. They alone act on the model state.
@@ -47,13 +50,15 @@ class Moves(NamedTuple):
 
     moves: Records  # the pair moves come first
     moves_of: Indices  # [basis, one of PAIR to DIAGONAL, 2]
-    pair_count: int
     flips: Records
     terms: Records
     reads: Indices  # [term, read, its step or its row of `factors`]; spare ones have row 0, which is all ones
     factors: Vector  # [row, n]
     ends: Records
-    ends_of: Indices
+    ends_of: Indices  # a third column ends the kinds that take sums, which come first
+    most_ends: int  # at one site
+    has_sums: bool
+    has_single_bonds: bool  # which take no sums
     readers: Records  # by the site that is read
     readers_of: Indices
     lowering: Indices  # the moves, by the first site that they lower
@@ -147,13 +152,11 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
     tables = Moves(
         moves=np.array(moves, MOVE),
         moves_of=moves_of,
-        pair_count=sum(shape.place == PAIR for shape in by_shape),
         flips=np.array(flips, FLIP),
         terms=np.array(terms, TERM),
         reads=np.array(reads_table, np.int32).reshape(-1, READS, 2),
         factors=np.array(list(rows)),
-        ends=np.array(_by_kind(ends), END),
-        ends_of=_bounds(ends),
+        **_end_tables(ends),
         readers=np.array([each for own in readers for each in own], READER),
         readers_of=_bounds(readers),
         lowering=np.array([move for own in lowering for (move,) in own], np.int64),
@@ -227,13 +230,31 @@ def _kind_label(terms: Sequence[_Term], is_second: int) -> object:
     return tuple(sorted(labels))
 
 
-def _by_kind(ends: list[list[tuple[int, ...]]]) -> list[tuple[int, ...]]:
-    listed: list[tuple[int, ...]] = []
+def _end_tables(ends: list[list[tuple[int, ...]]]) -> dict[str, Any]:
+    """The fields of Moves that describe the ends, from each site's list of (step, move, is_second, kind)."""
+    bonds = Counter((basis, kind) for basis, own in enumerate(ends) for *_, kind in own)
+    sums = {(move, second): bonds[basis, kind] for basis, own in enumerate(ends) for _, move, second, kind in own}
+    listed, stops = list[tuple[int, ...]](), list[int]()
+
+    def group(end: tuple[int, ...]) -> tuple[bool, int]:
+        """Both ends of a move take sums, or neither does."""
+        return max(sums[end[1], 0], sums[end[1], 1]) < _FEWEST_SUMMED, end[3]
+
     for own in ends:
-        for _, alike in groupby(sorted(own, key=itemgetter(3)), itemgetter(3)):
-            same = list(alike)
-            listed += [(*end, len(listed) + len(same)) for end in same]
-    return listed
+        first = len(listed)
+        stops.append(first + sum(not group(end)[0] for end in own))
+        for _, alike in groupby(sorted(own, key=group), group):
+            same, at = list(alike), len(listed)
+            listed += [(*end, at + len(same), at + n - first, at - first) for n, end in enumerate(same)]
+    places = {(move, is_second): at for at, (_, move, is_second, *_) in enumerate(listed)}
+    bounds = np.column_stack([_bounds(ends), stops])
+    return {
+        "ends": np.array([(*end, places[end[1], 1 - end[2]]) for end in listed], END),
+        "ends_of": bounds,
+        "most_ends": max(1, *map(len, ends)),
+        "has_sums": bool((bounds[:, 2] > bounds[:, 0]).any()),
+        "has_single_bonds": bool((bounds[:, 2] < bounds[:, 1]).any()),
+    }
 
 
 def _bounds(lists: Sequence[Sequence[object]]) -> Indices:

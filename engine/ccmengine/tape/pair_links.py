@@ -1,6 +1,10 @@
 """Nodes for moves that lower one flip on each of two sites, which are most of the tape.
 
-In the paper's notation such a node is a coefficient of W = G_kl + F_k F_l.
+In the paper's notation such a node is a coefficient of W = G_kl + F_k F_l. The products are first listed by `port`,
+which is a site with one end of a move, or with all its ends of one kind. Ports that would have the same couplings then
+share a link, and the products are sorted by link.
+
+The loops that list products write each candidate and then count it or not, since the processor could not predict a branch.
 """
 
 import numpy as np
@@ -10,27 +14,24 @@ from ccmengine.clusters import (
     Catalogue,
     Grid,
     Rules,
-    advance,
     amplitude_index,
-    anchor_of_rest,
-    difference,
-    empty_sum,
-    extension_step,
-    is_allowed,
+    begin_splits,
+    has_splits_left,
     key_of,
     locate,
+    next_splits,
     placed,
     restart,
     with_flips,
 )
 from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import inlined, prefetch, subroutine
-from ccmengine.tape.buffers import PLAIN, ROLES, SATURATED, SPECIAL, Buffers, add_node, request
+from ccmengine.tape.buffers import PLAIN, SATURATED, SPECIAL, Buffers, add_node
 from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves
 from ccmengine.tape.sums import NO_SUM, sum_home, sum_operand
 
-_FEWEST_BONDS = 3  # of one kind at a site, for sums to shorten the tape: on a chain they do not
+_ONE = np.uint64(1)
 
 
 @subroutine
@@ -44,83 +45,112 @@ def link_pairs(
     draft: Draft,
 ) -> None:
     """Start the section's list of links with the pair moves, and give each its node."""
-    found = _list_unsplit(grid, rules, catalogue, moves, core, buffers)
-    found = _list_splits(grid, rules, catalogue, moves, core, buffers, draft, found)
-    used = buffers.counts[0]
-    used.full |= used.products + found > len(draft.products)
-    links = buffers.links[: used.links]
-    # A counting sort by link, in which `operand` holds first the count and then the place to write.
-    for link in links:
-        buffers.buckets[link.bucket] = 0
-        used.products += link.operand
-        link.operand = used.products - link.operand
+    used, found = buffers.counts[0], _list_unsplit(grid, catalogue, moves, core, buffers)
+    begin_splits(core, grid.tags, buffers.splitter)
+    while has_splits_left(buffers.splitter) and not used.full:
+        waiting = next_splits(core, grid.tags, rules, True, catalogue.stubs, buffers.splitter)
+        found = _list_splits(grid, rules, catalogue, moves, buffers, draft, waiting, found)
+    used.full |= used.products + np.int64(found) > len(draft.products)
     if used.full:
         return
-    for product in buffers.unsorted[:found]:
-        link = links[product.link]
-        target = draft.products[np.uint64(link.operand)]
+    # A counting sort by link, in which `operand` holds first the count and then the place to write.
+    ports, links, unsorted = buffers.ports, buffers.links, buffers.unsorted[:found]
+    for product in unsorted:
+        port = product.link
+        product.link = link = np.uint64((ports[port] or _open_port(grid, moves, port, buffers)) - 1)
+        links[link].operand += 1
+    first = begin = used.products
+    for link in links[: used.links]:
+        link.operand, begin = begin, begin + link.operand
+    for product in unsorted:
+        at = links[product.link].operand
+        links[product.link].operand, target = at + 1, draft.products[np.uint64(at)]
         target.left, target.right = product.left, product.right
-        link.operand += 1
-    begin = used.products - found
-    for link in links:
+    for link in links[: used.links]:
         end = link.operand
-        link.operand, begin = add_node(draft, buffers.counts, begin, end, 1.0), end
+        link.operand, first = add_node(draft, buffers.counts, first, end, 1.0), end
+    for port in buffers.used_ports[: used.ports]:
+        ports[port] = 0
+    used.products, used.ports = begin, 0
+
+
+def port_count(sites: int, moves: Moves, most_flips: int) -> int:
+    """Beyond the ports of the sites are those that stand for all places where no spectator can come."""
+    return 2 * moves.most_ends * sites + (most_flips + 1) ** 2 * len(moves.ends)
 
 
 @inlined
-def _list_product(
-    buffers: Buffers, moves: Moves, site: int, end: Record, left: int, right: int, found: int
-) -> int:
-    """File a product under the move that has `end` at `site`. Returns the new number of products."""
-    own, other = buffers.sites[np.uint64(site)], buffers.sites[np.uint64(site + end.step)]
-    first = site + end.step * end.is_second
-    # Where no spectator can come, only the kind of bond matters, and one node serves many places.
-    if own.room | other.room:
-        bucket = np.uint64(first * moves.pair_count + end.move)
-    else:
+def _port(moves: Moves, site: int, end: Record, is_whole_kind: bool) -> np.uint64:
+    return np.uint64(2 * moves.most_ends * site + (2 * end.kind_rank + 1 if is_whole_kind else 2 * end.rank))
+
+
+@inlined
+def _open_port(grid: Grid, moves: Moves, port: np.uint64, buffers: Buffers) -> int:
+    """Give a port its link, counted from 1. A port of a whole kind reaches only plain sites."""
+    sites, marks, ends, used = buffers.sites, buffers.marks, moves.ends, buffers.counts[0]
+    site, rank = divmod(np.int64(port), 2 * moves.most_ends)
+    at = moves.ends_of[grid.place[site, 0], 0] + rank // 2
+    while rank % 2 and marks[site + ends[at].step].role != PLAIN:
+        at += 1
+    end, back, far_site = ends[at], ends[ends[at].back], site + ends[at].step
+    own, other = sites[site], sites[far_site]
+    is_plain, reaches_plain = marks[site].role == PLAIN, marks[far_site].role == PLAIN
+    if not own.room | other.room:
         flips = own.flips * moves.factors.shape[1] + other.flips
-        bucket = np.uint64((len(buffers.sites) + 2 * flips) * moves.pair_count + end.kind)
-    used = buffers.counts[0]
-    if found == len(buffers.unsorted) or used.links == len(buffers.links):
-        used.full = True
-        return found
-    if not buffers.buckets[bucket]:
+        shared = np.uint64(2 * moves.most_ends * len(sites) + flips * len(ends) + end.kind)
+    elif is_plain or (end.is_second and not reaches_plain):
+        shared = _port(moves, far_site, back, is_plain)
+    else:
+        shared = _port(moves, site, end, reaches_plain)
+    if not buffers.ports[shared]:
         link = buffers.links[used.links]
-        link.move, link.site, link.operand, link.bucket = end.move, first, 0, bucket
+        link.move, link.site, link.operand = end.move, far_site if end.is_second else site, 0
         used.links += 1
-        buffers.buckets[bucket] = used.links
-    index = np.uint64(buffers.buckets[bucket] - 1)
-    buffers.links[index].operand += 1
-    product = buffers.unsorted[np.uint64(found)]
-    product.link, product.left, product.right = index, left, right
-    return found + 1
+        buffers.ports[shared] = used.links
+    buffers.ports[port] = buffers.ports[shared]
+    buffers.used_ports[used.ports], buffers.used_ports[used.ports + 1] = port, shared
+    used.ports += 2
+    return buffers.ports[port]
+
+
+@inlined
+def _offer(unsorted: Records, found: np.uint64, port: np.uint64, left: int, right: int) -> None:
+    product = unsorted[found]
+    product.link, product.left, product.right = port, left, right
+
+
+@inlined
+def _lacks_room(buffers: Buffers, moves: Moves, found: np.uint64, extensions: int) -> bool:
+    buffers.counts[0].full |= np.int64(found) + 2 * extensions * moves.most_ends >= len(buffers.unsorted)
+    return buffers.counts[0].full > 0
 
 
 @subroutine
-def _list_unsplit(
-    grid: Grid, rules: Rules, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers
-) -> int:
-    """G_kl, and the terms of F_k F_l in which one amplitude holds the whole core."""
-    tags, table, found = grid.tags, catalogue.table, 0
+def _list_unsplit(grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers) -> np.uint64:
+    """G_kl, and the terms of F_k F_l in which one amplitude holds the whole core. Returns their number."""
+    tags, table, found = grid.tags, catalogue.table, np.uint64(0)
     _, whole, _ = restart(core, tags)
+    if _lacks_room(buffers, moves, found, buffers.counts[0].near):
+        return found
     for site in buffers.near[: buffers.counts[0].near]:
         basis, anchor = grid.place[site, 0], min(core[0, SITE], site)
         with_site, multiple = with_flips(whole, tags, site, 1), buffers.sites[site].flips + 1
         alone = table[locate(table, key_of(with_site, tags, anchor))].cluster
         for end in moves.ends[moves.ends_of[basis, 0] : moves.ends_of[basis, 1]]:
-            other = site + end.step
+            other, port = site + end.step, _port(moves, site, end, False)
             other_basis, other_flips = grid.place[other, 0], buffers.sites[other].flips
-            if alone and catalogue.singles[other_basis] and buffers.sites[other].role != SATURATED:
+            if alone and catalogue.singles[other_basis] and buffers.marks[other].role != SATURATED:
                 left = placed(amplitude_index(catalogue.size, alone, multiple), anchor)
-                right = placed(catalogue.singles[other_basis], other)
-                found = _list_product(buffers, moves, site, end, left, right, found)
+                _offer(buffers.unsorted, found, port, left, placed(catalogue.singles[other_basis], other))
+                found += _ONE
             if buffers.sites[other].room and not end.is_second:
                 key = key_of(with_flips(with_site, tags, other, 1), tags, min(anchor, other))
                 both = table[locate(table, key)].cluster
                 if both:
                     left = placed(amplitude_index(catalogue.size, both, multiple), min(anchor, other))
                     right = amplitude_index(catalogue.size, 0, other_flips + 1)
-                    found = _list_product(buffers, moves, site, end, left, right, found)
+                    _offer(buffers.unsorted, found, port, left, right)
+                    found += _ONE
     return found
 
 
@@ -130,155 +160,185 @@ def _list_splits(
     rules: Rules,
     catalogue: Catalogue,
     moves: Moves,
-    core: Indices,
-    buffers: Buffers,
-    draft: Draft,
-    found: int,
-) -> int:
-    """The terms of F_k F_l that share the core out. Splits go in batches, so that their look-ups overlap."""
-    tags, table, batch = grid.tags, catalogue.stubs, buffers.batch
-    count, whole, whole_charge = restart(core, tags)
-    part, charge, waiting = empty_sum(), 0, 0
-    for number in range(1, (count + 1) // 2):
-        part, charge, anchor = advance(core, tags, part, charge)
-        if _can_extend(rules, charge) and _can_extend(rules, whole_charge - charge):
-            request(table, batch, waiting, key_of(part, tags, anchor), anchor)
-            anchor = anchor_of_rest(core)
-            request(table, batch, waiting + 1, key_of(difference(whole, part), tags, anchor), anchor)
-            batch[np.uint64(waiting)].is_half = 2 * number == count - 1
-            waiting += 2
-        if waiting == len(batch) or number == (count - 1) // 2:
-            found, waiting = (
-                _match_extensions(grid, rules, catalogue, moves, buffers, draft, waiting, found),
-                0,
-            )
-    return found
-
-
-@subroutine
-def _match_extensions(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    moves: Moves,
     buffers: Buffers,
     draft: Draft,
     waiting: int,
-    found: int,
-) -> int:
-    """For each split in the batch, find the moves that join an extension of one share to one of the other."""
-    table, extensions, sites, batch = catalogue.stubs, catalogue.extensions, buffers.sites, buffers.batch
+    found: np.uint64,
+) -> np.uint64:
+    """The terms of F_k F_l for a batch of splits: the moves that join an extension of one share to one of the other."""
+    table, batch, marks = catalogue.stubs, buffers.splitter.batch, buffers.marks
     for share in batch[:waiting]:
         share.entry = locate(table, (share.low, share.high))
         begin = table[np.uint64(share.entry)].extension_start
-        for ahead in range(3):
-            prefetch(extensions, begin + 4 * ahead)
-    stamp, first_sum = buffers.counts[0].stamp, (moves.factors.shape[1] - 1) * catalogue.size
+        for ahead in range(4):
+            prefetch(catalogue.extensions, begin + 4 * ahead)
     # With free charges, one stub has extensions that vary with a Bloch wave and others that do not.
-    has_sums = not (draft.keeps_places and rules.max_charge and rules.grows_freely)
+    has_sums = moves.has_sums and not (draft.keeps_places and rules.max_charge and rules.grows_freely)
     for index in range(0, waiting, 2):
         first, second = batch[np.uint64(index)], batch[np.uint64(index + 1)]
-        swap = table[np.uint64(first.entry)].extension_count > table[np.uint64(second.entry)].extension_count
-        if draft.keeps_places and rules.max_charge:  # sums are then of amplitudes that do not vary
-            first_varies = _varies(catalogue, table[np.uint64(first.entry)])
-            if first_varies != _varies(catalogue, table[np.uint64(second.entry)]):
-                swap = not first_varies
+        one, other = table[np.uint64(first.entry)], table[np.uint64(second.entry)]
+        swap = one.extension_count > other.extension_count
+        # Sums are then of amplitudes that do not vary.
+        if draft.keeps_places and rules.max_charge and _varies(catalogue, one) != _varies(catalogue, other):
+            swap = not _varies(catalogue, one)
+        if _lacks_room(buffers, moves, found, one.extension_count + other.extension_count):
+            break
         short, long = batch[np.uint64(index + swap)], batch[np.uint64(index + 1 - swap)]
-        stamp += ROLES
-        entry = table[np.uint64(long.entry)]
-        for at in range(
-            np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
-        ):
-            site = long.place + extension_step(catalogue.steps, entry, extensions[at].site)
-            state, anchor = sites[np.uint64(site)], min(long.place, site)
-            state.stamp = stamp + state.role
-            state.amplitude, state.tag = placed(extensions[at].amplitude, anchor), extensions[at].tag
-            if draft.keeps_places and state.tag & np.uint64(1):
-                state.tag *= grid.tags[anchor, 0]
-        entry, listed = table[np.uint64(short.entry)], 0
-        for at in range(
-            np.uint64(entry.extension_start), np.uint64(entry.extension_start + entry.extension_count)
-        ):
-            site = short.place + extension_step(catalogue.steps, entry, extensions[at].site)
-            left = placed(extensions[at].amplitude, min(short.place, site))
-            basis = np.uint64(grid.place[np.uint64(site), 0])
-            begin, last = np.uint64(moves.ends_of[basis, 0]), np.uint64(moves.ends_of[basis, 1])
-            while begin < last:
-                listed += _list_join(moves.ends, buffers, listed, site, left, begin, stamp)
-                begin = np.uint64(moves.ends[begin].kind_stop)
-                if listed == len(buffers.joins):
-                    found = _join(
-                        moves, buffers, draft, first_sum, listed, stamp, first.is_half, has_sums, found
-                    )
-                    listed = 0
-        found = _join(moves, buffers, draft, first_sum, listed, stamp, first.is_half, has_sums, found)
-    buffers.counts[0].stamp = stamp
+        lefts = buffers.lefts[: _place(catalogue, short, buffers)]
+        rights, specials = _mark(catalogue, long, buffers)
+        if draft.keeps_places:
+            _add_places(grid, lefts, short.place, buffers.rights[:rights], long.place, marks)
+        is_summed = has_sums and not first.is_half
+        if moves.has_single_bonds or not is_summed:
+            found = _list_single_bonds(grid, moves, lefts, is_summed, first.is_half, buffers, found)
+        if is_summed:
+            found, joins = _list_plain_bonds(grid, moves, lefts, buffers, found)
+            if specials:
+                found = _list_special_bonds(grid, moves, lefts, buffers.specials[:specials], buffers, found)
+            found = _name_sums(moves, buffers.joins[:joins], catalogue.size, buffers, draft, found)
+        for site in buffers.rights[:rights]:
+            marks[site].right = marks[site].plain = marks[site].tag = 0
     return found
 
 
 @inlined
-def _all_ones_if_equal(first: int, second: int) -> int:
-    """For numbers that are not negative. The compiler would turn a comparison into a branch, often mispredicted."""
-    return (first ^ second) - 1 >> 63
+def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> int:
+    """List the left share's extensions at the sites where a term can lower a flip. Returns their number."""
+    entry, count = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
+    steps, shift, begin = catalogue.steps[entry.first_step :], share.place + entry.shift, entry.extension_start
+    for at in range(np.uint64(begin), np.uint64(begin + entry.extension_count)):
+        extension, left = catalogue.extensions[at], buffers.lefts[count]
+        left.site = site = shift + steps[extension.site]
+        left.amplitude = extension.amplitude
+        count += np.uint64(buffers.marks[np.uint64(site)].role != SATURATED)
+    return np.int64(count)
 
 
 @inlined
-def _list_join(
-    ends: Records, buffers: Buffers, listed: int, site: int, left: int, begin: np.uint64, stamp: int
-) -> int:
-    """Note which bonds of one kind reach a stamped site, and start to fetch their sum. Returns 1 if any does."""
-    tag, plain, specials = np.uint64(0), np.int64(0), 0
-    for at in range(begin, np.uint64(ends[begin].kind_stop)):
-        other = buffers.sites[np.uint64(site + ends[at].step)]
-        is_plain = _all_ones_if_equal(other.stamp, stamp + PLAIN)
-        tag += other.tag & np.uint64(is_plain)
-        plain = max(plain, np.int64(at) + 1 & is_plain)
-        specials -= _all_ones_if_equal(other.stamp, stamp + SPECIAL)
-    join = buffers.joins[np.uint64(listed)]
-    join.tag, join.site, join.left, join.begin = tag, site, left, begin
-    join.plain, join.specials = plain - 1, specials
-    prefetch(buffers.sums, sum_home(tag))
-    return (plain + specials > 0) & (buffers.sites[np.uint64(site)].role != SATURATED)
+def _mark(catalogue: Catalogue, share: Record, buffers: Buffers) -> tuple[int, int]:
+    """Mark the right share's extensions on the grid. Returns the number of their sites, and of the special ones."""
+    entry, specials = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
+    steps, shift = catalogue.steps[entry.first_step :], share.place + entry.shift
+    begin, count = np.uint64(entry.extension_start), np.uint64(entry.extension_count)
+    for at in range(count):
+        extension = catalogue.extensions[begin + at]
+        site, tag, amplitude = np.uint64(shift + steps[extension.site]), extension.tag, extension.amplitude
+        mark = buffers.marks[site]
+        is_plain, is_open = mark.role - SPECIAL >> 63, mark.role - SATURATED >> 63  # all ones or none
+        mark.right, mark.plain, mark.tag = amplitude & is_open, amplitude & is_plain, tag & np.uint64(is_plain)
+        buffers.rights[at] = buffers.specials[specials] = site
+        specials += np.uint64(is_plain - is_open)
+    return np.int64(count), np.int64(specials)
 
 
 @subroutine
-def _join(
-    moves: Moves,
-    buffers: Buffers,
-    draft: Draft,
-    first_sum: int,
-    listed: int,
-    stamp: int,
-    is_half: int,
-    has_sums: bool,
-    found: int,
-) -> int:
-    """File the products of each listed extension with the stamped ones on its neighbours."""
-    sites, ends = buffers.sites, moves.ends
-    for join in buffers.joins[:listed]:
-        site, left, begin, right = join.site, join.left, np.uint64(join.begin), NO_SUM
-        stop = np.uint64(ends[begin].kind_stop)
-        can_sum = has_sums and not (sites[np.uint64(site)].room | is_half)
-        if can_sum and join.tag and stop - begin >= _FEWEST_BONDS:
-            right = sum_operand(buffers, draft.summands, first_sum, join.tag, site, ends, begin, stamp)
-            if right != NO_SUM:
-                found = _list_product(buffers, moves, site, ends[np.uint64(join.plain)], left, right, found)
-        if join.specials or right == NO_SUM:
-            lowest = stamp + (PLAIN if right == NO_SUM else SPECIAL)
-            for at in range(begin, stop):
-                other = sites[np.uint64(site + ends[at].step)]
-                # Two equal halves give the same term in either order.
-                if lowest <= other.stamp <= stamp + SPECIAL and not is_half & ends[at].is_second:
-                    found = _list_product(buffers, moves, site, ends[at], left, other.amplitude, found)
+def _add_places(
+    grid: Grid, lefts: Records, left_anchor: int, rights: Indices, right_anchor: int, marks: Records
+) -> None:
+    """Give the amplitudes their anchors. The tag of one that varies with a Bloch wave then tells its place too."""
+    for left in lefts:
+        left.amplitude = placed(left.amplitude, min(left_anchor, left.site))
+    for site in rights:
+        mark, anchor = marks[site], min(right_anchor, np.int64(site))
+        mark.right = placed(mark.right, anchor) if mark.right else 0
+        mark.plain = mark.right if mark.plain else 0
+        mark.tag *= grid.tags[anchor, 0] if mark.tag & _ONE else _ONE
+
+
+@inlined
+def _list_single_bonds(
+    grid: Grid, moves: Moves, lefts: Records, is_summed: bool, is_half: int, buffers: Buffers, found: np.uint64
+) -> np.uint64:
+    """A product for each bond whose kind takes no sums."""
+    for extension in lefts:
+        site, left = extension.site, extension.amplitude
+        bounds = moves.ends_of[np.uint64(grid.place[np.uint64(site), 0])]
+        at, stop = np.uint64(bounds[2] if is_summed else bounds[0]), np.uint64(bounds[1])
+        while at < stop:
+            end = moves.ends[at]
+            right = buffers.marks[np.uint64(site + end.step)].right
+            _offer(buffers.unsorted, found, _port(moves, site, end, False), left, right)
+            # Two equal halves give the same term in either order.
+            found, at = found + np.uint64((right != 0) & (is_half & end.is_second == 0)), at + _ONE
     return found
+
+
+@inlined
+def _list_plain_bonds(
+    grid: Grid, moves: Moves, lefts: Records, buffers: Buffers, found: np.uint64
+) -> tuple[np.uint64, np.uint64]:
+    """One product for all the bonds of a kind that lead from a left extension to plain sites.
+
+    Also returns the number of joins: the products whose right factor is a sum, which is yet to be looked up.
+    """
+    marks, ends, joins = buffers.marks, moves.ends, np.uint64(0)
+    for extension in lefts:
+        site, left = extension.site, extension.amplitude
+        bounds = moves.ends_of[np.uint64(grid.place[np.uint64(site), 0])]
+        at, last = np.uint64(bounds[0]), np.uint64(bounds[2])
+        while at < last:
+            begin, tag, total, highest = at, np.uint64(0), 0, 0
+            while True:
+                end, at = ends[at], at + _ONE
+                mark = marks[np.uint64(site + end.step)]
+                tag, total, highest = tag + mark.tag, total + mark.plain, max(highest, mark.plain)
+                if end.kind_stop == np.int64(at):
+                    break
+            _offer(buffers.unsorted, found, _port(moves, site, end, True), left, total)
+            join = buffers.joins[joins]
+            join.tag, join.site, join.begin, join.product = tag, site, begin, found
+            prefetch(buffers.sums, sum_home(tag))
+            found, joins = found + np.uint64(total != 0), joins + np.uint64(total != highest)
+    return found, joins
+
+
+@inlined
+def _list_special_bonds(
+    grid: Grid, moves: Moves, lefts: Records, specials: Indices, buffers: Buffers, found: np.uint64
+) -> np.uint64:
+    """A product for each bond that a sum leaves out."""
+    marks = buffers.marks
+    for extension in lefts:
+        marks[np.uint64(extension.site)].left = extension.amplitude
+    for special in specials:
+        site, right = np.int64(special), marks[special].right
+        bounds = moves.ends_of[np.uint64(grid.place[special, 0])]
+        for at in range(np.uint64(bounds[0]), np.uint64(bounds[2])):
+            left = marks[np.uint64(site + moves.ends[at].step)].left
+            _offer(buffers.unsorted, found, _port(moves, site, moves.ends[at], False), left, right)
+            found += np.uint64(left != 0)
+    for extension in lefts:
+        marks[np.uint64(extension.site)].left = 0
+    return found
+
+
+@inlined
+def _name_sums(
+    moves: Moves, joins: Records, size: int, buffers: Buffers, draft: Draft, found: np.uint64
+) -> np.uint64:
+    first_sum = (moves.factors.shape[1] - 1) * size
+    for at in range(len(joins)):
+        join = joins[at]
+        operand = sum_operand(buffers, draft.summands, first_sum, join.tag, join.site, moves.ends, join.begin)
+        buffers.unsorted[np.uint64(join.product)].right = operand
+        if operand == NO_SUM:
+            found = _spell_out(moves.ends, join, buffers.marks, buffers.unsorted, found)
+    return found
+
+
+@subroutine
+def _spell_out(ends: Records, join: Record, marks: Records, unsorted: Records, found: np.uint64) -> np.uint64:
+    """Replace a product whose sum has no room by one for each bond."""
+    product, count = unsorted[join.product], np.int64(found)
+    for end in ends[join.begin : ends[join.begin].kind_stop]:
+        amplitude = marks[join.site + end.step].plain
+        _offer(unsorted, np.uint64(count), product.link, product.left, amplitude)
+        count += amplitude != 0
+    product.right = unsorted[count - 1].right
+    return np.uint64(count - 1)
 
 
 @inlined
 def _varies(catalogue: Catalogue, stub: Record) -> bool:
     """See BlochFamily.retag. With Sz conserved, a stub's extensions all have one charge."""
-    return stub.extension_count > 0 and catalogue.extensions[stub.extension_start].tag & np.uint64(1) > 0
-
-
-@inlined
-def _can_extend(rules: Rules, charge: int) -> bool:
-    return rules.grows_freely or is_allowed(rules, charge + 1) or is_allowed(rules, charge - 1)
+    return stub.extension_count > 0 and catalogue.extensions[stub.extension_start].tag & _ONE > 0

@@ -15,18 +15,18 @@ from ccmengine.clusters import (
     Grid,
     Rules,
     difference,
-    extension_step,
     home_of,
     is_allowed,
     key_of,
     locate,
     placed,
+    request,
     restart,
     with_flips,
 )
 from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import inlined, prefetch, subroutine
-from ccmengine.tape.buffers import Buffers, request
+from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.format import ZERO_SLOT, Draft
 from ccmengine.tape.operators import READS
 
@@ -111,7 +111,7 @@ def walk_spectators(
                 if grid.to_owner[basis]:
                     listed = _add_flip(buffers, site + grid.to_owner[basis], walk.slots, listed)
                 child.charge += rules.charges[basis]
-                is_plus = rules.grows_freely | (rules.charges[basis] > 0)
+                is_plus = _is_plus(grid, rules, site)
                 child.last_plus = site if is_plus else child.last_plus
                 child.last_minus = child.last_minus if is_plus else site
             if is_allowed(rules, child.charge):
@@ -157,25 +157,24 @@ def _list_growths(
     table, tags, total = catalogue.table, grid.tags, (level.low, level.high)
     anchor, stop, is_charged = min(core_anchor, level.anchor), level.stop, rules.charge_mask == -1
     entry = table[locate(table, key_of(total, tags, anchor))]
-    begin, own, other = np.uint64(entry.extension_start), 0, 0
-    for at in range(begin, begin + np.uint64(entry.extension_count)):
-        growth, candidate = catalogue.growths[at], candidates[np.uint64(stop)]
-        one = anchor + extension_step(catalogue.steps, entry, growth.site)
-        two = anchor + extension_step(catalogue.steps, entry, growth.second)
-        candidate.site, candidate.second, candidate.cluster = one, two, growth.cluster
-        if at == begin or not catalogue.grows_by_pairs:
-            is_plus = rules.grows_freely | (rules.charges[np.uint64(grid.place[np.uint64(one), 0])] > 0)
-            own = level.last_plus if is_plus else level.last_minus
-            other = (
-                level.last_minus if is_plus == (is_charged & catalogue.grows_by_pairs) else level.last_plus
-            )
-        stop += (one >= own) & (two >= other)
+    steps, shift, begin = catalogue.steps[entry.first_step :], anchor + entry.shift, entry.extension_start
+    growths, last_plus, last_minus = catalogue.growths, level.last_plus, level.last_minus
+    own, other, count = last_plus, last_minus, np.uint64(stop)
+    if catalogue.grows_by_pairs and entry.extension_count:
+        is_plus = _is_plus(grid, rules, shift + steps[growths[begin].site])
+        own, other = last_plus if is_plus else last_minus, last_minus if is_plus == is_charged else last_plus
+    for at in range(np.uint64(begin), np.uint64(begin + entry.extension_count)):
+        one, candidates[count].cluster = shift + steps[growths[at].site], at
+        if catalogue.grows_by_pairs:
+            count += np.uint64((one >= own) & (shift + steps[growths[at].second] >= other))
+        else:
+            count += np.uint64(one >= (last_plus if _is_plus(grid, rules, one) else last_minus))
+    stop = np.int64(count)
     for at in range(level.stop, stop):
         candidate = candidates[np.uint64(at)]
-        candidate.site, candidate.second = (
-            min(candidate.site, candidate.second),
-            max(candidate.site, candidate.second),
-        )
+        growth = growths[np.uint32(candidate.cluster)]
+        one, two = shift + steps[growth.site], shift + steps[growth.second]
+        candidate.site, candidate.second, candidate.cluster = min(one, two), max(one, two), growth.cluster
         grown = with_flips(total, tags, candidate.site, 1)
         grown = with_flips(grown, tags, candidate.second, int(catalogue.grows_by_pairs))
         first = catalogue.first_growths[np.uint64(candidate.cluster)]
@@ -184,6 +183,11 @@ def _list_growths(
                 prefetch(catalogue.growths, first + 5 * ahead)
             prefetch(table, home_of(table, key_of(grown, tags, min(anchor, candidate.site))))
     level.stop = stop
+
+
+@inlined
+def _is_plus(grid: Grid, rules: Rules, site: int) -> bool:
+    return rules.grows_freely | (rules.charges[np.uint64(grid.place[np.uint64(site), 0])] > 0)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined
-from ccmengine.tape.buffers import PLAIN, Buffers
+from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
 
 NO_SUM = -1  # in place of an operand
@@ -23,18 +23,11 @@ def sum_home(tag: np.uint64) -> np.uint64:
 
 @inlined
 def sum_operand(
-    buffers: Buffers,
-    summands: Indices,
-    first_sum: int,
-    tag: np.uint64,
-    site: int,
-    ends: Records,
-    begin: np.uint64,
-    stamp: int,
+    buffers: Buffers, summands: Indices, first_sum: int, tag: np.uint64, site: int, ends: Records, begin: int
 ) -> int:
-    """The operand that sums the amplitudes noted at a site's neighbours, along the bonds of one kind.
+    """The operand that sums the amplitudes marked on a site's plain neighbours, along the bonds of one kind.
 
-    Only neighbours that carry the current `stamp` as PLAIN count. Returns NO_SUM if the draft has no room for the sum.
+    Returns NO_SUM if the draft has no room for the sum.
     """
     used, home = buffers.counts[0], sum_home(tag)
     for probe in range(_PROBES):
@@ -46,12 +39,11 @@ def sum_operand(
     first = last = used.summands
     if first + len(ends) > SUMMAND_LIMIT:
         return NO_SUM
-    for at in range(begin, np.uint64(ends[begin].kind_stop)):
-        other = buffers.sites[np.uint64(site + ends[at].step)]
-        summands[np.uint64(last)] = other.amplitude + CONTINUED
-        last += other.stamp == stamp + PLAIN
-    summands[last - 1] -= CONTINUED
-    known.tag = tag
-    known.operand = first_sum + first if last > first + 1 else summands[first]
+    for at in range(np.uint64(begin), np.uint64(ends[np.uint64(begin)].kind_stop)):
+        amplitude = buffers.marks[np.uint64(site + ends[at].step)].plain
+        summands[np.uint64(last)] = amplitude + CONTINUED
+        last += amplitude != 0
+    summands[np.uint64(last - 1)] -= CONTINUED
+    known.tag, known.operand = tag, first_sum + first
     used.summands, used.sums = last, used.sums + 1
-    return known.operand
+    return first_sum + first
