@@ -52,6 +52,41 @@ def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
     ]
 
 
+OPTIMISED = {
+    "through saturation": ("square-field", "LSUB4", "h=1:4.6:0.6"),
+    "two angles": ("triangular-field-v", "LSUB4", "h=2.6:3.8:0.4"),
+    "complex amplitudes": ("triangular-umbrella", "LSUB4", "h=1:3:1"),
+    "a pitch that locks": ("j1j2-chain-spiral", "LSUB5", "j2=1:0.4:0.1"),
+    "a canting that splits off": ("union-jack", "LSUB4", None),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMISED)
+def test_solving_ket_bra_and_angles_at_once_finds_the_same_minima(name, every_tape_is_long):
+    model, label, sweep = OPTIMISED[name]
+    job = make_job(model, label, sweep=sweep)
+    plain = solve(job)
+    every_tape_is_long()
+    joint = solve(job)
+    assert passes(joint) < passes(plain)
+    assert_same_results(joint, plain, 1e-7)
+    for point, other in zip(joint.points, plain.points, strict=True):
+        assert (point.doubt, point.note) == (other.doubt, other.note)
+        assert point.values["energy_per_site"] == pytest.approx(other.values["energy_per_site"], abs=1e-10)
+
+
+def test_a_kill_amid_a_joint_solution_loses_little(every_tape_is_long, monkeypatch):
+    every_tape_is_long()
+    save_at_every_pass(monkeypatch)
+    job = make_job("square-field", "LSUB4")
+    unbroken = solve(job, SnapshotJournal())
+    needed = []
+    for left in unbroken.snapshots[:-4:4]:
+        assert_same_results(solve(job, left), unbroken, 1e-7)
+        needed.append(passes(left))
+    assert needed[-1] < passes(unbroken) / 2
+
+
 def test_a_batched_sweep_resumes_with_little_lost(every_tape_is_long, monkeypatch):
     every_tape_is_long()
     save_at_every_pass(monkeypatch)

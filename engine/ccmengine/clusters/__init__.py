@@ -28,7 +28,15 @@ from ccmengine.clusters.keys import (
 from ccmengine.clusters.locales import BudgetExceededError
 from ccmengine.clusters.numbering import Numbering, distinct_labels, empty_numbering, number_of
 from ccmengine.clusters.series import PRODUCT, Series, compile_series, count_splits
-from ccmengine.clusters.splits import LOOKUP, Splitter, begin_splits, has_splits_left, make_splitter, next_splits, request
+from ccmengine.clusters.splits import (
+    LOOKUP,
+    Splitter,
+    begin_splits,
+    has_splits_left,
+    make_splitter,
+    next_splits,
+    request,
+)
 from ccmengine.clusters.subclusters import (
     CHARGE,
     COLUMNS,

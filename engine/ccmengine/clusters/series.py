@@ -59,7 +59,9 @@ class Series:
 
         def fill(piece: Range) -> None:
             rows = np.zeros((family.truncation.order, COLUMNS), np.int64)
-            list_splits(family.grid, family.rules, family.clusters, table, *piece, rows, make_splitter(), self.splits)
+            list_splits(
+                family.grid, family.rules, family.clusters, table, *piece, rows, make_splitter(), self.splits
+            )
 
         pool.map(fill, self._cut(1, family.size, 1 + len(self.splits.pairs) // 50_000))
         self._levels, self._pieces = levels, dict[tuple[int, int, int, int], list[Range]]()

@@ -1,7 +1,7 @@
 """The ways to split a cluster into two non-empty parts, each once, in batches whose look-ups overlap.
 
-The odometer of subclusters.py turns only the later sites. The sub-clusters of the first few are tabled, and those of the
-right charge are picked from the table without a branch, since the processor could not predict one.
+The odometer of subclusters.py turns only the later sites. The sub-clusters of the first few are tabled, and those
+of the right charge are picked from the table without a branch, since the processor could not predict one.
 """
 
 from typing import NamedTuple
@@ -59,7 +59,11 @@ def begin_splits(cluster: Indices, tags: Indices, splitter: Splitter) -> None:
     while sites < len(cluster) and tabled * (cluster[sites, FLIPS] + 1) <= _MOST_TABLED:
         if tabled * tabled > 2 * place.count:  # a larger table would take longer to fill than it saves
             break
-        site, charge, stop = cluster[sites, SITE], cluster[sites, CHARGE], tabled * (cluster[sites, FLIPS] + 1)
+        site, charge, stop = (
+            cluster[sites, SITE],
+            cluster[sites, CHARGE],
+            tabled * (cluster[sites, FLIPS] + 1),
+        )
         for number in range(np.uint64(tabled), np.uint64(stop)):
             part, smaller = parts[number], parts[number - np.uint64(tabled)]
             part.low, part.high = with_flips((smaller.low, smaller.high), tags, site, 1)
@@ -84,7 +88,11 @@ def next_splits(
     parts, place, chosen, batch = splitter
     number, count, tabled = place[0].number, place[0].count, place[0].tabled
     later_sites, later = cluster[place[0].tabled_sites :], parts[_LATER]
-    whole, whole_charge, stop = (parts[_WHOLE].low, parts[_WHOLE].high), parts[_WHOLE].charge, (count + 1) // 2
+    whole, whole_charge, stop = (
+        (parts[_WHOLE].low, parts[_WHOLE].high),
+        parts[_WHOLE].charge,
+        (count + 1) // 2,
+    )
     waiting = 0
     while number < stop and waiting < _FULL_BATCH:
         low, high, anchor, charge = later.low, later.high, later.anchor, later.charge
@@ -101,7 +109,9 @@ def next_splits(
             waiting += 2
         number += tabled
         if number < stop:
-            (later.low, later.high), later.charge, later.anchor = advance(later_sites, tags, (low, high), charge)
+            (later.low, later.high), later.charge, later.anchor = advance(
+                later_sites, tags, (low, high), charge
+            )
     place[0].number = number
     return waiting
 
@@ -109,4 +119,8 @@ def next_splits(
 @inlined
 def _fits(rules: Rules, charge: int, is_stub: bool) -> bool:
     missing = int(is_stub)
-    return is_allowed(rules, charge + missing) | is_allowed(rules, charge - missing) | is_stub & rules.grows_freely
+    return (
+        is_allowed(rules, charge + missing)
+        | is_allowed(rules, charge - missing)
+        | is_stub & rules.grows_freely
+    )

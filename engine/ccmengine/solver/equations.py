@@ -104,12 +104,14 @@ class Equations:
         along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds), rough=rough)
         return self._gradient(at, seeds, along)
 
-    def evaluate_with_adjoint(self, ket: Ket, weights: Vector, seeds: Vector) -> tuple[Evaluation, Vector]:
-        """Both in one pass, which costs little more than the adjoint alone."""
+    def evaluate_with_adjoint(
+        self, ket: Ket, weights: Vector, seeds: Vector
+    ) -> tuple[Evaluation, Vector, Vector]:
+        """Both, and the gradient with respect to the weights, in one pass that costs little more than the adjoint."""
         found = self._run("both", weights, ket.t, ket.c, self._row_seeds(ket, seeds))
-        along, rows = np.split(found, [2 * self.family.size])
+        along, rows, along_weights = np.split(found, [2 * self.family.size, -len(weights)])
         at = self._evaluation(ket, weights, rows)
-        return at, self._gradient(at, seeds, along)
+        return at, self._gradient(at, seeds, along), along_weights
 
     def _row_seeds(self, ket: Ket, seeds: Vector) -> Vector:
         """The transpose of `_evaluation`."""

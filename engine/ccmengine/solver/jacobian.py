@@ -88,15 +88,16 @@ class Jacobian:
         return self._seeds_of(self._equations.series.times_transposed(seeds, self.at.ket.c))
 
     def gradient(self, seeds: Vector, adjoint: Vector | None = None) -> Vector:
-        """The gradient of the linked equations that `seeds` sum, followed by the transpose of `precondition`.
+        """The `linked_gradient`, followed by the transpose of `precondition`."""
+        return self.preconditioned(self.linked_gradient(seeds, adjoint))
 
-        It takes a pass, unless their `adjoint` is given.
-        """
+    def linked_gradient(self, seeds: Vector, adjoint: Vector | None = None) -> Vector:
+        """The gradient of the linked equations that `seeds` sum. It takes a pass, unless their `adjoint` is given."""
         series = self._equations.series
         gradient = self._equations.adjoint(self.at, seeds) if adjoint is None else adjoint
         if not self.family.problem.singles:
             gradient -= series.times_transposed(series.times_transposed(seeds, self.at.ket.c), self._linked)
-        return self.preconditioned(gradient)
+        return gradient
 
     def preconditioned(self, gradient: Vector) -> Vector:
         """The transpose of `precondition`."""

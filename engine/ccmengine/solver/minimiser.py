@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ccmengine.core.arrays import Vector
+from ccmengine.core.shortcuts import Shortcut
 from ccmengine.solver.bra import solve_bra
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.derivatives import EnergyDerivatives
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import ParameterRoute, Parameters
+from ccmengine.solver.stationary import Estimate, solve_stationary
 from ccmengine.solver.subspace import amplitude_metric
 from ccmengine.solver.tracker import Ending, Tracker
 
@@ -26,6 +28,7 @@ _ROUGH_RESPONSE = 3e-3
 _NEARLY_FLAT = 1e-4  # a rough Hessian could get the sign of such a curvature wrong
 _FRESH_HESSIAN = 1e-3  # after a shorter step the last Hessian still serves
 _DIRECT_MOVE = 0.15  # a longer move of the amplitudes is tracked, since Newton alone might leave the branch
+_JOINT_MISS = 0.5  # of Newton's step: a joint solution that ends further from it may be another minimum
 _ROUGH_FOLD = 1e-2
 _PROBE = 0.15  # a step along a flat direction, over which a fourth power shows
 _LEVEL = 1e-11  # a change of the energy that cannot be told from none
@@ -74,6 +77,7 @@ class Minimiser:
         names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
         size, hessian = self._route(here.values, {}).size(0.0), None
         before, ceiling, solved = here, np.inf, list[Solution]()
+        longest_joint = _RADIUS if self._newton.equations.gains_from(Shortcut.ANDERSON) else 0.0
         for _ in range(_MAX_STEPS):
             bra = solve_bra(
                 here.root, self._bra_guess(here, solved), self._checkpoint, self._newton.watch, tolerance
@@ -108,8 +112,14 @@ class Minimiser:
                 )
             keep(here)
             before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
-            tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
-            here, step = self._step(here, step, scales, tolerance)
+            joint = None
+            if lowest > _NEARLY_FLAT and _LAST_LOOSE_STEP < length < 0.999 * min(longest_joint, radius):
+                joint, longest_joint = self._jointly(here, hessian, step, scales, keep), length / 10
+            if joint:
+                here, hessian, tolerance, solved = joint, None, TOLERANCE, []
+            else:
+                tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
+                here, step = self._step(here, step, scales, tolerance)
             if here.fault or max(abs(here.values[name] - start[name]) for name in names) > reach:
                 return replace(here, has_strayed=not here.fault)
             taken = float(np.linalg.norm(step))
@@ -119,6 +129,57 @@ class Minimiser:
                 hessian = None
             radius, last_length = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken)), taken
         return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+
+    def _jointly(
+        self, here: Solution, hessian: Vector, step: Vector, scales: Vector, keep: Callable[[Solution], None]
+    ) -> Solution | None:
+        """The minimum that Newton's `step` aims at, in one iteration. None unless it is as near as a direct move."""
+
+        def checked(found: Estimate | None) -> Solution | None:
+            if found is None:
+                return None
+            change = {name: found.values[name] - here.values[name] for name in self._names}
+            miss = np.linalg.norm(np.array(list(change.values())) / scales - step)
+            guess = self._direct_guess(here, change)
+            if (
+                guess is None
+                or miss > _JOINT_MISS * np.linalg.norm(step)
+                or not self._follows(here, guess, found.root)
+            ):
+                return None
+            return replace(here, values=found.values, root=found.root, bra=found.bra)
+
+        def keep_if_near(found: Estimate) -> None:
+            if solution := checked(found):
+                keep(solution)
+
+        if (
+            here.bra is None
+            or self._direct_guess(here, dict(zip(self._names, step * scales, strict=True))) is None
+        ):
+            return None
+        start, responses = (
+            Estimate(here.values, here.root, here.bra),
+            {x: here.responses[x] for x in self._names},
+        )
+        return checked(solve_stationary(self._newton, start, responses, hessian, scales, keep_if_near))
+
+    def _direct_guess(self, here: Solution, change: Parameters) -> Vector | None:
+        """The ket after a change, to first order. None if it is unknown, or so far off that the way must be tracked."""
+        if not change.keys() <= here.responses.keys():
+            return None
+        guess = sum((x * here.responses[name] for name, x in change.items()), here.root.point.copy())
+        guess[0] = 1.0
+        return guess if self._distance(here, guess, here.root.point) < _DIRECT_MOVE else None
+
+    def _follows(self, here: Solution, guess: Vector, root: Root) -> bool:
+        """Whether a root is close enough to a direct guess to lie on the same branch."""
+        length = self._distance(here, guess, here.root.point)
+        return self._distance(here, guess, root.point) <= 0.3 * length + _DIRECT_MOVE / 10
+
+    def _distance(self, here: Solution, point: Vector, other: Vector) -> float:
+        metric = amplitude_metric(self._newton.equations.family, here.root.point)
+        return float(np.linalg.norm(metric * (point - other)))
 
     def _bra_guess(self, here: Solution, solved: list[Solution]) -> Vector | None:
         """Linear in the parameters, through the last few bras."""
@@ -197,14 +258,9 @@ class Minimiser:
         """The ket at other values, on the same branch."""
         route, start = self._route(here.values, change), np.concatenate([[0.0], here.root.point[1:]])
         doubts, root, ending = here.doubts, None, Ending.LOST
-        if change.keys() <= here.responses.keys():
-            shift = sum((x * here.responses[name] for name, x in change.items()), np.zeros_like(start))
-            metric = amplitude_metric(self._newton.equations.family, start)
-            if (length := float(np.linalg.norm(metric * shift))) < _DIRECT_MOVE:
-                guess = np.concatenate([[1.0], (start + shift)[1:]])
-                root = self._newton.solve(route, guess, tolerance)
-                if root and np.linalg.norm(metric * (root.point - guess)) > 0.3 * length + _DIRECT_MOVE / 10:
-                    root = None
+        if (guess := self._direct_guess(here, change)) is not None:
+            root = self._newton.solve(route, guess, tolerance)
+            root = root if root and self._follows(here, guess, root) else None
         if root is None and any(change.values()):
             tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
             track, root = tracker.reach(

@@ -46,7 +46,7 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
         bra[0] = 1.0
         if solved:
             return solved, bra, solved.jacobian.gradient(bra) / solved.jacobian.energy_scale
-        at, adjoint = equations.evaluate_with_adjoint(ket, weights, bra)
+        at, adjoint, _ = equations.evaluate_with_adjoint(ket, weights, bra)
         jacobian = Jacobian(equations, at)
         return Root(point, at, jacobian), bra, jacobian.gradient(bra, adjoint) / jacobian.energy_scale
 

@@ -138,7 +138,7 @@ class Blocks(BuiltBlocks):
 
         "forward" gives the rows. "tangent" takes [entry, value or derivative] and gives the rows' derivative.
         "adjoint" gives the gradients of seeds . rows with respect to t and c, one after the other.
-        "both" gives those, and then the rows.
+        "both" gives those, then the rows, and then the gradient with respect to the weights.
         """
         numbers = partial(as_numbers, dual=loop == "tangent")
 
@@ -169,8 +169,11 @@ class Blocks(BuiltBlocks):
                 for segment in segments:
                     passes.forward(segment, *inputs, scratch, result)
                 return rows[:, 1] if loop == "tangent" else rows
-            along = sums_for(piece, len(multiples) + len(c) + self._row_count * (loop == "both"))
-            outputs = map(numbers, np.split(along, [len(multiples), len(multiples) + len(c)]))
+            ends = np.cumsum(
+                [len(multiples), len(c), *np.multiply(loop == "both", [self._row_count, len(weights)])]
+            )
+            along = sums_for(piece, ends[-1])
+            outputs = map(numbers, np.split(along, ends[:-1]))
             arguments = [*inputs, numbers(seeds), scratch, *outputs]
             for segment in segments:
                 passes.adjoint(segment, *arguments)

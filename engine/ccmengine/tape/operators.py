@@ -233,7 +233,9 @@ def _kind_label(terms: Sequence[_Term], is_second: int) -> object:
 def _end_tables(ends: list[list[tuple[int, ...]]]) -> dict[str, Any]:
     """The fields of Moves that describe the ends, from each site's list of (step, move, is_second, kind)."""
     bonds = Counter((basis, kind) for basis, own in enumerate(ends) for *_, kind in own)
-    sums = {(move, second): bonds[basis, kind] for basis, own in enumerate(ends) for _, move, second, kind in own}
+    sums = {
+        (move, second): bonds[basis, kind] for basis, own in enumerate(ends) for _, move, second, kind in own
+    }
     listed, stops = list[tuple[int, ...]](), list[int]()
 
     def group(end: tuple[int, ...]) -> tuple[bool, int]:

@@ -4,7 +4,7 @@ In the paper's notation such a node is a coefficient of W = G_kl + F_k F_l. The 
 which is a site with one end of a move, or with all its ends of one kind. Ports that would have the same couplings then
 share a link, and the products are sorted by link.
 
-The loops that list products write each candidate and then count it or not, since the processor could not predict a branch.
+The loops that list products write each candidate and then count it or not, as no branch could be predicted.
 """
 
 import numpy as np
@@ -126,7 +126,9 @@ def _lacks_room(buffers: Buffers, moves: Moves, found: np.uint64, extensions: in
 
 
 @subroutine
-def _list_unsplit(grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers) -> np.uint64:
+def _list_unsplit(
+    grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers
+) -> np.uint64:
     """G_kl, and the terms of F_k F_l in which one amplitude holds the whole core. Returns their number."""
     tags, table, found = grid.tags, catalogue.table, np.uint64(0)
     _, whole, _ = restart(core, tags)
@@ -205,7 +207,11 @@ def _list_splits(
 def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> int:
     """List the left share's extensions at the sites where a term can lower a flip. Returns their number."""
     entry, count = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
-    steps, shift, begin = catalogue.steps[entry.first_step :], share.place + entry.shift, entry.extension_start
+    steps, shift, begin = (
+        catalogue.steps[entry.first_step :],
+        share.place + entry.shift,
+        entry.extension_start,
+    )
     for at in range(np.uint64(begin), np.uint64(begin + entry.extension_count)):
         extension, left = catalogue.extensions[at], buffers.lefts[count]
         left.site = site = shift + steps[extension.site]
@@ -225,7 +231,11 @@ def _mark(catalogue: Catalogue, share: Record, buffers: Buffers) -> tuple[int, i
         site, tag, amplitude = np.uint64(shift + steps[extension.site]), extension.tag, extension.amplitude
         mark = buffers.marks[site]
         is_plain, is_open = mark.role - SPECIAL >> 63, mark.role - SATURATED >> 63  # all ones or none
-        mark.right, mark.plain, mark.tag = amplitude & is_open, amplitude & is_plain, tag & np.uint64(is_plain)
+        mark.right, mark.plain, mark.tag = (
+            amplitude & is_open,
+            amplitude & is_plain,
+            tag & np.uint64(is_plain),
+        )
         buffers.rights[at] = buffers.specials[specials] = site
         specials += np.uint64(is_plain - is_open)
     return np.int64(count), np.int64(specials)
@@ -247,7 +257,13 @@ def _add_places(
 
 @inlined
 def _list_single_bonds(
-    grid: Grid, moves: Moves, lefts: Records, is_summed: bool, is_half: int, buffers: Buffers, found: np.uint64
+    grid: Grid,
+    moves: Moves,
+    lefts: Records,
+    is_summed: bool,
+    is_half: int,
+    buffers: Buffers,
+    found: np.uint64,
 ) -> np.uint64:
     """A product for each bond whose kind takes no sums."""
     for extension in lefts:

@@ -95,11 +95,12 @@ def adjoint(
     along_multiples: Records,
     along_c: Records,
     result: Records,
+    along_weights: Records,
 ) -> None:
-    """Add the gradient of seeds . result, with the result of `forward`, to the two arrays `along`.
+    """Add the gradient of seeds . result, with the result of `forward`, to the arrays `along`.
 
     The way back needs no values but the operands', so it comes first, and finds the nodes' values as it goes.
-    That leaves little to do for `result` itself, which is added to unless it is empty.
+    That leaves little to do for `result` itself and for `along_weights`, which are added to unless they are empty.
     """
     operands, rests, row_seeds, slots = scratch[0], scratch[1], scratch[2], scratch[3]
     along_operands, along_rests, along_slots, rows = scratch[4], scratch[5], scratch[6], scratch[7]
@@ -122,6 +123,9 @@ def adjoint(
         evaluate_nodes(nodes[end.pair_nodes :], segment.products, operands, end.pair_nodes)
         _nodes_back(nodes, end.pair_nodes, segment.products, operands, along_operands)
         fill_slots(couplings, weights, operands, slots, end.slots)
+        for coupling in couplings[: len(couplings) * (len(along_weights) > 0)]:
+            gradient = coupling.coefficient * get(along_slots, coupling.slot)
+            add(along_weights, coupling.part, gradient * get(operands, coupling.operand))
         for step in steps:
             value = take_step(step, slots)
             add(along_rests, step.rest, value * get(row_seeds, step.row))

@@ -40,7 +40,7 @@ def compile_passes(like: Vector) -> None:
             passes.forward(segment, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one)
         for one in (plain, rough) if has_lanes else (plain,):
             passes.adjoint(
-                segment, one, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one, one, one
+                segment, one, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one, one, one, one
             )
 
 
