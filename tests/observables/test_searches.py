@@ -60,6 +60,13 @@ def test_each_point_of_a_sweep_has_its_own_spectrum():
     assert table_of([swept.modes]) == pytest.approx(table_of([alone.modes]), abs=1e-6)
 
 
+def test_single_precision_does_not_bias_the_weights(monkeypatch):
+    job = make_job("square", "LSUB8", path="2,1")
+    single = table_of([solve(job).points[0].modes])
+    monkeypatch.setattr("ccmengine.observables.excitations.bands._SINGLE_RANGE", 1.0)
+    assert single == pytest.approx(table_of([solve(job).points[0].modes]), abs=6e-7)
+
+
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_threads_and_a_tape_on_disk_give_the_same_modes(precision, tmp_path, monkeypatch):
     if precision == "double":

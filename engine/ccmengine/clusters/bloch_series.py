@@ -129,7 +129,7 @@ def multiply_bloch_transposed(
     end: int,
     result: Records,
 ) -> None:
-    for index in range(begin, end):
+    for index in range(end - 1, begin - 1, -1):  # small terms first, or single precision would lose them
         seed = orbits[index] * get(seeds, rows[index])
         for split in splits[start[index] : start[index + 1]]:
             add(result, split.part, get(y, split.rest) * (get(waves, split.cell) * seed))
