@@ -80,7 +80,7 @@ def port_count(sites: int, moves: Moves, most_flips: int) -> int:
 
 
 @inlined
-def _port(moves: Moves, site: int, end: Record, is_whole_kind: bool) -> np.uint64:
+def _port(moves: Moves, site: int | np.int64, end: Record, is_whole_kind: bool) -> np.uint64:
     return np.uint64(2 * moves.most_ends * site + (2 * end.kind_rank + 1 if is_whole_kind else 2 * end.rank))
 
 
@@ -204,7 +204,7 @@ def _list_splits(
 
 
 @inlined
-def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> int:
+def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> np.int64:
     """List the left share's extensions at the sites where a term can lower a flip. Returns their number."""
     entry, count = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
     steps, shift, begin = (
@@ -221,7 +221,7 @@ def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> int:
 
 
 @inlined
-def _mark(catalogue: Catalogue, share: Record, buffers: Buffers) -> tuple[int, int]:
+def _mark(catalogue: Catalogue, share: Record, buffers: Buffers) -> tuple[np.int64, np.int64]:
     """Mark the right share's extensions on the grid. Returns the number of their sites, and of the special ones."""
     entry, specials = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
     steps, shift = catalogue.steps[entry.first_step :], share.place + entry.shift
@@ -249,7 +249,7 @@ def _add_places(
     for left in lefts:
         left.amplitude = placed(left.amplitude, min(left_anchor, left.site))
     for site in rights:
-        mark, anchor = marks[site], min(right_anchor, np.int64(site))
+        mark, anchor = marks[site], min(right_anchor, int(site))
         mark.right = placed(mark.right, anchor) if mark.right else 0
         mark.plain = mark.right if mark.plain else 0
         mark.tag *= grid.tags[anchor, 0] if mark.tag & _ONE else _ONE
