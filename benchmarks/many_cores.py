@@ -11,6 +11,7 @@ import argparse
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from heapq import heapreplace
 from time import thread_time
 from typing import Any
 from unittest.mock import patch
@@ -42,7 +43,7 @@ class Schedule:
         self._seconds.append([])
         saved, result, busy = self._saved, share(0), [0.0] * threads
         for seconds in self._seconds.pop():
-            busy[busy.index(min(busy))] += seconds
+            heapreplace(busy, busy[0] + seconds)
         caller = sys._getframe(1)
         while caller.f_code.co_name == "map" and caller.f_back:
             caller = caller.f_back

@@ -1,5 +1,6 @@
 """Threads and memory change how a result is reached, and never the result."""
 
+import threading
 from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
@@ -144,3 +145,17 @@ def test_no_block_holds_much_more_than_its_share():
     builder = Builder(family, tables.moves)
     terms = [sum(map(count_terms, builder.build(cores))) for cores in block_cores(family, tables, 512)]
     assert max(terms) < sum(terms) / 100
+
+
+def test_tasks_that_map_in_turn_do_not_wait_for_each_other():
+    both_running = threading.Barrier(2)
+
+    def outer(number):
+        both_running.wait()
+        return pool.map(lambda inner: (number * inner, threading.get_ident()), range(3))
+
+    with closing(ThreadPool(2)) as pool:
+        found = pool.map(outer, [1, 2])
+        assert pool.width == 2
+    assert [[value for value, _ in each] for each in found] == [[0, 1, 2], [0, 2, 4]]
+    assert [len({thread for _, thread in each}) for each in found] == [1, 1]

@@ -50,7 +50,7 @@ class Family:
     @cached_property
     def fingerprint(self) -> int:
         """Differs between families whose vectors cannot be exchanged."""
-        return zlib.crc32(self.placed_flips().tobytes())
+        return zlib.crc32(self.placed_flips().data)
 
     def placed_flips(self) -> Indices:
         """For each entry of `clusters.sites`, a row of its basis, its cell and its flips."""

@@ -26,6 +26,7 @@ _REMOVAL = np.dtype(
 )
 _OPAQUE = np.dtype(f"V{_REMOVAL.itemsize}")  # which NumPy copies faster
 _IMAGES_PER_PIECE, _REMOVALS_PER_BUCKET = 100_000, 50_000
+_FIRST_BITS = 14
 
 
 class Stubs(NamedTuple):
@@ -48,7 +49,10 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
     operations, lengths = len(grid.images), np.diff(clusters.start)
     # Keys are dealt into buckets by their first bits, so that threads can sort them apart, and within the cache.
     removals = int((lengths**taken).sum()) // taken**2
-    bits = min((len(pool.ranges(0, removals, _REMOVALS_PER_BUCKET)) - 1).bit_length(), 8)
+    bucket_count = min(len(pool.ranges(0, removals, _REMOVALS_PER_BUCKET)), 256)
+    # A key is the least of its images, so low ones are the most common.
+    above = np.linspace(1, 0, 2**_FIRST_BITS, endpoint=False) ** operations
+    bucket_of = np.minimum(bucket_count * (1 - above), bucket_count - 1).astype(np.uint8)
 
     def removals_in(piece: tuple[int, int]) -> list[Records]:
         images, sites = np.zeros(operations, IMAGE), np.zeros((operations, lengths.max()), np.int64)
@@ -56,9 +60,9 @@ def list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool:
         while count > len(found):
             found = np.empty(count, _REMOVAL)
             count = list_removals(grid, clusters, signs, taken - 1, *piece, images, sites, found)
-        buckets = (found["low"][:count] >> np.uint64(56)).astype(np.uint8) >> 8 - bits
+        buckets = bucket_of[found["low"][:count] >> np.uint64(64 - _FIRST_BITS)]
         dealt = found.view(_OPAQUE)[np.argsort(buckets, kind="stable")]
-        return np.split(dealt, np.cumsum(np.bincount(buckets, minlength=2**bits))[:-1])
+        return np.split(dealt, np.cumsum(np.bincount(buckets, minlength=bucket_count))[:-1])
 
     pieces = pool.map(removals_in, pool.ranges(1, len(lengths), _IMAGES_PER_PIECE // operations))
     parts = pool.map(

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from contextvars import copy_context
 from functools import partial
 from itertools import accumulate, pairwise, takewhile
@@ -51,13 +51,10 @@ class ThreadPool:
         """Run generators, which yield where they may be stopped. Each has an equal part of this pool's threads."""
 
         def finish(task: Iterator[None]) -> None:
-            with closing(ThreadPool(max(self.size // len(tasks), 1))) as self._mine.pool:
-                try:
-                    for _ in task:
-                        if self._abandoned and len(tasks) > 1:
-                            return
-                finally:
-                    del self._mine.pool
+            with closing(ThreadPool(max(self.size // len(tasks), 1))) as part, self._confined_to(part):
+                for _ in task:
+                    if self._abandoned and len(tasks) > 1:
+                        return
 
         self.map(finish, tasks)
 
@@ -68,7 +65,16 @@ class ThreadPool:
         return np.empty(0, np.uint8)
 
     def _part(self) -> "ThreadPool":
-        return getattr(self._mine, "pool", self)
+        return getattr(self._mine, "pool", None) or self
+
+    @contextmanager
+    def _confined_to(self, part: "ThreadPool") -> Iterator[None]:
+        """Meanwhile, what this thread asks of the pool is done by `part`."""
+        before, self._mine.pool = getattr(self._mine, "pool", None), part
+        try:
+            yield
+        finally:
+            self._mine.pool = before
 
     def pieces_for(self, terms: float, overhead: float = 0) -> int:
         """How many pieces to cut work into, if each piece costs `overhead` terms more."""
@@ -111,17 +117,21 @@ class ThreadPool:
         return [results[thread] for thread in range(threads)]
 
     def map(self, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
-        """Each item goes to whichever thread is free, since cores on a shared node are not equally fast."""
+        """Each item goes to whichever thread is free, since cores on a shared node are not equally fast.
+
+        A task that maps in turn keeps that work to itself, as the other threads may all be waiting for it.
+        """
         if self._part() is not self:
             return self._part().map(task, items)
-        if len(items) == 1:
-            return [task(items[0])]
+        if len(items) == 1 or self.size == 1:
+            return [task(item) for item in items]
         results: dict[int, Output] = {}
         waiting = iter(range(len(items)))
 
         def share(_: int) -> None:
-            for index in self.until_abandoned(waiting):
-                results[index] = task(items[index])
+            with self._confined_to(_ONE_THREAD):
+                for index in self.until_abandoned(waiting):
+                    results[index] = task(items[index])
 
         self.run(max(1, min(self.size, len(items))), share)
         return [results[index] for index in range(len(items))]
@@ -176,3 +186,6 @@ class ThreadPool:
     def close(self) -> None:
         self.spare.clear()
         self._threads.close()
+
+
+_ONE_THREAD = ThreadPool(1)

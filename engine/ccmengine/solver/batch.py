@@ -153,5 +153,4 @@ class Batch:
             t, c, inverse, *rest = (array[:, lane].copy() for array in arrays)
             return Jacobian(self._equations, Evaluation(Ket(t, c, inverse), *rest))
 
-        _ = self._equations.linear_terms  # made by all the threads, and so not from within one
         return self._equations.series.pool.map(of_lane, range(len(self._points)))

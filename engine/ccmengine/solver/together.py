@@ -35,40 +35,51 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
     partial = checkpoint.get("together", _Partial)
     if not (partial and np.array_equal(partial.guess, guess)):
         partial = _Partial(guess, guess, multipliers)
-    weights, each = route.weights(guess[0]), equations.series.pool.map
+    weights = route.weights(guess[0])
 
     def examine(
         point: Vector, multipliers: Vector, solved: Root | None = None
     ) -> tuple[Root, Vector, Vector]:
-        """The root so far, the bra, and the bra's scaled residual. A ket that is `solved` saves a part of the pass."""
+        """The root so far, the bra, and its linked gradient. A ket that is `solved` saves a part of the pass."""
         ket = solved.at.ket if solved else equations.ket(unpacked(equations.family, point))
         bra = equations.series.times_transposed(multipliers, ket.inverse)
         bra[0] = 1.0
         if solved:
-            return solved, bra, solved.jacobian.gradient(bra) / solved.jacobian.energy_scale
+            return solved, bra, solved.jacobian.linked_gradient(bra)
         at, adjoint, _ = equations.evaluate_with_adjoint(ket, weights, bra)
         jacobian = Jacobian(equations, at)
-        return Root(point, at, jacobian), bra, jacobian.gradient(bra, adjoint) / jacobian.energy_scale
+        _ = jacobian.residual  # while all the threads are free to work on it
+        return Root(point, at, jacobian), bra, jacobian.linked_gradient(bra, adjoint)
+
+    def bra_residual() -> Vector:
+        return root.jacobian.preconditioned(gradient.copy()) / root.jacobian.energy_scale
+
+    def next_point() -> Vector:
+        if not kets.is_open:
+            return root.point
+        kets.advance()
+        return start.point + scaling.precondition(kets.y)
+
+    def next_multipliers() -> Vector:
+        if not bras.is_open:
+            return multipliers
+        bras.advance()
+        return partial.multipliers + scaling.multipliers(scaling.energy_scale * bras.y)
+
+    def step(system: Anderson) -> Vector:
+        if system.is_open:
+            system.observe(root.jacobian.residual if system is kets else bra_residual())
+        return next_point() if system is kets else next_multipliers()
 
     start, bra, gradient = examine(partial.point, multipliers := partial.multipliers)
     root, scaling = start, start.jacobian
-    kets, bras = Anderson(scaling.residual, TOLERANCE), Anderson(gradient, TOLERANCE)
+    kets, bras = Anderson(scaling.residual, TOLERANCE), Anderson(bra_residual(), TOLERANCE)
     newton.report_step(route, start, 0)
-
-    def advance(system: Anderson) -> Vector:
-        """Returns the next point, or the next multipliers."""
-        system.advance()
-        if system is kets:
-            return start.point + scaling.precondition(kets.y)
-        return partial.multipliers + scaling.multipliers(scaling.energy_scale * bras.y)
-
+    coming = [next_point(), next_multipliers()]
     while kets.is_open or (kets.has_converged and bras.is_open):
-        moving = [system for system in (kets, bras) if system.is_open]
-        moved = dict(zip(moving, each(advance, moving), strict=True))
-        point, multipliers = moved.get(kets, root.point), moved.get(bras, multipliers)
+        moving, (point, multipliers) = [system for system in (kets, bras) if system.is_open], coming
         root, bra, gradient = examine(point, multipliers, None if kets.is_open else root)
-        residuals = {kets: root.jacobian.residual, bras: gradient}
-        each(lambda pair: pair[0].observe(pair[1]), [(system, residuals[system]) for system in moving])
+        coming = equations.series.pool.map(step, [kets, bras])
         newton.report_iteration(len(moving[0].norms) - 1, max(system.norms[-1] for system in moving))
         if root.residual < start.residual and timer.is_due():
             checkpoint.put(together=_Partial(guess, root.point, multipliers))
@@ -77,5 +88,5 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
         checkpoint.put(together=None)
         return None
     newton.accept(route, root, together=_Partial(guess, root.point, multipliers))
-    is_solved = np.linalg.norm(gradient) <= _ACCEPTED
+    is_solved = np.linalg.norm(bra_residual()) <= _ACCEPTED
     return KetAndBra(root, bra if is_solved else None, min(kets.softest, bras.softest))

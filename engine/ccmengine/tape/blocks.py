@@ -16,7 +16,7 @@ from ccmengine.core.arrays import Records, Vector
 from ccmengine.kernels import ThreadPool, aligned_empty, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
-from ccmengine.tape.format import Segment, count_bytes, count_terms
+from ccmengine.tape.format import Segment, count_bytes, count_terms, pass_cost
 from ccmengine.tape.layout import Cores, block_cores
 from ccmengine.tape.operators import Moves, Tables
 from ccmengine.tape.spill_file import Spilled
@@ -69,6 +69,7 @@ class BuiltBlocks(ABC):
         self._blocks: dict[int, list[Segment | Spilled]] = {}
         self._scratch = threading.local()
         sizes: dict[int, TapeSize] = {}
+        costs: dict[tuple[int, int], float] = {}
         longest = [1]
         waiting, _ = iter(numbers), family.prepare_catalogue(pool)
         cores = block_cores(family, tables, count)
@@ -77,8 +78,9 @@ class BuiltBlocks(ABC):
             builder = self._builder(tables.moves)
             for number in pool.until_abandoned(waiting):
                 size, self._blocks[number] = TapeSize(), []
-                for segment in builder.build(cores[number]):
+                for at, segment in enumerate(builder.build(cores[number])):
                     longest.append(self._room(segment))
+                    costs[number, at] = pass_cost(segment)
                     self._blocks[number].append(kept := store.keep(segment))
                     size += TapeSize(
                         count_terms(segment),
@@ -96,10 +98,11 @@ class BuiltBlocks(ABC):
         self.size, self._longest = sum(sizes.values(), TapeSize()), max(longest)
         pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
         # Each piece adds into vectors of its own. Where those are long, a thread gets a single piece.
-        pieces = min(pieces, max(pool.size, _PIECE_ENTRIES // operand_count(family)))
-        self._pieces = _share_out(self._blocks, pieces)
+        pieces = min(pieces, pool.size * max(1, _PIECE_ENTRIES // operand_count(family) // pool.size))
+        self._pieces = _share_out(costs, pieces)
         # In lanes, each piece has much more to clear and add up.
-        self._wide_pieces = _share_out(self._blocks, min(pieces, self._WIDE_PIECES * pool.size))
+        wide = self._WIDE_PIECES * pool.size
+        self._wide_pieces = _share_out(costs, wide) if wide < pieces else self._pieces
 
     @abstractmethod
     def _builder(self, moves: Moves) -> SegmentBuilder: ...
@@ -204,18 +207,13 @@ class Blocks(BuiltBlocks):
         return max(len(segment.rests), len(segment.rows), *counts)
 
 
-def _share_out(blocks: dict[int, list[Segment | Spilled]], count: int) -> list[Piece]:
-    """Largest first to the lightest piece. Pieces are fixed, so a pass sums in one order whoever runs them."""
-    sizes = {
-        (number, at): segment.size if isinstance(segment, Spilled) else count_bytes(segment)
-        for number, block in blocks.items()
-        for at, segment in enumerate(block)
-    }
-    loads = [(0, number) for number in range(max(1, min(count, len(sizes))))]
+def _share_out(costs: dict[tuple[int, int], float], count: int) -> list[Piece]:
+    """Dearest first to the lightest piece. Pieces are fixed, so a pass sums in one order whoever runs them."""
+    loads = [(0.0, number) for number in range(max(1, min(count, len(costs))))]
     pieces: list[Piece] = [[] for _ in loads]
-    for place in sorted(sizes, key=lambda place: (-sizes[place], place)):
+    for place in sorted(costs, key=lambda place: (-costs[place], place)):
         load, lightest = loads[0]
         pieces[lightest].append(place)
-        heapreplace(loads, (load + sizes[place], lightest))
+        heapreplace(loads, (load + costs[place], lightest))
     # The last blocks are the ones to be spilled. Spread among the others, they are read while those are worked on.
     return [sorted(piece, key=lambda place: (place[0] * 0.618034 % 1, place[1])) for piece in pieces]

@@ -107,5 +107,11 @@ def count_terms(tape: Draft | Segment) -> int:
     return len(tape.products) + len(tape.couplings) + len(tape.steps)
 
 
+def pass_cost(segment: Segment) -> float:
+    """Roughly, in products. Each entry of the lists is fetched from afar, and a rest is also written there."""
+    inner = len(segment.products) + 7 * len(segment.nodes) + 4 * len(segment.steps)
+    return inner + 1.2 * segment.operands.nbytes + 18 * len(segment.rests)
+
+
 def count_bytes(segment: Segment) -> int:
     return sum(array.nbytes for array in segment)
