@@ -102,16 +102,17 @@ class Equations:
         """The gradient of seeds . R with respect to the amplitudes. A rough one takes single precision."""
         ket = at.ket
         along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds), rough=rough)
-        return self._gradient(at, seeds, along)
+        return self._gradient(at, seeds, *np.split(along, 2))
 
     def evaluate_with_adjoint(
         self, ket: Ket, weights: Vector, seeds: Vector
     ) -> tuple[Evaluation, Vector, Vector]:
         """Both, and the gradient with respect to the weights, in one pass that costs little more than the adjoint."""
         found = self._run("both", weights, ket.t, ket.c, self._row_seeds(ket, seeds))
-        along, rows, along_weights = np.split(found, [2 * self.family.size, -len(weights)])
+        size = self.family.size
+        along_t, rows, along_weights, along_c = np.split(found, [size, -size - len(weights), -size])
         at = self._evaluation(ket, weights, rows)
-        return at, self._gradient(at, seeds, along), along_weights
+        return at, self._gradient(at, seeds, along_t, along_c), along_weights
 
     def _row_seeds(self, ket: Ket, seeds: Vector) -> Vector:
         """The transpose of `_evaluation`."""
@@ -125,9 +126,8 @@ class Equations:
         result[size:-1], result[-1] = sum(self._pool.by_rows(seeds, fill)), 0.0
         return result
 
-    def _gradient(self, at: Evaluation, seeds: Vector, along: Vector) -> Vector:
-        along_t, along_c = np.split(along, 2)
-        whole = np.empty(seeds.shape, np.result_type(along, seeds))
+    def _gradient(self, at: Evaluation, seeds: Vector, along_t: Vector, along_c: Vector) -> Vector:
+        whole = np.empty(seeds.shape, np.result_type(along_c, seeds))
         self._pool.by_rows(
             whole, lambda rows: np.add(along_c[rows], seeds[rows] * at.contacts[rows], whole[rows])
         )

@@ -70,7 +70,7 @@ class BuiltBlocks(ABC):
         self._scratch = threading.local()
         sizes: dict[int, TapeSize] = {}
         costs: dict[tuple[int, int], float] = {}
-        longest = [1]
+        longest, last_rests = [1], [0]
         waiting, _ = iter(numbers), family.prepare_catalogue(pool)
         cores = block_cores(family, tables, count)
 
@@ -80,6 +80,7 @@ class BuiltBlocks(ABC):
                 size, self._blocks[number] = TapeSize(), []
                 for at, segment in enumerate(builder.build(cores[number])):
                     longest.append(self._room(segment))
+                    last_rests.append(int(segment.rests.max(initial=0)))
                     costs[number, at] = pass_cost(segment)
                     self._blocks[number].append(kept := store.keep(segment))
                     size += TapeSize(
@@ -96,6 +97,7 @@ class BuiltBlocks(ABC):
 
         pool.run(min(pool.size, len(numbers)), build)
         self.size, self._longest = sum(sizes.values(), TapeSize()), max(longest)
+        self._rest_count = max(last_rests) + 1  # most clusters are too large to be the rest of a row
         pieces = pool.pieces_for(self.size.terms, operand_count(family) / 2)
         # Each piece adds into vectors of its own. Where those are long, a thread gets a single piece.
         pieces = min(pieces, pool.size * max(1, _PIECE_ENTRIES // operand_count(family) // pool.size))
@@ -141,7 +143,7 @@ class Blocks(BuiltBlocks):
 
         "forward" gives the rows. "tangent" takes [entry, value or derivative] and gives the rows' derivative.
         "adjoint" gives the gradients of seeds . rows with respect to t and c, one after the other.
-        "both" gives those, then the rows, and then the gradient with respect to the weights.
+        "both" has the rows and the gradient with respect to the weights between those two.
         """
         numbers = partial(as_numbers, dual=loop == "tangent")
 
@@ -172,12 +174,10 @@ class Blocks(BuiltBlocks):
                 for segment in segments:
                     passes.forward(segment, *inputs, scratch, result)
                 return rows[:, 1] if loop == "tangent" else rows
-            ends = np.cumsum(
-                [len(multiples), len(c), *np.multiply(loop == "both", [self._row_count, len(weights)])]
-            )
-            along = sums_for(piece, ends[-1])
-            outputs = map(numbers, np.split(along, ends[:-1]))
-            arguments = [*inputs, numbers(seeds), scratch, *outputs]
+            ends = np.cumsum([len(multiples), *np.multiply(loop == "both", [self._row_count, len(weights)])])
+            along = sums_for(piece, ends[-1] + (len(c) if piece is pieces[0] else self._rest_count))
+            along_multiples, rows, along_weights, along_c = map(numbers, np.split(along, ends))
+            arguments = [*inputs, numbers(seeds), scratch, along_multiples, along_c, rows, along_weights]
             for segment in segments:
                 passes.adjoint(segment, *arguments)
             return along
