@@ -13,7 +13,7 @@ from textual.message_pump import MessagePump
 T = TypeVar("T")
 
 
-_ANSWER_SECONDS = 0.15  # in which a key is answered
+_ANSWER_SECONDS = 0.25  # in which a key is answered, and the next of a quick series has come
 
 
 class _HoldsInput(Protocol):

@@ -22,11 +22,10 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     sys.setswitchinterval(0.001)
     # Collecting among so many new objects would only delay the first screen, and later the keys.
     gc.disable()
-    _import_numpy_alone()
+    _import_with("numpy", "OPENBLAS_NUM_THREADS", "1")  # or BLAS would start a thread for each core
+    _import_with("textual.constants", "TEXTUAL_FPS", "200")  # an answer waits for the next frame
     from ccmtui._app.app import CcmApp
     from ccmtui._app.terminal.textual_internals import keep_escape_apart
-
-    keep_escape_apart()
 
     class TerminalApp(CcmApp):
         def on_load(self) -> None:
@@ -39,18 +38,19 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
             self.set_timer(0.2, self.prepare_panes)
 
     app = TerminalApp(ascii_only=ascii_only or not tty.locale_is_unicode(), run=run)
+    keep_escape_apart(on_keys=app.count_input)
     app.run()
     if farewell := live_runs_text():
         print(farewell)
     return app.return_code or 0
 
 
-def _import_numpy_alone() -> None:
-    """Without the BLAS thread per core that it would start. Workers must not inherit that limit."""
-    if "OPENBLAS_NUM_THREADS" not in os.environ:
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
-        import_module("numpy")
-        del os.environ["OPENBLAS_NUM_THREADS"]
+def _import_with(module: str, variable: str, value: str) -> None:
+    """Unless the user has set the variable. Workers must not inherit it."""
+    if variable not in os.environ:
+        os.environ[variable] = value
+        import_module(module)
+        del os.environ[variable]
 
 
 def live_runs_text() -> str:

@@ -74,6 +74,7 @@ class RunsPane(Pane):
 
     def on_mount(self) -> None:
         self._timer = self.set_interval(IDLE_SECONDS, self._poll, pause=True)
+        self.rows.show(0, self._row, heading=self._heading)
 
     def entered(self) -> None:
         self.take_focus(self.rows)

@@ -105,11 +105,15 @@ class OrderlyApp(App[None]):
     def __init__(self) -> None:
         super().__init__()
         self.input = InputQueue(self, super().on_event)
-        self.inputs = 0  # keys and clicks so far
+        self.inputs = 0  # grows with each key and click
+
+    def count_input(self) -> None:
+        self.inputs += 1
 
     async def on_event(self, event: events.Event) -> None:
         if isinstance(event, events.InputEvent | events.Paste) and not event.is_forwarded:
-            self.inputs += not isinstance(event, events.MouseMove)
+            if not isinstance(event, events.MouseMove):
+                self.count_input()
             self.input.put(event)
         else:
             await super().on_event(event)
