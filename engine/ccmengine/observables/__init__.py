@@ -1,7 +1,7 @@
 """What is read off a solved ket and bra."""
 
 from ccmengine.observables.coefficients import cluster_table, one_flip_amplitudes
-from ccmengine.observables.excitations.bands import lowest_energy, search_bytes
+from ccmengine.observables.excitations.bands import lowest_energy, search_bytes, search_precision
 from ccmengine.observables.excitations.bloch_jacobian import BlochEquations, Linearisation
 from ccmengine.observables.excitations.branches import (
     at_zero_momentum,

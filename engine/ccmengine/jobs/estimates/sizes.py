@@ -22,7 +22,7 @@ from ccmengine.core.problem import Operator
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.kernels import ThreadPool
 from ccmengine.model import momentum_path
-from ccmengine.observables import band_count, search_bytes
+from ccmengine.observables import band_count, search_bytes, search_precision
 from ccmengine.tape import Builder, Cores, bloch_memory, bonds_of, count_terms, tabulate
 
 PROCESS_BYTES = 140e6  # before any work
@@ -247,5 +247,6 @@ def spectrum_size(
             * plan.momentum_count(name)
         )
         cost = passes * tape[-1] * _LANE_COST[is_mixed] * (_COMPLEX_WAVE_COST if problem.is_complex else 1)
+        cost *= search_precision(varying).itemsize / 8  # such a search also stops sooner
         total += (clusters, tables, *(tape * _TAPE_FACTORS), cost)
     return total

@@ -50,6 +50,11 @@ def search_bytes(problem: Problem) -> float:
     return (8 if is_real else 16) * 3 * subspace_capacity(count) + 16 * 16 * (count + 2)
 
 
+def search_precision(clusters: float) -> np.dtype:
+    """Of the passes of a search among this many clusters, at a usual scale of energy."""
+    return np.dtype(np.float32 if clusters > _LARGE else float)
+
+
 def degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:
     """In ascending order of the real part."""
     groups, left = list[Indices](), np.lexsort([energies.imag, energies.real])
