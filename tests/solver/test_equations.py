@@ -116,10 +116,11 @@ def test_complex_amplitudes_continue_the_real_equations(name):
 @pytest.mark.parametrize("phase", [1.0, 0.6 + 0.8j])
 def test_the_preconditioner_solves_its_triangular_system(phase, transposed):
     with equations_of(make_job(*GENERAL["triangular"], symmetry="lattice")) as equations:
-        family, entries = equations.family, equations.linear_terms
+        family, triangle = equations.family, equations.linear_terms
+    entries, columns = triangle.entries, np.repeat(range(family.size), np.diff(triangle.start).astype(int))
     weights, rhs = phase * random_weights(family.problem, 1), phase * random_amplitudes(family)
     diagonal = 2 + random_amplitudes(family, 1)
     matrix = np.diag(diagonal).astype(rhs.dtype)
-    np.add.at(matrix, (entries["row"], entries["column"]), entries["value"] * weights[entries["part"]])
-    solve_triangular(entries, weights, diagonal, transposed, x := rhs.copy())
+    np.add.at(matrix, (entries["row"], columns), entries["value"] * weights[entries["part"]])
+    solve_triangular(triangle, weights, diagonal, transposed, x := rhs.copy())
     assert (matrix.T if transposed else matrix) @ x == pytest.approx(rhs, abs=1e-12)

@@ -9,7 +9,12 @@ from ccmengine.solver.history import History
 from ccmengine.solver.krylov import LinearSolution
 from ccmengine.solver.minimiser import Minimiser, Solution
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
-from ccmengine.solver.preconditioner import ENTRY, compile_triangular_solve, linear_terms, solve_triangular
+from ccmengine.solver.preconditioner import (
+    compile_triangular_solve,
+    linear_terms,
+    solve_triangular,
+    triangle_of,
+)
 from ccmengine.solver.routes import (
     IsingRoute,
     ParameterRoute,

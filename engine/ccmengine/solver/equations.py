@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 
 from ccmengine.clusters import Family, Series
-from ccmengine.core.arrays import Records, Vector
+from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Operator
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.kernels import aligned_empty, single_precision
-from ccmengine.solver.preconditioner import linear_terms
+from ccmengine.solver.preconditioner import Triangle, linear_terms, triangle_of
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
 
 
@@ -55,8 +55,8 @@ class Equations:
         return shortcut.pays(self.tape.size.terms)
 
     @cached_property
-    def linear_terms(self) -> Records:
-        return linear_terms(self.family, self._moves, self.series.pool)
+    def linear_terms(self) -> Triangle:
+        return triangle_of(linear_terms(self.family, self._moves, self.series.pool), self.family.size)
 
     def in_lanes(self, vectors: Sequence[Vector]) -> Vector:
         """Spare lanes repeat the last, so that kernels are compiled for one width only."""

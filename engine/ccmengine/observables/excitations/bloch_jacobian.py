@@ -10,10 +10,8 @@ from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, distinct_labe
 from ccmengine.core.arrays import Vector
 from ccmengine.kernels import ThreadPool, single_precision
 from ccmengine.observables.excitations.searches import positive_diagonal, shifted
-from ccmengine.solver import ENTRY, Equations, Evaluation, linear_terms, solve_triangular, symmetrised
+from ccmengine.solver import Equations, Evaluation, linear_terms, solve_triangular, symmetrised, triangle_of
 from ccmengine.tape import BlochTape, Tables, contact_table
-
-_PLACED_ENTRY = np.dtype([(name, np.int64 if name == "row" else ENTRY[name]) for name in ENTRY.names or ()])
 
 
 class BlochEquations:
@@ -24,16 +22,16 @@ class BlochEquations:
         self._pool = pool
         self.singles = np.flatnonzero(family.flip_counts[family.varying] == 1)
         self.norms, self.centres = family.norms[family.varying], _centres(family, positions)
-        terms = linear_terms(family, tables.moves, pool, _PLACED_ENTRY)
+        terms = linear_terms(family, tables.moves, pool)
         terms = terms[family.numbers[terms["column"]] < len(family.varying)]
         # The preconditioner takes each part in each cell as a part of its own.
         parts = int(terms["part"].max(initial=0)) + 1
         labels, numbers = distinct_labels((terms["row"] >> 32) * parts + terms["part"])
         self._anchors, self._parts = np.divmod(labels, parts)
-        self.linear_terms = terms.astype(ENTRY)
-        self.linear_terms["part"] = numbers
+        terms["part"] = numbers
         for name in ("row", "column"):
-            self.linear_terms[name] = family.numbers[self.linear_terms[name]]
+            terms[name] = family.numbers[terms[name].astype(np.uint32)]
+        self.linear_terms = triangle_of(terms, len(family.varying))
 
     def linear_weights(self, weights: Vector, phases: Vector) -> Vector:
         return weights[self._parts] * np.exp(-1j * (self.family.grid.place[self._anchors, 1:] @ phases))
