@@ -90,7 +90,9 @@ def find_states(
         is_large, key = matrix.size > _LARGE, point_key(about.weights, phases)
         tolerances, found = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES), None
         if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
-            rough = [BlochMatrix(about.rough, phases, on_pass, transposed=side) for side in (False, True)]
+            rough = [
+                BlochMatrix(about, phases, on_pass, transposed=side, rough=True) for side in (False, True)
+            ]
             with suppress(np.linalg.LinAlgError):  # after an overflow
                 unconfirmed = _search_both(about, rough, tolerances, checkpoint, f"{name}rough", key)
                 found = _if_confirmed(*unconfirmed, matrix, tolerances[0])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, distinct_labels
+from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, bloch_lanes, distinct_labels
 from ccmengine.core.arrays import Vector
 from ccmengine.kernels import ThreadPool, single_precision
 from ccmengine.observables.excitations.searches import positive_diagonal, shifted
@@ -122,8 +122,16 @@ class BlochMatrix:
     """
 
     def __init__(
-        self, about: Linearisation, phases: Vector, on_pass: Callable[[], None], *, transposed: bool = False
+        self,
+        about: Linearisation,
+        phases: Vector,
+        on_pass: Callable[[], None],
+        *,
+        transposed: bool = False,
+        rough: bool = False,
     ) -> None:
+        """A `rough` one is applied in single precision wherever that saves a pass."""
+        self._rough = rough
         self._about, self._phases, self._on_pass, self._transposed = about, phases, on_pass, transposed
         equations, sign = about.equations, -1 if transposed else 1
         self.size, self.is_real = len(equations.norms), equations.family.inversion is not None
@@ -139,7 +147,9 @@ class BlochMatrix:
         return self._gauge * vectors
 
     def apply(self, vectors: Vector) -> Vector:
-        linear = self._about.adjoint if self._transposed else self._about.tangent
+        lanes = len(vectors) * len(self._about.equations.family.operations)
+        about = self._about.rough if self._rough and lanes > bloch_lanes(np.dtype(float))[0] else self._about
+        linear = about.adjoint if self._transposed else about.tangent
         self._on_pass()
         return self._coordinates(linear(self._phases, self.amplitudes(vectors)))
 
