@@ -12,10 +12,13 @@ class Shortcut(Enum):
     ANDERSON = auto()  # Anderson's steps in place of Newton's, close to a root
     LOWER_ORDER = auto()  # the first point starts from a lower order's amplitudes
     BATCHES = auto()  # several points of a sweep share each pass
+    DIFFERENCES = (
+        auto()
+    )  # a rough linear solve takes differences of residuals, which cost less than derivatives
 
     def pays(self, terms: float) -> bool:
         return terms >= FEWEST_TERMS[self]
 
 
 # On a shorter tape a pass costs little more than the Python around it, so saving passes saves no time.
-FEWEST_TERMS = {Shortcut.ANDERSON: 3e6, Shortcut.LOWER_ORDER: 3e6, Shortcut.BATCHES: 3e6}
+FEWEST_TERMS = dict.fromkeys(Shortcut, 3e6)

@@ -13,6 +13,7 @@ from ccmengine.solver.routes import Route
 
 _EXACT_DETERMINANT_SIZE = 80
 _SAME_SYSTEM = 1e-6  # another number of threads changes a system by rounding
+_ROUGH = 1e-4  # a solve that need not reduce its residual by more than this may take differences
 _LEFT_TO_DO = 30  # so that a resumed solve still builds a Krylov space, from which to read the orientation
 
 
@@ -43,7 +44,9 @@ class Bordered:
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Vector, LinearSolution]:
         """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
-        remainder, timer = rhs if guess is None else rhs - self._apply(guess), SaveTimer()
+        is_rough = accuracy > _ROUGH * np.linalg.norm(rhs) and self._jacobian.gains_from_differences
+        apply = self._difference if is_rough else self._apply
+        remainder, timer = rhs if guess is None else rhs - apply(guess), SaveTimer()
         partial = checkpoint.get("inner", _Partial) if checkpoint else None
         start = partial.x if partial and partial.belongs_to(remainder, self._jacobian.row_scale) else None
 
@@ -52,9 +55,7 @@ class Bordered:
             if checkpoint and residual > _LEFT_TO_DO * accuracy and timer.is_due():
                 checkpoint.put(inner=_Partial(remainder, self._jacobian.row_scale, solution().x))
 
-        solution = gmres(
-            lambda x: self._apply(self._precondition(x)), remainder, accuracy, watch_and_save, start
-        )
+        solution = gmres(lambda x: apply(self._precondition(x)), remainder, accuracy, watch_and_save, start)
         if checkpoint and checkpoint.get("inner", _Partial):
             checkpoint.put(inner=None)
         return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
@@ -80,5 +81,12 @@ class Bordered:
 
     def _apply(self, change: Vector) -> Vector:
         rows = self._jacobian.apply(np.concatenate([[0.0], change[1:]]), change[0] * self._slope)
+        return self._with_plane(rows, change)
+
+    def _difference(self, change: Vector) -> Vector:
+        amplitudes, share = np.concatenate([[0.0], change[1:]]), change[0] / (self._scale or 1.0)
+        return self._with_plane(self._jacobian.difference(amplitudes, change[0] * self._slope, share), change)
+
+    def _with_plane(self, rows: Vector, change: Vector) -> Vector:
         rows[0] = 0.0 if self._normal is None else self._normal @ change
         return rows

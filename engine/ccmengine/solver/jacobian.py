@@ -5,9 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from ccmengine.core.arrays import Vector
+from ccmengine.core.shortcuts import Shortcut
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.preconditioner import solve_triangular
-from ccmengine.solver.subspace import packed, retained, symmetrised, unpacked
+from ccmengine.solver.subspace import amplitude_metric, packed, retained, symmetrised, unpacked
+
+_DIFFERENCE_STEP = 1e-6
+_MODERATE = 10.0  # beyond amplitudes of this size, rounding in the residual could swamp a difference
 
 
 class Jacobian:
@@ -68,6 +72,23 @@ class Jacobian:
         if self._is_far_from_root or not self.family.problem.singles:
             rows -= self.scaled_linked(self._equations.series.times(self._linked, dt))
         return rows
+
+    @cached_property
+    def gains_from_differences(self) -> bool:
+        is_moderate = (self.family.norms * np.abs(self.at.ket.c)).max() < _MODERATE
+        return bool(is_moderate and self._equations.gains_from(Shortcut.DIFFERENCES))
+
+    def difference(self, change: Vector, dweights: Vector, weights_size: float) -> Vector:
+        """What `apply` gives, to about 1e-6. `weights_size` is that of `dweights`, as a share of H."""
+        size = np.hypot(np.linalg.norm(self._metric * change), weights_size)
+        step, equations = _DIFFERENCE_STEP / (size or 1.0), self._equations
+        ket = equations.ket(self.at.ket.t + step * unpacked(self.family, change))
+        linked = equations.linked(equations.evaluate(ket, self.at.weights + step * dweights))
+        return (self.scaled_linked(linked) - self.residual) / step
+
+    @cached_property
+    def _metric(self) -> Vector:
+        return amplitude_metric(self.family, packed(self.family, self.at.ket.t))
 
     def outside(self, scaled: Vector) -> Vector:
         """The part that belongs to no unknown."""
