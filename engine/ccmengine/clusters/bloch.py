@@ -6,7 +6,7 @@ one cluster of each orbit: the images of the vector and of k under the group rid
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from ccmengine.kernels import ThreadPool, aligned_zeros, kernel
 
 # Takes tables [varying cluster, lane] and the waves [cell of the grid, lane], and gives such tables.
 LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
+_ENTRIES_PER_COLLECTOR = 30_000
+_STRETCH = 256  # rows of a table, which stay in the cache while each lane goes over them
 
 
 def bloch_lanes(values: np.dtype) -> tuple[int, np.dtype]:
@@ -66,7 +68,9 @@ class BlochFamily(Family):
         words = np.random.PCG64(0).random_raw((int(self.numbers.max()) + 1, self.most_flips))
         catalogue.extensions["tag"] = words[numbers, multiples] << 1 | (numbers < len(self.varying))
 
-    def in_lanes(self, phases: Vector, inputs: Sequence[Vector], values: np.dtype, work: LaneWork) -> Vector:
+    def in_lanes(
+        self, phases: Vector, inputs: Sequence[Vector], values: np.dtype, work: LaneWork, pool: ThreadPool
+    ) -> Vector:
         """The whole of a linear map, of which `work` does the part for one cluster of each orbit, times its size.
 
         `inputs` are [vector, varying cluster], and the result is [output, vector, varying cluster], in the
@@ -86,15 +90,34 @@ class BlochFamily(Family):
             vectors, operations = lanes[:, begin : begin + width].copy()
             tables = [aligned_zeros((len(self.varying), width), kind) for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
-                spread(source, vectors, operations, targets, moves, waves, table)
+                arrays = source, vectors, operations, targets, moves, waves, table
+                pool.by_rows(table, partial(_spread_rows, arrays))
             outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, width)], kind))
             result = result if begin else np.zeros((len(outputs), *inputs[0].shape), kind)
             for table, target in zip(outputs, result, strict=True):
-                collect(table, vectors, operations, targets, moves, back, target)
+                own = target[vectors[0] : vectors[-1] + 1]
+                _collect_into(own, (table, vectors - vectors[0], operations, targets, moves, back), pool)
         if self.inversion:
             for vector in result.reshape(-1, result.shape[-1]):
                 add_inverted(targets[-1], moves[-1], waves, vector)
         return result
+
+
+def _spread_rows(arrays: tuple[Vector, ...], rows: slice) -> None:
+    spread(*arrays, rows.start, rows.stop)
+
+
+def _collect_into(target: Vector, arrays: tuple[Vector, ...], pool: ThreadPool) -> None:
+    """Rows go all over the target, so each thread has a copy. More threads than lanes would mostly add those up."""
+    size, lanes = arrays[0].shape
+    count = max(min(pool.width, lanes, size * lanes // _ENTRIES_PER_COLLECTOR), 1)
+
+    def collected(piece: int) -> Vector:
+        own = np.zeros_like(target) if piece else target
+        collect(*arrays, own, size * piece // count, size * (piece + 1) // count)
+        return own.reshape(-1)
+
+    pool.total(pool.map(collected, range(count)))
 
 
 def make_bloch_family(
@@ -163,11 +186,14 @@ def spread(
     moves: Indices,
     waves: Vector,
     table: Vector,
+    begin: int,
+    end: int,
 ) -> None:
-    for cluster in range(len(table)):
-        for lane in range(len(vectors)):
-            image, move = targets[operations[lane], cluster], moves[operations[lane], cluster]
-            table[cluster, lane] = source[vectors[lane], image] * waves[move]
+    for first in range(begin, end, _STRETCH):
+        for lane in range(np.uint64(len(vectors))):
+            vector, images, cells = source[vectors[lane]], targets[operations[lane]], moves[operations[lane]]
+            for at in range(np.uint64(first), np.uint64(min(first + _STRETCH, end))):
+                table[at, lane] = vector[np.uint32(images[at])] * waves[np.uint32(cells[at])]
 
 
 @kernel
@@ -179,11 +205,14 @@ def collect(
     moves: Indices,
     waves: Vector,
     target: Vector,
+    begin: int,
+    end: int,
 ) -> None:
-    for cluster in range(len(table)):
-        for lane in range(len(vectors)):
-            image, move = targets[operations[lane], cluster], moves[operations[lane], cluster]
-            target[vectors[lane], image] += table[cluster, lane] * waves[move]
+    for first in range(begin, end, _STRETCH):
+        for lane in range(np.uint64(len(vectors))):
+            vector, images, cells = target[vectors[lane]], targets[operations[lane]], moves[operations[lane]]
+            for at in range(np.uint64(first), np.uint64(min(first + _STRETCH, end))):
+                vector[np.uint32(images[at])] += table[at, lane] * waves[np.uint32(cells[at])]
 
 
 @kernel
@@ -201,5 +230,5 @@ def compile_lanes(kind: np.dtype) -> None:
     """Compile the way into lanes and back for this type of number."""
     none, images, vectors = np.zeros(0, np.int64), np.zeros((1, 0), np.int32), np.zeros((0, 1), kind)
     for way in (spread, collect):
-        way(vectors, none, none, images, images, vectors.ravel(), vectors)
+        way(vectors, none, none, images, images, vectors.ravel(), vectors, 0, 0)
     add_inverted(images[0], images[0], vectors.ravel(), vectors.ravel())

@@ -56,7 +56,7 @@ class BlochSeries:
                 pool.map(lambda piece: multiply_bloch(*arrays, ends[0], *piece, ends[1]), pieces)
             return [result]
 
-        return family.in_lanes(-phases if transposed else phases, [x], y.dtype, work)[0]
+        return family.in_lanes(-phases if transposed else phases, [x], y.dtype, work, pool)[0]
 
 
 @kernel

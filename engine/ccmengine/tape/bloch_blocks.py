@@ -61,7 +61,7 @@ class BlochBlocks(BuiltBlocks):
             )
             return [self._pool.total(parts) for parts in zip(*found, strict=True)]
 
-        return family.in_lanes(phases if is_forward else -phases, list(vectors), t.dtype, work)
+        return family.in_lanes(phases if is_forward else -phases, list(vectors), t.dtype, work, self._pool)
 
     def _builder(self, moves: Moves) -> BlochBuilder:
         return BlochBuilder(self._family, moves)

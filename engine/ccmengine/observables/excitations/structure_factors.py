@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import pairwise
+from itertools import chain, pairwise
 from operator import add
 from typing import Any
 
@@ -117,7 +117,8 @@ class SpinOperators:
         is_unit = grid.levels[owners] > 0
         size, static = len(self._branches[branch].varying), np.zeros((len(components),) * 2, complex)
         kets, bras = np.zeros((2, size, len(components)), complex)
-        for operation, targets, moves in zip(operations, images.targets, images.moves, strict=True):
+
+        def products(operation: SymmetryOperation) -> tuple[Vector, Vector]:
             bases, cells = (np.array(each)[place[:, 0]] for each in zip(*operation.images, strict=True))
             at_sites = np.exp(1j * ((place[:, 1:] @ np.transpose(operation.rotation) + cells) @ phases))
             targets_of = np.array([image.basis for image in operation.images])
@@ -128,7 +129,15 @@ class SpinOperators:
                 np.where(is_unit, bases - own, np.take([LOWER, RAISE, ALONG], kinds, mode="clip")),
             )
             on_ket = _product(self._terms[0], components[:, *direct] * at_sites)
-            on_bra = _product(self._terms[1], (components[:, *adjoint] * at_sites).conj())
+            return on_ket, _product(self._terms[1], (components[:, *adjoint] * at_sites).conj())
+
+        width = self._pool.width  # as many at a time, since each is as long as the family
+        turns = (
+            self._pool.map(products, operations[n : n + width]) for n in range(0, len(operations), width)
+        )
+        for (on_ket, on_bra), targets, moves in zip(
+            chain.from_iterable(turns), images.targets, images.moves, strict=True
+        ):
             static += on_bra.T @ on_ket
             inside = np.flatnonzero(targets < size)
             kets[targets[inside]] = on_ket[inside] * waves[moves[inside]].conj()
