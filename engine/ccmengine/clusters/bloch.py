@@ -104,7 +104,7 @@ class BlochFamily(Family):
 
 
 def _spread_rows(arrays: tuple[Vector, ...], rows: slice) -> None:
-    spread(*arrays, rows.start, rows.stop)
+    spread(rows.start, rows.stop, *arrays)
 
 
 def _collect_into(target: Vector, arrays: tuple[Vector, ...], pool: ThreadPool) -> None:
@@ -114,7 +114,7 @@ def _collect_into(target: Vector, arrays: tuple[Vector, ...], pool: ThreadPool) 
 
     def collected(piece: int) -> Vector:
         own = np.zeros_like(target) if piece else target
-        collect(*arrays, own, size * piece // count, size * (piece + 1) // count)
+        collect(size * piece // count, size * (piece + 1) // count, own, *arrays)
         return own.reshape(-1)
 
     pool.total(pool.map(collected, range(count)))
@@ -179,6 +179,8 @@ def _halved_group(problem: Problem) -> tuple[list[int], int | None]:
 
 @kernel
 def spread(
+    begin: int,
+    end: int,
     source: Vector,
     vectors: Indices,
     operations: Indices,
@@ -186,8 +188,6 @@ def spread(
     moves: Indices,
     waves: Vector,
     table: Vector,
-    begin: int,
-    end: int,
 ) -> None:
     for first in range(begin, end, _STRETCH):
         for lane in range(np.uint64(len(vectors))):
@@ -198,15 +198,15 @@ def spread(
 
 @kernel
 def collect(
+    begin: int,
+    end: int,
+    target: Vector,
     table: Vector,
     vectors: Indices,
     operations: Indices,
     targets: Indices,
     moves: Indices,
     waves: Vector,
-    target: Vector,
-    begin: int,
-    end: int,
 ) -> None:
     for first in range(begin, end, _STRETCH):
         for lane in range(np.uint64(len(vectors))):
@@ -229,6 +229,6 @@ def add_inverted(targets: Indices, moves: Indices, waves: Vector, vector: Vector
 def compile_lanes(kind: np.dtype) -> None:
     """Compile the way into lanes and back for this type of number."""
     none, images, vectors = np.zeros(0, np.int64), np.zeros((1, 0), np.int32), np.zeros((0, 1), kind)
-    for way in (spread, collect):
-        way(vectors, none, none, images, images, vectors.ravel(), vectors, 0, 0)
+    spread(0, 0, vectors, none, none, images, images, vectors.ravel(), vectors)
+    collect(0, 0, vectors, vectors, none, none, images, images, vectors.ravel())
     add_inverted(images[0], images[0], vectors.ravel(), vectors.ravel())
