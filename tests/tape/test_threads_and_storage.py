@@ -159,3 +159,22 @@ def test_tasks_that_map_in_turn_do_not_wait_for_each_other():
         assert pool.width == 2
     assert [[value for value, _ in each] for each in found] == [[0, 1, 2], [0, 2, 4]]
     assert [len({thread for _, thread in each}) for each in found] == [1, 1]
+
+
+@pytest.mark.parametrize("short", ["nodes", "products", "couplings", "steps"])
+@pytest.mark.parametrize("model", ["square", "square-ring"])
+def test_under_an_address_limit_a_builder_enlarges_only_the_array_that_was_full(model, short, monkeypatch):
+    job, allocate, seen = make_job(model, "LSUB4"), Builder._allocate, []
+    expected, _ = three_loops(job, ONE_THREAD)
+
+    def starting_short(builder):
+        if not seen:
+            builder._capacity[short] = 4
+        seen.append(dict(builder._capacity))
+        assert seen[-1] | {short: 4} == seen[0]
+        allocate(builder)
+
+    monkeypatch.setattr("ccmengine.tape.builder.address_limits", lambda: ["ulimit -v"])
+    monkeypatch.setattr(Builder, "_allocate", starting_short)
+    assert np.array_equal(three_loops(job, ONE_THREAD)[0], expected)
+    assert seen[1][short] == 8

@@ -50,7 +50,8 @@ def link_pairs(
     while has_splits_left(buffers.splitter) and not used.full:
         waiting = next_splits(core, grid.tags, rules, True, catalogue.stubs, buffers.splitter)
         found = _list_splits(grid, rules, catalogue, moves, buffers, draft, waiting, found)
-    used.full |= used.products + np.int64(found) > len(draft.products)
+    if used.products + np.int64(found) > len(draft.products):
+        used.products, used.full = len(draft.products), True  # so that the builder knows what to enlarge
     if used.full:
         return
     # A counting sort by link, in which `operand` holds first the count and then the place to write.
