@@ -119,6 +119,14 @@ def test_a_signal_before_a_detached_worker_is_ready_still_stops_it_in_order(spaw
     assert wait_for(run, timeout=PATIENCE).state == "stopped"
 
 
+def test_a_detached_worker_gives_way_to_the_process_that_started_it(spawn):
+    run, own = start_run(job(orders="18"), RESOURCES), os.nice(0)
+    pid = run.status().pid
+    niceness = os.getpriority(os.PRIO_PROCESS, pid)
+    stop_run(run)
+    assert (niceness, os.nice(0)) == (min(own + 5, 19), own)
+
+
 def on_a_terminal(spawn, script):
     """Run a shell script as a login does, with a pseudo-terminal of its own. Closing the result hangs up."""
     master, slave = pty.openpty()

@@ -1,1 +1,1 @@
-"""What this machine and its batch system allow: cores, memory and disks."""
+"""What this machine and its batch system allow: cores, memory, disks and priority."""

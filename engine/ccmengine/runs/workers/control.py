@@ -14,6 +14,7 @@ from ccmengine import __version__
 from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.settings import Resources
 from ccmengine.model import Job, job_to_toml
+from ccmengine.node.priority import lower_priority
 from ccmengine.runs.store.attempts import LOST_AFTER_SECONDS, Attempt, claim_after, latest_attempt
 from ccmengine.runs.store.directory import EVENTS, FOLDERS, FORMAT, INPUT, MARKER, RESULTS, Run, timestamp
 from ccmengine.runs.store.files import PARTIAL, partial_beside, replacing, write_json, writing_to
@@ -120,6 +121,7 @@ def detach_worker(attempt: Attempt) -> None:
                 stderr=log,
                 start_new_session=True,
             )
+        lower_priority(process.pid)
         with suppress(OSError):  # the worker does this too
             attempt.hand_to(process.pid)
     except OSError as error:

@@ -16,6 +16,7 @@ from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.model import Job, job_from_table, job_to_table, rotate, symmetry_text, with_candidates
 from ccmengine.node.memory import spare_address_space
+from ccmengine.node.priority import lower_priority
 from ccmengine.runs.store.files import json_line
 from ccmengine.runs.store.run_list import runs_root
 from ccmengine.runs.store.status import Outcome
@@ -53,6 +54,7 @@ class EstimateStream:
                 start_new_session=True,
             ) as process:
                 self._process = process
+                lower_priority(process.pid)
                 try:
                     if not self._cancelled:
                         yield from self._answers(process)
@@ -118,7 +120,6 @@ def _main() -> None:
     spare_address_space()
     request = json.loads(sys.stdin.buffer.readline())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    os.nice(5)  # typing in the app comes first
     try:
         _answer(request)
         _send(done=True)
