@@ -13,6 +13,7 @@ from ccmengine.model.files.sources import load_job
 from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 from ccmengine.solver.equations import make_equations
+from ccmengine.solver.routes import weights_at
 from ccmengine.tape.maker import LocalTapes
 
 ONE_THREAD = Resources(threads=1, max_memory=2**33)
@@ -63,3 +64,13 @@ def random_amplitudes(family, seed=0, size=0.3):
     amplitudes = size * np.random.default_rng(seed).uniform(-1, 1, family.size)
     amplitudes[0] = 0.0
     return amplitudes
+
+
+def three_loops(job, resources):
+    with equations_of(job, resources=resources) as equations:
+        amplitudes, change = (random_amplitudes(equations.family, seed, 0.05) for seed in range(2))
+        at = equations.evaluate(
+            equations.ket(amplitudes), weights_at(equations.family.problem, job.model.parameters)
+        )
+        vectors = equations.linked(at), equations.tangent(at, change), equations.adjoint(at, change)
+        return np.array(vectors), equations.tape.size

@@ -14,23 +14,19 @@ from ccmengine.core.settings import Resources
 from ccmengine.jobs.plan import make_plan
 from ccmengine.kernels import ThreadPool
 from ccmengine.solver import make_equations
-from ccmengine.solver.routes import weights_at
 from ccmengine.tape import Builder, LocalTapes, count_terms, tabulate
 from ccmengine.tape.layout import block_cores
 from tests.support.comparing import assert_same_results
-from tests.support.solving import ONE_THREAD, equations_of, make_job, random_amplitudes, residual, solve
+from tests.support.solving import (
+    ONE_THREAD,
+    make_job,
+    random_amplitudes,
+    residual,
+    solve,
+    three_loops,
+)
 
 NO_ROOM = 1  # byte, so that every block goes to disk
-
-
-def three_loops(job, resources):
-    with equations_of(job, resources=resources) as equations:
-        amplitudes, change = (random_amplitudes(equations.family, seed, 0.05) for seed in range(2))
-        at = equations.evaluate(
-            equations.ket(amplitudes), weights_at(equations.family.problem, job.model.parameters)
-        )
-        vectors = equations.linked(at), equations.tangent(at, change), equations.adjoint(at, change)
-        return np.array(vectors), equations.tape.size
 
 
 @pytest.mark.parametrize(("model", "label"), [("spin-half", "LSUB16"), ("triangular", "LSUB6")])

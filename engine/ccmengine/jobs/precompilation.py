@@ -25,6 +25,7 @@ from ccmengine.tape import (
     Moves,
     compile_bloch_passes,
     compile_building,
+    compile_lists,
     compile_passes,
     contact_table,
     tabulate,
@@ -51,6 +52,7 @@ def _listing() -> None:
     Series(family, ThreadPool(1))
     contact_table(family.grid, family.clusters, _moves(family), ThreadPool(1))
     linear_terms(family, _moves(family), ThreadPool(1))
+    compile_lists()
 
 
 def _passing(is_complex: bool, lanes: int) -> None:

@@ -16,5 +16,10 @@ from ccmengine.tape.maker import (
     working_memory,
 )
 from ccmengine.tape.operators import READS, Moves, Tables, bonds_of, tabulate
-from ccmengine.tape.precompilation import compile_bloch_passes, compile_building, compile_passes
+from ccmengine.tape.precompilation import (
+    compile_bloch_passes,
+    compile_building,
+    compile_lists,
+    compile_passes,
+)
 from ccmengine.tape.storage import TapeStore

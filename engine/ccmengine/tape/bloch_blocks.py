@@ -1,5 +1,6 @@
 """The blocks of a Bloch family on this machine, and passes over them."""
 
+from collections.abc import Callable
 from itertools import chain
 from typing import Protocol
 
@@ -12,6 +13,7 @@ from ccmengine.tape.bloch_builder import BlochBuilder
 from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
 from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop, Piece
 from ccmengine.tape.format import Segment
+from ccmengine.tape.layout import Cores
 from ccmengine.tape.operators import Moves
 
 
@@ -63,8 +65,8 @@ class BlochBlocks(BuiltBlocks):
 
         return family.in_lanes(phases if is_forward else -phases, list(vectors), t.dtype, work, self._pool)
 
-    def _builder(self, moves: Moves) -> BlochBuilder:
-        return BlochBuilder(self._family, moves)
+    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], BlochBuilder]:
+        return lambda: BlochBuilder(self._family, moves)
 
     def _room(self, segment: Segment) -> int:
         return max(int(segment.sections[name][1:].max()) for name in ("slots", "operands"))

@@ -13,9 +13,10 @@ import numpy as np
 
 from ccmengine.clusters import Family
 from ccmengine.core.arrays import Records, Vector
-from ccmengine.kernels import ThreadPool, aligned_empty, aligned_zeros, as_numbers
+from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
+from ccmengine.tape.common_sums import find_common_sums
 from ccmengine.tape.format import Segment, count_bytes, count_terms, pass_cost
 from ccmengine.tape.layout import Cores, block_cores
 from ccmengine.tape.operators import Moves, Tables
@@ -73,9 +74,10 @@ class BuiltBlocks(ABC):
         longest, last_rests = [1], [0]
         waiting, _ = iter(numbers), family.prepare_catalogue(pool)
         cores = block_cores(family, tables, count)
+        new_builder = self._builders(tables.moves, [cores[number] for number in numbers])
 
         def build(_: int) -> None:
-            builder = self._builder(tables.moves)
+            builder = new_builder()
             for number in pool.until_abandoned(waiting):
                 size, self._blocks[number] = TapeSize(), []
                 for at, segment in enumerate(builder.build(cores[number])):
@@ -107,7 +109,8 @@ class BuiltBlocks(ABC):
         self._wide_pieces = _share_out(costs, wide) if wide < pieces else self._pieces
 
     @abstractmethod
-    def _builder(self, moves: Moves) -> SegmentBuilder: ...
+    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], SegmentBuilder]:
+        """What makes a builder of these blocks for each thread."""
 
     @abstractmethod
     def _room(self, segment: Segment) -> int:
@@ -150,8 +153,9 @@ class Blocks(BuiltBlocks):
         def zeros(count: int) -> Vector:
             return aligned_zeros((count, *t.shape[1:]), t.dtype)
 
-        multiples = t if len(self._multiples) == 1 else self._multiples_of(t)
+        multiples = t if self._common.stop == len(t) else self._multiples_of(t)
         inputs = numbers(weights), numbers(multiples), numbers(c)
+        self._common.fill_in(inputs[1])
 
         lent: list[Records] = []
 
@@ -189,18 +193,27 @@ class Blocks(BuiltBlocks):
         self._pool.spare += lent
         if seeds is None or multiples is t:
             return first
-        along_t = self._multiples @ first[: len(multiples)].reshape(len(self._multiples), -1)
+        self._common.pass_back(numbers(first[: len(multiples)]))
+        along_t = self._multiples @ first[: operand_count(self._family)].reshape(len(self._multiples), -1)
         return np.concatenate([along_t.reshape(t.shape), first[len(multiples) :]])
 
     def _multiples_of(self, t: Vector) -> Vector:
-        multiples = aligned_empty((len(self._multiples), *t.shape), t.dtype)
+        """Zeros follow them, in the places of the common sums."""
+        whole = aligned_zeros((self._common.stop, *t.shape[1:]), t.dtype)
+        multiples = whole[: operand_count(self._family)].reshape(-1, *t.shape)
         self._pool.by_rows(
             t, lambda rows: np.multiply.outer(self._multiples, t[rows], out=multiples[:, rows])
         )
-        return multiples.reshape(-1, *t.shape[1:])
+        return whole
 
-    def _builder(self, moves: Moves) -> Builder:
-        return Builder(self._family, moves)
+    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], Builder]:
+        family, cores = self._family, np.zeros(0, np.int64)
+        if moves.has_sums:
+            cores = np.concatenate([cores, *(block.numbers for block in blocks)])
+        self._common = find_common_sums(
+            cores, operand_count(family), lambda piece: Builder(family, moves).sums_of(piece), self._pool
+        )
+        return partial(Builder, family, moves, self._common)
 
     def _room(self, segment: Segment) -> int:
         counts = (int(segment.sections[name][1:].max()) for name in ("slots", "operands"))

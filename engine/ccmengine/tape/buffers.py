@@ -60,7 +60,7 @@ COUNTS = np.dtype(
         for name in (
             *("sections", "nodes", "products", "couplings", "steps", "summands", "sums"),
             *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "ports", "full"),
-            *("joints", "section", "parts", "guard_bits", "derivatives", "memos", "most_flips"),
+            *("joints", "section", "parts", "guard_bits", "derivatives", "memos", "most_flips", "first_sum"),
         )
     ]
 )
@@ -91,7 +91,8 @@ class Buffers(NamedTuple):
     joints: Records
     batch: Records
     joins: Records
-    sums: Records
+    sums: Records  # those of this draft
+    common: Records  # see CommonSums.table
 
 
 @inlined

@@ -48,6 +48,7 @@ from ccmengine.tape.buffers import (
     UNSORTED,
     Buffers,
 )
+from ccmengine.tape.common_sums import CommonSums, ListedSums
 from ccmengine.tape.contacts import add_contacts, add_flips
 from ccmengine.tape.couplings import add_coupling, couple
 from ccmengine.tape.entries import shortened
@@ -78,7 +79,7 @@ _DRAFT_SUMS = 36_000  # with the amplitudes beside them, about as many as a narr
 
 
 def operand_count(family: Family) -> int:
-    """Operands that come before the sums: every multiple of every amplitude."""
+    """The first operands: every multiple of every amplitude."""
     return family.most_flips * family.size
 
 
@@ -90,11 +91,13 @@ def row_count(family: Family, moves: Moves) -> int:
 class Builder:
     """Belongs to one thread. Its buffers grow to fit, and cost memory only as far as they are used."""
 
-    def __init__(self, family: Family, moves: Moves, *, keeps_places: bool = False) -> None:
+    def __init__(
+        self, family: Family, moves: Moves, common: CommonSums | None = None, *, keeps_places: bool = False
+    ) -> None:
         self._family, self._moves, self._keeps_places = family, moves, keeps_places
         if operand_count(family) > CONTINUED:
             raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
-        flips = int(family.flip_counts[-1])
+        self._common, flips = common or CommonSums(operand_count(family)), int(family.flip_counts[-1])
         self._walk = Walk(
             levels=np.zeros(flips + 6, LEVEL),
             candidates=np.zeros((flips + 6) * family.catalogue.most_growths, CANDIDATE),
@@ -106,7 +109,15 @@ class Builder:
         """Each segment lies in the builder's buffers, until the next is asked for."""
         for draft in self.drafts(cores):
             for segment in self._packer.pack(draft):
-                yield segment._replace(operands=shortened(segment.operands, operand_count(self._family)))
+                yield segment._replace(operands=shortened(segment.operands, self._common.stop))
+
+    def sums_of(self, cores: Indices) -> Iterator[ListedSums]:
+        """Those of each draft of these cores, in the order in which it lists them."""
+        for draft in self.drafts(Cores(cores)):
+            known = self._buffers.sums[self._buffers.sums["tag"] != 0]
+            begins = known["operand"].astype(np.int64) - self._common.stop
+            order = np.argsort(begins)
+            yield ListedSums(known["tag"][order], begins[order], draft.summands.copy())
 
     def drafts(self, cores: Cores) -> Iterator[Draft]:
         left, self._walk = cores.numbers, self._walk._replace(share=cores.share, shares=cores.shares)
@@ -124,6 +135,7 @@ class Builder:
             draft, used = self._as_draft(sections, self._arrays), self._buffers.counts[0]
             for name in ("sections", *_GROWING, "summands", "sums", "full"):
                 used[name] = 0
+            used["first_sum"] = self._common.stop
             self._buffers.sums.view(np.uint8).fill(0)
             build_sections(
                 *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
@@ -147,7 +159,7 @@ class Builder:
 
     def _start_small(self) -> None:
         self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
-        self._packer = Packer(operand_count(self._family), row_count(self._family, self._moves))
+        self._packer = Packer(self._common.stop, row_count(self._family, self._moves), sorts=True)
         self._allocate()
 
     def _grow(self, used: Record) -> None:
@@ -192,6 +204,7 @@ class Builder:
             batch=np.zeros(32, LOOKUP),
             joins=np.empty(capacity, JOIN),
             sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
+            common=self._common.table,
         )
         self._buffers.parts[0]["anchor"] = NO_SITE
 
@@ -218,7 +231,7 @@ def build_sections(
         used.links, used.partners, used.slots, used.depth = 0, 1, FIRST_SLOT, 1
         used.joints, used.parts, used.derivatives, used.memos, used.most_flips = 1, 0, 0, 0, most_flips
         used.section += 1
-        used.node_offset = most_flips * catalogue.size + SUMMAND_LIMIT - used.nodes
+        used.node_offset = used.first_sum + SUMMAND_LIMIT - used.nodes
         if index == 0:
             _build_empty_core(grid, rules, catalogue, moves, core, buffers, walk, draft)
         else:

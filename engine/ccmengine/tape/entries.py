@@ -1,4 +1,4 @@
-"""A segment's list of amplitudes, in as few bytes as the family allows. At a high order it is half of the tape.
+"""A segment's list of amplitudes, in as few bytes as the family allows. At a high order it is a third of the tape.
 
 An entry is twice the amplitude's number, plus 1 if it ends a sum. Spare bytes follow, so that each reads as a word.
 """

@@ -15,9 +15,10 @@ The core C is linked to the term, and B looks on. One section of the tape holds 
 
 Far from the core, the bonds of a site k all have the same factor, so the products t_(A+k) t_(C-A+l) of its
 neighbours l are one product of t_(A+k) with a sum of amplitudes. Sections near each other need much the same sums.
-Each is therefore an operand like an amplitude, which is added up once for a whole segment of sections.
+Each is therefore an operand like an amplitude, which is added up once for a whole segment of sections. On a long tape
+the most frequent are added up once for all segments; see common_sums.py.
 
-A section reads only t and c, so sections share nothing, and any set of them is a block.
+A section reads only t, those sums and c, so any set of sections is a block.
 """
 
 from typing import NamedTuple
@@ -73,8 +74,8 @@ SUMMAND_LIMIT = 2**19  # in one draft
 class Draft(NamedTuple):
     """A block as it is built, with operands, rows and rests numbered as in the whole family.
 
-    The operands are the multiples of the amplitudes (see amplitude_index), then SUMMAND_LIMIT numbers that each
-    stand for the sum that begins there in `summands`, then the nodes.
+    The operands are the multiples of the amplitudes (see amplitude_index), the common sums, SUMMAND_LIMIT numbers
+    that each stand for the sum that begins there in `summands`, and then the nodes.
     """
 
     sections: Records

@@ -59,7 +59,7 @@ class TapeMaker(Protocol):
 
 def working_memory(clusters: float, multiples: int, threads: int, tape_bytes: float) -> float:
     """Bytes needed beside the tape while it is built and used: the solver's vectors and each thread's buffers."""
-    vectors = _SOLVER_VECTORS + threads * (3 * multiples + 3) + 2 * most_pieces(threads)
+    vectors = _SOLVER_VECTORS + threads * (4 * multiples + 3) + 2 * most_pieces(threads)
     # A thread drafts about 50 MB at a time. The few smallest cores take more, as every cluster looks on.
     usual = min(tape_bytes / 4, 50e6)
     extra = min(tape_bytes / 4 - usual, 600 * clusters)
@@ -73,7 +73,7 @@ def bloch_memory(clusters: float, varying: float, search_bytes: float, threads: 
 
 def lane_memory(clusters: float, multiples: int, threads: int, free: float) -> float:
     """Further bytes for passes whose numbers fill a cache line; 0 if they would take too much of what is free."""
-    per_thread = (2 * multiples + 14) * clusters + 4 * 2**16
+    per_thread = (4 * multiples + 14) * clusters + 4 * 2**16
     needed = 64 * (clusters * _BATCH_VECTORS + threads * per_thread)
     return needed if needed <= _LANE_SHARE * free else 0.0
 

@@ -17,13 +17,18 @@ from ccmengine.tape.format import (
 )
 
 _SECTIONS, _NODES, _PRODUCTS, _COUPLINGS, _STEPS, _OPERANDS, _RESTS, _ROWS = range(8)
+_RANKS = 2**15
+_ONE = np.uint64(1)
 
 
 class Packer:
-    """Belongs to one thread. In a draft, the operands from `first_sum` on are sums, and then nodes."""
+    """Belongs to one thread. In a draft, the operands from `first_sum` on are sums, and then nodes.
 
-    def __init__(self, first_sum: int, row_count: int) -> None:
-        self._first_sum = first_sum
+    If it `sorts`, a segment lists single amplitudes in nearly their own order, so a pass fetches them in one sweep.
+    """
+
+    def __init__(self, first_sum: int, row_count: int, *, sorts: bool = False) -> None:
+        self._first_sum, self._sorts = first_sum, sorts
         self._numbers = np.zeros((3, max(first_sum + SUMMAND_LIMIT, row_count)), np.uint32)
         self._buffers = [np.empty(0, np.uint8) for _ in Segment._fields]
 
@@ -43,10 +48,21 @@ class Packer:
                 )
                 pack_sections(draft, waiting, self._first_sum, limit, self._numbers, listed, counts, segment)
                 if packed := counts[_SECTIONS] - 1:
-                    yield Segment(*(array[:count] for array, count in zip(segment, counts, strict=True)))
+                    filled = Segment(*(array[:count] for array, count in zip(segment, counts, strict=True)))
+                    yield self.with_list(
+                        filled, listed[: counts[_OPERANDS]], draft.summands, segment.operands
+                    )
                 else:  # this section alone reads more than a narrow segment can number
                     is_narrow[waiting[0]] = False
                 waiting = waiting[packed or 1 :]
+
+    def with_list(self, segment: Segment, listed: Indices, summands: Indices, room: Indices) -> Segment:
+        """Turn the draft's numbers of a segment's operands into its list of amplitudes, which is written in `room`."""
+        if self._sorts:
+            unsorted, (listed, numbers) = listed, np.empty((2, len(listed)), np.uint32)
+            shift, places = (self._first_sum // _RANKS).bit_length(), np.zeros(_RANKS + 2, np.uint32)
+            sort_by_amplitude(segment, unsorted, self._first_sum, shift, places, numbers, listed)
+        return segment._replace(operands=room[: spell_out(listed, self._first_sum, summands, room)])
 
     def _blank(self, types: tuple[np.dtype, ...], lengths: list[int]) -> Segment:
         arrays = []
@@ -90,7 +106,10 @@ def pack_sections(
     counts: Indices,
     segment: Segment,
 ) -> None:
-    """Pack sections for as long as each list stays within `limit`. Leaves the arrays' lengths in `counts`."""
+    """Pack sections for as long as each list stays within `limit`. Leaves the arrays' lengths in `counts`.
+
+    The operands are left in `listed`, under the draft's numbers.
+    """
     node_room = operands = counts[_OPERANDS]
     nodes = products = couplings = steps = rests = rows = 0
     first_node = first_sum + SUMMAND_LIMIT
@@ -142,14 +161,43 @@ def pack_sections(
             steps,
         )
         counts[_OPERANDS], counts[_RESTS], counts[_ROWS] = operands, rests, rows
-    counts[_OPERANDS] = _spell_out(listed[: counts[_OPERANDS]], first_sum, draft.summands, segment.operands)
     _forget(operand_numbers, listed[node_room:operands])
     _forget(rest_numbers, segment.rests[:rests])
     _forget(row_numbers, segment.rows[:rows])
 
 
 @inlined
-def _spell_out(operands: Indices, first_sum: int, summands: Indices, amplitudes: Indices) -> int:
+def _rank(operand: int, first_sum: int, shift: int) -> np.uint64:
+    return np.uint64(operand >> shift if operand < first_sum else _RANKS)
+
+
+@kernel
+def sort_by_amplitude(
+    segment: Segment,
+    unsorted: Indices,
+    first_sum: int,
+    shift: int,
+    places: Indices,
+    numbers: Indices,
+    listed: Indices,
+) -> None:
+    """A counting sort that renumbers the segment in place. The nodes, which are listed as amplitude 0, stay first."""
+    for operand in unsorted:
+        places[_rank(operand, first_sum, shift) + _ONE] += 1
+    for rank in range(np.uint64(_RANKS)):
+        places[rank + _ONE] += places[rank]
+    for at in range(np.uint64(len(unsorted))):
+        own = _rank(unsorted[at], first_sum, shift)
+        numbers[at] = number = places[own]
+        places[own], listed[number] = number + 1, unsorted[at]
+    for product in segment.products:
+        product.left, product.right = numbers[product.left], numbers[product.right]
+    for coupling in segment.couplings:
+        coupling.operand = numbers[coupling.operand]
+
+
+@kernel
+def spell_out(operands: Indices, first_sum: int, summands: Indices, amplitudes: Indices) -> int:
     """List the amplitudes of each operand in turn. Returns their number."""
     count = 0
     for operand in operands:

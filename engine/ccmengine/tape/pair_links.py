@@ -29,7 +29,7 @@ from ccmengine.kernels import inlined, prefetch, subroutine
 from ccmengine.tape.buffers import PLAIN, SATURATED, SPECIAL, Buffers, add_node
 from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves
-from ccmengine.tape.sums import NO_SUM, sum_home, sum_operand
+from ccmengine.tape.sums import NO_SUM, common_home, sum_home, sum_operand
 
 _ONE = np.uint64(1)
 
@@ -198,7 +198,7 @@ def _list_splits(
             found, joins = _list_plain_bonds(grid, moves, lefts, buffers, found)
             if specials:
                 found = _list_special_bonds(grid, moves, lefts, buffers.specials[:specials], buffers, found)
-            found = _name_sums(moves, buffers.joins[:joins], catalogue.size, buffers, draft, found)
+            found = _name_sums(moves, buffers.joins[:joins], buffers, draft, found)
         for site in buffers.rights[:rights]:
             marks[site].right = marks[site].plain = marks[site].tag = 0
     return found
@@ -304,8 +304,10 @@ def _list_plain_bonds(
             _offer(buffers.unsorted, found, _port(moves, site, end, True), left, total)
             join = buffers.joins[joins]
             join.tag, join.site, join.begin, join.product = tag, site, begin, found
+            is_sum = np.uint64(total != highest)
             prefetch(buffers.sums, sum_home(tag))
-            found, joins = found + np.uint64(total != 0), joins + np.uint64(total != highest)
+            prefetch(buffers.common, common_home(buffers.common, tag * is_sum))
+            found, joins = found + np.uint64(total != 0), joins + is_sum
     return found, joins
 
 
@@ -330,13 +332,10 @@ def _list_special_bonds(
 
 
 @inlined
-def _name_sums(
-    moves: Moves, joins: Records, size: int, buffers: Buffers, draft: Draft, found: np.uint64
-) -> np.uint64:
-    first_sum = (moves.factors.shape[1] - 1) * size
+def _name_sums(moves: Moves, joins: Records, buffers: Buffers, draft: Draft, found: np.uint64) -> np.uint64:
     for at in range(len(joins)):
         join = joins[at]
-        operand = sum_operand(buffers, draft.summands, first_sum, join.tag, join.site, moves.ends, join.begin)
+        operand = sum_operand(buffers, draft.summands, join.tag, join.site, moves.ends, join.begin)
         buffers.unsorted[np.uint64(join.product)].right = operand
         if operand == NO_SUM:
             found = _spell_out(moves.ends, join, buffers.marks, buffers.unsorted, found)

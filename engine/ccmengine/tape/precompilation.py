@@ -9,10 +9,10 @@ from ccmengine.tape import passes
 from ccmengine.tape.bloch_builder import sort_operands
 from ccmengine.tape.bloch_passes import Changes, Values, bloch_adjoint, bloch_tangent
 from ccmengine.tape.builder import Builder
-from ccmengine.tape.entries import shortened
+from ccmengine.tape.common_sums import CommonSums
 from ccmengine.tape.format import NARROW, WIDE, Segment
 from ccmengine.tape.operators import Moves
-from ccmengine.tape.packer import pack_sections
+from ccmengine.tape.packer import Packer, pack_sections
 
 
 def _empty_segments() -> list[Segment]:
@@ -27,7 +27,12 @@ def compile_building(family: Family, moves: Moves) -> None:
     draft, numbers = Builder(family, moves).draft(none), np.zeros((3, 0), np.uint32)
     for segment in _empty_segments():
         pack_sections(draft, none, 0, 0, numbers, numbers[0], counts, segment)
-    shortened(numbers[0], 0)
+
+
+def compile_lists() -> None:
+    none = np.zeros(0, np.uint32)
+    for segment in _empty_segments():
+        Packer(1, 1, sorts=True).with_list(segment, none, none, none)
 
 
 def compile_passes(like: Vector) -> None:
@@ -37,8 +42,11 @@ def compile_passes(like: Vector) -> None:
     for segment in _empty_segments():
         segment = segment._replace(operands=np.zeros(0, np.uint8))
         for one in (plain,) if has_lanes else (plain, dual):
+            CommonSums(1).fill_in(one)
             passes.forward(segment, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one)
         for one in (plain, rough) if has_lanes else (plain,):
+            CommonSums(1).fill_in(one)
+            CommonSums(1).pass_back(one)
             passes.adjoint(
                 segment, one, one, one, one, np.zeros((passes.SCRATCH_ROWS, 1), one.dtype), one, one, one, one
             )

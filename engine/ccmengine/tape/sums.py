@@ -22,14 +22,22 @@ def sum_home(tag: np.uint64) -> np.uint64:
 
 
 @inlined
+def common_home(common: Records, tag: np.uint64) -> np.uint64:
+    """The only place where a common sum can be. The table's length is a power of 2."""
+    return tag >> np.uint64(32) & np.uint64(len(common) - 1)
+
+
+@inlined
 def sum_operand(
-    buffers: Buffers, summands: Indices, first_sum: int, tag: np.uint64, site: int, ends: Records, begin: int
+    buffers: Buffers, summands: Indices, tag: np.uint64, site: int, ends: Records, begin: int
 ) -> int:
     """The operand that sums the amplitudes marked on a site's plain neighbours, along the bonds of one kind.
 
     Returns NO_SUM if the draft has no room for the sum.
     """
-    used, home = buffers.counts[0], sum_home(tag)
+    used, home, common = buffers.counts[0], sum_home(tag), buffers.common[common_home(buffers.common, tag)]
+    if common.tag == tag:
+        return common.operand
     for probe in range(_PROBES):
         known = buffers.sums[(home + np.uint64(probe)) & np.uint64(SUM_TABLE - 1)]
         if known.tag == tag:
@@ -44,6 +52,6 @@ def sum_operand(
         summands[np.uint64(last)] = amplitude + CONTINUED
         last += amplitude != 0
     summands[np.uint64(last - 1)] -= CONTINUED
-    known.tag, known.operand = tag, first_sum + first
+    known.tag, known.operand = tag, used.first_sum + first
     used.summands, used.sums = last, used.sums + 1
-    return first_sum + first
+    return used.first_sum + first

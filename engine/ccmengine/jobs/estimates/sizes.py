@@ -30,11 +30,6 @@ MAX_FLIPS = 100  # beyond this the factorials in exp(S) leave the range of a dou
 _COUNTED_TABLE_BYTES, _COUNTED_TERMS = 2e8, 3e8
 _STEP_COST, _COMPLEX_COST = 4, 2.0
 _SAMPLED_CORES, _SAMPLED_TERMS = 120, 300_000  # for each number of flips, whichever comes first
-_SHARING_TERMS, _GROWTH_PER_DOUBLING, _MOST_GROWTH = (
-    2200,
-    0.2,
-    1.25,
-)  # from the record orders; terms are per core
 
 _CLUSTER_BYTES = 600  # the catalogue, the preconditioner and the spin operators, for each class of translates
 _TAPE_FACTORS = (1.8, 1.0, 2.5)  # bytes, terms and cost of building, over those of a tape without places
@@ -96,18 +91,11 @@ class Sizer:
         return replace(size, flips=flips, multiples=min(flips, max(self.plan.problem.two_s)))
 
     def _with_tape_bytes(self, size: Size, known: dict[int, Size]) -> Size:
-        """A term takes fewer bytes at each small order, but that trend turns and must not be projected.
-
-        As cores grow, a segment holds fewer of them, so each sum that it lists serves fewer products.
-        """
+        """A term takes fewer bytes at each small order, but that trend ends and must not be projected."""
         last = known[max(known)] if len(known) > 1 else None
         if not (last and last.terms and 0 < size.terms < inf):
             return size
-        growth = 1 + _GROWTH_PER_DOUBLING * np.log2(size.terms / max(size.n_f, 1) / _SHARING_TERMS)
-        growth = np.clip(
-            growth, 1, _MOST_GROWTH if self.plan.problem.dimension > 1 else 1
-        )  # a chain has no sums
-        return replace(size, tape_bytes=float(size.terms * last.tape_bytes / last.terms * growth))
+        return replace(size, tape_bytes=float(size.terms * last.tape_bytes / last.terms))
 
     def small_order(self, order: int, pass_cost: float) -> int | None:
         """The highest order up to this one whose passes cost no more than that, if any."""
