@@ -13,7 +13,7 @@ import numpy as np
 
 from ccmengine.clusters import Family
 from ccmengine.core.arrays import Records, Vector
-from ccmengine.kernels import ThreadPool, aligned_zeros, as_numbers
+from ccmengine.kernels import ThreadPool, aligned_empty, aligned_zeros, as_numbers
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, operand_count, row_count
 from ccmengine.tape.common_sums import find_common_sums
@@ -153,9 +153,8 @@ class Blocks(BuiltBlocks):
         def zeros(count: int) -> Vector:
             return aligned_zeros((count, *t.shape[1:]), t.dtype)
 
-        multiples = t if self._common.stop == len(t) else self._multiples_of(t)
+        multiples = t if self._common.stop == len(t) else self._multiples_of(t, numbers)
         inputs = numbers(weights), numbers(multiples), numbers(c)
-        self._common.fill_in(inputs[1])
 
         lent: list[Records] = []
 
@@ -197,13 +196,15 @@ class Blocks(BuiltBlocks):
         along_t = self._multiples @ first[: operand_count(self._family)].reshape(len(self._multiples), -1)
         return np.concatenate([along_t.reshape(t.shape), first[len(multiples) :]])
 
-    def _multiples_of(self, t: Vector) -> Vector:
-        """Zeros follow them, in the places of the common sums."""
-        whole = aligned_zeros((self._common.stop, *t.shape[1:]), t.dtype)
-        multiples = whole[: operand_count(self._family)].reshape(-1, *t.shape)
+    def _multiples_of(self, t: Vector, numbers: Callable[[Vector], Records]) -> Vector:
+        """The common sums follow them."""
+        whole, count = aligned_empty((self._common.stop, *t.shape[1:]), t.dtype), operand_count(self._family)
+        multiples = whole[:count].reshape(-1, *t.shape)
         self._pool.by_rows(
             t, lambda rows: np.multiply.outer(self._multiples, t[rows], out=multiples[:, rows])
         )
+        whole[count:] = 0
+        self._common.fill_in(numbers(whole))
         return whole
 
     def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], Builder]:
