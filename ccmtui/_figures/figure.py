@@ -102,6 +102,11 @@ class Figure:
         """Kept by the terminal's renderer, so that moving the cursor does not draw the curves again."""
         return {}
 
+    @cached_property
+    def value_widths(self) -> dict[str, int]:
+        """Kept by `value_width`, for each curve's label."""
+        return {}
+
 
 def without_minor(figure: Figure) -> Figure:
     return replace(figure, curves=tuple(curve for curve in figure.curves if curve.label not in figure.minor))

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from ccmengine.core.text import printable
 from ccmtui._figures.figure import Curve, Figure, View
-from ccmtui._figures.viewport import readout
+from ccmtui._figures.viewport import readout, value_width
 
 Pen = tuple[str, str]  # character, style
 
@@ -62,8 +62,8 @@ def legend(figure: Figure, view: View, covered: Collection[int] = ()) -> list[Te
         entries = []
         for curve, pen in pairs:
             name = _name(curve.label)
-            name.truncate(widest, pad=curve.label in values)
-            value = f" {values[curve.label]}" if curve.label in values else ""
+            name.truncate(widest, pad=bool(values) and curve.label not in view.hidden)
+            value = f" {values.get(curve.label, ''):<{value_width(figure, curve)}}" if values else ""
             entries.append(
                 _struck(name) if curve.label in view.hidden else Text.assemble(pen, " ", name, value)
             )

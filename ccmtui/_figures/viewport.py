@@ -136,6 +136,15 @@ def readout(figure: Figure, view: View) -> list[tuple[str, str]]:
     return lines
 
 
+def value_width(figure: Figure, curve: Curve) -> int:
+    """The room for any one of the curve's values. With less, the plot would shift as the cursor moves."""
+    if curve.label not in figure.value_widths:
+        drawn = np.flatnonzero(~np.isnan(coordinates(figure, curve)[0])).tolist()
+        texts = (_value_text(figure, curve, index) for index in drawn)
+        figure.value_widths[curve.label] = max(map(len, texts), default=0)
+    return figure.value_widths[curve.label]
+
+
 def _value_text(figure: Figure, curve: Curve, index: int) -> str:
     if curve.weights:
         return f"{curve.weights[index]:.4g}"

@@ -184,6 +184,18 @@ def test_zoom_centres_on_the_cursor_follows_it_and_undoes():
     assert zoomed(CROSS, view, 4) == View(cursor=1.0)
 
 
+@pytest.mark.parametrize("width", [78, 44])
+def test_the_plot_stays_in_place_while_the_values_at_the_cursor_change_width(width):
+    curves = (
+        Curve("order", X, (-1.0, 2e-9, 3.0, 12345.0, 1.0), doubtful=frozenset({2})),
+        Curve("the limit", X[:4], X[:4], "limit", errors=(0.1, 1e-11, 1e-3, 1e-6)),
+    )
+    figure = Figure("", "x", "y", curves)
+    pictures = [lines(figure, width, view=View(cursor=x)) for x in X]
+    axes = {(row, line) for picture in pictures for row, line in enumerate(picture) if "└" in line}
+    assert len(axes) == 1
+
+
 def test_moving_the_cursor_draws_no_curve_again_and_leaves_no_trace(monkeypatch):
     expected = [lines(replace(CROSS), view=View(cursor=x)) for x in X]
     hidden = View(frozenset({"up"}), cursor=1.0)
