@@ -86,11 +86,11 @@ class RunsPane(Pane):
 
     def _poll(self) -> None:
         if not self._reading.busy:
-            self._read()
+            self._read(gives_way=True)
 
-    def _read(self) -> None:
+    def _read(self, *, gives_way: bool = False) -> None:
         known = {listing.run.path: listing for listing in self.listings or ()}
-        self._reading.run(lambda: read_listings(known), self._show)
+        self._reading.stream(lambda: [read_listings(known)], self._show, gives_way=gives_way)
 
     def _read_before_keys(self) -> None:
         self._read()
