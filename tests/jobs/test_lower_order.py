@@ -1,10 +1,12 @@
 """A start from a lower order gives what the track from the Ising limit gives, or is refused."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from ccmengine.core.errors import ResourceError
-from ccmengine.core.events import Phase
+from ccmengine.core.events import InnerStep, Phase
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.jobs.sweeps import lower_order
 from ccmengine.runs.store.journal import MemoryJournal
@@ -74,6 +76,46 @@ def test_a_lower_order_that_finds_no_room_is_done_without(allow_shortcut, monkey
 
     monkeypatch.setattr(lower_order, "make_equations", refuse)
     assert not solve_both_ways(make_job("square", "LSUB6"), allow_shortcut)
+
+
+def demand_eigenvalue(monkeypatch, least):
+    monkeypatch.setattr(lower_order, "_OF_OWN", replace(lower_order._OF_OWN, least_eigenvalue=least))
+
+
+@pytest.mark.parametrize(
+    ("model", "order", "least", "residuals"),
+    [
+        pytest.param("honeycomb", 10, 0.28, (1e-6, 1e-4), id="both iterations find 0.30"),
+        pytest.param("square", 6, 0.43, (0, 1e-11), id="they find 0.44 and 0.46"),
+    ],
+)
+def test_confirming_a_mode_near_the_limit_ends_early_only_if_the_estimates_agree(
+    model, order, least, residuals, allow_shortcut, monkeypatch
+):
+    job, events = make_job(model, f"LSUB{order}"), []
+    demand_eigenvalue(monkeypatch, least)
+    assert solve_both_ways(job, allow_shortcut)
+    solve(job, MemoryJournal(events.append))
+    confirming = events[events.index(Phase("bra", order)) :]
+    assert residuals[0] < min(x.residual for x in confirming if isinstance(x, InnerStep)) < residuals[1]
+
+
+def test_no_kill_lets_a_soft_mode_pass(allow_shortcut, monkeypatch):
+    job, tracking = make_job("square", "LSUB6"), Phase("newton", 6, None, "tracking from the Ising limit")
+    demand_eigenvalue(monkeypatch, 0.47)  # its softest mode has 0.46
+    allow_shortcut()
+    save_at_every_pass(monkeypatch)
+    on_the_way = [left for left in solve(job, SnapshotJournal()).snapshots if is_on_the_shortcut(left)]
+    assert len(on_the_way) > 10
+    for left in on_the_way:
+        resumed = MemoryJournal((events := []).append)
+        resumed.checkpoints = left.checkpoints
+        solve(job, resumed)
+        assert tracking in events
+
+
+def is_on_the_shortcut(journal):
+    return "together_point" in (journal.load("order-6") or {})
 
 
 def test_the_shortcut_saves_passes_and_a_kill_loses_few(allow_shortcut, monkeypatch):

@@ -35,5 +35,5 @@ from ccmengine.solver.subspace import (
     tied,
     unpacked,
 )
-from ccmengine.solver.together import solve_together
+from ccmengine.solver.together import KetAndBra, solve_together
 from ccmengine.solver.tracker import Ending, Track, Tracker

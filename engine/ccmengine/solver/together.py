@@ -27,6 +27,7 @@ class _Partial:
     guess: Vector
     point: Vector
     multipliers: Vector
+    softest: float = -np.inf  # so far; the last steps alone would not show it
 
 
 def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vector) -> KetAndBra | None:
@@ -34,7 +35,7 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
     equations, checkpoint, timer = newton.equations, newton.checkpoint, SaveTimer()
     partial = checkpoint.get("together", _Partial)
     if not (partial and np.array_equal(partial.guess, guess)):
-        partial = _Partial(guess, guess, multipliers)
+        partial = _Partial(guess, guess, multipliers, np.inf)
     weights = route.weights(guess[0])
 
     def examine(
@@ -71,6 +72,9 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
             system.observe(root.jacobian.residual if system is kets else bra_residual())
         return next_point() if system is kets else next_multipliers()
 
+    def so_far() -> _Partial:
+        return _Partial(guess, root.point, multipliers, min(partial.softest, kets.softest, bras.softest))
+
     start, bra, gradient = examine(partial.point, multipliers := partial.multipliers)
     root, scaling = start, start.jacobian
     kets, bras = Anderson(scaling.residual, TOLERANCE), Anderson(bra_residual(), TOLERANCE)
@@ -82,11 +86,11 @@ def solve_together(newton: Newton, route: Route, guess: Vector, multipliers: Vec
         coming = equations.series.pool.map(step, [kets, bras])
         newton.report_iteration(len(moving[0].norms) - 1, max(system.norms[-1] for system in moving))
         if root.residual < start.residual and timer.is_due():
-            checkpoint.put(together=_Partial(guess, root.point, multipliers))
+            checkpoint.put(together=so_far())
 
     if not kets.has_converged:
         checkpoint.put(together=None)
         return None
-    newton.accept(route, root, together=_Partial(guess, root.point, multipliers))
+    newton.accept(route, root, together=(end := so_far()))
     is_solved = np.linalg.norm(bra_residual()) <= _ACCEPTED
-    return KetAndBra(root, bra if is_solved else None, min(kets.softest, bras.softest))
+    return KetAndBra(root, bra if is_solved else None, end.softest)

@@ -25,6 +25,7 @@ from ccmengine.solver import (
     Checkpoint,
     Equations,
     IsingRoute,
+    KetAndBra,
     LinearSolution,
     Newton,
     ParameterRoute,
@@ -45,6 +46,8 @@ from ccmengine.tape import TapeMaker
 _SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
 _LOWEST_ORDER = 4
 _RITZ_MARGIN = 0.04  # Anderson's Ritz values are rough. Within this of the limit, those of GMRES decide.
+# They have settled once its residual is this small, and they come this close to Anderson's.
+_RITZ_RESIDUAL, _RITZ_AGREEMENT = 1e-4, 0.01
 _FURTHEST = 0.1  # from the lower order's amplitudes, in the tracker's metric
 
 
@@ -69,6 +72,10 @@ class _Start:
 
 class _NotPlainError(Exception):
     pass
+
+
+class _SettledError(Exception):
+    """Ends a solve that was wanted only for its Ritz values."""
 
 
 @dataclass(frozen=True)
@@ -97,10 +104,10 @@ class LowerOrder:
             root, bra = found.root, found.bra
             if bra is None or not found.softest > _OF_OWN.least_eigenvalue + _RITZ_MARGIN:
                 points.announce("bra")
-                bra = _bra_if_plain(newton, root, _OF_OWN)
+                bra = _bra_if_plain(newton, root, _OF_OWN, found)
             if bra is not None and _is_ordered(family, root, bra, _OF_OWN):
                 return root, bra
-        checkpoint.put(lower=_Start(values, np.zeros(0)), together=None, bra=None)
+        checkpoint.put(lower=_Start(values, np.zeros(0)), together=None)
         return None
 
     def _start(
@@ -158,17 +165,31 @@ def _plain_root(newton: Newton, route: IsingRoute) -> tuple[Root, Vector] | None
     return None
 
 
-def _bra_if_plain(newton: Newton, root: Root, demands: _Demands) -> Vector | None:
-    """The bra's Krylov space holds every mode that E/N depends on, so its Ritz values show a soft one."""
+def _bra_if_plain(
+    newton: Newton, root: Root, demands: _Demands, known: KetAndBra | None = None
+) -> Vector | None:
+    """The bra's Krylov space holds every mode that E/N depends on, so its Ritz values show a soft one.
+
+    Where a bra is `known`, the solve only has to find the softest mode that was seen on the way to it.
+    """
+    bra = known.bra if known else None
+    seen = known.softest if known and bra is not None else -np.inf
 
     def watch(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
         newton.watch(iteration, residual, solution)
-        if not solution().softest > demands.least_eigenvalue:
+        if not (softest := solution().softest) > demands.least_eigenvalue:
             raise _NotPlainError
+        if residual < _RITZ_RESIDUAL and softest < seen + _RITZ_AGREEMENT:
+            raise _SettledError
 
-    with suppress(_NotPlainError):
-        return solve_bra(root, None, newton.checkpoint, watch, demands.tolerance)
-    return None
+    # A solve that went on from a checkpoint would have too little left to do to show the mode.
+    unsaved = Checkpoint(None, newton.equations.family)
+    try:
+        return solve_bra(root, None, unsaved, watch, demands.tolerance)
+    except _SettledError:
+        return bra
+    except _NotPlainError:
+        return None
 
 
 def _is_ordered(family: Family, root: Root, bra: Vector, demands: _Demands) -> bool:
