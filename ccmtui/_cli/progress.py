@@ -31,19 +31,16 @@ def activity_text(activity: Activity, settings: Settings) -> str:
         return "starting"
     if phase.name == "compile":
         return phase.detail or "compiling"
-    head, details = _ACTIVITY.get(phase.name, phase.name), [phase.detail]
+    head, details = _ACTIVITY.get(phase.name, phase.name), activity.details()
     if phase.order in orders:
         head = (
             f"{settings.truncation(phase.order).label} ({orders.index(phase.order) + 1}/{len(orders)}) {head}"
         )
     if phase.fraction is not None:
         head += f" {phase.fraction:.0%}"
-    if phase.name == "newton" and activity.steps and (step := activity.steps[-1]).order == phase.order:
-        details = [step.where, f"step {step.step}, residual {step.residual:.1e}"]
-    details += [f"iteration {inner.iteration}" for inner in activity.inner[-1:]]
     if (seconds := activity.completion()[1]) and seconds > _WORTH_SAYING:
         details.append(f"about {duration_text(seconds)} left of this")
-    return f"{head}: {', '.join(filter(None, details))}" if any(details) else head
+    return f"{head}: {', '.join(details)}" if details else head
 
 
 def latest_activity(run: Run) -> str:

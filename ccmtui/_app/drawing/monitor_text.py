@@ -83,13 +83,8 @@ def _phase_lines(view: RunView, width: int) -> list[Text]:
     tail = plain(f" {'' if fraction is None else f'{fraction:.0%}':>4} {left:>14}")
     meter = bar(fraction or 0, max(4, width - steps.cell_len - tail.cell_len - 1))
     details = [] if phase.name == "compile" else [view.results.label(phase.order)]
-    if phase.name == "newton" and progress.steps and (step := progress.steps[-1]).order == phase.order:
-        details += [step.where, f"step {step.step}, residual {step.residual:.1e}"]
-    else:
-        details.append(phase.detail)
-    if progress.inner:
-        details.append(f"iteration {progress.inner[-1].iteration}")
-    return [Text.assemble(steps, " ", meter, tail), plain(" " + " · ".join(filter(None, details)))]
+    details += progress.details()
+    return [Text.assemble(steps, " ", meter, tail), plain(" " + " · ".join(details))]
 
 
 def ending(view: RunView) -> Text:

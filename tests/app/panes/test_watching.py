@@ -9,6 +9,7 @@ import pytest
 
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.records import Point
+from ccmengine.core.settings import Settings
 from ccmengine.model.files.options import apply_options
 from ccmengine.model.files.sources import load_job
 from ccmengine.runs import Activity
@@ -16,6 +17,7 @@ from ccmengine.runs.store.event_log import LoggedEvent
 from ccmengine.runs.store.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.state.forecast import Tally, forecast, tally
+from ccmtui._cli.progress import activity_text
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using
 from tests.figures.support import neel, stripe
 
@@ -25,7 +27,9 @@ HOSTILE = "[/x] [bold]\x1b[2J漢"
 async def test_the_monitor_follows_a_run_to_its_results():
     staged = mid_solve(staged_ferrimagnet(69))
     async with using(run=staged.run.path) as user:
-        await user.sees("25%", "step 2, residual 3.0e-04", "■ inner", "6/21", "folds at delta = 1.13000")
+        await user.sees(
+            "25%", "step 2 · iteration 8 · residual 1.2e-06", "■ inner", "6/21", "folds at delta = 1.13000"
+        )
         staged.report(Workers({"tcp://127.0.0.1:4001": 1 << 30, "second": 1 << 29}), Phase("bra", 8))
         await user.sees("2 Dask workers, 1.5 GB", "127.0.0.1:4001 1.0 GB", "second 512 MB")
         staged.end()
@@ -36,9 +40,20 @@ def test_time_left_follows_from_the_pace_of_the_phase():
     events = [LoggedEvent(10, Phase("build", 8, 0.1)), LoggedEvent(30, Phase("build", 8, 0.3))]
     assert Activity().after(events, 0).completion() == pytest.approx((0.3, 70))
     assert Activity().after(events, 31).completion() == (None, None)
-    solve = [Phase("newton", 8), NewtonStep(8, 0, 1.0, ""), NewtonStep(8, 1, 1e-5, "")]
+    solve = [Phase("newton", 8), NewtonStep(8, 0, 1.0, ""), NewtonStep(8, 1, 10**-5.5, "")]
     newton = Activity().after((LoggedEvent(40 + 4 * i, event) for i, event in enumerate(solve)), 0)
     assert newton.completion() == pytest.approx((0.5, 4))
+
+
+@pytest.mark.parametrize("phase", ["newton", "bra"])
+def test_time_left_in_an_iteration_that_begins_above_the_residual_of_the_ket(phase):
+    inner = [InnerStep(8, 1 + i, 10.0**-i) for i in range(4)]
+    solve = [Phase(phase, 8), NewtonStep(8, 0, 2e-4, ""), *inner]
+    activity = Activity().after((LoggedEvent(100 * i, event) for i, event in enumerate(solve)), 0)
+    assert activity.completion() == pytest.approx((3 / 11, 800))
+    assert "iteration 4, residual 1.0e-03, about 13 min left" in activity_text(
+        activity, Settings(orders=(8,))
+    )
 
 
 def test_the_end_of_a_run_follows_from_its_estimates_and_its_pace():

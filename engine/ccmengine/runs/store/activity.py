@@ -17,7 +17,7 @@ MILESTONES = {
 _LOG_LINES = 500
 _INNER_STEPS = 2000
 # A bar for a solve that gives no fraction counts the digits gained on the way to this residual.
-_TYPICAL_TOLERANCE = 1e-10
+_TYPICAL_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Activity:
     solve_began: float = 0.0
     earlier_steps: tuple[NewtonStep, ...] = ()  # the last solve that took a step, before this one
     inner: tuple[InnerStep, ...] = ()
+    inner_began: float = 0.0  # the time of its first step
     workers: Mapping[str, int] = field(default_factory=dict)
     log: tuple[LoggedEvent, ...] = ()
     milestones: frozenset[tuple[str, int]] = frozenset()
@@ -65,11 +66,22 @@ class Activity:
                 earlier = self.steps if len(self.steps) > 1 else self.earlier_steps
                 return replace(self, steps=(event,), earlier_steps=earlier, solve_began=time, inner=())
             case InnerStep(_, iteration):
-                goes_on = self.inner and self.inner[-1].iteration < iteration
-                return replace(self, inner=(*(self.inner[-_INNER_STEPS:] if goes_on else ()), event))
+                if self.inner and self.inner[-1].iteration < iteration:
+                    return replace(self, inner=(*self.inner[-_INNER_STEPS:], event))
+                return replace(self, inner=(event,), inner_began=time)
             case Workers(memory):
                 return replace(self, workers=memory)
         return self
+
+    def details(self) -> list[str]:
+        """Where the work stands within its phase, in a few short texts."""
+        if (phase := self.phase) is None:
+            return []
+        steps = [step for step in self.steps[-1:] if (phase.name, phase.order) == ("newton", step.order)]
+        texts = [steps[0].where, f"step {steps[0].step}"] if steps else [phase.detail]
+        texts += [f"iteration {inner.iteration}" for inner in self.inner[-1:]]
+        texts += [f"residual {latest.residual:.1e}" for latest in self.inner[-1:] or steps]
+        return list(filter(None, texts))
 
     def completion(self) -> tuple[float | None, float | None]:
         """The fraction of the phase that is done and the seconds left in it; None where unknown."""
@@ -79,10 +91,12 @@ class Activity:
         if phase.fraction is not None and math.isfinite(phase.fraction):
             began, first = self.phase_began
             return _completion(phase.fraction, first, self.seen - began)
-        if phase.name == "newton" and self.steps and self.steps[0].order == phase.order:
+        has_steps = phase.name == "newton" and self.steps and self.steps[0].order == phase.order
+        # An iteration that includes the bra begins far above the ket's own residual.
+        if has_steps and not (self.inner and self.inner[0].residual > self.steps[0].residual):
             first, solve_began = self.steps[0].residual, self.solve_began
-        elif phase.name == "bra" and self.inner:
-            first, solve_began = self.inner[0].residual, self.phase_began[0]
+        elif phase.name in ("newton", "bra") and self.inner:
+            first, solve_began = self.inner[0].residual, self.inner_began
         else:
             return None, None
         last = (self.inner or self.steps)[-1].residual
