@@ -126,8 +126,12 @@ class CcmApp(BaseApp):
                 import_module(f"ccmtui._app.panes.{name}")
                 yield name
 
+        async def prepare(name: str) -> None:
+            if name not in self.panes:
+                (await self._load(name)).prepare()
+
         # A pane that fails to load will say so when it is asked for.
-        Background(self, lambda _: None, passive=True).stream(imported, partial(self.call_later, self._load))
+        Background(self, lambda _: None, passive=True).stream(imported, partial(self.call_later, prepare))
 
     def _show_tabs(self) -> None:
         view = self.view

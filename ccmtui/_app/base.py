@@ -62,6 +62,9 @@ class Pane(Widget):
 
     app: BaseApp
 
+    def prepare(self) -> None:
+        """Do now, out of view, what would slow the first entry."""
+
     def entered(self) -> None:
         """The pane has come into view, and should take the focus."""
 

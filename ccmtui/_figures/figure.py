@@ -98,8 +98,8 @@ class Figure:
         return {name: number for number, name in enumerate(names)}
 
     @cached_property
-    def last_drawing(self) -> dict[Any, Any]:
-        """Kept by the terminal's renderer, so that moving the cursor does not draw the curves again."""
+    def last_drawing(self) -> dict[bool, Any]:
+        """Kept by the terminal's renderer, with a cursor and without, so that moving it draws no curve again."""
         return {}
 
     @cached_property

@@ -30,6 +30,8 @@ _SMALLEST = (24, 6)
 _NARROWEST_CANVAS = 22
 _NEIGHBOURS = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
 
+_Drawing = tuple[dict[Spot, Pen], list[int]]
+
 
 @dataclass(frozen=True)
 class _Frame:
@@ -110,12 +112,12 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     return [_heading(figure, cursor, width), *lines, *packed(entries, width)[:below], *notes]
 
 
-def _drawing(
-    figure: Figure, view: View, frame: _Frame, ascii_only: bool
-) -> tuple[dict[Spot, Pen], list[int]]:
+def _drawing(figure: Figure, view: View, frame: _Frame, ascii_only: bool) -> _Drawing:
     """The inked cells of the canvas, and the indices of the curves that lie under others."""
-    if known := figure.last_drawing.get(key := (view.hidden, frame, ascii_only)):
-        return known
+    key, has_cursor = (view.hidden, frame, ascii_only), view.cursor is not None
+    last: tuple[object, _Drawing] | None = figure.last_drawing.get(has_cursor)
+    if last and last[0] == key:
+        return last[1]
     names = _annotations(figure, frame)
     inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, frame.rows), list(names))
     doubted = {spot for ink in inks.values() for spot in ink.doubts}
@@ -124,8 +126,9 @@ def _drawing(
     centres = np.linspace(*frame.x_limits, frame.columns), np.linspace(*frame.y_limits, frame.rows)
     shading = dict(shades(figure.image, *centres)) if figure.image else {}
     cells = _curve_cells(frame, inks, pens(figure), ascii_only) | shading | marks | names
-    figure.last_drawing.clear()
-    return figure.last_drawing.setdefault(key, (cells, [index for index, ink in inks.items() if ink.covered]))
+    drawing = cells, [index for index, ink in inks.items() if ink.covered]
+    figure.last_drawing[has_cursor] = key, drawing
+    return drawing
 
 
 def _footnotes(figure: Figure, width: int, height: int) -> list[Text]:

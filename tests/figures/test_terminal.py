@@ -202,5 +202,6 @@ def test_moving_the_cursor_draws_no_curve_again_and_leaves_no_trace(monkeypatch)
     figure, without = replace(CROSS), lines(replace(CROSS), view=hidden)
     assert lines(figure, view=hidden) == without
     assert lines(figure, view=View(cursor=0.0)) == expected[0]
+    assert lines(figure) == lines(replace(CROSS))
     monkeypatch.setattr("ccmtui._figures.terminal.draw_lines", None)
     assert [lines(figure, view=View(cursor=x)) for x in X] == expected

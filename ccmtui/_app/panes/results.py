@@ -68,6 +68,7 @@ class ResultsPane(RunPane):
         self._tables: list[Table] = []
         self._next_fit = 0.0
         self._drawing = Background(self, self._no_figure)
+        self._drawing_ahead = Background(self, lambda _: None, passive=True)
         self._tabulating = Background(self, lambda error: self.table.show(plain(describe_error(error), BAD)))
 
     def compose(self) -> ComposeResult:
@@ -186,6 +187,13 @@ class ResultsPane(RunPane):
             self.plot, self._choices[self._index].title, f"plot {self._index + 1} of {len(self._choices)}"
         )
         self._look(self.plot_view)
+        self.set_timer(0.1, self._draw_for_cursor)
+
+    def _draw_for_cursor(self) -> None:
+        """The values at a cursor narrow the plot. Drawn ahead, that does not delay the cursor's first key."""
+        if (figure := self.figure) and self.plot_view.cursor is None:
+            draw = partial(figure_lines, figure, *self.plot.size, ascii_only=self.app.ascii_only)
+            self._drawing_ahead.run(lambda: draw(moved_cursor(figure, self.plot_view, 1)), lambda _: None)
 
     def _no_figure(self, error: Exception) -> None:
         self.figure = None

@@ -132,19 +132,26 @@ class TruncationPane(Pane):
             yield from (self.explanation, self.growth)
         yield self.command
 
+    def prepare(self) -> None:
+        if setup := self.app.setup:
+            self._adopt(setup)
+            self._show_fields(setup)
+
     def entered(self) -> None:
-        setup, old = self.app.setup, self._setup
-        if setup is None:
+        if (setup := self.app.setup) is None:
             self.app.tell("Correct the model first.", bad=True)
             self.app.call_later(self.app.action_show, "models")
             return
-        self._setup = setup
+        self._adopt(setup)
+        self.take_focus(self.form.fields["scheme"].editor)
+        self._read_form(at_once=True)
+
+    def _adopt(self, setup: Setup) -> None:
+        old, self._setup = self._setup, setup
         if old is None or (old.source, old.original) != (setup.source, setup.original):
             self._reset(setup)
         elif old.suggested_sweep != setup.suggested_sweep or self._swept in _changed(old, setup):
             self._offer_sweep(setup, setup.suggested_sweep)
-        self.take_focus(self.form.fields["scheme"].editor)
-        self._read_form(at_once=True)
 
     def left(self) -> None:
         self._start_wanted = False
@@ -196,10 +203,9 @@ class TruncationPane(Pane):
         self._start_wanted = False
         self._read_form()
 
-    def _read_form(self, *, at_once: bool = False) -> None:
-        setup, fields = self._setup, self.form.fields
-        if setup is None:
-            return
+    def _show_fields(self, setup: Setup) -> None:
+        """Those that the other values leave a use for."""
+        fields = self.form.fields
         if fields["sweep"].value != self._swept:
             self._offer_sweep(setup, _first_guess(setup, fields["sweep"].value))
         fields["state"].display = setup.job.model.has_state
@@ -216,6 +222,12 @@ class TruncationPane(Pane):
         varied = self._swept, self._swept and fields["scan"].value.partition("=")[0].strip()
         fixed = [f"{name} = {number_text(x)}" for name, x in setup.given.items() if name not in varied]
         retitle(self.form, ", ".join([setup.job.model.name, *fixed]))
+
+    def _read_form(self, *, at_once: bool = False) -> None:
+        setup, fields = self._setup, self.form.fields
+        if setup is None:
+            return
+        self._show_fields(setup)
         request, errors = make_request(setup, self.form.values)
         if request == self.request and request and self.costs.settled:
             return
