@@ -58,7 +58,7 @@ ESTIMATED = (
 RECORDS = {
     "square": (12, "8,10"),
     "cubic": (10, "6,8"),
-    "honeycomb": (12, "8,10"),
+    "honeycomb": (14, "10,12"),
     "kagome": (10, "6,8"),
     "triangular": (10, "6,8"),
     "square-ring": (10, "6,8"),
