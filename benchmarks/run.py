@@ -92,11 +92,15 @@ def print_header(*names: str) -> None:
     print("|" + "---|" * len(names))
 
 
-def estimated(preset: str, *options: str) -> str:
+def by_name(*options: str) -> dict[str, str]:
     """`options` alternate between flags and values."""
-    named = {
+    return {
         flag[2:].replace("-", "_"): value for flag, value in zip(options[::2], options[1::2], strict=True)
     }
+
+
+def estimated(preset: str, *options: str) -> str:
+    named = by_name(*options)
     job = apply_options(
         load_job(preset), orders=named["orders"], sweep=named.get("sweep"), measure=named.get("measure")
     )

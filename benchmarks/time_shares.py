@@ -14,7 +14,7 @@ from typing import Any
 from unittest.mock import patch
 
 import ccmtui
-from benchmarks.run import TARGETS, print_header, print_row
+from benchmarks.run import TARGETS, by_name, print_header, print_row
 from ccmengine.clusters import Family, Series
 from ccmengine.jobs.plan import Plan
 from ccmengine.tape.blocks import Blocks
@@ -58,6 +58,6 @@ if __name__ == "__main__":
     print_header("Work", "s", *WORK, "The rest")
     for target in (target for target in TARGETS if "spectrum" not in target):
         model, *words = target.split()
-        whole, seconds = seconds_of(model, dict(zip((x[2:] for x in words[::2]), words[1::2], strict=True)))
+        whole, seconds = seconds_of(model, by_name(*words))
         shares = [*(seconds[name] for name in WORK), whole - seconds.total()]
         print_row(f"`{target}`", f"{whole:.1f}", *(f"{share / whole:.0%}" for share in shares))

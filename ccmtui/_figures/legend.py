@@ -62,11 +62,12 @@ def legend(figure: Figure, view: View, covered: Collection[int] = ()) -> list[Te
         entries = []
         for curve, pen in pairs:
             name = _name(curve.label)
-            name.truncate(widest, pad=bool(values) and curve.label not in view.hidden)
+            if curve.label in view.hidden:
+                entries.append(_struck(name))
+                continue
+            name.truncate(widest, pad=bool(values))
             value = f" {values.get(curve.label, ''):<{value_width(figure, curve)}}" if values else ""
-            entries.append(
-                _struck(name) if curve.label in view.hidden else Text.assemble(pen, " ", name, value)
-            )
+            entries.append(Text.assemble(pen, " ", name, value))
     if figure.image:
         entries[:0] = [
             Text.assemble(SHADES, " ", _name(figure.image.label)),

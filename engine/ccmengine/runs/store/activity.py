@@ -73,11 +73,16 @@ class Activity:
                 return replace(self, workers=memory)
         return self
 
+    def _steps_in(self, phase: Phase) -> tuple[NewtonStep, ...]:
+        """Empty if `steps` are left from another phase or order."""
+        is_own = phase.name == "newton" and self.steps and self.steps[0].order == phase.order
+        return self.steps if is_own else ()
+
     def details(self) -> list[str]:
         """Where the work stands within its phase, in a few short texts."""
         if (phase := self.phase) is None:
             return []
-        steps = [step for step in self.steps[-1:] if (phase.name, phase.order) == ("newton", step.order)]
+        steps = self._steps_in(phase)[-1:]
         texts = [steps[0].where, f"step {steps[0].step}"] if steps else [phase.detail]
         texts += [f"iteration {inner.iteration}" for inner in self.inner[-1:]]
         texts += [f"residual {latest.residual:.1e}" for latest in self.inner[-1:] or steps]
@@ -91,10 +96,10 @@ class Activity:
         if phase.fraction is not None and math.isfinite(phase.fraction):
             began, first = self.phase_began
             return _completion(phase.fraction, first, self.seen - began)
-        has_steps = phase.name == "newton" and self.steps and self.steps[0].order == phase.order
+        steps = self._steps_in(phase)
         # An iteration that includes the bra begins far above the ket's own residual.
-        if has_steps and not (self.inner and self.inner[0].residual > self.steps[0].residual):
-            first, solve_began = self.steps[0].residual, self.solve_began
+        if steps and not (self.inner and self.inner[0].residual > steps[0].residual):
+            first, solve_began = steps[0].residual, self.solve_began
         elif phase.name in ("newton", "bra") and self.inner:
             first, solve_began = self.inner[0].residual, self.inner_began
         else:
