@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 FIXTURES = Path(__file__).resolve().parent / "fixtures"
+CRYSTAL = FIXTURES.parents[2] / "examples" / "MnF2.cif"
 NAMED_FITS = ("power", "inverse", "inverse-square", "inverse-root")
 
 # These runs end too soon to stop from outside, so the worker asks for the stop at a chosen checkpoint.
@@ -32,7 +33,11 @@ def save_then_stop(journal, name, arrays):
 DirectoryJournal.save = save_then_stop
 main()
 """
-JOURNALS = {"0.1.0": "ccmengine._runs.journal", "0.2.0": "ccmengine.runs.journal"}
+JOURNALS = {
+    "0.1.0": "ccmengine._runs.journal",
+    "0.2.0": "ccmengine.runs.journal",
+    "0.3.0": "ccmengine.runs.store.journal",
+}
 SAVES_BEFORE_STOP = {"stopped-spectrum": 22}  # and 3 for the other runs
 
 STRONG_RUNGS = """\
@@ -112,7 +117,20 @@ SECOND_RUNS = {
     ),
     "stopped-spectrum": ("square --orders 4,6 --path G;X;M --path-points 2", 1, "--orders 2"),
 }
-RUNS = {"0.1.0": FIRST_RUNS, "0.2.0": SECOND_RUNS}
+THIRD_RUNS = {
+    "phases": ("shastry-sutherland --orders 2,4,6 --sweep j2=0:2:0.25", None, "--measure ss:1"),
+    "stopped-phases": ("j1j2-square --orders 2,4 --sweep j2=0:1:0.2", 6, "--orders 6"),
+    "units": ("ladder-rungs --orders 2,3,4 --sweep j_leg=0.2:0.6:0.2", None, "--orders 5"),
+    "stopped-units": ("bilayer-dimers --orders 2,3,4 --measure gap", 2, "--measure ss:1"),
+    "terms": ("square-ring --orders 2,4,6 --sweep jc=0:0.4:0.2", None, "--sweep jc=0:0.6:0.2"),
+    "material": (
+        "MnF2.toml --set j1=-0.056 --set j2=0.304 --orders 2,3 --path 1,0,1/2;1,0,0 --path-points 2",
+        None,
+        "--orders 4",
+    ),
+    "powder": ("spin-one --orders 2,4 --set delta=2 --powder 3 --path-points 3", None, "--orders 6"),
+}
+RUNS = {"0.1.0": FIRST_RUNS, "0.2.0": SECOND_RUNS, "0.3.0": THIRD_RUNS}
 # The further CSV tables that are kept of a run.
 TABLES = {
     "folds": ("critical-points", "zero-crossings"),
@@ -123,6 +141,12 @@ TABLES = {
     "gap-note": ("extrapolations",),
     "responses": ("extrapolations",),
     "stopped-spectrum": ("spectrum",),
+    "phases": ("phases", "phase-boundaries"),
+    "stopped-phases": ("phases", "phase-boundaries"),
+    "units": ("extrapolations",),
+    "terms": ("extrapolations",),
+    "material": ("spectrum",),
+    "powder": ("spectrum",),
 }
 
 
@@ -146,7 +170,8 @@ def keep_run(name, folder):
 
 
 def make(name, version, arguments, stop_after, extension):
-    folder, line = FIXTURES / name, f"run {arguments} --threads 1 --max-memory 1G --out {name}"
+    command = "phases" if name.endswith("phases") else "run"
+    folder, line = FIXTURES / name, f"{command} {arguments} --threads 1 --max-memory 1G --out {name}"
     if stop_after is None:
         ccmtui(line)
     else:
@@ -177,6 +202,10 @@ def main():
         Path("triangular-j2.toml").write_text(ccmtui("presets triangular") + SECOND_SHELL)
         Path("soft-mode.toml").write_text(SOFT_MODE)
         version = ccmtui("--version").split()[1]
+        if version == "0.3.0":
+            shutil.copy(CRYSTAL, ".")
+            imported = ccmtui("import MnF2.cif --ion Mn=5/2 --bonds 2")
+            Path("MnF2.toml").write_text(re.sub(r"(?m)^spin = .*", r"\g<0>\nd = -0.023", imported, count=1))
         for name, recipe in RUNS[version].items():
             if not (FIXTURES / name).exists():
                 make(name, version, *recipe)

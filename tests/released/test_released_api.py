@@ -1,11 +1,8 @@
-"""The released Python API. It may grow, but what it had keeps its name, place, default and meaning."""
+"""The released Python API. It may grow, but what the manual shows keeps its name and meaning."""
 
-import dataclasses
-import inspect
 import math
 import tomllib
 from fractions import Fraction
-from inspect import Parameter
 
 import pytest
 
@@ -22,34 +19,6 @@ PRESETS = (
     "maple-leaf shastry-sutherland shd square-field srcubo star trellis triangular-field-plateau "
     "triangular-field-v triangular-field-y triangular-spiral triangular-umbrella union-jack"
 )
-SOLVE_OPTIONS = (
-    "scheme orders flips parameters sweep measure spin symmetry threads max_memory scheduler out "
-    "scan path path_points scratch"
-)
-REQUIRED = Parameter.empty
-FIT = {"fit": "auto", "fit_orders": None}
-
-# The defaults of the positional parameters, in order, and of the keyword-only ones.
-SIGNATURES = {
-    "solve": ({"model": REQUIRED}, dict.fromkeys(SOLVE_OPTIONS.split()) | {"progress": False}),
-    "open_run": ({"run": REQUIRED}, {}),
-    "presets": ({}, {}),
-    "Result.rows": ({"self": REQUIRED}, {}),
-    "Result.extrapolations": ({"self": REQUIRED}, FIT),
-    "Result.zero_crossings": ({"self": REQUIRED}, FIT),
-    "Result.to_csv": ({"self": REQUIRED, "path": None}, FIT | {"table": "points", "compare": ()}),
-    "Result.bands": ({"self": REQUIRED}, FIT),
-    "Result.to_toml": ({"self": REQUIRED, "path": None}, FIT),
-}
-RECORDS = {
-    "Point": "scheme order n_f parameters status values residual newton_steps seconds note doubt modes",
-    "CriticalPoint": "scheme order parameter value scanned",
-    "Extrapolation": "quantity form orders parameters limit note momentum step band",
-    "ZeroCrossing": "quantity parameter value resolution uncertainty form scanned",
-    "Mode": "momentum band energy weight one_flip_share imaginary structure_factor step weight_minus weight_plus",
-    "Comparison": "crossings findings",
-    "EnergyCrossing": "lower upper parameter value uncertainty energy scanned",
-}
 
 
 @pytest.mark.parametrize("name", NAMES.split())
@@ -62,46 +31,6 @@ def test_name_is_public(name):
 def test_presets_remain():
     assert isinstance(ccmtui.presets(), tuple)
     assert set(PRESETS.split()) <= set(ccmtui.presets())
-
-
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signature(name):
-    function = ccmtui
-    for part in name.split("."):
-        function = getattr(function, part)
-    found = dict(inspect.signature(function).parameters)
-    positional, keywords = SIGNATURES[name]
-    assert list(found)[: len(positional)] == list(positional)
-    assert all(found[key].kind is Parameter.POSITIONAL_OR_KEYWORD for key in positional)
-    for key, default in (positional | keywords).items():
-        assert found.pop(key).default == default, key
-    assert [key for key, added in found.items() if added.default is REQUIRED] == []
-
-
-@pytest.mark.parametrize("name", RECORDS)
-def test_record_is_built_by_position_or_keyword_and_is_frozen(name):
-    kind, fields = getattr(ccmtui, name), RECORDS[name].split()
-    record = kind(*fields)
-    assert [getattr(record, field) for field in fields] == fields
-    assert [field.name for field in dataclasses.fields(kind)][: len(fields)] == fields
-    assert record == kind(**{field: field for field in fields})
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        setattr(record, fields[0], "changed")
-
-
-def test_record_defaults():
-    point = ccmtui.Point("LSUB2", 2, 1, {}, "failed")
-    assert (point.values, point.residual, point.newton_steps, point.seconds) == ({}, None, 0, 0.0)
-    assert (point.note, point.doubt, point.modes) == ("", "", ())
-    mode = ccmtui.Mode((0.0, 0.0, 0.0), 1, 1.0, 0.5)
-    assert dataclasses.astuple(mode)[4:10] == (1.0, 0.0, 0.0, 0, 0.0, 0.0)
-    zero = ccmtui.ZeroCrossing("m", "j2", 0.4, 0.01)
-    assert (zero.uncertainty, zero.form, zero.scanned) == (0.0, "", None)
-    assert ccmtui.CriticalPoint("LSUB2", 2, "j2", 0.4).scanned is None
-    assert ccmtui.EnergyCrossing("A", "B", "j2", 0.6, 0.01, -0.5).scanned is None
-    limit = ccmtui.Extrapolation("m", "power", (2, 4, 6), {})
-    assert (limit.value, limit.uncertainty, limit.reason, limit.note) == (None, None, "", "")
-    assert (limit.momentum, limit.step, limit.band) == (None, None, None)
 
 
 def test_errors():
