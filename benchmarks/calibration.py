@@ -23,7 +23,7 @@ from ccmengine.analysis.extrapolation.auto import Evidence, in_sites, posterior,
 from ccmengine.analysis.extrapolation.expected_laws import TUNED, Constants, Kind
 from ccmengine.analysis.extrapolation.forms import within_range
 from ccmengine.analysis.extrapolation.limits import kind_of
-from ccmengine.model.quantities.columns import symbol
+from ccmengine.measurements.columns import symbol
 
 GROUPS = ("response", "unit")  # besides the main one; the names of their constants begin so
 # Tuning starts from the untuned constants, and is held near them by this width of each logarithm.

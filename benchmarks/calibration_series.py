@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ccmengine.analysis import parameters_text, references_at
+from ccmengine.analysis import references_at
 from ccmengine.core.records import Point
-from ccmengine.model import Job, apply_options, job_from_table, load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job
+from ccmengine.model import Job
+from ccmengine.writers.point_table import parameters_text
 
 MODELS = Path(__file__).with_name("calibration_models.toml")
 SERIES = Path(__file__).with_name("calibration_series.json")

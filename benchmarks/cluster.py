@@ -30,14 +30,14 @@ from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.distributed.messages import Build, Prepare, pack
 from ccmengine.distributed.remote import RemoteTape, RemoteTapes
 from ccmengine.distributed.worker_tapes import buffer_memory
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.estimates.sizes import Sizer
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
 from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.format import count_terms

@@ -5,7 +5,11 @@ from dataclasses import replace
 from statistics import median
 
 from benchmarks.timing import time_run
-from ccmengine.model import Job, apply_options, job_from_table, load_job, model_warnings, preset_names, rotate
+from ccmengine.checks.warnings import model_warnings
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.model import Job, rotate
 
 _OPTIMISED = (("square-field", 8), ("triangular-spiral", 7), ("triangular-field-v", 7))
 

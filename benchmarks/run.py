@@ -21,9 +21,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import CHECKOUT, Timing, median, time_arguments, time_run
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.estimates.costs import estimate
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
 from ccmengine.model.model import Job
 from ccmengine.node.disks import read_speed
 from ccmengine.runs.workers.resources import default_resources

@@ -10,8 +10,10 @@ import sys
 from dataclasses import replace
 
 from benchmarks.timing import time_run
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.estimates.costs import estimate
-from ccmengine.model import apply_options, load_job, momentum_path
+from ccmengine.model import momentum_path
 from ccmengine.runs.workers.resources import default_resources
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ccmengine.core.events import Message, Phase
 from ccmengine.core.records import Point
-from ccmengine.model.files.writer import job_to_toml
+from ccmengine.inputs.writer import job_to_toml
 from ccmengine.model.model import Job
 from ccmengine.runs.store.run_list import find_run
 

@@ -44,12 +44,12 @@ if TYPE_CHECKING:
         EnergyCrossing,
         EnergyDifference,
         Extrapolation,
-        IntensityMap,
         PhaseBoundary,
         PhasePoint,
         ZeroCrossing,
     )
     from ccmengine.core.records import CriticalPoint, Mode, Point
+    from ccmengine.writers import IntensityMap
     from ccmtui._api import Result, State, import_crystal, open_run, phases, presets, solve, states
 else:
     # Every command imports this package, and most need none of what the API loads.

@@ -16,41 +16,34 @@ from ccmengine.analysis import (
     EnergyDifference,
     Extrapolation,
     Fit,
-    IntensityMap,
     PhaseBoundary,
     PhasePoint,
     Results,
     ZeroCrossing,
     band_limits,
     compare_runs,
-    export_text,
     extrapolate,
     fold_limits,
-    intensity_map,
     lettered,
     phase_diagram_of,
-    point_records,
-    report_text,
     results_from,
     results_of,
     zero_crossings,
 )
+from ccmengine.checks import model_warnings
 from ccmengine.core.errors import CcmError, InputError, ResourceError
 from ccmengine.core.records import CriticalPoint, Mode, Point
 from ccmengine.core.settings import Resources
-from ccmengine.model import (
-    Job,
+from ccmengine.inputs import (
     apply_options,
     crystal_model,
     job_from_table,
     job_to_table,
     load_job,
-    model_warnings,
     parse_orders,
     preset_names,
-    with_candidates,
-    without_state,
 )
+from ccmengine.model import Job
 from ccmengine.node.memory import spare_address_space
 from ccmengine.runs import (
     BAD_INPUT,
@@ -70,6 +63,8 @@ from ccmengine.runs import (
     timestamp,
     with_state,
 )
+from ccmengine.states import with_candidates, without_state
+from ccmengine.writers import IntensityMap, export_text, intensity_map, point_records, report_text
 from ccmtui._cli.progress import Progress
 
 __all__ = [

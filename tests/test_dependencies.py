@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ccmtui
-from ccmengine.model import load_job, preset_path
+from ccmengine.inputs.sources import load_job, preset_path
 from ccmengine.model.materials import form_factor
 from tests.app.support import using
 from tests.distributed.support import Farm

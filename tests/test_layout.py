@@ -13,6 +13,7 @@ import ccmtui
 from ccmtui._app.terminal.textual_internals import keep_escape_apart
 
 ENGINE = Path(ccmengine.__file__).parent
+NEAR_MODEL = ("spinwaves", "measurements", "checks", "states", "inputs")  # which may use any module of model
 
 
 def test_packages_use_each_other_only_through_their_faces():
@@ -25,12 +26,13 @@ def test_packages_use_each_other_only_through_their_faces():
         and names[0] == "ccmengine"
         and names[1] not in ("core", "node")  # these have no face, so that a command loads only what it needs
         and names[1] != path.relative_to(ENGINE).parts[0]
+        and not (names[1] == "model" and path.relative_to(ENGINE).parts[0] in NEAR_MODEL)
     ]
     assert reached == []
 
 
 def test_runs_and_their_analysis_load_neither_numba_nor_scipy():
-    program = "import sys, ccmengine.analysis, ccmengine.runs; print({'numba', 'scipy'} & sys.modules.keys())"
+    program = "import sys, ccmengine.writers, ccmengine.runs; print({'numba', 'scipy'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 

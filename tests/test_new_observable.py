@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import ccmtui
-from ccmengine.analysis.output.exports import export_text
-from ccmengine.model.quantities.columns import quantity_of
-from ccmengine.model.quantities.measurements import MEASUREMENTS, correlation
+from ccmengine.measurements.columns import quantity_of
+from ccmengine.measurements.measurements import MEASUREMENTS, correlation
+from ccmengine.writers.exports import export_text
 from ccmtui._app.state.run_form import correlation_fields
 from ccmtui._cli.dispatch import execute
 from ccmtui._figures.plots import build_figure, plot_choices

@@ -16,7 +16,7 @@ def conclude(run: Run, outcome: Outcome, fit: Fit = DEFAULT_FIT, *, warned: bool
     """Print the results of a finished run, or why it ended early. Returns the exit status."""
     cause = one_line(outcome.cause)
     if outcome.state == "finished":
-        from ccmengine.analysis import report_text
+        from ccmengine.writers import report_text
 
         results = results_of(run)
         for warning in () if warned else results.warnings:

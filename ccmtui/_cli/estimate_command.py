@@ -25,7 +25,8 @@ def estimate(as_json: bool, state: str | None, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export.
     """
-    from ccmengine.model import model_warnings, rotate, symmetry_text
+    from ccmengine.checks import model_warnings, symmetry_text
+    from ccmengine.model import rotate
     from ccmengine.node.allocation import memory_text
     from ccmengine.runs import estimate as estimate_orders
     from ccmengine.runs import on_disk_of, runs_root, with_state

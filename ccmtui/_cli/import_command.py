@@ -22,6 +22,6 @@ def import_command(file: str, ion: tuple[str, ...], bonds: str | None, block: st
 
     Keep it, and put in your couplings: ccmtui import MnF2.cif --ion Mn=5/2 > MnF2.toml
     """
-    from ccmengine.model import crystal_model
+    from ccmengine.inputs import crystal_model
 
     show(crystal_model(file, ion, bonds, block))

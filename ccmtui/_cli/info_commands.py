@@ -26,7 +26,8 @@ def presets(name: str | None) -> None:
 
     To start a model of your own: ccmtui presets square > mine.toml
     """
-    from ccmengine.model import load_job, preset_groups, preset_names, preset_path, suggestion
+    from ccmengine.inputs import load_job, preset_groups, preset_names, preset_path
+    from ccmengine.model import suggestion
 
     names = preset_names()
     if name is None:
@@ -91,7 +92,7 @@ def _solve_in_memory(job: "Job") -> "Results":
 
 
 def _job_of(subject: str) -> "Job":
-    from ccmengine.model import load_job
+    from ccmengine.inputs import load_job
     from ccmengine.runs import find_run
 
     try:
@@ -101,15 +102,9 @@ def _job_of(subject: str) -> "Job":
 
 
 def _describe_job(job: "Job", as_json: bool) -> None:
-    from ccmengine.model import (
-        CONVENTIONS,
-        hamiltonian_text,
-        job_to_table,
-        lattice_text,
-        model_warnings,
-        rotate,
-        symmetry_text,
-    )
+    from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text, model_warnings, symmetry_text
+    from ccmengine.inputs import job_to_table
+    from ccmengine.model import rotate
 
     if as_json:
         show_json(job_to_table(job))

@@ -17,7 +17,7 @@ class _MeasureOption(click.Option):
     """Lists the measurements only when help is asked for, since loading them would slow every command."""
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
-        from ccmengine.model import MEASUREMENTS
+        from ccmengine.measurements import MEASUREMENTS
 
         self.help = f"Any of {', '.join(each.usage for each in MEASUREMENTS)}. R counts neighbour shells."
         return super().get_help_record(ctx)
@@ -118,7 +118,7 @@ run_argument = click.argument("reference", metavar="RUN")
 
 
 def job_from(model: str, **options: Any) -> "Job":
-    from ccmengine.model import apply_options, load_job
+    from ccmengine.inputs import apply_options, load_job
 
     return apply_options(load_job(model), **options)
 

@@ -65,8 +65,9 @@ def export(
 
     A live or stopped run exports what it has.
     """
-    from ccmengine.analysis import MAP_TABLE, compare_runs, export_text, lettered
+    from ccmengine.analysis import compare_runs, lettered
     from ccmengine.runs import save_text
+    from ccmengine.writers import MAP_TABLE, export_text
 
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
     if (at, scanned) != (None, None) and file_format != "latex" and table.lower() != MAP_TABLE:
@@ -147,7 +148,7 @@ def _model_to_draw(
     reference: str, quantity: str | None, at: float | None, scanned: float | None, state: str | None
 ) -> "Model | None":
     """That of a model file or preset, or of a run at its highest order. None if results are to be plotted."""
-    from ccmengine.model import load_job, preset_names
+    from ccmengine.inputs import load_job, preset_names
     from ccmengine.runs import default_resources, find_run, with_state
 
     try:
@@ -216,7 +217,7 @@ def _print(drawn: Callable[[int, int, bool], "Text"], ascii_only: bool) -> None:
 
 def read_fit(form: str, orders: str | None) -> "Fit":
     from ccmengine.analysis import Fit
-    from ccmengine.model import parse_orders
+    from ccmengine.inputs import parse_orders
 
     return Fit(form, None if orders is None else parse_orders(orders, "fit-orders"))
 

@@ -51,7 +51,7 @@ def phases(**options: Any) -> int:
 
     The candidates are found from the Hamiltonian of MODEL, and any model state in it is ignored.
     """
-    from ccmengine.model import with_candidates
+    from ccmengine.states import with_candidates
 
     return _start(lambda job, _: with_candidates(job), **options)
 
@@ -117,7 +117,7 @@ def resume(
 def _fit_for(job: "Job", form: str, orders: str | None, detach: bool) -> "Fit":
     """A fit that the job cannot have is refused before any work."""
     from ccmengine.analysis import DEFAULT_FIT
-    from ccmengine.model import quantity_columns
+    from ccmengine.measurements import quantity_columns
 
     fit = read_fit(form, orders)
     if fit != DEFAULT_FIT:
@@ -135,7 +135,7 @@ def _work(
     fit: "Fit",
     command: str,
 ) -> int:
-    from ccmengine.model import model_warnings
+    from ccmengine.checks import model_warnings
     from ccmengine.runs import StopSignals, command_for, detach_worker, work
     from ccmtui._cli.endings import conclude
 

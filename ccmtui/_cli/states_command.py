@@ -27,9 +27,11 @@ def states(chosen: str | None, as_json: bool, **options: Any) -> None:
     """
     from textwrap import fill
 
-    from ccmengine.analysis import fixed, parameters_text
-    from ccmengine.model import job_to_toml, search_point, without_state
+    from ccmengine.analysis import fixed
+    from ccmengine.inputs import job_to_toml
     from ccmengine.runs import with_state
+    from ccmengine.states import search_point, without_state
+    from ccmengine.writers import parameters_text
     from ccmtui._api import states_of
 
     resources = shared.take_resources(options)

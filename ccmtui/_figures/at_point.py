@@ -5,8 +5,10 @@ from math import nan
 
 import numpy as np
 
-from ccmengine.analysis import Extrapolation, Fit, Results, extrapolate, fit_notes, point_note, references_at
-from ccmengine.model import Quantity, neighbour_shells, quantity_of
+from ccmengine.analysis import Extrapolation, Fit, Results, extrapolate, references_at
+from ccmengine.measurements import Quantity, quantity_of
+from ccmengine.model import neighbour_shells
+from ccmengine.writers import fit_notes, point_note
 from ccmtui._figures.figure import Figure
 from ccmtui._figures.series import Sample, curves, limit_sample, raw_sample, scheme_name, title, y_labels
 

@@ -5,22 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.analysis import (
-    Extrapolation,
-    Fit,
-    Results,
-    band_limits_at,
+from ccmengine.analysis import Extrapolation, Fit, Results, band_limits_at, mode_flags, spin_waves_at
+from ccmengine.core.records import Point
+from ccmengine.writers import (
     band_notes,
     flag_notes,
     intensity_map,
     mapped_point,
-    mode_flags,
     momentum_notes,
     momentum_text,
     point_note,
-    spin_waves_at,
 )
-from ccmengine.core.records import Point
 from ccmtui._figures.figure import Curve, Figure, Image
 from ccmtui._figures.series import Sample, curves, limit_sample, title, unit_math
 

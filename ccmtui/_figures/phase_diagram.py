@@ -6,17 +6,9 @@ from dataclasses import replace
 from math import dist
 from statistics import fmean
 
-from ccmengine.analysis import (
-    NONE,
-    Fit,
-    Results,
-    compare_runs,
-    phase_diagram_of,
-    telling_zeros,
-    unbounded_notes,
-    with_uncertainty,
-)
-from ccmengine.model import parameter_math
+from ccmengine.analysis import NONE, Fit, Results, compare_runs, phase_diagram_of, with_uncertainty
+from ccmengine.measurements import parameter_math
+from ccmengine.writers import telling_zeros, unbounded_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import Sample, curves, title
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered, phase_diagram_of
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Point
-from ccmengine.model import Quantity, is_magnetisation, quantity_of, same_hamiltonian, symbol, unit_of
+from ccmengine.measurements import Quantity, is_magnetisation, quantity_of, symbol, unit_of
+from ccmengine.model import same_hamiltonian
 from ccmtui._figures.at_point import against_distance, against_order
 from ccmtui._figures.dispersion import (
     INTENSITY_MAP,

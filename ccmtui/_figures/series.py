@@ -5,10 +5,11 @@ from dataclasses import replace
 from math import isfinite, nan
 from typing import NamedTuple
 
-from ccmengine.analysis import Extrapolation, Results, doubt, has_flag, parameters_text
+from ccmengine.analysis import Extrapolation, Results, doubt, has_flag
 from ccmengine.core.flags import Flag
 from ccmengine.core.records import Point
-from ccmengine.model import is_magnetisation, math_symbol, symbol
+from ccmengine.measurements import is_magnetisation, math_symbol, symbol
+from ccmengine.writers import parameters_text
 from ccmtui._figures.figure import Curve, Figure, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.

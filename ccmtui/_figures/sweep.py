@@ -14,10 +14,10 @@ from ccmengine.analysis import (
     lieb_mattis_moment,
     references_along,
     zero_crossings,
-    zero_notes,
 )
 from ccmengine.core.records import CriticalPoint
-from ccmengine.model import is_magnetisation, parameter_math, symbol
+from ccmengine.measurements import is_magnetisation, parameter_math, symbol
+from ccmengine.writers import zero_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import (
     Sample,

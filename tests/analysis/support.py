@@ -6,8 +6,8 @@ from math import cos, sqrt
 
 from ccmengine.analysis.results import Results
 from ccmengine.core.records import CriticalPoint, Mode, Point
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.resources import default_resources

@@ -8,8 +8,10 @@ from math import pi
 
 import pytest
 
-from ccmengine.analysis import Fit, band_limits, export_text, report_text
+from ccmengine.analysis import Fit, band_limits
 from ccmengine.core.errors import InputError
+from ccmengine.writers.exports import export_text
+from ccmengine.writers.report import report_text
 from tests.analysis.support import inverse_square, made_up, made_up_spectrum, square_magnon
 
 

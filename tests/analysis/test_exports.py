@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 
 from ccmengine.analysis.extrapolation.fit import Fit
-from ccmengine.analysis.output.exports import FORMATS, MAP_TABLE, PHASE_TABLES, TABLES, export_text
-from ccmengine.analysis.output.latex import escaped
 from ccmengine.analysis.results import Results
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint
-from ccmengine.model.files.sources import load_job, preset_names
+from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.writers.exports import FORMATS, MAP_TABLE, PHASE_TABLES, TABLES, export_text
+from ccmengine.writers.latex import escaped
 from tests.analysis.support import (
     HOSTILE_NAME,
     altered,

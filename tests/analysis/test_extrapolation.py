@@ -10,7 +10,7 @@ from ccmengine.analysis.extrapolation.forms import FORMS
 from ccmengine.analysis.extrapolation.limits import extrapolate
 from ccmengine.core.errors import InputError
 from ccmengine.core.flags import Flag
-from ccmengine.model import is_magnetisation
+from ccmengine.measurements.columns import is_magnetisation
 from tests.analysis.support import altered, inverse_square, made_up, solved
 
 POWER = Fit("power")
@@ -122,7 +122,7 @@ def test_spin_one_has_no_power_law_in_the_haldane_phase_yet_a_coarse_sweep_finds
 def test_a_report_loads_no_heavy_library():
     script = (
         "import sys; from tests.analysis.support import *;"
-        "from ccmengine.analysis.output.report import report_text;"
+        "from ccmengine.writers.report import report_text;"
         "report_text(made_up(inverse_square, sweep='delta=2:1:0.5'));"
         "print({'scipy', 'numba', 'spglib', 'matplotlib'} & set(sys.modules))"
     )

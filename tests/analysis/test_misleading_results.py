@@ -7,7 +7,7 @@ import pytest
 
 import ccmtui
 from ccmengine.analysis import references_at
-from ccmengine.model import load_job, preset_names
+from ccmengine.inputs.sources import load_job, preset_names
 from tests.model.builders import DOWN, UP, chain, preset_table
 from tests.model.materials import neel_square
 from tests.support.solving import converged
@@ -182,7 +182,7 @@ def test_a_label_in_brackets_stays_text_in_a_spreadsheet():
 
 
 def test_a_wide_latex_table_is_split_and_keeps_its_caption_short():
-    from ccmengine.analysis import export_text
+    from ccmengine.writers.exports import export_text
 
     results = ccmtui.solve("square", orders="2..6", measure="szsz:4,ss:4")._results
     text = export_text(results, "latex")

@@ -5,8 +5,12 @@ import tomllib
 
 import pytest
 
-from ccmengine.analysis import Fit, export_text, extrapolate, report_text, results_table, zero_crossings
-from ccmengine.model import apply_options, job_from_table
+from ccmengine.analysis import Fit, extrapolate, zero_crossings
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.writers.exports import export_text
+from ccmengine.writers.point_table import results_table
+from ccmengine.writers.report import report_text
 from tests.analysis.support import altered, solve, solved
 
 

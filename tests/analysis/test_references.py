@@ -7,8 +7,8 @@ from scipy.integrate import quad
 
 from ccmengine.analysis.references import exact
 from ccmengine.analysis.references.known_results import references_at
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.model.model import Bond, ModelSite
 
 BETHE = 0.25 - log(2)

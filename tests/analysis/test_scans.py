@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis import Fit, export_text, extrapolate, report_text, zero_crossings
+from ccmengine.analysis import Fit, extrapolate, zero_crossings
+from ccmengine.writers.exports import export_text
+from ccmengine.writers.report import report_text
 from tests.analysis.support import made_up_scan
 
 INVERSE = Fit("inverse")

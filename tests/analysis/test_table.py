@@ -4,10 +4,10 @@ import pytest
 
 from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.numbers import with_uncertainty
-from ccmengine.analysis.output.point_table import results_table
-from ccmengine.analysis.output.report import report_text
 from ccmengine.core.flags import Flag
 from ccmengine.core.records import CriticalPoint
+from ccmengine.writers.point_table import results_table
+from ccmengine.writers.report import report_text
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 
 

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import ccmtui
-from ccmengine.model import load_job
+from ccmengine.inputs.sources import load_job
 from ccmtui._app.drawing.sketch.cluster import cluster_line, flip_count, flips_of
 from ccmtui._app.drawing.sketch.lattice import Lattice
 from ccmtui._figures.plots import build_figure, plot_choices

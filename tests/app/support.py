@@ -11,8 +11,8 @@ from textual.keys import _character_to_key
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Resources
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.runs.store.journal import DirectoryJournal
 from ccmengine.runs.store.status import Outcome
 from ccmengine.runs.workers.control import create_run

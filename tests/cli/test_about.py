@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.model.files.sources import load_job
+from ccmengine.inputs.sources import load_job
 from ccmtui._cli import info_commands
 from ccmtui._cli.dispatch import ccmtui as group
 

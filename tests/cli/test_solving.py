@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from ccmengine.analysis import results_of
-from ccmengine.model import model_warnings
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.runs.store.run_list import find_run, list_runs
 from tests.runs.support import assert_same_results
 

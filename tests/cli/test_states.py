@@ -97,7 +97,7 @@ def test_the_search_is_repeatable_and_its_state_is_stored(cli, monkeypatch):
     assert "Model state: stripe (pi, 0)" in cli("run", "j1j2.toml", "--out", "run").out
     assert Path("run/input.toml").read_text() == printed
     assert "there is no state '9'" in cli("run", "j1j2.toml", "--state", 9, status=2).err
-    monkeypatch.setattr("ccmengine.model.states.candidates.classical_minima", None)
+    monkeypatch.setattr("ccmengine.states.candidates.classical_minima", None)
     cli("export", "run", "-o", "again.toml")
     cli("run", "again.toml")
 

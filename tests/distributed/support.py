@@ -10,8 +10,8 @@ import pytest
 from distributed import Client
 
 from ccmengine.core.settings import Resources
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from ccmengine.analysis.results import Results
 from ccmengine.core.records import Point
-from ccmengine.model import apply_options, load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 
 
 def neel(sweep, unit=1, orders="6..12"):

@@ -6,7 +6,8 @@ import pytest
 
 from ccmengine.analysis.boundaries.comparison import compare_runs
 from ccmengine.analysis.extrapolation.fit import Fit
-from ccmengine.model import apply_options, load_job, preset_path
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job, preset_path
 from ccmengine.model.identity.equivalence import same_hamiltonian
 from tests.analysis.support import solved
 from tests.figures.support import neel, stripe

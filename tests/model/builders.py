@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine.model.files.reader import job_from_table
-from ccmengine.model.files.sources import load_job
-from ccmengine.model.files.writer import job_to_table
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job
+from ccmengine.inputs.writer import job_to_table
 
 UP, DOWN = [0, 0, 1], [0, 0, -1]
 

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.model import job_from_table, job_to_table, rotate
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.writer import job_to_table
+from ccmengine.model import rotate
 from tests.model.builders import UP, chain, model_of, preset_table, random_rotation, spiral
 from tests.model.dense import Ring
 from tests.model.materials import with_solve

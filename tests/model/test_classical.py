@@ -2,9 +2,14 @@
 
 import pytest
 
-from ccmengine.model import character, job_from_table, load_job, model_warnings, rotate, spin_waves
-from ccmengine.model.semiclassical.classical import classical_energy, state_energy
-from ccmengine.model.semiclassical.lower_states import LowerStates
+from ccmengine.checks.model_character import character
+from ccmengine.checks.warnings import model_warnings
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job
+from ccmengine.model import rotate
+from ccmengine.spinwaves.classical import classical_energy, state_energy
+from ccmengine.spinwaves.lower_states import LowerStates
+from ccmengine.spinwaves.magnons import spin_waves
 from tests.model.builders import DOWN, UP, chain, model_of
 from tests.model.dense import Ring
 from tests.model.materials import crystal, neel_square, shells

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from ccmengine.model.checks.description import hamiltonian_text
-from ccmengine.model.checks.warnings import model_warnings
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reader import job_from_table
-from ccmengine.model.files.sources import load_job
+from ccmengine.checks.description import hamiltonian_text
+from ccmengine.checks.warnings import model_warnings
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job
 from tests.model.builders import chain, in_xz_plane, model_of, preset_table, to_four_digits
 
 

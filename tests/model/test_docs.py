@@ -3,9 +3,9 @@ from pathlib import Path
 
 import tomli
 
-from ccmengine.model.checks.warnings import model_warnings
-from ccmengine.model.files.reader import job_from_table
-from ccmengine.model.files.sources import preset_names
+from ccmengine.checks.warnings import model_warnings
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import preset_names
 from ccmengine.model.hamiltonian.rotation import rotate
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -6,12 +6,12 @@ from copy import deepcopy
 import pytest
 import tomli_w
 
+from ccmengine.checks.description import hamiltonian_text
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.model.checks.description import hamiltonian_text
-from ccmengine.model.checks.warnings import model_warnings
-from ccmengine.model.files.reader import job_from_table
-from ccmengine.model.files.sources import load_job, preset_names, preset_path
-from ccmengine.model.files.writer import job_to_table, job_to_toml
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job, preset_names, preset_path
+from ccmengine.inputs.writer import job_to_table, job_to_toml
 from ccmengine.model.hamiltonian.rotation import rotate
 
 CLEAN = """\

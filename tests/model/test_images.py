@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.model import g_tensors, job_from_table, job_to_table
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.writer import job_to_table
+from ccmengine.model import g_tensors
 from ccmengine.model.hamiltonian.couplings import interactions
 from ccmengine.model.lattice.geometry import site_position
 from ccmengine.model.lattice.supercells import Supercell, in_supercell

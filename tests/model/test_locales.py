@@ -2,16 +2,13 @@
 
 import pytest
 
+from ccmengine.checks.description import lattice_text
+from ccmengine.checks.model_character import missed_bonds
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.model import (
-    job_from_table,
-    job_to_table,
-    lattice_text,
-    load_job,
-    missed_bonds,
-    model_warnings,
-    preset_names,
-)
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.inputs.writer import job_to_table
 from ccmengine.model.model import Locale
 from tests.model.builders import DOWN, UP, chain
 from tests.model.materials import crystal, cuprate, neel_square, rutile, shells, with_solve, zigzag_chains

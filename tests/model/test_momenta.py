@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.model import job_from_table, job_to_table, momentum_path, spin_wave_bands
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.writer import job_to_table
+from ccmengine.measurements.scattering import spin_wave_bands
+from ccmengine.model import momentum_path
 from ccmengine.runs import extended_job
 from tests.model.builders import UP, enlarged, lattice_rotated, preset_table, skewed
 from tests.support.solving import make_job

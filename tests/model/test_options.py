@@ -6,10 +6,10 @@ import tomli
 
 from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.settings import Measure, Settings, Sweep
-from ccmengine.model.files.options import apply_options, parse_orders
-from ccmengine.model.files.reader import job_from_table
-from ccmengine.model.files.sources import load_job
-from ccmengine.model.files.writer import job_to_toml
+from ccmengine.inputs.options import apply_options, parse_orders
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job
+from ccmengine.inputs.writer import job_to_toml
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,8 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.problem import Site
-from ccmengine.model import job_from_table, spin_directions
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.model import spin_directions
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, spiral
 from tests.model.materials import crystal, shells
 from tests.support.solving import converged

@@ -4,10 +4,10 @@ from itertools import product
 import numpy as np
 import pytest
 
+from ccmengine.checks.description import symmetry_text
 from ccmengine.core.problem import Site
+from ccmengine.inputs.sources import load_job
 from ccmengine.model import locale_graph, neighbour_shells
-from ccmengine.model.checks.description import symmetry_text
-from ccmengine.model.files.sources import load_job
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.symmetry import identity, site_image
 from ccmengine.model.lattice.geometry import site_position

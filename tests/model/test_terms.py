@@ -7,20 +7,16 @@ import numpy as np
 import pytest
 
 from ccmengine.analysis import references_at
+from ccmengine.checks.description import hamiltonian_text
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError, TooLargeError
-from ccmengine.model import (
-    hamiltonian_text,
-    job_from_table,
-    job_to_table,
-    job_to_toml,
-    model_warnings,
-    rotate,
-    same_hamiltonian,
-    spin_waves,
-)
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.writer import job_to_table, job_to_toml
+from ccmengine.model import rotate, same_hamiltonian
 from ccmengine.model.hamiltonian.state import home_directions
 from ccmengine.model.lattice.supercells import Supercell
-from ccmengine.model.semiclassical.classical import classical_energy
+from ccmengine.spinwaves.classical import classical_energy
+from ccmengine.spinwaves.magnons import spin_waves
 from tests.model.builders import DOWN, UP, chain, model_of, preset_table
 from tests.model.dense import spin_vector
 from tests.support.isolated import Cell, assert_modes_are_exact, isolated

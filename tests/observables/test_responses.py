@@ -3,7 +3,7 @@
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.model import measure_notes
+from ccmengine.measurements.measurements import measure_notes
 from tests.model.builders import UP, chain, spins_rotated, spiral
 from tests.model.materials import neel_square, shells
 from tests.support.solving import converged, make_job, solve

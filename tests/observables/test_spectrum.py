@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ccmengine.jobs.plan import make_plan
-from ccmengine.model import momentum_path, spin_wave_bands
+from ccmengine.measurements.scattering import spin_wave_bands
+from ccmengine.model import momentum_path
 from ccmengine.observables import branch_problems
 from ccmengine.observables.excitations import bands
 from tests.model.builders import DOWN, UP, chain, enlarged, in_xz_plane, preset_table, shifted, stretched

@@ -6,10 +6,10 @@ import numpy as np
 
 from ccmengine.clusters.series import Series
 from ccmengine.core.settings import Resources
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.plan import make_plan
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.reader import job_from_table
-from ccmengine.model.files.sources import load_job
 from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 from ccmengine.solver.equations import make_equations

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from ccmengine.model import crystal_model
+from ccmengine.inputs import crystal_model
 from ccmengine.runs import save_text
 from ccmtui._app.dialogs.destination import Destination, file_field
 from ccmtui._app.widgets.dialogs import Ask

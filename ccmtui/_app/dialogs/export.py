@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ccmengine.analysis import COMPARING_TABLES, DEFAULT_FIT, PHASE_TABLES, Fit, export_text, results_of
+from ccmengine.analysis import DEFAULT_FIT, Fit, results_of
 from ccmengine.core.errors import InputError
 from ccmengine.runs import Run, save_text
+from ccmengine.writers import COMPARING_TABLES, PHASE_TABLES, export_text
 from ccmtui._app.base import Pane
 from ccmtui._app.dialogs.destination import Destination, file_field
 from ccmtui._app.text import short_path

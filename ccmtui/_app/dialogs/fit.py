@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from rich.text import Text
 
 from ccmengine.analysis import FORMS, FORMULAS, Fit, Results
-from ccmengine.model import parse_orders
+from ccmengine.inputs import parse_orders
 from ccmtui._app.state.run_form import orders_text
 from ccmtui._app.text import columns, plain
 from ccmtui._app.theme import MUTED

@@ -3,14 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from ccmengine.model import (
-    COMMON_LATTICES,
-    COMMON_PARAMETERS,
-    apply_options,
-    common_table,
-    job_from_table,
-    job_to_toml,
-)
+from ccmengine.inputs import apply_options, job_from_table, job_to_toml
+from ccmengine.model import COMMON_LATTICES, COMMON_PARAMETERS, common_table
 from ccmengine.runs import save_text
 from ccmtui._app.dialogs.destination import Destination, file_field
 from ccmtui._app.text import plain

@@ -6,7 +6,8 @@ from dataclasses import replace
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job, measure_words
+from ccmengine.measurements import measure_words
+from ccmengine.model import Job
 from ccmengine.runs import EstimateStream, Run, delete_run, extended_job, request_stop, resume_run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane

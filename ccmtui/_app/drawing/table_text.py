@@ -3,8 +3,9 @@
 from rich.cells import cell_len
 from rich.text import Text
 
-from ccmengine.analysis import Fit, Results, Table, phase_tables, results_table, scan_table, spectrum_table
+from ccmengine.analysis import Fit, Results
 from ccmengine.core.text import aligned
+from ccmengine.writers import Table, phase_tables, results_table, scan_table, spectrum_table
 from ccmtui._app.text import plain, warnings_text
 from ccmtui._app.theme import ACCENT, GOOD, MUTED, WARNING
 

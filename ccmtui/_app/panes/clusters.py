@@ -10,9 +10,9 @@ from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from ccmengine.analysis import parameters_text
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import ClusterTable
+from ccmengine.writers import parameters_text
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.drawing.sketch.cluster import cluster_line, flip_count, flips_of, sketch_cluster

@@ -10,15 +10,9 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 
+from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text, model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.model import (
-    CONVENTIONS,
-    hamiltonian_text,
-    is_crystal_file,
-    job_to_toml,
-    lattice_text,
-    model_warnings,
-)
+from ccmengine.inputs import is_crystal_file, job_to_toml
 from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle

@@ -11,9 +11,11 @@ from textual.app import ComposeResult
 from textual.binding import BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, Table, intensity_map
-from ccmengine.model import CONVENTIONS, hamiltonian_text, read_number
+from ccmengine.analysis import DEFAULT_FIT, Fit, Results
+from ccmengine.checks import CONVENTIONS, hamiltonian_text
+from ccmengine.model import read_number
 from ccmengine.runs import Run
+from ccmengine.writers import Table, intensity_map
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.dialogs.comparison import Others, choose_others

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ccmengine.core.errors import InputError
-from ccmengine.model import load_job
+from ccmengine.inputs import load_job
 from ccmtui._app.state.run_form import Setup
 
 _MOST_FILES = 200

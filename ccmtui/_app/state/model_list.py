@@ -1,6 +1,6 @@
 """The list of models: the presets in their groups, then the user's files, less what a filter hides."""
 
-from ccmengine.model import preset_groups
+from ccmengine.inputs import preset_groups
 from ccmtui._app.state.model_files import ModelEntry
 
 _FILES = "Your files"

@@ -9,6 +9,8 @@ from typing import Any
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources, Settings, Sweep
+from ccmengine.inputs import apply_options, preset_names
+from ccmengine.measurements import all_quantities
 from ccmengine.model import (
     CARTESIAN,
     LABORATORY,
@@ -17,18 +19,12 @@ from ccmengine.model import (
     ROTATING,
     Job,
     Model,
-    StateSearch,
-    all_quantities,
-    apply_options,
-    preset_names,
     read_count,
     read_number,
-    search_point,
     typed_corners,
-    with_candidates,
-    without_state,
 )
 from ccmengine.runs import MAX_THREADS, Run, default_resources, start_run, with_state
+from ccmengine.states import StateSearch, search_point, with_candidates, without_state
 
 SPIN = "spin"
 NO_SWEEP = ""

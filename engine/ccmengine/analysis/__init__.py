@@ -9,44 +9,36 @@ from ccmengine.analysis.boundaries.comparison import (
 )
 from ccmengine.analysis.boundaries.energy_curves import fit_for
 from ccmengine.analysis.boundaries.folds import fold_limits
-from ccmengine.analysis.boundaries.phases import NONE, PhaseBoundary, PhasePoint, phase_diagram_of
+from ccmengine.analysis.boundaries.phases import (
+    NONE,
+    PHASE_DOUBTS,
+    PhaseBoundary,
+    PhasePoint,
+    phase_diagram_of,
+)
 from ccmengine.analysis.boundaries.zero_crossings import ZeroCrossing, zero_crossings
-from ccmengine.analysis.extrapolation.bands import band_limits, band_limits_at, mode_flags, spin_waves_at
+from ccmengine.analysis.extrapolation.bands import (
+    FLAG_MEANINGS,
+    band_limits,
+    band_limits_at,
+    mode_flags,
+    spin_waves_at,
+)
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.forms import FORMS, FORMULAS
 from ccmengine.analysis.extrapolation.least_squares import Array
-from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, has_flag
-from ccmengine.analysis.extrapolation.selection import doubt
+from ccmengine.analysis.extrapolation.limits import (
+    FREE_ANGLE,
+    Extrapolation,
+    extrapolate,
+    has_flag,
+    note_without,
+)
+from ccmengine.analysis.extrapolation.selection import doubt, doubt_meaning
 from ccmengine.analysis.numbers import fixed, with_uncertainty
-from ccmengine.analysis.output.exports import (
-    COMPARING_TABLES,
-    MAP_TABLE,
-    PHASE_TABLES,
-    export_text,
-    point_records,
-)
-from ccmengine.analysis.output.intensity_map import IntensityMap, intensity_map, mapped_point
-from ccmengine.analysis.output.phase_tables import phase_tables
-from ccmengine.analysis.output.point_table import (
-    Table,
-    fit_notes,
-    parameters_text,
-    point_note,
-    results_table,
-    zero_notes,
-)
-from ccmengine.analysis.output.report import report_text
-from ccmengine.analysis.output.scan_table import scan_table, telling_zeros, unbounded_notes
-from ccmengine.analysis.output.spectrum_table import (
-    band_notes,
-    flag_notes,
-    momentum_notes,
-    momentum_text,
-    spectrum_table,
-)
-from ccmengine.analysis.references.known_results import references_along, references_at
+from ccmengine.analysis.references.known_results import Reference, references_along, references_at
 from ccmengine.analysis.references.verification import section_text, summary_text, verify_tables
 from ccmengine.analysis.results import Results, lieb_mattis_moment
 from ccmengine.analysis.run_results import results_from, results_of
-from ccmengine.analysis.scales import MODE_ENERGY
-from ccmengine.model import is_magnetisation, math_symbol, parameter_math, symbol
+from ccmengine.analysis.scales import INVERSE, MODE_ENERGY
+from ccmengine.measurements import is_magnetisation, math_symbol, parameter_math, symbol

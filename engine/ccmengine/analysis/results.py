@@ -9,23 +9,19 @@ from typing import Any
 from ccmengine.analysis.extrapolation.forms import VANISHING
 from ccmengine.analysis.scales import Scales
 from ccmengine.analysis.traits import SweepTraits, traits_of
+from ccmengine.checks import has_free_angle, model_warnings
 from ccmengine.core.records import CriticalPoint, Point
-from ccmengine.model import (
+from ccmengine.measurements import (
     EXCITED,
     GAP_TWO,
     MAGNETONS,
     MOMENT,
-    Job,
-    Model,
-    MomentumPath,
-    has_free_angle,
     is_magnetisation,
     measure_notes,
-    model_warnings,
-    momentum_path,
     quantity_columns,
     quantity_of,
 )
+from ccmengine.model import Job, Model, MomentumPath, momentum_path
 
 _FREE_ANGLE = (
     "M is the spin along the model state, whose angle is arbitrary here because one-flip clusters can turn the "

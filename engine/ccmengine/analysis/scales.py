@@ -2,7 +2,9 @@
 
 from math import hypot, log
 
-from ccmengine.model import SPECTRUM, Job, character, quantity_of
+from ccmengine.checks import character
+from ccmengine.measurements import SPECTRUM, quantity_of
+from ccmengine.model import Job
 
 MODE_ENERGY = SPECTRUM.quantities[0].name  # stands for the energy of any mode
 INVERSE = "1/"  # before the name of a second derivative

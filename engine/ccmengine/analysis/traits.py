@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.analysis.extrapolation.least_squares import Array
-from ccmengine.model import Job, MissedBonds, character, classical_optimum, missed_bonds, rotate, spin_waves
+from ccmengine.checks import MissedBonds, character, missed_bonds
+from ccmengine.model import Job, rotate
+from ccmengine.spinwaves import classical_optimum, spin_waves
 
 _MOMENTA = 128
 _MOST_JOBS = 64  # whose traits are kept; each slice of a scan is one

@@ -16,12 +16,8 @@ from ccmengine.jobs.modes import PathSearch
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.kernels import ThreadPool
-from ccmengine.model import (
-    GAP_TWO,
-    entry_positions,
-    momentum_at,
-    softer_momentum,
-)
+from ccmengine.measurements import GAP_TWO
+from ccmengine.model import entry_positions, momentum_at
 from ccmengine.observables import (
     BlochEquations,
     Linearisation,
@@ -34,6 +30,7 @@ from ccmengine.observables import (
     search_bytes,
 )
 from ccmengine.solver import Checkpoint, Equations, Evaluation
+from ccmengine.spinwaves import softer_momentum
 from ccmengine.tape import BlochTape, TapeMaker, bloch_memory, block_count, bonds_of, tabulate
 
 _NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Flag.GAP_NEGATIVE)

@@ -6,28 +6,15 @@ from statistics import fmean
 
 import numpy as np
 
+from ccmengine.checks import branch_remarks, has_free_angle, row_doubts
 from ccmengine.core import doubts
 from ccmengine.core.flags import Remark
 from ccmengine.core.problem import Site
 from ccmengine.jobs.excitations import Gaps, Spectra
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
-from ccmengine.model import (
-    DERIVATIVES,
-    EXCITED,
-    HOME,
-    ORDERED_MOMENT,
-    branch_remarks,
-    cell_entries,
-    derivative_columns,
-    g_tensors,
-    has_free_angle,
-    is_eigenstate,
-    local_frames,
-    row_doubts,
-    site_spin_column,
-    spin_directions,
-)
+from ccmengine.measurements import DERIVATIVES, EXCITED, ORDERED_MOMENT, derivative_columns, site_spin_column
+from ccmengine.model import HOME, cell_entries, g_tensors, local_frames, spin_directions
 from ccmengine.observables import (
     ResponseSolver,
     expectation,
@@ -36,6 +23,7 @@ from ccmengine.observables import (
     one_flip_amplitudes,
 )
 from ccmengine.solver import EnergyDerivatives, Equations, Newton, relaxed_curvature
+from ccmengine.spinwaves import is_eigenstate
 
 _IMAGINARY = 1e-9  # of the size of the energy
 

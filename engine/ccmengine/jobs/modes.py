@@ -14,7 +14,8 @@ from ccmengine.core.records import COMPONENTS, Mode
 from ccmengine.jobs.plan import Plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.kernels import ThreadPool
-from ccmengine.model import momentum_path, probes_along, seen_by
+from ccmengine.measurements import probes_along, seen_by
+from ccmengine.model import momentum_path
 from ccmengine.observables import Linearisation, SpinOperators, levels_at, wave_classes
 from ccmengine.solver import Checkpoint, Parameters
 

@@ -4,28 +4,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
+from ccmengine.checks import is_singlet
 from ccmengine.clusters import Family, make_family
 from ccmengine.core.problem import Operator, Problem
 from ccmengine.core.records import ClusterTable
 from ccmengine.core.shortcuts import FEWEST_BATCHED, MOST_LANES
 from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
 from ccmengine.kernels import ThreadPool
-from ccmengine.model import (
+from ccmengine.measurements import (
     GAP,
     GAP_TWO,
-    Job,
     MeasuredOperator,
     Response,
     asked_for,
-    is_singlet,
     measured_operators,
-    momentum_path,
-    on_file_sites,
-    pair_may_undercut_gap,
     probes_along,
     quantity_columns,
-    rotate,
 )
+from ccmengine.model import Job, momentum_path, on_file_sites, rotate
 from ccmengine.observables import (
     TYPICAL_SEARCHES,
     at_zero_momentum,
@@ -35,6 +31,7 @@ from ccmengine.observables import (
     wave_classes,
 )
 from ccmengine.solver import pinned_parts, tied
+from ccmengine.spinwaves import pair_may_undercut_gap
 from ccmengine.tape import bonds_of
 
 HAMILTONIAN = "hamiltonian"

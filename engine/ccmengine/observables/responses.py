@@ -4,7 +4,8 @@ import numpy as np
 
 from ccmengine.clusters import Family, positions_in
 from ccmengine.core.arrays import Vector
-from ccmengine.model import Frames, Response, local_frames
+from ccmengine.measurements import Response
+from ccmengine.model import Frames, local_frames
 from ccmengine.observables.expectations import OrderProbe
 from ccmengine.solver import (
     TOLERANCE,

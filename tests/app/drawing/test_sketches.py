@@ -1,7 +1,7 @@
 import pytest
 
 from ccmengine.core.problem import Site
-from ccmengine.model.files.sources import load_job, preset_names
+from ccmengine.inputs.sources import load_job, preset_names
 from ccmtui._app.drawing.sketch.cluster import cluster_line, sketch_cluster
 from ccmtui._app.drawing.sketch.lattice import Lattice
 from ccmtui._app.drawing.sketch.state import sketch_state

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from ccmengine.core.settings import Measure, Sweep
-from ccmengine.model.files.sources import load_job, preset_path
-from ccmengine.model.files.writer import job_to_toml
+from ccmengine.inputs.sources import load_job, preset_path
+from ccmengine.inputs.writer import job_to_toml
 from ccmtui._app.help.topics import TOPICS
 from ccmtui._app.state.run_form import Setup, make_request
 from ccmtui._cli.options import job_from, take_resources

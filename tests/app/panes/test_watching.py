@@ -10,8 +10,8 @@ import pytest
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Settings
-from ccmengine.model.files.options import apply_options
-from ccmengine.model.files.sources import load_job
+from ccmengine.inputs.options import apply_options
+from ccmengine.inputs.sources import load_job
 from ccmengine.runs import Activity
 from ccmengine.runs.store.event_log import LoggedEvent
 from ccmengine.runs.store.status import Outcome

@@ -18,7 +18,8 @@ from ccmengine.analysis.extrapolation.limits import extrapolate
 from ccmengine.analysis.extrapolation.missed_bonds import missed_error
 from ccmengine.analysis.results import Results
 from ccmengine.core.doubts import barring_doubts
-from ccmengine.model import ENERGY, Floats, quantity_of
+from ccmengine.measurements import ENERGY, quantity_of
+from ccmengine.model import Floats
 
 _SAMPLES = 2001  # across the overlap of two sweeps
 _EQUAL = 1e-9  # relative; energies that differ by less are equal, whatever their uncertainties

@@ -11,7 +11,7 @@ from ccmengine.analysis.boundaries.state_ranges import StateRange
 from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.results import Results
-from ccmengine.model import ENERGY
+from ccmengine.measurements import ENERGY
 
 NONE = "none"
 CROSSING, LOSS, CLOSING = "energy crossing", "loss of order", "closing gap"

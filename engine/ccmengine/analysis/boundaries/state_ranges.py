@@ -9,10 +9,12 @@ from ccmengine.analysis.boundaries.energy_curves import Energy
 from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
 from ccmengine.analysis.results import Results
+from ccmengine.checks import character
 from ccmengine.core.doubts import GAP_CLOSED, barring_doubts
 from ccmengine.core.problem import Site
 from ccmengine.core.records import Point
-from ccmengine.model import ENERGY, HOME, Floats, character, coupled_pairs, spin_directions
+from ccmengine.measurements import ENERGY
+from ccmengine.model import HOME, Floats, coupled_pairs, spin_directions
 
 _COLLINEAR = 5e-5  # 1 - |cos| of the widest angle, below which a state has closed up
 _CLEARLY = 4  # uncertainties

@@ -20,7 +20,7 @@ from ccmengine.analysis.extrapolation.selection import objection, value_of
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
 from ccmengine.core.doubts import ORDER_LOST
-from ccmengine.model import is_magnetisation, quantity_of
+from ccmengine.measurements import is_magnetisation, quantity_of
 
 _STENCIL = 6
 _SUBDIVISIONS = 64

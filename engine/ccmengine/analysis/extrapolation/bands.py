@@ -13,7 +13,7 @@ from ccmengine.analysis.scales import MODE_ENERGY
 from ccmengine.core.doubts import COMPLEX_ENERGY, barring_doubts
 from ccmengine.core.flags import Flag, Remark
 from ccmengine.core.records import Mode, Point, is_clearly_complex
-from ccmengine.model import Role, spin_wave_bands
+from ccmengine.measurements import Role, spin_wave_bands
 
 MANY_FLIP, COMPLEX, NEGATIVE_WEIGHT = "many-flip", "complex", "negative-weight"
 FLAG_MEANINGS = {

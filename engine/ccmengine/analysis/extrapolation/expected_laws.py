@@ -17,7 +17,7 @@ import numpy as np
 
 from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.traits import Traits, evenly_spread
-from ccmengine.model import Role
+from ccmengine.measurements import Role
 
 _COUNT = 1024
 _SLOWEST_RATE, _FASTEST_RATE = 0.004, 6.0  # per order; the first stands for a pure power law

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ccmengine.analysis.extrapolation.forms import FORMS
 from ccmengine.core.errors import InputError
-from ccmengine.model import all_quantities, is_magnetisation, quantity_of
+from ccmengine.measurements import all_quantities, is_magnetisation, quantity_of
 
 _ALIASES = {"e": "energy_per_site", "e/n": "energy_per_site", "energy": "energy_per_site"}
 

@@ -13,18 +13,11 @@ from ccmengine.analysis.extrapolation.missed_bonds import missed_error
 from ccmengine.analysis.extrapolation.selection import Selection, select, value_of
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
+from ccmengine.checks import character, group_products, tilts_spins
 from ccmengine.core.doubts import GAP_CLOSED, MEANINGS, NO_CLUSTERS
 from ccmengine.core.flags import Flag, Remark, note_text
 from ccmengine.core.records import Point
-from ccmengine.model import (
-    ENERGY,
-    Role,
-    character,
-    group_products,
-    is_magnetisation,
-    quantity_of,
-    tilts_spins,
-)
+from ccmengine.measurements import ENERGY, Role, is_magnetisation, quantity_of
 
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 

@@ -9,8 +9,9 @@ from statistics import fmean
 
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import MODE_ENERGY
+from ccmengine.checks import locale_span
 from ccmengine.core.records import Point
-from ccmengine.model import ENERGY, LIEB_MATTIS, locale_span, quantity_of
+from ccmengine.measurements import ENERGY, LIEB_MATTIS, quantity_of
 
 # Correlations lower M by about twice the share by which they lower the energy, as on the square lattice.
 _CORRELATION_EFFECT = 2.0

@@ -12,7 +12,7 @@ from ccmengine.core.doubts import MEANINGS, ORDER_LOST, barring_doubts
 from ccmengine.core.flags import Flag, Remark
 from ccmengine.core.records import Point
 from ccmengine.core.text import printable
-from ccmengine.model import is_magnetisation, quantity_of
+from ccmengine.measurements import is_magnetisation, quantity_of
 
 # Each completes a sentence that begins with the row's scheme.
 _FLAG_MEANINGS = {

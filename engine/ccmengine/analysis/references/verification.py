@@ -16,7 +16,9 @@ from ccmengine.analysis.references.paper import (
 from ccmengine.analysis.results import Results
 from ccmengine.core.settings import Settings, Sweep
 from ccmengine.core.text import aligned
-from ccmengine.model import Job, load_job, symbol
+from ccmengine.inputs import load_job
+from ccmengine.measurements import symbol
+from ccmengine.model import Job
 
 
 @dataclass(frozen=True)

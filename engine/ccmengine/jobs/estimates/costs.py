@@ -15,7 +15,8 @@ from ccmengine.jobs.estimates.sizes import MAX_FLIPS, PROCESS_BYTES, Size, Sizer
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.precompilation import compile_ahead
 from ccmengine.kernels import announcing_compiles
-from ccmengine.model import DERIVATIVES, Job
+from ccmengine.measurements import DERIVATIVES
+from ccmengine.model import Job
 from ccmengine.node.allocation import memory_text
 from ccmengine.node.disks import lack_of_disk, read_speed, spill_directory
 from ccmengine.tape import lane_memory, working_memory

@@ -8,7 +8,6 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.jobs.sweeps.lower_order import LowerOrder
-from ccmengine.model import spin_waves
 from ccmengine.observables import OrderProbe
 from ccmengine.solver import (
     Checkpoint,
@@ -25,6 +24,7 @@ from ccmengine.solver import (
     retained,
     weights_at,
 )
+from ccmengine.spinwaves import spin_waves
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ from ccmengine.core.flags import Flag, Remark
 from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
 from ccmengine.jobs.sweeps.sweep import POINT_STATES, Follower
-from ccmengine.model import Model, classical_optimum
+from ccmengine.model import Model
 from ccmengine.observables import least_magnetisation
 from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution, ising_route
+from ccmengine.spinwaves import classical_optimum
 
 # Steps along the sweep are halved to this share of the parameter's scale, to tell where a minimum ends.
 _WIDTH = 2e-4

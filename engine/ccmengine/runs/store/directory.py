@@ -6,16 +6,19 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from ccmengine.checks import row_doubts
 from ccmengine.core.doubts import NO_CLUSTERS
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
-from ccmengine.model import Job, Model, is_eigenstate, load_job, row_doubts
+from ccmengine.inputs import load_job
+from ccmengine.model import Job, Model
 from ccmengine.runs.store.array_files import read_clusters
 from ccmengine.runs.store.attempts import latest_attempt
 from ccmengine.runs.store.event_log import DAMAGED, LoggedEvent, read_events
 from ccmengine.runs.store.files import read_json
 from ccmengine.runs.store.result_log import in_order, points_left, read_results
 from ccmengine.runs.store.status import Status
+from ccmengine.spinwaves import is_eigenstate
 
 FORMAT = 1
 MARKER = "run.json"

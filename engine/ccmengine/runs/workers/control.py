@@ -13,7 +13,8 @@ from pathlib import Path
 from ccmengine import __version__
 from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job, job_to_toml
+from ccmengine.inputs import job_to_toml
+from ccmengine.model import Job
 from ccmengine.node.priority import lower_priority
 from ccmengine.runs.store.attempts import LOST_AFTER_SECONDS, Attempt, claim_after, latest_attempt
 from ccmengine.runs.store.directory import EVENTS, FOLDERS, FORMAT, INPUT, MARKER, RESULTS, Run, timestamp

@@ -10,11 +10,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ccmengine.checks import symmetry_text
 from ccmengine.core.errors import CcmError, InputError
 from ccmengine.core.events import Phase
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job, job_from_table, job_to_table, rotate, symmetry_text, with_candidates
+from ccmengine.inputs import job_from_table, job_to_table
+from ccmengine.model import Job, rotate
 from ccmengine.node.memory import spare_address_space
 from ccmengine.node.priority import lower_priority
 from ccmengine.runs.store.files import json_line
@@ -24,6 +26,7 @@ from ccmengine.runs.workers import module_command
 from ccmengine.runs.workers.admission import on_disk_of
 from ccmengine.runs.workers.solver_calls import estimate
 from ccmengine.runs.workers.state_choice import with_state
+from ccmengine.states import with_candidates
 
 
 class EstimateStream:

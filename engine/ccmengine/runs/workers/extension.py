@@ -8,7 +8,9 @@ import numpy as np
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Settings, Spectrum, Sweep
-from ccmengine.model import Job, apply_options, job_in_state, momentum_path, settings_for
+from ccmengine.inputs import apply_options
+from ccmengine.model import Job, momentum_path
+from ccmengine.states import job_in_state, settings_for
 
 
 def extended_job(job: Job, **options: Any) -> Job:

@@ -8,20 +8,19 @@ from ccmengine.core.doubts import barring_doubts
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources, Settings
-from ccmengine.model import (
-    ENERGY,
+from ccmengine.measurements import ENERGY
+from ccmengine.model import Job, suggestion
+from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.runs.workers.solver_calls import calculate
+from ccmengine.states import (
     TIED,
     Candidate,
-    Job,
     StateSearch,
     job_in_state,
     named_apart,
     search_point,
-    suggestion,
     without_state,
 )
-from ccmengine.runs.store.journal import MemoryJournal
-from ccmengine.runs.workers.solver_calls import calculate
 
 AUTOMATIC = "auto"
 _LOW_ORDER = 4

@@ -1,1 +1,0 @@
-"""Tables, the printed report, and exports."""

@@ -1,0 +1,185 @@
+"""What kind of problem a model poses, for judging how its results converge."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmengine.core.problem import Site
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, conserved_axes, couplings_at
+from ccmengine.model.hamiltonian.general_values import general_points
+from ccmengine.model.hamiltonian.locales import FAR_WEAKER, bond_strengths, steps_between, weakest_links
+from ccmengine.model.hamiltonian.rotation import rotate, unit_levels
+from ccmengine.model.hamiltonian.state import spin_directions
+from ccmengine.model.lattice.bonds import connected_pieces, locale_graph
+from ccmengine.model.lattice.cell_entries import inner_pairs
+from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
+from ccmengine.model.model import Job, Model, once_per_model
+from ccmengine.spinwaves import classical_energy, is_eigenstate, spin_waves, state_energy
+
+_FLIPS_PER_SITE = 0.2  # typical of a quantum antiferromagnet; a bond that only moves flips needs some to move
+_SLOW_SHARE = 1.3  # clusters that span k sites of a chain miss up to this over k^2 of its correlation energy
+
+
+@dataclass(frozen=True)
+class Character:
+    dimension: int  # of the lattice
+    bond_dimension: float  # the dimensions that the bonds above a threshold span, averaged over the threshold
+    frustration: float  # the share of the bonds' classical energy that cannot be gained, from 0 to 1
+    breaks_continuous_symmetry: bool
+    is_eigenstate: bool
+    energy_scale: float  # per site
+
+
+def character(model: Model, values: Mapping[str, float]) -> Character:
+    values = {**model.parameters, **values}
+    energy, strengths = classical_energy(model, values), bond_strengths(model, values)
+    bonds = replace(
+        energy, fields=0 * energy.fields, anisotropy=0 * energy.anisotropy, constant=0.0, multipoles=()
+    )
+    # A field cants the spins without frustrating the bonds.
+    gained = bonds.luttinger_tisza()[0] if energy.fields.any() else state_energy(bonds, model, values)
+    levels = sorted({0.0, *(round(strength, 9) for strength in strengths.values())})
+    spans = (
+        (high - low)
+        * max(span for _, span in connected_pieces(p for p, x in strengths.items() if x > high - 1e-9))
+        for low, high in pairwise(levels)
+    )
+    cells = [HOME, *((x, y, z) for x, y, z in np.eye(3, dtype=int)[: model.dimension].tolist())]
+    spins = spin_directions(
+        model, values, [Site(basis, cell) for cell in cells for basis in range(energy.size)]
+    )
+    is_broken = bool((np.abs(np.cross(energy.free_axes[:, None], spins)) > ANGLE_TOLERANCE).any())
+    return Character(
+        dimension=model.dimension,
+        bond_dimension=float(sum(spans)),
+        frustration=float(np.clip(1 + gained / bonds.scale, 0, 1)) if bonds.scale else 0.0,
+        breaks_continuous_symmetry=is_broken,
+        is_eigenstate=is_eigenstate(model, values),
+        energy_scale=energy.scale or abs(energy.constant) or 1.0,
+    )
+
+
+class MissedBonds(NamedTuple):
+    """What the bonds that clusters of some order span badly, or not at all, do to the results. Energies are per site.
+
+    Where no cluster spans a bond, the ket feels it as the full field of the model state, whatever M is.
+    """
+
+    correlation: float = 0.0  # the energy that their correlations would gain, roughly
+    classical: float = 0.0  # the energy in the model state of those that no cluster spans
+    detached: float = 0.0  # the part of that from bonds between separate pieces of the locale graph
+    scale: float = 1.0  # of the model's energy
+
+
+def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBonds:
+    model, values = job.model, {**job.model.parameters, **values}
+    if model.units:
+        return _missed_between_units(model, values, order)
+    graph, strengths = set(locale_graph(model)), bond_strengths(model, values)
+    outside = tuple(pair for pair in strengths if pair not in graph)
+    steps, links = _steps_round(model, outside), weakest_links(graph, strengths)
+    shares = {pair: 1.0 for pair in outside if steps[pair] >= order}
+    for pair, link in links.items():
+        slowness = np.clip(strengths[pair] / max(link, 1e-300) - FAR_WEAKER, 0, 1)
+        if slowness and pair not in shares:
+            shares[pair] = slowness * _SLOW_SHARE / ((order - 1) // steps[pair] + 1) ** 2
+    if not shares or is_eigenstate(model, values):
+        return MissedBonds()
+    waves = spin_waves(rotate(model, symmetry=False), values)
+    costs = {
+        first: max(cost.real, 0.0)
+        for first, second, cell, cost in waves.hops
+        if (first, HOME) == (second, cell)
+    }
+    squares: dict[Pair, float] = defaultdict(float)
+    for weight, entries in ((1.0, waves.pairs), (_FLIPS_PER_SITE / 2, waves.hops)):
+        for first, second, cell, coefficient in entries:
+            squares[as_pair(Site(first, HOME), Site(second, cell))] += weight * abs(coefficient) ** 2
+    total = 0.0
+    for pair, share in shares.items():
+        # The model state and a pair of flips, as two levels. Flips side by side cost less than two alone.
+        half_cost = (costs[pair[0].basis] + costs[pair[1].basis]) / 4
+        total += share * squares[pair] / ((half_cost**2 + squares[pair]) ** 0.5 + half_cost or 1.0)
+    energy = classical_energy(model, values)
+    sizes = dict(zip(strengths, energy.strengths.tolist(), strict=True))
+    unspanned, detached = (
+        sum(sizes[pair] for pair in outside if steps[pair] >= least) for least in (order, np.inf)
+    )
+    count = len(model.sites)
+    return MissedBonds(float(total) / count, unspanned / count, detached / count, energy.scale or 1.0)
+
+
+def _missed_between_units(model: Model, values: Mapping[str, float], order: int) -> MissedBonds:
+    """The energy of second order from the pairs of flips that no cluster holds."""
+    problem = rotate(model, symmetry=False)
+    waves, amplitudes = spin_waves(problem, values), defaultdict[Pair, complex](complex)
+    costs = {a: abs(cost) for a, b, cell, cost in waves.hops if (a, HOME) == (b, cell)}
+    for first, second, cell, coefficient in waves.pairs:
+        amplitudes[as_pair(Site(first, HOME), Site(second, cell))] += coefficient
+    owners = {
+        (a, b): as_pair(Site(problem.owner(a.basis), a.cell), Site(problem.owner(b.basis), b.cell))
+        for a, b in amplitudes
+        if a != b
+    }
+    steps, total = steps_between(problem.locale, set(owners.values())), 0.0
+    for (a, b), pair in owners.items():
+        half_cost, square = (costs[a.basis] + costs[b.basis]) / 2, abs(amplitudes[a, b]) ** 2
+        total += (steps[pair] >= order) * square / ((half_cost**2 + square) ** 0.5 + half_cost or 1.0)
+    return MissedBonds(float(total) / len(model.sites), scale=classical_energy(model, values).scale or 1.0)
+
+
+def is_singlet(model: Model) -> bool:
+    """Whether H and a model state of units are both unchanged by every rotation of the spins."""
+    is_isotropic = len(conserved_axes(couplings_at(model, general_points(model)[0]))) == 3
+    return is_isotropic and not model.lone_sites and all(unit.is_singlet for unit in unit_levels(model))
+
+
+def locale_span(model: Model) -> int:
+    """The fewest dimensions that a piece of the locale graph spans."""
+    return min(piece.span for piece in connected_pieces([*locale_graph(model), *inner_pairs(model)]))
+
+
+def tilts_spins(model: Model, values: Mapping[str, float], name: str) -> bool:
+    """Whether a change of this parameter puts a torque on the model state, as a transverse field does."""
+    problem = rotate(model, symmetry=False)
+    slopes = problem.weights.slope(values, name)
+    torques = spin_waves(problem, values, slopes)
+    return bool(np.abs(torques.torques).max() > 1e-6 * (torques.sizes.max() or 1.0))
+
+
+@once_per_model
+def _steps_round(model: Model, pairs: tuple[Pair, ...]) -> dict[Pair, float]:
+    return steps_between(locale_graph(model), pairs)
+
+
+def has_free_angle(job: Job) -> bool:
+    """Whether one-flip clusters can turn the ket away from the model state while H conserves a spin.
+
+    E then hardly depends on the model state's angles, but the spin along the model state does.
+    """
+    if job.model.units or not (job.keeps_singles and _is_angle_free(job.model)):
+        return False
+    # A field that is zero at every point of the job turns nothing, though the solver allows for it.
+    varied = [span.parameter for span in job.varied]
+    return _is_angle_free(job.model.with_only([*varied, *job.model.optimise]))
+
+
+def _is_angle_free(model: Model) -> bool:
+    if rotate(model, symmetry=False).conserved != "none":
+        return False
+    if not len(conserved_axes(couplings_at(model, general_points(model)[0]))):
+        return False
+    problem = rotate(model)
+    orbits = [min(op.images[basis].basis for op in problem.symmetry) for basis in range(len(model.sites))]
+    # A symmetry that keeps a site and changes the sign of its flip forbids that amplitude.
+    return not all(
+        any(
+            orbits[each.operation.images[b].basis] == orbits[b] and abs(each.phases[b] - 1) > 1e-6
+            for each in problem.phased
+        )
+        for b in set(orbits)
+    )

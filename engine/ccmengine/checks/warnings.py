@@ -1,0 +1,213 @@
+"""Warnings about models that can be solved but may not be what their author meant."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ccmengine.checks.description import bond_place
+from ccmengine.checks.model_character import has_free_angle
+from ccmengine.checks.row_doubts import lower_states, pair_fault
+from ccmengine.core.settings import Settings
+from ccmengine.model.expressions import names_in
+from ccmengine.model.hamiltonian.couplings import term_tensors
+from ccmengine.model.hamiltonian.locales import neglected_pairs, steps_between
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.lattice.bonds import (
+    bond_pairs,
+    connected_pieces,
+    coupled_pairs,
+    entry_pairs,
+    locale_graph,
+    marks_locale,
+)
+from ccmengine.model.lattice.cell_entries import inner_pairs
+from ccmengine.model.lattice.geometry import Pair
+from ccmengine.model.lattice.momenta import momentum_at
+from ccmengine.model.lattice.shells import neighbour_shells, resolved
+from ccmengine.model.model import Bond, Job, Model, flattened, once_per_model
+from ccmengine.spinwaves import classical_energy, classical_optimum, is_eigenstate, spin_waves, state_energy
+
+_TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle typed to four digits passes
+_UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode
+_CLOSE_SHELLS = 0.01  # of the nearest-neighbour distance
+_CHECKED_POINTS = 5  # of a sweep
+_COMMAND = "\0"  # stands for the command, which the kept warnings do not depend on
+_PIECES = ("finite groups", "chains", "layers")
+
+
+def model_warnings(job: Job, command: str = "ccmtui run MODEL") -> list[str]:
+    """One or a few sentences each; empty for a sound model. Advice adds to the `command` that runs the model."""
+    return [text.replace(_COMMAND, command) for text in _warnings(job.model, job.settings)]
+
+
+@once_per_model
+def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
+    job = Job(model, settings)
+    return (
+        *(_model_state(job) if model.has_state else ()),
+        *(_free_angle(job) if model.has_state else ()),
+        *_constant_terms(model),
+        *_connections(model),
+        *_locale(job),
+        *_shells(job),
+        *_overlapping_bonds(model),
+    )
+
+
+def _model_state(job: Job) -> Iterator[str]:
+    if job.model.units:  # classical spins and their waves say nothing of such a state
+        return
+    points = job.points(3 if job.settings.scan else _CHECKED_POINTS)
+    # The ends of a sweep are the likeliest to be at fault.
+    for values in (points[0], *points[:0:-1]):
+        where = job.place(values)
+        if text := _state_fault(job.model, classical_optimum(job.model, values), where):
+            varied = "".join(f" --set {span.parameter}={values[span.parameter]:g}" for span in job.varied)
+            is_found = bool(job.model.state_name) and not job.varied  # the search would give this state again
+            yield text if is_found else f"{text} To have a state found, run: {_COMMAND}{varied} --state auto"
+            return
+
+
+def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
+    waves, own = (
+        spin_waves(rotate(model, symmetry=False), values),
+        state_energy(classical_energy(model, values), model, values),
+    )
+    lower = lower_states(model).below(own, values)
+    found = ""
+    if lower:
+        found = f" Its classical E/N is {own:.6g}, and {lower.description} gives {lower.energy:.6g}, "
+        found += f"which is lower by {own - lower.energy:.3g}."
+    if pulled := np.flatnonzero(np.abs(waves.torques) > _TORQUE_TOLERANCE * waves.sizes / 2).tolist():
+        return (
+            f"The model state is not classically stationary{where}: there is a torque on {_sites(pulled)}.{found} "
+            "Results may converge slowly; check the directions."
+        )
+    advice = "Quantum fluctuations can favour such a state, but compare with the other before you trust it."
+    if is_eigenstate(model, values):
+        advice = "It is an exact eigenstate, so it is certainly not the ground state."
+    softest, phases = waves.softest()
+    if softest < -_UNSTABLE * waves.sizes.max():
+        sign = " Note that j > 0 is antiferromagnetic." if own > 0 else ""
+        fault = f"not a classical minimum{where}: spin waves are unstable at {momentum_at(model, phases)}"
+        return f"The model state is {fault}.{found} {advice}{sign}"
+    if not found and (pair := pair_fault(model, values)):
+        return f"The model state is an eigenstate, but not the ground state{where}: {pair}."
+    return found and f"The model state is not the classical ground state{where}.{found} {advice}"
+
+
+def _free_angle(job: Job) -> Iterator[str]:
+    if not job.model.optimise and has_free_angle(job):
+        yield (
+            "M is the spin along the model state, and depends on its angles, which no symmetry fixes here. With "
+            "one-flip clusters E/N hardly does, so a zero of M marks no transition. To let the energy fix "
+            "the angles, make them parameters and list them under optimise in [state]."
+        )
+
+
+def _sites(bases: list[int]) -> str:
+    numbers = [str(basis + 1) for basis in bases]
+    listed = numbers if len(numbers) <= 6 else [*numbers[:6], "..."]
+    return f"site{'s' * (len(bases) > 1)} {', '.join(listed)}"
+
+
+def _constant_terms(model: Model) -> Iterator[str]:
+    if halves := [b for b, site in enumerate(model.sites) if site.two_s == 1 and (site.d or site.anisotropy)]:
+        yield (
+            f"Single-ion anisotropy on spin 1/2 ({_sites(halves)}) is only a constant: "
+            "it adds a quarter of d, or of the matrix's trace, to the energy of such a site and changes nothing else."
+        )
+    for number in range(1, len(model.terms) + 1):
+        if not any(sites for _, sites, _ in term_tensors(model, number)):
+            yield f"For these spins the operator of term {number} is only a constant."
+    for bond, pairs in zip(model.bonds, bond_pairs(model), strict=True):
+        if bond.biquadratic and any(model.two_s[a.basis] == model.two_s[b.basis] == 1 for a, b in pairs):
+            yield "Between two spins 1/2, biquadratic exchange is ordinary exchange: (s.s)^2 = 3/16 - s.s/2."
+            break
+
+
+def _connections(model: Model) -> Iterator[str]:
+    pairs = coupled_pairs(model)
+    if loose := sorted(set(range(len(model.sites))) - {site.basis for pair in pairs for site in pair}):
+        yield f"No bond reaches {_sites(loose)}."
+    elif (span := max(span for _, span in connected_pieces(pairs))) < model.dimension:
+        dimers = not span and {len(sites) for sites, _ in connected_pieces(pairs)} == {2}
+        yield (
+            f"The bonds form only separate {'dimers' if dimers else _PIECES[span]}, though the lattice has "
+            f"{model.dimension} dimension{'s' * (model.dimension > 1)}. Check the distances and the neighbours of "
+            "each bond: a position is in units of the lattice vectors, and cartesian takes one in units of length."
+        )
+
+
+def _locale(job: Job) -> Iterator[str]:
+    model = job.model
+    if model.has_state and all(is_eigenstate(model, values) for values in job.points(3)):
+        return
+    cure = "Set locale = true on every [[bond]] that clusters should grow along"
+    cure += "." if marks_locale(model) or model.locale.is_automatic else ', or locale = "auto" in [solve].'
+    for values in job.points(3):
+        if neglected := neglected_pairs(model, values):
+            where = job.place(values)
+            yield (
+                f"Clusters hardly grow along {_entries(model, neglected)}, too strong to leave out{where}, so results "
+                f"converge slowly or to a wrong limit. {cure}"
+            )
+            return
+    steps = steps_between([*locale_graph(model), *inner_pairs(model)], coupled_pairs(model))
+    if missed := {pair for pair, count in steps.items() if count == np.inf}:
+        yield (
+            f"The locale graph does not connect {_entries(model, missed)}, so no cluster spans that weak coupling. "
+            f"It acts as the field of the model state, which overstates the order, and the uncertainties are "
+            f"widened for that. {cure}"
+        )
+
+
+def _entries(model: Model, pairs: set[Pair]) -> str:
+    entries = enumerate(zip(model.entries, entry_pairs(model), strict=True))
+    named = [
+        model.entry_name(n) + (f" ({bond_place(bond)})" if isinstance(bond, Bond) else "")
+        for n, (bond, own) in entries
+        if bond.couplings and pairs.intersection(own)
+    ]
+    return ", ".join(named if len(named) <= 4 else [*named[:4], "..."])
+
+
+def _shells(job: Job) -> Iterator[str]:
+    model, measure = job.model, job.settings.measure
+    # A merge matters where shells are counted. For the locale graph alone it is harmless.
+    counted = max(measure.shells, *(bond.shell or 0 for bond in model.bonds), 0)
+    shells = neighbour_shells(model, counted + 1)
+    for number, shell in enumerate(shells[:counted], 1):
+        if len(parts := resolved(model, shell)) > 1 and model.tolerance is None:
+            yield (
+                f"Shell {number} merges distances that differ ({parts[0].distance:.6g} to {parts[-1].distance:.6g}), "
+                "and later shells are numbered accordingly. If a table counts them apart, give each bond its "
+                "distance in place of a shell, or set tolerance = 0 in [lattice]."
+            )
+            return
+    for r in range(1, counted + 1):
+        if (
+            shells[r].distance - shells[r - 1].distance < _CLOSE_SHELLS * shells[0].distance
+            and model.tolerance is None
+        ):
+            yield (
+                f"Shells {r} and {r + 1} lie at nearly one distance ({shells[r - 1].distance:.5g} and "
+                f"{shells[r].distance:.5g}). If they are meant to be one shell, give the vectors and positions "
+                'more digits, or write fractions such as "1/3".'
+            )
+            return
+
+
+def _overlapping_bonds(model: Model) -> Iterator[str]:
+    owners: dict[tuple[Pair, object], int] = {}
+    for number, (bond, pairs) in enumerate(zip(model.bonds, bond_pairs(model), strict=True), 1):
+        # An entry with parameters of its own is a perturbation that was laid over the other on purpose.
+        kinds = [
+            (kind, frozenset(name for entry in flattened(value) for name in names_in(entry)))
+            for kind, value in bond.couplings.items()
+            if kind != "delta"
+        ]
+        earlier = min((owners.setdefault((p, kind), number) for p in pairs for kind in kinds), default=number)
+        if earlier != number:
+            yield f"Bonds {earlier} and {number} share pairs, and their couplings add up on those."
+            break

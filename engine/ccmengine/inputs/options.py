@@ -1,0 +1,259 @@
+"""The settings of a job, read from options or from the file's [solve] and [sweep] tables."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, replace
+from itertools import islice
+from typing import Any
+
+from ccmengine.checks import MAX_SWEEP_POINTS, check_job, check_poles
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Measure, Scheme, Settings, Sweep, Symmetry
+from ccmengine.measurements import MEASUREMENTS, measure_words
+from ccmengine.model.hamiltonian.locales import with_locale_chosen
+from ccmengine.model.lattice.momenta import with_path_chosen
+from ccmengine.model.lattice.path_options import with_spectrum
+from ccmengine.model.lattice.shells import MAX_SHELL
+from ccmengine.model.model import Job, Model
+from ccmengine.model.values import (
+    invalid,
+    is_list,
+    read_constant,
+    read_count,
+    read_switch,
+    read_text,
+    read_two_s,
+    shown,
+    suggestion,
+    too_large,
+    unknown_parameter,
+)
+
+MAX_ORDER = 1000
+MAX_FLIPS = 10_000
+
+
+def apply_options(
+    job: Job,
+    *,
+    scheme: Any = None,
+    flips: Any = None,
+    orders: Any = None,
+    set: Any = (),
+    sweep: Any = None,
+    measure: Any = None,
+    spin: Any = None,
+    symmetry: Any = None,
+    scan: Any = None,
+    path: Any = None,
+    path_points: Any = None,
+    path_units: Any = None,
+    frame: Any = None,
+    powder: Any = None,
+) -> Job:
+    """Override a job with options, as command-line text or as Python values. None leaves a setting alone.
+
+    `set` is "NAME=VALUE", a list of those or a mapping. `sweep` is "NAME=START:STOP:STEP", a Sweep or
+    (name, start, stop, step). So is `scan`. Empty text or "none" clears `flips`, `sweep`, `scan` or `measure`.
+    `path` is like "0,0; pi,0" or "G X M G", or a list of corners. It, `path_points` or `powder` asks for the spectrum.
+    """
+    model = job.model if spin is None else _with_spins(job.model, spin)
+    assigned = _read_assignments(set, model.parameters)
+    solve = {"scheme": scheme, "flips": flips, "orders": orders, "measure": measure, "symmetry": symmetry}
+    settings = with_solve(job.settings, {name: value for name, value in solve.items() if value is not None})
+    for kind, given in (("sweep", sweep), ("scan", scan)):
+        span = getattr(settings, kind) if given is None else read_sweep_option(given, model.parameters, kind)
+        if span and span.parameter in assigned:
+            if given is not None:
+                raise invalid(kind, f"{span.parameter} is both set and swept; give only one of them")
+            span = None
+        settings = replace(settings, sweep=span) if kind == "sweep" else replace(settings, scan=span)
+    if settings.scan and scan is None and not settings.sweep:  # the file's sweep was set to one value
+        settings = replace(settings, sweep=settings.scan, scan=None)
+    momenta = {"path": path, "points": path_points, "units": path_units, "frame": frame, "powder": powder}
+    along = {name: value for name, value in momenta.items() if value is not None}
+    settings = replace(settings, spectrum=with_spectrum(settings.spectrum, model, along, in_file=False))
+    if not all(_is_blank(along.get(name, "")) for name in ("path", "points", "powder")):
+        settings = replace(settings, measure=settings.measure | Measure(spectrum=True))
+    changed = Job(
+        replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings
+    )
+    check_job(changed)
+    check_poles(changed)
+    if job.candidates and changed == replace(job, candidates=()):
+        return job
+    return with_path_chosen(with_locale_chosen(changed)) if model.has_state else with_locale_chosen(changed)
+
+
+def with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:
+    """Apply the keys of a [solve] table. `prefix` goes before each key in errors."""
+    if "scheme" in given:
+        scheme = _read_scheme(given["scheme"], f"{prefix}scheme")
+        settings = replace(settings, scheme=scheme, flips=settings.flips if scheme == "sub" else None)
+    if "flips" in given:
+        key = f"{prefix}flips"
+        flips = None if _is_blank(given["flips"]) else read_count(given["flips"], key, limit=MAX_FLIPS)
+        if flips and settings.scheme != "sub":
+            raise invalid(key, "LSUBm has no limit on flips; use the scheme sub for SUBn-m")
+        settings = replace(settings, flips=flips)
+    if "orders" in given:
+        settings = replace(settings, orders=parse_orders(given["orders"], f"{prefix}orders"))
+    if "measure" in given:
+        settings = replace(settings, measure=_read_measure(given["measure"], f"{prefix}measure"))
+    if "symmetry" in given:
+        settings = replace(settings, symmetry=_read_symmetry(given["symmetry"], f"{prefix}symmetry"))
+    if "singles" in given:
+        settings = replace(settings, singles=read_switch(given["singles"], f"{prefix}singles"))
+    return settings
+
+
+def parse_orders(text: Any, key: str = "orders") -> tuple[int, ...]:
+    """Ascending orders from "2,4,6", "2..12" (in steps of 2), a mix of both, a number or a list."""
+    orders: set[int] = set()
+    for item in _items(text, key, joining=r"\.\."):
+        if isinstance(item, str) and ".." in item:
+            ends = re.fullmatch(r"([^.]+)\.\.([^.]+)", item)
+            if ends is None:
+                raise invalid(key, f"{shown(item)} is not a range; write one as 2..12")
+            first, last = (read_count(end, key, limit=MAX_ORDER) for end in ends.groups())
+            if first > last:
+                raise invalid(key, f"the range {first}..{last} runs backwards; write {last}..{first}")
+            orders.update(range(first, last + 1, 2))
+        elif isinstance(item, str) and not re.fullmatch(r"[+-]?[0-9.]+", item):
+            raise invalid(key, f"{shown(item)} is not an order; write 2,4,6 or 2..12")
+        else:
+            orders.add(read_count(item, key, limit=MAX_ORDER))
+    if not orders:
+        raise invalid(key, "no order given; write 2,4,6 or 2..12")
+    return tuple(sorted(orders))
+
+
+def read_sweep(given: Mapping[str, Any], parameters: Collection[str], kind: str, *, in_file: bool) -> Sweep:
+    def key(name: str) -> str:
+        return f"{kind}.{name}" if in_file else kind
+
+    name = read_text(given["parameter"], key("parameter")).strip()
+    if name not in parameters:
+        raise unknown_parameter(key("parameter"), name, parameters)
+    start, stop, step = (read_constant(given[part], key(part)) for part in ("start", "stop", "step"))
+    if step == 0:
+        raise invalid(key("step"), "the step must not be zero")
+    steps = abs((stop - start) / step)
+    if steps > MAX_SWEEP_POINTS - 1 + 1e-9:
+        count = f"{round(steps) + 1}" if steps < 1e15 else "over 1e15"
+        raise too_large(key("step"), f"{count} points are too many; the limit is {MAX_SWEEP_POINTS}")
+    if start != stop and abs(step) < 1e-12 * max(abs(start), abs(stop)):
+        raise invalid(key("step"), f"a step of {step:g} is lost in rounding beside {start:g}")
+    return Sweep(name, start, stop, abs(step))
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() in ("", "none")
+
+
+def _items(value: Any, key: str, *, joining: str) -> list[Any]:
+    """The entries of a list, or of text split at commas and spaces, except for spaces around `joining`."""
+    # A range object may be astronomically long.
+    given = list(islice(value, MAX_ORDER + 1)) if is_list(value) else [value]
+    if len(given) > MAX_ORDER:
+        raise too_large(key, f"too many entries; the limit is {MAX_ORDER}")
+    items: list[Any] = []
+    for item in given:
+        if isinstance(item, str):
+            tight = re.sub(f" ?({joining}) ?", r"\1", " ".join(item.split()))
+            items += tight.replace(",", " ").split()
+        else:
+            items.append(item)
+    return items
+
+
+def _read_scheme(value: object, key: str) -> Scheme:
+    name = read_text(value, key).strip().lower()
+    if name == "lsub":
+        return "lsub"
+    if name == "sub":
+        return "sub"
+    numbered = re.fullmatch(r"(l?sub)[0-9-]+", name)
+    hint = f"write {numbered[1]} and give the orders apart" if numbered else "choose from lsub, sub"
+    raise invalid(key, f"unknown scheme {shown(value)}; {hint}")
+
+
+def _read_symmetry(value: object, key: str) -> Symmetry:
+    return "lattice" if str(value).strip().lower() == "lattice" else read_switch(value, key)
+
+
+def _read_measure(value: Any, key: str) -> Measure:
+    if isinstance(value, Measure):
+        value = measure_words(value)
+    measure, known = Measure(), {each.word: each for each in MEASUREMENTS}
+    for item in [] if _is_blank(value) else _items(value, key, joining=":"):
+        word, colon, detail = read_text(item, key).partition(":")
+        each = known.get(word.lower())
+        if each is None or (colon and not each.argument):
+            choices = [other.usage for other in MEASUREMENTS]
+            raise invalid(key, f"unknown quantity {shown(item)}; {suggestion(word.lower(), choices)}")
+        if each.argument and not detail:
+            what, example = ("a number of shells", "3") if each.argument == "R" else ("a parameter", "j2")
+            raise invalid(key, f"{each.word} needs {what}, as in {each.word}:{example}")
+        asked = read_count(detail, key, limit=MAX_SHELL) if each.argument == "R" else not colon or (detail,)
+        measure |= Measure(**{each.word: asked})
+    return measure
+
+
+def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, float]:
+    if given is None:
+        return {}
+    items = given.items() if isinstance(given, Mapping) else given if is_list(given) else [given]
+    assigned = {}
+    for item in items:
+        pair = item.split("=", 1) if isinstance(item, str) else list(item) if is_list(item) else []
+        if len(pair) != 2:
+            raise invalid("set", f"{shown(item)} must have the form NAME=VALUE")
+        name = read_text(pair[0], "set").strip()
+        if name not in parameters:
+            raise unknown_parameter("set", name, parameters)
+        try:
+            assigned[name] = read_constant(pair[1], f"set {name}")
+        except InputError as error:
+            raise InputError(str(error), key="set") from None
+    return assigned
+
+
+def read_sweep_option(value: Any, parameters: Collection[str], kind: str) -> Sweep | None:
+    if _is_blank(value):
+        return None
+    names = ("parameter", "start", "stop", "step")
+    if isinstance(value, Sweep):
+        value = asdict(value)
+    if isinstance(value, str):
+        name, equals, span = value.partition("=")
+        parts = [name, *span.split(":")] if equals else []
+    elif isinstance(value, Mapping):
+        parts = [value[name] for name in names] if value.keys() == set(names) else []
+    else:
+        parts = list(islice(value, 5)) if is_list(value) else []
+    if len(parts) != 4:
+        raise invalid(kind, f"{shown(value)} must have the form NAME=START:STOP:STEP")
+    return read_sweep(dict(zip(names, parts, strict=True)), parameters, kind, in_file=False)
+
+
+def _with_spins(model: Model, value: Any) -> Model:
+    """Take one spin for all sites, one per site, or one per distinct spin in order of appearance."""
+    given = [read_two_s(item, "spin") for item in _items(value, "spin", joining="/")]
+    kinds = list(dict.fromkeys(model.two_s))
+    if len(given) == 1:
+        spins = given * len(model.sites)
+    elif len(given) == len(model.sites):
+        spins = given
+    elif len(given) == len(kinds):
+        spins = [given[kinds.index(two_s)] for two_s in model.two_s]
+    else:
+        counts = " or ".join(str(count) for count in sorted({1, len(kinds), len(model.sites)}))
+        raise invalid("spin", f"{len(given)} spins given, but this model takes {counts}")
+    if tuple(spins) == model.two_s:
+        return model
+    sites = tuple(replace(site, two_s=two_s) for site, two_s in zip(model.sites, spins, strict=True))
+    # A CSV names the model but has no column for its spins, so the name has to tell.
+    listed = sites[:1] if len(set(spins)) == 1 else sites
+    stem = re.sub(r" \(spin [0-9/ ]+\)$", "", model.name)
+    return replace(model, name=f"{stem} (spin {' '.join(str(site.spin) for site in listed)})", sites=sites)

@@ -1,0 +1,161 @@
+"""The spin operators that neutrons couple to, and what linear spin-wave theory gives for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ccmengine.core.arrays import Indices, Vector
+from ccmengine.model.hamiltonian.algebra import SHIFTS, pattern_matrix
+from ccmengine.model.hamiltonian.couplings import AXES
+from ccmengine.model.hamiltonian.rotation import local_frames, rotate, unit_levels
+from ccmengine.model.hamiltonian.state import g_tensors, turns, unit_vector
+from ccmengine.model.lattice.cell_entries import cell_entries
+from ccmengine.model.lattice.geometry import Floats, cartesian_momenta, home_positions, lattice_vectors
+from ccmengine.model.materials import form_factor
+from ccmengine.model.model import Model
+from ccmengine.spinwaves import classical_optimum, spin_waves
+
+# Of the largest term. The first keeps a Goldstone mode finite, and the second forgives a rounded angle.
+_LEAST_COST, _UNSTABLE = 1e-14, 1e-4
+# Of the laboratory's momentum from a wave's, in pitches, for each part of the spin.
+_SHIFTS = np.array([0, -1, 1])
+_WHOLE_TURN = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """For each Bloch wave that some momenta need: the `steps` among those, and its `phases` k . a.
+
+    A spiral's spin has three parts, along its axis and turning either way about it. `parts` says, as
+    [probe, channel, part], which add up to one amplitude. The laboratory sees each channel at its own `momenta`.
+    """
+
+    model: Model
+    values: Mapping[str, float]
+    steps: Indices
+    phases: Floats
+    parts: Floats
+    momenta: Floats
+
+    def components(self, probe: int) -> Vector:
+        """As [channel, 6, entry of the cell, operator]: x, y and z of sum_j exp(i q . r_j) s_j / sqrt(sites), and
+        then of the same sum over f g s with its part along q taken out.
+
+        A spin's operators are its local s+, s- and sz. Those of level b of a unit, and of the unit itself as level 0,
+        are each |a><b|. In cell R they gain exp(i k . R).
+        """
+        model, momenta = self.model, self.momenta[probe]
+        lengths = np.linalg.norm(momenta, axis=1)
+        spins = np.einsum(
+            "cp,pab,cs->casb", self.parts[probe], self._projectors, np.exp(1j * momenta @ self._places.T)
+        )
+        factors = np.array([form_factor(site.ion, lengths) for site in model.sites])
+        moments = np.einsum("cda,sc,sae,cesb->cdsb", _across(model, momenta), factors, self._g, spins)
+        x, y, z = np.einsum("casb,sib->icas", np.concatenate([spins, moments], axis=1), self._axes)
+        of_sites = np.stack([(x - 1j * y) / 2, (x + 1j * y) / 2, z], axis=-1) / len(model.sites) ** 0.5
+        entries, width = cell_entries(model), max([3, *(matrices.shape[-1] for matrices in self._on_levels)])
+        components = np.zeros((*of_sites.shape[:2], len(entries.owners), width), complex)
+        components[..., : len(model.lone_sites), :3] = of_sites[..., model.lone_sites, :]
+        for unit, matrices, entry in zip(model.units, self._on_levels, entries.of_units, strict=True):
+            own, size = of_sites[..., [site.basis for site in unit.sites], :], matrices.shape[-1]
+            components[..., entry : entry + size, :size] = np.tensordot(own, matrices, 2)
+        return components
+
+    @cached_property
+    def _projectors(self) -> Vector:
+        axis = unit_vector(self.model.spiral.axis) if self.model.spiral else AXES[2]
+        first = unit_vector(np.cross(axis, AXES[np.abs(axis).argmin()]))
+        circular = (first + 1j * np.cross(axis, first)) / 2**0.5
+        return np.array([np.outer(each.conj(), each) for each in (axis, circular, circular.conj())])
+
+    @cached_property
+    def _places(self) -> Floats:
+        cells = np.array([cell[: self.model.dimension] for _, cell in cell_entries(self.model).holders])
+        return home_positions(self.model) + cells @ lattice_vectors(self.model)
+
+    @cached_property
+    def _g(self) -> Floats:
+        return g_tensors(self.model, self.values)
+
+    @cached_property
+    def _axes(self) -> Floats:
+        return local_frames(self.model).axes(self.values)
+
+    @cached_property
+    def _on_levels(self) -> list[Vector]:
+        """For each unit, [site, operator, b, a]."""
+        found = []
+        for own in unit_levels(self.model) if self.model.units else ():
+            basis, sites = own.basis(self.values), range(len(own.spins))
+            matrices = [[pattern_matrix(own.spins, ((n, x, int(not x)),)) for x in SHIFTS] for n in sites]
+            on_levels = basis.conj().T @ np.array(matrices) @ basis
+            found.append((on_levels - on_levels[..., :1, :1] * np.eye(own.size)).swapaxes(-1, -2))
+        return found
+
+
+def _across(model: Model, momenta: Floats) -> Floats:
+    """Projectors across each momentum. Zero has no direction, and takes the mean over all."""
+    lengths = np.linalg.norm(momenta, axis=1)[:, None, None]
+    is_zero = lengths * np.abs(lattice_vectors(model)).max() < 1e-9
+    along = momenta[:, :, None] * momenta[:, None] / np.where(is_zero, 1.0, lengths**2)
+    return np.where(is_zero, (2 / 3) ** 0.5 * AXES, AXES - along)
+
+
+def probes_along(model: Model, values: Mapping[str, float], momenta: Floats, in_laboratory: bool) -> Probes:
+    """One for each momentum, or up to three for a spiral in the laboratory's frame."""
+    values, momenta = {**model.parameters, **values}, np.asarray(momenta, float)
+    turn = turns(model, values)
+    shifts, steps = np.outer(_SHIFTS, cartesian_momenta(model, turn)), np.arange(len(momenta))
+    if model.spiral and not in_laboratory:
+        waves, parts, seen = momenta, np.tile(np.eye(3), (len(steps), 1, 1)), momenta[:, None] + shifts
+    else:
+        # Parts whose waves differ by a reciprocal vector meet the same modes, and interfere.
+        apart = np.subtract.outer(_SHIFTS, _SHIFTS)[..., None] * turn
+        alike = np.unique(np.abs(np.sin(apart / 2)).max(axis=2) < _WHOLE_TURN, axis=0)[::-1]
+        steps, parts = (
+            np.tile(steps, len(alike)),
+            np.repeat(alike, len(momenta), axis=0)[:, None].astype(float),
+        )
+        waves, seen = momenta[steps] - shifts[parts[:, 0].argmax(axis=1)], momenta[steps, None]
+    phases = np.pad(waves @ lattice_vectors(model).T, [(0, 0), (0, 3 - model.dimension)])
+    return Probes(model, values, steps, phases, parts, seen)
+
+
+def seen_by(products: Vector) -> tuple[Floats, Floats]:
+    """From <O_a* O_b> as [..., channel, 6, 6]: each channel's symmetric tensor of the spin, and the whole intensity."""
+    tensors = products[..., :3, :3].real
+    return (tensors + tensors.swapaxes(-1, -2)) / 2, np.einsum("...caa->...", products[..., 3:, 3:]).real
+
+
+def spin_wave_bands(
+    model: Model, values: Mapping[str, float], momenta: Floats, in_laboratory: bool = False
+) -> tuple[Floats, Floats]:
+    """Energies and weights as [momentum, band], ascending, about the classical optimum of any optimised angles.
+
+    Both are NaN where the state is unstable, or has units. A Goldstone mode's weight may be huge.
+    """
+    count = np.count_nonzero(cell_entries(model).two_s)
+    energies, weights = np.full((2, len(momenta), 3 if model.spiral and in_laboratory else 1, count), np.nan)
+    if not model.units:
+        values, signs = classical_optimum(model, values), np.repeat([1, -1], count)
+        waves, probes = (
+            spin_waves(rotate(model, symmetry=False), values),
+            probes_along(model, values, momenta, in_laboratory),
+        )
+        scale, hessians = waves.sizes.max() or 1.0, waves.hessians(probes.phases[:, : model.dimension])
+        for probe, (costs, axes) in enumerate(zip(*np.linalg.eigh(hessians), strict=True)):
+            if costs[0] < -_UNSTABLE * scale:
+                continue
+            # Colpa's method: with the Hessian as root root*, the problem is Hermitian.
+            root = axes * np.sqrt(np.maximum(costs, _LEAST_COST * scale))
+            levels, vectors = np.linalg.eigh(root.conj().T @ (signs[:, None] * root))
+            modes = signs[:, None] * (root @ vectors[:, count:]) / np.sqrt(levels[count:])
+            bosons = probes.components(probe)[:, :3, :, :2] * np.sqrt(model.two_s)[:, None]
+            amplitudes = bosons.swapaxes(2, 3).reshape(-1, 2 * count) @ modes.conj()
+            place = probes.steps[probe], probe // len(momenta)
+            energies[place], weights[place] = levels[count:], (np.abs(amplitudes) ** 2).sum(axis=0)
+    energies, weights = energies.reshape(len(momenta), -1), weights.reshape(len(momenta), -1)
+    ascending = np.argsort(energies, axis=1, kind="stable")
+    return np.take_along_axis(energies, ascending, 1), np.take_along_axis(weights, ascending, 1)

@@ -1,1 +1,0 @@
-"""Errors, warnings and doubts about a model, and the model in words."""

@@ -1,1 +1,0 @@
-"""What a job measures: its columns, and the operators and perturbations behind them."""

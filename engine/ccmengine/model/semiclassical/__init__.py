@@ -1,1 +1,0 @@
-"""Product states and linear spin waves."""
