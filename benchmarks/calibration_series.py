@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ccmengine.analysis import references_at
+from ccmengine.core.doubts import stored_doubts
 from ccmengine.core.records import Point
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.reader import job_from_table
@@ -76,10 +77,12 @@ def solved_cases() -> Iterator[tuple[Case, list[Point]]]:
 def _record(point: Point, case: Case) -> dict[str, Any]:
     kept = {"energy_per_site", "m", "excited", *case.known}
     values = {name: float(f"{x:.13g}") for name, x in point.values.items() if name in kept}
-    remarks = {key: text for key in ("flags", "doubt") if (text := getattr(point, key))}
+    remarks = {"doubt": " ".join(point.doubts)} if point.doubts else {}
     return {"order": point.order, "n_f": point.n_f, "status": point.status, "values": values, **remarks}
 
 
 def _point(record: Mapping[str, Any], job: Job) -> Point:
     label = job.settings.truncation(record["order"]).label
-    return Point(label, parameters=job.model.parameters, **record)
+    fields = dict(record)
+    doubts = stored_doubts(fields.pop("doubt", ""))
+    return Point(label, parameters=job.model.parameters, doubts=doubts, **fields)

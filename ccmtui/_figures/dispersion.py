@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.analysis import Extrapolation, Fit, Results, band_limits_at, mode_flags, spin_waves_at
+from ccmengine.analysis import Extrapolation, Fit, Results, band_limits_at, mode_doubts, spin_waves_at
 from ccmengine.core.records import Point
 from ccmengine.writers import (
     band_notes,
@@ -130,7 +130,7 @@ def _branches(results: Results, point: Point, field: str) -> list[list[Sample]]:
         (1 if is_static else mode.band, mode.step): Sample(
             distances[mode.step],
             np.nan if getattr(mode, field) is None else getattr(mode, field),
-            doubtful=bool(point.doubt or (mode_flags(mode) and not is_static)),
+            doubtful=bool(point.doubt or (mode_doubts(mode) and not is_static)),
         )
         for mode in point.modes
     }

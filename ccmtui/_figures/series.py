@@ -5,8 +5,10 @@ from dataclasses import replace
 from math import isfinite, nan
 from typing import NamedTuple
 
-from ccmengine.analysis import Extrapolation, Results, doubt, has_flag
-from ccmengine.core.flags import Flag
+from ccmengine.analysis import Extrapolation, Results, doubt, has_doubt
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.records import Point
 from ccmengine.measurements import is_magnetisation, math_symbol, symbol
 from ccmengine.writers import parameters_text
@@ -37,7 +39,7 @@ def raw_sample(x: float, point: Point, quantity: str) -> Sample:
 def limit_sample(x: float, limit: Extrapolation) -> Sample:
     if limit.value is None or limit.uncertainty is None:
         return Sample(x)
-    is_doubtful = has_flag(limit, Flag.DOUBTFUL)
+    is_doubtful = has_doubt(limit, Doubt.DOUBTFUL)
     return Sample(x, limit.value, limit.uncertainty, is_doubtful, _runs_away(limit.quantity, limit.value))
 
 

@@ -15,6 +15,10 @@ from ccmengine.analysis import (
     references_along,
     zero_crossings,
 )
+from ccmengine.core.doubts import (
+    Scope,
+    within,
+)
 from ccmengine.core.records import CriticalPoint
 from ccmengine.measurements import is_magnetisation, parameter_math, symbol
 from ccmengine.writers import zero_notes
@@ -63,7 +67,7 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit | No
 def _doubt_notes(results: Results) -> list[str]:
     schemes: dict[str, dict[str, None]] = {}
     for point in sorted(results.points, key=lambda point: point.order):
-        for word in point.doubt.split():
+        for word in within(Scope.ROW, point.doubts):
             schemes.setdefault(word, {})[point.scheme] = None
     listed = "; ".join(f"{word} ({', '.join(names)})" for word, names in schemes.items())
     return [f"Doubtful: {listed}."] * bool(schemes)

@@ -11,6 +11,9 @@ import pytest
 
 from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.results import Results
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint
 from ccmengine.inputs.sources import load_job, preset_names
@@ -177,7 +180,7 @@ def test_latex_has_every_greek_and_european_letter():
 
 
 def test_a_doubt_reaches_every_export(results):
-    doubted = altered(results, 10, doubt="order-lost unphysical-m")
+    doubted = altered(results, 10, doubts=(Doubt.ORDER_LOST, Doubt.UNPHYSICAL_M))
     assert {row["doubt"] for row in records(doubted) if row["order"] == "10"} == {"order-lost unphysical-m"}
     assert list(doubted.rows()[20].items())[-1] == ("doubt", "order-lost unphysical-m")
     assert tomllib.loads(export_text(doubted, "toml"))["point"] == doubted.rows()
@@ -188,7 +191,7 @@ def test_a_doubt_reaches_every_export(results):
 
 def test_a_parameter_keeps_its_column_when_a_newer_one_has_its_name(results):
     model = replace(results.job.model, parameters={"delta": 1.0, "doubt": 7.0, "susceptibility": 8.0})
-    clashing = altered(results, 10, doubt="order-lost", values={"susceptibility": 0.5})
+    clashing = altered(results, 10, doubts=(Doubt.ORDER_LOST,), values={"susceptibility": 0.5})
     row = records(replace(clashing, job=replace(results.job, model=model)))[20]
     assert (row["doubt"], row["susceptibility"]) == ("7.0", "8.0")
     assert (row["doubt_"], row["susceptibility_"]) == ("order-lost", "0.5")

@@ -8,8 +8,10 @@ from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
 from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.extrapolation.forms import FORMS
 from ccmengine.analysis.extrapolation.limits import extrapolate
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.errors import InputError
-from ccmengine.core.flags import Flag
 from ccmengine.measurements.columns import is_magnetisation
 from tests.analysis.support import altered, inverse_square, made_up, solved
 
@@ -75,13 +77,13 @@ def test_nothing_is_extrapolated_beyond_a_fold():
 @pytest.mark.parametrize(
     ("flag", "barred"),
     [
-        (Flag.NEAR_FOLD, {"m", "m1", "m2", "lieb_mattis", "gap"}),
-        (Flag.GAP_COMPLEX, {"gap"}),
-        (Flag.NO_ORDER, set()),
+        (Doubt.NEAR_FOLD, {"m", "m1", "m2", "lieb_mattis", "gap"}),
+        (Doubt.GAP_COMPLEX, {"gap"}),
+        (Doubt.NO_ORDER, set()),
     ],
 )
 def test_a_flagged_value_bars_only_the_fits_that_it_touches(flag, barred):
-    results = altered(made_up(inverse_square, measure="gap"), 8, flags=(flag,))
+    results = altered(made_up(inverse_square, measure="gap"), 8, doubts=(flag,))
     assert {name for name, entry in limits(results).items() if entry.value is None} == barred
 
 
@@ -171,10 +173,10 @@ def test_a_bad_form_for_a_quantity_is_refused(form, cause):
 
 def test_a_doubted_low_order_is_left_out_and_a_doubted_high_one_bars_the_fit():
     results = made_up(inverse_square, set="delta=2")
-    entry = limits(altered(results, 2, doubt="above-classical"), Fit())["energy_per_site"]
+    entry = limits(altered(results, 2, doubts=(Doubt.ABOVE_CLASSICAL,)), Fit())["energy_per_site"]
     assert (entry.orders, entry.remarks[0].text) == ((4, 6, 8, 10, 12), "left out: LSUB2 is doubted")
     for order in (10, 12):
-        entries = limits(altered(results, order, doubt="order-lost")).values()
+        entries = limits(altered(results, order, doubts=(Doubt.ORDER_LOST,))).values()
         assert all(entry.value is None and "passed through zero" in entry.reason for entry in entries)
 
 
@@ -213,7 +215,7 @@ def test_the_inverse_of_a_second_derivative_reaches_zero():
 
 
 def test_only_a_named_form_follows_m_below_zero_and_it_says_so():
-    results = altered(made_up(inverse_square), 12, doubt="order-lost")
+    results = altered(made_up(inverse_square), 12, doubts=(Doubt.ORDER_LOST,))
     assert [limits(results, Fit(form))["m"].value for form in ("auto", "standard")] == [None, None]
     entry = limits(results)["m"]
     assert (entry.value, entry.note) == (pytest.approx(-0.1), "doubtful, as LSUB12 has a negative M")

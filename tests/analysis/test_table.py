@@ -4,7 +4,9 @@ import pytest
 
 from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.numbers import with_uncertainty
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.records import CriticalPoint
 from ccmengine.writers.point_table import results_table
 from ccmengine.writers.report import report_text
@@ -47,7 +49,7 @@ def test_folds_failures_and_doubts_are_in_the_table():
         altered(made_up(inverse_square), 12, status="terminated"),
         10,
         note="near a fold",
-        flags=(Flag.NEAR_FOLD,),
+        doubts=(Doubt.NEAR_FOLD,),
     )
     table = results_table(replace(results, critical_points=(CriticalPoint("LSUB12", 12, "delta", 1.25),)))
     assert table.header[-1] == "delta_c"

@@ -6,6 +6,9 @@ import pytest
 
 from ccmengine.analysis.boundaries.comparison import compare_runs
 from ccmengine.analysis.extrapolation.fit import Fit
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job, preset_path
 from ccmengine.model.identity.equivalence import same_hamiltonian
@@ -103,7 +106,7 @@ def test_energies_that_do_not_meet_say_where_and_why_they_end():
         replace(p, status="terminated", values={}) if p.order == 10 and p.parameters["j2"] > 0.52 else p
         for p in run.points
     ]
-    doubted = [replace(p, doubt="order-lost") if p.parameters["j2"] > 0.52 else p for p in run.points]
+    doubted = [replace(p, doubts=(Doubt.ORDER_LOST,)) if p.parameters["j2"] > 0.52 else p for p in run.points]
     for points, why in ((folded, "LSUB10 folds"), (doubted, "order-lost")):
         for sweep, rest in (
             ("1:0.6:0.1", "(B) at j2 = 0.6 (end of its sweep)"),

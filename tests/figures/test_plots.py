@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.errors import InputError
 from ccmtui._figures.figure import View
 from ccmtui._figures.paper import save_figure
@@ -106,7 +109,9 @@ def test_doubtful_rows_are_marked_and_do_not_set_the_scale(tmp_path):
     def spoilt(point):
         j2 = point.parameters["j2"]
         wild = replace(
-            point, doubt="order-lost", values=point.values | {"energy_per_site": -0.5 - 5 * (j2 - 0.55)}
+            point,
+            doubts=(Doubt.ORDER_LOST,),
+            values=point.values | {"energy_per_site": -0.5 - 5 * (j2 - 0.55)},
         )
         return wild if point.order == 12 and j2 > 0.52 else point
 

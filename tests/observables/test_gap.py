@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.jobs.plan import make_plan
 from ccmengine.observables.excitations import bands
 from ccmengine.solver.routes import weights_at
@@ -55,8 +57,10 @@ def test_the_gap_is_the_lowest_eigenvalue(model, label, settings, is_complex, mo
         (point,) = solve(job).points
         for column, root in expected.items():
             assert point.values[column] == pytest.approx(root.real, abs=1e-7)
-        assert (Flag.GAP_COMPLEX in point.flags) == ("complex" in point.note) == is_complex
-        assert (Flag.GAP_NEGATIVE in point.flags) == ("negative" in point.note) == (expected["gap"].real < 0)
+        assert (Doubt.GAP_COMPLEX in point.doubts) == ("complex" in point.note) == is_complex
+        assert (
+            (Doubt.GAP_NEGATIVE in point.doubts) == ("negative" in point.note) == (expected["gap"].real < 0)
+        )
 
 
 def test_the_lower_branch_of_a_ferrimagnet_lowers_its_moment():

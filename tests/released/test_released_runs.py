@@ -91,10 +91,9 @@ def test_run_opens(name, released, copy_run):
     expected = rows(text(released / name / "opened.csv"))
     filled = [{key: value for key, value in row.items() if value != ""} for row in expected]
     assert_contains(result.rows(), filled, READ)
-    points = [vars(point) | dict(point.parameters) | dict(point.values) for point in result.points]
-    assert_contains(
-        points, [{k: v for k, v in row.items() if k not in ("model", "state")} for row in filled], READ
-    )
+    points = [{**vars(x), "doubt": x.doubt, **x.parameters, **x.values} for x in result.points]
+    of_points = [{k: v for k, v in row.items() if k not in ("model", "state")} for row in filled]
+    assert_contains(points, of_points, READ)
 
 
 @pytest.mark.slow

@@ -6,7 +6,9 @@ import zlib
 import pytest
 
 from ccmengine.analysis.extrapolation.selection import doubt
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Measure
 from ccmengine.runs.store.result_log import Entry, encode, read_results
@@ -15,7 +17,7 @@ VALUES = {"energy_per_site": -0.4, "m": 0.5, "gap": 0.3}
 
 
 def point(note="", flags=()):
-    return Point("LSUB2", 2, 1, {}, "converged", VALUES, note=note, flags=flags)
+    return Point("LSUB2", 2, 1, {}, "converged", VALUES, note=note, doubts=flags)
 
 
 def doubted(row):
@@ -33,7 +35,7 @@ def test_words_in_a_note_decide_nothing(tmp_path):
     assert doubted(row) == []
 
 
-@pytest.mark.parametrize(("flag", "names"), [(Flag.NEAR_FOLD, ["m", "gap"]), (Flag.GAP_COMPLEX, ["gap"])])
+@pytest.mark.parametrize(("flag", "names"), [(Doubt.NEAR_FOLD, ["m", "gap"]), (Doubt.GAP_COMPLEX, ["gap"])])
 def test_a_flag_decides_without_a_note(tmp_path, flag, names):
     assert doubted(read_back(tmp_path, encode(Entry(point(flags=(flag,)), Measure())))) == names
 

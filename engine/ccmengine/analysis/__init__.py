@@ -11,17 +11,15 @@ from ccmengine.analysis.boundaries.energy_curves import fit_for
 from ccmengine.analysis.boundaries.folds import fold_limits
 from ccmengine.analysis.boundaries.phases import (
     NONE,
-    PHASE_DOUBTS,
     PhaseBoundary,
     PhasePoint,
     phase_diagram_of,
 )
 from ccmengine.analysis.boundaries.zero_crossings import ZeroCrossing, zero_crossings
 from ccmengine.analysis.extrapolation.bands import (
-    FLAG_MEANINGS,
     band_limits,
     band_limits_at,
-    mode_flags,
+    mode_doubts,
     spin_waves_at,
 )
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
@@ -31,10 +29,10 @@ from ccmengine.analysis.extrapolation.limits import (
     FREE_ANGLE,
     Extrapolation,
     extrapolate,
-    has_flag,
+    has_doubt,
     note_without,
 )
-from ccmengine.analysis.extrapolation.selection import doubt, doubt_meaning
+from ccmengine.analysis.extrapolation.selection import doubt
 from ccmengine.analysis.numbers import fixed, with_uncertainty
 from ccmengine.analysis.references.known_results import Reference, references_along, references_at
 from ccmengine.analysis.references.verification import section_text, summary_text, verify_tables

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
-from ccmengine.core.flags import Remark
+from ccmengine.core.doubts import (
+    Doubt,
+    Remark,
+    least_order,
+)
 from ccmengine.model.hamiltonian.rotation import local_frames
 from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.model import Model, once_per_model
@@ -18,32 +21,27 @@ _TURNED = 2e-3  # radians
 
 def row_doubts(
     model: Model, parameters: Mapping[str, float], values: Mapping[str, float], order: int
-) -> tuple[list[str], list[Remark]]:
-    """The words of its doubts, and remarks that name the states that lie lower."""
+) -> list[Remark]:
+    """The doubts that a row's energy and magnetisations raise, naming any state that lies lower."""
     sites, energy = (
         [values[f"m{number}"] for number in range(1, len(model.sites) + 1)],
         values["energy_per_site"],
     )
     raised = {
-        doubts.ABOVE_CLASSICAL: lower_states(model).below(energy, parameters),
-        doubts.ORDER_LOST: min(sites) < doubts.least_order(model.dimension),
-        doubts.UNPHYSICAL_M: max(
-            *map(abs, sites), abs(1 - 2 * values.get("excited", 0.0) * bool(model.units))
-        )
+        Doubt.ABOVE_CLASSICAL: lower_states(model).below(energy, parameters),
+        Doubt.ORDER_LOST: min(sites) < least_order(model.dimension),
+        Doubt.UNPHYSICAL_M: max(*map(abs, sites), abs(1 - 2 * values.get("excited", 0.0) * bool(model.units)))
         > 1 + _OVER_ONE,
     }
-    words, remarks = [word for word, applies in raised.items() if applies], []
-    if not words:
-        # A low order is not expected to match groups that are larger than its own clusters.
-        if lower := group_products(model).below(energy, parameters, order):
-            words.append(doubts.ABOVE_PRODUCT)
-            remarks.append(
-                Remark(f"{lower.description} has E/N = {lower.energy:.8g} (`ccmtui states` lists it)")
-            )
-        if min(sites) > 1 - _OVER_ONE and not model.units and (text := pair_fault(model, parameters)):
-            words.append(doubts.NEGATIVE_GAP)
-            remarks.append(Remark(text))
-    return words, remarks
+    if remarks := [Remark(doubt=doubt) for doubt, applies in raised.items() if applies]:
+        return remarks
+    # A low order is not expected to match groups that are larger than its own clusters.
+    if lower := group_products(model).below(energy, parameters, order):
+        text = f"{lower.description} has E/N = {lower.energy:.8g} (`ccmtui states` lists it)"
+        remarks.append(Remark(text, Doubt.ABOVE_PRODUCT))
+    if min(sites) > 1 - _OVER_ONE and not model.units and (text := pair_fault(model, parameters)):
+        remarks.append(Remark(text, Doubt.NEGATIVE_GAP))
+    return remarks
 
 
 def pair_fault(model: Model, values: Mapping[str, float]) -> str:

@@ -7,7 +7,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubts,
+    Scope,
+    within,
+)
 
 Status = Literal["converged", "terminated", "failed"]
 
@@ -50,8 +54,7 @@ class Point:
     `values` maps column names to finite numbers and is empty unless the point converged: energy_per_site,
     m, m1, m2, ..., and where they apply lieb_mattis, gap, gap_minus and gap_plus (the branches that lower
     and raise total Sz, when they differ), szsz_1, ..., ss_1, ...
-    `note` says why a value is missing, or qualifies one. `doubt` is empty, or fixed words with spaces
-    between them that say why the row may not describe the ground state.
+    `note` says why a value is missing, or qualifies one.
     """
 
     scheme: str
@@ -64,13 +67,15 @@ class Point:
     newton_steps: int = 0
     seconds: float = 0.0
     note: str = ""
-    doubt: str = ""
     modes: tuple[Mode, ...] = ()  # along the path, and by band at each momentum
-    flags: tuple[Flag, ...] = field(default=(), repr=False)  # private: what the note means for the fits
-    unsound: tuple[str, ...] = field(
-        default=(), repr=False
-    )  # private: columns that the note calls meaningless
+    doubts: Doubts = ()  # about the row, and about some of its values
+    unsound: tuple[str, ...] = field(default=(), repr=False)  # private: columns that the note voids
     candidate: int = field(default=0, repr=False)  # private: its place among a phase diagram's candidates
+
+    @property
+    def doubt(self) -> str:
+        """Why the row may not describe the ground state: fixed words with spaces between them, or nothing."""
+        return " ".join(within(Scope.ROW, self.doubts))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,12 @@ from typing import cast
 import numpy as np
 
 from ccmengine.clusters import BlochFamily, Family, count_splits, make_bloch_family, positions_in
-from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import (
+    Doubt,
+    Remark,
+)
 from ccmengine.core.events import Phase
-from ccmengine.core.flags import Flag, Remark
 from ccmengine.core.records import is_clearly_complex
 from ccmengine.jobs.modes import PathSearch
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
@@ -33,7 +35,7 @@ from ccmengine.solver import Checkpoint, Equations, Evaluation
 from ccmengine.spinwaves import softer_momentum
 from ccmengine.tape import BlochTape, TapeMaker, bloch_memory, block_count, bonds_of, tabulate
 
-_NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Flag.GAP_NEGATIVE)
+_NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Doubt.GAP_NEGATIVE)
 _FEWEST_SHARED = 1500  # varying clusters; a smaller search is mostly Python, which threads cannot share
 _EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
 
@@ -55,7 +57,7 @@ class Gaps:
         gaps, rounding = {}, _EIGENVALUE_ERROR * abs(ket.root.at.contacts).max()
         for name in self._branches:
             if (lowest := self._lowest(name, ket.root.at, points)) is None:
-                measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Flag.GAP_INCOMPLETE))
+                measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Doubt.GAP_INCOMPLETE))
                 continue
             gaps[name] = lowest.real
             _note_complex(measured, name, lowest, rounding)
@@ -69,7 +71,7 @@ class Gaps:
                     f"{momentum_at(self._plan.job.model, phases)}: give that to --path to reach it"
                 )
                 text += ", with --path-units cartesian" * bool(self._plan.job.settings.spectrum.cell)
-                measured.notes.append(Remark(text, Flag.GAP_ELSEWHERE))
+                measured.notes.append(Remark(text, Doubt.GAP_ELSEWHERE))
             pair = self._lowest(GAP_TWO.name, ket.root.at, points) if GAP_TWO.name in self.equations else None
             if pair is not None and pair.real < gaps["gap"] - rounding:
                 self._note_pair(pair, rounding, measured)
@@ -107,7 +109,7 @@ class Gaps:
 def _note_complex(measured: Measured, name: str, energy: complex, rounding: float) -> None:
     if abs(energy.imag) > rounding and is_clearly_complex(energy):
         text = f"the {name} is the real part of a complex eigenvalue, {energy:.6g}".replace("j", "i")
-        measured.notes.append(Remark(text, Flag.GAP_COMPLEX))
+        measured.notes.append(Remark(text, Doubt.GAP_COMPLEX))
 
 
 def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
@@ -115,7 +117,7 @@ def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
     if (
         plan.problem.conserved == "sz" or not plan.job.model.lone_sites
     ):  # or else a Goldstone mode may only have been overshot
-        measured.doubts.append(doubts.NEGATIVE_GAP)
+        measured.notes.append(Remark(doubt=Doubt.NEGATIVE_GAP))
 
 
 class Spectra:
@@ -199,7 +201,7 @@ class Spectra:
                     lambda: self._points.announce("measure", f"gap, iteration {next(passes)}"),
                 )
                 if lowest is None:
-                    measured.notes.append(Remark("no eigenvalue was found for the gap", Flag.GAP_INCOMPLETE))
+                    measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
                     return
                 found.append(lowest)
         energy, phases = min(found, key=lambda lowest: lowest[0].real)

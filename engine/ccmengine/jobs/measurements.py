@@ -7,8 +7,10 @@ from statistics import fmean
 import numpy as np
 
 from ccmengine.checks import branch_remarks, has_free_angle, row_doubts
-from ccmengine.core import doubts
-from ccmengine.core.flags import Remark
+from ccmengine.core.doubts import (
+    Doubt,
+    Remark,
+)
 from ccmengine.core.problem import Site
 from ccmengine.jobs.excitations import Gaps, Spectra
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
@@ -43,7 +45,7 @@ class Measurements:
     def measure(self, ket: SolvedKet, newton: Newton, points: PendingPoints) -> Measured:
         """`points` is the sweep that the ket belongs to, whose journal keeps the checkpoints."""
         self._points = points
-        measured = Measured(notes=list(ket.notes), doubts=list(ket.doubts))
+        measured = Measured(notes=list(ket.notes))
         expectations = {}
         for name, operator in self._plan.operators.items():
             self._points.announce("measure", name)
@@ -131,12 +133,12 @@ class Measurements:
         if "imaginary_energy" in self._plan.columns:
             values["imaginary_energy"] = energy.imag if is_complex else 0.0
         if is_complex:
-            measured.doubts.append(doubts.COMPLEX_ENERGY)
-            measured.notes.append(Remark(f"E/N has the imaginary part {energy.imag:.3g}"))
+            measured.notes.append(
+                Remark(f"E/N has the imaginary part {energy.imag:.3g}", Doubt.COMPLEX_ENERGY)
+            )
         if not root.at.ket.t[1:].any() and not is_eigenstate(model, ket.values):
-            measured.doubts.append(doubts.NO_CLUSTERS)
-        words, remarks = row_doubts(model, ket.values, values, self._points.order)
-        measured.doubts.extend(words)
+            measured.notes.append(Remark(doubt=Doubt.NO_CLUSTERS))
+        remarks = row_doubts(model, ket.values, values, self._points.order)
         measured.notes.extend(remarks)
         if self._has_free_angle and not self._points.swept:
             measured.notes.extend(branch_remarks(model, ket.values, one_flip_amplitudes(family, root.at.ket)))

@@ -9,9 +9,12 @@ import numpy as np
 
 from ccmengine.clusters import Family
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import MEANINGS
+from ccmengine.core.doubts import (
+    Remark,
+    doubts_of,
+    note_text,
+)
 from ccmengine.core.events import Event, Journal, Message, Phase, PhaseName
-from ccmengine.core.flags import Remark, flags_of, note_text
 from ccmengine.core.records import CriticalPoint, Mode, Point, Status
 from ccmengine.model import Job
 from ccmengine.solver import Checkpoint, Ending, Parameters, Root, Route, Track
@@ -31,8 +34,7 @@ class SolvedKet:
     values: Parameters
     root: Root
     bra: Vector
-    notes: tuple[Remark, ...] = ()
-    doubts: tuple[str, ...] = ()  # from the way here
+    notes: tuple[Remark, ...] = ()  # about the way here
     is_at_transition: bool = False  # of the optimised parameters, whose minimum splits here
 
 
@@ -50,7 +52,6 @@ class Unsolved:
 class Measured:
     values: dict[str, float] = field(default_factory=dict)
     notes: list[Remark] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
     modes: list[Mode] = field(default_factory=list)
 
 
@@ -147,9 +148,8 @@ class PendingPoints:
             newton_steps=steps,
             seconds=now - self._clock,
             note=note_text(measured.notes),
-            doubt=" ".join(word for word in MEANINGS if word in measured.doubts),
             modes=tuple(measured.modes),
-            flags=flags_of(measured.notes),
+            doubts=doubts_of(measured.notes),
             unsound=tuple(column for remark in measured.notes for column in remark.columns),
         )
         self._clock = now

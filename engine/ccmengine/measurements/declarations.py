@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.measurements.operators import Expectation
 from ccmengine.measurements.perturbations import Response
 from ccmengine.model.model import Job, Model
@@ -33,7 +35,10 @@ class Quantity:
     derivative: int = 0  # how often E/N is differentiated in the parameter that the pattern's group names
     role: Role = "other"
     standard_form: str = "inverse"
-    spoilt_by: tuple[Flag, ...] = (Flag.NEAR_FOLD, Flag.FLAT_MINIMUM)  # such a point is kept out of the fits
+    spoilt_by: tuple[Doubt, ...] = (
+        Doubt.NEAR_FOLD,
+        Doubt.FLAT_MINIMUM,
+    )  # such a point is kept out of the fits
     accuracy: float = 0.0  # of the solver, relative to the natural size, where that is worse than rounding
     by_distance: tuple[str, str] | None = None  # the symbol and TeX of a plot over the shells, if it has one
 

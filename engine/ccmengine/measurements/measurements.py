@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.problem import Problem, Site
 from ccmengine.core.settings import Measure
 from ccmengine.measurements.declarations import ENERGY_FORM, Measurement, Quantity
@@ -26,11 +28,11 @@ from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import invalid, unknown_parameter
 
-_GAP_FLAGS = (
-    Flag.GAP_INCOMPLETE,
-    Flag.GAP_COMPLEX,
-    Flag.GAP_NEGATIVE,
-    Flag.GAP_ELSEWHERE,
+_GAP_DOUBTS = (
+    Doubt.GAP_INCOMPLETE,
+    Doubt.GAP_COMPLEX,
+    Doubt.GAP_NEGATIVE,
+    Doubt.GAP_ELSEWHERE,
     *Quantity.spoilt_by,
 )
 
@@ -133,7 +135,7 @@ GAP = Measurement(
     "the lowest excitation at zero momentum; with units, at any",
     [
         Quantity(
-            "gap", f"gap{end}", f"gap{sign}", rf"\mathrm{{gap}}{tex}", 1, role="gap", spoilt_by=_GAP_FLAGS
+            "gap", f"gap{end}", f"gap{sign}", rf"\mathrm{{gap}}{tex}", 1, role="gap", spoilt_by=_GAP_DOUBTS
         )
         for end, sign, tex in (("", "", ""), ("_minus", "-", "_-"), ("_plus", "+", "_+"))
     ]

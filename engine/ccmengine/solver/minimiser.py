@@ -6,6 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import (
+    Doubts,
+)
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.solver.bra import solve_bra
 from ccmengine.solver.checkpoint import Checkpoint
@@ -44,7 +47,7 @@ class Solution:
     root: Root
     bra: Vector | None = None
     responses: Mapping[str, Vector] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()  # from the way here
+    doubts: Doubts = ()  # from the way here
     fault: str = ""
     ending: Ending = Ending.OPEN
     has_strayed: bool = False

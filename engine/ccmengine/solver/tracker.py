@@ -12,8 +12,12 @@ from enum import IntEnum
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import (
+    Doubt,
+    Doubts,
+    least_order,
+)
 from ccmengine.solver.bordered import Bordered
 from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import Route
@@ -149,10 +153,10 @@ class Tracker:
         self._order_at, self._fold_width = order_at, fold_width
         self._norms = packed_norms(newton.equations.family)
 
-    def doubts(self, track: Track, position: float) -> list[str]:
+    def doubts(self, track: Track, position: float) -> Doubts:
         """What happened on the way to a position that the track has passed."""
-        marks = {doubts.ORDER_LOST: track.disordered_at, doubts.PAST_BIFURCATION: track.crossed_at}
-        return [word for word, mark in marks.items() if (position - mark) * self._heading >= 0]
+        marks = {Doubt.ORDER_LOST: track.disordered_at, Doubt.PAST_BIFURCATION: track.crossed_at}
+        return tuple(doubt for doubt, mark in marks.items() if (position - mark) * self._heading >= 0)
 
     def start(self, point: Vector) -> Track:
         forwards = np.zeros_like(point)
@@ -265,9 +269,7 @@ class Tracker:
         is_suspect = speed < _SUSPECT_SPEED or track.order < _SUSPECT_ORDER
         if is_suspect and np.isnan(track.disordered_at):
             order = self._order_at(root)
-            is_lost = order + _ROUGH_ORDER < doubts.least_order(
-                self._newton.equations.family.problem.dimension
-            )
+            is_lost = order + _ROUGH_ORDER < least_order(self._newton.equations.family.problem.dimension)
             track = replace(track, order=order, disordered_at=position if is_lost else np.nan)
         return track
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from ccmengine.analysis import (
     NONE,
-    PHASE_DOUBTS,
     Fit,
     PhasePoint,
     Results,
@@ -14,7 +13,9 @@ from ccmengine.analysis import (
     phase_diagram_of,
     with_uncertainty,
 )
-from ccmengine.core.doubts import MEANINGS
+from ccmengine.core.doubts import (
+    Scope,
+)
 from ccmengine.core.text import printable
 from ccmengine.measurements import ENERGY
 from ccmengine.writers.point_table import MISSING, Row, Table
@@ -68,8 +69,10 @@ def phase_tables(results: Results, fit: Fit, scanned: float | None = None) -> li
         points, title = [x for x in points if x.parameters[name] == nearest], f"{title}, {name} = {nearest:g}"
     scale = results.scale(ENERGY.name)
     cells = [(f"{x.parameters[swept]:.10g}", x.state, *_numbers(x, scale), x.doubt) for x in points]
-    words = dict.fromkeys(word for x in points for word in x.doubt.split())
-    notes = [f"{word}: {PHASE_DOUBTS.get(word) or 'the highest order ' + MEANINGS[word]}." for word in words]
+    notes = [
+        f"{doubt}: {'the highest order ' if doubt.scope is Scope.ROW else ''}{doubt.meaning}."
+        for doubt in dict.fromkeys(doubt for x in points for doubt in x.doubts)
+    ]
     notes += [_NONE] * any(x.state == NONE for x in points) + [_candidates_text(results)]
     whole = _table(f"{title}: phases", (swept, "State", "E/N", "M", "Doubt"), cells, tuple(notes))
     return [*tables, replace(whole, warnings=results.warnings)]

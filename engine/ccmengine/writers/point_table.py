@@ -15,17 +15,20 @@ from ccmengine.analysis import (
     Results,
     ZeroCrossing,
     doubt,
-    doubt_meaning,
     extrapolate,
     fixed,
     fold_limits,
-    has_flag,
+    has_doubt,
     note_without,
     references_at,
     with_uncertainty,
     zero_crossings,
 )
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+    Scope,
+    within,
+)
 from ccmengine.core.records import Point
 from ccmengine.core.text import printable
 from ccmengine.measurements import symbol
@@ -105,7 +108,7 @@ def value_text(point: Point, quantity: str, scale: float) -> str:
 def limit_text(limit: Extrapolation, scale: float) -> str:
     if limit.value is None or limit.uncertainty is None:
         return MISSING
-    mark = "?" * has_flag(limit, Flag.DOUBTFUL)
+    mark = "?" * has_doubt(limit, Doubt.DOUBTFUL)
     if limit.form != "auto" and limit.uncertainty >= 1e-4 * scale:
         # A named form is used to compare with print, which needs more digits than its error would leave.
         return f"{fixed(limit.value, 6, scale)}+-{limit.uncertainty:.2g}{mark}"
@@ -135,7 +138,7 @@ def point_note(point: Point) -> str:
     note = printable(point.note).rstrip(".")
     if point.status != "converged":
         return f"{point.status} ({note})." if note else f"{point.status}."
-    if meanings := [doubt_meaning(word) for word in point.doubt.split()]:
+    if meanings := [each.meaning for each in within(Scope.ROW, point.doubts)]:
         note = "; ".join(filter(None, (f"marked ? as it {', and '.join(meanings)}", note)))
     if not note and any(doubt(point, name) for name in point.values):
         note = "the magnetisation is outside its physical range"
@@ -149,7 +152,7 @@ def fit_notes(results: Results, limits: Sequence[Extrapolation]) -> list[str]:
         text = f"not extrapolated: {limit.reason}" if limit.reason else _method(limit)
         remarks[text].append(symbol(limit.quantity))
     notes = [f"{', '.join(dict.fromkeys(names))} {text}." for text, names in remarks.items()]
-    if lost := [symbol(limit.quantity) for limit in limits if has_flag(limit, Flag.NO_ORDER)]:
+    if lost := [symbol(limit.quantity) for limit in limits if has_doubt(limit, Doubt.NO_ORDER)]:
         notes.append(f"No order: the limit of {', '.join(lost)} is not above zero.")
     flips = results.job.settings.flips
     if flips and results.job.settings.scheme == "sub" and any(limit.value is not None for limit in limits):
@@ -186,7 +189,7 @@ def _method(limit: Extrapolation) -> str:
         text += "; the error is " + (
             "the fit's own, and can be far too small" if spare else "its distance from the highest order"
         )
-    return "; ".join(filter(None, (text, note_without(limit, Flag.NO_ORDER, Flag.FREE_ANGLE))))
+    return "; ".join(filter(None, (text, note_without(limit, Doubt.NO_ORDER, Doubt.FREE_ANGLE))))
 
 
 def _order_row(results: Results, point: Point, critical: list[str]) -> Row:

@@ -6,7 +6,9 @@ from textwrap import wrap
 
 from ccmengine.analysis import DEFAULT_FIT, FORMULAS, Extrapolation, Fit, Results, extrapolate, note_without
 from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text
-from ccmengine.core.flags import Flag
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.records import Point
 from ccmengine.core.text import aligned, printable
 from ccmengine.measurements import symbol
@@ -91,7 +93,7 @@ def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: s
     """What the tables of a sweep leave unsaid at one of its values."""
     names: dict[str, list[str]] = defaultdict(list)
     for limit in limits:
-        if limit.reason or note_without(limit, Flag.FREE_ANGLE):
+        if limit.reason or note_without(limit, Doubt.FREE_ANGLE):
             text = f"not extrapolated: {limit.reason}" if limit.reason else f"extrapolated; {limit.note}"
             names[text].append(symbol(limit.quantity))
         if limit.quantity in varied and not limit.reason:

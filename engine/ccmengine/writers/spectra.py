@@ -6,7 +6,6 @@ from typing import Any
 
 from ccmengine.analysis import (
     DEFAULT_FIT,
-    FLAG_MEANINGS,
     FORMULAS,
     MODE_ENERGY,
     Extrapolation,
@@ -15,8 +14,13 @@ from ccmengine.analysis import (
     band_limits,
     band_limits_at,
     fixed,
-    mode_flags,
+    mode_doubts,
     spin_waves_at,
+)
+from ccmengine.core.doubts import (
+    Doubt,
+    Scope,
+    within,
 )
 from ccmengine.core.records import COMPONENTS, Mode, Point
 from ccmengine.model import corners_text, in_rlu, rlu_text
@@ -57,7 +61,7 @@ def mode_records(results: Results, *, split: bool) -> Iterator[dict[str, Any]]:
         }
         for mode in point.modes:
             numbers = {name: float(x) for name in names if (x := getattr(mode, name)) is not None}
-            words = {"flags": " ".join(mode_flags(mode)), "doubt": point.doubt}
+            words = {"flags": " ".join(mode_doubts(mode)), "doubt": point.doubt}
             yield head | _keyed(results, _place(results, mode.step, mode.band, split) | numbers | words)
 
 
@@ -187,10 +191,10 @@ def momentum_notes(results: Results) -> list[str]:
 
 def flag_notes(points: Sequence[Point]) -> list[str]:
     notes = []
-    for flag, meaning in FLAG_MEANINGS.items():
-        counts = {point.scheme: sum(flag in mode_flags(mode) for mode in point.modes) for point in points}
+    for flag in within(Scope.MODE, Doubt):
+        counts = {point.scheme: sum(flag in mode_doubts(mode) for mode in point.modes) for point in points}
         if listed := ", ".join(f"{count} in {scheme}" for scheme, count in counts.items() if count):
-            notes.append(f"Marked as {flag} modes ({listed}): {meaning}.")
+            notes.append(f"Marked as {flag} modes ({listed}): {flag.meaning}.")
     return notes
 
 
@@ -210,4 +214,4 @@ def band_notes(limits: Sequence[Extrapolation]) -> list[str]:
 def _energy_text(point: Point, mode: Mode | None, scale: float) -> str:
     if mode is None:
         return MISSING
-    return fixed(mode.energy, _DECIMALS, scale) + "?" * bool(point.doubt or mode_flags(mode))
+    return fixed(mode.energy, _DECIMALS, scale) + "?" * bool(point.doubt or mode_doubts(mode))

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Settings
@@ -147,7 +150,9 @@ async def test_warnings_and_doubts_show_on_the_monitor_the_plot_and_the_table():
     staged = Staged(results.job)
     for point in results.points:
         staged.journal.record(
-            replace(point, doubt="order-lost" * (point.order == 12 and point.parameters["j2"] > 0.6))
+            replace(point, doubts=(Doubt.ORDER_LOST,))
+            if point.order == 12 and point.parameters["j2"] > 0.6
+            else point
         )
     warning = "! " + results.warnings[0][:30]
     async with using(run=staged.run.path) as user:

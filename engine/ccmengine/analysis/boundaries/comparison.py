@@ -11,7 +11,9 @@ from ccmengine.analysis.boundaries.energy_curves import Difference, Energy
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.numbers import with_uncertainty
 from ccmengine.analysis.results import Results
-from ccmengine.core.doubts import barring_doubts
+from ccmengine.core.doubts import (
+    barring,
+)
 from ccmengine.core.text import printable
 from ccmengine.model import Floats, same_hamiltonian
 
@@ -78,7 +80,7 @@ class _Run(Energy):
             why = "end of its sweep"
         elif folded := [point.scheme for point in points if point.status == "terminated"]:
             why = f"{folded[-1]} folds"
-        elif doubted := [point.doubt for point in points if barring_doubts(point.doubt)]:
+        elif doubted := [point.doubt for point in points if barring(point.doubts)]:
             why = doubted[-1]
         else:
             why = "no fit beyond"

@@ -17,7 +17,9 @@ from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS, fit_series
 from ccmengine.analysis.extrapolation.limits import extrapolate
 from ccmengine.analysis.extrapolation.missed_bonds import missed_error
 from ccmengine.analysis.results import Results
-from ccmengine.core.doubts import barring_doubts
+from ccmengine.core.doubts import (
+    barring,
+)
 from ccmengine.measurements import ENERGY, quantity_of
 from ccmengine.model import Floats
 
@@ -66,7 +68,7 @@ class Energy(Curve):
         for (position, points), limit in zip(results.groups.items(), limits, strict=True):
             x, sound = (
                 position or 0.0,
-                {p.order: p for p in points if p.values and not barring_doubts(p.doubt)},
+                {p.order: p for p in points if p.values and not barring(p.doubts)},
             )
             is_known = limit.value is not None and sound.keys() >= set(limit.orders)
             rows.append(

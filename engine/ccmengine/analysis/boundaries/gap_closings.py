@@ -15,7 +15,9 @@ from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.extrapolation.limits import extrapolate
 from ccmengine.analysis.results import Results
-from ccmengine.core.doubts import GAP_CLOSED
+from ccmengine.core.doubts import (
+    Doubt,
+)
 
 # By dimension, nu and how far it may be off. In a plane it is 0.63, 0.67 or 0.71 for one, two or three soft modes.
 _EXPONENTS = {1: (0.85, 0.2), 2: (0.68, 0.05), 3: (0.5, 0.05)}
@@ -71,7 +73,7 @@ def with_closed_gaps(results: Results) -> Results:
             beyond = (x for x in own.parameter_values if (x - closing.value) * closing.direction > 0)
             closed |= {id(point) for x in beyond for point in own.groups[x] if point.values}
     points = (
-        replace(x, doubt=f"{x.doubt} {GAP_CLOSED}".strip()) if id(x) in closed else x for x in results.points
+        replace(x, doubts=(*x.doubts, Doubt.GAP_CLOSED)) if id(x) in closed else x for x in results.points
     )
     return replace(results, points=tuple(points)) if closed else results
 

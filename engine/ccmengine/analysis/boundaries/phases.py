@@ -11,19 +11,16 @@ from ccmengine.analysis.boundaries.state_ranges import StateRange
 from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
 from ccmengine.analysis.results import Results
+from ccmengine.core.doubts import (
+    Doubt,
+    Doubts,
+    Scope,
+    within,
+)
 from ccmengine.measurements import ENERGY
 
 NONE = "none"
 CROSSING, LOSS, CLOSING = "energy crossing", "loss of order", "closing gap"
-# Doubts of a point of the diagram, beside those of its rows.
-NOT_EXTRAPOLATED, CLOSE_RIVAL, UNSOLVED = "not-extrapolated", "close-rival", "unsolved"
-QUASI_ORDER = "quasi-order"
-PHASE_DOUBTS = {
-    NOT_EXTRAPOLATED: "the numbers are those of the highest order, as the state has no extrapolation",
-    CLOSE_RIVAL: "another state's energy is equal within the uncertainty",
-    QUASI_ORDER: "a chain cannot break a continuous symmetry, so the true M is zero and correlations decay slowly",
-    UNSOLVED: "a candidate has no result there, as it has not been reached or did not converge",
-}
 _EQUAL = 1e-7  # of the energy's scale
 
 
@@ -36,12 +33,16 @@ class PhasePoint:
     energy_per_site: float | None = None
     uncertainty: float | None = None
     m: float | None = None
-    doubt: str = ""
+    doubts: Doubts = ()  # its own, after those of the highest order's row
+
+    @property
+    def doubt(self) -> str:
+        return " ".join(self.doubts)
 
     @property
     def is_doubtful(self) -> bool:
         """Whether the state itself is in doubt, and not just its numbers."""
-        return bool(set(self.doubt.split()) - {NOT_EXTRAPOLATED})
+        return bool(set(self.doubts) - {Doubt.NOT_EXTRAPOLATED})
 
 
 @dataclass(frozen=True)
@@ -149,18 +150,21 @@ class _Line:
             parameters = {
                 name: place.get(name, value) or 0.0 for name, value in results.job.model.parameters.items()
             }
-            doubts = [UNSOLVED] * self._is_unsolved(x) + [CLOSE_RIVAL] * is_close
+            doubts = [Doubt.UNSOLVED] if self._is_unsolved(x) else []
+            if is_close:
+                doubts.append(Doubt.CLOSE_RIVAL)
             if state is None:
-                yield PhasePoint(parameters, NONE, doubt=" ".join(doubts))
+                yield PhasePoint(parameters, NONE, doubts=tuple(doubts))
                 continue
             top, energy, m = state.tops[x], state.limits[ENERGY.name][x], state.limits["m"][x].value
-            doubts += [NOT_EXTRAPOLATED] * (energy.value is None or (m is None and not state.model.units))
-            doubts += [QUASI_ORDER] * state.has_only_quasi_order(x)
+            if energy.value is None or (m is None and not state.model.units):
+                doubts.append(Doubt.NOT_EXTRAPOLATED)
+            if state.has_only_quasi_order(x):
+                doubts.append(Doubt.QUASI_ORDER)
             value = top.values[ENERGY.name] if energy.value is None else energy.value
             m = top.values["m"] if m is None else m
-            yield PhasePoint(
-                parameters, state.name, value, energy.uncertainty, m, " ".join([*top.doubt.split(), *doubts])
-            )
+            of_row = within(Scope.ROW, top.doubts)
+            yield PhasePoint(parameters, state.name, value, energy.uncertainty, m, (*of_row, *doubts))
 
     def _is_unsolved(self, x: float) -> bool:
         """A candidate that fails matters only where no other holds."""

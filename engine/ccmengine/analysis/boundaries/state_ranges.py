@@ -10,7 +10,10 @@ from ccmengine.analysis.extrapolation.fit import Fit
 from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate
 from ccmengine.analysis.results import Results
 from ccmengine.checks import character
-from ccmengine.core.doubts import GAP_CLOSED, barring_doubts
+from ccmengine.core.doubts import (
+    Doubt,
+    barring,
+)
 from ccmengine.core.problem import Site
 from ccmengine.core.records import Point
 from ccmengine.measurements import ENERGY
@@ -32,7 +35,7 @@ class StateRange(Energy):
             for name in (ENERGY.name, "m")
         }
         rows = ((x, row) for x in results.parameter_values for row in results.groups[x])
-        self.sound = {x: row for x, row in rows if row.values and not barring_doubts(row.doubt)}
+        self.sound = {x: row for x, row in rows if row.values and not barring(row.doubts)}
         whole = [x for x, row in self.sound.items() if row is results.groups[x][-1]]
         # A minimum in the angles is sometimes lost at a lone point of one order, which ends no phase.
         self.tops = {
@@ -59,7 +62,7 @@ class StateRange(Energy):
     def holds(self, x: float) -> bool:
         top, m = self.tops[x], self.limits["m"][x]
         if self.model.units:
-            return GAP_CLOSED not in top.doubt.split()
+            return Doubt.GAP_CLOSED not in top.doubts
         if self.results.has_free_angle:
             return True
         is_fitted_elsewhere = any(own.value is not None for own in self.limits["m"].values())

@@ -19,7 +19,9 @@ from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, 
 from ccmengine.analysis.extrapolation.selection import objection, value_of
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
-from ccmengine.core.doubts import ORDER_LOST
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.measurements import is_magnetisation, quantity_of
 
 _STENCIL = 6
@@ -135,7 +137,7 @@ def _resolve(
     beyond = [x for x in nearest if (x - stop) * (stop - start) > 0]
     if stop not in raw:
         # An order's own M has passed through zero, so the limit did before it.
-        passed = any(ORDER_LOST in point.doubt.split() for point in series.results.groups[stop])
+        passed = any(Doubt.ORDER_LOST in point.doubts for point in series.results.groups[stop])
         if not passed or series.quantity != "m":
             return None
         best = series.locate(form, [x for x in nearest if x not in beyond][:3], start, stop)

@@ -1,4 +1,4 @@
-"""The modes of a spectrum: their flags, and the limit of each band at each momentum."""
+"""The modes of a spectrum: their doubts, and the limit of each band at each momentum."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,17 +10,17 @@ from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.analysis.extrapolation.limits import Extrapolation, limits_of, noted
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import MODE_ENERGY
-from ccmengine.core.doubts import COMPLEX_ENERGY, barring_doubts
-from ccmengine.core.flags import Flag, Remark
+from ccmengine.core.doubts import (
+    Doubt,
+    Doubts,
+    Remark,
+    Scope,
+    barring,
+    within,
+)
 from ccmengine.core.records import Mode, Point, is_clearly_complex
 from ccmengine.measurements import Role, spin_wave_bands
 
-MANY_FLIP, COMPLEX, NEGATIVE_WEIGHT = "many-flip", "complex", "negative-weight"
-FLAG_MEANINGS = {
-    MANY_FLIP: "less than half of the mode is a single flip, so it is no plain magnon",
-    COMPLEX: "the energy has an imaginary part of over 1%, and its real part is shown",
-    NEGATIVE_WEIGHT: "a true weight is never negative, so this order describes the mode badly",
-}
 _MAGNON_SHARE = 0.5
 _NEGATIVE = -1e-5  # the accuracy of a weight
 # On the square lattice and the ferrimagnet, the next order moves a band's limit by more than `auto`'s usual bar.
@@ -28,14 +28,14 @@ _AUTO_BAR = 2.0
 _GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
 
 
-def mode_flags(mode: Mode) -> list[str]:
+def mode_doubts(mode: Mode) -> Doubts:
     is_magnon = mode.band > 0 and mode.one_flip_share >= _MAGNON_SHARE
     raised = {
-        MANY_FLIP: not is_magnon,
-        COMPLEX: is_clearly_complex(complex(mode.energy, mode.imaginary)),
-        NEGATIVE_WEIGHT: min(mode.weight, mode.weight_minus, mode.weight_plus) < _NEGATIVE,
+        Doubt.MANY_FLIP: not is_magnon,
+        Doubt.COMPLEX: is_clearly_complex(complex(mode.energy, mode.imaginary)),
+        Doubt.NEGATIVE_WEIGHT: min(mode.weight, mode.weight_minus, mode.weight_plus) < _NEGATIVE,
     }
-    return [flag for flag, applies in raised.items() if applies]
+    return tuple(doubt for doubt, applies in raised.items() if applies)
 
 
 def spin_waves_at(results: Results, point: Point, momenta: Array) -> Array:
@@ -90,8 +90,10 @@ def _qualified(entry: Extrapolation, fitted: Sequence[Mode]) -> Extrapolation:
     entry = replace(entry, limit=replace(entry.limit, uncertainty=uncertainty))
     if imaginary:
         entry = noted(entry, Remark("the error includes a small imaginary part"))
-    if any(MANY_FLIP in mode_flags(mode) for mode in fitted):
-        entry = noted(entry, Remark(f"doubtful, as the mode is {MANY_FLIP} at some order", Flag.DOUBTFUL))
+    if any(Doubt.MANY_FLIP in mode_doubts(mode) for mode in fitted):
+        entry = noted(
+            entry, Remark(f"doubtful, as the mode is {Doubt.MANY_FLIP} at some order", Doubt.DOUBTFUL)
+        )
     return entry
 
 
@@ -99,5 +101,8 @@ def _as_row(point: Point, mode: Mode | None) -> Point:
     """The point with this mode's energy as a quantity, so that it is chosen and fitted like any other."""
     if mode is None:
         return point
-    doubt = " ".join(barring_doubts(point.doubt)) or COMPLEX_ENERGY * (COMPLEX in mode_flags(mode))
-    return replace(point, values={**point.values, MODE_ENERGY: mode.energy}, doubt=doubt)
+    bars = barring(point.doubts)
+    if not bars and Doubt.COMPLEX in mode_doubts(mode):
+        bars = (Doubt.COMPLEX_ENERGY,)
+    doubts = (*bars, *within(Scope.VALUE, point.doubts))
+    return replace(point, values={**point.values, MODE_ENERGY: mode.energy}, doubts=doubts)

@@ -14,8 +14,11 @@ from ccmengine.analysis.extrapolation.selection import Selection, select, value_
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
 from ccmengine.checks import character, group_products, tilts_spins
-from ccmengine.core.doubts import GAP_CLOSED, MEANINGS, NO_CLUSTERS
-from ccmengine.core.flags import Flag, Remark, note_text
+from ccmengine.core.doubts import (
+    Doubt,
+    Remark,
+    note_text,
+)
 from ccmengine.core.records import Point
 from ccmengine.measurements import ENERGY, Role, is_magnetisation, quantity_of
 
@@ -187,7 +190,7 @@ def _along_sweep(results: Results, fit: Fit, quantity: str) -> list[Extrapolatio
 
 def _with_enough_clusters(results: Results, chosen: Selection, top: Point) -> Selection:
     if not top.n_f and not character(results.job.model, top.parameters).is_eigenstate:
-        return Selection(chosen.orders, f"{top.scheme} {MEANINGS[NO_CLUSTERS]}")
+        return Selection(chosen.orders, f"{top.scheme} {Doubt.NO_CLUSTERS.meaning}")
     missed = results.traits.missed(results.position_of(top), top.order)
     if missed.correlation > _MOST_UNCORRELATED * missed.scale:
         reason = f"{top.scheme} cannot correlate some strong bonds; mark them with locale = true"
@@ -223,10 +226,10 @@ def _objections(results: Results) -> dict[float | None, Remark]:
                 }
                 if lower := products.below(entry.value, values):
                     text = f"doubtful, as {lower.description} has a lower E/N, {lower.energy:.8g}"
-                    found[position] = Remark(text, Flag.DOUBTFUL)
+                    found[position] = Remark(text, Doubt.DOUBTFUL)
         for position, points in results.groups.items():
-            if any(GAP_CLOSED in point.doubt.split() for point in points):
-                found[position] = Remark("doubtful, as the gap has closed before this point", Flag.DOUBTFUL)
+            if any(Doubt.GAP_CLOSED in point.doubts for point in points):
+                found[position] = Remark("doubtful, as the gap has closed before this point", Doubt.DOUBTFUL)
         results.derived[_objections] = found
     return results.derived[_objections]
 
@@ -243,7 +246,7 @@ def _trusted_only_with_order(results: Results, entries: list[Extrapolation]) -> 
                 text = (
                     "doubtful, as a response to a twist or a transverse field needs order, and M may be zero"
                 )
-                entry = noted(entry, Remark(text, Flag.DOUBTFUL))
+                entry = noted(entry, Remark(text, Doubt.DOUBTFUL))
         checked.append(entry)
     return checked
 
@@ -252,7 +255,7 @@ def _without_transition(entry: Extrapolation) -> Extrapolation:
     if entry.value is None:
         return entry
     return (
-        noted(entry, Remark(FREE_ANGLE, Flag.FREE_ANGLE))
+        noted(entry, Remark(FREE_ANGLE, Doubt.FREE_ANGLE))
         if entry.value > 0
         else replace(entry, limit=Limit(reason=FREE_ANGLE))
     )
@@ -260,7 +263,7 @@ def _without_transition(entry: Extrapolation) -> Extrapolation:
 
 def _read_as_order(entry: Extrapolation) -> Extrapolation:
     return (
-        noted(entry, Remark("no order", Flag.NO_ORDER))
+        noted(entry, Remark("no order", Doubt.NO_ORDER))
         if entry.value is not None and entry.value <= 0
         else entry
     )
@@ -271,12 +274,12 @@ def noted(entry: Extrapolation, *more: Remark) -> Extrapolation:
     return replace(entry, note=note_text(remarks), remarks=remarks) if more else entry
 
 
-def has_flag(entry: Extrapolation, flag: Flag) -> bool:
-    return any(remark.flag == flag for remark in entry.remarks)
+def has_doubt(entry: Extrapolation, doubt: Doubt) -> bool:
+    return any(remark.doubt is doubt for remark in entry.remarks)
 
 
-def note_without(entry: Extrapolation, *flags: Flag) -> str:
-    return note_text(remark for remark in entry.remarks if remark.flag not in flags)
+def note_without(entry: Extrapolation, *doubts: Doubt) -> str:
+    return note_text(remark for remark in entry.remarks if remark.doubt not in doubts)
 
 
 def _ordered_once(results: Results, entries: list[Extrapolation]) -> list[Extrapolation]:

@@ -8,21 +8,15 @@ from typing import NamedTuple
 from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.scales import INVERSE
-from ccmengine.core.doubts import MEANINGS, ORDER_LOST, barring_doubts
-from ccmengine.core.flags import Flag, Remark
+from ccmengine.core.doubts import (
+    Doubt,
+    Remark,
+    Scope,
+    barring,
+    within,
+)
 from ccmengine.core.records import Point
-from ccmengine.core.text import printable
 from ccmengine.measurements import is_magnetisation, quantity_of
-
-# Each completes a sentence that begins with the row's scheme.
-_FLAG_MEANINGS = {
-    Flag.NEAR_FOLD: "is too near its fold",
-    Flag.FLAT_MINIMUM: "has a minimum too flat to be located",
-    Flag.GAP_INCOMPLETE: "has a doubtful gap, as a branch gave no eigenvalue",
-    Flag.GAP_COMPLEX: "has a doubtful gap, from a complex eigenvalue",
-    Flag.GAP_NEGATIVE: "has a negative gap",
-    Flag.GAP_ELSEWHERE: "has a doubtful gap, as spin waves are softer at another momentum",
-}
 
 # Lower orders are left out while three remain: below 6 as in the paper, and order 2 as in later work.
 _LOWEST_NAMED_ORDER = 6
@@ -46,19 +40,15 @@ def value_of(point: Point, quantity: str) -> float:
     return point.values.get(quantity, nan)
 
 
-def doubt_meaning(word: str) -> str:
-    return MEANINGS.get(word, f"is doubted ({printable(word)})")
-
-
 def doubt(point: Point, quantity: str) -> str:
     """Why the value of a converged point cannot be trusted, as the rest of a sentence about it, or ''."""
-    for word in point.doubt.split():
-        return doubt_meaning(word)
+    if of_row := within(Scope.ROW, point.doubts):
+        return of_row[0].meaning
     if quantity in point.unsound:
         return f"does not fix {quantity}"
-    for flag in point.flags:
-        if flag in quantity_of(quantity).spoilt_by:
-            return _FLAG_MEANINGS[flag]
+    for of_value in point.doubts:
+        if of_value in quantity_of(quantity).spoilt_by:
+            return of_value.meaning
     if abs(point.values.get(quantity, 0.0)) > 1 + 1e-9 and is_magnetisation(quantity):
         return f"has an unphysical {quantity}"
     return ""
@@ -69,10 +59,11 @@ def objection(point: Point, quantity: str, form: str) -> str:
 
     A named form follows M below zero, as fits in print do. Once M has come back, the row is barred from it too.
     """
-    words = barring_doubts(point.doubt)
-    if form not in ("auto", "standard") and words == [ORDER_LOST] and point.values.get("m", 0.0) < 0:
-        words = []
-    return doubt(replace(point, doubt=" ".join(words)) if point.doubt else point, quantity)
+    bars = barring(point.doubts)
+    if form not in ("auto", "standard") and bars == (Doubt.ORDER_LOST,) and point.values.get("m", 0.0) < 0:
+        bars = ()
+    kept = (*bars, *within(Scope.VALUE, point.doubts))
+    return doubt(point if kept == point.doubts else replace(point, doubts=kept), quantity)
 
 
 def select(
@@ -89,7 +80,7 @@ def select(
         if point.status == "terminated":
             return Selection(wanted, f"{point.scheme} has no solution here, beyond its fold")
         if why := objection(point, quantity, form):
-            if kept or not barring_doubts(point.doubt) or order == wanted[-1]:
+            if kept or not barring(point.doubts) or order == wanted[-1]:
                 return Selection(wanted, f"{point.scheme} {why}")
             skipped.append(f"{point.scheme} is doubted")
         elif point.status == "converged" and isfinite(value_of(point, quantity)):
@@ -104,9 +95,9 @@ def select(
         return Selection(wanted, f"a fit needs at least {FEWEST_ORDERS} {kind}, and has {len(kept)}")
     notes = [Remark(f"left out: {', '.join(skipped)}")] if skipped else []
     notes += [
-        Remark(f"doubtful, as {points[m].scheme} has a negative M", Flag.DOUBTFUL)
+        Remark(f"doubtful, as {points[m].scheme} has a negative M", Doubt.DOUBTFUL)
         for m in kept
-        if barring_doubts(points[m].doubt)
+        if barring(points[m].doubts)
     ]
     return Selection(tuple(kept), remarks=tuple(notes))
 

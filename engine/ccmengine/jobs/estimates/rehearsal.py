@@ -6,7 +6,9 @@ Each fold or bifurcation on the way takes hundreds of passes to pin down, and no
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ccmengine.core.doubts import PAST_BIFURCATION
+from ccmengine.core.doubts import (
+    Doubt,
+)
 from ccmengine.core.errors import CcmError
 from ccmengine.core.events import Event, InnerStep, NewtonStep
 from ccmengine.core.records import Point
@@ -62,4 +64,4 @@ def rehearse(job: Job, order: int, resources: Resources) -> Rehearsal:
             replace(job, settings=settings), journal, lambda _: LocalTapes(replace(resources, threads=1))
         )
     points = (result for result in journal.results if isinstance(result, Point))
-    return Rehearsal(journal.passes, any(PAST_BIFURCATION in point.doubt for point in points))
+    return Rehearsal(journal.passes, any(Doubt.PAST_BIFURCATION in point.doubts for point in points))

@@ -45,8 +45,7 @@ def find_first_point(
     points: PendingPoints, newton: Newton, checkpoint: Checkpoint, lower: LowerOrder | None
 ) -> FirstPoint | None:
     """Try the pending points, the most classical first, and record those that cannot be reached."""
-    # Released checkpoints keep it under this name.
-    saved = checkpoint.get("anchor", FirstPoint)
+    saved = checkpoint.get("firstpoint", FirstPoint)
     if saved and np.array_equal(saved.values, points.values(points.position_in(saved.values))):
         return saved
     equations, swept, candidates = newton.equations, points.swept, points.pending()
@@ -79,7 +78,7 @@ def find_first_point(
 
 def _kept(first: FirstPoint, checkpoint: Checkpoint) -> FirstPoint:
     checkpoint.clear(but="tally")
-    checkpoint.put(anchor=first)
+    checkpoint.put(firstpoint=first)
     return first
 
 

@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.flags import Flag, Remark
+from ccmengine.core.doubts import (
+    Doubt,
+    Doubts,
+    Remark,
+    stored_doubts,
+)
 from ccmengine.jobs.points import KET_FAILED, PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.batches import Batches
 from ccmengine.jobs.sweeps.first_point import find_first_point
@@ -28,7 +33,7 @@ from ccmengine.solver import (
 # After a resume, recorded points that cost less than this in all are solved again. The next ones then start
 # from the same guesses as in an unbroken run, and agree with it to the last digit.
 _REPLAY_SECONDS = 2.0
-_NEAR_FOLD = Remark("close to a fold, where every value but the energy diverges", Flag.NEAR_FOLD)
+_NEAR_FOLD = Remark("close to a fold, where every value but the energy diverges", Doubt.NEAR_FOLD)
 
 
 class FixedState(Follower):
@@ -45,12 +50,12 @@ class FixedState(Follower):
         self._route = ParameterRoute.along(
             self.equations.family.problem, points.parameters(position), points.swept
         )
-        self._first, self._doubts = np.concatenate([[position], first.point[1:]]), first.doubt.split()
+        self._first, self._doubts = np.concatenate([[position], first.point[1:]]), stored_doubts(first.doubt)
         if self.checkpoint.get("start", History) and not points.is_pending(position):
             return position, None
         known = None if first.bra is None else np.array([self._first, first.bra])
         root = self.newton.solve(self._route, self._first, TOLERANCE)
-        return position, self._with_bra(position, root, known, first.near_fold, [])
+        return position, self._with_bra(position, root, known, first.near_fold, ())
 
     def begin_leg(self, leg: str, heading: int, ahead: list[float], pending: list[float]) -> list[float]:
         points, checkpoint = self._points, self.checkpoint
@@ -100,7 +105,7 @@ class FixedState(Follower):
             self._batches.close()
 
     def _with_bra(
-        self, position: float, root: Root | None, known: Vector | None, is_near_fold: bool, doubts: list[str]
+        self, position: float, root: Root | None, known: Vector | None, is_near_fold: bool, doubts: Doubts
     ) -> SolvedKet | Unsolved:
         """`known` holds a point and its bra, if a shortcut has solved them."""
         if root is None:
@@ -117,4 +122,5 @@ class FixedState(Follower):
         both = root.point, packed(family, bra)
         self._history = history.with_solution(*both) if history else History(np.array([both]))
         values, notes = self._points.parameters(position), (_NEAR_FOLD,) * is_near_fold
-        return SolvedKet(position, values, root, bra, notes, (*self._doubts, *doubts))
+        on_the_way = (Remark(doubt=doubt) for doubt in (*self._doubts, *doubts))
+        return SolvedKet(position, values, root, bra, (*notes, *on_the_way))

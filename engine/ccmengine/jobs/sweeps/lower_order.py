@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccmengine.clusters import Family, Series, positions_in
-from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import (
+    least_order,
+)
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Event, InnerStep, NewtonStep
 from ccmengine.core.shortcuts import Shortcut
@@ -193,7 +195,7 @@ def _bra_if_plain(
 
 
 def _is_ordered(family: Family, root: Root, bra: Vector, demands: _Demands) -> bool:
-    least = doubts.least_order(family.problem.dimension) + demands.spare_order
+    least = least_order(family.problem.dimension) + demands.spare_order
     return least_magnetisation(family, root.at.ket, bra) > least
 
 

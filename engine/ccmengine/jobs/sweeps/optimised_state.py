@@ -4,9 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccmengine.core import doubts
 from ccmengine.core.arrays import Vector
-from ccmengine.core.flags import Flag, Remark
+from ccmengine.core.doubts import (
+    Doubt,
+    Remark,
+    least_order,
+    stored_doubts,
+)
 from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
 from ccmengine.jobs.sweeps.sweep import POINT_STATES, Follower
@@ -90,7 +94,7 @@ class OptimisedState(Follower):
                     outcomes.append(why_ended(route, track))
                     continue
                 root = self.newton.examine(ParameterRoute(self._problem, values, {}), first.point)
-                here = Solution(values, root, doubts=tuple(first.doubt.split()))
+                here = Solution(values, root, doubts=stored_doubts(first.doubt))
             best = self._minimise(here, "descent")
             if not (best.fault or best.doubts):
                 return best
@@ -135,27 +139,27 @@ class OptimisedState(Follower):
         best = self._minimiser.minimise(
             here, lambda solution: self._save(name, solution) if name else None, reach
         )
-        if best.bra is None or best.fault or best.has_strayed or doubts.ORDER_LOST in best.doubts:
+        if best.bra is None or best.fault or best.has_strayed or Doubt.ORDER_LOST in best.doubts:
             return best
         order = least_magnetisation(self.equations.family, best.root.at.ket, best.bra)
-        is_lost = order < doubts.least_order(self._model.dimension)
-        return replace(best, doubts=(*best.doubts, doubts.ORDER_LOST)) if is_lost else best
+        is_lost = order < least_order(self._model.dimension)
+        return replace(best, doubts=(*best.doubts, Doubt.ORDER_LOST)) if is_lost else best
 
     def _solved(self, best: Solution, notes: list[str]) -> SolvedKet:
         assert best.bra is not None
-        words, remarks = best.doubts, list(map(Remark, notes))
+        remarks = [*map(Remark, notes), *(Remark(doubt=doubt) for doubt in best.doubts)]
         if best.is_flat and self._problem.singles:
-            words += (doubts.NO_MINIMUM,)
-            remarks.append(Remark("with one-flip clusters, E/N does not fix the optimised parameters"))
+            text = "with one-flip clusters, E/N does not fix the optimised parameters"
+            remarks.append(Remark(text, Doubt.NO_MINIMUM))
         elif best.free:
             text = f"E/N does not fix {', '.join(best.free)} here, so the value means nothing"
             remarks.append(Remark(text, columns=best.free))
         if best.is_vague:
             remarks.append(
-                Remark("the minimum is so flat that only the energy is accurate", Flag.FLAT_MINIMUM)
+                Remark("the minimum is so flat that only the energy is accurate", Doubt.FLAT_MINIMUM)
             )
         return SolvedKet(
-            self._position(best), best.values, best.root, best.bra, tuple(remarks), words, best.is_quartic
+            self._position(best), best.values, best.root, best.bra, tuple(remarks), best.is_quartic
         )
 
     def _position(self, solution: Solution) -> float:
@@ -173,4 +177,4 @@ class OptimisedState(Follower):
             return None
         values = dict(zip(self._model.parameters, saved.values.tolist(), strict=True))
         root = self.newton.examine(ParameterRoute(self._problem, values, {}), saved.point)
-        return Solution(values, root, saved.bra, doubts=tuple(saved.doubt.split()))
+        return Solution(values, root, saved.bra, doubts=stored_doubts(saved.doubt))

@@ -1,24 +1,21 @@
 """Reading a run directory, live or finished, from any node. docs/formats.md gives the format."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from ccmengine.checks import row_doubts
-from ccmengine.core.doubts import NO_CLUSTERS
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
-from ccmengine.inputs import load_job
-from ccmengine.model import Job, Model
+from ccmengine.inputs import load_job, migrated_point
+from ccmengine.model import Job
 from ccmengine.runs.store.array_files import read_clusters
 from ccmengine.runs.store.attempts import latest_attempt
 from ccmengine.runs.store.event_log import DAMAGED, LoggedEvent, read_events
 from ccmengine.runs.store.files import read_json
 from ccmengine.runs.store.result_log import in_order, points_left, read_results
 from ccmengine.runs.store.status import Status
-from ccmengine.spinwaves import is_eigenstate
 
 FORMAT = 1
 MARKER = "run.json"
@@ -26,7 +23,6 @@ INPUT = "input.toml"
 RESULTS = "results.jsonl"
 EVENTS = "events.jsonl"
 FOLDERS = ("checkpoints", "clusters", "scratch", "attempts")
-_WITHOUT_DOUBTS = "0.1.0"
 
 
 @dataclass(frozen=True)
@@ -105,9 +101,7 @@ class Run:
     def records(self, job: Job) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
         entries = read_results(self.path / RESULTS).entries
         points, folds = in_order((entry.result for entry in entries.values()), job)
-        if self.version == _WITHOUT_DOUBTS:
-            points = tuple(_with_doubts(point, job.model) for point in points)
-        return points, folds
+        return tuple(migrated_point(point, job.model, self.version) for point in points), folds
 
     def info(self) -> dict[str, Any]:
         """Plain values for the [run] table of an export."""
@@ -122,16 +116,6 @@ class Run:
             "threads": status.threads,
         }
         return {name: value for name, value in run_info.items() if value}
-
-
-def _with_doubts(point: Point, model: Model) -> Point:
-    """Give a row of version 0.1 the doubts that its own numbers raise. Those of its branch were not recorded."""
-    if point.doubt or point.status != "converged":
-        return point
-    words = row_doubts(model, point.parameters, point.values, point.order)[0]
-    if not point.n_f and not is_eigenstate(model, point.parameters):
-        words.append(NO_CLUSTERS)
-    return replace(point, doubt=" ".join(words))
 
 
 def describe_damage(lines: tuple[int, ...], remedy: str) -> str:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ccmengine.core.events import Event, Message, Report
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Measure
+from ccmengine.inputs import migrated_checkpoint
 from ccmengine.model import Job
 from ccmengine.runs.store.array_files import read_arrays, write_arrays, write_clusters
 from ccmengine.runs.store.attempts import Attempt
@@ -90,7 +91,7 @@ class DirectoryJournal:
             )
             with self._writing(path):
                 path.unlink()
-        return arrays
+        return arrays and migrated_checkpoint(arrays)
 
     def flush(self) -> list[LoggedEvent]:
         """Write what has gathered, and return the events among it."""

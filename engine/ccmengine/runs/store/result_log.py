@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import zlib
 from collections import Counter
 from collections.abc import Hashable, Iterable
@@ -10,22 +9,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ccmengine.core.doubts import (
+    Doubt,
+    Scope,
+    stored_doubts,
+    within,
+)
 from ccmengine.core.errors import InputError
-from ccmengine.core.flags import Flag
 from ccmengine.core.records import CriticalPoint, Mode, Point
 from ccmengine.core.settings import Measure, Sweep
+from ccmengine.inputs import migrated_row
 from ccmengine.model import Job
 from ccmengine.runs.store.files import json_line, with_retries
 
 _CHECKSUM_KEY = b',"crc":"'
-# Versions before 0.3 stored no flags. These are the notes that they wrote in their place.
-_RELEASED_NOTES = {
-    Flag.NEAR_FOLD: "close to a fold, ",
-    Flag.GAP_INCOMPLETE: "no eigenvalue was found for the gap",
-    Flag.GAP_COMPLEX: r"the gap\w* is the real part of a complex eigenvalue",
-    Flag.GAP_NEGATIVE: "the gap is negative",
-    Flag.GAP_ELSEWHERE: "the gap is the lowest at zero momentum",
-}
 _SAME_FOLD = 1e-5  # the accuracy to which a fold is located
 
 
@@ -72,6 +69,7 @@ def encode(entry: Entry) -> bytes:
     if isinstance(result, Point):
         table |= {"kind": "point", "parameters": dict(result.parameters), "values": dict(result.values)}
         table["modes"] = [vars(mode) for mode in result.modes]
+        table |= {"doubt": result.doubt, "flags": within(Scope.VALUE, table.pop("doubts"))}
         table["measure"] = dict(entry.measure)
         if result.residual is not None and not math.isfinite(result.residual):
             table["residual"] = None
@@ -104,10 +102,6 @@ def points_left(job: Job, log: ResultLog) -> dict[int, int]:
     return {order: count - done[order] for order, count in job.point_counts.items()}
 
 
-def _released_flags(note: str) -> tuple[Flag, ...]:
-    return tuple(flag for flag, pattern in _RELEASED_NOTES.items() if re.search(f"(^|; ){pattern}", note))
-
-
 def _checksum(body: bytes) -> bytes:
     return b'%08x"}' % zlib.crc32(body)
 
@@ -120,12 +114,10 @@ def _decode(line: bytes) -> Entry | None:
         table = json.loads(body + b"}")
         kind = {"point": Point, "critical_point": CriticalPoint}[table.pop("kind")]
         if kind is Point:
-            table["modes"] = tuple(
-                Mode(**mode | {"momentum": tuple(mode["momentum"])}) for mode in table.get("modes", ())
-            )
+            table = migrated_row(table)
+            table["modes"] = tuple(Mode(**x | {"momentum": tuple(x["momentum"])}) for x in table["modes"])
             table["unsound"] = tuple(table.get("unsound", ()))
-            stored = table.get("flags")
-            table["flags"] = _released_flags(table["note"]) if stored is None else tuple(map(Flag, stored))
+            table["doubts"] = (*stored_doubts(table.pop("doubt")), *map(Doubt, table.pop("flags")))
         measure = Measure(**table.pop("measure", {}))
         return Entry(kind(**table), measure)
     except (ValueError, KeyError, TypeError):

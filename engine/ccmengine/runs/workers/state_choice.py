@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import inf
 
-from ccmengine.core.doubts import barring_doubts
+from ccmengine.core.doubts import (
+    barring,
+)
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources, Settings
@@ -39,9 +41,7 @@ class RankedState:
     @property
     def energy(self) -> float | None:
         point = self.point
-        return (
-            point.values[ENERGY.name] if point and point.values and not barring_doubts(point.doubt) else None
-        )
+        return point.values[ENERGY.name] if point and point.values and not barring(point.doubts) else None
 
 
 def ranked_states(job: Job, resources: Resources, *, solve_all: bool = True) -> list[RankedState]:
