@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import ccmtui
-from ccmengine.measurements.columns import quantity_of
-from ccmengine.measurements.measurements import MEASUREMENTS, correlation
+from ccmengine.measurements.measurements import MEASUREMENTS, correlation, quantity_of
 from ccmengine.writers.exports import export_text
 from ccmtui._app.state.run_form import correlation_fields
 from ccmtui._cli.dispatch import execute

@@ -10,11 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccmengine.core.errors import InputError
+from ccmengine.inputs.job_files import job_from_table, job_to_toml, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
-from ccmengine.inputs.writer import job_to_toml
-from ccmengine.model.files.toml_text import decode, parse
+from ccmengine.model.files.text import decode, parse
 from ccmengine.model.values import read_constant
 from tests.model.builders import preset_table, random_rotation
 from tests.support.solving import converged

@@ -5,9 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table, load_job
 
 UP, DOWN = [0, 0, 1], [0, 0, -1]
 

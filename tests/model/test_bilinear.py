@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.model import rotate
 from tests.model.builders import UP, chain, model_of, preset_table, random_rotation, spiral
 from tests.model.dense import Ring

@@ -6,8 +6,7 @@ import tomllib
 import pytest
 
 import ccmtui
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.model.lattice.bonds import bond_pairs
 from tests.model.crystals import MAGNETIC, PYROCHLORE, RUTILE, TRIGONAL, cif
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import tomli
 
 from ccmengine.checks.warnings import model_warnings
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import preset_names
+from ccmengine.inputs.job_files import job_from_table
+from ccmengine.model.files.presets import preset_names
 from ccmengine.model.hamiltonian.rotation import rotate
 
 DOCS = Path(__file__).parents[2] / "docs"

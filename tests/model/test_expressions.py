@@ -4,8 +4,7 @@ import pytest
 
 from ccmengine.checks.description import hamiltonian_text
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.model import rotate
 from ccmengine.model.expressions import value_of
 from tests.model.builders import chain, model_of, preset_table

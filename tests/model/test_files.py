@@ -9,9 +9,8 @@ import tomli_w
 from ccmengine.checks.description import hamiltonian_text
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job, preset_names, preset_path
-from ccmengine.inputs.writer import job_to_table, job_to_toml
+from ccmengine.inputs.job_files import job_from_table, job_to_table, job_to_toml, load_job
+from ccmengine.model.files.presets import preset_names, preset_path
 from ccmengine.model.hamiltonian.rotation import rotate
 
 CLEAN = """\

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.model import g_tensors
 from ccmengine.model.hamiltonian.couplings import interactions
 from ccmengine.model.lattice.geometry import site_position

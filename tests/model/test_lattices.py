@@ -6,8 +6,7 @@ import pytest
 from ccmengine.checks.description import lattice_text
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.model.lattice.bonds import bond_pairs
 from ccmengine.model.lattice.geometry import home_positions
 from tests.model.builders import DOWN, UP, chain, model_of

@@ -6,9 +6,8 @@ from ccmengine.checks.description import lattice_text
 from ccmengine.checks.model_character import missed_bonds
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job, preset_names
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table, load_job
+from ccmengine.model.files.presets import preset_names
 from ccmengine.model.model import Locale
 from tests.model.builders import DOWN, UP, chain
 from tests.model.materials import crystal, cuprate, neel_square, rutile, shells, with_solve, zigzag_chains

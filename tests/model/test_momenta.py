@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_table
+from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.measurements.scattering import spin_wave_bands
 from ccmengine.model import momentum_path
 from ccmengine.runs import extended_job

@@ -6,10 +6,8 @@ import tomli
 
 from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.settings import Measure, Settings, Sweep
+from ccmengine.inputs.job_files import job_from_table, job_to_toml, load_job
 from ccmengine.inputs.options import apply_options, parse_orders
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
-from ccmengine.inputs.writer import job_to_toml
 
 
 @pytest.fixture(scope="module")

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from ccmengine.core.settings import Measure
+from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
 from ccmengine.measurements.measurements import measured_operators
 from ccmengine.model.hamiltonian.rotation import rotate
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, preset_table, spins_rotated

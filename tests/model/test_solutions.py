@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from ccmengine.core.settings import Resources
+from ccmengine.inputs.job_files import job_from_table
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import preset_names
+from ccmengine.model.files.presets import preset_names
 from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 from tests.model import builders

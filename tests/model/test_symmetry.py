@@ -6,7 +6,7 @@ import pytest
 
 from ccmengine.checks.description import symmetry_text
 from ccmengine.core.problem import Site
-from ccmengine.inputs.sources import load_job
+from ccmengine.inputs.job_files import load_job
 from ccmengine.model import locale_graph, neighbour_shells
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.symmetry import identity, site_image

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.writer import job_to_toml
+from ccmengine.inputs.job_files import job_from_table, job_to_toml
 from tests.model.builders import UP, chain, preset_table
 from tests.support.isolated import Cell, assert_modes_are_exact, isolated
 from tests.support.solving import converged, make_job, solve

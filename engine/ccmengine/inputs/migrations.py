@@ -8,12 +8,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ccmengine.checks import row_doubts
 from ccmengine.core.doubts import Doubt, Remark, doubts_of
 from ccmengine.core.records import Point
-from ccmengine.model.model import Model
+from ccmengine.model.lattice.geometry import lattice_vectors, neighbour_shells, primitive_vectors
+from ccmengine.model.lattice.momenta import corners_of, zone_points
+from ccmengine.model.model import Job, Locale, Model
 from ccmengine.spinwaves import is_eigenstate
 
 _NOTES_FOR_FLAGS = {
@@ -23,6 +26,37 @@ _NOTES_FOR_FLAGS = {
     Doubt.GAP_NEGATIVE: "the gap is negative",
     Doubt.GAP_ELSEWHERE: "the gap is the lowest at zero momentum",
 }
+
+
+def migrated_job(job: Job, table: Mapping[str, Any]) -> Job:
+    """The job that a run or an export stored as `table`, with the defaults of the release that left them out."""
+    if "locale" not in table.get("solve", {}):
+        job = _with_clusters_of_0_1(job)
+    if job.takes_default_path:
+        # Up to 0.3 a path went unstored only if it was that of the sites' primitive lattice, however centred.
+        path = corners_of(*zone_points(primitive_vectors(job.model)))
+        settings = replace(job.settings, spectrum=replace(job.settings.spectrum, path=path))
+        job = replace(job, settings=settings)
+    return job
+
+
+def _with_clusters_of_0_1(job: Job) -> Job:
+    """Version 0.1 grew clusters along the nearest shell, had no phased symmetry, and sorted shells more coarsely."""
+    model, settings = replace(job.model, locale=Locale()), job.settings
+    former = replace(model, tolerance=_tolerance_of_0_1(model))
+    count = max(1, settings.measure.shells, *(bond.shell or 0 for bond in model.bonds))
+    if model.tolerance is None and neighbour_shells(former, count) != neighbour_shells(model, count):
+        model = former
+    return Job(model, replace(settings, symmetry="lattice" if settings.symmetry else False))
+
+
+def _tolerance_of_0_1(model: Model) -> float:
+    """The tolerance of its shells, which took every position with over three decimals for a rounded one."""
+    fractions = np.array([site.position for site in model.sites])
+    maybe_rounded = (np.abs(fractions - fractions.round(3)) > 1e-9).any(axis=0)
+    room = 2e-4 * np.linalg.norm(lattice_vectors(model), axis=1) @ maybe_rounded
+    spacing = neighbour_shells(model, 1)[0].distance
+    return float(np.clip(room, 8e-4 * spacing, 5e-3 * spacing))
 
 
 def migrated_row(row: dict[str, Any]) -> dict[str, Any]:

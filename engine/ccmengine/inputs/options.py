@@ -1,22 +1,24 @@
-"""The settings of a job, read from options or from the file's [solve] and [sweep] tables."""
+"""The settings of a job, from the tables of its file or from the options that override them."""
 
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
 from itertools import islice
-from typing import Any
+from typing import Any, cast, get_args
 
 from ccmengine.checks import MAX_SWEEP_POINTS, check_job, check_poles
 from ccmengine.core.errors import InputError
-from ccmengine.core.settings import Measure, Scheme, Settings, Sweep, Symmetry
+from ccmengine.core.settings import Measure, Scheme, Settings, Spectrum, Sweep, Symmetry
+from ccmengine.inputs.spectrum_options import with_spectrum
 from ccmengine.measurements import MEASUREMENTS, measure_words
+from ccmengine.model.files.reader import checked
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
-from ccmengine.model.lattice.momenta import with_path_chosen
-from ccmengine.model.lattice.path_options import with_spectrum
-from ccmengine.model.lattice.shells import MAX_SHELL
+from ccmengine.model.lattice.geometry import MAX_SHELL
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import (
+    as_list,
     invalid,
+    is_blank,
     is_list,
     read_constant,
     read_count,
@@ -29,8 +31,8 @@ from ccmengine.model.values import (
     unknown_parameter,
 )
 
-MAX_ORDER = 1000
-MAX_FLIPS = 10_000
+_MAX_ORDER = 1000
+_MAX_FLIPS = 10_000
 
 
 def apply_options(
@@ -60,39 +62,61 @@ def apply_options(
     model = job.model if spin is None else _with_spins(job.model, spin)
     assigned = _read_assignments(set, model.parameters)
     solve = {"scheme": scheme, "flips": flips, "orders": orders, "measure": measure, "symmetry": symmetry}
-    settings = with_solve(job.settings, {name: value for name, value in solve.items() if value is not None})
-    for kind, given in (("sweep", sweep), ("scan", scan)):
-        span = getattr(settings, kind) if given is None else read_sweep_option(given, model.parameters, kind)
-        if span and span.parameter in assigned:
-            if given is not None:
-                raise invalid(kind, f"{span.parameter} is both set and swept; give only one of them")
-            span = None
-        settings = replace(settings, sweep=span) if kind == "sweep" else replace(settings, scan=span)
+    settings = _with_solve(job.settings, {name: value for name, value in solve.items() if value is not None})
+    settings = replace(
+        settings,
+        sweep=_span_after(settings.sweep, sweep, "sweep", model, assigned),
+        scan=_span_after(settings.scan, scan, "scan", model, assigned),
+    )
     if settings.scan and scan is None and not settings.sweep:  # the file's sweep was set to one value
         settings = replace(settings, sweep=settings.scan, scan=None)
     momenta = {"path": path, "points": path_points, "units": path_units, "frame": frame, "powder": powder}
     along = {name: value for name, value in momenta.items() if value is not None}
     settings = replace(settings, spectrum=with_spectrum(settings.spectrum, model, along, in_file=False))
-    if not all(_is_blank(along.get(name, "")) for name in ("path", "points", "powder")):
+    if not all(is_blank(along.get(name, "")) for name in ("path", "points", "powder")):
         settings = replace(settings, measure=settings.measure | Measure(spectrum=True))
-    changed = Job(
-        replace(model, parameters={**model.parameters, **assigned}) if assigned else model, settings
-    )
+    if assigned:
+        model = replace(model, parameters={**model.parameters, **assigned})
+    changed = Job(model, settings)
     check_job(changed)
     check_poles(changed)
     if job.candidates and changed == replace(job, candidates=()):
         return job
-    return with_path_chosen(with_locale_chosen(changed)) if model.has_state else with_locale_chosen(changed)
+    return with_locale_chosen(changed)
 
 
-def with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:
+def read_settings(table: Mapping[str, Any], model: Model) -> Settings:
+    """The settings that a file gives in [solve], [sweep], [scan] and [spectrum]."""
+    spans = {
+        kind: _read_sweep(checked(table[kind], kind), model.parameters, kind, in_file=True)
+        for kind in ("sweep", "scan")
+        if kind in table
+    }
+    spectrum = with_spectrum(Spectrum(), model, checked(table.get("spectrum", {}), "spectrum"), in_file=True)
+    settings = Settings(sweep=spans.get("sweep"), scan=spans.get("scan"), spectrum=spectrum)
+    return _with_solve(settings, checked(table.get("solve", {}), "solve"), "solve.")
+
+
+def _span_after(
+    own: Sweep | None, given: Any, kind: str, model: Model, assigned: Collection[str]
+) -> Sweep | None:
+    """The sweep or the scan after its option. To set the parameter of the file's own one ends it."""
+    span = own if given is None else read_sweep_option(given, model.parameters, kind)
+    if span is None or span.parameter not in assigned:
+        return span
+    if given is not None:
+        raise invalid(kind, f"{span.parameter} is both set and swept; give only one of them")
+    return None
+
+
+def _with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:
     """Apply the keys of a [solve] table. `prefix` goes before each key in errors."""
     if "scheme" in given:
         scheme = _read_scheme(given["scheme"], f"{prefix}scheme")
         settings = replace(settings, scheme=scheme, flips=settings.flips if scheme == "sub" else None)
     if "flips" in given:
         key = f"{prefix}flips"
-        flips = None if _is_blank(given["flips"]) else read_count(given["flips"], key, limit=MAX_FLIPS)
+        flips = None if is_blank(given["flips"]) else read_count(given["flips"], key, limit=_MAX_FLIPS)
         if flips and settings.scheme != "sub":
             raise invalid(key, "LSUBm has no limit on flips; use the scheme sub for SUBn-m")
         settings = replace(settings, flips=flips)
@@ -115,20 +139,20 @@ def parse_orders(text: Any, key: str = "orders") -> tuple[int, ...]:
             ends = re.fullmatch(r"([^.]+)\.\.([^.]+)", item)
             if ends is None:
                 raise invalid(key, f"{shown(item)} is not a range; write one as 2..12")
-            first, last = (read_count(end, key, limit=MAX_ORDER) for end in ends.groups())
+            first, last = (read_count(end, key, limit=_MAX_ORDER) for end in ends.groups())
             if first > last:
                 raise invalid(key, f"the range {first}..{last} runs backwards; write {last}..{first}")
             orders.update(range(first, last + 1, 2))
         elif isinstance(item, str) and not re.fullmatch(r"[+-]?[0-9.]+", item):
             raise invalid(key, f"{shown(item)} is not an order; write 2,4,6 or 2..12")
         else:
-            orders.add(read_count(item, key, limit=MAX_ORDER))
+            orders.add(read_count(item, key, limit=_MAX_ORDER))
     if not orders:
         raise invalid(key, "no order given; write 2,4,6 or 2..12")
     return tuple(sorted(orders))
 
 
-def read_sweep(given: Mapping[str, Any], parameters: Collection[str], kind: str, *, in_file: bool) -> Sweep:
+def _read_sweep(given: Mapping[str, Any], parameters: Collection[str], kind: str, *, in_file: bool) -> Sweep:
     def key(name: str) -> str:
         return f"{kind}.{name}" if in_file else kind
 
@@ -147,16 +171,12 @@ def read_sweep(given: Mapping[str, Any], parameters: Collection[str], kind: str,
     return Sweep(name, start, stop, abs(step))
 
 
-def _is_blank(value: object) -> bool:
-    return isinstance(value, str) and value.strip().lower() in ("", "none")
-
-
 def _items(value: Any, key: str, *, joining: str) -> list[Any]:
     """The entries of a list, or of text split at commas and spaces, except for spaces around `joining`."""
     # A range object may be astronomically long.
-    given = list(islice(value, MAX_ORDER + 1)) if is_list(value) else [value]
-    if len(given) > MAX_ORDER:
-        raise too_large(key, f"too many entries; the limit is {MAX_ORDER}")
+    given = list(islice(value, _MAX_ORDER + 1)) if is_list(value) else [value]
+    if len(given) > _MAX_ORDER:
+        raise too_large(key, f"too many entries; the limit is {_MAX_ORDER}")
     items: list[Any] = []
     for item in given:
         if isinstance(item, str):
@@ -169,10 +189,8 @@ def _items(value: Any, key: str, *, joining: str) -> list[Any]:
 
 def _read_scheme(value: object, key: str) -> Scheme:
     name = read_text(value, key).strip().lower()
-    if name == "lsub":
-        return "lsub"
-    if name == "sub":
-        return "sub"
+    if name in get_args(Scheme):
+        return cast(Scheme, name)
     numbered = re.fullmatch(r"(l?sub)[0-9-]+", name)
     hint = f"write {numbered[1]} and give the orders apart" if numbered else "choose from lsub, sub"
     raise invalid(key, f"unknown scheme {shown(value)}; {hint}")
@@ -186,7 +204,7 @@ def _read_measure(value: Any, key: str) -> Measure:
     if isinstance(value, Measure):
         value = measure_words(value)
     measure, known = Measure(), {each.word: each for each in MEASUREMENTS}
-    for item in [] if _is_blank(value) else _items(value, key, joining=":"):
+    for item in [] if is_blank(value) else _items(value, key, joining=":"):
         word, colon, detail = read_text(item, key).partition(":")
         each = known.get(word.lower())
         if each is None or (colon and not each.argument):
@@ -195,32 +213,16 @@ def _read_measure(value: Any, key: str) -> Measure:
         if each.argument and not detail:
             what, example = ("a number of shells", "3") if each.argument == "R" else ("a parameter", "j2")
             raise invalid(key, f"{each.word} needs {what}, as in {each.word}:{example}")
-        asked = read_count(detail, key, limit=MAX_SHELL) if each.argument == "R" else not colon or (detail,)
+        asked: Any = (detail,) if each.argument else True
+        if each.argument == "R":
+            asked = read_count(detail, key, limit=MAX_SHELL)
         measure |= Measure(**{each.word: asked})
     return measure
 
 
-def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, float]:
-    if given is None:
-        return {}
-    items = given.items() if isinstance(given, Mapping) else given if is_list(given) else [given]
-    assigned = {}
-    for item in items:
-        pair = item.split("=", 1) if isinstance(item, str) else list(item) if is_list(item) else []
-        if len(pair) != 2:
-            raise invalid("set", f"{shown(item)} must have the form NAME=VALUE")
-        name = read_text(pair[0], "set").strip()
-        if name not in parameters:
-            raise unknown_parameter("set", name, parameters)
-        try:
-            assigned[name] = read_constant(pair[1], f"set {name}")
-        except InputError as error:
-            raise InputError(str(error), key="set") from None
-    return assigned
-
-
 def read_sweep_option(value: Any, parameters: Collection[str], kind: str) -> Sweep | None:
-    if _is_blank(value):
+    """A sweep from "NAME=START:STOP:STEP", a Sweep, a mapping or a list of the four."""
+    if is_blank(value):
         return None
     names = ("parameter", "start", "stop", "step")
     if isinstance(value, Sweep):
@@ -234,11 +236,11 @@ def read_sweep_option(value: Any, parameters: Collection[str], kind: str) -> Swe
         parts = list(islice(value, 5)) if is_list(value) else []
     if len(parts) != 4:
         raise invalid(kind, f"{shown(value)} must have the form NAME=START:STOP:STEP")
-    return read_sweep(dict(zip(names, parts, strict=True)), parameters, kind, in_file=False)
+    return _read_sweep(dict(zip(names, parts, strict=True)), parameters, kind, in_file=False)
 
 
 def _with_spins(model: Model, value: Any) -> Model:
-    """Take one spin for all sites, one per site, or one per distinct spin in order of appearance."""
+    """The model with other spins: one for all sites, one per site, or one per distinct spin in order of appearance."""
     given = [read_two_s(item, "spin") for item in _items(value, "spin", joining="/")]
     kinds = list(dict.fromkeys(model.two_s))
     if len(given) == 1:
@@ -257,3 +259,22 @@ def _with_spins(model: Model, value: Any) -> Model:
     listed = sites[:1] if len(set(spins)) == 1 else sites
     stem = re.sub(r" \(spin [0-9/ ]+\)$", "", model.name)
     return replace(model, name=f"{stem} (spin {' '.join(str(site.spin) for site in listed)})", sites=sites)
+
+
+def _read_assignments(given: Any, parameters: Collection[str]) -> dict[str, float]:
+    if given is None:
+        return {}
+    items = given.items() if isinstance(given, Mapping) else as_list(given)
+    assigned = {}
+    for item in items:
+        pair = item.split("=", 1) if isinstance(item, str) else list(item) if is_list(item) else []
+        if len(pair) != 2:
+            raise invalid("set", f"{shown(item)} must have the form NAME=VALUE")
+        name = read_text(pair[0], "set").strip()
+        if name not in parameters:
+            raise unknown_parameter("set", name, parameters)
+        try:
+            assigned[name] = read_constant(pair[1], f"set {name}")
+        except InputError as error:
+            raise InputError(str(error), key="set") from None
+    return assigned

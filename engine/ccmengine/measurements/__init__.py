@@ -1,18 +1,5 @@
 """What a job measures: its columns, and the operators and perturbations behind them."""
 
-from ccmengine.measurements.columns import (
-    RESERVED_NAMES,
-    all_quantities,
-    is_magnetisation,
-    math_symbol,
-    measured_columns,
-    parameter_math,
-    quantity_columns,
-    quantity_of,
-    symbol,
-    unit_of,
-)
-from ccmengine.measurements.declarations import Quantity, Role
 from ccmengine.measurements.measurements import (
     DERIVATIVES,
     ENERGY,
@@ -20,17 +7,29 @@ from ccmengine.measurements.measurements import (
     GAP,
     GAP_TWO,
     LIEB_MATTIS,
+    MAGNETISATION,
     MAGNETONS,
     MEASUREMENTS,
     MOMENT,
     ORDERED_MOMENT,
     SPECTRUM,
+    Quantity,
+    Role,
+    all_quantities,
     asked_for,
     derivative_columns,
+    is_magnetisation,
+    math_symbol,
     measure_notes,
     measure_words,
+    measured_columns,
     measured_operators,
+    parameter_math,
+    quantity_columns,
+    quantity_of,
     site_spin_column,
+    symbol,
+    unit_of,
 )
 from ccmengine.measurements.operators import MeasuredOperator
 from ccmengine.measurements.perturbations import Response

@@ -13,15 +13,15 @@ import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Factor, Operator, Problem, Site, Term
+from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.algebra import collected, expanded
-from ccmengine.model.hamiltonian.components import Component, in_ladder_basis, local_tensors
-from ccmengine.model.hamiltonian.couplings import Interaction, Kind
-from ccmengine.model.hamiltonian.frames import Frames
+from ccmengine.model.hamiltonian.couplings import Interaction
+from ccmengine.model.hamiltonian.frames import Frames, rotation, turns
+from ccmengine.model.hamiltonian.parts import Component, in_ladder_basis, local_tensors
 from ccmengine.model.hamiltonian.rotation import conserves, local_frames, unit_levels
-from ccmengine.model.hamiltonian.state import rotation, turns, unit_vector
 from ccmengine.model.hamiltonian.symmetry import product_image
 from ccmengine.model.hamiltonian.unit_terms import LevelTerms
-from ccmengine.model.lattice.geometry import Floats
+from ccmengine.model.lattice.geometry import Floats, unit_vector
 from ccmengine.model.model import Model
 
 _NEGLIGIBLE = 1e-13
@@ -30,7 +30,7 @@ _WHOLE_TURN = 1e-9
 
 @dataclass(frozen=True)
 class Expectation:
-    """For each column, the mean over `places` of s_a . tensor s_b, or of vector . s if a place is one site."""
+    """What to measure: for each column, the mean over `places` of s_a . tensor s_b, or of vector . s on one site."""
 
     name: str
     places: Sequence[tuple[Site, ...]]
@@ -52,18 +52,15 @@ class MeasuredOperator:
 
 
 def measured_operator(model: Model, problem: Problem, expectation: Expectation) -> MeasuredOperator:
-    places, frames = expectation.places, local_frames(model)
-    kind: Kind = "field" if len(places[0]) == 1 else "exchange"
-    sign = -1 if kind == "field" else 1  # a field enters H as -h . s
-    tensors = {column: sign * tensor for column, tensor in expectation.tensors.items()}
-    components = (
-        Component(Interaction(kind, place, ()), n) for place in places for n in range(3 ** len(place))
-    )
+    """An expectation as an operator in the local frames, with the symmetry of the problem."""
+    places, tensors, frames = expectation.places, expectation.tensors, local_frames(model)
+    rank = len(places[0])
+    components = (Component(Interaction("multipole", x, ()), n) for x in places for n in range(3**rank))
     keys = [collected(expanded(1.0, each.words, model.two_s))[0].factors for each in components]
     on_levels = LevelTerms(model, unit_levels(model), keys) if model.units else None
 
     def coefficients(tensor: Floats, values: Mapping[str, float]) -> Vector:
-        of_spins = _coefficients(frames, kind, places, tensor, values)
+        of_spins = _coefficients(frames, places, tensor, values)
         return on_levels.coefficients(of_spins, values) if on_levels else of_spins
 
     rows = {factors: row for row, factors in enumerate(on_levels.keys if on_levels else keys)}
@@ -78,10 +75,12 @@ def measured_operator(model: Model, problem: Problem, expectation: Expectation) 
             continue
         orbit, vanishes = _orbit(problem, seed)
         done |= orbit.keys()
+        if vanishes:
+            continue
         present = [factors for factors in orbit if factors in rows]
         mean = np.conj([orbit[factors] for factors in present]) / len(orbit)
         by_phase = defaultdict(list)
-        for factors, phase in () if vanishes else orbit.items():
+        for factors, phase in orbit.items():
             by_phase[np.round(phase, 9)].append(factors)
         for members in by_phase.values():
             parts.append(tuple(Term(1.0, factors) for factors in sorted(members)))
@@ -104,22 +103,14 @@ def _orbit(problem: Problem, seed: tuple[Factor, ...]) -> tuple[dict[tuple[Facto
 
 
 def _coefficients(
-    frames: Frames,
-    kind: Kind,
-    places: Sequence[tuple[Site, ...]],
-    tensor: Floats,
-    values: Mapping[str, float],
+    frames: Frames, places: Sequence[tuple[Site, ...]], tensor: Floats, values: Values
 ) -> Vector:
-    values = {**frames.model.parameters, **values}
-    shares = np.broadcast_to(
-        _cell_average(frames.model, values, tensor, len(places[0])), (len(places), *[3] * len(places[0]))
-    )
-    found = [
-        Interaction(kind, x, ((share / len(places), (1.0,)),))
-        for x, share in zip(places, shares, strict=True)
-    ]
-    local = local_tensors(frames, found, values)
-    return in_ladder_basis(np.array(local), len(places[0])).ravel()
+    """Those of every product of s+, s- and sz on each place, in the mean of a laboratory tensor over the places."""
+    values, rank = {**frames.model.parameters, **values}, len(places[0])
+    mean = _cell_average(frames.model, values, tensor, rank) / len(places)
+    shares = np.broadcast_to(mean, (len(places), *[3] * rank))
+    found = [Interaction("multipole", x, ((share, (1.0,)),)) for x, share in zip(places, shares, strict=True)]
+    return in_ladder_basis(np.array(local_tensors(frames, found, values)), rank).ravel()
 
 
 def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats, rank: int) -> Floats:
@@ -129,10 +120,7 @@ def _cell_average(model: Model, values: Mapping[str, float], tensor: Floats, ran
     # It has harmonics up to 2 in the angle, and those survive that repeat with the cell.
     angles = 2 * np.pi * np.arange(5) / 5
     kept = [m for m in range(-2, 3) if np.abs(np.sin(m * turns(model, values) / 2)).max() < _WHOLE_TURN]
-    shares, turned = (
-        np.cos(np.outer(angles, kept)).sum(axis=1) / 5,
-        rotation(unit_vector(model.spiral.axis), angles),
-    )
-    return np.tensordot(
-        shares, tensor @ turned.swapaxes(1, 2) if rank == 1 else turned @ tensor @ turned.swapaxes(1, 2), 1
-    )
+    shares = np.cos(np.outer(angles, kept)).sum(axis=1) / 5
+    turned = rotation(unit_vector(model.spiral.axis), angles)
+    seen = tensor @ turned.swapaxes(1, 2) if rank == 1 else turned @ tensor @ turned.swapaxes(1, 2)
+    return np.tensordot(shares, seen, 1)

@@ -7,12 +7,16 @@ import numpy as np
 
 from ccmengine.core.problem import Site
 from ccmengine.model.expressions import Expression
-from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, AXES, conserved_axes, couplings_at
-from ccmengine.model.hamiltonian.general_values import general_points
+from ccmengine.model.hamiltonian.couplings import (
+    ANGLE_TOLERANCE,
+    AXES,
+    conserved_axes,
+    couplings_at,
+    general_points,
+)
+from ccmengine.model.hamiltonian.frames import home_directions, rotation, spin_directions, turns
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
-from ccmengine.model.hamiltonian.state import rotation, spin_directions, turns, unit_vector
-from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors
-from ccmengine.model.lattice.shells import neighbour_shells
+from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors, neighbour_shells, unit_vector
 from ccmengine.model.model import Job, Model, Triple, Twist
 from ccmengine.model.values import invalid
 
@@ -21,7 +25,7 @@ _CHECKED_POINTS = 50  # of a sweep; an invariance that holds at so many is no ac
 
 @dataclass(frozen=True)
 class Response:
-    """`columns` hold `factor` times the second derivative of E/N of `model` in `parameter`, at zero.
+    """A second derivative to take: `columns` hold `factor` times that of E/N of `model` in `parameter`, at zero.
 
     The `angles` relax, from zero. All other parameters are held as the ground state has them.
     """
@@ -38,20 +42,15 @@ def stiffness_axis(job: Job) -> Floats:
     """The axis about which the spins are twisted: across a collinear state, or normal to a coplanar one."""
     across = _axes_across(job.model)
     if not len(across):
-        raise invalid(
-            "measure", "stiffness needs a collinear or coplanar model state, and this one is neither"
-        )
+        needed = "a collinear or coplanar model state"
+        raise invalid("measure", f"stiffness needs {needed}, and this one is neither")
     for values in job.points(_CHECKED_POINTS):
         across = _shared(across, conserved_axes(couplings_at(job.model, values)))
         if not len(across):
-            where = ", ".join(
-                f"{name} = {x:g}" for name, x in values.items() if name not in job.model.optimise
-            )
-            raise invalid(
-                "measure",
-                "stiffness needs H to be invariant under a rotation about an axis across the model state, "
-                f"and it is not{f' at {where}' if where else ''}",
-            )
+            given = [f"{name} = {x:g}" for name, x in values.items() if name not in job.model.optimise]
+            where = f" at {', '.join(given)}" if given else ""
+            needed = "H to be invariant under a rotation about an axis across the model state"
+            raise invalid("measure", f"stiffness needs {needed}, and it is not{where}")
     return _preferred(job.model, across)
 
 
@@ -65,21 +64,16 @@ def susceptibility_axis(job: Job) -> Floats:
             "for another, give the model a field h and measure derivatives:h",
         )
     axis = _preferred(model, across)
-    if (
-        model.spiral
-        and np.abs(rotation(unit_vector(model.spiral.axis), turns(model, {})) @ axis - axis).max() > 1e-9
-    ):
-        raise invalid(
-            "measure", "a field across the state does not repeat with turn; list a whole magnetic cell"
-        )
-    moment = model.two_s @ spin_directions(model, {}, [Site(b, HOME) for b in range(len(model.sites))])
-    if np.linalg.norm(moment) > 0.5 and not model.spiral:
+    if model.spiral:
+        if np.abs(rotation(unit_vector(model.spiral.axis), turns(model, {})) @ axis - axis).max() > 1e-9:
+            problem = "a field across the state does not repeat with turn"
+            raise invalid("measure", f"{problem}; list a whole magnetic cell")
+    elif np.linalg.norm(moment := model.two_s @ home_directions(model, {})) > 0.5:
         for values in job.points(_CHECKED_POINTS):
             free = conserved_axes(couplings_at(model, values))
             if (np.abs(np.cross(free, moment) @ axis) > ANGLE_TOLERANCE).any():
-                raise invalid(
-                    "measure", "the susceptibility is infinite: the net moment is free to turn into the field"
-                )
+                cause = "the net moment is free to turn into the field"
+                raise invalid("measure", f"the susceptibility is infinite: {cause}")
     return axis
 
 
@@ -99,68 +93,55 @@ def susceptibility_note(job: Job) -> str:
 
 
 def stiffness_columns(model: Model) -> dict[int, str]:
-    """By Cartesian axis, for each along which the lattice extends."""
+    """The column for each Cartesian axis along which the lattice extends."""
     along = [axis for axis, entries in enumerate(zip(*model.vectors, strict=True)) if any(entries)]
     return {axis: f"stiffness_{'xyz'[axis]}" for axis in along}
 
 
 def stiffnesses(job: Job) -> list[Response]:
-    """One twist serves all Cartesian axes that the symmetry makes alike."""
+    """The twisted models that give the stiffness. One serves all Cartesian axes that the symmetry makes alike."""
     model, (x, y, z), name = job.model, stiffness_axis(job).tolist(), _unused(job.model.parameters, "twist")
     problem, vectors = rotate(model), lattice_vectors(model)
-    group = [
-        np.array(operation.rotation)[: model.dimension, : model.dimension] for operation in problem.symmetry
-    ]
-    turned = np.array([vectors.T @ matrix @ np.linalg.pinv(vectors.T) for matrix in group])
+    group = np.array([each.rotation for each in problem.symmetry])[:, : model.dimension, : model.dimension]
+    turned = vectors.T @ group @ np.linalg.pinv(vectors.T)
     forms = np.einsum("gai,gaj->aij", turned, turned) / len(group)
     alike: dict[int, list[str]] = {}
     for along, column in stiffness_columns(model).items():
         same = (other for other in alike if np.abs(forms[other] - forms[along]).max() < 1e-9)
-        alike.setdefault(next(same, along) if len(model.vectors[0]) == model.dimension else along, []).append(
-            column
-        )
-    spacing = neighbour_shells(model, 1)[0].distance
-    twisted = replace(model, parameters={**model.parameters, name: 0.0}, optimise=())
-    return [
-        Response(
-            tuple(columns),
-            replace(twisted, twist=Twist(name, spacing, (x, y, z), along)),
-            name,
-            job.keeps_singles,
-            factor=spacing**2,
-        )
-        for along, columns in alike.items()
-    ]
+        first = next(same, along) if len(model.vectors[0]) == model.dimension else along
+        alike.setdefault(first, []).append(column)
+    spacing, responses = neighbour_shells(model, 1)[0].distance, []
+    for along, columns in alike.items():
+        twist = Twist(name, spacing, (x, y, z), along)
+        twisted = replace(model, parameters={**model.parameters, name: 0.0}, optimise=(), twist=twist)
+        responses.append(Response(tuple(columns), twisted, name, job.keeps_singles, factor=spacing**2))
+    return responses
 
 
 def susceptibility(job: Job) -> Response:
+    """The model in a field across its state, with an angle by which each kind of site cants."""
     model, name, spins = job.model, _unused(job.model.parameters, "field"), local_frames(job.model).fixed
     assert spins is not None
     axis = susceptibility_axis(job)
     axis = unit_vector(axis - (axis @ spins[0]) * spins[0])
-    fields = [_triple(site.field, [f"{x!r}*{name}" for x in axis.tolist()]) for site in model.sites]
-    in_field = replace(
-        model,
-        parameters={**model.parameters, name: 0.0},
-        sites=tuple(replace(site, field=field) for site, field in zip(model.sites, fields, strict=True)),
-        optimise=(),
-    )
+    field = _along(axis, name)
+    sites = tuple(replace(site, field=_vector_sum(site.field, field)) for site in model.sites)
+    in_field = replace(model, parameters={**model.parameters, name: 0.0}, sites=sites, optimise=())
     # Equivalent sites cant alike, which keeps their symmetry.
     angles = [_unused(model.parameters, f"canting{orbit}") for orbit in rotate(in_field).site_orbits()]
     sites = tuple(
-        replace(
-            site,
-            direction=_triple(
-                [f"{x!r}*cos({angle})" for x in spin.tolist()], [f"{x!r}*sin({angle})" for x in axis.tolist()]
-            ),
-        )
-        for site, spin, angle in zip(in_field.sites, spins, angles, strict=True)
+        replace(site, direction=_vector_sum(_along(spin, f"cos({angle})"), _along(axis, f"sin({angle})")))
+        for site, spin, angle in zip(sites, spins, angles, strict=True)
     )
     canted = replace(in_field, sites=sites, parameters={**in_field.parameters, **dict.fromkeys(angles, 0.0)})
     return Response(("susceptibility",), canted, name, False, tuple(dict.fromkeys(angles)), -1.0)
 
 
-def _triple(first: Sequence[Expression], second: Sequence[Expression]) -> Triple:
+def _along(vector: Floats, size: str) -> list[str]:
+    return [f"{x!r}*{size}" for x in vector.tolist()]
+
+
+def _vector_sum(first: Sequence[Expression], second: Sequence[Expression]) -> Triple:
     x, y, z = (f"({a})+{b}" for a, b in zip(first, second, strict=True))
     return x, y, z
 

@@ -7,12 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.model.hamiltonian.algebra import SHIFTS, pattern_matrix
+from ccmengine.model.hamiltonian.algebra import ladder_matrices
 from ccmengine.model.hamiltonian.couplings import AXES
+from ccmengine.model.hamiltonian.frames import g_tensors, turns
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate, unit_levels
-from ccmengine.model.hamiltonian.state import g_tensors, turns, unit_vector
-from ccmengine.model.lattice.cell_entries import cell_entries
-from ccmengine.model.lattice.geometry import Floats, cartesian_momenta, home_positions, lattice_vectors
+from ccmengine.model.hamiltonian.units import cell_entries
+from ccmengine.model.lattice.geometry import (
+    Floats,
+    cartesian_momenta,
+    home_positions,
+    lattice_vectors,
+    unit_vector,
+)
 from ccmengine.model.materials import form_factor
 from ccmengine.model.model import Model
 from ccmengine.spinwaves import classical_optimum, spin_waves
@@ -26,7 +32,7 @@ _WHOLE_TURN = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """For each Bloch wave that some momenta need: the `steps` among those, and its `phases` k . a.
+    """The Bloch waves that some momenta need: for each, its one of the `steps` among those, and its `phases` k . a.
 
     A spiral's spin has three parts, along its axis and turning either way about it. `parts` says, as
     [probe, channel, part], which add up to one amplitude. The laboratory sees each channel at its own `momenta`.
@@ -40,17 +46,18 @@ class Probes:
     momenta: Floats
 
     def components(self, probe: int) -> Vector:
-        """As [channel, 6, entry of the cell, operator]: x, y and z of sum_j exp(i q . r_j) s_j / sqrt(sites), and
-        then of the same sum over f g s with its part along q taken out.
+        """The operators that a probe couples to, as [channel, 6, entry of the cell, operator].
+
+        The six are x, y and z of sum_j exp(i q . r_j) s_j / sqrt(sites), and then of the same sum over f g s with
+        its part along q taken out.
 
         A spin's operators are its local s+, s- and sz. Those of level b of a unit, and of the unit itself as level 0,
         are each |a><b|. In cell R they gain exp(i k . R).
         """
         model, momenta = self.model, self.momenta[probe]
         lengths = np.linalg.norm(momenta, axis=1)
-        spins = np.einsum(
-            "cp,pab,cs->casb", self.parts[probe], self._projectors, np.exp(1j * momenta @ self._places.T)
-        )
+        waves = np.exp(1j * momenta @ self._places.T)
+        spins = np.einsum("cp,pab,cs->casb", self.parts[probe], self._projectors, waves)
         factors = np.array([form_factor(site.ion, lengths) for site in model.sites])
         moments = np.einsum("cda,sc,sae,cesb->cdsb", _across(model, momenta), factors, self._g, spins)
         x, y, z = np.einsum("casb,sib->icas", np.concatenate([spins, moments], axis=1), self._axes)
@@ -85,12 +92,11 @@ class Probes:
 
     @cached_property
     def _on_levels(self) -> list[Vector]:
-        """For each unit, [site, operator, b, a]."""
+        """For each unit, the matrices of its sites' s+, s- and sz on its levels, as [site, operator, b, a]."""
         found = []
-        for own in unit_levels(self.model) if self.model.units else ():
+        for own in unit_levels(self.model):
             basis, sites = own.basis(self.values), range(len(own.spins))
-            matrices = [[pattern_matrix(own.spins, ((n, x, int(not x)),)) for x in SHIFTS] for n in sites]
-            on_levels = basis.conj().T @ np.array(matrices) @ basis
+            on_levels = basis.conj().T @ np.array([ladder_matrices(own.spins, n) for n in sites]) @ basis
             found.append((on_levels - on_levels[..., :1, :1] * np.eye(own.size)).swapaxes(-1, -2))
         return found
 
@@ -104,7 +110,7 @@ def _across(model: Model, momenta: Floats) -> Floats:
 
 
 def probes_along(model: Model, values: Mapping[str, float], momenta: Floats, in_laboratory: bool) -> Probes:
-    """One for each momentum, or up to three for a spiral in the laboratory's frame."""
+    """The probes of some momenta: one for each, or up to three for a spiral in the laboratory's frame."""
     values, momenta = {**model.parameters, **values}, np.asarray(momenta, float)
     turn = turns(model, values)
     shifts, steps = np.outer(_SHIFTS, cartesian_momenta(model, turn)), np.arange(len(momenta))
@@ -114,17 +120,15 @@ def probes_along(model: Model, values: Mapping[str, float], momenta: Floats, in_
         # Parts whose waves differ by a reciprocal vector meet the same modes, and interfere.
         apart = np.subtract.outer(_SHIFTS, _SHIFTS)[..., None] * turn
         alike = np.unique(np.abs(np.sin(apart / 2)).max(axis=2) < _WHOLE_TURN, axis=0)[::-1]
-        steps, parts = (
-            np.tile(steps, len(alike)),
-            np.repeat(alike, len(momenta), axis=0)[:, None].astype(float),
-        )
+        steps = np.tile(steps, len(alike))
+        parts = np.repeat(alike, len(momenta), axis=0)[:, None].astype(float)
         waves, seen = momenta[steps] - shifts[parts[:, 0].argmax(axis=1)], momenta[steps, None]
     phases = np.pad(waves @ lattice_vectors(model).T, [(0, 0), (0, 3 - model.dimension)])
     return Probes(model, values, steps, phases, parts, seen)
 
 
 def seen_by(products: Vector) -> tuple[Floats, Floats]:
-    """From <O_a* O_b> as [..., channel, 6, 6]: each channel's symmetric tensor of the spin, and the whole intensity."""
+    """Each channel's symmetric tensor of the spin, and the whole intensity, from <O_a* O_b> as [..., channel, 6, 6]."""
     tensors = products[..., :3, :3].real
     return (tensors + tensors.swapaxes(-1, -2)) / 2, np.einsum("...caa->...", products[..., 3:, 3:]).real
 

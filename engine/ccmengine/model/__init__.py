@@ -1,15 +1,22 @@
 """Model files, the lattice, the model state, the rotated Hamiltonian, its symmetry, and checks of them all."""
 
 from ccmengine.model.expressions import is_at_edge
-from ccmengine.model.files.common_lattices import COMMON_LATTICES, COMMON_PARAMETERS, common_table
-from ccmengine.model.hamiltonian.frames import Frames
+from ccmengine.model.files.crystal_import import crystal_model
+from ccmengine.model.files.presets import (
+    COMMON_LATTICES,
+    COMMON_PARAMETERS,
+    common_table,
+    preset_groups,
+    preset_names,
+    preset_path,
+)
+from ccmengine.model.files.text import is_crystal_file
+from ccmengine.model.hamiltonian.frames import Frames, g_tensors, spin_directions
 from ccmengine.model.hamiltonian.locales import coupling_sizes
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
-from ccmengine.model.hamiltonian.state import g_tensors, spin_directions
-from ccmengine.model.identity.equivalence import same_hamiltonian
-from ccmengine.model.identity.textbook import IsingChain, XxzModel, textbook_models
-from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph, unit_outlines
-from ccmengine.model.lattice.cell_entries import cell_entries, entry_positions, inner_pairs, on_file_sites
+from ccmengine.model.hamiltonian.units import cell_entries, entry_positions, on_file_sites
+from ccmengine.model.identity import IsingChain, XxzModel, same_hamiltonian, textbook_models
+from ccmengine.model.lattice.bonds import coupled_pairs, inner_pairs, locale_graph, unit_outlines
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,
@@ -19,9 +26,11 @@ from ccmengine.model.lattice.geometry import (
     home_positions,
     lattice_vectors,
     moved,
+    neighbour_shells,
     site_position,
 )
 from ccmengine.model.lattice.momenta import (
+    SHELLS,
     MomentumPath,
     corners_text,
     in_rlu,
@@ -29,15 +38,5 @@ from ccmengine.model.lattice.momenta import (
     momentum_path,
     rlu_text,
 )
-from ccmengine.model.lattice.path_options import (
-    CARTESIAN,
-    LABORATORY,
-    PATH_OPTIONS,
-    RLU,
-    ROTATING,
-    typed_corners,
-)
-from ccmengine.model.lattice.powder import SHELLS
-from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import read_count, read_number, suggestion

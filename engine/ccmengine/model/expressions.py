@@ -1,26 +1,29 @@
-"""Arithmetic in a model file. Python's parser builds the tree, which is only ever walked and never executed."""
+"""Arithmetic in a model file: reading it, evaluating it, and writing linear combinations as a file would.
+
+Python's parser builds the tree, which is only ever walked and never executed.
+"""
 
 import ast
 import operator
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from fractions import Fraction
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-MAX_LENGTH = 500
-MAX_DEPTH = 50
+from ccmengine.core.arrays import Vector
+
+_MAX_LENGTH = 500
+_MAX_DEPTH = 50
 CONSTANTS = dict.fromkeys(("pi", "Pi", "PI", "π"), np.float64(np.pi))
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan}
-
-Expression = float | str
-Values = Mapping[str, Any]  # of the parameters: numbers, or arrays of one shape
-_Evaluate = Callable[[Values], Any]
-
-_BINARY: dict[type, Callable[[Any, Any], Any]] = {
+COMPLEX_STEP = 1e-120  # f(x + ih) = f(x) + ih f'(x) to rounding, in any unit
+_SIGNS: dict[type, Callable[..., Any]] = {
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -31,57 +34,60 @@ _CANCELLED = 4e-15  # a difference below this share of its terms is only their r
 _TOKEN = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|[-+*/()])|(\S)")
 _CURES = {"^": "write ** for a power", ",": "decimals take a point, and a function takes one argument"}
 _ALLOWED = f"use numbers, parameters, + - * / **, round brackets, pi, {', '.join(FUNCTIONS)}"
+_NO_LENGTH = 1e-5
+
+Expression = float | str
+Values = Mapping[str, Any]  # of the parameters: numbers, or arrays of one shape
 
 
 class ExpressionError(ValueError):
-    """Its message is the rest of a sentence about the text."""
+    """Text that cannot be read. Its message is the rest of a sentence about that text."""
 
 
-@dataclass(frozen=True)
-class _Arithmetic:
-    binary: Mapping[type, Callable[[Any, Any], Any]]
-    functions: Mapping[str, Callable[[Any], Any]]
+class _Operation(NamedTuple):
+    function: Callable[..., Any]
+    operands: tuple["_Tree", ...]
 
 
-def _cleaned(value: Any, size: Any) -> Any:
-    return np.where(np.abs(value) <= _CANCELLED * np.abs(size), 0.0, value)
+_Tree = np.float64 | str | _Operation  # a text is the name of a parameter, or else of a constant
 
 
-_PLAIN = _Arithmetic(_BINARY, FUNCTIONS)
-# What cancels to within rounding is zero, so that a pole is not taken for a large number.
-_EXACT = _Arithmetic(
-    _BINARY | {ast.Add: lambda a, b: _cleaned(a + b, a), ast.Sub: lambda a, b: _cleaned(a - b, a)},
-    {
-        "sqrt": np.sqrt,
-        "sin": lambda x: _cleaned(np.sin(x), x),
-        "cos": lambda x: _cleaned(np.cos(x), x),
-        "tan": lambda x: _cleaned(np.sin(x), x) / _cleaned(np.cos(x), x),
-    },
-)
+def value_of(expression: Expression, values: Values) -> Any:
+    """Its value, which is not finite where there is no real one. Complex values give its analytic continuation."""
+    if not isinstance(expression, str):
+        return expression
+    with np.errstate(all="ignore"):
+        return _evaluated(_parsed(expression), values, is_exact=False)
 
 
-@dataclass(frozen=True)
-class Parsed:
-    names: tuple[str, ...]  # of parameters, and of constants, which a parameter of that name hides
-    evaluate: _Evaluate
-    powers: tuple["_Power", ...] = ()
+def exact_value(text: str, values: Values) -> Any:
+    """Like `value_of` for real values, and also not finite at a pole that rounding would miss."""
+    with np.errstate(all="ignore"):
+        return _evaluated(_parsed(text), values, is_exact=True)
 
 
-@dataclass(frozen=True)
-class _Power:
-    """A power within an expression. It has no derivative where its base is zero, unless the exponent is whole."""
-
-    base: Parsed
-    exponent: _Evaluate
+def names_in(expression: Expression) -> tuple[str, ...]:
+    """The parameters and constants that it uses. Raises an ExpressionError if it is not valid."""
+    return _names(_parsed(expression)) if isinstance(expression, str) else ()
 
 
-@lru_cache(maxsize=4096)
-def parse_expression(text: str, *, is_exact: bool = False) -> Parsed:
-    # A name stands alone however long or odd it is, as it did before there were expressions.
-    if (name := text.removeprefix("-")).isidentifier():
-        lookup = _lookup(name)
-        return Parsed((name,), lookup if name == text else lambda values: -lookup(values))
-    return _compiled(*syntax_tree(text, MAX_LENGTH, _ALLOWED), _EXACT if is_exact else _PLAIN, MAX_DEPTH)
+def is_at_edge(text: str, name: str, values: Values) -> Any:
+    """Whether a root of something that depends on the parameter `name` is taken at zero, so has no derivative."""
+    found = np.False_
+    for node in _nodes(_parsed(text)):
+        if isinstance(node, _Operation) and node.function in (np.sqrt, np.power):
+            base, exponent = (*node.operands, np.float64(0.5))[:2]
+            if name in _names(base):
+                with np.errstate(all="ignore"):
+                    is_root = _evaluated(exponent, values, is_exact=True) % 1 != 0
+                    found = found | (is_root & (_evaluated(base, values, is_exact=True) == 0))
+    return found
+
+
+def with_numbers(expression: Expression, values: Mapping[str, float], free: Collection[str]) -> Expression:
+    """The expression as a number, unless it holds one of the `free` parameters."""
+    is_known = not any(name in free for name in names_in(expression))
+    return float(value_of(expression, values)) if is_known else expression
 
 
 def syntax_tree(text: str, longest: int, allowed: str, signs: str = "") -> tuple[ast.expr, dict[str, str]]:
@@ -105,71 +111,100 @@ def syntax_tree(text: str, longest: int, allowed: str, signs: str = "") -> tuple
     return tree.body, {key: atom for atom, key in atoms.items()}
 
 
-def names_in(expression: Expression) -> tuple[str, ...]:
-    return parse_expression(expression).names if isinstance(expression, str) else ()
+@lru_cache(maxsize=4096)
+def _parsed(text: str) -> _Tree:
+    # The name of a parameter may stand alone, however long or odd it is.
+    if (name := text.removeprefix("-")).isidentifier():
+        return name if name == text else _Operation(operator.neg, (name,))
+    return _tree(*syntax_tree(text, _MAX_LENGTH, _ALLOWED), _MAX_DEPTH)
 
 
-def value_of(expression: Expression, values: Values) -> Any:
-    """Not finite where the expression has no real value. Complex values give its analytic continuation."""
-    if not isinstance(expression, str):
-        return expression
-    with np.errstate(all="ignore"):
-        return parse_expression(expression).evaluate(values)
-
-
-def exact_value(text: str, values: Values) -> Any:
-    """Like `value_of` for real values, and also not finite at a pole that rounding would miss."""
-    with np.errstate(all="ignore"):
-        return parse_expression(text, is_exact=True).evaluate(values)
-
-
-def is_at_edge(text: str, name: str, values: Values) -> Any:
-    """Whether a root of something that depends on the parameter `name` is taken at zero, so has no derivative."""
-    found = np.False_
-    with np.errstate(all="ignore"):
-        for power in parse_expression(text, is_exact=True).powers:
-            if name in power.base.names:
-                found = found | ((power.base.evaluate(values) == 0) & (power.exponent(values) % 1 != 0))
-    return found
-
-
-def with_numbers(expression: Expression, values: Mapping[str, float], free: Collection[str]) -> Expression:
-    """The expression as a number, unless it holds one of the `free` parameters."""
-    is_known = not any(name in free for name in names_in(expression))
-    return float(value_of(expression, values)) if is_known else expression
-
-
-def _lookup(name: str) -> _Evaluate:
-    return lambda values: values[name] if name in values else CONSTANTS[name]
-
-
-def _compiled(node: ast.expr, atoms: Mapping[str, str], arithmetic: _Arithmetic, depth: int) -> Parsed:
+def _tree(node: ast.expr, atoms: Mapping[str, str], depth: int) -> _Tree:
     if not depth:
-        raise ExpressionError(f"is nested more than {MAX_DEPTH} deep")
-
-    def applied(function: Callable[..., Any], *children: ast.expr) -> Parsed:
-        parts = [_compiled(child, atoms, arithmetic, depth - 1) for child in children]
-        powers = [power for part in parts for power in part.powers]
-        if function in (np.sqrt, np.power):
-            powers.append(_Power(parts[0], parts[1].evaluate if parts[1:] else lambda values: 0.5))
-        names = dict.fromkeys(name for part in parts for name in part.names)
-        terms = [part.evaluate for part in parts]
-        return Parsed(tuple(names), lambda values: function(*[term(values) for term in terms]), tuple(powers))
-
+        raise ExpressionError(f"is nested more than {_MAX_DEPTH} deep")
     match node:
-        case ast.Name(key) if atoms[key][0] in "0123456789.":
-            number = np.float64(atoms[key])
-            return Parsed((), lambda values: number)
         case ast.Name(key):
-            return Parsed((atoms[key],), _lookup(atoms[key]))
+            return np.float64(atoms[key]) if atoms[key][0] in "0123456789." else atoms[key]
         case ast.UnaryOp(sign, operand):
-            return applied(operator.pos if isinstance(sign, ast.UAdd) else operator.neg, operand)
-        case ast.BinOp(left, sign, right):
-            return applied(arithmetic.binary[type(sign)], left, right)
+            function, operands = _SIGNS[type(sign)], [operand]
+        case ast.BinOp(left, operation, right):
+            function, operands = _SIGNS[type(operation)], [left, right]
         case ast.Call(ast.Name(key), [argument], []) if atoms[key] in FUNCTIONS:
-            return applied(arithmetic.functions[atoms[key]], argument)
+            function, operands = FUNCTIONS[atoms[key]], [argument]
         case ast.Call(ast.Name(key)) if atoms[key].isidentifier() and atoms[key] not in FUNCTIONS:
             raise ExpressionError(f"calls {atoms[key]!r}, which is no function here; {_ALLOWED}")
-    raise ExpressionError(
-        "is not a valid expression; write each product with *, and each function with one argument"
-    )
+        case _:
+            advice = "write each product with *, and each function with one argument"
+            raise ExpressionError(f"is not a valid expression; {advice}")
+    return _Operation(function, tuple(_tree(operand, atoms, depth - 1) for operand in operands))
+
+
+def _nodes(tree: _Tree) -> Iterator[_Tree]:
+    yield tree
+    if isinstance(tree, _Operation):
+        for operand in tree.operands:
+            yield from _nodes(operand)
+
+
+def _names(tree: _Tree) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(node for node in _nodes(tree) if isinstance(node, str)))
+
+
+def _evaluated(tree: _Tree, values: Values, *, is_exact: bool) -> Any:
+    """Its value. If that `is_exact`, what cancels to within rounding is zero, so a pole is no mere large number."""
+    if isinstance(tree, str):
+        return values[tree] if tree in values else CONSTANTS[tree]
+    if not isinstance(tree, _Operation):
+        return tree
+    operands = [_evaluated(operand, values, is_exact=is_exact) for operand in tree.operands]
+    value, size = tree.function(*operands), operands[0]
+    if is_exact and tree.function is np.tan:
+        return _unless_cancelled(np.sin(size), size) / _unless_cancelled(np.cos(size), size)
+    if is_exact and tree.function in (operator.add, operator.sub, np.sin, np.cos):
+        return _unless_cancelled(value, size)
+    return value
+
+
+def _unless_cancelled(value: Any, size: Any) -> Any:
+    return np.where(np.abs(value) <= _CANCELLED * np.abs(size), 0.0, value)
+
+
+def reduced_rows(rows: Vector) -> Vector:
+    """A basis of the span of some rows in which each leads with a 1, where the others have 0."""
+    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
+    basis = basis[sizes > _NO_LENGTH]
+    for n in range(len(basis)):
+        column = int(np.argmax(np.abs(basis[n:]).max(axis=0) > 1e-3))
+        best = n + int(np.abs(basis[n:, column]).argmax())
+        basis[[n, best]] = basis[[best, n]]
+        row = basis[n] / basis[n, column]
+        basis -= np.outer(basis[:, column], row)
+        basis[n] = row
+    return np.array([[exact_number(x, 1e-5) for x in row] for row in basis]).reshape(-1, rows.shape[1])
+
+
+def exact_number(number: float, tolerance: float = 1e-8) -> float:
+    """The number, made exactly the square root of a simple fraction if it is all but one."""
+    root = float(np.sign(number) * float(Fraction(number**2).limit_denominator(36)) ** 0.5)
+    return root + 0.0 if abs(root - number) < tolerance else float(number)
+
+
+def fraction_text(number: float, tolerance: float = 1e-7, digits: int = 7) -> str:
+    """A simple fraction if the number is all but one, and otherwise decimals."""
+    fraction = Fraction(number).limit_denominator(24)
+    if abs(fraction - number) < tolerance:
+        return str(fraction)
+    return f"{number:.{digits}f}".rstrip("0").rstrip(".")
+
+
+def sum_text(terms: Sequence[tuple[float, str]], spell: Callable[[float], str] = repr) -> Expression:
+    """The sum of some numbers times texts, as an expression. It is a number if no text is left."""
+    sizes = {text: exact_number(sum(x for x, own in terms if own == text)) for _, text in terms}
+    if not any(size and text for text, size in sizes.items()):
+        return sizes.get("", 0.0)
+    total = ""
+    for text, size in sizes.items():
+        if size:
+            total += " - " if size < 0 else " + "
+            total += text if text and abs(size) == 1 else f"{spell(abs(size))}*{text}".rstrip("*")
+    return total[3:] if total.startswith(" + ") else f"-{total[3:]}"

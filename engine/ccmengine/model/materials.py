@@ -24,7 +24,7 @@ _SPELLINGS = {"kelvin": "K", "μev": "ueV", "cm^-1": "cm-1", "1/cm": "cm-1"}
 
 
 def bohr_magneton(unit: str) -> float:
-    """In this unit of energy, per tesla."""
+    """The Bohr magneton in this unit of energy, per tesla."""
     return _JOULES_PER_TESLA / _JOULES[unit]
 
 

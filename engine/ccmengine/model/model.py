@@ -12,13 +12,15 @@ from ccmengine.core.settings import Settings, Sweep
 from ccmengine.model.expressions import Expression, is_at_edge, names_in, with_numbers
 
 FORMAT = 1
-
-Vector = tuple[float, float, float]
-Triple = tuple[Expression, Expression, Expression]
-Matrix = tuple[Triple, Triple, Triple]
-
+MAX_ENTRIES = {"site": 128, "bond": 2000, "term": 500, "unit": 128}  # in the lists of a file
 SCALAR_COUPLINGS = ("j", "delta", "jx", "jy", "jz", "biquadratic")
 BOND_COUPLINGS = (*SCALAR_COUPLINGS, "exchange", "dm")
+
+Vector = tuple[float, float, float]
+Vectors = tuple[tuple[float, ...], ...]  # of a cell
+Triple = tuple[Expression, Expression, Expression]
+Matrix = tuple[Triple, Triple, Triple]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Ion:
     charge: int
 
     def __str__(self) -> str:
-        return self.element + f"{self.charge}+" * bool(self.charge)
+        return f"{self.element}{self.charge}+" if self.charge else self.element
 
 
 @dataclass(frozen=True)
@@ -104,9 +106,7 @@ class Unit:
     """Sites that share one state. Without `state` it is the lowest state of the terms of H among them."""
 
     sites: tuple[Site, ...]
-    state: tuple[tuple[tuple[int, ...], Expression], ...] | None = (
-        None  # twice each site's sz, and the amplitude
-    )
+    state: tuple[tuple[tuple[int, ...], Expression], ...] | None = None  # twice each sz, and the amplitude
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Model:
     name: str
     description: str
     parameters: Mapping[str, float]
-    vectors: tuple[tuple[float, ...], ...]
+    vectors: Vectors
     sites: tuple[ModelSite, ...]
     bonds: tuple[Bond, ...]
     spiral: Spiral | None = None
@@ -162,7 +162,7 @@ class Model:
 
     @property
     def has_ions(self) -> bool:
-        """Lengths are then in Angstrom."""
+        """Whether some site names its ion. Lengths are then in Angstrom."""
         return any(site.ion for site in self.sites)
 
     @property
@@ -172,7 +172,7 @@ class Model:
 
     @cached_property
     def lone_sites(self) -> tuple[int, ...]:
-        """Those in no unit. Only their `direction` has a meaning."""
+        """The sites that are in no unit. Only their `direction` has a meaning."""
         taken = {site.basis for unit in self.units for site in unit.sites}
         return tuple(basis for basis in range(len(self.sites)) if basis not in taken)
 
@@ -195,7 +195,7 @@ class Model:
     def keyed_couplings(self) -> Iterator[tuple[str, Expression]]:
         """Every entry of H, with its place in the file."""
         for number, site in enumerate(self.sites, 1):
-            for key in ("d", "field", "anisotropy", "g", *["tesla"] * any(site.tesla)):
+            for key in ("d", "field", "anisotropy", "g", "tesla"):
                 yield from ((f"site.{number}.{key}", entry) for entry in flattened(getattr(site, key)))
         for number, bond in enumerate(self.bonds, 1):
             for key, value in bond.couplings.items():
@@ -221,7 +221,7 @@ class Model:
         return next((text for text in self.texts if is_at_edge(text, name, values)), "")
 
     def with_only(self, free: Collection[str]) -> "Model":
-        """With numbers for the expressions that hold none of the `free` parameters, which may add symmetry."""
+        """The model with numbers for the expressions that hold no `free` parameter, which may add symmetry."""
 
         def fixed(entry: Any) -> Any:
             if isinstance(entry, ModelSite | Bond | Spiral | Unit):
@@ -283,8 +283,14 @@ class Job:
 
     @property
     def keeps_singles(self) -> bool:
-        """One-flip clusters and optimised angles do the same job, so by default only one of them is used."""
+        """Whether one-flip clusters are kept. Optimised angles do the same job, so by default it is one of the two."""
         return not self.model.optimise if self.settings.singles is None else self.settings.singles
+
+    @property
+    def takes_default_path(self) -> bool:
+        """Whether a spectrum is solved along the lattice's usual path. Without a state, none is solved yet."""
+        spectrum = self.settings.spectrum
+        return self.settings.has_spectrum and self.model.has_state and not (spectrum.path or spectrum.powder)
 
     def points(self, most: int | None = None) -> list[dict[str, float]]:
         """The parameters at each point, or at no more than `most` that span the sweep evenly.
@@ -308,7 +314,7 @@ class Job:
         ]
 
     def place(self, values: Mapping[str, float]) -> str:
-        """Like " at j2 = 0.5", naming the parameters that vary. Empty if none does."""
+        """The point in words, like " at j2 = 0.5", naming the parameters that vary. Empty if none does."""
         names = [each.parameter for each in self.varied]
         return " at " + ", ".join(f"{name} = {values[name]:g}" for name in names) if names else ""
 
@@ -320,9 +326,6 @@ def flattened(entries: Any) -> Iterator[Expression]:
             yield from flattened(entry)
     elif entries is not None:
         yield entries
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def once_per_model(function: Function) -> Function:

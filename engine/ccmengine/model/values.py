@@ -20,18 +20,19 @@ from ccmengine.model.expressions import (
     Expression,
     ExpressionError,
     exact_value,
-    parse_expression,
+    names_in,
     value_of,
 )
 
 MAX_MAGNITUDE = 1e30
-MAX_SPIN = 10_000
+_MAX_SPIN = 10_000
 _SLIP = 0.8  # the likeness from which two words are one word mistyped; at two letters that is only their case
 
 _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
 def label(key: str) -> str:
+    """A key in words, such as "spin of site 2"."""
     match key.split(".", 2):
         case [("site" | "bond" | "term" | "unit") as table, number, name]:
             return f"{name} of {table} {number}"
@@ -108,9 +109,8 @@ def _repaired(text: str) -> str | None:
 
 
 def _not_a_number(value: object, key: str) -> InputError:
-    hint = ""
-    if isinstance(value, str):
-        hint = f"; write {repaired}" if (repaired := _repaired(value)) else ""
+    repaired = _repaired(value) if isinstance(value, str) else None
+    hint = f"; write {repaired}" if repaired else ""
     return invalid(key, f"{shown(value)} is not a number{hint}")
 
 
@@ -151,8 +151,8 @@ def read_two_s(value: object, key: str) -> int:
     two_s = 2 * read_number(value, key)
     if two_s < 1 or not two_s.is_integer():
         raise invalid(key, f"{shown(value)} is not a spin; use 1/2, 1, 3/2, 2, ...")
-    if two_s > 2 * MAX_SPIN:
-        raise too_large(key, f"{shown(value)} is too large; the limit is {MAX_SPIN}")
+    if two_s > 2 * _MAX_SPIN:
+        raise too_large(key, f"{shown(value)} is too large; the limit is {_MAX_SPIN}")
     return int(two_s)
 
 
@@ -164,7 +164,7 @@ def read_expression(value: object, key: str) -> Expression:
         raise _not_a_number(value, key)
     text = re.sub("^- ", "-", " ".join(value.replace("−", "-").split()))
     try:
-        parse_expression(text)
+        names_in(text)
     except ExpressionError as error:
         raise invalid(key, f"{shown(value)} {printable(str(error), None)}") from None
     return text
@@ -174,7 +174,7 @@ def read_constant(value: object, key: str, *, limit: float = MAX_MAGNITUDE) -> f
     """A finite number, which may be an expression without parameters, such as "sqrt(3)/2"."""
     expression = read_expression(value, key)
     if isinstance(expression, str):
-        if set(parse_expression(expression).names) - set(CONSTANTS):
+        if set(names_in(expression)) - set(CONSTANTS):
             raise invalid(key, f"{shown(value)} is not a number, and parameters cannot be used here")
         is_at_pole = not math.isfinite(exact_value(expression, {}))
         if not math.isfinite(expression := float(value_of(expression, {}))) or is_at_pole:
@@ -196,8 +196,18 @@ def read_text(value: object, key: str) -> str:
     return value
 
 
+def is_blank(value: object) -> bool:
+    """Whether an option is text that clears its setting."""
+    return isinstance(value, str) and value.strip().lower() in ("", "none")
+
+
 def is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+
+
+def as_list(value: Any) -> list[Any]:
+    """The entries of a list, or a single value as a list of one."""
+    return list(value) if is_list(value) else [value]
 
 
 def read_list(value: Any, key: str, *, lengths: Collection[int], example: str) -> list[object]:
@@ -211,3 +221,10 @@ def read_list(value: Any, key: str, *, lengths: Collection[int], example: str) -
             key, f"{shown(items)} has {len(items)} entries but needs {expected}, as in {example}{hint}"
         )
     return items
+
+
+def read_constants(
+    value: object, key: str, lengths: Collection[int], example: str, limit: float = MAX_MAGNITUDE
+) -> tuple[float, ...]:
+    items = read_list(value, key, lengths=lengths, example=example)
+    return tuple(read_constant(item, key, limit=limit) for item in items)

@@ -1,7 +1,7 @@
-"""What a CIF or a magnetic CIF says of a crystal: its cell, operations, atoms and moments."""
+"""What a CIF or a magnetic CIF says of a crystal: its cell, operations and atoms, and which of those carry a spin."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -10,25 +10,31 @@ import numpy as np
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.text import printable
+from ccmengine.model.files.text import decode
 from ccmengine.model.lattice.geometry import Floats
-from ccmengine.model.lattice.operation_text import parse_operation
-from ccmengine.model.values import shown
+from ccmengine.model.lattice.space_group import parse_operation
+from ccmengine.model.materials import split_ion, tabulated_charges
+from ccmengine.model.model import Ion
+from ccmengine.model.values import MAX_MAGNITUDE, invalid, read_two_s, shown
 
-_CELL = [
-    f"cell_{kind}"
-    for kind in ["length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"]
-]
+_CELL_LENGTHS = ("cell_length_a", "cell_length_b", "cell_length_c")
+_CELL_ANGLES = ("cell_angle_alpha", "cell_angle_beta", "cell_angle_gamma")
 _MAGNETIC_OPERATIONS = ("space_group_symop_magn_operation_xyz", "magnetic_space_group_symop_operation_xyz")
 _OPERATIONS = (*_MAGNETIC_OPERATIONS, "space_group_symop_operation_xyz", "symmetry_equiv_pos_as_xyz")
+_GROUP_NAMES = ("space_group_name_h-m_alt", "symmetry_space_group_name_h-m")
 _CENTRINGS = ("space_group_symop_magn_centering_xyz", "space_group_symop_centering_xyz")
 _MODULATED = re.compile("cell_wave_vector|.*_ssg_operation|space_group_symop_ssg|atom_site_\\w+_fourier")
+_SAME_PLACE = 0.05  # Angstrom
+_FULL = 0.995  # an occupancy that is 1 but for rounding
+_IRON_GROUP = ("Sc", "Ti", "V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu")
 
 Block = Mapping[str, list[str]]  # the values of each tag, in one spelling; "" where unknown
+Spins = Mapping[str, object] | Iterable[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """`moment` has components along the cell's axes, unless it `is_cartesian`."""
+    """An atom as the file lists it. `moment` has components along the cell's axes, unless it `is_cartesian`."""
 
     label: str
     element: str
@@ -41,7 +47,7 @@ class Atom:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`reversals` are -1 for the operations that reverse time."""
+    """A crystal as one block of the file has it. `reversals` are -1 for the operations that reverse time."""
 
     name: str
     group: str
@@ -53,11 +59,10 @@ class Structure:
 
 
 def crystal_blocks(data: bytes) -> dict[str, Block]:
-    """Those that list atoms, by name."""
+    """The blocks of a file that list atoms, by name."""
     from gemmi import cif  # here, because only an import needs it
 
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    text = re.sub(r"[^\t\n -~]", "?", re.sub("\r\n?", "\n", text.replace("−", "-")))
+    text = re.sub(r"[^\t\n -~]", "?", decode(data).replace("−", "-"))
     # Magnetic files write a vector as [0 0 1/2], which the first CIF syntax reads as three values.
     text = re.sub(r"(?m)^(\s*\S+\s+)(\[[-+\d./, ]*\])[ \t]*$", r"\1'\2'", text)
     try:
@@ -78,9 +83,8 @@ def crystal_blocks(data: bytes) -> dict[str, Block]:
         if "atom_site_fract_x" in tags:
             blocks[block.name] = tags
     if not blocks:
-        raise InputError(
-            "it lists no atoms with fractional coordinates (_atom_site_fract_x), so it may be cut short"
-        )
+        problem = "it lists no atoms with fractional coordinates (_atom_site_fract_x)"
+        raise InputError(f"{problem}, so it may be cut short")
     return blocks
 
 
@@ -90,68 +94,64 @@ def read_structure(block: Block, default_name: str) -> Structure:
             "its structure is incommensurate, and no cell holds such a state; import the CIF of the parent "
             "crystal, and the spiral is then found, or can be given with axis and turn"
         )
-    cell = [_number(_first(block, tag) or "90" * ("angle" in tag), tag) for tag in _CELL]
+    cell = [_number(_first(block, tag), tag) for tag in _CELL_LENGTHS]
+    cell += [_number(_first(block, tag) or "90", tag) for tag in _CELL_ANGLES]
     matrices, shifts, reversals = map(np.array, zip(*_operations(block, cell), strict=True))
     name = _first(block, "chemical_formula_structural", "chemical_formula_sum", "chemical_name_common")
-    group = _first(
-        block, "space_group_magn_name_bns", "space_group_name_h-m_alt", "symmetry_space_group_name_h-m"
-    )
+    group = " ".join(_first(block, "space_group_magn_name_bns", *_GROUP_NAMES).split())
     name = name.replace(" ", "") if re.fullmatch(r"([A-Z][a-z]?[\d.]* ?)+", name) else " ".join(name.split())
-    return Structure(
-        name or default_name, " ".join(group.split()), cell, matrices, shifts, reversals, list(_atoms(block))
-    )
+    return Structure(name or default_name, group, cell, matrices, shifts, reversals, list(_atoms(block)))
+
+
+def _column(block: Block, *tags: str) -> list[str]:
+    """The values of the first of these tags that has any."""
+    return next((block[tag] for tag in tags if any(block.get(tag, ()))), [])
 
 
 def _first(block: Block, *tags: str) -> str:
-    return next((value for tag in tags for value in block.get(tag, [])[:1] if value), "")
+    return next(iter(_column(block, *tags)), "")
 
 
 def _number(text: str, tag: str) -> float:
-    """Less its uncertainty in brackets."""
-    found = re.fullmatch(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)(?:\([\d.]*\))?\.?", text)
-    if not found:
+    """A value less its uncertainty in brackets, which magnetic files may give with decimals."""
+    from gemmi import cif
+
+    if not abs(number := cif.as_number(re.sub(r"(\([\d.]*\))?\.?$", "", text))) < MAX_MAGNITUDE:
         raise InputError(f"_{tag} is {f'{shown(text)}, which is not a number' if text else 'missing'}")
-    return float(found[1])
+    return number
 
 
 def _operations(block: Block, cell: list[float]) -> Iterator[tuple[Floats, Floats, float]]:
-    listed = next((block[tag] for tag in _OPERATIONS if any(block.get(tag, ()))), None) or _of_named_group(
-        block, cell
-    )
-    centrings = next((block[tag] for tag in _CENTRINGS if any(block.get(tag, ()))), ["x,y,z"])
-    for (centre, step, outer), (matrix, shift, inner) in product(
-        map(_operation, centrings), map(_operation, listed)
-    ):
+    listed = map(_operation, _column(block, *_OPERATIONS) or _of_named_group(block, cell))
+    centrings = map(_operation, _column(block, *_CENTRINGS) or ["x,y,z"])
+    for (centre, step, outer), (matrix, shift, inner) in product(centrings, listed):
         yield centre @ matrix, centre @ shift + step, outer * inner
 
 
 def _operation(text: str) -> tuple[Floats, Floats, float]:
-    parts = text.replace(" ", "").split(",")
-    found = parse_operation(",".join(parts[:3])) if len(parts) >= 3 else None
-    if found is None or parts[3:] not in ([], ["1"], ["+1"], ["-1"]):
+    fields = text.replace(" ", "").split(",")
+    found = parse_operation(",".join(fields[:3])) if len(fields) >= 3 else None
+    if found is None or fields[3:] not in ([], ["1"], ["+1"], ["-1"]):
         raise InputError(f"its symmetry operation {shown(text)} cannot be read")
-    return *found, -1.0 if parts[3:] == ["-1"] else 1.0
+    return *found, -1.0 if fields[3:] == ["-1"] else 1.0
 
 
 def _of_named_group(block: Block, cell: list[float]) -> list[str]:
     import gemmi
 
     hall = _first(block, "space_group_name_hall", "symmetry_space_group_name_hall")
-    name = _first(block, "space_group_name_h-m_alt", "symmetry_space_group_name_h-m")
-    name = name or _first(block, "space_group_it_number", "symmetry_int_tables_number")
+    name = _first(block, *_GROUP_NAMES, "space_group_it_number", "symmetry_int_tables_number")
     group = gemmi.find_spacegroup_by_name(name, cell[3], cell[5]) if name and not hall else None
     if group and group.ext in ("1", "2") and not re.search(r":\s*[12]$", name):
-        raise InputError(
-            f"it lists no operations, and the group {shown(name)} has two origins; add :1 or :2 to it"
-        )
+        problem = f"it lists no operations, and the group {shown(name)} has two origins"
+        raise InputError(f"{problem}; add :1 or :2 to it")
     try:
         operations = gemmi.symops_from_hall(hall) if hall else group.operations() if group else None
     except RuntimeError:
         operations = None
     if operations is None:
-        named = (
-            f"the space group {shown(hall or name)} is unknown" if hall or name else "names no space group"
-        )
+        given = hall or name
+        named = f"the space group {shown(given)} is unknown" if given else "names no space group"
         raise InputError(f"it lists no symmetry operations, and {named}")
     return [operation.triplet() for operation in operations]
 
@@ -164,27 +164,21 @@ def _atoms(block: Block) -> Iterator[Atom]:
     columns = [block.get(f"atom_site_{tag}", [""] * count) for tag in tags]
     if any(len(column) != count for column in columns):
         raise InputError("the columns of its atoms differ in length")
-    oxidation = dict(
-        zip(block.get("atom_type_symbol", ()), block.get("atom_type_oxidation_number", ()), strict=False)
-    )
+    kinds, charges = block.get("atom_type_symbol", ()), block.get("atom_type_oxidation_number", ())
+    oxidation = dict(zip(kinds, charges, strict=False))
     is_cartesian = "atom_site_moment_crystalaxis_x" not in block
     moments = _moments(block, "cartn" if is_cartesian else "crystalaxis")
     for label, kind, occupancy, *place in zip(*columns, strict=True):
         letters = re.match("[A-Za-z]{0,2}", kind or label)[0].capitalize()  # type: ignore[index]
         element = next((x for x in (letters, letters[:1]) if gemmi.Element(x).atomic_number), "")
-        stated = re.search(r"(\d)\+|\+(\d)", kind) or re.fullmatch(
-            r"\+?([1-9])(\.0*)?", oxidation.get(kind, "")
-        )
+        stated = re.search(r"(\d)\+|\+(\d)", kind)
+        stated = stated or re.fullmatch(r"\+?([1-9])(\.0*)?", oxidation.get(kind, ""))
+        place_tags = [f"atom_site_fract_{axis} of {label}" for axis in "xyz"]
         yield Atom(
             label=label or kind,
             element=element,
             charge=int(stated[1] or stated[2]) if stated else None,
-            position=np.array(
-                [
-                    _number(x, f"atom_site_fract_{axis} of {label}")
-                    for x, axis in zip(place, "xyz", strict=True)
-                ]
-            ),
+            position=np.array(list(map(_number, place, place_tags))),
             occupancy=_number(occupancy or "1", f"atom_site_occupancy of {label}"),
             moment=moments.get(label),
             is_cartesian=is_cartesian,
@@ -198,3 +192,119 @@ def _moments(block: Block, axes: str) -> dict[str, Floats]:
         label: np.array([_number(x or "0", f"{tag} of {label}") for x, tag in zip(values, tags, strict=True)])
         for label, *values in rows
     }
+
+
+@dataclass(frozen=True, eq=False)
+class MagneticSite:
+    """An atom of the cell that carries a spin. `ion` is None if no form factor is known. `moment` is Cartesian."""
+
+    label: str
+    position: Floats
+    two_s: int
+    ion: Ion | None
+    is_guessed: bool  # the ion's charge
+    moment: Floats | None
+
+
+def read_spins(given: Spins) -> dict[str, int]:
+    """Twice the spin, by element, ion or label, from a mapping or from texts such as "Fe=5/2"."""
+    texts = given.replace(",", " ").split() if isinstance(given, str) else given
+    pairs = given.items() if isinstance(given, Mapping) else (text.partition("=")[::2] for text in texts)
+    spins = {}
+    for name, spin in pairs:
+        if spin == "":
+            raise invalid("ion", f"{shown(name)} needs its spin, as in Fe=5/2")
+        spins[name.strip()] = read_two_s(spin, "ion")
+    return spins
+
+
+def atoms_named(structure: Structure, name: str) -> list[Atom]:
+    """The atoms of an element, or else the one with that label."""
+    ion = split_ion(name)
+    of_element = [atom for atom in structure.atoms if ion and atom.element == ion[0]]
+    return of_element or [atom for atom in structure.atoms if atom.label.casefold() == name.casefold()]
+
+
+def magnetic_sites(structure: Structure, vectors: Floats, spins: Mapping[str, int]) -> list[MagneticSite]:
+    """Every site of the cell whose atom has one of the `spins`."""
+    if not spins:
+        likely = [x.element for x in structure.atoms if max(tabulated_charges(x.element), default=0) > 1]
+        example = f"{(likely or ['Fe'])[0]}=1/2"
+        raise invalid("ion", f"say which atoms carry a spin, as in --ion {example}; {_contents(structure)}")
+    names: dict[Atom, str] = {}
+    # A label comes last, so that it overrides its element.
+    for name in sorted(spins, key=lambda name: split_ion(name) is None):
+        if not (atoms := atoms_named(structure, name)):
+            raise invalid("ion", f"unknown ion {shown(name)}; {_contents(structure)}")
+        names |= dict.fromkeys(atoms, name)
+    sites: list[MagneticSite] = []
+    for atom in (atom for atom in structure.atoms if atom in names):
+        typed, two_s = split_ion(names[atom]), spins[names[atom]]
+        ion, is_guessed = _ion(atom, typed[1] if typed else None, two_s)
+        places = list(_orbit(structure, vectors, atom))
+        _check_occupancy(structure, vectors, atom, np.array([position for position, _ in places]))
+        sites += [MagneticSite(atom.label, x, two_s, ion, is_guessed, moment) for x, moment in places]
+    # Some files list atoms that their operations generate as well.
+    positions = np.array([site.position for site in sites])
+    is_repeat = np.tril(_coincide(positions[:, None], positions, vectors), -1).any(axis=1)
+    return [site for site, repeats in zip(sites, is_repeat, strict=True) if not repeats]
+
+
+def _contents(structure: Structure) -> str:
+    names = dict.fromkeys(name for atom in structure.atoms for name in (atom.element, atom.label) if name)
+    listed = ", ".join(shown(name)[1:-1] for name in list(names)[:24])
+    return f"the file has {listed}, ..." if len(names) > 24 else f"the file has {listed}"
+
+
+def _coincide(first: Floats, second: Floats, vectors: Floats) -> Any:
+    gaps = first - second
+    return np.linalg.norm((gaps - np.rint(gaps)) @ vectors, axis=-1) < _SAME_PLACE
+
+
+def _check_occupancy(structure: Structure, vectors: Floats, atom: Atom, places: Floats) -> None:
+    others = [x for x in structure.atoms if x.element != atom.element and x.occupancy > 1 - _FULL]
+    sharing = [x.label for x in others if _coincide(x.position, places, vectors).any()]
+    if atom.occupancy < _FULL or sharing:
+        shared = f", and shares its place with {shown(sharing[0])}" if sharing else ""
+        raise InputError(
+            f"the site {shown(atom.label)} has the occupancy {atom.occupancy:g}{shared}; partial occupancy is "
+            "disorder, which a periodic model cannot hold. If the site is nearly full, edit the file to say 1"
+        )
+
+
+def _orbit(structure: Structure, vectors: Floats, atom: Atom) -> Iterator[tuple[Floats, Floats | None]]:
+    """The places and moments of an atom's images.
+
+    Images that coincide are averaged, which puts a rounded position or moment exactly on its symmetry element.
+    """
+    images, axes = structure.matrices @ atom.position + structure.shifts, vectors.T
+    moments = None
+    if atom.moment is not None and atom.moment.any():
+        own = atom.moment if atom.is_cartesian else axes @ (atom.moment / np.linalg.norm(vectors, axis=1))
+        signs = structure.reversals * np.sign(np.linalg.det(structure.matrices))
+        moments = signs[:, None] * (axes @ structure.matrices @ np.linalg.solve(axes, own))
+    left = np.ones(len(images), bool)
+    while left.any():
+        first = images[left.argmax()]
+        alike = _coincide(images, first, vectors)
+        gaps, left = images[alike] - first, left & ~alike
+        moment = None
+        if moments is not None:
+            moment = moments[alike].mean(axis=0)
+            if np.linalg.norm(moment) < 0.99 * np.linalg.norm(moments[0]):
+                raise InputError(f"the moment of {shown(atom.label)} contradicts the file's own operations")
+        yield (first + (gaps - np.rint(gaps)).mean(axis=0) + 1e-9) % 1 - 1e-9, moment
+
+
+def _ion(atom: Atom, typed: int | None, two_s: int) -> tuple[Ion | None, bool]:
+    """An atom's ion, and whether its charge is a guess: that with this spin by Hund's rule, or else the commonest."""
+    known = tabulated_charges(atom.element)
+    if (charge := typed or atom.charge) is not None:
+        return Ion(atom.element, charge) if charge in known else None, False
+    likely = [3]
+    if atom.element in _IRON_GROUP:
+        electrons = {charge: _IRON_GROUP.index(atom.element) + 3 - charge for charge in (2, 3, 4)}
+        likely = [*(charge for charge, count in electrons.items() if min(count, 10 - count) == two_s), 2]
+    elif atom.element == "Eu":
+        likely = [2]
+    return next((Ion(atom.element, charge) for charge in likely if charge in known), None), True

@@ -1,32 +1,49 @@
-"""Products of spin operators expanded in the solver's normal form for any spin."""
+"""Products of spin operators for any spin: in the solver's normal form, as matrices, and as Cartesian multipoles."""
 
+import ast
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from functools import cache, reduce
-from itertools import product, zip_longest
+from functools import cache, lru_cache, reduce
+from itertools import combinations, product, zip_longest
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Factor, Operator, Site, Term
-from ccmengine.model.lattice.geometry import moved
+from ccmengine.model.expressions import CONSTANTS, FUNCTIONS, ExpressionError, syntax_tree, value_of
+from ccmengine.model.lattice.geometry import Floats, moved
+from ccmengine.model.values import MAX_MAGNITUDE
 
 _CANCELLED = 1e-13
-
 # sx, sy and sz (rows) in terms of s+, s- and sz (columns), which shift sz by SHIFTS.
 LADDER = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
 SHIFTS = (1, -1, 0)
+# The vector n in n . s = sz + (x s+ - s- / x) / 2 has n . n = 0, so each power of x in (n . s)^rank is a multipole.
+_LETTERS = ((0, Fraction(1), (0, 0, 1)), (1, Fraction(1, 2), (1, 1j, 0)), (-1, Fraction(-1, 2), (1, -1j, 0)))
+_NO_MULTIPOLE = 1e-12
+_MAX_DEGREE = 8  # spin operators in one product, once those that the spin makes redundant are gone
+_MAX_PRODUCTS = 200_000  # in multiplying the operator out
+_MAX_LENGTH, _MAX_EXPONENT = 2000, 64
+_HERMITIAN = 1e-10
+_ALLOWED = (
+    "use sx1, sy2, sz3, the vectors s1 to s4 in dot(a, b) and cross(a, b), numbers, + - * / ** and brackets"
+)
 
-Monomial = tuple[int, int]  # (shift, z_power), as in Factor
+_Monomial = tuple[int, int]  # (shift, z_power), as in Factor
 Word = tuple[int, ...]  # a product of s+ (1), s- (-1) and sz (0), left to right
-Coefficients = tuple[Fraction, ...]  # of the monomials of one shift, by z_power
+_Coefficients = tuple[Fraction, ...]  # of the monomials of one shift, by z_power
 Pattern = tuple[tuple[int, int, int], ...]  # a product within a group of sites: each place, shift and z_power
-Summand = tuple[float, tuple[Factor, ...]]
+_Summand = tuple[float, tuple[Factor, ...]]
+_Multipoles = dict[tuple[int, ...], Floats]  # by the rank on each site, which has that many axes
+_Polynomial = dict[tuple[_Monomial, ...], complex]  # a monomial for each site
+_Value = tuple[_Polynomial, ...]  # one, or the three of a vector
 
 
-def times_letter(letter: int, shift: int, coefficients: Coefficients, two_s: int) -> Coefficients:
+def _times_letter(letter: int, shift: int, coefficients: _Coefficients, two_s: int) -> _Coefficients:
     """One letter times monomials of one shift. Their sz stands for the lower of the two values that they join."""
     casimir, result = Fraction(two_s * (two_s + 2), 4), coefficients
     if not letter:
@@ -40,55 +57,54 @@ def times_letter(letter: int, shift: int, coefficients: Coefficients, two_s: int
     # sz has only so many values, and the polynomial that vanishes at all of them may be taken off.
     count = max(two_s + 1 - abs(shift + letter), 0)
     if len(result) > count:
-        vanishing: Coefficients = (Fraction(1),)
+        vanishing: _Coefficients = (Fraction(1),)
         for n in range(count):
             vanishing = _product(vanishing, (Fraction(two_s, 2) - n, Fraction(1)))
         while len(result) > count:
-            result = added(result, (Fraction(0),) * (len(result) - count - 1) + vanishing, -result[-1])[:-1]
+            result = _added(result, (Fraction(0),) * (len(result) - count - 1) + vanishing, -result[-1])[:-1]
     return result
 
 
-def added(first: Coefficients, second: Coefficients, times: Fraction) -> Coefficients:
+def _added(first: _Coefficients, second: _Coefficients, times: Fraction) -> _Coefficients:
     return tuple(a + times * b for a, b in zip_longest(first, second, fillvalue=Fraction(0)))
 
 
-def _product(first: Coefficients, second: Coefficients) -> Coefficients:
-    total: Coefficients = ()
+def _product(first: _Coefficients, second: _Coefficients) -> _Coefficients:
+    total: _Coefficients = ()
     for power, coefficient in enumerate(first):
-        total = added(total, (Fraction(0),) * power + second, coefficient)
+        total = _added(total, (Fraction(0),) * power + second, coefficient)
     return total
 
 
-def _at(coefficients: Coefficients, offset: int) -> Coefficients:
-    """With sz + offset in place of sz."""
-    total: Coefficients = ()
+def _at(coefficients: _Coefficients, offset: int) -> _Coefficients:
+    """A polynomial with sz + offset in place of sz."""
+    total: _Coefficients = ()
     for coefficient in reversed(coefficients):
-        total = added(_product(total, (Fraction(offset), Fraction(1))), (coefficient,), Fraction(1))
+        total = _added(_product(total, (Fraction(offset), Fraction(1))), (coefficient,), Fraction(1))
     return total
 
 
 @cache
-def _coefficients(word: Word, two_s: int) -> Coefficients:
-    return (
-        times_letter(word[0], sum(word[1:]), _coefficients(word[1:], two_s), two_s)
-        if word
-        else (Fraction(1),)
-    )
+def _coefficients(word: Word, two_s: int) -> _Coefficients:
+    if not word:
+        return (Fraction(1),)
+    return _times_letter(word[0], sum(word[1:]), _coefficients(word[1:], two_s), two_s)
 
 
 @cache
-def normal_form(word: Word, two_s: int) -> list[tuple[float, Monomial]]:
+def _normal_form(word: Word, two_s: int) -> list[tuple[float, _Monomial]]:
     """A word as a sum of monomials."""
     return [(float(x), (sum(word), power)) for power, x in enumerate(_coefficients(word, two_s)) if x]
 
 
-def word_of(monomial: Monomial) -> Word:
+def _word_of(monomial: _Monomial) -> Word:
     shift, z_power = monomial
-    return (1,) * shift + (0,) * z_power + (-1,) * -shift
+    return (1,) * max(shift, 0) + (0,) * z_power + (-1,) * max(-shift, 0)
 
 
-def expanded(weight: float, words: dict[Site, Word], two_s: tuple[int, ...]) -> Iterator[Summand]:
-    for choice in product(*(normal_form(word, two_s[site.basis]) for site, word in words.items())):
+def expanded(weight: float, words: dict[Site, Word], two_s: tuple[int, ...]) -> Iterator[_Summand]:
+    """A weight times a word on each of some sites, as a sum of products in the normal form."""
+    for choice in product(*(_normal_form(word, two_s[site.basis]) for site, word in words.items())):
         scale, factors = weight, []
         for site, (share, monomial) in zip(words, choice, strict=True):
             scale *= share
@@ -105,17 +121,19 @@ def in_home_cell(factors: Iterable[Factor]) -> tuple[Factor, ...]:
     return tuple(Factor(moved(site, ordered[0].site.cell, -1), *powers) for site, *powers in ordered)
 
 
-def collected(summands: Iterable[Summand]) -> Operator:
-    """Collect like terms, and drop those that cancel to within rounding."""
-    totals: dict[tuple[Factor, ...], float] = defaultdict(float)
-    sizes: dict[tuple[Factor, ...], float] = defaultdict(float)
-    for weight, factors in summands:
-        key = in_home_cell(factors)
-        totals[key] += weight
-        sizes[key] += abs(weight)
-    return tuple(
-        Term(total, key) for key, total in sorted(totals.items()) if abs(total) > _CANCELLED * sizes[key]
-    )
+def collected(summands: Iterable[_Summand]) -> Operator:
+    """A sum of products as an operator, whose terms are distinct and sorted."""
+    totals = _totals((in_home_cell(factors), weight) for weight, factors in summands)
+    return tuple(Term(total, factors) for factors, total in sorted(totals.items()))
+
+
+def _totals(summands: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    """The sum of the numbers under each key, but for those that cancel to within rounding."""
+    totals, sizes = defaultdict[Any, Any](float), defaultdict[Any, float](float)
+    for key, number in summands:
+        totals[key] += number
+        sizes[key] += abs(number)
+    return {key: total for key, total in totals.items() if abs(total) > _CANCELLED * sizes[key]}
 
 
 def factor_element(two_s: int, shift: int, z_power: int, flips: int) -> float:
@@ -127,9 +145,262 @@ def factor_element(two_s: int, shift: int, z_power: int, flips: int) -> float:
 
 
 def pattern_matrix(spins: Sequence[int], pattern: Pattern) -> Vector:
-    """On the states of sites with these values of 2s, counted by their flips, the last site fastest."""
+    """The matrix of a product on sites with these values of 2s. States count their flips, the last site fastest."""
     matrices: list[Vector] = [np.eye(two_s + 1) for two_s in spins]
     for place, shift, z_power in pattern:
         elements = [factor_element(spins[place], shift, z_power, n) for n in range(spins[place] + 1)]
         matrices[place] = np.eye(len(elements), k=-shift) * elements
     return reduce(np.kron, matrices)
+
+
+def ladder_matrices(spins: Sequence[int], place: int) -> Vector:
+    """The matrices of s+, s- and sz for one of those sites."""
+    return np.array([pattern_matrix(spins, ((place, shift, int(shift == 0)),)) for shift in SHIFTS])
+
+
+@lru_cache(maxsize=256)
+def multipoles(text: str, spins: tuple[int, ...]) -> _Multipoles:
+    """The text of a [[term]] as Cartesian tensors, which can be rotated and have a plain classical value.
+
+    On one site, every operator is one sum of multipoles T . s s ... s, where T is symmetric and traceless and has a
+    rank of at most 2s. So whatever a term shares with a field, an anisotropy or an exchange comes out as exactly that.
+    """
+    totals: dict[tuple[int, ...], Any] = {}
+    sizes: dict[tuple[int, ...], Any] = {}
+    for monomials, coefficient in _parse_operator(text, spins).items():
+        for choice in product(*(_of_monomial(*each) for each in zip(monomials, spins, strict=True))):
+            ranks, tensors = zip(*choice, strict=True)
+            tensor = coefficient * reduce(np.multiply.outer, tensors)
+            totals[ranks], sizes[ranks] = totals.get(ranks, 0) + tensor, sizes.get(ranks, 0) + np.abs(tensor)
+    cleaned = {ranks: _cleaned(np.real(total), sizes[ranks]) for ranks, total in totals.items()}
+    return {ranks: tensor for ranks, tensor in cleaned.items() if tensor.any()}
+
+
+def without_biquadratic(
+    found: _Multipoles, spins: tuple[int, ...]
+) -> tuple[dict[tuple[int, int], float], _Multipoles]:
+    """The multiple of (s . s)^2 on each pair of places that has no other quadrupole coupling, and the rest."""
+    rest, multiples = dict(found), {}
+    for first, second in combinations(range(len(spins)), 2):
+        key = tuple(2 * (place in (first, second)) for place in range(len(spins)))
+        if key in rest:
+            square = multipoles(f"dot(s{first + 1}, s{second + 1})**2", spins)
+            multiple = float(np.vdot(square[key], rest[key]) / np.vdot(square[key], square[key]))
+            if np.abs(rest[key] - multiple * square[key]).max() < _NO_MULTIPOLE * abs(multiple):
+                multiples[first, second] = multiple
+                for ranks, tensor in square.items():
+                    taken = multiple * tensor
+                    rest[ranks] = _cleaned(rest.get(ranks, 0) - taken, np.abs(taken).max())
+    return multiples, {ranks: tensor for ranks, tensor in rest.items() if tensor.any()}
+
+
+def classical_factor(two_s: int, rank: int) -> float:
+    """A multipole's mean in the state along a unit vector u is this times T . u u ... u."""
+    return prod((two_s - n) / 2 for n in range(rank))
+
+
+def tensor_norm(tensor: Floats) -> float:
+    """A bound on a tensor's product with unit vectors: the least norm among the ways to write it as a matrix."""
+    axes, half = range(tensor.ndim), (tensor.ndim + 1) // 2
+    splits = [rows for rows in combinations(axes, half) if tensor.ndim % 2 or rows[:1] in ((), (0,))]
+    matrices = [tensor.transpose(*rows, *sorted({*axes} - {*rows})).reshape(3**half, -1) for rows in splits]
+    return float(np.linalg.svd(np.array(matrices), compute_uv=False)[:, 0].min())
+
+
+def each_axis_turned(tensor: Any, matrices: list[Any]) -> Any:
+    """Apply one 3 x 3 matrix to each axis of a flattened tensor. Leading axes of both are broadcast."""
+    for matrix in matrices:
+        turned = (matrix @ tensor.reshape(*tensor.shape[:-1], 3, -1)).swapaxes(-1, -2)
+        tensor = turned.reshape(*turned.shape[:-2], -1)
+    return tensor
+
+
+def _cleaned(tensor: Any, sizes: Any) -> Floats:
+    return np.where(np.abs(tensor) > _NO_MULTIPOLE * sizes, tensor, 0.0)
+
+
+@cache
+def _of_monomial(monomial: _Monomial, two_s: int) -> list[tuple[int, Any]]:
+    """Its ranks and tensors: take off the multipole with the highest power of sz, and so on down."""
+    (shift, z_power), found = monomial, []
+    left: _Coefficients = (Fraction(0),) * z_power + (Fraction(1),)
+    for power in range(z_power, -1, -1):
+        coefficients, tensor = _multipole(abs(shift) + power, shift, two_s)
+        if share := left[power] / coefficients[power]:
+            left = _added(left, coefficients, -share)
+            found.append((abs(shift) + power, float(share) * tensor))
+    return found
+
+
+@cache
+def _multipole(rank: int, shift: int, two_s: int) -> tuple[_Coefficients, Any]:
+    """The multipole of a rank that shifts sz by `shift`, as monomials and as a tensor."""
+    coefficients: _Coefficients = () if rank else (Fraction(1),)
+    tensor = np.full((3,) * rank, 0j if rank else 1)
+    for letter, weight, vector in _LETTERS:
+        if abs(shift - letter) < rank:
+            lower, lower_tensor = _multipole(rank - 1, shift - letter, two_s)
+            coefficients = _added(coefficients, _times_letter(letter, shift - letter, lower, two_s), weight)
+            tensor = tensor + float(weight) * np.multiply.outer(vector, lower_tensor)
+    return coefficients, tensor
+
+
+class OperatorTooLargeError(ExpressionError):
+    """An operator that is valid, but too much work to multiply out."""
+
+
+def _parse_operator(text: str, spins: tuple[int, ...]) -> _Polynomial:
+    """The text of a [[term]] on sites with these values of 2s. Raises an ExpressionError unless it is Hermitian."""
+    tree, atoms = syntax_tree(text.replace("−", "-"), _MAX_LENGTH, _ALLOWED, ",")
+    try:
+        value = _Walk(atoms, spins).value(tree)
+    except RecursionError:
+        raise ExpressionError("is nested too deep") from None
+    if len(value) > 1:
+        raise ExpressionError("is a vector; take a component, or use dot(a, b)")
+    (polynomial,) = value
+    sizes = {
+        key: prod((two_s / 2) ** _degree([x]) for x, two_s in zip(key, spins, strict=True))
+        for key in polynomial
+    }
+    largest = max((abs(x) * sizes[key] for key, x in polynomial.items()), default=0.0)
+    for key, coefficient in polynomial.items():
+        adjoint = polynomial.get(tuple((-shift, power) for shift, power in key), 0j).conjugate()
+        if abs(coefficient - adjoint) * sizes[key] > _HERMITIAN * largest:
+            raise ExpressionError(
+                "is not Hermitian. Components of one spin do not commute, so add each product in reverse order too"
+            )
+    return polynomial
+
+
+def _degree(monomials: tuple[_Monomial, ...] | list[_Monomial]) -> int:
+    return sum(abs(shift) + power for shift, power in monomials)
+
+
+class _Walk:
+    """Multiplies out the tree of an operator's text, which is never executed."""
+
+    def __init__(self, atoms: Mapping[str, str], spins: tuple[int, ...]) -> None:
+        self._atoms, self._spins, self._products = atoms, spins, 0
+        self._one = ((0, 0),) * len(spins)
+
+    def value(self, node: ast.expr) -> _Value:
+        match node:
+            case ast.Name(key):
+                return self._atom(self._atoms[key])
+            case ast.UnaryOp(sign, operand):
+                return self._times(self._number(1 if isinstance(sign, ast.UAdd) else -1), self.value(operand))
+            case ast.BinOp(_, ast.Add() | ast.Sub()):
+                return self._sum(node)
+            case ast.BinOp(left, ast.Mult(), right):
+                return self._times(self.value(left), self.value(right))
+            case ast.BinOp(left, ast.Div(), right):
+                if not (divisor := self._as_number(right, "divides by")):
+                    raise ExpressionError("divides by zero")
+                return self._times(self.value(left), self._number(1 / divisor))
+            case ast.BinOp(left, ast.Pow(), right):
+                return self._power(self.value(left), self._as_number(right, "has as an exponent"))
+            case ast.Call(ast.Name(key), arguments, []) if self._atoms[key].isidentifier():
+                return self._call(self._atoms[key], arguments)
+        raise ExpressionError(f"is not a valid operator; write each product with *, and {_ALLOWED}")
+
+    def _atom(self, atom: str) -> _Value:
+        if atom[0] in "0123456789." or atom in CONSTANTS:
+            return self._number(float(CONSTANTS.get(atom, atom)))
+        if not (found := re.fullmatch("s([xyz]?)([0-9]{1,3})", atom.lower())):
+            raise ExpressionError(f"holds {atom!r}; {_ALLOWED}. A parameter belongs in coupling")
+        place, count = int(found[2]) - 1, len(self._spins)
+        if not 0 <= place < count:
+            raise ExpressionError(
+                f"names {atom}, but sites lists {count}; the digit counts the places in that list from 1"
+            )
+        keys = [(*self._one[:place], (shift, int(not shift)), *self._one[place + 1 :]) for shift in SHIFTS]
+        rows = LADDER[["xyz".index(axis) for axis in found[1] or "xyz"]].tolist()
+        return tuple({key: x for key, x in zip(keys, row, strict=True) if x} for row in rows)
+
+    def _number(self, number: float) -> _Value:
+        return (_polynomial([(self._one, complex(number))]),)
+
+    def _as_number(self, node: ast.expr, use: str) -> float:
+        value = self.value(node)
+        if len(value) > 1 or value[0].keys() - {self._one} or value[0].get(self._one, 0j).imag:
+            raise ExpressionError(f"{use} something that is not a number")
+        return value[0].get(self._one, 0j).real
+
+    def _sum(self, node: ast.expr) -> _Value:
+        summands = []
+        # A long sum is too deep a tree for recursion.
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            summands.append((1 if isinstance(node.op, ast.Add) else -1, self.value(node.right)))
+            node = node.left
+        summands.append((1, self.value(node)))
+        if len({len(value) for _, value in summands}) > 1:
+            raise ExpressionError("adds a vector to a scalar")
+        axes = range(len(summands[0][1]))
+        return tuple(_signed_sum([(sign, value[axis]) for sign, value in summands]) for axis in axes)
+
+    def _times(self, left: _Value, right: _Value) -> _Value:
+        if len(left) > 1 < len(right):
+            raise ExpressionError("multiplies two vectors; use dot(a, b) or cross(a, b)")
+        return tuple(self._product(a, b) for a, b in product(left, right))
+
+    def _power(self, base: _Value, exponent: float) -> _Value:
+        if len(base) > 1:
+            raise ExpressionError("takes a power of a vector; use dot(a, a)")
+        if base[0].keys() <= {self._one}:
+            return self._number(value_of("a**b", {"a": base[0].get(self._one, 0j).real, "b": exponent}))
+        if exponent < 0 or not exponent.is_integer():
+            raise ExpressionError(
+                f"has the power {exponent:g} of an operator; it must be whole and not negative"
+            )
+        if exponent > _MAX_EXPONENT:
+            raise OperatorTooLargeError(f"has the power {exponent:g}; the limit is {_MAX_EXPONENT}")
+        result = self._number(1)
+        for _ in range(int(exponent)):
+            result = self._times(result, base)
+        return result
+
+    def _call(self, name: str, arguments: list[ast.expr]) -> _Value:
+        if name in FUNCTIONS and len(arguments) == 1:
+            argument = self._as_number(arguments[0], f"takes {name} of")
+            return self._number(value_of(f"{name}(a)", {"a": argument}))
+        if name not in ("dot", "cross"):
+            raise ExpressionError(f"calls {name!r}, which is no function here; {_ALLOWED}")
+        vectors = [self.value(argument) for argument in arguments]
+        if [len(vector) for vector in vectors] != [3, 3]:
+            raise ExpressionError(f"needs two vectors in {name}, as in {name}(s1, s2)")
+        a, b = vectors
+        if name == "dot":
+            return (_signed_sum([(1, self._product(a[axis], b[axis])) for axis in range(3)]),)
+        return tuple(
+            _signed_sum([(1, self._product(a[i], b[j])), (-1, self._product(a[j], b[i]))])
+            for i, j in ((1, 2), (2, 0), (0, 1))
+        )
+
+    def _product(self, left: _Polynomial, right: _Polynomial) -> _Polynomial:
+        self._products += len(left) * len(right)
+        if self._products > _MAX_PRODUCTS:
+            raise OperatorTooLargeError(f"takes over {_MAX_PRODUCTS:,} products to multiply out")
+        summands = []
+        for (first, a), (second, b) in product(left.items(), right.items()):
+            forms = [
+                _normal_form(_word_of(x) + _word_of(y), two_s)
+                for x, y, two_s in zip(first, second, self._spins, strict=True)
+            ]
+            for choice in product(*forms):
+                shares, key = zip(*choice, strict=True)
+                summands.append((key, a * b * prod(shares)))
+        result = _polynomial(summands)
+        if max(map(_degree, result), default=0) > _MAX_DEGREE:
+            raise OperatorTooLargeError(f"has a product of over {_MAX_DEGREE} spin operators")
+        return result
+
+
+def _signed_sum(summands: list[tuple[int, _Polynomial]]) -> _Polynomial:
+    return _polynomial([(key, sign * x) for sign, polynomial in summands for key, x in polynomial.items()])
+
+
+def _polynomial(summands: list[tuple[tuple[_Monomial, ...], complex]]) -> _Polynomial:
+    if not all(abs(coefficient) < MAX_MAGNITUDE**2 for _, coefficient in summands):
+        raise ExpressionError("holds a number that is too large, or not real")
+    return _totals(summands)

@@ -1,4 +1,4 @@
-"""The laboratory Hamiltonian, summed for each site, pair and group of sites."""
+"""The Hamiltonian in the laboratory frame, at given values of the parameters and at general ones."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,18 +11,22 @@ import numpy as np
 from ccmengine.core.problem import Site
 from ccmengine.core.text import printable
 from ccmengine.model.expressions import Expression, ExpressionError, Values, value_of
-from ccmengine.model.hamiltonian.general_values import general_values
-from ccmengine.model.hamiltonian.multipoles import (
+from ccmengine.model.hamiltonian.algebra import (
+    OperatorTooLargeError,
     each_axis_turned,
     multipoles,
     tensor_norm,
     without_biquadratic,
 )
-from ccmengine.model.hamiltonian.polynomials import OperatorTooLargeError
-from ccmengine.model.lattice.allowed_forms import allowed_part, exchange_form, is_allowed
 from ccmengine.model.lattice.bonds import bond_pairs, listed_ends, runs_backwards, spanning_pairs
-from ccmengine.model.lattice.crystal import images_of
-from ccmengine.model.lattice.geometry import HOME, Floats, Pair, as_pair, moved
+from ccmengine.model.lattice.geometry import HOME, Floats, Pair, as_pair, moved, unit_vector
+from ccmengine.model.lattice.space_group import (
+    allowed_part,
+    exchange_form,
+    images_of,
+    is_allowed,
+    symmetry_hint,
+)
 from ccmengine.model.materials import bohr_magneton
 from ccmengine.model.model import Bond, Matrix, Model, once_per_model
 from ccmengine.model.values import invalid, shown, too_large
@@ -32,19 +36,23 @@ ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
 # GENERATORS[i] @ v is axis i crossed with v.
 GENERATORS = np.cross(AXES[:, None], AXES).transpose(0, 2, 1)
 _INVARIANT = 1e-9
-
 Kind = Literal["exchange", "biquadratic", "anisotropy", "field", "multipole"]
-_KINDS: dict[tuple[int, int], Kind] = {
-    (1, 1): "field",
-    (2, 1): "anisotropy",
-    (2, 2): "exchange",
-}  # by operators, sites
+# By the number of spin operators, and of sites.
+_KINDS: dict[tuple[int, int], Kind] = {(1, 1): "field", (2, 1): "anisotropy", (2, 2): "exchange"}
+# Each sample is `own * value + share * 1 + typical * (the size of a coupling)`, with random shares up to these.
+# They mix scales, since a parameter may be an angle or an energy in joules, and signs, for such as sqrt(x**2).
+_SHARES = np.array(
+    [(1, 0, 1), (1, 0, 1), (1, 1, 0), (1, 1, 0), (-1, -1, 0), (-3, 0, -3), (5, 4, 0), (1e-7, 0, 1e-7)]
+)
+SAMPLE_COUNT = len(_SHARES)
+_TRIES = 60
+
 Addend = tuple[Floats, tuple[Expression, ...]]  # a constant tensor, times a product of expressions
 
 
 @dataclass(frozen=True, eq=False)
 class Interaction:
-    """By its kind, `s . T s`, `T (s . s)^2`, `s . T s`, `-T . s` or `T . s s ... s`, for a tensor T.
+    """A term of H: by its kind, `s . T s`, `T (s . s)^2`, `s . T s`, `-T . s` or `T . s s ... s`, for a tensor T.
 
     `sites` has the site of each of those spin operators in turn. The first is the lowest, and is in the home cell.
     """
@@ -63,6 +71,14 @@ class Interaction:
 
     def tensor(self, values: Values) -> Any:
         return sum(self.terms(values))
+
+    def flat_tensor(self, values: Values) -> Any:
+        """The coefficient of each product of Cartesian components of its spins, along a last axis."""
+        tensor = np.asarray(self.tensor(values))
+        if self.kind == "biquadratic":
+            return np.multiply.outer(tensor, np.outer(AXES, AXES).ravel())
+        flat = tensor.reshape(*tensor.shape[: tensor.ndim - len(self.sites)], -1)
+        return -flat if self.kind == "field" else flat
 
 
 @dataclass(frozen=True)
@@ -83,6 +99,7 @@ class Couplings:
 
 @once_per_model
 def interactions(model: Model) -> tuple[Interaction, ...]:
+    """H as one interaction of each kind on each site, pair or group of sites."""
     sums: dict[tuple[Kind, tuple[Site, ...]], list[Addend]] = defaultdict(list)
 
     def add(kind: Kind, sites: tuple[Site, ...], addends: list[Addend]) -> None:
@@ -96,21 +113,14 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
     for basis, site in enumerate(model.sites):
         place = (Site(basis, HOME), Site(basis, HOME))
         addends = [(np.diag(AXES[2]), (site.d,)), *_entries(site.anisotropy)]
-        # On spin 1/2 only the trace is left, and it must not seem to break a symmetry.
-        add(
-            "anisotropy",
-            place,
-            [(AXES * np.trace(t) / 3 if site.two_s == 1 else (t + t.T) / 2, f) for t, f in addends],
-        )
+        if site.two_s == 1:  # only the trace is left, and it must not seem to break a symmetry
+            addends = [(AXES * np.trace(tensor) / 3, factors) for tensor, factors in addends]
+        add("anisotropy", place, [((tensor + tensor.T) / 2, factors) for tensor, factors in addends])
         add("field", place[:1], [(axis, (h,)) for axis, h in zip(AXES, site.field, strict=True)])
         if any(site.tesla):
-            rows = zip(site.tesla, site.g_matrix, strict=True)
             magneton = bohr_magneton(model.energy_unit) * AXES
-            add(
-                "field",
-                place[:1],
-                [(x, (b, g)) for b, row in rows for x, g in zip(magneton, row, strict=True)],
-            )
+            for b, row in zip(site.tesla, site.g_matrix, strict=True):
+                add("field", place[:1], [(axis, (b, g)) for axis, g in zip(magneton, row, strict=True)])
     for number, term in enumerate(model.terms, 1):
         for kind, sites, tensor in term_tensors(model, number):
             add(kind, sites, [(tensor, (term.coupling,))])
@@ -135,22 +145,13 @@ def _exchanges(model: Model, number: int) -> Iterator[tuple[Pair, list[Addend]]]
     images = {as_pair(*image.sites): image for image in reversed(images_of(model, ends))}
     for pair in bond_pairs(model)[number - 1]:
         (first, second), turn = images[pair]
-        turned = [
-            (_turned(tensor if first < second else tensor.T, turn), factors) for tensor, factors in addends
-        ]
+        turned = [(_turned(x if first < second else x.T, turn), factors) for x, factors in addends]
         yield pair, [(tensor, factors) for tensor, factors in turned if tensor.any()]
 
 
-def symmetry_hint(model: Model) -> str:
-    hint = ". That is for the spins alone; if other atoms lower the symmetry, give operations in [lattice]"
-    return "" if model.operations else hint
-
-
 def _turned(tensor: Floats, turn: Floats) -> Floats:
-    size = np.abs(tensor).max()
-    for _ in range(tensor.ndim):
-        tensor = np.tensordot(tensor, turn, (0, 1))
-    return np.where(np.abs(tensor) < 1e-14 * size, 0.0, tensor)
+    turned = each_axis_turned(tensor.ravel(), [turn] * tensor.ndim).reshape(tensor.shape)
+    return np.where(np.abs(turned) < 1e-14 * np.abs(tensor).max(), 0.0, turned)
 
 
 def term_tensors(model: Model, number: int) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
@@ -168,16 +169,15 @@ def term_tensors(model: Model, number: int) -> Iterator[tuple[Kind, tuple[Site, 
             continue
         # Two unlike images of one pair would add up to a coupling that nobody wrote.
         if any(len(sites) == 2 or -1 in signs.values() for signs in matches):
-            problem = "an operation that keeps its sites " + ("changes" if len(sites) == 2 else "reverses")
-            raise invalid(
-                f"term.{number}", f"symmetry forbids it, as {problem} the operator{symmetry_hint(model)}"
-            )
+            effect = "changes" if len(sites) == 2 else "reverses"
+            problem = f"symmetry forbids it, as an operation that keeps its sites {effect} the operator"
+            raise invalid(f"term.{number}", f"{problem}{symmetry_hint(model)}")
         others.append(image)
         yield from ((kind, on, tensor) for (kind, on), tensor in image.items())
 
 
 def _sign(tensor: Floats, other: Floats | None) -> int:
-    """1 if they are equal, -1 if they are opposite, else 0."""
+    """How two tensors compare: 1 if they are equal, -1 if they are opposite, else 0."""
     limit = ANGLE_TOLERANCE * np.abs(tensor).max()
     signs = (sign for sign in (1, -1) if other is not None and np.abs(tensor - sign * other).max() <= limit)
     return next(signs, 0)
@@ -186,19 +186,16 @@ def _sign(tensor: Floats, other: Floats | None) -> int:
 def _tensors_on(
     model: Model, number: int, places: tuple[Site, ...]
 ) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
-    term = replace(model.terms[number - 1], sites=places)
-    spins = tuple(model.two_s[site.basis] for site in term.sites)
+    text, spins = model.terms[number - 1].operator, tuple(model.two_s[site.basis] for site in places)
     try:
-        squares, rest = without_biquadratic(multipoles(term.operator, spins), spins)
+        squares, rest = without_biquadratic(multipoles(text, spins), spins)
     except ExpressionError as error:
         refusal = too_large if isinstance(error, OperatorTooLargeError) else invalid
-        raise refusal(
-            f"term.{number}.operator", f"{shown(term.operator)} {printable(str(error), None)}"
-        ) from None
+        raise refusal(f"term.{number}.operator", f"{shown(text)} {printable(str(error), None)}") from None
     for (first, second), multiple in squares.items():
-        yield "biquadratic", as_pair(term.sites[first], term.sites[second]) * 2, np.array(multiple)
+        yield "biquadratic", as_pair(places[first], places[second]) * 2, np.array(multiple)
     for ranks, tensor in rest.items():
-        listed = [site for site, rank in zip(term.sites, ranks, strict=True) for _ in range(rank)]
+        listed = [site for site, rank in zip(places, ranks, strict=True) for _ in range(rank)]
         order = sorted(range(len(listed)), key=listed.__getitem__)
         sites = tuple(moved(listed[axis], min(listed).cell, -1) for axis in order)
         kind = _KINDS.get((len(sites), len(set(sites))), "multipole")
@@ -210,28 +207,25 @@ def _without_rounding(each: Interaction, model: Model) -> Interaction:
     if each.kind not in ("exchange", "anisotropy"):
         return each
     assert model.spiral
-    axis = np.array(model.spiral.axis) / np.abs(model.spiral.axis).max()
-    along = np.outer(axis, axis) / (axis @ axis)
-    kept = np.array([AXES, 3 * along - AXES, np.tensordot(axis, GENERATORS, 1)])
+    axis = unit_vector(model.spiral.axis)
+    kept = np.array([AXES, 3 * np.outer(axis, axis) - AXES, np.tensordot(axis, GENERATORS, 1)])
     kept /= np.linalg.norm(kept, axis=(1, 2), keepdims=True)
 
     def projected(tensor: Any) -> Any:
         return np.einsum("...ij,kij,kab->...ab", tensor, kept, kept)
 
-    tensor = each.tensor(general_values(model))
-    tensor = tensor - np.multiply.outer(np.trace(tensor, axis1=-2, axis2=-1), AXES / 3)
-    # A weak anisotropy is no rounding of a strong exchange, so each part is held against its own size.
-    noise, is_rounded = _INVARIANT * np.abs(each.tensor(general_values(model))).max(axis=(-2, -1)), False
-    for part in (tensor + tensor.swapaxes(-1, -2), tensor - tensor.swapaxes(-1, -2)):
-        miss, size = (np.linalg.norm(x, axis=(-2, -1)) for x in (part - projected(part), part))
+    whole = each.tensor(general_values(model))
+    tensor = whole - np.multiply.outer(np.trace(whole, axis1=-2, axis2=-1), AXES / 3)
+    # A weak anisotropy is no rounding of a strong exchange, so each half is held against its own size.
+    noise, is_rounded = _INVARIANT * np.abs(whole).max(axis=(-2, -1)), False
+    for half in (tensor + tensor.swapaxes(-1, -2), tensor - tensor.swapaxes(-1, -2)):
+        miss, size = (np.linalg.norm(x, axis=(-2, -1)) for x in (half - projected(half), half))
         if (miss > ANGLE_TOLERANCE * size + noise).any():
             return each
         is_rounded |= bool((miss > 1e-4 * noise).any())
-    return (
-        replace(each, addends=tuple((projected(x), factors) for x, factors in each.addends))
-        if is_rounded
-        else each
-    )
+    if not is_rounded:
+        return each
+    return replace(each, addends=tuple((projected(x), factors) for x, factors in each.addends))
 
 
 def bond_addends(bond: Bond) -> list[Addend]:
@@ -278,28 +272,45 @@ def couplings_at(model: Model, values: Values) -> Couplings:
 
 def conserved_axes(couplings: Couplings) -> Floats:
     """Orthonormal rows that span the axes about which all spins can turn freely: none, one or three."""
-    matrices = np.concatenate([couplings.exchange, couplings.anisotropy])
-    changes = [
-        np.concatenate(
-            [
-                _each_to_one(g @ matrices - matrices @ g, matrices),
-                _each_to_one(couplings.fields @ g.T, couplings.fields),
-                *(_each_to_one(_change(x, g)[None], x[None]) for _, x in couplings.multipoles if x.ndim),
-            ]
-        )
-        for g in GENERATORS
-    ]
+    stacks = [couplings.exchange, couplings.anisotropy, couplings.fields]
+    stacks += [tensor[None] for _, tensor in couplings.multipoles]
+    changes = [np.concatenate([_changes(x, generator) for x in stacks]) for generator in GENERATORS]
     _, sizes, axes = np.linalg.svd(np.transpose(changes), full_matrices=False)
     return AXES if sizes.max() < _INVARIANT else axes[sizes < _INVARIANT]
 
 
-def _change(tensor: Floats, generator: Floats) -> Floats:
-    """The rate at which a tensor changes as it is turned."""
-    turned = each_axis_turned(tensor.ravel(), [AXES + 1e-100j * generator] * tensor.ndim)
-    return turned.imag.reshape(tensor.shape) * 1e100
-
-
-def _each_to_one(changes: Floats, tensors: Floats) -> Floats:
-    """The changes, flattened, relative to their own tensors, so that a weak term counts like a strong one."""
+def _changes(tensors: Floats, generator: Floats) -> Floats:
+    """The rates at which some tensors change as they turn, each over its size, so that a weak term counts too."""
     sizes = np.abs(tensors).max(axis=tuple(range(1, tensors.ndim)), keepdims=True)
-    return (changes / np.where(sizes > 0, sizes, 1.0)).ravel()
+    scaled, rates = tensors / np.where(sizes > 0, sizes, 1.0), np.zeros(tensors.shape)
+    for axis in range(1, tensors.ndim):
+        rates += (scaled.swapaxes(axis, -1) @ generator.T).swapaxes(axis, -1)
+    return rates.ravel()
+
+
+@once_per_model
+def general_values(model: Model) -> dict[str, Floats]:
+    """For each parameter, samples at which every expression is finite. What holds at all is taken to hold always."""
+    own, random = np.array(list(model.parameters.values())), np.random.default_rng(1)
+    couplings = (entry for key, entry in model.keyed_couplings() if "delta" not in key)
+    typical = max((abs(value_of(entry, model.parameters)) for entry in couplings), default=0.0) or 1.0
+    scales = np.array([own, np.ones_like(own), np.where(own == 0, typical, 0.0)])
+    factors = random.uniform(0.4, 0.9, (SAMPLE_COUNT, *scales.shape))
+    samples = np.einsum("sk,skp,kp->sp", _SHARES, factors, scales)
+    values = dict(zip(model.parameters, samples.T, strict=True))  # views, which follow the samples
+    for _ in range(_TRIES):
+        bad = np.zeros(SAMPLE_COUNT, bool)
+        for text in model.texts:
+            bad |= ~(np.abs(value_of(text, values)) < 1e60)
+        if not bad.any():
+            return values
+        # Towards the model's own values, from either side, until the expressions' domain is reached.
+        samples[bad] = own + (samples[bad] - own) * random.choice([-0.6, 0.7], samples[bad].shape)
+    samples[bad] = own
+    return values
+
+
+def general_points(model: Model) -> list[dict[str, float]]:
+    """The general values, one sample at a time."""
+    values = general_values(model)
+    return [{name: float(x[sample]) for name, x in values.items()} for sample in range(SAMPLE_COUNT)]

@@ -1,46 +1,92 @@
-"""Local spin axes in which the model state points down.
+"""Where the spins of the model state point, and their local axes. Arrays of values give the results leading axes."""
 
-Complex conjugation reverses sy alone. So where all sites share one y axis, H is real exactly when it is unchanged
-by the mirror in spin space whose normal is that axis. Such frames are offered first.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import atan2, cos, hypot, sin, tau
 from typing import Any
 
 import numpy as np
 
-from ccmengine.model.expressions import Values
+from ccmengine.core.problem import Cell, Site
+from ccmengine.model.expressions import Values, value_of
 from ccmengine.model.hamiltonian.couplings import (
     ANGLE_TOLERANCE,
     AXES,
     GENERATORS,
     conserved_axes,
     couplings_at,
+    general_points,
+    general_values,
     interactions,
 )
-from ccmengine.model.hamiltonian.general_values import general_points, general_values
-from ccmengine.model.hamiltonian.state import (
-    ROUND_ANGLE,
-    home_directions,
-    normalised,
-    rotation,
-    snapped_angle,
-    turns,
-    unit_vector,
-)
-from ccmengine.model.lattice.geometry import Floats
-from ccmengine.model.model import Model
+from ccmengine.model.lattice.geometry import Floats, unit_vector
+from ccmengine.model.model import Model, flattened
 
+_ROUND_ANGLE = tau / 24
 _EXACT = 1e-12
 _OFF_EVERY_PATH = unit_vector([0.3183, 0.5772, 0.7520])  # a direction that no spin is likely to pass through
 
 
+def evaluated(entries: Any, values: Values) -> Any:
+    """The values of a vector or a matrix of expressions, or of a list of those, flat along a last axis."""
+    return np.stack(np.broadcast_arrays(*(value_of(x, values) for x in flattened(entries))), axis=-1)
+
+
+def home_directions(model: Model, values: Values) -> Any:
+    """The unit vectors of the spins in the home cell, as [..., site, 3]."""
+    entries = evaluated([site.direction for site in model.sites], values)
+    return unit_vector(entries.reshape(*entries.shape[:-1], -1, 3))
+
+
+def g_tensors(model: Model, values: Values) -> Floats:
+    """The g of each site, as [site, 3, 3]. The moment of a spin s is g s Bohr magnetons."""
+    return evaluated([site.g_matrix for site in model.sites], values).reshape(-1, 3, 3)
+
+
+def turns(model: Model, values: Values) -> Any:
+    """The angle from cell to cell along each lattice vector. A number near a round angle is taken as that."""
+    if model.spiral is None:
+        return np.zeros(model.dimension)
+    angles = [x if isinstance(x, str) else _snapped_angle(x, [0.0]) for x in model.spiral.turn]
+    return evaluated(angles, values)
+
+
+def rotation(axis: Any, angle: Any) -> Any:
+    """The right-handed rotation about a unit vector, as [..., 3, 3]."""
+    generator, angle = np.tensordot(axis, GENERATORS, 1), np.asarray(angle)[..., None, None]
+    return AXES + np.sin(angle) * generator + (1 - np.cos(angle)) * (generator @ generator)
+
+
+def cell_rotation(model: Model, values: Values, cell: Cell) -> Any:
+    """What takes the spins of the home cell to those of `cell`."""
+    if model.spiral is None:
+        return AXES
+    return rotation(unit_vector(model.spiral.axis), turns(model, values) @ np.array(cell[: model.dimension]))
+
+
+def spin_directions(model: Model, values: Values, sites: Sequence[Site]) -> Floats:
+    """The unit vectors of the spins on sites in any cell, shape (sites, 3)."""
+    values = {**model.parameters, **values}
+    home = home_directions(model, values)
+    spins = [cell_rotation(model, values, cell) @ home[basis] for basis, cell in sites]
+    return np.reshape(spins, (-1, 3))
+
+
+def _snapped_angle(angle: float, origins: list[float], steps: tuple[float, ...] = (_ROUND_ANGLE,)) -> float:
+    """The angle, moved to a whole number of steps from one of the origins if it is all but there."""
+    for origin in origins:
+        for step in steps:
+            exact = origin + step * round((angle - origin) / step)
+            if abs(exact - angle) < ANGLE_TOLERANCE:
+                return exact
+    return angle
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Each site's y axis is the part of its `reference` that lies across its spin, then turned by its `gauge`.
+    """The local spin axes, in which the model state points down.
 
+    Each site's y axis is the part of its `reference` that lies across its spin, then turned by its `gauge`.
     `fixed` holds the directions, if they depend on no parameter. `charges` is None unless the state is collinear;
     then it holds the change per flip of the total spin along the state's axis, which points along the net moment.
     """
@@ -52,18 +98,19 @@ class Frames:
     gauge: Floats | None = None
 
     def axes(self, values: Values) -> Any:
-        """[..., site, local axis, laboratory component]"""
+        """The axes at these values, as [..., site, local axis, laboratory component]."""
         up = home_directions(self.model, values) if self.fixed is None else self.fixed
-        y = normalised(self.references - (self.references * up).sum(axis=-1, keepdims=True) * up)
+        y = unit_vector(self.references - (self.references * up).sum(axis=-1, keepdims=True) * up)
         axes = np.stack([np.einsum("iab,...i,...b->...a", GENERATORS, up, y), y, -up], axis=-2)
         return axes if self.gauge is None else rotation(AXES[2], -self.gauge) @ axes
 
-    def turned(self, gauge: Floats) -> "Frames":
-        return replace(self, gauge=gauge)
-
 
 def candidate_frames(model: Model) -> Iterator[Frames]:
-    """The likeliest to make H real comes first."""
+    """Local frames for a model, of which the likeliest to make H real comes first.
+
+    Complex conjugation reverses sy alone. So where all sites share one y axis, H is real exactly when it is unchanged
+    by the mirror in spin space whose normal is that axis.
+    """
     model = _with_unit_axes(model) if model.units else model
     if model.depends_on_parameters([site.direction for site in model.sites]):
         yield _moving_frames(model)
@@ -75,12 +122,9 @@ def candidate_frames(model: Model) -> Iterator[Frames]:
         axis = _snapped(typed[0])
         signs = np.sign(typed @ axis)
         hopping = _antiparallel_exchange(model, signs)
-        for normal in sorted(
-            _normals_to(axis, model), key=lambda normal: round(float(hopping @ normal**2), 9)
-        ):
-            yield Frames(
-                model, np.tile(normal, (len(typed), 1)), np.outer(signs, axis), _charges(model, signs, axis)
-            )
+        spins, charges = np.outer(signs, axis), _charges(model, signs, axis)
+        for normal in sorted(_normals_to(axis, model), key=lambda y: round(float(hopping @ y**2), 9)):
+            yield Frames(model, np.tile(normal, (len(typed), 1)), spins, charges)
         return
     normal = np.linalg.svd(typed)[2][2]
     if np.abs(typed @ normal).max() > ANGLE_TOLERANCE:
@@ -92,7 +136,7 @@ def candidate_frames(model: Model) -> Iterator[Frames]:
 
 
 def _with_unit_axes(model: Model) -> Model:
-    """The sites of units may have any frames. Those along the lone spins or a conserved Sz show most symmetry."""
+    """The model with directions for the sites of units. Along the lone spins or a conserved Sz, most symmetry shows."""
     free = conserved_axes(couplings_at(model, general_points(model)[0]))
     axis = free[0] if len(free) == 1 else AXES[2]
     if model.lone_sites:
@@ -123,7 +167,7 @@ def _normal_of(spins: Floats) -> Floats | None:
 
 
 def _reference(model: Model, spins: Floats) -> Floats:
-    """For one site, whose spin takes these directions: an axis that it keeps a fixed angle to, if there is one."""
+    """An axis that a spin keeps a fixed angle to as it takes these directions, or else one that it misses."""
     if (normal := _normal_of(spins)) is not None:
         return normal
     for axis in (*([unit_vector(model.spiral.axis)] if model.spiral else []), *AXES[::-1]):
@@ -144,7 +188,7 @@ def _charges(model: Model, signs: Floats, axis: Floats) -> tuple[int, ...] | Non
 def _snapped(direction: Floats) -> Floats:
     """A unit vector moved to round polar angles, if it is within the tolerance of them."""
     x, y, z = np.where(np.abs(direction) < ANGLE_TOLERANCE, 0.0, direction)
-    polar, azimuth = snapped_angle(atan2(hypot(x, y), z), [0.0]), snapped_angle(atan2(y, x), [0.0])
+    polar, azimuth = _snapped_angle(atan2(hypot(x, y), z), [0.0]), _snapped_angle(atan2(y, x), [0.0])
     exact = np.array([sin(polar) * cos(azimuth), sin(polar) * sin(azimuth), cos(polar)])
     return np.where(np.abs(exact) < _EXACT, 0.0, exact)
 
@@ -154,10 +198,10 @@ def _snapped_in_plane(typed: Floats, normal: Floats) -> Floats:
     level = np.cross(AXES[2], normal)
     first = unit_vector(level) if level.any() else AXES[0]
     second = np.cross(normal, first)
-    steps = (ROUND_ANGLE, tau / (2 * len(typed)))  # the second: the pitch of a spiral that fits the cell
+    steps = (_ROUND_ANGLE, tau / (2 * len(typed)))  # the second: the pitch of a spiral that fits the cell
     angles: list[float] = []
     for direction in typed:
-        angles.append(snapped_angle(atan2(direction @ second, direction @ first), [*angles, 0.0], steps))
+        angles.append(_snapped_angle(atan2(direction @ second, direction @ first), [*angles, 0.0], steps))
     return np.outer(np.cos(angles), first) + np.outer(np.sin(angles), second)
 
 
@@ -166,7 +210,7 @@ def _normals_to(axis: Floats, model: Model) -> Iterator[Floats]:
     if model.spiral and abs(axis @ unit_vector(model.spiral.axis)) < ANGLE_TOLERANCE:
         yield unit_vector(model.spiral.axis)
         return
-    sample = {name: samples[0] for name, samples in general_values(model).items()}
+    sample = general_points(model)[0]
     fields = {tuple(each.tensor(sample)): None for each in interactions(model) if each.kind == "field"}
     for other in (AXES[2], AXES[0], AXES[1], *(unit_vector(field) for field in fields if any(field))):
         normal = np.cross(axis, other)

@@ -3,32 +3,39 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
 from ccmengine.core.settings import Symmetry
-from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, SAMPLE_COUNT, general_points
 from ccmengine.model.hamiltonian.frames import Frames, candidate_frames
-from ccmengine.model.hamiltonian.general_values import SAMPLE_COUNT, general_points
-from ccmengine.model.hamiltonian.phases import Condition, solve_phases
-from ccmengine.model.hamiltonian.symmetry import Coefficients, identity, symmetry_groups
-from ccmengine.model.hamiltonian.unit_levels import UnitLevels
-from ccmengine.model.hamiltonian.unit_symmetry import level_operations
+from ccmengine.model.hamiltonian.parts import Samples, sample_components, split_into_parts
+from ccmengine.model.hamiltonian.symmetry import (
+    Coefficients,
+    Condition,
+    identity,
+    solve_phases,
+    symmetry_groups,
+)
 from ccmengine.model.hamiltonian.unit_terms import level_parts
-from ccmengine.model.hamiltonian.weights import Samples, sample_components, split_into_parts
+from ccmengine.model.hamiltonian.units import UnitLevels, cell_entries, level_operations
 from ccmengine.model.lattice.bonds import locale_graph
-from ccmengine.model.lattice.cell_entries import cell_entries
 from ccmengine.model.lattice.geometry import as_pair
 from ccmengine.model.lattice.space_group import lattice_operations
 from ccmengine.model.model import Model, once_per_model
+
+_Law = tuple[
+    Literal["sz", "parity"], tuple[int, ...] | None
+]  # what is conserved, and the charges if there are any
 
 
 @once_per_model
 def rotate(model: Model, *, symmetry: Symmetry = True) -> Problem:
     """Rotate to the local frames, and find the symmetries that hold for all values of the parameters."""
-    problem = _for_solver(model)[0]
+    problem = _on_units(model)[0] if model.units else spin_problem(model)
     if not symmetry:
         return problem
     group, phased = _symmetries(model)
@@ -66,8 +73,9 @@ def parts_hold_at(model: Model, points: Sequence[Mapping[str, float]]) -> bool:
     sizes = np.max([np.zeros(len(points)), *map(np.abs, direct.values())], axis=0)
     # A small field that rounded directions leave may count as zero in one and not in the other.
     return all(
-        (np.abs(direct[key] - joined[key]) <= 1e-9 * sizes).all() for key in direct if key in joined
-    ) and all((np.abs(direct[key]) <= ANGLE_TOLERANCE * sizes).all() for key in direct.keys() - joined.keys())
+        (np.abs(x - joined.get(key, 0.0)) <= (1e-9 if key in joined else ANGLE_TOLERANCE) * sizes).all()
+        for key, x in direct.items()
+    )
 
 
 def _summed(parts: Sequence[Part], weights: Vector) -> dict[tuple[Factor, ...], Vector]:
@@ -80,17 +88,35 @@ def _summed(parts: Sequence[Part], weights: Vector) -> dict[tuple[Factor, ...], 
 
 @once_per_model
 def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
-    frames = local_frames(model)
-    candidates = level_operations(frames, unit_levels(model)) if model.units else lattice_operations(model)
-    return symmetry_groups(candidates, *_for_solver(model))
+    if model.units:
+        return symmetry_groups(level_operations(local_frames(model), unit_levels(model)), *_on_units(model))
+    return symmetry_groups(lattice_operations(model), *_rotated(model))
 
 
 @once_per_model
-def _for_solver(model: Model) -> tuple[Problem, Coefficients]:
-    if not model.units:
-        return _rotated(model)
-    spins, levels, entries = spin_problem(model), unit_levels(model), cell_entries(model)
-    parts, weights = level_parts(model, levels, spins.parts, spins.weights)
+def _rotated(model: Model) -> tuple[Problem, Coefficients]:
+    """H on the spins, and the coefficients of its terms at the general values."""
+    frames, samples = _frames_and_samples(model)
+    parts, weights, sampled = split_into_parts(frames, samples)
+    problem = Problem(
+        dimension=model.dimension,
+        two_s=model.two_s,
+        parts=parts,
+        weights=weights,
+        locale=locale_graph(model),
+        symmetry=(identity(len(model.sites)),),
+        conserved="none",
+        charges=(1,) * len(model.sites),
+        is_complex=not samples.is_real,
+    )
+    return _with_first_law(problem, [("sz", frames.charges), ("parity", problem.charges)], sampled)
+
+
+@once_per_model
+def _on_units(model: Model) -> tuple[Problem, Coefficients]:
+    """H on the lone spins and the units' levels, and the coefficients of its terms at the general values."""
+    spins, entries = spin_problem(model), cell_entries(model)
+    parts, weights = level_parts(model, unit_levels(model), spins.parts, spins.weights)
     sampled = np.transpose([weights.at(values) for values in general_points(model)])
     edges = {as_pair(*map(entries.holder, pair)) for pair in spins.locale}
     problem = Problem(
@@ -106,46 +132,34 @@ def _for_solver(model: Model) -> tuple[Problem, Coefficients]:
         owners=entries.owners,
     )
     # Best is the spins' own Sz, and then the parity of the flips or that of Sz.
-    candidates = [replace(problem, conserved="parity")]
-    for law in ("sz", "parity"):
-        charges = [spins.charges[basis] if law == "sz" else 1 for basis in model.lone_sites]
-        for unit, own in zip(model.units, levels, strict=True):
-            counts = np.take(spins.charges, [site.basis for site in unit.sites]) @ own.flips
-            changes = own.changes(counts if law == "sz" else counts % 2)
-            charges += [0, *(x if law == "sz" else x % 2 for x in changes)] if changes is not None else []
-        if len(charges) == len(entries.two_s) and (law == "parity" or spins.conserved == "sz"):
-            candidates.insert(2 * (law != "sz"), replace(problem, conserved=law, charges=tuple(charges)))
-    coefficients = _summed(parts, sampled)
-    kept = (each for each in candidates if all(conserves(each, factors) for factors in coefficients))
-    return next(kept, problem), coefficients
+    sz = _entry_charges(model, is_parity=False) if spins.conserved == "sz" else None
+    parity = _entry_charges(model, is_parity=True)
+    return _with_first_law(problem, [("sz", sz), ("parity", problem.charges), ("parity", parity)], sampled)
 
 
-@once_per_model
-def _rotated(model: Model) -> tuple[Problem, Coefficients]:
-    frames, samples = _frames_and_samples(model)
-    parts, weights, sampled = split_into_parts(frames, samples)
-    coefficients = _summed(parts, sampled)
-    problem = Problem(
-        dimension=model.dimension,
-        two_s=model.two_s,
-        parts=parts,
-        weights=weights,
-        locale=locale_graph(model),
-        symmetry=(identity(len(model.sites)),),
-        conserved="none",
-        charges=(1,) * len(model.sites),
-        is_complex=not samples.is_real,
-    )
-    candidates = [replace(problem, conserved="parity")]
-    if frames.charges is not None:
-        candidates.insert(0, replace(problem, conserved="sz", charges=frames.charges))
+def _entry_charges(model: Model, *, is_parity: bool) -> tuple[int, ...] | None:
+    """By how much a flip of each entry changes Sz, or its parity. None unless each unit's state has one value."""
+    of_spins = spin_problem(model).charges
+    charges = [1 if is_parity else of_spins[basis] for basis in model.lone_sites]
+    for unit, levels in zip(model.units, unit_levels(model), strict=True):
+        counts = np.take(of_spins, [site.basis for site in unit.sites]) @ levels.flips
+        if (changes := levels.changes(counts % 2 if is_parity else counts)) is None:
+            return None
+        charges += [0, *(x % 2 if is_parity else x for x in changes)]
+    return tuple(charges)
+
+
+def _with_first_law(problem: Problem, laws: Sequence[_Law], sampled: Vector) -> tuple[Problem, Coefficients]:
+    """The problem with the first of the conservation laws that all its terms keep, and their coefficients."""
+    coefficients = _summed(problem.parts, sampled)
+    candidates = (replace(problem, conserved=law, charges=charges) for law, charges in laws if charges)
     kept = (each for each in candidates if all(conserves(each, factors) for factors in coefficients))
     return next(kept, problem), coefficients
 
 
 @once_per_model
 def _frames_and_samples(model: Model) -> tuple[Frames, Samples]:
-    """Frames that make H real, if any that repeat with the cell do."""
+    """The local frames and H in them. They make H real, if any that repeat with the cell do."""
     tried = []
     for frames in candidate_frames(model):
         tried.append((frames, sample_components(frames)))
@@ -153,8 +167,10 @@ def _frames_and_samples(model: Model) -> tuple[Frames, Samples]:
             return tried[-1]
     frames, samples = tried[0]
     doubled = solve_phases(_reality_conditions(samples), len(model.sites))
-    if doubled is not None and (real := sample_components(turned := frames.turned(doubled / 2))).is_real:
-        return turned, real
+    if doubled is not None:
+        turned = replace(frames, gauge=doubled / 2)
+        if (real := sample_components(turned)).is_real:
+            return turned, real
     return frames, samples
 
 

@@ -4,58 +4,40 @@ spglib only proposes operations. Each is then checked on the terms themselves, s
 can cost a symmetry but never invent one.
 """
 
+from cmath import phase
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Factor, PhasedOperation, Problem, Site, SymmetryOperation
 from ccmengine.model.hamiltonian.algebra import in_home_cell
-from ccmengine.model.hamiltonian.phases import Condition, solve_phases
-from ccmengine.model.lattice.geometry import (
-    HOME,
-    as_cell,
-    as_pair,
-)
+from ccmengine.model.hamiltonian.couplings import SAMPLE_COUNT
+from ccmengine.model.lattice.geometry import HOME, Floats, as_cell, as_pair
 from ccmengine.model.lattice.space_group import anchored
 
-Coefficients = Mapping[tuple[Factor, ...], Vector]  # of each term, at general values of the parameters
 _SAME = 1e-10
-_BATCH = 500  # terms that are compared at once, before the next are looked up
+_SAME_PHASE = 1e-9
 
-
-def identity(sites: int) -> SymmetryOperation:
-    return SymmetryOperation(((1, 0, 0), (0, 1, 0), (0, 0, 1)), tuple(Site(b, HOME) for b in range(sites)))
-
-
-def site_image(operation: SymmetryOperation, site: Site) -> Site:
-    basis, shift = operation.images[site.basis]
-    x, y, z = site.cell
-    return Site(
-        basis,
-        as_cell([a * x + b * y + c * z + t for (a, b, c), t in zip(operation.rotation, shift, strict=True)]),
-    )
-
-
-def product_image(operation: SymmetryOperation, factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
-    return in_home_cell(Factor(site_image(operation, site), *powers) for site, *powers in factors)
+Coefficients = Mapping[tuple[Factor, ...], Vector]  # of each term, at general values of the parameters
+# The product over sites of exp(i angle[site]) ** powers[site] must equal a number of modulus 1.
+Condition = tuple[Mapping[int, int], complex]
 
 
 def symmetry_groups(
     candidates: Iterable[Indices], problem: Problem, coefficients: Coefficients
 ) -> tuple[tuple[SymmetryOperation, ...], tuple[PhasedOperation, ...]]:
     """The plain group modulo cell translations, the identity first, and an operation for each further coset."""
-    start = _as_table(identity(len(problem.two_s)))
+    start = np.eye(3 + len(problem.two_s), 4, 1, dtype=int)
+    start[3:, 0] = range(len(problem.two_s))
     group, covered = {start.tobytes(): start}, {start.tobytes()}
     generators: list[Indices] = []
     others = []
     for candidate in candidates:
         if candidate.tobytes() in group or candidate.tobytes() in covered:
             continue
-        (operation,) = _as_operations([candidate])
+        operation = as_operation(candidate)
         ratios = _term_ratios(operation, problem, coefficients)
         if ratios is not None and all(abs(ratio - 1) < _SAME for _, ratio in ratios):
             generators.append(candidate)
@@ -70,25 +52,27 @@ def symmetry_groups(
         if candidate.tobytes() not in covered:
             covered.update(_composed(element, candidate).tobytes() for element in group.values())
             phased.append(symmetry)
-    return _as_operations(list(group.values())), tuple(phased)
+    return tuple(map(as_operation, group.values())), tuple(phased)
 
 
-def _as_table(operation: SymmetryOperation) -> Indices:
-    return np.array(
-        [*((0, *row) for row in operation.rotation), *((b, *cell) for b, cell in operation.images)]
-    )
+def identity(sites: int) -> SymmetryOperation:
+    return SymmetryOperation(((1, 0, 0), (0, 1, 0), (0, 0, 1)), tuple(Site(b, HOME) for b in range(sites)))
 
 
-def _as_operations(tables: list[Indices]) -> tuple[SymmetryOperation, ...]:
-    """A large cell has thousands, with the same few images, so each distinct row is converted once."""
-    rows = np.concatenate(tables)
-    codes = np.ravel_multi_index(tuple((rows - rows.min(axis=0)).T), np.ptp(rows, axis=0) + 1)
-    _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
-    sites = np.fromiter((Site(b, (x, y, z)) for b, x, y, z in rows[firsts].tolist()), object)
-    return tuple(
-        SymmetryOperation((x.cell, y.cell, z.cell), tuple(images))
-        for x, y, z, *images in sites[places].reshape(len(tables), -1).tolist()
-    )
+def site_image(operation: SymmetryOperation, site: Site) -> Site:
+    (basis, shift), (x, y, z) = operation.images[site.basis], site.cell
+    cell = [a * x + b * y + c * z + t for (a, b, c), t in zip(operation.rotation, shift, strict=True)]
+    return Site(basis, as_cell(cell))
+
+
+def product_image(operation: SymmetryOperation, factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+    return in_home_cell(Factor(site_image(operation, site), *powers) for site, *powers in factors)
+
+
+def as_operation(table: Indices) -> SymmetryOperation:
+    """The operation that a table of `lattice_operations` stands for."""
+    x, y, z, *images = (Site(basis, (a, b, c)) for basis, a, b, c in table.tolist())
+    return SymmetryOperation((x.cell, y.cell, z.cell), tuple(images))
 
 
 def _composed(outer: Indices, inner: Indices) -> Indices:
@@ -120,23 +104,18 @@ def _term_ratios(
     edges = set(problem.locale)
     if any(as_pair(site_image(operation, a), site_image(operation, b)) not in edges for a, b in edges):
         return None
-    image_of, keys, ratios = cache(partial(site_image, operation)), list(coefficients), list[Any]()
-    for start in range(0, len(keys), _BATCH):
-        batch = keys[start : start + _BATCH]
-        own = np.array([coefficients[factors] for factors in batch])
-        images = (in_home_cell([Factor(image_of(site), *powers) for site, *powers in x]) for x in batch)
-        image = np.array([coefficients.get(factors, 0 * own[0]) for factors in images])
-        # Samples differ in scale, so each counts by its own size.
-        sizes, is_zero = (
-            np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300),
-            np.count_nonzero(own, axis=1) == 0,
-        )
-        own, image = own / sizes, np.where(is_zero[:, None], 0, image / sizes)
-        found = ((own.conj() * image).sum(axis=1) + is_zero) / ((np.abs(own) ** 2).sum(axis=1) + is_zero)
-        if max(np.abs(np.abs(found) - 1).max(), np.abs(image - found[:, None] * own).max()) > _SAME:
-            return None
-        ratios += zip(batch, found.astype(complex).tolist(), strict=True)
-    return ratios
+    keys = [factors for factors, own in coefficients.items() if own.any()]
+    own = np.reshape([coefficients[factors] for factors in keys], (-1, SAMPLE_COUNT))
+    images = (coefficients.get(product_image(operation, x), np.zeros(SAMPLE_COUNT)) for x in keys)
+    image = np.reshape(list(images), own.shape)
+    # Samples differ in scale, so each counts by its own size.
+    sizes = np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300)
+    own, image = own / sizes, image / sizes
+    ratios = (own.conj() * image).sum(axis=1) / (np.abs(own) ** 2).sum(axis=1)
+    if (np.abs(np.abs(ratios) - 1) > _SAME).any() or (np.abs(image - ratios[:, None] * own) > _SAME).any():
+        return None
+    found = dict(zip(keys, ratios.astype(complex).tolist(), strict=True))
+    return [(factors, found.get(factors, 1 + 0j)) for factors in coefficients]
 
 
 def _phases(ratios: list[tuple[tuple[Factor, ...], complex]], problem: Problem) -> tuple[complex, ...] | None:
@@ -153,10 +132,32 @@ def _phases(ratios: list[tuple[tuple[Factor, ...], complex]], problem: Problem) 
         conditions.append((powers, ratio))
     if not problem.is_complex:
         # Every retained cluster must get a sign. If each has an even number of flips, all phases may be +-i.
-        are_odd = all(
-            charge % 2 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s
-        )
+        are_odd = all(x % 2 for x, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s)
         conditions.append(({0: 4 if are_odd and problem.conserved != "none" else 2}, 1))
         conditions += [({0: -2, basis: 2}, 1) for basis in range(1, len(problem.two_s))]
     angles = solve_phases(conditions, len(problem.two_s))
     return None if angles is None else tuple(np.exp(1j * angles).tolist())
+
+
+def solve_phases(conditions: Iterable[Condition], count: int) -> Floats | None:
+    """Angles that meet linear conditions modulo a full turn, with the free ones at zero; or None."""
+    leading: dict[int, Condition] = {}
+    for powers, target in conditions:
+        row = {site: power for site, power in powers.items() if power}
+        # Euclid's algorithm on rows, which loses no solution and adds none.
+        while row and (site := min(row)) in leading:
+            other, other_target = leading[site]
+            times = row[site] // other[site]
+            row = {s: power for s in {*row, *other} if (power := row.get(s, 0) - times * other.get(s, 0))}
+            target /= other_target**times
+            if site in row:
+                leading[site], row, target = (row, target), dict(other), other_target
+        if row:
+            leading[min(row)] = row, target
+        elif abs(target - 1) > _SAME_PHASE:
+            return None
+    angles = np.zeros(count)
+    for site, (powers, target) in sorted(leading.items(), reverse=True):
+        rest = sum(power * angles[other] for other, power in powers.items())
+        angles[site] = phase(target * np.exp(-1j * rest)) / powers[site]
+    return angles

@@ -8,13 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.core.problem import Site
-from ccmengine.model.lattice.crystal import images_of
-from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair, moved, separations
-from ccmengine.model.lattice.shells import neighbour_shells, pairs_at
+from ccmengine.model.lattice.geometry import (
+    HOME,
+    Pair,
+    as_cell,
+    as_pair,
+    moved,
+    neighbour_shells,
+    pairs_at,
+    separations,
+)
+from ccmengine.model.lattice.space_group import images_of
 from ccmengine.model.model import Bond, Model, ModelTerm, once_per_model
 from ccmengine.model.values import invalid
 
-_SAME_LENGTH = 1.005
+_SAME_LENGTH = 1.005  # the ratio up to which two sides of a group count as equally short
 
 Neighbours = Mapping[int, list[Site]]  # of each site of the home cell
 
@@ -23,27 +31,23 @@ Neighbours = Mapping[int, list[Site]]  # of each site of the home cell
 def bond_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
     """The pairs of each entry of `model.bonds`, each pair once per cell."""
     deepest = max((bond.shell or 0 for bond in model.bonds), default=0)
-    shells = neighbour_shells(model, deepest) if deepest else ()
-    found: list[tuple[Pair, ...]] = []
-    for number, bond in enumerate(model.bonds, 1):
+
+    def pairs_of(bond: Bond, key: str) -> tuple[Pair, ...]:
         if bond.cell is not None:
-            found.append(
-                tuple(dict.fromkeys(as_pair(*ends) for ends in _places(model, bond, listed_ends(bond))))
-            )
-            continue
-        pairs = (
-            shells[bond.shell - 1].pairs
-            if bond.shell
-            else pairs_at(model, bond.distance or 0.0, f"bond.{number}.distance")
-        )
+            return tuple(dict.fromkeys(as_pair(*ends) for ends in _places(model, bond, listed_ends(bond))))
+        if bond.shell:
+            pairs = neighbour_shells(model, deepest)[bond.shell - 1].pairs
+        else:
+            pairs = pairs_at(model, bond.distance or 0.0, key)
         wanted = sorted(bond.sites or ())
-        found.append(tuple(pair for pair in pairs if not wanted or [site.basis for site in pair] == wanted))
-    return tuple(found)
+        return tuple(pair for pair in pairs if not wanted or [site.basis for site in pair] == wanted)
+
+    return tuple(pairs_of(bond, f"bond.{number}.distance") for number, bond in enumerate(model.bonds, 1))
 
 
 @once_per_model
 def entry_pairs(model: Model) -> tuple[tuple[Pair, ...], ...]:
-    """The same for each of `model.entries`."""
+    """The pairs of each of `model.entries`. A term's are the shortest that join its sites."""
     groups = ({tuple(sorted(sites)) for sites in _places(model, term, term.sites)} for term in model.terms)
     pairs = ((pair for sites in sorted(own) for pair in spanning_pairs(model, sites)) for own in groups)
     return (*bond_pairs(model), *(tuple(dict.fromkeys(own)) for own in pairs))
@@ -62,9 +66,8 @@ def spanning_pairs(model: Model, sites: tuple[Site, ...]) -> tuple[Pair, ...]:
         lengths = np.linalg.norm(separations(model, [as_pair(*pair) for pair in pairs]), axis=1)
         joined, longest = {distinct[0]}, 0.0
         while len(joined) < len(distinct):
-            length, pair = min(
-                x for x in zip(lengths, pairs, strict=True) if len(joined.intersection(x[1])) == 1
-            )
+            leaving = (x for x in zip(lengths, pairs, strict=True) if len(joined.intersection(x[1])) == 1)
+            length, pair = min(leaving)
             joined, longest = joined.union(pair), max(longest, length)
         pairs = [pair for pair, length in zip(pairs, lengths, strict=True) if length < _SAME_LENGTH * longest]
     return tuple(dict.fromkeys(as_pair(*pair) for pair in pairs))
@@ -73,6 +76,11 @@ def spanning_pairs(model: Model, sites: tuple[Site, ...]) -> tuple[Pair, ...]:
 def unit_outlines(model: Model) -> list[Pair]:
     """The shortest pairs that hold each unit together."""
     return [pair for unit in model.units for pair in spanning_pairs(model, unit.sites)]
+
+
+def inner_pairs(model: Model) -> set[Pair]:
+    """The pairs of sites that share a unit."""
+    return {as_pair(*pair) for unit in model.units for pair in combinations(unit.sites, 2)}
 
 
 def coupled_pairs(model: Model) -> list[Pair]:
@@ -95,7 +103,7 @@ def marks_locale(model: Model) -> bool:
 
 
 def locale_graph(model: Model) -> tuple[Pair, ...]:
-    """The bonds marked `locale = true`. If none is, `model.locale` less those marked false."""
+    """The pairs that clusters grow along: those marked `locale = true`, or else `model.locale` less those barred."""
     entries = list(zip(model.entries, entry_pairs(model), strict=True))
     edges = {pair for bond, pairs in entries if bond.locale for pair in pairs}
     if not edges:
@@ -146,7 +154,6 @@ def connected_pieces(pairs: Iterable[Pair]) -> list[Piece]:
                     cells[site.basis] = site
                     members.append(site.basis)
                 loops.append(moved(site, cells[site.basis].cell, -1).cell)
-        pieces.append(
-            Piece(tuple(cells[basis] for basis in members), int(np.linalg.matrix_rank(np.array(loops))))
-        )
+        span = int(np.linalg.matrix_rank(np.array(loops)))
+        pieces.append(Piece(tuple(cells[basis] for basis in members), span))
     return pieces

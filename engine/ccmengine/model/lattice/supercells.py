@@ -11,14 +11,14 @@ import numpy as np
 from ccmengine.core.arrays import Indices
 from ccmengine.core.problem import Cell, Site
 from ccmengine.model.lattice.bonds import bond_pairs, runs_backwards
-from ccmengine.model.lattice.crystal import with_operations_of
 from ccmengine.model.lattice.geometry import as_cell, lattice_vectors, moved, short_basis
+from ccmengine.model.lattice.space_group import with_operations_of
 from ccmengine.model.model import Bond, Model
 
 
 @dataclass(frozen=True)
 class Supercell:
-    """Each of `rows` is a lattice vector, in units of the file's."""
+    """A cell that holds several of the file's own. Each of `rows` is one of its vectors, in units of the file's."""
 
     rows: tuple[tuple[int, ...], ...]
 
@@ -55,18 +55,19 @@ class Supercell:
 
 
 def supercells(model: Model, count: int) -> Iterator[Supercell]:
-    """Every one that holds `count` cells, each with short vectors."""
+    """Every supercell that holds `count` cells, each with short vectors."""
     dimension, vectors = model.dimension, lattice_vectors(model)
     rows, columns = np.triu_indices(dimension, 1)
-    for diagonal in product(range(count, 0, -1), repeat=dimension):
-        for above in product(*(range(diagonal[n]) for n in columns)) if prod(diagonal) == count else ():
+    diagonals = (each for each in product(range(count, 0, -1), repeat=dimension) if prod(each) == count)
+    for diagonal in diagonals:
+        for above in product(*(range(diagonal[n]) for n in columns)):
             matrix = np.diag(diagonal)
             matrix[rows, columns] = above
             yield Supercell.of(short_basis(matrix @ vectors) @ matrix if count > 1 else matrix)
 
 
 def in_supercell(model: Model, cell: Supercell) -> Model:
-    """The same H, for a model that has no model state."""
+    """The same H written out in a supercell, for a model that has no model state."""
     if cell.count == 1:
         return model
     inverse, places = np.linalg.inv(cell.rows), [as_cell(place) for place in cell.places.tolist()]
@@ -89,7 +90,7 @@ def in_supercell(model: Model, cell: Supercell) -> Model:
     terms = [
         [
             replace(term, sites=tuple(cell.site(moved(x, place), len(model.sites)) for x in term.sites))
-            for place in places[: 1 if term.images else None]
+            for place in (places[:1] if term.images else places)
         ]
         for term in model.terms
     ]

@@ -1,37 +1,94 @@
-"""The levels of one unit: its model state, and a basis for the rest that shows as much symmetry as it can.
+"""Units, the groups of sites that share one state: their entries in the cell, their levels, and their symmetry."""
 
-Vectors are on the products of the sites' states in their local frames. No result depends on the excited levels' basis.
-Where the state moves with the parameters, all levels are carried along by the smallest rotation that takes it there.
-"""
-
-from collections.abc import Iterator, Mapping
-from functools import cached_property, reduce
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 from itertools import permutations
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.core.problem import Problem
-from ccmengine.model.expressions import value_of
-from ccmengine.model.hamiltonian.algebra import pattern_matrix
+from ccmengine.core.problem import Problem, Site
+from ccmengine.core.records import ClusterTable
+from ccmengine.model.expressions import COMPLEX_STEP, Values, value_of
+from ccmengine.model.hamiltonian.algebra import LADDER, ladder_matrices, pattern_matrix
+from ccmengine.model.hamiltonian.couplings import general_points
 from ccmengine.model.hamiltonian.frames import Frames
-from ccmengine.model.hamiltonian.general_values import general_points
-from ccmengine.model.lattice.cell_entries import cell_entries
+from ccmengine.model.hamiltonian.symmetry import as_operation, site_image
+from ccmengine.model.lattice.geometry import HOME, Floats, moved, unit_vector
+from ccmengine.model.lattice.space_group import anchored, lattice_operations
+from ccmengine.model.model import Model, Unit, once_per_model
 from ccmengine.model.values import invalid
 
 _EXACT = 1e-9
 _DEGENERATE = 1e-8  # of the spread of the unit's energies
-_COMPLEX_STEP = 1e-120
 # Up to here the levels are states of definite energy, which suit the solver. Above, they are mixed as little as
 # possible, which keeps the terms of H few.
 _MOST_MIXED_LEVELS = 32
 
-Values = Mapping[str, float]
+
+@dataclass(frozen=True)
+class CellEntries:
+    """The solver's entries of a cell: each lone spin, and then each unit followed by its excited levels."""
+
+    two_s: tuple[int, ...]
+    owners: tuple[int, ...]
+    of_units: tuple[int, ...]
+    # For each site of the file: the entry that holds it, with the site's cell when that entry is at home.
+    holders: tuple[Site, ...]
+
+    def holder(self, site: Site) -> Site:
+        """The spin itself, or the copy of the unit that it belongs to."""
+        entry, offset = self.holders[site.basis]
+        return moved(Site(entry, site.cell), offset, -1)
+
+
+def level_count(model: Model, unit: Unit) -> int:
+    return prod(model.two_s[site.basis] + 1 for site in unit.sites)
+
+
+@once_per_model
+def cell_entries(model: Model) -> CellEntries:
+    holders = {basis: Site(entry, HOME) for entry, basis in enumerate(model.lone_sites)}
+    two_s, owners, of_units = [model.two_s[basis] for basis in holders], list(range(len(holders))), []
+    for unit in model.units:
+        of_units.append(entry := len(two_s))
+        holders |= {basis: Site(entry, cell) for basis, cell in unit.sites}
+        two_s += [0] + [1] * (level_count(model, unit) - 1)
+        owners += [entry] * level_count(model, unit)
+    by_site = tuple(holders[basis] for basis in sorted(holders))
+    return CellEntries(tuple(two_s), tuple(owners), tuple(of_units), by_site)
+
+
+def entry_positions(model: Model) -> Floats:
+    """Where the entries lie, in lattice vectors as [entry, 3]. A unit and its levels lie at the mean of its sites."""
+    entries, sites = cell_entries(model), np.array([(*site.position, 0, 0)[:3] for site in model.sites])
+    holders = np.array([entry for entry, _ in entries.holders])
+    sites = sites + [cell for _, cell in entries.holders]
+    return np.array([sites[holders == owner].mean(axis=0) for owner in entries.owners])
+
+
+def on_file_sites(model: Model, table: ClusterTable) -> ClusterTable:
+    """A table of clusters on the solver's entries, rewritten on the sites of the file."""
+    entries, rows, start = cell_entries(model), [], [0]
+    held = [[(n, x.cell) for n, x in enumerate(entries.holders) if x.basis == own] for own in entries.owners]
+    for cluster in np.split(table.sites, table.start[1:-1]) if len(table.ket) else ():
+        for entry, x, y, z, flips in cluster.tolist():
+            mark = entries.owners[entry] - entry or flips
+            rows += [(basis, x + a, y + b, z + c, mark) for basis, (a, b, c) in held[entry]]
+        start.append(len(rows))
+    return replace(table, start=np.array(start), sites=np.array(rows, np.int16).reshape(-1, 5))
 
 
 class UnitLevels:
-    """`problem` is H in the spins' local `frames`, and `number` counts the units from 0."""
+    """The levels of one unit: its model state, and a basis for the rest that shows as much symmetry as it can.
+
+    Vectors are on the products of the sites' states in their local `frames`, in which `problem` is H. `number` counts
+    the units from 0. No result depends on the excited levels' basis. Where the state moves with the parameters, all
+    levels are carried along by the smallest rotation that takes it there.
+    """
 
     def __init__(self, frames: Frames, problem: Problem, number: int) -> None:
         model = frames.model
@@ -93,10 +150,8 @@ class UnitLevels:
 
     @cached_property
     def total_spin(self) -> Vector:
-        """Its three components on the laboratory's product states."""
-        places = range(len(self.spins))
-        plus, z = (sum(pattern_matrix(self.spins, ((n, *x),)) for n in places) for x in ((1, 0), (0, 1)))
-        return _cartesian(plus, z)
+        """The three components of the unit's spin, on the laboratory's product states."""
+        return np.tensordot(LADDER, sum(ladder_matrices(self.spins, n) for n in range(len(self.spins))), 1)
 
     def check_at(self, values: Values, where: str) -> None:
         """Refuse a point at which there is no state, or another one than is being followed."""
@@ -133,7 +188,7 @@ class UnitLevels:
         return states[:, 0]
 
     def _advice(self, states: Vector | None = None) -> str:
-        """With the one among some `states` that comes nearest to a product of high sz."""
+        """How to write a state: the one among some `states` that comes nearest to a product of high sz."""
         laboratory = self.to_laboratory @ (self._reference[:, None] if states is None else states)
         projector = laboratory @ laboratory.conj().T
         weights = np.diag(projector).real
@@ -144,15 +199,14 @@ class UnitLevels:
         ]
         return f"write the one that you mean, as in state = {{ {', '.join(amplitudes)} }}"
 
-    def _amplitudes(self, values: Mapping[str, Any], where: str = "") -> Vector:
+    def _amplitudes(self, values: Values, where: str = "") -> Vector:
         """The written state in the laboratory, of length 1. It is analytic in the values."""
         amplitudes = np.zeros([two_s + 1 for two_s in self.spins], complex)
         for spin_values, amplitude in self._unit.state or ():
             amplitudes[tuple(np.add(spin_values, self.spins) // 2)] = value_of(amplitude, values)
-        if not (largest := np.abs(amplitudes.real).max()) > 0:
+        if not np.abs(amplitudes.real).max() > 0:
             raise invalid(f"{self._key}.state", f"every amplitude is zero{where}, so it is no state")
-        scaled = amplitudes.ravel() / largest
-        return scaled / np.sqrt(scaled @ scaled)
+        return unit_vector(amplitudes.ravel())
 
     def _written(self, values: Values, where: str = "") -> Vector:
         return self._phase * self.to_laboratory.conj().T @ self._amplitudes(values, where).real
@@ -166,24 +220,21 @@ class UnitLevels:
         return _plain(state * overlap / abs(overlap) if overlap else state)
 
     def _spectrum(self, values: Values) -> tuple[Vector, Vector]:
-        """Among the states of the reference's symmetry, so that general values do not lead to another."""
+        """Energies and states of the reference's symmetry only, so that general values do not lead to another."""
         energies, states = np.linalg.eigh(self._space.conj().T @ self._hamiltonian(values) @ self._space)
         return energies, self._space @ states
 
     def _state_slope(self, values: Values, name: str) -> Vector:
         values = {**self._model.parameters, **values}
         if self._unit.state is not None:
-            stepped = self._amplitudes({**values, name: values.get(name, 0.0) + 1j * _COMPLEX_STEP})
-            return self._phase * self.to_laboratory.conj().T @ stepped.imag / _COMPLEX_STEP
+            stepped = self._amplitudes({**values, name: values.get(name, 0.0) + 1j * COMPLEX_STEP})
+            return self._phase * self.to_laboratory.conj().T @ stepped.imag / COMPLEX_STEP
         (energies, states), state = self._spectrum(values), self._state(values)
-        pull = (
-            states[:, 1:].conj().T @ np.tensordot(self._weights.slope(values, name), self._parts, 1) @ state
-        )
-        change = states[:, 1:] @ (pull / (energies[0] - energies[1:]))
+        slope = np.tensordot(self._weights.slope(values, name), self._parts, 1)
+        change = states[:, 1:] @ (states[:, 1:].conj().T @ slope @ state / (energies[0] - energies[1:]))
         # The phase is held by keeping the overlap with the reference real.
-        return (
-            change - 1j * state * np.vdot(self._reference, change).imag / np.vdot(self._reference, state).real
-        )
+        drift = np.vdot(self._reference, change).imag / np.vdot(self._reference, state).real
+        return change - 1j * drift * state
 
     def _are_eigenstates(self, matrix: Vector) -> bool:
         """Whether the model state has one eigenvalue, at all values of the parameters."""
@@ -197,15 +248,13 @@ class UnitLevels:
         for images in (*exchanges, reversal):
             orbits = np.minimum(orbits, orbits[images])
         numbers = [np.diag(total), np.diag(total % 2), *np.eye(self.size)[np.array([*exchanges, reversal])]]
-        splitting = [
-            *filter(self._are_eigenstates, numbers),
-            *self._general_hamiltonians[: 1 if self.size <= _MOST_MIXED_LEVELS else 0],
-            np.diag(np.sqrt(orbits)),
-            np.diag(np.sqrt(np.arange(self.size))),
-        ]
+        splitting = list(filter(self._are_eigenstates, numbers))
+        if self.size <= _MOST_MIXED_LEVELS:
+            splitting.append(self._general_hamiltonians[0])
+        splitting += [np.diag(np.sqrt(orbits)), np.diag(np.sqrt(np.arange(self.size)))]
         spaces = [np.linalg.eigh(_outer(self._reference, self._reference))[1][:, :-1]]
         for matrix in splitting:
-            spaces = [part for space in spaces for part in _eigenspaces(matrix, space)]
+            spaces = [each for space in spaces for each in _eigenspaces(matrix, space)]
         levels = np.hstack(spaces)
         leading = levels[np.argmax(np.abs(levels) > 1e-4, axis=0), np.arange(self.size - 1)]
         return _plain(np.column_stack([self._reference, levels * np.abs(leading) / leading]))
@@ -224,18 +273,13 @@ class UnitLevels:
 
 
 def spin_values_text(doubled: Any) -> str:
-    """Like "1/2 -1/2", from twice each value of sz."""
+    """The key of an amplitude in a file, like "1/2 -1/2", from twice each value of sz."""
     return " ".join(f"{x}/2" if x % 2 else str(x // 2) for x in map(int, doubled))
-
-
-def _cartesian(plus: Any, z: Any) -> Vector:
-    return np.array([(plus + plus.T) / 2, (plus - plus.T) / 2j, z])
 
 
 def _local_states(two_s: int, axes: Vector) -> Vector:
     """A site's states of 0, 1, ... flips, as columns on the laboratory's states of ascending sz."""
-    spin = _cartesian(*(pattern_matrix([two_s], ((0, *x),)) for x in ((1, 0), (0, 1))))
-    x, y, z = np.tensordot(axes, spin, 1)
+    x, y, z = np.tensordot(axes @ LADDER, ladder_matrices([two_s], 0), 1)
     states = np.linalg.eigh(z)[1]
     for flips in range(two_s):
         element = np.vdot(states[:, flips + 1], (x + 1j * y) @ states[:, flips])
@@ -248,7 +292,7 @@ def _outer(first: Vector, second: Vector) -> Vector:
 
 
 def _plain(array: Vector) -> Vector:
-    """Real, if it is so but for rounding."""
+    """The array as a real one, if it is so but for rounding."""
     return array.real if np.abs(array.imag).max() <= 1e-13 * np.abs(array).max() else array
 
 
@@ -256,9 +300,8 @@ def _closure(state: Vector, matrices: list[Vector]) -> Vector:
     """Orthonormal columns that span all that the matrices can make of a state."""
     space = state[:, None]
     while True:
-        vectors, sizes, _ = np.linalg.svd(
-            np.hstack([space, *(x @ space for x in matrices)]), full_matrices=False
-        )
+        reached = np.hstack([space, *(x @ space for x in matrices)])
+        vectors, sizes, _ = np.linalg.svd(reached, full_matrices=False)
         if (count := int((sizes > _EXACT).sum())) == space.shape[1]:
             return space
         space = vectors[:, :count]
@@ -267,3 +310,49 @@ def _closure(state: Vector, matrices: list[Vector]) -> Vector:
 def _eigenspaces(matrix: Vector, space: Vector) -> list[Vector]:
     values, vectors = np.linalg.eigh(space.conj().T @ matrix @ space)
     return np.split(space @ vectors, np.flatnonzero(np.diff(values) > 1e-4) + 1, axis=1)
+
+
+def level_operations(frames: Frames, levels: Sequence[UnitLevels]) -> Iterator[Indices]:
+    """Candidates for the symmetry with units, as the tables of `lattice_operations` with a row for each entry.
+
+    Each operation of the lattice is tried alone and with the spins turned over, which exchanges the levels of
+    opposite Sz. The terms of H decide afterwards which candidates hold, and with what phases.
+    """
+    model, entries = frames.model, cell_entries(frames.model)
+    bases = [unit.to_laboratory @ unit.reference_basis for unit in levels]
+    turned = [bases]
+    for axis in frames.axes(model.parameters)[model.units[0].sites[0].basis]:
+        turned.append([_half_turn(unit, axis) @ basis for unit, basis in zip(levels, bases, strict=True)])
+    for table in lattice_operations(model):
+        image = partial(site_image, as_operation(table))
+        lone = [entries.holder(image(Site(basis, HOME))) for basis in model.lone_sites]
+        if any(site.basis >= len(lone) for site in lone):
+            continue
+        for sources in turned:
+            images = list(lone)
+            for unit, source in zip(model.units, sources, strict=True):
+                images += _level_images(model, list(map(image, unit.sites)), source, bases)
+            if len(images) == len(entries.owners):
+                yield anchored(np.array([*table[:3], *((basis, *cell) for basis, cell in images)]))
+
+
+def _level_images(model: Model, sites: list[Site], states: Vector, bases: Sequence[Vector]) -> list[Site]:
+    """The entries that a unit's levels become, as `states` on these `sites`. Empty unless each becomes a level."""
+    entries = cell_entries(model)
+    (entry, cell), *others = {entries.holder(site) for site in sites}
+    if others or entry not in entries.of_units:
+        return []
+    target = entries.of_units.index(entry)
+    if len(sites) != len(model.units[target].sites):
+        return []
+    order = [[site.basis for site in sites].index(own.basis) for own in model.units[target].sites]
+    by_site = states.reshape(*(model.two_s[site.basis] + 1 for site in sites), -1)
+    overlaps = np.abs(bases[target].conj().T @ by_site.transpose(*order, -1).reshape(states.shape))
+    if min(overlaps[0, 0], overlaps.max(axis=0).min()) < 1 - 1e-9:
+        return []
+    return [Site(entry + level, cell) for level in overlaps.argmax(axis=0).tolist()]
+
+
+def _half_turn(unit: UnitLevels, axis: Vector) -> Vector:
+    values, states = np.linalg.eigh(np.tensordot(axis, unit.total_spin, 1))
+    return (states * np.exp(1j * np.pi * values)) @ states.conj().T
