@@ -12,8 +12,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
 from ccmengine.core.text import printable
 from ccmengine.inputs.migrations import migrated_job
-from ccmengine.inputs.options import read_settings, read_sweep_option
-from ccmengine.inputs.spectrum_options import LABORATORY, RLU, typed_corners
+from ccmengine.inputs.options import LABORATORY, RLU, read_settings, read_sweep_option, typed_corners
 from ccmengine.measurements import measure_words
 from ccmengine.model.files.presets import preset_names, preset_path
 from ccmengine.model.files.reader import read_model

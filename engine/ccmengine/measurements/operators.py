@@ -17,10 +17,16 @@ from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.algebra import collected, expanded
 from ccmengine.model.hamiltonian.couplings import Interaction
 from ccmengine.model.hamiltonian.frames import Frames, rotation, turns
-from ccmengine.model.hamiltonian.parts import Component, in_ladder_basis, local_tensors
-from ccmengine.model.hamiltonian.rotation import conserves, local_frames, unit_levels
+from ccmengine.model.hamiltonian.rotation import (
+    Component,
+    conserves,
+    in_ladder_basis,
+    local_frames,
+    local_tensors,
+    unit_levels,
+)
 from ccmengine.model.hamiltonian.symmetry import product_image
-from ccmengine.model.hamiltonian.unit_terms import LevelTerms
+from ccmengine.model.hamiltonian.units import LevelTerms
 from ccmengine.model.lattice.geometry import Floats, unit_vector
 from ccmengine.model.model import Model
 

@@ -1,7 +1,7 @@
 """Model files, the lattice, the model state, the rotated Hamiltonian, its symmetry, and checks of them all."""
 
 from ccmengine.model.expressions import is_at_edge
-from ccmengine.model.files.crystal_import import crystal_model
+from ccmengine.model.files.cif import crystal_model
 from ccmengine.model.files.presets import (
     COMMON_LATTICES,
     COMMON_PARAMETERS,

@@ -196,11 +196,6 @@ def read_text(value: object, key: str) -> str:
     return value
 
 
-def is_blank(value: object) -> bool:
-    """Whether an option is text that clears its setting."""
-    return isinstance(value, str) and value.strip().lower() in ("", "none")
-
-
 def is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 

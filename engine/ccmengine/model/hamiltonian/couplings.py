@@ -36,9 +36,9 @@ ANGLE_TOLERANCE = 2e-4  # radians: absorbs directions typed to four digits
 # GENERATORS[i] @ v is axis i crossed with v.
 GENERATORS = np.cross(AXES[:, None], AXES).transpose(0, 2, 1)
 _INVARIANT = 1e-9
-Kind = Literal["exchange", "biquadratic", "anisotropy", "field", "multipole"]
+_Kind = Literal["exchange", "biquadratic", "anisotropy", "field", "multipole"]
 # By the number of spin operators, and of sites.
-_KINDS: dict[tuple[int, int], Kind] = {(1, 1): "field", (2, 1): "anisotropy", (2, 2): "exchange"}
+_KINDS: dict[tuple[int, int], _Kind] = {(1, 1): "field", (2, 1): "anisotropy", (2, 2): "exchange"}
 # Each sample is `own * value + share * 1 + typical * (the size of a coupling)`, with random shares up to these.
 # They mix scales, since a parameter may be an angle or an energy in joules, and signs, for such as sqrt(x**2).
 _SHARES = np.array(
@@ -47,7 +47,7 @@ _SHARES = np.array(
 SAMPLE_COUNT = len(_SHARES)
 _TRIES = 60
 
-Addend = tuple[Floats, tuple[Expression, ...]]  # a constant tensor, times a product of expressions
+_Addend = tuple[Floats, tuple[Expression, ...]]  # a constant tensor, times a product of expressions
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +57,9 @@ class Interaction:
     `sites` has the site of each of those spin operators in turn. The first is the lowest, and is in the home cell.
     """
 
-    kind: Kind
+    kind: _Kind
     sites: tuple[Site, ...]
-    addends: tuple[Addend, ...]
+    addends: tuple[_Addend, ...]
 
     def terms(self, values: Values) -> Iterator[Any]:
         """Each addend. Arrays of values give it leading axes."""
@@ -100,9 +100,9 @@ class Couplings:
 @once_per_model
 def interactions(model: Model) -> tuple[Interaction, ...]:
     """H as one interaction of each kind on each site, pair or group of sites."""
-    sums: dict[tuple[Kind, tuple[Site, ...]], list[Addend]] = defaultdict(list)
+    sums: dict[tuple[_Kind, tuple[Site, ...]], list[_Addend]] = defaultdict(list)
 
-    def add(kind: Kind, sites: tuple[Site, ...], addends: list[Addend]) -> None:
+    def add(kind: _Kind, sites: tuple[Site, ...], addends: list[_Addend]) -> None:
         if present := [(tensor, factors) for tensor, factors in addends if all(factors)]:
             sums[kind, sites] += present
 
@@ -128,7 +128,7 @@ def interactions(model: Model) -> tuple[Interaction, ...]:
     return tuple(_without_rounding(each, model) if model.spiral else each for each in found)
 
 
-def _exchanges(model: Model, number: int) -> Iterator[tuple[Pair, list[Addend]]]:
+def _exchanges(model: Model, number: int) -> Iterator[tuple[Pair, list[_Addend]]]:
     """The exchange matrix on each pair of a bond, counted from 1."""
     bond = model.bonds[number - 1]
     addends = bond_addends(bond)
@@ -154,7 +154,7 @@ def _turned(tensor: Floats, turn: Floats) -> Floats:
     return np.where(np.abs(turned) < 1e-14 * np.abs(tensor).max(), 0.0, turned)
 
 
-def term_tensors(model: Model, number: int) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
+def term_tensors(model: Model, number: int) -> Iterator[tuple[_Kind, tuple[Site, ...], Floats]]:
     """The interactions that make up a term, counted from 1. Images that are the same operator count once."""
     term = model.terms[number - 1]
     if not term.images:
@@ -185,7 +185,7 @@ def _sign(tensor: Floats, other: Floats | None) -> int:
 
 def _tensors_on(
     model: Model, number: int, places: tuple[Site, ...]
-) -> Iterator[tuple[Kind, tuple[Site, ...], Floats]]:
+) -> Iterator[tuple[_Kind, tuple[Site, ...], Floats]]:
     text, spins = model.terms[number - 1].operator, tuple(model.two_s[site.basis] for site in places)
     try:
         squares, rest = without_biquadratic(multipoles(text, spins), spins)
@@ -228,7 +228,7 @@ def _without_rounding(each: Interaction, model: Model) -> Interaction:
     return replace(each, addends=tuple((projected(x), factors) for x, factors in each.addends))
 
 
-def bond_addends(bond: Bond) -> list[Addend]:
+def bond_addends(bond: Bond) -> list[_Addend]:
     """The exchange matrix of an entry."""
     return [
         (np.diag([1.0, 1.0, 0.0]), (bond.j,)),
@@ -239,7 +239,7 @@ def bond_addends(bond: Bond) -> list[Addend]:
     ]
 
 
-def _entries(matrix: Matrix | None) -> list[Addend]:
+def _entries(matrix: Matrix | None) -> list[_Addend]:
     return [
         (np.outer(AXES[a], AXES[b]), (entry,))
         for a, row in enumerate(matrix or ())

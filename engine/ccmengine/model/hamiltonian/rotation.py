@@ -1,18 +1,33 @@
-"""From a model in the laboratory frame to the solver's Problem, in which every spin points down."""
+"""From a model in the laboratory frame to the solver's Problem, in which every spin points down.
+
+H becomes a sum of fixed operators, its parts, with weights that are functions of the parameters. Components whose
+coefficients keep a fixed real ratio, whatever the parameters, form one part. Its weight is then the coefficient of
+any one of them. So each term is on the tape once, and a tape serves all values.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.problem import Factor, Part, PhasedOperation, Problem, SymmetryOperation
+from ccmengine.core.problem import Factor, Part, PhasedOperation, Problem, Site, SymmetryOperation
 from ccmengine.core.settings import Symmetry
-from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, SAMPLE_COUNT, general_points
-from ccmengine.model.hamiltonian.frames import Frames, candidate_frames
-from ccmengine.model.hamiltonian.parts import Samples, sample_components, split_into_parts
+from ccmengine.model.expressions import COMPLEX_STEP, Values
+from ccmengine.model.hamiltonian.algebra import LADDER, SHIFTS, Word, collected, each_axis_turned, expanded
+from ccmengine.model.hamiltonian.couplings import (
+    ANGLE_TOLERANCE,
+    SAMPLE_COUNT,
+    Interaction,
+    general_points,
+    general_values,
+    interactions,
+)
+from ccmengine.model.hamiltonian.frames import Frames, candidate_frames, cell_rotation, rotation
 from ccmengine.model.hamiltonian.symmetry import (
     Coefficients,
     Condition,
@@ -20,16 +35,55 @@ from ccmengine.model.hamiltonian.symmetry import (
     solve_phases,
     symmetry_groups,
 )
-from ccmengine.model.hamiltonian.unit_terms import level_parts
-from ccmengine.model.hamiltonian.units import UnitLevels, cell_entries, level_operations
+from ccmengine.model.hamiltonian.units import UnitLevels, cell_entries, level_operations, level_parts
 from ccmengine.model.lattice.bonds import locale_graph
-from ccmengine.model.lattice.geometry import as_pair
+from ccmengine.model.lattice.geometry import as_pair, site_position
 from ccmengine.model.lattice.space_group import lattice_operations
 from ccmengine.model.model import Model, once_per_model
+
+_COMPONENT_ERROR = 2e-13  # of the size of a component's interaction
 
 _Law = tuple[
     Literal["sz", "parity"], tuple[int, ...] | None
 ]  # what is conserved, and the charges if there are any
+
+
+@dataclass(frozen=True)
+class Component:
+    """One product of s+, s- and sz within an interaction, which is a word on each site."""
+
+    interaction: Interaction
+    index: int
+
+    @property
+    def letters(self) -> Word:
+        return _words(len(self.interaction.sites))[self.index]
+
+    @property
+    def words(self) -> dict[Site, Word]:
+        words: dict[Site, Word] = dict.fromkeys(self.interaction.sites, ())
+        for site, letter in zip(self.interaction.sites, self.letters, strict=True):
+            words[site] += (letter,)
+        return words
+
+    @property
+    def projection(self) -> Any:
+        """The vector whose product with the flat Cartesian tensor is its coefficient."""
+        columns: list[Any] = [np.ones(1), *(LADDER[:, SHIFTS.index(letter)] for letter in self.letters)]
+        return reduce(np.kron, columns)
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """The components that are not zero. `values` and `errors` are [component, sample]."""
+
+    components: list[Component]
+    values: Vector
+    errors: Vector
+
+    @property
+    def is_real(self) -> bool:
+        return bool((np.abs(self.values.imag) <= self.errors).all())
 
 
 @once_per_model
@@ -67,7 +121,7 @@ def parts_hold_at(model: Model, points: Sequence[Mapping[str, float]]) -> bool:
     problem, frames = _rotated(model)[0], local_frames(model)
     points = [points[n % len(points)] for n in range(SAMPLE_COUNT)]
     values = {name: np.array([point[name] for point in points]) for name in model.parameters}
-    parts, _, sampled = split_into_parts(frames, sample_components(frames, values))
+    parts, _, sampled = _split_into_parts(frames, _sample_components(frames, values))
     direct = _summed(parts, sampled)
     joined = _summed(problem.parts, np.transpose([problem.weights.at(point) for point in points]))
     sizes = np.max([np.zeros(len(points)), *map(np.abs, direct.values())], axis=0)
@@ -97,7 +151,7 @@ def _symmetries(model: Model) -> tuple[tuple[SymmetryOperation, ...], tuple[Phas
 def _rotated(model: Model) -> tuple[Problem, Coefficients]:
     """H on the spins, and the coefficients of its terms at the general values."""
     frames, samples = _frames_and_samples(model)
-    parts, weights, sampled = split_into_parts(frames, samples)
+    parts, weights, sampled = _split_into_parts(frames, samples)
     problem = Problem(
         dimension=model.dimension,
         two_s=model.two_s,
@@ -158,23 +212,23 @@ def _with_first_law(problem: Problem, laws: Sequence[_Law], sampled: Vector) -> 
 
 
 @once_per_model
-def _frames_and_samples(model: Model) -> tuple[Frames, Samples]:
+def _frames_and_samples(model: Model) -> tuple[Frames, _Samples]:
     """The local frames and H in them. They make H real, if any that repeat with the cell do."""
     tried = []
     for frames in candidate_frames(model):
-        tried.append((frames, sample_components(frames)))
+        tried.append((frames, _sample_components(frames)))
         if tried[-1][1].is_real:
             return tried[-1]
     frames, samples = tried[0]
     doubled = solve_phases(_reality_conditions(samples), len(model.sites))
     if doubled is not None:
         turned = replace(frames, gauge=doubled / 2)
-        if (real := sample_components(turned)).is_real:
+        if (real := _sample_components(turned)).is_real:
             return turned, real
     return frames, samples
 
 
-def _reality_conditions(samples: Samples) -> Iterator[Condition]:
+def _reality_conditions(samples: _Samples) -> Iterator[Condition]:
     """What makes every coefficient real, as conditions on twice the turn of each frame about its spin."""
     clearest = (np.abs(samples.values) / np.maximum(samples.errors, 1e-300)).argmax(axis=1)
     for component, values, sample in zip(samples.components, samples.values, clearest, strict=True):
@@ -182,3 +236,116 @@ def _reality_conditions(samples: Samples) -> Iterator[Condition]:
         for site, word in component.words.items():
             powers[site.basis] += sum(word)
         yield powers, complex(values[sample].conjugate() / values[sample])
+
+
+@cache
+def _words(letters: int) -> list[Word]:
+    return list(product(SHIFTS, repeat=letters))
+
+
+def in_ladder_basis(tensor: Any, letters: int) -> Any:
+    """The coefficient of every component, from a flattened Cartesian tensor."""
+    return each_axis_turned(tensor, [LADDER.T] * letters)
+
+
+def local_tensors(frames: Frames, found: Sequence[Interaction], values: Values) -> list[Any]:
+    """The flat Cartesian tensor of each interaction in the local frames. It is analytic in the values."""
+    axes = frames.axes(values)
+    return [each_axis_turned(x.flat_tensor(values), _axes_at(frames, axes, x.sites, values)) for x in found]
+
+
+def _axes_at(frames: Frames, axes: Any, sites: tuple[Site, ...], values: Values) -> list[Any]:
+    model, own = frames.model, [axes[..., site.basis, :, :] for site in sites]
+    for place, site in enumerate(sites):
+        if model.spiral and any(site.cell):
+            own[place] = own[place] @ cell_rotation(model, values, site.cell).swapaxes(-1, -2)
+    if (twist := model.twist) and sites:
+        # From the middle, so that a term is treated alike whichever way round it is listed.
+        places = np.array([site_position(model, site)[twist.along] for site in sites]) / twist.length
+        own = [
+            each @ rotation(twist.axis, values[twist.parameter] * lag)
+            for each, lag in zip(own, places.mean() - places, strict=True)
+        ]
+    return own
+
+
+def _sample_components(frames: Frames, values: Values | None = None) -> _Samples:
+    """H in the local frames at some samples of the parameters, which by default are the general values."""
+    found, values = interactions(frames.model), values or general_values(frames.model)
+    components, rows, errors = [], [np.zeros((0, SAMPLE_COUNT), complex)], [np.zeros((0, SAMPLE_COUNT))]
+    for each, tensor in zip(found, local_tensors(frames, found, values), strict=True):
+        rank = each.addends[0][0].ndim
+        size = sum(np.abs(term).max(axis=tuple(range(-rank, 0))) for term in each.terms(values))
+        size = np.broadcast_to(size, SAMPLE_COUNT)
+        tensor = np.broadcast_to(tensor, (SAMPLE_COUNT, tensor.shape[-1]))
+        if each.kind == "field" and frames.fixed is not None:  # less what only comes from rounded directions
+            is_meant = np.abs(tensor) >= ANGLE_TOLERANCE * np.linalg.norm(tensor, axis=1)[:, None]
+            tensor = np.where(is_meant.any(axis=0), tensor, 0.0)
+        ladder = in_ladder_basis(tensor, len(each.sites)).T
+        present = np.flatnonzero((np.abs(ladder) > _COMPONENT_ERROR * size).any(axis=1))
+        components += [Component(each, int(index)) for index in present]
+        rows.append(ladder[present])
+        errors.append(np.tile(_COMPONENT_ERROR * size, (len(present), 1)))
+    return _Samples(components, np.concatenate(rows), np.concatenate(errors))
+
+
+class _PartWeights:
+    """The `Weights` of a problem: for each part, a multiple of one component."""
+
+    def __init__(self, frames: Frames, leaders: Sequence[tuple[Component, float]], is_real: bool) -> None:
+        self._frames, self._is_real = frames, is_real
+        self._interactions = list(dict.fromkeys(component.interaction for component, _ in leaders))
+        starts = np.cumsum([0, *(3 ** len(each.sites) for each in self._interactions)])
+        self._matrix = np.zeros((starts[-1], len(leaders)), complex)
+        for part, (component, scale) in enumerate(leaders):
+            at = self._interactions.index(component.interaction)
+            self._matrix[starts[at] : starts[at + 1], part] = component.projection / scale
+
+    def at(self, values: Mapping[str, float]) -> Vector:
+        return self._weights(self._tensors(values))
+
+    def slope(self, values: Mapping[str, float], name: str) -> Vector:
+        value = values.get(name, self._frames.model.parameters.get(name, 0.0))
+        return self._weights(self._tensors({**values, name: value + 1j * COMPLEX_STEP}).imag / COMPLEX_STEP)
+
+    def _tensors(self, values: Values) -> Vector:
+        values = {**self._frames.model.parameters, **values}
+        return np.concatenate([np.zeros(0), *local_tensors(self._frames, self._interactions, values)])
+
+    def _weights(self, tensors: Vector) -> Vector:
+        weights = tensors @ self._matrix
+        return weights.real if self._is_real else weights
+
+
+def _split_into_parts(frames: Frames, samples: _Samples) -> tuple[tuple[Part, ...], _PartWeights, Vector]:
+    """The parts, their weights, and those weights as [part, sample]."""
+    values = samples.values.real if samples.is_real else samples.values
+    errors = np.maximum(samples.errors, 1e-300)
+    clarity = np.abs(values) / errors
+    # The clearest leads, so that its rounding spoils no other. Among equals, the first does.
+    waiting = np.argsort(-np.floor(np.log10(clarity.max(axis=1, initial=1)) / 2), kind="stable")
+    parts, leaders, weights = [], [], []
+    while len(waiting):
+        leader = waiting[0]
+        best = np.minimum(clarity[waiting], clarity[leader]).argmax(axis=1)
+        divisors = np.where(values[leader, best] == 0, np.inf, values[leader, best])
+        ratios = (values[waiting, best] / divisors).real
+        misfit = np.abs(values[waiting] - ratios[:, None] * values[leader])
+        joins = (misfit <= 4 * (errors[waiting] + np.abs(ratios)[:, None] * errors[leader])).all(axis=1)
+        joins[0], ratios[0] = True, 1.0
+        first = values[leader, np.argmax(clarity[leader] > 1e-3 * clarity[leader].max())]
+        # A constant part has weight 1. Any other is scaled by a power of two, which adds no rounding.
+        size = abs(first) if (values[leader] == first).all() else 2.0 ** np.frexp(abs(first))[1]
+        scale = float(np.copysign(size, first.real))
+        terms = collected(
+            summand
+            for member, ratio in zip(waiting[joins].tolist(), ratios[joins].tolist(), strict=True)
+            for summand in expanded(ratio * scale, samples.components[member].words, frames.model.two_s)
+        )
+        if terms:
+            parts.append(Part(terms))
+            leaders.append((samples.components[leader], scale))
+            weights.append(values[leader] / scale)
+        waiting = waiting[~joins]
+    sampled = np.reshape(weights, (-1, SAMPLE_COUNT))
+    return tuple(parts), _PartWeights(frames, leaders, samples.is_real), sampled

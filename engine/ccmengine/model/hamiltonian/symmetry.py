@@ -7,6 +7,7 @@ can cost a symmetry but never invent one.
 from cmath import phase
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import cache, partial
 
 import numpy as np
 
@@ -104,18 +105,20 @@ def _term_ratios(
     edges = set(problem.locale)
     if any(as_pair(site_image(operation, a), site_image(operation, b)) not in edges for a, b in edges):
         return None
-    keys = [factors for factors, own in coefficients.items() if own.any()]
-    own = np.reshape([coefficients[factors] for factors in keys], (-1, SAMPLE_COUNT))
-    images = (coefficients.get(product_image(operation, x), np.zeros(SAMPLE_COUNT)) for x in keys)
-    image = np.reshape(list(images), own.shape)
-    # Samples differ in scale, so each counts by its own size.
-    sizes = np.maximum(np.maximum(np.abs(own), np.abs(image)), 1e-300)
-    own, image = own / sizes, image / sizes
-    ratios = (own.conj() * image).sum(axis=1) / (np.abs(own) ** 2).sum(axis=1)
-    if (np.abs(np.abs(ratios) - 1) > _SAME).any() or (np.abs(image - ratios[:, None] * own) > _SAME).any():
+    image_of, images = cache(partial(site_image, operation)), []
+    for factors, samples in coefficients.items():
+        image = coefficients.get(in_home_cell([Factor(image_of(site), *powers) for site, *powers in factors]))
+        if image is None and samples.any():
+            return None
+        images.append(samples if image is None else image)
+    own, other = (np.reshape(x, (-1, SAMPLE_COUNT)) for x in (list(coefficients.values()), images))
+    # Samples differ in scale, so each counts by its own size. A term that is always zero asks for nothing.
+    sizes, is_zero = np.maximum(np.maximum(np.abs(own), np.abs(other)), 1e-300), ~own.any(axis=1)
+    own, other = (np.where(is_zero[:, None], 1.0, x / sizes) for x in (own, other))
+    ratios = (own.conj() * other).sum(axis=1) / (np.abs(own) ** 2).sum(axis=1)
+    if (np.abs(np.abs(ratios) - 1) > _SAME).any() or (np.abs(other - ratios[:, None] * own) > _SAME).any():
         return None
-    found = dict(zip(keys, ratios.astype(complex).tolist(), strict=True))
-    return [(factors, found.get(factors, 1 + 0j)) for factors in coefficients]
+    return list(zip(coefficients, ratios.astype(complex).tolist(), strict=True))
 
 
 def _phases(ratios: list[tuple[tuple[Factor, ...], complex]], problem: Problem) -> tuple[complex, ...] | None:

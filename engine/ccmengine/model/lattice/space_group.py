@@ -36,11 +36,15 @@ from ccmengine.model.values import invalid, shown
 _KEY = "lattice.operations"
 _SAME_LENGTH = 5e-3  # a cell typed to three digits still fits its operations
 _SAME_PLACE = 0.02  # of the distance between neighbours
+_ONE_SITE = 0.1  # of that distance: two sites so near in a smaller cell are copies of one
 _MOST_ROTATIONS = 48
 _TRANSPOSE = np.eye(9).reshape(3, 3, 9).swapaxes(0, 1).reshape(9, 9)
 _ROUNDED, _EXACT = 2e-4, 1e-9
 _NUMBER = r"\d+\.?\d*|\.\d+"
 _TERM = re.compile(rf"([+-])(?:({_NUMBER})(?:/([1-9]\d*))?)?(?:\*?([xyz])(?:/([1-9]\d*))?)?")
+
+
+_Operation = tuple[Floats, Floats]  # a matrix and a shift, in the coordinates of a cell
 
 
 class _Motions(NamedTuple):
@@ -69,7 +73,10 @@ class Crystal:
     def motions(self) -> _Motions:
         model = self.model
         if not model.operations:
-            sets = [_motions(cell, found) for cell, found in _primitive_operations(model)]
+            vectors = primitive_vectors(model)
+            steps = [(np.eye(3), step) for step in np.eye(3)[: model.dimension]]
+            cells = _found_operations(model, short_basis(vectors) @ vectors)
+            sets = [_motions(cell, [*steps, *operations]) for cell, operations in cells]
             return _Motions(*map(np.concatenate, zip(*sets, strict=True)))
         cell, found = _cell_axes(model), [parse_operation(text) for text in model.operations]
         for text, each in zip(model.operations, found, strict=True):
@@ -128,7 +135,7 @@ def _cell_axes(model: Model) -> Floats:
     return np.array([*rows, unit_vector(np.cross(*rows[:2]))][:3])
 
 
-def _motions(cell: Floats, operations: Sequence[tuple[Floats, Floats]]) -> _Motions:
+def _motions(cell: Floats, operations: Sequence[_Operation]) -> _Motions:
     """Operations in a cell's coordinates as motions.
 
     A cell that was typed to a few digits is first made ideal, so that the spins' turns form an exact group.
@@ -254,19 +261,13 @@ def lattice_operations(model: Model) -> Iterator[Indices]:
 
     Each is a table: three rows of the rotation, then a row for each site's image, whose column 0 holds the basis.
     """
-    dimension = model.dimension
-    spacing = neighbour_shells(model, 1)[0].distance
-    tolerance = 3 * length_tolerance(model, spacing) / spacing
-    change = short_basis(lattice_vectors(model))
+    dimension, change = model.dimension, short_basis(lattice_vectors(model))
     undo = np.rint(np.linalg.inv(change)).astype(int)
-    vectors = change @ lattice_vectors(model) / spacing
-    positions = home_positions(model) / spacing
-    positions -= positions.mean(axis=0)
-    for cell in _spatial_cells(vectors, positions):
-        fractions = positions @ np.linalg.inv(cell)
+    for cell, operations in _found_operations(model, change @ lattice_vectors(model)):
+        fractions = home_positions(model) @ np.linalg.inv(cell)
         circles = _on_circles(fractions)
-        for rotation, translation in _proposed(cell, fractions, model.two_s, tolerance, dimension):
-            images = fractions @ rotation.T + translation
+        for rotation, shift in operations:
+            images = fractions @ rotation.T + shift
             targets = (_on_circles(images) @ circles.T).argmax(axis=1)
             cells = np.rint((images - fractions[targets])[:, :dimension]).astype(int) @ change
             table = np.eye(3 + len(targets), 4, 1, dtype=int)
@@ -279,6 +280,35 @@ def anchored(table: Indices) -> Indices:
     """A table moved by whole cells, so that it keeps the image of the first site in the home cell."""
     table[3:, 1:] -= table[3, 1:].copy()
     return table
+
+
+def _found_operations(model: Model, vectors: Floats) -> Iterator[tuple[Floats, list[_Operation]]]:
+    """The symmetry of the sites on the lattice of `vectors`: the rows of a cell, and operations in its coordinates."""
+    dimension, spacing = model.dimension, neighbour_shells(model, 1)[0].distance
+    tolerance, centre = 3 * length_tolerance(model, spacing), home_positions(model).mean(axis=0)
+    positions = home_positions(model) - centre
+    for cell in _spatial_cells(vectors / spacing, positions / spacing):
+        inverse = np.linalg.inv(spacing * cell)
+        fractions, origin, operations = positions @ inverse, centre @ inverse, []
+        gaps = fractions[:, None] - fractions
+        is_first = ~np.tril(np.linalg.norm((gaps - np.rint(gaps)) @ cell, axis=2) < _ONE_SITE, -1).any(axis=1)
+        kinds = np.array(model.two_s)[is_first].tolist()
+        for rotation, shift in _from_spglib(cell, fractions[is_first] % 1, kinds, tolerance / spacing):
+            if not (rotation[dimension:, :dimension].any() or rotation[:dimension, dimension:].any()):
+                shift[dimension:] -= np.rint(shift[dimension:])
+                operations.append((rotation, shift + origin - rotation @ origin))
+        yield spacing * cell, operations
+
+
+def _from_spglib(cell: Floats, fractions: Floats, kinds: list[int], tolerance: float) -> list[_Operation]:
+    import spglib  # here, because loading and describing a model must start at once
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # on how it reports errors
+        try:
+            found = spglib.get_symmetry((cell, fractions, kinds), symprec=tolerance)
+        except Exception:  # its error class differs between versions, and no symmetry is always safe
+            return []
+    return list(zip(found["rotations"], found["translations"], strict=True)) if found else []
 
 
 def _spatial_cells(vectors: Floats, positions: Floats) -> Iterator[Floats]:
@@ -297,49 +327,12 @@ def _spatial_cells(vectors: Floats, positions: Floats) -> Iterator[Floats]:
         yield np.vstack([vectors, length * first, length * other])
 
 
-def _proposed(
-    cell: Floats, fractions: Floats, kinds: tuple[int, ...], tolerance: float, dimension: int
-) -> Iterator[tuple[Floats, Floats]]:
-    """spglib's rotations and shifts, but for those that mix the model's own vectors with the extra ones."""
-    import spglib  # here, because loading and describing a model must start at once
-
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # on how it reports errors
-        try:
-            found = spglib.get_symmetry((cell, fractions % 1, kinds), symprec=tolerance)
-        except Exception:  # its error class differs between versions, and no symmetry is always safe
-            return
-    if found:
-        for rotation, shift in zip(found["rotations"], found["translations"], strict=True):
-            if not (rotation[dimension:, :dimension].any() or rotation[:dimension, dimension:].any()):
-                yield rotation, shift
-
-
 def _on_circles(fractions: Floats) -> Floats:
     """Positions as points on circles, whose scalar product is greatest where they agree up to whole cells."""
     return np.hstack([np.cos(2 * np.pi * fractions), np.sin(2 * np.pi * fractions)])
 
 
-def _primitive_operations(model: Model) -> Iterator[tuple[Floats, list[tuple[Floats, Floats]]]]:
-    """The whole group of the sites, whatever cell lists them: the rows of a cell, and operations in its coordinates."""
-    dimension, spacing = model.dimension, neighbour_shells(model, 1)[0].distance
-    tolerance, vectors = 3 * length_tolerance(model, spacing) / spacing, primitive_vectors(model)
-    vectors, positions = short_basis(vectors) @ vectors, home_positions(model)
-    centre = positions.mean(axis=0)
-    for cell in _spatial_cells(vectors, positions - centre):
-        inverse = np.linalg.inv(cell)
-        fractions, origin = (positions - centre) @ inverse, centre @ inverse
-        gaps = fractions[:, None] - fractions
-        coincide = np.linalg.norm((gaps - np.rint(gaps)) @ cell, axis=2) < 0.1 * spacing
-        is_first = ~np.tril(coincide, -1).any(axis=1)
-        kinds = tuple(np.array(model.two_s)[is_first].tolist())
-        found = [(np.eye(3), step) for step in np.eye(3)[:dimension]]
-        for rotation, shift in _proposed(cell / spacing, fractions[is_first], kinds, tolerance, dimension):
-            shift[dimension:] -= np.rint(shift[dimension:])
-            found.append((rotation, shift + origin - rotation @ origin))
-        yield cell, found
-
-
-def parse_operation(text: str) -> tuple[Floats, Floats] | None:
+def parse_operation(text: str) -> _Operation | None:
     """The matrix and the shift of text such as "-y,x-y,z+1/2", or None. Coordinates that it leaves out stay.
 
     Coefficients may be fractions, as they are for a trigonal crystal in an orthorhombic cell.
