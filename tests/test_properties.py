@@ -121,7 +121,8 @@ def test_results_do_not_depend_on_how_a_model_is_written(restate, table, seed):
 def test_a_model_survives_writing_and_reading(table, name, value, measure):
     table |= {"name": name, "parameters": {"x": value}}
     table["site"][0]["d"] = "0.1*sin(x)"
-    job = apply_options(job_from_table(table), measure=sorted(measure), sweep=("x", value, 2, 400))
+    path = "G; 1,0" if "spectrum" in measure else None
+    job = apply_options(job_from_table(table), measure=sorted(measure), sweep=("x", value, 2, 400), path=path)
     assert job_from_table(parse(job_to_toml(job))) == job
 
 

@@ -99,3 +99,11 @@ def to_four_digits(table):
 
 def spiral(table, axis, *turn):
     return {**table, "state": {"axis": axis, "turn": list(turn)}}
+
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be", "cp1252"]
+
+
+def encoded(text, encoding):
+    """As an editor saves it: UTF-16 and UTF-32 begin with a byte-order mark."""
+    return ("\ufeff" + text if encoding.endswith(("-le", "-be")) else text).encode(encoding)

@@ -8,6 +8,7 @@ import pytest
 import ccmtui
 from ccmengine.inputs.job_files import job_from_table, job_to_table
 from ccmengine.model.lattice.bonds import bond_pairs
+from tests.model.builders import ENCODINGS, encoded
 from tests.model.crystals import MAGNETIC, PYROCHLORE, RUTILE, TRIGONAL, cif
 
 
@@ -44,6 +45,17 @@ def test_moments_become_directions_which_the_placeholders_favour(imported):
     model = job_from_table(tomllib.loads(imported(MAGNETIC, {"Cu": "1/2"}))).model
     assert [site.direction for site in model.sites] == [(0, 0, 1), (0, 0, -1)]
     assert list(model.parameters.values())[:3] == [-1, 1, 0]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_any_documented_encoding_is_imported(imported, encoding):
+    saved = encoded(f"# Lengths in Å\n{MAGNETIC}".replace("\n", "\r\n"), encoding)
+    assert imported(saved, {"Cu": 0.5}) == imported(MAGNETIC, {"Cu": 0.5})
+
+
+@pytest.mark.parametrize("number", ["3.310(2)", "3.310(1.5)", "3.310.", "+.331e1"])
+def test_a_number_may_carry_its_uncertainty(imported, number):
+    assert "cell = [4.873, 4.873, 3.31, " in imported(RUTILE.replace("3.310", number), {"Mn": 1}, bonds=1)
 
 
 def test_the_block_with_the_ion_is_taken_and_a_label_overrides_its_element(imported):

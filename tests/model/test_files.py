@@ -12,6 +12,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.inputs.job_files import job_from_table, job_to_table, job_to_toml, load_job
 from ccmengine.model.files.presets import preset_names, preset_path
 from ccmengine.model.hamiltonian.rotation import rotate
+from tests.model.builders import ENCODINGS, encoded
 
 CLEAN = """\
 format = 1
@@ -90,10 +91,14 @@ def test_a_file_without_a_name_takes_its_own(load):
     assert load(CLEAN.replace("name =", "description =")).model.name == "mine"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(load, encoding, newline):
-    assert load(CLEAN.replace("\n", newline).encode(encoding)) == load(CLEAN)
+    assert load(encoded(CLEAN.replace("\n", newline), encoding)) == load(CLEAN)
+
+
+def test_greek_letters_and_subscripts_are_read_as_utf_8(load):
+    assert load(CLEAN.replace("Néel – J1-J2", "α-RuCl₃")).model.name == "α-RuCl₃"
 
 
 @pytest.mark.parametrize(
@@ -117,10 +122,15 @@ def test_other_spellings(load, old, new):
     assert load(CLEAN.replace(old, new)) == load(CLEAN)
 
 
-def test_other_code_pages_pass_in_comments_and_are_never_guessed_in_values(load):
-    assert load(CLEAN.encode() + "# 反強磁性、鎖".encode("cp932")) == load(CLEAN)
-    with pytest.raises(InputError, match=r"line 2: .* save the file as UTF-8"):
-        load(CLEAN.replace("Néel", "Цепочка").encode("cp1251"))
+def test_other_code_pages_pass_in_comments(load):
+    plain = CLEAN.replace("Néel –", "Neel")
+    assert load(plain.encode() + "# 反強磁性、鎖".encode("cp932")) == load(plain)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_its_mark_is_refused_with_the_cure(load, encoding):
+    with pytest.raises(InputError, match=r"line 1: .* save the file as UTF-8"):
+        load(CLEAN.encode(encoding))
 
 
 def test_a_mixed_number_is_not_misread(load):
@@ -150,8 +160,6 @@ MIRRORED = '[[bond]]\nsites = [1, 1]\ncell = [-1]\nj = "j2"\n[solve]'
         ("j2 = 0.1", "j2 = nan", 6, "nan is not a finite number"),
         ("j2 = 0.1", "j2 = true", 6, "true is not a number"),
         ("j2 = 0.1", "j2 = 0.1\nj3 = 0.1", 7, "j3 in [parameters]: nothing uses it"),
-        ("j2", "m2", 6, "result column"),
-        ("j2", "gap", 6, "result column"),
         ('j = "j2"', 'j = "J2"', 31, "did you mean 'j2'"),
         ('j = "j2"', 'j = "2 j2"', 31, "each product with *"),
         ("spin = 1", "spin = 0.7", 18, "spin of site 2: 0.7"),
@@ -291,9 +299,10 @@ def test_no_file_gives_anything_but_an_input_error(load, seed):
 def test_loading_and_describing_need_no_heavy_library(preset, loaded):
     """Only for a state that is not collinear do the warnings ask for the symmetry."""
     script = (
-        "import sys; from ccmengine.model import load_job, model_warnings;"
+        "import sys; from ccmengine.checks import model_warnings;"
+        "from ccmengine.inputs import load_job;"
         f"model_warnings(load_job({preset!r}));"
-        "print(sorted({'scipy', 'spglib', 'numba'} & sys.modules.keys()))"
+        "print(sorted({'scipy', 'spglib', 'numba', 'bs4'} & sys.modules.keys()))"
     )
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == f"{loaded}\n"

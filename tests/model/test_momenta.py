@@ -72,6 +72,29 @@ def test_a_bad_path_is_refused_with_its_cause(model, options, cause):
         make_job(model, **options)
 
 
+def centred_prism():
+    """Its sites' primitive lattice is centred, so version 0.2 took another default path than its cell's."""
+    sites = [{"position": [x] * 3, "spin": 0.5, "direction": [0, 0, 1 - 4 * x]} for x in (0, 0.5)]
+    lattice, solve = {"cell": [4, 4, 3, 90, 90, 90]}, {"measure": ["spectrum"], "locale": "auto"}
+    return {"lattice": lattice, "site": sites, "bond": [{"shell": 2, "j": 1}], "solve": solve}
+
+
+@pytest.mark.parametrize("units", ["cartesian", "rlu"])
+def test_a_default_path_is_stored_with_its_corners(units):
+    job = job_from_table(centred_prism() | {"spectrum": {"units": units}})
+    stored = job_to_table(job)
+    assert len(stored["spectrum"]["path"]) == len("GXMGZ")
+    opened = momentum_path(job_from_table(stored, of_run=True))
+    assert "".join(opened.labels.values()) == "GXMGZ"
+    assert opened.momenta == pytest.approx(momentum_path(job).momenta, abs=1e-11)
+
+
+def test_a_run_that_stored_no_path_keeps_that_of_its_release():
+    corners = job_from_table(centred_prism(), of_run=True).settings.spectrum.path
+    released = [[0, 0, 0], [1 / 4, 1 / 4, 0], [1 / 2, 0, 0], [0, 0, 0], [1 / 4, 0, 1 / 3]]
+    assert np.array(corners) / PI == pytest.approx(np.array(released))
+
+
 def test_a_run_may_gain_a_path_but_not_change_it():
     job = extended_job(make_job("square"), measure="spectrum", path_points=3)
     assert extended_job(job, path="G X M G", orders=10).settings.spectrum == job.settings.spectrum

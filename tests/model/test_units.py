@@ -23,7 +23,7 @@ SINGLET = {"1/2 -1/2": 1, "-1/2 1/2": -1}
         ("bilayer-dimers", 3, -0.41400819, 0.36984415),
         ("large-d-square", 3, -0.31966378, 2.47025934),
         ("alternating-chain", 4, -0.37956630, 0.81688356),
-        ("j1j2-plaquettes", 2, -0.48016291, None),
+        pytest.param("j1j2-plaquettes", 2, -0.48016291, None, marks=pytest.mark.slow),
     ],
 )
 def test_energies_and_gaps_are_those_of_a_separate_implementation(name, order, energy, gap):

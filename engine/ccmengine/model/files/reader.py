@@ -26,10 +26,11 @@ from ccmengine.model.lattice.geometry import (
 from ccmengine.model.lattice.space_group import (
     allowed_part,
     check_operations,
-    crystal_of,
     images_of,
     is_allowed,
     matrix_form,
+    point_images,
+    sites_at,
     symmetry_hint,
 )
 from ccmengine.model.materials import read_energy_unit, read_ion
@@ -455,11 +456,11 @@ def _with_missing_sites(model: Model, marked: Sequence[int]) -> Model:
     """The model with the images of the marked sites after those that it lists, if it has operations and no state."""
     if model.has_state or not model.operations:
         return model
-    crystal, vectors, waiting = crystal_of(model), lattice_vectors(model), list(marked)
+    stated, vectors, waiting = model, lattice_vectors(model), list(marked)
     for basis in waiting:
         own = model.sites[basis]
-        for point in crystal.moved(home_positions(model)[basis]):
-            if len(model.sites) < MAX_ENTRIES["site"] and crystal_of(model).sites_at(point[None])[0, 0] < 0:
+        for point in point_images(stated, home_positions(model)[basis]):
+            if len(model.sites) < MAX_ENTRIES["site"] and sites_at(model, point[None])[0, 0] < 0:
                 fractions = point @ np.linalg.pinv(vectors)
                 position = tuple((fractions.round(10) % 1 + 0.0).tolist())
                 x, y, z = ((point - fractions @ vectors).round(10) + 0.0).tolist()

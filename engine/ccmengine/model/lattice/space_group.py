@@ -7,8 +7,7 @@ symmetry is found apart from them, from H and the model state.
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import replace
 from math import sqrt
 from string import ascii_lowercase
 from typing import NamedTuple
@@ -30,7 +29,7 @@ from ccmengine.model.lattice.geometry import (
     short_basis,
     unit_vector,
 )
-from ccmengine.model.model import Model
+from ccmengine.model.model import Model, once_per_model
 from ccmengine.model.values import invalid, shown
 
 _KEY = "lattice.operations"
@@ -62,69 +61,99 @@ class Image(NamedTuple):
     turn: Floats
 
 
-@dataclass(frozen=True)
-class Crystal:
-    """A model's sites and space group. Models that differ only in couplings or state share one, and its work."""
+@once_per_model
+def images_of(model: Model, sites: tuple[Site, ...]) -> tuple[Image, ...]:
+    """The images of a group of sites that differ in their sites, in the order of those, or in their turn.
 
-    geometry: tuple[object, ...]
-    model: Model = field(compare=False)
-
-    @cached_property
-    def motions(self) -> _Motions:
-        model = self.model
-        if not model.operations:
-            vectors = primitive_vectors(model)
-            steps = [(np.eye(3), step) for step in np.eye(3)[: model.dimension]]
-            cells = _found_operations(model, short_basis(vectors) @ vectors)
-            sets = [_motions(cell, [*steps, *operations]) for cell, operations in cells]
-            return _Motions(*map(np.concatenate, zip(*sets, strict=True)))
-        cell, found = _cell_axes(model), [parse_operation(text) for text in model.operations]
-        for text, each in zip(model.operations, found, strict=True):
-            if each is None or text.count(",") + 1 < model.dimension:
-                raise invalid(_KEY, f'{shown(text)} is no operation; write one as "-y,x-y,z+1/2"')
-            linear = cell.T @ each[0] @ np.linalg.inv(cell.T)
-            if np.abs(linear @ linear.T - np.eye(3)).max() > _SAME_LENGTH:
-                raise invalid(_KEY, f"{shown(text)} does not keep lengths in this cell; check its vectors")
-        return _motions(cell, [each for each in found if each])
-
-    def moved(self, points: Floats) -> Floats:
-        """Cartesian points under each operation, as [operation, ..., 3]."""
-        linear, shifts, _ = self.motions
-        return np.einsum("oij,...j->o...i", linear, points) + shifts.reshape(-1, *[1] * (points.ndim - 1), 3)
-
-    def sites_at(self, points: Floats) -> Indices:
-        """The sites at Cartesian points, as [..., basis and cell], with the basis -1 where there is none."""
-        model, found = self.model, np.full((*points.shape[:-1], 1 + self.model.dimension), -1)
-        vectors, reach = lattice_vectors(model), _SAME_PLACE * neighbour_shells(model, 1)[0].distance
-        inverse = np.linalg.pinv(vectors)
-        for basis, position in enumerate(home_positions(model)):
-            cells = np.rint((points - position) @ inverse)
-            is_here = ((points - position - cells @ vectors) ** 2).sum(axis=-1) < reach**2
-            found[is_here, 0], found[is_here, 1:] = basis, cells[is_here]
-        return found
-
-    def site_images(self, rows: Indices) -> Indices:
-        """Where each operation takes some sites, all given as [..., basis and cell]."""
-        model, spins = self.model, np.array([*self.model.two_s, 0])
-        points = home_positions(model)[rows[..., 0]] + rows[..., 1:] @ lattice_vectors(model)
-        found = self.sites_at(self.moved(points))
-        if len(strays := np.argwhere(spins[found[..., 0]] != spins[rows[..., 0]])):
-            operation, *place = strays[0].tolist()
-            named = shown(model.operations[operation]) if model.operations else "the lattice's symmetry"
-            problem = f"{named} takes site {rows[*place, 0] + 1} to where there is no site of that spin"
-            advice = "list every site of the cell, in the same setting as the operations"
-            raise invalid(_KEY, f"{problem}; {advice}")
-        return found
+    The group itself comes first.
+    """
+    rows = np.array([[(basis, *cell[: model.dimension]) for basis, cell in sites]])
+    turns, found = np.eye(3)[None], dict[bytes, Image]()
+    while True:
+        rows[..., 1:] -= rows[:, :1, 1:].copy()
+        rounded = np.rint(999 * turns.reshape(-1, 9) + 0.123).astype(int)  # no usual entry lies at a tie
+        new = []
+        for n, key in enumerate(map(bytes, np.hstack([rows.reshape(len(rows), -1), rounded]))):
+            if key not in found:
+                listed = tuple(Site(basis, as_cell(cell)) for basis, *cell in rows[n].tolist())
+                found[key] = Image(listed, turns[n])
+                new.append(n)
+        if not new:
+            return tuple(found.values())
+        if len(found) > 2 * _MOST_ROTATIONS * len(model.sites):
+            raise invalid(_KEY, "they make more rotations than any crystal has; check each of them")
+        rows = _site_images(model, rows[new]).reshape(-1, *rows.shape[1:])
+        turns = (_motions(model).spins[:, None] @ turns[new]).reshape(-1, 3, 3)
 
 
-def crystal_of(model: Model) -> Crystal:
-    places = tuple((site.position, site.offset, site.two_s) for site in model.sites)
-    return _shared(Crystal((model.vectors, places, model.operations, model.tolerance), model))
+def point_images(model: Model, points: Floats) -> Floats:
+    """Cartesian points under each operation, as [operation, ..., 3]."""
+    linear, shifts, _ = _motions(model)
+    return np.einsum("oij,...j->o...i", linear, points) + shifts.reshape(-1, *[1] * (points.ndim - 1), 3)
 
 
-@lru_cache(maxsize=16)
-def _shared(crystal: Crystal) -> Crystal:
-    return crystal
+def sites_at(model: Model, points: Floats) -> Indices:
+    """The sites at Cartesian points, as [..., basis and cell], with the basis -1 where there is none."""
+    vectors, reach = lattice_vectors(model), _SAME_PLACE * neighbour_shells(model, 1)[0].distance
+    inverse, found = np.linalg.pinv(vectors), np.full((*points.shape[:-1], 1 + model.dimension), -1)
+    for basis, position in enumerate(home_positions(model)):
+        cells = np.rint((points - position) @ inverse)
+        is_here = ((points - position - cells @ vectors) ** 2).sum(axis=-1) < reach**2
+        found[is_here, 0], found[is_here, 1:] = basis, cells[is_here]
+    return found
+
+
+def check_operations(model: Model) -> None:
+    """Refuse stated operations that do not take the sites to one another."""
+    if model.operations:
+        cells = np.vstack([np.zeros(model.dimension, int), np.eye(model.dimension, dtype=int)])
+        rows = [(basis, *cell) for basis in range(len(model.sites)) for cell in cells]
+        _site_images(model, np.array(rows))
+
+
+def with_operations_of(larger: Model, model: Model) -> Model:
+    """A supercell of a model, with that model's operations and translations in its own coordinates."""
+    if not (model.operations or any(entry.images for entry in model.entries)):
+        return larger
+    linear, shifts, _ = _motions(model)
+    cell, steps = _cell_axes(larger), lattice_vectors(model)
+    inverse = np.linalg.inv(cell.T)
+    motions = [*zip(linear, shifts, strict=True), *((np.eye(3), step) for step in steps)]
+    texts = (operation_text(inverse @ matrix @ cell.T, inverse @ shift) for matrix, shift in motions)
+    return replace(larger, operations=tuple(dict.fromkeys(texts)))
+
+
+def _site_images(model: Model, rows: Indices) -> Indices:
+    """Where each operation takes some sites, all given as [..., basis and cell]."""
+    points = home_positions(model)[rows[..., 0]] + rows[..., 1:] @ lattice_vectors(model)
+    found, spins = sites_at(model, point_images(model, points)), np.array([*model.two_s, 0])
+    if len(strays := np.argwhere(spins[found[..., 0]] != spins[rows[..., 0]])):
+        operation, *place = strays[0].tolist()
+        named = shown(model.operations[operation]) if model.operations else "the lattice's symmetry"
+        problem = f"{named} takes site {rows[*place, 0] + 1} to where there is no site of that spin"
+        advice = "list every site of the cell, in the same setting as the operations"
+        raise invalid(_KEY, f"{problem}; {advice}")
+    return found
+
+
+@once_per_model
+def _motions(model: Model) -> _Motions:
+    """The operations that the file states, or else those of its sites."""
+    if not model.operations:
+        vectors = primitive_vectors(model)
+        steps = [(np.eye(3), step) for step in np.eye(3)[: model.dimension]]
+        cells = _found_operations(model, short_basis(vectors) @ vectors)
+        sets = [_as_motions(cell, [*steps, *operations]) for cell, operations in cells]
+        return _Motions(*map(np.concatenate, zip(*sets, strict=True)))
+    cell, operations = _cell_axes(model), []
+    for text in model.operations:
+        if (operation := parse_operation(text)) is None or text.count(",") + 1 < model.dimension:
+            raise invalid(_KEY, f'{shown(text)} is no operation; write one as "-y,x-y,z+1/2"')
+        linear = cell.T @ operation[0] @ np.linalg.inv(cell.T)
+        if np.abs(linear @ linear.T - np.eye(3)).max() > _SAME_LENGTH:
+            raise invalid(_KEY, f"{shown(text)} does not keep lengths in this cell; check its vectors")
+        operations.append(operation)
+    return _as_motions(cell, operations)
 
 
 def _cell_axes(model: Model) -> Floats:
@@ -135,7 +164,7 @@ def _cell_axes(model: Model) -> Floats:
     return np.array([*rows, unit_vector(np.cross(*rows[:2]))][:3])
 
 
-def _motions(cell: Floats, operations: Sequence[_Operation]) -> _Motions:
+def _as_motions(cell: Floats, operations: Sequence[_Operation]) -> _Motions:
     """Operations in a cell's coordinates as motions.
 
     A cell that was typed to a few digits is first made ideal, so that the spins' turns form an exact group.
@@ -153,54 +182,6 @@ def _motions(cell: Floats, operations: Sequence[_Operation]) -> _Motions:
     turns = exact if np.abs(exact @ exact.swapaxes(1, 2) - np.eye(3)).max() < 1e-13 else turns
     spins = turns * np.sign(np.linalg.det(turns))[:, None, None]  # a spin is an axial vector
     return _Motions(cell.T @ matrices @ np.linalg.inv(cell.T), shifts @ cell, spins)
-
-
-def images_of(model: Model, sites: tuple[Site, ...]) -> tuple[Image, ...]:
-    """The images of a group of sites that differ in their sites, in the order of those, or in their turn.
-
-    The group itself comes first.
-    """
-    return _images(crystal_of(model), sites)
-
-
-@lru_cache(maxsize=256)
-def _images(crystal: Crystal, sites: tuple[Site, ...]) -> tuple[Image, ...]:
-    dimension, found = crystal.model.dimension, dict[bytes, Image]()
-    rows, turns = np.array([[(basis, *cell[:dimension]) for basis, cell in sites]]), np.eye(3)[None]
-    while True:
-        rows[..., 1:] -= rows[:, :1, 1:].copy()
-        rounded = np.rint(999 * turns.reshape(-1, 9) + 0.123).astype(int)  # no usual entry lies at a tie
-        keys = np.hstack([rows.reshape(len(rows), -1), rounded])
-        firsts = np.sort(np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_index=True)[1])
-        if not (new := [n for n in firsts.tolist() if keys[n].tobytes() not in found]):
-            return tuple(found.values())
-        for n in new:
-            listed = tuple(Site(basis, as_cell(cell)) for basis, *cell in rows[n].tolist())
-            found[keys[n].tobytes()] = Image(listed, turns[n])
-        if len(found) > 2 * _MOST_ROTATIONS * len(crystal.model.sites):
-            raise invalid(_KEY, "they make more rotations than any crystal has; check each of them")
-        rows = crystal.site_images(rows[new]).reshape(-1, *rows.shape[1:])
-        turns = (crystal.motions.spins[:, None] @ turns[new]).reshape(-1, 3, 3)
-
-
-def check_operations(model: Model) -> None:
-    """Refuse stated operations that do not take the sites to one another."""
-    if model.operations:
-        cells = np.vstack([np.zeros(model.dimension, int), np.eye(model.dimension, dtype=int)])
-        rows = [(basis, *cell) for basis in range(len(model.sites)) for cell in cells]
-        crystal_of(model).site_images(np.array(rows))
-
-
-def with_operations_of(larger: Model, model: Model) -> Model:
-    """A supercell of a model, with that model's operations and translations in its own coordinates."""
-    if not (model.operations or any(entry.images for entry in model.entries)):
-        return larger
-    linear, shifts, _ = crystal_of(model).motions
-    cell, steps = _cell_axes(larger), lattice_vectors(model)
-    inverse = np.linalg.inv(cell.T)
-    motions = [*zip(linear, shifts, strict=True), *((np.eye(3), step) for step in steps)]
-    texts = (operation_text(inverse @ matrix @ cell.T, inverse @ shift) for matrix, shift in motions)
-    return replace(larger, operations=tuple(dict.fromkeys(texts)))
 
 
 def allowed_part(model: Model, sites: tuple[Site, ...]) -> Floats:
