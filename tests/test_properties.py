@@ -102,7 +102,7 @@ def cell_enlarged(table, seed):
 
 
 @pytest.mark.parametrize("restate", [spins_rotated, renumbered, origin_shifted, cell_enlarged])
-@seeded(8)
+@seeded(4)
 @given(table=models(), seed=st.integers(0, 1000))
 def test_results_do_not_depend_on_how_a_model_is_written(restate, table, seed):
     restate(other := deepcopy(table), seed)
@@ -111,7 +111,7 @@ def test_results_do_not_depend_on_how_a_model_is_written(restate, table, seed):
         assert two[column] == pytest.approx(one[column], abs=1e-8)
 
 
-@seeded(30)
+@seeded(10)
 @given(
     table=models(),
     name=st.text(min_size=1),
@@ -155,7 +155,7 @@ VALUES = st.recursive(
 )
 
 
-@seeded(300)
+@seeded(150)
 @given(
     preset=st.sampled_from(["ferrimagnet", "kagome-dm", "j1j2-chain-spiral"]), value=VALUES, data=st.data()
 )

@@ -43,7 +43,9 @@ def test_an_imported_crystal_is_solved_along_a_path_in_reciprocal_units(cli):
 
 
 def test_a_map_holds_the_whole_intensity_of_its_modes(cli):
-    result = ccmtui.solve("square", orders=2, parameters={"delta": 2}, path="0.3,0; 2,1", out="run")
+    result = ccmtui.solve(
+        "square", orders=2, parameters={"delta": 2}, path="0.3,0; 2,1", path_points=2, out="run"
+    )
     found = result.intensity_map(width=0.2)
     first = sum(mode.intensity for mode in result.points[0].modes if mode.step == 0)
     assert found.intensity[0].sum() * np.diff(found.energies)[0] == pytest.approx(first, rel=1e-4)

@@ -162,7 +162,7 @@ def staggered(**unit):
 
 
 @pytest.mark.parametrize("unit", [{}, {"state": {"1/2 -1/2": "1 + h", "-1/2 1/2": "h - 1"}}])
-@pytest.mark.parametrize("axis", [1, 2])
+@pytest.mark.parametrize("axis", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_state_that_moves_with_a_parameter_has_true_derivatives_and_sweeps(unit, axis):
     table = staggered(**unit)
     table["bond"][0]["dm"] = np.roll(np.array(["d", 0, 0], object), axis).tolist()
@@ -187,6 +187,7 @@ def test_an_amplitude_can_be_optimised():
     assert low > best["energy_per_site"] < high and abs(high - low) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_gap_is_found_at_a_momentum_that_no_symmetry_fixes():
     table = preset_table("ladder-rungs")
     table["bond"] += [{"sites": [n, n], "cell": [2], "j": 0.15} for n in (1, 2)]

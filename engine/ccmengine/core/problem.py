@@ -15,7 +15,7 @@ class Site(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """(s+)^shift (sz)^z_power on one site if shift >= 0, else (sz)^z_power (s-)^-shift.
+    """One spin operator in the normal form: (s+)^shift (sz)^z_power if shift >= 0, else (sz)^z_power (s-)^-shift.
 
     abs(shift) + z_power is between 1 and 2s, which makes the expansion of an operator unique.
     On level a of a unit, the shifts 1 and -1 are |a><0| and |0><a|, and z_power 1 is |a><a|. To raise one level
@@ -55,7 +55,7 @@ class Weights(Protocol):
 
 @dataclass(frozen=True)
 class SymmetryOperation:
-    """Sends Site(b, n) to Site(images[b].basis, rotation @ n + images[b].cell), with no change of sign."""
+    """A symmetry with no change of sign: Site(b, n) goes to Site(images[b].basis, rotation @ n + images[b].cell)."""
 
     rotation: tuple[Cell, Cell, Cell]
     images: tuple[Site, ...]

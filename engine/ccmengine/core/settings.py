@@ -13,7 +13,7 @@ Symmetry = bool | Literal["lattice"]  # "lattice" leaves out the operations that
 
 @dataclass(frozen=True)
 class Truncation:
-    """Clusters within `order` contiguous sites, with at most `flips` flips (None: no limit)."""
+    """The retained clusters: those within `order` contiguous sites, with at most `flips` flips (None: no limit)."""
 
     order: int
     flips: int | None = None
@@ -82,9 +82,10 @@ class Measure(Mapping[str, Any]):
         """All that either asks for."""
         both = dict(self)
         for word, x in other.items():
-            both[word] = (
-                max(both.get(word, x), x) if isinstance(x, int) else dict.fromkeys(self.names(word) + x)
-            )
+            if isinstance(x, int):
+                both[word] = max(both.get(word, x), x)
+            else:
+                both[word] = tuple(dict.fromkeys(self.names(word) + x))
         return Measure(**both)
 
     def names(self, word: str) -> tuple[str, ...]:
@@ -92,13 +93,13 @@ class Measure(Mapping[str, Any]):
 
     @property
     def shells(self) -> int:
-        """The most that any measurement counts."""
+        """The most neighbour shells that any measurement counts."""
         return max((x for x in self.values() if type(x) is int), default=0)
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The corners of a path of Cartesian momenta, and the steps on each leg. Either may be left to its default.
+    """Where a spectrum is taken: the Cartesian corners of a path and the steps on each leg, or their defaults.
 
     With `powder`, the momenta fill a sphere of that radius instead, in as many shells as `points`.
     """

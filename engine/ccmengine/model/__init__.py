@@ -1,4 +1,4 @@
-"""Model files, the lattice, the model state, the rotated Hamiltonian, its symmetry, and checks of them all."""
+"""A spin model and its files: the lattice, the model state, the rotated Hamiltonian and its symmetry."""
 
 from ccmengine.model.expressions import is_at_edge
 from ccmengine.model.files.cif import crystal_model
@@ -16,7 +16,7 @@ from ccmengine.model.hamiltonian.locales import coupling_sizes
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
 from ccmengine.model.hamiltonian.units import cell_entries, entry_positions, on_file_sites
 from ccmengine.model.identity import IsingChain, XxzModel, same_hamiltonian, textbook_models
-from ccmengine.model.lattice.bonds import coupled_pairs, inner_pairs, locale_graph, unit_outlines
+from ccmengine.model.lattice.bonds import coupled_pairs, locale_graph, unit_outlines
 from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,

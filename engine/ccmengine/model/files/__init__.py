@@ -1,1 +1,1 @@
-"""Model files, presets and options, read and written."""
+"""A model read from its file, checked and written again; the presets; and crystal files."""
