@@ -113,8 +113,9 @@ def _term_ratios(
         images.append(samples if image is None else image)
     own, other = (np.reshape(x, (-1, SAMPLE_COUNT)) for x in (list(coefficients.values()), images))
     # Samples differ in scale, so each counts by its own size. A term that is always zero asks for nothing.
-    sizes, is_zero = np.maximum(np.maximum(np.abs(own), np.abs(other)), 1e-300), ~own.any(axis=1)
-    own, other = (np.where(is_zero[:, None], 1.0, x / sizes) for x in (own, other))
+    sizes = np.maximum(np.maximum(np.abs(own), np.abs(other)), 1e-300)
+    is_zero = ~own.any(axis=1, keepdims=True)
+    own, other = (np.where(is_zero, 1.0, x / sizes) for x in (own, other))
     ratios = (own.conj() * other).sum(axis=1) / (np.abs(own) ** 2).sum(axis=1)
     if (np.abs(np.abs(ratios) - 1) > _SAME).any() or (np.abs(other - ratios[:, None] * own) > _SAME).any():
         return None
