@@ -1,5 +1,6 @@
 """The model state against spin waves and against every other product state."""
 
+import numpy as np
 import pytest
 
 from ccmengine.checks.model_character import character
@@ -8,11 +9,12 @@ from ccmengine.inputs.reader import job_from_table
 from ccmengine.inputs.sources import load_job
 from ccmengine.model import rotate
 from ccmengine.spinwaves.classical import classical_energy, state_energy
-from ccmengine.spinwaves.lower_states import LowerStates
 from ccmengine.spinwaves.magnons import spin_waves
+from ccmengine.spinwaves.minima import classical_optimum
+from ccmengine.spinwaves.zone import minimise_over_zone, zone_grid
 from tests.model.builders import DOWN, UP, chain, model_of
 from tests.model.dense import Ring
-from tests.model.materials import crystal, neel_square, shells
+from tests.model.materials import shells
 from tests.model.test_rotation import CASES
 from tests.support.solving import make_job
 
@@ -29,38 +31,12 @@ def test_the_classical_energy_is_the_expectation_in_the_product_state(name):
 
 
 FERROMAGNET = chain((0.5,), [UP], shells(-1.6, 0.8))
-TRIANGULAR = [[1, 0], [0.5, "sqrt(3)/2"]]
-
-
-@pytest.mark.parametrize(
-    ("table", "energy", "words"),
-    [
-        (FERROMAGNET, -0.3, "turn = [1.047]"),
-        (neel_square(1, 0.9), -0.45, ""),
-        (neel_square(1, 0, 0.5), -0.375, "spiral"),
-        (crystal(TRIANGULAR, [[0, 0]], [UP], shells(1)), -0.375, "spiral"),
-        (neel_square(1, spin=1, d=-0.1, field=[0, 0, 3]), -2.05 - 9 / 4 / 3.95, "directions"),
-        (
-            chain((0.5,), [UP], [{"shell": 1, "jz": -1}, {"shell": 2, "jz": 0.7, "jx": 0.1}]),
-            -0.175,
-            "cell is 4",
-        ),
-        (
-            crystal(TRIANGULAR, [[0, 0]], [UP], [{"shell": 1, "jz": 1}], field=[0, 0, 1]),
-            -1 / 4 - 1 / 6,
-            "3 x 3",
-        ),
-    ],
-)
-def test_the_search_finds_the_classical_ground_state(table, energy, words):
-    lowest = LowerStates(model_of(table)).below(10.0, {})
-    assert lowest.energy == pytest.approx(energy, abs=1e-6)
-    assert words in lowest.description.replace("-", "")
 
 
 def test_an_unstable_state_is_told_what_is_lower_and_by_how_much():
     (warning,) = model_warnings(job_from_table(FERROMAGNET))
     assert "spin waves are unstable" in warning
+    assert "turn = [1.047]" in warning
     assert "gives -0.3, which is lower by 0.1." in warning
 
 
@@ -86,6 +62,45 @@ def test_a_broken_continuous_symmetry_gives_a_zero_mode(name):
 def test_an_easy_plane_keeps_its_zero_mode_at_any_spin():
     model = model_of(chain((1.5, 1.5), ([1, 0, 0], [-1, 0, 0]), d=0.4))
     assert spin_waves(rotate(model), {}).softest()[0] == pytest.approx(0, abs=1e-12)
+
+
+def test_the_modes_of_the_square_lattice_are_those_of_the_textbook():
+    waves = spin_waves(rotate(load_job("square").model), {})
+    phases = np.array([[0.3, 1.1], [np.pi, 0.0]])
+    gamma = np.abs(np.cos(phases / 2).prod(axis=1))
+    (hops, pairs), (energies, vectors) = waves.blocks(phases), waves.modes(phases)
+    assert hops == pytest.approx(np.array([2 * np.eye(2)] * 2))
+    assert np.abs(pairs[:, 0, 1]) == pytest.approx(2 * gamma)
+    assert energies == pytest.approx(np.outer(2 * np.sqrt(1 - gamma**2), [1, 1]))
+    signed = np.array([1, 1, -1, -1])[:, None] * vectors
+    assert waves.hessians(phases) @ vectors == pytest.approx(signed * energies[:, None])
+    assert vectors.conj().swapaxes(1, 2) @ signed == pytest.approx(np.array([np.eye(2)] * 2))
+
+
+def test_an_unstable_wave_has_a_negative_energy_and_no_vector():
+    waves = spin_waves(rotate(model_of(FERROMAGNET)), {})
+    energies, vectors = waves.modes(np.array([[np.pi / 3], [np.pi]]))
+    assert energies[:, 0] == pytest.approx([-0.4, 3.2])
+    assert np.isnan(vectors).ravel().tolist() == [True, True, False, False]
+
+
+def test_the_deepest_valley_of_a_band_may_lie_between_the_points_of_the_grid():
+    def band(phases):
+        return -np.exp(2 * np.cos(phases[:, 0]) - 2) - 1.05 * np.exp(9 * np.cos(phases[:, 0] + 2.45) - 9)
+
+    fine = np.linspace(-np.pi, np.pi, 100_001)[:, None]
+    value, phases = minimise_over_zone(band, zone_grid(1, 12), 1.0)
+    assert band(zone_grid(1, 12)).argmin() == 0
+    assert value == pytest.approx(band(fine).min(), abs=1e-7)
+    assert phases == pytest.approx(fine[band(fine).argmin()], abs=1e-3)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.4, 1.5])
+def test_a_canting_angle_goes_to_its_classical_value_even_from_a_saddle(start):
+    directions = [[f"{sign}sin(a)", 0, "cos(a)"] for sign in ("", "-")]
+    table = chain(directions=directions, field=[0, 0, 1], parameters={"a": start})
+    model = model_of(table | {"state": {"optimise": ["a"]}})
+    assert classical_optimum(model, {})["a"] == pytest.approx(np.pi / 3, abs=1e-7)
 
 
 def test_character_tells_frustration_and_dimension():

@@ -19,5 +19,4 @@ from ccmengine.checks.model_character import (
     missed_bonds,
     tilts_spins,
 )
-from ccmengine.checks.row_doubts import branch_remarks, group_products, row_doubts
-from ccmengine.checks.warnings import model_warnings
+from ccmengine.checks.warnings import branch_remarks, model_warnings, row_doubts

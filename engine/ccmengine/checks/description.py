@@ -1,6 +1,8 @@
 """A model in words, all ASCII but for the user's own names."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from ccmengine.model.expressions import Expression
 from ccmengine.model.hamiltonian.unit_levels import spin_values_text
 from ccmengine.model.lattice.bonds import bond_pairs, entry_pairs, locale_graph, marks_locale
 from ccmengine.model.lattice.geometry import Pair, separations
-from ccmengine.model.model import Bond, Job, Matrix, Model, flattened
+from ccmengine.model.model import Bond, Job, Matrix, Model, ModelSite, flattened
 
 _LISTED_BONDS = 12
 
@@ -19,41 +21,25 @@ CONVENTIONS = (
     "Energies are per site. Magnetisations are along the model state and over s, so 1 is classical."
 )
 
-Signed = tuple[bool, str]  # whether a term is subtracted, and its text
+_Signed = tuple[bool, str]  # whether a term is subtracted, and its text
+_Key = TypeVar("_Key")
+_Item = TypeVar("_Item")
 
 
 def hamiltonian_text(model: Model) -> str:
     """H with one line per distinct term, and parameters by name."""
-    places: dict[Signed, list[str]] = {}
-    for bond in model.bonds:
-        for term in _bond_terms(bond):
-            places.setdefault(term, []).append(bond_place(bond))
-    sums = [(minus, f"{text}  on {', '.join(where)}") for (minus, text), where in places.items()]
-    groups: dict[Signed, list[str]] = {}
-    for each in (each for each in model.terms if each.coupling):
-        groups.setdefault(_scaled(each.coupling, f"({each.operator})"), []).append(
-            group_place(model, each.sites) + " and their images" * each.images
-        )
-    sums += [(minus, f"{text}  on {'; '.join(where)}") for (minus, text), where in groups.items()]
-    numbers: dict[Signed, list[str]] = {}
-    for number, site in enumerate(model.sites, 1):
-        fields = [_scaled(component, f"s{axis}") for component, axis in zip(site.field, "xyz", strict=True)]
-        quadratic = _scaled(site.d, "sz^2"), *_matrix_terms(site.anisotropy)
-        fields += [
-            _scaled(b, f"mu_B ({'g' if isinstance(site.g, tuple) else _g_text(site.g)} s){axis}")
-            for b, axis in zip(site.tesla, "xyz", strict=True)
-        ]
-        for minus, text in (*quadratic, *((not minus, text) for minus, text in fields)):
-            if text:
-                numbers.setdefault((minus, text), []).append(str(number))
-    for (minus, text), chosen in numbers.items():
-        listed = f"site{'s' * (len(chosen) > 1)} {', '.join(chosen)}"
-        sums.append((minus, f"{text}  on {'every site' if len(chosen) == len(model.sites) else listed}"))
-    return "H = " + _joined(((minus, f"sum {text}") for minus, text in sums), "\n  ")
-
-
-def _g_text(g: Expression | None) -> str:
-    return f"({g})" if isinstance(g, str) else f"{2 if g is None else g:.12g}"
+    on_bonds = _grouped((term, bond_place(bond)) for bond in model.bonds for term in _bond_terms(bond))
+    on_groups = _grouped(
+        (_scaled(x.coupling, f"({x.operator})"), _with_images(_group_place(model, x.sites), x.images))
+        for x in model.terms
+    )
+    on_sites = _grouped((term, n) for n, site in enumerate(model.sites, 1) for term in _site_terms(site))
+    places = [(term, ", ".join(where)) for term, where in on_bonds.items()]
+    places += [(term, "; ".join(where)) for term, where in on_groups.items()]
+    for term, numbers in on_sites.items():
+        places.append((term, "every site" if len(numbers) == len(model.sites) else listed("site", numbers)))
+    sums = ((minus, f"sum {text}  on {where}") for (minus, text), where in places if text)
+    return "H = " + _joined(sums, "\n  ")
 
 
 def symmetry_text(problem: Problem) -> str:
@@ -70,43 +56,58 @@ def symmetry_text(problem: Problem) -> str:
         "parity": "the parity of the number of flips is conserved",
         "none": "neither Sz nor its parity is conserved",
     }
-    return f"{group}; {conserved[problem.conserved]}" + "; amplitudes are complex" * problem.is_complex
+    text = f"{group}; {conserved[problem.conserved]}"
+    return f"{text}; amplitudes are complex" if problem.is_complex else text
 
 
 def lattice_text(job: Job) -> str:
     """The lattice as it was understood: a line for each bond entry, then the graph that clusters grow along."""
     model = job.model
-    entries = list(enumerate(zip(model.bonds, bond_pairs(model), strict=True), 1))
-    lines = [f"Bond {n}, {bond_place(bond)}: {_pairs_text(model, pairs)}" for n, (bond, pairs) in entries]
-    if len(lines) > _LISTED_BONDS:  # listed pairs come by the dozen, and are told by their distance
-        alike: dict[str, list[int]] = {}
-        for n, (_, pairs) in entries:
-            alike.setdefault(_distance_text(model, pairs), []).append(n)
+    entries = dict(enumerate(bond_pairs(model), 1))
+    if len(entries) <= _LISTED_BONDS:
         lines = [
-            f"Bond{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}: "
-            + _pairs_text(model, [pair for n in numbers for pair in entries[n - 1][1][1]])
-            for numbers in alike.values()
+            f"Bond {n}, {bond_place(model.bonds[n - 1])}: {_pairs_text(model, x)}" for n, x in entries.items()
+        ]
+    else:  # listed pairs come by the dozen, and are told by their distance
+        lines = [
+            f"{listed('Bond', numbers)}: {_pairs_text(model, [pair for n in numbers for pair in entries[n]])}"
+            for numbers in _grouped((_distance_text(model, x), n) for n, x in entries.items()).values()
         ]
     for place, pairs in list(enumerate(entry_pairs(model)))[len(model.bonds) :][:_LISTED_BONDS]:
         if pairs:
             lines.append(f"{model.entry_name(place).capitalize()}: distance {_distance_text(model, pairs)}")
+    lines.append(f"Clusters grow along {_locale_text(model)}: {_pairs_text(model, locale_graph(model))}")
+    if not job.candidates and (state := _state_text(model)):
+        lines.append(state)
+    return "\n".join(lines)
+
+
+def listed(noun: str, items: Sequence[object]) -> str:
+    """Like "site 1" or "sites 1, 2"."""
+    return f"{noun} {items[0]}" if len(items) == 1 else f"{noun}s {', '.join(map(str, items))}"
+
+
+def _grouped(entries: Iterable[tuple[_Key, _Item]]) -> dict[_Key, list[_Item]]:
+    groups = defaultdict(list)
+    for key, item in entries:
+        groups[key].append(item)
+    return groups
+
+
+def _locale_text(model: Model) -> str:
     if marks_locale(model):
-        chosen = "the bonds marked locale = true"
-    else:
-        named = [model.entry_name(place) for place in model.locale.entries]
-        chosen = " and ".join(["the nearest shell"] * model.locale.nearest + [", ".join(named)] * bool(named))
-    lines += [
-        f"Clusters grow along {chosen}: {_pairs_text(model, locale_graph(model))}",
-        _state_text(model) * (not job.candidates),
-    ]
-    return "\n".join(filter(None, lines))
+        return "the bonds marked locale = true"
+    named = ", ".join(model.entry_name(place) for place in model.locale.entries)
+    if not model.locale.nearest:
+        return named
+    return f"the nearest shell and {named}" if named else "the nearest shell"
 
 
 def _state_text(model: Model) -> str:
     """One line on a spiral, on units and on what is optimised, or nothing."""
     if not model.has_state:
         return "Model state: to be found"
-    parts = [printable(model.state_name)] * bool(model.state_name)
+    parts = [printable(model.state_name)] if model.state_name else []
     if model.spiral:
         axis, turn = (
             ", ".join(x if isinstance(x, str) else f"{x:.10g}" for x in flattened(entries))
@@ -116,11 +117,11 @@ def _state_text(model: Model) -> str:
     for unit in model.units:
         amplitudes = (_scaled(x, f"|{spin_values_text(key)}>") for key, x in unit.state or ())
         parts.append(
-            f"{group_place(model, unit.sites)} in {_joined(amplitudes) or 'the lowest state of the unit'}"
+            f"{_group_place(model, unit.sites)} in {_joined(amplitudes) or 'the lowest state of the unit'}"
         )
     if model.optimise:
         parts.append(f"{', '.join(model.optimise)} optimised")
-    note = f". {printable(model.state_note)}" * bool(model.state_note)
+    note = f". {printable(model.state_note)}" if model.state_note else ""
     return f"Model state: {'; '.join(parts)}{note}" if parts else ""
 
 
@@ -128,7 +129,8 @@ def _pairs_text(model: Model, pairs: Sequence[Pair]) -> str:
     counts = np.bincount([site.basis for pair in set(pairs) for site in pair], minlength=len(model.sites))
     least, most = counts.min(), counts.max()
     count = f"{most}" if least == most else f"{least} to {most}"
-    return f"distance {_distance_text(model, pairs)}, {count} neighbour{'s' * (count != '1')} per site"
+    noun = "neighbour" if count == "1" else "neighbours"
+    return f"distance {_distance_text(model, pairs)}, {count} {noun} per site"
 
 
 def _distance_text(model: Model, pairs: Sequence[Pair]) -> str:
@@ -136,8 +138,8 @@ def _distance_text(model: Model, pairs: Sequence[Pair]) -> str:
     return " to ".join(dict.fromkeys(f"{length:.5g}" for length in (lengths.min(), lengths.max())))
 
 
-def _scaled(coupling: Expression, operator: str) -> Signed:
-    """The text is empty if the coupling is zero."""
+def _scaled(coupling: Expression, operator: str) -> _Signed:
+    """An operator times its coupling. The text is empty if the coupling is zero."""
     if isinstance(coupling, str):
         name = coupling.removeprefix("-")
         return (
@@ -149,43 +151,59 @@ def _scaled(coupling: Expression, operator: str) -> Signed:
     return coupling < 0, f"{size}{operator}" if coupling else ""
 
 
-def _matrix_terms(matrix: Matrix | None) -> Iterator[Signed]:
+def _matrix_terms(matrix: Matrix | None) -> Iterator[_Signed]:
     for row, left in zip(matrix or (), "xyz", strict=False):
         yield from (_scaled(entry, f"s{left} s{right}") for entry, right in zip(row, "xyz", strict=True))
 
 
-def _joined(terms: Iterable[Signed], gap: str = " ") -> str:
+def _joined(terms: Iterable[_Signed], gap: str = " ") -> str:
     text = "".join(f"{gap}{'-' if minus else '+'} {body}" for minus, body in terms if body)
     return text.removeprefix(f"{gap}+ ").removeprefix(gap)
 
 
-def _bond_terms(bond: Bond) -> Iterator[Signed]:
+def _bond_terms(bond: Bond) -> Iterator[_Signed]:
     xxz = _joined([(False, "sx sx + sy sy"), _scaled(bond.delta, "sz sz")])
-    terms = (
-        _scaled(bond.j, f"({xxz})"),
-        _scaled(bond.jx, "sx sx"),
-        _scaled(bond.jy, "sy sy"),
-        _scaled(bond.jz, "sz sz"),
-        *_matrix_terms(bond.exchange),
-        *(_scaled(entry, f"(s x s)_{axis}") for entry, axis in zip(bond.dm or (), "xyz", strict=False)),
-        _scaled(bond.biquadratic, "(s.s)^2"),
+    yield _scaled(bond.j, f"({xxz})")
+    yield from (
+        _scaled(x, f"s{axis} s{axis}") for x, axis in zip((bond.jx, bond.jy, bond.jz), "xyz", strict=True)
     )
-    return (term for term in terms if term[1])
+    yield from _matrix_terms(bond.exchange)
+    yield from (_scaled(entry, f"(s x s)_{axis}") for entry, axis in zip(bond.dm or (), "xyz", strict=False))
+    yield _scaled(bond.biquadratic, "(s.s)^2")
 
 
-def group_place(model: Model, sites: Sequence[Site]) -> str:
-    """Like "sites 1, 2, 1[1, 0]", with the cell of each that is not at home."""
-    listed = (f"{basis + 1}{list(cell[: model.dimension]) if any(cell) else ''}" for basis, cell in sites)
-    return f"site{'s' * (len(sites) > 1)} {', '.join(listed)}"
+def _site_terms(site: ModelSite) -> Iterator[_Signed]:
+    yield _scaled(site.d, "sz^2")
+    yield from _matrix_terms(site.anisotropy)
+    for field, moment in ((site.field, "s"), (site.tesla, f"mu_B ({_g_text(site.g)} s)")):
+        for component, axis in zip(field, "xyz", strict=True):
+            minus, text = _scaled(component, moment + axis)
+            yield not minus, text
+
+
+def _g_text(g: Expression | Matrix | None) -> str:
+    if isinstance(g, tuple):
+        return "g"
+    return f"({g})" if isinstance(g, str) else f"{2 if g is None else g:.12g}"
 
 
 def bond_place(bond: Bond) -> str:
+    """Where a bond acts, as "shell 2 (sites 1-3)" or "pair 1-2 in cell [1, 0]"."""
     ends = "-".join(str(basis + 1) for basis in bond.sites or ())
     if bond.cell is None:
         place = f"shell {bond.shell}" if bond.shell else f"distance {bond.distance:.10g}"
-        return place + (f" (sites {ends})" if ends else "")
-    return (
-        f"pair {ends}"
-        + (f" in cell {list(bond.cell)}" if bond.cell and any(bond.cell) else "")
-        + " and its images" * bond.images
+        return f"{place} (sites {ends})" if ends else place
+    return _with_images(
+        f"pair {ends} in cell {list(bond.cell)}" if any(bond.cell) else f"pair {ends}", bond.images
     )
+
+
+def _group_place(model: Model, sites: Sequence[Site]) -> str:
+    """Like "sites 1, 2, 1[1, 0]", with the cell of each that is not at home."""
+    return listed(
+        "site", [f"{b + 1}{list(cell[: model.dimension]) if any(cell) else ''}" for b, cell in sites]
+    )
+
+
+def _with_images(place: str, has_images: bool) -> str:
+    return f"{place} and its images" if has_images else place

@@ -26,6 +26,8 @@ _SLOW_SHARE = 1.3  # clusters that span k sites of a chain miss up to this over 
 
 @dataclass(frozen=True)
 class Character:
+    """The features of a model at one point that govern how its series converge."""
+
     dimension: int  # of the lattice
     bond_dimension: float  # the dimensions that the bonds above a threshold span, averaged over the threshold
     frustration: float  # the share of the bonds' classical energy that cannot be gained, from 0 to 1
@@ -76,6 +78,7 @@ class MissedBonds(NamedTuple):
 
 
 def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBonds:
+    """What clusters of this order miss of the bonds outside the locale graph."""
     model, values = job.model, {**job.model.parameters, **values}
     if model.units:
         return _missed_between_units(model, values, order)
@@ -90,20 +93,15 @@ def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBon
     if not shares or is_eigenstate(model, values):
         return MissedBonds()
     waves = spin_waves(rotate(model, symmetry=False), values)
-    costs = {
-        first: max(cost.real, 0.0)
-        for first, second, cell, cost in waves.hops
-        if (first, HOME) == (second, cell)
-    }
+    costs = {basis: max(cost.real, 0.0) for basis, cost in waves.flip_costs.items()}
     squares: dict[Pair, float] = defaultdict(float)
     for weight, entries in ((1.0, waves.pairs), (_FLIPS_PER_SITE / 2, waves.hops)):
         for first, second, cell, coefficient in entries:
             squares[as_pair(Site(first, HOME), Site(second, cell))] += weight * abs(coefficient) ** 2
     total = 0.0
     for pair, share in shares.items():
-        # The model state and a pair of flips, as two levels. Flips side by side cost less than two alone.
-        half_cost = (costs[pair[0].basis] + costs[pair[1].basis]) / 4
-        total += share * squares[pair] / ((half_cost**2 + squares[pair]) ** 0.5 + half_cost or 1.0)
+        # Flips side by side cost less than two alone.
+        total += share * _pair_gain(squares[pair], (costs[pair[0].basis] + costs[pair[1].basis]) / 2)
     energy = classical_energy(model, values)
     sizes = dict(zip(strengths, energy.strengths.tolist(), strict=True))
     unspanned, detached = (
@@ -117,7 +115,6 @@ def _missed_between_units(model: Model, values: Mapping[str, float], order: int)
     """The energy of second order from the pairs of flips that no cluster holds."""
     problem = rotate(model, symmetry=False)
     waves, amplitudes = spin_waves(problem, values), defaultdict[Pair, complex](complex)
-    costs = {a: abs(cost) for a, b, cell, cost in waves.hops if (a, HOME) == (b, cell)}
     for first, second, cell, coefficient in waves.pairs:
         amplitudes[as_pair(Site(first, HOME), Site(second, cell))] += coefficient
     owners = {
@@ -125,11 +122,16 @@ def _missed_between_units(model: Model, values: Mapping[str, float], order: int)
         for a, b in amplitudes
         if a != b
     }
-    steps, total = steps_between(problem.locale, set(owners.values())), 0.0
+    steps, costs, total = steps_between(problem.locale, set(owners.values())), waves.flip_costs, 0.0
     for (a, b), pair in owners.items():
-        half_cost, square = (costs[a.basis] + costs[b.basis]) / 2, abs(amplitudes[a, b]) ** 2
-        total += (steps[pair] >= order) * square / ((half_cost**2 + square) ** 0.5 + half_cost or 1.0)
+        if steps[pair] >= order:
+            total += _pair_gain(abs(amplitudes[a, b]) ** 2, abs(costs[a.basis]) + abs(costs[b.basis]))
     return MissedBonds(float(total) / len(model.sites), scale=classical_energy(model, values).scale or 1.0)
+
+
+def _pair_gain(square: float, cost: float) -> float:
+    """The energy gained by mixing in one pair of flips, from the square of its amplitude in H and its cost."""
+    return square / (((cost / 2) ** 2 + square) ** 0.5 + cost / 2 or 1.0)
 
 
 def is_singlet(model: Model) -> bool:
@@ -146,9 +148,8 @@ def locale_span(model: Model) -> int:
 def tilts_spins(model: Model, values: Mapping[str, float], name: str) -> bool:
     """Whether a change of this parameter puts a torque on the model state, as a transverse field does."""
     problem = rotate(model, symmetry=False)
-    slopes = problem.weights.slope(values, name)
-    torques = spin_waves(problem, values, slopes)
-    return bool(np.abs(torques.torques).max() > 1e-6 * (torques.sizes.max() or 1.0))
+    waves = spin_waves(problem, values, problem.weights.slope(values, name))
+    return bool(np.abs(waves.torques).max() > 1e-6 * waves.scale)
 
 
 @once_per_model

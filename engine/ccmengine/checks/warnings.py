@@ -1,17 +1,19 @@
-"""Warnings about models that can be solved but may not be what their author meant."""
+"""Warnings about a model that may not be what its author meant, and the doubts that a row's own numbers raise."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from ccmengine.checks.description import bond_place
+from ccmengine.checks.description import bond_place, listed
 from ccmengine.checks.model_character import has_free_angle
-from ccmengine.checks.row_doubts import lower_states, pair_fault
+from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import Doubt, Remark, least_order
 from ccmengine.core.settings import Settings
 from ccmengine.model.expressions import names_in
 from ccmengine.model.hamiltonian.couplings import term_tensors
 from ccmengine.model.hamiltonian.locales import neglected_pairs, steps_between
-from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.hamiltonian.rotation import local_frames, rotate
+from ccmengine.model.hamiltonian.state import rotation
 from ccmengine.model.lattice.bonds import (
     bond_pairs,
     connected_pieces,
@@ -25,7 +27,17 @@ from ccmengine.model.lattice.geometry import Pair
 from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.lattice.shells import neighbour_shells, resolved
 from ccmengine.model.model import Bond, Job, Model, flattened, once_per_model
-from ccmengine.spinwaves import classical_energy, classical_optimum, is_eigenstate, spin_waves, state_energy
+from ccmengine.spinwaves import (
+    Minimum,
+    classical_energy,
+    classical_optimum,
+    group_products,
+    is_eigenstate,
+    lower_states,
+    pair_below,
+    spin_waves,
+    state_energy,
+)
 
 _TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle typed to four digits passes
 _UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode
@@ -33,10 +45,13 @@ _CLOSE_SHELLS = 0.01  # of the nearest-neighbour distance
 _CHECKED_POINTS = 5  # of a sweep
 _COMMAND = "\0"  # stands for the command, which the kept warnings do not depend on
 _PIECES = ("finite groups", "chains", "layers")
+_LISTED_SPINS = 4
+_OVER_ONE = 1e-9  # the rounding of a magnetisation
+_TURNED = 2e-3  # radians
 
 
 def model_warnings(job: Job, command: str = "ccmtui run MODEL") -> list[str]:
-    """One or a few sentences each; empty for a sound model. Advice adds to the `command` that runs the model."""
+    """The warnings about a job, in a few sentences each. Their advice adds to the `command` that runs the model."""
     return [text.replace(_COMMAND, command) for text in _warnings(job.model, job.settings)]
 
 
@@ -44,8 +59,8 @@ def model_warnings(job: Job, command: str = "ccmtui run MODEL") -> list[str]:
 def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
     job = Job(model, settings)
     return (
-        *(_model_state(job) if model.has_state else ()),
-        *(_free_angle(job) if model.has_state else ()),
+        *_model_state(job),
+        *_free_angle(job),
         *_constant_terms(model),
         *_connections(model),
         *_locale(job),
@@ -55,7 +70,7 @@ def _warnings(model: Model, settings: Settings) -> tuple[str, ...]:
 
 
 def _model_state(job: Job) -> Iterator[str]:
-    if job.model.units:  # classical spins and their waves say nothing of such a state
+    if not job.model.has_state or job.model.units:  # classical spins and their waves say nothing of units
         return
     points = job.points(3 if job.settings.scan else _CHECKED_POINTS)
     # The ends of a sweep are the likeliest to be at fault.
@@ -69,14 +84,11 @@ def _model_state(job: Job) -> Iterator[str]:
 
 
 def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
-    waves, own = (
-        spin_waves(rotate(model, symmetry=False), values),
-        state_energy(classical_energy(model, values), model, values),
-    )
-    lower = lower_states(model).below(own, values)
-    found = ""
-    if lower:
-        found = f" Its classical E/N is {own:.6g}, and {lower.description} gives {lower.energy:.6g}, "
+    """What is wrong with the model state at one point, or nothing."""
+    waves = spin_waves(rotate(model, symmetry=False), values)
+    own, found = state_energy(classical_energy(model, values), model, values), ""
+    if lower := lower_states(model).below(own, values):
+        found = f" Its classical E/N is {own:.6g}, and {_state_text(model, lower)} gives {lower.energy:.6g}, "
         found += f"which is lower by {own - lower.energy:.3g}."
     if pulled := np.flatnonzero(np.abs(waves.torques) > _TORQUE_TOLERANCE * waves.sizes / 2).tolist():
         return (
@@ -87,17 +99,42 @@ def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
     if is_eigenstate(model, values):
         advice = "It is an exact eigenstate, so it is certainly not the ground state."
     softest, phases = waves.softest()
-    if softest < -_UNSTABLE * waves.sizes.max():
+    if softest < -_UNSTABLE * waves.scale:
         sign = " Note that j > 0 is antiferromagnetic." if own > 0 else ""
         fault = f"not a classical minimum{where}: spin waves are unstable at {momentum_at(model, phases)}"
         return f"The model state is {fault}.{found} {advice}{sign}"
-    if not found and (pair := pair_fault(model, values)):
+    if found:
+        return f"The model state is not the classical ground state{where}.{found} {advice}"
+    if pair := _pair_fault(model, values):
         return f"The model state is an eigenstate, but not the ground state{where}: {pair}."
-    return found and f"The model state is not the classical ground state{where}.{found} {advice}"
+    return ""
+
+
+def _state_text(model: Model, state: Minimum) -> str:
+    """A classical state in words from which it can be typed."""
+    spins, free_axes = state.spins, state.landscape.free_axes
+    if state.is_spiral:
+        spiral = (
+            f"a spiral with axis = {_vectors_text([state.axis])} and turn = {_vectors_text([state.turn])}"
+        )
+        return f"{spiral}, so {momentum_at(model, state.turn.round(4))},"
+    if state.cell.count > 1:
+        return f"a state whose cell is {_vectors_text(np.array(state.cell.rows))} in these lattice vectors"
+    if len(spins) > _LISTED_SPINS or len(free_axes) == 3:
+        return "another state of the same cell"
+    if len(free_axes):  # turn it into a plane that is easy to type
+        first, second = np.linalg.svd(free_axes)[2][1:]
+        spins = spins @ rotation(np.cross(first, second), np.arctan2(spins[0] @ second, spins[0] @ first))
+    return f"the state with directions {_vectors_text(spins)}"
+
+
+def _vectors_text(vectors: Iterable[Vector]) -> str:
+    cleaned = (np.where(np.abs(each) < 2e-4 * np.abs(each).max(), 0.0, each) for each in vectors)
+    return ", ".join(f"[{', '.join(f'{x:.4g}' for x in each)}]" for each in cleaned)
 
 
 def _free_angle(job: Job) -> Iterator[str]:
-    if not job.model.optimise and has_free_angle(job):
+    if job.model.has_state and not job.model.optimise and has_free_angle(job):
         yield (
             "M is the spin along the model state, and depends on its angles, which no symmetry fixes here. With "
             "one-flip clusters E/N hardly does, so a zero of M marks no transition. To let the energy fix "
@@ -106,9 +143,8 @@ def _free_angle(job: Job) -> Iterator[str]:
 
 
 def _sites(bases: list[int]) -> str:
-    numbers = [str(basis + 1) for basis in bases]
-    listed = numbers if len(numbers) <= 6 else [*numbers[:6], "..."]
-    return f"site{'s' * (len(bases) > 1)} {', '.join(listed)}"
+    numbers = [basis + 1 for basis in bases]
+    return listed("site", numbers if len(numbers) <= 6 else [*numbers[:6], "..."])
 
 
 def _constant_terms(model: Model) -> Iterator[str]:
@@ -132,9 +168,10 @@ def _connections(model: Model) -> Iterator[str]:
         yield f"No bond reaches {_sites(loose)}."
     elif (span := max(span for _, span in connected_pieces(pairs))) < model.dimension:
         dimers = not span and {len(sites) for sites, _ in connected_pieces(pairs)} == {2}
+        noun = "dimension" if model.dimension == 1 else "dimensions"
         yield (
             f"The bonds form only separate {'dimers' if dimers else _PIECES[span]}, though the lattice has "
-            f"{model.dimension} dimension{'s' * (model.dimension > 1)}. Check the distances and the neighbours of "
+            f"{model.dimension} {noun}. Check the distances and the neighbours of "
             "each bond: a position is in units of the lattice vectors, and cartesian takes one in units of length."
         )
 
@@ -211,3 +248,49 @@ def _overlapping_bonds(model: Model) -> Iterator[str]:
         if earlier != number:
             yield f"Bonds {earlier} and {number} share pairs, and their couplings add up on those."
             break
+
+
+def row_doubts(
+    model: Model, parameters: Mapping[str, float], values: Mapping[str, float], order: int
+) -> list[Remark]:
+    """The doubts that a row's energy and magnetisations raise, naming any state that lies lower."""
+    sites = [values[f"m{number}"] for number in range(1, len(model.sites) + 1)]
+    energy, excited = values["energy_per_site"], values.get("excited", 0.0) if model.units else 0.0
+    raised = {
+        Doubt.ABOVE_CLASSICAL: lower_states(model).below(energy, parameters),
+        Doubt.ORDER_LOST: min(sites) < least_order(model.dimension),
+        Doubt.UNPHYSICAL_M: max(*map(abs, sites), abs(1 - 2 * excited)) > 1 + _OVER_ONE,
+    }
+    if remarks := [Remark(doubt=doubt) for doubt, applies in raised.items() if applies]:
+        return remarks
+    # A low order is not expected to match groups that are larger than its own clusters.
+    if lower := group_products(model).below(energy, parameters, order):
+        text = f"{lower.description} has E/N = {lower.energy:.8g} (`ccmtui states` lists it)"
+        remarks.append(Remark(text, Doubt.ABOVE_PRODUCT))
+    if min(sites) > 1 - _OVER_ONE and not model.units and (text := _pair_fault(model, parameters)):
+        remarks.append(Remark(text, Doubt.NEGATIVE_GAP))
+    return remarks
+
+
+def _pair_fault(model: Model, values: Mapping[str, float]) -> str:
+    """A clause on the pair of flips that undercuts a model state which is an eigenstate. Empty if there is none."""
+    if not (is_eigenstate(model, values) and (found := pair_below(model, values))):
+        return ""
+    return f"a pair of flips lies {-found[0]:.4g} below the model state, at {momentum_at(model, found[1])}"
+
+
+def branch_remarks(model: Model, values: Mapping[str, float], amplitudes: Vector) -> list[Remark]:
+    """A remark if a point that was solved alone has landed on a canted branch. `amplitudes` multiply each s+ in S."""
+    # exp(t s+) turns a spin by 2 atan |t|, so these are the directions that the ket has chosen.
+    local = np.transpose([2 * amplitudes.real, -2 * amplitudes.imag, np.abs(amplitudes) ** 2 - 1])
+    local /= np.linalg.norm(local, axis=1, keepdims=True)
+    spins = np.einsum("ba,bai->bi", local, local_frames(model).axes({**model.parameters, **values}))
+    angle = 2 * np.arctan(np.abs(amplitudes).max())
+    if angle < _TURNED or (not model.spiral and np.abs(np.cross(spins[0], spins)).max() < _TURNED):
+        return []
+    return [
+        Remark(
+            f"one-flip clusters have turned the spins by up to {np.degrees(angle):.3g} degrees, onto a canted branch. "
+            "A sweep from a collinear state passes the bifurcation to it, and gives other numbers"
+        )
+    ]

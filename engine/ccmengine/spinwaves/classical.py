@@ -4,24 +4,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
+from ccmengine.model.expressions import Values
 from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS, conserved_axes, couplings_at
 from ccmengine.model.hamiltonian.multipoles import classical_factor, tensor_norm
 from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit_vector
 from ccmengine.model.lattice.supercells import Supercell
 from ccmengine.model.model import Model
-from ccmengine.spinwaves.zone import lowest_in_zone
-
-# A direct search, which is not caught on a saddle: its steps in radians, and how many it takes at most.
-_FIRST_STEP, _LAST_STEP, _MAX_TRIES = 0.1, 1e-6, 200
+from ccmengine.spinwaves.zone import affordable_grid, lowest_eigenvalue
 
 
 @dataclass(frozen=True)
 class Multipole:
-    """The sum over copies of tensor . u u ... u. `sites` is [copy, axis], and `cells` [copy, axis, lattice vector]."""
+    """A term of any power in the spins: the sum over its copies of tensor . u u ... u.
+
+    `sites` is [copy, axis], and `cells` [copy, axis, lattice vector].
+    """
 
     sites: Indices
     cells: Indices
@@ -32,7 +34,7 @@ class Multipole:
         return tensor_norm(self.tensor)
 
     def evaluate(self, vectors: Vector) -> tuple[Vector, Vector]:
-        """For `vectors` [state, copy, axis, 3]: the value of each state, and the gradient in each vector."""
+        """The value in each state, and the gradient in each of the `vectors` [state, copy, axis, 3]."""
         lead, gradients = vectors.shape[:2], np.empty_like(vectors)
         tails = [np.ones((*lead, 1))]
         for axis in range(self.tensor.ndim - 1, 0, -1):
@@ -47,7 +49,9 @@ class Multipole:
 
 @dataclass(frozen=True)
 class ClassicalEnergy:
-    """Per cell: `constant + sum of u . exchange v + quartic (u . v)^2 + sum of u . anisotropy u - fields . u`.
+    """The energy of a product state as a function of the directions of its spins. Per cell it is
+
+        constant + sum of (u . exchange v + quartic (u . v)^2) + sum of (u . anisotropy u - fields . u).
 
     u and v are the unit vectors of sites `first` and `second`, the latter in `cells`. The coefficients are those
     of the exact expectation in the product state, for any spin. The `multipoles` add to it.
@@ -66,8 +70,8 @@ class ClassicalEnergy:
     multipoles: tuple[Multipole, ...] = ()
 
     @property
-    def multipole_scale(self) -> float:
-        """A bound on the size of their energy per site."""
+    def _multipole_scale(self) -> float:
+        """A bound on the size of the multipoles' energy per site."""
         return sum(each.norm * len(each.sites) for each in self.multipoles) / self.size
 
     @property
@@ -80,13 +84,10 @@ class ClassicalEnergy:
         return _norms(self.exchange) + np.abs(self.quartic)
 
     @cached_property
-    def site_strengths(self) -> Vector:
-        return _norms(self.anisotropy) + np.linalg.norm(self.fields, axis=1)
-
-    @cached_property
     def scale(self) -> float:
         """A bound on the size of the energy per site, less the constant."""
-        return float(self.strengths.sum() + self.site_strengths.sum()) / self.size + self.multipole_scale
+        on_sites = _norms(self.anisotropy) + np.linalg.norm(self.fields, axis=1)
+        return float(self.strengths.sum() + on_sites.sum()) / self.size + self._multipole_scale
 
     def distance_to(self, other: "ClassicalEnergy") -> float:
         """The most by which one state's energy per site can differ between the two."""
@@ -99,9 +100,9 @@ class ClassicalEnergy:
         return difference.scale + abs(self.constant - other.constant) / self.size
 
     def evaluate(self, spins: Vector, axis: Vector, angles: Vector) -> tuple[Vector, Vector, Vector]:
-        """For spirals of `spins` [state, site, 3] that turn by `angles` [state, lattice vector] about `axis`.
+        """The energy per site, and the gradients of the energy per cell in the spins and in the angles.
 
-        Returns the energy per site, and the gradients of the energy per cell in the spins and the angles.
+        The states are spirals of `spins` [state, site, 3] that turn by `angles` [state, lattice vector] about `axis`.
         """
         turned = rotation(axis, angles @ self.cells.T) if angles.any() else None
         u, v = spins[:, self.first], spins[:, self.second]
@@ -152,9 +153,12 @@ class ClassicalEnergy:
 
         Only the mean square length of the spins is held at 1, by a multiplier below the lowest eigenvalue.
         """
-        uniform = self.fourier(np.zeros((1, self.cells.shape[1])))[0]
+        dimension = self.cells.shape[1]
+        uniform = self.fourier(np.zeros((1, dimension)))[0]
         if phases is None:
-            bound, phases = lowest_in_zone(self.fourier, self.cells.shape[1], len(uniform))
+            bound, phases = lowest_eigenvalue(
+                self.fourier, affordable_grid(dimension, len(uniform)), self.scale
+            )
         else:
             bound = float(np.linalg.eigvalsh(self.fourier(phases[None]))[0, 0])
         if self.fields.any():
@@ -162,10 +166,11 @@ class ClassicalEnergy:
             multipliers = bound - self.scale * np.geomspace(1e-12, 1, 200)[:, None]
             pulls = np.abs(self.fields.ravel() @ modes) ** 2 / 4 / self.size
             bound = float((multipliers[:, 0] - (pulls / (levels - multipliers)).sum(axis=1)).max())
-        bound -= self.multipole_scale
+        bound -= self._multipole_scale
         return bound + (np.minimum(self.quartic, 0).sum() + self.constant) / self.size, phases
 
     def enlarged(self, cell: Supercell) -> "ClassicalEnergy":
+        """The same energy, for the states of a larger cell."""
         cells, within = cell.split(cell.places[:, None] + self.cells)
         names = ("exchange", "quartic", "squares", "anisotropy", "fields")
         multipoles = []
@@ -184,9 +189,9 @@ class ClassicalEnergy:
         )
 
     def with_fluctuations(self, spins: Vector, share: float) -> "ClassicalEnergy":
-        """Plus a share of the energy of second order from pairs of flips, which all cost the same in every state.
+        """This energy plus a share of a rough one of fluctuations, which favours what zero-point motion favours.
 
-        It is rough, but it has the symmetry of H, and it favours the states that zero-point motion favours.
+        That is the second order in pairs of flips, taken to cost the same in every state. It has the symmetry of H.
         """
         exchange, first, second = self.exchange, self.first, self.second
         costs = sum(np.bincount(ends, self.strengths, self.size) for ends in (first, second)) / spins
@@ -202,6 +207,7 @@ class ClassicalEnergy:
 
 
 def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEnergy:
+    """The energy of product states of the model's cell, at these values of the parameters."""
     couplings, s = couplings_at(model, values), np.array(model.two_s) / 2
     rows = np.array([(a.basis, b.basis, *b.cell) for a, b in couplings.pairs], dtype=int).reshape(-1, 5)
     first, second, squared = rows[:, 0], rows[:, 1], couplings.biquadratic
@@ -235,48 +241,15 @@ def classical_energy(model: Model, values: Mapping[str, float]) -> ClassicalEner
     )
 
 
-def state_energy(energy: ClassicalEnergy, model: Model, values: Mapping[str, float]) -> float:
-    """Of the model state, per site."""
+def state_energy(energy: ClassicalEnergy, model: Model, values: Values) -> Any:
+    """The energy per site of the model state. Values may be arrays, which give an array."""
+    spins, angles = home_directions(model, values), turns(model, values)
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    spins = np.broadcast_to(spins, (*shape, energy.size, 3)).reshape(-1, energy.size, 3)
     axis = unit_vector(model.spiral.axis) if model.spiral else AXES[2]
-    return float(
-        energy.evaluate(home_directions(model, values)[None], axis, turns(model, values)[None])[0][0]
-    )
-
-
-def classical_optimum(model: Model, values: Mapping[str, float]) -> dict[str, float]:
-    """`values`, with the optimised parameters moved downhill to a minimum of the classical energy, if it has one."""
-    best = {**model.parameters, **values}
-    if not model.optimise or model.units:
-        return best
-    energy, count, step = classical_energy(model, best), len(model.optimise), _FIRST_STEP
-    moves = np.vstack(
-        [
-            np.zeros(count),
-            np.eye(count),
-            -np.eye(count),
-            np.random.default_rng(0).normal(size=(8 * count, count)),
-        ]
-    )
-    axis, here = (
-        unit_vector(model.spiral.axis) if model.spiral else AXES[2],
-        np.array([best[name] for name in model.optimise]),
-    )
-    for _ in range(_MAX_TRIES):
-        trials = here + step * moves
-        tried = best | dict(zip(model.optimise, trials.T, strict=True))
-        spins = np.broadcast_to(home_directions(model, tried), (len(moves), len(model.sites), 3))
-        energies = energy.evaluate(
-            spins, axis, np.broadcast_to(turns(model, tried), (len(moves), model.dimension))
-        )[0]
-        lowest = int(np.argmin(np.nan_to_num(energies, nan=np.inf)))
-        here, step = (
-            (trials[lowest], step)
-            if energies[lowest] < energies[0] - 1e-14 * energy.scale
-            else (here, step / 4)
-        )
-        if step < _LAST_STEP:
-            break
-    return best | dict(zip(model.optimise, here.tolist(), strict=True))
+    return energy.evaluate(spins, axis, np.broadcast_to(angles, (len(spins), model.dimension)))[0].reshape(
+        shape
+    )[()]
 
 
 def _norms(matrices: Vector) -> Vector:

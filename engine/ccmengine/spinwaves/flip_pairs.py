@@ -6,7 +6,6 @@ tells whether two flips attract each other.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from itertools import product
 from math import prod
 
 import numpy as np
@@ -19,21 +18,41 @@ from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.bonds import layers_around, neighbours_along
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair, moved
 from ccmengine.model.model import Model, once_per_model
-from ccmengine.spinwaves.classical import classical_optimum
 from ccmengine.spinwaves.magnons import SpinWaves, is_eigenstate, spin_waves
-from ccmengine.spinwaves.zone import least_in_zone, lowest_in_zone
+from ccmengine.spinwaves.minima import classical_optimum
+from ccmengine.spinwaves.zone import lowest_eigenvalue, minimise_over_zone, zone_grid
 
 _STATES = 100  # pairs of flips, the nearest first
 _WEAK = 0.03  # flips are not followed apart along bonds below this share of the strongest
 _DIVISIONS = {1: 24, 2: 6, 3: 4}  # of each reciprocal vector
-_ZOOMS = 4
 _CLEARLY = 1e-7  # of the size of H
 # Fluctuations may strengthen the attraction, and lower a pair against a single flip, by these factors.
 _BINDING_MARGIN, _GAP_MARGIN = 1.5, 1.25
 _SOFT = 1e-3  # of the cost of a flip: a Goldstone mode
 
 
-class FlipPairs:
+def pair_below(model: Model, values: Mapping[str, float]) -> tuple[float, Vector] | None:
+    """The energy and phases of a pair of flips below a model state that is an eigenstate, if there is one."""
+    if not len(pairs := _flip_pairs(model, values)):
+        return None
+    waves = spin_waves(rotate(model, symmetry=False), values)
+    energy, phases = pairs.lowest(values, 2 * _lowest_flip(waves)[1])
+    return (energy, phases) if energy < -_CLEARLY * waves.scale else None
+
+
+def pair_may_undercut_gap(model: Model, values: Mapping[str, float]) -> bool:
+    """Whether, at zero momentum, a state that changes Sz by two could lie below those that change it by one."""
+    values, zero = classical_optimum(model, values), np.zeros(model.dimension)
+    waves = spin_waves(rotate(model, symmetry=False), values)
+    gap, soft = float(waves.lowest_energies(zero[None])[0]), _SOFT * waves.scale
+    if (abs(gap) < soft and not is_eigenstate(model, values)) or not len(pairs := _flip_pairs(model, values)):
+        return False
+    binding = max(2 * _lowest_flip(waves)[0] - np.linalg.eigvalsh(pairs.matrix(values, zero))[0], 0.0)
+    least = minimise_over_zone(waves.lowest_energies, waves.grid, waves.scale)[0]
+    return bool(2 * least - _BINDING_MARGIN * binding < max(gap, _GAP_MARGIN * gap) - _CLEARLY * waves.scale)
+
+
+class _FlipPairs:
     """The matrix of H between pairs of flips, as a function of the parameters and of the pair's momentum."""
 
     def __init__(self, model: Model, links: tuple[Pair, ...]) -> None:
@@ -43,8 +62,9 @@ class FlipPairs:
         numbers, by_basis = {pair: n for n, pair in enumerate(self._states)}, defaultdict(list)
         for part, each in enumerate(problem.parts):
             for term in each.terms:
-                for factor in term.factors if not sum(factor.shift for factor in term.factors) else ():
-                    by_basis[factor.site.basis].append((part, term, factor.site.cell))
+                if sum(factor.shift for factor in term.factors) == 0:
+                    for factor in term.factors:
+                        by_basis[factor.site.basis].append((part, term, factor.site.cell))
         entries = [
             (numbers[as_pair(*after)], column, part, *min(after).cell, value)
             for column, pair in enumerate(self._states)
@@ -55,24 +75,23 @@ class FlipPairs:
         self._rows, self._columns, self._parts = table[:, :3].astype(int).T
         self._cells, self._values = table[:, 3 : 3 + problem.dimension], table[:, 6]
 
-    def lowest(self, values: Mapping[str, float], first_guess: Vector) -> tuple[float, Vector]:
+    def lowest(self, values: Mapping[str, float], guess: Vector) -> tuple[float, Vector]:
         """The lowest energy at any momentum, and the phases k . a of that momentum."""
-        dimension, matrix = self._problem.dimension, self.matrix(values, first_guess)
+        dimension, matrix = self._problem.dimension, self.matrix(values, guess)
         # A uniform field shifts all states alike, so one search serves a whole sweep in it.
         shift = float(matrix.trace().real) / len(matrix)
         centred = matrix - shift * np.eye(len(matrix))
         size = float(np.abs(centred).max()) or 1.0
         key = f"{size:.9g}".encode() + ((centred / size).round(9) + 0.0).tobytes()
         if key not in self._lowest:
-            step = 2 * np.pi / _DIVISIONS[dimension]
-            trials = np.array(
-                [first_guess, *step * np.array(list(product(range(_DIVISIONS[dimension]), repeat=dimension)))]
+
+            def band(momenta: Vector) -> Vector:
+                return np.array([np.linalg.eigvalsh(self.matrix(values, phases))[0] for phases in momenta])
+
+            energy, phases = minimise_over_zone(
+                band, zone_grid(dimension, _DIVISIONS[dimension]), size, guess=guess
             )
-            for _ in range(1 + _ZOOMS):
-                energies = [np.linalg.eigvalsh(self.matrix(values, phases))[0] for phases in trials]
-                best, step = trials[np.argmin(np.round(np.divide(energies, size), 10))], step / 2
-                trials = best + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
-            self._lowest = {key: (min(energies) - shift, np.pi - (np.pi - best) % (2 * np.pi))}
+            self._lowest = {key: (energy - shift, phases)}
         return self._lowest[key][0] + shift, self._lowest[key][1]
 
     def matrix(self, values: Mapping[str, float], phases: Vector) -> Vector:
@@ -87,45 +106,20 @@ class FlipPairs:
         return len(self._states)
 
 
-def pair_below(model: Model, values: Mapping[str, float]) -> tuple[float, Vector] | None:
-    """The energy and phases of a pair of flips below a model state that is an eigenstate, if there is one."""
-    if not len(pairs := _flip_pairs(model, values)):
-        return None
-    waves = spin_waves(rotate(model, symmetry=False), values)
-    energy, phases = pairs.lowest(values, 2 * _lowest_flip(waves)[1])
-    return (energy, phases) if energy < -_CLEARLY * waves.sizes.max() else None
-
-
-def pair_may_undercut_gap(model: Model, values: Mapping[str, float]) -> bool:
-    """Whether, at zero momentum, a state that changes Sz by two could lie below those that change it by one."""
-    values, zero = classical_optimum(model, values), np.zeros(model.dimension)
-    waves = spin_waves(rotate(model, symmetry=False), values)
-    gap, soft = float(waves.lowest_energies(zero[None])[0]), _SOFT * waves.sizes.max()
-    if (abs(gap) < soft and not is_eigenstate(model, values)) or not len(pairs := _flip_pairs(model, values)):
-        return False
-    binding = max(2 * _lowest_flip(waves)[0] - np.linalg.eigvalsh(pairs.matrix(values, zero))[0], 0.0)
-    least = least_in_zone(waves.lowest_energies, model.dimension, 2 * len(model.sites))[0]
-    return bool(
-        2 * least - _BINDING_MARGIN * binding < max(gap, _GAP_MARGIN * gap) - _CLEARLY * waves.sizes.max()
-    )
-
-
 def _lowest_flip(waves: SpinWaves) -> tuple[float, Vector]:
-    count = len(waves.sizes)
-    return lowest_in_zone(
-        lambda phases: waves.hessians(phases)[:, :count, :count], waves.dimension, 2 * count
-    )
+    """The least energy of one flip under the terms that keep the number of flips, and its phases."""
+    return lowest_eigenvalue(lambda phases: waves.blocks(phases)[0], waves.grid, waves.scale)
 
 
-def _flip_pairs(model: Model, values: Mapping[str, float]) -> FlipPairs:
+def _flip_pairs(model: Model, values: Mapping[str, float]) -> _FlipPairs:
     return _along(model, tuple(pair for pair, x in bond_strengths(model, values).items() if x > _WEAK))
 
 
-_along = once_per_model(FlipPairs)
+_along = once_per_model(_FlipPairs)
 
 
 def _nearest_pairs(problem: Problem, links: tuple[Pair, ...]) -> list[Pair]:
-    """Where Sz is conserved, only those whose flips change it the same way."""
+    """The pairs of sites that two flips may sit on. Where Sz is conserved, both flips change it the same way."""
     homes, neighbours = [Site(basis, HOME) for basis in range(len(problem.two_s))], neighbours_along(links)
     found = {(home, home): None for home in homes if problem.two_s[home.basis] > 1}
     for layers in zip(*(layers_around(neighbours, home.basis, _STATES) for home in homes), strict=True):

@@ -4,25 +4,75 @@ Each group takes its lowest state in the mean field of the others. Whether or no
 returned is the exact expectation of H in a product state.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import product
-from math import inf, prod
+from math import floor, inf, prod
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.problem import Factor, Problem
+from ccmengine.core.problem import Cell, Problem, Site, Term
 from ccmengine.model.hamiltonian.algebra import pattern_matrix
+from ccmengine.model.hamiltonian.couplings import couplings_at
+from ccmengine.model.hamiltonian.locales import bond_strengths
 from ccmengine.model.hamiltonian.rotation import spin_problem
-from ccmengine.model.lattice.geometry import moved
-from ccmengine.model.model import Model
-from ccmengine.spinwaves.partitions import Partition, partitions
+from ccmengine.model.lattice.bonds import connected_pieces
+from ccmengine.model.lattice.geometry import (
+    HOME,
+    Pair,
+    as_cell,
+    home_positions,
+    lattice_vectors,
+    moved,
+)
+from ccmengine.model.model import Model, once_per_model
 
 _CLEARLY = 1e-6  # of the size of H
 _ROUNDS, _SETTLED = 12, 1e-7
 _NAMES = {1: "single-site states", 2: "dimers", 3: "trimers", 4: "groups of four sites"}
+_MOST_LEVELS = 130  # of one group
+_MOST_SITES = 32  # of a doubled cell
+_DIRECTIONS = 3  # in which groups are lined up, where bonds are equally strong
+_FERROMAGNETIC_GAIN = 1 / 3  # a triplet gains this much beside a singlet
+
+_Link = tuple[int, int, Cell]  # two groups, and the cells by which the second is moved
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Groups that hold each site once when they are repeated every `repeats` cells."""
+
+    repeats: Cell
+    groups: tuple[tuple[Site, ...], ...]
+
+    @property
+    def largest(self) -> int:
+        return max(map(len, self.groups))
+
+    @property
+    def cells(self) -> list[Cell]:
+        return [as_cell(cell) for cell in product(*map(range, self.repeats))]
+
+    def places(self) -> dict[Site, tuple[int, int]]:
+        """The group and the place in it of each site of the repeated cell."""
+        return {
+            self.wrapped(site): (number, place)
+            for number, group in enumerate(self.groups)
+            for place, site in enumerate(group)
+        }
+
+    def wrapped(self, site: Site) -> Site:
+        """The copy of a site that lies in the repeated cell."""
+        return Site(
+            site.basis, as_cell([n % repeat for n, repeat in zip(site.cell, self.repeats, strict=True)])
+        )
+
+    def copy_of(self, site: Site, place: tuple[int, int]) -> tuple[int, Cell]:
+        """The group that holds a site, and by how many cells that copy of it is moved."""
+        return place[0], moved(site, self.groups[place[0]][place[1]].cell, -1).cell
 
 
 @dataclass(frozen=True)
@@ -36,26 +86,19 @@ class GroupProduct:
 
 
 class GroupProducts:
-    """For one model, at any values of its parameters."""
+    """Finds a product of groups below a given energy, for one model at any values of its parameters."""
 
     def __init__(self, model: Model) -> None:
         self._model, self._problem = model, spin_problem(model)
-        self._energies: dict[Partition, _MeanField] = {}
+        self._mean_field = cache(partial(_MeanField, self._problem))
         self._known: list[tuple[Vector, list[GroupProduct]]] = []
-        spins, terms = (
-            np.array(model.two_s) / 2,
-            [term for part in self._problem.parts for term in part.terms],
+        parts = self._problem.parts
+        self._sizes = np.array([sum(_norm(x, model) for x in part.terms) for part in parts]) / len(
+            model.sites
         )
-        self._sizes = np.array(
-            [
-                sum(
-                    abs(c) * prod(_norm(spins[f.site.basis], f) for f in factors) for c, factors in part.terms
-                )
-                for part in self._problem.parts
-            ]
-        ) / len(spins)
         # Where H is linear in each spin, the best single-site states are the classical ones.
-        self._smallest = 1 if any(abs(f.shift) + f.z_power > 1 for term in terms for f in term.factors) else 2
+        powers = (abs(f.shift) + f.z_power for part in parts for term in part.terms for f in term.factors)
+        self._smallest = 1 if max(powers, default=0) > 1 else 2
 
     def below(self, level: float, values: Mapping[str, float], largest: float = inf) -> GroupProduct | None:
         """The lowest product found, of groups up to the `largest` size, if it is clearly below `level` per site."""
@@ -67,27 +110,19 @@ class GroupProducts:
             if not distance or all(level < x.energy - distance for x in found if x.size <= largest):
                 break
         else:
-            found = self._search(values, weights)
+            cuts = (x for x in partitions(self._model, values) if x.largest >= self._smallest)
+            found = [GroupProduct(self._mean_field(x).lowest(weights), x.largest) for x in cuts]
             self._known.insert(0, (weights, found))
         lower = [x for x in found if x.size <= largest and x.energy < level]
         # Smaller groups keep their place among equals.
         return min(lower, key=lambda x: x.energy + _CLEARLY * abs(x.energy) * x.size, default=None)
 
-    def _search(self, values: Mapping[str, float], weights: Vector) -> list[GroupProduct]:
-        found = []
-        for partition in partitions(self._model, values):
-            if partition.largest >= self._smallest:
-                found.append(GroupProduct(self._mean_field(partition).lowest(weights), partition.largest))
-        return found
-
     def isolated(self, partition: Partition, values: Mapping[str, float]) -> float:
-        """Per site, with each group in the lowest state of its own terms."""
+        """The energy per site with each group in the lowest state of its own terms."""
         return self._mean_field(partition).isolated(self._problem.weights.at(values))
 
-    def _mean_field(self, partition: Partition) -> "_MeanField":
-        if partition not in self._energies:
-            self._energies[partition] = _MeanField(self._problem, partition)
-        return self._energies[partition]
+
+group_products = once_per_model(GroupProducts)
 
 
 class _MeanField:
@@ -120,7 +155,7 @@ class _MeanField:
                 self._groups.append((np.array(list(own)), np.array(list(own.values()))))
 
     def lowest(self, weights: Vector) -> float:
-        """Per site. The starts are the model state, isolated groups, and a random state."""
+        """The least energy per site that is reached from the model state, isolated groups or a random state."""
         sizes, random = self._coefficients * weights[self._parts], np.random.default_rng(0)
         means = np.zeros((3, self._count), complex)
         means[:, 0], best, last = 1.0, inf, np.full(3, inf)
@@ -162,5 +197,97 @@ class _MeanField:
         return slopes
 
 
-def _norm(spin: float, factor: Factor) -> float:
-    return float((spin + 0.5) ** abs(factor.shift) * spin**factor.z_power)
+def _norm(term: Term, model: Model) -> float:
+    """A bound on the size of a term."""
+    size = abs(term.coefficient)
+    for site, shift, z_power in term.factors:
+        spin = model.two_s[site.basis] / 2
+        size *= (spin + 0.5) ** abs(shift) * spin**z_power
+    return size
+
+
+def partitions(model: Model, values: Mapping[str, float]) -> list[Partition]:
+    """Ways to cut the lattice into groups: single sites, the pieces that strong bonds form, dimers and fours."""
+    model = _without_units(model) if model.units else model
+    strengths, couplings, count = bond_strengths(model, values), couplings_at(model, values), len(model.sites)
+    is_doubled = count * 2**model.dimension <= _MOST_SITES
+    repeats = as_cell([2 if is_doubled and axis < model.dimension else 1 for axis in range(3)])
+    cells = Partition(repeats, ()).cells
+    singles = Partition(repeats, tuple((Site(basis, cell),) for cell in cells for basis in range(count)))
+    gains = {
+        pair: strengths[pair] * (1.0 if np.trace(exchange) >= 0 else _FERROMAGNETIC_GAIN)
+        for pair, exchange in zip(couplings.pairs, couplings.exchange, strict=True)
+    }
+    dimers = _pairings(model, singles, gains)
+    fours = [(gain + more, each) for gain, own in dimers for more, each in _pairings(model, own, gains)]
+    best = (max(options, key=lambda option: round(option[0], 9))[1] for options in (dimers, fours))
+    found = [singles, *_along_strong_bonds(strengths, count), *best]
+    return [
+        each
+        for each in dict.fromkeys(found)
+        if all(prod(model.two_s[site.basis] + 1 for site in group) <= _MOST_LEVELS for group in each.groups)
+    ]
+
+
+@once_per_model
+def _without_units(model: Model) -> Model:
+    return replace(model, units=())
+
+
+def _along_strong_bonds(strengths: Mapping[Pair, float], count: int) -> Iterator[Partition]:
+    """The pieces that the bonds above each strength form, for as long as all of them are finite."""
+    for level in sorted({round(strength, 9) for strength in strengths.values()} - {0.0}, reverse=True):
+        pieces = connected_pieces(pair for pair, strength in strengths.items() if strength > level - 1e-9)
+        if any(piece.span for piece in pieces):
+            return
+        alone = set(range(count)) - {site.basis for piece in pieces for site in piece.sites}
+        yield Partition(
+            (1, 1, 1), (*(piece.sites for piece in pieces), *((Site(b, HOME),) for b in sorted(alone)))
+        )
+
+
+def _pairings(model: Model, parts: Partition, gains: Mapping[Pair, float]) -> list[tuple[float, Partition]]:
+    """A few ways to join the groups two by two, the most strongly coupled first, each with the sum of its gains."""
+    places, links = parts.places(), defaultdict[_Link, float](float)
+    for (pair, gain), cell in product(gains.items(), parts.cells):
+        ends = [moved(site, cell) for site in pair]
+        (one, here), (other, there) = sorted(parts.copy_of(end, places[parts.wrapped(end)]) for end in ends)
+        if one != other and gain:
+            links[one, other, moved(Site(0, there), here, -1).cell] += round(gain, 9)
+    lines, strongest = _lines(model, parts, list(links)), max(links.values(), default=0.0)
+    directions = list(dict.fromkeys(lines[link][0] for link in links if links[link] == strongest))
+    found = []
+    for direction in directions[: _DIRECTIONS if parts.largest == 1 else 1] or [()]:
+        left, joined, total, open_links = dict(enumerate(parts.groups)), [], 0.0, list(links)
+        while open_links:
+            # A group with few partners left goes first, so that fewer stay alone. Columns make plaquettes.
+            choices = Counter(end for link in open_links for end in link[:2])
+            ranks = [
+                (
+                    -links[link],
+                    min(choices[link[0]], choices[link[1]], 2),
+                    lines[link] != (direction, 0),
+                    choices[link[0]],
+                )
+                for link in open_links
+            ]
+            one, other, shift = link = open_links[ranks.index(min(ranks))]
+            joined.append((*left.pop(one), *(moved(site, shift) for site in left.pop(other))))
+            total, open_links = total + links[link], [x for x in open_links if x[0] in left and x[1] in left]
+        found.append((total, Partition(parts.repeats, (*joined, *left.values()))))
+    return found
+
+
+def _lines(model: Model, parts: Partition, links: list[_Link]) -> dict[_Link, tuple[tuple[float, ...], int]]:
+    """Each link's direction, and whether it begins an even or an odd number of its lengths from the origin."""
+    vectors, homes, lines = lattice_vectors(model), home_positions(model), {}
+    centres = [
+        np.mean([homes[b] + cell[: model.dimension] @ vectors for b, cell in x], axis=0) for x in parts.groups
+    ]
+    for link in links:
+        start, end = centres[link[0]], centres[link[1]] + link[2][: model.dimension] @ vectors
+        length = float(np.linalg.norm(end - start)) or 1.0
+        forwards = ((end - start) / length).round(4)
+        start, forwards = (start, forwards) if forwards.tolist() > [0, 0, 0] else (end, -forwards)
+        lines[link] = tuple(forwards.tolist()), floor(start @ forwards / length + 0.01) % 2
+    return lines

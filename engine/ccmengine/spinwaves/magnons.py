@@ -12,17 +12,23 @@ from ccmengine.core.problem import Cell, Factor, Problem
 from ccmengine.model.hamiltonian.algebra import in_home_cell
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.model import Model
-from ccmengine.spinwaves.zone import least_in_zone, lowest_in_zone, zone_grid
+from ccmengine.spinwaves.zone import affordable_grid, lowest_eigenvalue, minimise_over_zone
+
+# Of the largest of the `sizes`. The first keeps a Goldstone mode finite, and the second forgives a rounded angle.
+_LEAST_COST, _FORGIVEN = 1e-14, 1e-4
 
 Entry = tuple[int, int, Cell, complex]  # two sites, the second's cell, and a coefficient
 
 
 @dataclass(frozen=True)
 class SpinWaves:
-    """H = sum of torque s+ + hop a+ a + pair a+ a+ + conjugates, for bosons that count the flips.
+    """The harmonic part of H, in bosons a that count the flips:
 
-    This is also the classical energy of spins that are tilted a little. `sizes` sums, for each site, the terms
-    that make up its torque and its cost of a flip.
+        H = sum of (torque s+ + h.c.) + sum over k of a+(k) A(k) a(k) + (a+(k) B(k) a+(-k) + h.c.) / 2.
+
+    This is also the classical energy of spins that are tilted a little. `hops` and `pairs` are A and B in real space.
+    `sizes` sums, for each site, the terms that make up its torque and its cost of a flip.
+    Momenta are given by their phases k . a, as [momentum, lattice vector].
     """
 
     dimension: int
@@ -31,32 +37,63 @@ class SpinWaves:
     hops: list[Entry]
     pairs: list[Entry]
 
-    def hessians(self, phases: Vector) -> Vector:
-        """[[A(k), B(k)], [B(k)*, A(-k)^T]] as [momentum, 2 sites, 2 sites], for phases k . a."""
-        hops, backwards = self._summed(self.hops, phases), self._summed(self.hops, -phases).swapaxes(1, 2)
+    @property
+    def scale(self) -> float:
+        return float(self.sizes.max()) or 1.0
+
+    @property
+    def flip_costs(self) -> dict[int, complex]:
+        """The energy of one flip on each site, held in place."""
+        return {first: cost for first, second, cell, cost in self.hops if first == second and not any(cell)}
+
+    @property
+    def grid(self) -> Vector:
+        return affordable_grid(self.dimension, 2 * len(self.sizes))
+
+    def blocks(self, phases: Vector) -> tuple[Vector, Vector]:
+        """A(k) and B(k), each as [momentum, site, site]."""
         pairs = self._summed(self.pairs, phases) + self._summed(self.pairs, -phases).swapaxes(1, 2)
+        return self._summed(self.hops, phases), pairs
+
+    def hessians(self, phases: Vector) -> Vector:
+        """[[A(k), B(k)], [B(k)^+, A(-k)^T]] as [momentum, 2 sites, 2 sites]."""
+        (hops, pairs), backwards = self.blocks(phases), self._summed(self.hops, -phases).swapaxes(1, 2)
         return np.block([[hops, pairs], [pairs.conj().swapaxes(1, 2), backwards]])
 
-    def softest(self) -> tuple[float, Vector]:
-        """The lowest eigenvalue of the Hessian and its phases. The state is unstable if it is negative."""
-        return lowest_in_zone(self.hessians, self.dimension, 2 * len(self.sizes))
+    def modes(self, phases: Vector) -> tuple[Vector, Vector]:
+        """The energies as [momentum, band], ascending, and Bogoliubov's (u, v) as [momentum, 2 sites, band].
+
+        Each has |u|^2 - |v|^2 = 1. At a momentum where the state is unstable they are NaN, and the energies real parts.
+        """
+        count, hessians = len(self.sizes), self.hessians(phases)
+        signs, (costs, axes) = np.repeat([1, -1], count)[:, None], np.linalg.eigh(hessians)
+        # Colpa's method: with the Hessian as root root^+, the problem is Hermitian.
+        roots = axes * np.sqrt(np.maximum(costs, _LEAST_COST * self.scale))[:, None]
+        levels, turns = np.linalg.eigh(roots.conj().swapaxes(1, 2) @ (signs * roots))
+        energies = levels[:, count:]
+        vectors = signs * (roots @ turns[..., count:]) / np.sqrt(energies[:, None])
+        # Only a positive Hessian has a root. Elsewhere each mode is told from its mirror image by a positive norm,
+        # or, where the norm vanishes, by a positive imaginary part.
+        is_unstable = costs[:, 0] < -_FORGIVEN * self.scale
+        levels, mixed = np.linalg.eig(signs * hessians[is_unstable])
+        norms = (signs * np.abs(mixed) ** 2).sum(axis=1) + 1e-6 * np.sign(levels.imag)
+        energies[is_unstable] = np.sort(np.take_along_axis(levels.real, norms.argsort()[:, count:], 1))
+        vectors[is_unstable] = np.nan
+        return energies, vectors
 
     def lowest_energies(self, phases: Vector) -> Vector:
-        """The real part of the lowest spin wave at each momentum."""
-        signs = np.repeat([1, -1], len(self.sizes))
-        energies, modes = np.linalg.eig(signs[:, None] * self.hessians(phases))
-        # Each mode comes with a mirror image of negative norm.
-        norms = np.einsum("kim,i->km", np.abs(modes) ** 2, signs)
-        return np.where(norms > -1e-6, energies.real, np.inf).min(axis=1)
+        """The lowest band of `modes`."""
+        return self.modes(phases)[0][:, 0]
+
+    def softest(self) -> tuple[float, Vector]:
+        """The lowest eigenvalue of the Hessian in the zone, and its phases. The state is unstable if it is negative."""
+        return lowest_eigenvalue(self.hessians, self.grid, self.scale)
 
     def zero_point_energy(self) -> float:
-        """Per site. Where a wave is unstable, only its real part counts."""
-        count = len(self.sizes)
-        phases = zone_grid(self.dimension, count)
-        hessians = self.hessians(phases + phases[1].max() / 2)
-        energies = np.linalg.eigvals(np.repeat([1, -1], count)[:, None] * hessians)
-        resting = np.trace(hessians, axis1=1, axis2=2).real
-        return float((np.abs(energies.real).sum(axis=1) - resting).mean()) / 4 / count
+        """What spin waves add to the classical energy per site, if they are stable."""
+        phases = self.grid + self.grid[1].max() / 2
+        resting = np.trace(self.blocks(phases)[0], axis1=1, axis2=2).real
+        return float((self.modes(phases)[0].sum(axis=1) - resting).mean()) / 2 / len(self.sizes)
 
     def _summed(self, entries: list[Entry], phases: Vector) -> Vector:
         matrices = np.zeros((len(phases), len(self.sizes), len(self.sizes)), complex)
@@ -69,7 +106,7 @@ class SpinWaves:
 
 
 def spin_waves(problem: Problem, values: Mapping[str, float], weights: Vector | None = None) -> SpinWaves:
-    """Other `weights` of the parts may stand in for those at these values."""
+    """The harmonic part of the rotated H. Other `weights` of its parts may stand in for those at these values."""
     weights = problem.weights.at(values) if weights is None else weights
     count, two_s = len(problem.two_s), problem.two_s
     resting = [problem.resting_z(basis) for basis in range(count)]
@@ -103,15 +140,11 @@ def spin_waves(problem: Problem, values: Mapping[str, float], weights: Vector | 
 
 
 def softer_momentum(problem: Problem, values: Mapping[str, float]) -> Vector | None:
-    """The phases k . a at which a spin wave is softer than any at zero momentum. None if there are none."""
-    waves = spin_waves(problem, values)
-    zero = np.zeros((1, problem.dimension))
-    energy, phases = least_in_zone(waves.lowest_energies, problem.dimension, 2 * len(problem.two_s))
-    is_softer = (
-        energy
-        < waves.lowest_energies(zero)[0] - 1e-4 * np.abs(waves.hessians(np.array([zero[0], phases]))).max()
-    )
-    return phases if is_softer else None
+    """The phases k . a of the softest spin wave, if it is clearly softer than any at zero momentum."""
+    waves, zero = spin_waves(problem, values), np.zeros((1, problem.dimension))
+    energy, phases = minimise_over_zone(waves.lowest_energies, waves.grid, waves.scale)
+    margin = 1e-4 * np.abs(waves.hessians(np.vstack([zero, phases]))).max()
+    return phases if energy < waves.lowest_energies(zero)[0] - margin else None
 
 
 def is_eigenstate(model: Model, values: Mapping[str, float]) -> bool:

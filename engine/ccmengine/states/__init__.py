@@ -8,5 +8,4 @@ from ccmengine.states.candidates import (
     search_point,
     without_state,
 )
-from ccmengine.states.minima import TIED
 from ccmengine.states.stretches import MOST_CANDIDATES, settings_for, with_candidates

@@ -1,38 +1,57 @@
 """The candidate model states at one point, each as a model, with the energies that can be had without solving."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from ccmengine.checks import check_job, check_model, group_products
+from ccmengine.checks import check_job, check_model
+from ccmengine.core.arrays import Indices
 from ccmengine.core.errors import InputError
+from ccmengine.core.problem import Site
 from ccmengine.core.settings import Measure
 from ccmengine.model.expressions import names_in
+from ccmengine.model.hamiltonian.couplings import couplings_at
 from ccmengine.model.hamiltonian.general_values import general_points
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
 from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.lattice.bonds import connected_pieces
+from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair
 from ccmengine.model.lattice.momenta import with_path_chosen
-from ccmengine.model.model import Job, Model
+from ccmengine.model.lattice.space_group import lattice_operations
+from ccmengine.model.lattice.supercells import Supercell, in_supercell
+from ccmengine.model.model import Job, Model, Unit
 from ccmengine.model.values import invalid, too_large
-from ccmengine.spinwaves import SpinWaves, classical_energy, spin_waves
-from ccmengine.states.free_angles import MOST_ANGLES, as_model, oriented
-from ccmengine.states.minima import MOST_SITES, NEAR, TIED, Minimum, classical_minima
-from ccmengine.states.names import axis_text, state_name
-from ccmengine.states.unit_states import other_partitions, symmetric_partitions, with_units
+from ccmengine.spinwaves import (
+    MOST_SITES,
+    NEAR,
+    TIED,
+    ClassicalEnergy,
+    Minimum,
+    Partition,
+    classical_energy,
+    classical_minima,
+    group_products,
+    partitions,
+    spin_waves,
+)
+from ccmengine.states.classical_states import MOST_ANGLES, as_model, axis_text, oriented, state_name
 
 _MOST_CLASSICAL = 8
 _MOST_TWINS = {1: 3, 2: 2, 3: 2}  # states of one name, by their rank
 _NUDGE = 0.02  # of the way to the middle of a sweep
+_LARGEST_UNIT = 4  # sites
+_UNIT_NAMES = {1: "single ions", 2: "dimers", 3: "trimers", 4: "plaquettes"}
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """Energies are per site. `energy` is that of the product state, and `rough` adds an estimate of fluctuations.
+    """A model state that may be the best at one point.
 
+    `energy` is that of the product state per site, and `rough` adds an estimate of fluctuations.
     Two candidates at different points are one state if they have the same `identity`.
     """
 
@@ -49,22 +68,16 @@ class Candidate:
         return self.model.state_name
 
     @cached_property
-    def waves(self) -> SpinWaves:
-        return spin_waves(rotate(self.model, symmetry=False), self.model.parameters)
-
-    @cached_property
-    def is_stable(self) -> bool:
-        return bool(self.waves.softest()[0] > -1e-5 * self.waves.sizes.max())
-
-    @cached_property
     def zero_point(self) -> float | None:
-        """The energy of linear spin-wave theory, where that exists."""
-        return (
-            None if self.model.units or not self.is_stable else self.energy + self.waves.zero_point_energy()
-        )
+        """The energy of linear spin-wave theory. None for units, and where the waves are unstable."""
+        if self.model.units:
+            return None
+        waves = spin_waves(rotate(self.model, symmetry=False), self.model.parameters)
+        return self.energy + waves.zero_point_energy() if waves.softest()[0] > -1e-5 * waves.scale else None
 
 
 def without_state(job: Job) -> Job:
+    """The job with its H alone: no model state, and none of that state's parameters."""
     model = job.model
     if not model.has_state:
         return replace(job, candidates=())
@@ -96,14 +109,14 @@ def job_in_state(job: Job, model: Model) -> Job:
 
 
 def search_point(job: Job) -> dict[str, float]:
-    """The model's own values, or the start of a sweep that leaves them out."""
+    """Where a single state is sought: at the model's own values, or at the start of a sweep that leaves them out."""
     own = dict(job.model.parameters)
     outside = (x for x in job.varied if not min(x.start, x.stop) <= own[x.parameter] <= max(x.start, x.stop))
     return own | {span.parameter: span.start for span in outside}
 
 
 class StateSearch:
-    """For one job without a model state, at any of its points. It can leave out units that break symmetry."""
+    """Lists the candidates at any point of a job without a model state. It can leave out units that break symmetry."""
 
     def __init__(self, job: Job, *, only_symmetric: bool = False) -> None:
         self._job, self._model = job, job.model
@@ -115,15 +128,13 @@ class StateSearch:
         names, points = [span.parameter for span in job.varied], general_points(job.model)
         # A state is given the symmetry that holds on the whole sweep.
         self._samples = [classical_energy(job.model, {name: x[name] for name in names}) for x in points[:3]]
-        self._partitions, self._only_symmetric = (
-            symmetric_partitions(job.model, self._samples),
-            only_symmetric,
-        )
+        self._partitions = _symmetric_partitions(job.model, self._samples)
+        self._only_symmetric = only_symmetric
         general = classical_energy(job.model, points[0])
         self._prefers_xy = len(general.free_axes) == 1 and not general.fields.any()
 
     def at(self, values: Mapping[str, float]) -> tuple[list[Candidate], float]:
-        """The classical ones with the lowest first, then those with units; and the scale of the energy."""
+        """The classical candidates with the lowest first, then those with units; and the scale of the energy."""
         model, energy = self._model, classical_energy(self._model, values)
         if len(energy.free_axes) > len(self._samples[0].free_axes) or not energy.scale:
             # This point has more symmetry than the sweep, whose next points would not share its states.
@@ -131,15 +142,18 @@ class StateSearch:
             for x in self._job.varied:
                 values[x.parameter] += _NUDGE * ((0.45 * x.start + 0.55 * x.stop) - values[x.parameter])
             energy = classical_energy(model, values)
-        if not (minima := classical_minima(model, values)):
+        if not (minima := classical_minima(model, energy)):
             raise invalid(
                 "bond", "H does not depend on the directions of the spins here, so no state is favoured"
             )
         model = replace(model, parameters={**model.parameters, **values})
         classical = list(islice(self._classical(model, minima, energy.scale), _MOST_CLASSICAL))
-        return [*classical, *self._with_units(model, classical[0].energy, energy.scale)], energy.scale
+        return [*classical, *self._of_units(model, classical[0].energy, energy.scale)], energy.scale
 
-    def _classical(self, model: Model, minima: list[Minimum], scale: float) -> Iterator[Candidate]:
+    def _distinct_models(
+        self, model: Model, minima: list[Minimum], scale: float
+    ) -> list[tuple[Minimum, Model, int]]:
+        """The minima that fluctuations could favour, each with its model and its number of free angles."""
         lowest, found = minima[0].energy, []
         near = [x for x in minima if x.energy < lowest + (NEAR if x.rank == 1 else TIED) * scale]
         for state in near[: 3 * _MOST_CLASSICAL]:
@@ -147,24 +161,25 @@ class StateSearch:
             found.append((state, *as_model(model, state, self._samples)))
         # A spiral that fits a cell is kept as a spiral only if its pitch can change.
         for spiral, own, _ in [each for each in found if each[0].is_spiral]:
-            alike = [x for x in found if np.abs(x[0].signature - spiral.signature).max() < 1e-5]
-            is_free = any(isinstance(x, str) for x in (own.spiral.turn if own.spiral else ()))
-            if is_free or len(alike) > 1:
-                found = [x for x in found if x not in alike or (x[0] is spiral) == is_free]
+            alike = [state for state, _, _ in found if state.resembles(spiral)]
+            if own.spiral and any(isinstance(x, str) for x in own.spiral.turn):
+                found = [x for x in found if x[0] is spiral or x[0] not in alike]
+            elif len(alike) > 1:
+                found = [x for x in found if x[0] is not spiral]
         # Of a family of equal states, the members without symmetry are never the best.
         least = min(free for state, _, free in found if state.energy < lowest + TIED * scale)
+        return [x for x in found if x[2] <= max(least, min(least + 1, MOST_ANGLES))]
+
+    def _classical(self, model: Model, minima: list[Minimum], scale: float) -> Iterator[Candidate]:
         seen, flattest = dict[str, list[int]](), dict[float, int]()
-        for state, own, free in (x for x in found if x[2] <= max(least, min(least + 1, MOST_ANGLES))):
+        for state, own, free in self._distinct_models(model, minima, scale):
             name, spins = state_name(model, state), np.array(own.two_s) / 2
             rough = state.energy_in(state.landscape.with_fluctuations(spins, 1.0))
             twins = seen.setdefault(name, [])
             # Where fluctuations do not tell states apart, the plainest few are enough.
             is_plainest = flattest.setdefault(round(rough / scale, 7), state.rank) >= state.rank
-            if (
-                not is_plainest
-                or len(twins) >= _MOST_TWINS[state.rank]
-                or (state.rank > 1 and len(spins) in twins)
-            ):
+            is_repeated = len(twins) >= _MOST_TWINS[state.rank] or (state.rank > 1 and len(spins) in twins)
+            if is_repeated or not is_plainest:
                 continue
             twins.append(len(spins))
             sample = self._samples[0].enlarged(state.cell).with_fluctuations(spins, 1.0)
@@ -174,16 +189,16 @@ class StateSearch:
                 replace(own, state_name=name), state.energy, rough, identity, remark, state.rank == 1
             )
 
-    def _with_units(self, model: Model, lowest: float, scale: float) -> Iterator[Candidate]:
-        """Units that break the symmetry of H count only if their product lies clearly below all before it."""
+    def _of_units(self, model: Model, lowest: float, scale: float) -> Iterator[Candidate]:
+        """The candidates with units. Those that break the symmetry of H must lie clearly below all before them."""
         others = (
-            () if self._only_symmetric else other_partitions(self._model, model.parameters, self._partitions)
+            () if self._only_symmetric else _other_partitions(self._model, model.parameters, self._partitions)
         )
         for partition in (*self._partitions, *others):
             keeps_symmetry = partition in self._partitions
             energy = group_products(self._model).isolated(partition, model.parameters)
-            if energy < lowest + NEAR * scale * (1 if keeps_symmetry else -1):
-                own = with_units(model, partition)
+            if energy < lowest + (NEAR if keeps_symmetry else -NEAR) * scale:
+                own = _with_units(model, partition)
                 try:
                     check_model(own)
                     check_job(Job(own, replace(self._job.settings, sweep=None, scan=None, measure=Measure())))
@@ -194,7 +209,7 @@ class StateSearch:
 
 
 def named_apart(candidates: list[Candidate]) -> list[Candidate]:
-    """With words added to a name that different states share."""
+    """The candidates, with words added to a name that different states share."""
     names = {each.identity: each.name for each in candidates}
     firsts = {each.identity: each for each in reversed(candidates)}
     ways: list[Callable[[Candidate], str]] = [
@@ -213,3 +228,52 @@ def named_apart(candidates: list[Candidate]) -> list[Candidate]:
         x if x.name == names[x.identity] else replace(x, model=replace(x.model, state_name=names[x.identity]))
         for x in candidates
     ]
+
+
+def _symmetric_partitions(model: Model, samples: Sequence[ClassicalEnergy]) -> list[Partition]:
+    """Single ions, and the pieces that one kind of bond forms. They keep the symmetry of H in all its `samples`."""
+    count, found = len(model.sites), []
+    if all(np.ptp(np.linalg.eigvalsh(x)) > 1e-9 * samples[0].scale for x in samples[0].anisotropy):
+        found.append(Partition((1, 1, 1), tuple((Site(basis, HOME),) for basis in range(count))))
+    for orbit in _orbits(model, samples):
+        pieces = connected_pieces(orbit)
+        groups = tuple(
+            piece.sites for piece in pieces if not piece.span and len(piece.sites) <= _LARGEST_UNIT
+        )
+        if sum(map(len, groups)) == count:
+            found.append(Partition((1, 1, 1), groups))
+    return list(dict.fromkeys(found))
+
+
+def _other_partitions(
+    model: Model, values: Mapping[str, float], known: Sequence[Partition]
+) -> Iterator[Partition]:
+    """Units that may break the symmetry of H: one partition for each size that the `known` lack."""
+    sizes = {each.largest for each in known}
+    for each in partitions(model, values):
+        if min(map(len, each.groups)) > 1 and each.largest <= _LARGEST_UNIT and each.largest not in sizes:
+            sizes.add(each.largest)
+            yield each
+
+
+def _with_units(model: Model, partition: Partition) -> Model:
+    cell = Supercell.repeating(partition.repeats[: model.dimension])
+    units = (Unit(tuple(cell.site(site, len(model.sites)) for site in group)) for group in partition.groups)
+    larger = in_supercell(model, cell)
+    return replace(larger, units=tuple(units), has_state=True, state_name=_UNIT_NAMES[partition.largest])
+
+
+def _orbits(model: Model, samples: Sequence[ClassicalEnergy]) -> Iterator[list[Pair]]:
+    """The sets of pairs that the lattice's operations exchange and that are equally strong."""
+
+    def image(table: Indices, site: Site) -> Site:
+        row = table[3 + site.basis]
+        return Site(int(row[0]), as_cell((table[:3, 1:] @ site.cell + row[1:]).tolist()))
+
+    tables, orbits = list(lattice_operations(model)), defaultdict(list)
+    strengths = np.transpose([each.strengths / (each.scale or 1.0) for each in samples]).round(8)
+    for pair, own in zip(couplings_at(model, {}).pairs, strengths.tolist(), strict=True):
+        images = [as_pair(*(image(table, site) for site in pair)) for table in tables]
+        if any(own):
+            orbits[min([pair, *images]), tuple(own)].append(pair)
+    return iter(orbits.values())

@@ -9,22 +9,20 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Measure, Settings
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import invalid, too_large
-from ccmengine.spinwaves import is_eigenstate
+from ccmengine.spinwaves import TIED, is_eigenstate
 from ccmengine.states.candidates import Candidate, StateSearch, job_in_state, named_apart, without_state
-from ccmengine.states.minima import TIED
 
 MOST_CANDIDATES = 24
 _SEARCHED = {1: (17,), 2: (9, 4)}  # points of the sweep and of the scan
-# Fluctuations widen collinear phases, and narrow the others. These shares of the sweep are added on each side.
-_MARGINS = {True: 0.25, False: 0.08}
-
+# Fluctuations widen collinear phases and those of units, and narrow others. These shares of the sweep are added.
+_WIDE_MARGIN, _NARROW_MARGIN = 0.25, 0.08
 _JOINED = 3  # steps between searched points, across which two stretches of a state are one
 
-Place = tuple[int, ...]  # among the searched values of the sweep and the scan
+_Place = tuple[int, ...]  # among the searched values of the sweep and the scan
 
 
 def with_candidates(job: Job) -> Job:
-    """A job that has them already keeps them."""
+    """The job of a phase diagram, with a job for each state that competes on it. One that has them keeps them."""
     if job.candidates:
         return job
     job = without_state(job)
@@ -34,7 +32,7 @@ def with_candidates(job: Job) -> Job:
         )
     search, spans = StateSearch(job, only_symmetric=True), job.varied
     grid = [sorted(span.spread(most)) for span, most in zip(spans, _SEARCHED[len(spans)], strict=True)]
-    places: dict[object, dict[Place, Candidate]] = defaultdict(dict)
+    places: dict[object, dict[_Place, Candidate]] = defaultdict(dict)
     for place in product(*(range(len(own)) for own in grid)):
         values = {span.parameter: own[n] for span, own, n in zip(spans, grid, place, strict=True)}
         for each in _favoured(*search.at({**job.model.parameters, **values})):
@@ -52,7 +50,10 @@ def with_candidates(job: Job) -> Job:
 
 
 def settings_for(model: Model, settings: Settings) -> Settings:
-    """A unit holds several sites, so lower orders reach as far. Only its gap shows where such a phase ends."""
+    """A phase diagram's settings, as they apply to one candidate.
+
+    A unit holds several sites, so lower orders reach as far. Only its gap shows where such a phase ends.
+    """
     if not model.units:
         return settings
     size = max(2, *(len(unit.sites) for unit in model.units))
@@ -72,8 +73,8 @@ def _favoured(candidates: Sequence[Candidate], scale: float) -> Iterator[Candida
     yield from (each for each in candidates if each.model.units)
 
 
-def _regions(places: list[Place]) -> Iterator[list[Place]]:
-    """Those that lie close together, as one state may hold on separate stretches."""
+def _regions(places: list[_Place]) -> Iterator[list[_Place]]:
+    """The places in groups that lie close together, as one state may hold on separate stretches."""
     while places:
         region = [places.pop(0)]
         for here in region:
@@ -83,14 +84,15 @@ def _regions(places: list[Place]) -> Iterator[list[Place]]:
         yield region
 
 
-def _middle(region: list[Place]) -> Place:
+def _middle(region: list[_Place]) -> _Place:
     return min(region, key=lambda x: sum((a - b) ** 2 for y in region for a, b in zip(x, y, strict=True)))
 
 
-def _on_stretch(job: Job, candidate: Candidate, grid: list[list[float]], region: list[Place]) -> Job:
-    """With narrower margins if the wide ones reach points where a unit's state is not defined."""
+def _on_stretch(job: Job, candidate: Candidate, grid: list[list[float]], region: list[_Place]) -> Job:
+    """The candidate's job on its region and a margin, which is narrowed if a unit's state is not defined on it."""
     model = candidate.model
-    for margin, beyond in ((_MARGINS[candidate.is_collinear or bool(model.units)], 1), (0.0, 1), (0.0, 0)):
+    widest = _WIDE_MARGIN if candidate.is_collinear or model.units else _NARROW_MARGIN
+    for margin, beyond in ((widest, 1), (0.0, 1), (0.0, 0)):
         spans = []
         for span, own, axis in zip(job.varied, grid, zip(*region, strict=True), strict=True):
             reach = margin * abs(span.stop - span.start) + 1e-9 * span.step
