@@ -46,7 +46,7 @@ def slow(*case):
     ("model", "preset", "name"),
     [
         (bare("square"), "square", "Neel"),
-        (bare("square", j2=1), "j1j2-square-stripe", "stripe (pi, 0)"),
+        slow(bare("square", j2=1), "j1j2-square-stripe", "stripe (pi, 0)"),
         (bare("square", h=2), "square-field", "canted"),
         (LOCAL_CHAIN, "j1j2-chain-spiral", "spiral"),
         slow(bare("cubic"), "cubic", "Neel"),

@@ -10,7 +10,12 @@ from tests.model.materials import neel_square, shells, union_jack
 from tests.support.solving import converged, make_job, solve
 
 
-@pytest.mark.parametrize("name", preset_names())
+def preset_case(name):
+    """Cells of over three sites take most of the time, and are left to the slow tests."""
+    return pytest.param(name, marks=pytest.mark.slow) if len(load_job(name).model.sites) > 3 else name
+
+
+@pytest.mark.parametrize("name", [preset_case(name) for name in preset_names()])
 def test_a_preset_raises_no_doubt(name):
     orders = [2] if "plaquettes" in name else [2, 4]
     points = solve(make_job(name, orders=orders, measure="" if load_job(name).model.units else None)).points

@@ -9,7 +9,7 @@ from ccmengine.states import StateSearch, without_state
 from tests.model.builders import UP, chain
 from tests.model.materials import crystal, neel_square, shells
 
-TRIANGULAR = [[1, 0], [0.5, "sqrt(3)/2"]]
+SQUARE, TRIANGULAR = [[1, 0], [0, 1]], [[1, 0], [0.5, "sqrt(3)/2"]]
 FCC, BCC = [[0, 1, 1], [1, 0, 1], [1, 1, 0]], [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]
 # For spin 2, the mean of this is 21 along a cube's edge and 20 along its diagonal.
 CUBIC_FIELD = {"sites": [1], "coupling": 0.05, "operator": "sx1**4 + sy1**4 + sz1**4"}
@@ -28,10 +28,10 @@ def candidates(table):
     ("table", "energy", "name", "sites"),
     [
         (chain((0.5,), [UP], shells(-1.6, 0.8)), -0.3, "spiral", 1),
-        (neel_square(1, 0.9), -0.45, "stripe", 4),
-        (neel_square(1, 0, 0.5), -0.375, "spiral", 2),
+        (one_site(SQUARE, shells(1, 0.9)), -0.45, "stripe", 2),
+        (one_site(SQUARE, shells(1, 0, 0.5)), -0.375, "spiral", 1),
         (one_site(TRIANGULAR, shells(1)), -0.375, "120 degrees", 3),
-        (neel_square(1, spin=1, d=-0.1, field=[0, 0, 3]), -2.05 - 9 / 4 / 3.95, "canted", 2),
+        (one_site(SQUARE, shells(1), spin=1, d=-0.1, field=[0, 0, 3]), -2.05 - 9 / 4 / 3.95, "canted", 2),
         (
             chain((0.5,), [UP], [{"shell": 1, "jz": -1}, {"shell": 2, "jz": 0.7, "jx": 0.1}]),
             -0.175,

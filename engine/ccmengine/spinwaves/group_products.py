@@ -20,14 +20,7 @@ from ccmengine.model.hamiltonian.couplings import couplings_at
 from ccmengine.model.hamiltonian.locales import bond_strengths
 from ccmengine.model.hamiltonian.rotation import spin_problem
 from ccmengine.model.lattice.bonds import connected_pieces
-from ccmengine.model.lattice.geometry import (
-    HOME,
-    Pair,
-    as_cell,
-    home_positions,
-    lattice_vectors,
-    moved,
-)
+from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, home_positions, lattice_vectors, moved
 from ccmengine.model.model import Model, once_per_model
 
 _CLEARLY = 1e-6  # of the size of H
@@ -92,10 +85,8 @@ class GroupProducts:
         self._model, self._problem = model, spin_problem(model)
         self._mean_field = cache(partial(_MeanField, self._problem))
         self._known: list[tuple[Vector, list[GroupProduct]]] = []
-        parts = self._problem.parts
-        self._sizes = np.array([sum(_norm(x, model) for x in part.terms) for part in parts]) / len(
-            model.sites
-        )
+        parts, count = self._problem.parts, len(model.sites)
+        self._sizes = np.array([sum(_norm(term, model) for term in part.terms) / count for part in parts])
         # Where H is linear in each spin, the best single-site states are the classical ones.
         powers = (abs(f.shift) + f.z_power for part in parts for term in part.terms for f in term.factors)
         self._smallest = 1 if max(powers, default=0) > 1 else 2

@@ -91,7 +91,8 @@ class SpinWaves:
 
     def zero_point_energy(self) -> float:
         """What spin waves add to the classical energy per site, if they are stable."""
-        phases = self.grid + self.grid[1].max() / 2
+        grid = affordable_grid(self.dimension, len(self.sizes))
+        phases = grid + grid[1].max() / 2  # between the points of high symmetry, where waves are soft
         resting = np.trace(self.blocks(phases)[0], axis1=1, axis2=2).real
         return float((self.modes(phases)[0].sum(axis=1) - resting).mean()) / 2 / len(self.sizes)
 
