@@ -18,17 +18,45 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.calibration_series import Case, solved_cases
-from ccmengine.analysis import Array, Fit, Results, extrapolate, with_uncertainty
-from ccmengine.analysis.extrapolation.auto import Evidence, in_sites, posterior, weigh
-from ccmengine.analysis.extrapolation.expected_laws import TUNED, Constants, Kind
-from ccmengine.analysis.extrapolation.forms import within_range
-from ccmengine.analysis.extrapolation.limits import kind_of
+from ccmengine.analysis import Array, Fit, Results, extrapolate
+from ccmengine.analysis.auto import TUNED, Constants, Evidence, Kind, in_sites, posterior, weigh, within_range
+from ccmengine.analysis.limits import kind_of
+from ccmengine.core.text import with_uncertainty
 from ccmengine.measurements.columns import symbol
 
 GROUPS = ("response", "unit")  # besides the main one; the names of their constants begin so
 # Tuning starts from the untuned constants, and is held near them by this width of each logarithm.
 LEEWAY = 0.7
 MOST_ITERATIONS = 12
+UNTUNED = Constants(
+    chain_order_power=0.35,
+    flat_band=0.5,
+    power_width=0.1,
+    order_power_width=0.2,
+    shift=1.3,
+    planar_shift=2.5,
+    frustrated_shift=1.0,
+    gap_shift=0.8,
+    shift_width=0.4,
+    rate=0.6,
+    hidden_gap=0.2,
+    planar_hidden_gap=0.03,
+    disordered_hidden_gap=3.0,
+    scatter=0.03,
+    frustrated_scatter=0.1,
+    overshoot=0.4,
+    disordered_overshoot=15.0,
+    bar=1.4,
+    chain_bar=1.3,
+    response_power_width=0.3,
+    response_bar=1.0,
+    response_lag=0.5,
+    unit_hidden_gap=10.0,
+    unit_scatter=0.2,
+    unit_overshoot=2.0,
+    unit_bar=1.5,
+    unit_reach=0.7,
+)
 TAIL_FREEDOM = 5  # of the Student's t by which errors are scored
 SCALE = 0.45  # of that t, in bars: over 99% of truths are then within two, as a model has many estimates
 
@@ -44,7 +72,9 @@ class Estimate:
 
     @property
     def group(self) -> str:
-        return "unit" if self.kind.has_units else "response" * (self.kind.role == "response")
+        if self.kind.has_units:
+            return "unit"
+        return "response" if self.kind.role == "response" else ""
 
     @property
     def truth(self) -> tuple[float, float]:
@@ -80,14 +110,8 @@ def estimates(*, only_held_out: bool = False) -> Iterator[Estimate]:
                 [limit] = extrapolate(results, Fit(), [quantity])
                 if limit.value is not None and limit.limit.convergence != "converged":
                     values = np.array([by_order[m].values[quantity] for m in limit.orders])
-                    kind = kind_of(
-                        results,
-                        quantity,
-                        None,
-                        limit.orders,
-                        [results.order_of(by_order[m]) for m in limit.orders],
-                    )
-                    series[limit.orders] = values, kind
+                    m = [results.order_parameter(by_order[order]) for order in limit.orders]
+                    series[limit.orders] = values, kind_of(results, quantity, None, limit.orders, m)
             for place, (orders, (values, kind)) in enumerate(series.items(), 1):
                 yield Estimate(case, quantity, orders, values, kind, place == len(series))
 
@@ -119,10 +143,10 @@ class Trial:
         return float(self.votes @ (np.log(width) + (TAIL_FREEDOM + 1) / 2 * misfit))
 
     def tuned(self) -> Constants:
-        """Each group has constants of its own, which are tuned with the others as they are shipped."""
+        """The constants that suit these estimates best. Only their group's own are moved from the shipped ones."""
         prefixes = {x.name: x.name.partition("_")[0] for x in fields(Constants)}
-        names = [name for name, x in prefixes.items() if x * (x in GROUPS) == self.members[0].group]
-        start = np.array([getattr(Constants, name) for name in names])
+        names = [name for name, x in prefixes.items() if (x if x in GROUPS else "") == self.members[0].group]
+        start = np.array([getattr(UNTUNED, name) for name in names])
 
         def constants(logs: Array) -> Constants:
             return replace(TUNED, **dict(zip(names, start * np.exp(logs), strict=True)))

@@ -14,7 +14,7 @@ from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.reader import job_from_table
 from ccmengine.inputs.sources import load_job
 from ccmengine.model import Job
-from ccmengine.writers.point_table import parameters_text
+from ccmengine.writers.report import parameters_text
 
 MODELS = Path(__file__).with_name("calibration_models.toml")
 SERIES = Path(__file__).with_name("calibration_series.json")

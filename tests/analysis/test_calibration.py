@@ -8,7 +8,7 @@ import pytest
 from benchmarks.calibration import Trial, estimates, grouped
 from benchmarks.calibration_series import solve, solved_cases
 from ccmengine.analysis import Fit, Results, extrapolate
-from ccmengine.analysis.extrapolation.expected_laws import TUNED
+from ccmengine.analysis.auto import TUNED
 
 
 @cache

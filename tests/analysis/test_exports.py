@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccmengine.analysis.extrapolation.fit import Fit
+from ccmengine.analysis.forms import Fit
 from ccmengine.analysis.results import Results
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint
 from ccmengine.inputs.sources import load_job, preset_names
-from ccmengine.writers.exports import FORMATS, MAP_TABLE, PHASE_TABLES, TABLES, export_text
-from ccmengine.writers.latex import escaped
+from ccmengine.writers.exports import FORMATS, MAP_TABLE, PHASE_TABLES, TABLES, export_text, point_records
+from ccmengine.writers.table import escaped
 from tests.analysis.support import (
     HOSTILE_NAME,
     altered,
@@ -113,7 +111,7 @@ def test_toml_holds_everything_and_repeats_the_job(results, tmp_path):
     assert load_job(path) == results.job
     assert export["format"] == 1
     assert set(export["run"]) == {"version", "host", "hamiltonian", "conventions", "lattice"}
-    assert export["point"] == results.rows()
+    assert export["point"] == point_records(results)
     assert "m" not in export["point"][0]
     assert export["critical_point"] == [{"scheme": "LSUB2", "order": 2, "parameter": "delta", "value": 2.125}]
     assert export["extrapolation"][0]["orders"] == [6, 8, 10, 12]
@@ -182,8 +180,8 @@ def test_latex_has_every_greek_and_european_letter():
 def test_a_doubt_reaches_every_export(results):
     doubted = altered(results, 10, doubts=(Doubt.ORDER_LOST, Doubt.UNPHYSICAL_M))
     assert {row["doubt"] for row in records(doubted) if row["order"] == "10"} == {"order-lost unphysical-m"}
-    assert list(doubted.rows()[20].items())[-1] == ("doubt", "order-lost unphysical-m")
-    assert tomllib.loads(export_text(doubted, "toml"))["point"] == doubted.rows()
+    assert list(point_records(doubted)[20].items())[-1] == ("doubt", "order-lost unphysical-m")
+    assert tomllib.loads(export_text(doubted, "toml"))["point"] == point_records(doubted)
     source = export_text(doubted, "latex")
     assert "LSUB10 & $100$ & $-0.09000000$?" in source
     assert "passed through zero" in source
@@ -195,3 +193,10 @@ def test_a_parameter_keeps_its_column_when_a_newer_one_has_its_name(results):
     row = records(replace(clashing, job=replace(results.job, model=model)))[20]
     assert (row["doubt"], row["susceptibility"]) == ("7.0", "8.0")
     assert (row["doubt_"], row["susceptibility_"]) == ("order-lost", "0.5")
+
+
+def test_a_column_of_a_table_of_boundaries_also_gives_way_to_a_parameter(results):
+    model = replace(results.job.model, parameters={"delta": 1.0, "resolution": 7.0})
+    clashing = replace(results, job=replace(results.job, model=model))
+    zero = records(clashing, fit=Fit("power"), table="zero-crossings")[0]
+    assert "resolution" not in zero and float(zero["resolution_"]) < 1e-6

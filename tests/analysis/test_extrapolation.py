@@ -4,13 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis.boundaries.zero_crossings import zero_crossings
-from ccmengine.analysis.extrapolation.fit import Fit
-from ccmengine.analysis.extrapolation.forms import FORMS
-from ccmengine.analysis.extrapolation.limits import extrapolate
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.analysis.forms import FORMS, Fit
+from ccmengine.analysis.limits import extrapolate
+from ccmengine.analysis.zero_crossings import zero_crossings
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmengine.measurements.columns import is_magnetisation
 from tests.analysis.support import altered, inverse_square, made_up, solved
@@ -124,7 +121,7 @@ def test_spin_one_has_no_power_law_in_the_haldane_phase_yet_a_coarse_sweep_finds
 def test_a_report_loads_no_heavy_library():
     script = (
         "import sys; from tests.analysis.support import *;"
-        "from ccmengine.writers.report import report_text;"
+        "from ccmengine.writers import report_text;"
         "report_text(made_up(inverse_square, sweep='delta=2:1:0.5'));"
         "print({'scipy', 'numba', 'spglib', 'matplotlib'} & set(sys.modules))"
     )

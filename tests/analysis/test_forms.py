@@ -3,8 +3,8 @@ import pytest
 from scipy.optimize import curve_fit
 
 from ccmengine.analysis import FORMS as ALL_FORMS
-from ccmengine.analysis.extrapolation.expected_laws import Kind
-from ccmengine.analysis.extrapolation.forms import fit_series
+from ccmengine.analysis.auto import Kind
+from ccmengine.analysis.forms import fit_series
 from ccmengine.analysis.traits import Traits
 
 FORMS = [form for form in ALL_FORMS if form != "standard"]

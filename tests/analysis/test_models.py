@@ -8,9 +8,8 @@ import pytest
 from ccmengine.analysis import Fit, extrapolate, zero_crossings
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.reader import job_from_table
-from ccmengine.writers.exports import export_text
-from ccmengine.writers.point_table import results_table
-from ccmengine.writers.report import report_text
+from ccmengine.writers.exports import export_text, point_records
+from ccmengine.writers.report import report_text, results_table
 from tests.analysis.support import altered, solve, solved
 
 
@@ -95,11 +94,12 @@ def test_no_transition_is_read_from_an_arbitrary_angle():
 def test_an_optimised_parameter_has_one_column_that_holds_its_optimum():
     results = solved("square-field", orders="2..6", set="h=2", measure="moment")
     [name] = results.job.model.optimise
-    assert results.columns.count(name) == 1
-    assert results.columns.index(name) < results.columns.index("status")
-    assert [row[name] for row in results.rows()] == [point.values[name] for point in results.points]
+    columns = export_text(results, "csv").splitlines()[0].split(",")
+    assert columns.count(name) == 1
+    assert columns.index(name) < columns.index("status")
+    assert [row[name] for row in point_records(results)] == [point.values[name] for point in results.points]
     failed = altered(results, 6, status="failed")
-    assert name not in failed.rows()[-1]
+    assert name not in point_records(failed)[-1]
     table = results_table(results)
     assert name not in table.title
     assert name in table.header

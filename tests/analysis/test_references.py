@@ -5,8 +5,14 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from ccmengine.analysis.references import exact
-from ccmengine.analysis.references.known_results import references_at
+from ccmengine.analysis.references import (
+    ising_energy,
+    ising_polarisation,
+    references_at,
+    xxz_energy,
+    xxz_gap,
+    xxz_magnetisation,
+)
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job
 from ccmengine.model.model import Bond, ModelSite
@@ -27,21 +33,19 @@ def preset(name, **options):
 def test_xxz_formulas_equal_their_slowly_converging_sums(delta):
     a = acosh(delta)
     n = np.arange(1, 25 / a)
-    assert exact.xxz_energy(delta) == pytest.approx(
+    assert xxz_energy(delta) == pytest.approx(
         delta / 4 - np.sinh(a) * (0.5 + 2 * np.sum(1 / (np.exp(2 * n * a) + 1))), abs=1e-13
     )
-    assert exact.xxz_magnetisation(delta) == pytest.approx(
-        np.prod(np.tanh(n * a) ** 2), rel=1e-10, abs=1e-300
-    )
+    assert xxz_magnetisation(delta) == pytest.approx(np.prod(np.tanh(n * a) ** 2), rel=1e-10, abs=1e-300)
 
 
 def test_xxz_formulas_meet_known_limits():
-    assert exact.xxz_energy(1) == pytest.approx(BETHE, abs=1e-15)
-    assert exact.xxz_magnetisation(1) == exact.xxz_gap(1) == 0
-    assert exact.xxz_gap(1e4) == pytest.approx(1e4 - 2, abs=1e-3)
+    assert xxz_energy(1) == pytest.approx(BETHE, abs=1e-15)
+    assert xxz_magnetisation(1) == xxz_gap(1) == 0
+    assert xxz_gap(1e4) == pytest.approx(1e4 - 2, abs=1e-3)
     # TeNPy iDMRG at bond dimension 96
-    assert exact.xxz_energy(2) == pytest.approx(-0.617222046, abs=2e-9)
-    assert exact.xxz_magnetisation(2) == pytest.approx(0.733523, abs=2e-6)
+    assert xxz_energy(2) == pytest.approx(-0.617222046, abs=2e-9)
+    assert xxz_magnetisation(2) == pytest.approx(0.733523, abs=2e-6)
 
 
 @pytest.mark.parametrize("field", [0.1, 0.5, 0.51, 2])
@@ -49,17 +53,17 @@ def test_ising_formulas_equal_their_integrals(field):
     def mode(k):
         return np.sqrt(1 / 16 + field**2 / 4 + field / 4 * np.cos(k))
 
-    assert exact.ising_energy(-1, field) == pytest.approx(-quad(mode, 0, pi)[0] / pi, abs=1e-10)
+    assert ising_energy(-1, field) == pytest.approx(-quad(mode, 0, pi)[0] / pi, abs=1e-10)
     polarisation = quad(lambda k: (field / 2 + np.cos(k) / 4) / mode(k), 0, pi)[0] / pi
-    assert exact.ising_polarisation(-1, field) == pytest.approx(polarisation, abs=1e-9)
+    assert ising_polarisation(-1, field) == pytest.approx(polarisation, abs=1e-9)
 
 
 def test_the_chain_is_recognised_whatever_its_name_cell_or_scale():
     sites = tuple(ModelSite((n / 4,), 1, ((-1.0) ** n, 0.0, 0.0)) for n in range(4))
     bonds = (Bond(shell=1, jx=6.0, jy=3.0, jz=3.0),)
     model = replace(preset("spin-one"), parameters={}, vectors=((7.0,),), sites=sites, bonds=bonds)
-    assert known(model)["energy_per_site"] == pytest.approx(3 * exact.xxz_energy(2))
-    assert known(model)["m4"] == pytest.approx(exact.xxz_magnetisation(2))
+    assert known(model)["energy_per_site"] == pytest.approx(3 * xxz_energy(2))
+    assert known(model)["m4"] == pytest.approx(xxz_magnetisation(2))
     assert known(preset("j1j2-chain", set={"j2": 0}))["energy_per_site"] == pytest.approx(BETHE)
 
 
@@ -100,6 +104,6 @@ def test_published_values_follow_the_lattice_and_the_order_of_the_sites():
 
 def test_the_ising_magnetisation_follows_the_model_state():
     model = preset("transverse-ising", set={"h": 0.3})
-    assert known(model)["m"] == pytest.approx(exact.ising_polarisation(1, 0.3))
+    assert known(model)["m"] == pytest.approx(ising_polarisation(1, 0.3))
     ordered = replace(model, sites=(replace(model.sites[0], direction=(0, 0, 1)),))
     assert known(ordered)["m"] == pytest.approx(0.64**0.125)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from ccmengine.analysis import Fit, extrapolate, zero_crossings
-from ccmengine.writers.exports import export_text
+from ccmengine.writers.exports import export_text, point_records
 from ccmengine.writers.report import report_text
 from tests.analysis.support import made_up_scan
 
@@ -30,7 +30,7 @@ def test_zero_crossings_carry_their_slice():
 
 
 def test_rows_go_by_order_then_scan_then_sweep():
-    keys = [(row["order"], -row["j3"], row["j2"]) for row in made_up_scan().rows()]
+    keys = [(row["order"], -row["j3"], row["j2"]) for row in point_records(made_up_scan())]
     assert keys == sorted(keys) and len(set(keys)) == 3 * 3 * 9
 
 

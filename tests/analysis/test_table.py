@@ -2,14 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis.extrapolation.fit import Fit
-from ccmengine.analysis.numbers import with_uncertainty
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.analysis.forms import Fit
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import CriticalPoint
-from ccmengine.writers.point_table import results_table
-from ccmengine.writers.report import report_text
+from ccmengine.core.text import with_uncertainty
+from ccmengine.writers.report import report_text, results_table
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 
 
@@ -21,6 +18,8 @@ from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_u
         (3.14, 1.5, "3.1(1.5)"),
         (120.0, 34.0, "120(34)"),
         (-1e-13, 1e-15, "0.0000000000(1)"),
+        (-1e-4, 0.05, "0.000(50)"),
+        (1200.0, 340.0, "1200(340)"),
     ],
 )
 def test_an_uncertainty_is_in_units_of_the_last_digit(value, uncertainty, text):

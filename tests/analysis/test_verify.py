@@ -5,8 +5,8 @@ from functools import cache
 
 import pytest
 
-from ccmengine.analysis.references.paper import PUBLISHED_TABLES
-from ccmengine.analysis.references.verification import (
+from ccmengine.analysis.verification import (
+    PUBLISHED_TABLES,
     compare,
     section_text,
     summary_text,

@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from ccmengine.analysis.boundaries.comparison import compare_runs
-from ccmengine.analysis.extrapolation.fit import Fit
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.analysis.comparison import compare_runs
+from ccmengine.analysis.forms import Fit
+from ccmengine.core.doubts import Doubt
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job, preset_path
 from ccmengine.model.identity.equivalence import same_hamiltonian

@@ -1,14 +1,19 @@
 """What the fits know of the problem at each point of a run. None of it depends on the model's answer."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import lru_cache
+from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ccmengine.analysis.extrapolation.least_squares import Array
 from ccmengine.checks import MissedBonds, character, missed_bonds
 from ccmengine.model import Job, rotate
 from ccmengine.spinwaves import classical_optimum, spin_waves
+
+Array = NDArray[np.float64]
+_OfJob = Callable[..., Sequence[float]]
 
 _MOMENTA = 128
 _MOST_JOBS = 64  # whose traits are kept; each slice of a scan is one
@@ -22,8 +27,9 @@ _FLAT = 0.75
 
 
 class Traits(NamedTuple):
-    """The first two are those of the model's Character. All vary continuously with the parameters.
+    """What decides how a problem's series converge. All of it varies continuously with the parameters.
 
+    The first two are those of the model's Character.
     `spin_wave_gap` is the least energy of a small tilt of the spins, over that of a flip. It vanishes with a
     Goldstone mode. `flatness` is the share of tilts that cost nothing, from 0 to 1 for a flat band. `flip_cost` is
     the least energy of one flip on a state with units, and 0 for other states.
@@ -49,43 +55,38 @@ class SweepTraits:
         values = sorted(sweep.values()) if sweep else [0.0]
         picks = np.linspace(0, len(values) - 1, min(len(values), _MOST_SAMPLES)).round().astype(int)
         self._samples = np.array(values)[picks]
-        self._traits: dict[float, Traits] = {}
-        self._missed: dict[tuple[float, int], MissedBonds] = {}
+        self._known: dict[tuple[Hashable, ...], Sequence[float]] = {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SweepTraits) and self.job == other.job
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.job.model.parameters.items()))
 
     def at(self, position: float | None) -> Traits:
-        shares = self._shares(position)
-        for sample in shares:
-            if sample not in self._traits:
-                self._traits[sample] = _traits(self.job, self._values(sample))
-        low, high = self._traits[min(shares)], self._traits[max(shares)]
-        return Traits(*(a + (b - a) * shares[max(shares)] for a, b in zip(low, high, strict=True)))
+        return Traits(*self._interpolated(position, _traits))
 
     def missed(self, position: float | None, order: int) -> MissedBonds:
-        shares = self._shares(position)
-        for sample in shares:
-            if (sample, order) not in self._missed:
-                self._missed[sample, order] = missed_bonds(self.job, self._values(sample), order)
-        return MissedBonds(*np.dot(list(shares.values()), [self._missed[x, order] for x in shares]).tolist())
+        return MissedBonds(*self._interpolated(position, missed_bonds, order))
 
-    def _shares(self, position: float | None) -> dict[float, float]:
-        """The one or two samples to interpolate between, and their weights."""
+    def _interpolated(self, position: float | None, function: _OfJob, *more: int) -> list[float]:
+        """`function(job, parameters, *more)`, on a straight line between the samples on either side."""
         place = float(np.interp(position or 0.0, self._samples, np.arange(len(self._samples))))
-        low, share = int(place), place % 1
-        return {float(self._samples[low + i]): x for i, x in enumerate((1 - share, share)) if x}
+        low, high = (self._sampled(index, function, *more) for index in (floor(place), ceil(place)))
+        return [float(a + (b - a) * (place % 1)) for a, b in zip(low, high, strict=True)]
 
-    def _values(self, sample: float) -> dict[str, float]:
-        sweep = self.job.settings.sweep
-        return {**self.job.model.parameters, **({sweep.parameter: sample} if sweep else {})}
+    def _sampled(self, index: int, function: _OfJob, *more: int) -> Sequence[float]:
+        if (key := (index, function, *more)) not in self._known:
+            sweep = self.job.settings.sweep
+            swept = {sweep.parameter: float(self._samples[index])} if sweep else {}
+            self._known[key] = function(self.job, {**self.job.model.parameters, **swept}, *more)
+        return self._known[key]
 
 
-_recent: list[SweepTraits] = []
-
-
-def traits_of(job: Job) -> SweepTraits:
-    """Shared between the results of one job, which a live run makes anew with each point."""
-    found = next((known for known in _recent if known.job == job), None) or SweepTraits(job)
-    _recent[:] = [found, *(known for known in _recent if known is not found)][:_MOST_JOBS]
-    return found
+@lru_cache(maxsize=_MOST_JOBS)
+def shared(traits: SweepTraits) -> SweepTraits:
+    """The first of all equal traits, with what it has worked out. A live run makes new results with each point."""
+    return traits
 
 
 def evenly_spread(count: int) -> Array:

@@ -7,11 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ccmengine.core.doubts import (
-    Doubts,
-    Scope,
-    within,
-)
+from ccmengine.core.doubts import Doubts, Scope, within
 
 Status = Literal["converged", "terminated", "failed"]
 
@@ -128,5 +124,5 @@ class Estimate:
 
 
 def is_clearly_complex(energy: complex) -> bool:
-    """A truncation alone gives excitations imaginary parts of up to 0.3%, as on the honeycomb lattice."""
+    """Whether an imaginary part is beyond that of a mere truncation, which is up to 0.3% on the honeycomb lattice."""
     return abs(energy.imag) > 0.01 * abs(energy.real)

@@ -1,8 +1,7 @@
-"""Results as CSV, TOML or LaTeX, laid out as docs/exports.md says."""
+"""Exports, laid out as docs/exports.md says. Each table is declared once, by its columns and its records."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from math import isfinite, nan
 from typing import Any
 
 import tomli_w
@@ -13,49 +12,63 @@ from ccmengine.analysis import (
     Extrapolation,
     Fit,
     Results,
+    band_limits,
     compare_runs,
     extrapolate,
     fit_for,
     fold_limits,
     lettered,
+    mode_doubts,
+    phase_diagram_of,
     zero_crossings,
 )
 from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text
 from ccmengine.core.errors import InputError
-from ccmengine.core.text import printable
 from ccmengine.inputs import job_to_table
-from ccmengine.writers.latex import latex_table
-from ccmengine.writers.maps import map_records
-from ccmengine.writers.phases import boundary_records, phase_records, phase_tables
-from ccmengine.writers.point_table import results_table
-from ccmengine.writers.spectra import (
-    FIT_COLUMNS,
-    band_columns,
-    band_records,
-    fit_record,
-    mode_columns,
-    mode_records,
-    spectrum_table,
-)
+from ccmengine.model import in_rlu
+from ccmengine.writers.report import phase_tables, results_table
+from ccmengine.writers.spectra import intensity_map, mapped_point, spectrum_table
+from ccmengine.writers.table import Row, Table, csv_text, latex_text, toml_text
 
 FORMATS = ("csv", "toml", "latex")
 COMPARING_TABLES = ("energy-crossings", "energy-differences")
-PHASE_TABLES = {"phases": phase_records, "phase-boundaries": boundary_records}
+PHASE_TABLES = ("phases", "phase-boundaries")
 MAP_TABLE = "intensity-map"
-TABLES = (
-    "points",
-    "critical-points",
-    "extrapolations",
-    "zero-crossings",
-    "spectrum",
-    "spectrum-extrapolations",
-    MAP_TABLE,
-    "critical-extrapolations",
-    *COMPARING_TABLES,
-    *PHASE_TABLES,
-)
 _FORMAT_VERSION = 1
 
+# The columns of each table. A word in capitals stands for those that `_table` finds in the run.
+_LIMIT = "value uncertainty exponent convergence reason note"
+_MOMENTUM = "step distance label momentum kx ky kz INDICES"
+_STRENGTH = "weight SIDES sxx syy szz sxy sxz syz intensity"
+_COLUMNS = {
+    "points": "model STATE scheme order n_f PARAMETERS status QUANTITIES residual newton_steps seconds note doubt",
+    "critical-points": "model STATE scheme order parameter value SCANNED",
+    "extrapolations": f"model STATE quantity form orders PARAMETERS {_LIMIT}",
+    "zero-crossings": "model STATE quantity form parameter value resolution uncertainty SCANNED",
+    "spectrum": f"model STATE scheme order PARAMETERS {_MOMENTUM} band energy imaginary one_flip_share"
+    f" {_STRENGTH} structure_factor flags doubt",
+    "spectrum-extrapolations": f"model STATE form orders GIVEN {_MOMENTUM} band {_LIMIT}",
+    MAP_TABLE: "scheme GIVEN distance energy intensity width",
+    "critical-extrapolations": f"model STATE quantity form orders PARAMETERS {_LIMIT}",
+    "energy-crossings": "lower lower_model upper upper_model parameter value uncertainty energy SCANNED",
+    "energy-differences": "first first_model second second_model parameter at order value uncertainty SCANNED",
+    "phases": "PARAMETERS state energy_per_site uncertainty m doubt",
+    "phase-boundaries": "left right parameter value uncertainty kind SCANNED",
+}
+TABLES = tuple(_COLUMNS)
+_TOML_ARRAYS = {
+    "phases": "phase",
+    "phase-boundaries": "phase_boundary",
+    "points": "point",
+    "critical-points": "critical_point",
+    "extrapolations": "extrapolation",
+    "critical-extrapolations": "critical_extrapolation",
+    "zero-crossings": "zero_crossing",
+    "spectrum": "mode",
+    "spectrum-extrapolations": "mode_extrapolation",
+}
+
+# A row by column. The values of parameters are kept apart, under "parameters" or as the one that is "scanned".
 Record = Mapping[str, Any]
 
 
@@ -74,243 +87,185 @@ def export_text(
     `others` are the runs whose energies the COMPARING_TABLES compare with this one's.
     """
     format, table = format.lower(), table.lower()
+    _check(results, format, table, others)
+    if format == "toml":
+        return _toml(results, fit)
+    if format == "latex":
+        if results.states:
+            return "\n".join(map(latex_text, phase_tables(results, fit, scanned)))
+        own = results.slice_at(scanned)
+        tables = filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at)))
+        return "\n".join(map(latex_text, tables))
+    if table == MAP_TABLE:
+        records = _map(results.slice_at(scanned), at, width)
+    elif table in COMPARING_TABLES:
+        records = _compared(lettered([results, *others]), fit, table)
+    else:
+        records = _records(results, fit, table)
+    return csv_text(_table(results, table, records, without=["momentum"]))
+
+
+def point_records(results: Results) -> list[dict[str, Any]]:
+    """The rows of the table of points, by the CSV's keys."""
+    return list(_table(results, "points", _records(results, DEFAULT_FIT, "points")).records())
+
+
+def _check(results: Results, format: str, table: str, others: Sequence[Results]) -> None:
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
     if table not in TABLES:
         raise InputError(f"unknown table {table!r}; choose from {', '.join(TABLES)}", key="table")
     if others and table not in COMPARING_TABLES:
-        raise InputError(
-            f"other runs take part only in the tables {' and '.join(COMPARING_TABLES)}", key="compare"
-        )
+        message = f"other runs take part only in the tables {' and '.join(COMPARING_TABLES)}"
+        raise InputError(message, key="compare")
     if not others and table in COMPARING_TABLES:
         raise InputError(f"the table {table!r} needs another run to compare with", key="compare")
     if table in PHASE_TABLES and not results.states:
         raise InputError(f"only a run of `ccmtui phases` has the table {table!r}", key="table")
     if others and any(run.states for run in (results, *others)):
         raise InputError("a phase diagram cannot be compared as a whole; choose a state", key="compare")
-    if format == "csv" and table == MAP_TABLE:
-        if results.states:
-            raise InputError("a phase diagram has no map as a whole; choose a state", key="table")
-        records = list(map_records(results.slice_at(scanned), at, width))
-        return _csv(*_with_unit(results, list(records[0]), records))
-    if format == "csv":
-        return _csv(*_with_unit(results, *_table(results, fit, table, others)))
-    if table != "points":
+    if format != "csv" and table != "points":
         raise InputError(f"the table {table!r} can be chosen only for the csv format", key="table")
-    if format == "toml":
-        return _toml(results, fit)
-    if results.states:
-        return "\n".join(map(latex_table, phase_tables(results, fit, scanned)))
-    own = results.slice_at(scanned)
-    return "\n".join(
-        map(latex_table, filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at))))
-    )
-
-
-def _table(
-    results: Results, fit: Fit, table: str, others: Sequence[Results]
-) -> tuple[Sequence[str], Iterable[Record]]:
-    if table in PHASE_TABLES:
-        return PHASE_TABLES[table](results, fit)
-    if results.states:
-        return _of_every_state(results, fit, table)
-    if table == "points":
-        return results.columns, results.rows()
-    if table == "energy-crossings":
-        return _energy_crossings(results, fit, others)
-    if table == "energy-differences":
-        return _energy_differences(results, fit, others)
-    records: Iterable[Record]
-    columns: Sequence[str]
-    if table.startswith("spectrum") and not results.job.settings.has_spectrum:
+    if table == MAP_TABLE and results.states:
+        raise InputError("a phase diagram has no map as a whole; choose a state", key="table")
+    if table.startswith("spectrum") and not all(job.settings.has_spectrum for job in results.job.parts):
         raise InputError("this run has no spectrum; resume it with --measure spectrum", key="table")
-    if table == "spectrum":
-        columns, records = mode_columns(results), mode_records(results, split=True)
-    elif table == "spectrum-extrapolations":
-        columns, records = band_columns(results), band_records(results, fit, split=True)
-    elif table == "critical-points":
-        columns = ("scheme", "order", "parameter", "value", *_in_scan(results, None))
-        records = _critical_points(results)
-    elif table.endswith("extrapolations"):
-        columns = ("quantity", "form", "orders", *results.job.model.parameters, *FIT_COLUMNS)
-        records = (_extrapolations if table == "extrapolations" else _fold_limits)(results, fit)
-    else:
-        columns = (
-            "quantity",
-            "form",
-            "parameter",
-            "value",
-            "resolution",
-            "uncertainty",
-            *_in_scan(results, None),
-        )
-        records = _zero_crossings(results, fit)
-    return ("model", *columns), ({"model": results.job.model.name, **record} for record in records)
-
-
-def _with_unit(
-    results: Results, columns: Sequence[str], records: Iterable[Record]
-) -> tuple[Sequence[str], Iterable[Record]]:
-    unit = {results.free_key("energy_unit"): name for name in [results.job.model.energy_unit] if name}
-    return (*columns, *unit), ({**record, **unit} for record in records)
-
-
-def _of_every_state(results: Results, fit: Fit, table: str) -> tuple[Sequence[str], Iterable[Record]]:
-    parts = [_table(own, fit_for(own, fit), table, ()) for own in results.states]
-    key = results.free_key("state")
-    records = (
-        {key: job.model.state_name, **record}
-        for job, (_, own) in zip(results.job.candidates, parts, strict=True)
-        for record in own
-    )
-    return [*dict.fromkeys(["model", key, *(name for columns, _ in parts for name in columns)])], records
-
-
-def point_records(results: Results) -> list[Record]:
-    return list(_with_unit(results, *_table(results, DEFAULT_FIT, "points", ()))[1])
-
-
-def _energy_crossings(
-    results: Results, fit: Fit, others: Sequence[Results]
-) -> tuple[Sequence[str], Iterable[Record]]:
-    runs = lettered([results, *others])
-    columns = ["lower", "lower_model", "upper", "upper_model", "parameter", "value", "uncertainty", "energy"]
-    records = (
-        asdict(found)
-        | {"lower_model": runs[found.lower].job.model.name, "upper_model": runs[found.upper].job.model.name}
-        | _in_scan(results, found.scanned, columns)
-        for found in compare_runs(runs, fit).crossings
-    )
-    return (*columns, *_in_scan(results, None, columns)), records
-
-
-def _energy_differences(
-    results: Results, fit: Fit, others: Sequence[Results]
-) -> tuple[Sequence[str], Iterable[Record]]:
-    runs = lettered([results, *others])
-    columns = [
-        "first",
-        "first_model",
-        "second",
-        "second_model",
-        "parameter",
-        "at",
-        "order",
-        "value",
-        "uncertainty",
-    ]
-    records = (
-        {key: item for key, item in asdict(found).items() if item is not None}
-        | {"first_model": runs[found.first].job.model.name, "second_model": runs[found.second].job.model.name}
-        | {"parameter": results.parameter or ""}
-        | _in_scan(results, found.scanned, columns)
-        for found in compare_runs(runs, fit).differences
-    )
-    return (*columns, *_in_scan(results, None, columns)), records
-
-
-def _in_scan(
-    results: Results, scanned: float | None, taken: Sequence[str] = ("resolution",)
-) -> dict[str, Any]:
-    """The scanned parameter under its own name, unless that is one of the table's own keys, which are `taken`."""
-    name = results.scanned
-    return {name + "_" * (name in taken): scanned} if name else {}
-
-
-def _critical_points(results: Results) -> list[Record]:
-    return [
-        {
-            "scheme": fold.scheme,
-            "order": int(fold.order),
-            "parameter": fold.parameter,
-            "value": float(fold.value),
-            **_in_scan(results, fold.scanned),
-        }
-        for fold in sorted(
-            results.critical_points, key=lambda fold: (fold.order, fold.scanned or 0.0, fold.value)
-        )
-    ]
-
-
-def _zero_crossings(results: Results, fit: Fit) -> list[Record]:
-    return [
-        {key: item for key, item in asdict(zero).items() if key != "scanned"}
-        | _in_scan(results, zero.scanned)
-        for zero in zero_crossings(results, fit)
-    ]
-
-
-def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
-    """The column of an optimised parameter holds the limit of its optimum."""
-    entries, count = extrapolate(results, fit), len(results.quantities)
-    for start in range(0, len(entries), count):
-        at_point = entries[start : start + count]
-        optimised = (entry for entry in at_point if entry.quantity in results.job.model.optimise)
-        optima = {entry.quantity: entry.value for entry in optimised if entry.value is not None}
-        yield from (_extrapolation(entry, optima) for entry in at_point)
-
-
-def _fold_limits(results: Results, fit: Fit) -> Iterator[Record]:
-    return (_extrapolation(entry, {}) for entry in fold_limits(results, fit))
-
-
-def _extrapolation(entry: Extrapolation, optima: Mapping[str, float]) -> Record:
-    head = {"quantity": entry.quantity, "form": entry.form, "orders": list(entry.orders), **entry.parameters}
-    return head | dict(optima) | fit_record(entry)
-
-
-def _csv(columns: Sequence[str], records: Iterable[Record]) -> str:
-    rows = ([_field(record.get(column, "")) for column in columns] for record in records)
-    return "".join(",".join(row) + "\n" for row in (columns, *rows))
-
-
-def _field(value: str | float | list[int]) -> str:
-    """A field that needs no quotes, because numpy's genfromtxt knows none and cuts a line at any '#'."""
-    if isinstance(value, list):
-        return " ".join(map(str, value))
-    if not isinstance(value, str):
-        return repr(value)
-    # A semicolon splits cells in spreadsheets that use a decimal comma.
-    text = re.sub(r" *[,;] *", " | ", printable(value)).replace("#", "No.").replace('"', "'").strip()
-    # A number in brackets is a negative one to a spreadsheet.
-    return "'" + text if re.match(r"[=+@-]|\([^A-DF-Za-df-z|]*\)$", text) else text
 
 
 def _toml(results: Results, fit: Fit) -> str:
-    run = {
-        "version": __version__,
-        **{key: item for key, item in results.run_info.items() if item is not None},
-    }
-    run |= {"hamiltonian": hamiltonian_text(results.job.model), "conventions": CONVENTIONS}
+    run = {"version": __version__} | {key: x for key, x in results.run_info.items() if x is not None}
+    run["hamiltonian"], run["conventions"] = hamiltonian_text(results.job.model), CONVENTIONS
     run |= {"lattice": lattice_text(results.job)} | ({"notes": list(results.notes)} if results.notes else {})
-    arrays: dict[str, list[Record]] = {"warning": [{"text": text} for text in results.warnings]}
-    if results.states:
-        arrays["phase"] = list(phase_records(results, fit)[1])
-        arrays["phase_boundary"] = list(boundary_records(results, fit)[1])
-    for own in results.states or [results]:
-        state = {results.free_key("state"): own.job.model.state_name} if results.states else {}
-        for name, records in _arrays(own, fit_for(own, fit) if state else fit).items():
-            arrays.setdefault(name, []).extend({**state, **record} for record in records)
-    head = tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})
-    # tomli-w would write short records inline; a header for each keeps every export in one shape.
-    blocks = (f"[[{name}]]\n{_toml_record(record)}" for name, records in arrays.items() for record in records)
-    return "\n".join([head, *blocks])
+    blocks = [tomli_w.dumps({"format": _FORMAT_VERSION, "run": run, "input": job_to_table(results.job)})]
+    blocks.append(toml_text(Table(("text",), [Row((text,)) for text in results.warnings]), "warning"))
+    for name, array in _TOML_ARRAYS.items():
+        if results.states or name not in PHASE_TABLES:
+            # [input] has the model and its unit, and a momentum is one list.
+            without = ["energy_unit"] if name == "points" else ["energy_unit", "model", "kx", "ky", "kz"]
+            blocks.append(toml_text(_table(results, name, _records(results, fit, name), without), array))
+    return "".join(blocks)
 
 
-def _arrays(results: Results, fit: Fit) -> dict[str, Iterable[Record]]:
-    return {
-        "point": results.rows(),
-        "critical_point": _critical_points(results),
-        "extrapolation": _extrapolations(results, fit),
-        "critical_extrapolation": _fold_limits(results, fit),
-        "zero_crossing": _zero_crossings(results, fit),
-        "mode": mode_records(results, split=False),
-        "mode_extrapolation": band_records(results, fit, split=False),
+def _table(results: Results, name: str, records: Iterable[Record], without: Collection[str] = ()) -> Table:
+    """Lay records out in the columns of a table. This is the one place where names that clash are told apart."""
+    states, model = results.states or [results], results.job.model
+    owners = [results] if name in PHASE_TABLES else states
+    parameters = {
+        "PARAMETERS": [x for own in owners for x in own.job.model.parameters],
+        "GIVEN": [x for own in owners for x in own.given_parameters()],
+        "SCANNED": [results.scanned] if results.scanned else [],
     }
+    optional = {
+        "STATE": ["state"] if results.states else [],
+        "QUANTITIES": [x for own in states for x in own.quantities if x not in own.job.model.optimise],
+        "INDICES": list("hkl"[: len(results.job.settings.spectrum.cell)]),
+        "SIDES": ["weight_minus", "weight_plus"] if any(own.turns_with_spins for own in states) else [],
+        "UNIT": ["energy_unit"] if model.energy_unit else [],
+    }
+    sources: dict[str, str | None] = {}  # under each heading, its key in a record, or None for a parameter
+    for word in [*_COLUMNS[name].split(), "UNIT"]:
+        if word in parameters:
+            sources |= dict.fromkeys(parameters[word])
+        else:
+            columns = (column for column in optional.get(word, [word]) if column not in without)
+            sources |= {_free_key(column, parameters["PARAMETERS"]): column for column in columns}
+    rows, common = [], {"energy_unit": model.energy_unit, "parameter": results.parameter}
+    for own in records:
+        record: Record = {**common, **own}
+        place = record.get("parameters") or {results.scanned: record.get("scanned")}
+        cells = [record.get(column) if column else place.get(heading) for heading, column in sources.items()]
+        rows.append(Row(tuple(cells)))
+    return Table(tuple(sources), rows)
 
 
-def _toml_record(record: Record) -> str:
-    return "".join(
-        f"{key} = {item}\n" if isinstance(item, list) else tomli_w.dumps({key: item})
-        for key, item in record.items()
-    )
+def _free_key(column: str, parameters: Collection[str]) -> str:
+    """The heading of a column. A parameter keeps its name, so a column of the same name gains an underscore."""
+    return _free_key(column + "_", parameters) if column in parameters else column
+
+
+def _records(results: Results, fit: Fit, table: str) -> Iterator[Record]:
+    """The records of any table that needs no more than a run and a fit. A phase diagram has those of each state."""
+    if table == "phases":
+        yield from (vars(point) | {"doubt": point.doubt} for point in phase_diagram_of(results, fit)[0])
+    elif table == "phase-boundaries":
+        yield from map(vars, phase_diagram_of(results, fit)[1])
+    else:
+        for own in results.states or [results]:
+            names = {"model": own.job.model.name, "state": own.job.model.state_name}
+            records = _OF_ONE_STATE[table](own, fit_for(own, fit) if results.states else fit)
+            yield from ({**names, **record} for record in records)
+
+
+def _points(results: Results, _: Fit) -> Iterator[Record]:
+    for point in results.ordered_points:
+        numbers = {name: x for name, x in point.values.items() if name not in results.job.model.optimise}
+        numbers |= {"residual": nan if point.residual is None else point.residual, "seconds": point.seconds}
+        finite = {name: float(x) if isfinite(x) else None for name, x in numbers.items()}
+        parameters = results.given_parameters(point) | results.optima_of(point)
+        remarks = {"note": point.note or None, "doubt": point.doubt or None}
+        yield vars(point) | finite | remarks | {"parameters": parameters}
+
+
+def _folds(results: Results, _: Fit) -> Iterable[Record]:
+    return map(vars, sorted(results.critical_points, key=lambda x: (x.order, x.scanned or 0.0, x.value)))
+
+
+def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
+    """The limits of all quantities. The column of an optimised parameter holds the limit of its optimum."""
+    entries, count = extrapolate(results, fit), len(results.quantities)
+    for start in range(0, len(entries), count):
+        at_point = entries[start : start + count]
+        optima = {x.quantity: x.value for x in at_point if x.quantity in results.job.model.optimise}
+        yield from (_limit(entry) | {"parameters": {**entry.parameters, **optima}} for entry in at_point)
+
+
+def _limit(entry: Extrapolation) -> dict[str, Any]:
+    fields = vars(entry) | vars(entry.limit) | {"orders": list(entry.orders)}
+    return {key: value for key, value in fields.items() if value != ""}
+
+
+def _modes(results: Results, _: Fit) -> Iterator[Record]:
+    for point in results.ordered_points:
+        parameters = results.given_parameters(point) | results.optima_of(point)
+        head = {"scheme": point.scheme, "order": point.order, "parameters": parameters}
+        for mode in point.modes:
+            doubts = {"flags": " ".join(mode_doubts(mode)) or None, "doubt": point.doubt or None}
+            yield head | vars(mode) | _momentum(results, mode.step) | doubts
+
+
+def _bands(results: Results, fit: Fit) -> Iterable[Record]:
+    return (_limit(entry) | _momentum(results, entry.step or 0) for entry in band_limits(results, fit))
+
+
+def _momentum(results: Results, step: int) -> dict[str, Any]:
+    path, momentum = results.path, results.path.momenta[step].tolist()
+    record = {"momentum": momentum, "distance": path.distances[step], "label": path.labels.get(step)}
+    if cell := results.job.settings.spectrum.cell:
+        record |= zip("hkl", in_rlu(cell, path.momenta[step]).tolist(), strict=False)
+    return record | dict(zip(("kx", "ky", "kz"), momentum, strict=True))
+
+
+def _map(results: Results, at: float | None, width: object) -> Iterator[Record]:
+    found, parameters = intensity_map(results, at, width), results.given_parameters(mapped_point(results, at))
+    head = {"scheme": found.scheme, "parameters": parameters, "width": found.width}
+    for distance, column in zip(found.distances.tolist(), found.intensity.tolist(), strict=True):
+        for energy, intensity in zip(found.energies.tolist(), column, strict=True):
+            yield head | {"distance": distance, "energy": energy, "intensity": intensity}
+
+
+def _compared(runs: Mapping[str, Results], fit: Fit, table: str) -> Iterator[Record]:
+    found = compare_runs(runs, fit)
+    for record in map(vars, found.crossings if table == "energy-crossings" else found.differences):
+        sides = record.keys() & {"lower", "upper", "first", "second"}
+        yield record | {f"{side}_model": runs[record[side]].job.model.name for side in sides}
+
+
+_OF_ONE_STATE: dict[str, Callable[[Results, Fit], Iterable[Record]]] = {
+    "points": _points,
+    "critical-points": _folds,
+    "extrapolations": _extrapolations,
+    "critical-extrapolations": lambda results, fit: map(_limit, fold_limits(results, fit)),
+    "zero-crossings": lambda results, fit: map(vars, zero_crossings(results, fit)),
+    "spectrum": _modes,
+    "spectrum-extrapolations": _bands,
+}

@@ -1,34 +1,51 @@
-"""A run's results as plain text."""
+"""The printed report and its tables: along a sweep, the paper's at one point, and of a scan or a phase diagram."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from textwrap import wrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from math import ceil
 
-from ccmengine.analysis import DEFAULT_FIT, FORMULAS, Extrapolation, Fit, Results, extrapolate, note_without
+from ccmengine.analysis import (
+    DEFAULT_FIT,
+    FORMULAS,
+    FREE_ANGLE,
+    INVERSE,
+    NONE,
+    Extrapolation,
+    Fit,
+    PhasePoint,
+    Results,
+    ZeroCrossing,
+    doubt,
+    extrapolate,
+    fold_limits,
+    has_doubt,
+    limits_along,
+    note_without,
+    phase_diagram_of,
+    references_at,
+    zero_crossings,
+)
 from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt, Scope, within
 from ccmengine.core.records import Point
-from ccmengine.core.text import aligned, printable
-from ccmengine.measurements import symbol
-from ccmengine.writers.phases import phase_tables
-from ccmengine.writers.point_table import (
-    MISSING,
-    Table,
-    heading,
-    limit_text,
-    point_notes,
-    results_table,
-    value_text,
-)
-from ccmengine.writers.scans import scan_table
+from ccmengine.core.text import fixed, printable, with_uncertainty
+from ccmengine.measurements import ENERGY, symbol
 from ccmengine.writers.spectra import spectrum_table
+from ccmengine.writers.table import (
+    MISSING,
+    Row,
+    Table,
+    column_symbols,
+    limit_text,
+    marked,
+    plain_text,
+    wrapped,
+)
 
 _MOST_ROWS = 50
-_MOST_ORDERS = 4
 _MOST_NOTES = 12
-_NOTE_WIDTH = 79
+_MOST_ORDERS = 4  # that have a column each
+_NONE = "none: no candidate holds. Its order is lost, its solution has ended, or a state without order lies lower."
 
 
 def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
@@ -36,87 +53,76 @@ def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
 
     A scan has its boundaries first, and the rest for one slice.
     """
-    preamble = (
-        f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}\n{lattice_text(results.job)}".splitlines()
-    )
-    blocks = [[part for line in preamble for part in _wrapped(printable(line))]]
+    blocks = (plain_text(block) if isinstance(block, Table) else block for block in _blocks(results, fit))
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _blocks(results: Results, fit: Fit) -> Iterator[Table | str | None]:
+    preamble = f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}\n{lattice_text(results.job)}"
+    yield wrapped(map(printable, preamble.splitlines()))
     if results.states:
-        return "\n\n".join(["\n".join(blocks[0]), *map(table_text, phase_tables(results, fit))]) + "\n"
+        yield from phase_tables(results, fit)
+        return
     if name := results.scanned:
-        blocks.append(table_text(scan_table(results, fit)).splitlines())
+        yield scan_table(results, fit)
         results = results.slice_at()
         place = f"{name} = {results.job.model.parameters[name]:.10g}"
-        blocks.append([f"The rest is at {place}. `ccmtui export` has every {name}."])
+        yield f"The rest is at {place}. `ccmtui export` has every {name}."
     if len(results.parameter_values) > 1:
-        blocks += _sweep_blocks(results, fit)
-    blocks.append(table_text(results_table(results, fit)).splitlines())
-    if spectrum := spectrum_table(results, fit):
-        blocks.append(table_text(spectrum).splitlines())
-    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+        yield from _sweep_blocks(results, fit)
+    yield results_table(results, fit)
+    yield spectrum_table(results, fit)
 
 
-def table_text(table: Table) -> str:
-    lines = aligned(table.header, [row.cells for row in table.rows])
-    orders = sum(row.kind == "order" for row in table.rows)
-    if orders < len(table.rows):
-        lines.insert(2 + orders, lines[1])
-    notes = [line for note in table.notes for line in _wrapped(note)]
-    return "\n".join([table.title, "", *lines, *([""] if notes else []), *notes])
-
-
-def _sweep_blocks(results: Results, fit: Fit) -> list[list[str]]:
-    values = results.parameter_values
-    stride = -(-len(values) // _MOST_ROWS)
-    shown = list(dict.fromkeys((*values[::stride], values[-1])))
-    solved = sorted({point.order for point in results.points})
-    orders = solved[-_MOST_ORDERS:]
-    blocks, extrapolated = [], []
+def _sweep_blocks(results: Results, fit: Fit) -> Iterator[Table | str]:
+    """A table along the sweep for each quantity, and then the notes of them all."""
+    values, solved = results.parameter_values, sorted({point.order for point in results.points})
+    shown = list(dict.fromkeys((*values[:: ceil(len(values) / _MOST_ROWS)], values[-1])))
+    orders, extrapolated = solved[-_MOST_ORDERS:], {}
+    header = (str(results.parameter), *map(results.label, orders), "Extrapolated")
     for quantity in results.telling_quantities:
         if quantity != "lieb_mattis":
-            limits = dict(zip(values, extrapolate(results, fit, [quantity]), strict=True))
-            blocks.append(_sweep_table(results, quantity, orders, {x: limits[x] for x in shown}))
+            limits = limits_along(results, fit, quantity)
+            rows = [_sweep_row(results, x, orders, limits[x]) for x in shown]
+            yield Table(header, rows, _heading(results, quantity))
             if any(limit.value is not None for limit in limits.values()):
-                extrapolated.append(limits)
+                extrapolated[quantity] = limits
     # The last table names the form of each quantity at one point, which may not hold at the others.
-    varied = {
-        limits[values[0]].quantity for limits in extrapolated if len({x.form for x in limits.values()}) > 1
+    varied = {name for name, limits in extrapolated.items() if len({x.form for x in limits.values()}) > 1}
+    remarks = {
+        x: _remarks(results.groups[x], [own[x] for own in extrapolated.values()], varied) for x in values
     }
-    remarks = {x: _remarks(results.groups[x], [limits[x] for limits in extrapolated], varied) for x in values}
     notes = _by_stretch(str(results.parameter), remarks)
-    if stride > 1 or orders != solved:
+    if len(values) > _MOST_ROWS or orders != solved:
         counts = f"{len(shown)} of {len(values)} points and {len(orders)} of {len(solved)} orders"
         notes.append(f"Shown: {counts}. `ccmtui export` has them all.")
-    return [*blocks, [line for note in notes for line in _wrapped(note)]]
+    yield wrapped(notes)
+
+
+def _sweep_row(results: Results, position: float, orders: Sequence[int], limit: Extrapolation) -> Row:
+    scale, cells = results.scale(limit.quantity), dict.fromkeys(orders, MISSING)
+    for point in results.groups[position]:
+        is_solved = point.status == "converged"
+        cells[point.order] = _value_text(point, limit.quantity, scale) if is_solved else point.status
+    return Row((f"{position:.10g}", *(cells[order] for order in orders), limit_text(limit, scale)))
 
 
 def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: set[str]) -> list[str]:
     """What the tables of a sweep leave unsaid at one of its values."""
-    names: dict[str, list[str]] = defaultdict(list)
+    texts = []
     for limit in limits:
-        if limit.reason or note_without(limit, Doubt.FREE_ANGLE):
-            text = f"not extrapolated: {limit.reason}" if limit.reason else f"extrapolated; {limit.note}"
-            names[text].append(symbol(limit.quantity))
+        name = symbol(limit.quantity)
+        if limit.reason:
+            texts.append((name, f"not extrapolated: {limit.reason}"))
+        elif note_without(limit, Doubt.FREE_ANGLE):
+            texts.append((name, f"extrapolated; {limit.note}"))
         if limit.quantity in varied and not limit.reason:
-            names[f"extrapolated by {FORMULAS[limit.form]}"].append(symbol(limit.quantity))
-    fits = [f"{', '.join(symbols)} {text}." for text, symbols in names.items()]
-    return [*point_notes(point for point in points if point.status != "terminated"), *fits]
+            texts.append((name, f"extrapolated by {FORMULAS[limit.form]}"))
+    fits = [f"{names} {text}." for names, text in _shared_notes(texts)]
+    return [*_point_notes(point for point in points if point.status != "terminated"), *fits]
 
 
-def _sweep_table(
-    results: Results, quantity: str, orders: Sequence[int], limits: dict[float, Extrapolation]
-) -> list[str]:
-    header = [str(results.parameter), *map(results.label, orders), "Extrapolated"]
-    rows, scale = [], results.scale(quantity)
-    for position, limit in limits.items():
-        cells = {
-            point.order: value_text(point, quantity, scale) if point.status == "converged" else point.status
-            for point in results.groups[position]
-        }
-        rows.append([f"{position:.10g}", *(cells.get(m, MISSING) for m in orders), limit_text(limit, scale)])
-    return [heading(results, quantity), *aligned(header, rows)]
-
-
-def _by_stretch(parameter: str, remarks: dict[float, list[str]]) -> list[str]:
+def _by_stretch(parameter: str, remarks: Mapping[float, list[str]]) -> list[str]:
     """Each distinct remark once, after the stretches of the sweep where it holds."""
     stretches: dict[str, list[list[str]]] = defaultdict(list)
     previous: list[str] = []
@@ -133,5 +139,229 @@ def _by_stretch(parameter: str, remarks: dict[float, list[str]]) -> list[str]:
     return notes
 
 
-def _wrapped(text: str) -> list[str]:
-    return wrap(text, _NOTE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table:
+    """The paper's table at one parameter point: a row per order, then the extrapolation and any reference."""
+    points, quantities = results.points_at(at), results.telling_quantities
+    critical = list(dict.fromkeys(fold.parameter for fold in results.critical_points))
+    header = ("", "N_F", *(_heading(results, name) for name in quantities), *(f"{x}_c" for x in critical))
+    rows, notes = [_order_row(results, point, critical) for point in points], _point_notes(points)
+    if points:
+        fitted = [name for name in quantities if name != "lieb_mattis"]
+        limits = extrapolate(results, fit, fitted, at=results.position_of(points[0]))
+        texts = {limit.quantity: limit_text(limit, results.scale(limit.quantity)) for limit in limits}
+        folds = fold_limits(results, fit)
+        ends = (
+            _listed(limit_text(x, results.scale(name)) for x in folds if x.quantity == f"{name}_c")
+            for name in critical
+        )
+        cells = ("Extrapolated", MISSING, *(texts.get(name, MISSING) for name in quantities), *ends)
+        rows.append(Row(cells, "extrapolated"))
+        notes += fit_notes(results, (*limits, *(x for x in folds if len(x.orders) > 1)))
+        notes += zero_notes(zero for alike in telling_zeros(results, fit).values() for zero in alike)
+        for known in references_at(results.job.model, results.parameters_of(points[0])):
+            texts = {x: fixed(y, known.decimals.get(x, 8), results.scale(x)) for x, y in known.values.items()}
+            values = (texts.get(name, MISSING) for name in quantities)
+            rows.append(Row((known.method, MISSING, *values, *(MISSING for _ in critical)), "reference"))
+            notes.append(f"{known.method}: {known.source}.")
+    given = parameters_text(results.given_parameters(points[0] if points else None))
+    title = ", ".join(filter(None, (printable(results.job.model.name), given)))
+    symbols = column_symbols(quantities, critical)
+    return Table(header, rows, title, (*notes, *results.notes), results.warnings, symbols)
+
+
+def _order_row(results: Results, point: Point, critical: list[str]) -> Row:
+    values = [_value_text(point, name, results.scale(name)) for name in results.telling_quantities]
+    if point.status != "converged":
+        values[0] = point.status
+    folds = (_folds_text(results, parameter, point.order) for parameter in critical)
+    return Row((point.scheme, str(point.n_f), *values, *folds))
+
+
+def _folds_text(results: Results, parameter: str, order: int) -> str:
+    folds = (x for x in results.critical_points if (x.parameter, x.order) == (parameter, order))
+    return _listed(fixed(fold.value, 5, results.scale(parameter)) for fold in folds)
+
+
+def _listed(texts: Iterable[str]) -> str:
+    return ", ".join(texts) or MISSING
+
+
+def _heading(results: Results, quantity: str) -> str:
+    return quantity if quantity in results.job.model.optimise else symbol(quantity)
+
+
+def parameters_text(parameters: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.10g}" for name, value in parameters.items())
+
+
+def _value_text(point: Point, quantity: str, scale: float) -> str:
+    if quantity not in point.values:
+        return MISSING
+    return marked(fixed(point.values[quantity], scale=scale), doubt(point, quantity))
+
+
+def _shared_notes(notes: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Of pairs of a name and a note, each distinct note once, after the list of the names that have it."""
+    names: dict[str, dict[str, None]] = defaultdict(dict)
+    for name, note in notes:
+        names[note][name] = None
+    return [(", ".join(own), note) for note, own in names.items() if note]
+
+
+def _point_notes(points: Iterable[Point]) -> list[str]:
+    return [
+        f"{schemes}: {note}" for schemes, note in _shared_notes((x.scheme, point_note(x)) for x in points)
+    ]
+
+
+def point_note(point: Point) -> str:
+    """What a reader must know of a point, as a sentence, or ''."""
+    note = printable(point.note).rstrip(".")
+    if point.status != "converged":
+        return f"{point.status} ({note})." if note else f"{point.status}."
+    if meanings := [each.meaning for each in within(Scope.ROW, point.doubts)]:
+        note = "; ".join(filter(None, (f"marked ? as it {', and '.join(meanings)}", note)))
+    if not note and any(doubt(point, name) for name in point.values):
+        note = "the magnetisation is outside its physical range"
+    return f"{note}." if note else ""
+
+
+def fit_notes(results: Results, limits: Sequence[Extrapolation]) -> list[str]:
+    """How these extrapolations were made, and why any has no value."""
+    methods = _shared_notes((symbol(limit.quantity), _method(limit)) for limit in limits)
+    notes = [f"{names} {method}." for names, method in methods]
+    if lost := [symbol(limit.quantity) for limit in limits if has_doubt(limit, Doubt.NO_ORDER)]:
+        notes.append(f"No order: the limit of {', '.join(lost)} is not above zero.")
+    flips = results.job.settings.flips
+    if flips and results.job.settings.scheme == "sub" and any(limit.value is not None for limit in limits):
+        notes.append(f"With the flips fixed, the limit is SUB{flips} and not the exact state.")
+    return notes
+
+
+def _method(limit: Extrapolation) -> str:
+    if limit.reason:
+        return f"not extrapolated: {limit.reason}"
+    form = f"auto ({limit.limit.convergence})" if limit.form == "auto" else FORMULAS[limit.form]
+    orders = limit.orders if len(limit.orders) < 9 else (*limit.orders[:2], "...", limit.orders[-1])
+    text = f"extrapolated by {form} from m = {', '.join(map(str, orders))}"
+    if limit.form != "auto":
+        own = "the fit's own, and can be far too small"
+        text += f"; the error is {own if len(orders) > 3 else 'its distance from the highest order'}"
+    return "; ".join(filter(None, (text, note_without(limit, Doubt.NO_ORDER, Doubt.FREE_ANGLE))))
+
+
+def telling_zeros(results: Results, fit: Fit) -> dict[str, list[ZeroCrossing]]:
+    """The zero crossings worth showing, by a heading such as "M = 0". Equivalent sites share one."""
+    zeros: dict[str, list[ZeroCrossing]] = {}
+    for zero in zero_crossings(results, fit):
+        if zero.quantity.removeprefix(INVERSE) in results.telling_quantities:
+            zeros.setdefault(f"{symbol(zero.quantity)} = 0", []).append(zero)
+    return zeros
+
+
+def zero_notes(zeros: Iterable[ZeroCrossing]) -> list[str]:
+    notes = _shared_notes((_zero_text(x), f"{symbol(x.quantity)} is zero at {x.parameter}") for x in zeros)
+    return [f"The extrapolated {note} = {values}." for values, note in notes]
+
+
+def _zero_text(zero: ZeroCrossing) -> str:
+    cause = "over forms and orders"
+    if zero.quantity == "gap":
+        cause = "carried on from where it is well known"
+    elif zero.resolution > 0.7 * zero.uncertainty:
+        cause = "mostly the sweep's step"
+    value = fixed(zero.value, 3, max(abs(zero.value), zero.uncertainty))
+    return f"{value} +- {zero.uncertainty:.2g} ({cause})"
+
+
+def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
+    """The boundaries of a scan: a row for each of its values, with the folds and the zero crossings there."""
+    swept, zeros, slices = str(results.parameter), telling_zeros(results, fit), results.slices
+    scale = results.scale(swept)
+    columns = {str(results.scanned): [f"{value:.10g}" for value in slices]}
+    columns["Sound"] = [_sound_share(own.points) for own in slices.values()]
+    orders = sorted({fold.order for fold in results.critical_points if fold.parameter == swept})
+    for order in orders[-_MOST_ORDERS:]:
+        columns[f"{results.label(order)} fold"] = [_folds_text(own, swept, order) for own in slices.values()]
+    limits = [
+        [limit_text(x, scale) for x in fold_limits(own, fit) if x.quantity == f"{swept}_c" and not x.reason]
+        for own in slices.values()
+    ]
+    if any(limits):
+        columns["Extrapolated fold"] = list(map(_listed, limits))
+    notes = ["Sound counts the rows that converged and are not doubted."]
+    for name, alike in zeros.items():
+        texts = [(zero.scanned, with_uncertainty(zero.value, zero.uncertainty, scale)) for zero in alike]
+        columns[name] = [_listed(text for scanned, text in texts if scanned == value) for value in slices]
+    if zeros:
+        notes.append("Zeros are those of the extrapolation; their errors include the choice of fit.")
+    rows = [Row(cells) for cells in zip(*columns.values(), strict=True)]
+    title = f"Boundaries in {swept}, at each {results.scanned}"
+    return Table(tuple(columns), rows, title, notes + unbounded_notes(results, fit))
+
+
+def _sound_share(points: Sequence[Point]) -> str:
+    return f"{sum(point.status == 'converged' and not point.doubt for point in points)}/{len(points)}"
+
+
+def unbounded_notes(results: Results, fit: Fit) -> list[str]:
+    """Why a slice has no zero crossing, so that a lack of evidence is not taken for order."""
+    bounded = {zero.scanned for zero in zero_crossings(results, fit)}
+    whys = ((f"{x:g}", _why_unbounded(own, fit)) for x, own in results.slices.items() if x not in bounded)
+    return [
+        f"No zero crossing at {results.scanned} = {values}: {why}." for values, why in _shared_notes(whys)
+    ]
+
+
+def _why_unbounded(results: Results, fit: Fit) -> str:
+    settings, limits = results.job.settings, extrapolate(results, fit, ["m"])
+    if len(results.points) < len(settings.orders) * settings.points_per_order:
+        return "the sweep is not finished"
+    if results.has_free_angle:
+        return FREE_ANGLE
+    if results.job.model.units:
+        return "the gap is not seen to close" if "gap" in results.quantities else "the gap was not measured"
+    values = [limit.value for limit in limits if limit.value is not None]
+    if not values:
+        return f"M is not extrapolated, as {limits[0].reason}"
+    return f"the extrapolated M is {'above' if max(values) > 0 else 'not above'} zero wherever it exists"
+
+
+def phase_tables(results: Results, fit: Fit, scanned: float | None = None) -> list[Table]:
+    """The boundaries of a phase diagram, if it has any, and then the points of one slice."""
+    points, boundaries = phase_diagram_of(results, fit)
+    swept, title, rows = str(results.parameter), printable(results.job.model.name), []
+    for x in boundaries:
+        cells = (printable(x.left), printable(x.right), with_uncertainty(x.value, x.uncertainty), x.kind)
+        rows.append(Row(cells if x.scanned is None else (f"{x.scanned:g}", *cells)))
+    header = tuple(filter(None, (results.scanned, "Left", "Right", swept, "Kind")))
+    tables = [Table(header, rows, f"{title}: phase boundaries")] if rows else []
+    if name := results.scanned:
+        target = results.job.model.parameters[name] if scanned is None else scanned
+        nearest = min(sorted(results.slices), key=lambda value: abs(value - target))
+        points, title = [x for x in points if x.parameters[name] == nearest], f"{title}, {name} = {nearest:g}"
+    rows = [_phase_row(point, swept, results.scale(ENERGY.name)) for point in points]
+    notes = [
+        f"{each}: {'the highest order ' if each.scope is Scope.ROW else ''}{each.meaning}."
+        for each in dict.fromkeys(each for point in points for each in point.doubts)
+    ]
+    if any(point.state == NONE for point in points):
+        notes.append(_NONE)
+    notes.append(_candidates_text(results))
+    header = (swept, "State", "E/N", "M", "Doubt")
+    return [*tables, Table(header, rows, f"{title}: phases", notes, results.warnings)]
+
+
+def _phase_row(point: PhasePoint, swept: str, scale: float) -> Row:
+    energy, error, numbers = point.energy_per_site, point.uncertainty, (MISSING, MISSING)
+    if energy is not None:
+        numbers = with_uncertainty(energy, error) if error else fixed(energy, 6, scale), f"{point.m:.3f}"
+    return Row((f"{point.parameters[swept]:.10g}", printable(point.state), *numbers, point.doubt))
+
+
+def _candidates_text(results: Results) -> str:
+    texts = []
+    for number, job in enumerate(results.job.candidates, 1):
+        spans = ", ".join(f"{span.parameter} = {span.start:g} to {span.stop:g}" for span in job.varied)
+        texts.append(f"{number} {printable(job.model.state_name)} ({spans})")
+    return f"Candidates: {'; '.join(texts)}. A phase that is none of these cannot show."

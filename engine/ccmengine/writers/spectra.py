@@ -1,112 +1,40 @@
-"""A spectrum as the records of an export, and as a table of the corners of its path."""
+"""A spectrum as it is shown: a table of the corners of its path, its notes, and the map of its intensity."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+
+import numpy as np
 
 from ccmengine.analysis import (
     DEFAULT_FIT,
     FORMULAS,
     MODE_ENERGY,
+    Array,
     Extrapolation,
     Fit,
     Results,
-    band_limits,
     band_limits_at,
-    fixed,
     mode_doubts,
     spin_waves_at,
 )
-from ccmengine.core.doubts import (
-    Doubt,
-    Scope,
-    within,
-)
-from ccmengine.core.records import COMPONENTS, Mode, Point
-from ccmengine.model import corners_text, in_rlu, rlu_text
-from ccmengine.writers.point_table import MISSING, Row, Table, limit_text
+from ccmengine.core.doubts import Doubt, Scope, within
+from ccmengine.core.errors import InputError
+from ccmengine.core.records import Mode, Point
+from ccmengine.core.text import fixed
+from ccmengine.model import SHELLS, corners_text, read_number, rlu_text
+from ccmengine.writers.table import MISSING, Row, Table, limit_text, marked
 
-AXES = ("kx", "ky", "kz")
-FIT_COLUMNS = ("value", "uncertainty", "exponent", "convergence", "reason", "note")
-SEEN = (*COMPONENTS, "intensity")
 _MOST_ORDERS = 3
 _DECIMALS = 5
-
-
-def mode_columns(results: Results) -> list[str]:
-    own = (*AXES, "band", *_numbers_of_modes(results))
-    more = ("step", "distance", "label", "flags", "doubt", *SEEN, *_indices(results))
-    return ["scheme", "order", *results.job.model.parameters, *map(results.free_key, (*own, *more))]
-
-
-def _numbers_of_modes(results: Results) -> list[str]:
-    sides = ["weight_minus", "weight_plus"] * results.turns_with_spins
-    return ["energy", "weight", *sides, "structure_factor", "one_flip_share", "imaginary"]
-
-
-def _indices(results: Results) -> str:
-    return "hkl"[: len(results.job.settings.spectrum.cell)]
-
-
-def mode_records(results: Results, *, split: bool) -> Iterator[dict[str, Any]]:
-    """By point, momentum and band. The momentum is a list, or if `split` an entry for each axis."""
-    model, names = results.job.model, (*_numbers_of_modes(results), *SEEN)
-    for point in results.ordered_points:
-        optima = {name: point.values[name] for name in model.optimise if name in point.values}
-        head = {
-            "scheme": point.scheme,
-            "order": int(point.order),
-            **results.given_parameters(point),
-            **optima,
-        }
-        for mode in point.modes:
-            numbers = {name: float(x) for name in names if (x := getattr(mode, name)) is not None}
-            words = {"flags": " ".join(mode_doubts(mode)), "doubt": point.doubt}
-            yield head | _keyed(results, _place(results, mode.step, mode.band, split) | numbers | words)
-
-
-def band_columns(results: Results) -> list[str]:
-    place = map(results.free_key, (*AXES, "band", "step", "distance", "label"))
-    return [
-        "form",
-        "orders",
-        *results.given_parameters(),
-        *place,
-        *FIT_COLUMNS,
-        *map(results.free_key, _indices(results)),
-    ]
-
-
-def band_records(results: Results, fit: Fit, *, split: bool) -> Iterator[dict[str, Any]]:
-    for entry in band_limits(results, fit):
-        place = _keyed(results, _place(results, entry.step or 0, entry.band or 0, split))
-        yield (
-            {"form": entry.form, "orders": list(entry.orders), **entry.parameters} | place | fit_record(entry)
-        )
-
-
-def fit_record(entry: Extrapolation) -> dict[str, Any]:
-    limit = entry.limit
-    found = (limit.value, limit.uncertainty, limit.exponent, limit.convergence, limit.reason, entry.note)
-    return {key: item for key, item in zip(FIT_COLUMNS, found, strict=True) if item not in (None, "")}
-
-
-def _place(results: Results, step: int, band: int, split: bool) -> dict[str, Any]:
-    path = results.path
-    momentum = path.momenta[step].tolist()
-    where = dict(zip(AXES, momentum, strict=True)) if split else {"momentum": momentum}
-    along = {"step": int(step), "distance": float(path.distances[step]), "label": path.labels.get(step, "")}
-    if cell := results.job.settings.spectrum.cell:
-        along |= dict(zip(_indices(results), in_rlu(cell, path.momenta[step]).tolist(), strict=True))
-    return where | {"band": int(band)} | along
-
-
-def _keyed(results: Results, record: dict[str, Any]) -> dict[str, Any]:
-    return {results.free_key(key): item for key, item in record.items() if item != ""}
+_TURNING = "Momenta are those of the frame that turns with the spins."
+_COLUMNS, _ROWS = 240, 160  # of a map
+_USUAL_WIDTH = 0.04  # of the highest energy
+_FULL_WIDTH = np.sqrt(8 * np.log(2))  # of a Gaussian at half its height, in standard deviations
 
 
 def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table | None:
-    """A row for each band at each corner, at one point, or None. Degenerate bands share one and add their weights."""
+    """A row for each band at each corner, at one point. Degenerate bands share one and add their weights."""
     points = results.points_at(at)
     shown = [point for point in points if point.modes][-_MOST_ORDERS:]
     if not shown:
@@ -115,50 +43,37 @@ def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = 
         return _powder_table(results, shown)
     path, scale, top = results.path, results.scale(MODE_ENERGY), shown[-1]
     limits = {(entry.step, entry.band): entry for entry in band_limits_at(results, fit, points)}
-    found = [{(mode.step, mode.band): mode for mode in point.modes} for point in shown]
-    waves = spin_waves_at(results, top, path.momenta)
-    has_waves = not results.job.model.units
     corners = {label: step for step, label in reversed(path.labels.items())}
+    found = {point.scheme: {(mode.step, mode.band): mode for mode in point.modes} for point in shown}
+    keys = sorted(key for key in found[top.scheme] if key[0] in corners.values())
+    energies = {x.scheme: [_energy_text(x, found[x.scheme].get(key), scale) for key in keys] for x in shown}
+    energies["Extrapolated"] = [limit_text(limits[key], scale) for key in keys]
     lowest = min(top.modes, key=lambda mode: mode.energy)
-    keys = sorted(key for key in found[-1] if key[0] in corners.values())
-
-    def energies(key: tuple[int, int]) -> tuple[str, ...]:
-        step, band = key
-        wave = waves[step, band - 1]
-        return (
-            path.labels[step],
-            *(_energy_text(point, own.get(key), scale) for point, own in zip(shown, found, strict=True)),
-            limit_text(limits[key], scale),
-            *[fixed(wave, 4, scale) if band and wave >= 0 else MISSING] * has_waves,
-        )
-
-    rows, strengths = [], ("weight", "intensity")[: 1 + results.job.model.is_material]
-    for (label, *cells), alike in groupby(keys, energies):
-        modes = [found[-1][key] for key in alike]
+    note = (
+        f"Weights are those of {top.scheme}, whose lowest energy on the path is "
+        f"{fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}."
+    )
+    if not results.job.model.units:
+        waves = spin_waves_at(results, top, path.momenta)
+        own = (waves[step, band - 1] if band else np.nan for step, band in keys)
+        energies["LSWT"] = [fixed(energy, 4, scale) if energy >= 0 else MISSING for energy in own]
+        note = f"LSWT is linear spin-wave theory. {note}"
+    rows, strengths = [], ["weight", "intensity"] if results.job.model.is_material else ["weight"]
+    texts = {key: (path.labels[key[0]], *cells) for key, *cells in zip(keys, *energies.values(), strict=True)}
+    for (label, *cells), alike in groupby(keys, texts.__getitem__):
+        modes = [found[top.scheme][key] for key in alike]
         bands = "-".join(dict.fromkeys(str(mode.band) for mode in (modes[0], modes[-1])))
         totals = (sum(getattr(mode, name) or 0.0 for mode in modes) for name in strengths)
-        rows.append(Row("order", (label, bands, *cells, *(fixed(total, 4) for total in totals))))
-    header = (
-        "k",
-        "Band",
-        *(point.scheme for point in shown),
-        "Extrapolated",
-        *["LSWT"] * has_waves,
-        *map(str.capitalize, strengths),
-    )
-    notes = [
-        "LSWT is linear spin-wave theory. "
-        * has_waves
-        + f"Weights are those of {top.scheme}, whose lowest energy on the path is "
-        f"{fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}.",
-        *flag_notes(shown),
-        *momentum_notes(results),
-        *band_notes([limits[key] for key in keys]),
-    ]
-    title = f"Spectrum at the corners of a path of {len(path.momenta)} momenta"
-    return Table(
-        title if len(path.momenta) > len(path.labels) else "Spectrum", header, tuple(rows), tuple(notes)
-    )
+        rows.append(Row((label, bands, *cells, *(fixed(total, 4) for total in totals))))
+    notes = [note, *flag_notes(shown), *momentum_notes(results), *band_notes([limits[key] for key in keys])]
+    title = "Spectrum"
+    if len(path.momenta) > len(path.labels):
+        title += f" at the corners of a path of {len(path.momenta)} momenta"
+    return Table(("k", "Band", *energies, *map(str.capitalize, strengths)), rows, title, notes)
+
+
+def _energy_text(point: Point, mode: Mode | None, scale: float) -> str:
+    return marked(fixed(mode.energy, _DECIMALS, scale), point.doubt or mode_doubts(mode)) if mode else MISSING
 
 
 def _powder_table(results: Results, points: Sequence[Point]) -> Table:
@@ -166,16 +81,16 @@ def _powder_table(results: Results, points: Sequence[Point]) -> Table:
     for point in points:
         energies = [mode.energy for mode in point.modes]
         mean = sum(mode.intensity or 0.0 for mode in point.modes) / count
-        ends = (fixed(x, _DECIMALS, scale) + "?" * bool(point.doubt) for x in (min(energies), max(energies)))
-        rows.append(Row("order", (point.scheme, *ends, fixed(mean, 4))))
-    title = (
-        f"Powder of {count} momenta up to {results.job.settings.spectrum.powder:g} radians per unit length"
-    )
+        ends = (marked(fixed(x, _DECIMALS, scale), point.doubt) for x in (min(energies), max(energies)))
+        rows.append(Row((point.scheme, *ends, fixed(mean, 4))))
+    reach = results.job.settings.spectrum.powder
+    title = f"Powder of {count} momenta up to {reach:g} radians per unit length"
     notes = (*flag_notes(points), "`ccmtui plot` draws the map.")
-    return Table(title, ("", "Lowest energy", "Highest", "Mean intensity"), tuple(rows), notes)
+    return Table(("", "Lowest energy", "Highest", "Mean intensity"), rows, title, notes)
 
 
 def momentum_text(results: Results, step: int) -> str:
+    """A momentum of the path: the name of a corner, or else its components."""
     path, cell = results.path, results.job.settings.spectrum.cell
     if cell:
         return path.labels.get(step) or rlu_text(cell, path.momenta[step])
@@ -185,7 +100,7 @@ def momentum_text(results: Results, step: int) -> str:
 
 
 def momentum_notes(results: Results) -> list[str]:
-    turning = ["Momenta are those of the frame that turns with the spins."] * results.turns_with_spins
+    turning = [_TURNING] if results.turns_with_spins else []
     return [corners_text(results.job), *turning] if results.path.labels else []
 
 
@@ -211,7 +126,72 @@ def band_notes(limits: Sequence[Extrapolation]) -> list[str]:
     return notes + [f"{'Some modes' if ways else 'Bands'} not extrapolated: {why}." for why in reasons]
 
 
-def _energy_text(point: Point, mode: Mode | None, scale: float) -> str:
-    if mode is None:
-        return MISSING
-    return fixed(mode.energy, _DECIMALS, scale) + "?" * bool(point.doubt or mode_doubts(mode))
+@dataclass(frozen=True, eq=False)
+class IntensityMap:
+    """The intensity over momentum and energy, broadened as an instrument would broaden it.
+
+    `intensity[i, j]` is per site and unit of energy, at `distances[i]` and `energies[j]`.
+    A distance runs along the path, or for a powder is the length of the momentum. Each mode of the order `scheme`
+    is a Gaussian in energy with the full `width` at half its height.
+    """
+
+    scheme: str
+    width: float
+    distances: Array
+    energies: Array
+    intensity: Array
+
+
+def mapped_point(results: Results, at: float | None) -> Point:
+    """The point whose spectrum a map shows, which is the highest order that has one."""
+    points = [point for point in results.points_at(at) if point.modes]
+    if results.turns_with_spins:
+        cause = "a map needs the laboratory's momenta, and this spiral has its own; run it with --frame laboratory"
+    elif not points and results.job.settings.has_spectrum:
+        cause = "a map needs a spectrum; none is solved at this point"
+    elif not points:
+        cause = "a map needs a spectrum; add --measure spectrum"
+    elif points[-1].modes[0].intensity is None:
+        cause = "an earlier version stored this spectrum, without intensities; run it again"
+    else:
+        return points[-1]
+    raise InputError(cause, key="plot")
+
+
+def intensity_map(results: Results, at: float | None = None, width: object = None) -> IntensityMap:
+    point, spectrum = mapped_point(results, at), results.job.settings.spectrum
+    lowest, highest = (pick(mode.energy for mode in point.modes) for pick in (min, max))
+    highest = max(highest, 1e-3 * results.scale(MODE_ENERGY))
+    full = _USUAL_WIDTH * highest if width is None else read_number(width, "width")
+    if not highest / 1000 <= full <= 100 * highest:
+        message = f"the width must lie between {highest / 1000:.2g} and {100 * highest:.2g}"
+        raise InputError(message, key="width")
+    low, high = lowest - 2 * full if lowest < 0 else 0.0, highest + 2 * full
+    energies = np.linspace(low, high, max(_ROWS, int(3 * (high - low) / full)))
+
+    def broadened(centres: Array, strengths: Array) -> Array:
+        deviation = full / _FULL_WIDTH
+        shapes = np.exp(-0.5 * ((energies - centres[:, None]) / deviation) ** 2)
+        return np.nan_to_num(strengths[:, None] * shapes / (deviation * np.sqrt(2 * np.pi)))
+
+    places = results.path.distances
+    bands = _by_band(point.modes, len(places))
+    if spectrum.powder:
+        step = spectrum.powder / (spectrum.points or SHELLS)
+        distances = np.linspace(step, spectrum.powder, _COLUMNS // 2)
+        solved = np.isfinite(bands[:, 0]).any(axis=0)
+        shares = solved * np.exp(-2 * ((distances[:, None] - places) / step) ** 2)
+        totals = shares.sum(axis=1, keepdims=True)
+        values = shares / np.where(totals > 0, totals, np.nan) @ sum(broadened(*band) for band in bands)
+    else:
+        distances = np.linspace(0, places[-1], _COLUMNS if places[-1] else 1)
+        values = sum(broadened(*(np.interp(distances, places, x) for x in band)) for band in bands)
+    return IntensityMap(point.scheme, full, distances, energies, np.asarray(values))
+
+
+def _by_band(modes: Sequence[Mode], steps: int) -> Array:
+    """The modes as [band, energy or intensity, step], with NaN where a band has none."""
+    bands = np.full((1 + max(mode.band for mode in modes), 2, steps), np.nan)
+    for mode in modes:
+        bands[mode.band, :, mode.step] = mode.energy, mode.intensity
+    return bands

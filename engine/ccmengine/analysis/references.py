@@ -1,25 +1,24 @@
-"""What other methods give for a model, where it is one that they have solved. Only ever for comparison."""
+"""What other methods give for a model, where it is one that they have solved. Only ever for comparison.
+
+The exact ground states of two spin-1/2 chains come last, per site and with magnetisations over s.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from math import acosh, ceil, exp, log, pi, prod, sinh, sqrt, tanh
 
-from ccmengine.analysis.numbers import fixed
-from ccmengine.analysis.references import exact
 from ccmengine.model import IsingChain, Model, XxzModel, textbook_models
 
 
 @dataclass(frozen=True)
 class Reference:
-    """`values` is keyed by column. `printed` holds published ones to as many digits as their source."""
+    """One method's `values`, by column. `decimals` says how many the source of a published one has."""
 
     method: str
     source: str
     values: Mapping[str, float]
     exact: bool = False
-    printed: Mapping[str, str] = field(default_factory=dict)
-
-    def text(self, quantity: str) -> str:
-        return self.printed.get(quantity, fixed(self.values[quantity])) if quantity in self.values else ""
+    decimals: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,9 @@ def references_along(model: Model, points: Iterable[Mapping[str, float]]) -> lis
 def _xxz(model: Model, xxz: XxzModel) -> tuple[Reference, ...]:
     j, delta, neel = xxz.j, xxz.delta, xxz.is_neel
     if (xxz.lattice, xxz.spins) == ("chain", (1, 1)) and delta < 1e100:
-        values = {"energy_per_site": j * exact.xxz_energy(delta), "gap": j * exact.xxz_gap(delta)}
-        values |= _magnetisations(model, {1: exact.xxz_magnetisation(delta)}) if neel else {}
+        values = {"energy_per_site": j * xxz_energy(delta), "gap": j * xxz_gap(delta)}
+        if neel:
+            values |= _magnetisations(model, {1: xxz_magnetisation(delta)})
         return (Reference("Exact", "the Bethe ansatz, and Baxter's magnetisation", values, exact=True),)
     return tuple(
         _from_published(model, entry, j, neel)
@@ -76,24 +76,23 @@ def _xxz(model: Model, xxz: XxzModel) -> tuple[Reference, ...]:
 
 def _from_published(model: Model, entry: _Published, j: float, neel: bool) -> Reference:
     values = {"energy_per_site": j * float(entry.energy)}
-    printed = {"energy_per_site": fixed(values["energy_per_site"], len(entry.energy.partition(".")[2]))}
+    decimals = {"energy_per_site": len(entry.energy.partition(".")[2])}
     if neel and entry.magnetisations:
         by_spin = dict(zip(entry.spins, entry.magnetisations, strict=True))
         sites = _magnetisations(model, {spin: float(text) for spin, text in by_spin.items()})
-        decimals = len(entry.magnetisations[0].partition(".")[2]) or 1
         values |= sites
-        printed |= {name: fixed(value, decimals) for name, value in sites.items()}
-    return Reference(entry.method, entry.source, values, printed=printed)
+        decimals |= dict.fromkeys(sites, len(entry.magnetisations[0].partition(".")[2]) or 1)
+    return Reference(entry.method, entry.source, values, decimals=decimals)
 
 
 def _ising(model: Model, chain: IsingChain) -> tuple[Reference, ...]:
     j, strength = chain.j, chain.field
     excess = strength - abs(j) / 2
     # Below the transition a local flip makes two domain walls.
-    values = {"energy_per_site": exact.ising_energy(j, strength), "gap": max(excess, -2 * excess)}
+    values = {"energy_per_site": ising_energy(j, strength), "gap": max(excess, -2 * excess)}
     if chain.state:
         order, tilt = chain.state
-        m = order * exact.ising_order(j, strength) + tilt * exact.ising_polarisation(j, strength)
+        m = order * ising_order(j, strength) + tilt * ising_polarisation(j, strength)
         values |= _magnetisations(model, {1: m})
     return (Reference("Exact", "the transverse Ising chain as free fermions", values, exact=True),)
 
@@ -101,3 +100,63 @@ def _ising(model: Model, chain: IsingChain) -> tuple[Reference, ...]:
 def _magnetisations(model: Model, by_spin: Mapping[int, float]) -> dict[str, float]:
     sites = {f"m{number}": by_spin[spin] for number, spin in enumerate(model.two_s, 1)}
     return {"m": sum(sites.values()) / len(sites), **sites}
+
+
+def xxz_energy(delta: float) -> float:
+    """The Bethe-ansatz energy of H = sum of (sx sx + sy sy + delta sz sz), for delta = cosh(a) >= 1.
+
+    E/N = delta / 4 - sinh(a) (1/2 + 2 sum over n >= 1 of 1 / (exp(2 n a) + 1))
+    """
+    a = acosh(delta)
+    if a < 0.04:
+        # The sum needs 20 / a terms; here its Euler-Maclaurin series is exact to rounding.
+        return delta / 4 - (sinh(a) / a if a else 1.0) * (log(2) + a**2 / 12 + a**4 / 360 + a**6 / 1890)
+    return delta / 4 - sinh(a) * (0.5 + sum(2 / (exp(2 * n * a) + 1) for n in range(1, ceil(20 / a))))
+
+
+def xxz_magnetisation(delta: float) -> float:
+    """Baxter's staggered magnetisation, the product of tanh(n a)^2, for delta = cosh(a) >= 1."""
+    return _tanh_product(acosh(delta)) ** 2
+
+
+def xxz_gap(delta: float) -> float:
+    """The least energy of a spin flip, which is two spinons, for delta = cosh(a) >= 1."""
+    a = acosh(delta)
+    return sinh(a) * _tanh_product(a / 2) ** 2
+
+
+def _tanh_product(a: float) -> float:
+    """The product of tanh(n a) over n >= 1. It is a theta function, whose modular twin suits small a."""
+    if a >= 1:
+        return prod(tanh(n * a) for n in range(1, 21))
+    return sqrt(2 * pi / a) * sum(exp(-((pi * (n + 0.5)) ** 2) / (2 * a)) for n in range(4)) if a else 0.0
+
+
+def ising_energy(j: float, field: float) -> float:
+    """The energy of H = sum of (j sz sz - field sx), from its free fermions."""
+    bond, flip = abs(j) / 4, abs(field) / 2
+    return -2 / pi * (bond + flip) * _elliptic(abs(bond - flip) / (bond + flip))[1]
+
+
+def ising_order(j: float, field: float) -> float:
+    """The spontaneous magnetisation along z, which vanishes at field = j / 2."""
+    return max(0.0, 1 - (2 * field / j) ** 2) ** 0.125
+
+
+def ising_polarisation(j: float, field: float) -> float:
+    """The magnetisation along the field."""
+    if not field:
+        return 0.0
+    ratio = abs(j / (2 * field))
+    first, second = _elliptic(abs(1 - ratio) / (1 + ratio))
+    return ((1 + ratio) * second + (1 - ratio) * first) / pi
+
+
+def _elliptic(complement: float) -> tuple[float, float]:
+    """The complete elliptic integrals K and E of modulus sqrt(1 - complement^2), by Gauss's means."""
+    a, b = 1.0, max(complement, 1e-20)
+    deficit = (1 - b * b) / 2
+    for step in range(12):
+        deficit += 2**step * ((a - b) / 2) ** 2
+        a, b = (a + b) / 2, sqrt(a * b)
+    return pi / (2 * a), pi / (2 * a) * (1 - deficit)

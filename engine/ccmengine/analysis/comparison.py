@@ -7,20 +7,18 @@ from string import ascii_uppercase
 
 import numpy as np
 
-from ccmengine.analysis.boundaries.energy_curves import Difference, Energy
-from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
-from ccmengine.analysis.numbers import with_uncertainty
+from ccmengine.analysis.boundaries import Boundary, SweptState
+from ccmengine.analysis.forms import DEFAULT_FIT, Fit
 from ccmengine.analysis.results import Results
-from ccmengine.core.doubts import (
-    barring,
-)
-from ccmengine.core.text import printable
-from ccmengine.model import Floats, same_hamiltonian
+from ccmengine.analysis.traits import Array
+from ccmengine.core.doubts import barring
+from ccmengine.core.text import printable, with_uncertainty
+from ccmengine.model import same_hamiltonian
 
 
 @dataclass(frozen=True)
 class EnergyCrossing:
-    """`lower` has the lower energy below `value`, and `upper` above it.
+    """Where two energies cross: the run `lower` has the lower one below `value`, and `upper` above it.
 
     `uncertainty` reaches to where the difference exceeds its own uncertainty and the error of interpolating
     between the points.
@@ -53,7 +51,7 @@ class EnergyDifference:
 
 @dataclass(frozen=True)
 class Comparison:
-    """`findings` are sentences: any warnings, then each crossing, or why there is none."""
+    """What a comparison shows. `findings` are sentences: any warnings, then each crossing, or why there is none."""
 
     crossings: tuple[EnergyCrossing, ...]
     findings: tuple[str, ...]
@@ -61,8 +59,8 @@ class Comparison:
     differences: tuple[EnergyDifference, ...] = ()
 
 
-class _Run(Energy):
-    """A run's energy, with the `key` that records use for it and the `name` that sentences use."""
+class _Run(SweptState):
+    """A run at one value of any scan, with the `key` that records use for it and the `name` that sentences use."""
 
     def __init__(self, key: str, results: Results, fit: Fit) -> None:
         super().__init__(results, fit)
@@ -72,10 +70,8 @@ class _Run(Energy):
         """Where it ends on the left (0) or the right (1), and why."""
         end, sweep = self.span[side], self.results.job.settings.sweep
         assert sweep
-        beyond = sorted(
-            (x for x in self.results.parameter_values if (x > end if side else x < end)), reverse=not side
-        )
-        points = self.results.groups[beyond[0]] if beyond else ()
+        beyond = [x for x in self.sound if (x > end if side else x < end)]
+        points = self.results.groups[min(beyond, key=lambda x: abs(x - end))] if beyond else ()
         if end == sorted((sweep.start, sweep.stop))[side]:
             why = "end of its sweep"
         elif folded := [point.scheme for point in points if point.status == "terminated"]:
@@ -88,6 +84,7 @@ class _Run(Energy):
 
 
 def lettered(runs: Sequence[Results]) -> dict[str, Results]:
+    """The runs under the names A, B, C and so on."""
     letters = ("".join(word) for length in count(1) for word in product(ascii_uppercase, repeat=length))
     return dict(zip(letters, runs, strict=False))
 
@@ -95,29 +92,28 @@ def lettered(runs: Sequence[Results]) -> dict[str, Results]:
 def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Comparison:
     """Compare named runs, at each slice of the first. Only those with its Hamiltonian there take part."""
     (leader, first), *rest = runs.items()
-    crossings: list[EnergyCrossing] = []
-    differences: list[EnergyDifference] = []
-    findings: list[str] = []
-    unlike = dict(rest)
-    slices: Sequence[tuple[float | None, Results]] = [*first.slices.items()] or [(None, first)]
-    for value, own in slices:
+    unlike, found = dict(rest), list[EnergyCrossing | EnergyDifference | str]()
+    for scanned, own in first.sweeps.items():
         alike = {leader: own}
         for key, run in rest:
-            other = run.slice_at(own.job.model.parameters.get(run.scanned or "", value))
+            other = run.slice_at(own.job.model.parameters.get(run.scanned or "", scanned))
             if same_hamiltonian(own.job, other.job):
-                alike[key] = other
                 unlike.pop(key, None)
-        found = _compare_slices(alike, fit)
-        crossings += [replace(crossing, scanned=value) for crossing in found.crossings]
-        differences += [replace(difference, scanned=value) for difference in found.differences]
-        place = "" if value is None else f"At {first.scanned} = {value:.6g}: "
-        findings += [place + text for text in found.findings]
-    warnings = [
+                if bool(other.parameter) == bool(own.parameter):
+                    alike[key] = other
+        if len(alike) > 1:
+            place = "" if scanned is None else f"At {first.scanned} = {scanned:.6g}: "
+            for item in _compare([_Run(key, run, fit) for key, run in alike.items()]):
+                found.append(place + item if isinstance(item, str) else replace(item, scanned=scanned))
+    warnings = tuple(
         f"Warning: {_name(key, run)} has another Hamiltonian than {_name(leader, first)}, "
         "so their energies are not compared."
         for key, run in unlike.items()
-    ]
-    return Comparison(tuple(crossings), (*warnings, *findings), tuple(warnings), tuple(differences))
+    )
+    crossings = tuple(item for item in found if isinstance(item, EnergyCrossing))
+    differences = tuple(item for item in found if isinstance(item, EnergyDifference))
+    findings = (item for item in found if isinstance(item, str))
+    return Comparison(crossings, (*warnings, *findings), warnings, differences)
 
 
 def _name(key: str, results: Results) -> str:
@@ -125,50 +121,36 @@ def _name(key: str, results: Results) -> str:
     return name if name == key else f"{name} ({key})"
 
 
-def _compare_slices(alike: Mapping[str, Results], fit: Fit) -> Comparison:
-    parameter = next(iter(alike.values())).parameter
-    swept = parameter is not None
-    runs = [_Run(key, run, fit) for key, run in alike.items() if (run.parameter is not None) == swept]
-    if len(runs) < 2:
-        return Comparison((), ())
-    findings = [f"{own.name} has no extrapolated energy to compare." for own in runs if not own.stretches]
-    fitted = sorted((own for own in runs if own.stretches), key=lambda own: sum(own.span))
-    neighbours = [set(pair) for pair in pairwise(fitted)]
-    crossings: list[EnergyCrossing] = []
-    differences: list[EnergyDifference] = []
+def _compare(runs: Sequence[_Run]) -> Iterator[EnergyCrossing | EnergyDifference | str]:
+    """The records and the findings of every pair of runs, at one value of any scan."""
+    parameter = runs[0].results.parameter
+    fitted = sorted((own for own in runs if own.energy.stretches), key=lambda own: sum(own.span))
+    yield from (f"{own.name} has no extrapolated energy to compare." for own in runs if own not in fitted)
     for one, other in combinations(runs, 2):
         if _same_state(one.results, other.results):
             continue
-        difference = Difference(one, other)
-        records = list(_records(one, other, difference))
-        differences += records
+        yield from (differences := list(_differences(one, other)))
         if parameter is None:
-            findings += _point_findings(one, other, records)
-        elif one.stretches and other.stretches:
-            found = _crossings(one, other, difference, parameter)
-            for crossing in found:
-                # A crossing above a third state is no transition.
-                if not any(_lies_below(third, crossing) for third in fitted if third not in (one, other)):
-                    crossings.append(crossing)
-                    findings.append(_crossing_text(crossing, one, other))
-            if not found and {one, other} in neighbours:
-                findings.append(_apart_text(one, other, difference))
-    return Comparison(tuple(crossings), tuple(findings), differences=tuple(differences))
+            yield from _point_findings(one, other, differences)
+            continue
+        crossings, others = list(one.crossings(other)), [own for own in fitted if own not in (one, other)]
+        for crossing in crossings:
+            lower, upper = (one, other) if crossing.rises else (other, one)
+            yield from _transition(lower, upper, crossing, others, parameter)
+        if not crossings and {one, other} in map(set, pairwise(fitted)):
+            yield _apart_text(one, other)
 
 
 def _same_state(first: Results, second: Results) -> bool:
-    """Two truncations of one model state estimate one energy, so their crossing would mean nothing."""
+    """Whether both are truncations of one model state. They estimate one energy, so a crossing would mean nothing."""
     one, other = first.job.model, second.job.model
-    return one == replace(
-        other, name=one.name, description=one.description, parameters=one.parameters
-    ) and all(
-        other.parameters.get(name) == value
-        for name, value in one.parameters.items()
-        if name not in (first.parameter, *one.optimise)
-    )
+    renamed = replace(other, name=one.name, description=one.description, parameters=one.parameters)
+    fixed = one.parameters.keys() - {first.parameter, *one.optimise}
+    return one == renamed and all(other.parameters.get(name) == one.parameters[name] for name in fixed)
 
 
-def _records(one: _Run, other: _Run, difference: Difference) -> Iterator[EnergyDifference]:
+def _differences(one: _Run, other: _Run) -> Iterator[EnergyDifference]:
+    difference = one.less(other)
     by_order = {order: difference.at_order(order) for order in difference.orders}
     limits, errors = difference.at(difference.nodes)
     for row, x in enumerate(difference.nodes.tolist()):
@@ -180,31 +162,25 @@ def _records(one: _Run, other: _Run, difference: Difference) -> Iterator[EnergyD
             yield EnergyDifference(one.key, other.key, None, float(limits[row]), float(errors[row]), at)
 
 
-def _lies_below(third: _Run, crossing: EnergyCrossing) -> bool:
-    energy, error = third.at(np.array([crossing.value]))
-    return bool(energy[0] + error[0] < crossing.energy)
-
-
-def _crossings(one: _Run, other: _Run, difference: Difference, parameter: str) -> list[EnergyCrossing]:
-    crossings = []
-    for value, reach, rises in difference.zeros():
-        keys = (one.key, other.key) if rises else (other.key, one.key)
-        energy, _ = min((own.at(np.array([value])) for own in (one, other)), key=lambda found: found[1][0])
-        crossings.append(EnergyCrossing(*keys, parameter, value, reach, float(energy[0])))
-    return crossings
-
-
-def _crossing_text(crossing: EnergyCrossing, one: _Run, other: _Run) -> str:
-    lower, upper = (one, other) if crossing.lower == one.key else (other, one)
-    place = f"{crossing.parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
+def _transition(
+    lower: _Run, upper: _Run, crossing: Boundary, others: Sequence[_Run], parameter: str
+) -> Iterator[EnergyCrossing | str]:
+    """The record of a crossing and its sentence, unless it lies above a third state and so is no transition."""
+    at = np.array([crossing.value])
+    (energy,), _ = min(lower.energy.at(at), upper.energy.at(at), key=lambda found: found[1][0])
+    if any(value + error < energy for (value,), (error,) in (own.energy.at(at) for own in others)):
+        return
+    yield EnergyCrossing(lower.key, upper.key, parameter, crossing.value, crossing.uncertainty, float(energy))
+    place = f"{parameter} = {with_uncertainty(crossing.value, crossing.uncertainty)}"
     text = f"The extrapolated energies cross at {place}: {lower.name} is lower before it, {upper.name} after."
-    if lost := [own.name for own in (one, other) if own.has_lost_order(crossing.value)]:
+    if lost := [own.name for own in (lower, upper) if own.has_ended(crossing.value)]:
         text += f" The order of {' and '.join(lost)} is lost before that, so another phase may lie between."
-    return text
+    yield text
 
 
-def _apart_text(one: _Run, other: _Run, difference: Difference) -> str:
-    x, gap, error = difference.sampled()
+def _apart_text(one: _Run, other: _Run) -> str:
+    """Why two neighbouring energies have no crossing."""
+    x, gap, error = one.less(other).sampled()
     left, right = sorted((one, other), key=lambda own: sum(own.span))
     known = ~np.isnan(gap)
     if not known.any():
@@ -212,13 +188,10 @@ def _apart_text(one: _Run, other: _Run, difference: Difference) -> str:
     x, gap, close = x[known], gap[known], np.abs(gap[known]) <= error[known]
     if len(set(np.sign(gap[~close]))) > 1:
         return f"{left.name} and {right.name} change places where one of them has no extrapolated energy."
-    first_to_end = (
-        max(left, right, key=lambda own: own.span[0]),
-        min(left, right, key=lambda own: own.span[1]),
-    )
+    first_to_end = max(left, right, key=lambda x: x.span[0]), min(left, right, key=lambda x: x.span[1])
     lower = one if gap[~close].sum() < 0 else other
 
-    def extent(chosen: Floats) -> str:
+    def extent(chosen: Array) -> str:
         ends = " to ".join(dict.fromkeys(f"{end:.3g}" for end in chosen[[0, -1]]))
         return f"{one.results.parameter} = {ends}"
 
@@ -233,7 +206,7 @@ def _apart_text(one: _Run, other: _Run, difference: Difference) -> str:
     side = sides[0] if len(sides) == 1 else int(abs(gap[-1]) < abs(gap[0]))
     end = first_to_end[side].ending(side)
     text = f"The extrapolated energies end before they meet: {end}. {lower.name} is lower until then"
-    return text + (", but has lost its order." if lower.has_lost_order(x[-side]) else ".")
+    return text + (", but has lost its order." if lower.has_ended(x[-side]) else ".")
 
 
 def _point_findings(one: _Run, other: _Run, records: Sequence[EnergyDifference]) -> list[str]:
@@ -253,9 +226,8 @@ def _point_findings(one: _Run, other: _Run, records: Sequence[EnergyDifference])
     if abs(value) > error:
         text = f"At infinite order {lower.name} probably lies below {upper.name}, by {size}."
     else:
-        text = (
-            f"At infinite order the difference is {with_uncertainty(value, error)}, too small to choose by."
-        )
+        size = with_uncertainty(value, error)
+        text = f"At infinite order the difference is {size}, too small to choose by."
     labels, signs = list(orders), np.sign(list(orders.values()))
     first = max(np.flatnonzero(signs != signs[-1:]) + 1, default=0)
     if len(labels) - first > 1 and abs(orders[labels[-1]]) > 1e-6 * one.results.scale("energy_per_site"):

@@ -2,39 +2,45 @@
 
 The extrapolated curve can plunge between two sweep points, and then lose its meaning. The raw values are
 smooth, so they are what is interpolated, and the fit is repeated between the points.
+
+Where a gap closes, no order that can be reached converges: the clusters are smaller than the correlation length. So
+the extrapolated gap is used only where it is well known, and is carried on from there by the law of a critical point,
+gap = A |x - x_c|^nu. A field that H conserves closes the gap in a straight line, which is seen as such.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, takewhile
 from math import hypot
 
 import numpy as np
 
-from ccmengine.analysis.boundaries.gap_closings import gap_closings
-from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
-from ccmengine.analysis.extrapolation.forms import FEWEST_ORDERS, fit_series
-from ccmengine.analysis.extrapolation.least_squares import Array
-from ccmengine.analysis.extrapolation.limits import Extrapolation, extrapolate, kind_of
-from ccmengine.analysis.extrapolation.selection import objection, value_of
-from ccmengine.analysis.results import Results
-from ccmengine.analysis.scales import INVERSE
-from ccmengine.core.doubts import (
-    Doubt,
-)
-from ccmengine.measurements import is_magnetisation, quantity_of
+from ccmengine.analysis.forms import DEFAULT_FIT, FEWEST_ORDERS, Fit, fit_series
+from ccmengine.analysis.limits import Extrapolation, kind_of, limits_along, objection, order_columns, value_of
+from ccmengine.analysis.results import INVERSE, Results
+from ccmengine.analysis.traits import Array
+from ccmengine.core.doubts import Doubt
+from ccmengine.measurements import quantity_of
 
 _STENCIL = 6
 _SUBDIVISIONS = 64
 _MOST_POSITIONS = 100  # of a fine sweep, at which other fits are tried
+_OTHER_FORMS = ("inverse", "inverse-root")
 _CAUTION = 3  # on a coarse sweep, the change from one more point understates the error
+
+# By dimension, nu and how far it may be off. In a plane it is 0.63, 0.67 or 0.71 for one, two or three soft modes.
+_EXPONENTS = {1: (0.85, 0.2), 2: (0.68, 0.05), 3: (0.5, 0.05)}
+_WELL_KNOWN = 0.05  # the largest relative uncertainty of a gap that is used
+_STRAIGHT = 2e-3  # the change of slope between two steps, below which the gap falls in a straight line
+_SPACING = 0.25  # of the distance that is left to the zero, between the three points that are used
+_FURTHEST = 0.9  # a gap that still has this share of its largest value is not carried on
 
 
 @dataclass(frozen=True)
 class ZeroCrossing:
-    """`resolution` is the error due to the sweep's step. `uncertainty` adds the choice of form and orders.
+    """The `value` of the swept parameter at which a quantity is lost, at the value `scanned` of any scan.
 
-    In a run with a scan, `scanned` is the value of that other parameter.
+    `resolution` is the error due to the sweep's step. `uncertainty` adds the choice of form and orders.
     """
 
     quantity: str
@@ -44,57 +50,49 @@ class ZeroCrossing:
     uncertainty: float = 0.0
     form: str = ""
     scanned: float | None = None
+    closed_side: int = field(default=0, repr=False)  # private: for a gap, 1 if it is closed above, else -1
 
 
 def zero_crossings(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossing, ...]:
     """Where each quantity is lost, at either end of a stretch of the sweep where it is positive."""
     if results.parameter is None:
         return ()
-    if results.scanned:
-        slices = results.slices.items()
-        return tuple(replace(zero, scanned=x) for x, own in slices for zero in zero_crossings(own, fit))
-    known, key = results.derived, (zero_crossings, fit)
-    if key not in known:
-        names = [name for name in results.quantities if is_magnetisation(name) and not results.has_free_angle]
-        if results.job.model.units:
-            names = [f"m{basis + 1}" for basis in results.job.model.lone_sites]
-        names += [INVERSE + name for name in results.quantities if quantity_of(name).derivative == 2]
-        closings = (
-            ZeroCrossing("gap", results.parameter, x.value, 0.0, x.uncertainty, x.form)
-            for x in gap_closings(results, fit)
-        )
-        known[key] = (*(zero for name in names for zero in _zeros(results, fit, name)), *closings)
-    return known[key]
+    return tuple(
+        replace(zero, scanned=x) for x, own in results.sweeps.items() for zero in own.once(_zeros, fit)
+    )
 
 
-def _zeros(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
-    parameter = str(results.parameter)
-    for pair in pairwise(extrapolate(results, fit, [quantity])):
-        positive = [entry for entry in pair if entry.value is not None and entry.value > 0]
-        if len(positive) != 1:
-            continue
-        ordered, lost = pair if positive[0] is pair[0] else pair[::-1]
-        series = _Series(results, quantity, ordered.orders, fit.form_of(quantity))
-        start, stop = ordered.parameters[parameter], lost.parameters[parameter]
-        if found := _resolve(series, ordered, lost, start, stop):
-            value, resolution, form = found
-            spread = _spread_over_fits(series, value, start, stop)
-            yield ZeroCrossing(quantity, parameter, value, resolution, hypot(resolution, spread), form)
+def _zeros(results: Results, fit: Fit) -> list[ZeroCrossing]:
+    names = order_columns(results) if results.job.model.units or not results.has_free_angle else []
+    names += [INVERSE + name for name in results.quantities if quantity_of(name).derivative == 2]
+    return [*(zero for name in names for zero in _zeros_of(results, fit, name)), *gap_closings(results, fit)]
 
 
-class _Series:
+def _zeros_of(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
+    limits = limits_along(results, fit, quantity)
+    positive = {x for x, entry in limits.items() if entry.value is not None and entry.value > 0}
+    for pair in pairwise(limits):
+        start, stop = pair if pair[0] in positive else pair[::-1]
+        if start in positive and stop not in positive:
+            series = _RawValues(results, quantity, limits[start].orders, fit.form_of(quantity))
+            if found := _resolve(series, limits[start], limits[stop], start, stop):
+                value, resolution, form = found
+                uncertainty = hypot(resolution, _spread_over_fits(series, value, start, stop))
+                yield ZeroCrossing(quantity, str(results.parameter), value, resolution, uncertainty, form)
+
+
+class _RawValues:
     """A quantity's values at some orders, and then M's, for each sweep point where all can be trusted."""
 
     def __init__(self, results: Results, quantity: str, orders: tuple[int, ...], form: str) -> None:
         self.results, self.quantity, self.orders = results, quantity, orders
         self.raw: dict[float, list[float]] = {}
         for position in results.parameter_values:
-            points = [
-                p for p in results.groups[position] if p.order in orders and not objection(p, quantity, form)
-            ]
+            group = results.groups[position]
+            points = [p for p in group if p.order in orders and not objection(p, quantity, form)]
             values = [value_of(point, quantity) for point in points]
             if len(values) == len(orders) and np.isfinite(values).all():
-                self.raw[position] = [*values, *map(results.order_of, points)]
+                self.raw[position] = [*values, *map(results.order_parameter, points)]
 
     def limits(self, form: str, positions: Array, rows: Array, orders: Sequence[int] = ()) -> Array:
         """The limits, which may be negative, and their errors. `rows` are like the values of `raw`."""
@@ -129,7 +127,7 @@ class _Series:
 
 
 def _resolve(
-    series: _Series, ordered: Extrapolation, lost: Extrapolation, start: float, stop: float
+    series: _RawValues, ordered: Extrapolation, lost: Extrapolation, start: float, stop: float
 ) -> tuple[float, float, str] | None:
     """The zero between two neighbouring points, its resolution, from using a point less, and its form."""
     raw, form = series.raw, ordered.form
@@ -162,7 +160,7 @@ def _anywhere_between(best: float | None, start: float, stop: float, form: str) 
     return best, max(abs(best - start), abs(best - stop)), form
 
 
-def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -> float:
+def _spread_over_fits(series: _RawValues, zero: float, start: float, stop: float) -> float:
     """The root mean square distance to the zeros of other fits.
 
     They are the ends of `auto`'s bar, and the field's two forms through the highest three orders of a parity,
@@ -170,11 +168,9 @@ def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -
     """
     direction = np.sign(stop - start)
     everywhere = sorted(series.results.parameter_values, key=lambda x: x * direction)
-    first = last = everywhere.index(start)
-    while first and everywhere[first - 1] in series.raw:
-        first -= 1
-    while last + 1 < len(everywhere) and everywhere[last + 1] in series.raw:
-        last += 1
+    at = everywhere.index(start)
+    first = at - len(list(takewhile(series.raw.__contains__, reversed(everywhere[:at]))))
+    last = at + len(list(takewhile(series.raw.__contains__, everywhere[at + 1 :])))
     if first == last:
         return 0.0
     positions = np.array(everywhere[first : last + 1 : 1 + (last - first) // _MOST_POSITIONS])
@@ -184,9 +180,7 @@ def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -
     alike = tuple(order for order in series.orders if (order - series.orders[-1]) % 2 == 0)
     for orders in {alike, alike[-3:], alike[-4:-1]} if len(alike) >= FEWEST_ORDERS else {series.orders}:
         if len(orders) >= FEWEST_ORDERS:
-            curves += [
-                series.limits(form, positions, rows, orders)[0] for form in ("inverse", "inverse-root")
-            ]
+            curves += [series.limits(form, positions, rows, orders)[0] for form in _OTHER_FORMS]
     distances = np.array([_distance_to_zero(positions, curve, zero) for curve in curves])
     # A fit that has no zero counts as the furthest that has one, and nothing is known beyond the sweep.
     found = distances[np.isfinite(distances)]
@@ -195,7 +189,7 @@ def _spread_over_fits(series: _Series, zero: float, start: float, stop: float) -
 
 
 def _distance_to_zero(positions: Array, curve: Array, near: float) -> float:
-    """To the nearest place where the curve, continued straight beyond its ends, falls through zero."""
+    """The distance to the nearest place where the curve, continued straight beyond its ends, falls through zero."""
     before, after = curve[:-1], curve[1:]
     with np.errstate(all="ignore"):
         fractions = before / (before - after)
@@ -204,3 +198,59 @@ def _distance_to_zero(positions: Array, curve: Array, near: float) -> float:
     inside[-1] |= before[-1] > after[-1] and fractions[-1] > 1
     zeros = positions[:-1][inside] + np.diff(positions)[inside] * fractions[inside]
     return float(np.abs(zeros - near).min(initial=np.inf))
+
+
+def gap_closings(results: Results, fit: Fit = DEFAULT_FIT) -> list[ZeroCrossing]:
+    """Where the gap of units closes within the sweep, on either side of the largest gap that is well known."""
+    sweep = results.job.settings.sweep
+    if not (sweep and results.job.model.units and "gap" in results.quantities):
+        return []
+    limits = limits_along(results, fit, "gap")
+    triples = [(x, limits[x].value, limits[x].uncertainty) for x in sorted(limits)]
+    rows = np.array(triples, float).reshape(-1, 3)
+    is_known = rows[:, 2] < _WELL_KNOWN * rows[:, 1]
+    if not is_known.any():
+        return []
+    top, closings = int(np.argmax(np.where(is_known, rows[:, 1], 0))), []
+    dimension = int(np.clip(round(results.traits.at(rows[top, 0]).bond_dimension + 0.3), 1, 3))
+    form = limits[rows[top, 0]].form
+    for direction in (1, -1):
+        outwards = rows[top::direction]
+        goes_on = is_known[top::direction] & (np.diff(outwards[:, 1], prepend=np.inf) < 0)
+        falling = outwards[: np.argmin([*goes_on, False])] * [direction, 1, 1]
+        if len(falling) > 2 and falling[-1, 1] < _FURTHEST * falling[0, 1]:
+            value, error = _carried_on(falling, *_EXPONENTS[dimension])
+            if value <= max(direction * sweep.start, direction * sweep.stop) + error:
+                zero = ZeroCrossing("gap", sweep.parameter, direction * value, 0.0, error, form)
+                closings.append(replace(zero, closed_side=direction))
+    return closings
+
+
+def is_gap_closed(closings: Sequence[ZeroCrossing], position: float) -> bool:
+    return any((position - closing.value) * closing.closed_side > 0 for closing in closings)
+
+
+def _carried_on(rows: Array, exponent: float, leeway: float) -> tuple[float, float]:
+    """The zero beyond some rows of position, gap and uncertainty, and its own uncertainty."""
+    spacing, chosen = _SPACING * (_critical_zero(rows[-2:], exponent) - rows[-1, 0]), [len(rows) - 1]
+    for least in (1, 0):
+        chosen.insert(0, max([least, *np.flatnonzero(rows[: chosen[0], 0] <= rows[chosen[0], 0] - spacing)]))
+    rows = rows[chosen]
+    slopes = np.diff(rows[:, 1]) / np.diff(rows[:, 0])
+    if abs(slopes[1] / slopes[0] - 1) < _STRAIGHT:
+        exponent, leeway = 1.0, 0.0
+    value = _critical_zero(rows, exponent)
+    # The orders of a series err alike at neighbouring points, so the gaps are moved together.
+    moved = _critical_zero(rows + np.outer(rows[:, 2], [0, 1, 0]), exponent)
+    others = (moved, _critical_zero(rows[1:], exponent), _critical_zero(rows, exponent + leeway))
+    return value, hypot(*(other - value for other in others))
+
+
+def _critical_zero(rows: Array, exponent: float) -> float:
+    """The zero of a line or a parabola through that power of the gap which is linear at a critical point."""
+    x, y = rows[:, 0] - rows[-1, 0], (rows[:, 1] / rows[-1, 1]) ** (1 / exponent)
+    roots = np.roots(np.polyfit(x / -x[0], y, len(x) - 1)) * -x[0]
+    ahead = roots.real[(roots.imag == 0) & (roots.real > 0)]
+    if not len(ahead) and len(rows) > 2:
+        return _critical_zero(rows[1:], exponent)
+    return float(rows[-1, 0] + ahead.min(initial=np.inf))

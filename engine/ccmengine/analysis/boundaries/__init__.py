@@ -1,1 +1,0 @@
-"""Where a phase ends: zeros of its order, and crossings with the energy of another state."""

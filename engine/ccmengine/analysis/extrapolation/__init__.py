@@ -1,1 +1,0 @@
-"""The limit of infinite order, and its uncertainty."""

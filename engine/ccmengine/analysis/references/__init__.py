@@ -1,1 +1,0 @@
-"""Exact and published values, which serve only for comparison."""
