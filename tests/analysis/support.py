@@ -28,6 +28,15 @@ def solved(preset, **options):
     return solve(apply_options(load_job(preset), **options))
 
 
+def thinned(results, sweep):
+    """The results on a coarser sweep, whose points they already have."""
+    job = apply_options(results.job, sweep=sweep)
+    values = job.settings.sweep.values()
+    points = tuple(point for point in results.points if results.position_of(point) in values)
+    assert len(points) == len(values) * len(results.orders)
+    return replace(results, job=job, points=points)
+
+
 def made_up(formula, preset="spin-half", **options):
     """Results in which every quantity is formula(order, delta)."""
     job = apply_options(load_job(preset), **{"orders": "2..12"} | options)

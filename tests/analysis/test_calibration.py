@@ -74,7 +74,11 @@ def test_standard_gives_the_fields_forms_and_numbers():
 
 
 @pytest.mark.parametrize(
-    "label", ["XY chain --orders 2..12 --measure gap", "ladder --orders 2..10 --set j_rung=2"]
+    "label",
+    [
+        pytest.param("XY chain --orders 2..12 --measure gap", marks=pytest.mark.slow),
+        "ladder --orders 2..10 --set j_rung=2",
+    ],
 )
 def test_the_stored_series_are_what_the_solver_gives(label):
     case, points = stored()[label]

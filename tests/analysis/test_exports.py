@@ -84,15 +84,19 @@ def test_csv_opens_in_gnuplot(results, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["=cmd()", "+1", "-1", "@x", "\t=cmd()", " =cmd()"])
+def test_a_name_cannot_become_a_spreadsheet_formula(results, name):
+    assert {row["model"] for row in records(renamed(results, name))} == {"'" + name.strip()}
+
+
 @pytest.mark.parametrize("table", [name for name in TABLES if name not in (*PHASE_TABLES, MAP_TABLE)])
-def test_a_name_cannot_become_a_spreadsheet_formula(results, name, table):
+def test_no_table_has_a_name_as_a_formula(results, table):
     results = made_up_spectrum() if table.startswith("spectrum") else results
     column, others = "model", []
     if table.startswith("energy-"):
         column = "lower_model" if table == "energy-crossings" else "first_model"
         results, others = neel("0:0.75:0.05"), [stripe("1:0.45:0.05")]
-    rows = records(renamed(results, name), fit=Fit("power"), table=table, others=others)
-    assert {row[column] for row in rows} == {"'" + name.strip()}
+    rows = records(renamed(results, "=cmd()"), fit=Fit("power"), table=table, others=others)
+    assert {row[column] for row in rows} == {"'=cmd()"}
 
 
 def test_the_other_tables_export_as_csv(results):
@@ -199,4 +203,5 @@ def test_a_column_of_a_table_of_boundaries_also_gives_way_to_a_parameter(results
     model = replace(results.job.model, parameters={"delta": 1.0, "resolution": 7.0})
     clashing = replace(results, job=replace(results.job, model=model))
     zero = records(clashing, fit=Fit("power"), table="zero-crossings")[0]
-    assert "resolution" not in zero and float(zero["resolution_"]) < 1e-6
+    plain = records(results, fit=Fit("power"), table="zero-crossings")[0]
+    assert "resolution" not in zero and zero["resolution_"] == plain["resolution"]

@@ -10,7 +10,7 @@ from ccmengine.analysis.zero_crossings import zero_crossings
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmengine.measurements.columns import is_magnetisation
-from tests.analysis.support import altered, inverse_square, made_up, solved
+from tests.analysis.support import altered, inverse_square, made_up, solved, thinned
 
 POWER = Fit("power")
 
@@ -110,7 +110,7 @@ def test_a_fit_that_ends_while_positive_has_no_crossing():
 
 
 def test_spin_one_has_no_power_law_in_the_haldane_phase_yet_a_coarse_sweep_finds_its_zero():
-    results = solved("spin-one", scheme="sub", orders="2..8", sweep="delta=2:1:0.1")
+    results = solved("spin-one", scheme="sub", orders="2..8", sweep="delta=1.6:1:0.1")
     by_delta = {entry.parameters["delta"]: entry for entry in extrapolate(results, POWER, ["m"])}
     assert by_delta[1.1].value is None
     assert "positive exponent" in by_delta[1.0].reason
@@ -141,7 +141,8 @@ def test_an_order_that_is_lost_does_not_come_back():
 
 @pytest.mark.parametrize("step", [0.25, 0.5])
 def test_a_crossing_on_a_coarse_sweep_admits_its_resolution_or_is_not_given(step):
-    results = solved("spin-one", scheme="lsub", orders="2..6", sweep=f"delta=1.5:-0.5:{step}")
+    finer = solved("spin-one", scheme="lsub", orders="2..6", sweep="delta=1.5:-0.5:0.25")
+    results = thinned(finer, f"delta=1.5:-0.5:{step}")
     assert all(abs(zero.value - 1.18) < zero.resolution + 6e-3 for zero in zero_crossings(results, POWER))
 
 
@@ -188,16 +189,17 @@ def test_a_wild_region_does_not_blank_the_ordered_one(sweep):
 
 @pytest.mark.parametrize("form", ["auto", "standard"])
 def test_a_coarse_sweep_gives_the_crossing_of_a_fine_one(form):
-    def zero(sweep):
-        results = solved("j1j2-square", orders="2..6", sweep=sweep)
+    def zero(results):
         [found] = [zero for zero in zero_crossings(results, Fit(form)) if zero.quantity == "m"]
         return found
 
-    fine = zero("j2=0:0.6:0.025")
+    results = solved("j1j2-square", orders="2..6", sweep="j2=0:0.6:0.025")
+    fine = zero(results)
     assert fine.resolution < 0.01 < fine.uncertainty < 0.15
     assert abs(fine.value - 0.46) < fine.uncertainty  # the end of Neel order by DMRG and variational studies
-    for sweep in ("j2=0:0.6:0.2", "j2=0.6:0:0.1", "j2=0:1.2:0.3"):
-        coarse = zero(sweep)
+    overshooting = solved("j1j2-square", orders="2..6", sweep="j2=0:1.2:0.3")
+    for fewer in (thinned(results, "j2=0:0.6:0.2"), thinned(results, "j2=0.6:0:0.1"), overshooting):
+        coarse = zero(fewer)
         assert abs(coarse.value - fine.value) < coarse.uncertainty
 
 

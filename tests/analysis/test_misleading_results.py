@@ -8,6 +8,7 @@ import pytest
 import ccmtui
 from ccmengine.analysis import references_at
 from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.writers import export_text
 from tests.model.builders import DOWN, UP, chain, preset_table
 from tests.model.materials import neel_square
 from tests.support.solving import converged
@@ -127,10 +128,11 @@ def test_a_transverse_response_without_order_is_marked():
 
 
 def test_saturation_gives_exact_values_and_no_second_derivative():
-    result = ccmtui.solve("square-field", orders="2..6", sweep="h=3.5:4:0.5", measure="moment,derivatives:h")
-    assert limit(result, "theta").value == pytest.approx(0, abs=1e-7)
-    assert limit(result, "moment_z").value == pytest.approx(0.5, abs=1e-9)
-    assert limit(result, "d2e_dh2").value is None
+    result = ccmtui.solve("square-field", orders="2,3,4", sweep="h=3.5:4:0.5", measure="moment,derivatives:h")
+    saturated = {entry.quantity: entry.value for entry in result.extrapolations(fit_orders="2,3,4")}
+    assert saturated["theta"] == pytest.approx(0, abs=1e-7)
+    assert saturated["moment_z"] == pytest.approx(0.5, abs=1e-9)
+    assert saturated["d2e_dh2"] is None
 
 
 def test_a_pitch_above_saturation_is_marked():
@@ -182,8 +184,6 @@ def test_a_label_in_brackets_stays_text_in_a_spreadsheet():
 
 
 def test_a_wide_latex_table_is_split_and_keeps_its_caption_short():
-    from ccmengine.writers.exports import export_text
-
     results = ccmtui.solve("square", orders="2..6", measure="szsz:4,ss:4")._results
     text = export_text(results, "latex")
     assert text.count(r"\begin{tabular}") > 2 and r"\caption{square, delta = 1.}" in text

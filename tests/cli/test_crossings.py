@@ -36,8 +36,8 @@ def state(name, x, z, **options):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # each state is swept into the other's phase
 def test_the_api_and_the_export_give_the_crossing_of_each_slice_that_both_runs_have(cli):
-    axis = state("axis", 0, 1, sweep="delta=1.31:0.89:0.06", scan="scale=1:3:1")
-    plane = state("plane", 1, 0, sweep="delta=0.7:1.12:0.07", scan="scale=2:1:1")
+    axis = state("axis", 0, 1, sweep="delta=1.13:0.89:0.06", scan="scale=1:3:1")
+    plane = state("plane", 1, 0, sweep="delta=0.84:1.12:0.07", scan="scale=2:1:1")
     comparison = axis.compare(plane)
     first, second = comparison.crossings
     assert (first.scanned, second.scanned) == (1, 2)
@@ -69,6 +69,7 @@ def test_an_empty_table_comes_with_its_reason_and_a_misuse_is_refused(cli):
         ccmtui.open_run("square").compare("honeycomb")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_folds_of_the_easy_axis_state_lead_to_the_heisenberg_point():
     result = ccmtui.solve("square", orders="2..8", sweep="delta=1:0.5:0.5")

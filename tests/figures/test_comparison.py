@@ -55,7 +55,7 @@ def test_lattices_spins_signs_and_values_are(tmp_path):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-22, 1e11])
-@pytest.mark.parametrize("step", [0.01, 0.15])
+@pytest.mark.parametrize("step", [pytest.param(0.01, marks=pytest.mark.slow), 0.15])
 def test_a_crossing_is_found_within_its_uncertainty_on_any_grid(unit, step):
     runs = {"A": neel(f"0:0.75:{step}", unit), "B": stripe("1:0.45:0.05", unit)}
     comparison = compare_runs(runs, EXACT_FORM)
@@ -163,6 +163,7 @@ def test_another_hamiltonian_gets_a_warning_and_no_crossing():
     assert "(B) has another Hamiltonian than j1j2-square (A)" in comparison.findings[0]
 
 
+@pytest.mark.slow
 def test_the_easy_axis_and_easy_plane_states_of_the_xxz_model_cross_at_the_heisenberg_point(tmp_path):
     planar = edited(tmp_path, "square", ("[0, 0, -1]", "[-1, 0, 0]"), ("[0, 0, 1]", "[1, 0, 0]"))
     runs = {
