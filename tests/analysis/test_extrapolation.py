@@ -6,7 +6,7 @@ import pytest
 
 from ccmengine.analysis.forms import FORMS, Fit
 from ccmengine.analysis.limits import extrapolate
-from ccmengine.analysis.zero_crossings import zero_crossings
+from ccmengine.analysis.zeros import zero_crossings
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmengine.measurements.columns import is_magnetisation
@@ -188,7 +188,10 @@ def test_a_wild_region_does_not_blank_the_ordered_one(sweep):
 
 
 @pytest.mark.parametrize("form", ["auto", "standard"])
-def test_a_coarse_sweep_gives_the_crossing_of_a_fine_one(form):
+@pytest.mark.parametrize(
+    "sweep", ["j2=0:0.6:0.2", "j2=0.6:0:0.1", pytest.param("j2=0:1.2:0.3", marks=pytest.mark.slow)]
+)
+def test_a_coarse_sweep_gives_the_crossing_of_a_fine_one(form, sweep):
     def zero(results):
         [found] = [zero for zero in zero_crossings(results, Fit(form)) if zero.quantity == "m"]
         return found
@@ -197,10 +200,11 @@ def test_a_coarse_sweep_gives_the_crossing_of_a_fine_one(form):
     fine = zero(results)
     assert fine.resolution < 0.01 < fine.uncertainty < 0.15
     assert abs(fine.value - 0.46) < fine.uncertainty  # the end of Neel order by DMRG and variational studies
-    overshooting = solved("j1j2-square", orders="2..6", sweep="j2=0:1.2:0.3")
-    for fewer in (thinned(results, "j2=0:0.6:0.2"), thinned(results, "j2=0.6:0:0.1"), overshooting):
-        coarse = zero(fewer)
-        assert abs(coarse.value - fine.value) < coarse.uncertainty
+    overshoots = sweep == "j2=0:1.2:0.3"
+    coarse = zero(
+        solved("j1j2-square", orders="2..6", sweep=sweep) if overshoots else thinned(results, sweep)
+    )
+    assert abs(coarse.value - fine.value) < coarse.uncertainty
 
 
 def test_the_inverse_of_a_second_derivative_reaches_zero():

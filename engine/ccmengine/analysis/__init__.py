@@ -20,4 +20,4 @@ from ccmengine.analysis.results import INVERSE, MODE_ENERGY, Results, lieb_matti
 from ccmengine.analysis.run_results import results_from, results_of
 from ccmengine.analysis.traits import Array
 from ccmengine.analysis.verification import section_text, summary_text, verify_tables
-from ccmengine.analysis.zero_crossings import ZeroCrossing, zero_crossings
+from ccmengine.analysis.zeros import ZeroCrossing, zero_crossings

@@ -17,7 +17,7 @@ from ccmengine.analysis.forms import FEWEST_ORDERS, Fit, fit_series, standard_fo
 from ccmengine.analysis.limits import fit_for, limits_along, missed_error
 from ccmengine.analysis.results import Results
 from ccmengine.analysis.traits import Array
-from ccmengine.analysis.zero_crossings import gap_closings, is_gap_closed, zero_crossings
+from ccmengine.analysis.zeros import gap_closings, is_gap_closed, zero_crossings
 from ccmengine.core.doubts import barring
 from ccmengine.measurements import ENERGY
 

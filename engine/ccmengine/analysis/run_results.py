@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ccmengine.analysis.results import Results
-from ccmengine.analysis.zero_crossings import gap_closings, is_gap_closed
+from ccmengine.analysis.zeros import gap_closings, is_gap_closed
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.model import Job

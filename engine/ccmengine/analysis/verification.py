@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from ccmengine.analysis.forms import Fit
 from ccmengine.analysis.limits import extrapolate
 from ccmengine.analysis.results import Results
-from ccmengine.analysis.zero_crossings import zero_crossings
+from ccmengine.analysis.zeros import zero_crossings
 from ccmengine.core.settings import Scheme, Settings, Sweep
 from ccmengine.core.text import aligned, fixed
 from ccmengine.inputs import load_job
