@@ -23,7 +23,7 @@ import numpy as np
 from benchmarks.timing import CHECKOUT, Timing, median, time_arguments, time_run
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job
-from ccmengine.jobs.estimates.costs import estimate
+from ccmengine.jobs.estimates import estimate
 from ccmengine.model.model import Job
 from ccmengine.node.disks import read_speed
 from ccmengine.runs.workers.resources import default_resources

@@ -12,7 +12,7 @@ from dataclasses import replace
 from benchmarks.timing import time_run
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job
-from ccmengine.jobs.estimates.costs import estimate
+from ccmengine.jobs.estimates import estimate
 from ccmengine.model import momentum_path
 from ccmengine.runs.workers.resources import default_resources
 

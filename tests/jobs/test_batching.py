@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 from ccmengine.core.events import Phase
-from ccmengine.core.shortcuts import Shortcut
+from ccmengine.core.shortcuts import FEWEST_BATCHED
 from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table
 from tests.support.comparing import assert_same_results
-from tests.support.models import with_second_neighbours
+from tests.support.models import with_fixed_angles, with_second_neighbours
 from tests.support.solving import make_job, solve
 
 
 @pytest.fixture
 def every_tape_is_long(monkeypatch):
-    return lambda: monkeypatch.setattr("ccmengine.core.shortcuts.FEWEST_TERMS", dict.fromkeys(Shortcut, 0))
+    return lambda: monkeypatch.setattr("ccmengine.core.shortcuts._LONG_TAPE_TERMS", 0)
 
 
 def save_at_every_pass(monkeypatch):
@@ -31,12 +31,14 @@ SWEEPS = {
     "both ways, and out of order": ("j1j2-square", "LSUB6", "j2=-0.3:0.75:0.03"),
     "several flips on a site": ("spin-one", "SUB6-6", "delta=2:1:0.1"),
     "tied amplitudes": (with_second_neighbours(preset_table("triangular")), "LSUB4", "j2=-0.2:0.1:0.03"),
+    "no one-flip clusters": (with_fixed_angles("square-field"), "LSUB4", "h=2:3:0.2"),
+    "too few points for lanes": ("spin-one", "SUB6-6", "delta=1.2:1:0.1"),
     "complex amplitudes": ("kitaev-gamma", "LSUB4", "h=2:1:0.1"),
 }
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("complex" in x)) for x in SWEEPS]
+    "name", [pytest.param(x, marks=pytest.mark.slow) if "complex" in x else x for x in SWEEPS]
 )
 def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
     model, label, sweep = SWEEPS[name]
@@ -44,7 +46,8 @@ def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
     plain = solve(job)
     every_tape_is_long()
     batched = solve(job, MemoryJournal(events.append))
-    assert any(isinstance(event, Phase) and event.detail.endswith("more") for event in events)
+    is_in_lanes = any(isinstance(event, Phase) and event.detail.endswith("more") for event in events)
+    assert is_in_lanes == (len(plain.points) > FEWEST_BATCHED)
     assert passes(batched) < passes(plain)
     assert_same_results(batched, plain, 1e-9)
     assert [(point.parameters, point.doubt, point.note) for point in batched.points] == [

@@ -7,9 +7,7 @@ import pytest
 
 from ccmengine.core.errors import TooLargeError
 from ccmengine.core.settings import Resources
-from ccmengine.jobs.estimates.costs import estimate, refuse_if_too_large
-from ccmengine.jobs.estimates.rehearsal import rehearse
-from tests.model.materials import union_jack
+from ccmengine.jobs.estimates import estimate, refuse_if_too_large
 from tests.support.solving import ONE_THREAD, equations_of, make_job
 
 
@@ -82,29 +80,11 @@ def test_a_tape_beyond_the_memory_limit_is_put_down_to_disk(tmp_path):
     assert tight.memory <= limit + 1
 
 
-def test_a_sweep_into_a_fold_is_expected_to_take_longer_than_one_that_stops_short():
-    short, folding = (
-        next(estimate(make_job("honeycomb", "LSUB10", sweep=sweep), ONE_THREAD)).seconds
-        for sweep in ("delta=2:1.6:0.2", "delta=1:0.2:0.4")
-    )
-    assert folding > 1.5 * short
-
-
-def test_a_rehearsal_that_meets_a_bifurcation_foretells_many_more_passes():
-    easy, hard = (
-        rehearse(make_job(union_jack(), sweep=sweep), 4, ONE_THREAD)
-        for sweep in ("j2=0.2:0.5:0.1", "j2=0.5:1.1:0.2")
-    )
-    assert (easy.meets_bifurcation, hard.meets_bifurcation) == (False, True)
-    assert easy.extra_passes(plain=200, size_ratio=34) == 0
-    assert hard.extra_passes(plain=200, size_ratio=34) == pytest.approx(10_650, rel=0.5)  # counted at LSUB6
-
-
 def test_a_slow_disk_is_expected_to_slow_a_tape_that_spills(tmp_path, monkeypatch):
     job, seconds = make_job("spin-half", "LSUB18"), []
     tight = Resources(1, int(0.9 * next(estimate(job, ONE_THREAD)).memory), scratch=tmp_path)
     for speed in (1e9, 1e6):
-        monkeypatch.setattr("ccmengine.jobs.estimates.costs.read_speed", lambda _, speed=speed: speed)
+        monkeypatch.setattr("ccmengine.jobs.estimates.read_speed", lambda _, speed=speed: speed)
         cost = next(estimate(job, tight))
         seconds.append(cost.seconds)
     assert seconds[1] - seconds[0] > 30 * cost.disk / 1e6

@@ -7,8 +7,7 @@ import pytest
 
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import InnerStep, Phase
-from ccmengine.core.shortcuts import Shortcut
-from ccmengine.jobs.sweeps import lower_order
+from ccmengine.jobs.sweeps import first_point
 from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_batching import passes, save_at_every_pass
 from tests.jobs.test_resuming import SnapshotJournal
@@ -21,9 +20,9 @@ from tests.support.solving import make_job, solve
 @pytest.fixture
 def allow_shortcut(monkeypatch):
     """At small orders, which differ more from each other than those that take it in earnest."""
-    monkeypatch.setattr("ccmengine.core.shortcuts.FEWEST_TERMS", dict.fromkeys(Shortcut, 0))
-    monkeypatch.setattr(lower_order, "_SMALLER", np.inf)
-    return lambda: monkeypatch.setattr(lower_order, "_SMALLER", 2)
+    monkeypatch.setattr("ccmengine.core.shortcuts._LONG_TAPE_TERMS", 0)
+    monkeypatch.setattr(first_point, "_SMALLER", np.inf)
+    return lambda: monkeypatch.setattr(first_point, "_SMALLER", 2)
 
 
 def solve_both_ways(job, allow_shortcut):
@@ -49,7 +48,7 @@ def solve_both_ways(job, allow_shortcut):
     ],
 )
 def test_a_plain_branch_takes_the_shortcut(model, label, options, allow_shortcut, monkeypatch):
-    monkeypatch.setattr(lower_order, "_LOWEST_ORDER", 3)
+    monkeypatch.setattr(first_point, "_LOWEST_ORDER", 3)
     assert solve_both_ways(make_job(model, label, **options), allow_shortcut)
 
 
@@ -74,12 +73,12 @@ def test_a_lower_order_that_finds_no_room_is_done_without(allow_shortcut, monkey
     def refuse(*_):
         raise ResourceError("the disk is full")
 
-    monkeypatch.setattr(lower_order, "make_equations", refuse)
+    monkeypatch.setattr(first_point, "make_equations", refuse)
     assert not solve_both_ways(make_job("square", "LSUB6"), allow_shortcut)
 
 
 def demand_eigenvalue(monkeypatch, least):
-    monkeypatch.setattr(lower_order, "_OF_OWN", replace(lower_order._OF_OWN, least_eigenvalue=least))
+    monkeypatch.setattr(first_point, "_OF_OWN", replace(first_point._OF_OWN, least_eigenvalue=least))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +114,7 @@ def test_no_kill_lets_a_soft_mode_pass(allow_shortcut, monkeypatch):
 
 
 def is_on_the_shortcut(journal):
-    return "together_point" in (journal.load("order-6") or {})
+    return "lower_reached" in (journal.load("order-6") or {})
 
 
 def test_the_shortcut_saves_passes_and_a_kill_loses_few(allow_shortcut, monkeypatch):

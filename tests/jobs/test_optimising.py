@@ -8,13 +8,8 @@ from ccmengine.core.errors import InputError
 from ccmengine.runs import MemoryJournal
 from tests.model.builders import chain, preset_table
 from tests.model.materials import with_solve
+from tests.support.models import with_fixed_angles
 from tests.support.solving import converged, make_job, solve
-
-
-def fixed(name):
-    table = preset_table(name)
-    table["state"].pop("optimise")
-    return with_solve(table, singles=False)
 
 
 @pytest.mark.parametrize(
@@ -49,14 +44,14 @@ def test_known_optima(name, label, settings, expected):
 def test_two_angles_are_at_a_minimum():
     best = converged("triangular-field-v", "LSUB3").values
     angles = {name: best[name] for name in ("alpha", "beta")}
-    assert converged(fixed("triangular-field-v"), "LSUB3", set=angles).values["m"] == pytest.approx(
-        best["m"], abs=1e-8
-    )
+    assert converged(with_fixed_angles("triangular-field-v"), "LSUB3", set=angles).values[
+        "m"
+    ] == pytest.approx(best["m"], abs=1e-8)
     for name in angles:
         energies = [
-            converged(fixed("triangular-field-v"), "LSUB3", set=angles | {name: angles[name] + step}).values[
-                "energy_per_site"
-            ]
+            converged(
+                with_fixed_angles("triangular-field-v"), "LSUB3", set=angles | {name: angles[name] + step}
+            ).values["energy_per_site"]
             for step in (-1e-3, 1e-3)
         ]
         assert min(energies) > best["energy_per_site"]

@@ -1,6 +1,7 @@
 """Model tables that the presets lack."""
 
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, preset_table
+from tests.model.materials import with_solve
 
 
 def xxz_chain(first, second, **on_sites):
@@ -17,6 +18,12 @@ def with_second_neighbours(table, j2=0.0):
 def with_anisotropy(table, d=0.0):
     sites = [{**site, "d": "d"} for site in table["site"]]
     return {**table, "parameters": {**table.get("parameters", {}), "d": d}, "site": sites}
+
+
+def with_fixed_angles(name):
+    table = preset_table(name)
+    table["state"].pop("optimise")
+    return with_solve(table, singles=False)
 
 
 _XYZ = {"shell": 1, "jx": 0.9, "jy": 0.4, "jz": 1.3}

@@ -1,5 +1,6 @@
 """Which families of clusters, and which operators on them, a job needs at each order."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
@@ -50,7 +51,7 @@ class Sector:
 
 @dataclass(frozen=True)
 class Plan:
-    """The ground state's sector comes first."""
+    """What a job needs at every order. The ground state's sector comes first."""
 
     job: Job
     sectors: tuple[Sector, ...]
@@ -73,9 +74,10 @@ class Plan:
 
     @cached_property
     def gap_branches(self) -> dict[str, Problem]:
-        """With units, the gap is the lowest of these anywhere in the zone."""
-        is_asked = self.job.model.units and GAP.word in self.job.settings.measure
-        return distinct_branches(self.problem, is_singlet(self.job.model)) if is_asked else {}
+        """The branches whose lowest energy anywhere in the zone is the gap of a state with units."""
+        if self.job.model.units and GAP.word in self.job.settings.measure:
+            return distinct_branches(self.problem, is_singlet(self.job.model))
+        return {}
 
     @cached_property
     def waves(self) -> dict[str, Problem]:
@@ -84,9 +86,8 @@ class Plan:
 
     def momentum_count(self, branch: str) -> int:
         """About how many momenta one point needs in one of the `waves`."""
-        return self._distinct_momenta + TYPICAL_SEARCHES[self.problem.dimension] * (
-            branch in self.gap_branches
-        )
+        for_gap = TYPICAL_SEARCHES[self.problem.dimension] if branch in self.gap_branches else 0
+        return self._distinct_momenta + for_gap
 
     @cached_property
     def _distinct_momenta(self) -> int:
@@ -99,16 +100,18 @@ class Plan:
     @property
     def lanes(self) -> int:
         """How many points of a sweep can share a pass."""
-        if self.point_count <= FEWEST_BATCHED or self.job.model.optimise or not self.problem.singles:
+        if self.point_count <= FEWEST_BATCHED or self.job.model.optimise:
             return 1
         return MOST_LANES // 2 if self.problem.is_complex else MOST_LANES
 
     def in_file_terms(self, table: ClusterTable) -> ClusterTable:
+        """A table of clusters on the sites and the cell of the model file."""
         if self.job.model.units:
             return on_file_sites(self.job.model, table)
         return self.cell.in_file_cell(table) if self.cell else table
 
     def families(self, order: int, limit: float = inf, pool: ThreadPool | None = None) -> list[Family]:
+        """One family for each sector. Listing more than `limit` clusters raises an error."""
         return [self.family(sector, order, limit, pool) for sector in self.sectors]
 
     def family(
@@ -131,13 +134,8 @@ def make_plan(job: Job) -> Plan:
     parts, operators = pinned_parts(problem), measured_operators(job.model, measure, problem)
     taped = {name: operator.parts for name, operator in operators.items() if operator.parts}
     sectors = [Sector(problem, False, {HAMILTONIAN: parts, **taped})]
-    has_gap = GAP.word in measure and not job.model.units
-    for name, branch in branch_problems(problem).items() if has_gap else ():
-        sectors.append(Sector(at_zero_momentum(branch), True, {name: parts}, GAP.passes))
-    has_pairs = has_gap and problem.conserved == "sz" and GAP_TWO.name not in job.model.optimise
-    # Their family is several times larger, so it is made only where a rough look finds a low pair.
-    if has_pairs and any(pair_may_undercut_gap(job.model, values) for values in job.points(_SCREENED_POINTS)):
-        sectors.append(Sector(pair_problem(problem), False, {GAP_TWO.name: parts}, GAP.passes))
+    if GAP.word in measure and not job.model.units:
+        sectors += _gap_sectors(job, problem, parts)
     perturbed = {}
     for measurement, _ in asked_for(measure):
         for response in measurement.responses(job):
@@ -145,3 +143,12 @@ def make_plan(job: Job) -> Plan:
             sectors.append(Sector(own, False, {response.columns[0]: pinned_parts(own)}, measurement.passes))
             perturbed[response.columns[0]] = response
     return Plan(job, tuple(sectors), operators, perturbed, cell)
+
+
+def _gap_sectors(job: Job, problem: Problem, parts: tuple[Operator, ...]) -> Iterator[Sector]:
+    """Each branch at zero momentum, and pairs of flips where a rough look finds a low one, as their family is large."""
+    for name, branch in branch_problems(problem).items():
+        yield Sector(at_zero_momentum(branch), True, {name: parts}, GAP.passes)
+    has_pairs = problem.conserved == "sz" and GAP_TWO.name not in job.model.optimise
+    if has_pairs and any(pair_may_undercut_gap(job.model, values) for values in job.points(_SCREENED_POINTS)):
+        yield Sector(pair_problem(problem), False, {GAP_TWO.name: parts}, GAP.passes)

@@ -9,18 +9,16 @@ import numpy as np
 
 from ccmengine.clusters import Family
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import (
-    Remark,
-    doubts_of,
-    note_text,
-)
+from ccmengine.core.doubts import Remark, doubts_of, note_text
 from ccmengine.core.events import Event, Journal, Message, Phase, PhaseName
 from ccmengine.core.records import CriticalPoint, Mode, Point, Status
 from ccmengine.model import Job
 from ccmengine.solver import Checkpoint, Ending, Parameters, Root, Route, Track
 
 KET_FAILED = "the ket equations did not converge"
-_FAILURES = {
+_ENDINGS = {
+    Ending.OPEN: KET_FAILED,
+    Ending.FOLD: "the solution ends at a fold at {}",
     Ending.LOST: "the tracking could not go on from {}",
     Ending.DIVERGED: "the amplitudes grow without bound near {}",
 }
@@ -28,7 +26,7 @@ _FAILURES = {
 
 @dataclass(frozen=True)
 class SolvedKet:
-    """`values` are those of all parameters, with the optimised ones at their optimum."""
+    """The ket and bra of one point. `values` are those of all parameters, with the optimised ones at their optimum."""
 
     position: float
     values: Parameters
@@ -50,29 +48,33 @@ class Unsolved:
 
 @dataclass(frozen=True)
 class Measured:
+    """What is recorded for a point, which the measurements fill in."""
+
     values: dict[str, float] = field(default_factory=dict)
     notes: list[Remark] = field(default_factory=list)
     modes: list[Mode] = field(default_factory=list)
 
 
 def why_ended(route: Route, track: Track) -> Unsolved:
-    note = _FAILURES.get(Ending(track.ending), KET_FAILED).format(route.describe(track.position))
-    if track.ending == Ending.FOLD:
-        note = f"the solution ends at a fold at {route.describe(track.fold)}"
-    return Unsolved(note, track.ending, ends_leg=True)
+    """Why a track did not reach its point, in the user's words."""
+    where = route.describe(track.fold if track.ending == Ending.FOLD else track.position)
+    return Unsolved(_ENDINGS[Ending(track.ending)].format(where), track.ending, ends_leg=True)
 
 
 class PendingPoints:
+    """The points of one sweep at one order, less those that it is `leaving` out. It records them in the journal.
+
+    A point is named by its position, which is its value of the swept parameter, or 0 if there is no sweep.
+    """
+
     def __init__(self, job: Job, order: int, journal: Journal, leaving: Collection[float] = ()) -> None:
         self.journal, self.order, self.n_f = journal, order, 0
-        self.swept = job.settings.sweep.parameter if job.settings.sweep else None
-        # A point is named by its value of the swept parameter, and by 0 if there is no sweep.
-        self.positions = (
-            [x for x in job.settings.sweep.values() if x not in leaving] if job.settings.sweep else [0.0]
-        )
+        sweep = job.settings.sweep
+        self.swept = sweep.parameter if sweep else None
+        self.positions = [x for x in sweep.values() if x not in leaving] if sweep else [0.0]
         self.label, self._defaults = job.settings.truncation(order).label, job.model.parameters
         recorded = [result for result in journal.recorded() if result.order == order]
-        self.done = {self._position_of(p.parameters): p for p in recorded if isinstance(p, Point)}
+        self.done = {self.position_of(p.parameters): p for p in recorded if isinstance(p, Point)}
         self._folds = [result for result in recorded if isinstance(result, CriticalPoint)]
         self.is_found_state = bool(job.model.state_name) and not job.model.units
         self._wanted, self._clock = set(self.positions), time.monotonic()
@@ -96,13 +98,17 @@ class PendingPoints:
         return {**self._defaults, **({self.swept: position} if self.swept else {})}
 
     def values(self, position: float) -> Vector:
+        """The parameters at a position as an array, for a checkpoint. `position_in` is the inverse."""
         return np.array(list(self.parameters(position).values()), float)
 
+    def position_of(self, parameters: Parameters) -> float:
+        return parameters[self.swept] if self.swept else 0.0
+
     def position_in(self, values: Vector) -> float:
-        return self._position_of(dict(zip(self._defaults, values.tolist(), strict=True)))
+        return self.position_of(dict(zip(self._defaults, values.tolist(), strict=True)))
 
     def nearest_to_default(self) -> float:
-        default = self._position_of(self._defaults)
+        default = self.position_of(self._defaults)
         return min(self.positions, key=lambda position: abs(position - default))
 
     def announce(self, phase: PhaseName, detail: str = "") -> None:
@@ -114,7 +120,7 @@ class PendingPoints:
         self.journal.report(event)
 
     def checkpoint(self, family: Family, name: str) -> Checkpoint:
-        """One of this sweep's, which stays in memory until `close`."""
+        """The checkpoint of a measurement, which stays in memory until `close`."""
         if name not in self._checkpoints:
             self._checkpoints[name] = Checkpoint(self.journal, family, name)
         return self._checkpoints[name]
@@ -123,17 +129,17 @@ class PendingPoints:
         self._checkpoints = {}
 
     def restart_clock(self) -> None:
-        """When the time so far has gone to another sweep."""
+        """Charge the next point with none of the time so far, which has gone to another sweep."""
         self._clock = time.monotonic()
 
     def repeat_phase(self) -> None:
-        """After something has interrupted it."""
+        """Announce the phase again, after something has interrupted it."""
         self.journal.report(self._phase)
 
     def record(
         self, position: float, status: Status, measured: Measured, steps: int, residual: float | None = None
     ) -> None:
-        """Its time is all the time since the point before, so the first includes building the tape."""
+        """Record a pending point. Its time runs from the point before, so the first includes building the tape."""
         if not self.is_pending(position):
             return
         now = time.monotonic()
@@ -156,6 +162,7 @@ class PendingPoints:
         self.journal.record(self.done[position])
 
     def record_fold(self, parameter: str, value: float) -> None:
+        """Record a fold, unless an earlier attempt has."""
         if not any(
             fold.parameter == parameter and isclose(fold.value, value, rel_tol=1e-5) for fold in self._folds
         ):
@@ -172,6 +179,3 @@ class PendingPoints:
             self.record(
                 position, status, Measured(notes=[Remark(why.note)]), 0 if index else steps, why.residual
             )
-
-    def _position_of(self, parameters: Parameters) -> float:
-        return parameters[self.swept] if self.swept else 0.0

@@ -1,14 +1,12 @@
-"""The ket and bra equations, Newton and GMRES for them, and continuation along a branch."""
+"""The ket and bra equations, Newton's and Anderson's iterations for them, and continuation along a branch."""
 
-from ccmengine.solver.batch import Batch
-from ccmengine.solver.bra import solve_bra
+from ccmengine.solver.anderson import Guess, Lane, accelerate, examine_guesses
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import Equations, Evaluation, Ket, make_equations
-from ccmengine.solver.history import History
-from ccmengine.solver.krylov import LinearSolution
+from ccmengine.solver.jacobian import LinearSolution
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
 from ccmengine.solver.minimiser import Minimiser, Solution
-from ccmengine.solver.newton import TOLERANCE, Newton, Root
 from ccmengine.solver.preconditioner import (
     compile_triangular_solve,
     linear_terms,
@@ -26,14 +24,13 @@ from ccmengine.solver.routes import (
     weights_at,
 )
 from ccmengine.solver.subspace import (
-    amplitude_metric,
     flip_phases,
     independent,
+    move_length,
     packed,
     retained,
     symmetrised,
     tied,
     unpacked,
 )
-from ccmengine.solver.together import KetAndBra, solve_together
 from ccmengine.solver.tracker import Ending, Track, Tracker

@@ -1,37 +1,170 @@
-"""Anderson's acceleration of y -> y - f(y), for several systems in step with each other.
+"""The ket and the bra at once, from good guesses, by Anderson's acceleration of y -> y - f(y).
 
 Close to a root it needs about as many values of f as GMRES needs products for one Newton step, and no derivative.
+One pass over the tape gives f for both ket and bra, and up to eight points share that pass, each in its own lane.
+The iteration knows nothing of branches, so its callers check where it ends, and fall back on Newton's method.
+
+    lanes = [Lane(start) for start in examine_guesses(equations, guesses)]
+    accelerate(newton, lanes, keep)
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.kernels import ThreadPool
+from ccmengine.solver.checkpoint import SaveTimer
+from ccmengine.solver.equations import Equations, Evaluation, Ket
+from ccmengine.solver.jacobian import Jacobian
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root
+from ccmengine.solver.routes import Parameters, weights_at
+from ccmengine.solver.subspace import retained, unpacked
 
-DEPTH = 20  # changes that are remembered, each as two vectors in single precision
+_DEPTH = 20  # changes that are remembered, each as two vectors in single precision
 _RANK_CUTOFF = 1e-6  # for their overlaps, a little above the rounding of single precision
 _RITZ_CUTOFF = 1e-3  # a direction that the steps hardly span would magnify the curvature of f
 _PATIENCE = 8  # iterations in which the residual must halve, or the system is left to Newton
 _WORST_RISE = 10.0  # of the residual above its lowest
 # A move this many times the first residual shows a nearly singular Jacobian, and so maybe a second root close by.
 _MAX_SENSITIVITY = 20.0
+_ACCEPTED_BRA = 10 * TOLERANCE  # for a bra that converged before the ket took its last steps
 
 
-class Anderson:
-    """One system. Call `advance`, then `observe` f at the new `y`, for as long as it `is_open`."""
+@dataclass(frozen=True)
+class Guess:
+    """A ket and a bra at some values of the parameters. The bra is held as multipliers of the linked equations."""
 
-    def __init__(self, residual: Vector, tolerance: float) -> None:
-        self.y, self._residual, self._tolerance = np.zeros_like(residual), residual, tolerance
+    values: Parameters
+    point: Vector
+    multipliers: Vector
+
+    @classmethod
+    def from_bra(cls, equations: Equations, values: Parameters, point: Vector, bra: Vector) -> "Guess":
+        ket = equations.ket(unpacked(equations.family, point))
+        multipliers = equations.series.times_transposed(bra, ket.c)
+        return cls(values, point, retained(equations.family, multipliers, transposed=True))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A guess, and what a pass finds there."""
+
+    guess: Guess
+    root: Root
+    bra: Vector
+    along_amplitudes: (
+        Vector  # the gradient of the sum of multipliers times r, which vanishes for the true bra
+    )
+    along_weights: Vector
+    bra_residual: Vector  # the first of those, preconditioned and scaled
+
+
+class Lane:
+    """One point on its way to the root. Its ket and its bra are a system each, and move in the scale of the start."""
+
+    def __init__(self, start: Iterate) -> None:
+        self.start = self.now = start
+        self._systems = [_Anderson(residual) for residual in self._residuals()]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether to go on. A bra is not worth it without its ket."""
+        return self._systems[0].is_open or (self.has_ket and self._systems[-1].is_open)
+
+    @property
+    def has_ket(self) -> bool:
+        return self._systems[0].has_converged
+
+    @property
+    def has_ket_and_bra(self) -> bool:
+        return self.has_ket and bool(np.linalg.norm(self.now.bra_residual) <= _ACCEPTED_BRA)
+
+    @property
+    def has_improved(self) -> bool:
+        return self._systems[0].norms[-1] < self._systems[0].norms[0]
+
+    @property
+    def residual(self) -> float:
+        return max(system.norms[-1] for system in self._systems)
+
+    @property
+    def softest(self) -> float:
+        """The least eigenvalue of the preconditioned Jacobian that the steps have shown."""
+        return min(system.softest for system in self._systems)
+
+    def advance(self) -> Guess:
+        self.start.root.jacobian.pool.map(_Anderson.advance, self._systems)
+        return self._moved([system.y for system in self._systems])
+
+    def observe(self, found: Iterate) -> None:
+        self.now = found
+        for system, residual in zip(self._systems, self._residuals(), strict=True):
+            system.observe(residual)
+
+    def _residuals(self) -> list[Vector]:
+        """f of each system."""
+        return [self.now.root.jacobian.residual, self.now.bra_residual]
+
+    def _moved(self, moves: list[Vector]) -> Guess:
+        """The guess for a y of each system."""
+        guess, scaling, (of_ket, of_bra) = self.start.guess, self.start.root.jacobian, moves
+        multipliers = guess.multipliers + scaling.multipliers(scaling.energy_scale * of_bra)
+        return Guess(guess.values, guess.point + scaling.precondition(of_ket), multipliers)
+
+
+def accelerate(newton: Newton, lanes: Sequence[Lane], keep: Callable[[], None]) -> None:
+    """Iterate until every lane has converged or given up. `keep` is called now and then, to save them."""
+    pool, timer, iteration = newton.equations.series.pool, SaveTimer(), 0
+    while moving := [lane for lane in lanes if lane.is_open]:
+        found = examine_guesses(newton.equations, pool.map(Lane.advance, moving))
+        pool.map(lambda pair: Lane.observe(*pair), list(zip(moving, found, strict=True)))
+        iteration += 1
+        newton.watch(iteration, max(lane.residual for lane in moving))
+        if timer.is_due():
+            keep()
+
+
+def examine_guesses(equations: Equations, guesses: Sequence[Guess]) -> list[Iterate]:
+    """The residuals of the kets and the bras of at most `equations.lanes` guesses, from one pass."""
+    family, series = equations.family, equations.series
+    kets = equations.ket(equations.in_lanes([unpacked(family, guess.point) for guess in guesses]))
+    bras = series.times_transposed(equations.in_lanes([guess.multipliers for guess in guesses]), kets.inverse)
+    bras[0] = 1.0
+    weights = equations.in_lanes([weights_at(family.problem, guess.values) for guess in guesses])
+    at, adjoints, along_weights = equations.evaluate_with_adjoint(kets, weights, bras)
+    linked = equations.linked(at)
+
+    def iterate(lane: int) -> Iterate:
+        def own(array: Vector) -> Vector:
+            return array if array.ndim == 1 else array[:, lane].copy()
+
+        ket, bra = Ket(own(kets.t), own(kets.c), own(kets.inverse)), own(bras)
+        evaluation = Evaluation(ket, own(weights), own(at.rows), own(at.contacts))
+        jacobian = Jacobian(equations, evaluation, own(linked))
+        gradient = jacobian.linked_gradient(bra, own(adjoints))
+        residual = jacobian.preconditioned(gradient.copy()) / jacobian.energy_scale
+        root = Root(guesses[lane].point, evaluation, jacobian)
+        return Iterate(guesses[lane], root, bra, gradient, own(along_weights), residual)
+
+    return series.pool.map(iterate, range(len(guesses)))
+
+
+class _Anderson:
+    """One system, from y = 0. `advance` moves y, and `observe` takes f there. Neither acts unless it `is_open`."""
+
+    def __init__(self, residual: Vector) -> None:
+        self.y, self._residual = np.zeros_like(residual), residual
         self.norms = [float(np.linalg.norm(residual))]
-        self._changes, self._moves = np.empty((2, DEPTH, len(residual)), np.float32)
-        self._overlaps, self._step = np.zeros((DEPTH, DEPTH)), self.y
-        self.has_converged = self.norms[0] <= tolerance
+        self._changes, self._moves = np.empty((2, _DEPTH, len(residual)), np.float32)
+        self._overlaps, self._step = np.zeros((_DEPTH, _DEPTH)), self.y
+        self.has_converged = self.norms[0] <= TOLERANCE
         self.is_open = not self.has_converged and bool(np.isfinite(self.norms[0]))
 
     def advance(self) -> None:
-        count, norm = min(len(self.norms) - 1, DEPTH), self.norms[-1]
+        if not self.is_open:
+            return
+        count, norm = min(len(self.norms) - 1, _DEPTH), self.norms[-1]
         self._step = -self._residual
         if count:
             shares = self._changes[:count] @ (self._residual / norm).astype(np.float32)
@@ -40,8 +173,10 @@ class Anderson:
         self.y = self.y + self._step
 
     def observe(self, residual: Vector) -> None:
-        change, row = residual - self._residual, (len(self.norms) - 1) % DEPTH
-        length, count = float(np.linalg.norm(change)), min(len(self.norms), DEPTH)
+        if not self.is_open:
+            return
+        change, row = residual - self._residual, (len(self.norms) - 1) % _DEPTH
+        length, count = float(np.linalg.norm(change)), min(len(self.norms), _DEPTH)
         self._residual, norm = residual, float(np.linalg.norm(residual))
         self.norms.append(norm)
         sensitivity = float(np.linalg.norm(self.y)) / self.norms[0]
@@ -50,7 +185,7 @@ class Anderson:
         )
         is_sound = length > 0 and norm < _WORST_RISE * min(self.norms) and sensitivity < _MAX_SENSITIVITY
         # As in Newton, a small residual that calls for a large move must be smaller still.
-        self.has_converged = is_sound and norm * max(1.0, sensitivity / 4) <= self._tolerance
+        self.has_converged = is_sound and norm * max(1.0, sensitivity / 4) <= TOLERANCE
         self.is_open = is_sound and not (self.has_converged or is_stalled)
         if self.is_open:
             self._changes[row], self._moves[row] = change / length, (self._step - change) / length
@@ -61,27 +196,10 @@ class Anderson:
     @property
     def softest(self) -> float:
         """The least real part of a Ritz value of the derivative of f, within the steps that are remembered."""
-        count = min(len(self.norms) - 1 - (not self.is_open), DEPTH)
+        count = len(self.norms) - (1 if self.is_open else 2)  # the step that ends the iteration is not kept
         changes = self._changes[: max(count, 0)]
         steps = changes + self._moves[: len(changes)]
         lengths, axes = np.linalg.eigh((steps @ steps.T).astype(float))
         kept = lengths > _RITZ_CUTOFF * lengths.max(initial=0)
         basis = axes[:, kept] / np.sqrt(lengths[kept])
         return float(np.linalg.eigvals(basis.T @ (steps @ changes.T) @ basis).real.min(initial=np.inf))
-
-
-def accelerate(
-    residuals: Callable[[list[Vector]], Sequence[Vector]],
-    first: Sequence[Vector],
-    tolerance: float,
-    watch: Callable[[int, float], None],
-    pool: ThreadPool,
-) -> list[bool]:
-    """Iterate from y = 0, where f is `first`. Says which systems had converged at the last call of `residuals`."""
-    systems, iteration = [Anderson(residual, tolerance) for residual in first], 0
-    while unfinished := {index: system for index, system in enumerate(systems) if system.is_open}:
-        pool.map(Anderson.advance, list(unfinished.values()))
-        values, iteration = residuals([system.y for system in systems]), iteration + 1
-        pool.map(lambda pair: pair[0].observe(pair[1]), [(x, values[n]) for n, x in unfinished.items()])
-        watch(iteration, max(system.norms[-1] for system in unfinished.values()))
-    return [system.has_converged for system in systems]

@@ -42,7 +42,7 @@ class Checkpoint:
         self._arrays["identity"] = identity
 
     def get(self, name: str, kind: type[State]) -> State | None:
-        """A field that an earlier version did not save takes its default."""
+        """The state of this name, or None if there is no whole one. A field that was not saved takes its default."""
         keys = {field.name: f"{name}_{field.name}" for field in fields(kind)}  # type: ignore[arg-type]
         saved = {field: np.asarray(self._arrays[key]) for field, key in keys.items() if key in self._arrays}
         try:
@@ -51,6 +51,7 @@ class Checkpoint:
             return None
 
     def clear(self, *, but: str | tuple[str, ...]) -> None:
+        """Forget all states but those whose names begin so. The next `put` saves that."""
         self._arrays = {
             key: array for key, array in self._arrays.items() if key.startswith(but) or key == "identity"
         }
@@ -62,10 +63,7 @@ class Checkpoint:
                 key: array for key, array in self._arrays.items() if not key.startswith(f"{name}_")
             }
             if state is not None:
-                self._arrays |= {
-                    f"{name}_{key}": np.asarray(value)
-                    for key, value in vars(state).items()
-                    if value is not None
-                }
+                given = {key: value for key, value in vars(state).items() if value is not None}
+                self._arrays |= {f"{name}_{key}": np.asarray(value) for key, value in given.items()}
         if self._journal:
             self._journal.save(self._name, self._arrays)

@@ -10,15 +10,15 @@ from itertools import combinations
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.solver.bordered import Bordered
-from ccmengine.solver.newton import Newton, Root
+from ccmengine.solver.jacobian import Bordered
+from ccmengine.solver.ket_and_bra import Newton, Root
 from ccmengine.solver.routes import ParameterRoute, Parameters, weights_slope
 from ccmengine.solver.subspace import amplitude_metric, unpacked
 
 # Of the change that alters H or the amplitudes by their own size. Rounding costs 1e-16 over its square, and
 # a difference over five points errs by its fourth power.
 _STEP = 3e-3
-PRECISE = 1e-6  # a response's residual, whose square is the second derivative's error
+_PRECISE = 1e-6  # a response's residual, whose square is the second derivative's error
 
 
 class EnergyDerivatives:
@@ -44,12 +44,12 @@ class EnergyDerivatives:
     def gradient(self, names: Sequence[str]) -> Vector:
         return np.array([(self._bra @ self._slope_rows(name)).real for name in names])
 
-    def hessian(self, names: Sequence[str], accuracy: float = PRECISE) -> Vector | None:
-        """None if a response does not converge, as at a fold."""
-        if not all(self.respond(name, accuracy) for name in names):
+    def hessian(self, names: Sequence[str], accuracy: float = _PRECISE) -> Vector | None:
+        """The second derivatives in these parameters, or None if a response does not converge, as at a fold."""
+        if not all(self._respond(name, accuracy) for name in names):
             return None
         scales = np.array([self.scale(name) for name in names])
-        points = 5 if accuracy <= PRECISE else 3
+        points = 5 if accuracy <= _PRECISE else 3
         scaled = np.diag(
             [self._curvature({name: scale}, points) for name, scale in zip(names, scales, strict=True)]
         )
@@ -58,8 +58,8 @@ class EnergyDerivatives:
             scaled[a, b] = scaled[b, a] = (both - scaled[a, a] - scaled[b, b]) / 2
         return scaled / scales / scales[:, None]
 
-    def respond(self, name: str, accuracy: float) -> bool:
-        """Solve for the derivative of the ket in a parameter."""
+    def _respond(self, name: str, accuracy: float) -> bool:
+        """Solve for the derivative of the ket in a parameter. Says whether that converged."""
         jacobian, route = self._root.jacobian, ParameterRoute(self._problem, self._values, {})
         rhs = -jacobian.scaled(self._slope_rows(name))
         goal = accuracy * max(float(np.linalg.norm(rhs)), _STEP / self._route_scale(name))
@@ -84,6 +84,7 @@ class EnergyDerivatives:
         return self._rows[name]
 
     def _curvature(self, direction: Parameters, points: int) -> float:
+        """The curvature of L along a direction and its response, as a difference over three or five points."""
         equations, route = self._equations, ParameterRoute(self._problem, self._values, direction)
         tangent = sum(x * self.responses[name] for name, x in direction.items())
         multipliers = equations.series.times_transposed(self._bra, self._root.at.ket.c)
@@ -104,9 +105,7 @@ class EnergyDerivatives:
 def relaxed_curvature(hessian: Vector) -> float:
     """The second derivative in the first parameter, with the others following their minimum."""
     own, mixed, others = hessian[0, 0], hessian[0, 1:], hessian[1:, 1:]
+    if not len(mixed):
+        return float(own)
     # Angles that E does not depend on, such as a turn of all spins together, have nothing to follow.
-    return (
-        float(own - mixed @ np.linalg.pinv(others, 1e-6, hermitian=True) @ mixed)
-        if len(mixed)
-        else float(own)
-    )
+    return float(own - mixed @ np.linalg.pinv(others, 1e-6, hermitian=True) @ mixed)

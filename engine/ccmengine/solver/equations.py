@@ -16,8 +16,8 @@ import numpy as np
 from ccmengine.clusters import Family, Series
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Operator
-from ccmengine.core.shortcuts import Shortcut
-from ccmengine.kernels import aligned_empty, single_precision
+from ccmengine.core.shortcuts import is_long_tape
+from ccmengine.kernels import aligned_empty
 from ccmengine.solver.preconditioner import Triangle, linear_terms, triangle_of
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
 
@@ -33,6 +33,8 @@ class Ket:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The equations at one ket, for one set of weights."""
+
     ket: Ket
     weights: Vector
     rows: Vector  # R
@@ -40,6 +42,8 @@ class Evaluation:
 
 
 class Equations:
+    """The passes over one operator's tape, with the terms and series that the tape leaves out."""
+
     def __init__(self, family: Family, series: Series, tables: Tables, tape: Tape) -> None:
         self.family, self.series, self.tape = family, series, tape
         self._pool, self._per_copy = series.pool, 1 / family.copies
@@ -51,15 +55,21 @@ class Equations:
         self._column_parts = columns["part"]
         self._is_ising = (moves["stop"] == moves["lowered"])[columns["move"]]
 
-    def gains_from(self, shortcut: Shortcut) -> bool:
-        return shortcut.pays(self.tape.size.terms)
+    @property
+    def has_long_tape(self) -> bool:
+        return is_long_tape(self.tape.size.terms)
 
     @cached_property
     def linear_terms(self) -> Triangle:
         return triangle_of(linear_terms(self.family, self._moves, self.series.pool), self.family.size)
 
     def in_lanes(self, vectors: Sequence[Vector]) -> Vector:
-        """Spare lanes repeat the last, so that kernels are compiled for one width only."""
+        """Several vectors side by side, or a single one as it is.
+
+        Spare lanes repeat the last, so that kernels are compiled for one further width only.
+        """
+        if len(vectors) == 1:
+            return vectors[0]
         result = aligned_empty((len(vectors[0]), self.lanes), np.result_type(*vectors))
 
         def fill(rows: slice) -> None:
@@ -88,6 +98,7 @@ class Equations:
         return self._evaluation(ket, weights, self._run("forward", weights, ket.t, ket.c))
 
     def linked(self, at: Evaluation) -> Vector:
+        """The paper's residual r."""
         residual = self.series.times(at.rows, at.ket.inverse)
         residual[0] = at.rows[0]
         return residual
@@ -98,16 +109,16 @@ class Equations:
         found = self._run("tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc))
         return self._evaluation(ket, at.weights, found).rows + at.contacts * dc
 
-    def adjoint(self, at: Evaluation, seeds: Vector, *, rough: bool = False) -> Vector:
-        """The gradient of seeds . R with respect to the amplitudes. A rough one takes single precision."""
+    def adjoint(self, at: Evaluation, seeds: Vector) -> Vector:
+        """The gradient of seeds . R with respect to the amplitudes."""
         ket = at.ket
-        along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds), rough=rough)
+        along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds))
         return self._gradient(at, seeds, *np.split(along, 2))
 
     def evaluate_with_adjoint(
         self, ket: Ket, weights: Vector, seeds: Vector
     ) -> tuple[Evaluation, Vector, Vector]:
-        """Both, and the gradient with respect to the weights, in one pass that costs little more than the adjoint."""
+        """`evaluate`, `adjoint` and the gradient in the weights, for little more than the adjoint's pass."""
         found = self._run("both", weights, ket.t, ket.c, self._row_seeds(ket, seeds))
         size = self.family.size
         along_t, rows, along_weights, along_c = np.split(found, [size, -size - len(weights), -size])
@@ -127,6 +138,7 @@ class Equations:
         return result
 
     def _gradient(self, at: Evaluation, seeds: Vector, along_t: Vector, along_c: Vector) -> Vector:
+        """Join the tape's gradients in t and in c into one in t, by the chain rule through exp(S)."""
         whole = np.empty(seeds.shape, np.result_type(along_c, seeds))
         self._pool.by_rows(
             whole, lambda rows: np.add(along_c[rows], seeds[rows] * at.contacts[rows], whole[rows])
@@ -137,7 +149,7 @@ class Equations:
         return gradient
 
     def _evaluation(self, ket: Ket, weights: Vector, found: Vector) -> Evaluation:
-        """The tape gives the part of each row that is linked to a flip, and then each column's W_0."""
+        """Complete the rows. The tape has `found` the part that is linked to a flip, and then each column's W_0."""
         result, contacts = (aligned_empty(ket.c.shape, found.dtype) for _ in range(2))
 
         def fill(rows: slice) -> None:
@@ -148,10 +160,9 @@ class Equations:
         self._pool.by_rows(result, fill)
         return Evaluation(ket, weights, result, contacts)
 
-    def _run(self, loop: Loop, *arrays: Vector, rough: bool = False) -> Vector:
+    def _run(self, loop: Loop, *arrays: Vector) -> Vector:
         self.passes += 1
         kind = np.result_type(float, *arrays)
-        kind = single_precision(kind) if rough else kind
         fitting = (
             x if x.dtype == kind and x.flags.c_contiguous else self._converted(x, kind) for x in arrays
         )

@@ -1,26 +1,58 @@
-"""The linked equations near one point, scaled and preconditioned for the linear solver."""
+"""Linear equations at one point: the Jacobian of the linked equations, and GMRES, which needs only its products.
 
+`Bordered` adds one unknown, the position along a route, and one row, which fixes a plane. The GMRES is our own
+because the checks on the branch read its Ritz values, which SciPy's keeps to itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from math import hypot, isfinite
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.shortcuts import Shortcut
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.preconditioner import solve_triangular
-from ccmengine.solver.subspace import amplitude_metric, packed, retained, symmetrised, unpacked
+from ccmengine.solver.routes import Route
+from ccmengine.solver.subspace import packed, retained, symmetrised, unpacked
 
-_DIFFERENCE_STEP = 1e-6
-_MODERATE = 10.0  # beyond amplitudes of this size, rounding in the residual could swamp a difference
+_EXACT_DETERMINANT_SIZE = 80  # up to this many unknowns, the whole matrix is formed for its sign
+_SAME_SYSTEM = 1e-6  # another number of threads changes a system by rounding
+_LEFT_TO_DO = 30  # so that a resumed solve still builds a Krylov space, from which to read the orientation
+
+# A full basis solves small systems exactly, however poorly they are preconditioned.
+_SMALL_BASIS_BYTES = 2**25
+_LARGE_BASIS = 60
+_RESTARTS = 5
+
+
+@dataclass(frozen=True)
+class LinearSolution:
+    """Where GMRES stands."""
+
+    x: Vector
+    residual: float
+    hessenberg: Vector  # the operator within the last Krylov space
+
+    @property
+    def softest(self) -> float:
+        """The least real part of a Ritz value."""
+        return float(np.linalg.eigvals(self.hessenberg).real.min(initial=np.inf))
+
+
+Watch = Callable[[int, float, Callable[[], LinearSolution]], None]  # iteration, residual, the solution so far
 
 
 class Jacobian:
-    """Scaled vectors are pure numbers, whatever the spin, the couplings' unit or the amplitudes' size.
+    """The linked equations near one point, where their residual is `linked`, scaled and preconditioned.
 
+    Scaled vectors are pure numbers, whatever the spin, the couplings' unit or the amplitudes' size.
     Scaled vectors and changes of the amplitudes are packed as real ones. Rows and seeds are not.
     """
 
-    def __init__(self, equations: Equations, at: Evaluation) -> None:
+    def __init__(self, equations: Equations, at: Evaluation, linked: Vector) -> None:
         self._equations, self.at, self.family = equations, at, equations.family
         self.pool = equations.series.pool
         ket, norms = at.ket, equations.family.norms
@@ -28,6 +60,10 @@ class Jacobian:
         energies[0] = 0.0
         self._diagonal = np.maximum(energies, 0.02 * energies.max() or np.abs(at.weights).max() or 1.0)
         self.row_scale = norms / (1 + norms * np.abs(ket.t)) / self._diagonal
+        # The one-flip rows of r do not vanish at a root that has no such amplitudes.
+        self._linked = symmetrised(self.family, linked)
+        self._linked[0] = 0.0
+        self.residual = self._scaled_linked(self._linked)
 
     @property
     def energy_scale(self) -> float:
@@ -37,27 +73,12 @@ class Jacobian:
         )
 
     @cached_property
-    def _linked(self) -> Vector:
-        """r with 0 in entry 0. Its one-flip rows do not vanish at a root that has no such amplitudes."""
-        linked = symmetrised(self.family, self._equations.linked(self.at))
-        linked[0] = 0.0
-        return linked
-
-    @cached_property
-    def residual(self) -> Vector:
-        """Scaled, with 0 in entry 0."""
-        return self.scaled_linked(self._linked)
-
-    @cached_property
     def _is_far_from_root(self) -> bool:
         return bool(np.linalg.norm(self.row_scale * self._linked) > 1e-5 / np.abs(self.at.ket.c).max() ** 2)
 
     def scaled(self, rows: Vector) -> Vector:
-        return self.scaled_linked(self._equations.series.times(rows, self.at.ket.inverse))
-
-    def scaled_linked(self, linked: Vector) -> Vector:
-        """A linked residual, of this point or of one nearby, in this one's scale."""
-        return self._as_unknowns(self.row_scale * linked)
+        """Rows like those of R, linked and scaled."""
+        return self._scaled_linked(self._equations.series.times(rows, self.at.ket.inverse))
 
     def precondition(self, scaled: Vector) -> Vector:
         """A change of the amplitudes that moves the scaled residual by roughly this much."""
@@ -70,28 +91,11 @@ class Jacobian:
         dt = unpacked(self.family, change)
         rows = self.scaled(self._equations.tangent(self.at, dt, dweights))
         if self._is_far_from_root or not self.family.problem.singles:
-            rows -= self.scaled_linked(self._equations.series.times(self._linked, dt))
+            rows -= self._scaled_linked(self._equations.series.times(self._linked, dt))
         return rows
 
-    @cached_property
-    def gains_from_differences(self) -> bool:
-        is_moderate = (self.family.norms * np.abs(self.at.ket.c)).max() < _MODERATE
-        return bool(is_moderate and self._equations.gains_from(Shortcut.DIFFERENCES))
-
-    def difference(self, change: Vector, dweights: Vector, weights_size: float) -> Vector:
-        """What `apply` gives, to about 1e-6. `weights_size` is that of `dweights`, as a share of H."""
-        size = np.hypot(np.linalg.norm(self._metric * change), weights_size)
-        step, equations = _DIFFERENCE_STEP / (size or 1.0), self._equations
-        ket = equations.ket(self.at.ket.t + step * unpacked(self.family, change))
-        linked = equations.linked(equations.evaluate(ket, self.at.weights + step * dweights))
-        return (self.scaled_linked(linked) - self.residual) / step
-
-    @cached_property
-    def _metric(self) -> Vector:
-        return amplitude_metric(self.family, packed(self.family, self.at.ket.t))
-
     def outside(self, scaled: Vector) -> Vector:
-        """The part that belongs to no unknown."""
+        """The part of a scaled vector that belongs to no unknown."""
         return scaled - self._as_unknowns(unpacked(self.family, scaled).copy())
 
     def seeds(self, scaled: Vector) -> Vector:
@@ -99,7 +103,7 @@ class Jacobian:
         return self._seeds_of(self.row_scale * unpacked(self.family, scaled))
 
     def multipliers(self, scaled: Vector) -> Vector:
-        """The transpose of `scaled_linked`."""
+        """The multipliers of the linked equations that weigh the scaled ones by this much."""
         return retained(self.family, self.row_scale * unpacked(self.family, scaled), transposed=True)
 
     def admissible(self, seeds: Vector) -> Vector:
@@ -108,17 +112,16 @@ class Jacobian:
             return retained(self.family, seeds.copy(), transposed=True)
         return self._seeds_of(self._equations.series.times_transposed(seeds, self.at.ket.c))
 
-    def gradient(self, seeds: Vector, adjoint: Vector | None = None) -> Vector:
-        """The `linked_gradient`, followed by the transpose of `precondition`."""
-        return self.preconditioned(self.linked_gradient(seeds, adjoint))
+    def gradient(self, seeds: Vector) -> Vector:
+        """The preconditioned residual of the bra equations, for the bra `seeds`."""
+        return self.preconditioned(self.linked_gradient(seeds, self._equations.adjoint(self.at, seeds)))
 
-    def linked_gradient(self, seeds: Vector, adjoint: Vector | None = None) -> Vector:
-        """The gradient of the linked equations that `seeds` sum. It takes a pass, unless their `adjoint` is given."""
+    def linked_gradient(self, seeds: Vector, adjoint: Vector) -> Vector:
+        """The gradient of the linked equations that `seeds` sum, from that of R. They differ only by r."""
+        if self.family.problem.singles:
+            return adjoint
         series = self._equations.series
-        gradient = self._equations.adjoint(self.at, seeds) if adjoint is None else adjoint
-        if not self.family.problem.singles:
-            gradient -= series.times_transposed(series.times_transposed(seeds, self.at.ket.c), self._linked)
-        return gradient
+        return adjoint - series.times_transposed(series.times_transposed(seeds, self.at.ket.c), self._linked)
 
     def preconditioned(self, gradient: Vector) -> Vector:
         """The transpose of `precondition`."""
@@ -126,9 +129,151 @@ class Jacobian:
         solve_triangular(self._equations.linear_terms, self.at.weights, self._diagonal, True, gradient)
         return packed(self.family, retained(self.family, gradient, transposed=True) / self.row_scale)
 
+    def _scaled_linked(self, linked: Vector) -> Vector:
+        return self._as_unknowns(self.row_scale * linked)
+
     def _seeds_of(self, multipliers: Vector) -> Vector:
         kept = retained(self.family, multipliers, transposed=True)
         return self._equations.series.times_transposed(kept, self.at.ket.inverse)
 
     def _as_unknowns(self, vector: Vector) -> Vector:
         return packed(self.family, retained(self.family, vector))
+
+
+@dataclass(frozen=True)
+class _SavedSolve:
+    """How far a linear solve had come, and which it was."""
+
+    rhs: Vector
+    row_scale: Vector  # which stands for the point
+    x: Vector
+
+    def belongs_to(self, rhs: Vector, row_scale: Vector) -> bool:
+        is_same = np.linalg.norm(self.rhs - rhs) <= _SAME_SYSTEM * np.linalg.norm(rhs)
+        return bool(is_same and np.allclose(self.row_scale, row_scale, _SAME_SYSTEM, 0))
+
+
+class Bordered:
+    """The Jacobian for a step along a route. Entry 0 of a change is the position's.
+
+    Without a normal, the position stays as it is.
+    """
+
+    def __init__(self, jacobian: Jacobian, route: Route, position: float, normal: Vector | None) -> None:
+        self._jacobian, self._normal, self._slope = jacobian, normal, route.slope(position)
+        self._scale = 0.0 if normal is None else np.copysign(route.scale(position), normal[0])
+
+    def solve(
+        self,
+        rhs: Vector,
+        accuracy: float,
+        watch: Watch,
+        guess: Vector | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> tuple[Vector, LinearSolution]:
+        """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
+        remainder, timer = rhs if guess is None else rhs - self._apply(guess), SaveTimer()
+        partial = checkpoint.get("inner", _SavedSolve) if checkpoint else None
+        start = partial.x if partial and partial.belongs_to(remainder, self._jacobian.row_scale) else None
+
+        def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
+            watch(iteration, residual, solution)
+            if checkpoint and residual > _LEFT_TO_DO * accuracy and timer.is_due():
+                checkpoint.put(inner=_SavedSolve(remainder, self._jacobian.row_scale, solution().x))
+
+        solution = gmres(self._preconditioned, remainder, accuracy, watch_and_save, start)
+        if checkpoint and checkpoint.get("inner", _SavedSolve):
+            checkpoint.put(inner=None)
+        return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
+
+    def orientation(self, solution: LinearSolution) -> int:
+        """The sign of the determinant, which is the same all along a branch, even through a fold.
+
+        For a large system it is the sign within the Krylov space of `solution`, which holds the modes that
+        the branch is sensitive to. It is 0 if that space is empty.
+        """
+        matrix = solution.hessenberg
+        # Over all complex amplitudes the sign would change at a fold, where a branch with a complex E splits off.
+        if len(solution.x) <= _EXACT_DETERMINANT_SIZE and not self._jacobian.family.problem.is_complex:
+            identity = np.eye(len(solution.x))
+            matrix = np.array([self._preconditioned(row) for row in identity])
+            matrix[1:] += np.reshape([self._jacobian.outside(row) for row in identity[1:]], matrix[1:].shape)
+        return int(np.linalg.slogdet(matrix)[0]) if len(matrix) and np.isfinite(matrix).all() else 0
+
+    def _preconditioned(self, x: Vector) -> Vector:
+        return self._apply(self._precondition(x))
+
+    def _precondition(self, x: Vector) -> Vector:
+        change = self._jacobian.precondition(x)
+        change[0] = self._scale * x[0]
+        return change
+
+    def _apply(self, change: Vector) -> Vector:
+        rows = self._jacobian.apply(np.concatenate([[0.0], change[1:]]), change[0] * self._slope)
+        rows[0] = 0.0 if self._normal is None else self._normal @ change
+        return rows
+
+
+def gmres(
+    apply: Callable[[Vector], Vector],
+    rhs: Vector,
+    tolerance: float,
+    watch: Watch,
+    start: Vector | None = None,
+) -> LinearSolution:
+    """Solve apply(x) = rhs until the residual's norm is below `tolerance`, or no longer falls."""
+    limit = min(len(rhs), max(_LARGE_BASIS, min(400, _SMALL_BASIS_BYTES // rhs.nbytes)))
+    solution = LinearSolution(np.zeros_like(rhs) if start is None else start, np.inf, np.zeros((0, 0)))
+    for restart in range(_RESTARTS):
+        residual = rhs - apply(solution.x) if restart or start is not None else rhs
+        before = solution.residual
+        solution = _cycle(apply, solution.x, residual, tolerance, limit, watch, restart * limit)
+        if not tolerance < solution.residual < 0.5 * before:
+            break
+    return solution
+
+
+def _cycle(
+    apply: Callable[[Vector], Vector],
+    x: Vector,
+    residual: Vector,
+    tolerance: float,
+    limit: int,
+    watch: Watch,
+    done: int,
+) -> LinearSolution:
+    """At most `limit` steps from x, after `done` earlier ones. Givens rotations keep the least squares triangular."""
+    basis, hessenberg = np.empty((limit + 1, len(x))), np.zeros((limit + 1, limit))
+    triangle = np.zeros((limit, limit))
+    rotations: list[tuple[float, float]] = []
+    projected = [float(np.linalg.norm(residual))]
+
+    def solution() -> LinearSolution:
+        count = len(rotations)
+        shares = np.linalg.solve(triangle[:count, :count], projected[:count])
+        return LinearSolution(x + shares @ basis[:count], abs(projected[-1]), hessenberg[:count, :count])
+
+    vector, length = residual, projected[0]
+    for column in range(limit):
+        if not (abs(projected[-1]) > tolerance and isfinite(length)):
+            break
+        basis[column] = vector / length
+        vector, known = apply(basis[column]), basis[: column + 1]
+        for _ in range(2):  # once is not enough to stay orthogonal
+            overlaps = known @ vector
+            vector = vector - overlaps @ known
+            hessenberg[: column + 1, column] += overlaps
+        length = hessenberg[column + 1, column] = float(np.linalg.norm(vector))
+        entries = hessenberg[: column + 1, column].tolist()
+        for row, (cos, sin) in enumerate(rotations):
+            upper, lower = entries[row : row + 2]
+            entries[row : row + 2] = cos * upper + sin * lower, cos * lower - sin * upper
+        diagonal = hypot(entries[-1], length)
+        if not (diagonal > 0 and isfinite(diagonal)):
+            break
+        cos, sin = entries[-1] / diagonal, length / diagonal
+        triangle[: column + 1, column] = *entries[:-1], diagonal
+        rotations.append((cos, sin))
+        projected[-1:] = cos * projected[-1], -sin * projected[-1]
+        watch(done + column + 1, abs(projected[-1]), solution)
+    return solution()

@@ -1,4 +1,8 @@
-"""The minimum of the energy over parameters of the model state, by Newton's method in a trust region."""
+"""The minimum of the energy over parameters of the model state, by Newton's method in a trust region.
+
+Each step solves ket and bra anew, only as closely as the next step needs. On a long tape, once a step lies within the
+region, ket, bra and parameters converge at once in Anderson's iteration, which Newton's own test must then confirm.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,17 +10,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import (
-    Doubts,
-)
-from ccmengine.core.shortcuts import Shortcut
-from ccmengine.solver.bra import solve_bra
+from ccmengine.core.doubts import Doubts
+from ccmengine.solver.anderson import Guess, Iterate, Lane, accelerate, examine_guesses
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.derivatives import EnergyDerivatives
-from ccmengine.solver.newton import TOLERANCE, Newton, Root
-from ccmengine.solver.routes import ParameterRoute, Parameters
-from ccmengine.solver.stationary import Estimate, solve_stationary
-from ccmengine.solver.subspace import amplitude_metric
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
+from ccmengine.solver.routes import ParameterRoute, Parameters, weights_slope
+from ccmengine.solver.subspace import move_length, unpacked
 from ccmengine.solver.tracker import Ending, Tracker
 
 # Steps are in each parameter's scale, which for an angle is about a radian or less. Energies are in the size of H.
@@ -75,16 +75,17 @@ class Minimiser:
     def minimise(
         self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None, reach: float = np.inf
     ) -> Solution:
-        """It gives up, with `has_strayed`, once a parameter has moved further than `reach`."""
+        """The minimum downhill from here. `keep` is given the solutions on the way, to save them.
+
+        It gives up, with `has_strayed`, once a parameter has moved further than `reach`.
+        """
         start = here.values
         names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
         size, hessian = self._route(here.values, {}).size(0.0), None
-        before, ceiling, solved = here, np.inf, list[Solution]()
-        longest_joint = _RADIUS if self._newton.equations.gains_from(Shortcut.ANDERSON) else 0.0
+        before, ceiling = here, np.inf
+        longest_joint = _RADIUS if self._newton.equations.has_long_tape else 0.0
         for _ in range(_MAX_STEPS):
-            bra = solve_bra(
-                here.root, self._bra_guess(here, solved), self._checkpoint, self._newton.watch, tolerance
-            )
+            bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
             if bra is None:
                 return replace(here, fault="the bra equations did not converge")
             slopes = EnergyDerivatives(self._newton, here.root, bra, here.values, here.responses)
@@ -95,77 +96,83 @@ class Minimiser:
             if hessian is None or not np.isfinite(hessian).all():
                 return replace(here, fault="the response of the ket did not converge")
             here = replace(here, bra=bra, responses=slopes.responses)
-            solved = [*solved[-len(names) :], here]
             scales = np.array([min(slopes.scale(name), 1.0) for name in names])
-            gradient, curvatures = (
-                slopes.gradient(names) * scales / size,
-                hessian * scales * scales[:, None] / size,
-            )
+            gradient = slopes.gradient(names) * scales / size
+            curvatures = hessian * scales * scales[:, None] / size
             away = (self._towards - [here.values[name] for name in names]) / scales
             error = max(tolerance, here.root.residual)
             step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=3 * error)
             length = float(np.linalg.norm(step))
-            if (
-                tolerance == TOLERANCE
-                and here.root.residual < _SETTLED_STEP
-                and length < min(_SETTLED_STEP, radius / 2)
-            ):
-                return self._examined(
-                    replace(here, is_flat=lowest < _FLAT), slopes.energy, curvatures, scales
-                )
+            is_exact = tolerance == TOLERANCE and here.root.residual < _SETTLED_STEP
+            if is_exact and length < min(_SETTLED_STEP, radius / 2):
+                best = replace(here, is_flat=lowest < _FLAT)
+                return self._examined(best, slopes.energy, curvatures, scales)
             keep(here)
             before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
             joint = None
             if lowest > _NEARLY_FLAT and _LAST_LOOSE_STEP < length < 0.999 * min(longest_joint, radius):
                 joint, longest_joint = self._jointly(here, hessian, step, scales, keep), length / 10
             if joint:
-                here, hessian, tolerance, solved = joint, None, TOLERANCE, []
+                here, hessian, tolerance = joint, None, TOLERANCE
             else:
                 tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
                 here, step = self._step(here, step, scales, tolerance)
             if here.fault or max(abs(here.values[name] - start[name]) for name in names) > reach:
                 return replace(here, has_strayed=not here.fault)
             taken = float(np.linalg.norm(step))
-            if taken > min(
-                _FRESH_HESSIAN, 0.1 * last_length
-            ):  # slow progress means that the curvature is changing
+            # Slow progress means that the curvature is changing.
+            if taken > min(_FRESH_HESSIAN, 0.1 * last_length):
                 hessian = None
-            radius, last_length = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken)), taken
+            radius = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken))
+            last_length = taken
         return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+
+    def move(self, here: Solution, change: Parameters, tolerance: float = _LOOSEST) -> Solution:
+        """The ket at other values, on the same branch."""
+        route, start = self._route(here.values, change), np.concatenate([[0.0], here.root.point[1:]])
+        doubts, root, ending = here.doubts, None, Ending.LOST
+        if (guess := self._direct_guess(here, change)) is not None:
+            root = self._newton.solve(route, guess, tolerance)
+            root = root if root and self._follows(here, guess, root) else None
+        if root is None and any(change.values()):
+            tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
+            track, root = tracker.reach(
+                tracker.start(start), 1.0, 1.0, lambda track: None, tolerance=tolerance
+            )
+            doubts = tuple(dict.fromkeys((*doubts, *tracker.doubts(track, 1.0))))
+            ending = Ending(track.ending)
+        if root is None:
+            return replace(here, fault=f"the tracking could not reach {route.describe(1.0)}", ending=ending)
+        return Solution(route.values(1.0), root, here.bra, here.responses, doubts)
 
     def _jointly(
         self, here: Solution, hessian: Vector, step: Vector, scales: Vector, keep: Callable[[Solution], None]
     ) -> Solution | None:
         """The minimum that Newton's `step` aims at, in one iteration. None unless it is as near as a direct move."""
+        if here.bra is None or self._direct_guess(here, self._by_name(step * scales)) is None:
+            return None
+        equations = self._newton.equations
+        (start,) = examine_guesses(
+            equations, [Guess.from_bra(equations, here.values, here.root.point, here.bra)]
+        )
+        lane = _LaneWithParameters(
+            start, {name: here.responses[name] for name in self._names}, hessian, scales
+        )
 
-        def checked(found: Estimate | None) -> Solution | None:
-            if found is None:
-                return None
-            change = {name: found.values[name] - here.values[name] for name in self._names}
-            miss = np.linalg.norm(np.array(list(change.values())) / scales - step)
-            guess = self._direct_guess(here, change)
-            if (
-                guess is None
-                or miss > _JOINT_MISS * np.linalg.norm(step)
-                or not self._follows(here, guess, found.root)
-            ):
-                return None
-            return replace(here, values=found.values, root=found.root, bra=found.bra)
+        def if_near(found: Iterate) -> Solution | None:
+            change = np.array([found.guess.values[name] - here.values[name] for name in self._names])
+            is_aimed_at = np.linalg.norm(change / scales - step) <= _JOINT_MISS * np.linalg.norm(step)
+            guess = self._direct_guess(here, self._by_name(change))
+            if is_aimed_at and guess is not None and self._follows(here, guess, found.root):
+                return replace(here, values=found.guess.values, root=found.root, bra=found.bra)
+            return None
 
-        def keep_if_near(found: Estimate) -> None:
-            if solution := checked(found):
+        def keep_if_near() -> None:
+            if lane.has_improved and (solution := if_near(lane.now)):
                 keep(solution)
 
-        if (
-            here.bra is None
-            or self._direct_guess(here, dict(zip(self._names, step * scales, strict=True))) is None
-        ):
-            return None
-        start, responses = (
-            Estimate(here.values, here.root, here.bra),
-            {x: here.responses[x] for x in self._names},
-        )
-        return checked(solve_stationary(self._newton, start, responses, hessian, scales, keep_if_near))
+        accelerate(self._newton, [lane], keep_if_near)
+        return if_near(lane.now) if lane.has_ket else None
 
     def _direct_guess(self, here: Solution, change: Parameters) -> Vector | None:
         """The ket after a change, to first order. None if it is unknown, or so far off that the way must be tracked."""
@@ -181,18 +188,7 @@ class Minimiser:
         return self._distance(here, guess, root.point) <= 0.3 * length + _DIRECT_MOVE / 10
 
     def _distance(self, here: Solution, point: Vector, other: Vector) -> float:
-        metric = amplitude_metric(self._newton.equations.family, here.root.point)
-        return float(np.linalg.norm(metric * (point - other)))
-
-    def _bra_guess(self, here: Solution, solved: list[Solution]) -> Vector | None:
-        """Linear in the parameters, through the last few bras."""
-        if len(solved) < 2:
-            return here.bra
-        angles = np.array([[each.values[name] for name in self._names] for each in (*solved, here)])
-        bras = np.array([each.bra for each in solved])
-        shares = np.linalg.lstsq((angles[:-2] - angles[-2]).T, angles[-1] - angles[-2], 1e-6)[0]
-        # Beyond the earlier steps, their errors would be magnified.
-        return bras[-1] + shares @ (bras[:-1] - bras[-1]) if np.abs(shares).max() <= 1 else here.bra
+        return move_length(self._newton.equations.family, here.root.point, point - other)
 
     def _examined(self, best: Solution, energy: float, curvatures: Vector, scales: Vector) -> Solution:
         """Tell why a minimum is flat, if it is: the energy ignores a parameter, or rises as a fourth power."""
@@ -200,9 +196,7 @@ class Minimiser:
         level = _LEVEL * self._route(best.values, {}).size(0.0)
         free, quartic = list[str](), list[str]()
         for axis in axes.T[levels < _QUARTIC]:
-            _, probed = self._energy_after(
-                best, dict(zip(self._names, (_PROBE * axis * scales).tolist(), strict=True))
-            )
+            _, probed = self._energy_after(best, self._by_name(_PROBE * axis * scales))
             involved = [name for name, share in zip(self._names, axis, strict=True) if abs(share) > 0.1]
             (free if abs(probed - energy) < level else quartic).extend(involved)
         best = replace(
@@ -229,7 +223,7 @@ class Minimiser:
     ) -> tuple[Solution, Vector]:
         """As much of a step as keeps the solution, and its order."""
         while True:
-            moved = self.move(here, dict(zip(self._names, (step * scales).tolist(), strict=True)), tolerance)
+            moved = self.move(here, self._by_name(step * scales), tolerance)
             if not moved.fault and moved.doubts == here.doubts:
                 return moved, step
             step = step / 3
@@ -238,47 +232,56 @@ class Minimiser:
         if moved.fault and moved.ending != Ending.FOLD:
             return moved, step
         where = self._route(here.values, dict.fromkeys(self._names, 0.0)).describe(0.0)
-        end = (
-            "ends, so the minimum lies beyond a fold"
-            if moved.fault
-            else "leaves its phase, so it has no minimum"
-        )
-        return replace(
-            here, fault=f"E/N falls as far as {where}, where the solution {end}", ending=Ending.FOLD
-        ), step
+        end = "leaves its phase, so it has no minimum"
+        if moved.fault:
+            end = "ends, so the minimum lies beyond a fold"
+        fault = f"E/N falls as far as {where}, where the solution {end}"
+        return replace(here, fault=fault, ending=Ending.FOLD), step
 
     def _hessian(self, slopes: EnergyDerivatives, size: float) -> Vector | None:
+        """The Hessian from rough responses, or from precise ones if it is nearly flat."""
         rough = slopes.hessian(self._names, _ROUGH_RESPONSE)
-        if (
-            rough is not None
-            and np.isfinite(rough).all()
-            and np.abs(np.linalg.eigvalsh(rough)).min() < _NEARLY_FLAT * size
-        ):
-            return slopes.hessian(self._names)
-        return rough
+        if rough is None or not np.isfinite(rough).all():
+            return None
+        is_nearly_flat = np.abs(np.linalg.eigvalsh(rough)).min() < _NEARLY_FLAT * size
+        return slopes.hessian(self._names) if is_nearly_flat else rough
 
-    def move(self, here: Solution, change: Parameters, tolerance: float = _LOOSEST) -> Solution:
-        """The ket at other values, on the same branch."""
-        route, start = self._route(here.values, change), np.concatenate([[0.0], here.root.point[1:]])
-        doubts, root, ending = here.doubts, None, Ending.LOST
-        if (guess := self._direct_guess(here, change)) is not None:
-            root = self._newton.solve(route, guess, tolerance)
-            root = root if root and self._follows(here, guess, root) else None
-        if root is None and any(change.values()):
-            tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
-            track, root = tracker.reach(
-                tracker.start(start), 1.0, 1.0, lambda track: None, tolerance=tolerance
-            )
-            doubts, ending = (
-                tuple(dict.fromkeys((*doubts, *tracker.doubts(track, 1.0)))),
-                Ending(track.ending),
-            )
-        if root is None:
-            return replace(here, fault=f"the tracking could not reach {route.describe(1.0)}", ending=ending)
-        return Solution(route.values(1.0), root, here.bra, here.responses, doubts)
+    def _by_name(self, changes: Vector) -> Parameters:
+        return dict(zip(self._names, changes.tolist(), strict=True))
 
     def _route(self, values: Parameters, change: Parameters) -> ParameterRoute:
         return ParameterRoute(self._problem, values, change)
+
+
+class _LaneWithParameters(Lane):
+    """Ket, bra and optimised parameters as one system, close to a minimum. The ket follows by its `responses`."""
+
+    def __init__(
+        self, start: Iterate, responses: Mapping[str, Vector], hessian: Vector, scales: Vector
+    ) -> None:
+        self._responses, self._hessian, self._scales = responses, hessian, scales
+        super().__init__(start)
+
+    def _residuals(self) -> list[Vector]:
+        now, family = self.now, self.now.root.jacobian.family
+        # The second term makes up for the bra's error, to first order.
+        slopes = [
+            now.along_weights @ weights_slope(family.problem, now.guess.values, name)
+            + now.along_amplitudes @ unpacked(family, response)
+            for name, response in self._responses.items()
+        ]
+        newton_step = np.linalg.solve(self._hessian, np.real(slopes)) / self._scales
+        return [np.concatenate([*super()._residuals(), newton_step])]
+
+    def _moved(self, moves: list[Vector]) -> Guess:
+        size = len(self.start.root.point)
+        of_ket, of_bra, steps = np.split(moves[0], [size, 2 * size])
+        guess = super()._moved([of_ket, of_bra])
+        values, point = dict(guess.values), guess.point
+        for (name, response), change in zip(self._responses.items(), steps * self._scales, strict=True):
+            values[name] += float(change)
+            point = point + change * response
+        return Guess(values, point, guess.multipliers)
 
 
 def _trusted_step(

@@ -41,6 +41,8 @@ def weights_slope(problem: Problem, values: Parameters, name: str) -> Vector:
 
 
 class Route(Protocol):
+    """A Hamiltonian for each position."""
+
     def weights(self, position: float) -> Vector: ...
 
     def slope(self, position: float) -> Vector:
@@ -57,12 +59,12 @@ class ParameterRoute:
 
     def __init__(self, problem: Problem, origin: Parameters, direction: Parameters) -> None:
         self._problem, self._origin, self._direction = problem, origin, direction
-        self._sizes = part_sizes(problem)
+        self._sizes = _part_sizes(problem)
         self._scale = (np.nan, np.nan)  # the last position asked for, and the answer
 
     @classmethod
     def along(cls, problem: Problem, values: Parameters, name: str | None) -> "ParameterRoute":
-        """The position is the value of one parameter."""
+        """The route whose position is the value of one parameter. Without a name, it stays where it is."""
         return cls(problem, {**values, name: 0.0}, {name: 1.0}) if name else cls(problem, values, {})
 
     def values(self, position: float) -> Parameters:
@@ -89,7 +91,7 @@ class ParameterRoute:
         return self._scale[1]
 
     def size(self, position: float) -> float:
-        """Of H, per cell."""
+        """The size of H, per cell."""
         return float(self._sizes @ np.abs(self.weights(position)))
 
     def describe(self, position: float) -> str:
@@ -99,7 +101,7 @@ class ParameterRoute:
 
 @dataclass(frozen=True)
 class IsingRoute:
-    """From a pin at position 0 to the target at 1, in a straight line.
+    """The route from a pin at position 0 to the target at 1, in a straight line.
 
     If the pin is `stretch` times the derivative of H in a parameter, this is that parameter's route from infinity.
     """
@@ -128,7 +130,9 @@ class IsingRoute:
         return f"{position:.0%} of the way from the Ising limit"
 
 
-def part_sizes(problem: Problem) -> Vector:
+def _part_sizes(problem: Problem) -> Vector:
+    """A bound on each part and pin, per cell."""
+
     def size(term: Term) -> float:
         spins = (
             problem.two_s[site.basis] ** (abs(shift) + power) / 2**power
@@ -142,7 +146,7 @@ def part_sizes(problem: Problem) -> Vector:
 def ising_direction(equations: Equations, values: Parameters, name: str) -> int:
     """+1 or -1 if the model state becomes exact as the parameter goes to that infinity, else 0."""
     problem = equations.family.problem
-    slope, sizes = weights_slope(problem, values, name), part_sizes(problem)
+    slope, sizes = weights_slope(problem, values, name), _part_sizes(problem)
     changes = sizes * np.abs(slope)
     moving = (
         part
@@ -165,7 +169,7 @@ def ising_direction(equations: Equations, values: Parameters, name: str) -> int:
 def ising_route(
     equations: Equations, values: Parameters, preferred: str | None, tracked: Equations | None = None
 ) -> IsingRoute:
-    """Track a parameter from its Ising limit if the model has one. Otherwise, release a pin.
+    """The route to these values: a parameter's from its Ising limit if there is one, or else the release of a pin.
 
     Where other equations are `tracked` along the route of these, they set its pace.
     """
@@ -191,14 +195,11 @@ def _all_positive(energies: Vector) -> bool:
 
 
 def _pin_strength(equations: Equations, target: Vector, pin: Vector) -> float:
-    """Strong enough that the amplitudes grow about evenly along the route."""
+    """The factor on a pin at which the amplitudes grow about evenly along the route."""
     pinned = _ising_energies(equations, pin)
     if not len(pinned):
         return 1.0
-    pull = (
-        np.abs(retained(equations.family, equations.sources(target))[1:])
-        * equations.family.norms[1:]
-        / pinned
-    )
+    sources = retained(equations.family, equations.sources(target))
+    pull = np.abs(sources[1:]) * equations.family.norms[1:] / pinned
     lead = int(np.argmax(pull))
     return float(max(2 * pull[lead], _ising_energies(equations, target)[lead] / pinned[lead])) or 1.0

@@ -15,8 +15,8 @@ from ccmengine.kernels import ThreadPool
 
 
 @dataclass(frozen=True)
-class TiedFamily(Family):
-    """Amplitude i is `phases[i]` times that of cluster `leaders[i]`. The phase is 0 where symmetry forbids it."""
+class _TiedFamily(Family):
+    """A family whose amplitude i is `phases[i]` times that of `leaders[i]`. A phase of 0 forbids the cluster."""
 
     leaders: Indices = field(kw_only=True)
     phases: Vector = field(kw_only=True)
@@ -30,6 +30,7 @@ class TiedFamily(Family):
         return self.flip_counts > (0 if self.problem.singles else 1)
 
     def averaged(self, vector: Vector, before: Vector, after: Vector) -> Vector:
+        """Each cluster gets the sum over its orbit, with one factor before the sum and one after."""
         terms = before * vector
         sums = np.bincount(self.leaders, terms.real, self.size)
         if np.iscomplexobj(terms):
@@ -48,18 +49,15 @@ def tied(family: Family, pool: ThreadPool | None = None) -> Family:
     if problem.singles and not problem.phased:
         return family
     leaders, phases, forbidden = own.copy(), np.ones(family.size, complex), np.zeros(family.size, bool)
-    for each, images in zip(
-        problem.phased,
-        images_under(family, [x.operation for x in problem.phased], pool or ThreadPool(1)),
-        strict=True,
-    ):
+    all_images = images_under(family, [x.operation for x in problem.phased], pool or ThreadPool(1))
+    for each, images in zip(problem.phased, all_images, strict=True):
         gained = flip_phases(family, np.array(each.phases))
         forbidden |= (images == own) & (np.abs(gained - 1) > 1e-6)
         forbidden |= (images == leaders) & (np.abs(gained * phases - 1) > 1e-6)
         lower = images < leaders
         leaders[lower], phases[lower] = images[lower], gained[lower].conj()
     phases[np.isin(leaders, leaders[forbidden])] = 0.0
-    result = TiedFamily(
+    result = _TiedFamily(
         **{name: getattr(family, name) for name in Family.__dataclass_fields__ if name != "core_copies"},
         core_copies=np.bincount(leaders, family.copies, family.size),
         leaders=leaders,
@@ -71,7 +69,7 @@ def tied(family: Family, pool: ThreadPool | None = None) -> Family:
 
 def independent(family: Family) -> Indices:
     """Which clusters have an unknown of their own."""
-    if isinstance(family, TiedFamily):
+    if isinstance(family, _TiedFamily):
         return family.is_free & (family.phases != 0) & (family.leaders == np.arange(family.size))
     return family.flip_counts > 0
 
@@ -83,14 +81,14 @@ def flip_phases(family: Family, phases: Vector) -> Vector:
 
 def symmetrised(family: Family, vector: Vector) -> Vector:
     """The part of amplitudes or rows that has the whole symmetry."""
-    if isinstance(family, TiedFamily) and family.problem.phased:
+    if isinstance(family, _TiedFamily) and family.problem.phased:
         return family.averaged(vector, family.shares, family.phases)
     return vector
 
 
 def retained(family: Family, vector: Vector, *, transposed: bool = False) -> Vector:
     """The part of a change or a residual that belongs to the unknowns. Entry 0 is cleared, maybe in place."""
-    if isinstance(family, TiedFamily):
+    if isinstance(family, _TiedFamily):
         ends = (family.phases, family.shares) if transposed else (family.shares, family.phases)
         return family.is_free * (family.averaged(vector, *ends) if family.problem.phased else vector)
     vector[0] = 0.0
@@ -107,12 +105,17 @@ def unpacked(family: Family, vector: Vector) -> Vector:
 
 
 def packed_norms(family: Family) -> Vector:
-    return np.repeat(family.norms, 1 + family.problem.is_complex)
+    return np.repeat(family.norms, 2 if family.problem.is_complex else 1)
 
 
 def amplitude_metric(family: Family, point: Vector) -> Vector:
-    """Lengths count a change of a small amplitude absolutely, and of a large one relatively. Entry 0 is 0."""
+    """Factors that measure a change of a small amplitude absolutely, and of a large one relatively. Entry 0 is 0."""
     norms = packed_norms(family)
     metric = norms / (1 + norms * np.abs(point))
     metric[0] = 0.0
     return metric
+
+
+def move_length(family: Family, origin: Vector, change: Vector) -> float:
+    """The length of a change of the amplitudes, in the metric at `origin`."""
+    return float(np.linalg.norm(amplitude_metric(family, origin) * change))

@@ -13,13 +13,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import (
-    Doubt,
-    Doubts,
-    least_order,
-)
-from ccmengine.solver.bordered import Bordered
-from ccmengine.solver.newton import TOLERANCE, Newton, Root
+from ccmengine.core.doubts import Doubt, Doubts, least_order
+from ccmengine.solver.jacobian import Bordered
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import Route
 from ccmengine.solver.subspace import amplitude_metric, packed_norms
 
@@ -66,10 +62,8 @@ _STALLED = 0.05
 _UNDERSHOOT = 0.88  # then stop short of it, so that the next knot stays on the near side
 _FURTHEST_TURN, _BLIND_TURN = 0.9, 0.57  # where in a step a fold is assumed: at most, and with no clue
 _FOLD_WIDTH = 1e-7  # in the route's scale
-_NEAR_FOLD, _FOLD_SLOWING = (
-    0.005,
-    0.7,
-)  # a distance in that scale; the fall in speed squared that shows a fold
+_NEAR_FOLD = 0.005  # a distance in that scale
+_FOLD_SLOWING = 0.7  # the fall in speed squared that shows a fold
 
 # M takes a bra. To turn negative and come back, it needs amplitudes that change much faster than H does,
 # so it is looked at only where the position's share of the tangent is small, or where it was low before.
@@ -78,6 +72,8 @@ _ROUGH_ORDER = 0.02  # the error of M, since the knot and its bra are rough
 
 
 class Ending(IntEnum):
+    """Why a track goes no further, unless it is still open."""
+
     OPEN = 0
     FOLD = 1
     LOST = 2
@@ -106,27 +102,6 @@ class Track:
         return float(self.knots[-1, 0, 0])
 
 
-def knot_tolerances(track: Track, speed: float) -> tuple[float, float]:
-    """For a knot and for its tangent.
-
-    Short steps are taken where the branch is delicate, so they are also solved more closely. So are those
-    that hardly move the position, whose sign of change must still be sure.
-    """
-    care = min(track.step, _FIRST_STEP, 2 * speed)
-    looseness = care**2 * (_STRICTER if track.is_strict else 1)
-    accuracy = _TANGENT_TOLERANCE * looseness * (_DELICATE_TANGENT if care < _DELICATE else 1)
-    return max(_KNOT_TOLERANCE * looseness, TOLERANCE), max(accuracy, _BEST_TANGENT)
-
-
-def planned_step(step: float, miss: float, slowing: float, unspent: float) -> float:
-    """`unspent` is the step that was planned, if it was cut short to land."""
-    growth = np.clip(np.sqrt(_AIMED_MISS * step / max(miss, 1e-300)), *_GROWTH_LIMITS)
-    next_step = min(max(step * growth, unspent), _LONGEST_STEP)
-    if slowing < 1:
-        next_step = min(next_step, _OVERSHOOT * step * slowing / (1 - slowing) + unspent)
-    return float(next_step)
-
-
 @dataclass(frozen=True)
 class _Prediction:
     step: float
@@ -136,7 +111,7 @@ class _Prediction:
 
 
 class Tracker:
-    """`heading` is +1 to track towards higher positions and -1 towards lower.
+    """Advances tracks along one route, towards higher positions if `heading` is +1 and lower ones if it is -1.
 
     `order_at` gives the least magnetisation at a root. `fold_width` is how closely a fold is located.
     """
@@ -159,6 +134,7 @@ class Tracker:
         return tuple(doubt for doubt, mark in marks.items() if (position - mark) * self._heading >= 0)
 
     def start(self, point: Vector) -> Track:
+        """A track that begins at a root."""
         forwards = np.zeros_like(point)
         forwards[0] = self._heading * self._route.scale(point[0])
         tangent, orientation = self._tangent(
@@ -183,18 +159,8 @@ class Tracker:
     ) -> tuple[Track, Root | None]:
         """Advance towards `goal` until `position` is passed, and converge there."""
         for attempt in range(_LANDINGS):
-            if attempt:  # the knots were too coarse to lead Newton to the point
-                shorter = _RELANDING_SHARE * min(
-                    track.step, self._distance(*track.knots[[0, -1], 0]) or track.step
-                )
-                track = replace(
-                    track,
-                    knots=track.knots[:1],
-                    step=shorter,
-                    refusals=_SHARPEN_AFTER - 1,
-                    is_strict=True,
-                    ending=Ending.OPEN,
-                )
+            if attempt:
+                track = self._retreat(track)
             while not track.ending and not self.has_passed(track, position):
                 track = self.advance(track, goal)
                 keep(track)
@@ -219,8 +185,16 @@ class Tracker:
             return self._sharpen(track)
         return self._correct(track, self._predict(track, goal))
 
+    def _retreat(self, track: Track) -> Track:
+        """Go back a knot, to take shorter steps. Those before were too coarse to lead Newton to the point."""
+        last_step = self._distance(*track.knots[[0, -1], 0]) or track.step
+        step, refusals = _RELANDING_SHARE * min(track.step, last_step), _SHARPEN_AFTER - 1
+        return replace(
+            track, knots=track.knots[:1], step=step, refusals=refusals, is_strict=True, ending=Ending.OPEN
+        )
+
     def _predict(self, track: Track, goal: float) -> _Prediction:
-        """Along the parabola that has the last two tangents."""
+        """The next knot, along the parabola that has the last two tangents."""
         point, tangent = track.knots[-1]
         bend = np.zeros_like(point)
         if len(track.knots) == 2:
@@ -239,7 +213,7 @@ class Tracker:
         """Solve for a knot near the prediction, and take it if it is surely on the branch."""
         (point, tangent), step = track.knots[-1], predicted.step
         metric = self._metric(point)
-        tolerance, accuracy = knot_tolerances(track, speed=abs(metric[0] * tangent[0]))
+        tolerance, accuracy = _knot_tolerances(track, speed=abs(metric[0] * tangent[0]))
         normal = None if predicted.lands else metric**2 * tangent
         root = self._newton.solve(self._route, predicted.point, tolerance, normal)
         miss = np.inf if root is None else float(np.linalg.norm(metric * (root.point - predicted.point)))
@@ -256,7 +230,7 @@ class Tracker:
         if slowing < _STALLED or (root.point[0] - point[0]) * self._heading <= 0:
             return self._approach_fold(track, knots, step, slowing)
         track = self._watch_phase(track, root, orientation, speed=abs(metric[0] * new_tangent[0]))
-        next_step = planned_step(step, miss, slowing, unspent=track.step if predicted.lands else 0.0)
+        next_step = _planned_step(step, miss, slowing, unspent=track.step if predicted.lands else 0.0)
         return replace(
             track, knots=knots, orientation=orientation or track.orientation, step=next_step, refusals=0
         )
@@ -286,7 +260,7 @@ class Tracker:
         return point, _CUBIC_MARGIN * length + _FOLD_WIDTH
 
     def is_near_fold(self, track: Track, position: float) -> bool:
-        """Before a fold, the square of the tangent's position component falls linearly to zero."""
+        """Whether a fold lies just ahead. Before one, the position's speed squared falls linearly to zero."""
         positions, slopes = track.knots[:, 0, 0], track.knots[:, 1, 0] ** 2
         if not slopes[-1] < _FOLD_SLOWING * slopes[0]:
             return False
@@ -297,7 +271,7 @@ class Tracker:
         return float(np.linalg.norm(self._metric(point) * (point - other)))
 
     def _sharpen(self, track: Track) -> Track:
-        """Knots are solved loosely. When steps keep failing, the fault may be the last knot's."""
+        """Solve the last knot closely. When steps keep failing, its looseness may be the cause."""
         point, tangent = track.knots[-1]
         root = self._newton.solve(self._route, point, TOLERANCE, self._metric(point) ** 2 * tangent)
         sharper = None if root is None else self._tangent(root, tangent, tangent, _SHARP_TANGENT)[0]
@@ -306,7 +280,7 @@ class Tracker:
         return replace(track, knots=np.array([*track.knots[:-1], [root.point, sharper]]))
 
     def _approach_fold(self, track: Track, knots: Vector, step: float, slowing: float) -> Track:
-        """The step to knots[1] ended near or beyond a fold. Locate the fold if it is close enough, or go nearer."""
+        """Locate the fold that the step to knots[1] came near or passed, or go nearer to it."""
         positions = Polynomial(self._cubic(knots)[0][:, 0])
         turn = _first_root(positions.deriv(), 1.0) if slowing < 0 else None
         if turn is not None:
@@ -341,6 +315,27 @@ class Tracker:
         length = float(np.linalg.norm(self._metric((start + end) / 2) * chord))
         first, last = length * start_tangent, length * end_tangent
         return np.array([start, first, 3 * chord - 2 * first - last, first + last - 2 * chord]), length
+
+
+def _knot_tolerances(track: Track, speed: float) -> tuple[float, float]:
+    """How closely to solve for a knot, and for its tangent.
+
+    Short steps are taken where the branch is delicate, so they are also solved more closely. So are those
+    that hardly move the position, whose sign of change must still be sure.
+    """
+    care = min(track.step, _FIRST_STEP, 2 * speed)
+    looseness = care**2 * (_STRICTER if track.is_strict else 1)
+    accuracy = _TANGENT_TOLERANCE * looseness * (_DELICATE_TANGENT if care < _DELICATE else 1)
+    return max(_KNOT_TOLERANCE * looseness, TOLERANCE), max(accuracy, _BEST_TANGENT)
+
+
+def _planned_step(step: float, miss: float, slowing: float, unspent: float) -> float:
+    """The length of the next step. `unspent` is the step that was planned, if it was cut short to land."""
+    growth = np.clip(np.sqrt(_AIMED_MISS * step / max(miss, 1e-300)), *_GROWTH_LIMITS)
+    next_step = min(max(step * growth, unspent), _LONGEST_STEP)
+    if slowing < 1:
+        next_step = min(next_step, _OVERSHOOT * step * slowing / (1 - slowing) + unspent)
+    return float(next_step)
 
 
 def _first_root(polynomial: Polynomial, limit: float) -> float | None:

@@ -1,34 +1,67 @@
-"""The first point of an order: the one requested point that is reached from the Ising limit."""
+"""The first point of an order: the one requested point that is reached from the Ising limit.
+
+On a long tape, a much cheaper order is tracked in its place, and the order itself starts from those amplitudes. That
+is kept only where the branch is plain at both orders. Near a fold or a bifurcation, or if in any doubt, the order
+itself is tracked after all.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ccmengine.clusters import Family, Series, positions_in
 from ccmengine.core.arrays import Vector
+from ccmengine.core.doubts import least_order
+from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Event, InnerStep, NewtonStep
+from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints, why_ended
-from ccmengine.jobs.sweeps.lower_order import LowerOrder
-from ccmengine.observables import OrderProbe
+from ccmengine.kernels import ThreadPool
+from ccmengine.observables import OrderProbe, least_magnetisation
 from ccmengine.solver import (
+    TOLERANCE,
     Checkpoint,
     Ending,
     Equations,
+    Guess,
     IsingRoute,
+    Lane,
+    LinearSolution,
     Newton,
+    ParameterRoute,
     Parameters,
+    Root,
     Track,
     Tracker,
+    accelerate,
+    examine_guesses,
     ising_direction,
     ising_route,
+    make_equations,
+    move_length,
     packed,
     retained,
+    solve_bra,
+    unpacked,
     weights_at,
 )
 from ccmengine.spinwaves import spin_waves
+from ccmengine.tape import TapeMaker
+
+_SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
+_LOWEST_ORDER = 4
+_RITZ_MARGIN = 0.04  # Anderson's Ritz values are rough. Within this of the limit, those of GMRES decide.
+# They have settled once its residual is this small, and they come this close to Anderson's.
+_RITZ_RESIDUAL, _RITZ_AGREEMENT = 1e-4, 0.01
+_FURTHEST = 0.1  # from the lower order's amplitudes, in the tracker's metric
 
 
 @dataclass(frozen=True)
 class FirstPoint:
+    """The root that a sweep begins with, as the checkpoint keeps it."""
+
     values: Vector  # of all parameters
     point: Vector
     near_fold: bool
@@ -38,29 +71,55 @@ class FirstPoint:
 
 @dataclass(frozen=True)
 class _Destination:
-    values: Vector
+    values: Vector  # of all parameters, at the end of the saved track from the Ising limit
 
 
-def find_first_point(
-    points: PendingPoints, newton: Newton, checkpoint: Checkpoint, lower: LowerOrder | None
-) -> FirstPoint | None:
+@dataclass(frozen=True)
+class _Demands:
+    """What makes a root plain."""
+
+    tolerance: float
+    # Eigenvalues of the preconditioned Jacobian are 1 in the Ising limit, and one is 0 at a fold or a bifurcation.
+    least_eigenvalue: float
+    spare_order: float  # of every site, above the M at which order counts as lost
+
+
+# The lower order must pass with room to spare, since it is costly to find out later.
+_OF_LOWER, _OF_OWN = _Demands(1e-4, 0.23, 0.3), _Demands(TOLERANCE, 0.18, 0.15)
+
+
+@dataclass(frozen=True)
+class _Start:
+    """The lower order's ket and bra on the order's own clusters, and how far the iteration from them has come."""
+
+    values: Vector  # of all parameters
+    point: Vector  # empty if the start is refused
+    multipliers: Vector | None = None  # the latest bra, for the linked equations
+    reached: Vector | None = None  # the latest ket
+    softest: float = np.inf  # the least Ritz value so far; the last steps alone would not show it
+
+
+class _NotPlainError(Exception):
+    """Ends a track or a solve as soon as it fails a demand."""
+
+
+class _SettledError(Exception):
+    """Ends a solve that was wanted only for its Ritz values."""
+
+
+def find_first_point(points: PendingPoints, newton: Newton, lower: "LowerOrder | None") -> FirstPoint | None:
     """Try the pending points, the most classical first, and record those that cannot be reached."""
+    equations, checkpoint, swept = newton.equations, newton.checkpoint, points.swept
     saved = checkpoint.get("firstpoint", FirstPoint)
     if saved and np.array_equal(saved.values, points.values(points.position_in(saved.values))):
         return saved
-    equations, swept, candidates = newton.equations, points.swept, points.pending()
-    direction = ising_direction(equations, points.parameters(candidates[0]), swept) if swept else 0
-    if len(candidates) > 1:
-        candidates.sort(key=(lambda p: -direction * p) if direction else _quantumness(points, equations))
-    if points.is_found_state and not direction and len(candidates) > 1:
-        # Its sweep reaches into other phases, where a solution may look classical and yet be on a wrong branch.
-        candidates.sort(key=lambda position: _instability(equations, points.parameters(position)))
+    direction = ising_direction(equations, points.parameters(points.pending()[0]), swept) if swept else 0
+    candidates = _most_classical_first(points, equations, direction)
     for tried, position in enumerate(candidates, 1):
         parameters = points.parameters(position)
         is_fresh = tried == 1 and checkpoint.get("isingtrack", Track) is None
-        if lower and is_fresh and (found := lower.solve(points, newton, position)):
-            bra = packed(equations.family, found[1])
-            return _kept(FirstPoint(points.values(position), found[0].point, False, bra=bra), checkpoint)
+        if lower and is_fresh and (first := lower.solve(points, newton, position)):
+            return _kept(first, checkpoint)
         route = ising_route(equations, parameters, swept)
         track, first = track_from_ising_limit(points, newton, route, parameters)
         if first is not None:
@@ -68,10 +127,12 @@ def find_first_point(
         if track.ending == Ending.FOLD and route.name and swept in (None, route.name):
             points.record_fold(route.name, route.parameter_value(track.fold))
         # On the swept parameter's own route, the other points lie further still.
-        hopeless = direction and (track.ending == Ending.FOLD or (track.ending and tried > 2))
-        points.give_up(candidates if hopeless else [position], why_ended(route, track), newton.steps)
+        is_hopeless = direction != 0 and (
+            track.ending == Ending.FOLD or (track.ending != Ending.OPEN and tried > 2)
+        )
+        points.give_up(candidates if is_hopeless else [position], why_ended(route, track), newton.steps)
         checkpoint.put(tally=None)
-        if hopeless:
+        if is_hopeless:
             break
     return None
 
@@ -85,6 +146,7 @@ def _kept(first: FirstPoint, checkpoint: Checkpoint) -> FirstPoint:
 def track_from_ising_limit(
     points: PendingPoints, newton: Newton, route: IsingRoute, parameters: Parameters
 ) -> tuple[Track, FirstPoint | None]:
+    """The track along a route to these parameters, and the root at its end if it gets there."""
     family, checkpoint = newton.equations.family, newton.checkpoint
     values = np.array(list(parameters.values()), float)
     tracker = Tracker(newton, route, 1, OrderProbe(newton, checkpoint))
@@ -100,8 +162,20 @@ def track_from_ising_limit(
     return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
 
 
+def _most_classical_first(points: PendingPoints, equations: Equations, direction: int) -> list[float]:
+    """The pending positions, in the order to try them. `direction` is where the sweep has an Ising limit, or 0."""
+    positions = points.pending()
+    if direction or len(positions) == 1:
+        return sorted(positions, key=lambda position: -direction * position)
+    positions.sort(key=_quantumness(points, equations))
+    if points.is_found_state:
+        # Its sweep reaches into other phases, where a solution may look classical and yet be on a wrong branch.
+        positions.sort(key=lambda position: _instability(equations, points.parameters(position)))
+    return positions
+
+
 def _instability(equations: Equations, parameters: Parameters) -> float:
-    """0 where the spin waves are stable."""
+    """How far the softest spin wave lies below zero, as a share of their scale."""
     waves = spin_waves(equations.family.problem, parameters)
     return round(max(-waves.softest()[0], 0.0) / (float(waves.sizes.max()) or 1.0), 4)
 
@@ -120,3 +194,145 @@ def _quantumness(points: PendingPoints, equations: Equations) -> Callable[[float
         return float(np.linalg.norm(pull * norms / np.maximum(energies, floor))) + penalty
 
     return quantumness
+
+
+@dataclass(frozen=True)
+class LowerOrder:
+    """Finds a first point by way of a lower order, which gets tapes of its own."""
+
+    plan: Plan
+    open_tapes: Callable[[], TapeMaker]
+
+    def solve(self, points: PendingPoints, newton: Newton, position: float) -> FirstPoint | None:
+        """The ket and bra at a position, or None if this way does not pay or is not safe."""
+        if not newton.equations.has_long_tape:
+            return None
+        checkpoint, family, values = newton.checkpoint, newton.equations.family, points.values(position)
+        start, refused = checkpoint.get("lower", _Start), _Start(values, np.zeros(0))
+        if not (start and np.array_equal(start.values, values)):
+            start = refused
+            with suppress(ResourceError, MemoryError), closing(self.open_tapes()) as tapes:
+                start = self._start(points, newton.equations, position, tapes) or refused
+            checkpoint.put(lower=start)
+        if not len(start.point):
+            return None
+        if (found := _plain_root_from(start, points, newton)) is None:
+            checkpoint.put(lower=refused)
+            return None
+        root, bra = found
+        return FirstPoint(values, root.point, near_fold=False, bra=packed(family, bra))
+
+    def _start(
+        self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker
+    ) -> _Start | None:
+        """The lower order's ket and bra, on the order's own clusters. None unless its track is plain."""
+        family = own.family
+        if (lower := self._family(family, tapes.pool)) is None:
+            return None
+        points.announce("newton", f"tracking {lower.truncation.label} from the Ising limit")
+
+        def report(event: Event) -> None:
+            if isinstance(event, NewtonStep | InnerStep):
+                points.report(replace(event, order=points.order))
+
+        series, parts = Series(lower, tapes.pool), self.plan.sectors[0].operators[HAMILTONIAN]
+        tapes.reserve([lower])
+        equations = make_equations(lower, series, parts, tapes, lambda _: None)
+        newton = Newton(equations, Checkpoint(None, lower), report)
+        route = ising_route(own, points.parameters(position), points.swept, equations)
+        if (plain := _plain_root_along(route, newton)) is None:
+            return None
+        (root, bra), positions = plain, positions_in(lower, family, tapes.pool)
+        amplitudes = np.where(positions, unpacked(lower, root.point)[positions], 0.0)
+        point = packed(family, retained(family, amplitudes))
+        point[0] = position
+        multipliers = series.times_transposed(bra, root.at.ket.c)[positions]
+        return _Start(points.values(position), point, retained(family, multipliers, transposed=True))
+
+    def _family(self, family: Family, pool: ThreadPool) -> Family | None:
+        """The first that is small enough, of the orders 2, 4, 8, ... below this family's."""
+        drop = 2
+        while (order := family.truncation.order - drop) >= _LOWEST_ORDER:
+            lower = self.plan.family(self.plan.sectors[0], order, pool=pool)
+            if _SMALLER * lower.size <= family.size:
+                return lower if lower.n_f else None
+            drop *= 2
+        return None
+
+
+def _plain_root_along(route: IsingRoute, newton: Newton) -> tuple[Root, Vector] | None:
+    """The lower order's root and bra. None if its track has a step refused, raises a doubt or ends near a soft mode."""
+    family = newton.equations.family
+    tracker = Tracker(newton, route, 1, OrderProbe(newton, newton.checkpoint))
+
+    def watch(track: Track) -> None:
+        if track.refusals or tracker.doubts(track, track.position):
+            raise _NotPlainError
+
+    with suppress(_NotPlainError):
+        start = tracker.start(packed(family, np.zeros(family.size)))
+        _, root = tracker.reach(start, 1.0, 1.0, watch, tolerance=_OF_LOWER.tolerance)
+        bra = _bra_if_plain(newton, root, _OF_LOWER) if root else None
+        if root and bra is not None and _is_ordered(family, root, bra, _OF_LOWER):
+            return root, bra
+    return None
+
+
+def _plain_root_from(start: _Start, points: PendingPoints, newton: Newton) -> tuple[Root, Vector] | None:
+    """The order's own root and bra. None unless they are found easily, near the start, and meet the demands."""
+    family, position = newton.equations.family, float(start.point[0])
+    route = ParameterRoute.along(family.problem, points.parameters(position), points.swept)
+    points.announce("newton", "starting from a lower order")
+    point = start.point if start.reached is None else start.reached
+    multipliers = 0 * unpacked(family, point) if start.multipliers is None else start.multipliers
+    lane = Lane(*examine_guesses(newton.equations, [Guess(route.values(position), point, multipliers)]))
+
+    def so_far() -> _Start:
+        guess, softest = lane.now.guess, min(start.softest, lane.softest)
+        return replace(start, reached=guess.point, multipliers=guess.multipliers, softest=softest)
+
+    def keep() -> None:
+        if lane.has_improved:
+            newton.checkpoint.put(lower=so_far())
+
+    newton.report_step(route, lane.now.root, 0)
+    accelerate(newton, [lane], keep)
+    root, end = lane.now.root, so_far()
+    if not (lane.has_ket and move_length(family, root.point, root.point - start.point) < _FURTHEST):
+        return None
+    newton.accept(route, root, lower=end)
+    bra = lane.now.bra if lane.has_ket_and_bra else None
+    if bra is None or not end.softest > _OF_OWN.least_eigenvalue + _RITZ_MARGIN:
+        points.announce("bra")
+        bra = _bra_if_plain(newton, root, _OF_OWN, bra, end.softest)
+    return (root, bra) if bra is not None and _is_ordered(family, root, bra, _OF_OWN) else None
+
+
+def _bra_if_plain(
+    newton: Newton, root: Root, demands: _Demands, known: Vector | None = None, seen: float = -np.inf
+) -> Vector | None:
+    """The bra by GMRES, or None if its Ritz values show a soft mode. Its space holds every mode that E/N depends on.
+
+    Where the bra is `known`, the solve only has to find the softest mode that was `seen` on the way to it.
+    """
+
+    def watch(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
+        newton.watch(iteration, residual, solution)
+        if not (softest := solution().softest) > demands.least_eigenvalue:
+            raise _NotPlainError
+        if known is not None and residual < _RITZ_RESIDUAL and softest < seen + _RITZ_AGREEMENT:
+            raise _SettledError
+
+    # A solve that went on from a checkpoint would have too little left to do to show the mode.
+    unsaved = Checkpoint(None, newton.equations.family)
+    try:
+        return solve_bra(root, None, unsaved, watch, demands.tolerance)
+    except _SettledError:
+        return known
+    except _NotPlainError:
+        return None
+
+
+def _is_ordered(family: Family, root: Root, bra: Vector, demands: _Demands) -> bool:
+    least = least_order(family.problem.dimension) + demands.spare_order
+    return least_magnetisation(family, root.at.ket, bra) > least

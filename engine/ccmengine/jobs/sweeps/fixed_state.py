@@ -1,30 +1,38 @@
-"""Following the solution of a fixed model state along the swept parameter, so that all points lie on one branch."""
+"""Following the solution of a fixed model state along the swept parameter, so that all points lie on one branch.
 
+The tracker marks out the branch, and Newton's method lands on each point from a guess that the points before give.
+On a long tape the track goes ahead by the same steps, and the coming points are solved in batches, which share their
+passes. A batch only supplies guesses: each ket is still checked against the track and by Newton, and whatever a batch
+misses is solved alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import (
-    Doubt,
-    Doubts,
-    Remark,
-    stored_doubts,
-)
+from ccmengine.core.doubts import Doubt, Doubts, Remark, stored_doubts
+from ccmengine.core.shortcuts import FEWEST_BATCHED, WINDOW_BATCHES
 from ccmengine.jobs.points import KET_FAILED, PendingPoints, SolvedKet, Unsolved, why_ended
-from ccmengine.jobs.sweeps.batches import Batches
-from ccmengine.jobs.sweeps.first_point import find_first_point
-from ccmengine.jobs.sweeps.lower_order import LowerOrder
-from ccmengine.jobs.sweeps.sweep import Follower
+from ccmengine.jobs.sweeps.first_point import LowerOrder, find_first_point
+from ccmengine.jobs.sweeps.legs import Continuation
 from ccmengine.solver import (
     TOLERANCE,
+    Checkpoint,
     Ending,
     Equations,
-    History,
+    Guess,
+    Lane,
+    Newton,
     ParameterRoute,
     Root,
     Track,
     Tracker,
+    accelerate,
+    examine_guesses,
     packed,
     solve_bra,
     unpacked,
@@ -35,23 +43,71 @@ from ccmengine.solver import (
 _REPLAY_SECONDS = 2.0
 _NEAR_FOLD = Remark("close to a fold, where every value but the energy diverges", Doubt.NEAR_FOLD)
 
+_SHORTEST_STEP = 0.05  # a track with shorter steps is closing in on a fold, which no point should wait for
 
-class FixedState(Follower):
+_HISTORY_LENGTH = 8
+_MOST_NODES = 14  # of a series through known solutions
+_UNEVEN = 3  # with solutions on both sides, a term may exceed the one before by this factor and still help
+
+
+@dataclass(frozen=True)
+class _History:
+    """The last few solutions along a sweep, from which the next is extrapolated or interpolated."""
+
+    solutions: Vector  # [solution, point or bra, cluster], the latest last
+
+    @property
+    def position(self) -> float:
+        return float(self.solutions[-1, 0, 0])
+
+    def with_solution(self, point: Vector, bra: Vector) -> "_History":
+        kept = self.solutions[self.solutions[:, 0, 0] != point[0]][1 - _HISTORY_LENGTH :]
+        return _History(np.concatenate([kept, [[point, bra]]]))
+
+    def reliable_point(self, position: float) -> Vector | None:
+        """A guess of the ket from the last solutions, or None unless it promises to beat the tracker's own cubic."""
+        point, error = self._extrapolate(self.solutions[:, 0], position)
+        point[0] = position
+        return point if error < 1e-3 else None
+
+    def bra(self, position: float) -> Vector:
+        return self._extrapolate(self.solutions[:, 1], position)[0]
+
+    def _extrapolate(self, vectors: Vector, position: float) -> tuple[Vector, float]:
+        """Newton's series from the nearest solution outwards, cut at its smallest term, and its relative size."""
+        nearest = np.argsort(np.abs(self.solutions[:, 0, 0] - position), kind="stable")[:_MOST_NODES]
+        positions, differences = self.solutions[nearest, 0, 0], np.eye(len(vectors))[nearest]
+        total, factor, error, changes = vectors[nearest[0]].copy(), 1.0, np.inf, vectors - vectors[nearest[0]]
+        is_between = positions.min() < position < positions.max()
+        for degree in range(1, len(positions)):
+            differences = np.diff(differences, axis=0) / (positions[degree:] - positions[:-degree])[:, None]
+            factor *= position - positions[degree - 1]
+            term = factor * differences[0] @ changes
+            size = np.abs(term[1:]).max(initial=0)
+            if size >= error * (_UNEVEN if is_between else 1):
+                break
+            total += term
+            error = size
+        return total, float(error / (1 + np.abs(total[1:]).max(initial=0)))
+
+
+class FixedState(Continuation):
+    """Tracks the branch from point to point, and notes its folds and doubts."""
+
     def __init__(self, points: PendingPoints, equations: Equations, lower: LowerOrder | None = None) -> None:
         super().__init__(points, equations)
         self._lower, self._history_name = lower, "start"
-        self._history: History | None = None
+        self._history: _History | None = None
+        self._batches: _Batches | None = None
 
     def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
-        points = self._points
-        if (first := find_first_point(points, self.newton, self.checkpoint, self._lower)) is None:
+        points, problem = self._points, self.equations.family.problem
+        if (first := find_first_point(points, self.newton, self._lower)) is None:
             return None
         position = points.position_in(first.values)
-        self._route = ParameterRoute.along(
-            self.equations.family.problem, points.parameters(position), points.swept
-        )
+        self._route = ParameterRoute.along(problem, points.parameters(position), points.swept)
         self._first, self._doubts = np.concatenate([[position], first.point[1:]]), stored_doubts(first.doubt)
-        if self.checkpoint.get("start", History) and not points.is_pending(position):
+        if self.checkpoint.get("start", _History) and not points.is_pending(position):
             return position, None
         known = None if first.bra is None else np.array([self._first, first.bra])
         root = self.newton.solve(self._route, self._first, TOLERANCE)
@@ -61,15 +117,13 @@ class FixedState(Follower):
         points, checkpoint = self._points, self.checkpoint
         self._track_name, self._history_name, self._goal = f"{leg}track", f"{leg}history", ahead[-1]
         self._tracker = tracker = Tracker(self.newton, self._route, heading, self._order_at)
-        track, history = checkpoint.get(self._track_name, Track), checkpoint.get(self._history_name, History)
-        if track is None or (pending[0] - track.knots[0, 0, 0]) * heading < 0:
+        track, history = checkpoint.get(self._track_name, Track), checkpoint.get(self._history_name, _History)
+        if track is None or not tracker.begins_before(track, pending[0]):
             track, history = tracker.start(self._first), None
-        history = history or checkpoint.get("start", History)
+        history = history or checkpoint.get("start", _History)
         self._track, self._history = track, history
-        has_lanes = self.equations.lanes > 1
-        self._batches = (
-            Batches(points, self.newton, self._route, tracker, self._first, leg) if has_lanes else None
-        )
+        if self.equations.has_long_tape:
+            self._batches = _Batches(points, self.newton, self._route, tracker, self._first, leg)
         resumed_at = max(track.knots[0, 0, 0] * heading, history.position * heading if history else -np.inf)
         replayed = [position for position in ahead if resumed_at < position * heading < pending[0] * heading]
         is_quick = sum(points.done[position].seconds for position in replayed) < _REPLAY_SECONDS
@@ -107,7 +161,7 @@ class FixedState(Follower):
     def _with_bra(
         self, position: float, root: Root | None, known: Vector | None, is_near_fold: bool, doubts: Doubts
     ) -> SolvedKet | Unsolved:
-        """`known` holds a point and its bra, if a shortcut has solved them."""
+        """Complete a ket with its bra. `known` holds a point and its bra, if they were solved at once."""
         if root is None:
             return Unsolved(KET_FAILED)
         history, family = self._history, self.equations.family
@@ -120,7 +174,134 @@ class FixedState(Follower):
         if bra is None:
             return Unsolved("the bra equations did not converge", residual=root.residual)
         both = root.point, packed(family, bra)
-        self._history = history.with_solution(*both) if history else History(np.array([both]))
-        values, notes = self._points.parameters(position), (_NEAR_FOLD,) * is_near_fold
-        on_the_way = (Remark(doubt=doubt) for doubt in (*self._doubts, *doubts))
-        return SolvedKet(position, values, root, bra, (*notes, *on_the_way))
+        self._history = history.with_solution(*both) if history else _History(np.array([both]))
+        remarks = [Remark(doubt=doubt) for doubt in (*self._doubts, *doubts)]
+        if is_near_fold:
+            remarks.insert(0, _NEAR_FOLD)
+        return SolvedKet(position, self._points.parameters(position), root, bra, tuple(remarks))
+
+
+@dataclass(frozen=True)
+class _Origin:
+    point: Vector  # the first of the sweep for which batches were saved
+
+
+class _Batches:
+    """Solves ahead on one leg of a sweep, which begins at the point `first`."""
+
+    def __init__(
+        self,
+        points: PendingPoints,
+        newton: Newton,
+        route: ParameterRoute,
+        tracker: Tracker,
+        first: Vector,
+        leg: str,
+    ) -> None:
+        self._points, self._newton, self._route, self._tracker = points, newton, route, tracker
+        self._equations = newton.equations
+        self._checkpoint = checkpoint = Checkpoint(points.journal, self._equations.family, f"ahead-{leg}")
+        origin = checkpoint.get("origin", _Origin)
+        if not (origin and np.array_equal(origin.point, first)):
+            checkpoint.clear(but="origin")
+            checkpoint.put(origin=_Origin(first))
+        saved = (checkpoint.get(f"track{number}", Track) for number in count())
+        self._saved_tracks = list(takewhile(bool, saved))
+        guesses = checkpoint.get("guesses", _History)
+        # By position, each as [point or bra, cluster]: where the iterations stand, and those that have converged.
+        self._guesses = {both[0, 0]: both for both in guesses.solutions} if guesses else {}
+        self._solved: dict[float, Vector] = {}
+        self._roots: dict[float, Root] = {}  # of those, until they are asked for
+        self._tracks: dict[float, Track] = {}  # as they stand on reaching each point of the window
+        self._untried: list[float] = []
+        self._given: Track | None = None  # if another comes back, the track has been redone
+
+    def prepare(
+        self, track: Track, positions: Sequence[float], goal: float, history: _History | None
+    ) -> tuple[Track, Vector | None]:
+        """The track to go on with for the first of the positions, and its [point, bra] if they are solved."""
+        position = positions[0]
+        if position not in self._tracks or track is not self._given:
+            self._track_ahead(track, positions[: WINDOW_BATCHES * self._equations.lanes], goal)
+        while position in self._untried and history:
+            self._solve(self._next_batch(), history)
+        self._untried = [other for other in self._untried if other != position]
+        self._given = self._tracks[position]
+        if root := self._roots.pop(position, None):
+            self._newton.remember(root)
+        return self._given, self._solved.get(position)
+
+    def close(self) -> None:
+        self._checkpoint.clear(but="origin")
+        self._checkpoint.put()
+
+    def _track_ahead(self, track: Track, window: Sequence[float], goal: float) -> None:
+        """Track through a window of positions, and list those that a batch may try. A resume reuses saved steps."""
+        tracker, kept = self._tracker, [track]
+        self._tracks, self._untried = {}, []
+        self._solved = {position: both for position, both in self._solved.items() if position in window}
+        self._guesses = {position: both for position, both in self._guesses.items() if position in window}
+        self._checkpoint.clear(but=("origin", "guesses"))
+        for position in window:
+            for saved in self._saved_tracks:
+                if saved and saved.attempts > track.attempts and not tracker.has_passed(track, position):
+                    track = saved if tracker.begins_before(saved, position) else track
+            while not (track.ending or tracker.has_passed(track, position) or track.step < _SHORTEST_STEP):
+                track = tracker.advance(track, goal)
+                self._checkpoint.put(**{f"track{len(kept) - 1}": track})
+            if track is not kept[-1]:
+                self._checkpoint.put(**{f"track{len(kept) - 1}": track})
+                kept.append(track)
+            self._tracks[position] = track
+            if not tracker.has_passed(track, position):
+                break
+            if not (position in self._solved or tracker.is_near_fold(track, position)):
+                self._untried.append(position)
+        self._saved_tracks = []
+
+    def _next_batch(self) -> list[float]:
+        """The positions to solve next. A window's first batch is spread over it, so that others are interpolated."""
+        untried, lanes = self._untried, self._equations.lanes
+        if min(len(untried), lanes) < FEWEST_BATCHED:
+            return untried[:1]
+        if self._solved or len(untried) <= lanes:
+            return untried[:lanes]
+        # A leg leads away from the classical side, so the solution changes fastest at the far end.
+        steps = np.arange(lanes)
+        from_the_end = steps + ((len(untried) - lanes) * (steps / (lanes - 0.5)) ** 2).astype(int)
+        return [untried[-1 - back] for back in from_the_end[::-1]]
+
+    def _solve(self, positions: list[float], history: _History) -> None:
+        self._untried = [position for position in self._untried if position not in positions]
+        known = _History(np.array([*({x[0, 0]: x for x in history.solutions} | self._solved).values()]))
+        if len(positions) > 1:
+            self._points.announce(
+                "newton", f"{self._route.describe(positions[0])} and {len(positions) - 1} more"
+            )
+        starts = examine_guesses(self._equations, [self._guess(position, known) for position in positions])
+        lanes = dict(zip(positions, map(Lane, starts), strict=True))
+
+        def keep() -> None:
+            for position, lane in lanes.items():
+                bra = packed(self._equations.family, lane.now.bra)
+                self._guesses[position] = np.array([lane.now.root.point, bra])
+            self._checkpoint.put(guesses=_History(np.array(list(self._guesses.values()))))
+
+        accelerate(self._newton, list(lanes.values()), keep)
+        keep()
+        converged = [position for position, lane in lanes.items() if lane.has_ket_and_bra]
+        for position in converged:
+            self._solved[position], self._roots[position] = self._guesses[position], lanes[position].now.root
+        if not converged:  # the rest would fare no better
+            self._untried = []
+
+    def _guess(self, position: float, known: _History) -> Guess:
+        """Where an earlier attempt stood, or else from the solutions that are known, or else from the track."""
+        if position in self._guesses and np.isfinite(self._guesses[position]).all():
+            point, bra = self._guesses[position]
+        else:
+            point, bra = known.reliable_point(position), known.bra(position)
+        if point is None:
+            point, _ = self._tracker.between_knots(self._tracks[position], position)
+        values = self._route.values(position)
+        return Guess.from_bra(self._equations, values, point, unpacked(self._equations.family, bra))

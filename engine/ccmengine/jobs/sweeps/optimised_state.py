@@ -5,18 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import (
-    Doubt,
-    Remark,
-    least_order,
-    stored_doubts,
-)
+from ccmengine.core.doubts import Doubt, Remark, least_order, stored_doubts
 from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
-from ccmengine.jobs.sweeps.sweep import POINT_STATES, Follower
+from ccmengine.jobs.sweeps.legs import POINT_STATES, Continuation
 from ccmengine.model import Model
 from ccmengine.observables import least_magnetisation
-from ccmengine.solver import Ending, Equations, Minimiser, ParameterRoute, Solution, ising_route
+from ccmengine.solver import (
+    Ending,
+    Equations,
+    Minimiser,
+    ParameterRoute,
+    Parameters,
+    Root,
+    Solution,
+    ising_route,
+)
 from ccmengine.spinwaves import classical_optimum
 
 # Steps along the sweep are halved to this share of the parameter's scale, to tell where a minimum ends.
@@ -26,14 +30,16 @@ _JUMP = 0.25  # radians; a minimum that splits moves less than this over so shor
 
 
 @dataclass(frozen=True)
-class _Saved:
+class _SavedMinimum:
     values: Vector
     point: Vector
     bra: Vector
     doubt: str
 
 
-class OptimisedState(Follower):
+class OptimisedState(Continuation):
+    """Moves the minimum from point to point, and notes where it vanishes or meets a fold."""
+
     def __init__(self, points: PendingPoints, equations: Equations, model: Model) -> None:
         super().__init__(points, equations)
         self._model, self._problem = model, equations.family.problem
@@ -43,12 +49,15 @@ class OptimisedState(Follower):
         self._here: Solution | None = None
 
     def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
-        """At the point nearest to the model's own parameters, for which the start values were meant."""
+        """Begin at the point nearest to the model's own parameters, for which the start values were meant."""
         points, default = self._points, self._points.nearest_to_default()
         if first := self._restored("minimum"):
-            is_pending = points.is_pending(self._position(first))
-            self._first = self._minimise(first) if is_pending else first
-            return self._position(first), self._solved(self._first, []) if is_pending else None
+            position = self._position(first)
+            if not points.is_pending(position):
+                self._first = first
+                return position, None
+            self._first = self._minimise(first)
+            return position, self._solved(self._first, [])
         for position in sorted(points.pending(), key=lambda position: abs(position - default)):
             found = self._from_ising_limit(position)
             if isinstance(found, Solution):
@@ -61,14 +70,13 @@ class OptimisedState(Follower):
 
     def begin_leg(self, leg: str, heading: int, ahead: list[float], pending: list[float]) -> list[float]:
         self._name = f"{leg}minimum"
-        here = self._restored(self._name)
-        self._here = (
-            self._first if here is None or (pending[0] - self._position(here)) * heading < 0 else here
-        )
+        self._here = self._restored(self._name)
+        if self._here is None or (pending[0] - self._position(self._here)) * heading < 0:
+            self._here = self._first
         return pending
 
     def reach(self, positions: list[float]) -> SolvedKet | Unsolved:
-        """Once the minimum has vanished with no other in reach, points are solved alone until one has a minimum."""
+        """Follow the minimum. Once it has vanished with none in reach, points are solved alone until one is found."""
         moved, notes = self._advance(self._here, positions[0]) if self._here else (None, [])
         if moved and moved.fault and not notes:
             return Unsolved(moved.fault, moved.ending, ends_leg=True)
@@ -81,44 +89,52 @@ class OptimisedState(Follower):
         return self._solved(found, notes)
 
     def _from_ising_limit(self, position: float) -> Solution | Unsolved:
-        """From the start values, or from the classical minimum if that goes better."""
+        """The minimum below the start values, or below the classical minimum if that goes better."""
         given, outcomes = self._points.parameters(position), list[Solution | Unsolved]()
         resumed = self._restored("descent")
-        for values in (given, None):
-            here = resumed if values and resumed and self._position(resumed) == position else None
-            if here is None:
-                values = values or classical_optimum(self._model, given)
-                route = ising_route(self.equations, values, self._points.swept)
-                track, first = track_from_ising_limit(self._points, self.newton, route, values)
-                if first is None:
-                    outcomes.append(why_ended(route, track))
-                    continue
-                root = self.newton.examine(ParameterRoute(self._problem, values, {}), first.point)
-                here = Solution(values, root, doubts=stored_doubts(first.doubt))
+        if resumed and self._position(resumed) != position:
+            resumed = None
+        starts = (
+            lambda: resumed or self._tracked(given),
+            lambda: self._tracked(classical_optimum(self._model, given)),
+        )
+        for start in starts:
+            if isinstance(here := start(), Unsolved):
+                outcomes.append(here)
+                continue
             best = self._minimise(here, "descent")
             if not (best.fault or best.doubts):
                 return best
             outcomes.append(Unsolved(best.fault, best.ending) if best.fault else best)
         return next((outcome for outcome in outcomes if isinstance(outcome, Solution)), outcomes[0])
 
+    def _tracked(self, values: Parameters) -> Solution | Unsolved:
+        """The ket at these values, with the angles held."""
+        route = ising_route(self.equations, values, self._points.swept)
+        track, first = track_from_ising_limit(self._points, self.newton, route, values)
+        if first is None:
+            return why_ended(route, track)
+        return Solution(values, self._root(values, first.point), doubts=stored_doubts(first.doubt))
+
     def _advance(self, here: Solution, position: float) -> tuple[Solution, list[str]]:
         """The minimum at a position, by steps short enough to see it vanish or end."""
         swept, notes, step = str(self._points.swept), list[str](), position - self._position(here)
         for _ in range(_MOST_STEPS):
-            if (left := position - self._position(here)) == 0:
+            current = self._position(here)
+            if current == position:
                 return here, notes
-            if self._position(here) + step == self._position(here):
+            if current + step == current:
                 break
+            left = position - current
             step = left if abs(left) < 1.001 * abs(step) else step
-            share = abs(step) / ParameterRoute.along(self._problem, here.values, swept).scale(
-                self._position(here)
-            )
-            there, end = self._minimiser.move(here, {swept: step}), self._position(here) + step / 2
+            share = abs(step) / ParameterRoute.along(self._problem, here.values, swept).scale(current)
+            there, end = self._minimiser.move(here, {swept: step}), current + step / 2
             if step == left and not there.fault:  # the sum may be off by rounding
                 there = replace(there, values={**there.values, swept: position})
             # With the angles held, a long step may leave the phase though the minimum does not.
             is_suspect = there.doubts != here.doubts and share > _WIDTH
-            there = there if there.fault or is_suspect else self._minimise(there, reach=_JUMP)
+            if not (there.fault or is_suspect):
+                there = self._minimise(there, reach=_JUMP)
             if share > _WIDTH and (is_suspect or there.fault or there.has_strayed):
                 step /= 2
                 continue
@@ -135,6 +151,7 @@ class OptimisedState(Follower):
         return replace(here, fault=fault, ending=Ending.LOST), notes
 
     def _minimise(self, here: Solution, name: str | None = None, reach: float = np.inf) -> Solution:
+        """The minimum below `here`, doubted if it has no order. The way there is saved under `name`, if given."""
         self._points.announce("newton", f"minimising over {', '.join(self._model.optimise)}")
         best = self._minimiser.minimise(
             here, lambda solution: self._save(name, solution) if name else None, reach
@@ -146,6 +163,7 @@ class OptimisedState(Follower):
         return replace(best, doubts=(*best.doubts, Doubt.ORDER_LOST)) if is_lost else best
 
     def _solved(self, best: Solution, notes: list[str]) -> SolvedKet:
+        """A minimum as a point to record, with a remark on each way in which it is flat."""
         assert best.bra is not None
         remarks = [*map(Remark, notes), *(Remark(doubt=doubt) for doubt in best.doubts)]
         if best.is_flat and self._problem.singles:
@@ -155,26 +173,26 @@ class OptimisedState(Follower):
             text = f"E/N does not fix {', '.join(best.free)} here, so the value means nothing"
             remarks.append(Remark(text, columns=best.free))
         if best.is_vague:
-            remarks.append(
-                Remark("the minimum is so flat that only the energy is accurate", Doubt.FLAT_MINIMUM)
-            )
+            text = "the minimum is so flat that only the energy is accurate"
+            remarks.append(Remark(text, Doubt.FLAT_MINIMUM))
         return SolvedKet(
             self._position(best), best.values, best.root, best.bra, tuple(remarks), best.is_quartic
         )
 
     def _position(self, solution: Solution) -> float:
-        return solution.values[self._points.swept] if self._points.swept else 0.0
+        return self._points.position_of(solution.values)
 
     def _save(self, name: str, solution: Solution) -> None:
         assert solution.bra is not None
         values = np.array([solution.values[key] for key in self._model.parameters])
-        self.checkpoint.put(
-            **{name: _Saved(values, solution.root.point, solution.bra, " ".join(solution.doubts))}
-        )
+        saved = _SavedMinimum(values, solution.root.point, solution.bra, " ".join(solution.doubts))
+        self.checkpoint.put(**{name: saved})
 
     def _restored(self, name: str) -> Solution | None:
-        if (saved := self.checkpoint.get(name, _Saved)) is None:
+        if (saved := self.checkpoint.get(name, _SavedMinimum)) is None:
             return None
         values = dict(zip(self._model.parameters, saved.values.tolist(), strict=True))
-        root = self.newton.examine(ParameterRoute(self._problem, values, {}), saved.point)
-        return Solution(values, root, saved.bra, doubts=stored_doubts(saved.doubt))
+        return Solution(values, self._root(values, saved.point), saved.bra, doubts=stored_doubts(saved.doubt))
+
+    def _root(self, values: Parameters, point: Vector) -> Root:
+        return self.newton.examine(ParameterRoute(self._problem, values, {}), point)

@@ -1,9 +1,13 @@
-"""Newton's method on the linked ket equations.
+"""Solving one point: the ket by Newton's method on the linked equations, and then the bra.
 
 A point is a vector of amplitudes t whose entry 0, the empty cluster's, holds the position p along a route. A step
 solves exp(-S) * (dR/dt dt + dR/dp dp) = -r by GMRES. Row 0 of that system keeps the step in a given plane.
+
+The bra is the multipliers b that make E + sum of b_I R_I stationary in the ket, which is one linear solve.
+The expectation of any operator is then b applied to that operator's rows, with b_0 = 1.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -11,26 +15,27 @@ import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.events import InnerStep, NewtonStep, Report
-from ccmengine.core.shortcuts import Shortcut
-from ccmengine.solver.anderson import accelerate
-from ccmengine.solver.bordered import Bordered
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
-from ccmengine.solver.jacobian import Jacobian
-from ccmengine.solver.krylov import Watch
+from ccmengine.solver.jacobian import Bordered, Jacobian, LinearSolution, Watch, gmres
 from ccmengine.solver.routes import Route
 from ccmengine.solver.subspace import unpacked
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-11  # of the scaled residuals of ket and bra
 _MAX_STEPS = 12
-_SMALL_RESIDUAL = 1e-2
-_ACCELERATED_BELOW = 1e-7  # a looser tolerance is met by one Newton step
+_SMALL_RESIDUAL = 1e-2  # below this, one step may fail to lower it
 # Where amplitudes are large, rounding can stop the residual short of its goal. Below this it is accepted.
 _ROUNDING_FLOOR = 1e-8
+
+# Rounding can keep the true residual above GMRES's own account of it, but not by this much.
+_ACCEPTED_BRA = 1000 * TOLERANCE
+_SURE_GAIN = 1e7  # a correction within this multiple of the tolerance is too small for rounding to matter
 
 
 @dataclass(frozen=True)
 class Root:
+    """A ket that solves the equations, or nearly does, with what is known about them there."""
+
     point: Vector
     at: Evaluation
     jacobian: Jacobian
@@ -41,7 +46,9 @@ class Root:
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _SavedKet:
+    """How far Newton's method had come from a guess."""
+
     guess: Vector
     point: Vector
     step: int
@@ -51,11 +58,19 @@ class _Iterate:
 
 
 @dataclass(frozen=True)
+class _SavedBra:
+    point: Vector
+    bra: Vector
+
+
+@dataclass(frozen=True)
 class _Tally:
     steps: int = 0
 
 
 class Newton:
+    """Solves the ket equations of one order. It reports each step, and saves it in the checkpoint."""
+
     def __init__(self, equations: Equations, checkpoint: Checkpoint, report: Report) -> None:
         self.equations, self.checkpoint, self._report = equations, checkpoint, report
         self._order = equations.family.truncation.order
@@ -63,7 +78,7 @@ class Newton:
 
     @property
     def steps(self) -> int:
-        """Taken since the checkpoint's tally was last cleared."""
+        """The steps taken since the checkpoint's tally was last cleared."""
         return (self.checkpoint.get("tally", _Tally) or _Tally()).steps
 
     def solve(
@@ -74,11 +89,6 @@ class Newton:
         None unless the residual keeps falling: an iteration that wanders may end on another branch.
         """
         state = self._resumed(guess)
-        is_close_work = (
-            normal is None and tolerance < _ACCELERATED_BELOW and self.equations.gains_from(Shortcut.ANDERSON)
-        )
-        if is_close_work and not state.step and (found := self._accelerate(route, state, tolerance)):
-            return found
         for step in count(state.step):
             root = self.examine(route, state.point)
             self.report_step(route, root, step)
@@ -98,36 +108,14 @@ class Newton:
             )
             # Where a small residual calls for a large step, it must be smaller still to mean a small error.
             sensitivity = max(state.sensitivity, float(np.linalg.norm(solution.x)) / root.residual / 4)
-            state = _Iterate(guess, root.point + change, step + 1, root.residual, sensitivity, setbacks)
+            state = _SavedKet(guess, root.point + change, step + 1, root.residual, sensitivity, setbacks)
             self.checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
         raise AssertionError
 
-    def _resumed(self, guess: Vector) -> _Iterate:
-        state = self.checkpoint.get("newton", _Iterate)
+    def _resumed(self, guess: Vector) -> _SavedKet:
+        state = self.checkpoint.get("newton", _SavedKet)
         is_same = state and np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15)
-        return state if state and is_same else _Iterate(guess, guess, 0, np.inf)
-
-    def _accelerate(self, route: Route, state: _Iterate, tolerance: float) -> Root | None:
-        """Find the root by Anderson's steps, which take half the passes of Newton's. None if that is not easy."""
-        start = root = self.examine(route, state.point)
-        if not tolerance < start.residual < _SMALL_RESIDUAL:
-            return None
-        self.report_step(route, start, 0)
-        timer = SaveTimer()
-
-        def residuals(moves: list[Vector]) -> list[Vector]:
-            nonlocal root
-            root = self.examine(route, start.point + start.jacobian.precondition(moves[0]))
-            if root.residual < start.residual and timer.is_due():
-                self.checkpoint.put(newton=replace(state, point=root.point))
-            return [root.jacobian.residual]
-
-        pool = self.equations.series.pool
-        if not accelerate(residuals, [start.jacobian.residual], tolerance, self.report_iteration, pool)[0]:
-            self._examined = start
-            return None
-        self.accept(route, root, newton=replace(state, point=root.point))
-        return root
+        return state if state and is_same else _SavedKet(guess, guess, 0, np.inf)
 
     def accept(self, route: Route, root: Root, **states: object) -> None:
         """Count Anderson's way to a root as one step, and save it with these states."""
@@ -138,21 +126,51 @@ class Newton:
     def report_step(self, route: Route, root: Root, step: int) -> None:
         self._report(NewtonStep(self._order, step, root.residual, route.describe(root.point[0])))
 
-    def report_iteration(self, iteration: int, residual: float) -> None:
+    def watch(self, iteration: int, residual: float, solution: object = None) -> None:
+        """Report one pass of an inner iteration."""
         self._report(InnerStep(self._order, iteration, residual))
 
     def remember(self, root: Root) -> None:
-        """A point that was examined elsewhere, and may be asked for next."""
+        """Spare the pass that would examine this root again, if it is asked for next."""
         self._examined = root
 
     def examine(self, route: Route, point: Vector) -> Root:
+        """Evaluate the equations at a point, without moving it."""
         last, weights = self._examined, route.weights(point[0])
         if last and np.array_equal(last.at.weights, weights) and np.array_equal(last.point[1:], point[1:]):
             return replace(last, point=point)
         at = self.equations.evaluate(self.equations.ket(unpacked(self.equations.family, point)), weights)
-        self._examined = Root(point, at, Jacobian(self.equations, at))
+        self._examined = Root(point, at, Jacobian(self.equations, at, self.equations.linked(at)))
         return self._examined
 
-    @property
-    def watch(self) -> Watch:
-        return lambda iteration, residual, _: self.report_iteration(iteration, residual)
+
+def solve_bra(
+    root: Root, guess: Vector | None, checkpoint: Checkpoint, watch: Watch, tolerance: float = TOLERANCE
+) -> Vector | None:
+    """The bra at a root, or None if its equations do not converge."""
+    jacobian, partial = root.jacobian, checkpoint.get("bra", _SavedBra)
+    if partial and np.array_equal(partial.point, root.point):
+        guess = partial.bra
+    start = np.zeros_like(root.at.ket.t) if guess is None else jacobian.admissible(guess)
+    start[0] = 1.0
+    size, timer = jacobian.energy_scale, SaveTimer()
+
+    def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
+        watch(iteration, residual / size, solution)
+        if timer.is_due():
+            checkpoint.put(bra=_SavedBra(root.point, start + jacobian.seeds(solution().x)))
+
+    def apply(scaled: Vector) -> Vector:
+        return jacobian.gradient(jacobian.seeds(scaled))
+
+    found = gmres(apply, -jacobian.gradient(start), tolerance * size, watch_and_save)
+    bra = start + jacobian.seeds(found.x)
+    if found.residual <= tolerance * size and np.linalg.norm(found.x) < _SURE_GAIN * tolerance * size:
+        return bra
+    if np.linalg.norm(jacobian.gradient(bra)) <= max(_ACCEPTED_BRA, 2 * tolerance) * size:
+        return bra
+    if guess is None:
+        return None
+    # A wild guess leaves its own rounding error behind.
+    checkpoint.put(bra=None)
+    return solve_bra(root, None, checkpoint, watch, tolerance)

@@ -13,7 +13,7 @@ from ccmengine.solver import Checkpoint, Equations, Newton
 POINT_STATES = dict.fromkeys(("newton", "tally", "bra", "descent"))
 
 
-class Follower(ABC):
+class Continuation(ABC):
     """Carries one solution from point to point, and keeps in the checkpoint what it needs to go on."""
 
     def __init__(self, points: PendingPoints, equations: Equations) -> None:
@@ -42,18 +42,18 @@ class Follower(ABC):
         return {}
 
     def end_leg(self) -> None:  # noqa: B027
-        pass
+        """Drop what only this leg needed."""
 
 
 def solve_sweep(
     points: PendingPoints,
-    follower: Follower,
+    continuation: Continuation,
     measure: Callable[[SolvedKet, Newton, PendingPoints], Measured],
     in_file_terms: Callable[[ClusterTable], ClusterTable],
 ) -> None:
     """Record every pending point, with its measurements or with the reason for having none."""
-    newton, tabulated = follower.newton, points.nearest_to_default()
-    points.n_f = follower.equations.family.n_f
+    newton, tabulated = continuation.newton, points.nearest_to_default()
+    points.n_f = continuation.equations.family.n_f
 
     def record(found: SolvedKet | Unsolved, positions: list[float]) -> None:
         if isinstance(found, Unsolved):
@@ -61,21 +61,23 @@ def solve_sweep(
         elif points.is_pending(found.position):
             measured = measure(found, newton, points)
             if found.position == tabulated or not any(point.values for point in points.done.values()):
-                table = cluster_table(follower.equations, found.root.at.ket, found.bra, found.values)
+                table = cluster_table(continuation.equations, found.root.at.ket, found.bra, found.values)
                 points.journal.record_clusters(in_file_terms(table))
             points.record(found.position, "converged", measured, newton.steps, found.root.residual)
-        follower.checkpoint.put(**follower.progress(), **POINT_STATES)
+        continuation.checkpoint.put(**continuation.progress(), **POINT_STATES)
 
-    if (started := follower.start()) is None:
+    if (started := continuation.start()) is None:
         return
     first, found = started
     if found:
         record(found, [first])
     for heading, ahead in points.legs(first):
-        if pending := list(filter(points.is_pending, ahead)):
-            positions = follower.begin_leg("up" if heading > 0 else "down", heading, ahead, pending)
-            for index in range(len(positions)):
-                record(found := follower.reach(positions[index:]), positions[index:])
-                if isinstance(found, Unsolved) and found.ends_leg:
-                    break
-            follower.end_leg()
+        if not (pending := list(filter(points.is_pending, ahead))):
+            continue
+        positions = continuation.begin_leg("up" if heading > 0 else "down", heading, ahead, pending)
+        for index in range(len(positions)):
+            found = continuation.reach(positions[index:])
+            record(found, positions[index:])
+            if isinstance(found, Unsolved) and found.ends_leg:
+                break
+        continuation.end_leg()

@@ -1,1 +1,0 @@
-"""The size, memory and time of an order, before it is solved."""
