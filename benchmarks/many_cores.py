@@ -24,8 +24,8 @@ class Schedule:
     """Stands in for the threads of every pool, and keeps each caller's seconds on one core and on many."""
 
     def __init__(self) -> None:
-        self.alone: Counter[str] = Counter()
-        self.together: Counter[str] = Counter()
+        self.on_one: Counter[str] = Counter()
+        self.on_many: Counter[str] = Counter()
         self._seconds: list[list[float]] = []  # of the pieces of each `run` under way; runs may be nested
         self._saved = 0.0
 
@@ -48,8 +48,8 @@ class Schedule:
         while caller.f_code.co_name == "map" and caller.f_back:
             caller = caller.f_back
         if not self._seconds:
-            self.alone.update({caller.f_code.co_qualname: sum(busy) + self._saved - saved})
-            self.together.update({caller.f_code.co_qualname: max(busy)})
+            self.on_one.update({caller.f_code.co_qualname: sum(busy) + self._saved - saved})
+            self.on_many.update({caller.f_code.co_qualname: max(busy)})
         self._saved += sum(busy) - max(busy)
         return [result]
 
@@ -65,11 +65,11 @@ def main() -> None:
         began = thread_time()
         ccmtui.solve(given.model, orders=given.order, threads=given.cores, **options)
         whole = thread_time() - began
-    serial = whole - schedule.alone.total()
+    serial = whole - schedule.on_one.total()
     print(f"{'':36} {'1 core':>8} {given.cores:>8}\n{'serial':36} {serial:8.2f} {serial:8.2f}")
-    for name, _ in schedule.together.most_common(6):
-        print(f"{name:36} {schedule.alone[name]:8.2f} {schedule.together[name]:8.2f}")
-    print(f"{whole:.1f} s of work; at best {whole / (serial + schedule.together.total()):.1f} times as fast")
+    for name, _ in schedule.on_many.most_common(6):
+        print(f"{name:36} {schedule.on_one[name]:8.2f} {schedule.on_many[name]:8.2f}")
+    print(f"{whole:.1f} s of work; at best {whole / (serial + schedule.on_many.total()):.1f} times as fast")
 
 
 if __name__ == "__main__":

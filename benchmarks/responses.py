@@ -31,7 +31,7 @@ def chain(dm: float) -> Job:
 
 
 def seconds_of_checks(name: str) -> float:
-    """Of the warnings. A row's doubts reuse their search."""
+    """The time that a preset's warnings take. A row's doubts reuse their search."""
     job = load_job(name)
     rotate(job.model)  # the solver needs this anyway
     started = time.process_time()

@@ -93,7 +93,7 @@ def print_header(*names: str) -> None:
 
 
 def by_name(*options: str) -> dict[str, str]:
-    """`options` alternate between flags and values."""
+    """Alternating flags and values, as keyword arguments."""
     return {
         flag[2:].replace("-", "_"): value for flag, value in zip(options[::2], options[1::2], strict=True)
     }

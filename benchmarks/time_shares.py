@@ -28,7 +28,7 @@ WORK = {
 
 
 def seconds_of(model: str, options: dict[str, Any]) -> tuple[float, Counter[str]]:
-    """In all, and for each kind of work. A call within another counts for the outer one."""
+    """The seconds of a job in all, and for each kind of work. A call within another counts for the outer one."""
     seconds, busy = Counter[str](), threading.Lock()
 
     def timed(name: str, method: Callable[..., Any]) -> Callable[..., Any]:

@@ -31,7 +31,7 @@ _EFFORT = re.compile(r"([\d,]+) passes over a tape of ([\d,]+) terms \((.*)\)")
 
 @dataclass(frozen=True)
 class Timing:
-    """`passes`, `terms` and `tape` are those of the last order."""
+    """What one run took and found. `passes`, `terms` and `tape` are those of the last order."""
 
     seconds: float
     peak_bytes: int
@@ -72,11 +72,12 @@ def median(timings: list[Timing]) -> Timing:
 
 
 def time_arguments(arguments: list[str], source: Path = CHECKOUT, *, cold_cache: bool = False) -> Timing:
-    """Of `ccmtui run`, with the code in the checkout `source`."""
+    """Time `ccmtui run` with these arguments, with the code in the checkout `source`."""
     with tempfile.TemporaryDirectory() as directory:
         out, paths = Path(directory, "run"), os.pathsep.join(map(str, (source, source / "engine")))
         environment = {"CCMTUI_RUNS": directory, "PYTHONPATH": paths}
-        environment |= {"NUMBA_CACHE_DIR": directory} if cold_cache else {}
+        if cold_cache:
+            environment["NUMBA_CACHE_DIR"] = directory
         command = [sys.executable, "-P", "-m", "ccmtui", "run", *arguments, "--out", str(out)]
         seconds, peak, _ = time_process(command, environment)
         run = find_run(str(out))

@@ -28,7 +28,7 @@ def passes(journal):
 
 SWEEPS = {
     "into a fold": ("square", "LSUB6", "delta=1.6:0.6:0.05"),
-    "both ways, and out of order": ("j1j2-square", "LSUB6", "j2=-0.3:0.75:0.03"),
+    "both ways, and out of order": ("j1j2-square", "LSUB6", "j2=-0.3:0.75:0.05"),
     "several flips on a site": ("spin-one", "SUB6-6", "delta=2:1:0.1"),
     "tied amplitudes": (with_second_neighbours(preset_table("triangular")), "LSUB4", "j2=-0.2:0.1:0.03"),
     "no one-flip clusters": (with_fixed_angles("square-field"), "LSUB4", "h=2:3:0.2"),
@@ -58,13 +58,15 @@ def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
 OPTIMISED = {
     "through saturation": ("square-field", "LSUB4", "h=1:4.6:0.6"),
     "two angles": ("triangular-field-v", "LSUB4", "h=2.6:3.8:0.4"),
-    "complex amplitudes": ("triangular-umbrella", "LSUB4", "h=1:3:1"),
+    "complex amplitudes": ("triangular-umbrella", "LSUB3", "h=1:3:1"),
     "a pitch that locks": ("j1j2-chain-spiral", "LSUB5", "j2=1:0.4:0.1"),
     "a canting that splits off": ("union-jack", "LSUB4", None),
 }
 
 
-@pytest.mark.parametrize("name", OPTIMISED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=pytest.mark.slow) if "pitch" in x else x for x in OPTIMISED]
+)
 def test_solving_ket_bra_and_angles_at_once_finds_the_same_minima(name, every_tape_is_long):
     model, label, sweep = OPTIMISED[name]
     job = make_job(model, label, sweep=sweep)

@@ -16,6 +16,11 @@ def sweep():
     return make_job("spin-half", orders="4,6", sweep="delta=2:1:0.25")
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return {(point.order, point.parameters["delta"]): point for point in solve(sweep()).points}
+
+
 def spoil(monkeypatch, stage, deltas, noise):
     """At LSUB4 and these values of delta, make the ket or the bra equations give noise."""
     rng, evaluate, adjoint = np.random.default_rng(0), Equations.evaluate, Equations.adjoint
@@ -43,8 +48,7 @@ def spoil(monkeypatch, stage, deltas, noise):
 @pytest.mark.parametrize("noise", [1e-5, np.nan])
 @pytest.mark.parametrize("deltas", [DELTAS[:1], DELTAS[2:3], DELTAS[-1:], DELTAS], ids=str)
 @pytest.mark.parametrize("stage", ["ket", "bra"])
-def test_the_run_goes_on_past_a_failed_point(stage, deltas, noise, monkeypatch):
-    expected = {(point.order, point.parameters["delta"]): point for point in solve(sweep()).points}
+def test_the_run_goes_on_past_a_failed_point(stage, deltas, noise, expected, monkeypatch):
     spoil(monkeypatch, stage, deltas, noise)
     journal = solve(sweep())
     assert len(journal.points) == len(expected)

@@ -106,7 +106,6 @@ def scaled(preset, factor):
     return {**table, "bond": bonds}
 
 
-@pytest.mark.parametrize("factor", [1e-6, 1e6])
 @pytest.mark.parametrize(
     ("preset", "label", "sweep"),
     [
@@ -115,16 +114,22 @@ def scaled(preset, factor):
         ("j1j2-square", "LSUB4", "j2=0:{}:{}"),
     ],
 )
-def test_the_unit_of_energy_scales_energies_and_nothing_else(preset, label, sweep, factor):
+def test_the_unit_of_energy_scales_energies_and_nothing_else(preset, label, sweep):
     def run(unit):
         own_sweep = sweep and sweep.format(1.5 * unit, 0.5 * unit)
         return solve(make_job(scaled(preset, unit), label, sweep=own_sweep, measure="gap,szsz:1"))
 
-    found, expected = run(factor), run(1.0)
-    for point, other in zip(found.points, expected.points, strict=True):
-        assert point.status == other.status
-        values = {k: v / factor if k.startswith(("energy", "gap")) else v for k, v in point.values.items()}
-        assert values == pytest.approx(other.values, abs=1e-8)
-        assert bool(point.note) == bool(other.note)
-    for fold, other in zip(found.critical_points, expected.critical_points, strict=True):
-        assert fold.value / (factor if fold.parameter == "j2" else 1) == pytest.approx(other.value, abs=1e-5)
+    expected = run(1.0)
+    for factor in (1e-6, 1e6):
+        found = run(factor)
+        for point, other in zip(found.points, expected.points, strict=True):
+            assert point.status == other.status
+            values = {
+                k: v / factor if k.startswith(("energy", "gap")) else v for k, v in point.values.items()
+            }
+            assert values == pytest.approx(other.values, abs=1e-8)
+            assert bool(point.note) == bool(other.note)
+        for fold, other in zip(found.critical_points, expected.critical_points, strict=True):
+            assert fold.value / (factor if fold.parameter == "j2" else 1) == pytest.approx(
+                other.value, abs=1e-5
+            )

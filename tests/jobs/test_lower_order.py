@@ -84,7 +84,9 @@ def demand_eigenvalue(monkeypatch, least):
 @pytest.mark.parametrize(
     ("model", "order", "least", "residuals"),
     [
-        pytest.param("honeycomb", 10, 0.28, (1e-6, 1e-4), id="both iterations find 0.30"),
+        pytest.param(
+            "honeycomb", 10, 0.28, (1e-6, 1e-4), id="both iterations find 0.30", marks=pytest.mark.slow
+        ),
         pytest.param("square", 6, 0.43, (0, 1e-11), id="they find 0.44 and 0.46"),
     ],
 )

@@ -44,14 +44,11 @@ def test_known_optima(name, label, settings, expected):
 def test_two_angles_are_at_a_minimum():
     best = converged("triangular-field-v", "LSUB3").values
     angles = {name: best[name] for name in ("alpha", "beta")}
-    assert converged(with_fixed_angles("triangular-field-v"), "LSUB3", set=angles).values[
-        "m"
-    ] == pytest.approx(best["m"], abs=1e-8)
+    held = with_fixed_angles("triangular-field-v")
+    assert converged(held, "LSUB3", set=angles).values["m"] == pytest.approx(best["m"], abs=1e-8)
     for name in angles:
         energies = [
-            converged(
-                with_fixed_angles("triangular-field-v"), "LSUB3", set=angles | {name: angles[name] + step}
-            ).values["energy_per_site"]
+            converged(held, "LSUB3", set=angles | {name: angles[name] + step}).values["energy_per_site"]
             for step in (-1e-3, 1e-3)
         ]
         assert min(energies) > best["energy_per_site"]
@@ -132,14 +129,20 @@ class StoppingJournal(MemoryJournal):
             raise Stop
 
 
-@pytest.mark.parametrize("saves", [3, 7, 11, 16, 22, 28])
-def test_a_stopped_sweep_resumes_to_the_same_rows(saves):
+@pytest.fixture(scope="module")
+def umbrella_sweep():
     job = make_job("triangular-umbrella", "LSUB3", sweep="h=1:2:0.5", measure="derivatives:h")
+    return job, solve(job)
+
+
+@pytest.mark.parametrize("saves", [3, 7, 11, 16, 22, 28])
+def test_a_stopped_sweep_resumes_to_the_same_rows(saves, umbrella_sweep):
+    job, unbroken = umbrella_sweep
     journal = StoppingJournal()
     journal.saves_left = saves
     with pytest.raises(Stop):
         solve(job, journal)
-    for found, expected in zip(solve(job, journal).points, solve(job).points, strict=True):
+    for found, expected in zip(solve(job, journal).points, unbroken.points, strict=True):
         assert (found.parameters, found.values) == (
             expected.parameters,
             pytest.approx(expected.values, abs=1e-7),

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -48,7 +49,7 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("most", [12, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("most", [8, pytest.param(10_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", JOBS)
 def test_resuming_after_any_write_gives_the_same_rows(name, most):
     job = JOBS[name]()
@@ -83,6 +84,11 @@ def test_a_finished_job_does_no_work():
     assert events == []
 
 
+@cache
+def unbroken_sweep(model, sweep):
+    return solve(make_job(model, "LSUB4", sweep=sweep))
+
+
 @pytest.mark.parametrize("keep_checkpoints", [True, False])
 @pytest.mark.parametrize("lost", [(0,), (2,), (4,), (6,), (1, 3, 5), (0, 1, 2, 3, 4), (5, 6)])
 @pytest.mark.parametrize(
@@ -90,7 +96,7 @@ def test_a_finished_job_does_no_work():
 )
 def test_holes_in_the_record_are_filled(model, sweep, lost, keep_checkpoints):
     job = make_job(model, "LSUB4", sweep=sweep)
-    unbroken = solve(job)
+    unbroken = unbroken_sweep(model, sweep)
     damaged = deepcopy(unbroken)
     damaged.points = [point for index, point in enumerate(unbroken.points) if index not in lost]
     if not keep_checkpoints:

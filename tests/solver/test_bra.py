@@ -1,5 +1,7 @@
 """The recorded coefficients, and the expectation values that rest on the bra."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -98,17 +100,16 @@ def test_the_magnetisation_is_the_slope_of_the_energy_in_a_field(spin):
     assert converged(model, "SUB4-4").values["m"] == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("restate", [builders.shifted, builders.enlarged])
-@pytest.mark.parametrize("symmetry", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_shifting_or_doubling_the_cell_of_a_random_chain_changes_nothing(seed, symmetry, restate):
+def test_shifting_or_doubling_the_cell_of_a_random_chain_changes_nothing(seed):
     rng = np.random.default_rng(seed)
     model = with_second_neighbours(xxz_chain(*(rng.integers(1, 4, 2) / 2).tolist()), rng.uniform(-0.2, 0.2))
     model = with_anisotropy(model, rng.uniform(-0.3, 0))
     expected = converged(model, "SUB4-5", measure="szsz:3").values
-    found = converged(restate(model), "SUB4-5", measure="szsz:3", symmetry=symmetry).values
-    for column in ("energy_per_site", "m", "szsz_1", "szsz_2", "szsz_3"):
-        assert found[column] == pytest.approx(expected[column], abs=1e-9), column
+    for restate, symmetry in product([builders.shifted, builders.enlarged], [True, False]):
+        found = converged(restate(model), "SUB4-5", measure="szsz:3", symmetry=symmetry).values
+        for column in ("energy_per_site", "m", "szsz_1", "szsz_2", "szsz_3"):
+            assert found[column] == pytest.approx(expected[column], abs=1e-9), (restate, symmetry, column)
 
 
 def test_a_sweep_finds_the_bra_wherever_a_single_point_does():

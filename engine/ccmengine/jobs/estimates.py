@@ -303,7 +303,7 @@ def _passes(plan: Plan, size: Size, *, is_batched: bool) -> float:
     """How often all the points of an order pass over the tape of H."""
     settings, is_optimised = plan.job.settings, bool(plan.job.model.optimise)
     first = _LOWER_ORDER_PASSES if is_long_tape(size.terms) and not is_optimised else _TRACKED_PASSES
-    per_sweep = first + (plan.point_count - 1) * (_BATCHED_PASSES if is_batched else _SWEEP_PASSES)
+    per_sweep: float = first + (plan.point_count - 1) * (_BATCHED_PASSES if is_batched else _SWEEP_PASSES)
     if is_optimised:
         per_sweep *= _OPTIMISED_COST
     for_derivatives = DERIVATIVES.passes * len(settings.measure.names(DERIVATIVES.word))

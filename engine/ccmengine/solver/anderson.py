@@ -28,7 +28,6 @@ _PATIENCE = 8  # iterations in which the residual must halve, or the system is l
 _WORST_RISE = 10.0  # of the residual above its lowest
 # A move this many times the first residual shows a nearly singular Jacobian, and so maybe a second root close by.
 _MAX_SENSITIVITY = 20.0
-_ACCEPTED_BRA = 10 * TOLERANCE  # for a bra that converged before the ket took its last steps
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,8 @@ class Lane:
     """One point on its way to the root. Its ket and its bra are a system each, and move in the scale of the start."""
 
     def __init__(self, start: Iterate) -> None:
-        self.start = self.now = start
-        self._systems = [_Anderson(residual) for residual in self._residuals()]
+        self.now, self._softest_before = start, np.inf
+        self._begin()
 
     @property
     def is_open(self) -> bool:
@@ -78,11 +77,11 @@ class Lane:
 
     @property
     def has_ket_and_bra(self) -> bool:
-        return self.has_ket and bool(np.linalg.norm(self.now.bra_residual) <= _ACCEPTED_BRA)
+        return self.has_ket and self._systems[-1].has_converged
 
     @property
     def has_improved(self) -> bool:
-        return self._systems[0].norms[-1] < self._systems[0].norms[0]
+        return self.has_ket or self._systems[0].has_improved
 
     @property
     def residual(self) -> float:
@@ -91,16 +90,23 @@ class Lane:
     @property
     def softest(self) -> float:
         """The least eigenvalue of the preconditioned Jacobian that the steps have shown."""
-        return min(system.softest for system in self._systems)
+        return min(self._softest_before, *(system.softest for system in self._systems))
 
     def advance(self) -> Guess:
-        self.start.root.jacobian.pool.map(_Anderson.advance, self._systems)
+        self._start.root.jacobian.pool.map(_Anderson.advance, self._systems)
         return self._moved([system.y for system in self._systems])
 
     def observe(self, found: Iterate) -> None:
-        self.now = found
+        self.now, had_ket, of_bra = found, self.has_ket, self._systems[-1]
         for system, residual in zip(self._systems, self._residuals(), strict=True):
             system.observe(residual)
+        # The ket's steps change the bra's equations, and can mislead or end its iteration. It then begins again.
+        if self.has_ket and not had_ket and not (of_bra.is_open and of_bra.has_improved):
+            self._softest_before = self.softest
+            self._begin()
+
+    def _begin(self) -> None:
+        self._start, self._systems = self.now, [_Anderson(residual) for residual in self._residuals()]
 
     def _residuals(self) -> list[Vector]:
         """f of each system."""
@@ -108,7 +114,7 @@ class Lane:
 
     def _moved(self, moves: list[Vector]) -> Guess:
         """The guess for a y of each system."""
-        guess, scaling, (of_ket, of_bra) = self.start.guess, self.start.root.jacobian, moves
+        guess, scaling, (of_ket, of_bra) = self._start.guess, self._start.root.jacobian, moves
         multipliers = guess.multipliers + scaling.multipliers(scaling.energy_scale * of_bra)
         return Guess(guess.values, guess.point + scaling.precondition(of_ket), multipliers)
 
@@ -192,6 +198,10 @@ class _Anderson:
             self._overlaps[row, :count] = self._overlaps[:count, row] = (
                 self._changes[:count] @ self._changes[row]
             )
+
+    @property
+    def has_improved(self) -> bool:
+        return self.norms[-1] < self.norms[0]
 
     @property
     def softest(self) -> float:

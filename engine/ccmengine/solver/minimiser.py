@@ -82,7 +82,8 @@ class Minimiser:
         start = here.values
         names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
         size, hessian = self._route(here.values, {}).size(0.0), None
-        before, ceiling = here, np.inf
+        before, ceiling = here, np.inf  # a step that ends above this energy is taken back
+        # After one try, the joint iteration waits for a much shorter step.
         longest_joint = _RADIUS if self._newton.equations.has_long_tape else 0.0
         for _ in range(_MAX_STEPS):
             bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
@@ -133,7 +134,8 @@ class Minimiser:
         doubts, root, ending = here.doubts, None, Ending.LOST
         if (guess := self._direct_guess(here, change)) is not None:
             root = self._newton.solve(route, guess, tolerance)
-            root = root if root and self._follows(here, guess, root) else None
+            if root and not self._follows(here, guess, root):
+                root = None
         if root is None and any(change.values()):
             tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
             track, root = tracker.reach(
@@ -151,13 +153,9 @@ class Minimiser:
         """The minimum that Newton's `step` aims at, in one iteration. None unless it is as near as a direct move."""
         if here.bra is None or self._direct_guess(here, self._by_name(step * scales)) is None:
             return None
-        equations = self._newton.equations
-        (start,) = examine_guesses(
-            equations, [Guess.from_bra(equations, here.values, here.root.point, here.bra)]
-        )
-        lane = _LaneWithParameters(
-            start, {name: here.responses[name] for name in self._names}, hessian, scales
-        )
+        equations, responses = self._newton.equations, {name: here.responses[name] for name in self._names}
+        start = Guess.from_bra(equations, here.values, here.root.point, here.bra)
+        lane = _LaneWithParameters(examine_guesses(equations, [start])[0], responses, hessian, scales)
 
         def if_near(found: Iterate) -> Solution | None:
             change = np.array([found.guess.values[name] - here.values[name] for name in self._names])
@@ -274,7 +272,7 @@ class _LaneWithParameters(Lane):
         return [np.concatenate([*super()._residuals(), newton_step])]
 
     def _moved(self, moves: list[Vector]) -> Guess:
-        size = len(self.start.root.point)
+        size = len(self.now.root.point)
         of_ket, of_bra, steps = np.split(moves[0], [size, 2 * size])
         guess = super()._moved([of_ket, of_bra])
         values, point = dict(guess.values), guess.point

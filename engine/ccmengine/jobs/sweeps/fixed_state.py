@@ -124,6 +124,7 @@ class FixedState(Continuation):
         self._track, self._history = track, history
         if self.equations.has_long_tape:
             self._batches = _Batches(points, self.newton, self._route, tracker, self._first, leg)
+        # Go back to the first recorded point that the track and the history have not passed, if that is quick.
         resumed_at = max(track.knots[0, 0, 0] * heading, history.position * heading if history else -np.inf)
         replayed = [position for position in ahead if resumed_at < position * heading < pending[0] * heading]
         is_quick = sum(points.done[position].seconds for position in replayed) < _REPLAY_SECONDS
@@ -206,7 +207,7 @@ class _Batches:
             checkpoint.clear(but="origin")
             checkpoint.put(origin=_Origin(first))
         saved = (checkpoint.get(f"track{number}", Track) for number in count())
-        self._saved_tracks = list(takewhile(bool, saved))
+        self._saved_tracks = list(filter(None, takewhile(bool, saved)))
         guesses = checkpoint.get("guesses", _History)
         # By position, each as [point or bra, cluster]: where the iterations stand, and those that have converged.
         self._guesses = {both[0, 0]: both for both in guesses.solutions} if guesses else {}
@@ -232,6 +233,7 @@ class _Batches:
         return self._given, self._solved.get(position)
 
     def close(self) -> None:
+        """Empty the checkpoint, which is large."""
         self._checkpoint.clear(but="origin")
         self._checkpoint.put()
 
@@ -244,8 +246,9 @@ class _Batches:
         self._checkpoint.clear(but=("origin", "guesses"))
         for position in window:
             for saved in self._saved_tracks:
-                if saved and saved.attempts > track.attempts and not tracker.has_passed(track, position):
-                    track = saved if tracker.begins_before(saved, position) else track
+                is_ahead = saved.attempts > track.attempts and not tracker.has_passed(track, position)
+                if is_ahead and tracker.begins_before(saved, position):
+                    track = saved
             while not (track.ending or tracker.has_passed(track, position) or track.step < _SHORTEST_STEP):
                 track = tracker.advance(track, goal)
                 self._checkpoint.put(**{f"track{len(kept) - 1}": track})
@@ -272,6 +275,7 @@ class _Batches:
         return [untried[-1 - back] for back in from_the_end[::-1]]
 
     def _solve(self, positions: list[float], history: _History) -> None:
+        """Solve one batch, from guesses through the points that are known."""
         self._untried = [position for position in self._untried if position not in positions]
         known = _History(np.array([*({x[0, 0]: x for x in history.solutions} | self._solved).values()]))
         if len(positions) > 1:
