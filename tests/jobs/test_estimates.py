@@ -70,21 +70,14 @@ def test_a_cap_on_flips_makes_spin_1000_cheap():
     assert (cost.fits, cost.n_f) == (True, 7)
 
 
-def test_a_tape_beyond_the_memory_limit_is_put_down_to_disk(tmp_path):
-    job = make_job("spin-half", "LSUB18")
-    (roomy,) = estimate(job, ONE_THREAD)
-    limit = int(0.9 * roomy.memory)
-    (tight,) = estimate(job, Resources(1, limit, scratch=tmp_path))
-    assert tight.fits
-    assert tight.disk > 0
-    assert tight.memory <= limit + 1
-
-
-def test_a_slow_disk_is_expected_to_slow_a_tape_that_spills(tmp_path, monkeypatch):
-    job, seconds = make_job("spin-half", "LSUB18"), []
-    tight = Resources(1, int(0.9 * next(estimate(job, ONE_THREAD)).memory), scratch=tmp_path)
+def test_a_tape_beyond_the_memory_limit_is_put_down_to_disk_and_waits_for_it(tmp_path, monkeypatch):
+    job, costs = make_job("spin-half", "LSUB18"), []
+    limit = int(0.9 * next(estimate(job, ONE_THREAD)).memory)
     for speed in (1e9, 1e6):
         monkeypatch.setattr("ccmengine.jobs.estimates.read_speed", lambda _, speed=speed: speed)
-        cost = next(estimate(job, tight))
-        seconds.append(cost.seconds)
-    assert seconds[1] - seconds[0] > 30 * cost.disk / 1e6
+        costs += estimate(job, Resources(1, limit, scratch=tmp_path))
+    fast, slow = costs
+    assert fast.fits
+    assert fast.disk > 0
+    assert fast.memory <= limit + 1
+    assert slow.seconds - fast.seconds > 30 * slow.disk / 1e6

@@ -89,7 +89,7 @@ class Lane:
 
     @property
     def softest(self) -> float:
-        """The least eigenvalue of the preconditioned Jacobian that the steps have shown."""
+        """The least eigenvalue of the preconditioned Jacobian that the steps have shown; -inf if they were misled."""
         return min(self._softest_before, *(system.softest for system in self._systems))
 
     def advance(self) -> Guess:
@@ -102,7 +102,7 @@ class Lane:
             system.observe(residual)
         # The ket's steps change the bra's equations, and can mislead or end its iteration. It then begins again.
         if self.has_ket and not had_ket and not (of_bra.is_open and of_bra.has_improved):
-            self._softest_before = self.softest
+            self._softest_before = self.softest if of_bra.has_converged else -np.inf
             self._begin()
 
     def _begin(self) -> None:

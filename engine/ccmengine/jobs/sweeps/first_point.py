@@ -127,9 +127,8 @@ def find_first_point(points: PendingPoints, newton: Newton, lower: "LowerOrder |
         if track.ending == Ending.FOLD and route.name and swept in (None, route.name):
             points.record_fold(route.name, route.parameter_value(track.fold))
         # On the swept parameter's own route, the other points lie further still.
-        is_hopeless = direction != 0 and (
-            track.ending == Ending.FOLD or (track.ending != Ending.OPEN and tried > 2)
-        )
+        is_dead_end = track.ending == Ending.FOLD or (track.ending != Ending.OPEN and tried > 2)
+        is_hopeless = direction != 0 and is_dead_end
         points.give_up(candidates if is_hopeless else [position], why_ended(route, track), newton.steps)
         checkpoint.put(tally=None)
         if is_hopeless:
