@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from ccmengine.solver import packed, retained
+from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.preconditioner import solve_triangular
 from ccmengine.solver.routes import weights_at
 from tests.support.direct import Transformed
@@ -124,3 +126,16 @@ def test_the_preconditioner_solves_its_triangular_system(phase, transposed):
     np.add.at(matrix, (entries["row"], columns), entries["value"] * weights[entries["part"]])
     solve_triangular(triangle, weights, diagonal, transposed, x := rhs.copy())
     assert (matrix.T if transposed else matrix) @ x == pytest.approx(rhs, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_a_difference_is_the_jacobians_product_whatever_the_size_of_the_change(name):
+    with equations_of(make_job(*GENERAL[name], symmetry="lattice")) as equations:
+        family, weights = equations.family, random_weights(equations.family.problem, 1)
+        amplitudes, change = (retained(family, random_amplitudes(family, seed, 0.02)) for seed in range(2))
+        at = equations.evaluate(equations.ket(amplitudes), weights)
+        jacobian = Jacobian(equations, at, equations.linked(at))
+        for size in (1e-9, 1e3):
+            arguments = packed(family, size * change), size * random_weights(family.problem, 2)
+            exact, rough = jacobian.apply(*arguments), jacobian.difference(*arguments, size)
+            assert np.linalg.norm(rough - exact) < 1e-5 * np.linalg.norm(exact)

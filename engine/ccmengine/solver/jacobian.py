@@ -6,7 +6,7 @@ because the checks on the branch read its Ritz values, which SciPy's keeps to it
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import hypot, isfinite
 
 import numpy as np
@@ -16,7 +16,12 @@ from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.preconditioner import solve_triangular
 from ccmengine.solver.routes import Route
-from ccmengine.solver.subspace import packed, retained, symmetrised, unpacked
+from ccmengine.solver.subspace import move_length, packed, retained, symmetrised, unpacked
+
+# On a long tape, a rough solve takes differences of the residual, which cost less than its derivative.
+_ROUGH = 1e-4  # such a solve need not reduce its residual by more than this
+_DIFFERENCE_STEP = 1e-6
+_MODERATE = 10.0  # beyond amplitudes of this size, rounding in the residual could swamp a difference
 
 _EXACT_DETERMINANT_SIZE = 80  # up to this many unknowns, the whole matrix is formed for its sign
 _SAME_SYSTEM = 1e-6  # another number of threads changes a system by rounding
@@ -93,6 +98,19 @@ class Jacobian:
         if self._is_far_from_root or not self.family.problem.singles:
             rows -= self._scaled_linked(self._equations.series.times(self._linked, dt))
         return rows
+
+    @cached_property
+    def gains_from_differences(self) -> bool:
+        is_moderate = (self.family.norms * np.abs(self.at.ket.c)).max() < _MODERATE
+        return bool(is_moderate and self._equations.has_long_tape)
+
+    def difference(self, change: Vector, dweights: Vector, weights_size: float) -> Vector:
+        """What `apply` gives, to about 1e-6. `weights_size` is that of `dweights`, as a share of H."""
+        size = np.hypot(move_length(self.family, packed(self.family, self.at.ket.t), change), weights_size)
+        step, equations = _DIFFERENCE_STEP / (size or 1.0), self._equations
+        ket = equations.ket(self.at.ket.t + step * unpacked(self.family, change))
+        linked = equations.linked(equations.evaluate(ket, self.at.weights + step * dweights))
+        return (self._scaled_linked(linked) - self.residual) / step
 
     def outside(self, scaled: Vector) -> Vector:
         """The part of a scaled vector that belongs to no unknown."""
@@ -172,16 +190,18 @@ class Bordered:
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Vector, LinearSolution]:
         """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
-        remainder, timer = rhs if guess is None else rhs - self._apply(guess), SaveTimer()
-        partial = checkpoint.get("inner", _SavedSolve) if checkpoint else None
-        start = partial.x if partial and partial.belongs_to(remainder, self._jacobian.row_scale) else None
+        is_rough = accuracy > _ROUGH * np.linalg.norm(rhs) and self._jacobian.gains_from_differences
+        apply = partial(self._apply, is_rough=is_rough)
+        remainder, timer = rhs if guess is None else rhs - apply(guess), SaveTimer()
+        saved = checkpoint.get("inner", _SavedSolve) if checkpoint else None
+        start = saved.x if saved and saved.belongs_to(remainder, self._jacobian.row_scale) else None
 
         def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
             watch(iteration, residual, solution)
             if checkpoint and residual > _LEFT_TO_DO * accuracy and timer.is_due():
                 checkpoint.put(inner=_SavedSolve(remainder, self._jacobian.row_scale, solution().x))
 
-        solution = gmres(self._preconditioned, remainder, accuracy, watch_and_save, start)
+        solution = gmres(lambda x: apply(self._precondition(x)), remainder, accuracy, watch_and_save, start)
         if checkpoint and checkpoint.get("inner", _SavedSolve):
             checkpoint.put(inner=None)
         return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
@@ -196,20 +216,21 @@ class Bordered:
         # Over all complex amplitudes the sign would change at a fold, where a branch with a complex E splits off.
         if len(solution.x) <= _EXACT_DETERMINANT_SIZE and not self._jacobian.family.problem.is_complex:
             identity = np.eye(len(solution.x))
-            matrix = np.array([self._preconditioned(row) for row in identity])
+            matrix = np.array([self._apply(self._precondition(row)) for row in identity])
             matrix[1:] += np.reshape([self._jacobian.outside(row) for row in identity[1:]], matrix[1:].shape)
         return int(np.linalg.slogdet(matrix)[0]) if len(matrix) and np.isfinite(matrix).all() else 0
-
-    def _preconditioned(self, x: Vector) -> Vector:
-        return self._apply(self._precondition(x))
 
     def _precondition(self, x: Vector) -> Vector:
         change = self._jacobian.precondition(x)
         change[0] = self._scale * x[0]
         return change
 
-    def _apply(self, change: Vector) -> Vector:
-        rows = self._jacobian.apply(np.concatenate([[0.0], change[1:]]), change[0] * self._slope)
+    def _apply(self, change: Vector, *, is_rough: bool = False) -> Vector:
+        amplitudes, dweights = np.concatenate([[0.0], change[1:]]), change[0] * self._slope
+        if is_rough:
+            rows = self._jacobian.difference(amplitudes, dweights, change[0] / (self._scale or 1.0))
+        else:
+            rows = self._jacobian.apply(amplitudes, dweights)
         rows[0] = 0.0 if self._normal is None else self._normal @ change
         return rows
 
