@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ccmengine.core.events import Phase
-from ccmengine.core.shortcuts import FEWEST_BATCHED
+from ccmengine.jobs.plan import make_plan
 from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table
@@ -47,7 +47,7 @@ def test_batches_change_no_value_fold_or_doubt(name, every_tape_is_long):
     every_tape_is_long()
     batched = solve(job, MemoryJournal(events.append))
     is_in_lanes = any(isinstance(event, Phase) and event.detail.endswith("more") for event in events)
-    assert is_in_lanes == (len(plain.points) > FEWEST_BATCHED)
+    assert is_in_lanes == (make_plan(job).lanes > 1)
     assert passes(batched) < passes(plain)
     assert_same_results(batched, plain, 1e-9)
     assert [(point.parameters, point.doubt, point.note) for point in batched.points] == [

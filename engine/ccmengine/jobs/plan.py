@@ -100,7 +100,7 @@ class Plan:
     @property
     def lanes(self) -> int:
         """How many points of a sweep can share a pass."""
-        if self.point_count <= FEWEST_BATCHED or self.job.model.optimise:
+        if self.point_count <= FEWEST_BATCHED or self.job.model.optimise or not self.problem.singles:
             return 1
         return MOST_LANES // 2 if self.problem.is_complex else MOST_LANES
 

@@ -1,6 +1,7 @@
 """The ket and bra equations, Newton's and Anderson's iterations for them, and continuation along a branch."""
 
-from ccmengine.solver.anderson import Guess, Lane, accelerate, examine_guesses
+from ccmengine.solver.anderson import Guess, KetAndBra
+from ccmengine.solver.batch import Batch
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import Equations, Evaluation, Ket, make_equations

@@ -1,21 +1,19 @@
-"""The ket and the bra at once, from good guesses, by Anderson's acceleration of y -> y - f(y).
+"""Anderson's acceleration of y -> y - f(y), which finds kets and bras from good guesses.
 
 Close to a root it needs about as many values of f as GMRES needs products for one Newton step, and no derivative.
-One pass over the tape gives f for both ket and bra, and up to eight points share that pass, each in its own lane.
-The iteration knows nothing of branches, so its callers check where it ends, and fall back on Newton's method.
-
-    lanes = [Lane(start) for start in examine_guesses(equations, guesses)]
-    accelerate(newton, lanes, keep)
+`accelerate` is the one loop. Its lanes are the kets or the bras of a batch, or the `KetAndBra` of a single point.
+It knows nothing of branches, so its callers check where it ends, and fall back on Newton's method.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.solver.checkpoint import SaveTimer
-from ccmengine.solver.equations import Equations, Evaluation, Ket
+from ccmengine.solver.equations import Equations
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root
 from ccmengine.solver.routes import Parameters, weights_at
@@ -28,6 +26,90 @@ _PATIENCE = 8  # iterations in which the residual must halve, or the system is l
 _WORST_RISE = 10.0  # of the residual above its lowest
 # A move this many times the first residual shows a nearly singular Jacobian, and so maybe a second root close by.
 _MAX_SENSITIVITY = 20.0
+
+
+def accelerate(
+    newton: Newton,
+    lanes: Sequence["Anderson | KetAndBra"],
+    examine: Callable[[], Sequence[Any]],
+    keep: Callable[[], None],
+) -> None:
+    """Iterate until every lane has converged or given up.
+
+    `examine` makes the pass that the lanes share, and gives what each observes. `keep` is called now and then.
+    """
+    pool, timer, iteration = newton.equations.series.pool, SaveTimer(), 0
+    while moving := [number for number, lane in enumerate(lanes) if lane.is_open]:
+        pool.map(lambda number: lanes[number].advance(), moving)
+        found = [(lanes[number], value) for number, value in enumerate(examine()) if number in moving]
+        pool.map(lambda pair: pair[0].observe(pair[1]), found)
+        iteration += 1
+        newton.watch(iteration, max(lanes[number].residual for number in moving))
+        if timer.is_due():
+            keep()
+
+
+class Anderson:
+    """One system, from y = 0. `advance` moves y, and `observe` takes f there. Neither acts unless it `is_open`."""
+
+    def __init__(self, residual: Vector, tolerance: float = TOLERANCE) -> None:
+        self.y, self._residual, self._tolerance = np.zeros_like(residual), residual, tolerance
+        self.norms = [float(np.linalg.norm(residual))]
+        self._changes, self._moves = np.empty((2, _DEPTH, len(residual)), np.float32)
+        self._overlaps, self._step = np.zeros((_DEPTH, _DEPTH)), self.y
+        self.has_converged = self.norms[0] <= self._tolerance
+        self.is_open = not self.has_converged and bool(np.isfinite(self.norms[0]))
+
+    def advance(self) -> None:
+        if not self.is_open:
+            return
+        count, norm = min(len(self.norms) - 1, _DEPTH), self.norms[-1]
+        self._step = -self._residual
+        if count:
+            shares = self._changes[:count] @ (self._residual / norm).astype(np.float32)
+            shares = np.linalg.lstsq(self._overlaps[:count, :count], shares, _RANK_CUTOFF)[0]
+            self._step -= norm * (shares.astype(np.float32) @ self._moves[:count]).astype(float)
+        self.y = self.y + self._step
+
+    def observe(self, residual: Vector) -> None:
+        if not self.is_open:
+            return
+        change, row = residual - self._residual, (len(self.norms) - 1) % _DEPTH
+        length, count = float(np.linalg.norm(change)), min(len(self.norms), _DEPTH)
+        self._residual, norm = residual, float(np.linalg.norm(residual))
+        self.norms.append(norm)
+        sensitivity = float(np.linalg.norm(self.y)) / self.norms[0]
+        is_stalled = (
+            len(self.norms) > _PATIENCE and min(self.norms[-_PATIENCE:]) > min(self.norms[:-_PATIENCE]) / 2
+        )
+        is_sound = length > 0 and norm < _WORST_RISE * min(self.norms) and sensitivity < _MAX_SENSITIVITY
+        # As in Newton, a small residual that calls for a large move must be smaller still.
+        self.has_converged = is_sound and norm * max(1.0, sensitivity / 4) <= self._tolerance
+        self.is_open = is_sound and not (self.has_converged or is_stalled)
+        if self.is_open:
+            self._changes[row], self._moves[row] = change / length, (self._step - change) / length
+            self._overlaps[row, :count] = self._overlaps[:count, row] = (
+                self._changes[:count] @ self._changes[row]
+            )
+
+    @property
+    def residual(self) -> float:
+        return self.norms[-1]
+
+    @property
+    def has_improved(self) -> bool:
+        return self.norms[-1] < self.norms[0]
+
+    @property
+    def softest(self) -> float:
+        """The least real part of a Ritz value of the derivative of f, within the steps that are remembered."""
+        count = len(self.norms) - (1 if self.is_open else 2)  # the step that ends the iteration is not kept
+        changes = self._changes[: max(count, 0)]
+        steps = changes + self._moves[: len(changes)]
+        lengths, axes = np.linalg.eigh((steps @ steps.T).astype(float))
+        kept = lengths > _RITZ_CUTOFF * lengths.max(initial=0)
+        basis = axes[:, kept] / np.sqrt(lengths[kept])
+        return float(np.linalg.eigvals(basis.T @ (steps @ changes.T) @ basis).real.min(initial=np.inf))
 
 
 @dataclass(frozen=True)
@@ -59,12 +141,19 @@ class Iterate:
     bra_residual: Vector  # the first of those, preconditioned and scaled
 
 
-class Lane:
-    """One point on its way to the root. Its ket and its bra are a system each, and move in the scale of the start."""
+class KetAndBra:
+    """The ket and the bra of one point, which share each pass. Each is a system, in the scale of the start."""
 
-    def __init__(self, start: Iterate) -> None:
-        self.now, self._softest_before = start, np.inf
+    def __init__(self, newton: Newton, guess: Guess) -> None:
+        self._newton, self._softest_before = newton, np.inf
+        self.now = _examine(newton.equations, guess)
         self._begin()
+
+    def solve(self, keep: Callable[[], None]) -> None:
+        def examine() -> list[Iterate]:
+            return [_examine(self._newton.equations, self._moved([system.y for system in self._systems]))]
+
+        accelerate(self._newton, [self], examine, keep)
 
     @property
     def is_open(self) -> bool:
@@ -85,16 +174,15 @@ class Lane:
 
     @property
     def residual(self) -> float:
-        return max(system.norms[-1] for system in self._systems)
+        return max(system.residual for system in self._systems)
 
     @property
     def softest(self) -> float:
         """The least eigenvalue of the preconditioned Jacobian that the steps have shown; -inf if they were misled."""
         return min(self._softest_before, *(system.softest for system in self._systems))
 
-    def advance(self) -> Guess:
-        self._start.root.jacobian.pool.map(_Anderson.advance, self._systems)
-        return self._moved([system.y for system in self._systems])
+    def advance(self) -> None:
+        self._start.root.jacobian.pool.map(Anderson.advance, self._systems)
 
     def observe(self, found: Iterate) -> None:
         self.now, had_ket, of_bra = found, self.has_ket, self._systems[-1]
@@ -106,7 +194,7 @@ class Lane:
             self._begin()
 
     def _begin(self) -> None:
-        self._start, self._systems = self.now, [_Anderson(residual) for residual in self._residuals()]
+        self._start, self._systems = self.now, [Anderson(residual) for residual in self._residuals()]
 
     def _residuals(self) -> list[Vector]:
         """f of each system."""
@@ -119,97 +207,14 @@ class Lane:
         return Guess(guess.values, guess.point + scaling.precondition(of_ket), multipliers)
 
 
-def accelerate(newton: Newton, lanes: Sequence[Lane], keep: Callable[[], None]) -> None:
-    """Iterate until every lane has converged or given up. `keep` is called now and then, to save them."""
-    pool, timer, iteration = newton.equations.series.pool, SaveTimer(), 0
-    while moving := [lane for lane in lanes if lane.is_open]:
-        found = examine_guesses(newton.equations, pool.map(Lane.advance, moving))
-        pool.map(lambda pair: Lane.observe(*pair), list(zip(moving, found, strict=True)))
-        iteration += 1
-        newton.watch(iteration, max(lane.residual for lane in moving))
-        if timer.is_due():
-            keep()
-
-
-def examine_guesses(equations: Equations, guesses: Sequence[Guess]) -> list[Iterate]:
-    """The residuals of the kets and the bras of at most `equations.lanes` guesses, from one pass."""
-    family, series = equations.family, equations.series
-    kets = equations.ket(equations.in_lanes([unpacked(family, guess.point) for guess in guesses]))
-    bras = series.times_transposed(equations.in_lanes([guess.multipliers for guess in guesses]), kets.inverse)
-    bras[0] = 1.0
-    weights = equations.in_lanes([weights_at(family.problem, guess.values) for guess in guesses])
-    at, adjoints, along_weights = equations.evaluate_with_adjoint(kets, weights, bras)
-    linked = equations.linked(at)
-
-    def iterate(lane: int) -> Iterate:
-        def own(array: Vector) -> Vector:
-            return array if array.ndim == 1 else array[:, lane].copy()
-
-        ket, bra = Ket(own(kets.t), own(kets.c), own(kets.inverse)), own(bras)
-        evaluation = Evaluation(ket, own(weights), own(at.rows), own(at.contacts))
-        jacobian = Jacobian(equations, evaluation, own(linked))
-        gradient = jacobian.linked_gradient(bra, own(adjoints))
-        residual = jacobian.preconditioned(gradient.copy()) / jacobian.energy_scale
-        root = Root(guesses[lane].point, evaluation, jacobian)
-        return Iterate(guesses[lane], root, bra, gradient, own(along_weights), residual)
-
-    return series.pool.map(iterate, range(len(guesses)))
-
-
-class _Anderson:
-    """One system, from y = 0. `advance` moves y, and `observe` takes f there. Neither acts unless it `is_open`."""
-
-    def __init__(self, residual: Vector) -> None:
-        self.y, self._residual = np.zeros_like(residual), residual
-        self.norms = [float(np.linalg.norm(residual))]
-        self._changes, self._moves = np.empty((2, _DEPTH, len(residual)), np.float32)
-        self._overlaps, self._step = np.zeros((_DEPTH, _DEPTH)), self.y
-        self.has_converged = self.norms[0] <= TOLERANCE
-        self.is_open = not self.has_converged and bool(np.isfinite(self.norms[0]))
-
-    def advance(self) -> None:
-        if not self.is_open:
-            return
-        count, norm = min(len(self.norms) - 1, _DEPTH), self.norms[-1]
-        self._step = -self._residual
-        if count:
-            shares = self._changes[:count] @ (self._residual / norm).astype(np.float32)
-            shares = np.linalg.lstsq(self._overlaps[:count, :count], shares, _RANK_CUTOFF)[0]
-            self._step -= norm * (shares.astype(np.float32) @ self._moves[:count]).astype(float)
-        self.y = self.y + self._step
-
-    def observe(self, residual: Vector) -> None:
-        if not self.is_open:
-            return
-        change, row = residual - self._residual, (len(self.norms) - 1) % _DEPTH
-        length, count = float(np.linalg.norm(change)), min(len(self.norms), _DEPTH)
-        self._residual, norm = residual, float(np.linalg.norm(residual))
-        self.norms.append(norm)
-        sensitivity = float(np.linalg.norm(self.y)) / self.norms[0]
-        is_stalled = (
-            len(self.norms) > _PATIENCE and min(self.norms[-_PATIENCE:]) > min(self.norms[:-_PATIENCE]) / 2
-        )
-        is_sound = length > 0 and norm < _WORST_RISE * min(self.norms) and sensitivity < _MAX_SENSITIVITY
-        # As in Newton, a small residual that calls for a large move must be smaller still.
-        self.has_converged = is_sound and norm * max(1.0, sensitivity / 4) <= TOLERANCE
-        self.is_open = is_sound and not (self.has_converged or is_stalled)
-        if self.is_open:
-            self._changes[row], self._moves[row] = change / length, (self._step - change) / length
-            self._overlaps[row, :count] = self._overlaps[:count, row] = (
-                self._changes[:count] @ self._changes[row]
-            )
-
-    @property
-    def has_improved(self) -> bool:
-        return self.norms[-1] < self.norms[0]
-
-    @property
-    def softest(self) -> float:
-        """The least real part of a Ritz value of the derivative of f, within the steps that are remembered."""
-        count = len(self.norms) - (1 if self.is_open else 2)  # the step that ends the iteration is not kept
-        changes = self._changes[: max(count, 0)]
-        steps = changes + self._moves[: len(changes)]
-        lengths, axes = np.linalg.eigh((steps @ steps.T).astype(float))
-        kept = lengths > _RITZ_CUTOFF * lengths.max(initial=0)
-        basis = axes[:, kept] / np.sqrt(lengths[kept])
-        return float(np.linalg.eigvals(basis.T @ (steps @ changes.T) @ basis).real.min(initial=np.inf))
+def _examine(equations: Equations, guess: Guess) -> Iterate:
+    """The residuals of both ket and bra, from one pass."""
+    ket = equations.ket(unpacked(equations.family, guess.point))
+    bra = equations.series.times_transposed(guess.multipliers, ket.inverse)
+    bra[0] = 1.0
+    weights = weights_at(equations.family.problem, guess.values)
+    at, adjoint, along_weights = equations.evaluate_with_adjoint(ket, weights, bra)
+    jacobian = Jacobian(equations, at, equations.linked(at))
+    gradient = jacobian.linked_gradient(bra, adjoint)
+    residual = jacobian.preconditioned(gradient.copy()) / jacobian.energy_scale
+    return Iterate(guess, Root(guess.point, at, jacobian), bra, gradient, along_weights, residual)

@@ -17,7 +17,7 @@ from ccmengine.clusters import Family, Series
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Operator
 from ccmengine.core.shortcuts import is_long_tape
-from ccmengine.kernels import aligned_empty
+from ccmengine.kernels import aligned_empty, single_precision
 from ccmengine.solver.preconditioner import Triangle, linear_terms, triangle_of
 from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
 
@@ -64,12 +64,7 @@ class Equations:
         return triangle_of(linear_terms(self.family, self._moves, self.series.pool), self.family.size)
 
     def in_lanes(self, vectors: Sequence[Vector]) -> Vector:
-        """Several vectors side by side, or a single one as it is.
-
-        Spare lanes repeat the last, so that kernels are compiled for one further width only.
-        """
-        if len(vectors) == 1:
-            return vectors[0]
+        """The vectors side by side. Spare lanes repeat the last, so that kernels are compiled for one width only."""
         result = aligned_empty((len(vectors[0]), self.lanes), np.result_type(*vectors))
 
         def fill(rows: slice) -> None:
@@ -109,10 +104,10 @@ class Equations:
         found = self._run("tangent", _dual(at.weights, dweights), _dual(ket.t, dt), _dual(ket.c, dc))
         return self._evaluation(ket, at.weights, found).rows + at.contacts * dc
 
-    def adjoint(self, at: Evaluation, seeds: Vector) -> Vector:
-        """The gradient of seeds . R with respect to the amplitudes."""
+    def adjoint(self, at: Evaluation, seeds: Vector, *, rough: bool = False) -> Vector:
+        """The gradient of seeds . R with respect to the amplitudes. A rough one takes single precision."""
         ket = at.ket
-        along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds))
+        along = self._run("adjoint", at.weights, ket.t, ket.c, self._row_seeds(ket, seeds), rough=rough)
         return self._gradient(at, seeds, *np.split(along, 2))
 
     def evaluate_with_adjoint(
@@ -160,9 +155,10 @@ class Equations:
         self._pool.by_rows(result, fill)
         return Evaluation(ket, weights, result, contacts)
 
-    def _run(self, loop: Loop, *arrays: Vector) -> Vector:
+    def _run(self, loop: Loop, *arrays: Vector, rough: bool = False) -> Vector:
         self.passes += 1
         kind = np.result_type(float, *arrays)
+        kind = single_precision(kind) if rough else kind
         fitting = (
             x if x.dtype == kind and x.flags.c_contiguous else self._converted(x, kind) for x in arrays
         )

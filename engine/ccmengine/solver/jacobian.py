@@ -68,7 +68,7 @@ class Jacobian:
         # The one-flip rows of r do not vanish at a root that has no such amplitudes.
         self._linked = symmetrised(self.family, linked)
         self._linked[0] = 0.0
-        self.residual = self._scaled_linked(self._linked)
+        self.residual = self.scaled_linked(self._linked)
 
     @property
     def energy_scale(self) -> float:
@@ -83,7 +83,11 @@ class Jacobian:
 
     def scaled(self, rows: Vector) -> Vector:
         """Rows like those of R, linked and scaled."""
-        return self._scaled_linked(self._equations.series.times(rows, self.at.ket.inverse))
+        return self.scaled_linked(self._equations.series.times(rows, self.at.ket.inverse))
+
+    def scaled_linked(self, linked: Vector) -> Vector:
+        """A linked residual, of this point or of one nearby, in this one's scale."""
+        return self._as_unknowns(self.row_scale * linked)
 
     def precondition(self, scaled: Vector) -> Vector:
         """A change of the amplitudes that moves the scaled residual by roughly this much."""
@@ -96,7 +100,7 @@ class Jacobian:
         dt = unpacked(self.family, change)
         rows = self.scaled(self._equations.tangent(self.at, dt, dweights))
         if self._is_far_from_root or not self.family.problem.singles:
-            rows -= self._scaled_linked(self._equations.series.times(self._linked, dt))
+            rows -= self.scaled_linked(self._equations.series.times(self._linked, dt))
         return rows
 
     @cached_property
@@ -110,7 +114,7 @@ class Jacobian:
         step, equations = _DIFFERENCE_STEP / (size or 1.0), self._equations
         ket = equations.ket(self.at.ket.t + step * unpacked(self.family, change))
         linked = equations.linked(equations.evaluate(ket, self.at.weights + step * dweights))
-        return (self._scaled_linked(linked) - self.residual) / step
+        return (self.scaled_linked(linked) - self.residual) / step
 
     def outside(self, scaled: Vector) -> Vector:
         """The part of a scaled vector that belongs to no unknown."""
@@ -146,9 +150,6 @@ class Jacobian:
         gradient = retained(self.family, gradient, transposed=True)
         solve_triangular(self._equations.linear_terms, self.at.weights, self._diagonal, True, gradient)
         return packed(self.family, retained(self.family, gradient, transposed=True) / self.row_scale)
-
-    def _scaled_linked(self, linked: Vector) -> Vector:
-        return self._as_unknowns(self.row_scale * linked)
 
     def _seeds_of(self, multipliers: Vector) -> Vector:
         kept = retained(self.family, multipliers, transposed=True)

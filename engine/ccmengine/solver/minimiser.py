@@ -11,7 +11,7 @@ import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import Doubts
-from ccmengine.solver.anderson import Guess, Iterate, Lane, accelerate, examine_guesses
+from ccmengine.solver.anderson import Guess, Iterate, KetAndBra
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.derivatives import EnergyDerivatives
 from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
@@ -155,7 +155,7 @@ class Minimiser:
             return None
         equations, responses = self._newton.equations, {name: here.responses[name] for name in self._names}
         start = Guess.from_bra(equations, here.values, here.root.point, here.bra)
-        lane = _LaneWithParameters(examine_guesses(equations, [start])[0], responses, hessian, scales)
+        joint = _KetBraAndParameters(self._newton, start, responses, hessian, scales)
 
         def if_near(found: Iterate) -> Solution | None:
             change = np.array([found.guess.values[name] - here.values[name] for name in self._names])
@@ -166,11 +166,11 @@ class Minimiser:
             return None
 
         def keep_if_near() -> None:
-            if lane.has_improved and (solution := if_near(lane.now)):
+            if joint.has_improved and (solution := if_near(joint.now)):
                 keep(solution)
 
-        accelerate(self._newton, [lane], keep_if_near)
-        return if_near(lane.now) if lane.has_ket else None
+        joint.solve(keep_if_near)
+        return if_near(joint.now) if joint.has_ket else None
 
     def _direct_guess(self, here: Solution, change: Parameters) -> Vector | None:
         """The ket after a change, to first order. None if it is unknown, or so far off that the way must be tracked."""
@@ -251,14 +251,14 @@ class Minimiser:
         return ParameterRoute(self._problem, values, change)
 
 
-class _LaneWithParameters(Lane):
+class _KetBraAndParameters(KetAndBra):
     """Ket, bra and optimised parameters as one system, close to a minimum. The ket follows by its `responses`."""
 
     def __init__(
-        self, start: Iterate, responses: Mapping[str, Vector], hessian: Vector, scales: Vector
+        self, newton: Newton, start: Guess, responses: Mapping[str, Vector], hessian: Vector, scales: Vector
     ) -> None:
         self._responses, self._hessian, self._scales = responses, hessian, scales
-        super().__init__(start)
+        super().__init__(newton, start)
 
     def _residuals(self) -> list[Vector]:
         now, family = self.now, self.now.root.jacobian.family

@@ -27,7 +27,7 @@ from ccmengine.solver import (
     Equations,
     Guess,
     IsingRoute,
-    Lane,
+    KetAndBra,
     LinearSolution,
     Newton,
     ParameterRoute,
@@ -35,8 +35,6 @@ from ccmengine.solver import (
     Root,
     Track,
     Tracker,
-    accelerate,
-    examine_guesses,
     ising_direction,
     ising_route,
     make_equations,
@@ -284,23 +282,23 @@ def _plain_root_from(start: _Start, points: PendingPoints, newton: Newton) -> tu
     points.announce("newton", "starting from a lower order")
     point = start.point if start.reached is None else start.reached
     multipliers = 0 * unpacked(family, point) if start.multipliers is None else start.multipliers
-    lane = Lane(*examine_guesses(newton.equations, [Guess(route.values(position), point, multipliers)]))
+    iteration = KetAndBra(newton, Guess(route.values(position), point, multipliers))
 
     def so_far() -> _Start:
-        guess, softest = lane.now.guess, min(start.softest, lane.softest)
+        guess, softest = iteration.now.guess, min(start.softest, iteration.softest)
         return replace(start, reached=guess.point, multipliers=guess.multipliers, softest=softest)
 
     def keep() -> None:
-        if lane.has_improved:
+        if iteration.has_improved:
             newton.checkpoint.put(lower=so_far())
 
-    newton.report_step(route, lane.now.root, 0)
-    accelerate(newton, [lane], keep)
-    root, end = lane.now.root, so_far()
-    if not (lane.has_ket and move_length(family, root.point, root.point - start.point) < _FURTHEST):
+    newton.report_step(route, iteration.now.root, 0)
+    iteration.solve(keep)
+    root, end = iteration.now.root, so_far()
+    if not (iteration.has_ket and move_length(family, root.point, root.point - start.point) < _FURTHEST):
         return None
     newton.accept(route, root, lower=end)
-    bra = lane.now.bra if lane.has_ket_and_bra else None
+    bra = iteration.now.bra if iteration.has_ket_and_bra else None
     if bra is None or not end.softest > _OF_OWN.least_eigenvalue + _RITZ_MARGIN:
         points.announce("bra")
         bra = _bra_if_plain(newton, root, _OF_OWN, bra, end.softest)

@@ -21,18 +21,17 @@ from ccmengine.jobs.sweeps.first_point import LowerOrder, find_first_point
 from ccmengine.jobs.sweeps.legs import Continuation
 from ccmengine.solver import (
     TOLERANCE,
+    Batch,
     Checkpoint,
     Ending,
     Equations,
     Guess,
-    Lane,
+    KetAndBra,
     Newton,
     ParameterRoute,
     Root,
     Track,
     Tracker,
-    accelerate,
-    examine_guesses,
     packed,
     solve_bra,
     unpacked,
@@ -278,34 +277,41 @@ class _Batches:
         """Solve one batch, from guesses through the points that are known."""
         self._untried = [position for position in self._untried if position not in positions]
         known = _History(np.array([*({x[0, 0]: x for x in history.solutions} | self._solved).values()]))
-        if len(positions) > 1:
-            self._points.announce(
-                "newton", f"{self._route.describe(positions[0])} and {len(positions) - 1} more"
-            )
-        starts = examine_guesses(self._equations, [self._guess(position, known) for position in positions])
-        lanes = dict(zip(positions, map(Lane, starts), strict=True))
-
-        def keep() -> None:
-            for position, lane in lanes.items():
-                bra = packed(self._equations.family, lane.now.bra)
-                self._guesses[position] = np.array([lane.now.root.point, bra])
-            self._checkpoint.put(guesses=_History(np.array(list(self._guesses.values()))))
-
-        accelerate(self._newton, list(lanes.values()), keep)
-        keep()
-        converged = [position for position, lane in lanes.items() if lane.has_ket_and_bra]
-        for position in converged:
-            self._solved[position], self._roots[position] = self._guesses[position], lanes[position].now.root
-        if not converged:  # the rest would fare no better
+        guesses = np.array([self._guess(position, known) for position in positions])
+        roots = self._solve_batch(positions, guesses) if len(positions) > 1 else [self._solve_one(guesses[0])]
+        for position, root in zip(positions, roots, strict=True):
+            if root:
+                self._solved[position], self._roots[position] = self._guesses[position], root
+        if not any(roots):  # the rest would fare no better
             self._untried = []
 
-    def _guess(self, position: float, known: _History) -> Guess:
+    def _solve_batch(self, positions: list[float], guesses: Vector) -> list[Root | None]:
+        self._points.announce("newton", f"{self._route.describe(positions[0])} and {len(positions) - 1} more")
+        batch = Batch(self._newton, self._route, guesses)
+        roots = batch.solve(lambda: self._save(batch.solutions()))
+        self._save(batch.solutions())
+        return roots
+
+    def _solve_one(self, guess: Vector) -> Root | None:
+        (point, bra), family = guess, self._equations.family
+        start = Guess.from_bra(self._equations, self._route.values(point[0]), point, unpacked(family, bra))
+        iteration = KetAndBra(self._newton, start)
+
+        def keep() -> None:
+            self._save(np.array([[iteration.now.root.point, packed(family, iteration.now.bra)]]))
+
+        iteration.solve(keep)
+        keep()
+        return iteration.now.root if iteration.has_ket_and_bra else None
+
+    def _save(self, solutions: Vector) -> None:
+        self._guesses |= {both[0, 0]: both for both in solutions}
+        self._checkpoint.put(guesses=_History(np.array(list(self._guesses.values()))))
+
+    def _guess(self, position: float, known: _History) -> Vector:
         """Where an earlier attempt stood, or else from the solutions that are known, or else from the track."""
         if position in self._guesses and np.isfinite(self._guesses[position]).all():
-            point, bra = self._guesses[position]
-        else:
-            point, bra = known.reliable_point(position), known.bra(position)
-        if point is None:
+            return self._guesses[position]
+        if (point := known.reliable_point(position)) is None:
             point, _ = self._tracker.between_knots(self._tracks[position], position)
-        values = self._route.values(position)
-        return Guess.from_bra(self._equations, values, point, unpacked(self._equations.family, bra))
+        return np.array([point, known.bra(position)])
