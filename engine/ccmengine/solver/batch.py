@@ -94,7 +94,7 @@ def _in_each(jacobians: list[Jacobian], work: Callable[[Jacobian, int], Output])
 
 
 class Batch:
-    """Improves `guesses`, which are [lane, point or bra, cluster]. The problem must keep its one-flip clusters."""
+    """Solves several points from `guesses`, which are [lane, point or bra, cluster]. It needs one-flip clusters."""
 
     def __init__(self, newton: Newton, route: Route, guesses: Vector) -> None:
         self._newton, self._equations, self._guesses = newton, newton.equations, guesses
