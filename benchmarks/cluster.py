@@ -24,12 +24,12 @@ from distributed import LocalCluster
 from tornado.iostream import IOStream
 
 from ccmengine.clusters.series import Series
-from ccmengine.core.events import Event, Phase, Workers
+from ccmengine.core.events import Event, MemoryJournal, Phase, Workers
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.distributed.messages import Build, Prepare, pack
 from ccmengine.distributed.remote import RemoteTape, RemoteTapes
-from ccmengine.distributed.worker_tapes import buffer_memory
+from ccmengine.distributed.server import buffer_memory
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.calculation import build_tapes
@@ -38,7 +38,6 @@ from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.format import count_terms
 from ccmengine.tape.layout import block_cores

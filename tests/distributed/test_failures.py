@@ -23,7 +23,7 @@ from tests.distributed.support import (
     warnings_in,
 )
 
-PREAMBLE = "from ccmengine.distributed.worker_tapes import WorkerTapes\nimport os, pathlib, time\n"
+PREAMBLE = "from ccmengine.distributed.server import WorkerTapes\nimport os, pathlib, time\n"
 
 
 def is_mid_solve(event):
@@ -65,12 +65,14 @@ def test_the_blocks_of_a_worker_that_dies_are_rebuilt(farm, patch, job, local, m
     assert warning.startswith("Worker b was lost; rebuilding")
 
 
+@pytest.mark.slow
 def test_a_worker_told_to_leave_does_not_finish_its_build(farm, patch, job, local):
     patch("b", "_advance", "os.kill(os.getpid(), 15)\n    while not self.abandoned: time.sleep(0.05)")
     assert_same(solved(job, farm.address).points, local)
     farm.workers.pop("b").wait(60)
 
 
+@pytest.mark.slow
 def test_a_run_outlives_all_its_workers_if_another_joins(farm, job, local):
     kill = once(is_mid_solve, farm.keep_only)
     replace = once(
@@ -81,6 +83,7 @@ def test_a_run_outlives_all_its_workers_if_another_joins(farm, job, local):
     assert len(warnings_in(journal)) == 2
 
 
+@pytest.mark.slow
 def test_blocks_that_keep_killing_workers_end_the_run(farm, patch, job, monkeypatch):
     monkeypatch.setattr(remote, "MAX_LOSSES", 2)
     for name in "ab":
@@ -206,7 +209,7 @@ def test_an_unreachable_scheduler_leaves_a_run_that_resumes_locally(local, tmp_p
 
     failed = command("run", "square", "--orders", "6", "--scheduler", address, "--out", run)
     assert failed.returncode == 4
-    assert f"no Dask scheduler answered at {address} within 1 s" in failed.stderr
+    assert f"cannot join the Dask scheduler at {address}: " in failed.stderr
     assert "Traceback" not in failed.stderr
     assert command("resume", run).returncode == 0
     assert_same(ccmtui.open_run(run).points, local)

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 import ccmtui
-from ccmengine.core.events import NewtonStep, Phase, Workers
+from ccmengine.core.events import MemoryJournal, NewtonStep, Phase, Workers
 from ccmengine.core.settings import Resources
 from ccmengine.distributed.remote import RemoteTapes
 from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.plan import make_plan
-from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.solver.equations import make_equations
 from ccmengine.tape.maker import LocalTapes
 from tests.distributed.support import assert_same, job_of, solved, wait_until
@@ -142,10 +141,3 @@ except ccmtui.InputError as error:
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert done.stdout.startswith("scheduler a scheduler needs Dask"), done.stderr
     assert "ccmtui[cluster]" in done.stdout
-
-
-def test_workers_solve_the_slices_of_a_scan_side_by_side(farm, monkeypatch):
-    monkeypatch.setattr("ccmengine.jobs.shares._LEAST_WORK", 0)
-    job, events = job_of("j1j2j3-honeycomb", orders="4", sweep="j2=0:0.1:0.1", scan="j3=0:0.2:0.1"), []
-    assert_same(solved(job, farm.address, events.append).points, solved(job).points)
-    assert {event.detail[-11:] for event in events if isinstance(event, Phase)} == {"2 at a time"}

@@ -16,6 +16,8 @@ from ccmengine.jobs.plan import make_plan
 from ccmengine.tape.maker import LocalTapes
 from tests.distributed.support import job_of
 
+pytestmark = pytest.mark.slow  # five worker processes
+
 RESOURCES = Resources(1, 8 << 30)
 
 
@@ -57,15 +59,14 @@ def five(shared_farm, warnings):
 @contextmanager
 def changed(farm, name, attribute, replacement):
     """`attribute` of a worker's distributed package is `replacement` for a while."""
-    imports = "from ccmengine.distributed import server, tree\nimport time\n"
-    farm.execute(name, f"{imports}usual = tree.usual = {attribute}\n{attribute} = {replacement}")
+    imports = "from ccmengine.distributed import messages, server\nimport time\n"
+    farm.execute(name, f"{imports}usual = messages.usual = {attribute}\n{attribute} = {replacement}")
     try:
         yield
     finally:
-        farm.execute(name, f"{imports}{attribute} = tree.usual")
+        farm.execute(name, f"{imports}{attribute} = messages.usual")
 
 
-@pytest.mark.slow
 def test_the_driver_sends_a_pass_to_two_workers_only(five, shared_farm, expected, monkeypatch):
     evaluate, names = five
     sent, usual = {}, IOStream.write_to_fd
@@ -99,7 +100,7 @@ def test_an_error_at_a_leaf_reaches_the_driver(five, shared_farm):
 
 def test_workers_that_cannot_reach_each_other_are_asked_directly(five, shared_farm, expected, warnings):
     evaluate, names = five
-    with changed(shared_farm, names[0], "tree.connect", "lambda *a, **k: open('/no/such/route')"):
+    with changed(shared_farm, names[0], "messages.connect", "lambda *a, **k: open('/no/such/route')"):
         assert evaluate() == expected
     assert [text.partition(",")[0] for text in warnings] == ["The workers cannot reach each other"]
 

@@ -2,7 +2,7 @@ import subprocess
 
 import pytest
 
-from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.directory import list_runs
 from ccmengine.runs.workers.control import request_stop
 from tests.runs.support import CCMTUI
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from collections import Counter
 
 import pytest
 
@@ -12,7 +13,8 @@ from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources
 from ccmengine.inputs.options import apply_options
 from ccmengine.inputs.sources import load_job
-from ccmengine.runs.store.journal import DirectoryJournal
+from ccmengine.runs.directory import Run
+from ccmengine.runs.journal import DirectoryJournal
 from ccmengine.runs.workers.control import create_run
 
 PATIENCE = 300  # seconds; the first solve on a machine compiles the kernels
@@ -22,6 +24,15 @@ CCMTUI = (sys.executable, "-m", "ccmtui")
 # A minute or more of work, most of it inside long kernels, after one order that is done at once.
 LONG_JOB = ("spin-half", "--orders", "2,18", "--sweep", "delta=3:1:0.05", "--threads", "1")
 LONG_POINTS = 41
+# Two slices that are solved side by side, and each take far longer than any test waits.
+LONG_SCAN = (
+    "j1j2j3-honeycomb",
+    "--orders=6",
+    "--sweep=j2=0:0.2:0.00005",
+    "--scan=j3=0:0.1:0.1",
+    "--measure=gap",
+)
+LONG_SLICE = 4001
 
 
 def job(name="spin-half", **options):
@@ -57,6 +68,11 @@ def command(*arguments, **options):
 def rows_written(path):
     results = path / "results.jsonl"
     return results.read_bytes().count(b"\n") if results.exists() else 0
+
+
+def slices_begun(path):
+    """How many rows a run of LONG_SCAN has at each value of j3."""
+    return Counter(point.parameters["j3"] for point in Run.open(path).points()) if rows_written(path) else {}
 
 
 def move_to_another_node(attempt, silent_for=0):

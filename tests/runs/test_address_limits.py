@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.attempts import Outcome
 from tests.runs.support import command
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
@@ -42,7 +42,9 @@ def test_a_tape_larger_than_the_limit_leaves_room_for_the_buffers_that_build_it(
     assert "-0.66870253" in done.stdout
 
 
-@pytest.mark.parametrize(("kilobytes", "order"), [(700_000, 12), (300_000, 2)])
+@pytest.mark.parametrize(
+    ("kilobytes", "order"), [pytest.param(700_000, 12, marks=pytest.mark.slow), (300_000, 2)]
+)
 def test_info_and_a_refusal_name_the_limit(kilobytes, order):
     name = f"ulimit -v ({kilobytes / 1024:.0f} MB)"
     refused = command("run", "square", "--orders", order, **limited(AS=kilobytes))

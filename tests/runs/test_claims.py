@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from ccmengine.core.errors import InputError, ResourceError
-from ccmengine.runs.store import processes
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs import attempts
+from ccmengine.runs.attempts import Outcome
 from ccmengine.runs.workers.control import create_run, delete_run, reopen_run, stop_run
 from tests.runs.support import RESOURCES, claimed_run, job, move_to_another_node
 
@@ -77,7 +77,7 @@ def test_a_dead_local_worker_is_lost_even_before_it_is_reaped():
 def test_a_new_process_with_the_workers_pid_is_not_the_worker(monkeypatch, on_linux):
     if not on_linux:
         monkeypatch.setattr(psutil, "LINUX", False)
-        monkeypatch.setattr(processes, "Path", lambda name: Path("/no/such" + name))
+        monkeypatch.setattr(attempts, "Path", lambda name: Path("/no/such" + name))
     run, attempt, _ = claimed_run()
     assert run.status().state == "running"
     owner = json.loads((attempt.path / "owner.json").read_text())
@@ -89,14 +89,14 @@ def test_a_new_process_with_the_workers_pid_is_not_the_worker(monkeypatch, on_li
 def test_a_live_worker_of_an_earlier_version_is_recognised():
     """Those took the start time from /proc themselves."""
     ticks = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[19])
-    assert processes.Process.local(os.getpid()).start_ticks == ticks
+    assert attempts.Process.local(os.getpid()).start_ticks == ticks
 
 
 @pytest.mark.parametrize(("silent_for", "state"), [(0, "running"), (120, "lost")])
 def test_a_pid_without_a_start_time_is_judged_by_the_heartbeat(silent_for, state):
     run, attempt, _ = claimed_run()
     move_to_another_node(attempt, silent_for)
-    owner = {**vars(processes.Process.local(os.getpid())), "start_ticks": None}
+    owner = {**vars(attempts.Process.local(os.getpid())), "start_ticks": None}
     (attempt.path / "owner.json").write_text(json.dumps(owner))
     assert run.status().state == state
 

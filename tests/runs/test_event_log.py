@@ -2,10 +2,10 @@ import math
 
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.settings import Measure
-from ccmengine.runs.store import event_log
-from ccmengine.runs.store.event_log import DAMAGED, LoggedEvent, read_events, write_events
-from ccmengine.runs.store.journal import DirectoryJournal
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs import event_log
+from ccmengine.runs.attempts import Outcome
+from ccmengine.runs.event_log import DAMAGED, LoggedEvent, read_events, write_events
+from ccmengine.runs.journal import DirectoryJournal
 from ccmengine.runs.workers.control import reopen_run
 from tests.runs.support import RESOURCES, claimed_run, point
 

@@ -4,7 +4,7 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Measure
-from ccmengine.runs.workers.extension import extended_job
+from ccmengine.runs.workers.control import extended_job
 from tests.runs.support import job
 
 

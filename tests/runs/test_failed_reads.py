@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import ResourceError
-from ccmengine.runs.store import files
-from ccmengine.runs.store.directory import Run
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs import files
+from ccmengine.runs.attempts import Outcome
+from ccmengine.runs.directory import Run
 from ccmengine.runs.workers import control
 from ccmengine.runs.workers.control import delete_run, reopen_run, wait_for
 from ccmengine.runs.workers.supervisor import supervise

@@ -11,7 +11,7 @@ from ccmengine.core.doubts import (
 )
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Measure
-from ccmengine.runs.store.result_log import Entry, encode, read_results
+from ccmengine.runs.result_log import Entry, encode, read_results
 
 VALUES = {"energy_per_site": -0.4, "m": 0.5, "gap": 0.3}
 

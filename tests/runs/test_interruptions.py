@@ -15,18 +15,21 @@ import termios
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 import ccmtui
 from ccmengine.analysis import results_of
 from ccmengine.core.events import NewtonStep, Phase
-from ccmengine.runs.store.attempts import latest_attempt
-from ccmengine.runs.store.run_list import find_run
+from ccmengine.runs.attempts import Process, latest_attempt
+from ccmengine.runs.directory import find_run
 from ccmengine.runs.workers.control import resume_run, start_run, stop_run, wait_for
 from tests.runs.support import (
     CCMTUI,
     LONG_JOB,
     LONG_POINTS,
+    LONG_SCAN,
+    LONG_SLICE,
     PATIENCE,
     RESOURCES,
     assert_same_results,
@@ -34,6 +37,7 @@ from tests.runs.support import (
     job,
     move_to_another_node,
     rows_written,
+    slices_begun,
     wait_until,
 )
 
@@ -100,7 +104,7 @@ def test_a_kill_costs_at_most_one_newton_step(spawn, tmp_path):
     assert resumed.where != before[-1].where or resumed.residual <= before[-2].residual * 1.001
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGINT])
 def test_a_signal_stops_a_long_calculation_and_keeps_its_rows(spawn, tmp_path, number):
     worker = spawn("run", *LONG_JOB, "--out", tmp_path / "run")
     run = wait_for_phase(tmp_path / "run", 18)
@@ -119,12 +123,19 @@ def test_a_signal_before_a_detached_worker_is_ready_still_stops_it_in_order(spaw
     assert wait_for(run, timeout=PATIENCE).state == "stopped"
 
 
-def test_a_detached_worker_gives_way_to_the_process_that_started_it(spawn):
-    run, own = start_run(job(orders="18"), RESOURCES), os.nice(0)
-    pid = run.status().pid
-    niceness = os.getpriority(os.PRIO_PROCESS, pid)
-    stop_run(run)
-    assert (niceness, os.nice(0)) == (min(own + 5, 19), own)
+def test_a_detached_scan_gives_way_with_its_helpers_and_a_kill_ends_them_and_loses_no_row(spawn, tmp_path):
+    own = os.nice(0)
+    assert command("run", *LONG_SCAN, "--threads", 2, "--detach", "--out", tmp_path).returncode == 0
+    wait_until(
+        lambda: len(slices_begun(tmp_path)) == 2 and len(list(tmp_path.glob("checkpoints/order-6*"))) == 2
+    )
+    worker = psutil.Process(find_run(tmp_path).status().pid)
+    helpers = worker.children()
+    standings = [(os.getpgid(each.pid), os.getsid(each.pid), each.nice()) for each in (worker, *helpers)]
+    worker.kill()
+    assert standings == [(worker.pid, worker.pid, min(own + 5, 19))] * 3
+    assert max(slices_begun(tmp_path).values()) < LONG_SLICE
+    wait_until(lambda: not any(Process.local(each.pid).is_alive() for each in helpers))
 
 
 def on_a_terminal(spawn, script):
@@ -161,6 +172,7 @@ def test_a_hang_up_stops_a_foreground_run_that_showed_a_live_line(spawn, tmp_pat
     assert find_run(tmp_path).status().state == "stopped"
 
 
+@pytest.mark.slow
 def test_a_terminal_that_takes_no_output_does_not_hold_up_a_stop(spawn, tmp_path):
     master, slave = pty.openpty()
     with os.fdopen(master, "rb"), os.fdopen(slave, "wb"):
@@ -171,6 +183,7 @@ def test_a_terminal_that_takes_no_output_does_not_hold_up_a_stop(spawn, tmp_path
         assert stop_run(run, PATIENCE).state == "stopped"
 
 
+@pytest.mark.slow
 def test_a_worker_on_another_node_stops_on_request_and_gives_way_if_replaced(spawn, tmp_path):
     worker = spawn("run", *LONG_JOB, "--out", tmp_path)
     run = wait_for_phase(tmp_path, 18)
@@ -254,6 +267,7 @@ def test_damage_to_every_kind_of_file_is_reported_and_repaired(tmp_path, unbroke
     assert_same_results(results_of(find_run(tmp_path)), unbroken)
 
 
+@pytest.mark.slow
 def test_the_documented_slurm_script_requeues_itself_and_resumes(spawn, tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "runs.md").read_text()
     script = re.search(r"```bash\n(.*?)```", page, re.DOTALL)[1]

@@ -8,9 +8,9 @@ from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Message
 from ccmengine.core.records import ClusterTable, CriticalPoint
 from ccmengine.core.settings import Measure
-from ccmengine.runs.store.array_files import read_arrays, write_arrays
-from ccmengine.runs.store.journal import DirectoryJournal, Dismissed
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.attempts import Outcome
+from ccmengine.runs.files import read_arrays, write_arrays
+from ccmengine.runs.journal import DirectoryJournal, Dismissed
 from ccmengine.runs.workers.control import reopen_run
 from tests.runs.support import RESOURCES, claimed_run, move_to_another_node, point
 
@@ -96,11 +96,11 @@ def test_rows_that_lack_a_measurement_stay_until_they_are_replaced():
 def test_checkpoints_keep_their_types_and_any_name():
     run, attempt, journal = claimed_run()
     journal.save(
-        "order 4/ket", {"t": np.linspace(0, 1, 5), "step": np.array(3), "file": np.zeros((0, 2), "i2")}
+        "order 4/ket", {"t": np.linspace(0, 1, 5), "step": np.array(3), "sites": np.zeros((0, 2), "i2")}
     )
     loaded = next_journal(run, attempt).load("order 4/ket")
     assert loaded["t"].tolist() == [0, 0.25, 0.5, 0.75, 1]
-    assert (loaded["step"].shape, loaded["step"], loaded["file"].dtype) == ((), 3, np.int16)
+    assert (loaded["step"].shape, loaded["step"], loaded["sites"].dtype) == ((), 3, np.int16)
     assert journal.load("absent") is None
 
 

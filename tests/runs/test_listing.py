@@ -4,9 +4,8 @@ import shutil
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.runs.store.directory import summarise
-from ccmengine.runs.store.run_list import find_run, list_runs, reference, runs_root
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.attempts import Outcome
+from ccmengine.runs.directory import find_run, list_runs, reference, runs_root, summarise
 from ccmengine.runs.workers.control import create_run, delete_run
 from tests.runs.support import RESOURCES, job
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
@@ -44,12 +45,12 @@ class InnerStep:
 class Workers:
     """Resident bytes of each Dask worker, by name."""
 
-    memory: Mapping[str, int]
+    memory: dict[str, int]
 
 
 @dataclass(frozen=True)
 class Message:
-    """A `detail` is about the solver's own work, and is shown only in a verbose log."""
+    """A line for the log. A `detail` is about the solver's own work, and is shown only in a verbose one."""
 
     text: str
     level: Literal["detail", "info", "warning", "error"] = "info"
@@ -57,6 +58,7 @@ class Message:
 
 Event = Phase | NewtonStep | InnerStep | Workers | Message
 Report = Callable[[Event], None]
+Arrays = Mapping[str, NDArray[Any]]
 
 
 class Journal(Protocol):
@@ -74,8 +76,49 @@ class Journal(Protocol):
     def record_clusters(self, table: ClusterTable) -> None:
         """Keep the coefficients of one order, replacing earlier ones."""
 
-    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def save(self, name: str, arrays: Arrays) -> None:
         """Replace the checkpoint `name`, atomically."""
 
-    def load(self, name: str) -> Mapping[str, NDArray[Any]] | None:
+    def load(self, name: str) -> Arrays | None:
         """The checkpoint `name`, or None if it is missing or damaged."""
+
+
+class MemoryJournal:
+    """A Journal that keeps results, checkpoints and messages in memory. `listener` sees every event."""
+
+    def __init__(self, listener: Report | None = None) -> None:
+        self.points: list[Point] = []
+        self.critical_points: list[CriticalPoint] = []
+        self.clusters: dict[int, ClusterTable] = {}
+        self.messages: list[Message] = []
+        self.checkpoints: dict[str, Arrays] = {}
+        self._listener = listener
+
+    def report(self, event: Event) -> None:
+        if isinstance(event, Message):
+            self.messages.append(event)
+        if self._listener:
+            self._listener(event)
+
+    def record(self, result: Point | CriticalPoint) -> None:
+        if isinstance(result, Point):
+            self.points.append(result)
+        else:
+            self.critical_points.append(result)
+
+    def recorded(self) -> Sequence[Point | CriticalPoint]:
+        return (*self.points, *self.critical_points)
+
+    def record_clusters(self, table: ClusterTable) -> None:
+        self.clusters[table.order] = table
+
+    def save(self, name: str, arrays: Arrays) -> None:
+        self.checkpoints[name] = copies(arrays)
+
+    def load(self, name: str) -> Arrays | None:
+        return copies(self.checkpoints[name]) if name in self.checkpoints else None
+
+
+def copies(arrays: Arrays) -> Arrays:
+    """The arrays as they are now, since the solver goes on changing its own."""
+    return {name: np.array(array) for name, array in arrays.items()}

@@ -5,6 +5,25 @@ and a worker keeps a run's blocks for as long as that connection lasts. Blocks a
 would be moved or pickled to disk behind the solver's back. Passes go through a tree of further connections.
 """
 
-from ccmengine.distributed.entry import connect_to_scheduler
+from functools import partial
+from typing import TYPE_CHECKING
 
-__all__ = ["connect_to_scheduler"]
+from ccmengine.core.errors import InputError
+from ccmengine.core.events import Report
+from ccmengine.core.settings import Resources
+
+if TYPE_CHECKING:
+    from ccmengine.jobs import Helpers, OpenTapes
+
+
+def connect_to_scheduler(address: str, resources: Resources, report: Report) -> tuple["OpenTapes", "Helpers"]:
+    """The tapes and the helpers of a cluster. Each connects when it is first needed."""
+    try:
+        import distributed
+    except ImportError as error:
+        message = f"a scheduler needs Dask: install ccmtui with its cluster extra, ccmtui[cluster] ({error})"
+        raise InputError(message, key="scheduler") from error
+    from ccmengine.distributed.remote import RemoteTapes
+    from ccmengine.distributed.workers import RemoteHelpers
+
+    return partial(RemoteTapes, address, resources), RemoteHelpers(address, report)

@@ -1,4 +1,4 @@
-"""The first call to a worker. Drivers of every release make it, so `greet` keeps its name and its answer."""
+"""The first call to a worker, which tells whether it runs the driver's engine. It loads without numba."""
 
 import asyncio
 import hashlib
@@ -8,30 +8,10 @@ from typing import Any
 
 import ccmengine
 
-_SOLVING_PACKAGES = (
-    "core",
-    "model",
-    "kernels",
-    "clusters",
-    "tape",
-    "solver",
-    "observables",
-    "jobs",
-    "distributed",
-)
 OPERATION, RELAY = "ccmtui", "ccmtui-relay"
-
-
-def _sources_digest() -> str:
-    engine, digest = Path(ccmengine.__file__).parent, hashlib.sha256()
-    for pattern in ("*.py", *(f"{name}/**/*.py" for name in _SOLVING_PACKAGES)):
-        for path in sorted(engine.glob(pattern)):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:8]
-
-
 # Read once: a worker goes on running the code it loaded, even if the files are upgraded under it.
-SOURCES = _sources_digest()
+_FILES = sorted(Path(ccmengine.__file__).parent.rglob("*.py"))
+SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()[:8]
 
 
 def engine_label() -> str:
@@ -45,4 +25,6 @@ async def greet(dask_worker: Any) -> dict[str, Any]:
     if OPERATION not in dask_worker.handlers:
         host = serving.Host(dask_worker)
         dask_worker.handlers.update({OPERATION: host.serve, RELAY: host.relay})
-    return {"engine": engine_label(), "name": str(dask_worker.name), "threads": dask_worker.state.nthreads}
+    resources = serving.usable_resources(dask_worker)
+    room = {"threads": resources.threads, "memory": resources.max_memory, "scratch": str(resources.scratch)}
+    return {"engine": engine_label(), "name": str(dask_worker.name), **room}

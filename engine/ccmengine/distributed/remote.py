@@ -12,15 +12,16 @@ from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Message, Report
 from ccmengine.core.settings import Resources
-from ccmengine.distributed.connection import Connection
-from ccmengine.distributed.driver import Passes
-from ccmengine.distributed.messages import Build, Pass, Prepare, Release, pack
-from ccmengine.distributed.workers import WorkerPool
+from ccmengine.distributed.messages import FAN_OUT, Branches, Build, Pass, Prepare, Release, pack, total
+from ccmengine.distributed.workers import Connection, WorkerPool, in_background
 from ccmengine.tape import LocalTapes, Loop, Progress, Tables, Tape, TapeSize
 
 # A block that exhausts a worker's memory would otherwise be handed on for ever.
 MAX_LOSSES = 4
 _MESSAGE_SECONDS = 30.0
+# Breaks in a row with every worker alive. One may be chance; two mean that workers cannot reach each other.
+_MAX_BREAKS = 2
+_PING_SECONDS = 2.0
 
 
 class RemoteTapes:
@@ -28,7 +29,7 @@ class RemoteTapes:
 
     def __init__(self, address: str, resources: Resources, report: Report) -> None:
         self.workers = WorkerPool(address, report)
-        self.passes = Passes(self.workers)
+        self.passes = _Passes(self.workers)
         self.families: Sequence[Family] = ()
         self._local = LocalTapes(resources)
         self.pool = self._local.pool
@@ -73,7 +74,9 @@ class RemoteTapes:
 
 
 @dataclass(frozen=True)
-class Holding:
+class _Holding:
+    """The blocks of a tape that one worker has."""
+
     numbers: tuple[int, ...] = ()
     size: TapeSize = field(default_factory=TapeSize)
 
@@ -83,7 +86,7 @@ class RemoteTape:
 
     def __init__(self, maker: RemoteTapes, whole: Build, progress: Progress) -> None:
         self.size = TapeSize()
-        self.holdings: dict[Connection, Holding] = {}
+        self.holdings: dict[Connection, _Holding] = {}
         self._maker, self._workers, self._whole = maker, maker.workers, whole
         self._losses: Counter[int] = Counter()  # of each block, since the last whole pass
         self._complete(progress)
@@ -108,6 +111,7 @@ class RemoteTape:
         self._workers.report_memory()
 
     def _missing(self) -> list[int]:
+        """The blocks that no worker holds, once the lost workers are struck off."""
         for connection in [connection for connection in self.holdings if connection.is_lost]:
             numbers = self.holdings.pop(connection).numbers
             self._losses.update(numbers)
@@ -125,46 +129,35 @@ class RemoteTape:
     def _assign(self, numbers: Sequence[int]) -> dict[Connection, list[int]]:
         """Each block to the worker that then has the fewest per thread. Blocks are about equally large."""
         connections = self._workers.usable()
-        held = [len(self.holdings.get(connection, Holding()).numbers) for connection in connections]
-        queue = sorted(((held[i] + 1) / connection.threads, i) for i, connection in enumerate(connections))
+        held = [len(self.holdings.get(connection, _Holding()).numbers) for connection in connections]
+        queue = sorted(
+            ((held[i] + 1) / connection.resources.threads, i) for i, connection in enumerate(connections)
+        )
         assigned: dict[Connection, list[int]] = {}
         for number in numbers:
             i = queue[0][1]
             assigned.setdefault(connections[i], []).append(number)
             held[i] += 1
-            heapq.heapreplace(queue, ((held[i] + 1) / connections[i].threads, i))
+            heapq.heapreplace(queue, ((held[i] + 1) / connections[i].resources.threads, i))
         return assigned
 
     def _build(self, assigned: dict[Connection, list[int]], progress: Progress) -> None:
-        total, shown = sum(map(len, assigned.values())), 0.0
+        self._maker.prepare(list(assigned))
+        asked = [each.ask(pack(replace(self._whole, numbers=tuple(own)))) for each, own in assigned.items()]
 
         def tick() -> None:
-            nonlocal shown
-            fraction = (
-                sum(
-                    len(numbers) * (1.0 if future.done() else connection.fraction)
-                    for (connection, numbers), future in zip(assigned.items(), asked, strict=True)
-                )
-                / total
-            )
-            if fraction > shown:
-                progress(shown := fraction)
+            built = sum(len(numbers) * connection.fraction for connection, numbers in assigned.items())
+            progress(built / sum(map(len, assigned.values())))
 
-        self._maker.prepare(list(assigned))
-        asked = [
-            connection.ask(pack(replace(self._whole, numbers=tuple(numbers))))
-            for connection, numbers in assigned.items()
-        ]
-        for (connection, numbers), size in zip(
-            assigned.items(), self._workers.gather(asked, tick), strict=True
-        ):
-            before = self.holdings.get(connection, Holding())
-            self.holdings[connection] = Holding(
+        sizes = self._workers.gather(asked, tick)
+        for (connection, numbers), size in zip(assigned.items(), sizes, strict=True):
+            before = self.holdings.get(connection, _Holding())
+            self.holdings[connection] = _Holding(
                 (*before.numbers, *numbers), before.size + (size or TapeSize())
             )
 
     def _rebuild(self) -> None:
-        """Its progress is told in messages, since the phase is still the one that was interrupted."""
+        """Build the lost blocks again. Progress is told in messages, since the phase is still the interrupted one."""
         told_at = time.monotonic()
 
         def progress(fraction: float) -> None:
@@ -175,3 +168,69 @@ class RemoteTape:
 
         self._complete(progress)
         self._workers.report(Message("The lost equations are rebuilt."))
+
+
+class _Passes:
+    """The driver's end of the trees that passes go through."""
+
+    def __init__(self, workers: WorkerPool) -> None:
+        self._workers = workers
+        self._trees: dict[tuple[Connection, ...], Branches] = {}  # tapes may be on different workers
+        self._is_direct, self._breaks = False, 0
+        self._pinged_at = time.monotonic()
+
+    def run(self, members: Sequence[Connection], packed: bytes) -> Any:
+        """The sum of the members' answers, or None if one of them is lost."""
+        members = tuple(members)
+        while not any(member.is_lost for member in members):
+            try:
+                answer, error = self._through_tree(members, packed)
+            except OSError as cause:
+                self.close()
+                self._workers.gather(member.ping() for member in members)
+                if not any(member.is_lost for member in members):
+                    self._count_break(cause)
+                continue
+            if error:
+                raise error
+            self._breaks = 0
+            return answer
+        self.close()
+        return None
+
+    def close(self) -> None:
+        for tree in self._trees.values():
+            self._workers.client.loop.add_callback(tree.close)
+        self._trees.clear()
+
+    def _through_tree(self, members: tuple[Connection, ...], packed: bytes) -> tuple[Any, Exception | None]:
+        client = self._workers.client
+        if members not in self._trees:
+            addresses, fan_out = [m.address for m in members], len(members) if self._is_direct else FAN_OUT
+            self._trees[members] = Branches(self._workers.run, addresses, client.connection_args, fan_out)
+
+        def watch() -> None:
+            # A worker that hangs breaks no connection. The scheduler gives up on it, and the pool hears of that.
+            if any(member.is_lost for member in members):
+                raise ConnectionAbortedError
+            if time.monotonic() > self._pinged_at + _PING_SECONDS:
+                self._pinged_at = time.monotonic()
+                for member in members:
+                    member.ping()
+
+        watch()
+        asked = in_background(client, self._trees[members].ask(packed))
+        try:
+            return total(self._workers.gather([asked], watch)[0])
+        finally:
+            asked.cancel()
+
+    def _count_break(self, cause: OSError) -> None:
+        self._breaks += 1
+        if self._breaks < _MAX_BREAKS:
+            return
+        if self._is_direct:
+            raise ResourceError(f"connections to the workers keep breaking: {cause}") from cause
+        self._is_direct, self._breaks = True, 0
+        text = "The workers cannot reach each other, so this node talks to each of them, which is slower."
+        self._workers.report(Message(text, "warning"))

@@ -1,114 +1,190 @@
-"""A worker's end of the connections from drivers, and from the workers above it in a tree."""
+"""What a worker does: it keeps the blocks of each run, and answers drivers and the workers above it in a tree."""
 
 import asyncio
 import gc
+import pickle
+import threading
 import traceback
+from collections import defaultdict
 from collections.abc import Awaitable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ccmengine.clusters import BlochFamily, Family
+from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import CcmError, ResourceError
+from ccmengine.core.settings import Resources
 from ccmengine.distributed.messages import (
+    Branches,
+    Build,
     Busy,
     Done,
+    Pass,
     Ping,
+    Prepare,
+    Release,
     Request,
+    all_or_none,
     pack,
     receive,
-    receive_packed,
     send,
-    unpack,
+    total,
 )
-from ccmengine.distributed.tree import Branches, all_or_none, total
-from ccmengine.distributed.worker_tapes import Allocation, WorkerTapes
+from ccmengine.kernels import ThreadPool
 from ccmengine.node.allocation import hard_memory_limits, memory_limit
 from ccmengine.node.disks import spill_directory
-from ccmengine.node.memory import spare_address_space, trim_heap
+from ccmengine.node.memory import memory_in_use, spare_address_space, trim_heap
+from ccmengine.tape import BlochBlocks, Blocks, TapeSize, TapeStore, bloch_memory, blocks_for, working_memory
 
 _BUSY_SECONDS = 0.25
+# Dask pauses a worker at 0.8 of its limit, and kills it at 0.95.
+_USABLE_MEMORY = 0.8
+_MESSAGE_VECTORS = 30  # a request, its answer and those from below, with the copies made on their way
+_building = threading.Lock()  # builds take turns, or two runs would both count on the same free memory
+
+
+class _DriverGoneError(Exception):
+    """Unwinds a build that nobody waits for."""
+
+
+class WorkerTapes:
+    """The blocks that one worker holds for a run.
+
+    Its own `thread` makes the calls. Another may read `fraction`, and `abandon` it.
+    """
+
+    def __init__(self, resources: Resources) -> None:
+        self.thread = ThreadPoolExecutor(1, "ccm-blocks")
+        self.fraction, self.abandoned = 0.0, False
+        self._usable_bytes = resources.max_memory
+        self._pool, self._store = ThreadPool(resources.threads), TapeStore(0, resources.scratch)
+        self._families: tuple[Family, ...] = ()
+        self._tapes: defaultdict[int, list[Blocks | BlochBlocks]] = defaultdict(list)
+
+    def answer(self, request: Request) -> TapeSize | Vector | None:
+        match request:
+            case Prepare(families):
+                self._families = families
+                with _building:
+                    for family in families:
+                        _ = family.catalogue
+            case Build():
+                return self._build(request)
+            case Pass(tape, loop, arguments, keywords):
+                first, *others = (blocks.run(loop, *arguments, **keywords) for blocks in self._tapes[tape])
+                return sum(others, first)
+            case Release(tape):
+                for blocks in self._tapes.pop(tape, ()):
+                    blocks.close()
+        return None
+
+    def abandon(self) -> None:
+        """Cut a build short, and then free everything."""
+        self.abandoned = True
+        self.thread.submit(self._free)
+        self.thread.shutdown(wait=False)
+
+    def _free(self) -> None:
+        self._tapes.clear()
+        self._families = ()
+        self._store.close()
+        self._pool.close()
+        gc.collect()  # an interrupted build is held by its traceback
+        trim_heap()
+
+    def _build(self, build: Build) -> TapeSize:
+        families, usable = self._families, self._usable_bytes
+        clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
+        with _building:
+            self._advance(0.0)
+            buffers = buffer_memory(clusters, multiples, self._pool.size, usable)
+            waves = [len(f.varying) for f in families if isinstance(f, BlochFamily)]
+            buffers += bloch_memory(0, max(waves, default=0), 0, self._pool.size)
+            self._store.allowance = usable - memory_in_use() - buffers
+            contents = families[build.family], build.tables, build.numbers, build.count
+            blocks = blocks_for(contents[0])(*contents, self._pool, self._store, self._advance)
+        self._tapes[build.tape].append(blocks)
+        return blocks.size
+
+    def _advance(self, fraction: float) -> None:
+        if self.abandoned:
+            raise _DriverGoneError
+        self.fraction = fraction
 
 
 class Host:
+    """The handlers that `greet` adds to a Dask worker."""
+
     def __init__(self, worker: Any) -> None:
         spare_address_space()
-        self._worker = worker
-        memory = worker.memory_manager.memory_limit or memory_limit().value
-        memory = min([memory, *(limit.value for limit in hard_memory_limits())])
-        directory = spill_directory(Path(worker.local_directory))
-        self._allocation = Allocation(worker.state.nthreads, memory, directory)
-        self._runs: dict[str, tuple[WorkerTapes, ThreadPoolExecutor]] = {}
+        self._worker, self._resources = worker, usable_resources(worker)
+        self._runs: dict[str, WorkerTapes] = {}
 
     async def serve(self, comm: Any, run: str) -> None:
         """Answer one driver until its connection closes, as it does however the driver ends."""
-        held = tapes, thread = WorkerTapes(self._allocation), ThreadPoolExecutor(1, "ccm-share")
-        self._runs[run] = held
+        self._runs[run] = tapes = WorkerTapes(self._resources)
         try:
             with suppress(OSError):
                 while True:
-                    if isinstance(request := await receive(comm), Ping):
+                    if isinstance(request := pickle.loads(await receive(comm)), Ping):
                         await send(comm, pack(Done(self._memory())))
                     else:
-                        await self._reply(comm, tapes, self._work(run, request))
+                        await self._reply(comm, tapes, self._work(tapes, request))
         finally:
-            if self._runs.get(run) is held:  # the driver may have connected again meanwhile
+            if self._runs.get(run) is tapes:  # the driver may have connected again meanwhile
                 del self._runs[run]
-            tapes.abandoned = True
             comm.abort()
-            thread.submit(_free, tapes)
-            thread.shutdown(wait=False)
+            tapes.abandon()
 
     async def relay(self, comm: Any, run: str, below: Sequence[str]) -> None:
         """Hand each pass on to the workers `below`, and answer with the sum of their parts and this one's."""
         branches = Branches(run, below, self._worker.connection_args)
 
         async def summed(packed: bytes, tapes: WorkerTapes) -> Done:
-            others, own = await all_or_none(
-                branches.ask(packed, tapes.events.append), self._work(run, unpack(packed))
-            )
+            others, own = await all_or_none(branches.ask(packed), self._work(tapes, pickle.loads(packed)))
             return Done(own.memory, *total([own, *others]))
 
         try:
             with suppress(OSError):
                 while True:
-                    packed = await receive_packed(comm)
-                    tapes, _ = self._held_for(run)
+                    packed = await receive(comm)
+                    if not (tapes := self._runs.get(run)):
+                        return  # the driver has let this worker go
                     await self._reply(comm, tapes, summed(packed, tapes))
         finally:
             branches.close()
             comm.abort()
 
-    async def _work(self, run: str, request: Request) -> Done:
-        tapes, thread = self._held_for(run)
+    async def _work(self, tapes: WorkerTapes, request: Request) -> Done:
+        if tapes.abandoned:
+            raise ConnectionAbortedError
         tapes.fraction = 0.0
-        result = await asyncio.wrap_future(thread.submit(_attempt, tapes, request, str(self._worker.name)))
+        attempt = tapes.thread.submit(_attempt, tapes, request, str(self._worker.name))
+        result = await asyncio.wrap_future(attempt)
         return Done(self._memory(), *result)
 
     async def _reply(self, comm: Any, tapes: WorkerTapes, work: Awaitable[Done]) -> None:
         task = asyncio.ensure_future(work)
         try:
-            # These writes also find out, in the middle of long work, that the other end has gone.
             while not (await asyncio.wait([task], timeout=_BUSY_SECONDS))[0]:
-                event = tapes.events.pop(0) if tapes.events else None
-                await send(comm, pack(Busy(self._memory(), tapes.fraction, event)))
+                await send(comm, pack(Busy(self._memory(), tapes.fraction)))
         finally:
             task.cancel()
-        tapes.events.clear()
         await send(comm, pack(task.result()))
-
-    def _held_for(self, run: str) -> tuple[WorkerTapes, ThreadPoolExecutor]:
-        if run not in self._runs:
-            raise ConnectionAbortedError("the driver has let this worker go")
-        return self._runs[run]
 
     def _memory(self) -> int:
         return self._worker.monitor.get_process_memory()
 
 
 def _attempt(tapes: WorkerTapes, request: Request, name: str) -> tuple[Any, Exception | None]:
+    """The answer to a request, or an error for the driver to raise."""
     try:
-        return tapes.answer(request), None
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            return tapes.answer(request), None
     except MemoryError:
         return None, ResourceError(f"worker {name} ran out of memory; give it a lower --memory-limit")
     except ResourceError as error:
@@ -121,7 +197,15 @@ def _attempt(tapes: WorkerTapes, request: Request, name: str) -> tuple[Any, Exce
         return None, failure
 
 
-def _free(tapes: WorkerTapes) -> None:
-    tapes.close()
-    gc.collect()  # an interrupted build is held by its traceback
-    trim_heap()
+def usable_resources(worker: Any) -> Resources:
+    """What the runs on a Dask worker have between them."""
+    memory = worker.memory_manager.memory_limit or memory_limit().value
+    memory = min([memory, *(limit.value for limit in hard_memory_limits())])
+    scratch = spill_directory(Path(worker.local_directory))
+    return Resources(worker.state.nthreads, int(_USABLE_MEMORY * memory), scratch=scratch)
+
+
+def buffer_memory(clusters: float, multiples: int, threads: int, tape_bytes: float) -> float:
+    """Bytes that a worker needs beside its tape and catalogues. The solver's vectors are the driver's."""
+    solver = working_memory(clusters, multiples, 0, 0)
+    return working_memory(clusters, multiples, threads, tape_bytes) - solver + 8 * clusters * _MESSAGE_VECTORS

@@ -1,6 +1,6 @@
 """A whole job, order by order: the clusters, their tapes, and the points that are solved on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -17,8 +17,8 @@ from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.precompilation import compile_ahead
-from ccmengine.jobs.shares import Helpers, Part, Share, ShareJournal, solve_side_by_side
-from ccmengine.jobs.slices import candidate_journals, pending_sweeps
+from ccmengine.jobs.side_by_side import Helpers, OpenTapes, StateSweeps, solve_side_by_side
+from ccmengine.jobs.slices import candidate_journals, sweeps_of
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.jobs.sweeps.lower_order import LowerOrder
 from ccmengine.jobs.sweeps.optimised_state import OptimisedState
@@ -27,9 +27,7 @@ from ccmengine.kernels import ThreadPool, announcing_compiles
 from ccmengine.model import Job
 from ccmengine.node.allocation import out_of_memory_advice
 from ccmengine.solver import Equations, make_equations
-from ccmengine.tape import LocalTapes, TapeMaker
-
-OpenTapes = Callable[[Report], TapeMaker]
+from ccmengine.tape import TapeMaker
 
 
 def solve_order(
@@ -64,31 +62,23 @@ def solve_job(job: Job, journal: Journal, open_tapes: OpenTapes, helpers: Helper
         for part, own in zip(job.parts, candidate_journals(job, journal), strict=True)
     ]
 
-    def pending(order: int) -> list[Part]:
+    def unfinished(order: int) -> list[StateSweeps]:
         wanted = ((sizer, own) for sizer, own in states if order in sizer.plan.job.settings.orders)
-        parts = (Part(sizer, own, pending_sweeps(sizer.plan.job, order, own)) for sizer, own in wanted)
-        return [part for part in parts if part.sweeps]
+        found = (StateSweeps(sizer, own, sweeps_of(sizer.plan.job, order, own)) for sizer, own in wanted)
+        return [state for state in found if any(points.pending() for points in state.sweeps)]
 
     # Every candidate gets an order before any gets the next, so that a phase diagram sharpens as a whole.
     for order in job.point_counts:
-        parts = pending(order)
-        if helpers and solve_side_by_side(parts, order, helpers):
-            parts = pending(order)
-        for part in parts:
-            part.journal.report(Message(_solve_sweeps(part.sizer.plan, part.sweeps, open_tapes), "detail"))
-
-
-def solve_share(share: Share) -> ShareJournal:
-    outcome = ShareJournal(list(share.recorded))
-    sweeps = pending_sweeps(share.job, share.order, outcome)
-    _solve_sweeps(
-        make_plan(share.job), [sweeps[n] for n in share.numbers], lambda _: LocalTapes(share.resources)
-    )
-    return outcome
+        left = unfinished(order)
+        if helpers and solve_side_by_side(left, order, helpers, _solve_sweeps):
+            left = unfinished(order)
+        for state in left:
+            sweeps = [points for points in state.sweeps if points.pending()]
+            state.journal.report(Message(_solve_sweeps(state.sizer.plan, sweeps, open_tapes), "detail"))
 
 
 def _solve_sweeps(plan: Plan, sweeps: Sequence[PendingPoints], open_tapes: OpenTapes) -> str:
-    """Returns what that took."""
+    """Solve sweeps of one order in this process, and say what that took."""
     first, lower = sweeps[0], LowerOrder(plan, lambda: open_tapes(lambda event: None))
     first.restart_clock()
     try:
@@ -113,7 +103,7 @@ def _effort(equations: Equations) -> str:
 
 
 def enumerate_families(plan: Plan, order: int, pool: ThreadPool, report: Report) -> list[Family]:
-    """One for each sector of the plan."""
+    """The clusters of one order: a family for each sector of the plan."""
     report(Phase("enumerate", order))
     families = plan.families(order, pool=pool)
     report(Phase("enumerate", order, None, _count_text(families[0])))

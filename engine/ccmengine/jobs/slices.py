@@ -1,23 +1,22 @@
-"""The sweeps of one order, which share its tapes.
+"""The sweeps of one order, which share its tapes, and the part of the run's journal that each of them sees.
 
 A scan has one at each value of its parameter. A point where H has no derivative in the swept parameter cannot be
 tracked to, so it is solved alone.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.core.arrays import Vector
-from ccmengine.core.events import Event, Journal, Message, NewtonStep
+from ccmengine.core.events import Arrays, Event, Journal, Message, NewtonStep
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.model import Job, is_at_edge
 
 
-def pending_sweeps(job: Job, order: int, journal: Journal) -> list[PendingPoints]:
-    """Those that have work left."""
+def sweeps_of(job: Job, order: int, journal: Journal) -> list[PendingPoints]:
+    """Every sweep of one model state, finished or not, always in the same order."""
     scan, journals = job.settings.scan, [journal]
     if scan:
         own, recorded = job.model.parameters[scan.parameter], journal.recorded()
@@ -25,30 +24,21 @@ def pending_sweeps(job: Job, order: int, journal: Journal) -> list[PendingPoints
         journals = [_SliceJournal(journal, recorded, scan.parameter, x, x == nearest) for x in scan.values()]
     sweeps = []
     for each, own_journal in zip(job.slices(), journals, strict=True):
-        sweep, edges = each.settings.sweep, _edges(each)
+        edges = _edges(each)
         sweeps.append(PendingPoints(each, order, own_journal, leaving=edges))
-        for value in edges:
-            assert sweep
-            (alone,) = Job(
-                each.model, replace(each.settings, sweep=None, scan=replace(sweep, start=value, stop=value))
-            ).slices()
-            sweeps.append(
-                PendingPoints(
-                    alone,
-                    order,
-                    _EdgeJournal(own_journal, own_journal.recorded(), sweep.parameter, value, False),
-                )
-            )
-    return [points for points in sweeps if points.pending()]
+        sweeps += [_point_alone(each, order, own_journal, value) for value in edges]
+    return sweeps
 
 
 def candidate_journals(job: Job, journal: Journal) -> list[Journal]:
-    """One for each of the job's parts."""
-    names = (each.model.state_name for each in job.candidates)
-    return [_CandidateJournal(journal, number, name) for number, name in enumerate(names)] or [journal]
+    """The journal of each model state: a phase diagram has several, and any other job one."""
+    if not job.candidates:
+        return [journal]
+    return [_CandidateJournal(journal, n, each.model.state_name) for n, each in enumerate(job.candidates)]
 
 
 def _edges(job: Job) -> list[float]:
+    """The values of the sweep at which H has no derivative."""
     if (sweep := job.settings.sweep) is None:
         return []
     positions = np.array(sweep.values())
@@ -58,7 +48,17 @@ def _edges(job: Job) -> list[float]:
     return positions[found].tolist()
 
 
+def _point_alone(job: Job, order: int, journal: Journal, value: float) -> PendingPoints:
+    sweep = job.settings.sweep
+    assert sweep
+    settings = replace(job.settings, sweep=None, scan=replace(sweep, start=value, stop=value))
+    (alone,) = Job(job.model, settings).slices()
+    own = _EdgeJournal(journal, journal.recorded(), sweep.parameter, value, is_tabulated=False)
+    return PendingPoints(alone, order, own)
+
+
 def _placed(event: Event, place: str) -> Event:
+    """The event, saying which slice or candidate it is about."""
     if isinstance(event, NewtonStep):
         return replace(event, where=", ".join(filter(None, (place, event.where))))
     return replace(event, text=f"{event.text} ({place})") if isinstance(event, Message) else event
@@ -82,10 +82,10 @@ class _CandidateJournal:
     def record_clusters(self, table: ClusterTable) -> None:
         pass
 
-    def save(self, name: str, arrays: Mapping[str, Vector]) -> None:
+    def save(self, name: str, arrays: Arrays) -> None:
         self._journal.save(f"state-{self._number}-{name}", arrays)
 
-    def load(self, name: str) -> Mapping[str, Vector] | None:
+    def load(self, name: str) -> Arrays | None:
         return self._journal.load(f"state-{self._number}-{name}")
 
 
@@ -120,10 +120,10 @@ class _SliceJournal:
         if self._is_tabulated:
             self._journal.record_clusters(table)
 
-    def save(self, name: str, arrays: Mapping[str, Vector]) -> None:
+    def save(self, name: str, arrays: Arrays) -> None:
         self._journal.save(f"{name}-at-{self._value!r}", arrays)
 
-    def load(self, name: str) -> Mapping[str, Vector] | None:
+    def load(self, name: str) -> Arrays | None:
         return self._journal.load(f"{name}-at-{self._value!r}")
 
 

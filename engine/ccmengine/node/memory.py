@@ -55,7 +55,7 @@ def address_limits() -> list[AddressLimit]:
 
 
 def soft_limit(kind: int) -> int:
-    """0 if there is none."""
+    """The `ulimit` of this kind, or 0 if there is none."""
     size = resource.getrlimit(kind)[0]
     return 0 if size == resource.RLIM_INFINITY else size
 
@@ -78,7 +78,7 @@ def resident_memory() -> int:
 
 
 def trim_heap() -> None:
-    """glibc holds on to freed blocks, which would count as memory in use."""
+    """Give freed blocks back to the system. glibc holds on to them, and they would count as memory in use."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -1,19 +1,36 @@
 """Run directories, the worker process that fills them, and its resources. Loads without numba."""
 
-from ccmengine.runs.store.activity import MILESTONES, Activity
-from ccmengine.runs.store.attempts import Attempt, latest_attempt
-from ccmengine.runs.store.directory import Run, summarise, timestamp
-from ccmengine.runs.store.event_log import LoggedEvent
-from ccmengine.runs.store.export_file import save_text
-from ccmengine.runs.store.journal import MemoryJournal
-from ccmengine.runs.store.result_log import in_order
-from ccmengine.runs.store.run_list import command_for, find_run, list_runs, register, runs_root, user_path
-from ccmengine.runs.store.status import BAD_INPUT, CRASHED, LOST, NO_RESOURCES, Outcome, Status
-from ccmengine.runs.workers.admission import admit_again, admit_new, on_disk_of
+from ccmengine.runs.attempts import (
+    BAD_INPUT,
+    CRASHED,
+    LOST,
+    NO_RESOURCES,
+    Attempt,
+    Outcome,
+    Status,
+    latest_attempt,
+)
+from ccmengine.runs.directory import (
+    Run,
+    command_for,
+    find_run,
+    list_runs,
+    register,
+    runs_root,
+    save_text,
+    summarise,
+    timestamp,
+    user_path,
+)
+from ccmengine.runs.event_log import MILESTONES, Activity, LoggedEvent
+from ccmengine.runs.result_log import in_order
 from ccmengine.runs.workers.control import (
+    admit_again,
+    admit_new,
     create_run,
     delete_run,
     detach_worker,
+    extended_job,
     reopen_run,
     request_stop,
     resume_run,
@@ -22,8 +39,7 @@ from ccmengine.runs.workers.control import (
     wait_for,
 )
 from ccmengine.runs.workers.estimator import EstimateStream
-from ccmengine.runs.workers.extension import extended_job
-from ccmengine.runs.workers.resources import MAX_THREADS, default_resources
+from ccmengine.runs.workers.resources import MAX_THREADS, default_resources, on_disk_of
 from ccmengine.runs.workers.solver_calls import (
     calculate,
     check_solver_can_load,

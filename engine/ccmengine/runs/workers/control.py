@@ -1,32 +1,50 @@
-"""Creating, starting, resuming, stopping and deleting runs."""
+"""Admitting, creating, starting, resuming, extending, stopping and deleting runs."""
 
 import os
 import shutil
 import signal
 import subprocess
-import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ccmengine import __version__
 from ccmengine.core.errors import InputError, ResourceError
-from ccmengine.core.settings import Resources
-from ccmengine.inputs import job_to_toml
-from ccmengine.model import Job
-from ccmengine.node.priority import lower_priority
-from ccmengine.runs.store.attempts import LOST_AFTER_SECONDS, Attempt, claim_after, latest_attempt
-from ccmengine.runs.store.directory import EVENTS, FOLDERS, FORMAT, INPUT, MARKER, RESULTS, Run, timestamp
-from ccmengine.runs.store.files import PARTIAL, partial_beside, replacing, write_json, writing_to
-from ccmengine.runs.store.run_list import entries_for, fresh_paths, register, user_path
-from ccmengine.runs.store.status import Outcome, Status
-from ccmengine.runs.workers import module_command
-from ccmengine.runs.workers.extension import merged_job
-from ccmengine.runs.workers.supervisor import STOP_SIGNALS
+from ccmengine.core.events import Report
+from ccmengine.core.settings import Resources, Settings, Spectrum, Sweep
+from ccmengine.inputs import apply_options, job_to_toml
+from ccmengine.model import Job, momentum_path
+from ccmengine.node.processes import in_thread, start_python
+from ccmengine.runs.attempts import LOST_AFTER_SECONDS, Attempt, Outcome, Status, claim_after, latest_attempt
+from ccmengine.runs.directory import (
+    EVENTS,
+    FOLDERS,
+    FORMAT,
+    INPUT,
+    MARKER,
+    RESULTS,
+    Place,
+    Run,
+    entries_for,
+    fresh_paths,
+    register,
+    runs_root,
+    timestamp,
+    user_path,
+)
+from ccmengine.runs.files import PARTIAL, partial_beside, replacing, write_json, writing_to
+from ccmengine.runs.result_log import points_left, read_results
+from ccmengine.runs.workers.resources import on_disk_of
+from ccmengine.runs.workers.solver_calls import refuse_if_too_large
+from ccmengine.runs.workers.supervisor import STOP_SIGNALS, work_detached
+from ccmengine.states import job_in_state, settings_for
 
 _POLL_SECONDS = 0.1
-Place = str | os.PathLike[str]
 
 
 def start_run(job: Job, resources: Resources, out: Place | None = None) -> Run:
@@ -41,7 +59,26 @@ def resume_run(run: Run, resources: Resources, job: Job | None = None) -> None:
     detach_worker(reopen_run(run, resources, job))
 
 
-def check_out(out: Place) -> None:
+def admit_new(job: Job, resources: Resources, out: Place | None, report: Report) -> None:
+    """Refuse a run that has no place or cannot fit, before anything is made."""
+    if out is not None:
+        _check_out(out)
+    refuse_if_too_large(job, on_disk_of(runs_root() if out is None else user_path(out), resources), report)
+
+
+def admit_again(run: Run, job: Job, resources: Resources, report: Report) -> bool:
+    """Refuse to resume a run unless the orders that have work left fit. Returns whether there is any work."""
+    previous = _idle_attempt(run).status()
+    log = read_results(run.path / RESULTS)
+    orders = [order for order, count in points_left(job, log).items() if count > 0]
+    for part in job.parts:
+        if own := tuple(order for order in part.settings.orders if order in orders):
+            remainder = replace(part, settings=replace(part.settings, orders=own))
+            refuse_if_too_large(remainder, on_disk_of(run.path, resources), report)
+    return bool(orders or previous.state != "finished" or log.damaged_lines or job != run.job())
+
+
+def _check_out(out: Place) -> None:
     """Refuse a place for a new run unless it is free or an empty directory."""
     path = user_path(out)
     if not os.fspath(out):
@@ -50,9 +87,8 @@ def check_out(out: Place) -> None:
         raise InputError(f"{out} already holds a run; resume it, or choose another directory", key="out")
     try:
         occupied = os.path.lexists(path) and any(path.iterdir())
-        if not occupied and not os.access(
-            next(p for p in (path, *path.parents) if p.exists()), os.W_OK | os.X_OK
-        ):
+        nearest = next(each for each in (path, *path.parents) if each.exists())
+        if not occupied and not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"cannot make a run in {out}: no permission, or not a directory", key="out")
     except OSError as error:
         raise InputError(f"cannot make a run in {out}: {error.strerror}", key="out") from None
@@ -65,7 +101,7 @@ def create_run(job: Job, resources: Resources, out: Place | None = None) -> tupl
     if out is None:
         path = next(path for path in fresh_paths(job.model.name) if _create_whole(path, job, resources))
     else:
-        check_out(out)
+        _check_out(out)
         path = user_path(out)
         if path.is_dir():
             with writing_to(path):
@@ -78,9 +114,9 @@ def create_run(job: Job, resources: Resources, out: Place | None = None) -> tupl
 
 def reopen_run(run: Run, resources: Resources, job: Job | None = None) -> Attempt:
     """Claim a run for this process, and add the orders, points and measurements of `job` to it."""
-    previous = idle_attempt(run)
+    previous = _idle_attempt(run)
     old = run.job()
-    new = merged_job(old, job.settings) if job else old
+    new = _merged_job(old, job.settings) if job else old
     if previous.status().state == "lost":
         shutil.rmtree(run.path / "scratch" / str(previous.number), ignore_errors=True)  # it may fill the disk
     with writing_to(run.path):
@@ -96,7 +132,7 @@ def reopen_run(run: Run, resources: Resources, job: Job | None = None) -> Attemp
     return attempt
 
 
-def idle_attempt(run: Run) -> Attempt:
+def _idle_attempt(run: Run) -> Attempt:
     """The latest attempt. Raises InputError if it is still running."""
     attempt = latest_attempt(run.path)
     status = attempt.status()
@@ -115,14 +151,10 @@ def detach_worker(attempt: Attempt) -> None:
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         with attempt.log_path.open("ab") as log:
-            process = subprocess.Popen(
-                [*module_command("worker"), str(attempt.run_path), str(attempt.number)],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            process = start_python(
+                work_detached, str(attempt.run_path), str(attempt.number), in_background=True, **streams
             )
-        lower_priority(process.pid)
         with suppress(OSError):  # the worker does this too
             attempt.hand_to(process.pid)
     except OSError as error:
@@ -131,7 +163,7 @@ def detach_worker(attempt: Attempt) -> None:
         raise failure from error
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    threading.Thread(target=process.wait, daemon=True).start()  # leaves no zombie
+    in_thread(process.wait)  # leaves no zombie
 
 
 def request_stop(run: Run) -> None:
@@ -170,7 +202,7 @@ def wait_for(run: Run, *, timeout: float = float("inf"), tick: Callable[[], None
 
 def delete_run(run: Run) -> None:
     """Remove a run that is not running. Files that the user put in its directory stay."""
-    idle_attempt(run)
+    _idle_attempt(run)
     links = [path for path in entries_for(run) if path.is_symlink()]
     with writing_to(run.path):
         _remove_contents(run.path)
@@ -218,3 +250,77 @@ def _populate(path: Path, job: Job, resources: Resources) -> None:
 def _write_input(path: Path, job: Job) -> None:
     with replacing(path / INPUT) as file:
         file.write(job_to_toml(job).encode())
+
+
+def extended_job(job: Job, **options: Any) -> Job:
+    """`job` with more orders, points or measurements, as options of `apply_options` ask for them."""
+    return _merged_job(job, apply_options(job, **options).settings)
+
+
+def _merged_job(job: Job, wanted: Settings) -> Job:
+    """`job` with all that `wanted` adds. Raises InputError if that would lose a row."""
+    old = job.settings
+    measure = old.measure | wanted.measure
+    orders = tuple(sorted({*old.orders, *wanted.orders}))
+    sweep = _longer_sweep(job, old.sweep, wanted.sweep, "sweep")
+    scan = _longer_sweep(job, old.scan, wanted.scan, "scan")
+    spectrum = _same_path(job, wanted) if old.has_spectrum else wanted.spectrum
+    settings = replace(old, orders=orders, sweep=sweep, scan=scan, measure=measure, spectrum=spectrum)
+    if (sweep, scan) != (old.sweep, old.scan):
+        apply_options(Job(job.model, settings))  # refuses a whole that has too many points
+        if job.candidates:
+            message = "a phase diagram has its candidates for one range; another range needs a new run"
+            raise InputError(message, key="sweep")
+    return Job(job.model, settings, tuple(_extended_candidate(each, settings) for each in job.candidates))
+
+
+def _extended_candidate(candidate: Job, whole: Settings) -> Job:
+    wanted = replace(whole, sweep=candidate.settings.sweep, scan=candidate.settings.scan)
+    return job_in_state(_merged_job(candidate, settings_for(candidate.model, wanted)), candidate.model)
+
+
+def _same_path(job: Job, wanted: Settings) -> Spectrum:
+    own, other = momentum_path(job), momentum_path(replace(job, settings=wanted))
+    spectrum = job.settings.spectrum
+    if spectrum.in_laboratory != wanted.spectrum.in_laboratory and job.model.spiral:
+        raise InputError(
+            "this run has its spectrum in the other frame; a change needs a new run", key="frame"
+        )
+    if own.momenta.shape != other.momenta.shape or not np.allclose(own.momenta, other.momenta, 1e-9, 1e-12):
+        where = "for a powder" if spectrum.powder else f"along {' '.join(own.labels.values())}"
+        raise InputError(
+            f"this run takes its spectrum at {len(own.momenta)} momenta {where}; "
+            "another path needs a new run",
+            key="path",
+        )
+    return spectrum
+
+
+def _longer_sweep(job: Job, old: Sweep | None, wanted: Sweep | None, kind: str) -> Sweep | None:
+    if wanted is None or wanted == old:
+        return old
+    if old is None:
+        value = job.model.parameters[wanted.parameter]
+        old = Sweep(wanted.parameter, value, value, wanted.step)
+    if old.parameter != wanted.parameter:
+        message = f"this run {kind}s {old.parameter}; a {kind} of {wanted.parameter} needs a new run"
+        raise InputError(message, key=kind)
+    needed = {*old.values(), *wanted.values()}
+    for sweep in _joined_sweeps(old, wanted, needed):
+        steps = abs((sweep.stop - sweep.start) / sweep.step)
+        if steps <= len(needed) and set(sweep.values()) == needed:
+            return sweep
+    left_out = min(needed - set(wanted.values()))
+    raise InputError(
+        f"the {kind} leaves out {old.parameter} = {left_out:g}, which this run has; "
+        "give one that passes through every earlier value, or start a new run",
+        key=kind,
+    )
+
+
+def _joined_sweeps(old: Sweep, wanted: Sweep, needed: set[float]) -> Iterable[Sweep]:
+    """The new sweep itself, the old one, and the two joined end to end."""
+    yield from (wanted, old)
+    guide = wanted if old.start == old.stop else old
+    ends = sorted((min(needed), max(needed)), reverse=guide.stop < guide.start)
+    yield Sweep(old.parameter, ends[0], ends[1], wanted.step)

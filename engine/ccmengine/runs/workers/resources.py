@@ -2,13 +2,14 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources
 from ccmengine.node.allocation import hard_memory_limits, memory_limit, thread_limit
 from ccmengine.node.disks import is_in_memory
-from ccmengine.runs.store.run_list import user_path
+from ccmengine.runs.directory import Place, user_path
 
 MAX_THREADS = 1024
 _PREFIXES = "KMGTP"
@@ -20,7 +21,7 @@ def default_resources(
     threads: int | None = None,
     max_memory: int | str | None = None,
     scheduler: str | None = None,
-    scratch: str | os.PathLike[str] | None = None,
+    scratch: Place | None = None,
 ) -> Resources:
     """What the user asked for, with this node's allocation for the rest."""
     if threads is not None and (type(threads) is not int or not 1 <= threads <= MAX_THREADS):
@@ -34,7 +35,13 @@ def default_resources(
     return Resources(threads or thread_limit().value, memory, scheduler, directory)
 
 
-def _scratch_directory(scratch: str | os.PathLike[str]) -> Path:
+def on_disk_of(place: Path, resources: Resources) -> Resources:
+    """`resources` with a scratch directory that exists: the user's, or one on the disk where `place` will be."""
+    nearest = next(path for path in (place, *place.parents) if os.path.isdir(path))  # noqa: PTH112
+    return replace(resources, scratch=resources.scratch or nearest)
+
+
+def _scratch_directory(scratch: Place) -> Path:
     if not isinstance(scratch, str | os.PathLike) or not os.fspath(scratch):
         raise InputError(f"scratch must name a directory, not {scratch!r}", key="scratch")
     path = user_path(scratch)

@@ -18,7 +18,7 @@ _SOLVER_BYTES = 100 << 20  # less than the smallest job takes
 
 
 def check_solver_can_load() -> None:
-    """Libraries that run out of address space as they load hang, abort or blame the installation."""
+    """Refuse where it cannot, since libraries that run out of address space hang, abort or blame the installation."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0"):
         raise InputError("NUMBA_DISABLE_JIT is set, but the solver runs only when it is compiled; unset it")
     for limit in address_limits():
@@ -48,6 +48,7 @@ def calculate(job: Job, resources: Resources, journal: Journal) -> None:
 
 
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
+    """The cost of each order."""
     check_solver_can_load()
     from ccmengine.jobs import estimate
 
@@ -57,7 +58,7 @@ def estimate(job: Job, resources: Resources, report: Report = lambda event: None
 
 
 def _in_all(job: Job, costs: list[Estimate]) -> Iterator[Estimate]:
-    """The candidates run one after another. An order that only units have is counted with the next."""
+    """The costs of a phase diagram's candidates in turn. An order that only units have is counted with the next."""
     for low, order in pairwise((0, *job.settings.orders)):
         own = [
             x for x in costs if low < x.order <= order or x.order > order == job.settings.orders[-1]
@@ -75,5 +76,5 @@ def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda 
         try:
             refuse_if_too_large(part, resources, report)
         except TooLargeError as error:
-            state = f"the state {part.model.state_name}: " * bool(job.candidates)
+            state = f"the state {part.model.state_name}: " if job.candidates else ""
             raise TooLargeError(f"{state}{error}", key=error.key) from None

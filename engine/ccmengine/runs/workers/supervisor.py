@@ -1,13 +1,15 @@
-"""One attempt at a run: the calculation in a thread, while the main thread answers signals and keeps the heartbeat."""
+"""The worker of an attempt: it calculates in a thread, while the main one answers signals and keeps the heartbeat."""
 
 import faulthandler
+import os
 import shutil
 import signal
-import threading
 import time
 import traceback
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
+from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
@@ -15,12 +17,13 @@ from ccmengine.core.errors import CcmError
 from ccmengine.core.events import Journal
 from ccmengine.core.settings import Resources
 from ccmengine.model import Job
-from ccmengine.runs.store.attempts import HEARTBEAT_SECONDS, Attempt
-from ccmengine.runs.store.directory import Run
-from ccmengine.runs.store.event_log import LoggedEvent
-from ccmengine.runs.store.files import writing_to
-from ccmengine.runs.store.journal import DirectoryJournal, Dismissed
-from ccmengine.runs.store.status import BAD_INPUT, Outcome
+from ccmengine.node.memory import spare_address_space
+from ccmengine.node.processes import in_thread
+from ccmengine.runs.attempts import BAD_INPUT, HEARTBEAT_SECONDS, Attempt, Outcome
+from ccmengine.runs.directory import Run
+from ccmengine.runs.event_log import LoggedEvent
+from ccmengine.runs.files import writing_to
+from ccmengine.runs.journal import DirectoryJournal, Dismissed
 from ccmengine.runs.workers import solver_calls
 
 # Batch systems warn of a time limit with SIGUSR1, SIGUSR2 or SIGXCPU.
@@ -79,15 +82,14 @@ def supervise(
         job, resources = run.job(), attempt.resources()
         journal = DirectoryJournal(attempt, job.settings.measure)
         _prepare_scratch(attempt, resources)
-        thread = _CalculationThread(calculate, job, resources, journal)
-        thread.start()
+        calculation = in_thread(lambda: calculate(job, resources, journal))
         try:
-            stopped = _attend(attempt, journal, thread, stop_signal, watch)
+            stopped = _attend(attempt, journal, calculation, stop_signal, watch)
         finally:
             journal.close()
             watch(journal.flush())
-        if not stopped and thread.error:
-            raise thread.error
+        if not stopped:
+            calculation.result()
         outcome = stopped or Outcome.finished(run.points(), job)
     except Dismissed:
         outcome = _REPLACED
@@ -107,29 +109,26 @@ def work(attempt: Attempt, signals: StopSignals, watch: Watcher = lambda events:
     return supervise(attempt, solver_calls.calculate, stop_signal=signals.received, watch=watch)
 
 
-class _CalculationThread(threading.Thread):
-    def __init__(self, calculate: Calculation, job: Job, resources: Resources, journal: Journal) -> None:
-        super().__init__(name="calculation", daemon=True)
-        self._calculate = lambda: calculate(job, resources, journal)
-        self.error: BaseException | None = None
-
-    def run(self) -> None:
-        try:
-            self._calculate()
-        except BaseException as error:
-            self.error = error
+def work_detached(run_path: str, number: str) -> None:
+    """All that the process of a detached worker does."""
+    spare_address_space()
+    attempt = Attempt(Path(run_path), int(number))
+    with suppress(OSError):
+        attempt.hand_to(os.getpid())
+    with StopSignals() as signals:
+        os._exit(work(attempt, signals).exit_status)
 
 
 def _attend(
     attempt: Attempt,
     journal: DirectoryJournal,
-    thread: threading.Thread,
+    calculation: Future[None],
     stop_signal: Callable[[], int | None],
     watch: Watcher,
 ) -> Outcome | None:
     """Keep the heartbeat and the event log until the calculation ends (None) or has to stop."""
     next_beat = 0.0
-    while thread.is_alive():
+    while not calculation.done():
         if attempt.is_replaced():
             raise Dismissed
         if number := stop_signal():
@@ -140,7 +139,7 @@ def _attend(
             attempt.beat()
             next_beat = time.monotonic() + HEARTBEAT_SECONDS
         watch(journal.flush())
-        thread.join(_TICK_SECONDS)
+        wait([calculation], _TICK_SECONDS)
     return None
 
 

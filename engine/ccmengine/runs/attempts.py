@@ -1,4 +1,4 @@
-"""Who may write a run.
+"""The attempts at a run: who may write it, whether that process lives, and how it ended.
 
 Every worker owns one numbered directory under attempts/, and only the highest number may write. To
 take a run over is to create the next number, which the file system lets just one process do. No lock
@@ -8,18 +8,34 @@ is ever removed, so there is no race to break one, and a worker that wakes late 
 import errno
 import os
 import shutil
+import signal
+import socket
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
-from ccmengine.core.errors import InputError
+import psutil
+
+from ccmengine.core.errors import InputError, ResourceError
+from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources
-from ccmengine.node.memory import resident_memory
-from ccmengine.runs.store.files import ABSENT, partial_beside, read_json, with_retries, write_json
-from ccmengine.runs.store.processes import Process
-from ccmengine.runs.store.status import LOST, Outcome, State, Status
+from ccmengine.model import Job
+from ccmengine.node.allocation import out_of_memory_advice
+from ccmengine.node.memory import address_limits, resident_memory
+from ccmengine.runs.files import ABSENT, partial_beside, read_json, with_retries, write_json
+
+State = Literal["running", "finished", "stopped", "failed", "lost"]
+
+# The exit statuses of the commands that solve.
+DONE = 0
+CRASHED = 1
+BAD_INPUT = 2
+UNSOLVED = 3
+NO_RESOURCES = 4
+LOST = 128 + signal.SIGKILL
 
 HEARTBEAT_SECONDS = 1.0
 LOST_AFTER_SECONDS = 60.0  # far above the heartbeat, for slow file systems and clocks that disagree
@@ -27,7 +43,118 @@ _RESERVE_BYTES = 16384
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """How an attempt ended. `cause` is one line, and empty when all went well."""
+
+    state: State
+    exit_status: int
+    cause: str = ""
+
+    @classmethod
+    def finished(cls, points: Iterable[Point], job: Job | None = None) -> "Outcome":
+        """Of an attempt that gave every point a row.
+
+        The candidates of a phase diagram are taken beyond their phases, so there a failure is no fault.
+        """
+        statuses = [point.status for point in points]
+        if (failed := statuses.count("failed")) and not (job and job.candidates):
+            return cls("finished", UNSOLVED, f"{failed} of {len(statuses)} points did not converge")
+        if "converged" not in statuses:
+            return cls("finished", UNSOLVED, "no requested point has a solution: all lie beyond a fold")
+        return cls("finished", DONE)
+
+    @classmethod
+    def stopped(cls, number: int) -> "Outcome":
+        return cls("stopped", 128 + number, f"stopped by {signal.Signals(number).name}")
+
+    @classmethod
+    def failed(cls, error: BaseException) -> "Outcome":
+        if isinstance(error, InputError):
+            return cls("failed", BAD_INPUT, str(error))
+        if _is_lack_of_memory(error):
+            return cls("failed", NO_RESOURCES, f"out of memory; {out_of_memory_advice()}")
+        if isinstance(error, ResourceError | OSError):
+            return cls("failed", NO_RESOURCES, str(error))
+        summary = str(error).strip().partition("\n")[0]
+        return cls("failed", CRASHED, f"internal error: {type(error).__name__}: {summary}")
+
+
+def _is_lack_of_memory(error: BaseException) -> bool:
+    """Whether memory ran out. Under an address limit, a library may then fail to load, or a thread to start."""
+    signs = ("failed to map segment", "cannot allocate memory", "can't start new thread", "bad_alloc")
+    return isinstance(error, MemoryError) or (
+        bool(address_limits()) and any(sign in str(error).lower() for sign in signs)
+    )
+
+
+@dataclass(frozen=True)
+class Status:
+    """The latest attempt at a run. Times are seconds since the epoch, and memory is in bytes."""
+
+    state: State
+    exit_status: int | None = None  # None while running
+    cause: str = ""  # why it did not end well; while "running", why its true state could not be read
+    attempt: int = 0
+    host: str | None = None
+    pid: int | None = None
+    started: float | None = None
+    ended: float | None = None  # of a lost worker, its last sign of life
+    memory: int | None = None  # resident, at the last heartbeat
+    threads: int | None = None
+    max_memory: int | None = None
+    scheduler: str | None = None
+    scratch: str | None = None  # if the user chose one
+
+
+@dataclass(frozen=True)
+class Process:
+    """What tells one process from any other, on this node or elsewhere."""
+
+    host: str
+    pid: int
+    pid_space: str  # the boot and container in which `pid` means this process
+    start_ticks: int | None  # tells it from a later process with the same pid
+
+    @classmethod
+    def local(cls, pid: int) -> "Process":
+        return cls(socket.gethostname(), pid, _pid_space(), _start_ticks(pid))
+
+    def is_alive(self) -> bool | None:
+        """Whether it still runs, or None if that cannot be told from here. A zombie counts as dead."""
+        if (self.host, self.pid_space) != (socket.gethostname(), _pid_space()):
+            return None
+        try:
+            ticks = _start_ticks(self.pid)
+            if not psutil.pid_exists(self.pid) or psutil.Process(self.pid).status() == psutil.STATUS_ZOMBIE:
+                return False
+        except (psutil.ZombieProcess, OverflowError):
+            return False
+        except psutil.Error:  # another user's process, which the system may hide
+            return None if psutil.pid_exists(self.pid) else False
+        return None if None in (ticks, self.start_ticks) else ticks == self.start_ticks
+
+
+def _pid_space() -> str:
+    """Names this boot and container. Only Linux needs it: elsewhere a start time also tells boots apart."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot}/{Path('/proc/self/ns/pid').stat().st_ino}"
+    return ""
+
+
+def _start_ticks(pid: int) -> int | None:
+    """When a process began, in hundredths of a second from an origin that setting the clock does not move."""
+    try:
+        origin = psutil.boot_time() if psutil.LINUX else 0.0
+        return round(100 * (psutil.Process(pid).create_time() - origin))
+    except psutil.Error:
+        return None
+
+
+@dataclass(frozen=True)
 class Attempt:
+    """One worker's turn at a run, and the files through which others watch and stop it."""
+
     run_path: Path
     number: int
 
@@ -81,7 +208,7 @@ class Attempt:
             return ""
 
     def status(self) -> Status:
-        """A run whose files cannot be read counts as running, so that nobody gives it up or takes it over."""
+        """How it stands. One whose files cannot be read counts as running, so that nobody takes the run over."""
         limits = self._table("limits.json")
         status = Status(
             "running",
@@ -92,8 +219,8 @@ class Attempt:
         try:
             if not self.number and (number := _highest_number(self.run_path)):
                 return Attempt(self.run_path, number).status()
-            owner = self._owner()
-            status = replace(status, host=owner.host, pid=owner.pid) if owner else status
+            if owner := self._owner():
+                status = replace(status, host=owner.host, pid=owner.pid)
             # Life is checked first: a worker that ends between the two looks must not seem lost.
             alive = not self._outcome() and self._is_alive(owner)
             if outcome := self._outcome():
@@ -147,7 +274,7 @@ class Attempt:
 
 
 def latest_attempt(run_path: Path) -> Attempt:
-    """Attempt 0, which has no directory, stands for a run that has had none or whose attempts cannot be listed."""
+    """The one that may write. If there is none, or they cannot be listed, it is number 0, with no directory."""
     try:
         return Attempt(run_path, _highest_number(run_path))
     except OSError:
@@ -163,7 +290,7 @@ def _highest_number(run_path: Path) -> int:
 
 
 def _is_there(path: Path) -> bool:
-    """A look that fails must not end a healthy worker, which soon looks again."""
+    """Whether a file exists. A look that fails must not end a healthy worker, which soon looks again."""
     try:
         return with_retries(path.exists)
     except OSError:
@@ -177,9 +304,8 @@ def claim_after(previous: Attempt, resources: Resources) -> Attempt:
     staging = partial_beside(attempt.path)
     staging.mkdir()
     try:
-        limits = {"threads": resources.threads, "max_memory": resources.max_memory}
-        places = {"scheduler": resources.scheduler, "scratch": resources.scratch and str(resources.scratch)}
-        write_json(staging / "limits.json", {**limits, **places, "started": time.time()}, durable=False)
+        limits = {**vars(resources), "scratch": str(resources.scratch) if resources.scratch else None}
+        write_json(staging / "limits.json", {**limits, "started": time.time()}, durable=False)
         write_json(staging / "owner.json", vars(Process.local(os.getpid())), durable=False)
         write_json(staging / "heartbeat.json", {}, durable=False)
         (staging / "reserve").write_bytes(os.urandom(_RESERVE_BYTES))
@@ -194,4 +320,5 @@ def claim_after(previous: Attempt, resources: Resources) -> Attempt:
 
 
 def _typed(table: dict[str, Any], **types: type) -> dict[str, Any]:
+    """The entries of `table` that have these names and types, since a damaged file may hold anything."""
     return {name: table[name] for name, kind in types.items() if isinstance(table.get(name), kind)}

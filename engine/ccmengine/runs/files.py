@@ -1,18 +1,30 @@
-"""Writing files so that a reader never sees a part, and reading them on a file system that may falter."""
+"""Writing files so that a reader never sees a part, and reading them on a file system that may falter.
 
+Arrays go into .npz files, which are checked when read and never pickled.
+"""
+
+import io
 import json
 import os
 import time
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
+import numpy as np
+
 from ccmengine.core.errors import ResourceError
+from ccmengine.core.events import Arrays
+from ccmengine.core.records import ClusterTable
 
 PARTIAL = ".partial"
 ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _RETRY_SECONDS = (0.0, 0.05, 0.25)
+# Zip's checksums cover each array. This list shows that none has dropped out of the archive's index.
+_NAMES = "_names"
+_CLUSTER_ARRAYS = ("start", "sites", "ket", "bra")
 
 Content = TypeVar("Content")
 
@@ -45,7 +57,7 @@ def write_json(path: Path, table: dict[str, Any], *, durable: bool = True) -> No
 
 
 def with_retries(read: Callable[[], Content], final: tuple[type[OSError], ...] = ABSENT) -> Content:
-    """NFS fails a read, with ESTALE, when another node has just replaced the file. `final` errors are believed."""
+    """Try a read several times, unless its error is `final`. NFS fails one just after the file was replaced."""
     for pause in _RETRY_SECONDS:
         try:
             return read()
@@ -94,3 +106,50 @@ def writing_to(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise ResourceError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def write_arrays(path: Path, arrays: Arrays, *, durable: bool) -> None:
+    members: dict[str, Any] = {**arrays, _NAMES: np.array(sorted(arrays), dtype=str)}
+    # Zip seeks back to each header, which is slow on a network file system, so build it in memory.
+    np.savez(buffer := io.BytesIO(), **members)
+    with replacing(path, durable=durable) as file:
+        file.write(buffer.getbuffer())
+
+
+def read_arrays(path: Path) -> Arrays | None:
+    """The arrays in `path`, or None if it is missing or damaged. A failed read is neither, and raises."""
+    try:
+        content = with_retries(path.read_bytes)
+    except ABSENT:
+        return None
+    except OSError as error:
+        raise ResourceError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            arrays = {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+            }
+        return arrays if arrays.pop(_NAMES).tolist() == sorted(arrays) else None
+    except Exception:  # zipfile answers damage with a dozen kinds of exception
+        return None
+
+
+def write_clusters(path: Path, table: ClusterTable, *, durable: bool) -> None:
+    arrays = {name: getattr(table, name) for name in _CLUSTER_ARRAYS}
+    arrays["order"] = np.array(table.order)
+    arrays["parameter_names"] = np.array(list(table.parameters), dtype=str)
+    arrays["parameter_values"] = np.array(list(table.parameters.values()), dtype=float)
+    write_arrays(path, arrays, durable=durable)
+
+
+def read_clusters(path: Path) -> ClusterTable | None:
+    try:
+        arrays = read_arrays(path)
+    except ResourceError:  # a table is only for show
+        return None
+    if arrays is None:
+        return None
+    names, values = arrays["parameter_names"].tolist(), arrays["parameter_values"].tolist()
+    parameters = dict(zip(names, values, strict=True))
+    return ClusterTable(int(arrays["order"]), parameters, *(arrays[name] for name in _CLUSTER_ARRAYS))

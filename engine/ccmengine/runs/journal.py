@@ -1,29 +1,32 @@
-"""Where a calculation keeps what it finds: in a run directory, or in memory."""
+"""The journal that keeps what a calculation finds in its run directory."""
 
 import os
 import threading
 import time
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ccmengine.core.events import Event, Message, Report
+from ccmengine.core.events import Arrays, Event, Message, copies
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Measure
 from ccmengine.inputs import migrated_checkpoint
 from ccmengine.model import Job
-from ccmengine.runs.store.array_files import read_arrays, write_arrays, write_clusters
-from ccmengine.runs.store.attempts import Attempt
-from ccmengine.runs.store.directory import EVENTS, RESULTS, Run, describe_damage
-from ccmengine.runs.store.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events
-from ccmengine.runs.store.files import PARTIAL, append, replacing, writing_to
-from ccmengine.runs.store.result_log import Entry, encode, identity, placed, read_results
+from ccmengine.runs.attempts import Attempt
+from ccmengine.runs.directory import EVENTS, RESULTS, Run, describe_damage
+from ccmengine.runs.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events
+from ccmengine.runs.files import (
+    PARTIAL,
+    append,
+    read_arrays,
+    replacing,
+    write_arrays,
+    write_clusters,
+    writing_to,
+)
+from ccmengine.runs.result_log import Entry, encode, identity, placed, read_results
 
 # A write survives a kill at once. Waiting for the disk, which only a power cut calls for, is rationed.
 _SYNC_SECONDS = 5.0
@@ -36,7 +39,7 @@ class Dismissed(BaseException):
 
 
 class DirectoryJournal:
-    """The calculation writes from one thread, while another calls `flush` and `close`."""
+    """The Journal of one attempt. The calculation writes from one thread, while another calls `flush` and `close`."""
 
     def __init__(self, attempt: Attempt, measure: Measure) -> None:
         self._attempt = attempt
@@ -46,7 +49,7 @@ class DirectoryJournal:
         self._events_lock = threading.Lock()
         self._write_lock = threading.Lock()
         self._closed = False
-        self._unsaved: dict[str, Mapping[str, NDArray[Any]]] = {}
+        self._unsaved: dict[str, Arrays] = {}
         self._saved_at = 0.0
         self._results_unsynced = False
         self._results_synced_at = self._arrays_synced_at = time.monotonic()
@@ -68,20 +71,20 @@ class DirectoryJournal:
                 self._results_unsynced = True
 
     def recorded(self) -> Sequence[Point | CriticalPoint]:
-        """Leaves out rows that lack a measurement, so that they are solved again and then replaced."""
+        """The results that need no more work. A row that lacks a measurement is solved again, and then replaced."""
         return [entry.result for entry in self._entries.values()]
 
     def record_clusters(self, table: ClusterTable) -> None:
         with self._writing(self._path / "clusters" / f"{table.order}.npz") as path:
             write_clusters(path, table, durable=self._sync_is_due())
 
-    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def save(self, name: str, arrays: Arrays) -> None:
         with self._writing(self._checkpoint(name)):
-            self._unsaved[name] = {key: np.array(array) for key, array in arrays.items()}
+            self._unsaved[name] = copies(arrays)
         if time.monotonic() > self._saved_at + _SAVE_SECONDS:
             self._write_checkpoints()
 
-    def load(self, name: str) -> Mapping[str, NDArray[Any]] | None:
+    def load(self, name: str) -> Arrays | None:
         self._write_checkpoints()
         path = self._checkpoint(name)
         arrays = read_arrays(path)
@@ -91,7 +94,7 @@ class DirectoryJournal:
             )
             with self._writing(path):
                 path.unlink()
-        return arrays and migrated_checkpoint(arrays)
+        return None if arrays is None else migrated_checkpoint(arrays)
 
     def flush(self) -> list[LoggedEvent]:
         """Write what has gathered, and return the events among it."""
@@ -162,7 +165,8 @@ class DirectoryJournal:
                     self.report(DAMAGED)
             log = read_results(self._path / RESULTS)
             entries = _with_folds_placed(log.entries, job)
-            entries = _without_unexplained_ends(entries, job) if log.damaged_lines else entries
+            if log.damaged_lines:
+                entries = _without_unexplained_ends(entries, job)
             if log.damaged_lines or not log.ends_cleanly:
                 with replacing(self._path / RESULTS) as file:
                     file.writelines(map(encode, entries.values()))
@@ -183,7 +187,7 @@ def _with_folds_placed(entries: dict[Hashable, Entry], job: Job) -> dict[Hashabl
 
 
 def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
-    """A lost line may have held a fold. Without the empty rows beyond it, the solver finds it again."""
+    """Drop the empty rows beyond a fold whose own line was lost, so that the solver finds it again."""
     results, scan = [entry.result for entry in entries.values()], job.settings.scan
     folded = {(x.candidate, x.order, x.scanned) for x in results if isinstance(x, CriticalPoint)}
 
@@ -193,43 +197,3 @@ def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[
         return (result.candidate, result.order, result.parameters[scan.parameter] if scan else None) in folded
 
     return {key: entry for key, entry in entries.items() if is_explained(entry.result)}
-
-
-class MemoryJournal:
-    """Keeps results, checkpoints and messages in memory. `listener` sees every event."""
-
-    def __init__(self, listener: Report | None = None) -> None:
-        self.points: list[Point] = []
-        self.critical_points: list[CriticalPoint] = []
-        self.clusters: dict[int, ClusterTable] = {}
-        self.messages: list[Message] = []
-        self.checkpoints: dict[str, Mapping[str, NDArray[Any]]] = {}
-        self._listener = listener
-
-    def report(self, event: Event) -> None:
-        if isinstance(event, Message):
-            self.messages.append(event)
-        if self._listener:
-            self._listener(event)
-
-    def record(self, result: Point | CriticalPoint) -> None:
-        if isinstance(result, Point):
-            self.points.append(result)
-        else:
-            self.critical_points.append(result)
-
-    def recorded(self) -> Sequence[Point | CriticalPoint]:
-        return (*self.points, *self.critical_points)
-
-    def record_clusters(self, table: ClusterTable) -> None:
-        self.clusters[table.order] = table
-
-    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
-        self.checkpoints[name] = _copies(arrays)
-
-    def load(self, name: str) -> Mapping[str, NDArray[Any]] | None:
-        return _copies(self.checkpoints[name]) if name in self.checkpoints else None
-
-
-def _copies(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    return {name: np.array(array) for name, array in arrays.items()}

@@ -9,18 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ccmengine.core.doubts import (
-    Doubt,
-    Scope,
-    stored_doubts,
-    within,
-)
+from ccmengine.core.doubts import Doubt, Scope, stored_doubts, within
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint, Mode, Point
 from ccmengine.core.settings import Measure, Sweep
 from ccmengine.inputs import migrated_row
 from ccmengine.model import Job
-from ccmengine.runs.store.files import json_line, with_retries
+from ccmengine.runs.files import json_line, with_retries
 
 _CHECKSUM_KEY = b',"crc":"'
 _SAME_FOLD = 1e-5  # the accuracy to which a fold is located
@@ -127,25 +122,26 @@ def _decode(line: bytes) -> Entry | None:
 def in_order(
     results: Iterable[Point | CriticalPoint], job: Job
 ) -> tuple[tuple[Point, ...], tuple[CriticalPoint, ...]]:
-    """Points and critical points, each by order, then along the scan, then along the sweep."""
-    results, settings = list(results), job.settings
-    across, along = _heading(settings.scan), _heading(settings.sweep)
-    spans = [span for span in (settings.scan, settings.sweep) if span]
-    points = [result for result in results if isinstance(result, Point)]
-    folds = [placed(result, job) for result in results if isinstance(result, CriticalPoint)]
-    points.sort(
-        key=lambda p: (p.order, *(_heading(span) * p.parameters.get(span.parameter, 0) for span in spans))
-    )
-    folds.sort(key=lambda fold: (fold.order, across * (fold.scanned or 0.0), along * fold.value))
-    return tuple(points), tuple(folds)
+    """Points and critical points, each by order, then along the scan and the sweep, then by candidate."""
+    results, scan, sweep = list(results), job.settings.scan, job.settings.sweep
+
+    def place_of_point(point: Point) -> tuple[float, ...]:
+        along = (_heading(span) * point.parameters.get(span.parameter, 0) for span in (scan, sweep) if span)
+        return point.order, *along, point.candidate
+
+    def place_of_fold(fold: CriticalPoint) -> tuple[float, ...]:
+        return fold.order, _heading(scan) * (fold.scanned or 0), _heading(sweep) * fold.value, fold.candidate
+
+    points = (result for result in results if isinstance(result, Point))
+    folds = (placed(result, job) for result in results if isinstance(result, CriticalPoint))
+    return tuple(sorted(points, key=place_of_point)), tuple(sorted(folds, key=place_of_fold))
 
 
 def placed(fold: CriticalPoint, job: Job) -> CriticalPoint:
-    """A fold that was found before the run had a scan lies at the model's own value of that parameter."""
-    scan = job.settings.scan
-    return (
-        replace(fold, scanned=job.model.parameters[scan.parameter]) if scan and fold.scanned is None else fold
-    )
+    """A fold with its place on the scan. One found before the run had a scan lies at the model's own value."""
+    if (scan := job.settings.scan) and fold.scanned is None:
+        return replace(fold, scanned=job.model.parameters[scan.parameter])
+    return fold
 
 
 def _heading(span: Sweep | None) -> int:

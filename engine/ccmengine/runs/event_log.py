@@ -1,0 +1,249 @@
+"""events.jsonl, which holds the progress of a run, and the Activity that a watcher gathers from it.
+
+The log is thinned and cut back so that it stays small. An offset counts every byte ever logged. When old
+lines are cut, the file's first line says by how much, so a reader's offset stays good.
+"""
+
+import json
+import math
+import os
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from ccmengine.core.events import Event, InnerStep, Message, NewtonStep, Phase, Workers
+from ccmengine.runs.files import append, json_line, replacing
+
+MAX_BYTES = 1 << 20
+_KEPT_MESSAGE_BYTES = 1 << 17
+_KEPT_TAIL_BYTES = 1 << 17
+_HEADER = b'{"kind":"Cut","offset":%20d}\n'
+_HEADER_PATTERN = re.compile(rb'\{"kind":"Cut","offset": *(\d+)\}\n')
+_KINDS = {kind.__name__: kind for kind in get_args(Event)}
+_FIELD_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("name", "detail", "where", "text", "level"), str),
+    **dict.fromkeys(("order", "step", "iteration"), int),
+    "residual": int | float,
+    "fraction": int | float | None,
+    "memory": dict,
+}
+DAMAGED = Message("A damaged line of events.jsonl was skipped; results are not affected.", "warning")
+
+# The phases that enter the log, once per order.
+MILESTONES = {
+    "compile": "Compiling the solver",
+    "enumerate": "finding clusters",
+    "build": "building equations",
+    "newton": "solving",
+}
+_LOG_LINES = 500
+_INNER_STEPS = 2000
+# A bar for a solve that gives no fraction counts the digits gained on the way to this residual.
+_TYPICAL_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class LoggedEvent:
+    time: float  # seconds since the epoch
+    event: Event
+
+
+class EventBuffer:
+    """Events since the last flush, less those that a watcher would never have time to see.
+
+    It keeps every message, the latest of each phase and of the inner steps, and of each order the
+    latest Newton solve in full.
+    """
+
+    def __init__(self) -> None:
+        self._pending: dict[Hashable, LoggedEvent] = {}
+
+    def add(self, logged: LoggedEvent) -> None:
+        event = logged.event
+        key: Hashable = object()
+        if isinstance(event, Phase):
+            key = (event.name, event.order)
+        elif isinstance(event, InnerStep | Workers):
+            key = type(event).__name__
+        elif isinstance(event, NewtonStep):
+            key = (NewtonStep, event.order, event.step)
+            self._pending.pop(InnerStep.__name__, None)
+            if event.step == 0:
+                self._drop_solve(event.order)
+        self._pending.pop(key, None)
+        self._pending[key] = logged
+
+    def take(self) -> list[LoggedEvent]:
+        pending, self._pending = self._pending, {}
+        return list(pending.values())
+
+    def _drop_solve(self, order: int) -> None:
+        self._pending = {
+            key: logged
+            for key, logged in self._pending.items()
+            if not (isinstance(logged.event, NewtonStep) and logged.event.order == order)
+        }
+
+
+def write_events(path: Path, events: list[LoggedEvent]) -> None:
+    append(path, b"".join(map(_encode, events)))
+    if path.stat().st_size > MAX_BYTES:
+        _cut_back(path)
+
+
+def drop_torn_line(path: Path) -> bool:
+    """Remove a line that a killed worker left open, lest it spoil the next. True if there was one."""
+    data = path.read_bytes()
+    whole = data.rfind(b"\n") + 1
+    if whole < len(data):
+        os.truncate(path, whole)
+    return whole < len(data)
+
+
+def read_events(path: Path, offset: int = 0, *, to_the_end: bool = False) -> tuple[list[LoggedEvent], int]:
+    """The events from `offset` on, and the next offset. An unfinished line waits, unless `to_the_end`."""
+    try:
+        with path.open("rb") as file:
+            cut, header_bytes = _header(file.readline(200))
+            start = file.seek(max(offset - cut, header_bytes))
+            *lines, unfinished = (data := file.read()).split(b"\n")
+    except OSError:
+        return [], offset
+    events: list[LoggedEvent] = []
+    for line in filter(None, [*lines, unfinished] if to_the_end else lines):
+        events.append(_decode(line) or LoggedEvent(events[-1].time if events else 0.0, DAMAGED))
+    return events, cut + start + data.rfind(b"\n") + 1
+
+
+def _header(data: bytes) -> tuple[int, int]:
+    """The bytes that were cut from a log that begins with `data`, and the length of the line that says so."""
+    match = _HEADER_PATTERN.match(data)
+    return (int(match[1]), match.end()) if match else (0, 0)
+
+
+def _cut_back(path: Path) -> None:
+    """Keep only the end of the log, and the latest messages before that."""
+    data = path.read_bytes()
+    tail_start = data.find(b"\n", len(data) - _KEPT_TAIL_BYTES) + 1
+    lines = data[:tail_start].splitlines(keepends=True)
+    messages = b"".join(line for line in lines if line.startswith(b'{"kind":"Message"'))
+    if len(messages) > _KEPT_MESSAGE_BYTES:
+        messages = messages[-_KEPT_MESSAGE_BYTES:].partition(b"\n")[2]
+    cut = _header(data)[0] + tail_start - len(messages) - len(_HEADER % 0)
+    with replacing(path, durable=False) as file:
+        file.write(_HEADER % cut + messages + data[tail_start:])
+
+
+def _encode(logged: LoggedEvent) -> bytes:
+    event = logged.event
+    return json_line({"kind": type(event).__name__, "time": round(logged.time, 4), **vars(event)}) + b"\n"
+
+
+def _decode(line: bytes) -> LoggedEvent | None:
+    try:
+        table = json.loads(line)
+        kind, time = _KINDS[table.pop("kind")], float(table.pop("time"))
+        if all(isinstance(value, _FIELD_TYPES[name]) for name, value in table.items()):
+            return LoggedEvent(time, kind(**table))
+    except (ValueError, KeyError, TypeError, AttributeError):
+        pass
+    return None
+
+
+@dataclass(frozen=True)
+class Activity:
+    """What a worker is doing. `steps` is the latest Newton solve, and `inner` the linear solve since its last step."""
+
+    phase: Phase | None = None
+    phase_began: tuple[float, float] = (0.0, 0.0)  # time and fraction when it was first seen
+    seen: float = 0.0  # the time of the latest event
+    steps: tuple[NewtonStep, ...] = ()
+    solve_began: float = 0.0
+    earlier_steps: tuple[NewtonStep, ...] = ()  # the last solve that took a step, before this one
+    inner: tuple[InnerStep, ...] = ()
+    inner_began: float = 0.0  # the time of its first step
+    workers: Mapping[str, int] = field(default_factory=dict)
+    log: tuple[LoggedEvent, ...] = ()
+    milestones: frozenset[tuple[str, int]] = frozenset()
+
+    def after(self, events: Iterable[LoggedEvent], since: float) -> "Activity":
+        """The activity once these have happened. Those before `since` are of earlier attempts, and are only logged."""
+        progress = self
+        for logged in events:
+            progress = progress._logging(logged)
+            if logged.time >= since:
+                progress = replace(progress._with(logged), seen=logged.time)
+        return progress
+
+    def _logging(self, logged: LoggedEvent) -> "Activity":
+        event, passed = logged.event, self.milestones
+        if isinstance(event, Phase) and event.name in MILESTONES:
+            passed |= {(event.name, 0 if event.name == "compile" else event.order)}
+        if isinstance(event, Message) or passed != self.milestones:
+            return replace(self, log=(*self.log[1 - _LOG_LINES :], logged), milestones=passed)
+        return self
+
+    def _with(self, logged: LoggedEvent) -> "Activity":
+        event, time, old = logged.event, logged.time, self.phase
+        match event:
+            case Phase(name, order, fraction):
+                if old and (old.name, old.order) == (name, order) and (fraction or 0) >= (old.fraction or 0):
+                    return replace(self, phase=event)
+                return replace(self, phase=event, phase_began=(time, fraction or 0), inner=())
+            case NewtonStep(order, step):
+                if self.steps and self.steps[-1].order == order and self.steps[-1].step < step:
+                    return replace(self, steps=(*self.steps, event), inner=())
+                earlier = self.steps if len(self.steps) > 1 else self.earlier_steps
+                return replace(self, steps=(event,), earlier_steps=earlier, solve_began=time, inner=())
+            case InnerStep(_, iteration):
+                if self.inner and self.inner[-1].iteration < iteration:
+                    return replace(self, inner=(*self.inner[-_INNER_STEPS:], event))
+                return replace(self, inner=(event,), inner_began=time)
+            case Workers(memory):
+                return replace(self, workers=memory)
+        return self
+
+    def _steps_in(self, phase: Phase) -> tuple[NewtonStep, ...]:
+        """The Newton steps of this phase, and none that are left from another phase or order."""
+        is_own = phase.name == "newton" and self.steps and self.steps[0].order == phase.order
+        return self.steps if is_own else ()
+
+    def details(self) -> list[str]:
+        """Where the work stands within its phase, in a few short texts."""
+        if (phase := self.phase) is None:
+            return []
+        steps = self._steps_in(phase)[-1:]
+        texts = [steps[0].where, f"step {steps[0].step}"] if steps else [phase.detail]
+        texts += [f"iteration {inner.iteration}" for inner in self.inner[-1:]]
+        texts += [f"residual {latest.residual:.1e}" for latest in self.inner[-1:] or steps]
+        return list(filter(None, texts))
+
+    def completion(self) -> tuple[float | None, float | None]:
+        """The fraction of the phase that is done and the seconds left in it; None where unknown."""
+        phase = self.phase
+        if phase is None:
+            return None, None
+        if phase.fraction is not None and math.isfinite(phase.fraction):
+            began, first = self.phase_began
+            return _completion(phase.fraction, first, self.seen - began)
+        steps = self._steps_in(phase)
+        # An iteration that includes the bra begins far above the ket's own residual.
+        if steps and not (self.inner and self.inner[0].residual > steps[0].residual):
+            first, solve_began = steps[0].residual, self.solve_began
+        elif phase.name in ("newton", "bra") and self.inner:
+            first, solve_began = self.inner[0].residual, self.inner_began
+        else:
+            return None, None
+        last = (self.inner or self.steps)[-1].residual
+        if not (_TYPICAL_TOLERANCE < first < math.inf and 0 < last < math.inf):
+            return None, None
+        gained = (math.log(first) - math.log(last)) / (math.log(first) - math.log(_TYPICAL_TOLERANCE))
+        return _completion(gained, 0.0, self.seen - solve_began)
+
+
+def _completion(fraction: float, first: float, seconds: float) -> tuple[float, float | None]:
+    fraction = min(1.0, max(0.0, fraction))
+    measurable = fraction > first and seconds >= 0.5
+    return fraction, seconds * (1 - fraction) / (fraction - first) if measurable else None
