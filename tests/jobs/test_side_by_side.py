@@ -109,16 +109,16 @@ def test_the_work_of_a_helper_that_dies_goes_to_another_and_at_last_to_the_run_i
     def kill(journal):
         if len(journal.points) == 2:
             first.shutdown()
-        if journal.points and journal.points[-1].order == 4 and not journal.built_here:
+        if journal.points and journal.points[-1].order == 4:
+            built_here.append(journal.built_here)
             second.shutdown()
-            orders_done_by_helpers.add(2)
 
-    orders_done_by_helpers = set()
+    built_here = []
     try:
         found = solved_by(helpers, SCAN, Watched(kill))
     finally:
         helpers.close()
-    assert found.built_here and orders_done_by_helpers == {2}
+    assert (built_here[0], built_here[-1]) == (False, True)
     assert_same_results(sorted_results(found), sorted_results(alone), 1e-8)
 
 

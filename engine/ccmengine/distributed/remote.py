@@ -1,6 +1,5 @@
 """Tapes whose blocks are on workers. The results of any sets of blocks add up, so a pass is a sum over them."""
 
-import heapq
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -129,16 +128,12 @@ class RemoteTape:
     def _assign(self, numbers: Sequence[int]) -> dict[Connection, list[int]]:
         """Each block to the worker that then has the fewest per thread. Blocks are about equally large."""
         connections = self._workers.usable()
-        held = [len(self.holdings.get(connection, _Holding()).numbers) for connection in connections]
-        queue = sorted(
-            ((held[i] + 1) / connection.resources.threads, i) for i, connection in enumerate(connections)
-        )
+        held = Counter({connection: len(holding.numbers) for connection, holding in self.holdings.items()})
         assigned: dict[Connection, list[int]] = {}
         for number in numbers:
-            i = queue[0][1]
-            assigned.setdefault(connections[i], []).append(number)
-            held[i] += 1
-            heapq.heapreplace(queue, ((held[i] + 1) / connections[i].resources.threads, i))
+            chosen = min(connections, key=lambda each: (held[each] + 1) / each.resources.threads)
+            assigned.setdefault(chosen, []).append(number)
+            held[chosen] += 1
         return assigned
 
     def _build(self, assigned: dict[Connection, list[int]], progress: Progress) -> None:

@@ -60,7 +60,7 @@ class WorkerTapes:
     def __init__(self, resources: Resources) -> None:
         self.thread = ThreadPoolExecutor(1, "ccm-blocks")
         self.fraction, self.abandoned = 0.0, False
-        self._usable_bytes = resources.max_memory
+        self._resources = resources
         self._pool, self._store = ThreadPool(resources.threads), TapeStore(0, resources.scratch)
         self._families: tuple[Family, ...] = ()
         self._tapes: defaultdict[int, list[Blocks | BlochBlocks]] = defaultdict(list)
@@ -97,7 +97,7 @@ class WorkerTapes:
         trim_heap()
 
     def _build(self, build: Build) -> TapeSize:
-        families, usable = self._families, self._usable_bytes
+        families, usable = self._families, self._resources.max_memory
         clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
         with _building:
             self._advance(0.0)

@@ -157,7 +157,7 @@ def _begin(key: str, call: bytes) -> bytes:
         try:
             function(tell, *arguments)
             turn.set_result(pickle.dumps(None))
-        except SystemExit:
+        except SystemExit:  # not kept, since its traceback holds the function's memory
             pass
         except Exception as error:
             turn.set_exception(error)
