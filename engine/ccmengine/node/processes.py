@@ -137,7 +137,8 @@ class Conversation:
 
 
 # In an executor's process, the replies that are awaited. Each comes with the future of the message that follows it.
-_replies: dict[str, Future[tuple[bytes, Future[bytes]]]] = {}
+_Reply = Future[tuple[bytes, Future[bytes]]]
+_replies: dict[str, _Reply] = {}
 
 
 def _begin(key: str, call: bytes) -> bytes:
@@ -146,9 +147,10 @@ def _begin(key: str, call: bytes) -> bytes:
 
     def tell(message: Any) -> Any:
         nonlocal turn
-        _replies[key] = reply = Future()
+        _replies[key] = reply = _Reply()
         turn.set_result(pickle.dumps(message))
-        if not wait([reply], _PATIENCE_SECONDS).done and _replies.pop(key, None):
+        wait([reply], _PATIENCE_SECONDS)
+        if _replies.pop(key, None) is not None:
             raise SystemExit  # nobody listens any more
         answer, turn = reply.result()
         return pickle.loads(answer)
