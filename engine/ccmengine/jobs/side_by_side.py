@@ -3,7 +3,7 @@
 The slices of a scan and the candidates of a phase diagram are independent. On a short tape they are mostly Python,
 which threads cannot share. So a few sweeps at a time go to a helper, which is a child process or a Dask worker, and
 that builds the tape for itself. It hands over its rows and checkpoints as it finds them, and works on only
-once they are kept.
+while the run takes them.
 """
 
 import time
@@ -32,7 +32,7 @@ _TERMS_PER_THREAD = 1e7  # a shorter part of a pass leaves the thread waiting fo
 _LEAST_WORK, _PYTHON_TERMS = 5e7, 3e5
 _TASKS_PER_HELPER = 4  # few enough that building is a small part, and enough for all to end together
 _EFFORT = 0.002  # of the Sizer
-_NEWS_SECONDS = 0.5  # the work that a helper can lose, or do in vain after a stop
+_NEWS_SECONDS = 0.5  # about the work that a helper can lose, or do in vain after a stop
 
 OpenTapes = Callable[[Report], TapeMaker]
 SolveSweeps = Callable[[Plan, Sequence[PendingPoints], OpenTapes], object]
@@ -167,6 +167,15 @@ class _Task:
         if (message := conversation.message()) is None:
             return False
         news, wanted = message
+        if wanted:  # which may be among the news
+            self._keep(news)
+            conversation.reply(self._journal.load(wanted))
+        else:  # the helper need not wait for the disk
+            conversation.reply()
+            self._keep(news)
+        return True
+
+    def _keep(self, news: MemoryJournal) -> None:
         for table in news.clusters.values():
             self._journal.record_clusters(table)
         # A fold comes before the empty rows that it explains, and rows before the checkpoints that have passed them.
@@ -177,8 +186,6 @@ class _Task:
             self._journal.save(name, arrays)
         for event in news.messages:
             self._journal.report(event)
-        conversation.reply(self._journal.load(wanted) if wanted else None)
-        return True
 
 
 def _help(
