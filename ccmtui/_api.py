@@ -12,8 +12,6 @@ from typing import Any
 
 from ccmengine.analysis import (
     Comparison,
-    EnergyCrossing,
-    EnergyDifference,
     Extrapolation,
     Fit,
     PhaseBoundary,
@@ -30,19 +28,15 @@ from ccmengine.analysis import (
     results_of,
     zero_crossings,
 )
+from ccmengine.analysis import EnergyCrossing as EnergyCrossing
+from ccmengine.analysis import EnergyDifference as EnergyDifference
 from ccmengine.checks import model_warnings
 from ccmengine.core.errors import CcmError, InputError, ResourceError
-from ccmengine.core.records import CriticalPoint, Mode, Point
+from ccmengine.core.events import Report
+from ccmengine.core.records import CriticalPoint, Point
+from ccmengine.core.records import Mode as Mode
 from ccmengine.core.settings import Resources
-from ccmengine.inputs import (
-    apply_options,
-    crystal_model,
-    job_from_table,
-    job_to_table,
-    load_job,
-    parse_orders,
-    preset_names,
-)
+from ccmengine.inputs import crystal_model, job_to_table, preset_names
 from ccmengine.model import Job
 from ccmengine.node.memory import spare_address_space
 from ccmengine.runs import (
@@ -53,7 +47,6 @@ from ccmengine.runs import (
     admit_new,
     calculate,
     create_run,
-    default_resources,
     find_run,
     in_order,
     ranked_states,
@@ -65,29 +58,8 @@ from ccmengine.runs import (
 )
 from ccmengine.states import with_candidates, without_state
 from ccmengine.writers import IntensityMap, export_text, intensity_map, point_records, report_text
+from ccmtui._cli.options import job_from, read_fit, take_resources
 from ccmtui._cli.progress import Progress
-
-__all__ = [
-    "Comparison",
-    "CriticalPoint",
-    "EnergyCrossing",
-    "EnergyDifference",
-    "Extrapolation",
-    "IntensityMap",
-    "Mode",
-    "PhaseBoundary",
-    "PhasePoint",
-    "Point",
-    "Result",
-    "State",
-    "ZeroCrossing",
-    "import_crystal",
-    "open_run",
-    "phases",
-    "presets",
-    "solve",
-    "states",
-]
 
 Place = str | PathLike[str]
 Orders = int | str | Iterable[int]
@@ -223,32 +195,19 @@ class Result:
     ) -> str:
         """A table that `ccmtui export --table` takes, as CSV, also written to `path` if one is given."""
         others = _results_in([compare] if isinstance(compare, Result) else compare)
-        return self._export("csv", path, _fit(fit, fit_orders), table, others)
+        return _saved(export_text(self._results, "csv", _fit(fit, fit_orders), table, others=others), path)
 
     def to_toml(
         self, path: Place | None = None, *, fit: str = "auto", fit_orders: Orders | None = None
     ) -> str:
         """Input, points, folds and fits as TOML, also written to `path` if one is given."""
-        return self._export("toml", path, _fit(fit, fit_orders))
+        return _saved(export_text(self._results, "toml", _fit(fit, fit_orders)), path)
 
     def __str__(self) -> str:
         return report_text(self._results, Fit()).rstrip("\n")
 
     def __repr__(self) -> str:
         return f"<Result of {self._results.job.model.name!r}: {self.state}, {len(self.points)} points>"
-
-    def _export(
-        self,
-        file_format: str,
-        path: Place | None,
-        fit: Fit,
-        table: str = "points",
-        others: Sequence[Results] = (),
-    ) -> str:
-        text = export_text(self._results, file_format, fit, table, others=others)
-        if path is not None:
-            save_text(path, text)
-        return text
 
 
 def presets() -> tuple[str, ...]:
@@ -304,33 +263,16 @@ def solve(
     continue it. A point that has no solution raises nothing: look at its `status`.
     A model without a model state gets the best that is found, or else the `state` with that name or number.
     """
-    job, resources = _job_and_resources(
-        model,
-        scheme=scheme,
-        orders=orders,
-        flips=flips,
-        parameters=parameters,
-        sweep=sweep,
-        scan=scan,
-        measure=measure,
-        path=path,
-        path_points=path_points,
-        path_units=path_units,
-        frame=frame,
-        powder=powder,
-        spin=spin,
-        symmetry=symmetry,
-        threads=threads,
-        max_memory=max_memory,
-        scheduler=scheduler,
-        scratch=scratch,
-    )
+    options = dict(locals())  # the arguments by name, as `phases` and `states` get them
+    del options["state"], options["out"], options["progress"]
+    job, resources = _job_and_resources(**options)
     return _solved(with_state(job, resources, state), resources, out, progress)
 
 
-def phases(model: Place | Mapping[str, Any], **options: Any) -> Result:
+def phases(
+    model: Place | Mapping[str, Any], *, out: Place | None = None, progress: bool = False, **options: Any
+) -> Result:
     """Solve every candidate model state along the sweep and the scan. Takes the arguments of `solve`, but `state`."""
-    out, progress = options.pop("out", None), options.pop("progress", False)
     job, resources = _job_and_resources(model, **options)
     return _solved(with_candidates(job), resources, out, progress)
 
@@ -342,26 +284,30 @@ def states(model: Place | Mapping[str, Any], **options: Any) -> tuple[State, ...
 
 
 def states_of(job: Job, resources: Resources) -> tuple[State, ...]:
-    """Private, for the command."""
+    """The candidates of a job that has no model state. The command shares this, and it is not public."""
     found = []
-    for each in ranked_states(job, resources):
-        own, point = each.candidate, each.point
-        scheme, doubt = (point.scheme, point.doubt if point.values else point.status) if point else ("", "")
-        energy, table = (
-            point.values.get("energy_per_site") if point else None,
-            job_to_table(Job(own.model, job.settings)),
-        )
-        found.append(
-            State(own.name, own.energy, own.zero_point, energy, scheme, doubt, own.model.state_note, table)
-        )
+    for ranked in ranked_states(job, resources):
+        own, energy, scheme, doubt = ranked.candidate, None, "", ""
+        if point := ranked.point:
+            energy, scheme = point.values.get("energy_per_site"), point.scheme
+            doubt = point.doubt if point.values else point.status
+        note, table = own.model.state_note, job_to_table(Job(own.model, job.settings))
+        found.append(State(own.name, own.energy, own.zero_point, energy, scheme, doubt, note, table))
     return tuple(found)
 
 
+def solve_in_memory(job: Job, resources: Resources, report: Report) -> Results:
+    """Solve a job without a run directory. `verify` shares this, and it is not public."""
+    run_info = {"state": "finished", "host": socket.gethostname(), "created": timestamp(time.time())}
+    journal = MemoryJournal(report)
+    calculate(job, resources, journal)
+    run_info["ended"] = timestamp(time.time())
+    return results_from(job, *in_order(journal.recorded(), job), run_info)
+
+
 def _job_and_resources(model: Place | Mapping[str, Any], **options: Any) -> tuple[Job, Resources]:
-    limits = {name: options.pop(name, None) for name in ("threads", "max_memory", "scheduler", "scratch")}
-    given = job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
-    job = apply_options(given, set=options.pop("parameters", None), **options)
-    resources = default_resources(**limits)
+    resources = take_resources(options)
+    job = job_from(model, set=options.pop("parameters", None), **options)
     spare_address_space()
     return job, resources
 
@@ -370,23 +316,14 @@ def _solved(job: Job, resources: Resources, out: Place | None, progress: bool) -
     for warning in model_warnings(job):
         warnings.warn(warning, stacklevel=3)
     with Progress(job.settings, silent=not progress) as display:
-        result = (
-            _solve_in_memory(job, resources, display)
-            if out is None
-            else _solve_in(out, job, resources, display)
-        )
+        if out is None:
+            refuse_if_too_large(job, resources, display.report)
+            result = Result(solve_in_memory(job, resources, display.report))
+        else:
+            result = _solve_in(out, job, resources, display)
     if unsolved := Outcome.finished(result.points, job).cause:
         warnings.warn(unsolved, stacklevel=3)
     return result
-
-
-def _solve_in_memory(job: Job, resources: Resources, display: Progress) -> Result:
-    refuse_if_too_large(job, resources, display.report)
-    run_info = {"state": "finished", "host": socket.gethostname(), "created": timestamp(time.time())}
-    journal = MemoryJournal(display.report)
-    calculate(job, resources, journal)
-    run_info["ended"] = timestamp(time.time())
-    return Result(results_from(job, *in_order(journal.recorded(), job), run_info))
 
 
 def _solve_in(out: Place, job: Job, resources: Resources, display: Progress) -> Result:
@@ -399,6 +336,12 @@ def _solve_in(out: Place, job: Job, resources: Resources, display: Progress) -> 
     return Result(results_of(run), run.path)
 
 
+def _saved(text: str, path: Place | None) -> str:
+    if path is not None:
+        save_text(path, text)
+    return text
+
+
 def _results_in(runs: Iterable[Result]) -> list[Results]:
     runs = list(runs)
     if not all(isinstance(run, Result) for run in runs):
@@ -407,4 +350,4 @@ def _results_in(runs: Iterable[Result]) -> list[Results]:
 
 
 def _fit(form: str, orders: Orders | None) -> Fit:
-    return Fit(form, None if orders is None else parse_orders(orders, "fit_orders"))
+    return read_fit(form, orders, "fit_orders")

@@ -1,4 +1,4 @@
-"""`presets`, `info` and `verify`."""
+"""Commands about models and the installation: `presets`, `import`, `info` and `verify`."""
 
 import platform
 import sys
@@ -8,6 +8,7 @@ import click
 
 from ccmengine import __version__
 from ccmengine.core.errors import InputError
+from ccmengine.core.text import size_text
 from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, one_line, show, show_json
 
@@ -31,20 +32,38 @@ def presets(name: str | None) -> None:
 
     names = preset_names()
     if name is None:
-        lines = columns(
-            [(each, load_job(preset_path(each)).model.description) for each in names]
-        ).splitlines()
-        # Headings are for a reader. A script gets one line for each preset, and no other.
-        headings = {group[0]: title for title, group in preset_groups().items() if sys.stdout.isatty()}
-        grouped = (
-            f"\n{headings[each]}:\n{line}" if each in headings else line
-            for each, line in zip(names, lines, strict=True)
-        )
-        show("\n".join(grouped).lstrip("\n"))
+        rows = [(each, load_job(preset_path(each)).model.description) for each in names]
+        lines = dict(zip(names, columns(rows).splitlines(), strict=True))
+        if sys.stdout.isatty():  # a script gets one line for each preset, and no other
+            for title, (first, *_) in preset_groups().items():
+                lines[first] = f"\n{title}:\n{lines[first]}"
+        show("\n".join(lines.values()).lstrip("\n"))
     elif name.lower() in names:
         show(preset_path(name.lower()).read_text(encoding="utf-8"))
     else:
         raise InputError(f"unknown preset {name!r}; {suggestion(name.lower(), names)}")
+
+
+@click.command("import")
+@click.argument("file")
+@click.option(
+    "--ion",
+    multiple=True,
+    metavar="NAME=SPIN",
+    help="An element, an ion or a site's label, with its spin: Fe=5/2, Co2+=1/2 or Mn1=2. Repeatable.",
+)
+@click.option(
+    "--bonds", metavar="N", help="How many classes of bonds. Default: four, or enough to join all sites."
+)
+@click.option("--block", metavar="NAME", help="Of a file with several. Default: the first that has the ions.")
+def import_command(file: str, ion: tuple[str, ...], bonds: str | None, block: str | None) -> None:
+    """Print a model file for a CIF or a magnetic CIF.
+
+    Keep it, and put in your couplings: ccmtui import MnF2.cif --ion Mn=5/2 > MnF2.toml
+    """
+    from ccmengine.inputs import crystal_model
+
+    show(crystal_model(file, ion, bonds, block))
 
 
 @click.command()
@@ -67,7 +86,7 @@ def verify() -> int:
     from ccmengine.analysis import section_text, summary_text, verify_tables
 
     sections = []
-    for section in verify_tables(_solve_in_memory):
+    for section in verify_tables(_solve_quietly):
         show(section_text(section))
         show("")
         sections.append(section)
@@ -75,20 +94,18 @@ def verify() -> int:
     return 0 if all(section.passed for section in sections) else 1
 
 
-def _solve_in_memory(job: "Job") -> "Results":
-    from ccmengine.analysis import Results
+def _solve_quietly(job: "Job") -> "Results":
     from ccmengine.core.events import Event, Phase
-    from ccmengine.runs import MemoryJournal, calculate, default_resources
+    from ccmengine.runs import default_resources
+    from ccmtui._api import solve_in_memory
     from ccmtui._cli.progress import Progress
 
     def report_compiles(event: Event) -> None:
         if isinstance(event, Phase) and event.name == "compile":
             progress.report(event)
 
-    journal = MemoryJournal(report_compiles)
     with Progress(job.settings) as progress:
-        calculate(job, default_resources(), journal)
-    return Results(job, tuple(journal.points), tuple(journal.critical_points))
+        return solve_in_memory(job, default_resources(), report_compiles)
 
 
 def _job_of(subject: str) -> "Job":
@@ -115,22 +132,11 @@ def _describe_job(job: "Job", as_json: bool) -> None:
     schemes = ", ".join(job.settings.truncation(order).label for order in job.settings.orders)
     title = "\n".join(filter(None, (one_line(job.model.name), job.model.description)))
     warnings = [f"Warning: {warning}" for warning in model_warnings(job)]
-    show(
-        "\n\n".join(
-            (
-                title,
-                hamiltonian_text(job.model),
-                CONVENTIONS,
-                lattice_text(job),
-                f"{symmetry}\nOrders: {schemes}",
-                *warnings,
-            )
-        )
-    )
+    model = title, hamiltonian_text(job.model), CONVENTIONS, lattice_text(job)
+    show("\n\n".join((*model, f"{symmetry}\nOrders: {schemes}", *warnings)))
 
 
 def _describe_installation(as_json: bool) -> None:
-    from ccmengine.core.text import size_text
     from ccmengine.node.allocation import memory_limit, thread_limit
     from ccmengine.runs import runs_root
 
@@ -170,7 +176,7 @@ def _describe_installation(as_json: bool) -> None:
 
 
 def _kernel_cache() -> tuple[str | None, str]:
-    """Its directory, or None and the reason."""
+    """The directory of compiled kernels, or else None and the reason."""
     from ccmengine.runs import check_solver_can_load
 
     try:

@@ -1,14 +1,17 @@
-"""Options that several commands share, and the job that they describe."""
+"""Options that several commands share, and what they describe. The Python API reads its arguments here too."""
 
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 if TYPE_CHECKING:
+    from ccmengine.analysis import Fit
     from ccmengine.core.settings import Resources
     from ccmengine.model import Job
+    from ccmengine.runs import Run
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -23,7 +26,9 @@ class _MeasureOption(click.Option):
         return super().get_help_record(ctx)
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def group(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """One decorator that gives a command all of these options."""
+
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -32,7 +37,13 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-extension_options = together(
+def _found_run(context: click.Context, parameter: click.Parameter, reference: str) -> "Run":
+    from ccmengine.runs import find_run
+
+    return find_run(reference)
+
+
+extension_options = group(
     click.option("--orders", metavar="LIST", help="Values of m: 2,4,6, or 2..12 in steps of 2."),
     click.option(
         "--sweep", metavar="NAME=START:STOP:STEP", help="Track through these values, ends included."
@@ -40,11 +51,7 @@ extension_options = together(
     click.option(
         "--scan", metavar="NAME=START:STOP:STEP", help="Repeat the sweep at each value of a second parameter."
     ),
-    click.option(
-        "--measure",
-        metavar="LIST",
-        cls=_MeasureOption,
-    ),
+    click.option("--measure", metavar="LIST", cls=_MeasureOption),
     click.option("--path", metavar="CORNERS", help='The momenta of the spectrum: "G X M G" or "0,0; pi,0".'),
     click.option("--path-points", metavar="N", help="Steps on each leg of the path. Default: 10."),
     click.option(
@@ -53,7 +60,7 @@ extension_options = together(
     click.option("--frame", metavar="rotating|laboratory", help="Whose momenta a spiral's spectrum has."),
     click.option("--powder", metavar="Q", help="In place of a path: all directions, up to this momentum."),
 )
-job_options = together(
+job_options = group(
     click.argument("model"),
     click.option("--scheme", metavar="lsub|sub", help="LSUBm, or SUBm-m."),
     click.option("--flips", metavar="N", help="With sub: at most N flips, which is SUBN-m."),
@@ -67,8 +74,7 @@ job_options = together(
 state_option = click.option(
     "--state", metavar="auto|N|NAME", help="Leave the file's model state for one that `ccmtui states` lists."
 )
-part_option = click.option("--state", metavar="N|NAME", help="Of a phase diagram: this candidate alone.")
-resource_options = together(
+resource_options = group(
     click.option("--threads", type=int, metavar="N", help="Default: the cores allocated to this process."),
     click.option(
         "--max-memory", metavar="SIZE", help="Such as 8G. Default: the allocation, or the machine's."
@@ -80,7 +86,7 @@ resource_options = together(
         "--scratch", metavar="DIR", help="A local disk for what exceeds the memory. Default: the run's."
     ),
 )
-fit_options = together(
+fit_options = group(
     click.option(
         "--fit",
         default="auto",
@@ -90,22 +96,6 @@ fit_options = together(
     ),
     click.option("--fit-orders", metavar="LIST", help="The orders to extrapolate from: 6,8,10 or 6..12."),
 )
-at_options = together(
-    click.option(
-        "--at", type=float, metavar="VALUE", help="The value of the swept parameter, for a view of one point."
-    ),
-    click.option(
-        "--slice",
-        "scanned",
-        type=float,
-        metavar="VALUE",
-        help="The value of the scanned parameter, for a view of one sweep.",
-    ),
-)
-width_option = click.option(
-    "--width", metavar="ENERGY", help="Of a map of intensity: the resolution, as a full width at half height."
-)
-detach_option = click.option("--detach", is_flag=True, help="Work in the background; print the run's path.")
 ascii_option = click.option(
     "--ascii",
     "ascii_only",
@@ -114,18 +104,30 @@ ascii_option = click.option(
     callback=lambda context, _, given: given or context.find_root().params.get("ascii_only", False),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-run_argument = click.argument("reference", metavar="RUN")
+run_argument = click.argument("run", callback=_found_run)
 
 
-def job_from(model: str, **options: Any) -> "Job":
-    from ccmengine.inputs import apply_options, load_job
+def job_from(model: str | PathLike[str] | Mapping[str, Any], **options: Any) -> "Job":
+    """The job of a preset, a file or a file's content, with the `job_options` applied."""
+    from ccmengine.inputs import apply_options, job_from_table, load_job
 
-    return apply_options(load_job(model), **options)
+    job = job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
+    return apply_options(job, **options)
+
+
+def read_fit(form: str, orders: Any, key: str = "fit-orders") -> "Fit":
+    """The extrapolation that the `fit_options` ask for. An error in the orders names `key`."""
+    from ccmengine.analysis import Fit
+    from ccmengine.inputs import parse_orders
+
+    return Fit(form, None if orders is None else parse_orders(orders, key))
 
 
 def command_of(options: dict[str, Any]) -> str:
     """The command that runs the model at one point, which a warning can add to."""
-    words = ["ccmtui", "run", options["model"], *(["--spin", options["spin"]] if options["spin"] else [])]
+    words = ["ccmtui", "run", options["model"]]
+    if options["spin"]:
+        words += ["--spin", options["spin"]]
     return shlex.join([*words, *(word for each in options["set"] for word in ("--set", each))])
 
 
@@ -134,4 +136,4 @@ def take_resources(options: dict[str, Any]) -> "Resources":
     from ccmengine.runs import default_resources
 
     names = ("threads", "max_memory", "scheduler", "scratch")
-    return default_resources(**{name: options.pop(name) for name in names})
+    return default_resources(**{name: options.pop(name, None) for name in names})

@@ -1,25 +1,24 @@
 """Results to standard output and remarks to standard error, with no control character in either."""
 
 import json
-import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from ccmengine.core.text import printable
 
 
-def clean(text: str) -> str:
+def _clean(text: str) -> str:
     return "\n".join(printable(line, "?") for line in text.split("\n"))
 
 
 def one_line(text: str) -> str:
-    return clean(" ".join(text.split()))
+    return _clean(" ".join(text.split()))
 
 
 def show(text: str) -> None:
-    print(clean(text.rstrip("\n")), flush=True)
+    print(_clean(text.rstrip("\n")), flush=True)
 
 
 def show_bytes(data: bytes) -> None:
@@ -33,11 +32,16 @@ def show_json(value: Any) -> None:
 
 
 def tell(text: str) -> None:
-    tell_raw(clean(text) + "\n")
+    tell_raw(_clean(text) + "\n")
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        tell(f"warning: {warning}")
 
 
 def tell_raw(text: str) -> None:
-    """A terminal that has gone away must not end a calculation."""
+    """Write to standard error. A terminal that has gone away must not end a calculation."""
     if sys.stderr:
         with suppress(OSError, ValueError):
             sys.stderr.write(text)
@@ -45,17 +49,8 @@ def tell_raw(text: str) -> None:
 
 
 def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
-    """Rows of cells in aligned columns, flush right where `right` lists their index."""
+    """Rows of text in columns, with no rule under a header. Those that `right` lists are flush right."""
     cells = [[one_line(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(aligned(row, widths, right) for row in cells)
-
-
-def aligned(row: Sequence[str], widths: Sequence[int], right: Sequence[int]) -> str:
-    pairs = enumerate(zip(row, widths, strict=True))
-    return "  ".join(cell.rjust(n) if i in right else cell.ljust(n) for i, (cell, n) in pairs).rstrip()
-
-
-def finite_or_none(table: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity."""
-    return {key: None if isinstance(x, float) and not math.isfinite(x) else x for key, x in table.items()}
+    line = "  ".join(f"{{:{'>' if n in right else '<'}{width}}}" for n, width in enumerate(widths))
+    return "\n".join(line.format(*row).rstrip() for row in cells)

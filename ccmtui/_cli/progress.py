@@ -48,7 +48,10 @@ def latest_activity(run: Run) -> str:
 
 
 class Progress:
-    """Call it with each batch of events. Leave its block, or `clear` it, before printing anything else."""
+    """Shows what a calculation is doing. Call it with each batch of events.
+
+    Leave its block, or `clear` it, before printing anything else.
+    """
 
     def __init__(
         self, settings: Settings, since: float | None = None, *, silent: bool = False, verbose: bool = False
@@ -116,7 +119,7 @@ class Progress:
         self._unsaid.append(one_line(text))
 
     def _draw(self, line: str) -> None:
-        line = line and one_line(line)[: _terminal_width() - 1]
+        line = one_line(line)[: _terminal_width() - 1]
         if line != self._drawn:
             tell_raw(f"\r{line}\x1b[K")
             self._drawn = line

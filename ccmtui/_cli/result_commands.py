@@ -1,10 +1,11 @@
-"""`export` and `plot`."""
+"""Commands that give out a run's results: `export` and `plot`."""
 
 import os
 import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,22 +13,41 @@ import click
 
 from ccmengine.core.errors import InputError
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import columns, one_line, show, show_bytes, tell
+from ccmtui._cli.output import columns, one_line, show, show_bytes, tell, warn
 
 if TYPE_CHECKING:
     from rich.text import Text
 
-    from ccmengine.analysis import Fit, Results
+    from ccmengine.analysis import Results
     from ccmengine.core.settings import Sweep
     from ccmengine.model import Model
-    from ccmtui._figures.figure import Figure
 
 _LATTICE = "lattice"
 _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
 
+_view_options = shared.group(
+    shared.fit_options,
+    click.option(
+        "--at", type=float, metavar="VALUE", help="The value of the swept parameter, for a view of one point."
+    ),
+    click.option(
+        "--slice",
+        "scanned",
+        type=float,
+        metavar="VALUE",
+        help="The value of the scanned parameter, for a view of one sweep.",
+    ),
+    click.option("--state", metavar="N|NAME", help="Of a phase diagram: this candidate alone."),
+    click.option(
+        "--width",
+        metavar="ENERGY",
+        help="Of a map of intensity: the resolution, as a full width at half height.",
+    ),
+)
+
 
 @click.command()
-@shared.run_argument
+@click.argument("reference", metavar="RUN")
 @click.option(
     "--format",
     "file_format",
@@ -44,10 +64,7 @@ _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
     "phases or phase-boundaries.",
 )
 @click.option("--compare", metavar="RUN", multiple=True, help="For the tables of energies; may be repeated.")
-@shared.fit_options
-@shared.at_options
-@shared.part_option
-@shared.width_option
+@_view_options
 def export(
     reference: str,
     file_format: str | None,
@@ -73,7 +90,7 @@ def export(
     if (at, scanned) != (None, None) and file_format != "latex" and table.lower() != MAP_TABLE:
         flag = "--slice" if at is None else "--at"
         raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
-    chosen_fit = read_fit(fit, fit_orders)
+    chosen_fit = shared.read_fit(fit, fit_orders)
     results, others = _results(reference, at, scanned, state), [_results(other) for other in compare]
     text = export_text(results, file_format, chosen_fit, table, at, scanned, others, width)
     if others:  # these say why a table is empty
@@ -88,7 +105,7 @@ def export(
 
 
 @click.command()
-@shared.run_argument
+@click.argument("reference", metavar="RUN")
 @click.option(
     "--quantity",
     metavar="NAME",
@@ -97,10 +114,7 @@ def export(
 @click.option("--list", "list_only", is_flag=True, help="List the plots that this run has.")
 @click.option("-o", "--output", metavar="FILE", help="Write a .pdf, .png or .svg; needs the plot extra.")
 @click.option("--compare", metavar="RUN", multiple=True, help="Draw this run as well; may be repeated.")
-@shared.fit_options
-@shared.at_options
-@shared.part_option
-@shared.width_option
+@_view_options
 @shared.ascii_option
 def plot(
     reference: str,
@@ -121,12 +135,15 @@ def plot(
     With --quantity lattice, or with a model in place of RUN, draws the lattice and its model state.
     """
     from ccmengine.runs import user_path
+    from ccmtui._figures.figure import without_minor
+    from ccmtui._figures.paper import save_figure
     from ccmtui._figures.plots import build_figure, plot_choices
+    from ccmtui._figures.terminal import render
 
     if model := _model_to_draw(reference, quantity, at, scanned, state):
         _draw_lattice(model, output, ascii_only)
         return
-    chosen_fit, results = read_fit(fit, fit_orders), _results(reference, at, scanned, state)
+    chosen_fit, results = shared.read_fit(fit, fit_orders), _results(reference, at, scanned, state)
     if list_only:
         rows = [(choice.name, choice.title) for choice in plot_choices(results)]
         show(columns([*rows, (_LATTICE, "The lattice and its model state")]))
@@ -135,10 +152,8 @@ def plot(
         results, quantity, chosen_fit, at, *map(_results, compare), scanned=scanned, width=width
     )
     if output is None:
-        _print_figure(replace(figure, findings=()), ascii_only)
+        _print(partial(render, without_minor(replace(figure, findings=()))), ascii_only)
     else:
-        from ccmtui._figures.paper import save_figure
-
         save_figure(figure, user_path(output))
     for finding in figure.findings:
         show(finding)
@@ -147,7 +162,7 @@ def plot(
 def _model_to_draw(
     reference: str, quantity: str | None, at: float | None, scanned: float | None, state: str | None
 ) -> "Model | None":
-    """That of a model file or preset, or of a run at its highest order. None if results are to be plotted."""
+    """The model whose lattice is asked for, or None. That of a run has the angles of its highest order."""
     from ccmengine.inputs import load_job, preset_names
     from ccmengine.runs import default_resources, find_run, with_state
 
@@ -178,9 +193,9 @@ def _draw_lattice(model: "Model", output: str | None, ascii_only: bool) -> None:
     from ccmengine.runs import user_path
     from ccmtui._app.drawing.sketch.state import sketch_state
     from ccmtui._app.terminal.ascii_filter import to_ascii
-    from ccmtui._figures.lattice_page import save_lattice
+    from ccmtui._figures.paper import save_lattice
 
-    def drawn(width: int, height: int, ascii_only: bool) -> Text:
+    def drawn(width: int, height: int, *, ascii_only: bool) -> Text:
         title = Text(one_line(", ".join(filter(None, (model.name, model.state_name)))), "bold")
         text = Text("\n").join([title, *sketch_state(model, width, height - 1, ascii_only=ascii_only)])
         text.plain = to_ascii(text.plain) if ascii_only else text.plain
@@ -192,17 +207,8 @@ def _draw_lattice(model: "Model", output: str | None, ascii_only: bool) -> None:
         save_lattice(model, user_path(output))
 
 
-def _print_figure(figure: "Figure", ascii_only: bool) -> None:
-    from ccmtui._figures.figure import without_minor
-    from ccmtui._figures.terminal import render
-
-    _print(
-        lambda width, height, plain: render(without_minor(figure), width, height, ascii_only=plain),
-        ascii_only,
-    )
-
-
-def _print(drawn: Callable[[int, int, bool], "Text"], ascii_only: bool) -> None:
+def _print(drawn: Callable[..., "Text"], ascii_only: bool) -> None:
+    """Print a picture that is drawn to fit the terminal, in characters that it can show."""
     from rich.console import Console
 
     size = shutil.get_terminal_size((80, 26))
@@ -211,26 +217,18 @@ def _print(drawn: Callable[[int, int, bool], "Text"], ascii_only: bool) -> None:
     ascii_only |= locale in ("C", "POSIX") or "utf" not in (sys.stdout.encoding or "").lower()
     console = Console(width=width, height=height)
     with console.capture() as capture:
-        console.print(drawn(width, height, ascii_only), no_wrap=True, crop=True)
+        console.print(drawn(width, height, ascii_only=ascii_only), no_wrap=True, crop=True)
     sys.stdout.write(capture.get())
-
-
-def read_fit(form: str, orders: str | None) -> "Fit":
-    from ccmengine.analysis import Fit
-    from ccmengine.inputs import parse_orders
-
-    return Fit(form, None if orders is None else parse_orders(orders, "fit-orders"))
 
 
 def _results(
     reference: str, at: float | None = None, scanned: float | None = None, state: str | None = None
 ) -> "Results":
+    """The results of a run, or of one of its candidates. Says if they are damaged or unfinished."""
+    from ccmengine.analysis import results_of
     from ccmengine.runs import find_run, place_among
-    from ccmtui._cli.endings import warn_of_damage
 
     run = find_run(reference)
-    from ccmengine.analysis import results_of
-
     results = results_of(run)
     if state is not None:
         if not results.states:
@@ -238,7 +236,7 @@ def _results(
         results = results.states[place_among([own.job.model.state_name for own in results.states], state)]
     _check_within("--at", at, "sweep", results.job.settings.sweep)
     _check_within("--slice", scanned, "scan", results.job.settings.scan)
-    warn_of_damage(run)
+    warn(run.damage())
     if (ending := results.run_info["state"]) != "finished":
         tell(f"note: the state of {run.id} is {ending}; these are its results so far")
     return results

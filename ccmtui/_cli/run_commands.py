@@ -1,4 +1,4 @@
-"""`list`, `status`, `attach`, `wait` and `stop`, and opening the app."""
+"""Commands that look after runs: `list`, `status`, `attach`, `wait` and `stop`."""
 
 import os
 import time
@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ccmengine.core.errors import InputError
+from ccmengine.core.text import duration_text, size_text
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import columns, show, show_json, tell
+from ccmtui._cli.output import columns, show, show_json, tell, warn
+from ccmtui._cli.solve_commands import conclude
 
 if TYPE_CHECKING:
     from ccmengine.runs import Run
@@ -49,11 +51,10 @@ def list_command(as_json: bool) -> None:
 @click.command()
 @shared.run_argument
 @shared.json_option
-def status(reference: str, as_json: bool) -> None:
+def status(run: "Run", as_json: bool) -> None:
     """Show the state of a run, from any node."""
-    from ccmengine.runs import find_run, summarise
+    from ccmengine.runs import summarise
 
-    run = find_run(reference)
     summary = {**summarise(run), "warnings": run.damage()}
     if as_json:
         show_json(summary)
@@ -64,28 +65,24 @@ def status(reference: str, as_json: bool) -> None:
 @click.command()
 @shared.run_argument
 @shared.ascii_option
-def attach(reference: str, ascii_only: bool) -> int:
+def attach(run: "Run", ascii_only: bool) -> int:
     """Open a run in the app.
 
     A live run opens on its monitor, and a finished one on its results.
     """
-    from ccmengine.runs import find_run
-
-    return open_app(ascii_only, find_run(reference).path)
+    return open_app(ascii_only, run.path)
 
 
 @click.command()
 @shared.run_argument
-def wait(reference: str) -> int:
+def wait(run: "Run") -> int:
     """Wait for a run to end, and print its results.
 
     The exit status is the run's. Ctrl+C ends the wait and leaves the run going.
     """
-    from ccmengine.runs import LOST, Outcome, find_run, wait_for
-    from ccmtui._cli.endings import conclude, warn_of_damage
+    from ccmengine.runs import LOST, Outcome, wait_for
     from ccmtui._cli.progress import Progress
 
-    run = find_run(reference)
     ending = run.status()
     if ending.state == "running":
         progress = Progress(run.job().settings, since=ending.started)
@@ -98,18 +95,17 @@ def wait(reference: str) -> int:
 
         with progress:
             ending = wait_for(run, tick=follow)
-    warn_of_damage(run)
+    warn(run.damage())
     exit_status = LOST if ending.exit_status is None else ending.exit_status
     return conclude(run, Outcome(ending.state, exit_status, ending.cause))
 
 
 @click.command()
 @shared.run_argument
-def stop(reference: str) -> None:
+def stop(run: "Run") -> None:
     """Stop a run, from any node. It can be resumed."""
-    from ccmengine.runs import command_for, find_run, stop_run
+    from ccmengine.runs import command_for, stop_run
 
-    run = find_run(reference)
     was_running = run.status().state == "running"
     state = stop_run(run).state
     if was_running and state == "stopped":
@@ -119,26 +115,23 @@ def stop(reference: str) -> None:
 
 
 def _status_rows(run: "Run", summary: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccmengine.core.text import duration_text, size_text
     from ccmengine.runs import command_for
     from ccmtui._cli.progress import latest_activity
 
     state, now = summary["state"], run.status()
-    elapsed = now.started and duration_text((now.ended or time.time()) - now.started)
-    limits = now.max_memory and f"threads {now.threads}, memory {size_text(now.max_memory)}"
-    running = state == "running"
-    verb = "attach" if running else "export" if state == "finished" else "resume"
+    elapsed = duration_text((now.ended or time.time()) - (now.started or 0))
+    verb = {"running": "attach", "finished": "export"}.get(state, "resume")
     return [
         ("run", run.id),
         ("state", state + (f": {summary['cause']}" if summary["cause"] else "")),
-        ("doing", latest_activity(run) if running and summary["model"] else ""),
+        ("doing", latest_activity(run) if state == "running" and summary["model"] else ""),
         ("model", summary["model"] or ""),
         ("orders", _orders(summary)),
         ("points", _points(summary)),
         ("worker", f"process {now.pid} on {now.host}" if now.pid else ""),
         ("started", f"{_local_time(now.started)}, ran {elapsed}" if now.started else ""),
         ("memory", size_text(now.memory) if now.memory and state in ("running", "lost") else ""),
-        ("limits", limits or ""),
+        ("limits", f"threads {now.threads}, memory {size_text(now.max_memory)}" if now.max_memory else ""),
         ("scheduler", now.scheduler or ""),
         ("scratch", now.scratch or ""),
         ("path", str(run.path)),

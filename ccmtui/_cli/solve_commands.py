@@ -1,37 +1,48 @@
-"""`run`, `phases` and `resume`."""
+"""Commands that take a job to the solver: `run`, `phases`, `resume`, `states` and `estimate`."""
 
 import shlex
 from collections.abc import Callable
+from math import isfinite
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ccmengine.core.text import count_text, duration_text, size_text
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import one_line, show, tell
-from ccmtui._cli.result_commands import read_fit
+from ccmtui._cli.output import columns, one_line, show, show_json, tell, warn
 
 if TYPE_CHECKING:
     from ccmengine.analysis import Fit
+    from ccmengine.core.records import Estimate
     from ccmengine.core.settings import Resources
     from ccmengine.model import Job
-    from ccmengine.runs import Attempt, Run
+    from ccmengine.runs import Attempt, Outcome, Run
     from ccmtui._cli.progress import Progress
 
 
-_verbose_option = click.option("--verbose", is_flag=True, help="Also report the solver's own work.")
-_new_run_options = shared.together(
-    click.option("--out", metavar="DIR", help="A new or empty directory for the run."),
+_work_options = shared.group(
     shared.fit_options,
-    shared.detach_option,
-    _verbose_option,
+    click.option("--detach", is_flag=True, help="Work in the background; print the run's path."),
+    click.option("--verbose", is_flag=True, help="Also report the solver's own work."),
     shared.resource_options,
 )
+_out_option = click.option("--out", metavar="DIR", help="A new or empty directory for the run.")
+_STATES_HEADER = ("", "State", "Sites", "Optimised", "Product E/N", "Spin waves", "Low order", "")
+_STATES_KEY = (
+    "Product E/N is the energy of the model state itself. Spin waves add their zero-point energy, where they are "
+    "stable. Units that break the symmetry of H are ranked by their product alone. "
+    "To solve one of these, add --state N to `ccmtui run`."
+)
+# Each row is printed as soon as it is known, so the widths are fixed.
+_COST_ROW = "{:<10}  {:>12}  {:>9}  {:>9}  {:>10}"
 
 
 @click.command()
 @shared.job_options
 @shared.state_option
-@_new_run_options
+@_out_option
+@_work_options
 def run(state: str | None, **options: Any) -> int:
     """Solve a model and print its results.
 
@@ -45,7 +56,8 @@ def run(state: str | None, **options: Any) -> int:
 
 @click.command()
 @shared.job_options
-@_new_run_options
+@_out_option
+@_work_options
 def phases(**options: Any) -> int:
     """Find which model state holds where on a sweep or scan.
 
@@ -65,6 +77,7 @@ def _start(
     verbose: bool,
     **options: Any,
 ) -> int:
+    """Make a run and work on it. `complete` gives the job its model state, or its candidates."""
     from ccmengine.runs import admit_new, create_run
     from ccmtui._cli.progress import Progress
 
@@ -81,45 +94,38 @@ def _start(
 @click.command()
 @shared.run_argument
 @shared.extension_options
-@shared.fit_options
-@shared.detach_option
-@_verbose_option
-@shared.resource_options
-def resume(
-    reference: str, detach: bool, fit: str, fit_orders: str | None, verbose: bool, **options: Any
-) -> int:
+@_work_options
+def resume(run: "Run", detach: bool, fit: str, fit_orders: str | None, verbose: bool, **options: Any) -> int:
     """Continue a run, or extend it.
 
     Orders, points of a sweep or scan, and measurements are added to those that RUN has. Resources are chosen anew.
     """
-    from ccmengine.runs import Outcome, admit_again, extended_job, find_run, reopen_run
-    from ccmtui._cli.endings import conclude
+    from ccmengine.runs import Outcome, admit_again, extended_job, reopen_run
     from ccmtui._cli.progress import Progress
 
     resources = shared.take_resources(options)
-    found = find_run(reference)
-    job = extended_job(found.job(), **options)
+    job = extended_job(run.job(), **options)
     chosen_fit = _fit_for(job, fit, fit_orders, detach)
     with Progress(job.settings, verbose=verbose) as progress:
-        has_work = admit_again(found, job, resources, progress.report)
+        has_work = admit_again(run, job, resources, progress.report)
     if has_work:
-        command = shlex.join(["ccmtui", "run", str(found.path / "input.toml")])
+        command = shlex.join(["ccmtui", "run", str(run.path / "input.toml")])
         return _work(
-            job, lambda: (found, reopen_run(found, resources, job)), detach, progress, chosen_fit, command
+            job, lambda: (run, reopen_run(run, resources, job)), detach, progress, chosen_fit, command
         )
-    tell(f"{found.id} is already complete. To extend it, give --orders, --sweep, --scan or --measure.")
+    tell(f"{run.id} is already complete. To extend it, give --orders, --sweep, --scan or --measure.")
     if detach:
-        show(str(found.path))
+        show(str(run.path))
         return 0
-    return conclude(found, Outcome.finished(found.points(), job), chosen_fit)
+    return conclude(run, Outcome.finished(run.points(), job), chosen_fit)
 
 
 def _fit_for(job: "Job", form: str, orders: str | None, detach: bool) -> "Fit":
-    """A fit that the job cannot have is refused before any work."""
+    """The fit that is asked for. One that the job cannot have is refused before any work."""
     from ccmengine.analysis import DEFAULT_FIT
     from ccmengine.measurements import quantity_columns
 
-    fit = read_fit(form, orders)
+    fit = shared.read_fit(form, orders)
     if fit != DEFAULT_FIT:
         fit.check(quantity_columns(job), job.settings.orders)
         if detach:
@@ -135,12 +141,11 @@ def _work(
     fit: "Fit",
     command: str,
 ) -> int:
+    """Claim the run, and solve it here or in the background. Warnings build on `command`."""
     from ccmengine.checks import model_warnings
     from ccmengine.runs import StopSignals, command_for, detach_worker, work
-    from ccmtui._cli.endings import conclude
 
-    for warning in model_warnings(job, command):
-        tell(f"warning: {warning}")
+    warn(model_warnings(job, command))
     with StopSignals() as signals:
         claimed, attempt = claim()
         if detach:
@@ -152,3 +157,135 @@ def _work(
         with progress:
             outcome = work(attempt, signals, progress)
     return conclude(claimed, outcome, fit, warned=True)
+
+
+def conclude(run: "Run", outcome: "Outcome", fit: "Fit | None" = None, *, warned: bool = False) -> int:
+    """Print the results of a finished run, or why it ended early. Returns the exit status."""
+    from ccmengine.runs import CRASHED, command_for, latest_attempt
+
+    cause = one_line(outcome.cause)
+    if outcome.state != "finished":
+        log = f" (see {latest_attempt(run.path).log_path})" if outcome.exit_status == CRASHED else ""
+        tell(f"ccmtui: {cause}{log}. Results so far are kept; continue with: {command_for('resume', run)}")
+        return outcome.exit_status
+    from ccmengine.analysis import DEFAULT_FIT, results_of
+    from ccmengine.writers import report_text
+
+    results = results_of(run)
+    if not warned:
+        for warning in results.warnings:
+            show(f"Warning: {warning}\n")
+    show(report_text(results, fit or DEFAULT_FIT))
+    if cause:
+        tell(f"ccmtui: {cause}")
+    unsolved = [x for x in results.points if x.order == results.orders[-1] and not x.values]
+    if unsolved and not results.states:
+        varied = (f"--set={x.parameter}={unsolved[0].parameters[x.parameter]:g}" for x in results.job.varied)
+        command = shlex.join(["ccmtui", "states", str(run.path / "input.toml"), *varied])
+        tell(f"Where the solution has ended, dimers or another order may hold. To list them: {command}")
+    return outcome.exit_status
+
+
+@click.command()
+@shared.job_options
+@click.option("--print", "chosen", metavar="N", help="Print this candidate as a model file.")
+@shared.json_option
+@shared.resource_options
+def states(chosen: str | None, as_json: bool, **options: Any) -> None:
+    """List the candidate model states of a Hamiltonian, best first.
+
+    MODEL is a preset's name, a model file or a TOML export. Any model state in it is ignored.
+    """
+    from ccmengine.analysis import fixed
+    from ccmengine.inputs import job_to_toml
+    from ccmengine.runs import with_state
+    from ccmengine.states import search_point, without_state
+    from ccmengine.writers import parameters_text
+    from ccmtui._api import states_of
+
+    resources = shared.take_resources(options)
+    job = without_state(shared.job_from(**options))
+    if chosen is not None:
+        show(job_to_toml(with_state(job, resources, chosen)))
+        return
+    found = states_of(job, resources)
+    if as_json:
+        show_json([vars(state) for state in found])
+        return
+    scale, rows = abs(found[0].classical_energy) or 1.0, []
+    for number, x in enumerate(found, 1):
+        energies = (
+            "-" if y is None else fixed(y, 6, scale)
+            for y in (x.classical_energy, x.spin_wave_energy, x.energy)
+        )
+        angles = ", ".join(x.model.get("state", {}).get("optimise", ())) or "-"
+        rows.append(
+            (str(number), x.name, str(len(x.model["site"])), angles, *energies, f"{x.scheme} {x.doubt}")
+        )
+    title = ", ".join(filter(None, (one_line(job.model.name), parameters_text(search_point(job)))))
+    paragraphs = [title, columns([_STATES_HEADER, *rows], right=(0, 2, 4, 5, 6))]
+    if found[0].note:
+        paragraphs.append(fill(f"{found[0].name}: {found[0].note}", 79))
+    show("\n\n".join(filter(None, (*paragraphs, fill(_STATES_KEY, 79)))))
+
+
+@click.command()
+@shared.job_options
+@shared.state_option
+@shared.resource_options
+@shared.json_option
+def estimate(as_json: bool, state: str | None, **options: Any) -> None:
+    """Show N_F, memory and time per order, without solving.
+
+    MODEL is a preset's name, a model file or a TOML export.
+    """
+    from ccmengine.checks import model_warnings, symmetry_text
+    from ccmengine.model import rotate
+    from ccmengine.node.allocation import memory_text
+    from ccmengine.runs import estimate as estimate_orders
+    from ccmengine.runs import on_disk_of, runs_root, with_state
+    from ccmtui._cli.progress import Progress
+
+    resources = on_disk_of(runs_root(), shared.take_resources(options))
+    job = with_state(shared.job_from(**options), resources, state)
+    problem = rotate(job.model, symmetry=job.settings.symmetry)
+    warn(model_warnings(job, shared.command_of(options)))
+    progress = Progress(job.settings)
+    costs = estimate_orders(job, resources, progress.report)
+    if as_json:
+        with progress:
+            orders = [_cost_record(cost) for cost in costs]
+        show_json(
+            {
+                "model": job.model.name,
+                "symmetry_operations": len(problem.symmetry),
+                "conserved": problem.conserved,
+                "threads": resources.threads,
+                "max_memory": resources.max_memory,
+                "orders": orders,
+            }
+        )
+        return
+    title = ", ".join(filter(None, (job.model.name, job.model.state_name)))
+    show(f"{one_line(title)}\n{symmetry_text(problem)}")
+    show(f"Limits: threads {resources.threads}, memory {memory_text(resources)}")
+    show("\n" + _COST_ROW.format("Scheme", "N_F", "Memory", "Disk", "Time"))
+    projected = False
+    for cost in costs:
+        progress.clear()
+        show(_cost_row(cost))
+        projected |= not cost.exact
+    if projected:
+        show("\n~ marks an N_F that is projected from lower orders.")
+
+
+def _cost_row(cost: "Estimate") -> str:
+    n_f = count_text(cost.n_f) if cost.exact else "~" + count_text(float(f"{cost.n_f:.2g}"))
+    disk = size_text(cost.disk) if cost.disk else "-"
+    row = _COST_ROW.format(cost.scheme, n_f, size_text(cost.memory), disk, duration_text(cost.seconds))
+    return row if cost.fits else f"{row}  too large: {cost.reason}"
+
+
+def _cost_record(cost: "Estimate") -> dict[str, Any]:
+    """For JSON, which has no infinity."""
+    return {key: None if isinstance(x, float) and not isfinite(x) else x for key, x in vars(cost).items()}

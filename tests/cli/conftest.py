@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ccmtui._cli.dispatch import execute
+from ccmtui._cli import execute
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 
 import ccmtui
 from ccmengine.inputs.sources import load_job
+from ccmtui._cli import ccmtui as group
 from ccmtui._cli import info_commands
-from ccmtui._cli.dispatch import ccmtui as group
 
 
 def test_presets_are_listed_and_print_as_model_files(cli):
@@ -34,14 +34,14 @@ def test_verify_passes(cli):
 
 @pytest.mark.slow
 def test_verify_fails_on_a_wrong_energy(cli, monkeypatch):
-    solve = info_commands._solve_in_memory
+    solve = info_commands._solve_quietly
 
     def slightly_wrong(job):
         results = solve(job)
         shift = lambda values: {name: value + 1e-5 for name, value in values.items()}  # noqa: E731
         return replace(results, points=tuple(replace(p, values=shift(p.values)) for p in results.points))
 
-    monkeypatch.setattr(info_commands, "_solve_in_memory", slightly_wrong)
+    monkeypatch.setattr(info_commands, "_solve_quietly", slightly_wrong)
     assert "fail" in cli("verify", status=1).out.lower()
 
 

@@ -138,7 +138,7 @@ def test_without_a_terminal_the_app_points_to_commands_that_need_none(kept):
 def test_reading_a_run_loads_neither_the_solver_nor_the_app(kept):
     script = (
         "import sys, ccmtui; assert 'numpy' not in sys.modules\n"
-        "from ccmtui._cli.dispatch import execute\n"
+        "from ccmtui._cli import execute\n"
         "assert [execute([verb, sys.argv[1]]) for verb in ('status', 'wait', 'export')] == [0, 0, 0]\n"
         "assert not {'numba', 'textual', 'rich', 'dask', 'spglib'} & set(sys.modules)"
     )
