@@ -1,11 +1,11 @@
-"""A spectrum along its path: the bands, their weights, and the static structure factor."""
+"""Figures of a spectrum: the bands, their weights and the structure factor along the path, and the map."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.analysis import Extrapolation, Fit, Results, band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis import Fit, Results, band_limits_at, mode_doubts, spin_waves_at
 from ccmengine.core.records import Point
 from ccmengine.writers import (
     band_notes,
@@ -14,10 +14,9 @@ from ccmengine.writers import (
     mapped_point,
     momentum_notes,
     momentum_text,
-    point_note,
 )
 from ccmtui._figures.figure import Curve, Figure, Image
-from ccmtui._figures.series import Sample, curves, limit_sample, title, unit_math
+from ccmtui._figures.series import Sample, curves, limit_sample, point_notes, title, unit_math, with_unit
 
 # By name: the field of a mode that is drawn, the axis label, and that in TeX.
 _ORDINATES = {
@@ -25,6 +24,7 @@ _ORDINATES = {
     "spectrum:weight": ("weight", "weight", ""),
     "spectrum:intensity": ("intensity", "intensity", ""),
     "structure_factor": ("structure_factor", "S(k)", r"S(\mathbf{k})"),
+    "intensity": ("energy", "energy", r"\omega"),
 }
 INTENSITY_MAP = "intensity"
 SPECTRUM_PLOTS = {
@@ -38,7 +38,7 @@ _WAVE_SAMPLES = 240
 
 
 def spectrum_plots(results: Results) -> list[str]:
-    """The names of those worth offering, the default first."""
+    """The names of the plots of the spectrum that are worth offering, the default first."""
     if not results.job.settings.has_spectrum:
         return []
     if results.job.settings.spectrum.powder:
@@ -50,74 +50,79 @@ def spectrum_plots(results: Results) -> list[str]:
     return sorted(names, key=lambda name: name != INTENSITY_MAP) if results.job.model.is_material else names
 
 
-def map_of_intensity(results: Results, at: float | None, width: object) -> Figure:
+def spectrum_figure(results: Results, name: str, fit: Fit, at: float | None, width: object) -> Figure:
+    """One of the SPECTRUM_PLOTS. `width` is the resolution of the map."""
+    field, y_label, y_math = _ORDINATES[name]
+    points = results.points_at(at)
+    figure = Figure(title(results, points[0] if points else None), "k", y_label, (), y_math=y_math)
+    if name == INTENSITY_MAP:
+        figure = _with_map(figure, results, at, width)
+    else:
+        figure = _with_orders(figure, results, points, field, fit)
+    figure = _with_momenta(figure, results)
+    return with_unit(figure, results.job.model.energy_unit) if field == "energy" else figure
+
+
+def _with_orders(figure: Figure, results: Results, points: Sequence[Point], field: str, fit: Fit) -> Figure:
+    """A curve for each order. Energies also have their limit, spin-wave theory and the weights."""
+    solved = [point for point in points if point.modes]
+    drawn = [curve for point in solved for curve in curves(point.scheme, _branches(results, point, field))]
+    notes = flag_notes(solved) if field != "structure_factor" else []
+    notes += point_notes(points)
+    if solved and field == "energy":
+        limits, x = band_limits_at(results, fit, points), results.path.distances.tolist()
+        samples = {(own.band or 0, own.step or 0): limit_sample(x[own.step or 0], own) for own in limits}
+        drawn += curves("Extrapolated", _by_band(samples, x), "limit")
+        drawn += _spin_waves(results, solved[-1]) + _weights(results, solved[-1])
+        notes += band_notes(limits)
+        figure = replace(figure, minor=frozenset(point.scheme for point in solved[:-1]))
+    return replace(figure, curves=tuple(drawn), notes=tuple(notes))
+
+
+def _with_map(figure: Figure, results: Results, at: float | None, width: object) -> Figure:
+    """The intensity of the highest order. Along a path, it lies behind that order's bands and spin-wave theory."""
     if not results.turns_with_spins and not any(point.modes for point in results.points_at(at)):
-        return Figure(title(results), "k", "energy", ())
+        return figure
     found, point, model = intensity_map(results, at, width), mapped_point(results, at), results.job.model
     # The brightest few momenta are cut down, since the intensity of a Goldstone mode grows without bound.
     full = float(np.quantile(np.nan_to_num(found.intensity).max(axis=1), 0.85)) or 1.0
     image = Image(f"{point.scheme} intensity", found.distances, found.energies, found.intensity, full)
-    notes = [
+    notes = (
+        *point_notes([point]),
         *_soft_mode_notes(results, point, found.width),
         f"Gaussian of full width {found.width:.3g} {model.energy_unit}".strip() + ".",
         *flag_notes([point]),
-    ]
-    notes = [f"{point.scheme}: {point_note(point)}"] * bool(point_note(point)) + notes
-    heading = title(results, point) + ", doubtful" * bool(point.doubt)
-    if results.job.settings.spectrum.powder:
-        label = f"|Q|, {_inverse_length(results)}"
-        return Figure(heading, label, "energy", (), tuple(notes), y_math=r"\omega", image=image)
-    bands = curves(point.scheme, _branches(results, point, "energy"))
-    drawn = (*bands, *_spin_waves(results, point))
-    figure = _along_path(results, heading, ("energy", r"\omega"), drawn, notes)
-    return replace(figure, image=image, minor=frozenset([point.scheme]))
+    )
+    if point.doubt:
+        figure = replace(figure, title=f"{figure.title}, doubtful")
+    if not results.job.settings.spectrum.powder:
+        drawn = *curves(point.scheme, _branches(results, point, "energy")), *_spin_waves(results, point)
+        figure = replace(figure, curves=drawn, minor=frozenset([point.scheme]))
+    return replace(figure, notes=notes, image=image)
+
+
+def _with_momenta(figure: Figure, results: Results) -> Figure:
+    """The x axis: the path with its corners, or the length of a powder's momentum."""
+    spectrum, unit = results.job.settings.spectrum, "1/Å" if results.job.model.has_ions else "rad/length"
+    if spectrum.powder:
+        return replace(figure, x_label=f"|Q|, {unit}")
+    distances, unit = results.path.distances.tolist(), "r.l.u." if spectrum.cell else unit
+    return replace(
+        figure,
+        x_label=f"k, {unit}",
+        notes=(*figure.notes, *momentum_notes(results)),
+        x_math=rf"\mathbf{{k}}\ ({unit_math(unit)})",
+        x_ticks=tuple((distances[step], _in_greek(label)) for step, label in results.path.labels.items()),
+        x_names={x: _in_greek(momentum_text(results, step)) for step, x in enumerate(distances)},
+    )
 
 
 def _soft_mode_notes(results: Results, point: Point, width: float) -> list[str]:
-    """A map shows one order with no error bar, and that order's largest error is in its lowest mode."""
+    """Warns of a false gap. A map shows one order with no error bar, and its largest error is in its lowest mode."""
     lowest = min(point.modes, key=lambda mode: mode.energy)
     wave = spin_waves_at(results, point, np.array([lowest.momentum]))[0, 0]
-    both = f"{lowest.energy:.3g} here, {wave * (wave > width / 100):.3g} in spin-wave theory"
+    both = f"{lowest.energy:.3g} here, {wave if wave > width / 100 else 0:.3g} in spin-wave theory"
     return [f"Truncation raises a soft mode: {both}."] if lowest.energy - wave > width else []
-
-
-def against_momentum(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
-    field, y_label, y_math = _ORDINATES[name]
-    everything = results.points_at(at)
-    points = [point for point in everything if point.modes]
-    drawn = [curve for p in points for curve in curves(p.scheme, _branches(results, p, field))]
-    notes = flag_notes(points) if field != "structure_factor" else []
-    notes += [f"{point.scheme}: {point_note(point)}" for point in everything if point_note(point)]
-    if points and field == "energy":
-        limits = band_limits_at(results, fit, everything)
-        drawn += curves("Extrapolated", _limit_branches(results, limits), "limit")
-        drawn += _spin_waves(results, points[-1]) + _weights(results, points[-1])
-        notes += band_notes(limits)
-    heading = title(results, everything[0] if everything else None)
-    figure = _along_path(results, heading, (y_label, y_math), drawn, notes)
-    return replace(figure, minor=frozenset(point.scheme for point in points[:-1] if field == "energy"))
-
-
-def _inverse_length(results: Results) -> str:
-    return "1/Å" if results.job.model.has_ions else "rad/length"
-
-
-def _along_path(
-    results: Results, heading: str, ordinate: tuple[str, str], drawn: Sequence[Curve], notes: Sequence[str]
-) -> Figure:
-    path, distances = results.path, results.path.distances.tolist()
-    unit = "r.l.u." if results.job.settings.spectrum.cell else _inverse_length(results)
-    return Figure(
-        heading,
-        f"k, {unit}",
-        ordinate[0],
-        tuple(drawn),
-        (*notes, *momentum_notes(results)),
-        x_math=rf"\mathbf{{k}}\ ({unit_math(unit)})",
-        y_math=ordinate[1],
-        x_ticks=tuple((distances[step], _in_greek(label)) for step, label in path.labels.items()),
-        x_names={x: _in_greek(momentum_text(results, step)) for step, x in enumerate(distances)},
-    )
 
 
 def _in_greek(label: str) -> str:
@@ -137,16 +142,8 @@ def _branches(results: Results, point: Point, field: str) -> list[list[Sample]]:
     return _by_band(samples, distances)
 
 
-def _limit_branches(results: Results, limits: Iterable[Extrapolation]) -> list[list[Sample]]:
-    distances = results.path.distances.tolist()
-    samples = {}
-    for limit in limits:
-        samples[limit.band or 0, limit.step or 0] = limit_sample(distances[limit.step or 0], limit)
-    return _by_band(samples, distances)
-
-
 def _by_band(samples: dict[tuple[int, int], Sample], distances: Sequence[float]) -> list[list[Sample]]:
-    """From samples by band and step. A band's line breaks where it has none."""
+    """A branch for each band, from samples by band and step. Its line breaks where it has none."""
     bands = sorted({band for band, _ in samples})
     return [[samples.get((band, step), Sample(x)) for step, x in enumerate(distances)] for band in bands]
 
@@ -162,7 +159,7 @@ def _spin_waves(results: Results, point: Point) -> list[Curve]:
 
 
 def _weights(results: Results, point: Point) -> list[Curve]:
-    """On the bands of one order. Degenerate modes share a mark."""
+    """Marks of the weights on the bands of one order. Degenerate modes share a mark."""
     places: dict[tuple[float, float], float] = {}
     for mode in point.modes:
         place = float(results.path.distances[mode.step]), float(f"{mode.energy:.6g}")

@@ -1,4 +1,4 @@
-"""What a figure shows, and which part of it is in view."""
+"""A figure as both back ends see it: its curves and its map, the part that is in view, and the cursor."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -6,10 +6,16 @@ from functools import cached_property
 from math import inf
 from typing import Any, Literal
 
-from ccmengine.analysis import Array
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccmengine.analysis import Array, with_uncertainty
 
 Interval = tuple[float, float]
 Role = Literal["data", "limit", "fit", "exact", "fold", "crossing", "weight"]
+# Beyond this, differences of values could overflow.
+_LARGEST = 1e150
+_FULL_WEIGHT = 0.9  # the quantile that gets the largest mark
 
 
 @dataclass(frozen=True)
@@ -40,13 +46,13 @@ class Curve:
 
     @cached_property
     def positions(self) -> dict[bool, tuple[Array, Array]]:
-        """Kept by `coordinates`, for a linear y axis and for a logarithmic one."""
+        """The results of `coordinates`, for a linear y axis and for a logarithmic one."""
         return {}
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Shading behind the curves. `values` are [x, y] on even grids, and `full` is the one that gets the top colour."""
+    """A map behind the curves. `values` are [x, y] on even grids, and `full` is the one that gets the top colour."""
 
     label: str
     x: Array
@@ -64,8 +70,9 @@ class Annotation:
 
 @dataclass(frozen=True)
 class Figure:
-    """Labels are plain text and unique. `x_math` and `y_math`, where given, are the axis labels in TeX.
+    """All that a plot shows, described once for the terminal and for print.
 
+    Labels are plain text and unique. `x_math` and `y_math`, where given, are the axis labels in TeX.
     `runs` names each run of an overlay by its letter, and `findings` says what comparing them shows.
     `x_ticks` replace the usual numbers along x, and `x_names` says what a place of the cursor is. With
     `error_bars`, every uncertainty is a bar, even along a line. `minor` labels the curves that would crowd a
@@ -99,12 +106,12 @@ class Figure:
 
     @cached_property
     def last_drawing(self) -> dict[bool, Any]:
-        """Kept by the terminal's renderer, with a cursor and without, so that moving it draws no curve again."""
+        """The terminal's latest canvas, with a cursor and without, so that moving it draws no curve again."""
         return {}
 
     @cached_property
     def value_widths(self) -> dict[str, int]:
-        """Kept by `value_width`, for each curve's label."""
+        """The results of `value_width`, by each curve's label."""
         return {}
 
 
@@ -114,7 +121,7 @@ def without_minor(figure: Figure) -> Figure:
 
 @dataclass(frozen=True)
 class View:
-    """Hidden curves by label, limits in the data's own units (None: fit the data), and the cursor's x."""
+    """How a figure is looked at: hidden curves, limits in the data's units (None: fit the data), the cursor's x."""
 
     hidden: frozenset[str] = frozenset()
     x_limits: Interval | None = None
@@ -123,3 +130,155 @@ class View:
 
 
 WHOLE = View()
+
+
+def drawable(values: ArrayLike, *, log: bool = False) -> Array:
+    """Positions along an axis: the values or their log10, with NaN for any that cannot be drawn."""
+    with np.errstate(all="ignore"):
+        positions = np.asarray(values, dtype=float)
+        positions = np.log10(positions) if log else positions
+        return np.where(np.abs(positions) < _LARGEST, positions, np.nan)
+
+
+def coordinates(figure: Figure, curve: Curve) -> tuple[Array, Array]:
+    """The curve's positions along both axes. A point that cannot be drawn is NaN in both."""
+    if figure.log_y not in curve.positions:
+        count = min(len(curve.x), len(curve.y))
+        both = np.array([drawable(curve.x[:count]), drawable(curve.y[:count], log=figure.log_y)])
+        both[:, np.isnan(both).any(axis=0)] = np.nan
+        both.flags.writeable = False
+        curve.positions[figure.log_y] = both[0], both[1]
+    return curve.positions[figure.log_y]
+
+
+def relative_weights(curve: Curve) -> Array:
+    """The size of each weight's mark, up to 1. The largest are cut down, since a Goldstone mode's has no bound."""
+    weights = np.nan_to_num(np.asarray(curve.weights, dtype=float)).clip(0)
+    full = np.quantile(weights[weights > 0], _FULL_WEIGHT) if weights.any() else 1.0
+    return np.minimum(weights / full, 1)
+
+
+def visible_curves(figure: Figure, view: View) -> list[Curve]:
+    return [curve for curve in figure.curves if curve.label not in view.hidden]
+
+
+def axis_limits(figure: Figure, view: View) -> tuple[Interval, Interval]:
+    """Ascending, distinct limits of x and y (log10 y on a log plot). y fits the data within x's limits."""
+    x, y, sets_scale = _extent(figure, view)
+    x_limits = _span(drawable(view.x_limits or ())) or _span(x) or (0.0, 1.0)
+    inside = (x >= x_limits[0]) & (x <= x_limits[1])
+    chosen = _span(drawable(view.y_limits or (), log=figure.log_y))
+    return x_limits, chosen or _span(y[inside & sets_scale]) or _span(y[inside]) or _span(y) or (0.0, 1.0)
+
+
+def _extent(figure: Figure, view: View) -> tuple[Array, Array, Array]:
+    """x and y of the points to make room for, and which of them set the scale. Of a map, these are its edges."""
+    if image := figure.image:
+        x = np.repeat(image.x, 2)
+        return x, np.resize(image.y[[0, -1]], len(x)), np.ones(len(x), bool)
+    xs, ys, trusted = [np.empty(0)], [np.empty(0)], [np.empty(0, dtype=bool)]
+    for curve in visible_curves(figure, view):
+        x, y = coordinates(figure, curve)
+        errors = np.nan_to_num(drawable(curve.errors)) if figure.error_bars and curve.errors else None
+        for ends in [y] if errors is None else [y - errors, y + errors]:
+            xs.append(x)
+            ys.append(ends)
+            trusted.append(~np.isin(np.arange(len(x)), list(curve.doubtful | curve.unscaled)))
+    return np.concatenate(xs), np.concatenate(ys), np.concatenate(trusted)
+
+
+def _span(values: Array) -> Interval | None:
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return None
+    low, high = float(values.min()), float(values.max())
+    size = max(abs(low), abs(high))
+    if high - low > max(1e-13 * size, 1 / _LARGEST):
+        return low, high
+    margin = 0.05 * size if size > 1 / _LARGEST else 1.0
+    return low - margin, high + margin
+
+
+def _cursor_stops(figure: Figure, view: View) -> list[float]:
+    """The ascending x values at which something was computed."""
+    curves = [curve for curve in visible_curves(figure, view) if curve.role not in ("exact", "fit")]
+    x = np.concatenate([np.empty(0), *(coordinates(figure, curve)[0] for curve in curves)])
+    return np.unique(x[~np.isnan(x)]).tolist()
+
+
+def cursor_position(figure: Figure, view: View) -> float | None:
+    """The stop nearest to the view's cursor."""
+    cursor = view.cursor
+    if cursor is None:
+        return None
+    return min(_cursor_stops(figure, view), key=lambda stop: abs(stop - cursor), default=None)
+
+
+def moved_cursor(figure: Figure, view: View, steps: int) -> View:
+    """The cursor `steps` stops to the right; a new one enters from the edge. A zoomed view follows it."""
+    stops = _cursor_stops(figure, view)
+    if not stops:
+        return view
+    low, high = axis_limits(figure, view)[0]
+    position = cursor_position(figure, view)
+    if position is None:
+        edge = low if steps >= 0 else high
+        cursor = min(stops, key=lambda stop: abs(stop - edge))
+    else:
+        cursor = stops[min(max(stops.index(position) + steps, 0), len(stops) - 1)]
+    shift = cursor - min(max(cursor, low), high)
+    if view.x_limits is None or not shift:
+        return replace(view, cursor=cursor)
+    return replace(view, cursor=cursor, x_limits=(min(low + shift, cursor), max(high + shift, cursor)))
+
+
+def zoomed(figure: Figure, view: View, factor: float) -> View:
+    """The x range times `factor`, centred on the cursor if there is one, and never beyond the data."""
+    whole = replace(view, x_limits=None, y_limits=None)
+    first, last = axis_limits(figure, whole)[0]
+    low, high = axis_limits(figure, view)[0]
+    width = max((high - low) * factor, (last - first) * 1e-6)
+    if width >= (last - first) * (1 - 1e-9):
+        return whole
+    centre = cursor_position(figure, view)
+    start = min(max(((low + high) / 2 if centre is None else centre) - width / 2, first), last - width)
+    return replace(whole, x_limits=(start, start + width))
+
+
+def readout(figure: Figure, view: View) -> list[tuple[str, str]]:
+    """(label, value) for each visible curve that has a point at the cursor. "?" marks a doubtful value."""
+    position = cursor_position(figure, view)
+    if position is None:
+        return []
+    lines = []
+    for curve in visible_curves(figure, view):
+        indices = np.flatnonzero(coordinates(figure, curve)[0] == position).tolist()
+        if indices:
+            texts = [_value_text(figure, curve, index) for index in indices]
+            are_bands = figure.x_ticks and not curve.weights  # degenerate ones are read once
+            lines.append((curve.label, " ".join(dict.fromkeys(texts) if are_bands else texts)))
+    return lines
+
+
+def value_width(figure: Figure, curve: Curve) -> int:
+    """The room for any one of the curve's values. With less, the plot would shift as the cursor moves."""
+    if curve.label not in figure.value_widths:
+        drawn = np.flatnonzero(~np.isnan(coordinates(figure, curve)[0])).tolist()
+        texts = (_value_text(figure, curve, index) for index in drawn)
+        figure.value_widths[curve.label] = max(map(len, texts), default=0)
+    return figure.value_widths[curve.label]
+
+
+def _value_text(figure: Figure, curve: Curve, index: int) -> str:
+    if curve.weights:
+        return f"{curve.weights[index]:.4g}"
+    value, decimals = curve.y[index], 4 if figure.x_ticks else 8  # a spectrum has a value for each band
+    if index < len(curve.errors) and 0 < curve.errors[index] < _LARGEST:
+        text = with_uncertainty(value, curve.errors[index])
+    elif figure.log_y:
+        text = f"{value:.2e}"
+    elif not value or 1e-3 <= abs(value) < 1e4:
+        text = f"{value:.{decimals}f}"
+    else:
+        text = f"{value:.{decimals - 1}e}"
+    return f"{text}?" if index in curve.doubtful else text

@@ -1,9 +1,10 @@
-"""A figure as a PDF, PNG or SVG for print. Needs matplotlib, from the `plot` extra."""
+"""A figure, or a lattice with its model state, as a PDF, PNG or SVG. Needs matplotlib, from the `plot` extra."""
 
 import io
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,35 +13,48 @@ import numpy as np
 
 from ccmengine.analysis import Array
 from ccmengine.core.errors import InputError
+from ccmengine.core.problem import Site
 from ccmengine.core.text import printable
-from ccmtui._figures.figure import WHOLE, Curve, Figure, Image, View
-from ccmtui._figures.viewport import axis_limits, coordinates, relative_weights, visible_curves
+from ccmengine.model import (
+    Model,
+    as_cell,
+    coupling_sizes,
+    moved,
+    neighbour_shells,
+    site_position,
+    spin_directions,
+    unit_outlines,
+)
+from ccmtui._figures.figure import (
+    WHOLE,
+    Curve,
+    Figure,
+    Image,
+    View,
+    axis_limits,
+    coordinates,
+    relative_weights,
+    visible_curves,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FILE_FORMATS = ("pdf", "png", "svg")
+Style = dict[str, Any]  # keywords of matplotlib
+
+_FILE_FORMATS = ("pdf", "png", "svg")
 
 # Okabe and Ito's colours, which stay distinct under colour blindness; markers do the same in grey.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#8C6D31")
 _MARKERS = "os^Dv<>ph"
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
-_DOUBTFUL: dict[str, Any] = {
-    "linestyle": ":",
-    "linewidth": 0.7,
-    "marker": "x",
-    "markersize": 3,
-    "alpha": 0.55,
-}
+_DOUBTFUL: Style = {"linestyle": ":", "linewidth": 0.7, "marker": "x", "markersize": 3, "alpha": 0.55}
 _FULL_AREA = 110  # square points, of the mark of the largest weight
-_WEIGHT: dict[str, Any] = {"color": "0.45", "alpha": 0.35, "linewidths": 0, "zorder": 0.5}
-_REGION: dict[str, Any] = {
-    "ha": "center",
-    "va": "center",
-    "fontsize": 8,
-    "bbox": {"color": "white", "pad": 1},
-}
-_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 3}
+_WEIGHT: Style = {"color": "0.45", "alpha": 0.35, "linewidths": 0, "zorder": 0.5}
+_REGION: Style = {"ha": "center", "va": "center", "fontsize": 8, "bbox": {"color": "white", "pad": 1}}
+_BESIDE_POINT: Style = {"xytext": (-6, 7), "textcoords": "offset points", "ha": "right"}
+_BESIDE: Style = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+_BELOW: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 3}
 _MOST_INSIDE = 9  # curves whose legend fits within the axes
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -55,17 +69,28 @@ _STYLE: dict[Any, Any] = {
     "ytick.right": True,
     "pdf.fonttype": 42,
 }
+_OBLIQUE = np.array([[1, 0], [0, 1], [0.4, 0.3]])  # z runs into the page
+_RADIUS = {1: 5.0, 2: 3.1, 3: 1.8}  # by dimension, in distances between neighbours
+_MOST_CELLS = 6  # each way
+_ARROWS: Style = {"scale_units": "xy", "angles": "xy", "pivot": "middle", "width": 0.009}
 
 
 def save_figure(figure: Figure, path: str | PathLike[str], view: View = WHOLE) -> None:
-    save_page(lambda axes: _draw(axes, figure, view), path, (4.8 + 1.2 * _has_legend_beside(figure), 3.5))
+    inches = 6.0 if _has_legend_beside(figure) else 4.8, 3.5
+    _save_page(lambda axes: _draw(axes, figure, view), path, inches)
 
 
-def save_page(draw: Callable[["Axes"], None], path: str | PathLike[str], inches: tuple[float, float]) -> None:
+def save_lattice(model: Model, path: str | PathLike[str]) -> None:
+    _save_page(lambda axes: _draw_lattice(axes, model), path, (4.8, 4.2))
+
+
+def _save_page(
+    draw: Callable[["Axes"], None], path: str | PathLike[str], inches: tuple[float, float]
+) -> None:
     """Write what is drawn in the format that the file's suffix names."""
     target = Path(path)
     file_format = target.suffix.lower().removeprefix(".")
-    if file_format not in FILE_FORMATS:
+    if file_format not in _FILE_FORMATS:
         raise InputError(f"cannot write a plot to {target.name!r}: the name must end in .pdf, .png or .svg")
     try:
         import matplotlib
@@ -85,7 +110,7 @@ def save_page(draw: Callable[["Axes"], None], path: str | PathLike[str], inches:
 
 
 def _has_legend_beside(figure: Figure) -> bool:
-    """Bands leave no corner free."""
+    """Whether the legend needs room outside the axes. Bands leave no corner free."""
     return len(figure.curves) > _MOST_INSIDE or bool(figure.x_ticks) or figure.has_regions
 
 
@@ -101,25 +126,22 @@ def _draw(axes: "Axes", figure: Figure, view: View) -> None:
     if figure.log_y:
         axes.set_yscale("log")
     if figure.x_ticks:
-        axes.set_xticks([x for x, _ in figure.x_ticks], [literal(label) for _, label in figure.x_ticks])
+        axes.set_xticks([x for x, _ in figure.x_ticks], [_literal(label) for _, label in figure.x_ticks])
         axes.grid(axis="x", color="0.85", linewidth=0.5)
         axes.set_axisbelow(True)
     axes.set(xlim=x_limits, ylim=10**y_limits if figure.log_y else y_limits)
     if figure.whole_x:
         axes.locator_params(axis="x", integer=True)
-    axes.set_title(literal(figure.title), fontsize=10)
-    axes.set_xlabel(f"${figure.x_math}$" if figure.x_math else literal(figure.x_label))
-    axes.set_ylabel(f"${figure.y_math}$" if figure.y_math else literal(figure.y_label))
-    beside_point: dict[str, Any] = {"xytext": (-6, 7), "textcoords": "offset points", "ha": "right"}
+    axes.set_title(_literal(figure.title), fontsize=10)
+    axes.set_xlabel(f"${figure.x_math}$" if figure.x_math else _literal(figure.x_label))
+    axes.set_ylabel(f"${figure.y_math}$" if figure.y_math else _literal(figure.y_label))
     for note in figure.annotations:
-        axes.annotate(
-            literal(note.text), (note.x, note.y), **(_REGION if figure.has_regions else beside_point)
-        )
+        style = _REGION if figure.has_regions else _BESIDE_POINT
+        axes.annotate(_literal(note.text), (note.x, note.y), **style)
     if curves:
         entries = _legend(axes, figure, curves, handles)
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        place = _BELOW if figure.image else beside if _has_legend_beside(figure) else {}
-        axes.legend(list(entries.values()), list(map(literal, entries)), frameon=False, fontsize=8, **place)
+        place = _BELOW if figure.image else _BESIDE if _has_legend_beside(figure) else {}
+        axes.legend(list(entries.values()), list(map(_literal, entries)), frameon=False, fontsize=8, **place)
 
 
 def _draw_image(axes: "Axes", image: Image) -> None:
@@ -129,11 +151,11 @@ def _draw_image(axes: "Axes", image: Image) -> None:
         image.values.T, "Blues", vmin=0, vmax=image.full, origin="lower", extent=corners, aspect="auto"
     )
     assert axes.figure
-    axes.figure.colorbar(shown, ax=axes, extend="max", pad=0.02).set_label(literal(image.label))
+    axes.figure.colorbar(shown, ax=axes, extend="max", pad=0.02).set_label(_literal(image.label))
 
 
 def _legend(axes: "Axes", figure: Figure, curves: list[Curve], handles: list[Any]) -> dict[str, Any]:
-    """With several runs, an entry for each run and one for each kind of curve."""
+    """A sample of each curve by its label. With several runs, one for each run and one for each kind of curve."""
 
     def sample(**style: Any) -> Any:
         return axes.plot([], [], **style)[0]
@@ -175,14 +197,14 @@ def _draw_curve(axes: "Axes", figure: Figure, curve: Curve, y_limits: Array) -> 
     return axes.plot(x, y, **style)[0]
 
 
-def _run_style(figure: Figure, letter: str) -> dict[str, Any]:
+def _run_style(figure: Figure, letter: str) -> Style:
     number = list(figure.runs).index(letter)
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def _style(figure: Figure, curve: Curve) -> dict[str, Any]:
+def _style(figure: Figure, curve: Curve) -> Style:
     number = figure.data_numbers.get(curve.name, 0)
-    by_role: dict[str, dict[str, Any]] = {
+    by_role: dict[str, Style] = {
         "data": {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]},
         "limit": {"color": "black", "linewidth": 1.8 if figure.runs else 1.3, "zorder": 3},
         "fit": {"color": "0.4", "linewidth": 0.8, "zorder": 1},
@@ -190,26 +212,58 @@ def _style(figure: Figure, curve: Curve) -> dict[str, Any]:
         "fold": {"color": "black", "marker": "s", "markersize": 7, "zorder": 5},
         "crossing": {"color": "black", "marker": "o", "markerfacecolor": "black", "zorder": 6},
     }
-    style: dict[str, Any] = {
-        "linewidth": 0.6 if figure.runs else 0.9,
-        "markersize": 4,
-        "markerfacecolor": "none",
-    }
+    style: Style = {"linewidth": 0.6 if figure.runs else 0.9, "markersize": 4, "markerfacecolor": "none"}
     style |= by_role[curve.role]
     if curve.run and curve.role != "exact":
         style |= _run_style(figure, curve.run)
     if not curve.joined or len(curve.x) == 1:
-        lone: dict[str, Any] = {"marker": "+" if curve.role == "exact" else "*"}
+        lone: Style = {"marker": "+" if curve.role == "exact" else "*"}
         return lone | style | {"linestyle": "none", "markersize": 6}
     if figure.error_bars:  # each point of a boundary is a sweep of its own
-        return (
-            {"marker": "o"} | style | ({"markerfacecolor": style["color"]} if curve.role == "limit" else {})
-        )
-    if figure.x_ticks:
-        style |= {"markersize": 2.5} | ({"linewidth": 0.6} if curve.role == "data" else {})
-    every = max(1, len(curve.x) // 8) if not figure.x_ticks else 1
+        if curve.role == "limit":
+            style["markerfacecolor"] = style["color"]
+        return {"marker": "o"} | style
+    if figure.x_ticks:  # bands are many, and have a mark at each momentum
+        if curve.role == "data":
+            style["linewidth"] = 0.6
+        return style | {"markersize": 2.5}
+    every = max(1, len(curve.x) // 8)
     return style | {"markevery": slice(number * 2 % every, None, every)}
 
 
-def literal(text: str) -> str:
+def _literal(text: str) -> str:
+    """Text that matplotlib will not read as TeX."""
     return printable(text).replace("$", r"\$")
+
+
+def _draw_lattice(axes: "Axes", model: Model) -> None:
+    spacing, count = neighbour_shells(model, 1)[0].distance, len(model.sites)
+    cells = product(range(-_MOST_CELLS, _MOST_CELLS + 1), repeat=model.dimension)
+    sites = [Site(basis, as_cell(cell)) for cell in cells for basis in range(count)]
+    places = np.array([site_position(model, site) for site in sites])
+    distances = np.linalg.norm(places - places[len(sites) // 2], axis=1) / spacing
+    radius = max(_RADIUS[model.dimension], 1.2 * count ** (1 / model.dimension) / 2)
+    spots = {
+        site: place @ _OBLIQUE for site, place, x in zip(sites, places, distances, strict=True) if x < radius
+    }
+    styles = [
+        (pair, {"color": "0.55", "linewidth": 2 * size}) for pair, size in coupling_sizes(model).items()
+    ]
+    styles += [(pair, {"color": "#E69F00", "linewidth": 12, "alpha": 0.4}) for pair in unit_outlines(model)]
+    for ((first, second), style), site in product(styles, spots):
+        if site.basis == first.basis and (other := moved(second, site.cell)) in spots:
+            axes.plot(*np.transpose([spots[site], spots[other]]), solid_capstyle="round", zorder=1, **style)
+    lone = [site for site in spots if site.basis in model.lone_sites]
+    axes.plot(*np.transpose(list(spots.values())), "o", color="black", markersize=3, zorder=3)
+    title = ", ".join(filter(None, (model.name, model.state_name)))
+    if lone:
+        spins = spin_directions(model, {}, lone)
+        hidden = min((1, 0, 2), key=lambda axis: round(float(np.abs(spins[:, axis]).max()), 6))
+        right, up = (axis for axis in range(3) if axis != hidden)
+        places, parts = np.transpose([spots[x] for x in lone]), spins.T[[right, up, hidden]]
+        axes.quiver(*places, *parts, scale=1.5 / spacing, cmap="brg", clim=(-1, 1), zorder=2, **_ARROWS)
+        title += f"\nspin axes: {'xyz'[right]} to the right, {'xyz'[up]} up, {'xyz'[hidden]} as colour"
+    axes.set_title("\n".join(map(_literal, title.split("\n"))), fontsize=10)
+    axes.margins(0.08)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_axis_off()

@@ -1,12 +1,12 @@
 """Phase diagrams: the states that hold where, or the folds and zero crossings of one state's scan."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from math import dist
 from statistics import fmean
 
-from ccmengine.analysis import NONE, Fit, Results, compare_runs, phase_diagram_of, with_uncertainty
+from ccmengine.analysis import NONE, Fit, Results, phase_diagram_of, with_uncertainty
 from ccmengine.measurements import parameter_math
 from ccmengine.writers import telling_zeros, unbounded_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
@@ -16,8 +16,8 @@ PHASE_DIAGRAM = "phase-diagram"
 
 
 def phase_diagram(results: Results, fit: Fit) -> Figure:
-    swept, scanned = str(results.parameter), str(results.scanned)
-    drawn = []
+    """The folds and zero crossings of one model state, in the plane of the scan and the sweep."""
+    swept, drawn = results.parameter, []
     for order in results.orders:
         folds = [fold for fold in results.critical_points if (fold.order, fold.parameter) == (order, swept)]
         samples = [Sample(fold.scanned or 0.0, fold.value) for fold in folds]
@@ -27,21 +27,12 @@ def phase_diagram(results: Results, fit: Fit) -> Figure:
         samples = [Sample(zero.scanned or 0.0, zero.value, zero.uncertainty) for zero in own]
         drawn += curves(label, _boundaries(results, samples, results.orders[-1]), "limit")
         names.append(Annotation(*samples[len(samples) // 3][:2], label.removesuffix(" = 0")))
-    return Figure(
-        title(results),
-        scanned,
-        swept,
-        tuple(drawn),
-        tuple(unbounded_notes(results, fit)),
-        tuple(names) if len(names) > 1 else (),
-        x_math=parameter_math(scanned),
-        y_math=parameter_math(swept),
-        error_bars=True,
-    )
+    notes, annotations = tuple(unbounded_notes(results, fit)), tuple(names) if len(names) > 1 else ()
+    return replace(_plane(results), curves=tuple(drawn), notes=notes, annotations=annotations)
 
 
 def labelled_phases(results: Results, fit: Fit) -> Figure:
-    """M along a sweep. With a scan, a mark for each point of the plane."""
+    """The state that holds at each point: as its M along a sweep, or as a mark in the plane of a scan."""
     points, boundaries = phase_diagram_of(results, fit)
     swept, scanned = str(results.parameter), results.scanned
     points = [x for x in points if x.state != NONE or not x.doubt]
@@ -55,47 +46,32 @@ def labelled_phases(results: Results, fit: Fit) -> Figure:
         samples = [Sample(*place, doubtful=x.is_doubtful) for place, x in zip(places, own, strict=True)]
         drawn += curves(state, [samples], joined=False)
         names.append(Annotation(*min(places, key=lambda a: sum(dist(a, b) for b in places)), state))
-    if not scanned:  # above the marks, in turn at two heights so that neighbours do not collide
-        names = [
-            replace(name, y=1.22 - 0.1 * (n % 2)) for n, name in enumerate(sorted(names, key=lambda x: x.x))
-        ]
-        lines = [[Sample(x.value, 0.0), Sample(x.value, 1.3)] for x in boundaries]
-        drawn += curves("Boundary", lines, "fit")
-    elif boundaries:
+    figure = Figure(
+        title(results), swept, "M", (), x_math=parameter_math(swept), y_math="M", has_regions=True
+    )
+    if scanned:
         marks = [Sample(x.scanned or 0.0, x.value, x.uncertainty) for x in boundaries]
         drawn += curves("Boundary", [marks], "limit", joined=False)
-    texts = (
-        f"{x.left} to {x.right} at {with_uncertainty(x.value, x.uncertainty)}"
-        for x in boundaries
-        if not scanned
-    )
+        figure = replace(_plane(results), has_regions=True)
+    else:  # the names stand above the marks, in turn at two heights so that neighbours do not collide
+        names.sort(key=lambda name: name.x)
+        names = [replace(name, y=1.22 - 0.1 * (n % 2)) for n, name in enumerate(names)]
+        drawn += curves("Boundary", [[Sample(x.value, 0.0), Sample(x.value, 1.3)] for x in boundaries], "fit")
+        texts = [f"{x.left} to {x.right} at {with_uncertainty(x.value, x.uncertainty)}" for x in boundaries]
+        figure = replace(figure, findings=("; ".join(texts) + ".",) if texts else ())
+    return replace(figure, curves=tuple(drawn), annotations=tuple(names))
+
+
+def _plane(results: Results) -> Figure:
+    """Empty axes, with the scanned parameter across and the swept one upwards."""
+    x, y = str(results.scanned), str(results.parameter)
     return Figure(
-        title(results),
-        scanned or swept,
-        swept if scanned else "M",
-        tuple(drawn),
-        annotations=tuple(names),
-        x_math=parameter_math(scanned or swept),
-        y_math=parameter_math(swept) if scanned else "M",
-        findings=tuple(f"{text}." for text in ["; ".join(texts)] if text),
-        error_bars=bool(scanned),
-        has_regions=True,
+        title(results), x, y, (), x_math=parameter_math(x), y_math=parameter_math(y), error_bars=True
     )
-
-
-def with_energy_crossings(figure: Figure, runs: Mapping[str, Results], fit: Fit) -> Figure:
-    """Where the extrapolated energies of the runs cross, at each value of the scan that they share."""
-    comparison = compare_runs(runs, fit)
-    samples = [Sample(found.scanned or 0.0, found.value, found.uncertainty) for found in comparison.crossings]
-    drawn: tuple[Curve, ...] = ()
-    if samples:
-        x, y, errors, *_ = zip(*samples, strict=True)
-        drawn = (Curve("Crossing", x, y, "crossing", joined=False, errors=errors),)
-    return replace(figure, curves=(*figure.curves, *drawn), findings=comparison.warnings)
 
 
 def _boundaries(results: Results, samples: Iterable[Sample], order: int) -> list[list[Sample]]:
-    """A phase may end on both sides, so a line joins only the ends that lie alike about its solved points."""
+    """Lines through the ends of a phase. It may end on both sides, so only ends that lie alike are joined."""
     placed = []
     for sample in samples:
         own = results.slices[sample.x]

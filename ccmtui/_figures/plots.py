@@ -1,37 +1,37 @@
-"""The figures that a run offers, by name."""
+"""The figures that a run offers, by name. Runs that are drawn together are called A, B, C and so on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import isnan
 
 from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered, phase_diagram_of
 from ccmengine.core.errors import InputError
-from ccmengine.core.records import Point
 from ccmengine.measurements import Quantity, is_magnetisation, quantity_of, symbol, unit_of
 from ccmengine.model import same_hamiltonian
-from ccmtui._figures.at_point import against_distance, against_order
-from ccmtui._figures.dispersion import (
-    INTENSITY_MAP,
-    SPECTRUM_PLOTS,
-    against_momentum,
-    map_of_intensity,
-    spectrum_plots,
-)
+from ccmtui._figures.dispersion import INTENSITY_MAP, SPECTRUM_PLOTS, spectrum_figure, spectrum_plots
 from ccmtui._figures.figure import Curve, Figure
-from ccmtui._figures.overlay import overlay, with_crossings
-from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, labelled_phases, phase_diagram, with_energy_crossings
-from ccmtui._figures.series import with_unit
-from ccmtui._figures.sweep import against_parameter
+from ccmtui._figures.ground_state import against_distance, against_order, against_parameter
+from ccmtui._figures.phase_diagram import PHASE_DIAGRAM, labelled_phases, phase_diagram
+from ccmtui._figures.series import Sample, curves, scheme_name, title, with_unit
 
 _BY_ORDER = ":order"
 _ALIASES = {
     "e": "energy_per_site",
     "energy": "energy_per_site",
+    "correlations": "correlations:szsz",
     "stiffness": "stiffness_x",
     "phase_diagram": PHASE_DIAGRAM,
     "structure-factor": "structure_factor",
     "map": INTENSITY_MAP,
     "powder": INTENSITY_MAP,
 }
+# The first of these that tells the runs apart names them.
+_NAMINGS: tuple[Callable[[Results], str], ...] = (
+    lambda run: run.job.model.name,
+    scheme_name,
+    lambda run: title(run).removeprefix(f"{run.job.model.name}, "),
+    lambda run: str(run.run_info.get("id", run.job.model.name)),
+)
 
 
 @dataclass(frozen=True)
@@ -55,16 +55,12 @@ def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
     if results.parameter is not None:
         titles = {name: symbol(name) for name in scalars}
         if len(sites := _sublattices(results)) > 1:
-            titles = {
-                scalars[0]: symbol(scalars[0]),
-                "sublattices": " and ".join(map(symbol, sites)),
-            } | titles
+            first = {scalars[0]: symbol(scalars[0]), "sublattices": " and ".join(map(symbol, sites))}
+            titles = first | titles
         if "lieb_mattis" in telling:
             titles["lieb_mattis"] = "Lieb-Mattis deviation"
         titles |= {name: symbol(name) for name in correlations}
-        choices += [
-            PlotChoice(name, f"{title} against {results.parameter}") for name, title in titles.items()
-        ]
+        choices += [PlotChoice(name, f"{text} against {results.parameter}") for name, text in titles.items()]
     choices += [PlotChoice(name + _BY_ORDER, f"{symbol(name)} against 1/m") for name in scalars]
     for name, kind in _by_distance(results).items():
         choices.append(PlotChoice(name, f"{(kind.by_distance or kind.name)[0]} against distance"))
@@ -89,47 +85,57 @@ def build_figure(
         name = plot_choices(results if scanned is None else results.slice_at(scanned))[0].name
     if others and "," in name:
         return _one_for_each([results, *others], name.split(","), fit, scanned)
-    name = _known_name(results, name.strip())
+    name = _known_name(results, name)
     if name == PHASE_DIAGRAM and results.scanned:
         return _phase_diagrams(lettered([results, *others]), fit)
     if not _has_plot(results, name):
-        names = ", ".join(choice.name for choice in plot_choices(results))
-        raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
+        raise _no_plot(results, name)
     chosen = results.slice_at(scanned)
-    if name == INTENSITY_MAP and results.job.settings.has_spectrum:
-        if not others:
-            return with_unit(map_of_intensity(chosen, at, width), results.job.model.energy_unit)
-        if results.job.settings.spectrum.powder:
-            raise InputError("a powder's map shows one run alone", key="compare")
+    if not others:
+        return _single(chosen, name, fit, at, width)
+    if name == INTENSITY_MAP and "spectrum" in spectrum_plots(results):
         name = "spectrum"  # maps cannot be overlaid, but their bands can
     values = chosen.job.model.parameters
-    return _of_slices(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
+    return _compared(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
+
+
+def unfitted_sweep(results: Results, name: str) -> Figure:
+    """The solved points of a sweep alone, which are quick to draw while it grows."""
+    return against_parameter(results, _columns(results, name), None)
+
+
+def log_figure(
+    title: str, x_label: str, y_label: str, series: Mapping[str, tuple[Sequence[float], Sequence[float]]]
+) -> Figure:
+    """Named (x, y) series on a logarithmic y axis, such as residuals against steps."""
+    drawn = tuple(Curve(label, tuple(x), tuple(y)) for label, (x, y) in series.items())
+    return Figure(title, x_label, y_label, drawn, log_y=True, whole_x=True)
 
 
 def _of_states(results: Results, name: str, fit: Fit, scanned: float | None) -> Figure:
-    if (name := _known_name(results.states[0], name.strip())) == PHASE_DIAGRAM:
+    """A plot of a phase diagram. Each candidate's quantity is drawn where it holds, but its energy everywhere."""
+    if (name := _known_name(results.states[0], name)) == PHASE_DIAGRAM:
         return labelled_phases(results, fit)
     value = results.slice_at(scanned).job.model.parameters[results.scanned] if results.scanned else None
     present = (own if value is None else own.slices.get(value) for own in results.states)
     shown = [own for own in present if own and _has_plot(own, name)]
     if name != "energy_per_site":
         held = [(x.state, x.parameters) for x in phase_diagram_of(results, fit)[0]]
-        shown = [replace(own, points=tuple(_held(own, held)), critical_points=()) for own in shown]
+        shown = [_where_held(own, held) for own in shown]
     runs = lettered(shown)
     if not runs:
-        names = ", ".join(choice.name for choice in plot_choices(results))
-        raise InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
-    figure = overlay(
-        {letter: _single(own, name, fit_for(own, fit), None) for letter, own in runs.items()}, runs
-    )
+        raise _no_plot(results, name)
+    figure = _overlay({letter: _single(own, name, fit_for(own, fit)) for letter, own in runs.items()}, runs)
     return replace(figure, runs={letter: own.job.model.state_name for letter, own in runs.items()})
 
 
-def _held(state: Results, held: list[tuple[str, dict[str, float]]]) -> Iterator[Point]:
-    return (x for x in state.points if (state.job.model.state_name, state.given_parameters(x)) in held)
+def _where_held(state: Results, held: list[tuple[str, dict[str, float]]]) -> Results:
+    points = (x for x in state.points if (state.job.model.state_name, state.given_parameters(x)) in held)
+    return replace(state, points=tuple(points), critical_points=())
 
 
 def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:
+    """The scans of the runs in one plane, with the places where their extrapolated energies cross."""
     first = next(iter(runs.values()))
     if len(runs) == 1:
         return phase_diagram(first, fit)
@@ -142,10 +148,13 @@ def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:
         letter: phase_diagram(run, fit if run is first else fit_for(run, fit))
         for letter, run in alike.items()
     }
-    figure = with_energy_crossings(overlay(figures, runs), alike, fit)
+    comparison = compare_runs(alike, fit)
+    marks = [Sample(found.scanned or 0.0, found.value, found.uncertainty) for found in comparison.crossings]
     plane = f"sweep {first.parameter} and scan {first.scanned}"
     left_out = [f"{letter} does not {plane}." for letter in runs if letter not in alike]
-    return replace(figure, findings=(*left_out, *figure.findings))
+    return replace(
+        _with_crossings(_overlay(figures, runs), marks), findings=(*left_out, *comparison.warnings)
+    )
 
 
 def _one_for_each(runs: Sequence[Results], names: Sequence[str], fit: Fit, scanned: float | None) -> Figure:
@@ -162,17 +171,16 @@ def _one_for_each(runs: Sequence[Results], names: Sequence[str], fit: Fit, scann
     if len({figure.x_label for figure in figures.values()}) > 1:
         raise InputError("runs with a quantity each must sweep the same parameter", key="plot")
     return replace(
-        overlay(figures, named),
+        _overlay(figures, named),
         y_label=", ".join(f"{figure.y_label} ({letter})" for letter, figure in figures.items()),
         y_math=r",\ ".join(rf"{figure.y_math}\ (\mathrm{{{letter}}})" for letter, figure in figures.items()),
     )
 
 
-def _of_slices(results: Results, name: str, fit: Fit, at: float | None, others: Sequence[Results]) -> Figure:
+def _compared(results: Results, name: str, fit: Fit, at: float | None, others: Sequence[Results]) -> Figure:
+    """One plot of several runs. Its findings say which are left out, and why."""
     figure = _single(results, name, fit, at)
     runs = lettered([results, *others])
-    if len(runs) == 1:
-        return figure
     here = results.given_parameters(points[0]) if (points := results.points_at(at)) else {}
     figures, left_out = {}, []
     for letter, run in runs.items():
@@ -193,27 +201,25 @@ def _of_slices(results: Results, name: str, fit: Fit, at: float | None, others: 
         else:
             figures[letter] = _single(run, name + _BY_ORDER, fit_for(run, fit), position)
     comparison = compare_runs(runs, fit)
-    together = overlay(figures, runs)
+    figure = replace(_overlay(figures, runs), findings=(*left_out, *comparison.findings))
     if figure.x_label == results.parameter and name == "energy_per_site":
-        together = with_crossings(together, comparison.crossings)
-    return replace(together, findings=(*left_out, *comparison.findings))
-
-
-def log_figure(
-    title: str, x_label: str, y_label: str, series: Mapping[str, tuple[Sequence[float], Sequence[float]]]
-) -> Figure:
-    """Named (x, y) series on a logarithmic y axis, such as residuals against steps."""
-    curves = tuple(Curve(label, tuple(x), tuple(y)) for label, (x, y) in series.items())
-    return Figure(title, x_label, y_label, curves, log_y=True, whole_x=True)
+        marks = [Sample(crossing.value, crossing.energy) for crossing in comparison.crossings]
+        return _with_crossings(figure, marks)
+    return figure
 
 
 def _known_name(results: Results, name: str) -> str:
     """The name in the run's own spelling. A column's case matters only where two differ in nothing else."""
-    by_order = _BY_ORDER * name.lower().endswith(_BY_ORDER)
+    name = name.strip()
+    by_order = _BY_ORDER if name.lower().endswith(_BY_ORDER) else ""
     stem = name[: len(name) - len(by_order)]
-    spellings = _ALIASES | {kind.name: plot for plot, kind in _by_distance(results).items()}
-    spellings |= {quantity.lower(): quantity for quantity in results.quantities}
+    spellings = _ALIASES | {quantity.lower(): quantity for quantity in results.quantities}
     return (stem if stem in results.quantities else spellings.get(stem.lower(), stem.lower())) + by_order
+
+
+def _no_plot(results: Results, name: str) -> InputError:
+    names = ", ".join(choice.name for choice in plot_choices(results))
+    return InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
 
 
 def _has_plot(results: Results, name: str) -> bool:
@@ -223,26 +229,22 @@ def _has_plot(results: Results, name: str) -> bool:
     return quantity in ("sublattices", *results.quantities, *_by_distance(results))
 
 
-def _single(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
-    return with_unit(_bare(results, name, fit, at), unit_of(results.job.model, name.removesuffix(_BY_ORDER)))
-
-
-def _bare(results: Results, name: str, fit: Fit, at: float | None) -> Figure:
-    if name == INTENSITY_MAP and results.job.settings.has_spectrum:
-        raise InputError("a map shows one run in one model state", key="plot")
-    quantity = name.removesuffix(_BY_ORDER)
+def _single(results: Results, name: str, fit: Fit, at: float | None = None, width: object = None) -> Figure:
+    """The named figure of one sweep in one model state."""
     if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
-        return against_momentum(results, name, fit, at)
+        return spectrum_figure(results, name, fit, at, width)
+    quantity = name.removesuffix(_BY_ORDER)
     if kind := _by_distance(results).get(quantity):
-        return against_distance(results, kind, fit, at)
-    quantities = _sublattices(results) if quantity == "sublattices" else [quantity]
-    if quantity != name or results.parameter is None:
-        return against_order(results, quantities, fit, at)
-    return against_parameter(results, quantities, fit)
+        figure = against_distance(results, kind, fit, at)
+    elif quantity != name or results.parameter is None:
+        figure = against_order(results, _columns(results, quantity), fit, at)
+    else:
+        figure = against_parameter(results, _columns(results, quantity), fit)
+    return with_unit(figure, unit_of(results.job.model, quantity))
 
 
-def unfitted_sweep(results: Results, name: str) -> Figure:
-    return against_parameter(results, _sublattices(results) if name == "sublattices" else [name], None)
+def _columns(results: Results, quantity: str) -> list[str]:
+    return _sublattices(results) if quantity == "sublattices" else [quantity]
 
 
 def _sublattices(results: Results) -> list[str]:
@@ -250,6 +252,35 @@ def _sublattices(results: Results) -> list[str]:
 
 
 def _by_distance(results: Results) -> dict[str, Quantity]:
-    """The run's correlations by the names of their plots. That of szsz was released without a suffix."""
+    """The run's correlations, by the names of their plots."""
     kinds = (quantity_of(name) for name in results.quantities)
-    return {f"correlations:{kind.name}".removesuffix(":szsz"): kind for kind in kinds if kind.by_distance}
+    return {f"correlations:{kind.name}": kind for kind in kinds if kind.by_distance}
+
+
+def _overlay(figures: Mapping[str, Figure], runs: Mapping[str, Results]) -> Figure:
+    """The figures of several runs as one. Both are keyed by letter. Known results in common are drawn once."""
+    if any(figure.image for figure in figures.values()):
+        raise InputError("a map shows one run in one model state", key="compare")
+    naming = next((way for way in _NAMINGS if len(set(map(way, runs.values()))) == len(runs)), _NAMINGS[-1])
+    drawn: list[Curve] = []
+    for letter, figure in figures.items():
+        for curve in figure.curves:
+            known = (_points(other) for other in drawn if other.role == "exact")
+            if curve.role != "exact" or _points(curve) not in known:
+                drawn.append(replace(curve, label=f"{letter} {curve.label}", run=letter))
+    return replace(
+        next(iter(figures.values())),
+        title="; ".join(dict.fromkeys(figure.title for figure in figures.values())),
+        curves=tuple(drawn),
+        notes=tuple(f"{letter}: {note}" for letter, figure in figures.items() for note in figure.notes),
+        minor=frozenset(f"{letter} {label}" for letter, figure in figures.items() for label in figure.minor),
+        runs={letter: naming(runs[letter]) for letter in figures},
+    )
+
+
+def _with_crossings(figure: Figure, marks: Sequence[Sample]) -> Figure:
+    return replace(figure, curves=(*figure.curves, *curves("Crossing", [marks], "crossing", joined=False)))
+
+
+def _points(curve: Curve) -> list[tuple[float, float]]:
+    return [(x, y) for x, y in zip(curve.x, curve.y, strict=True) if not isnan(y)]

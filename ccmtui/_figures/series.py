@@ -1,21 +1,20 @@
-"""Curves from points and extrapolations, shared by every kind of plot."""
+"""What every plot of results is made of: samples of points and extrapolations, curves, titles and labels."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from math import isfinite, nan
+from math import isfinite, isnan, nan
 from typing import NamedTuple
 
 from ccmengine.analysis import Extrapolation, Results, doubt, has_doubt
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import Point
 from ccmengine.measurements import is_magnetisation, math_symbol, symbol
-from ccmengine.writers import parameters_text
+from ccmengine.writers import parameters_text, point_note
 from ccmtui._figures.figure import Curve, Figure, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.
 _LOWEST_MAGNETISATION = -0.05
+_UNIT_MATH = {"muB": r"\mu_B", "ueV": r"\mu eV", "cm-1": "cm^{-1}", " A^": r"\,\AA^", "Å": r"\AA"}
 
 
 class Sample(NamedTuple):
@@ -52,11 +51,12 @@ def curves(
 ) -> list[Curve]:
     """One curve of all the branches, or none if they hold no value."""
     samples = [sample for branch in branches for sample in (Sample(nan), *branch)][1:]
-    if all(sample.y != sample.y for sample in samples):
+    if all(isnan(sample.y) for sample in samples):
         return []
     x, y, errors, *flags = zip(*samples, strict=True)
     doubtful, unscaled = (frozenset(index for index, flag in enumerate(own) if flag) for own in flags)
-    return [Curve(label, x, y, role, joined, errors if role == "limit" else (), doubtful, unscaled)]
+    has_errors = role == "limit" or not all(map(isnan, errors))
+    return [Curve(label, x, y, role, joined, errors if has_errors else (), doubtful, unscaled)]
 
 
 def scheme_name(results: Results) -> str:
@@ -74,26 +74,24 @@ def title(results: Results, at: Point | None = None) -> str:
     return ", ".join(filter(None, (results.job.model.name, parameters_text(given))))
 
 
+def point_notes(points: Iterable[Point]) -> list[str]:
+    return [f"{point.scheme}: {note}" for point in points if (note := point_note(point))]
+
+
 def y_labels(quantities: Sequence[str]) -> tuple[str, str]:
     """The axis label as text and as TeX."""
     return ", ".join(map(symbol, quantities)), r",\ ".join(map(math_symbol, quantities))
 
 
 def unit_math(unit: str) -> str:
-    for plain, tex in (
-        ("muB", r"\mu_B"),
-        ("ueV", r"\mu eV"),
-        ("cm-1", "cm^{-1}"),
-        (" A^", r"\,\AA^"),
-        ("Å", r"\AA"),
-    ):
+    for plain, tex in _UNIT_MATH.items():
         unit = unit.replace(plain, tex)
     return r"\mathrm{" + unit.replace(" ", r"\,") + "}"
 
 
 def with_unit(figure: Figure, unit: str) -> Figure:
-    """On the y axis."""
+    """The figure with a unit on its y axis."""
     if not unit:
         return figure
-    y_math = figure.y_math and rf"{figure.y_math}\ ({unit_math(unit)})"
+    y_math = rf"{figure.y_math}\ ({unit_math(unit)})" if figure.y_math else ""
     return replace(figure, y_label=f"{figure.y_label}, {unit}", y_math=y_math)

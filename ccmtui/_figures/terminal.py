@@ -1,8 +1,9 @@
 """A figure as text. Each curve has a symbol as well as a colour, so it can be told apart without either."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from math import ceil
+from math import ceil, floor, log10
 from textwrap import wrap
 
 import numpy as np
@@ -10,27 +11,54 @@ from rich.text import Text
 
 from ccmengine.analysis import Array
 from ccmengine.core.text import printable
-from ccmtui._figures.canvas import draw_lines
-from ccmtui._figures.figure import WHOLE, Figure, Interval, View
-from ccmtui._figures.ink import Ink, Path, Spot, lay_out
-from ccmtui._figures.legend import DOUBT, SHADES, SYMBOLS, Pen, legend, packed, pens
-from ccmtui._figures.shading import shades
-from ccmtui._figures.ticks import Ticks, column_ticks, row_ticks
-from ccmtui._figures.viewport import (
+from ccmtui._figures.canvas import Ink, Path, Spot, draw_lines, lay_out
+from ccmtui._figures.figure import (
+    WHOLE,
+    Curve,
+    Figure,
+    Image,
+    Interval,
+    View,
     axis_limits,
     coordinates,
     cursor_position,
     drawable,
+    readout,
     relative_weights,
+    value_width,
+    visible_curves,
 )
 
-_TO_ASCII = str.maketrans(SYMBOLS + SHADES + "·□╳≈│─└┤┬┊…ΓπÅμ", "o#^xv@%&swz" + ",;=H" + ".X!~|-+++:~GpAu")
-_FAINTEST = 0.02  # of the full weight; less gets no mark
+Pen = tuple[str, str]  # character, style
+Ticks = list[tuple[float, str]]
+_Drawing = tuple[dict[Spot, Pen], list[int]]
+
+_FAINTEST_WEIGHT = 0.02  # of the full weight; less gets no mark
 _SMALLEST = (24, 6)
 _NARROWEST_CANVAS = 22
 _NEIGHBOURS = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
 
-_Drawing = tuple[dict[Spot, Pen], list[int]]
+# From faint to full, in the terminal's 256 colours.
+_MAP_COLOURS = (25, 31, 37, 72, 114, 149, 185, 226)
+_FAINTEST_SHADE = 0.03  # of a map's full value
+_OVERHANG = 0.3  # of a row: data may reach this far beyond the centre of the first or last one
+_PLAIN_STEP_PENALTY = 1.1
+
+_DOUBT = "?"
+_SYMBOLS = "●■▲◆▼○△◇▽◐◑"
+_SHADES = "░▒▓█"  # of spectral weight
+_COLOURS = ("cyan", "yellow", "green", "magenta", "bright_blue")
+_SPECIAL = {
+    "limit": ("*", "bold"),
+    "fit": ("·", "none"),
+    "exact": ("+", "bright_red"),
+    "fold": ("□", "bold"),
+    "weight": (_SHADES, "none"),
+    "crossing": ("╳", "bold reverse"),
+}
+_COVERED = "≈"
+_WIDEST_LABEL = 22
+_TO_ASCII = str.maketrans(_SYMBOLS + _SHADES + "·□╳≈│─└┤┬┊…ΓπÅμ", "o#^xv@%&swz" + ",;=H" + ".X!~|-+++:~GpAu")
 
 
 @dataclass(frozen=True)
@@ -53,19 +81,15 @@ class _Frame:
 
 
 def render(figure: Figure, width: int, height: int, view: View = WHOLE, *, ascii_only: bool = False) -> Text:
-    """Exactly `height` lines, none wider than `width`, whatever the data."""
+    """The figure in exactly `height` lines, none wider than `width`, whatever the data."""
     if width < _SMALLEST[0] or height < _SMALLEST[1]:
         lines = [Text("Too small for a plot", "dim")]
-    elif not figure.image and not any(
-        np.isfinite(coordinates(figure, curve)[0]).any() for curve in figure.curves
-    ):
-        messages = [
-            line for note in (*figure.findings, *figure.notes) for line in wrap(printable(note), width)
-        ]
-        lines = [_plain(figure.title, "bold"), Text(), *map(_plain, messages or ["Nothing to plot yet"])]
-    else:
+    elif figure.image or any(np.isfinite(coordinates(figure, curve)[0]).any() for curve in figure.curves):
         with np.errstate(all="ignore"):
             lines = _plot(figure, width, height, view, ascii_only)
+    else:
+        messages = _wrapped((*figure.findings, *figure.notes), width) or ["Nothing to plot yet"]
+        lines = [_plain(figure.title, "bold"), Text(), *map(Text, messages)]
     lines = [*lines, *(Text() for _ in range(height))][: max(height, 0)]
     for line in lines:
         if ascii_only:
@@ -75,41 +99,47 @@ def render(figure: Figure, width: int, height: int, view: View = WHOLE, *, ascii
 
 
 def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool) -> list[Text]:
-    entries = legend(figure, view)
+    entries = _legend(figure, view)
     notes = _footnotes(figure, width, height)
     x_limits, y_limits = axis_limits(figure, view)
     legend_width = max(entry.cell_len for entry in entries) + 2
     beside = width - legend_width - 9 >= _NARROWEST_CANVAS
-    below = 0 if beside else min(len(packed(entries, width)), max(1, (height - 6) // 2))
+    below = 0 if beside else min(len(_packed(entries, width)), max(1, (height - 6) // 2))
     rows = height - 3 - len(notes) - below
     y_limits, y_ticks = row_ticks(y_limits, rows, log=figure.log_y)
     gutter = max((len(label) for _, label in y_ticks), default=0) + 1
-    frame = _Frame(max(width - gutter - 1 - legend_width * beside, 4), rows, x_limits, y_limits)
+    columns = width - gutter - 1 - (legend_width if beside else 0)
+    frame = _Frame(max(columns, 4), rows, x_limits, y_limits)
     cursor = cursor_position(figure, view)
-    labels = {rows - 1 - round(float(frame.height(value))): label for value, label in y_ticks}
     drawn, covered = _drawing(figure, view, frame, ascii_only)
     if cursor is not None:
         drawn = {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(rows)} | drawn
-    lines = []
-    for row in range(rows):
-        cells = [drawn.get((column, rows - 1 - row), (" ", "")) for column in range(frame.columns)]
-        line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
-        for style, run in groupby(cells, key=lambda cell: cell[1]):
-            line.append("".join(character for character, _ in run), style or None)
-        lines.append(line)
+    lines = _rows(frame, drawn, y_ticks, gutter)
     x_ticks = [
         (x, label.replace("π", "pi") if ascii_only else label)
         for x, label in figure.x_ticks
         if frame.holds(float(frame.column(x)), 0)
     ] or column_ticks(x_limits, frame.columns, whole=figure.whole_x)
     lines += _x_axis(frame, x_ticks, gutter, figure.x_label, width, beside)
-    entries = legend(figure, view, covered)
+    entries = _legend(figure, view, covered)
     if beside:
         if len(entries) > rows:
             entries[rows - 1 :] = [Text(f"+{len(entries) - rows + 1} more", "dim")]
         for line, entry in zip(lines, entries, strict=False):
             line.append("  ").append_text(entry)
-    return [_heading(figure, cursor, width), *lines, *packed(entries, width)[:below], *notes]
+    return [_heading(figure, cursor, width), *lines, *_packed(entries, width)[:below], *notes]
+
+
+def _rows(frame: _Frame, drawn: dict[Spot, Pen], ticks: Ticks, gutter: int) -> list[Text]:
+    """The y axis and the canvas, from the top down."""
+    lines, labels = [], {round(float(frame.height(value))): label for value, label in ticks}
+    for row in reversed(range(frame.rows)):
+        cells = [drawn.get((column, row), (" ", "")) for column in range(frame.columns)]
+        line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
+        for style, run in groupby(cells, key=lambda cell: cell[1]):
+            line.append("".join(character for character, _ in run), style or None)
+        lines.append(line)
+    return lines
 
 
 def _drawing(figure: Figure, view: View, frame: _Frame, ascii_only: bool) -> _Drawing:
@@ -122,56 +152,56 @@ def _drawing(figure: Figure, view: View, frame: _Frame, ascii_only: bool) -> _Dr
     inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, frame.rows), list(names))
     doubted = {spot for ink in inks.values() for spot in ink.doubts}
     marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
-    _add_error_bars(figure, inks, frame)
+    if figure.error_bars:
+        _add_error_bars(figure, inks, frame)
     centres = np.linspace(*frame.x_limits, frame.columns), np.linspace(*frame.y_limits, frame.rows)
-    shading = dict(shades(figure.image, *centres)) if figure.image else {}
-    cells = _curve_cells(frame, inks, pens(figure), ascii_only) | shading | marks | names
+    shading = dict(_shades(figure.image, *centres)) if figure.image else {}
+    cells = _curve_cells(frame, inks, _pens(figure), ascii_only) | shading | marks | names
     drawing = cells, [index for index, ink in inks.items() if ink.covered]
     figure.last_drawing[has_cursor] = key, drawing
     return drawing
 
 
 def _footnotes(figure: Figure, width: int, height: int) -> list[Text]:
-    """Findings may take a quarter of the height. Notes get what little they leave."""
-    findings, notes = (
-        [line for text in texts for line in wrap(printable(text), width)]
-        for texts in (figure.findings, figure.notes)
-    )
+    """The lines under a plot. Findings may take a quarter of the height, and notes get what little they leave."""
+    findings, notes = _wrapped(figure.findings, width), _wrapped(figure.notes, width)
     if len(findings) > (room := height // 4):
         findings[room - 1 :] = [findings[room - 1][: width - 2] + " …"]
     return [*map(Text, findings), *(Text(note, "dim") for note in notes)][: max(len(findings), height // 12)]
 
 
+def _wrapped(texts: tuple[str, ...], width: int) -> list[str]:
+    return [line for text in texts for line in wrap(printable(text), width)]
+
+
 def _paths(figure: Figure, view: View, frame: _Frame) -> dict[int, Path]:
+    """The curves that are drawn as lines or symbols, in cells and by their index."""
     paths = {}
     for index, curve in enumerate(figure.curves):
         if curve.label not in view.hidden and curve.role != "weight":
             x, y = coordinates(figure, curve)
             heights = frame.height(y)
-            # A fold marks a place along x, even where its curve has left the plot.
-            paths[index] = (
-                frame.column(x),
-                heights.clip(0, frame.rows - 1) if curve.role == "fold" else heights,
-            )
+            if curve.role == "fold":  # it marks a place along x, even where its curve has left the plot
+                heights = heights.clip(0, frame.rows - 1)
+            paths[index] = frame.column(x), heights
     return paths
 
 
 def _weight_marks(figure: Figure, view: View, frame: _Frame) -> dict[Spot, Pen]:
-    """A cell that holds several modes shows the strongest."""
+    """A shade for each mode's weight. A cell that holds several shows the strongest."""
     marks: dict[Spot, Pen] = {}
-    for curve, (_, style) in zip(figure.curves, pens(figure), strict=True):
+    for curve, (_, style) in zip(figure.curves, _pens(figure), strict=True):
         if curve.role == "weight" and curve.label not in view.hidden:
             x, y = coordinates(figure, curve)
-            for share, column, height in sorted(
-                zip(relative_weights(curve), frame.column(x), frame.height(y), strict=True)
-            ):
-                if share > _FAINTEST and frame.holds(column, height):
-                    marks[round(column), round(height)] = SHADES[ceil(share * len(SHADES)) - 1], style
+            modes = zip(relative_weights(curve), frame.column(x), frame.height(y), strict=True)
+            for share, column, height in sorted(modes):
+                if share > _FAINTEST_WEIGHT and frame.holds(column, height):
+                    marks[round(column), round(height)] = _SHADES[ceil(share * len(_SHADES)) - 1], style
     return marks
 
 
 def _add_error_bars(figure: Figure, inks: dict[int, Ink], frame: _Frame) -> None:
-    for index, ink in inks.items() if figure.error_bars else ():
+    for index, ink in inks.items():
         curve = figure.curves[index]
         for x, y, error in zip(*coordinates(figure, curve), curve.errors, strict=False):
             if np.isfinite(y + error):
@@ -194,7 +224,7 @@ def _curve_cells(
         if any(owners.get((column + dx, row + dy)) == key for dx, dy in _NEIGHBOURS):
             cells[column, frame.rows - 1 - row] = (character, strokes[key][1])
     for ink, pen in back_to_front:
-        cells |= dict.fromkeys(ink.symbols, pen) | dict.fromkeys(ink.doubts, (DOUBT, pen[1]))
+        cells |= dict.fromkeys(ink.symbols, pen) | dict.fromkeys(ink.doubts, (_DOUBT, pen[1]))
     return cells
 
 
@@ -204,7 +234,7 @@ def _joined(paths: list[Path]) -> Path:
 
 
 def _annotations(figure: Figure, frame: _Frame) -> dict[Spot, Pen]:
-    """Each text goes over the curve that it names, where it cannot be taken for another's."""
+    """The cells of the names. Each goes over the curve that it names, where it cannot be taken for another's."""
     cells: dict[Spot, Pen] = {}
     for note in figure.annotations:
         text = f" {printable(note.text).encode('ascii', 'replace').decode()} "[: frame.columns]
@@ -231,10 +261,180 @@ def _x_axis(frame: _Frame, ticks: Ticks, gutter: int, name: str, width: int, bes
 def _heading(figure: Figure, cursor: float | None, width: int) -> Text:
     heading = Text.assemble(_plain(figure.y_label, "italic"), (" │ ", "dim"), _plain(figure.title, "bold"))
     place = "" if cursor is None else figure.x_names.get(cursor, f"{cursor:.8g}")
-    position = _plain(place and f" {figure.x_label.partition(',')[0]} = {place} ", "reverse")
+    position = _plain(f" {figure.x_label.partition(',')[0]} = {place} " if place else "", "reverse")
     heading.truncate(max(width - position.cell_len, 1), overflow="ellipsis", pad=cursor is not None)
     return heading.append_text(position)
 
 
 def _plain(text: str, style: str = "") -> Text:
     return Text(printable(text), style)
+
+
+def _shades(image: Image, columns: Array, rows: Array) -> Iterator[tuple[Spot, Pen]]:
+    """A map on the cells that are centred on these values. Characters tell its strength without colour.
+
+    A row takes the mean over its height, so that no thin line is lost.
+    """
+    half, edges = (rows[1] - rows[0]) / 2, np.append(image.y, 2 * image.y[-1] - image.y[-2])
+    edges -= (edges[1] - edges[0]) / 2
+    for column, x in enumerate(columns):
+        values = np.nan_to_num(image.values[np.abs(image.x - x).argmin()]).clip(0)
+        below = np.append(0.0, np.cumsum(values)) * (edges[1] - edges[0])
+        inside = np.interp(rows + half, edges, below) - np.interp(rows - half, edges, below)
+        shares = np.sqrt(np.minimum(inside / (2 * half) / image.full, 0.999))
+        for row in np.flatnonzero(shares**2 > _FAINTEST_SHADE).tolist():
+            colour = _MAP_COLOURS[int(shares[row] * len(_MAP_COLOURS))]
+            yield (column, row), (_SHADES[int(shares[row] * len(_SHADES))], f"color({colour})")
+
+
+def column_ticks(limits: Interval, columns: int, *, whole: bool) -> Ticks:
+    """Round values along x, as many as have room for their labels side by side."""
+    low, high = limits
+    for _, step in _round_steps((high - low) * 6 / columns, (1, 2, 5), whole=whole):
+        ticks = _ticks(limits, step, log=False)
+        if step / (high - low) * columns >= 5 + max((len(label) for _, label in ticks), default=0):
+            return ticks
+    return []
+
+
+def row_ticks(limits: Interval, rows: int, *, log: bool) -> tuple[Interval, Ticks]:
+    """Limits at the centres of the first and last rows, widened so that each tick is at the centre of one."""
+    low, high = limits
+    if log:
+        high = max(high, low + 1)
+    spacings = range(2, max(3, min(rows // 3, 6) + 1)) if rows < 24 else range(3, rows // 3)
+    # A low canvas has no rows to waste, and takes plainer steps.
+    digits = (1, 2, 5) if rows >= 16 else (1, 2, 3, 4, 5, 6, 8)
+
+    def rows_spanned(per_row: float) -> range:
+        return range(floor(low / per_row + _OVERHANG), ceil(high / per_row - _OVERHANG) + 1)
+
+    options = [
+        (step / spacing * (1 if digit in (1, 2, 5) else _PLAIN_STEP_PENALTY), -step, step / spacing)
+        for digit, step in _round_steps((high - low) / rows, digits, whole=log)
+        for spacing in (range(2, rows) if log and step == 1 else spacings)
+        if len(rows_spanned(step / spacing)) <= rows
+    ]
+    _, step, per_row = min(options, default=(0, low - high, high - low))
+    first = rows_spanned(per_row).start - (rows - len(rows_spanned(per_row))) // 2
+    widened = first * per_row, (first + rows - 1) * per_row
+    return widened, _ticks(widened, -step, log=log)
+
+
+def _round_steps(least: float, digits: tuple[int, ...], *, whole: bool) -> list[tuple[int, float]]:
+    """Each digit times the powers of ten, ascending from `least`, as (digit, step)."""
+    decade = max(floor(log10(least)), 0) if whole else floor(log10(least))
+    steps = ((digit, digit * 10.0**power) for power in range(decade, decade + 4) for digit in digits)
+    return [(digit, step) for digit, step in steps if step >= least]
+
+
+def _ticks(limits: Interval, step: float, *, log: bool) -> Ticks:
+    """The multiples of the step within the limits, with labels that always differ from each other."""
+    values = [n * step for n in range(ceil(limits[0] / step - 1e-6), floor(limits[1] / step + 1e-6) + 1)]
+    if log:
+        return [(value, f"1e{round(value)}" if round(value) else "1") for value in values]
+    place = floor(log10(step) + 1e-9)
+    size = max(abs(limits[0]), abs(limits[1]))
+    if 1e-3 <= size < 1e6:
+        return [(value, f"{value:.{max(0, -place)}f}") for value in values]
+    digits = max(0, floor(log10(size)) - place)
+    return [(value, f"{value:.{digits}e}" if value else "0") for value in values]
+
+
+def _pens(figure: Figure) -> list[Pen]:
+    """A pen per curve, which stays as it is when others are hidden. With several runs, colour tells the run."""
+    numbers = figure.data_numbers
+    highest = {curve.run: curve for curve in figure.curves if curve.role == "data"}
+    chosen = []
+    for curve in figure.curves:
+        number = numbers.get(curve.name, 0)
+        symbol, style = _SPECIAL.get(curve.role) or (_SYMBOLS[number % len(_SYMBOLS)], _colour(number))
+        if curve.run and curve.role != "exact":
+            colour = _colour(list(figure.runs).index(curve.run))
+            if curve.role == "data" and curve is not highest[curve.run]:
+                style = f"dim {colour}"
+            else:
+                style = f"bold {colour}" if style == "bold" else colour
+            if curve.role == "limit":
+                symbol = curve.run[-1]
+        chosen.append((symbol, style))
+    return chosen
+
+
+def _legend(figure: Figure, view: View, covered: Collection[int] = ()) -> list[Text]:
+    """The entries, with the values at the cursor. `covered` holds the indices of curves that lie under others."""
+    entries, values = [], dict(readout(figure, view))
+    if image := figure.image:
+        entries += [Text.assemble(_SHADES, " ", _name(image.label)), Text(f"     to {image.full:.3g}", "dim")]
+    entries += (
+        _by_run(figure, view) if figure.runs and not values else _by_curve(figure, view, values, covered)
+    )
+    if any(curve.doubtful for curve in visible_curves(figure, view)):
+        entries.append(Text.assemble(_DOUBT, " Doubtful"))
+    return entries
+
+
+def _by_curve(figure: Figure, view: View, values: dict[str, str], covered: Collection[int]) -> list[Text]:
+    """A line for each curve. Of several runs, only the curves that have a value at the cursor."""
+    listed = [index for index, curve in enumerate(figure.curves) if not figure.runs or curve.label in values]
+    widest = max((_name(figure.curves[index].label).cell_len for index in listed), default=0)
+    entries, curve_pens = [], _pens(figure)
+    for index in listed:
+        curve, (symbol, style) = figure.curves[index], curve_pens[index]
+        name = _name(curve.label)
+        if curve.label in view.hidden:
+            entries.append(_struck(name))
+            continue
+        name.truncate(widest, pad=bool(values))
+        value = f" {values.get(curve.label, ''):<{value_width(figure, curve)}}" if values else ""
+        entries.append(Text.assemble((_COVERED if index in covered else symbol, style), " ", name, value))
+    return entries
+
+
+def _packed(entries: list[Text], width: int) -> list[Text]:
+    """The entries side by side, on as few lines as hold them."""
+    lines = [entries[0]]
+    for entry in entries[1:]:
+        if lines[-1].cell_len + 2 + entry.cell_len <= width:
+            lines[-1] = Text.assemble(lines[-1], "  ", entry)
+        else:
+            lines.append(entry)
+    return lines
+
+
+def _by_run(figure: Figure, view: View) -> list[Text]:
+    """A line for each run, and one for each kind of curve, in place of one for every curve of every run."""
+    entries = [
+        Text.assemble((letter, f"bold {_colour(number)}"), " ", _name(_tail(name), _colour(number)))
+        for number, (letter, name) in enumerate(figure.runs.items())
+    ]
+    kinds: dict[str, list[tuple[Curve, Pen]]] = {}
+    for curve, pen in sorted(
+        zip(figure.curves, _pens(figure), strict=True), key=lambda pair: pair[0].role != "data"
+    ):
+        kinds.setdefault(curve.name, []).append((curve, pen))
+    for name, alike in kinds.items():
+        shown = [pen for curve, pen in alike if curve.label not in view.hidden]
+        symbols = "".join(dict.fromkeys(symbol for symbol, _ in shown))[:4]
+        style = shown[0][1] if len({style for _, style in shown}) == 1 else ""
+        entries.append(Text.assemble((symbols, style), " ", _name(name)) if shown else _struck(_name(name)))
+    return entries
+
+
+def _colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def _name(text: str, style: str = "") -> Text:
+    name = Text(printable(text), style)
+    name.truncate(_WIDEST_LABEL, overflow="ellipsis")
+    return name
+
+
+def _tail(name: str) -> str:
+    """The end of a long name, which is where the model states of one Hamiltonian tend to differ."""
+    return name if len(name) <= _WIDEST_LABEL else "…" + name[1 - _WIDEST_LABEL :]
+
+
+def _struck(name: Text) -> Text:
+    return Text.assemble((f"  {name.plain}", "dim strike"))

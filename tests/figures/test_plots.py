@@ -9,11 +9,10 @@ from ccmengine.core.doubts import (
     Doubt,
 )
 from ccmengine.core.errors import InputError
-from ccmtui._figures.figure import View
+from ccmtui._figures.figure import View, axis_limits, readout
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import build_figure, plot_choices
 from ccmtui._figures.terminal import render
-from ccmtui._figures.viewport import axis_limits, readout
 from tests.analysis.support import HOSTILE_NAME, altered, inverse_square, made_up, renamed, solved
 from tests.figures.support import neel, stripe
 

@@ -5,12 +5,10 @@ import numpy as np
 import pytest
 
 from ccmtui._figures import canvas
-from ccmtui._figures.figure import Curve, Figure, View
-from ccmtui._figures.ink import lay_out
+from ccmtui._figures.canvas import lay_out
+from ccmtui._figures.figure import Curve, Figure, View, axis_limits, moved_cursor, readout, zoomed
 from ccmtui._figures.plots import log_figure
-from ccmtui._figures.terminal import render
-from ccmtui._figures.ticks import column_ticks, row_ticks
-from ccmtui._figures.viewport import axis_limits, moved_cursor, readout, zoomed
+from ccmtui._figures.terminal import column_ticks, render, row_ticks
 from tests.analysis.support import HOSTILE_NAME
 
 X = (0.0, 1.0, 2.0, 3.0, 4.0)

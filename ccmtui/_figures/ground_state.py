@@ -1,4 +1,4 @@
-"""Quantities against the swept parameter: a curve per order, the extrapolation, folds and exact results."""
+"""Figures of the ground state's quantities: against the swept parameter, against 1/m and against distance."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,27 +7,29 @@ from math import isfinite, nan
 import numpy as np
 
 from ccmengine.analysis import (
+    Extrapolation,
     Fit,
     Results,
     extrapolate,
     fixed,
     lieb_mattis_moment,
     references_along,
+    references_at,
     zero_crossings,
 )
-from ccmengine.core.doubts import (
-    Scope,
-    within,
-)
+from ccmengine.core.doubts import Scope, within
 from ccmengine.core.records import CriticalPoint
-from ccmengine.measurements import is_magnetisation, parameter_math, symbol
-from ccmengine.writers import zero_notes
+from ccmengine.measurements import Quantity, is_magnetisation, parameter_math, quantity_of, symbol
+from ccmengine.model import neighbour_shells
+from ccmengine.writers import fit_notes, zero_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import (
     Sample,
     curves,
     limit_sample,
+    point_notes,
     raw_sample,
+    scheme_name,
     title,
     y_labels,
 )
@@ -35,16 +37,19 @@ from ccmtui._figures.series import (
 _EXACT_SAMPLES = 121
 
 Branches = list[list[Sample]]
+_FIT_SAMPLES = 200
 
 
 def against_parameter(results: Results, quantities: Sequence[str], fit: Fit | None) -> Figure:
-    """Without a fit it has only the solved points, and is much quicker to make."""
+    """The quantities along the sweep. Without a fit it has only the solved points, and is much quicker to make."""
     parameter = str(results.parameter)
     raw = {order: [_raw_branch(results, order, name) for name in quantities] for order in results.orders}
     drawn = [curve for order, branches in raw.items() for curve in curves(results.label(order), branches)]
     folds = [fold for fold in results.critical_points if fold.parameter == parameter and fold.order in raw]
     places = ", ".join(f"{fold.scheme} at {fixed(fold.value, 5, results.scale(parameter))}" for fold in folds)
-    notes = _doubt_notes(results) + [f"Folds: {places}."] * bool(folds)
+    notes = _doubt_notes(results)
+    if folds:
+        notes.append(f"Folds: {places}.")
     y_label, y_math = y_labels(quantities)
     if list(quantities) == ["lieb_mattis"]:
         y_label, y_math = "Lieb-Mattis deviation", "|s_1 M_1 - s_2 M_2| - |s_1 - s_2|"
@@ -64,13 +69,61 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit | No
     )
 
 
+def against_order(results: Results, quantities: Sequence[str], fit: Fit, at: float | None) -> Figure:
+    """The quantities at one point against 1/m, with their fits."""
+    points = results.points_at(at)
+    y_label, y_math = y_labels(quantities)
+    if not points:
+        return Figure(title(results), "1/m", y_label, ())
+    limits = extrapolate(results, fit, quantities, at=results.position_of(points[0]))
+    drawn = []
+    for label, fitted in (("Fitted", True), ("Not fitted", False)):
+        branches = [
+            [
+                raw_sample(1 / point.order, point, limit.quantity)
+                for point in points
+                if (limit.value is None or point.order in limit.orders) == fitted
+            ]
+            for limit in limits
+        ]
+        drawn += curves(scheme_name(results) if fitted else label, branches, joined=False)
+    drawn += curves(f"Fit ({limits[0].form})", map(_fitted_branch, limits), "fit")
+    drawn += curves("Extrapolated", [[limit_sample(0.0, limit) for limit in limits]], "limit", joined=False)
+    for reference in references_at(results.job.model, results.parameters_of(points[0]))[:1]:
+        known = [Sample(0.0, reference.values.get(name, nan)) for name in quantities]
+        drawn += curves(reference.method, [known], "exact", joined=False)
+    notes = (*fit_notes(results, limits), *point_notes(points))
+    return Figure(title(results, points[0]), "1/m", y_label, tuple(drawn), notes, x_math="1/m", y_math=y_math)
+
+
+def against_distance(results: Results, kind: Quantity, fit: Fit, at: float | None) -> Figure:
+    """A correlation at one point against distance."""
+    assert kind.by_distance
+    points = results.points_at(at)
+    y_label, y_math = kind.by_distance
+    if not points:
+        return Figure(title(results), "distance", y_label, ())
+    names = [name for name in results.quantities if quantity_of(name) is kind]
+    shells = neighbour_shells(results.job.model, len(names))
+    columns = {name: shell.distance for name, shell in zip(names, shells, strict=True)}
+    drawn = []
+    for point in points:
+        drawn += curves(point.scheme, [[raw_sample(r, point, name) for name, r in columns.items()]])
+    limits = extrapolate(results, fit, columns, at=results.position_of(points[0]))
+    samples = [limit_sample(columns[limit.quantity], limit) for limit in limits]
+    drawn += curves("Extrapolated", [samples], "limit", joined=False)
+    whole = all(abs(r - round(r)) < 1e-9 * r for r in columns.values()) and len(shells) > 1
+    heading = title(results, points[0])
+    return Figure(heading, "distance", y_label, tuple(drawn), whole_x=whole, x_math="r", y_math=y_math)
+
+
 def _doubt_notes(results: Results) -> list[str]:
     schemes: dict[str, dict[str, None]] = {}
     for point in sorted(results.points, key=lambda point: point.order):
         for word in within(Scope.ROW, point.doubts):
             schemes.setdefault(word, {})[point.scheme] = None
     listed = "; ".join(f"{word} ({', '.join(names)})" for word, names in schemes.items())
-    return [f"Doubtful: {listed}."] * bool(schemes)
+    return [f"Doubtful: {listed}."] if schemes else []
 
 
 def _raw_branch(results: Results, order: int, quantity: str) -> list[Sample]:
@@ -109,7 +162,7 @@ def _limit_branches(
 
 
 def _zero_mark(position: float, limits: list[Sample]) -> Sample:
-    """With the uncertainty of its neighbours, so that the band around the curve has no gap."""
+    """Where the limit reaches zero. It has its neighbours' uncertainty, so that the band around them has no gap."""
     known = sorted((sample.x, sample.error) for sample in limits if isfinite(sample.error))
     return Sample(position, 0.0, float(np.interp(position, *np.transpose(known))))
 
@@ -142,11 +195,8 @@ def _fold_mark(fold: CriticalPoint, branch: list[Sample], quantities: Sequence[s
     if not nearest:
         return Sample(fold.value)
     end, before = nearest[0], nearest[-1]
-    slope = (
-        (end.y - before.y) / (end.x - before.x)
-        if quantities[0] == "energy_per_site" and end is not before
-        else 0
-    )
+    has_slope = quantities[0] == "energy_per_site" and end is not before
+    slope = (end.y - before.y) / (end.x - before.x) if has_slope else 0
     return Sample(fold.value, end.y + slope * (fold.value - end.x), unscaled=not end.sets_scale)
 
 
@@ -158,3 +208,12 @@ def _annotations(raw: dict[int, Branches], quantities: Sequence[str]) -> tuple[A
         if samples:
             names.append(Annotation(*samples[len(samples) // 4][:2], symbol(quantity)))
     return tuple(names)
+
+
+def _fitted_branch(limit: Extrapolation) -> list[Sample]:
+    """The fitted function from 1/m = 0 to the lowest order that it was fitted to."""
+    if limit.value is None:
+        return []
+    x = np.linspace(0, 1, _FIT_SAMPLES)[1:] ** 2 / limit.orders[0]
+    path = zip(x.tolist(), limit.limit.curve(1 / x).tolist(), strict=True)
+    return [Sample(0.0, limit.value, unscaled=True), *(Sample(*spot, unscaled=True) for spot in path)]
