@@ -1,5 +1,7 @@
 """Eigenvalue searches that are cut short, and spectra on threads and from disk."""
 
+from functools import cache
+
 import pytest
 
 from ccmengine.core.events import Phase
@@ -29,18 +31,18 @@ def passes_until(job, journal, most=None):
     return seen
 
 
-@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
 @pytest.mark.parametrize("options", [{"measure": "gap"}, {"path": "0.5; 2", "path_points": 3}])
-def test_a_kill_loses_only_a_few_passes(options, share, monkeypatch):
+def test_a_kill_loses_only_a_few_passes(options, monkeypatch):
     monkeypatch.setattr("ccmengine.solver.checkpoint._SAVE_SECONDS", -1)
-    job, unbroken, broken = make_job("spin-half", "LSUB12", **options), MemoryJournal(), MemoryJournal()
+    job, unbroken = make_job("spin-half", "LSUB12", **options), MemoryJournal()
     total = len(passes_until(job, unbroken))
-    with pytest.raises(KilledError):
-        passes_until(job, broken, done := int(share * total))
-    assert done + len(passes_until(job, broken)) <= total + 8
-    (point,), (expected,) = broken.points, unbroken.points
-    assert point.values == pytest.approx(expected.values, abs=1e-9)
-    assert table_of([point.modes]) == pytest.approx(table_of([expected.modes]), abs=1e-6)
+    for share in (0.3, 0.6, 0.9):
+        with pytest.raises(KilledError):
+            passes_until(job, broken := MemoryJournal(), done := int(share * total))
+        assert done + len(passes_until(job, broken)) <= total + 8
+        (point,), (expected,) = broken.points, unbroken.points
+        assert point.values == pytest.approx(expected.values, abs=1e-9)
+        assert table_of([point.modes]) == pytest.approx(table_of([expected.modes]), abs=1e-6)
 
 
 def test_a_scan_resumes_the_spectrum_of_its_own_slice(monkeypatch):
@@ -60,22 +62,26 @@ def test_each_point_of_a_sweep_has_its_own_spectrum():
     assert table_of([swept.modes]) == pytest.approx(table_of([alone.modes]), abs=1e-6)
 
 
-def test_single_precision_does_not_bias_the_weights(monkeypatch):
-    job = make_job("square", "LSUB8", path="2,1")
-    single = table_of([solve(job).points[0].modes])
-    monkeypatch.setattr("ccmengine.observables.excitations.bands._SINGLE_RANGE", 1.0)
-    assert single == pytest.approx(table_of([solve(job).points[0].modes]), abs=6e-7)
+def large_search(precision, resources):
+    with pytest.MonkeyPatch.context() as patch:
+        if precision == "double":
+            patch.setattr("ccmengine.observables.excitations.bands._SINGLE_RANGE", 1.0)
+        (point,) = solve(make_job("square", "LSUB8", path="2,1"), resources=resources).points
+    return table_of([point.modes])
 
 
-@pytest.mark.parametrize("precision", ["double", "single"])
-def test_threads_and_a_tape_on_disk_give_the_same_modes(precision, tmp_path, monkeypatch):
-    if precision == "double":
-        monkeypatch.setattr("ccmengine.observables.excitations.bands._SINGLE_RANGE", 1.0)
-    job = make_job("square", "LSUB8", path="2,1")
-    (point,), (spilled,) = (
-        solve(job, resources=each).points for each in (ONE_THREAD, Resources(2, 1, None, tmp_path))
-    )
-    found, expected = table_of([spilled.modes]), table_of([point.modes])
+@cache
+def on_one_thread(precision):
+    return large_search(precision, ONE_THREAD)
+
+
+def test_single_precision_does_not_bias_the_weights():
+    assert on_one_thread("single") == pytest.approx(on_one_thread("double"), abs=6e-7)
+
+
+@pytest.mark.parametrize("precision", [pytest.param("double", marks=pytest.mark.slow), "single"])
+def test_threads_and_a_tape_on_disk_give_the_same_modes(precision, tmp_path):
+    found, expected = large_search(precision, Resources(2, 1, None, tmp_path)), on_one_thread(precision)
     assert found[:, 0] == pytest.approx(expected[:, 0], abs=1e-9)
     # Weights come from the vectors, which keep the rounding of the search.
     assert found == pytest.approx(expected, abs=1e-9 if precision == "double" else 1e-7)

@@ -8,10 +8,7 @@ import numpy as np
 
 from ccmengine.clusters import BlochFamily, Family, count_splits, make_bloch_family, positions_in
 from ccmengine.core.arrays import Vector
-from ccmengine.core.doubts import (
-    Doubt,
-    Remark,
-)
+from ccmengine.core.doubts import Doubt, Remark
 from ccmengine.core.events import Phase
 from ccmengine.core.records import is_clearly_complex
 from ccmengine.jobs.modes import PathSearch
@@ -65,19 +62,24 @@ class Gaps:
             gaps["gap"] = min(gaps.values())
             if gaps["gap"] < -rounding:
                 _note_negative(self._plan, measured, _NEGATIVE)
-            if (phases := softer_momentum(self._plan.problem, ket.values)) is not None:
-                text = (
-                    "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
-                    f"{momentum_at(self._plan.job.model, phases)}: give that to --path to reach it"
-                )
-                text += ", with --path-units cartesian" * bool(self._plan.job.settings.spectrum.cell)
-                measured.notes.append(Remark(text, Doubt.GAP_ELSEWHERE))
+            self._note_softer_mode(ket, measured)
             pair = self._lowest(GAP_TWO.name, ket.root.at, points) if GAP_TWO.name in self.equations else None
             if pair is not None and pair.real < gaps["gap"] - rounding:
                 self._note_pair(pair, rounding, measured)
         if self._branches == ["gap"] and gaps:
             gaps["gap_minus"] = gaps["gap_plus"] = gaps["gap"]
         measured.values.update({name: gaps[name] for name in self._plan.columns if name in gaps})
+
+    def _note_softer_mode(self, ket: SolvedKet, measured: Measured) -> None:
+        if (phases := softer_momentum(self._plan.problem, ket.values)) is None:
+            return
+        text = (
+            "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
+            f"{momentum_at(self._plan.job.model, phases)}: give that to --path to reach it"
+        )
+        if self._plan.job.settings.spectrum.cell:
+            text += ", with --path-units cartesian"
+        measured.notes.append(Remark(text, Doubt.GAP_ELSEWHERE))
 
     def _note_pair(self, energy: complex, rounding: float, measured: Measured) -> None:
         measured.values[GAP_TWO.name] = energy.real
@@ -93,11 +95,10 @@ class Gaps:
 
     def _lowest(self, name: str, at: Evaluation, points: PendingPoints) -> complex | None:
         passes, places, family = count(1), self._in_ground[name], self.equations[name].family
+        charges = self._plan.problem.charges
         matrix = SymmetricMatrix(
             self.equations[name],
-            family.is_excited
-            if name in self._branches
-            else pair_clusters(family, self._plan.problem.charges),
+            family.is_excited if name in self._branches else pair_clusters(family, charges),
             np.where(places, at.ket.t[places], 0.0),
             at.weights,
             self._plan.problem.singles,
@@ -114,9 +115,8 @@ def _note_complex(measured: Measured, name: str, energy: complex, rounding: floa
 
 def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
     measured.notes.append(remark)
-    if (
-        plan.problem.conserved == "sz" or not plan.job.model.lone_sites
-    ):  # or else a Goldstone mode may only have been overshot
+    # Otherwise a Goldstone mode may only have been overshot.
+    if plan.problem.conserved == "sz" or not plan.job.model.lone_sites:
         measured.notes.append(Remark(doubt=Doubt.NEGATIVE_GAP))
 
 
@@ -161,17 +161,17 @@ class Spectra:
             self._searches_at_once = tapes.searches_at_once(size)
 
     def measure(self, ground: Equations, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
-        """The checkpoints are those of the sweep that `points` belongs to."""
+        """Add one point's modes and gap. The checkpoints are those of the sweep that `points` belongs to."""
         branches = [
             Linearisation(*each, ground, ket.root.at)
             for each in zip(self._branches, self._tapes, strict=True)
         ]
+        rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
         if self._plan.gap_branches:
-            self._gap(branches, points.checkpoint(ground.family, "gap"), measured)
+            self._gap(branches, points.checkpoint(ground.family, "gap"), measured, rounding)
         if self._operators:
             self._points.announce("measure", "spectrum")
             self._operators.prepare(ground, ket.root.at.ket, ket.bra)
-            rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
             search = PathSearch(self._plan, ket.values, branches, self._operators, rounding)
             modes, incomplete = search.modes(points, ground.family, self._pool, self._searches_at_once)
             measured.modes.extend(modes)
@@ -190,7 +190,10 @@ class Spectra:
         if steps := {mode.step for mode in measured.modes if mode.energy < -rounding}:
             _note_negative(self._plan, measured, at_momenta("a mode's energy is negative", steps))
 
-    def _gap(self, branches: list[Linearisation], checkpoint: Checkpoint, measured: Measured) -> None:
+    def _gap(
+        self, branches: list[Linearisation], checkpoint: Checkpoint, measured: Measured, rounding: float
+    ) -> None:
+        """The gap of a state with units, which may lie anywhere in the zone."""
         passes, found = count(1), list[tuple[complex, Vector]]()
         for name, about in zip(self._plan.waves, branches, strict=True):
             if name in self._plan.gap_branches:
@@ -207,7 +210,6 @@ class Spectra:
         energy, phases = min(found, key=lambda lowest: lowest[0].real)
         measured.values["gap"] = energy.real
         measured.notes.append(Remark(f"the gap lies at {momentum_at(self._plan.job.model, phases)}"))
-        rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
         _note_complex(measured, "gap", energy, rounding)
         if energy.real < -rounding:
             _note_negative(self._plan, measured, _NEGATIVE)

@@ -7,10 +7,7 @@ from statistics import fmean
 import numpy as np
 
 from ccmengine.checks import branch_remarks, has_free_angle, row_doubts
-from ccmengine.core.doubts import (
-    Doubt,
-    Remark,
-)
+from ccmengine.core.doubts import Doubt, Remark
 from ccmengine.core.problem import Site
 from ccmengine.jobs.excitations import Gaps, Spectra
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
@@ -31,6 +28,8 @@ _IMAGINARY = 1e-9  # of the size of the energy
 
 
 class Measurements:
+    """Measures all that the plan asks for, at each point of one order."""
+
     def __init__(self, plan: Plan, equations: Mapping[str, Equations], spectra: Spectra | None) -> None:
         self._plan, self._equations, self._spectra = plan, equations, spectra
         self._gaps, self._has_free_angle = Gaps(plan, equations), has_free_angle(plan.job)
@@ -43,20 +42,9 @@ class Measurements:
             _ = equations[name].linear_terms  # the last thing that is looked up
 
     def measure(self, ket: SolvedKet, newton: Newton, points: PendingPoints) -> Measured:
-        """`points` is the sweep that the ket belongs to, whose journal keeps the checkpoints."""
+        """The row of one point. `points` is the sweep that the ket belongs to, whose journal keeps the checkpoints."""
         self._points = points
-        measured = Measured(notes=list(ket.notes))
-        expectations = {}
-        for name, operator in self._plan.operators.items():
-            self._points.announce("measure", name)
-            for column in operator.tensors:
-                weights = operator.weights(column, ket.values)
-                value = (
-                    expectation(self._equations[name], weights, ket.root.at.ket, ket.bra)
-                    if operator.parts
-                    else 0.0
-                )
-                expectations[column] = value
+        measured, expectations = Measured(notes=list(ket.notes)), self._expectations(ket)
         self._energy_and_order(ket, measured, expectations)
         if self._gaps.equations:
             self._gaps.measure(ket, measured, points)
@@ -67,12 +55,8 @@ class Measurements:
         for name, solver in self._responses.items():
             points.announce("measure", name)
             own = self._equations[name]
-            found = solver.value(
-                Newton(own, points.checkpoint(own.family, name), points.journal.report),
-                ket.root.at.ket.t,
-                ket.bra,
-                ket.values,
-            )
+            perturbed = Newton(own, points.checkpoint(own.family, name), points.journal.report)
+            found = solver.value(perturbed, ket.root.at.ket.t, ket.bra, ket.values)
             if isinstance(found, str):
                 measured.notes.append(Remark(f"no {name}: {found}"))
             else:
@@ -80,6 +64,18 @@ class Measurements:
         if self._spectra:
             self._spectra.measure(self._equations[HAMILTONIAN], ket, measured, points)
         return measured
+
+    def _expectations(self, ket: SolvedKet) -> dict[str, float]:
+        """The expectation of every column of the plan's operators. One that has no terms is zero."""
+        found = {}
+        for name, operator in self._plan.operators.items():
+            self._points.announce("measure", name)
+            for column in operator.tensors:
+                found[column] = 0.0
+                if operator.parts:
+                    weights = operator.weights(column, ket.values)
+                    found[column] = expectation(self._equations[name], weights, ket.root.at.ket, ket.bra)
+        return found
 
     def _order(self, ket: SolvedKet, expectations: Mapping[str, float]) -> dict[str, float]:
         """m1, m2, ..., their mean m, and the share of excited units."""
@@ -91,20 +87,17 @@ class Measurements:
             if basis in model.lone_sites:
                 sites[f"m{basis + 1}"] = 1 - flips[entry] / spin
             else:
-                sites[f"m{basis + 1}"] = (
-                    hypot(*(expectations[site_spin_column(basis, n)] for n in range(3))) / spin
-                )
+                sites[f"m{basis + 1}"] = hypot(*_mean_spin(expectations, basis)) / spin
         excited = {EXCITED.name: fmean(flips[entry] for entry in entries.of_units)} if model.units else {}
         return {"m": sum(sites.values()) / len(sites), **sites, **excited}
 
     def _magnetons(
         self, ket: SolvedKet, expectations: Mapping[str, float], order: Mapping[str, float]
     ) -> dict[str, float]:
+        """A material's mean moment and its ordered moment, in Bohr magnetons."""
         model = self._plan.job.model
         count, g = len(model.sites), g_tensors(model, ket.values)
-        spins = np.array(
-            [[expectations[site_spin_column(basis, n)] for n in range(3)] for basis in range(count)]
-        )
+        spins = np.array([_mean_spin(expectations, basis) for basis in range(count)])
         moments = np.einsum("sab,sb->sa", g, spins)
         lengths = np.linalg.norm(moments, axis=1)
         if model.spiral:  # whose mean over the cells cancels, so each spin is taken along its own direction
@@ -122,24 +115,19 @@ class Measurements:
         # With the bra, what is left of the residual enters the energy only at second order.
         energy = complex(ket.bra @ root.at.rows) / len(model.sites)
         sites = self._order(ket, expectations)
-        values |= {
-            "energy_per_site": energy.real,
-            **sites,
-            **{name: ket.values[name] for name in model.optimise},
-        }
+        values |= {"energy_per_site": energy.real, **sites}
+        values |= {name: ket.values[name] for name in model.optimise}
         if "lieb_mattis" in self._plan.columns:
             values["lieb_mattis"] = lieb_mattis(family, sites)
         is_complex = abs(energy.imag) > _IMAGINARY * root.jacobian.energy_scale / len(model.sites)
         if "imaginary_energy" in self._plan.columns:
             values["imaginary_energy"] = energy.imag if is_complex else 0.0
         if is_complex:
-            measured.notes.append(
-                Remark(f"E/N has the imaginary part {energy.imag:.3g}", Doubt.COMPLEX_ENERGY)
-            )
+            text = f"E/N has the imaginary part {energy.imag:.3g}"
+            measured.notes.append(Remark(text, Doubt.COMPLEX_ENERGY))
         if not root.at.ket.t[1:].any() and not is_eigenstate(model, ket.values):
             measured.notes.append(Remark(doubt=Doubt.NO_CLUSTERS))
-        remarks = row_doubts(model, ket.values, values, self._points.order)
-        measured.notes.extend(remarks)
+        measured.notes.extend(row_doubts(model, ket.values, values, self._points.order))
         if self._has_free_angle and not self._points.swept:
             measured.notes.extend(branch_remarks(model, ket.values, one_flip_amplitudes(family, root.at.ket)))
 
@@ -157,8 +145,11 @@ class Measurements:
             elif (hessian := slopes.hessian([name, *model.optimise])) is None:
                 measured.notes.append(Remark(f"no {second}: the response of the ket did not converge"))
             elif not np.isfinite(hessian).all():
-                measured.notes.append(
-                    Remark(f"no {second}: an expression in {name} ends too near this point")
-                )
+                text = f"no {second}: an expression in {name} ends too near this point"
+                measured.notes.append(Remark(text))
             else:
                 measured.values[second] = relaxed_curvature(hessian) / len(model.sites)
+
+
+def _mean_spin(expectations: Mapping[str, float], basis: int) -> list[float]:
+    return [expectations[site_spin_column(basis, axis)] for axis in range(3)]

@@ -54,7 +54,10 @@ class _Done:
 
 
 class PathSearch:
-    """The `operators` are prepared for the point. Energies within `rounding` cannot be told apart."""
+    """Solves each distinct spin wave of a path once, and gives every momentum its modes.
+
+    The `operators` are prepared for the point. Energies within `rounding` cannot be told apart.
+    """
 
     def __init__(
         self,
@@ -78,7 +81,7 @@ class PathSearch:
     def modes(
         self, points: PendingPoints, ground: Family, pool: ThreadPool, at_once: int
     ) -> tuple[list[Mode], set[int]]:
-        """Also the steps at which some are missing."""
+        """The modes of the whole path, and the steps at which some are missing."""
         count = len(self._classes.members)
         done = _Done(points, ground, self._key, count)
 
@@ -101,11 +104,11 @@ class PathSearch:
         rows = rows[np.argsort(rows[:, _STEP], kind="stable")]
         by_step = np.split(rows, np.flatnonzero(np.diff(rows[:, _STEP])) + 1)
         incomplete = rows[rows[:, _BAND] == _STATIC_OF_INCOMPLETE, _STEP].astype(int)
-        return [mode for step, own in enumerate(by_step) for mode in self._at_step(step, own)], set(
-            incomplete.tolist()
-        )
+        modes = [mode for step, own in enumerate(by_step) for mode in self._at_step(step, own)]
+        return modes, set(incomplete.tolist())
 
     def _solve(self, wave: int, searches: Checkpoint, on_pass: Callable[[], None]) -> Vector:
+        """The rows of every probe that shares this wave."""
         probes, members = self._probes, self._classes.members[wave].tolist()
         wanted = np.array(
             [self._classes.at_first(n, probes.phases[n], probes.components(n)) for n in members]

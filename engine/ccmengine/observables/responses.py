@@ -6,7 +6,7 @@ from ccmengine.clusters import Family, positions_in
 from ccmengine.core.arrays import Vector
 from ccmengine.measurements import Response
 from ccmengine.model import Frames, local_frames
-from ccmengine.observables.expectations import OrderProbe
+from ccmengine.observables.ground_state import OrderProbe
 from ccmengine.solver import (
     TOLERANCE,
     EnergyDerivatives,
@@ -26,7 +26,10 @@ _STATIONARY = 1e-9  # a slope in the canting angles, relative to the size of H
 
 
 class ResponseSolver:
-    """`family` belongs to the perturbed model. `ground` and `frames` belong to the unperturbed one."""
+    """Finds one stiffness or susceptibility at each point.
+
+    `family` belongs to the perturbed model. `ground` and `frames` belong to the unperturbed one.
+    """
 
     def __init__(self, response: Response, family: Family, ground: Family, frames: Frames) -> None:
         self.response, self._family, self._frames = response, family, frames
@@ -35,7 +38,7 @@ class ResponseSolver:
         self._responses: dict[str, Vector] = {}  # at the last point
 
     def value(self, newton: Newton, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
-        """Per site, or why there is none."""
+        """The response per site, or why there is none. `amplitudes` and `bra` are the unperturbed model's."""
         response = self.response
         values = {**response.model.parameters, **values}
         route = ParameterRoute(self._family.problem, values, {})

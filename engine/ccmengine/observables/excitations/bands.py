@@ -1,6 +1,9 @@
-"""The states of one branch at one momentum: the lowest alone, or the magnons too."""
+"""The excitations at one momentum: the lowest alone, or all the bands with their weights.
 
-from collections.abc import Callable, Sequence
+docs/spectra.md has the definitions.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,10 +12,18 @@ import numpy as np
 from ccmengine.clusters import lanes_needed
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem
-from ccmengine.observables.excitations.bloch_jacobian import BlochMatrix, Linearisation
-from ccmengine.observables.excitations.branches import band_count
-from ccmengine.observables.excitations.davidson import Eigenpairs, Goal, Matrix, subspace_capacity
-from ccmengine.observables.excitations.searches import noise, point_key, search
+from ccmengine.observables.excitations.branches import band_count, exchanging_operations, wave_image
+from ccmengine.observables.excitations.davidson import (
+    Eigenpairs,
+    Goal,
+    Matrix,
+    noise,
+    point_key,
+    search,
+    subspace_capacity,
+)
+from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation
+from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver import Checkpoint
 
 DENSE_LIMIT = 100  # clusters
@@ -22,17 +33,35 @@ _TOLERANCES, _LARGE_TOLERANCES, _LARGE = (1e-7, 1e-7), (5e-5, 3e-4), 10_000
 _SINGLE_RANGE = 1e12  # of energies that are searched in single precision
 _ROUNDING = 0.3  # of the tolerance: the most that single precision may change an image
 _GUARD = 0.05  # see Goal
-_LOWEST_TOLERANCE, _LOWEST_GUARD = (
-    1e-11,
-    1e-4,
-)  # without left vectors; the first is of the dearest cluster's energy
+# For the lowest state alone, which has no left vector. The first is in units of the dearest cluster's energy.
+_LOWEST_TOLERANCE, _LOWEST_GUARD = 1e-11, 1e-4
 _SAME_STATE = 5e-3  # of the energy of one flip, between a left eigenvalue and a right one
 _DEGENERATE = 1e-7  # of the energy of one flip
 
 
 @dataclass(frozen=True)
-class States:
-    """Rows of `left` and `right` are biorthonormal amplitudes. A state that did not converge has zeros there."""
+class Level:
+    """One mode at one momentum."""
+
+    band: int
+    energy: complex
+    share: float
+    weights: Vector  # <0|O_a*|n> <n|O_b|0> for the components O of the spin wave
+
+
+@dataclass(frozen=True)
+class Levels:
+    found: list[Level]
+    static: Vector  # the same, summed over all states
+    is_complete: bool
+
+
+@dataclass(frozen=True)
+class _States:
+    """The states of one branch at one momentum.
+
+    Rows of `left` and `right` are biorthonormal amplitudes. A state that did not converge has zeros there.
+    """
 
     energies: Vector
     shares: Vector
@@ -44,24 +73,30 @@ class States:
     resolution: float  # energies this close are degenerate
 
 
-def search_bytes(problem: Problem) -> float:
-    """For each cluster: the subspace and its images, half as much again at a restart, and each state's copies."""
-    count, is_real = band_count(problem), lanes_needed(problem)[1]
-    return (8 if is_real else 16) * 3 * subspace_capacity(count) + 16 * 16 * (count + 2)
+def levels_at(
+    problem: Problem,
+    branches: Sequence[Linearisation],
+    operators: SpinOperators,
+    wave: tuple[Vector, Vector],
+    checkpoint: Checkpoint,
+    on_pass: Callable[[], None],
+) -> Levels:
+    """The modes of all branches at one momentum, with their weights.
 
-
-def search_precision(clusters: float) -> np.dtype:
-    """Of the passes of a search among this many clusters, at a usual scale of energy."""
-    return np.dtype(np.float32 if clusters > _LARGE else float)
-
-
-def degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:
-    """In ascending order of the real part."""
-    groups, left = list[Indices](), np.lexsort([energies.imag, energies.real])
-    while len(left):
-        is_near = np.abs(energies[left] - energies[left[0]]) <= resolution
-        groups, left = [*groups, left[is_near]], left[~is_near]
-    return groups
+    `wave` is the momentum's phases and the spin wave's components. The operators are prepared for the point.
+    """
+    parts, static = list[tuple[_States, Vector]](), list[Vector]()
+    for number, about in enumerate(branches):
+        states = None
+        for phases, components, is_new, is_reversed in _views(problem, *wave):
+            if states is None or is_new:
+                states = _find_states(about, phases, checkpoint, f"search{len(parts)}", on_pass)
+            moments = operators.transitions(number, phases, components)
+            weights = (states.right @ moments.bras.T)[:, :, None] * (states.left @ moments.kets.T)[:, None]
+            parts.append((states, weights.conj() if is_reversed else weights))
+            static.append(moments.static)
+    is_complete = all(states.converged.all() and states.is_lowest_sure for states, _ in parts)
+    return Levels(list(_levels(parts)), static[0], is_complete)
 
 
 def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key: Vector) -> complex | None:
@@ -76,9 +111,70 @@ def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key:
     return complex(min(values, key=np.real)) if len(values) else None
 
 
-def find_states(
+def search_bytes(problem: Problem) -> float:
+    """A search's memory per cluster: the subspace and its images, half again at a restart, and each state's copies."""
+    count, is_real = band_count(problem), lanes_needed(problem)[1]
+    return (8 if is_real else 16) * 3 * subspace_capacity(count) + 16 * 16 * (count + 2)
+
+
+def search_precision(clusters: float) -> np.dtype:
+    """The type in which a search among this many clusters makes its passes, at a usual scale of energy."""
+    return np.dtype(np.float32 if clusters > _LARGE else float)
+
+
+def _levels(parts: Sequence[tuple[_States, Vector]]) -> Iterator[Level]:
+    """Number the bands of all branches together. Degenerate ones share their weight, and a lower state is band 0."""
+    energies, shares, is_magnon, converged = (
+        np.concatenate([getattr(states, name) for states, _ in parts])
+        for name in ("energies", "shares", "is_magnon", "converged")
+    )
+    weights, bands = np.concatenate([weights for _, weights in parts]), 0
+    for rank, group in enumerate(_degenerate_groups(energies, max(states.resolution for states, _ in parts))):
+        members = group[is_magnon[group]]
+        numbers = range(bands + 1, bands + 1 + len(members))
+        bands += len(members)
+        if rank == 0 and not len(members):
+            members, numbers = group[:1], range(1)
+        if converged[group].all():
+            energy, weight = complex(energies[group].mean()), weights[group].sum(axis=0)
+            yield from (
+                Level(band, energy, shares[members].mean(), weight / len(members)) for band in numbers
+            )
+
+
+def _views(
+    problem: Problem, phases: Vector, components: Vector
+) -> Iterator[tuple[Vector, Vector, bool, bool]]:
+    """The wave, and its image under an exchange of the branches.
+
+    Each comes with whether it needs states of its own, and whether it is the complex conjugate.
+    """
+    yield phases, components, True, False
+    others = list[tuple[Vector, Vector, bool, bool]]()
+    for operation in exchanging_operations(problem):
+        turned, moved = wave_image(operation, phases, components)
+        if np.allclose(np.exp(1j * turned), np.exp(1j * phases), 0, 1e-12):
+            others.insert(0, (phases, moved, False, False))
+        elif not problem.is_complex and np.allclose(np.exp(-1j * turned), np.exp(1j * phases), 0, 1e-12):
+            others.insert(0, (phases, moved.conj(), False, True))
+        else:
+            others.append((turned, moved, True, False))
+    yield from others[:1]
+
+
+def _degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:
+    """The indices of each set of equal energies, in ascending order of the real part."""
+    groups, left = list[Indices](), np.lexsort([energies.imag, energies.real])
+    while len(left):
+        is_near = np.abs(energies[left] - energies[left[0]]) <= resolution
+        groups, left = [*groups, left[is_near]], left[~is_near]
+    return groups
+
+
+def _find_states(
     about: Linearisation, phases: Vector, checkpoint: Checkpoint, name: str, on_pass: Callable[[], None]
-) -> States:
+) -> _States:
+    """The magnons of one branch at one momentum, and its lowest state whatever that is."""
     matrix, transposed = (BlochMatrix(about, phases, on_pass, transposed=side) for side in (False, True))
     singles, flip_cost = about.equations.singles, float(about.diagonal[about.equations.singles].max())
     lost, is_sure = np.zeros(0, complex), True
@@ -87,16 +183,8 @@ def find_states(
         left = right
         images = matrix.apply(right)
     else:
-        is_large, key = matrix.size > _LARGE, point_key(about.weights, phases)
-        tolerances, found = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES), None
-        if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
-            rough = [
-                BlochMatrix(about, phases, on_pass, transposed=side, rough=True) for side in (False, True)
-            ]
-            with suppress(np.linalg.LinAlgError):  # after an overflow
-                unconfirmed = _search_both(about, rough, tolerances, checkpoint, f"{name}rough", key)
-                found = _if_confirmed(*unconfirmed, matrix, tolerances[0])
-        rights, lefts = found or _search_both(about, (matrix, transposed), tolerances, checkpoint, name, key)
+        key = point_key(about.weights, phases)
+        rights, lefts = _eigenpairs(about, (matrix, transposed), flip_cost, checkpoint, name, key)
         kept, partners = _matched(rights, lefts, _SAME_STATE * flip_cost)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
@@ -104,7 +192,7 @@ def find_states(
     energies, mixes = np.linalg.eig(left @ images.T)
     left, right = np.linalg.pinv(mixes, 1e-13) @ left, mixes.T @ right
 
-    shares, groups = np.zeros(len(energies)), degenerate_groups(energies, _DEGENERATE * flip_cost)
+    shares, groups = np.zeros(len(energies)), _degenerate_groups(energies, _DEGENERATE * flip_cost)
     conditions = np.ones(len(energies))
     for group in groups:  # these do not depend on how degenerate states happen to be mixed
         shares[group] = np.linalg.eigvals(left[np.ix_(group, singles)] @ right[np.ix_(group, singles)].T).real
@@ -116,7 +204,7 @@ def find_states(
     )
     is_magnon = np.isin(np.arange(len(ranks)), np.argsort(-ranks, kind="stable")[: len(singles)])
     kept = np.concatenate([np.zeros(0, int), *(g for g in groups if g is groups[0] or is_magnon[g].any())])
-    return States(
+    return _States(
         energies=np.concatenate([energies[kept], lost]),
         shares=np.pad(shares[kept], (0, len(lost))),
         is_magnon=np.concatenate([is_magnon[kept], is_magnon[len(energies) :]]),
@@ -126,6 +214,25 @@ def find_states(
         is_lowest_sure=is_sure,
         resolution=_DEGENERATE * flip_cost,
     )
+
+
+def _eigenpairs(
+    about: Linearisation,
+    sides: Sequence[BlochMatrix],
+    flip_cost: float,
+    checkpoint: Checkpoint,
+    name: str,
+    key: Vector,
+) -> tuple[Eigenpairs, Eigenpairs]:
+    """Right and left states. A large search is tried in single precision first."""
+    is_large = sides[0].size > _LARGE
+    tolerances, found = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES), None
+    if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
+        rough = [side.rough() for side in sides]
+        with suppress(np.linalg.LinAlgError):  # after an overflow
+            unconfirmed = _search_both(about, rough, tolerances, checkpoint, f"{name}rough", key)
+            found = _if_confirmed(*unconfirmed, sides[0], tolerances[0])
+    return found or _search_both(about, sides, tolerances, checkpoint, name, key)
 
 
 def _search_both(
@@ -143,9 +250,8 @@ def _search_both(
     if not rights.converged.any():
         return rights, rights
     probes = np.linalg.qr(rights.vectors[rights.converged].conj().T)[0].T
-    return rights, search(
-        sides[1], Goal(probes, len(probes), tolerances[1]), probes, checkpoint, f"{name}l", key
-    )
+    goal = Goal(probes, len(probes), tolerances[1])
+    return rights, search(sides[1], goal, probes, checkpoint, f"{name}l", key)
 
 
 def _if_confirmed(
@@ -163,7 +269,7 @@ def _if_confirmed(
 
 
 def _matched(rights: Eigenpairs, lefts: Eigenpairs, distance: float) -> tuple[Indices, Indices]:
-    """The converged right states that have a left one, and those."""
+    """The indices of the converged right states that have a left one, and of those left ones."""
     distances = np.abs(rights.values[:, None] - lefts.values)
     distances[~rights.converged] = distances[:, ~lefts.converged] = np.inf
     pairs = []

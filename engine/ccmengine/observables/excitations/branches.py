@@ -1,12 +1,18 @@
-"""The branches of excitations. Each is a problem whose clusters of one charge, or all without Sz, are excited."""
+"""Which excitations must be solved for: the branches, and the spin waves that no symmetry relates.
 
-from dataclasses import replace
+A branch is a problem whose clusters of one charge, or all without Sz, are excited.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ccmengine.clusters import Family
-from ccmengine.core.arrays import Indices
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem, SymmetryOperation
+
+_TICKS = 720720 * 10**4  # in a turn; phases within one of them are the same
+_MIX = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
 
 
 def branch_problems(problem: Problem) -> dict[str, Problem]:
@@ -42,7 +48,8 @@ def distinct_branches(problem: Problem, is_singlet: bool) -> dict[str, Problem]:
     branches, charges = branch_problems(problem), _flip_charges(problem)
     operations = (*problem.symmetry, *(each.operation for each in problem.phased))
     if problem.conserved == "sz" and is_singlet:  # every multiplet but a singlet has a member of charge 1
-        return {name: branches[name] for name in ("0", "1")[charges.count(0) == charges.count(1) :]}
+        has_singlets = charges.count(0) != charges.count(1)
+        return {name: branches[name] for name in (("0", "1") if has_singlets else ("1",))}
     if any(_exchanges(problem, operation) for operation in operations):
         return {name: branch for name, branch in branches.items() if int(name) >= 0}
     return branches
@@ -79,3 +86,42 @@ def pair_problem(problem: Problem) -> Problem:
 def pair_clusters(family: Family, charges: tuple[int, ...]) -> Indices:
     """Which clusters of that problem change Sz by two, either way."""
     return np.abs(family.total(family.clusters.flips * np.array(charges)[family.bases])) == 2
+
+
+def wave_image(operation: SymmetryOperation, phases: Vector, components: Vector) -> tuple[Vector, Vector]:
+    """Where an operation takes a spin wave. `components` are [..., entry of the cell, operator]."""
+    turned = np.linalg.solve(np.transpose(operation.rotation), phases)
+    bases, cells = (np.array(each) for each in zip(*operation.images, strict=True))
+    return turned, (components * np.exp(-1j * (cells @ turned))[:, None])[..., np.argsort(bases), :]
+
+
+@dataclass(frozen=True)
+class WaveClasses:
+    """Waves that symmetry relates. The first of a class stands for its `members`, which `ways` take there."""
+
+    members: list[Indices]
+    ways: Indices
+    operations: tuple[SymmetryOperation, ...]
+
+    def at_first(self, wave: int, phases: Vector, components: Vector) -> Vector:
+        """A wave's components at the phases of its class. The products of any two keep their real part."""
+        is_reversed, number = divmod(int(self.ways[wave]), len(self.operations))
+        moved = wave_image(self.operations[number], phases, components)[1]
+        return moved.conj() if is_reversed else moved
+
+
+def wave_classes(problem: Problem, phases: Vector) -> WaveClasses:
+    """Group the waves, in the order in which they occur.
+
+    An operation would also permute the levels of units, so a problem with units uses none.
+    """
+    operations = problem.symmetry[: 1 if problem.owners else None]
+    turned = phases @ np.linalg.inv([operation.rotation for operation in operations])
+    turned = turned if problem.is_complex or problem.owners else np.concatenate([turned, -turned])
+    labels = np.rint(turned / (2 * np.pi) * _TICKS).astype(np.int64) % _TICKS @ _MIX
+    _, firsts, classes = np.unique(labels.min(axis=0), return_index=True, return_inverse=True)
+    ways = (labels == labels[0, firsts[classes]]).argmax(axis=0)
+    # Rounding can, very rarely, put a wave in a class that none of its images then matches.
+    waves = np.arange(len(phases))
+    leaders = np.where(labels[ways, waves] == labels[0, firsts[classes]], firsts[classes], waves)
+    return WaveClasses([np.flatnonzero(leaders == first) for first in np.unique(leaders)], ways, operations)

@@ -1,23 +1,27 @@
-"""A block Davidson method for a few eigenvalues of a matrix that is not Hermitian. Vectors are rows."""
+"""A block Davidson search for a few eigenvalues of a matrix that is not Hermitian. Vectors are rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
+from ccmengine.solver import Checkpoint, SaveTimer
 
+# Between keys. The second allows for optimised angles that were found again after a kill.
+_SAME_MATRIX, _SAME_POINT = 1e-11, 1e-5
+_FRESH_NOISE = 0.1  # in an inherited guard, which may have settled in one sector of a symmetry
+_LEAST_DIAGONAL = 0.2  # of a cluster's own energy, that the preconditioner keeps after the shift
 _MOST_ITERATIONS = 300
-_PRECONDITIONED = (
-    40  # steps. Far from any ordered state the preconditioner misleads, and Krylov steps are safer.
-)
+_PRECONDITIONED = 40  # steps; far from any ordered state the preconditioner misleads, and Krylov's are safer
 _RIVAL = 0.5  # of the least wanted share: a state that comes this close is refined too
 _NEW = 1e-8  # the part of a unit vector that must lie outside the subspace for it to be added
 
 
 class Matrix(Protocol):
-    """A real one is applied to real vectors only."""
+    """What a search needs of a matrix. A real one is applied to real vectors only."""
 
     size: int
     is_real: bool
@@ -30,7 +34,7 @@ class Matrix(Protocol):
 
 @dataclass(frozen=True)
 class Goal:
-    """The `count` states with the largest share in the span of the orthonormal `probes`, over their condition.
+    """What to find: the `count` states with the largest share in the orthonormal `probes`, over their condition.
 
     With a `guard`, the state of lowest real part is wanted too. The lowest of all the rest is then refined until
     its residual is that fraction of its height above it, so that a still lower one has had its chance to appear.
@@ -43,7 +47,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Subspace:
+class _Subspace:
     """An orthonormal basis, and the matrix applied to it."""
 
     basis: Vector
@@ -52,14 +56,86 @@ class Subspace:
 
 @dataclass(frozen=True)
 class Eigenpairs:
-    """The wanted states. `essence` spans them, and has the guard last."""
+    """The wanted states. `subspace` spans them, and has the guard last."""
 
     values: Vector
     vectors: Vector
     images: Vector
     converged: Indices
     is_lowest_sure: bool
-    essence: Subspace
+    subspace: _Subspace
+
+
+@dataclass(frozen=True)
+class _Saved:
+    """Where a search ended or was cut short. `key` identifies the matrix that gave the `images` of `basis`."""
+
+    key: Vector
+    basis: Vector
+    images: Vector
+
+
+def search(
+    matrix: Matrix,
+    goal: Goal,
+    starts: Vector,
+    checkpoint: Checkpoint,
+    name: str,
+    key: Vector,
+    *,
+    inherits: bool = True,
+) -> Eigenpairs:
+    """Run Davidson's method so that it survives a kill, and starts where the last search of this name ended.
+
+    `key` tells the matrix from others of that name, whose states are not used unless the search `inherits`.
+    A goal with a guard needs a last start that has every state in it.
+    """
+    saved, known, timer = checkpoint.get(name, _Saved), None, SaveTimer()
+    room = slice(subspace_capacity(goal.count) // 2)
+    if saved and saved.key.shape == key.shape and saved.basis.size and saved.basis.shape[1] == matrix.size:
+        distance = np.abs(saved.key - key).max()
+        if distance <= _SAME_MATRIX:
+            known, starts = _Subspace(saved.basis[room], saved.images[room]), goal.probes
+        elif inherits or distance <= _SAME_POINT:
+            if goal.guard:
+                guard = saved.basis[-1] + _FRESH_NOISE * starts[-1] / np.linalg.norm(starts[-1])
+                starts = np.vstack([starts[:-1], saved.basis[:-1][room], guard])
+            else:
+                starts = np.vstack([starts, saved.basis[room]])
+
+    def save(subspace: _Subspace) -> None:
+        checkpoint.put(**{name: _Saved(key, subspace.basis, subspace.images)})
+
+    def watch(subspace: Callable[[], _Subspace]) -> None:
+        if timer.is_due():
+            save(subspace())
+
+    found = _Davidson(matrix, goal, known).solve(starts, watch)
+    save(found.subspace)
+    return found
+
+
+def point_key(weights: Vector, *more: Vector) -> Vector:
+    """Pure numbers that tell one Hamiltonian, and whatever else, from another."""
+    largest = np.abs(weights).max() or 1.0
+    return np.concatenate([weights / largest, [np.log(largest)], *(each.ravel() for each in more)])
+
+
+def positive_diagonal(contacts: Vector) -> Vector:
+    """What each cluster costs, kept clear of zero."""
+    energies = np.abs(contacts)
+    return np.maximum(energies, 0.02 * energies.max(initial=0) or 1.0)
+
+
+def shifted(diagonal: Vector, shift: float) -> Vector:
+    """The preconditioner's diagonal. It stays positive, to draw the search downwards and not towards the shift."""
+    return np.maximum(diagonal - shift, _LEAST_DIAGONAL * diagonal)
+
+
+def noise(diagonal: Vector, count: int, power: int) -> Vector:
+    """Vectors with every state in them, and the more of the cheap clusters the higher the power."""
+    vectors = np.random.default_rng(0).standard_normal((count, len(diagonal)))
+    return vectors * (diagonal.min() / diagonal) ** power
 
 
 def subspace_capacity(count: int) -> int:
@@ -67,8 +143,8 @@ def subspace_capacity(count: int) -> int:
     return 24 + 10 * count
 
 
-class Davidson:
-    def __init__(self, matrix: Matrix, goal: Goal, known: Subspace | None = None) -> None:
+class _Davidson:
+    def __init__(self, matrix: Matrix, goal: Goal, known: _Subspace | None = None) -> None:
         self._matrix, self._goal, self._used = matrix, goal, 0
         capacity, kind = subspace_capacity(goal.count), float if matrix.is_real else complex
         self._basis, self._images = np.empty((2, capacity, matrix.size), kind)
@@ -78,8 +154,8 @@ class Davidson:
         if known:
             self._take(known.basis, known.images)
 
-    def solve(self, starts: Vector, watch: Callable[[Callable[[], Subspace]], None]) -> Eigenpairs:
-        """`watch` is called at each step, with a way to get a small subspace from which the search can go on."""
+    def solve(self, starts: Vector, watch: Callable[[Callable[[], _Subspace]], None]) -> Eigenpairs:
+        """Refine the goal's states. At each step, `watch` gets a way to make a small subspace to resume from."""
         self._extend(starts)
         for iteration in range(_MOST_ITERATIONS + 1):
             values, states = np.linalg.eig(self._projected[: self._used, : self._used])
@@ -92,10 +168,8 @@ class Davidson:
             converged = np.linalg.norm(residuals, axis=1) <= tolerances
             if converged.all() or iteration == _MOST_ITERATIONS:
                 break
-            recent = np.vstack(
-                [mixes, np.pad(self._before, [(0, 0), (0, self._used - self._before.shape[1])])]
-            )
-            watch(lambda recent=recent: self._within(self._orthonormal(recent)))  # type: ignore[misc]
+            before = np.pad(self._before, [(0, 0), (0, self._used - self._before.shape[1])])
+            watch(partial(self._spanned_by, recent := np.vstack([mixes, before])))
             self._before = mixes[~converged]
             steps = [
                 self._matrix.precondition(part, shift.real) if iteration < _PRECONDITIONED else part
@@ -116,7 +190,7 @@ class Davidson:
             images=images[:wanted],
             converged=converged[:wanted],
             is_lowest_sure=bool(converged[is_low].all() and converged[wanted:].all()),
-            essence=self._within(self._orthonormal(mixes)),
+            subspace=self._spanned_by(mixes),
         )
 
     def _choose(self, values: Vector, states: Vector) -> tuple[Indices, Vector, int]:
@@ -124,9 +198,8 @@ class Davidson:
         goal, overlaps = self._goal, self._overlaps[: self._used]
         duals = np.linalg.pinv(states, 1e-13)
         shares = ((states.T @ overlaps.conj()) * (duals @ overlaps)).sum(axis=1).real
-        shares /= np.linalg.norm(
-            duals, axis=1
-        )  # two states that are about to merge have huge ones, of either sign
+        # Two states that are about to merge have huge shares, of either sign.
+        shares /= np.linalg.norm(duals, axis=1)
         ranked, ascending = np.argsort(-shares)[: 2 * goal.count], np.argsort(values.real)
         least = shares[ranked[: goal.count]].min(initial=np.inf)
         chosen = ranked[shares[ranked] >= min(least, _RIVAL * least)].tolist()
@@ -162,15 +235,18 @@ class Davidson:
         self._overlaps[new] = basis.conj() @ self._goal.probes.T
 
     def _orthonormal(self, mixes: Vector) -> Vector:
-        """Of as many of the first as fill half the room."""
+        """Orthonormal rows that span the first of the mixes, as many as fill half the room."""
         rows = np.zeros((0, self._used), self._basis.dtype)
         for mix in self._parts(mixes):
             if len(rows) < len(self._basis) // 2 and (new := _outside(rows, mix)) is not None:
                 rows = np.vstack([rows, new])
         return rows
 
-    def _within(self, rows: Vector) -> Subspace:
-        return Subspace(rows @ self._basis[: self._used], rows @ self._images[: self._used])
+    def _within(self, rows: Vector) -> _Subspace:
+        return _Subspace(rows @ self._basis[: self._used], rows @ self._images[: self._used])
+
+    def _spanned_by(self, mixes: Vector) -> _Subspace:
+        return self._within(self._orthonormal(mixes))
 
     def _restart(self, mixes: Vector) -> None:
         kept = self._within(rows := self._orthonormal(mixes))

@@ -42,7 +42,7 @@ _PARTS_PER_PIECE = 300_000  # sub-clusters
 _FIRST_CAPACITY = 2**16
 
 
-def all_charges(problem: Problem) -> Problem:
+def _all_charges(problem: Problem) -> Problem:
     return replace(problem, conserved="none", charges=(1,) * len(problem.charges), phased=(), singles=True)
 
 
@@ -56,15 +56,12 @@ class Transitions:
 
 
 class SpinOperators:
-    """The clusters of every charge, and where they stand in each of the `branches`."""
+    """Applies spin waves to the ground state. It has the clusters of every charge, and their places in each branch."""
 
     def __init__(self, ground: Family, branches: Sequence[BlochFamily], pool: ThreadPool) -> None:
-        self.family = family = make_family(all_charges(ground.problem), ground.truncation, (), pool=pool)
-        self._pool, self._table, self._in_ground = (
-            pool,
-            image_table(family, pool),
-            positions_in(ground, family, pool),
-        )
+        self.family = family = make_family(_all_charges(ground.problem), ground.truncation, (), pool=pool)
+        self._pool, self._table = pool, image_table(family, pool)
+        self._in_ground = positions_in(ground, family, pool)
         self._branches, self._images = branches, list[Images]()
         for branch in branches:
             images = images_in(branch, family, np.arange(1, family.size), family.problem.symmetry, pool)
@@ -75,11 +72,9 @@ class SpinOperators:
         self._columns: Indices = np.zeros(0, np.int64)
 
     def prepare(self, equations: Equations, ket: Ket, bra: Vector) -> None:
-        """For one ground state."""
-        family, multipliers = (
-            self.family,
-            equations.series.times_transposed(bra, ket.c) / equations.family.copies,
-        )
+        """Sum the terms of every site's spin operators, for one ground state."""
+        family = self.family
+        multipliers = equations.series.times_transposed(bra, ket.c) / equations.family.copies
         t, own = (np.where(self._in_ground, each[self._in_ground], 0j) for each in (ket.t, multipliers))
         own[0], columns = 1.0, self._width * len(family.grid.place)
         ground = Ground(
@@ -101,15 +96,14 @@ class SpinOperators:
             return 0.0
 
         bras = self._summed(bra_piece)[0]
-        self._columns = np.flatnonzero(
-            sum(np.bincount(each.indices, minlength=columns) for each in (kets, bras))
-        )
+        uses = sum(np.bincount(each.indices, minlength=columns) for each in (kets, bras))
+        self._columns = np.flatnonzero(uses)
         self._terms = [
             (x if family.problem.is_complex else x.real)[1:][:, self._columns] for x in (kets, bras)
         ]
 
     def transitions(self, branch: int, phases: Vector, components: Vector) -> Transitions:
-        """`components` are [component, entry of the cell, operator], like those of `Probes`."""
+        """What one spin wave excites in a branch. `components` are [component, entry of the cell, operator]."""
         operations, images = self.family.problem.symmetry, self._images[branch]
         grid, waves = self.family.grid, images.waves(phases)[:, None]
         place, kinds = grid.place[self._columns // self._width], self._columns % self._width
@@ -124,10 +118,8 @@ class SpinOperators:
             targets_of = np.array([image.basis for image in operation.images])
             own, reached = targets_of[owners], targets_of[owners + is_unit * kinds]
             direct = bases, np.where(is_unit, reached - own, kinds)
-            adjoint = (
-                reached,
-                np.where(is_unit, bases - own, np.take([LOWER, RAISE, ALONG], kinds, mode="clip")),
-            )
+            conjugate_kinds = np.take([LOWER, RAISE, ALONG], kinds, mode="clip")
+            adjoint = reached, np.where(is_unit, bases - own, conjugate_kinds)
             on_ket = _product(self._terms[0], components[:, *direct] * at_sites)
             return on_ket, _product(self._terms[1], (components[:, *adjoint] * at_sites).conj())
 
@@ -158,9 +150,8 @@ class SpinOperators:
                 extra = kernel(*span, sums := Sums(numbering, np.zeros(capacity, complex), *room))
                 if not numbering.is_full:
                     used = slice(1, numbering.last[0] + 1)
-                    return csr_array(
-                        (sums.values[used], np.divmod(numbering.keys[used], shape[1])), shape
-                    ), extra
+                    places = np.divmod(numbering.keys[used], shape[1])
+                    return csr_array((sums.values[used], places), shape), extra
                 capacities.append(4 * capacity)
 
         work, pool = np.cumsum(self._parts), self._pool

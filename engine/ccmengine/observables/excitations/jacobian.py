@@ -1,4 +1,4 @@
-"""The Jacobian of the linked equations on Bloch waves. Its eigenvalues are the excitation energies at k."""
+"""The Jacobian of the linked equations, whose eigenvalues on Bloch waves are the excitation energies at k."""
 
 from collections.abc import Callable
 from copy import copy
@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, bloch_lanes, distinct_labels
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.kernels import ThreadPool, single_precision
-from ccmengine.observables.excitations.searches import positive_diagonal, shifted
+from ccmengine.observables.excitations.davidson import positive_diagonal, shifted
 from ccmengine.solver import Equations, Evaluation, linear_terms, solve_triangular, symmetrised, triangle_of
 from ccmengine.tape import BlochTape, Tables, contact_table
 
@@ -64,7 +64,7 @@ def _centres(family: BlochFamily, positions: Vector) -> Vector:
 
 
 class Linearisation:
-    """One branch about one ground state."""
+    """The equations of one branch, linearised about one ground state."""
 
     def __init__(self, equations: BlochEquations, tape: BlochTape, ground: Equations, at: Evaluation) -> None:
         self.equations, self._tape, family, ket = equations, tape, equations.family, at.ket
@@ -91,7 +91,7 @@ class Linearisation:
         return twin
 
     def tangent(self, phases: Vector, dt: Vector) -> Vector:
-        """dr = exp(-S) * dR - dt * r"""
+        """The Jacobian times amplitudes: dr = exp(-S) * dR - dt * r."""
         times = self.equations.series.times
         dc = times(phases, dt, self._c)
         (rows,) = self._tape.run(
@@ -122,16 +122,9 @@ class BlochMatrix:
     """
 
     def __init__(
-        self,
-        about: Linearisation,
-        phases: Vector,
-        on_pass: Callable[[], None],
-        *,
-        transposed: bool = False,
-        rough: bool = False,
+        self, about: Linearisation, phases: Vector, on_pass: Callable[[], None], *, transposed: bool = False
     ) -> None:
-        """A `rough` one is applied in single precision wherever that saves a pass."""
-        self._rough = rough
+        self._is_rough = False
         self._about, self._phases, self._on_pass, self._transposed = about, phases, on_pass, transposed
         equations, sign = about.equations, -1 if transposed else 1
         self.size, self.is_real = len(equations.norms), equations.family.inversion is not None
@@ -140,15 +133,23 @@ class BlochMatrix:
         self._opposite, self._mix = equations.family.images.targets[-1], (1 + sign * 1j) / 2
         self._linear_weights = equations.linear_weights(about.weights, phases)
 
+    def rough(self) -> "BlochMatrix":
+        """The same matrix, applied in single precision wherever that saves a pass."""
+        twin = copy(self)
+        twin._is_rough = True
+        return twin
+
     def amplitudes(self, vectors: Vector) -> Vector:
-        """On the clusters in cell 0."""
+        """From these coordinates to the amplitudes of the clusters in cell 0."""
         if self.is_real:
             vectors = self._mix * vectors + self._mix.conjugate() * vectors.take(self._opposite, -1)
         return self._gauge * vectors
 
     def apply(self, vectors: Vector) -> Vector:
         lanes = len(vectors) * len(self._about.equations.family.operations)
-        about = self._about.rough if self._rough and lanes > bloch_lanes(np.dtype(float))[0] else self._about
+        about = (
+            self._about.rough if self._is_rough and lanes > bloch_lanes(np.dtype(float))[0] else self._about
+        )
         linear = about.adjoint if self._transposed else about.tangent
         self._on_pass()
         return self._coordinates(linear(self._phases, self.amplitudes(vectors)))
@@ -167,3 +168,51 @@ class BlochMatrix:
         # This undoes the mixing in `amplitudes`, and works out only the real part.
         real, imaginary = self._mix.real * vectors.real, self._mix.imag * vectors.imag
         return real + imaginary + (real - imaginary).take(self._opposite, -1)
+
+
+class SymmetricMatrix:
+    """The Jacobian of one branch at zero momentum, on the far fewer symmetric clusters. The gap needs no more.
+
+    `equations` are those of H on the branch's family, and `amplitudes` the ground state's on that family.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        is_excited: Indices,
+        amplitudes: Vector,
+        weights: Vector,
+        has_singles: bool,
+        on_pass: Callable[[], None],
+    ) -> None:
+        family, at = equations.family, equations.evaluate(equations.ket(amplitudes), weights)
+        self._equations, self._at, self._on_pass = equations, at, on_pass
+        self._excited = excited = np.flatnonzero(is_excited)
+        self.size, self.is_real = len(excited), not family.problem.is_complex
+        self.diagonal = positive_diagonal(at.contacts[excited])
+        self._residual = None if has_singles else equations.linked(at)
+        # In this scale the Jacobian is well balanced.
+        self._scale = (family.norms * np.sqrt(family.copies))[excited]
+
+    def apply(self, vectors: Vector) -> Vector:
+        return np.array([self._tangent(self._amplitudes(x)) for x in vectors]).reshape(vectors.shape)
+
+    def precondition(self, vector: Vector, shift: float) -> Vector:
+        change = self._amplitudes(vector)
+        diagonal = np.ones(len(change))
+        diagonal[self._excited] = shifted(self.diagonal, shift)
+        solve_triangular(self._equations.linear_terms, self._at.weights, diagonal, False, change)
+        return change[self._excited] * self._scale
+
+    def _amplitudes(self, vector: Vector) -> Vector:
+        dt = np.zeros(self._equations.family.size, float if self.is_real else complex)
+        dt[self._excited] = vector / self._scale
+        return dt
+
+    def _tangent(self, dt: Vector) -> Vector:
+        equations = self._equations
+        self._on_pass()
+        rows = equations.series.times(equations.tangent(self._at, dt), self._at.ket.inverse)
+        if self._residual is not None:
+            rows -= equations.series.times(self._residual, dt)
+        return rows[self._excited] * self._scale
