@@ -7,7 +7,7 @@ from math import inf
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ccmengine.analysis import Array, with_uncertainty
 
@@ -171,7 +171,7 @@ def axis_limits(figure: Figure, view: View) -> tuple[Interval, Interval]:
     return x_limits, chosen or _span(y[inside & sets_scale]) or _span(y[inside]) or _span(y) or (0.0, 1.0)
 
 
-def _extent(figure: Figure, view: View) -> tuple[Array, Array, Array]:
+def _extent(figure: Figure, view: View) -> tuple[Array, Array, NDArray[np.bool_]]:
     """x and y of the points to make room for, and which of them set the scale. Of a map, these are its edges."""
     if image := figure.image:
         x = np.repeat(image.x, 2)

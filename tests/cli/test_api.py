@@ -71,6 +71,7 @@ def test_every_public_name_exists_and_is_documented():
         assert getattr(ccmtui, name).__name__ == name and name in manual
 
 
+@pytest.mark.slow
 def test_the_manuals_examples_run(cli, capsys):
     manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})
@@ -79,6 +80,7 @@ def test_the_manuals_examples_run(cli, capsys):
     assert Path("haldane.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_blas_of_numpy_has_one_thread_during_a_solve_and_gets_the_others_back():
     script = """
 import ccmtui, numpy, threadpoolctl

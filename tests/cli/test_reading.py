@@ -107,10 +107,11 @@ def test_a_damaged_or_unfinished_run_exports_the_rest_with_a_warning(cli, kept):
     assert "ccmtui resume" in cli("wait", kept, status=137).err
 
 
-def test_every_listed_plot_is_drawn(cli, kept):
+@pytest.mark.parametrize("step", [4, pytest.param(1, marks=pytest.mark.slow)])
+def test_the_listed_plots_are_drawn(cli, kept, step):
     names = [line.split()[0] for line in cli("plot", kept, "--list").out.splitlines()]
     assert {"energy_per_site", "m", "gap", "m:order"} <= set(names)
-    for name in names:
+    for name in (*names[:-1:step], names[-1]):
         drawn = cli("--ascii", "plot", kept, "--quantity", name).out
         assert drawn.isascii() and len(drawn.splitlines()) >= 12
     assert "SUB6-6" in cli("plot", kept).out

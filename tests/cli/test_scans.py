@@ -38,12 +38,14 @@ def test_a_scan_that_is_added_and_extended_equals_one_made_at_once(cli):
     assert "outside the scan" in cli("plot", "grown", "--slice", "1", status=2).err
 
 
+@pytest.mark.slow
 def test_a_fold_from_before_the_scan_is_not_recorded_twice(cli):
     cli("run", *MODEL, "--out", "run")
     cli("resume", "run", "--scan", "j3=0:0.1:0.1", "--sweep", "j2=0:0.75:0.075")
     assert [row["j3"] for row in table(cli, "run", "critical-points")] == ["0.0", "0.1"]
 
 
+@pytest.mark.slow
 def test_a_lost_fold_is_found_again_in_its_own_slice(cli):
     cli("run", *MODEL, "--scan", "j3=0:0.1:0.1", "--out", "run")
     before, log = table(cli, "run", "critical-points"), Path("run/results.jsonl")

@@ -5,9 +5,7 @@ import numpy as np
 import pytest
 
 from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmtui._figures.figure import View, axis_limits, readout
 from ccmtui._figures.paper import save_figure
@@ -73,7 +71,7 @@ def test_correlations_stand_at_their_distances():
     assert np.sign(curve(figure, "LSUB4").y).tolist() == [-1, 1, 1]
 
 
-@pytest.mark.parametrize("count", [0, 1, 7, 30])
+@pytest.mark.parametrize("count", [0, 1, pytest.param(7, marks=pytest.mark.slow), 30])
 def test_every_choice_draws_at_every_stage_of_a_run(count):
     whole = made_up(inverse_square, "ferrimagnet", sweep="delta=2:1:0.25", measure="gap,szsz:2,ss:2")
     results = altered(replace(whole, points=whole.points[:count]), 4, status="failed")

@@ -4,6 +4,7 @@ from math import isnan, pi
 import pytest
 
 from ccmengine.analysis import Fit
+from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint
 from ccmtui._figures.figure import View, without_minor
 from ccmtui._figures.paper import save_figure
@@ -50,6 +51,21 @@ def test_the_spectrum_has_corners_spin_waves_and_weights():
     text = render(figure, 78, 19, View(cursor=pi)).plain
     assert all(part in text for part in ("Γ", "k = X", "█", "░"))
     assert render(figure, 78, 19, ascii_only=True).plain.splitlines()[-2].split() == ["G", "X", "M"]
+
+
+def test_a_map_has_the_axes_of_the_bands_and_gives_way_to_them_in_a_comparison():
+    results = made_up_spectrum()
+    points = (
+        replace(p, modes=tuple(replace(m, intensity=m.weight) for m in p.modes)) for p in results.points
+    )
+    results = replace(results, points=tuple(points))
+    shaded, bands = build_figure(results, "intensity"), build_figure(results, "spectrum")
+    assert (shaded.title, shaded.x_ticks, shaded.y_label) == (bands.title, bands.x_ticks, bands.y_label)
+    assert "LSUB8 intensity" in render(shaded, 78, 19).plain
+    compared = build_figure(results, "intensity", Fit(), None, results)
+    assert compared.image is None and "B LSUB8" in by_label(compared)
+    with pytest.raises(InputError, match="a map shows one run"):
+        build_figure(results, "intensity,intensity", Fit(), None, results)
 
 
 @pytest.mark.slow

@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt
 from ccmengine.jobs.plan import make_plan
 from ccmengine.observables.excitations import bands
 from ccmengine.solver.routes import weights_at
@@ -36,7 +34,7 @@ def dense_spectrum(job, sector, table):
         ("ferrimagnet", "SUB6-6", ["delta=1.5"], False),
         ("spin-half", "LSUB10", [], False),
         ("spin-half", "LSUB10", ["delta=-0.7"], True),
-        ("spin-one", "LSUB6", ["delta=0.3"], False),
+        pytest.param("spin-one", "LSUB6", ["delta=0.3"], False, marks=pytest.mark.slow),
         ("transverse-ising", "LSUB9", ["h=0.55"], False),
         ("kagome", "LSUB4", [], False),
         pytest.param("ferrimagnet", "SUB10-10", [], False, marks=pytest.mark.slow),
@@ -73,7 +71,7 @@ def test_the_lower_branch_of_a_ferrimagnet_lowers_its_moment():
 @pytest.mark.parametrize(
     ("model", "label", "settings"),
     [
-        ("j1j2-chain", "LSUB8", ["j2=0.65"]),
+        pytest.param("j1j2-chain", "LSUB8", ["j2=0.65"], marks=pytest.mark.slow),
         ("j1j2-square", "LSUB4", ["j2=0.75"]),
         ("j1j2-square-stripe", "LSUB4", ["j2=0.6"]),
         ("spin-one", "LSUB4", ["delta=0.4"]),

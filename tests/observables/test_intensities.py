@@ -61,7 +61,8 @@ def test_a_spiral_in_the_laboratory_equals_its_supercell(kappa):
 
 
 @pytest.mark.parametrize(
-    ("model", "label"), [("square", "LSUB4"), ("kitaev-gamma", "LSUB3"), ("kagome", "LSUB3")]
+    ("model", "label"),
+    [("square", "LSUB4"), ("kitaev-gamma", "LSUB3"), pytest.param("kagome", "LSUB3", marks=pytest.mark.slow)],
 )
 def test_momenta_that_share_a_solution_get_their_own_intensities(model, label):
     momenta = [(0.9, 0.4), (-0.9, 0.4), (0.9, -0.4), (-0.9, -0.4), (0.4, 0.9), (0.9 + 2 * PI, 0.4)]

@@ -45,6 +45,7 @@ def test_a_kill_loses_only_a_few_passes(options, monkeypatch):
         assert table_of([point.modes]) == pytest.approx(table_of([expected.modes]), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scan_resumes_the_spectrum_of_its_own_slice(monkeypatch):
     monkeypatch.setattr("ccmengine.solver.checkpoint._SAVE_SECONDS", -1)
     options = {"sweep": "j2=0.1:0.1:1", "scan": "j3=0:0.1:0.1", "path": "0.5,0; 2,1", "path_points": 3}
