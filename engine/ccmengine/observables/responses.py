@@ -35,7 +35,6 @@ class ResponseSolver:
         self.response, self._family, self._frames = response, family, frames
         self._ground = positions_in(ground, self._family)
         self._shares = self._family.copies / ground.copies[self._ground]
-        self._responses: dict[str, Vector] = {}  # at the last point
 
     def value(self, newton: Newton, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
         """The response per site, or why there is none. `amplitudes` and `bra` are the unperturbed model's."""
@@ -49,7 +48,7 @@ class ResponseSolver:
         own_bra = solve_bra(root, bra_guess, newton.checkpoint, newton.watch) if root else None
         if root is None or own_bra is None:
             return "its equations did not converge"
-        slopes = EnergyDerivatives(newton, root, own_bra, values, self._responses)
+        slopes = EnergyDerivatives(newton, root, own_bra, values)
         if np.abs(slopes.gradient(response.angles)).max(initial=0) > _STATIONARY * route.size(0.0):
             minimiser = Minimiser(
                 newton, newton.checkpoint, response.angles, values, OrderProbe(newton, newton.checkpoint)
@@ -61,7 +60,6 @@ class ResponseSolver:
         hessian = slopes.hessian([response.parameter, *response.angles])
         if hessian is None:
             return "the response of the ket did not converge"
-        self._responses = slopes.responses
         curvatures = np.linalg.eigvalsh(hessian[1:, 1:])
         if curvatures.min(initial=0) < -1e-6 * np.abs(curvatures).max(initial=0):
             return "the state is unstable against canting"

@@ -120,8 +120,8 @@ class SpinOperators:
             direct = bases, np.where(is_unit, reached - own, kinds)
             conjugate_kinds = np.take([LOWER, RAISE, ALONG], kinds, mode="clip")
             adjoint = reached, np.where(is_unit, bases - own, conjugate_kinds)
-            on_ket = _product(self._terms[0], components[:, *direct] * at_sites)
-            return on_ket, _product(self._terms[1], (components[:, *adjoint] * at_sites).conj())
+            on_ket = self._terms[0] @ (components[:, *direct] * at_sites).T
+            return on_ket, self._terms[1] @ (components[:, *adjoint] * at_sites).conj().T
 
         width = self._pool.width  # as many at a time, since each is as long as the family
         turns = (
@@ -167,11 +167,6 @@ class SpinOperators:
                 )
             (terms,) = waiting
         return terms, extras
-
-
-def _product(terms: Any, vectors: Vector) -> Vector:
-    """[cluster, vector]. Real terms take the real and imaginary parts as columns, which halves the arithmetic."""
-    return (terms @ np.ascontiguousarray(vectors.T, complex).view(terms.dtype)).view(complex)
 
 
 def _inverse(operation: SymmetryOperation) -> SymmetryOperation:
