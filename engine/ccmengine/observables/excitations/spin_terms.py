@@ -72,7 +72,7 @@ class Sums(NamedTuple):
 
 
 class KetTerms(NamedTuple):
-    """As compressed rows. The `counting` numbers, over the retained clusters that hold any one, add up to 1."""
+    """The ket terms as compressed rows. The `counting` numbers of the clusters that hold any one add up to 1."""
 
     start: Indices
     columns: Indices
@@ -154,8 +154,9 @@ def _square(ground: Ground, parts: Records, stride: int, flips: int, site: int, 
 
 @kernel
 def sum_ket_terms(ground: Ground, begin: int, end: int, sums: Sums, counting: Vector) -> None:
-    """s+ = u z, sz = n - s, and s- turns into (2s F - z (F^2 + dF/dz)) / u, with F = dS/dz and u = sqrt(2s).
+    """Sum the ket terms of a range of clusters, and their counting numbers.
 
+    s+ = u z, sz = n - s, and s- turns into (2s F - z (F^2 + dF/dz)) / u, with F = dS/dz and u = sqrt(2s).
     On a unit, |a><b| turns into z_a F_b, and |0><b| into F_b less the sum over c of z_c F_c F_b.
     """
     grid, table, t, parts = ground.grid, ground.table, ground.t, sums.parts
@@ -276,7 +277,7 @@ def sum_bra_terms(
     means: Vector,
     touched: Indices,
 ) -> None:
-    """Each term is summed over a cluster's copies. `means` must be zero, and has an entry for each column."""
+    """Sum the bra terms of a range of clusters, over their copies. `means` has a zero for each column."""
     grid, bra, parts = ground.grid, ground.bra, sums.parts
     listed, means_of = 0, empty_sum()
     for index in range(begin, end):
@@ -350,7 +351,7 @@ def _add_dressed_commutators(
     weight: complex,
     sums: Sums,
 ) -> None:
-    """The rest, for the sub-cluster on the odometer. On a spin it is -2 n F z^A / u.
+    """The rest of <[O', z^A]>, for the sub-cluster on the odometer. On a spin it is -2 n F z^A / u.
 
     On a unit, [|0><b|, z_c] gives -z_c F_b, and if b is c also -z_e F_e for each level e.
     """
