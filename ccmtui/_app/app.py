@@ -1,7 +1,7 @@
-"""The app: six panes, the model being prepared and the run being followed."""
+"""The app: six panes, the model being prepared and the open run."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -14,16 +14,15 @@ from textual.containers import Container
 from textual.filter import LineFilter, NoColor
 from textual.screen import Screen
 
-from ccmtui._app.background import Background
+from ccmtui._app.ascii_filter import AsciiFilter
 from ccmtui._app.base import BaseApp, Pane
-from ccmtui._app.terminal.ascii_filter import AsciiFilter
+from ccmtui._app.help import toggle_help
 from ccmtui._app.text import plain, state_badge
 from ccmtui._app.theme import DARK, MUTED, PALETTE, TERMINAL
-from ccmtui._app.widgets.chrome import LEAST_SIZE, KeyBar, TabBar, TooSmall
+from ccmtui._app.widgets import LEAST_SIZE, KeyBar, TabBar, TooSmall
 
 if TYPE_CHECKING:
     from ccmengine.runs import Run
-    from ccmtui._app.state.follower import RunView
 
 PANES = {
     "models": "Pick a model and edit its parameters and spins",
@@ -61,7 +60,9 @@ class CcmApp(BaseApp):
         if no_colour:
             os.environ["NO_COLOR"] = no_colour
         self.ascii_only = ascii_only
-        self._own_filters = [NoColor()] * bool(no_colour) + [AsciiFilter()] * ascii_only
+        self._own_filters: list[LineFilter] = [NoColor()] if no_colour else []
+        if ascii_only:
+            self._own_filters.append(AsciiFilter())
         self._first_run = run
         self.animation_level = "none"
         self.ansi_theme_dark = PALETTE
@@ -69,9 +70,6 @@ class CcmApp(BaseApp):
         self.register_theme(TERMINAL)
         self._few_colours = bool(no_colour) or self.console.color_system not in ("256", "truecolor")
         self.theme = TERMINAL.name if self._few_colours else DARK.name
-        self.setup = None
-        self.follower = None
-        self.expected_seconds = {}
         self.panes: dict[str, Pane] = {}
         self.current = ""
         self._tabs, self._stage = TabBar(), Container(id="stage")
@@ -110,28 +108,13 @@ class CcmApp(BaseApp):
         self._show_tabs()
 
     async def _load(self, name: str) -> Pane:
-        """A pane and all that it imports are loaded after the first screen, which keeps the launch quick."""
+        """The pane of this name. It is imported when first asked for, which keeps the launch quick."""
         if name not in self.panes:
             module = import_module(f"ccmtui._app.panes.{name}")
             pane = self.panes[name] = getattr(module, f"{name.title()}Pane")(id=name)
             pane.display = False
             await self._stage.mount(pane)
         return self.panes[name]
-
-    def prepare_panes(self) -> None:
-        """Load the hidden panes while the user reads the first, so that none is slow to open."""
-
-        def imported() -> Iterator[str]:
-            for name in PANES:
-                import_module(f"ccmtui._app.panes.{name}")
-                yield name
-
-        async def prepare(name: str) -> None:
-            if name not in self.panes:
-                (await self._load(name)).prepare()
-
-        # A pane that fails to load will say so when it is asked for.
-        Background(self, lambda _: None, passive=True).stream(imported, partial(self.call_later, prepare))
 
     def _show_tabs(self) -> None:
         view = self.view
@@ -141,22 +124,23 @@ class CcmApp(BaseApp):
         self._tabs.show(list(PANES), self.current, status)
 
     async def open_run(self, run: "Run", expected_seconds: Mapping[int, float] | None = None) -> None:
-        """Follow a run: on its results if it has finished, else on its monitor."""
-        from ccmtui._app.state.follower import Follower
+        """Watch a run: on its results if it has finished, else on its monitor."""
+        from ccmtui._app.run_watcher import RunWatcher
 
         self.close_run()
         self.expected_seconds = expected_seconds or {}
-        self.follower = Follower(self, run, self._run_changed)
+        self.watcher = RunWatcher(self, run, self._run_changed)
         self._awaiting_results = run.status().state != "finished"
         await self.action_show("monitor" if self._awaiting_results else "results")
 
     def close_run(self) -> None:
-        if self.follower:
-            self.follower.stop()
-        self.follower = None
+        if self.watcher:
+            self.watcher.stop()
+        self.watcher = None
         self._show_tabs()
 
-    def _run_changed(self, old: "RunView | None") -> None:
+    def _run_changed(self) -> None:
+        """Pass on news of the open run. When it ends, go from its monitor to its results, or else say so."""
         view = self.view
         self._show_tabs()
         if self.current:
@@ -176,8 +160,6 @@ class CcmApp(BaseApp):
         self.screen.refresh(layout=True)
 
     def action_help(self) -> None:
-        from ccmtui._app.help.dialog import toggle_help
-
         toggle_help(self, self.current, self.panes[self.current].described_bindings())
 
     def get_system_commands(self, screen: Screen) -> Iterable[SystemCommand]:

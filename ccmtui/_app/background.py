@@ -1,114 +1,67 @@
-"""Slow work off the UI thread. The threads are daemons, so nothing here can hold up quitting."""
+"""Slow work off the interface's thread.
+
+Textual's workers own the waiting, so work is cancelled with its widget. The threads are our own daemons, since
+Textual's would hold up quitting until a long fit or a read of a dead disk had ended.
+"""
 
 import asyncio
-import sys
 import threading
-import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from typing import Any, Protocol, TypeVar, cast
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar, cast
 
-from textual.message_pump import MessagePump
+from textual.dom import DOMNode
+from textual.worker import Worker
+
+from ccmtui._app.input_queue import BACKGROUND, OrderlyApp
 
 T = TypeVar("T")
 
 
-_ANSWER_SECONDS = 0.25  # in which a key is answered, and the next of a quick series has come
-
-
-class _HoldsInput(Protocol):
-    inputs: int
-
-    def hold_input_while(self, busy: Callable[[], bool]) -> None: ...
-
-
-def _giving_way(app: _HoldsInput) -> Callable[..., None]:
-    """Runs at each call that a thread makes. Python would otherwise give that thread half of the time."""
-    answered = app.inputs
-
-    def pause(*_: object) -> None:
-        nonlocal answered
-        if app.inputs != answered:
-            time.sleep(_ANSWER_SECONDS)
-            answered = app.inputs
-
-    return pause
-
-
 class Background:
-    """Runs one piece of work at a time for a widget. A new request replaces one that is still waiting.
+    """Runs one piece of work at a time for a widget. A new request replaces the one before, whose result is dropped."""
 
-    Results and errors reach the widget's own message queue. Those of replaced work are dropped. Keys wait
-    for the work, unless it is `passive`: for show only, so that no key's meaning depends on it.
-    """
+    def __init__(self, owner: DOMNode, on_error: Callable[[Exception], object]) -> None:
+        self._owner, self._on_error = owner, on_error
+        self._turn = threading.Lock()
+        self._worker: Worker[None] | None = None
 
-    def __init__(
-        self, owner: MessagePump, on_error: Callable[[Exception], object], *, passive: bool = False
-    ) -> None:
-        self._owner, self._passive = owner, passive
-        self._on_error = on_error
-        self._ticket = 0
-        self._waiting: Callable[[], None] | None = None
-        self._lock = threading.Lock()
-        self._running = False
-        self.busy = False
+    @property
+    def busy(self) -> bool:
+        return self._worker is not None and _is_pending(self._worker)
 
-    def run(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
-        self.stream(lambda: [work()], then)
+    def run(self, work: Callable[[], T], then: Callable[[T], object], *, keys_wait: bool = True) -> None:
+        """Give the result of `work` to `then`. Keys need not wait for work that is for show only."""
 
-    def stream(
-        self, work: Callable[[], Iterable[T]], each: Callable[[T], object], *, gives_way: bool = False
-    ) -> None:
-        """Work that `gives_way` is passive, and also pauses while a key is answered."""
-        self._ticket += 1
-        self.busy = True
-        if not (gives_way or self._passive):
-            self.hold_input()
-        ticket, loop = self._ticket, asyncio.get_running_loop()
-
-        def deliver(callback: Callable[..., object], *arguments: Any) -> None:
-            def if_current() -> None:
-                if ticket == self._ticket and self._owner.app.is_running:
-                    callback(*arguments)
-
-            with suppress(RuntimeError):  # the app has quit and closed its loop
-                loop.call_soon_threadsafe(self._owner.call_later, if_current)
-
-        app = cast(_HoldsInput, self._owner.app)
-
-        def task() -> None:
-            sys.setprofile(_giving_way(app) if gives_way else None)
+        async def deliver() -> None:
             try:
-                for result in work():
-                    if ticket != self._ticket:
-                        break
-                    deliver(each, result)
+                then(await self._in_thread(work))
             except Exception as error:  # whatever a run holds, the app reports it and carries on
-                deliver(self._on_error, error)
-            deliver(setattr, self, "busy", False)
+                self._on_error(error)
 
-        with self._lock:
-            self._waiting = task
-            if not self._running:
-                self._running = True
-                threading.Thread(target=self._drain, daemon=True).start()
-
-    def hold_input(self) -> None:
-        """Make keys wait for the work that is under way."""
-        ticket, app = self._ticket, cast(_HoldsInput, self._owner.app)
-        app.hold_input_while(lambda: self.busy and ticket == self._ticket and self._owner.is_attached)
+        self.cancel()
+        worker = self._worker = self._owner.run_worker(deliver, group=BACKGROUND)
+        if keys_wait:
+            cast(OrderlyApp, self._owner.app).input.hold_while(lambda: _is_pending(worker))
 
     def cancel(self) -> None:
-        self._ticket += 1
-        self.busy = False
-        with self._lock:
-            self._waiting = None
+        if self._worker:
+            self._worker.cancel()
 
-    def _drain(self) -> None:
-        while True:
-            with self._lock:
-                task, self._waiting = self._waiting, None
-                if task is None:
-                    self._running = False
-                    return
-            task()
+    async def _in_thread(self, work: Callable[[], T]) -> T:
+        outcome: Future[T] = Future()
+
+        def take_turn() -> None:
+            with self._turn:
+                if outcome.set_running_or_notify_cancel():
+                    try:
+                        outcome.set_result(work())
+                    except Exception as error:
+                        outcome.set_exception(error)
+
+        threading.Thread(target=take_turn, daemon=True).start()
+        return await asyncio.wrap_future(outcome)
+
+
+def _is_pending(worker: Worker[None]) -> bool:
+    return not (worker.is_finished or worker.is_cancelled)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, TypeVar
 from textual.binding import Binding
 from textual.widget import Widget
 
-from ccmtui._app.terminal.input_queue import OrderlyApp
+from ccmtui._app.input_queue import OrderlyApp
 from ccmtui._app.text import clean, describe_error, notice, title
-from ccmtui._app.widgets.picture import Picture
+from ccmtui._app.widgets import Picture
 
 if TYPE_CHECKING:
     from ccmengine.runs import Run
-    from ccmtui._app.state.follower import Follower, RunView
-    from ccmtui._app.state.run_form import Setup
+    from ccmtui._app.run_form import Setup
+    from ccmtui._app.run_watcher import RunView, RunWatcher
 
 W = TypeVar("W", bound=Widget)
 
@@ -25,24 +25,20 @@ def framed(widget: W, heading: str) -> W:
 
 
 def retitle(widget: Widget, heading: str, footing: str = "") -> None:
-    if (widget.border_title or "", widget.border_subtitle or "") != (
-        title(heading).markup,
-        title(footing).markup,
-    ):
-        widget.border_title, widget.border_subtitle = title(heading), title(footing)
+    widget.border_title, widget.border_subtitle = title(heading), title(footing)
 
 
 class BaseApp(OrderlyApp):
     """The app as panes and dialogs see it. The app imports them, so they cannot import it."""
 
     ascii_only: bool
-    setup: "Setup | None"
-    follower: "Follower | None"
-    expected_seconds: Mapping[int, float]
+    setup: "Setup | None" = None
+    watcher: "RunWatcher | None" = None
+    expected_seconds: Mapping[int, float] = {}  # by order, as estimated before the open run was started
 
     @property
     def view(self) -> "RunView | None":
-        return self.follower.view if self.follower else None
+        return self.watcher.view if self.watcher else None
 
     def tell(self, message: str, *, bad: bool = False) -> None:
         self.notify(clean(message), severity="error" if bad else "information", markup=False)
@@ -58,12 +54,9 @@ class BaseApp(OrderlyApp):
 
 
 class Pane(Widget):
-    """Only the pane in view is kept up to date. A binding with a tooltip is also in help and the palette."""
+    """One of the six screens. Only the one in view is kept up to date."""
 
     app: BaseApp
-
-    def prepare(self) -> None:
-        """Do now, out of view, what would slow the first entry."""
 
     def entered(self) -> None:
         """The pane has come into view, and should take the focus."""
@@ -81,6 +74,7 @@ class Pane(Widget):
         self.app.tell(describe_error(error), bad=True)
 
     def described_bindings(self) -> Iterator[Binding]:
+        """The keys for help and the palette: those that have a tooltip, and work now."""
         for binding in self.BINDINGS:
             if (
                 isinstance(binding, Binding)
@@ -103,7 +97,7 @@ class RunPane(Pane, can_focus=True):
         self.run_changed()
 
     def run_changed(self) -> None:
-        follower, view = self.app.follower, self.app.view
+        watcher, view = self.app.watcher, self.app.view
         self.set_class(view is None, "-vacant")
         if view:
             try:
@@ -111,10 +105,10 @@ class RunPane(Pane, can_focus=True):
             except Exception as error:  # whatever a run holds, the app says so and carries on
                 self.add_class("-vacant")
                 self.vacate(f"Cannot show {view.run.id}: {describe_error(error)}")
-        elif follower is None:
+        elif watcher is None:
             self.vacate("No run is open. Start one from Truncation (2), or open one from Runs (6).")
         else:
-            self.vacate(f"Cannot read {follower.run.id}: {follower.error}" if follower.error else "Reading…")
+            self.vacate(f"Cannot read {watcher.run.id}: {watcher.error}" if watcher.error else "Reading…")
         if (state := view.status.state if view else None) != self._state:
             self._state = state
             self.refresh_bindings()
@@ -125,5 +119,5 @@ class RunPane(Pane, can_focus=True):
     def show_run(self, view: "RunView") -> None:
         raise NotImplementedError
 
-    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return self.app.view is not None or action.startswith("app.")
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return self.app.view is not None

@@ -1,46 +1,51 @@
-"""Starting the app, and saying on the way out how to get back to live runs."""
+"""Starting the app in a terminal, and leaving cleanly when the user quits, a signal asks or the terminal goes."""
 
+import asyncio
 import gc
 import os
+import select
+import signal
 import sys
+import threading
+import time
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 
 from ccmengine.core.errors import InputError
-from ccmtui._app.terminal import tty
+
+_EXIT_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_GRACE_SECONDS = 5.0
 
 
 def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     """Run the app until the user quits, and return the exit status."""
-    if not tty.has_terminal():
+    if not _has_terminal():
         raise InputError("the app needs a terminal; without one, use `ccmtui run MODEL`")
     # Exported sizes go stale, and would override the real one.
     for name in ("COLUMNS", "LINES"):
         os.environ.pop(name, None)
-    tty.exit_on_hangup()
-    # Keys must not wait long for the interpreter while a thread fits or draws.
-    sys.setswitchinterval(0.001)
+    _exit_on_hangup()
     # Collecting among so many new objects would only delay the first screen, and later the keys.
     gc.disable()
     _import_with("numpy", "OPENBLAS_NUM_THREADS", "1")  # or BLAS would start a thread for each core
     _import_with("textual.constants", "TEXTUAL_FPS", "200")  # an answer waits for the next frame
     from ccmtui._app.app import CcmApp
-    from ccmtui._app.terminal.textual_internals import keep_escape_apart
+    from ccmtui._app.textual_internals import keep_escape_apart
 
     class TerminalApp(CcmApp):
         def on_load(self) -> None:
-            tty.exit_on_signals(lambda status: self.exit(return_code=status))
+            _exit_on_signals(lambda status: self.exit(return_code=status))
 
         def on_ready(self) -> None:
             gc.freeze()
             gc.set_threshold(4000, 2, 200)  # many short pauses, in place of a few that a key would feel
             gc.enable()
-            self.set_timer(0.2, self.prepare_panes)
 
-    app = TerminalApp(ascii_only=ascii_only or not tty.locale_is_unicode(), run=run)
-    keep_escape_apart(on_keys=app.count_input)
+    app = TerminalApp(ascii_only=ascii_only or not locale_is_unicode(), run=run)
+    keep_escape_apart()
     app.run()
-    if farewell := live_runs_text():
+    if farewell := _live_runs_text():
         print(farewell)
     return app.return_code or 0
 
@@ -53,7 +58,8 @@ def _import_with(module: str, variable: str, value: str) -> None:
         del os.environ[variable]
 
 
-def live_runs_text() -> str:
+def _live_runs_text() -> str:
+    """The commands that return to the runs that are still going."""
     from ccmengine.runs import command_for, list_runs
     from ccmtui._app.text import clean
 
@@ -62,3 +68,59 @@ def live_runs_text() -> str:
     ]
     count = "1 run is" if len(commands) == 1 else f"{len(commands)} runs are"
     return "\n".join([f"{count} still going. Return with:", *commands]) if commands else ""
+
+
+def _has_terminal() -> bool:
+    # Textual reads standard input and draws on standard error.
+    streams = (sys.__stdin__, sys.__stderr__)
+    return all(stream is not None and stream.isatty() for stream in streams) and (
+        os.environ.get("TERM") != "dumb"
+    )
+
+
+def locale_is_unicode() -> bool:
+    """Whether the user's locale promises UTF-8. Python's own encoding does not tell: it overrides LANG=C."""
+    # Python also writes LC_CTYPE itself when it overrides, and then turns UTF-8 mode on.
+    coerced = bool(sys.flags.utf8_mode) and not os.environ.get("PYTHONUTF8")
+    names = ("LC_ALL", "LANG") if coerced else ("LC_ALL", "LC_CTYPE", "LANG")
+    locale = next((os.environ[name] for name in names if os.environ.get(name)), None)
+    # Containers often set no locale at all, behind a terminal that is perfectly capable.
+    return locale is None or "utf8" in locale.lower().replace("-", "")
+
+
+def _exit_on_hangup() -> None:
+    """End the process as soon as the terminal is gone, where Textual would spin on it for ever.
+
+    There is no screen left to restore, and runs live in their own processes.
+    """
+
+    def leave(*_: object) -> None:
+        os._exit(128 + signal.SIGHUP)
+
+    def watch() -> None:
+        poller = select.poll()
+        poller.register(0, select.POLLHUP)
+        # macOS cannot poll a terminal and answers POLLNVAL; the signal covers it.
+        if any(event & (select.POLLHUP | select.POLLERR) for _, event in poller.poll()):
+            leave()
+
+    signal.signal(signal.SIGHUP, leave)
+    threading.Thread(target=watch, name="hangup", daemon=True).start()
+
+
+def _exit_on_signals(quit_app: Callable[[int], None]) -> None:
+    """Quit through the app, which restores the screen, and by force if a stalled line prevents that."""
+
+    def force(status: int) -> None:
+        time.sleep(_GRACE_SECONDS)
+        os._exit(status)
+
+    loop = asyncio.get_running_loop()
+
+    def handle(number: int, _: object) -> None:
+        threading.Thread(target=force, args=(128 + number,), daemon=True).start()
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(quit_app, 128 + number)
+
+    for number in _EXIT_SIGNALS:
+        signal.signal(number, handle)

@@ -30,8 +30,12 @@ def paragraphs(text: str, style: str = "") -> Text:
 
 
 def title(text: object) -> Content:
-    """A border title. Textual would read a plain string as markup."""
+    """A border title, in which brackets stay text. Textual would read a plain string as markup."""
     return Content(clean(text))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def describe_error(error: BaseException) -> str:
@@ -59,7 +63,7 @@ def bar(fraction: float, width: int, style: str = ACCENT) -> Text:
     return Text.assemble(("━" * done, f"bold {style}"), ("┈" * (width - done), MUTED))
 
 
-def fit(text: Text, width: int, *, right: bool = False) -> Text:
+def sized(text: Text, width: int, *, right: bool = False) -> Text:
     """A copy exactly `width` cells wide."""
     fitted = Text().append_text(text)
     if fitted.cell_len > width:
@@ -70,14 +74,14 @@ def fit(text: Text, width: int, *, right: bool = False) -> Text:
 
 def spread(left: Text, right: Text, width: int) -> Text:
     """`left` and `right` at the two ends of a line; `left` gives way."""
-    return fit(left, max(1, width - right.cell_len - 1)) + Text(" ") + right if right else left
+    return sized(left, max(1, width - right.cell_len - 1)) + Text(" ") + right if right else left
 
 
 def columns(rows: Sequence[Sequence[Text]], *, left: int = 1, gap: int = 2) -> list[Text]:
     """Aligned lines. The first `left` columns are flush left, the others flush right."""
     widths = [max(cell.cell_len for cell in column) for column in zip(*rows, strict=True)]
     return [
-        Text(" " * gap).join(fit(cell, widths[i], right=i >= left) for i, cell in enumerate(row))
+        Text(" " * gap).join(sized(cell, widths[i], right=i >= left) for i, cell in enumerate(row))
         for row in rows
     ]
 

@@ -17,7 +17,7 @@ from ccmengine.runs.store.journal import DirectoryJournal
 from ccmengine.runs.store.status import Outcome
 from ccmengine.runs.workers.control import create_run
 from ccmtui._app.app import CcmApp
-from ccmtui._app.widgets.picture import Picture
+from ccmtui._app.widgets import Picture
 
 PATIENCE = 240  # seconds; the first run on a machine compiles the kernels
 SMALL, LARGE = (80, 24), (200, 60)

@@ -3,25 +3,25 @@
 import asyncio
 import threading
 
-from ccmtui._app import background
-from ccmtui._app.terminal.input_queue import OrderlyApp
+from ccmtui._app.background import Background
+from ccmtui._app.input_queue import OrderlyApp
 
 
-async def test_work_that_gives_way_pauses_for_a_key_and_other_work_does_not(monkeypatch):
-    pauses, results = [], asyncio.Queue()
-    monkeypatch.setattr(background, "time", type("Clock", (), {"sleep": pauses.append}))
+async def test_only_the_latest_request_is_answered_and_one_that_was_waiting_never_runs():
+    started, released, ran, answers = threading.Event(), threading.Event(), [], asyncio.Queue()
+
+    def first():
+        started.set()
+        return released.wait()
+
     async with OrderlyApp().run_test() as pilot:
-        worker = background.Background(pilot.app, results.put_nowait, passive=True)
-        for gives_way in (True, False):
-            started, pressed = threading.Event(), threading.Event()
-
-            def work(started=started, pressed=pressed):
-                started.set()
-                return [pressed.wait()]
-
-            worker.stream(work, results.put_nowait, gives_way=gives_way)
-            await asyncio.to_thread(started.wait)
-            await pilot.press("x")
-            pressed.set()
-            assert await results.get() is True
-            assert len(pauses) == 1
+        background = Background(pilot.app, answers.put_nowait)
+        background.run(first, answers.put_nowait)
+        await asyncio.to_thread(started.wait)
+        background.run(lambda: ran.append("second"), answers.put_nowait)
+        await pilot.pause()
+        background.run(lambda: 1 / 0, answers.put_nowait)
+        await pilot.pause()
+        released.set()
+        assert isinstance(await answers.get(), ZeroDivisionError)
+    assert answers.empty() and not ran

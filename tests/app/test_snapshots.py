@@ -10,9 +10,8 @@ from ccmengine.core.records import Estimate
 from ccmengine.node.allocation import Allocation
 from ccmengine.runs.store.directory import Run
 from ccmengine.runs.workers import resources
-from ccmtui._app.drawing import monitor_text
-from ccmtui._app.panes import runs
-from ccmtui._app.state import costs
+from ccmtui._app import costs
+from ccmtui._app.panes import monitor, runs
 from tests.app.support import LARGE, SMALL, mid_solve, staged_ferrimagnet, using
 
 
@@ -50,7 +49,7 @@ def same_on_any_machine(monkeypatch):
     monkeypatch.setattr(resources, "thread_limit", lambda: Allocation(8, ""))
     monkeypatch.setattr(resources, "memory_limit", lambda: Allocation(16 << 30, ""))
     monkeypatch.setattr(costs, "EstimateStream", FixedEstimates)
-    monkeypatch.setattr(monitor_text, "time", FixedClock)
+    monkeypatch.setattr(monitor, "time", FixedClock)
     monkeypatch.setattr(runs, "time", FixedClock)
     monkeypatch.setattr(runs, "short_path", lambda path: f"~/runs/{path.name}")
 

@@ -15,13 +15,12 @@ from ccmengine.core.records import ClusterTable
 from ccmengine.writers import parameters_text
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.drawing.sketch.cluster import cluster_line, flip_count, flips_of, sketch_cluster
-from ccmtui._app.drawing.sketch.lattice import Lattice
-from ccmtui._app.state.follower import RunView
-from ccmtui._app.text import describe_error, fit, plain
+from ccmtui._app.projection import Lattice
+from ccmtui._app.run_watcher import RunView
+from ccmtui._app.sketches import cluster_line, flip_count, flips_of, sketch_cluster
+from ccmtui._app.text import describe_error, plain, sized
 from ccmtui._app.theme import KEY, MUTED
-from ccmtui._app.widgets.picture import Picture
-from ccmtui._app.widgets.rows import Rows
+from ccmtui._app.widgets import Picture, Rows
 
 _LINE_TILE, _PLANE_TILE = (90, 4), (36, 18)  # the least room for one drawing
 _BEYOND_DIGITS = 1e-7  # of a complex coefficient: a smaller part is beyond the digits shown
@@ -30,7 +29,7 @@ _ROOM_FOR_DIGITS = 70  # columns in which complex coefficients get as many digit
 
 @dataclass(frozen=True)
 class Ranking:
-    """`ranks` lists the table's indices by the size of the ket or bra coefficient."""
+    """One order's clusters, as rows and drawings. `ranks` has the table's indices, largest coefficient first."""
 
     lattice: Lattice
     table: ClusterTable
@@ -79,7 +78,7 @@ class Ranking:
             "" if chosen else MUTED,
         )
         flips = flips_of(self.table, index)
-        return [fit(caption, width), *sketch_cluster(self.lattice, flips, width, height - 1)]
+        return [sized(caption, width), *sketch_cluster(self.lattice, flips, width, height - 1)]
 
 
 def _number(value: complex, form: str) -> str:
@@ -167,7 +166,8 @@ class ClustersPane(RunPane):
     def _heading(self, width: int) -> Text:
         ket, bra = ("ket", "▼ bra") if self._by_bra else ("▼ ket", "bra")
         assert self.ranking
-        room, last = self.ranking.column_width(width), "  configuration" * self.ranking.lists_flips(width)
+        room = self.ranking.column_width(width)
+        last = "  configuration" if self.ranking.lists_flips(width) else ""
         return plain(f"{'':>6} {ket:>{room}} {bra:>{room}} flips{last}", "bold")
 
     def on_rows_moved(self) -> None:

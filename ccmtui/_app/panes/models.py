@@ -1,6 +1,8 @@
 """Presets and the user's files, each with its Hamiltonian, a sketch, and fields for parameters and spins."""
 
+import dataclasses
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
@@ -12,23 +14,82 @@ from textual.containers import Vertical, VerticalScroll
 
 from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text, model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.inputs import is_crystal_file, job_to_toml
+from ccmengine.inputs import is_crystal_file, job_to_toml, load_job, preset_groups
 from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
-from ccmtui._app.dialogs.crystal import crystal_dialog
-from ccmtui._app.dialogs.destination import file_field, file_stem, save_dialog
-from ccmtui._app.dialogs.new_model import new_model_dialog
-from ccmtui._app.drawing.sketch.state import sketch_state
-from ccmtui._app.state.model_files import ModelEntry, file_entry, model_files
-from ccmtui._app.state.model_list import ModelList
-from ccmtui._app.state.run_form import SPIN, Setup, number_text
+from ccmtui._app.file_dialogs import crystal_dialog, file_stem, new_model_dialog, save_dialog
+from ccmtui._app.forms import Ask, Field, Form, TextBox
+from ccmtui._app.run_form import SPIN, Setup, number_text
+from ccmtui._app.sketches import sketch_state
 from ccmtui._app.text import notice, paragraphs, plain, short_path, spread, warnings_text
 from ccmtui._app.theme import ACCENT, BAD, MUTED
-from ccmtui._app.widgets.dialogs import Ask
-from ccmtui._app.widgets.fields import Entry, Field, Form
-from ccmtui._app.widgets.picture import Picture, Prose
-from ccmtui._app.widgets.rows import Rows
+from ccmtui._app.widgets import Picture, Prose, Rows
+
+_MOST_FILES = 200
+_LARGEST_FILE = 1 << 18  # anything larger is an export, which can still be opened by name
+_FILES = "Your files"
+
+
+@dataclasses.dataclass
+class _ModelEntry:
+    """A row of the list, with a setup or an error once loaded. `typed` keeps the fields as last left."""
+
+    source: str
+    label: str
+    setup: Setup | None = None
+    error: str = ""
+    typed: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def load(self) -> "_ModelEntry":
+        if self.setup is None and not self.error:
+            try:
+                self.setup = Setup(self.source, load_job(self.source))
+            except InputError as error:
+                self.error = str(error).replace(self.source, self.label)
+        return self
+
+
+class _ModelList:
+    """The presets in their groups, then the user's files. `lines` has what the filter keeps, with headings."""
+
+    def __init__(self) -> None:
+        groups = {**preset_groups(), _FILES: ()}
+        self._groups = {
+            heading: [_ModelEntry(name, name) for name in names] for heading, names in groups.items()
+        }
+        self._words: list[str] = []
+        self.lines: list[str | _ModelEntry] = []
+        self.filter("")
+
+    def filter(self, text: str) -> None:
+        """Keep the entries that have every word of `text` in their name or their heading."""
+        self._words = text.casefold().split()
+        self._arrange()
+
+    def add_new(self, found: list[_ModelEntry]) -> None:
+        known = {entry.source for entry in self._groups[_FILES]}
+        self._groups[_FILES] += [entry for entry in found if entry.source not in known]
+        self._arrange()
+
+    def put(self, entry: _ModelEntry) -> None:
+        """List the entry, in place of any other from the same source."""
+        for entries in self._groups.values():
+            entries[:] = [entry if other.source == entry.source else other for other in entries]
+        is_listed = any(other is entry for entries in self._groups.values() for other in entries)
+        self.add_new([] if is_listed else [entry])
+
+    def index(self, entry: _ModelEntry | None) -> int:
+        """The line of the entry, or else of the first one, which follows its heading."""
+        return next((index for index, line in enumerate(self.lines) if line is entry), 1)
+
+    def _arrange(self) -> None:
+        self.lines = []
+        for heading, entries in self._groups.items():
+            kept = [
+                e for e in entries if all(word in f"{heading} {e.label}".casefold() for word in self._words)
+            ]
+            self.lines += [heading, *kept] if kept else []
 
 
 class ModelsPane(Pane):
@@ -49,17 +110,17 @@ class ModelsPane(Pane):
 
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)
-        self.models = ModelList()
+        self.models = _ModelList()
         self.rows = framed(Rows(id="model-list"), "Models")
         self.rows.is_label = lambda index: isinstance(self.models.lines[index], str)
-        self.finder = Entry(placeholder=" find: square field")
+        self.finder = TextBox(placeholder=" find: square field")
         self.finder.display = False
         self.sketch = framed(Picture(id="sketch", slow=True), "")
         self.about, self.warnings, self.lattice = Prose(), Prose(), Prose()
         self.form = Form(_parameter_field(0), Field(SPIN, "Spins", hint="3/2, or a list: 1/2,1"))
-        self._shown: ModelEntry | None = None
+        self._shown: _ModelEntry | None = None
         self._scanning = Background(self, self.report)
-        self._checking = Background(self, self.report, passive=True)
+        self._checking = Background(self, self.report)
 
     def compose(self) -> ComposeResult:
         yield Vertical(self.rows, self.finder, id="model-column")
@@ -77,9 +138,9 @@ class ModelsPane(Pane):
 
     def entered(self) -> None:
         self.action_back()
-        self._scanning.run(lambda: model_files(Path()), self._add_new)
+        self._scanning.run(lambda: _model_files(Path()), self._add_new)
 
-    def _list(self, selected: ModelEntry | None) -> None:
+    def _list(self, selected: _ModelEntry | None) -> None:
         self.rows.show(len(self.models.lines), self._row, cursor=self.models.index(selected))
         retitle(self.rows, "Models", "" if self.models.lines else "no match")
 
@@ -90,11 +151,11 @@ class ModelsPane(Pane):
         edited = entry.setup is not None and entry.setup.job != entry.setup.original
         return spread(
             plain(f" {entry.label}"),
-            plain("✗", BAD) if entry.error else plain("edited" * edited, MUTED),
+            plain("✗", BAD) if entry.error else plain("edited" if edited else "", MUTED),
             width,
         )
 
-    def _add_new(self, found: list[ModelEntry]) -> None:
+    def _add_new(self, found: list[_ModelEntry]) -> None:
         self.models.add_new(found)
         self._list(self._shown)
 
@@ -108,7 +169,7 @@ class ModelsPane(Pane):
 
     async def _select(self) -> None:
         line = self.models.lines[self.rows.cursor] if self.models.lines else None
-        if not isinstance(line, ModelEntry):
+        if not isinstance(line, _ModelEntry):
             return
         entry = line.load()
         if entry is self._shown:
@@ -128,7 +189,7 @@ class ModelsPane(Pane):
             field.display = index < len(parameters)
         for field, (name, value) in zip(fields, parameters.items(), strict=False):
             field.relabel(name)
-            field.annotate(hint="optimised from here" * (name in entry.setup.original.model.optimise))
+            field.annotate(hint="optimised from here" if name in entry.setup.original.model.optimise else "")
             field.set(entry.typed.get(field.key, number_text(value)))
         spins.set(entry.typed.get(SPIN, entry.setup.original_spins))
         self._read_form()
@@ -158,7 +219,9 @@ class ModelsPane(Pane):
         self.about.show(Text("\n").join(filter(None, parts)))
         self.warnings.show(Text())
         self.lattice.show(paragraphs(lattice_text(setup.job)))
-        self._checking.run(lambda: warnings_text(model_warnings(setup.job)), self.warnings.show)
+        self._checking.run(
+            lambda: warnings_text(model_warnings(setup.job)), self.warnings.show, keys_wait=False
+        )
 
     def _sketch_lines(self, setup: Setup, width: int, height: int) -> list[Text]:
         try:
@@ -170,7 +233,7 @@ class ModelsPane(Pane):
         )
         return [*caption, *sketch_state(model, width, height - len(caption), ascii_only=self.app.ascii_only)]
 
-    def _show_broken(self, entry: ModelEntry) -> None:
+    def _show_broken(self, entry: _ModelEntry) -> None:
         self.app.setup = None
         self._checking.cancel()
         retitle(self.sketch, entry.label)
@@ -216,34 +279,34 @@ class ModelsPane(Pane):
 
     async def action_reload(self) -> None:
         if entry := self._shown:
-            await self._put(ModelEntry(entry.source, entry.label))
+            await self._put(_ModelEntry(entry.source, entry.label))
 
     def action_new(self) -> None:
         self.app.push_screen(new_model_dialog(), self._saved)
 
     def action_open(self) -> None:
-        def load(values: Mapping[str, str]) -> ModelEntry | Path:
+        def load(values: Mapping[str, str]) -> _ModelEntry | Path:
             path = user_path(values["file"])
             if is_crystal_file(path) and path.is_file():
                 return path
-            entry = file_entry(path)
+            entry = _file_entry(path)
             if entry.error:
                 raise InputError(entry.error)
             return entry
 
-        async def opened(found: ModelEntry | Path | None) -> None:
+        async def opened(found: _ModelEntry | Path | None) -> None:
             if isinstance(found, Path):
                 self.app.push_screen(crystal_dialog(found), self._saved)
             else:
                 await self._put(found)
 
-        self.app.push_screen(Ask("Open a model file or a CIF", [file_field("")], load), opened)
+        self.app.push_screen(Ask("Open a model file or a CIF", [Field("file", "File")], load), opened)
 
     def action_save(self) -> None:
         if setup := self.app.setup:
             name = f"{file_stem(setup.job.model.name)}.toml"
             self.app.push_screen(
-                save_dialog("Save the model", name, lambda: job_to_toml(setup.job)), self._saved
+                save_dialog("Save the model", name, lambda _: job_to_toml(setup.job)), self._saved
             )
         else:
             self.app.tell("Correct the mistake first.", bad=True)
@@ -251,9 +314,9 @@ class ModelsPane(Pane):
     async def _saved(self, path: Path | None) -> None:
         if path:
             self.app.tell(f"Saved {short_path(path)}")
-            await self._put(file_entry(path))
+            await self._put(_file_entry(path))
 
-    async def _put(self, entry: ModelEntry | None) -> None:
+    async def _put(self, entry: _ModelEntry | None) -> None:
         """Select `entry`, in place of any other from the same source."""
         if entry:
             self.action_back()
@@ -265,3 +328,19 @@ class ModelsPane(Pane):
 
 def _parameter_field(index: int) -> Field:
     return Field(f"parameter-{index}", "", topic="parameter")
+
+
+def _file_entry(path: Path) -> _ModelEntry:
+    return _ModelEntry(str(path.absolute()), path.name).load()
+
+
+def _model_files(folder: Path) -> list[_ModelEntry]:
+    """The TOML files in `folder` that are meant as models, with those that have a mistake."""
+    entries = []
+    for path in sorted(folder.glob("*.toml"))[:_MOST_FILES]:
+        with suppress(OSError):
+            if path.is_file() and path.stat().st_size <= _LARGEST_FILE:
+                text = path.read_bytes().replace(b"\0", b"")  # which also finds the words in UTF-16
+                if b"[site]" in text or b"lattice" in text:
+                    entries.append(_file_entry(path))
+    return entries

@@ -1,7 +1,7 @@
-"""A run as it goes: its phase, Newton's convergence, the growing curve and the log."""
+"""A run as it goes: its phase, the time left, Newton's convergence, the growing curve and the log."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -10,22 +10,45 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid
 
-from ccmengine.analysis import Results
+from ccmengine.analysis import Results, fixed
+from ccmengine.core.events import Message, Phase
+from ccmengine.core.records import CriticalPoint
 from ccmengine.core.settings import Resources
-from ccmengine.runs import Activity, command_for
+from ccmengine.core.text import duration_text, size_text
+from ccmengine.runs import MILESTONES, Activity, LoggedEvent, command_for
+from ccmtui._app import run_dialogs
 from ccmtui._app.base import RunPane, framed
-from ccmtui._app.dialogs import run_actions
-from ccmtui._app.drawing import monitor_text
-from ccmtui._app.drawing.plots import figure_lines, growing_figure, residual_figure
-from ccmtui._app.state.costs import Costs
-from ccmtui._app.state.follower import RunView
-from ccmtui._app.text import notice, paragraphs, plain, warnings_text
-from ccmtui._app.theme import MUTED
-from ccmtui._app.widgets.dialogs import Reading
-from ccmtui._app.widgets.picture import Picture, Prose
+from ccmtui._app.costs import Costs
+from ccmtui._app.forms import Reading
+from ccmtui._app.plots import figure_lines, growing_figure, residual_figure
+from ccmtui._app.run_watcher import Forecast, RunView, Tally, forecast
+from ccmtui._app.text import (
+    bar,
+    counted,
+    notice,
+    paragraphs,
+    plain,
+    sized,
+    spread,
+    state_badge,
+    warnings_text,
+)
+from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
+from ccmtui._app.widgets import Picture, Prose
 from ccmtui._figures.figure import View
 
+_STATES_FOR = {
+    "stop": ("running",),
+    "detach": ("running",),
+    "resume": run_dialogs.RESUMABLE,
+    "extend": ("finished",),
+}
 _WORTH_ESTIMATING = 15  # seconds that a run has lasted; estimating takes a process of its own
+_PHASES = ("compile", "enumerate", "build", "newton", "bra", "measure")
+_LEVEL_STYLES = {"warning": WARNING, "error": BAD}
+_LONG_SECONDS = 120  # from here on, the time of day is worth saying
+_WEEK = 7 * 86_400
+_TAIL = 31  # columns, so that the bar keeps its length as the words change
 
 
 class MonitorPane(RunPane):
@@ -42,11 +65,9 @@ class MonitorPane(RunPane):
         super().__init__(id=id)
         self.headline = Picture(id="headline")
         self.caution = Picture(id="caution")
-        self.ending, self.workers_line, self.folds = (
-            Prose(id="ending"),
-            Prose(id="workers"),
-            Prose(id="folds"),
-        )
+        self.ending = Prose(id="ending")
+        self.workers_line = Prose(id="workers")
+        self.folds = Prose(id="folds")
         self.residuals = framed(Picture(slow=True), "Convergence")
         self.curve = framed(Picture(slow=True), "So far")
         self.orders = framed(Picture(), "Orders")
@@ -61,21 +82,21 @@ class MonitorPane(RunPane):
     def show_run(self, view: RunView) -> None:
         old, self._shown = self._shown, view
         self.set_class(view.is_running, "-live")
-        ahead = monitor_text.outlook(view, self._expected_seconds(view))
-        self.headline.paint(lambda width, _: monitor_text.headline(view, ahead, width))
-        self.orders.paint(partial(monitor_text.order_lines, view, ahead))
+        waited = max(0.0, time.time() - view.last_result)
+        ahead = forecast(view.tallies, _counts(view), self._expected_seconds(view), waited)
+        self.headline.paint(lambda width, _: _headline(view, ahead, width))
+        self.orders.paint(partial(_order_lines, view, ahead))
         self.caution.display = bool(view.warnings)
-        self.caution.paint(lambda width, _: monitor_text.caution(view, width))
-        self.ending.show(monitor_text.ending(view))
-        self.workers_line.show(monitor_text.workers(view))
-        self.folds.show(monitor_text.folds(view))
+        self.caution.paint(lambda width, _: _caution(view, width))
+        self.ending.show(_ending(view))
+        self.workers_line.show(_workers(view))
+        self.folds.show(_folds(view))
         progress = view.progress
         if old is None or (old.progress.steps, old.progress.inner) != (progress.steps, progress.inner):
             self.residuals.paint(partial(self._residual_lines, progress))
         if old is None or old.results is not view.results:
             self.curve.paint(partial(self._curve_lines, view.results))
-        if old is None or old.progress.log != progress.log:
-            self.log_tail.paint(partial(self._log_lines, view))
+        self.log_tail.paint(partial(self._last_lines, view))
 
     def on_unmount(self) -> None:
         self._costs.clear(by_force=True)
@@ -105,29 +126,29 @@ class MonitorPane(RunPane):
         whole_sweep = View(x_limits=(sweep.start, sweep.stop) if sweep else None)
         return figure_lines(figure, width, height, whole_sweep, ascii_only=self.app.ascii_only)
 
-    def _log_lines(self, view: RunView, width: int, height: int) -> list[Text]:
-        entries = monitor_text.log_lines(view, timed=width > 60, last=height)
+    def _last_lines(self, view: RunView, width: int, height: int) -> list[Text]:
+        """The end of the log, without the details that the whole log has."""
+        log = [logged for logged in view.progress.log if getattr(logged.event, "level", "") != "detail"]
+        entries = _log_lines(log[-height:], view.results, timed=width > 60)
         return [line for entry in entries for line in entry.wrap(self.app.console, width)][-height:]
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         view = self.app.view
         if view is None:
             return False
-        state = view.status.state
-        allowed = {"resume": state in run_actions.RESUMABLE, "extend": state == "finished"}
-        return (allowed | dict.fromkeys(("stop", "detach"), view.is_running)).get(action, True)
+        return action not in _STATES_FOR or view.status.state in _STATES_FOR[action]
 
     def action_stop(self) -> None:
         if view := self.app.view:
-            run_actions.stop(self, view.run)
+            run_dialogs.stop(self, view.run)
 
     def action_resume(self) -> None:
         if view := self.app.view:
-            run_actions.resume(self, view.run)
+            run_dialogs.resume(self, view.run)
 
     def action_extend(self) -> None:
         if view := self.app.view:
-            run_actions.extend(self, view.run, view.results.job)
+            run_dialogs.extend(self, view.run, view.results.job)
 
     async def action_detach(self) -> None:
         if view := self.app.view:
@@ -137,10 +158,165 @@ class MonitorPane(RunPane):
 
     def action_log(self) -> None:
         if view := self.app.view:
-            lines = monitor_text.log_lines(view)
+            lines = _log_lines(view.progress.log, view.results)
             if printed := view.run.log().strip():
                 lines += [Text(), plain("The worker printed:", "bold"), paragraphs(printed)]
             if view.warnings:
                 lines += [Text(), warnings_text(view.warnings)]
             text = Text("\n").join(lines) or plain("Nothing yet.", MUTED)
             self.app.push_screen(Reading(f"Log of {view.run.id}", text, from_end=True))
+
+
+def _counts(view: RunView) -> dict[int, int]:
+    """The number of points that each order is to have."""
+    job = view.results.job
+    return dict.fromkeys(view.results.orders, job.settings.points_per_order) | job.point_counts
+
+
+def _headline(view: RunView, ahead: Forecast, width: int) -> list[Text]:
+    status = view.status
+    facts = []
+    if status.started:
+        minutes, seconds = divmod(max(0, int((status.ended or time.time()) - status.started)), 60)
+        facts.append(f"{minutes // 60}:{minutes % 60:02}:{seconds:02}")
+    if status.memory and status.state in ("running", "lost"):
+        limit = f" of {size_text(status.max_memory)}" if status.max_memory else ""
+        facts.append(f"memory {size_text(status.memory)}{limit}")
+    if status.threads:
+        facts.append(counted(status.threads, "thread"))
+    if status.host and width > 110:
+        facts.append(f"process {status.pid} on {status.host}")
+    name = Text("  ").join([state_badge(status.state), plain(view.run.id, "bold")])
+    lines = [spread(name, plain(" · ".join(facts), MUTED), width)]
+    return [*lines, _whole_line(view, ahead, width), *_phase_lines(view, width)] if view.is_running else lines
+
+
+def _whole_line(view: RunView, ahead: Forecast, width: int) -> Text:
+    """How far the whole run has come, by time, and when it will end."""
+    label = plain(" Whole run  ", "bold")
+    if ahead.fraction is None:
+        order = next(order for order, seconds in ahead.left.items() if seconds is None)
+        why = "is past its estimate" if ahead.overdue else "has no estimate yet"
+        least = f"; the rest need {duration_text(ahead.known)}" if ahead.known >= 1 else ""
+        return label + plain(f"End unknown: {view.results.label(order)} {why}{least}", MUTED)
+    words = f"about {duration_text(max(ahead.known, 1))} left"
+    if _LONG_SECONDS < ahead.known < _WEEK:
+        clock = "%H:%M" if ahead.known < _WEEK / 14 else "%a %H:%M"
+        words += f", until {time.strftime(clock, time.localtime(time.time() + ahead.known))}"
+    tail = plain(f" {min(ahead.fraction, 0.99):>4.0%} {words:>{_TAIL}}")
+    return label + bar(ahead.fraction, max(4, width - label.cell_len - tail.cell_len), GOOD) + tail
+
+
+def _phase_lines(view: RunView, width: int) -> list[Text]:
+    progress, phase = view.progress, view.progress.phase
+    if phase is None:
+        return [plain("Starting the worker…", MUTED), Text()]
+    steps = Text()
+    for name in _PHASES:
+        if name == phase.name or name not in ("compile", "measure"):
+            label = name.title() if name == "newton" else name
+            steps += plain(f" {label} ", f"{KEY} reverse" if name == phase.name else MUTED)
+    fraction, seconds = progress.completion()
+    spent = time.time() - progress.phase_began[0]
+    left = "" if seconds is None else f"{duration_text(max(seconds, 1))} left"
+    if fraction is None and spent >= 2:
+        left = f"{duration_text(spent)} so far"
+    tail = plain(f" {'' if fraction is None else f'{fraction:.0%}':>4} {left:>14}")
+    meter = bar(fraction or 0, max(4, width - steps.cell_len - tail.cell_len - 1))
+    details = [] if phase.name == "compile" else [view.results.label(phase.order)]
+    details += progress.details()
+    return [Text.assemble(steps, " ", meter, tail), plain(" " + " · ".join(details))]
+
+
+def _ending(view: RunView) -> Text:
+    """Why the run is not going, and what to do about it."""
+    status = view.status
+    lines = [plain(f"! {line}", WARNING) for line in view.damage]
+    if status.cause:
+        style = WARNING if status.state in ("stopped", "finished") else BAD
+        lines.append(plain(f"{status.cause[0].upper()}{status.cause[1:]}", style))
+    if status.state == "finished":
+        lines.append(
+            Text.assemble("Press ", ("enter", KEY), " for the results, or ", ("x", KEY), " to extend.")
+        )
+    elif not view.is_running:
+        command = plain(command_for("resume", view.run), "bold")
+        lines.append(
+            Text.assemble("Its results are kept. Press ", ("r", KEY), " to resume, or run: ", command)
+        )
+    return Text("\n").join(lines)
+
+
+def _workers(view: RunView) -> Text:
+    memory = {name: size for name, size in view.progress.workers.items() if isinstance(size, int | float)}
+    if not memory or not view.is_running:
+        return Text()
+    count = f"{counted(len(memory), 'Dask worker')}, {size_text(sum(memory.values()))}: "
+    each = (
+        plain(f"{name.rpartition('://')[2]} ", MUTED) + plain(size_text(size))
+        for name, size in sorted(memory.items(), key=lambda item: -item[1])
+    )
+    return plain(count, "bold") + Text(", ").join(each)
+
+
+def _caution(view: RunView, width: int) -> list[Text]:
+    """The first warning about the model, on one line. The log has them all in full."""
+    more = len(view.warnings) - 1
+    hint = Text.assemble(("l", KEY), f" all {more + 1}" if more else " read")
+    return [spread(plain(f"! {warning}", WARNING), hint, width) for warning in view.warnings[:1]]
+
+
+def _fold_text(fold: CriticalPoint, results: Results) -> str:
+    place = f"{fold.parameter} = {fixed(fold.value, 5, results.scale(fold.parameter))}"
+    return f"{fold.scheme} folds at {place}" + (
+        f", {results.scanned} = {fold.scanned:g}" if results.scanned else ""
+    )
+
+
+def _folds(view: RunView) -> Text:
+    latest = [_fold_text(fold, view.results) for fold in view.results.critical_points[-2:]]
+    return plain(f"□ {'; '.join(reversed(latest))}" if latest else "", "bold magenta")
+
+
+def _order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:
+    """A bar per order. If they do not all fit, those around the one being solved."""
+    results, tallies = view.results, view.tallies
+    totals = _counts(view)
+    active = next((own for own in tallies if own.done < totals[own.order]), tallies[-1])
+    first = max(0, min(tallies.index(active) - height // 2, len(tallies) - height))
+    label_width, count_width = len(results.label(tallies[-1].order)), 2 * len(str(max(totals.values()))) + 1
+    lines = []
+    for own in tallies[first : first + height]:
+        total = totals[own.order]
+        note = _order_note(own, total, ahead.left.get(own.order) if view.is_running else None)
+        count = f" {f'{own.done}/{total}':>{count_width}} "
+        room = max(3, width - label_width - len(count) - 11)
+        meter = bar(own.done / total, room, GOOD if own.done >= total else ACCENT)
+        label = plain(results.label(own.order), "bold" if view.is_running and own is active else "")
+        lines.append(Text.assemble(sized(label, label_width), " ", meter, count, sized(note, 10, right=True)))
+    return lines
+
+
+def _order_note(own: Tally, total: int, left: float | None) -> Text:
+    if own.failed:
+        return plain(f"{own.failed} failed", BAD)
+    if own.done < total:
+        return plain("" if left is None else f"~{duration_text(max(left, 1))}", MUTED)
+    if own.doubtful:
+        return plain(f"? {counted(own.doubtful, 'doubt')}", WARNING)
+    return plain("□ fold" if own.folded else duration_text(own.seconds), MUTED)
+
+
+def _log_lines(log: Sequence[LoggedEvent], results: Results, *, timed: bool = True) -> list[Text]:
+    lines = []
+    for logged in log:
+        event, clock = logged.event, timed and 0 < logged.time < 1e11
+        line = plain(time.strftime("%H:%M:%S ", time.localtime(logged.time)) if clock else "", MUTED)
+        if isinstance(event, Message):
+            mark = "! " if event.level in _LEVEL_STYLES else ""
+            line += plain(mark + event.text, _LEVEL_STYLES.get(event.level, ""))
+        elif isinstance(event, Phase):
+            label = "" if event.name == "compile" else f"{results.label(event.order)}: "
+            line += plain(label + MILESTONES[event.name], MUTED)
+        lines.append(line)
+    return lines

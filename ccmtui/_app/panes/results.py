@@ -1,38 +1,42 @@
 """The paper's table and every plot of the open run."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
+from rich.cells import cell_len
 from rich.text import Text
 from textual.app import ComposeResult
-from textual.binding import BindingType
+from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 
 from ccmengine.analysis import DEFAULT_FIT, Fit, Results
 from ccmengine.checks import CONVENTIONS, hamiltonian_text
+from ccmengine.core.text import aligned
 from ccmengine.model import read_number
 from ccmengine.runs import Run
-from ccmengine.writers import Table, intensity_map
+from ccmengine.writers import Table, intensity_map, phase_tables, results_table, scan_table, spectrum_table
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.dialogs.comparison import Others, choose_others
-from ccmtui._app.dialogs.export import export
-from ccmtui._app.dialogs.fit import fit_dialog
-from ccmtui._app.drawing.plots import figure_lines, growing_figure, most_telling
-from ccmtui._app.drawing.table_text import tables_at, tables_text
-from ccmtui._app.panes.results_keys import KEYS
-from ccmtui._app.state.follower import RunView
-from ccmtui._app.state.run_form import orders_text
-from ccmtui._app.text import describe_error, notice, paragraphs, plain, spread, state_badge
-from ccmtui._app.theme import BAD, KEY, MUTED, WARNING
-from ccmtui._app.widgets.chrome import clickable
-from ccmtui._app.widgets.dialogs import Ask, Pick, Toggles
-from ccmtui._app.widgets.fields import Field
-from ccmtui._app.widgets.picture import Picture, Prose
-from ccmtui._app.widgets.rows import Rows
+from ccmtui._app.forms import Ask, Field, Pick, Toggles
+from ccmtui._app.plots import default_plot, figure_lines, growing_figure
+from ccmtui._app.result_dialogs import Others, choose_others, export, fit_dialog
+from ccmtui._app.run_form import orders_text
+from ccmtui._app.run_watcher import RunView
+from ccmtui._app.text import (
+    counted,
+    describe_error,
+    notice,
+    paragraphs,
+    plain,
+    spread,
+    state_badge,
+    warnings_text,
+)
+from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
+from ccmtui._app.widgets import Picture, Prose, Rows, clickable
 from ccmtui._figures.dispersion import INTENSITY_MAP
 from ccmtui._figures.figure import WHOLE, Figure, View
 from ccmtui._figures.paper import save_figure
@@ -41,12 +45,55 @@ from ccmtui._figures.viewport import moved_cursor, zoomed
 
 _PLOT_ACTIONS = ("zoom", "whole", "curves")
 _REFIT_SECONDS = 3.0
-_FIRST_PLOT_SECONDS = 0.25  # for which the fits of a live run wait, so that its plot is drawn first
 _TABLE_MARGIN = 5  # borders, padding and the scroll bar
+_ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
 
 
 class ResultsPane(RunPane):
-    BINDINGS: ClassVar[list[BindingType]] = KEYS
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("down", "turn(1)", "Plot", key_display="↑↓", tooltip="Show the next plot"),
+        Binding("up", "turn(-1)", show=False),
+        Binding("right", "cursor(1)", "Cursor", key_display="←→", tooltip="Move the cursor, and read values"),
+        Binding("left", "cursor(-1)", show=False),
+        Binding("shift+right", "cursor(10)", show=False),
+        Binding("shift+left", "cursor(-10)", show=False),
+        Binding("t", "table", "Table", tooltip="Switch between the table and the plots"),
+        Binding(
+            "plus,equals_sign", "zoom(0.5)", "Zoom", key_display="+-", tooltip="Zoom in about the cursor"
+        ),
+        Binding("minus", "zoom(2)", show=False),
+        Binding("c", "curves", "Curves", tooltip="Show or hide curves"),
+        Binding("w", "width", "Width", tooltip="Set the resolution of the map of intensity"),
+        Binding("e", "export", "Export", tooltip="Export the results, or this plot"),
+        Binding("p", "pick", "All plots", tooltip="Pick a plot from the list"),
+        Binding("0", "whole", "Reset", tooltip="Undo the zoom and remove the cursor"),
+        Binding("f", "fit", "Fit", show=False, tooltip="Change the fit and its orders"),
+        Binding(
+            "v",
+            "compare",
+            "Compare",
+            show=False,
+            tooltip="Draw other runs too, and find where their energies cross",
+        ),
+        Binding(
+            "full_stop",
+            "point(1)",
+            key_display=", .",
+            show=False,
+            tooltip="Go to the next point of the sweep",
+        ),
+        Binding("comma", "point(-1)", show=False),
+        Binding(
+            "right_square_bracket",
+            "slice(1)",
+            key_display="[ ]",
+            show=False,
+            tooltip="Go to the next value of the scan",
+        ),
+        Binding("left_square_bracket", "slice(-1)", show=False),
+        Binding("pagedown", "scroll_table(10)", show=False, tooltip="Scroll the table and its notes"),
+        Binding("pageup", "scroll_table(-10)", show=False),
+    ]
 
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)
@@ -70,16 +117,15 @@ class ResultsPane(RunPane):
         self._tables: list[Table] = []
         self._next_fit = 0.0
         self._drawing = Background(self, self._no_figure)
-        self._drawing_ahead = Background(self, lambda _: None, passive=True)
         self._tabulating = Background(self, lambda error: self.table.show(plain(describe_error(error), BAD)))
 
     def compose(self) -> ComposeResult:
         yield from (self.vacancy, self.summary, Horizontal(self.plot_list, self.plot, id="plots"), self.sheet)
 
     def show_run(self, view: RunView) -> None:
-        # Fitting a growing run again at every point would make the keys wait.
-        too_soon = view.is_running and view.run == self._run and time.monotonic() < self._next_fit
-        if view.results is self._results or too_soon:
+        # A growing run is fitted again only now and then, and never in place of a fit that is under way.
+        too_soon = time.monotonic() < self._next_fit or self._drawing.busy or self._tabulating.busy
+        if view.results is self._results or (view.is_running and view.run == self._run and too_soon):
             return
         self._next_fit = time.monotonic() + _REFIT_SECONDS
         results = self._results = view.results
@@ -95,17 +141,25 @@ class ResultsPane(RunPane):
             self.set_class(results.parameter is None and not results.job.settings.has_spectrum, "-table")
             self.refresh_bindings()
         if self.plot_name not in (choice.name for choice in self._choices):
-            self.plot_name = most_telling(results)
+            self.plot_name = default_plot(results)
         self.conventions.show(paragraphs(f"\n{hamiltonian_text(results.job.model)}\n{CONVENTIONS}", MUTED))
+        is_sweep = results.parameter and results.points and not (results.scanned or results.states)
+        if view.is_running and is_sweep and self.figure is None and self.plot_name == default_plot(results):
+            self._summarise()
+            self._list_plots()
+            self._drawing.run(partial(growing_figure, results, 8), self._show_before_fits, keys_wait=False)
+        else:
+            self._redo_all()
+
+    def _show_before_fits(self, figure: Figure) -> None:
+        """Show the bare points of a live sweep first, since its fits can take many seconds."""
+        self._show_figure(replace(figure, notes=("Fitting…",)))
         self._redo_all()
 
     def _redo_all(self) -> None:
         self._summarise()
         self._redo_figure()
-        if self._is_live and self.figure is None:
-            self.set_timer(_FIRST_PLOT_SECONDS, self._redo_table)
-        else:
-            self._redo_table()
+        self._redo_table()
 
     def _summarise(self) -> None:
         if (view := self.app.view) is None:
@@ -115,8 +169,8 @@ class ResultsPane(RunPane):
             left += plain(f"  ! {trouble}", WARNING)
         elif count := len(view.warnings):
             where = "under the table" if self.screen.has_class("-tall") else "(t)"
-            left += plain(f"  ! {count} warning{'s' * (count > 1)} {where}", WARNING)
-        fit = self.fit.forms[""] + ", …" * (len(self.fit.forms) > 1)
+            left += plain(f"  ! {counted(count, 'warning')} {where}", WARNING)
+        fit = self.fit.forms[""] + (", …" if len(self.fit.forms) > 1 else "")
         fit += f" {orders_text(self.fit.orders)}" if self.fit.orders else ""
         other = f"{len(self._others) + 1} runs" if self._others else "Compare"
         keys = [("f", f"Fit: {fit}"), ("v", other)]
@@ -135,43 +189,21 @@ class ResultsPane(RunPane):
     def _index(self) -> int:
         return [choice.name for choice in self._choices].index(self.plot_name)
 
+    def _list_plots(self) -> None:
+        titles = [plain(choice.title) for choice in self._choices]
+        self.plot_list.show(len(titles), lambda index, _: titles[index], cursor=self._index)
+
     def _redo_figure(self) -> None:
         if self._results:
-            choices, others = self._choices, self._others.values()
-            self.plot_list.show(
-                len(choices), lambda index, _: plain(choices[index].title), cursor=self._index
-            )
-            work = partial(
-                build_figure,
-                self._results,
-                self.plot_name,
-                self.fit,
-                self.at,
-                *others,
-                scanned=self.scanned,
-                width=self.width,
-            )
-            self._drawing.stream(
-                self._stages(self._results, work), self._show_figure, gives_way=self._is_live
-            )
+            self._list_plots()
+            chosen = (self._results, self.plot_name, self.fit, self.at, *self._others.values())
+            work = partial(build_figure, *chosen, scanned=self.scanned, width=self.width)
+            self._drawing.run(work, self._show_figure, keys_wait=not self._is_live)
 
     @property
     def _is_live(self) -> bool:
-        """No key waits for the fits of a run that is still going, which are redone as it grows."""
+        """Whether the run is still going. No key then waits for its fits, which are redone as it grows."""
         return bool(self.app.view and self.app.view.is_running)
-
-    def _stages(self, results: Results, whole: Callable[[], Figure]) -> Callable[[], Iterator[Figure]]:
-        """The first figure of a live sweep comes without its fits, which take much longer."""
-        is_sweep = results.parameter and not (results.scanned or results.states) and results.points
-        is_first = self._is_live and self.figure is None and self.plot_name == most_telling(results)
-
-        def stages() -> Iterator[Figure]:
-            if is_sweep and is_first:
-                yield replace(growing_figure(results, 8), notes=("Fitting…",))
-                time.sleep(_FIRST_PLOT_SECONDS)
-            yield whole()
-
-        return stages
 
     def _show_figure(self, figure: Figure) -> None:
         if self.figure and figure.x_label != self.figure.x_label:
@@ -189,13 +221,6 @@ class ResultsPane(RunPane):
             self.plot, self._choices[self._index].title, f"plot {self._index + 1} of {len(self._choices)}"
         )
         self._look(self.plot_view)
-        self.set_timer(0.1, self._draw_for_cursor)
-
-    def _draw_for_cursor(self) -> None:
-        """The values at a cursor narrow the plot. Drawn ahead, that does not delay the cursor's first key."""
-        if (figure := self.figure) and self.plot_view.cursor is None:
-            draw = partial(figure_lines, figure, *self.plot.size, ascii_only=self.app.ascii_only)
-            self._drawing_ahead.run(lambda: draw(moved_cursor(figure, self.plot_view, 1)), lambda _: None)
 
     def _no_figure(self, error: Exception) -> None:
         self.figure = None
@@ -206,15 +231,15 @@ class ResultsPane(RunPane):
         if self.figure:
             self.plot.paint(partial(figure_lines, self.figure, view=view, ascii_only=self.app.ascii_only))
 
-    def _redo_table(self) -> None:
+    def _redo_table(self, *, keys_wait: bool = True) -> None:
         if self._results:
-            work = partial(tables_at, self._results, self.fit, self.at, self.scanned)
-            self._tabulating.stream(lambda: [work()], self._show_tables, gives_way=self._is_live)
+            work = partial(_tables_at, self._results, self.fit, self.at, self.scanned)
+            self._tabulating.run(work, self._show_tables, keys_wait=keys_wait and not self._is_live)
 
     def _show_tables(self, tables: list[Table]) -> None:
         self._tables = tables
         retitle(self.sheet, tables[0].title)
-        self.table.show(tables_text(tables, self.app.size.width - _TABLE_MARGIN))
+        self.table.show(_tables_text(tables, self.app.size.width - _TABLE_MARGIN))
 
     def on_resize(self) -> None:
         if self._tables:
@@ -286,14 +311,14 @@ class ResultsPane(RunPane):
             self._look(moved_cursor(self.figure, self.plot_view, steps))
             if self._along_sweep:
                 self.at = self.plot_view.cursor
-                self.set_timer(0.15, self._redo_table)  # the plot answers first
+                self._redo_table(keys_wait=False)
             elif self._along_scan:
                 self.scanned = self.plot_view.cursor
                 self._summarise()
-                self.set_timer(0.15, self._redo_table)
+                self._redo_table(keys_wait=False)
 
     def action_point(self, steps: int) -> None:
-        results = self._results and self._results.slice_at(self.scanned)
+        results = self._results.slice_at(self.scanned) if self._results else None
         if results and not results.states and results.parameter_values:
             values = sorted(results.parameter_values)
             here = values.index(results.position_of(results.points_at(self.at)[0]) or 0.0)
@@ -362,3 +387,50 @@ class ResultsPane(RunPane):
             export(
                 self, self._run, self.fit, self.at, save_plot, self.scanned, list(self._others), self.width
             )
+
+
+def _tables_at(results: Results, fit: Fit, at: float | None, scanned: float | None) -> list[Table]:
+    """The paper's table at one point, then any spectrum there, then the boundaries of any scan."""
+    if results.states:
+        return phase_tables(results, fit, scanned)
+    own = results.slice_at(scanned)
+    boundaries = scan_table(results, fit) if results.scanned else None
+    return list(filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at), boundaries)))
+
+
+def _tables_text(tables: list[Table], width: int) -> Text:
+    """The tables one below another. The title of the first is left to the frame."""
+    first, *rest = tables
+    more = (Text("\n").join([plain(table.title, "bold"), _table_text(table, width)]) for table in rest)
+    return Text("\n\n").join([_table_text(first, width), *more])
+
+
+def _table_text(table: Table, width: int) -> Text:
+    """A table and its notes. Columns that do not fit go into further blocks below, so that no digit is cut off."""
+    if not table.rows:
+        return plain("No point has been solved yet.", MUTED)
+    blocks: list[list[int]] = [[0, 1]]
+    for column in range(2, len(table.header)):
+        if max(map(cell_len, _lines(table, [*blocks[-1], column]))) <= width:
+            blocks[-1].append(column)
+        else:
+            blocks.append([0, column])
+    lines = []
+    for block in blocks:
+        header, dashes, *rows = _lines(table, block)
+        rule = plain("─" * len(dashes), MUTED)
+        lines += [plain(header, "bold"), rule]
+        for row, text in zip(table.rows, rows, strict=True):
+            style = WARNING if any(cell.endswith("?") for cell in row.cells) else _ROW_STYLES[row.kind]
+            if row.kind == "extrapolated":
+                lines.append(rule)
+            lines.append(plain(text, style))
+        lines.append(Text())
+    warnings = filter(None, [warnings_text(table.warnings)])
+    return Text("\n").join([*lines, *warnings, *(plain(note, MUTED) for note in table.notes)])
+
+
+def _lines(table: Table, columns: list[int]) -> list[str]:
+    return aligned(
+        [table.header[i] for i in columns], [[row.cells[i] for i in columns] for row in table.rows]
+    )

@@ -13,40 +13,39 @@ from textual.binding import Binding, BindingType
 
 from ccmengine.analysis import results_of
 from ccmengine.runs import Run, command_for, list_runs, summarise
+from ccmtui._app import run_dialogs
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed
-from ccmtui._app.dialogs import run_actions
-from ccmtui._app.dialogs.export import export
-from ccmtui._app.drawing.plots import figure_lines, growing_figure
-from ccmtui._app.state.follower import IDLE_SECONDS
-from ccmtui._app.state.run_form import schemes_text
-from ccmtui._app.text import fit, plain, short_path, state_badge
+from ccmtui._app.plots import figure_lines, growing_figure
+from ccmtui._app.result_dialogs import export
+from ccmtui._app.run_form import schemes_text
+from ccmtui._app.run_watcher import IDLE_SECONDS
+from ccmtui._app.text import plain, short_path, sized, state_badge
 from ccmtui._app.theme import MUTED, WARNING
-from ccmtui._app.widgets.picture import Picture, Prose
-from ccmtui._app.widgets.rows import Rows
+from ccmtui._app.widgets import Picture, Prose, Rows
 
 _STATES_FOR = {
     "stop": ("running",),
-    "resume": run_actions.RESUMABLE,
-    "extend": ("finished", *run_actions.RESUMABLE),
-    "delete": ("finished", *run_actions.RESUMABLE),
+    "resume": run_dialogs.RESUMABLE,
+    "extend": ("finished", *run_dialogs.RESUMABLE),
+    "delete": ("finished", *run_dialogs.RESUMABLE),
 }
 
 
 @dataclass(frozen=True)
-class Listing:
+class _Listing:
     run: Run
     stamp: object
     summary: Mapping[str, Any]
 
 
-def read_listings(known: Mapping[Path, Listing]) -> list[Listing]:
-    """Only runs that have changed since `known` are read again."""
+def _read_listings(known: Mapping[Path, _Listing]) -> list[_Listing]:
+    """A summary of every run. Only those that have changed since `known` are read again."""
     listings = []
     for run in list_runs():
         status, old = run.status(), known.get(run.path)
         stamp = (run.stamp(), status.state, status.attempt)
-        listings.append(old if old and old.stamp == stamp else Listing(run, stamp, summarise(run)))
+        listings.append(old if old and old.stamp == stamp else _Listing(run, stamp, summarise(run)))
     return listings
 
 
@@ -65,8 +64,8 @@ class RunsPane(Pane):
         self.rows = framed(Rows(id="run-list"), "Runs")
         self.details = framed(Prose(plain("Reading…", MUTED), id="run-details"), "")
         self.preview = framed(Picture(id="preview", slow=True), "Preview")
-        self.listings: list[Listing] | None = None
-        self._reading = Background(self, self.report, passive=True)
+        self.listings: list[_Listing] | None = None
+        self._reading = Background(self, self.report)
         self._loading = Background(self, self.report)
 
     def compose(self) -> ComposeResult:
@@ -78,7 +77,7 @@ class RunsPane(Pane):
 
     def entered(self) -> None:
         self.take_focus(self.rows)
-        self._read_before_keys()
+        self._read()
         self._timer.resume()
 
     def left(self) -> None:
@@ -86,26 +85,22 @@ class RunsPane(Pane):
 
     def _poll(self) -> None:
         if not self._reading.busy:
-            self._read(gives_way=True)
+            self._read(keys_wait=False)
 
-    def _read(self, *, gives_way: bool = False) -> None:
+    def _read(self, *, keys_wait: bool = True) -> None:
         known = {listing.run.path: listing for listing in self.listings or ()}
-        self._reading.stream(lambda: [read_listings(known)], self._show, gives_way=gives_way)
-
-    def _read_before_keys(self) -> None:
-        self._read()
-        self._reading.hold_input()
+        self._reading.run(partial(_read_listings, known), self._show, keys_wait=keys_wait)
 
     @property
-    def selected(self) -> Listing | None:
+    def selected(self) -> _Listing | None:
         return self.listings[self.rows.cursor] if self.listings else None
 
-    def _show(self, listings: list[Listing]) -> None:
+    def _show(self, listings: list[_Listing]) -> None:
         if listings == self.listings:
             return
         # The cursor stays on its run when others come and go, so that a key never acts on the wrong one.
-        follower, paths = self.app.follower, [listing.run.path for listing in listings]
-        wanted = self.selected.run.path if self.selected else follower.run.path if follower else None
+        watcher, paths = self.app.watcher, [listing.run.path for listing in listings]
+        wanted = self.selected.run.path if self.selected else watcher.run.path if watcher else None
         self.listings = listings
         cursor = paths.index(wanted) if wanted in paths else None
         self.rows.show(len(listings), self._row, heading=self._heading, cursor=cursor)
@@ -163,16 +158,16 @@ class RunsPane(Pane):
 
     def action_stop(self) -> None:
         if self.selected:
-            run_actions.stop(self, self.selected.run)
+            run_dialogs.stop(self, self.selected.run)
 
     def action_resume(self) -> None:
         if self.selected:
-            run_actions.resume(self, self.selected.run)
+            run_dialogs.resume(self, self.selected.run)
 
     def action_extend(self) -> None:
         if self.selected:
             run = self.selected.run
-            self._loading.run(run.job, lambda job: run_actions.extend(self, run, job))
+            self._loading.run(run.job, lambda job: run_dialogs.extend(self, run, job))
 
     def action_export(self) -> None:
         if self.selected:
@@ -180,10 +175,10 @@ class RunsPane(Pane):
 
     def action_delete(self) -> None:
         if self.selected:
-            run_actions.delete(self, self.selected.run, self._read_before_keys)
+            run_dialogs.delete(self, self.selected.run, self._read)
 
 
 def _line(cells: list[Text], width: int) -> Text:
-    """Narrow screens drop the last columns."""
+    """One row in its columns. Narrow screens drop the last ones."""
     widths = [min(34, max(16, width - 55)), 10, 17, 9, 12, width - 92]
-    return Text(" ").join(fit(cell, room) for cell, room in zip(cells, widths, strict=True) if room > 0)
+    return Text(" ").join(sized(cell, room) for cell, room in zip(cells, widths, strict=True) if room > 0)

@@ -19,15 +19,16 @@ from ccmengine.model import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
-from ccmtui._app.dialogs.destination import file_stem, save_dialog
-from ccmtui._app.dialogs.resource_fields import resource_fields
-from ccmtui._app.drawing.cost_plot import growth_lines
-from ccmtui._app.help.topics import TOPICS
-from ccmtui._app.state.costs import Costs
-from ccmtui._app.state.run_form import (
+from ccmtui._app.costs import Costs, growth_lines
+from ccmtui._app.file_dialogs import file_stem, save_dialog
+from ccmtui._app.forms import Field, Form, Several, TextBox
+from ccmtui._app.help import TOPICS
+from ccmtui._app.run_dialogs import resource_fields
+from ccmtui._app.run_form import (
     FOUND,
     NO_SWEEP,
     OWN,
+    SWEEP_FIELDS,
     Request,
     Setup,
     correlation_fields,
@@ -36,19 +37,17 @@ from ccmtui._app.state.run_form import (
     orders_text,
     path_fields,
     sweep_text,
+    varied_parameters,
 )
 from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warnings_text
 from ccmtui._app.theme import ACCENT, BAD, KEY, MUTED
-from ccmtui._app.widgets.fields import Entry, Field, Form
-from ccmtui._app.widgets.picture import Picture, Prose
-from ccmtui._app.widgets.several import Several
+from ccmtui._app.widgets import Picture, Prose
 
 _SINGLE_POINT = {NO_SWEEP: "one point"}
-_SWEEP_FIELDS = ("start", "stop", "step")
 
 
 def _more_measurements(parameters: Collection[str]) -> dict[str, str]:
-    """The meanings of those that have no field of their own, by the words that ask for them."""
+    """The measurements that have no field of their own: the word that asks for each, and its meaning."""
     switches = {each.word: each.meaning for each in MEASUREMENTS if not each.argument and each is not GAP}
     named = ((each, name) for each in MEASUREMENTS if each.argument == "NAME" for name in parameters)
     return switches | {f"{each.word}:{name}": each.meaning.replace("NAME", name) for each, name in named}
@@ -114,7 +113,7 @@ class TruncationPane(Pane):
         self._setup: Setup | None = None
         self._swept = NO_SWEEP
         self._start_wanted = False
-        self._checking = Background(self, self.report, passive=True)
+        self._checking = Background(self, self.report)
         self._starting = Background(self, self._not_started)
 
     def compose(self) -> ComposeResult:
@@ -124,26 +123,18 @@ class TruncationPane(Pane):
             yield from (self.explanation, self.growth)
         yield self.command
 
-    def prepare(self) -> None:
-        if setup := self.app.setup:
-            self._adopt(setup)
-            self._show_fields(setup)
-
     def entered(self) -> None:
         if (setup := self.app.setup) is None:
             self.app.tell("Correct the model first.", bad=True)
             self.app.call_later(self.app.action_show, "models")
             return
-        self._adopt(setup)
-        self.take_focus(self.form.fields["scheme"].editor)
-        self._read_form(at_once=True)
-
-    def _adopt(self, setup: Setup) -> None:
         old, self._setup = self._setup, setup
         if old is None or (old.source, old.original) != (setup.source, setup.original):
             self._reset(setup)
         elif old.suggested_sweep != setup.suggested_sweep or self._swept in _changed(old, setup):
             self._offer_sweep(setup, setup.suggested_sweep)
+        self.take_focus(self.form.fields["scheme"].editor)
+        self._read_form(at_once=True)
 
     def left(self) -> None:
         self._start_wanted = False
@@ -182,13 +173,13 @@ class TruncationPane(Pane):
         names = {name: name for name in setup.given}
         self.form.fields["sweep"].set(self._swept, options=_SINGLE_POINT | names)
         if sweep:
-            self._fill({key: number_text(getattr(sweep, key)) for key in _SWEEP_FIELDS})
+            self._fill({key: number_text(getattr(sweep, key)) for key in SWEEP_FIELDS})
 
     def _offer_scan(self, setup: Setup) -> None:
-        """The field is there only for a sweep of a model that has another parameter."""
+        """Show the field of the scan, if there is a sweep and the model has another parameter."""
         field, others = self.form.fields["scan"], [name for name in setup.given if name != self._swept]
         field.display = self._swept != NO_SWEEP and bool(others)
-        if others and isinstance(field.editor, Entry) and (example := _first_guess(setup, others[0])):
+        if others and isinstance(field.editor, TextBox) and (example := _first_guess(setup, others[0])):
             field.editor.placeholder = f"none, or {sweep_text(replace(example, step=2 * example.step))}"
 
     def on_field_edited(self) -> None:
@@ -196,22 +187,21 @@ class TruncationPane(Pane):
         self._read_form()
 
     def _show_fields(self, setup: Setup) -> None:
-        """Those that the other values leave a use for."""
+        """Show the fields that the other values leave a use for."""
         fields = self.form.fields
         if fields["sweep"].value != self._swept:
             self._offer_sweep(setup, _first_guess(setup, fields["sweep"].value))
         fields["state"].display = setup.job.model.has_state
         fields["flips"].display = fields["scheme"].value == "sub"
-        for key in _SWEEP_FIELDS:
+        for key in SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
         self._offer_scan(setup)
-        may_turn = setup.job.model.spiral or fields["state"].value == FOUND
-        needless = (
-            ("path", "path_units", "frame") if fields["powder"].value else () if may_turn else ("frame",)
-        )
+        needless = {"path", "path_units", "frame"} if fields["powder"].value else set()
+        if not setup.job.model.spiral and fields["state"].value != FOUND:
+            needless.add("frame")
         for key in PATH_OPTIONS:
             fields[key].display = "spectrum" in fields["more"].value.split(",") and key not in needless
-        varied = self._swept, self._swept and fields["scan"].value.partition("=")[0].strip()
+        varied = varied_parameters(self.form.values)
         fixed = [f"{name} = {number_text(x)}" for name, x in setup.given.items() if name not in varied]
         retitle(self.form, ", ".join([setup.job.model.name, *fixed]))
 
@@ -230,7 +220,9 @@ class TruncationPane(Pane):
             sweep = request.job.settings.sweep
             fields["step"].annotate(hint=f"{sweep.count:,} points" if sweep else "")
             self.costs.ask(request.job, request.resources, at_once=at_once)
-            self._checking.run(lambda: warnings_text(model_warnings(request.job)), self.warnings.show)
+            self._checking.run(
+                lambda: warnings_text(model_warnings(request.job)), self.warnings.show, keys_wait=False
+            )
         else:
             self.costs.clear()
             self._checking.cancel()
@@ -239,7 +231,7 @@ class TruncationPane(Pane):
     def _show_costs(self) -> None:
         costs = self.costs
         self.table.show(costs.table(max(6, self.app.size.height // 2 - 3)))
-        self.symmetry.show(plain(costs.symmetry and f"Found: {costs.symmetry}.", MUTED))
+        self.symmetry.show(plain(f"Found: {costs.symmetry}." if costs.symmetry else "", MUTED))
         self.growth.paint(partial(growth_lines, tuple(costs.estimates), ascii_only=self.app.ascii_only))
         if costs.refusal:
             self._start_wanted = False
@@ -262,14 +254,14 @@ class TruncationPane(Pane):
         if isinstance(field, Field):
             heading, text = TOPICS[field.topic]
             retitle(self.explanation, heading)
-            self.explanation.show(paragraphs(text), may_resize=False)
+            self.explanation.show(paragraphs(text))
 
     def action_start(self) -> None:
         self._read_form(at_once=True)
         self.form.fields["out"].annotate()
         if not self._starting.busy and not self.form.focus_error():
             self._start_wanted = True
-            self.app.hold_input_while(lambda: self._start_wanted)
+            self.app.input.hold_while(lambda: self._start_wanted)
             self._show_costs()
 
     def _started(self, run: Run) -> None:
@@ -290,7 +282,7 @@ class TruncationPane(Pane):
         if self._start_wanted:
             self._start_wanted = False
             self._show_command()
-        elif isinstance(self.screen.focused, Entry):
+        elif isinstance(self.screen.focused, TextBox):
             self.take_focus(self.form.fields["scheme"].editor)
         else:
             await self.app.action_show("models")
@@ -298,7 +290,7 @@ class TruncationPane(Pane):
     def action_save(self) -> None:
         if request := self.request:
             name, script = f"{file_stem(request.job.model.name)}.sh", f"#!/bin/sh\n{request.command}\n"
-            dialog = save_dialog("Save the command", name, lambda: script, plain(request.command))
+            dialog = save_dialog("Save the command", name, lambda _: script, intro=plain(request.command))
             self.app.push_screen(dialog, self._saved)
         else:
             self.form.focus_error()

@@ -2,9 +2,8 @@ import pytest
 
 from ccmengine.core.problem import Site
 from ccmengine.inputs.sources import load_job, preset_names
-from ccmtui._app.drawing.sketch.cluster import cluster_line, sketch_cluster
-from ccmtui._app.drawing.sketch.lattice import Lattice
-from ccmtui._app.drawing.sketch.state import sketch_state
+from ccmtui._app.projection import Lattice
+from ccmtui._app.sketches import cluster_line, sketch_cluster, sketch_state
 
 
 def drawing(lines):

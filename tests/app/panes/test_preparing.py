@@ -9,8 +9,8 @@ import pytest
 from ccmengine.core.settings import Measure, Sweep
 from ccmengine.inputs.sources import load_job, preset_path
 from ccmengine.inputs.writer import job_to_toml
-from ccmtui._app.help.topics import TOPICS
-from ccmtui._app.state.run_form import Setup, make_request
+from ccmtui._app.help import TOPICS
+from ccmtui._app.run_form import Setup, make_request
 from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solve_commands import run as run_command
 from tests.app.support import using
@@ -167,18 +167,3 @@ def test_the_command_describes_the_same_run(typed):
         options.pop(name, None)
     assert job_from(**options) == request.job
     assert request.job.model.two_s == (3, 3)
-
-
-@pytest.mark.parametrize("keys", [(), ("down", "down"), ("e", *"1.5", "escape")])
-async def test_a_form_that_was_prepared_out_of_view_follows_later_choices(keys):
-    commands = []
-    for is_prepared in (False, True):
-        async with using() as user:
-            if is_prepared:
-                user.app.prepare_panes()
-                await user.until(lambda: "runs" in user.app.panes)
-                assert user.app.panes["truncation"].form.values["orders"]
-            await user.press(*keys, "2")
-            await user.sees("$ ccmtui run")
-            commands.append(user.app.panes["truncation"].request.command)
-    assert commands[0] == commands[1]

@@ -19,7 +19,7 @@ from ccmengine.runs import Activity
 from ccmengine.runs.store.event_log import LoggedEvent
 from ccmengine.runs.store.status import Outcome
 from ccmtui._app.panes.clusters import Ranking
-from ccmtui._app.state.forecast import Tally, forecast, tally
+from ccmtui._app.run_watcher import Tally, forecast, tally
 from ccmtui._cli.progress import activity_text
 from tests.app.support import LARGE, Staged, chain_clusters, mid_solve, staged_ferrimagnet, using
 from tests.figures.support import neel, stripe

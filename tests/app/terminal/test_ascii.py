@@ -3,8 +3,8 @@
 import pytest
 from rich.cells import cell_len
 
-from ccmtui._app.terminal.ascii_filter import to_ascii
-from ccmtui._app.terminal.tty import locale_is_unicode
+from ccmtui._app.ascii_filter import to_ascii
+from ccmtui._app.launch import locale_is_unicode
 
 
 def test_ascii_keeps_columns_aligned():

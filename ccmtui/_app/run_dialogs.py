@@ -1,23 +1,32 @@
 """Stopping, resuming, extending and deleting a run, from whichever pane asks."""
 
+import socket
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
+from ccmengine.core.text import size_text
 from ccmengine.measurements import measure_words
 from ccmengine.model import Job
-from ccmengine.runs import EstimateStream, Run, delete_run, extended_job, request_stop, resume_run
+from ccmengine.runs import (
+    EstimateStream,
+    Run,
+    Status,
+    default_resources,
+    delete_run,
+    extended_job,
+    request_stop,
+    resume_run,
+)
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane
-from ccmtui._app.dialogs.resource_fields import resource_fields
-from ccmtui._app.state.costs import too_large
-from ccmtui._app.state.run_form import orders_text, read_resources, sweep_text
+from ccmtui._app.costs import too_large
+from ccmtui._app.forms import Ask, Confirm, Field
+from ccmtui._app.run_form import orders_text, read_resources, sweep_text
 from ccmtui._app.text import plain
 from ccmtui._app.theme import MUTED
-from ccmtui._app.widgets.dialogs import Ask, Confirm
-from ccmtui._app.widgets.fields import Field
 
 RESUMABLE = ("stopped", "failed", "lost")
 
@@ -68,7 +77,7 @@ def extend(pane: Pane, run: Run, job: Job) -> None:
 def delete(pane: Pane, run: Run, deleted: Callable[[], None]) -> None:
     def remove(agreed: bool | None) -> None:
         if agreed:
-            if pane.app.follower and pane.app.follower.run.path == run.path:
+            if pane.app.watcher and pane.app.watcher.run.path == run.path:
                 pane.app.close_run()
             _do(pane, lambda: delete_run(run), deleted)
 
@@ -76,8 +85,33 @@ def delete(pane: Pane, run: Run, deleted: Callable[[], None]) -> None:
     pane.app.push_screen(Confirm("Delete the run", question), remove)
 
 
+def resource_fields(earlier: Status | None = None) -> list[Field]:
+    """The fields for threads, memory, scratch and a Dask scheduler. Blank means this node's allocation.
+
+    Limits chosen for an `earlier` attempt on this node carry over.
+    """
+    node = default_resources()
+    threads = memory = scratch = scheduler = ""
+    if earlier:
+        scheduler = earlier.scheduler or ""
+    if earlier and earlier.host == socket.gethostname():
+        scratch = earlier.scratch or ""
+        if earlier.threads and earlier.threads < node.threads:
+            threads = str(earlier.threads)
+        if earlier.max_memory and earlier.max_memory < node.max_memory:
+            memory = f"{earlier.max_memory >> 20}M"
+    return [
+        Field("threads", "Threads", threads, placeholder=f"all {node.threads}"),
+        Field(
+            "max_memory", "Memory", memory, placeholder=f"all {size_text(node.max_memory)}", hint="such as 8G"
+        ),
+        Field("scratch", "Scratch", scratch, placeholder="the run's directory"),
+        Field("scheduler", "Scheduler", scheduler, placeholder="none: this node"),
+    ]
+
+
 def _check_size(old: Job, new: Job, resources: Resources) -> None:
-    """An extension cannot be taken back, so one that does not fit is refused here."""
+    """Refuse an extension that adds nothing or does not fit, since it cannot be taken back."""
     orders = new.settings.orders
     if new == old:
         raise InputError("this adds nothing to the run", key="orders")

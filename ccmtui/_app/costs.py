@@ -1,39 +1,37 @@
-"""N_F, memory and time per order, filled in as the estimator's process answers."""
+"""N_F, memory and time per order, as a table and a plot that fill in as the estimator's process answers."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 
 from rich.text import Text
-from textual.message_pump import MessagePump
-from textual.timer import Timer
+from textual.dom import DOMNode
 
 from ccmengine.core.errors import InputError
-from ccmengine.core.events import Event
+from ccmengine.core.events import Phase
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.model import Job
 from ccmengine.runs import EstimateStream
 from ccmtui._app.background import Background
+from ccmtui._app.plots import figure_lines
 from ccmtui._app.text import columns, describe_error, plain
 from ccmtui._app.theme import ACCENT, BAD, MUTED, WARNING
+from ccmtui._figures.plots import log_figure
 
-_TYPING_PAUSE = 0.25
-
-
-def too_large(estimates: list[Estimate]) -> str:
-    """Why these orders cannot all be run, or ''."""
-    first = next((cost for cost in estimates if not cost.fits), None)
-    return f"{first.scheme} is too large: {first.reason}" if first else ""
+_TYPING_PAUSE = 0.25  # seconds, so that not every key starts a process
 
 
 class Costs:
-    """Calls `changed` whenever it knows more. `refusal` forbids the run; `failure` only lacks an estimate."""
+    """The estimates for one job. It calls `changed` whenever it knows more.
 
-    def __init__(self, owner: MessagePump, changed: Callable[[], None]) -> None:
+    A `refusal` forbids the run, and a `failure` only leaves it without an estimate.
+    """
+
+    def __init__(self, owner: DOMNode, changed: Callable[[], None]) -> None:
         self._owner, self._changed = owner, changed
-        self._background = Background(owner, self._failed, passive=True)
+        self._background = Background(owner, self._failed)
         self._stream: EstimateStream | None = None
-        self._timer: Timer | None = None
         self._request: tuple[Job, Resources] | None = None
         self._compiler: EstimateStream | None = None
         self.estimates: list[Estimate] = []
@@ -41,11 +39,11 @@ class Costs:
 
     @property
     def settled(self) -> bool:
+        """Whether the estimator has said all that it will."""
         if self._request is None:
             return False
-        return bool(self.refusal or self.failure) or len(self.estimates) >= len(
-            self._request[0].settings.orders
-        )
+        job, _ = self._request
+        return bool(self.refusal or self.failure) or len(self.estimates) >= len(job.settings.orders)
 
     def ask(self, job: Job, resources: Resources, *, at_once: bool = False) -> None:
         if (job, resources) == self._request:
@@ -53,38 +51,39 @@ class Costs:
         self.clear()
         self._request = (job, resources)
 
-        def report(_: Event) -> None:
-            self._owner.call_later(self._compile_began, stream)
+        def pass_on(answer: str | Phase | Estimate) -> None:
+            self._owner.call_later(self._received, stream, answer)
 
-        stream = self._stream = EstimateStream(job, resources, report)
-        self._timer = self._owner.set_timer(
-            0.001 if at_once else _TYPING_PAUSE,
-            lambda: self._background.stream(lambda: stream, self._received),
-        )
+        def listen() -> None:
+            time.sleep(0 if at_once else _TYPING_PAUSE)
+            if stream is not self._stream:
+                return
+            for answer in stream:
+                if stream is not self._stream:
+                    break
+                pass_on(answer)
+
+        stream = self._stream = EstimateStream(job, resources, pass_on)
+        self._background.run(listen, lambda _: None, keys_wait=False)
 
     def clear(self, *, by_force: bool = False) -> None:
         """Forget the request. Kernels being compiled are left to finish, since the next one needs them too."""
         self._background.cancel()
-        if self._timer:
-            self._timer.stop()
         if self._stream and self._stream is not self._compiler:
             self._stream.cancel()
         if self._compiler and by_force:
             self._compiler.cancel()
             self._compiler = None
-        self._request, self.estimates = None, []
+        self._request, self._stream, self.estimates = None, None, []
         self.symmetry = self.refusal = self.failure = ""
 
-    def _compile_began(self, stream: EstimateStream) -> None:
-        if stream is self._stream and self._request:
-            self._compiler = stream
-            self._changed()
-
-    def _received(self, answer: str | Estimate) -> None:
-        self._compiler = None
+    def _received(self, stream: EstimateStream, answer: str | Phase | Estimate) -> None:
+        if stream is not self._stream:
+            return
+        self._compiler = stream if isinstance(answer, Phase) else None
         if isinstance(answer, str):
             self.symmetry = answer
-        else:
+        elif isinstance(answer, Estimate):
             self.estimates.append(answer)
             self.refusal = too_large(self.estimates)
         self._changed()
@@ -122,8 +121,29 @@ class Costs:
         return Text("\n").join(lines)
 
 
+def too_large(estimates: list[Estimate]) -> str:
+    """Why these orders cannot all be run, or ''."""
+    first = next((cost for cost in estimates if not cost.fits), None)
+    return f"{first.scheme} is too large: {first.reason}" if first else ""
+
+
 def _cells(cost: Estimate) -> list[Text]:
     count = ("" if cost.exact else "~") + count_text(cost.n_f)
     if not cost.fits:
         return [plain(text, BAD) for text in (cost.scheme, count, size_text(cost.memory), "✗")]
     return [plain(text) for text in (cost.scheme, count, size_text(cost.memory), duration_text(cost.seconds))]
+
+
+def growth_lines(estimates: Sequence[Estimate], width: int, height: int, *, ascii_only: bool) -> list[Text]:
+    """The costs on a log plot, from which the price of one more order can be read."""
+    if len(estimates) < 2:
+        return []
+    orders = [cost.order for cost in estimates]
+    series = {
+        "N_F": (orders, [cost.n_f for cost in estimates]),
+        "memory, MB": (orders, [cost.memory / 2**20 for cost in estimates]),
+        "time, s": (orders, [cost.seconds for cost in estimates]),
+    }
+    return figure_lines(
+        log_figure("cost of each order", "m", "log scale", series), width, height, ascii_only=ascii_only
+    )

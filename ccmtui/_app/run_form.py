@@ -1,9 +1,9 @@
 """A model on its way to becoming a run, held as the options that `ccmtui run` would take."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from math import pi
 from typing import Any
 
@@ -29,6 +29,7 @@ from ccmengine.states import StateSearch, search_point, with_candidates, without
 SPIN = "spin"
 NO_SWEEP = ""
 OWN, FOUND = "own", "found"  # where the model state comes from
+SWEEP_FIELDS = ("start", "stop", "step")
 _RESOURCES = ("threads", "max_memory", "scratch", "scheduler")
 
 
@@ -49,8 +50,8 @@ def sweep_text(sweep: Sweep) -> str:
     return f"{sweep.parameter}={':'.join(map(number_text, (sweep.start, sweep.stop, sweep.step)))}"
 
 
-def path_text(settings: Settings, dimension: int) -> str:
-    """As `--path` takes it. Empty for the usual path."""
+def _path_text(settings: Settings, dimension: int) -> str:
+    """The corners of a spectrum as `--path` takes them. Empty for the usual path."""
     corners = typed_corners(settings.spectrum)
     axes = 3 if any(any(corner[dimension:]) for corner in corners) else dimension
     return "; ".join(",".join(map(_component_text, corner[:axes])) for corner in corners)
@@ -60,7 +61,7 @@ def path_fields(job: Job) -> dict[str, str]:
     """The options for the momenta of a spectrum, as they stand in a job."""
     spectrum = job.settings.spectrum
     return {
-        "path": path_text(job.settings, job.model.dimension),
+        "path": _path_text(job.settings, job.model.dimension),
         "path_points": str(spectrum.points or ""),
         "path_units": RLU if spectrum.cell else CARTESIAN,
         "frame": LABORATORY if spectrum.in_laboratory else ROTATING,
@@ -77,7 +78,7 @@ def correlation_fields() -> dict[str, str]:
     return {kind.name: kind.by_distance[0] for kind in all_quantities() if kind.by_distance}
 
 
-def without_key(error: InputError) -> str:
+def _without_key(error: InputError) -> str:
     """The message less the name of the option, which a label beside it already gives."""
     message = str(error)
     for prefix in (f"--{error.key}: ", f"{error.key}: ", f"{error.key} ".replace("_", "-")):
@@ -87,7 +88,10 @@ def without_key(error: InputError) -> str:
 
 @dataclass(frozen=True)
 class Setup:
-    """`source` is a preset's name or an absolute path. `spin` and `parameters` hold only what was changed."""
+    """A model as chosen and edited.
+
+    `source` is a preset's name or an absolute path. `spin` and `parameters` hold only what was changed.
+    """
 
     source: str
     original: Job
@@ -100,13 +104,11 @@ class Setup:
 
     @cached_property
     def drawn(self) -> Model:
-        """With its own model state, or else the lowest classical one."""
+        """The model to sketch: with its own model state, or else the lowest classical one."""
         job = self.job
-        return (
-            job.model
-            if job.model.has_state
-            else StateSearch(job, only_symmetric=True).at(search_point(job))[0][0].model
-        )
+        if job.model.has_state:
+            return job.model
+        return StateSearch(job, only_symmetric=True).at(search_point(job))[0][0].model
 
     @property
     def given(self) -> dict[str, float]:
@@ -120,7 +122,7 @@ class Setup:
 
     @property
     def suggested_sweep(self) -> Sweep | None:
-        """None if the user typed a value for the parameter, as a sweep would ignore it."""
+        """The file's sweep, or the model's usual one. None if the user typed a value that it would ignore."""
         sweep = self.job.settings.sweep or self.original.model.usual_sweep
         return None if sweep is None or sweep.parameter in self.parameters else sweep
 
@@ -131,21 +133,20 @@ class Setup:
             try:
                 value = read_number(text, "value")
             except InputError as error:
-                errors[name] = without_key(error)
+                errors[name] = _without_key(error)
             else:
                 if value != self.original.model.parameters[name]:
                     changed[name] = value
         try:
             respun = apply_options(self.original, spin=spin).model.two_s != self.original.model.two_s
         except InputError as error:
-            respun, spin_error = False, without_key(error)
+            respun, spin_error = False, _without_key(error)
         setup = Setup(self.source, self.original, spin if respun else None, changed)
         try:
             setup.job  # noqa: B018
         except InputError as error:  # an expression may be undefined at these values
-            suspects = [name for name in changed if changed[name] != self.parameters.get(name)] or list(
-                changed
-            )
+            just_changed = [name for name in changed if changed[name] != self.parameters.get(name)]
+            suspects = just_changed or list(changed)
             return self, errors | dict.fromkeys(suspects, str(error)), spin_error if suspects else str(error)
         return setup, errors, spin_error
 
@@ -161,14 +162,14 @@ class Request:
     is_small: bool
 
     def start(self) -> Run:
-        """A model without a state gets a phase diagram if it has a sweep, and else the best state."""
+        """Start the run. A model without a state gets a phase diagram if it has a sweep, and else the best state."""
         is_diagram = not self.job.model.has_state and self.job.settings.sweep
         job = with_candidates(self.job) if is_diagram else with_state(self.job, self.resources)
         return start_run(job, self.resources, self.out)
 
 
 def read_resources(values: Mapping[str, str]) -> Resources:
-    """From the fields of the resources, of which any may be blank."""
+    """The resources that their fields describe, of which any may be blank."""
     return default_resources(
         threads=read_count(values["threads"], "threads", limit=MAX_THREADS) if values["threads"] else None,
         max_memory=values["max_memory"] or None,
@@ -179,46 +180,46 @@ def read_resources(values: Mapping[str, str]) -> Resources:
 
 def make_request(setup: Setup, values: Mapping[str, str]) -> tuple[Request | None, dict[str, str]]:
     """The request that the fields of the truncation form describe, or else the mistakes by field."""
-    errors: dict[str, str] = {}
-
-    def check(key: str, **options: Any) -> None:
-        try:
-            apply_options(setup.original, **options)
-        except InputError as error:
-            errors[key] = without_key(error)
-
     options = _options(setup, values)
-    check("orders", orders=options["orders"])
-    check("flips", scheme=options["scheme"], flips=options["flips"])
-    for kind in correlation_fields():
-        check(kind, measure=",".join(_shells(values, kind)))
-    if values["sweep"] != NO_SWEEP:
-        ends = {key: message for key in ("start", "stop", "step") if (message := _not_a_number(values[key]))}
-        errors |= ends
-        if not ends:
-            check("step", sweep=options["sweep"], scan="")
-        if not ends and "step" not in errors:
-            check("scan", sweep=options["sweep"], scan=options["scan"])
-    check("path", path=options["path"], path_units=options["path_units"])
-    check("powder", powder=options["powder"])
-    check("path_points", path_points=options["path_points"])
-    blank = dict.fromkeys(_RESOURCES, "")
-    for key in blank:
-        try:
-            read_resources(blank | {key: values[key]})
-        except InputError as error:
-            errors[key] = without_key(error)
-    if errors:
+    if errors := _mistakes(setup, values, options):
         return None, errors
     try:
         job, resources = apply_options(setup.original, **options), read_resources(values)
         job = without_state(job) if values["state"] == FOUND else job
     except InputError as error:  # fields that are each sound may not go together
-        return None, {
-            "more" if error.key == "measure" or values["sweep"] == NO_SWEEP else "sweep": without_key(error)
-        }
+        key = "more" if error.key == "measure" or values["sweep"] == NO_SWEEP else "sweep"
+        return None, {key: _without_key(error)}
     small = _within_preset(setup, job) and not values["max_memory"]
     return Request(job, resources, values["out"] or None, _command(setup, options, job, values), small), {}
+
+
+def _mistakes(setup: Setup, values: Mapping[str, str], options: Mapping[str, Any]) -> dict[str, str]:
+    """The mistakes in the fields. Each is read on its own, so that a mistake is laid at the field that has it."""
+    errors: dict[str, str] = {}
+
+    def check(key: str, read: Callable[..., object], *arguments: Any, **keywords: Any) -> None:
+        try:
+            read(*arguments, **keywords)
+        except InputError as error:
+            errors[key] = _without_key(error)
+
+    applied = partial(apply_options, setup.original)
+    if values["sweep"] != NO_SWEEP:
+        for key in SWEEP_FIELDS:
+            check(key, read_number, values[key], "value")
+        if not errors:
+            check("step", applied, sweep=options["sweep"], scan="")
+        if not errors:
+            check("scan", applied, sweep=options["sweep"], scan=options["scan"])
+    for key in ("orders", "powder", "path_points"):
+        check(key, applied, **{key: options[key]})
+    check("flips", applied, scheme=options["scheme"], flips=options["flips"])
+    check("path", applied, path=options["path"], path_units=options["path_units"])
+    for kind in correlation_fields():
+        check(kind, applied, measure=",".join(_shells(values, kind)))
+    for key in _RESOURCES:
+        check(key, read_resources, dict.fromkeys(_RESOURCES, "") | {key: values[key]})
+    return errors
 
 
 def _within_preset(setup: Setup, job: Job) -> bool:
@@ -234,12 +235,9 @@ def _within_preset(setup: Setup, job: Job) -> bool:
     )
 
 
-def _not_a_number(text: str) -> str:
-    try:
-        read_number(text, "value")
-    except InputError as error:
-        return without_key(error)
-    return ""
+def varied_parameters(values: Mapping[str, str]) -> tuple[str, ...]:
+    """The parameters of the form's sweep and scan."""
+    return () if values["sweep"] == NO_SWEEP else (values["sweep"], values["scan"].partition("=")[0].strip())
 
 
 def _shells(values: Mapping[str, str], kind: str) -> list[str]:
@@ -247,12 +245,12 @@ def _shells(values: Mapping[str, str], kind: str) -> list[str]:
 
 
 def _options(setup: Setup, values: Mapping[str, str]) -> dict[str, Any]:
+    """The form as options of `ccmtui run`."""
     swept = values["sweep"]
-    measure = ["gap"] * (values["gap"] == "yes")
+    measure = ["gap"] if values["gap"] == "yes" else []
     measure += [word for kind in correlation_fields() for word in _shells(values, kind)]
     measure += filter(None, [values["more"]])
-    scan = swept and values["scan"]
-    varied = swept, scan.partition("=")[0].strip()
+    varied = varied_parameters(values)
     has_spectrum = "spectrum" in values["more"].split(",")
     return {
         "spin": setup.spin,
@@ -260,16 +258,17 @@ def _options(setup: Setup, values: Mapping[str, str]) -> dict[str, Any]:
         "scheme": values["scheme"],
         "flips": values["flips"] if values["scheme"] == "sub" else "",
         "orders": values["orders"],
-        "sweep": swept and f"{swept}={values['start']}:{values['stop']}:{values['step']}",
-        "scan": scan,
+        "sweep": f"{swept}={values['start']}:{values['stop']}:{values['step']}" if swept else "",
+        "scan": values["scan"] if swept else "",
         "measure": ",".join(measure),
         **{key: values.get(key) if has_spectrum else None for key in PATH_OPTIONS},
         **({"path": ""} if has_spectrum and values.get("powder") else {}),
-        "symmetry": values["symmetry"] == "yes" and (setup.original.settings.symmetry or True),
+        "symmetry": (setup.original.settings.symmetry or True) if values["symmetry"] == "yes" else False,
     }
 
 
 def _command(setup: Setup, options: Mapping[str, Any], job: Job, values: Mapping[str, str]) -> str:
+    """The command that starts the same run. It leaves out most of what the model's file already says."""
     settings, in_file = job.settings, setup.original.settings
     is_diagram = not job.model.has_state and settings.sweep
     words = ["ccmtui", "phases" if is_diagram else "run", setup.source]
@@ -291,7 +290,7 @@ def _command(setup: Setup, options: Mapping[str, Any], job: Job, values: Mapping
     in_file_path, path = path_fields(setup.original), path_fields(job)
     for key in (key for key in PATH_OPTIONS if path[key] != in_file_path[key]):
         path[key] = options[key] or path[key]  # as typed, if it was
-        words += [f"--{key.replace('_', '-')}", path[key] or "none" * (key != "path_points")]
+        words += [f"--{key.replace('_', '-')}", path[key] or ("" if key == "path_points" else "none")]
     if settings.symmetry != in_file.symmetry:
         words.append("--symmetry" if settings.symmetry else "--no-symmetry")
     for key in (*_RESOURCES, "out"):

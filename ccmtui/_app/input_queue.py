@@ -13,6 +13,7 @@ from textual import events
 from textual.app import App
 from textual.message_pump import MessagePump
 
+BACKGROUND = "background"  # the group of our own workers, which say for themselves whether keys wait
 _POLL_SECONDS = 0.004
 _INTERRUPTS = ("escape", "ctrl+c", "ctrl+q")
 # An interrupt that comes this long into a wait is an answer to the wait, and not a key typed ahead.
@@ -22,7 +23,7 @@ Condition = Callable[[], bool]
 
 
 class InputQueue:
-    """`deliver` handles one event as Textual would have."""
+    """Holds events back until the app has settled. `deliver` handles one as Textual would have."""
 
     def __init__(self, app: App[None], deliver: Callable[[events.Event], Awaitable[None]]) -> None:
         self._app, self._deliver = app, deliver
@@ -43,6 +44,7 @@ class InputQueue:
             self._task = asyncio.create_task(self._drain())
 
     def hold_while(self, busy: Condition) -> None:
+        """Keep input back for work that decides what the next key means."""
         self._drop_finished_holds()
         self._holds[busy] = time.monotonic()
 
@@ -62,11 +64,17 @@ class InputQueue:
             await self._pass_through([self._app, *self._focus_chain()])
 
     async def _settle(self, *, laid_out: bool) -> None:
-        """Paging, tabbing and clicking depend on the layout too, and the palette's keys on its search."""
+        """Wait until no work holds the keys and no widget has a message.
+
+        Paging, tabbing and clicking depend on the layout too, and the palette's keys on its search.
+        """
         app = self._app
         while app.is_running:
             self._drop_finished_holds()
-            if self._holds or (laid_out and not all(worker.is_finished for worker in app.workers)):
+            is_searching = any(
+                worker.group != BACKGROUND and not worker.is_finished for worker in app.workers
+            )
+            if self._holds or (laid_out and is_searching):
                 await asyncio.sleep(_POLL_SECONDS)
                 continue
             if laid_out:
@@ -105,22 +113,12 @@ class OrderlyApp(App[None]):
     def __init__(self) -> None:
         super().__init__()
         self.input = InputQueue(self, super().on_event)
-        self.inputs = 0  # grows with each key and click
-
-    def count_input(self) -> None:
-        self.inputs += 1
 
     async def on_event(self, event: events.Event) -> None:
         if isinstance(event, events.InputEvent | events.Paste) and not event.is_forwarded:
-            if not isinstance(event, events.MouseMove):
-                self.count_input()
             self.input.put(event)
         else:
             await super().on_event(event)
-
-    def hold_input_while(self, busy: Condition) -> None:
-        """Keep input back for work that decides what the next key means."""
-        self.input.hold_while(busy)
 
     def on_unmount(self) -> None:
         self.input.close()

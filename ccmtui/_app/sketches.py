@@ -1,13 +1,29 @@
-"""The lattice with the spins of its model state."""
+"""Sketches in text: a lattice with the spins of its model state, and a cluster on its lattice.
+
+In a cluster, a dot is one flip, a number counts several, and a letter is the level of an excited unit.
+"""
+
+from collections.abc import Mapping
+from string import ascii_letters
 
 import numpy as np
 from rich.text import Text
 
-from ccmengine.model import HOME, Floats, Model, Pair, as_pair, coupling_sizes, home_positions, unit_outlines
-from ccmtui._app.drawing.sketch.grid import DOUBLE, PLAIN, STRONG, WEAK
-from ccmtui._app.drawing.sketch.lattice import Lattice, Patch
-from ccmtui._app.drawing.sketch.spins import IN, OUT, tilt_mark
-from ccmtui._app.text import fit
+from ccmengine.core.problem import Site
+from ccmengine.core.records import ClusterTable
+from ccmengine.model import (
+    HOME,
+    Floats,
+    Model,
+    Pair,
+    as_cell,
+    as_pair,
+    coupling_sizes,
+    home_positions,
+    unit_outlines,
+)
+from ccmtui._app.projection import DOUBLE, IN, OUT, PLAIN, STRONG, WEAK, Lattice, Patch, tilt_mark
+from ccmtui._app.text import sized
 from ccmtui._app.theme import MUTED, SITE_COLOURS
 
 _FAR_STYLE = "magenta"
@@ -18,19 +34,14 @@ _UNLIKE = 0.9  # a bond below this share of the strongest is weaker
 _FAINT = 0.3
 # The filter for ASCII would give each of these the look of another.
 _IN_ASCII = str.maketrans("↗↖↙↘┃━║═┊┈", "7FLJH=##:.")
-
-
-def site_style(model: Model, basis: int) -> str:
-    """Sites of the same spin and direction share a colour, and so do those of a unit."""
-    units = {site.basis: unit for unit in model.units for site in unit.sites}
-    kinds = [units.get(n) or (site.two_s, site.direction) for n, site in enumerate(model.sites)]
-    return SITE_COLOURS[list(dict.fromkeys(kinds)).index(kinds[basis]) % len(SITE_COLOURS)]
+Flips = Mapping[Site, int]
 
 
 def sketch_state(model: Model, width: int, height: int, *, ascii_only: bool = False) -> list[Text]:
     lines = _with_legend(Lattice(model), width, height)
-    for line in lines if ascii_only else ():
-        line.plain = line.plain.translate(_IN_ASCII)
+    if ascii_only:
+        for line in lines:
+            line.plain = line.plain.translate(_IN_ASCII)
     return lines
 
 
@@ -45,18 +56,18 @@ def _with_legend(lattice: Lattice, width: int, height: int) -> list[Text]:
     legend = [*sites, Text(), *remarks]
     legend = [Text()] * ((height - len(legend)) // 2) + legend + [Text()] * height
     return [
-        line + Text(" ") + fit(entry, _LEGEND_WIDTH - 1) for line, entry in zip(lines, legend, strict=False)
+        line + Text(" ") + sized(entry, _LEGEND_WIDTH - 1) for line, entry in zip(lines, legend, strict=False)
     ]
 
 
 def _rows_of(entries: list[Text], width: int) -> list[Text]:
-    """On one line if they fit, else on two."""
+    """The entries on one line if they fit, else on two."""
     half = len(entries) if Text("   ").join(entries).cell_len <= width else (len(entries) + 1) // 2
     return [Text("   ").join(part) for part in (entries[:half], entries[half:]) if part]
 
 
 def _fitted_patch(lattice: Lattice, width: int, height: int) -> Patch:
-    """The largest scale at which a few cells show, filled out to the room there is."""
+    """A patch at the largest scale at which a few cells show, filled out to the room there is."""
     home, bond = home_positions(lattice.model), lattice.bond_length
     low, high = home.min(axis=0), home.max(axis=0)
     if lattice.model.dimension == 3:
@@ -70,14 +81,11 @@ def _fitted_patch(lattice: Lattice, width: int, height: int) -> Patch:
 
     columns = next((c for c in scales if fits(low, np.maximum(high, low + wanted), c)), scales[-1])
     most = bond * (_MOST_BONDS_ACROSS if lattice.is_flat else 4)
-    for axis in range(
-        min(2, lattice.model.dimension) + (lattice.model.dimension == 1 and not lattice.is_line)
-    ):
+    for axis in range(1 if lattice.is_line else 2):
         step = np.eye(3)[axis] * bond / 2
         while high[axis] - low[axis] < most:
-            grown = [(low, high + step), (low - step, high)][
-                int((high + low - 2 * home.mean(axis=0))[axis] > 0)
-            ]
+            leans_high = (high + low - 2 * home.mean(axis=0))[axis] > 0
+            grown = (low - step, high) if leans_high else (low, high + step)
             if not fits(*grown, columns):
                 break
             low, high = grown
@@ -104,25 +112,30 @@ def _drawn(lattice: Lattice, width: int, height: int) -> list[Text]:
         else:
             grid.join(spots[one], spots[other], _FAR_STYLE, dotted=True)
     for one, other in patch.joined(pair for pair, strokes in kinds.items() if strokes == DOUBLE):
-        grid.join(spots[one], spots[other], f"bold {site_style(model, one.basis)}", strokes=DOUBLE)
+        grid.join(spots[one], spots[other], f"bold {_site_style(model, one.basis)}", strokes=DOUBLE)
+    _draw_spins(lattice, patch)
+    return grid.lines()
+
+
+def _draw_spins(lattice: Lattice, patch: Patch) -> None:
+    grid, spots, model = patch.grid, patch.spots, lattice.model
     arrows, tilts = lattice.spins.arrows(list(spots)), lattice.spins.angles(list(spots))[:, 1]
     # Where every spin leans the same way, as on a cone, the legend says so once.
     leanings = [tilt_mark(tilt) if np.ptp(np.sign(tilts.round(2))) else "" for tilt in tilts.tolist()]
     for (site, (column, row)), arrow, leaning in zip(spots.items(), arrows, leanings, strict=True):
-        style, home = site_style(model, site.basis), site.cell == HOME
+        style, home = _site_style(model, site.basis), site.cell == HOME
         if lattice.is_line:
             spin = str(model.sites[site.basis].spin)
             grid.write((column - 1, row), "   ")
             grid.write((column - len(spin) // 2, row + 1), spin, style if home else MUTED)
-        grid.write((column - 1, row), leaning * (leaning != arrow), style)
+        grid.write((column - 1, row), "" if leaning == arrow else leaning, style)
         grid.write((column, row), arrow, f"bold {style}")
         if home:
             grid.write((column + 1, row), str(site.basis + 1), style)
-    return grid.lines()
 
 
 def _strokes(lattice: Lattice) -> dict[Pair, str]:
-    """For the bonds that clusters grow along, and for the outlines of units."""
+    """How to draw each bond that clusters grow along, by its strength, and the outlines of units."""
     sizes = coupling_sizes(lattice.model)
     shares = {pair: sizes.get(pair, 0.0) for pair in lattice.near}
     top = max(shares.values()) or 1.0
@@ -140,6 +153,7 @@ def _arc(patch: Patch, start: int, end: int, row: int) -> None:
 
 
 def _legend(lattice: Lattice, height: int) -> tuple[list[Text], list[Text]]:
+    """A line for each site of the cell, and remarks on the axes and the bonds."""
     model, spins = lattice.model, lattice.spins
     right, up = spins.axis_names()
     remarks = [f"spin axes →{right} ↑{up}"] if len(right + up) == 2 else [f"→ {right}", f"↑ {up}"]
@@ -160,14 +174,12 @@ def _legend(lattice: Lattice, height: int) -> tuple[list[Text], list[Text]]:
         zip(spins.arrows(spins.home), spins.angles(spins.home), strict=True)
     ):
         # Eight arrows cannot show a small canting, so the angles are written out.
-        spin, leaning = (
-            model.sites[basis].spin,
-            tilt_mark(tilt) and f" {tilt_mark(tilt)}{_degrees(abs(tilt))}",
-        )
+        spin = model.sites[basis].spin
+        leaning = f" {tilt_mark(tilt)}{_degrees(abs(tilt))}" if tilt_mark(tilt) else ""
         exact = spins.is_collinear and spins.is_coplanar and abs(np.sin(4 * angle)) < 1e-3
         exact = exact or basis not in model.lone_sites
         words = f" spin {spin}" if exact else f" {spin} {_degrees(angle):>5}{leaning}"
-        sites.append(Text.assemble((f"{arrow}{basis + 1}", f"bold {site_style(model, basis)}"), words))
+        sites.append(Text.assemble((f"{arrow}{basis + 1}", f"bold {_site_style(model, basis)}"), words))
     room = 3 if lattice.is_line else max(2, height - len(footer) - 1)
     if len(sites) > room:
         sites[room - 1 :] = [Text(f"+{len(sites) - room + 1} more sites", MUTED)]
@@ -176,3 +188,75 @@ def _legend(lattice: Lattice, height: int) -> tuple[list[Text], list[Text]]:
 
 def _degrees(angle: float) -> str:
     return f"{180 - (180 - round(np.degrees(angle))) % 360}°"
+
+
+def flips_of(table: ClusterTable, index: int) -> Flips:
+    rows = table.sites[table.start[index] : table.start[index + 1]].tolist()
+    return {Site(basis, as_cell(cell)): flips for basis, *cell, flips in rows}
+
+
+def flip_count(lattice: Lattice, flips: Flips) -> int:
+    """The flips of a cluster, in which an excited unit counts as one."""
+    firsts = {unit.sites[0].basis for unit in lattice.model.units}
+    excited = [site for site, count in flips.items() if count <= 0 and site.basis in firsts]
+    return sum(count for count in flips.values() if count > 0) + len(excited)
+
+
+def _mark(lattice: Lattice, site: Site, flips: int) -> tuple[str, str]:
+    mark = (
+        ascii_letters[(-flips - 1) % len(ascii_letters)] if flips < 0 else "●" if flips == 1 else str(flips)
+    )
+    return mark, f"bold {_site_style(lattice.model, site.basis)}"
+
+
+def sketch_cluster(lattice: Lattice, flips: Flips, width: int, height: int) -> list[Text]:
+    positions = np.array([lattice.position(site) for site in flips])
+    low, high = positions.min(axis=0), positions.max(axis=0)
+    margin = lattice.bond_length * np.array([1.0, 1.0, 0.0]) if lattice.is_flat else np.zeros(3)
+    tight = margin * [1, 0, 0]
+    attempts = [(margin, 8), (margin, 6), (margin, 4), (tight, 4), (0 * margin, 4), (0 * margin, 2)]
+    if not lattice.is_flat:
+        attempts = [(margin, 8), (margin, 6), (margin, 4)]
+    elif lattice.model.dimension == 1:
+        attempts = [(tight if lattice.is_line else margin * [1, 2, 0], columns) for columns in (6, 4, 2)]
+
+    def fits(extra: np.ndarray, columns: int) -> bool:
+        across, down = lattice.span(low - extra, high + extra, columns)
+        return across <= width - 2 and (down <= height or lattice.model.dimension == 1)
+
+    extra, columns = next((attempt for attempt in attempts if fits(*attempt)), attempts[-1])
+    patch = lattice.patch(low - extra, high + extra, columns, width, height)
+    for one, other in patch.joined(lattice.near):
+        patch.grid.join(
+            patch.spots[one], patch.spots[other], "" if one in flips and other in flips else MUTED
+        )
+    arrows = dict(zip(patch.spots, lattice.spins.arrows(list(patch.spots)), strict=True))
+    for site, (column, row) in sorted(patch.spots.items(), key=lambda item: item[0] in flips):
+        mark = _mark(lattice, site, flips[site]) if site in flips else (arrows[site], MUTED)
+        patch.grid.write((column, row), *mark)
+        if lattice.is_line and columns > 2:
+            spin = str(lattice.model.sites[site.basis].spin)
+            patch.grid.write((column - len(spin) // 2, row + 1), spin, MUTED)
+    return patch.grid.lines()
+
+
+def cluster_line(lattice: Lattice, flips: Flips) -> Text:
+    """The cluster on one line: drawn if the lattice is a chain, else as site@cell."""
+    if not lattice.is_line:
+        line = Text()
+        for site, count in flips.items():
+            cell = ",".join(map(str, site.cell[: lattice.model.dimension]))
+            line.append(*_mark(lattice, site, count)).append(f" {site.basis + 1}({cell})  ", MUTED)
+        return line
+    marks = {lattice.place_on_line(site): _mark(lattice, site, count) for site, count in flips.items()}
+    line = Text()
+    for place in range(min(marks), max(marks) + 1):
+        line.append("─" if line else "", MUTED).append(*marks.get(place, ("○", MUTED)))
+    return line
+
+
+def _site_style(model: Model, basis: int) -> str:
+    """The colour of a site. Those of the same spin and direction share one, and so do those of a unit."""
+    units = {site.basis: unit for unit in model.units for site in unit.sites}
+    kinds = [units.get(n) or (site.two_s, site.direction) for n, site in enumerate(model.sites)]
+    return SITE_COLOURS[list(dict.fromkeys(kinds)).index(kinds[basis]) % len(SITE_COLOURS)]

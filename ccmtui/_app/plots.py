@@ -20,18 +20,19 @@ def figure_lines(
     return list(render(figure, width, height, view, ascii_only=ascii_only).split("\n", allow_blank=True))
 
 
-def most_telling(results: Results) -> str:
-    """What was asked for specially, or else the order parameter, says more of the physics than the energy."""
+def default_plot(results: Results) -> str:
+    """The plot to open on: what was asked for specially, or else the order parameter, before the energy."""
     names = [choice.name for choice in plot_choices(results)]
     if results.scanned or results.states or (results.job.settings.has_spectrum and results.parameter is None):
         return names[0]
     best = [name for name in names if name.startswith("moment_")]
-    best += () if results.has_free_angle else ("sublattices", "m", "m:order", "m1:order")
+    if not results.has_free_angle:
+        best += ["sublattices", "m", "m:order", "m1:order"]
     return next((name for name in best if name in names), names[0])
 
 
 def growing_figure(results: Results, most_orders: int) -> Figure:
-    """The most telling plot. Along a sweep it holds the latest orders alone, and no fit."""
+    """The default plot of a run that may still grow. Along a sweep it has the latest orders alone, and no fit."""
     if results.states:
         return build_figure(results)
     if results.scanned and results.points:  # the sweep under way
@@ -39,7 +40,7 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
     results = results.slice_at()
     if results.parameter is None:
         awaits_modes = results.job.settings.has_spectrum and not any(x.modes for x in results.points)
-        name = "m" if awaits_modes else most_telling(results)
+        name = "m" if awaits_modes else default_plot(results)
         return without_minor(replace(build_figure(results, name), notes=()))
     orders = tuple(sorted({point.order for point in results.points})[-most_orders:]) or results.orders[:1]
     latest = replace(
@@ -48,7 +49,7 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
         points=tuple(point for point in results.points if point.order in orders),
         critical_points=tuple(fold for fold in results.critical_points if fold.order == orders[-1]),
     )
-    return replace(unfitted_sweep(latest, most_telling(results)), notes=(), annotations=())
+    return replace(unfitted_sweep(latest, default_plot(results)), notes=(), annotations=())
 
 
 def residual_figure(progress: Activity) -> Figure:

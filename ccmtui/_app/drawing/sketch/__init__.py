@@ -1,1 +1,0 @@
-"""Lattices, model states and clusters drawn in text."""

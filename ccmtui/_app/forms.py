@@ -1,0 +1,402 @@
+"""Forms of one-line fields, and the dialogs that open over a screen: text, a question, a list or a form."""
+
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+from rich.style import Style
+from rich.text import Text
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Vertical, VerticalScroll
+from textual.message import Message
+from textual.screen import ModalScreen
+from textual.widget import Widget
+from textual.widgets import Input
+
+from ccmengine.core.errors import InputError
+from ccmtui._app.background import Background
+from ccmtui._app.text import clean, columns, describe_error, plain, title
+from ccmtui._app.theme import BAD, KEY, MUTED
+from ccmtui._app.widgets import KeyBar, Picture, Prose, Rows, TooSmall
+
+T = TypeVar("T")
+
+
+class TextBox(Input):
+    """A text box that lets `?` and enter through to the screen. It does not blink, so it idles in silence."""
+
+    def __init__(self, value: str = "", placeholder: str = "") -> None:
+        super().__init__(clean(value), placeholder=placeholder, compact=True)
+        self.cursor_blink = False
+
+    def check_consume_key(self, key: str, character: str | None) -> bool:
+        return character != "?" and super().check_consume_key(key, character)
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return action not in ("submit", "copy") and not action.startswith(("scroll_", "page_"))
+
+
+class Choice(Picture, can_focus=True):
+    """One of a few options, picked with left, right or space."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("right,space", "step(1)", "Change", key_display="←→"),
+        Binding("left", "step(-1)", show=False),
+    ]
+
+    class Changed(Message):
+        pass
+
+    def __init__(self, options: Mapping[str, str], value: str) -> None:
+        super().__init__()
+        self.options, self.value = options, value
+
+    def on_mount(self) -> None:
+        self.paint(self._line)
+
+    def offer(self, options: Mapping[str, str], value: str) -> None:
+        self.options, self.value = options, value
+        self.paint(self._line)
+
+    def _line(self, width: int, height: int) -> list[Text]:
+        line = Text()
+        for index, (value, label) in enumerate(self.options.items()):
+            chosen = value == self.value
+            option = plain(f"{'●' if chosen else '○'} {label}", KEY if chosen else MUTED)
+            option.stylize(Style(meta={"@click": f"pick({index})"}))
+            line += option + Text("  ")
+        line.rstrip()
+        if line.cell_len > width:
+            line = Text.assemble("‹ ", plain(self.options[self.value], KEY), " ›")
+            line.stylize(Style(meta={"@click": "step(1)"}))
+        return [line]
+
+    def action_step(self, step: int) -> None:
+        self.action_pick((list(self.options).index(self.value) + step) % len(self.options))
+
+    def action_pick(self, index: int) -> None:
+        self.offer(self.options, list(self.options)[index])
+        self.post_message(self.Changed())
+
+
+class Several(Choice):
+    """Any number of options on one line, which opens a list to tick them in.
+
+    `options` maps each word to what it means, and the value is the ticked words with commas between.
+    """
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("space", "tick", "Choose"),
+        Binding("left,right", "tick", show=False),
+    ]
+
+    def __init__(self, heading: str, options: Mapping[str, str]) -> None:
+        super().__init__(options, "")
+        self._heading = heading
+
+    def _line(self, width: int, height: int) -> list[Text]:
+        offered = ", ".join(self.options)
+        line = plain(self.value.replace(",", ", "), KEY) if self.value else plain(f"+ {offered}", MUTED)
+        line.stylize(Style(meta={"@click": "tick"}))
+        return [line]
+
+    def action_tick(self) -> None:
+        words = list(self.options)
+
+        def ticked(indices: Sequence[int] | None) -> None:
+            if indices is not None:
+                self.offer(self.options, ",".join(words[index] for index in sorted(indices)))
+                self.post_message(self.Changed())
+
+        lines = columns(
+            [[plain(word), plain(meaning, MUTED)] for word, meaning in self.options.items()], left=2
+        )
+        chosen = [words.index(word) for word in self.value.split(",") if word in words]
+        self.app.push_screen(PickSeveral(self._heading, lines, chosen), ticked)
+
+
+class Field(Widget):
+    """A label, an editor, and a hint or a mistake beside it.
+
+    `key` names the value and `topic` its help. With `options` it is a choice, else a text box or `editor`.
+    """
+
+    @dataclass
+    class Edited(Message):
+        field: "Field"
+
+    def __init__(
+        self,
+        key: str,
+        label: str,
+        value: str = "",
+        *,
+        options: Mapping[str, str] | None = None,
+        editor: Choice | None = None,
+        placeholder: str = "",
+        hint: str = "",
+        topic: str = "",
+    ) -> None:
+        super().__init__(classes="" if options is None and editor is None else "-choice")
+        self.key, self.topic, self.error = key, topic or key, ""
+        self._hint = hint
+        self._caption, self._label = label, Picture()
+        self.editor = editor or (TextBox(value, placeholder) if options is None else Choice(options, value))
+        self._note = Prose(plain(hint, MUTED), classes="note")
+        self._known = self.editor.value
+
+    def compose(self) -> ComposeResult:
+        yield from (self._label, self.editor, self._note)
+
+    @property
+    def value(self) -> str:
+        return self.editor.value.strip()
+
+    def set(self, value: str, *, options: Mapping[str, str] | None = None) -> None:
+        """Change the value without announcing an edit."""
+        self._known = value
+        if isinstance(self.editor, Choice):
+            self.editor.offer(options or self.editor.options, value)
+        else:
+            self.editor.value = value
+
+    def relabel(self, label: str) -> None:
+        self._caption = label
+        self._show_label()
+
+    def _show_label(self) -> None:
+        line = plain(self._caption)
+        if self.screen.focused is self.editor:
+            line.stylize(f"{KEY} reverse", len(line) - len(line.plain.lstrip()))
+        self._label.paint(lambda width, height: [line])
+
+    on_mount = on_descendant_focus = on_descendant_blur = _show_label
+
+    def annotate(self, *, error: str = "", hint: str | None = None) -> None:
+        self.error = error
+        self._hint = self._hint if hint is None else hint
+        mistake = textwrap.shorten(f"✗ {error}", 240, placeholder="…")
+        self._note.show(plain(mistake, BAD) if error else plain(self._hint, MUTED))
+        self.set_class(bool(error), "-invalid")
+
+    def on_input_changed(self, event: Message) -> None:
+        event.stop()
+        if self.editor.value != self._known:
+            self._known = self.editor.value
+            self.post_message(self.Edited(self))
+
+    on_choice_changed = on_input_changed
+
+
+class Form(VerticalScroll, can_focus=False, inherit_bindings=False):
+    """A column of fields, which the arrow keys walk through."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("down", "step(1)", "Field", key_display="↑↓"),
+        Binding("up", "step(-1)", show=False),
+    ]
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return {child.key: child for child in self.children if isinstance(child, Field)}
+
+    @property
+    def values(self) -> dict[str, str]:
+        return {key: field.value for key, field in self.fields.items()}
+
+    def show_errors(self, errors: Mapping[str, str]) -> None:
+        for key, field in self.fields.items():
+            field.annotate(error=errors.get(key, ""))
+
+    def focus_error(self) -> bool:
+        """Go to the first mistake, and tell whether there is one."""
+        wrong = next((field for field in self.fields.values() if field.error), None)
+        if wrong:
+            wrong.editor.focus()
+        return wrong is not None
+
+    def action_step(self, step: int) -> None:
+        editors: list[Widget] = [field.editor for field in self.fields.values() if field.display]
+        if self.screen.focused in editors:
+            self.screen.set_focus(editors[(editors.index(self.screen.focused) + step) % len(editors)])
+
+
+class Dialog(ModalScreen[T | None]):
+    """A box over the screen. Escape dismisses it with None."""
+
+    AUTO_FOCUS = "*"
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "close", "Close")]
+
+    def __init__(self, heading: str, *body: Widget) -> None:
+        super().__init__()
+        self._box = Vertical(*body, id="dialog")
+        self._box.border_title = title(heading)
+
+    def compose(self) -> ComposeResult:
+        yield from (self._box, KeyBar(), TooSmall())
+
+    def finish(self, result: T | None) -> None:
+        if self.is_active:  # a held key can ask twice
+            self.dismiss(result)
+
+    def action_close(self) -> None:
+        self.finish(None)
+
+
+class Reading(Dialog[None]):
+    """A page of text to scroll through."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter,q", "close", show=False)]
+
+    def __init__(self, heading: str, text: Text, *, from_end: bool = False) -> None:
+        self._page, self._from_end = VerticalScroll(Prose(text)), from_end
+        super().__init__(heading, self._page)
+
+    def on_mount(self) -> None:
+        if self._from_end:
+            self._page.scroll_end(animate=False)
+
+
+class Confirm(Dialog[bool]):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("y", "agree", "Yes"), Binding("n", "close", "No")]
+
+    def __init__(self, heading: str, question: str) -> None:
+        answers = Text.assemble("\n\n", ("y", KEY), " yes    ", ("n", KEY), " no")
+        super().__init__(heading, Prose(plain(question) + answers))
+
+    def action_agree(self) -> None:
+        self.finish(True)
+
+
+class _ListDialog(Dialog[T]):
+    """A list in a box. A double click is `action_pick`."""
+
+    def __init__(self, heading: str, options: Sequence[Text], cursor: int = 0) -> None:
+        self._options, self._rows = options, Rows(id="options")
+        self._rows.styles.height = len(options)
+        self._first_cursor = cursor
+        super().__init__(heading, self._rows)
+
+    def on_mount(self) -> None:
+        self._rows.show(len(self._options), self._row, cursor=self._first_cursor)
+
+    def _row(self, index: int, width: int) -> Text:
+        return self._options[index]
+
+    async def on_rows_chosen(self) -> None:
+        await self.run_action("pick")
+
+
+class Pick(_ListDialog[int]):
+    """Gives the index of one row."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "pick", "Choose")]
+
+    def action_pick(self) -> None:
+        self.finish(self._rows.cursor)
+
+
+class PickSeveral(_ListDialog[Sequence[int]]):
+    """Gives the ticked rows, in the order ticked. If no tick has been changed, enter changes the cursor's."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "choose", "Choose"),
+        Binding("space", "pick", "Tick several"),
+    ]
+
+    def __init__(self, heading: str, options: Sequence[Text], ticked: Sequence[int]) -> None:
+        first_free = next((index for index in range(len(options)) if index not in ticked), 0)
+        super().__init__(heading, options, first_free)
+        self._ticked, self._touched = list(ticked), False
+
+    def _row(self, index: int, width: int) -> Text:
+        return Text("[x] " if index in self._ticked else "[ ] ") + self._options[index]
+
+    def action_pick(self) -> None:
+        index, self._touched = self._rows.cursor, True
+        if index in self._ticked:
+            self._ticked.remove(index)
+        else:
+            self._ticked.append(index)
+        self._rows.refresh()
+
+    def action_choose(self) -> None:
+        if not self._touched:
+            self.action_pick()
+        self.finish(self._ticked)
+
+
+class Toggles(_ListDialog[None]):
+    """Switches that take effect as they are flipped, in a box that leaves the screen behind it in view."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("space", "pick", "Show or hide"),
+        Binding("enter", "close", show=False),
+    ]
+
+    def __init__(
+        self,
+        heading: str,
+        labels: Sequence[str],
+        off: frozenset[str],
+        changed: Callable[[frozenset[str]], None],
+    ) -> None:
+        super().__init__(heading, [plain(label) for label in labels])
+        self._labels, self._off, self._changed = labels, off, changed
+
+    def _row(self, index: int, width: int) -> Text:
+        label = self._labels[index]
+        return plain(f"[ ] {label}", MUTED) if label in self._off else plain(f"[x] {label}")
+
+    def action_pick(self) -> None:
+        self._off ^= {self._labels[self._rows.cursor]}
+        self._rows.refresh()
+        self._changed(self._off)
+
+
+class Ask(Dialog[T]):
+    """A form whose values go to `submit`, in a thread. If that fails the form stays open and says why."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "submit", "OK"),
+        Binding("question_mark", "app.help", "Help"),
+    ]
+
+    def __init__(
+        self,
+        heading: str,
+        fields: Sequence[Field],
+        submit: Callable[[Mapping[str, str]], T],
+        *,
+        intro: Text | None = None,
+        on_edit: Callable[[Field, Form], None] | None = None,
+    ) -> None:
+        self.form, self._status = Form(*fields), Prose(classes="status")
+        super().__init__(heading, Prose(intro, classes="intro"), self.form, self._status)
+        self._submit, self._on_edit = submit, on_edit
+        self._background = Background(self, self._failed)
+
+    def on_field_edited(self, event: Field.Edited) -> None:
+        self._status.show(Text())
+        self.form.show_errors({})
+        if self._on_edit:
+            self._on_edit(event.field, self.form)
+
+    def action_submit(self) -> None:
+        if not self._background.busy:
+            values = self.form.values
+            self._status.show(plain("Working…", MUTED))
+            self._background.run(lambda: self._submit(values), self._succeeded)
+
+    def _succeeded(self, result: T) -> None:
+        if self.is_active:
+            self.finish(result)
+        else:  # help is open on top
+            self.set_timer(0.2, lambda: self._succeeded(result))
+
+    def _failed(self, error: Exception) -> None:
+        self._status.show(plain(f"✗ {describe_error(error)}", BAD))
+        if isinstance(error, InputError) and error.key in self.form.fields:
+            self.form.fields[error.key].editor.focus()

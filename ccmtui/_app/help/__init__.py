@@ -1,1 +1,0 @@
-"""What `?` shows: a text for each pane and field, and the keys."""

@@ -1,0 +1,190 @@
+"""Watching a run through its directory, and forecasting its end. One view serves live and finished runs."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import isfinite
+from statistics import fmean
+
+from textual.dom import DOMNode
+from textual.timer import Timer
+
+from ccmengine.analysis import Results, results_of
+from ccmengine.core.shortcuts import MOST_LANES, WINDOW_BATCHES
+from ccmengine.runs import Activity, Run, Status
+from ccmtui._app.background import Background
+from ccmtui._app.text import describe_error
+
+# A long tape gives up to 24 points at once, of which the first has all the time.
+_RECENT_POINTS = WINDOW_BATCHES * MOST_LANES
+# Added to both sides of the ratio of real to estimated time, since a short order is mostly overheads.
+_STEADYING_SECONDS = 10.0
+_LIVE_SECONDS = 0.25
+IDLE_SECONDS = 2.0  # a run that has ended can still be resumed from elsewhere
+_READING_SHARE = 0.1  # of the time, however large the run
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What one order has recorded. `per_point` is the recent time of a point, once the first is behind it."""
+
+    order: int
+    done: int
+    failed: int
+    doubtful: int
+    folded: bool
+    seconds: float
+    per_point: float | None
+
+
+@dataclass(frozen=True)
+class RunView:
+    """A run as last read. `results` stays the same object until the run has something new."""
+
+    run: Run
+    status: Status
+    results: Results
+    tallies: tuple[Tally, ...]
+    warnings: tuple[str, ...]
+    progress: Activity
+    damage: tuple[str, ...]
+    stamp: tuple[tuple[tuple[int, int], ...], str, int]
+    offset: int
+
+    @property
+    def is_running(self) -> bool:
+        return self.status.state == "running"
+
+    @property
+    def last_result(self) -> float:
+        """When the run last wrote a result, or else when this attempt began."""
+        return max([self.status.started or 0.0, *(modified / 1e9 for modified, _ in self.stamp[0])])
+
+
+class RunWatcher:
+    """Reads a run again and again, and calls `changed` when `view` has news. `error` says why there is no view."""
+
+    def __init__(self, owner: DOMNode, run: Run, changed: Callable[[], None]) -> None:
+        self.run = run
+        self.view: RunView | None = None
+        self.error = ""
+        self._owner, self._changed = owner, changed
+        self._background = Background(owner, self._failed)
+        self._timer: Timer | None = None
+        self._read(keys_wait=True)
+
+    def stop(self) -> None:
+        self._background.cancel()
+        if self._timer:
+            self._timer.stop()
+
+    def _read(self, *, keys_wait: bool = False) -> None:
+        self._asked = time.monotonic()
+        self._background.run(partial(_read_run, self.run, self.view), self._received, keys_wait=keys_wait)
+
+    def _received(self, view: RunView) -> None:
+        old, self.view, self.error = self.view, view, ""
+        pause = _LIVE_SECONDS if view.is_running else IDLE_SECONDS
+        if old:
+            pause = max(pause, min(10.0, (time.monotonic() - self._asked) / _READING_SHARE))
+        self._read_after(pause)
+        if view.is_running or view != old:
+            self._changed()
+
+    def _failed(self, error: Exception) -> None:
+        self.view, self.error = None, describe_error(error)
+        self._read_after(IDLE_SECONDS)
+        self._changed()
+
+    def _read_after(self, seconds: float) -> None:
+        self._timer = self._owner.set_timer(seconds, self._read)
+
+
+def _read_run(run: Run, old: RunView | None) -> RunView:
+    status = run.status()
+    stamp = (run.stamp(), status.state, status.attempt)
+    if old and old.status.attempt != status.attempt:
+        old = None
+    events, offset = run.events(old.offset if old else 0)
+    # The log rounds its times.
+    progress = (old.progress if old else Activity()).after(events, (status.started or 0) - 0.01)
+    if old and old.stamp == stamp:
+        return replace(old, status=status, progress=progress, offset=offset)
+    damage = () if status.state == "running" else tuple(run.damage())
+    results = results_of(run)
+    if old and old.results.job == results.job:  # what has been worked out for a model is kept with it
+        results = replace(results, job=old.results.job)
+    return RunView(run, status, results, tally(results), results.warnings, progress, damage, stamp, offset)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """How long a run has taken, and the seconds `left` to each unfinished order, or None where that is unknown.
+
+    The order under way is `overdue` if it has used up its estimate and gives no other sign of its end.
+    """
+
+    spent: float
+    left: Mapping[int, float | None]
+    overdue: bool = False
+
+    @property
+    def known(self) -> float:
+        return sum(seconds or 0.0 for seconds in self.left.values())
+
+    @property
+    def fraction(self) -> float | None:
+        return None if None in self.left.values() else self.spent / (self.spent + self.known or 1.0)
+
+
+def tally(results: Results) -> tuple[Tally, ...]:
+    tallies = []
+    for order in results.orders:
+        points = [point for point in results.points if point.order == order]
+        statuses = [point.status for point in points]
+        # The first point's time includes building the equations and a solve from nothing.
+        recent = [point.seconds for point in points if point.status == "converged"][1:][-_RECENT_POINTS:]
+        seconds, per_point = sum(point.seconds for point in points), fmean(recent) if recent else None
+        counts = len(points), statuses.count("failed"), sum(bool(point.doubt) for point in points)
+        tallies.append(Tally(order, *counts, "terminated" in statuses, seconds, per_point))
+    return tuple(tallies)
+
+
+def forecast(
+    tallies: Sequence[Tally], counts: Mapping[int, int], expected: Mapping[int, float], waited: float
+) -> Forecast:
+    """The time that the rest of a run needs: the `expected` seconds of each order, corrected by the pace so far.
+
+    `counts` has the number of points in each order, and `waited` the time since the last of them was recorded.
+    """
+    left: dict[int, float | None] = {}
+    pace, overdue = 1.0, False
+    for own in tallies:
+        estimate, points = expected.get(own.order), counts[own.order]
+        estimate = estimate if estimate is not None and isfinite(estimate) else None
+        running = waited if not left and own.done < points else 0.0
+        rest: float | None = 0.0
+        if own.done < points:
+            paced = None if estimate is None else pace * estimate
+            rest = left[own.order] = _seconds_left(own, points, paced, running)
+            if rest is None and (own.per_point is not None or estimate is not None):
+                overdue = True
+        # An order cut short by a fold says little about the next, and one that is overdue sets a least pace.
+        if estimate is not None and not own.folded and (own.done >= points or own.per_point or rest is None):
+            pace = (own.seconds + running + (rest or 0.0) + _STEADYING_SECONDS) / (
+                estimate + _STEADYING_SECONDS
+            )
+    return Forecast(sum(own.seconds for own in tallies) + waited, left, overdue)
+
+
+def _seconds_left(own: Tally, points: int, estimate: float | None, running: float) -> float | None:
+    """What an unfinished order still needs, by the time of its recent points or else by its estimate."""
+    if own.per_point is not None:
+        # A slow point holds the end back. One slower than a whole group, as near a fold, leaves it unknown.
+        if running > _RECENT_POINTS * own.per_point + _STEADYING_SECONDS:
+            return None
+        return own.per_point * (points - own.done) - min(running, own.per_point)
+    if estimate is None or estimate < own.seconds + running:
+        return None
+    return estimate - own.seconds - running

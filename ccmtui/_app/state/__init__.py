@@ -1,1 +1,0 @@
-"""What the app knows, apart from how it is shown: the model being prepared, its costs, the open run."""
