@@ -1,7 +1,6 @@
 """Starting the app in a terminal, and leaving cleanly when the user quits, a signal asks or the terminal goes."""
 
 import asyncio
-import gc
 import os
 import select
 import signal
@@ -26,21 +25,13 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     for name in ("COLUMNS", "LINES"):
         os.environ.pop(name, None)
     _exit_on_hangup()
-    # Collecting among so many new objects would only delay the first screen, and later the keys.
-    gc.disable()
-    _import_with("numpy", "OPENBLAS_NUM_THREADS", "1")  # or BLAS would start a thread for each core
-    _import_with("textual.constants", "TEXTUAL_FPS", "200")  # an answer waits for the next frame
+    _load_blas_on_one_thread()
     from ccmtui._app.app import CcmApp
     from ccmtui._app.textual_internals import keep_escape_apart
 
     class TerminalApp(CcmApp):
         def on_load(self) -> None:
             _exit_on_signals(lambda status: self.exit(return_code=status))
-
-        def on_ready(self) -> None:
-            gc.freeze()
-            gc.set_threshold(4000, 2, 200)  # many short pauses, in place of a few that a key would feel
-            gc.enable()
 
     app = TerminalApp(ascii_only=ascii_only or not locale_is_unicode(), run=run)
     keep_escape_apart()
@@ -50,12 +41,12 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     return app.return_code or 0
 
 
-def _import_with(module: str, variable: str, value: str) -> None:
-    """Unless the user has set the variable. Workers must not inherit it."""
-    if variable not in os.environ:
-        os.environ[variable] = value
-        import_module(module)
-        del os.environ[variable]
+def _load_blas_on_one_thread() -> None:
+    """Keep BLAS from starting a thread for each core of a shared node. Workers must not inherit the setting."""
+    if "OPENBLAS_NUM_THREADS" not in os.environ:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        import_module("numpy")
+        del os.environ["OPENBLAS_NUM_THREADS"]
 
 
 def _live_runs_text() -> str:

@@ -3,7 +3,11 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.app.support import mid_solve, staged_ferrimagnet, using
+
+pytestmark = pytest.mark.usefixtures("invented_estimates")
 
 
 async def test_the_palette_and_empty_screens_lead_somewhere():
@@ -19,7 +23,7 @@ async def test_the_palette_and_empty_screens_lead_somewhere():
 
 async def test_every_screen_is_plain_ascii_without_colour_and_survives_resizing(monkeypatch):
     monkeypatch.setenv("NO_COLOR", "1")
-    async with using(run=mid_solve(staged_ferrimagnet(69)).run.path, ascii_only=True) as user:
+    async with using(run=mid_solve(staged_ferrimagnet(25)).run.path, ascii_only=True) as user:
         await user.sees("running")
         for key, sign in zip(
             "123456", ("H = sum", "Scheme", "Newton", "SUB2-2", "ket", "Points"), strict=True

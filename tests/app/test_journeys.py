@@ -172,6 +172,7 @@ async def test_a_newcomer_goes_from_a_lattice_to_its_phase_diagram():
         await user.sees("loss of order")
 
 
+@pytest.mark.slow
 async def test_from_a_crystal_file_to_its_map():
     Path("layers.mcif").write_text(MAGNETIC)
     async with using(LARGE) as user:

@@ -6,11 +6,9 @@ from dataclasses import replace
 import pytest
 from syrupy.extensions.single_file import SingleFileSnapshotExtension, WriteMode
 
-from ccmengine.core.records import Estimate
 from ccmengine.node.allocation import Allocation
 from ccmengine.runs.store.directory import Run
 from ccmengine.runs.workers import resources
-from ccmtui._app import costs
 from ccmtui._app.panes import monitor, runs
 from tests.app.support import LARGE, SMALL, mid_solve, staged_ferrimagnet, using
 
@@ -20,21 +18,6 @@ class TextFile(SingleFileSnapshotExtension):
     _write_mode = WriteMode.TEXT
 
 
-class FixedEstimates:
-    def __init__(self, job, resources, report):
-        self.settings = job.settings
-
-    def __iter__(self):
-        yield "2 symmetry operations per cell"
-        for m in self.settings.orders:
-            yield Estimate(
-                self.settings.truncation(m).label, m, 3**m, m < 10, 0, 2e8 + 7**m, 0, 3**m / 1e3, True
-            )
-
-    def cancel(self):
-        pass
-
-
 class FixedClock:
     strftime = staticmethod(time.strftime)
     time = staticmethod(lambda: 1_000_754.0)
@@ -42,13 +25,12 @@ class FixedClock:
 
 
 @pytest.fixture(autouse=True)
-def same_on_any_machine(monkeypatch):
+def same_on_any_machine(monkeypatch, invented_estimates):
     status = Run.status
     fixed = {"host": "node7", "pid": 4242, "started": 1_000_000.0, "memory": 3 << 29}
     monkeypatch.setattr(Run, "status", lambda run: replace(status(run), **fixed))
     monkeypatch.setattr(resources, "thread_limit", lambda: Allocation(8, ""))
     monkeypatch.setattr(resources, "memory_limit", lambda: Allocation(16 << 30, ""))
-    monkeypatch.setattr(costs, "EstimateStream", FixedEstimates)
     monkeypatch.setattr(monitor, "time", FixedClock)
     monkeypatch.setattr(runs, "time", FixedClock)
     monkeypatch.setattr(runs, "short_path", lambda path: f"~/runs/{path.name}")

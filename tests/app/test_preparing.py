@@ -15,6 +15,8 @@ from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solve_commands import run as run_command
 from tests.app.support import using
 
+pytestmark = pytest.mark.usefixtures("invented_estimates")
+
 FORM = {"state": "own"} | dict.fromkeys(
     ("flips", "sweep", "start", "stop", "step", "szsz", "ss", "more", "scan", "path", "path_points"), ""
 )

@@ -2,14 +2,13 @@
 
 import math
 import shutil
+import threading
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Settings
@@ -18,6 +17,7 @@ from ccmengine.inputs.sources import load_job
 from ccmengine.runs import Activity
 from ccmengine.runs.store.event_log import LoggedEvent
 from ccmengine.runs.store.status import Outcome
+from ccmtui._app.panes import results as results_pane
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.run_watcher import Tally, forecast, tally
 from ccmtui._cli.progress import activity_text
@@ -37,6 +37,23 @@ async def test_the_monitor_follows_a_run_to_its_results():
         await user.sees("2 Dask workers, 1.5 GB", "127.0.0.1:4001 1.0 GB", "second 512 MB")
         staged.end()
         await user.sees("M1 and M2 against delta")
+
+
+async def test_a_live_sweep_is_plotted_before_it_is_fitted(monkeypatch):
+    allowed, build_figure = threading.Event(), results_pane.build_figure
+
+    def held_back(*arguments, **options):
+        allowed.wait()
+        return build_figure(*arguments, **options)
+
+    monkeypatch.setattr(results_pane, "build_figure", held_back)
+    async with using(run=staged_ferrimagnet(25).run.path) as user:
+        await user.press("4")
+        await user.sees("against delta", "SUB4-4", "Fitting…")
+        await user.press("right")
+        await user.sees(" delta = ")
+        allowed.set()
+        await user.until(lambda: "Fitting…" not in user.app.panes["results"].figure.notes)
 
 
 def test_time_left_follows_from_the_pace_of_the_phase():
