@@ -36,7 +36,7 @@ async def screenshot() -> str:
 
 
 def draw_tutorial(directory: Path) -> None:
-    """Its commands, with each plot sent to a file that is named after the run."""
+    """Run the tutorial's commands, with each plot sent to a file that is named after the run."""
     page = (DOCS / "tutorial.md").read_text(encoding="utf-8")
     (directory / "mine.toml").write_text(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])
     for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines():

@@ -85,7 +85,7 @@ class Costs:
             self.symmetry = answer
         elif isinstance(answer, Estimate):
             self.estimates.append(answer)
-            self.refusal = too_large(self.estimates)
+            self.refusal = self.refusal or too_large(self.estimates)
         self._changed()
 
     def _failed(self, error: Exception) -> None:

@@ -5,13 +5,9 @@ from dataclasses import replace
 from rich.text import Text
 
 from ccmengine.analysis import Results
-from ccmengine.runs import Activity
 from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
-from ccmtui._figures.plots import build_figure, log_figure, plot_choices, unfitted_sweep
+from ccmtui._figures.plots import build_figure, plot_choices, unfitted_sweep
 from ccmtui._figures.terminal import render
-
-# A step looks long once this many of its inner iterations have been seen.
-_LONG_STEP = 3
 
 
 def figure_lines(
@@ -50,23 +46,3 @@ def growing_figure(results: Results, most_orders: int) -> Figure:
         critical_points=tuple(fold for fold in results.critical_points if fold.order == orders[-1]),
     )
     return replace(unfitted_sweep(latest, default_plot(results)), notes=(), annotations=())
-
-
-def residual_figure(progress: Activity) -> Figure:
-    """The latest Newton solve. The inner iterations of the step under way fill the space up to the next."""
-    steps, inner = progress.steps, progress.inner
-    long = len(inner) >= _LONG_STEP
-    if long and progress.phase and progress.phase.name != "newton":
-        series = ([step.iteration for step in inner], [step.residual for step in inner])
-        return log_figure(f"m = {inner[-1].order}", "iteration", "residual", {progress.phase.name: series})
-    if len(steps) == 1 and not long:  # a lone point shows nothing
-        steps = progress.earlier_steps or steps
-    curves: dict[str, tuple[list[float], list[float]]] = {
-        "Newton": ([step.step for step in steps], [step.residual for step in steps])
-    }
-    if steps and long:
-        across = [steps[-1].step + step.iteration / (inner[-1].iteration + 1) for step in inner]
-        curves["inner"] = (across, [step.residual for step in inner])
-    return log_figure(
-        f"m = {steps[-1].order}, {steps[-1].where}".rstrip(", ") if steps else "", "step", "residual", curves
-    )

@@ -80,6 +80,7 @@ class RunWatcher:
             self._timer.stop()
 
     def _read(self, *, keys_wait: bool = False) -> None:
+        self.stop()
         self._asked = time.monotonic()
         self._background.run(partial(_read_run, self.run, self.view), self._received, keys_wait=keys_wait)
 

@@ -34,7 +34,7 @@ class Picture(Widget):
         self._lines: Sequence[Text] = ()
         self._painter: Painter | None = None
         self._slow = slow
-        self.background = Background(self, self._failed)
+        self._background = Background(self, self._failed)
 
     def paint(self, painter: Painter) -> None:
         self._painter = painter
@@ -45,7 +45,7 @@ class Picture(Widget):
         if painter is None or width < 1 or height < 1:
             return
         if self._slow:
-            self.background.run(lambda: painter(width, height), self._show, keys_wait=False)
+            self._background.run(lambda: painter(width, height), self._show, keys_wait=False)
             return
         try:
             self._show(painter(width, height))

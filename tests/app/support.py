@@ -17,7 +17,6 @@ from ccmengine.runs.store.journal import DirectoryJournal
 from ccmengine.runs.store.status import Outcome
 from ccmengine.runs.workers.control import create_run
 from ccmtui._app.app import CcmApp
-from ccmtui._app.widgets import Picture
 
 PATIENCE = 240  # seconds; the first run on a machine compiles the kernels
 SMALL, LARGE = (80, 24), (200, 60)
@@ -63,12 +62,12 @@ class User:
         raise AssertionError(f"no field {key} on this screen:\n{self.text}")
 
     async def settled(self):
-        """The screen, once every picture is drawn and nothing changes any more."""
+        """The screen, once all work is done and nothing changes any more."""
         seen = None
         while seen != self.text:
             seen = self.text
             await self.pilot.pause(0.05)
-            await self.until(lambda: not any(p.background.busy for p in self.app.query(Picture)))
+            await self.until(lambda: not self.app.workers)
             await self.pilot.pause(0.05)
         return seen
 

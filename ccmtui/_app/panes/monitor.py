@@ -20,7 +20,7 @@ from ccmtui._app import run_dialogs
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.costs import Costs
 from ccmtui._app.forms import Reading
-from ccmtui._app.plots import figure_lines, growing_figure, residual_figure
+from ccmtui._app.plots import figure_lines, growing_figure
 from ccmtui._app.run_watcher import Forecast, RunView, Tally, forecast
 from ccmtui._app.text import (
     bar,
@@ -35,7 +35,8 @@ from ccmtui._app.text import (
 )
 from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
 from ccmtui._app.widgets import Picture, Prose
-from ccmtui._figures.figure import View
+from ccmtui._figures.figure import Figure, View
+from ccmtui._figures.plots import log_figure
 
 _STATES_FOR = {
     "stop": ("running",),
@@ -47,6 +48,7 @@ _WORTH_ESTIMATING = 15  # seconds that a run has lasted; estimating takes a proc
 _PHASES = ("compile", "enumerate", "build", "newton", "bra", "measure")
 _LEVEL_STYLES = {"warning": WARNING, "error": BAD}
 _LONG_SECONDS = 120  # from here on, the time of day is worth saying
+_LONG_STEP = 3  # inner iterations, from which on a step looks long
 _WEEK = 7 * 86_400
 _TAIL = 31  # columns, so that the bar keeps its length as the words change
 
@@ -116,7 +118,7 @@ class MonitorPane(RunPane):
     def _residual_lines(self, progress: Activity, width: int, height: int) -> list[Text]:
         if not progress.steps and not progress.inner:
             return notice("No Newton step yet.", width, height)
-        return figure_lines(residual_figure(progress), width, height, ascii_only=self.app.ascii_only)
+        return figure_lines(_residual_figure(progress), width, height, ascii_only=self.app.ascii_only)
 
     def _curve_lines(self, results: Results, width: int, height: int) -> list[Text]:
         if not any(point.values for point in results.points):
@@ -305,6 +307,26 @@ def _order_note(own: Tally, total: int, left: float | None) -> Text:
     if own.doubtful:
         return plain(f"? {counted(own.doubtful, 'doubt')}", WARNING)
     return plain("□ fold" if own.folded else duration_text(own.seconds), MUTED)
+
+
+def _residual_figure(progress: Activity) -> Figure:
+    """The latest Newton solve. The inner iterations of the step under way fill the space up to the next."""
+    steps, inner = progress.steps, progress.inner
+    long = len(inner) >= _LONG_STEP
+    if long and progress.phase and progress.phase.name != "newton":
+        series = ([step.iteration for step in inner], [step.residual for step in inner])
+        return log_figure(f"m = {inner[-1].order}", "iteration", "residual", {progress.phase.name: series})
+    if len(steps) == 1 and not long:  # a lone point shows nothing
+        steps = progress.earlier_steps or steps
+    curves: dict[str, tuple[list[float], list[float]]] = {
+        "Newton": ([step.step for step in steps], [step.residual for step in steps])
+    }
+    if steps and long:
+        across = [steps[-1].step + step.iteration / (inner[-1].iteration + 1) for step in inner]
+        curves["inner"] = (across, [step.residual for step in inner])
+    return log_figure(
+        f"m = {steps[-1].order}, {steps[-1].where}".rstrip(", ") if steps else "", "step", "residual", curves
+    )
 
 
 def _log_lines(log: Sequence[LoggedEvent], results: Results, *, timed: bool = True) -> list[Text]:

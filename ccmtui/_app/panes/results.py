@@ -131,15 +131,7 @@ class ResultsPane(RunPane):
         results = self._results = view.results
         self._choices = plot_choices(results)
         if view.run != self._run:
-            self._run, self._others, self.at, self.figure = view.run, {}, None, None
-            self.scanned = self.width = None
-            self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.forms[""])
-            self.plot.paint(partial(notice, "Drawing…"))
-            retitle(self.plot, "")
-            retitle(self.sheet, "")
-            self.table.show(Text())
-            self.set_class(results.parameter is None and not results.job.settings.has_spectrum, "-table")
-            self.refresh_bindings()
+            self._begin(view.run, results)
         if self.plot_name not in (choice.name for choice in self._choices):
             self.plot_name = default_plot(results)
         self.conventions.show(paragraphs(f"\n{hamiltonian_text(results.job.model)}\n{CONVENTIONS}", MUTED))
@@ -150,6 +142,18 @@ class ResultsPane(RunPane):
             self._drawing.run(partial(growing_figure, results, 8), self._show_before_fits, keys_wait=False)
         else:
             self._redo_all()
+
+    def _begin(self, run: Run, results: Results) -> None:
+        """Forget what was chosen for the run before, except for the form of the fit."""
+        self._run, self._others, self.at, self.figure = run, {}, None, None
+        self.scanned = self.width = None
+        self.plot_name, self.plot_view, self.fit = "", WHOLE, Fit(self.fit.forms[""])
+        self.plot.paint(partial(notice, "Drawing…"))
+        retitle(self.plot, "")
+        retitle(self.sheet, "")
+        self.table.show(Text())
+        self.set_class(results.parameter is None and not results.job.settings.has_spectrum, "-table")
+        self.refresh_bindings()
 
     def _show_before_fits(self, figure: Figure) -> None:
         """Show the bare points of a live sweep first, since its fits can take many seconds."""
