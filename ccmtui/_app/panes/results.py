@@ -200,8 +200,10 @@ class ResultsPane(RunPane):
     def _redo_figure(self) -> None:
         if self._results:
             self._list_plots()
-            chosen = (self._results, self.plot_name, self.fit, self.at, *self._others.values())
-            work = partial(build_figure, *chosen, scanned=self.scanned, width=self.width)
+            chosen = (self._results, self.plot_name, self.fit, self.at)
+            work = partial(
+                build_figure, *chosen, *self._others.values(), scanned=self.scanned, width=self.width
+            )
             self._drawing.run(work, self._show_figure, keys_wait=not self._is_live)
 
     @property
