@@ -1,36 +1,50 @@
-"""Once the first order is solved, a run never stops to compile again."""
+"""What a first run compiles ahead, on two cores, is what its first order would have compiled on one."""
 
 import subprocess
 import sys
 
 import pytest
 
+from ccmengine.jobs import precompilation
+
 # A kernel gains an overload whether it is compiled or loaded, so a warm cache serves as well as an empty one.
 SCRIPT = """
 import ccmtui
 from numba.core.dispatcher import Dispatcher
 from ccmengine.jobs import precompilation
-from ccmengine.jobs.plan import make_plan
-from ccmengine.model import apply_options, load_job
 
-for task in precompilation._tasks(make_plan(apply_options(load_job({model!r}), **{options!r}))):
-    precompilation._carry_out(task)
-ccmtui.solve({model!r}, orders=2, **{options!r})
+precompilation._build_nothing()
+precompilation._list_a_chain()
 add = Dispatcher.add_overload
 Dispatcher.add_overload = lambda self, result: (print(self.py_func.__name__), add(self, result))
-assert all(point.values for point in ccmtui.solve({model!r}, orders={order}, **{options!r}).points)
+ccmtui.solve("square", orders=4, threads=1)
 """
 
 
-@pytest.mark.parametrize(
-    ("model", "order", "options"),
-    [
-        ("square", 10, {"sweep": "delta=2:1.7:0.1"}),
-        ("square", 8, {"path": "X; M", "path_points": 1}),
-        ("kitaev-gamma", 4, {"path": "G; M", "path_points": 1}),
-    ],
-)
-def test_a_higher_order_needs_no_further_kernel(model, order, options):
-    script = SCRIPT.format(model=model, order=order, options=options)
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, ""), done.stderr
+def test_a_model_needs_the_very_kernels_that_were_compiled_ahead():
+    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    later = set(done.stdout.split())
+    assert "forward" in later
+    assert not later & {
+        "build_sections",
+        "_list_children",
+        "_fill_supports",
+        "_list_removals",
+        "_list_splits",
+    }
+
+
+@pytest.mark.parametrize(("threads", "helpers"), [(1, 0), (2, 1)])
+def test_a_second_process_helps_once_if_there_is_a_core_for_it(threads, helpers, tmp_path, monkeypatch):
+    started, start = [], subprocess.Popen
+
+    def record(*arguments, **options):
+        started.append(start(*arguments, **options))
+        return started[-1]
+
+    monkeypatch.setattr(precompilation, "cache_directory", lambda: tmp_path)
+    monkeypatch.setattr(subprocess, "Popen", record)
+    for _ in range(2):
+        precompilation.compile_ahead(threads)
+    assert [helper.returncode for helper in started] == [0] * helpers

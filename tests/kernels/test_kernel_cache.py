@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from ccmengine.kernels import decorators
+from ccmengine.kernels import compiling
 
 PROGRAM = """
 import os, resource, signal
@@ -50,10 +50,10 @@ def run(tmp_path):
 @pytest.fixture
 def multiplier(tmp_path, monkeypatch):
     """Makes a kernel anew, as a new process would, with its cache in tmp_path."""
-    monkeypatch.setattr(decorators, "cache_directory", lambda: tmp_path)
+    monkeypatch.setattr(compiling, "cache_directory", lambda: tmp_path)
 
     def make(factor):
-        @decorators.kernel
+        @compiling.kernel
         def multiply(x):
             return factor * x
 

@@ -6,9 +6,9 @@ import pytest
 from ccmengine.core.settings import Resources
 from ccmengine.core.shortcuts import Shortcut
 from ccmengine.kernels import as_numbers
-from ccmengine.tape import common_sums
-from ccmengine.tape.common_sums import CommonSums, ListedSums
+from ccmengine.tape import sums
 from ccmengine.tape.format import CONTINUED
+from ccmengine.tape.sums import CommonSums, ListedSums
 from tests.support.comparing import assert_same_results
 from tests.support.solving import ONE_THREAD, make_job, solve, three_loops
 
@@ -16,8 +16,8 @@ from tests.support.solving import ONE_THREAD, make_job, solve, three_loops
 @pytest.fixture
 def share_sums(monkeypatch):
     def on_short_tapes_too():
-        monkeypatch.setattr(common_sums, "_FEWEST_CORES", 0)
-        monkeypatch.setattr(common_sums, "_SAMPLE_STEP", 2)
+        monkeypatch.setattr(sums, "_FEWEST_CORES", 0)
+        monkeypatch.setattr(sums, "_SAMPLE_STEP", 2)
 
     return on_short_tapes_too
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ccmengine.kernels import as_numbers, kernel
-from ccmengine.tape.entries import gather_sums, scatter_sums, shortened
 from ccmengine.tape.format import CONTINUED
+from ccmengine.tape.sums import gather_sums, scatter_sums, shortened
 
 
 @kernel

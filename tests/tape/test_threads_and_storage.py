@@ -15,7 +15,7 @@ from ccmengine.jobs.plan import make_plan
 from ccmengine.kernels import ThreadPool
 from ccmengine.solver import make_equations
 from ccmengine.tape import Builder, LocalTapes, count_terms, tabulate
-from ccmengine.tape.layout import block_cores
+from ccmengine.tape.blocks import block_cores
 from tests.support.comparing import assert_same_results
 from tests.support.solving import (
     ONE_THREAD,
@@ -71,7 +71,7 @@ def test_a_scratch_directory_that_cannot_be_used_is_named(threads, tmp_path):
 
 @pytest.mark.parametrize("room", [0, 2**40], ids=["read directly", "cached"])
 def test_spilled_segments_come_back_as_far_as_freed_memory_allows(tmp_path, monkeypatch, room):
-    monkeypatch.setattr("ccmengine.tape.spill_file.room_for_cache", lambda: room)
+    monkeypatch.setattr("ccmengine.tape.storage.room_for_cache", lambda: room)
     plan = make_plan(make_job("square", "LSUB8"))
     (family,), parts = plan.families(8), plan.sectors[0].operators["hamiltonian"]
     with closing(LocalTapes(Resources(1, 1, scratch=tmp_path))) as tapes:
@@ -87,9 +87,14 @@ def test_spilled_segments_come_back_as_far_as_freed_memory_allows(tmp_path, monk
         assert np.array_equal(residual(equations, *arguments), expected)
 
 
-def test_a_build_that_will_overflow_the_disk_stops_early(tmp_path, monkeypatch):
-    plan, fractions = make_plan(make_job("square", "LSUB10")), []
-    (family,), parts = plan.families(10), plan.sectors[0].operators["hamiltonian"]
+@pytest.fixture(scope="module")
+def square_lsub10():
+    plan = make_plan(make_job("square", "LSUB10"))
+    return plan.families(10)[0], plan.sectors[0].operators["hamiltonian"]
+
+
+def test_a_build_that_will_overflow_the_disk_stops_early(square_lsub10, tmp_path, monkeypatch):
+    (family, parts), fractions = square_lsub10, []
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=10**7))
     with (
         closing(LocalTapes(Resources(1, NO_ROOM, scratch=tmp_path))) as tapes,
@@ -105,11 +110,10 @@ def test_threads_add_up_vectors_to_the_last_digit():
         assert np.array_equal(pool.total(list(vectors.copy())), sum(vectors))
 
 
-def test_threads_join_arrays_and_add_shorter_ones():
+def test_threads_add_shorter_vectors_to_the_first():
     vectors = [np.random.default_rng(n).normal(size=(n, 2)) for n in (300_000, 0, 70_001, 299_999)]
     padded = [np.pad(x, [(0, 300_000 - len(x)), (0, 0)]) for x in vectors]
     with closing(ThreadPool(3)) as pool:
-        assert np.array_equal(pool.joined(vectors), np.concatenate(vectors))
         assert np.array_equal(pool.total(vectors), sum(padded))
 
 
@@ -123,7 +127,12 @@ def test_an_error_on_any_thread_reaches_the_caller_and_leaves_the_pool_usable():
 
 @pytest.mark.parametrize(
     ("model", "label"),
-    [("square", "LSUB8"), ("spin-one", "SUB10-10"), ("square-field", "LSUB6"), ("square-ring", "LSUB8")],
+    [
+        ("square", "LSUB8"),
+        ("spin-one", "SUB10-10"),
+        ("square-field", "LSUB6"),
+        pytest.param("square-ring", "LSUB8", marks=pytest.mark.slow),
+    ],
 )
 def test_cores_that_several_blocks_share_give_the_same(model, label, monkeypatch):
     job = make_job(model, label)
@@ -134,9 +143,9 @@ def test_cores_that_several_blocks_share_give_the_same(model, label, monkeypatch
     assert np.abs(found - expected).max() <= 1e-13 * np.abs(expected).max()
 
 
-def test_no_block_holds_much_more_than_its_share():
-    plan = make_plan(make_job("square", "LSUB10"))
-    (family,), parts = plan.families(10), plan.sectors[0].operators["hamiltonian"]
+@pytest.mark.slow
+def test_no_block_holds_much_more_than_its_share(square_lsub10):
+    family, parts = square_lsub10
     tables = tabulate(family.problem, family.grid, parts, family.most_flips)
     builder = Builder(family, tables.moves)
     terms = [sum(map(count_terms, builder.build(cores))) for cores in block_cores(family, tables, 512)]
@@ -159,7 +168,7 @@ def test_tasks_that_map_in_turn_do_not_wait_for_each_other():
 
 @pytest.mark.parametrize("short", ["nodes", "products", "couplings", "steps"])
 @pytest.mark.parametrize("model", ["square", "square-ring"])
-def test_under_an_address_limit_a_builder_enlarges_only_the_array_that_was_full(model, short, monkeypatch):
+def test_a_builder_enlarges_only_the_array_that_was_full(model, short, monkeypatch):
     job, allocate, seen = make_job(model, "LSUB4"), Builder._allocate, []
     expected, _ = three_loops(job, ONE_THREAD)
 
@@ -170,7 +179,6 @@ def test_under_an_address_limit_a_builder_enlarges_only_the_array_that_was_full(
         assert seen[-1] | {short: 4} == seen[0]
         allocate(builder)
 
-    monkeypatch.setattr("ccmengine.tape.builder.address_limits", lambda: ["ulimit -v"])
     monkeypatch.setattr(Builder, "_allocate", starting_short)
     assert np.array_equal(three_loops(job, ONE_THREAD)[0], expected)
     assert seen[1][short] == 8

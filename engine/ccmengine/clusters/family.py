@@ -1,18 +1,26 @@
-"""Everything about the retained clusters of one truncation that does not depend on an operator."""
+"""The retained clusters of one truncation, and where symmetry operations send them. None of it needs an operator."""
 
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters.catalogue import Catalogue, blank_catalogue, make_catalogue, numbers_in
-from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters
+from ccmengine.clusters.catalogue import (
+    Catalogue,
+    blank_catalogue,
+    empty_table,
+    enter_shapes,
+    find_clusters,
+    make_catalogue,
+    numbers_in,
+)
+from ccmengine.clusters.configurations import Clusters, Rules, enumerate_clusters, enumerate_supports
 from ccmengine.clusters.grid import Grid, make_grid, operation_tables
-from ccmengine.clusters.locales import enumerate_supports
-from ccmengine.core.arrays import Indices, Vector
+from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Problem, Site, SymmetryOperation
 from ccmengine.core.settings import Truncation
 from ccmengine.kernels import ThreadPool
@@ -22,7 +30,7 @@ _CHARGE_MASKS = {"sz": -1, "parity": 1, "none": 0}
 
 @dataclass(frozen=True)
 class Family:
-    """Vectors over a family have one entry for each cluster, the empty one first."""
+    """The retained clusters of one truncation. A vector over it has an entry for each, the empty one first."""
 
     problem: Problem
     truncation: Truncation
@@ -49,7 +57,7 @@ class Family:
 
     @cached_property
     def fingerprint(self) -> int:
-        """Differs between families whose vectors cannot be exchanged."""
+        """A checksum of the clusters, which differs between families whose vectors cannot be exchanged."""
         return zlib.crc32(self.placed_flips().data)
 
     def placed_flips(self) -> Indices:
@@ -63,7 +71,7 @@ class Family:
         return self.prepare_catalogue(ThreadPool(1))
 
     def prepare_catalogue(self, pool: ThreadPool) -> Catalogue:
-        """Make it on these threads, unless it is there."""
+        """The catalogue, which is made on these threads unless it is there."""
         if "catalogue" not in vars(self):
             vars(self)["catalogue"] = make_catalogue(
                 self.grid, self.rules, self.clusters, self.copies, self._on_the_way(pool), pool
@@ -71,22 +79,23 @@ class Family:
         return self.catalogue
 
     def _on_the_way(self, pool: ThreadPool) -> Clusters | None:
-        """Where clusters grow freely, all that may lie within a retained one."""
+        """Every cluster that may lie within a retained one. None unless clusters grow freely."""
         if not self.rules.grows_freely:
             return None
         supports = enumerate_supports(self.grid, self.truncation.order, self.rules.max_flips, inf, pool)
-        has_charge = self.problem.conserved == "sz"
-        slack = max(1, int(np.abs(self.rules.charges).max())) * has_charge
-        rules = self.rules if has_charge else self.rules._replace(charge_mask=0)
+        if self.problem.conserved == "sz":
+            rules, slack = self.rules, max(1, int(np.abs(self.rules.charges).max()))
+        else:
+            rules, slack = self.rules._replace(charge_mask=0), 0
         return enumerate_clusters(self.grid, rules, supports, inf, pool, slack)[0]
 
     def forget_catalogue(self) -> int:
-        """Free it once everything is built, and return its bytes. It is made again if asked for."""
+        """Free the catalogue once everything is built, and return its bytes. It is made again if asked for."""
         return vars(self).pop("catalogue").nbytes if "catalogue" in vars(self) else 0
 
     @cached_property
     def most_flips(self) -> int:
-        """On one site."""
+        """The most flips that a cluster has on one site."""
         return int(self.clusters.flips.max(initial=1))
 
     @cached_property
@@ -100,7 +109,7 @@ class Family:
 
     @property
     def is_excited(self) -> Indices:
-        """In a family made with `excited`: the clusters of the excited charge, or all if it sets none apart."""
+        """Which clusters have the excited charge of a family made with `excited`: all, if it sets none apart."""
         charges = self.total(self.clusters.flips * self.rules.charges[self.bases])
         return charges == self.rules.max_charge if self.rules.max_charge else self.flip_counts > 0
 
@@ -124,34 +133,6 @@ class Family:
         return np.concatenate([[0.0], np.add.reduceat(per_site, self.clusters.start[1:-1])])
 
 
-def flip_limit(problem: Problem, truncation: Truncation) -> int:
-    """No cluster has more flips than this."""
-    return min(truncation.order * max(problem.two_s), truncation.flips or 2**40)
-
-
-def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
-    has_charge = problem.conserved == "sz"
-    return Rules(
-        two_s=np.array(problem.two_s),
-        charges=np.array(problem.charges),
-        charge_mask=_CHARGE_MASKS[problem.conserved],
-        max_charge=problem.excited_charge * (excited and has_charge),
-        max_flips=flip_limit(problem, truncation),
-        grows_freely=any(
-            abs(charge) != 1 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s
-        ),
-    )
-
-
-def blank_family(problem: Problem, truncation: Truncation, bonds: Iterable[tuple[Site, Site]]) -> Family:
-    """A family of the empty cluster alone. It is made without kernels, and has the types that they are compiled for."""
-    clusters = Clusters(np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32))
-    grid, rules = make_grid(problem, truncation.order, bonds), _rules(problem, truncation, excited=False)
-    family = Family(problem, truncation, grid, rules, clusters, np.ones(1, np.int32))
-    vars(family)["catalogue"] = blank_catalogue()
-    return family
-
-
 def make_family(
     problem: Problem,
     truncation: Truncation,
@@ -167,6 +148,33 @@ def make_family(
     pool = pool or ThreadPool(1)
     supports = enumerate_supports(grid, truncation.order, rules.max_flips, 8 * limit, pool)
     return Family(problem, truncation, grid, rules, *enumerate_clusters(grid, rules, supports, limit, pool))
+
+
+def blank_family(problem: Problem, truncation: Truncation, bonds: Iterable[tuple[Site, Site]]) -> Family:
+    """A family of the empty cluster alone. It is made without kernels, and has the types that they are compiled for."""
+    clusters = Clusters(np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32))
+    grid, rules = make_grid(problem, truncation.order, bonds), _rules(problem, truncation, excited=False)
+    family = Family(problem, truncation, grid, rules, clusters, np.ones(1, np.int32))
+    vars(family)["catalogue"] = blank_catalogue()
+    return family
+
+
+def flip_limit(problem: Problem, truncation: Truncation) -> int:
+    """The most flips that a cluster of this truncation can have."""
+    return min(truncation.order * max(problem.two_s), truncation.flips or 2**40)
+
+
+def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
+    return Rules(
+        two_s=np.array(problem.two_s),
+        charges=np.array(problem.charges),
+        charge_mask=_CHARGE_MASKS[problem.conserved],
+        max_charge=problem.excited_charge if excited and problem.conserved == "sz" else 0,
+        max_flips=flip_limit(problem, truncation),
+        grows_freely=any(
+            abs(charge) != 1 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s
+        ),
+    )
 
 
 def positions_in(family: Family, other: Family, pool: ThreadPool | None = None) -> Indices:
@@ -185,3 +193,50 @@ def images_under(family: Family, operations: Sequence[SymmetryOperation], pool: 
         grid = family.grid._replace(**operation_tables(family.grid.strides, [operation]))
         row[:] = numbers_in(family.prepare_catalogue(pool).table, grid, family.clusters, pool)
     return found
+
+
+class Images(NamedTuple):
+    """Where symmetry operations send clusters, with the cells that their anchors land in.
+
+    Operation g sends cluster i, which lies in cell 0, to cluster `targets[g, i]`, moved by `cells[moves[g, i]]`.
+    """
+
+    targets: Indices
+    moves: Indices
+    cells: Indices
+
+    def waves(self, phases: Vector) -> Vector:
+        """exp(i k . R) for each move."""
+        return np.exp(1j * (self.cells @ phases))
+
+
+def images_in(
+    target: Family, source: Family, chosen: Indices, operations: Sequence[SymmetryOperation], pool: ThreadPool
+) -> Images:
+    """Where each operation sends the `chosen` clusters of `source`, as numbers in a family without symmetry, or 0."""
+    grid, sites = source.grid, len(source.problem.two_s)
+    targets, moves = np.zeros((2, len(operations), len(chosen)), np.int32)
+    first_bases, table = source.bases[source.clusters.start[chosen]], target.catalogue.table
+
+    def cells_under(number: int) -> Indices:
+        operation, anchors = operations[number], moves[number]
+        turned = grid._replace(**operation_tables(grid.strides, [operation]))
+        find_clusters(turned, source.clusters, chosen, table, targets[number], anchors)
+        # The kernel keeps the image of the first site in cell 0, where the operation itself need not.
+        kinds, anchors[:] = np.unique(anchors - anchors % sites + first_bases, return_inverse=True)
+        return grid.place[kinds, 1:] + np.array([site.cell for site in operation.images])[kinds % sites]
+
+    cells = pool.map(cells_under, range(len(operations)))
+    moves += np.cumsum([0, *map(len, cells[:-1])], dtype=np.int32)[:, None]
+    return Images(targets, moves, np.concatenate(cells))
+
+
+def image_table(family: Family, pool: ThreadPool) -> Records:
+    """A catalogue of the retained clusters alone, whose entries say how each image is made.
+
+    `extension_start` is the fundamental cluster and `first_step` the operation. A site of the former lies at
+    `turned(grid, operation, site) + anchor + shift`.
+    """
+    table = empty_table(int(family.copies.sum()))
+    enter_shapes(family.grid, family.clusters, np.arange(family.size + 1), 1, table, pool)
+    return table

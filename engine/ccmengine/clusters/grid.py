@@ -12,17 +12,17 @@ from ccmengine.core.errors import TooLargeError
 from ccmengine.core.problem import Cell, Problem, Site, SymmetryOperation
 from ccmengine.kernels import inlined
 
-MAX_GRID_SITES = 30_000_000
-Edges = Mapping[int, set[Site]]  # for each site of cell 0, the sites joined to it
+_MOST_SITES = 30_000_000
+_Edges = Mapping[int, set[Site]]  # for each site of cell 0, the sites joined to it
 
 
 class Grid(NamedTuple):
-    """Sites are numbered cell by cell, so their order is the same wherever a cluster is moved."""
+    """A box of the lattice. Sites are numbered cell by cell, so their order is the same wherever a cluster lies."""
 
     origin: int  # site 0 of cell 0
     strides: Indices  # [3] the step to the next cell along each vector
     place: Indices  # [site, 4] basis and cell
-    tags: Indices  # [site, 4] see keys.py
+    tags: Indices  # [site, 4] the two words of its tag, then those that divide by it as an anchor
     neighbours: Indices  # [basis, :] steps along the locale graph, padded with 0
     reach: Indices  # [basis, :] ascending steps to where a term can meet a cluster that holds this site
     reach_count: Indices  # [basis]
@@ -30,22 +30,6 @@ class Grid(NamedTuple):
     levels: Indices  # [basis] how many excited levels follow a unit; 0 for all else
     images: Indices  # [operation, basis] the step from the origin to the image of the site
     rotated_strides: Indices  # [operation, 3]
-
-
-def step_between(grid: Grid, start: Site, end: Site) -> int:
-    return end.basis - start.basis + int(np.dot(grid.strides, np.subtract(end.cell, start.cell)))
-
-
-@inlined
-def image_of(grid: Grid, operation: int, site: int, first: int) -> int:
-    """Where an operation sends a site, followed by the translation that brings `first` to cell 0."""
-    first_image = grid.images[operation, grid.place[first, 0]]
-    image = grid.origin + first_image % len(grid.neighbours)
-    image += grid.images[operation, grid.place[site, 0]] - first_image
-    for axis in range(3):
-        cells = grid.place[site, axis + 1] - grid.place[first, axis + 1]
-        image += cells * grid.rotated_strides[operation, axis]
-    return image
 
 
 def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) -> Grid:
@@ -63,8 +47,8 @@ def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) 
     # Twice the reach: a cluster's own width, then as far again from any of its sites.
     half_width = 2 * np.abs([site.cell for region in around.values() for site in region]).max(axis=0)
     shape = 2 * half_width + 1
-    if basis_count * np.prod(shape, dtype=float) > MAX_GRID_SITES:
-        raise TooLargeError(f"order {order} spans more than {MAX_GRID_SITES:,} lattice sites", key="orders")
+    if basis_count * np.prod(shape, dtype=float) > _MOST_SITES:
+        raise TooLargeError(f"order {order} spans more than {_MOST_SITES:,} lattice sites", key="orders")
     strides = basis_count * np.array([shape[1] * shape[2], shape[2], 1])
 
     def steps(basis: int, sites: Iterable[Site]) -> list[int]:
@@ -86,6 +70,26 @@ def make_grid(problem: Problem, order: int, bonds: Iterable[tuple[Site, Site]]) 
     )
 
 
+def step_between(grid: Grid, start: Site, end: Site) -> int:
+    return end.basis - start.basis + int(np.dot(grid.strides, np.subtract(end.cell, start.cell)))
+
+
+@inlined
+def turned(grid: Grid, operation: int, site: int) -> int:
+    """The step from the origin to the image of a site."""
+    step = grid.images[operation, grid.place[site, 0]]
+    for axis in range(3):
+        step += grid.place[site, axis + 1] * grid.rotated_strides[operation, axis]
+    return step
+
+
+@inlined
+def image_of(grid: Grid, operation: int, site: int, first: int) -> int:
+    """Where an operation sends a site, followed by the translation that brings `first` to cell 0."""
+    home = grid.origin + grid.images[operation, grid.place[first, 0]] % len(grid.neighbours)
+    return home + turned(grid, operation, site) - turned(grid, operation, first)
+
+
 def operation_tables(strides: Indices, operations: Sequence[SymmetryOperation]) -> dict[str, Any]:
     """The fields of a Grid that describe symmetry operations."""
     return {
@@ -98,7 +102,7 @@ def _dot(strides: Indices, cell: Cell) -> int:
     return int(strides[0] * cell[0] + strides[1] * cell[1] + strides[2] * cell[2])
 
 
-def _edges(pairs: Iterable[tuple[Site, Site]]) -> Edges:
+def _edges(pairs: Iterable[tuple[Site, Site]]) -> _Edges:
     edges = defaultdict(set)
     for pair in pairs:
         for (basis, (x, y, z)), (other, (u, v, w)) in (pair, pair[::-1]):
@@ -106,7 +110,8 @@ def _edges(pairs: Iterable[tuple[Site, Site]]) -> Edges:
     return edges
 
 
-def _spread(sites: set[Site], edges: Edges, distance: int) -> set[Site]:
+def _spread(sites: set[Site], edges: _Edges, distance: int) -> set[Site]:
+    """The sites within this many edges of the given ones."""
     found, rim = set(sites), sites
     for _ in range(distance):
         rim = {

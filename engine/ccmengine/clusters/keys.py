@@ -5,6 +5,8 @@ sum is the total of its flips' tags, so adding a flip is one addition. Its key i
 X^x Y^y Z^z of its lowest site, the anchor, without the lower half of the second word, whose bits are the weakest.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Records
@@ -22,6 +24,9 @@ ENTRY = np.dtype(
         ("shift", np.int32),  # see extension_step
     ]
 )
+
+
+_MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inlined
@@ -80,8 +85,40 @@ def claim(table: Records, key: Key) -> tuple[np.uint64, bool]:
     """Enter a key, while other threads may enter other keys. Returns its position, and whether it is new."""
     while True:
         at = locate(table, key)
-        if take_if_zero(table, at, key[0]) if is_vacant(table, at) else False:
+        if is_vacant(table, at) and take_if_zero(table, at, key[0]):
             table[at].high = key[1]
             return at, True
         if table[at].low == key[0] and table[at].high == key[1]:
             return at, False
+
+
+class Numbering(NamedTuple):
+    """A hash table that numbers 64-bit keys from 1, in the order in which they first come."""
+
+    slots: Indices  # a power of two of them; 0 is vacant
+    keys: Indices  # by number
+    last: Indices  # one entry: the last number given
+
+    @property
+    def is_full(self) -> bool:
+        """Whether keys were refused for lack of room, so that the work must begin again with a larger table."""
+        return bool(self.last[0] == len(self.keys) - 1)
+
+
+def empty_numbering(capacity: int) -> Numbering:
+    """A numbering with room for `capacity` keys, a power of two."""
+    return Numbering(np.zeros(2 * capacity, np.uint32), np.zeros(capacity, np.int64), np.zeros(1, np.int64))
+
+
+@inlined
+def number_of(numbering: Numbering, key: int) -> int:
+    """A key's number, which it is given if it is new. 0 if there is no room for it."""
+    slots, keys, last = numbering
+    mask = np.uint64(len(slots) - 1)
+    at = (np.uint64(key) ^ np.uint64(key) >> np.uint64(29)) * _MIX >> np.uint64(32) & mask
+    while slots[at] and keys[slots[at]] != key:
+        at = (at + np.uint64(1)) & mask
+    if not slots[at] and last[0] < len(keys) - 1:
+        last[0] += 1
+        slots[at], keys[last[0]] = last[0], key
+    return int(slots[at])

@@ -13,8 +13,15 @@ from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.grid import Grid
 from ccmengine.clusters.keys import locate
-from ccmengine.clusters.splits import Splitter, begin_splits, has_splits_left, make_splitter, next_splits
-from ccmengine.clusters.subclusters import COLUMNS, unpack
+from ccmengine.clusters.splits import (
+    COLUMNS,
+    Splitter,
+    begin_splits,
+    has_splits_left,
+    make_splitter,
+    next_splits,
+    unpack,
+)
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels import ThreadPool, add, aligned_empty, aligned_zeros, as_numbers, get, kernel, put
 
@@ -23,7 +30,7 @@ PRODUCT = np.dtype([("left", np.uint32), ("right", np.uint32)])
 _CLUSTERS_PER_PIECE = 2000
 
 
-class Splits(NamedTuple):
+class _Splits(NamedTuple):
     """pairs[start[I]:start[I + 1]] are the splits of I into two unlike, non-empty clusters, each once."""
 
     start: Indices
@@ -32,12 +39,13 @@ class Splits(NamedTuple):
 
 
 def count_splits(family: Family, pool: ThreadPool) -> Indices:
+    """For each cluster, its number of splits into two unlike, non-empty clusters."""
     counts = np.zeros(family.size, np.int64)
     width = 2 * int(family.flip_counts[-1] * np.abs(family.rules.charges).max()) + 1
 
     def count(piece: Range) -> None:
         ways = np.zeros((2, width), np.int64)
-        count_subclusters(family.grid, family.rules, family.clusters, *piece, ways, counts)
+        _count_subclusters(family.grid, family.rules, family.clusters, *piece, ways, counts)
 
     pool.map(count, pool.ranges(1, family.size, _CLUSTERS_PER_PIECE))
     return np.maximum(counts // 2 - 1, 0)
@@ -54,12 +62,12 @@ class Series:
         self._flip_counts = family.flip_counts
         levels = (np.flatnonzero(np.diff(family.flip_counts, append=-1)) + 1).tolist()
         start = np.concatenate([[0], np.cumsum(count_splits(family, pool))]).astype(np.uint64)
-        self.splits = Splits(start, np.empty(start[-1], PRODUCT), np.zeros(family.size, np.uint32))
+        self.splits = _Splits(start, np.empty(start[-1], PRODUCT), np.zeros(family.size, np.uint32))
         table = family.prepare_catalogue(pool).table
 
         def fill(piece: Range) -> None:
             rows = np.zeros((family.truncation.order, COLUMNS), np.int64)
-            list_splits(
+            _list_splits(
                 family.grid, family.rules, family.clusters, table, *piece, rows, make_splitter(), self.splits
             )
 
@@ -73,7 +81,7 @@ class Series:
         arrays = self._flip_counts, *map(as_numbers, (np.ascontiguousarray(t), counted, plus, minus))
         for level in pairwise(self._levels):
             self.pool.map(
-                lambda piece: exponentiate(self.splits, *piece, *arrays), self._share_out(*level, t)
+                lambda piece: _exponentiate(self.splits, *piece, *arrays), self._share_out(*level, t)
             )
         return plus, minus
 
@@ -81,7 +89,7 @@ class Series:
         """x * y, where x[0] is taken as 0."""
         x, y, result = _with_result(x, y)
         arrays = as_numbers(x), as_numbers(y), as_numbers(result)
-        self.pool.map(lambda piece: multiply(self.splits, *piece, *arrays), self._share_out(1, len(x), x))
+        self.pool.map(lambda piece: _multiply(self.splits, *piece, *arrays), self._share_out(1, len(x), x))
         return result
 
     def times_transposed(self, seeds: Vector, y: Vector) -> Vector:
@@ -92,12 +100,13 @@ class Series:
             """The parts of a cluster have fewer flips, so they come before its level."""
             level = self._levels[max(bisect_left(self._levels, piece[1]) - 1, 0)]
             parts = aligned_zeros((level, *y.shape[1:]), y.dtype)
-            multiply_transposed(self.splits, *piece, *map(as_numbers, (seeds, y, parts, result)))
+            _multiply_transposed(self.splits, *piece, *map(as_numbers, (seeds, y, parts, result)))
             return parts
 
         return self.pool.total([result, *self.pool.map(scatter, self._share_out(1, len(y), y, len(y)))])
 
     def _share_out(self, begin: int, end: int, like: Vector, overhead: int = 0) -> list[Range]:
+        """Cut the clusters begin:end into pieces for the threads, for vectors like this one."""
         cost = 1 + like[0].nbytes // 32  # of a split, in those of one lane
         if (key := (begin, end, cost, overhead)) not in self._pieces:
             splits = float(self.splits.start[end] - self.splits.start[begin])
@@ -113,14 +122,14 @@ class Series:
 
 
 def _with_result(x: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
-    """Both in one type of number, and room for a product that has 0 in entry 0."""
+    """x and y in one type of number, and room for their product, which has 0 in entry 0."""
     result = aligned_empty(x.shape, kind := np.result_type(x, y))
     result[0] = 0.0
     return np.ascontiguousarray(x, kind), np.ascontiguousarray(y, kind), result
 
 
 @kernel
-def count_subclusters(
+def _count_subclusters(
     grid: Grid, rules: Rules, clusters: Clusters, begin: int, end: int, ways: Indices, counts: Indices
 ) -> None:
     """Count the sub-clusters that are retained along with their complement. ways[:, middle + q] has charge q."""
@@ -145,7 +154,7 @@ def count_subclusters(
 
 
 @kernel
-def list_splits(
+def _list_splits(
     grid: Grid,
     rules: Rules,
     clusters: Clusters,
@@ -154,7 +163,7 @@ def list_splits(
     end: int,
     rows: Indices,
     splitter: Splitter,
-    splits: Splits,
+    splits: _Splits,
 ) -> None:
     tags = grid.tags
     for index in range(begin, end):
@@ -177,8 +186,8 @@ def list_splits(
 
 
 @kernel
-def exponentiate(
-    splits: Splits,
+def _exponentiate(
+    splits: _Splits,
     begin: int,
     end: int,
     flip_counts: Indices,
@@ -204,7 +213,7 @@ def exponentiate(
 
 
 @kernel
-def multiply(splits: Splits, begin: int, end: int, x: Records, y: Records, result: Records) -> None:
+def _multiply(splits: _Splits, begin: int, end: int, x: Records, y: Records, result: Records) -> None:
     for row in range(begin, end):
         total = get(x, row) * get(y, 0)
         half = splits.halves[row]
@@ -217,8 +226,8 @@ def multiply(splits: Splits, begin: int, end: int, x: Records, y: Records, resul
 
 
 @kernel
-def multiply_transposed(
-    splits: Splits, begin: int, end: int, seeds: Records, y: Records, parts: Records, wholes: Records
+def _multiply_transposed(
+    splits: _Splits, begin: int, end: int, seeds: Records, y: Records, parts: Records, wholes: Records
 ) -> None:
     """Write each row's own term to `wholes`, and add those of its splits to `parts`."""
     for row in range(begin, end):
@@ -231,14 +240,3 @@ def multiply_transposed(
             left, right = splits.pairs[at].left, splits.pairs[at].right
             add(parts, left, seed * get(y, right))
             add(parts, right, seed * get(y, left))
-
-
-def compile_series(like: Vector) -> None:
-    """Compile the products of series for the number type and the lanes of this example."""
-    splits, one = (
-        Splits(np.zeros(1, np.uint64), np.zeros(0, PRODUCT), np.zeros(0, np.uint32)),
-        as_numbers(like),
-    )
-    exponentiate(splits, 0, 0, np.zeros(0, np.int64), one, one, one, one)
-    multiply(splits, 0, 0, one, one, one)
-    multiply_transposed(splits, 0, 0, one, one, one, one)

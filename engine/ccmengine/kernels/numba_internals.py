@@ -25,7 +25,7 @@ def known_options(**options: Any) -> dict[str, Any]:
 def watching_compiles(
     started: Callable[[str], None], finished: Callable[[], None]
 ) -> AbstractContextManager[None]:
-    """Within it, `started` is given the module of each function that is compiled, and `finished` follows a kernel."""
+    """A context that gives `started` the module of each compiled function, and calls `finished` after a kernel."""
     with suppress(ImportError, AttributeError):
         from numba.core import event
 
@@ -76,6 +76,7 @@ def processor(context: Any) -> tuple[str, ...]:
 
 
 def to_bytes(compiled: Any) -> bytes:
+    """A compiled kernel as the cache stores it."""
     from numba.core.serialize import dumps
 
     if compiled.library.has_dynamic_globals:
@@ -84,7 +85,7 @@ def to_bytes(compiled: Any) -> bytes:
 
 
 def from_bytes(content: bytes, context: Any) -> Any:
-    """numba's own cache first imports all that numba can compile, a third of a small run's time."""
+    """Load a stored kernel. numba's own cache first imports all that it can compile, a third of a small run."""
     from numba.core.compiler import CompileResult
 
     return CompileResult._rebuild(context, *pickle.loads(content))

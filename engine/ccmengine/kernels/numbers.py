@@ -2,6 +2,7 @@
 
 A kernel is written once, with `get`, `put`, `add`, + and *. The type of its arrays, which `as_numbers` gives
 them, decides what is compiled. Each number is one machine vector, so its lanes share every index look-up.
+The last few functions are further machine operations that numba does not offer. Only a kernel can call an intrinsic.
 """
 
 import operator
@@ -16,10 +17,13 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ccmengine.core.arrays import Records, Vector
-from ccmengine.kernels.intrinsics import element_address
 
 _CACHE_LINE = 64
 _FUSED = ("contract",)
+
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_ADDRESS, _PREFETCH = ir.IntType(8).as_pointer(), "llvm.prefetch.p0"
 
 
 @cache
@@ -69,11 +73,13 @@ class _NumberModel(models.PrimitiveModel):
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     vector = context.get_value_type(_Number(signature.args[0]))
-    return builder.bitcast(element_address(context, builder, signature, arguments), vector.as_pointer())
+    return builder.bitcast(_element_address(context, builder, signature, arguments), vector.as_pointer())
 
 
 @intrinsic
 def get(typing_context: Any, array: Any, index: Any) -> Any:
+    """array[index]"""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments), align=4)
 
@@ -82,6 +88,8 @@ def get(typing_context: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """array[index] = value"""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
@@ -117,8 +125,8 @@ def zero(typing_context: Any, array: Any) -> Any:
 @type_callable(operator.mul)
 def _type_arithmetic(context: Any) -> Any:
     def result(left: Any, right: Any) -> Any:
-        is_single = isinstance(left, _Number) and left.width == 1 + left.is_complex and not left.is_dual
-        fits = left in (right, types.float64) or is_single  # one lane may multiply many
+        is_one_lane = isinstance(left, _Number) and left.width == 1 + left.is_complex and not left.is_dual
+        fits = left in (right, types.float64) or is_one_lane  # one lane may multiply many
         return right if isinstance(right, _Number) and fits else None
 
     return result
@@ -131,7 +139,7 @@ def _sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _pick(builder: Any, vector: Any, place: Callable[[int], int], other: Any = None) -> Any:
-    """Place i takes place(i) of the vector followed by `other`, which is zero by default."""
+    """Rearrange a vector: place i takes place(i) of the vector followed by `other`, which is zero by default."""
     places = [place(at) for at in range(vector.type.count)]
     return builder.shuffle_vector(vector, other or ir.Constant(vector.type, None), _mask(places))
 
@@ -170,3 +178,48 @@ def _product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     x_twice, y_twice = (_pick(builder, z, lambda at: at % half) for z in (x, y))
     x_change = _pick(builder, x, lambda at: at if at >= half else width)
     return builder.fadd(times(x_twice, y), times(x_change, y_twice), flags=_FUSED)
+
+
+def _element_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of array[index], for an intrinsic whose first two arguments are those."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.uintp)
+    return builder.gep(array.data, [index])
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start loading array[index] into the cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_element_address(context, builder, signature, arguments), _ADDRESS)
+        kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, _INT32, _INT32, _INT32])
+        function = builder.module.globals.get(_PREFETCH) or ir.Function(builder.module, kind, _PREFETCH)
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, to keep, as data
+        return context.get_dummy_value()
+
+    return types.void(array, index), generate
+
+
+@intrinsic
+def word_at(typing_context: Any, array: Any, index: Any) -> Any:
+    """The four bytes from array[index] on, however they are aligned."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _element_address(context, builder, signature, arguments)
+        return builder.zext(builder.load(builder.bitcast(address, _INT32.as_pointer()), align=1), _INT64)
+
+    return types.uint64(array, index), generate
+
+
+@intrinsic
+def take_if_zero(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
+    """Write a word over the first 8 bytes of array[index] if they are zero. Of racing threads, one gets True."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(
+            _element_address(context, builder, signature, arguments), _INT64.as_pointer()
+        )
+        return builder.extract_value(builder.cmpxchg(address, _INT64(0), arguments[2], "monotonic"), 1)
+
+    return types.boolean(array, index, types.uint64), generate

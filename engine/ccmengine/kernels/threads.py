@@ -2,22 +2,17 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
 from contextvars import copy_context
-from functools import partial
-from itertools import accumulate, pairwise, takewhile
+from itertools import pairwise, takewhile
 from typing import TypeVar
 
-import numpy as np
-
-from ccmengine.core.arrays import Records, Vector
-from ccmengine.kernels.numbers import aligned_zeros
-from ccmengine.kernels.waiting_threads import WaitingThreads, wait_for
+from ccmengine.core.arrays import Vector
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-_PAGE = 4096
 # Waking a thread costs about as much as this many terms of the tape.
 _TERMS_PER_PIECE = 150_000
 _ADDITIONS_PER_PIECE = 200_000
@@ -25,7 +20,7 @@ _ENTRIES_PER_PIECE = 30_000  # of an array that NumPy goes over a few times, whi
 
 
 def most_pieces(threads: int) -> int:
-    """Several for each thread, so that all finish at about the same time."""
+    """The most pieces that work is cut into: several for each thread, so that all finish at about the same time."""
     return 1 if threads == 1 else max(24, 3 * threads)
 
 
@@ -35,16 +30,17 @@ def _even_ranges(begin: int, end: int, count: int) -> list[tuple[int, int]]:
 
 
 class ThreadPool:
+    """A number of threads, of which the caller's own is the first."""
+
     def __init__(self, size: int) -> None:
         self.size = size
-        self._threads = WaitingThreads(max(size - 1, 1))
+        self._threads = ThreadPoolExecutor(max(size - 1, 1), "ccm")
         self._abandoned = False
         self._mine = threading.local()
-        self.spare: list[Records] = []  # bytes that one pass leaves for the next
 
     @property
     def width(self) -> int:
-        """The threads that the caller has to itself."""
+        """The number of threads that the caller has to itself."""
         return self._part().size
 
     def side_by_side(self, tasks: Sequence[Iterator[None]]) -> None:
@@ -57,12 +53,6 @@ class ThreadPool:
                         return
 
         self.map(finish, tasks)
-
-    def take_spare(self) -> Records:
-        """Empty if there is none."""
-        with suppress(IndexError):
-            return self.spare.pop()
-        return np.empty(0, np.uint8)
 
     def _part(self) -> "ThreadPool":
         return getattr(self._mine, "pool", None) or self
@@ -84,40 +74,35 @@ class ThreadPool:
         return int(min(max(1, one_each, affordable // self.size * self.size), most_pieces(self.size)))
 
     def ranges(self, begin: int, end: int, length: int) -> list[tuple[int, int]]:
-        """At least one range, each of about this length. They are up to ten times shorter if threads would idle."""
+        """Cut begin:end into ranges of about this length, or up to ten times shorter if threads would idle."""
         count = (end - begin) / max(length, 1)
         return _even_ranges(begin, end, int(max(count, min(10 * count, 2 * (self.width - 1)))))
 
-    def run(self, threads: int, share: Callable[[int], Output]) -> list[Output]:
-        """share(0), ..., share(threads - 1), at once. The caller's own thread takes the first."""
+    def run(self, threads: int, work: Callable[[int], Output]) -> list[Output]:
+        """Call work(0), ..., work(threads - 1) at once, and return their results."""
         self._abandoned = False
         if threads == 1:
-            return [share(0)]
-        results: dict[int, Output] = {}
-        errors, waits = list[BaseException](), list[threading.Lock]()
+            return [work(0)]
 
-        def attempt(thread: int) -> None:
+        def attempt(thread: int) -> Output:
             try:
-                results[thread] = share(thread)
-            except BaseException as error:
-                errors.append(error)
+                return work(thread)
+            except BaseException:
                 self._abandoned = True
+                raise
 
+        others: list[Future[Output]] = []
         try:
             for thread in range(1, threads):
                 # The context holds what NumPy is to do on an overflow.
-                waits.append(self._threads.start(partial(copy_context().run, attempt, thread)))
-            attempt(0)
-            wait_for(waits)
+                others.append(self._threads.submit(copy_context().run, attempt, thread))
+            return [attempt(0), *(other.result() for other in others)]
         finally:
             self._abandoned = True
-            wait_for(waits)
-        if errors:
-            raise errors[0]
-        return [results[thread] for thread in range(threads)]
+            wait(others)
 
     def map(self, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
-        """Each item goes to whichever thread is free, since cores on a shared node are not equally fast.
+        """The task's result for each item. An item goes to whichever thread is free, as cores may differ in speed.
 
         A task that maps in turn keeps that work to itself, as the other threads may all be waiting for it.
         """
@@ -128,12 +113,12 @@ class ThreadPool:
         results: dict[int, Output] = {}
         waiting = iter(range(len(items)))
 
-        def share(_: int) -> None:
+        def work(_: int) -> None:
             with self._confined_to(_ONE_THREAD):
                 for index in self.until_abandoned(waiting):
                     results[index] = task(items[index])
 
-        self.run(max(1, min(self.size, len(items))), share)
+        self.run(max(1, min(self.size, len(items))), work)
         return [results[index] for index in range(len(items))]
 
     def by_rows(self, like: Vector, task: Callable[[slice], Output]) -> list[Output]:
@@ -143,29 +128,8 @@ class ThreadPool:
             return [task(slice(0, len(like)))]
         return self.map(task, [slice(*span) for span in _even_ranges(0, len(like), count)])
 
-    def joined(self, arrays: Sequence[Vector]) -> Vector:
-        """Their concatenation. Fresh memory is slow to write, so the threads share the copying."""
-        ends = [0, *accumulate(map(len, arrays))]
-        if ends[-1] < 2 * _ENTRIES_PER_PIECE:
-            return np.concatenate(arrays)
-        result = np.empty((ends[-1], *arrays[0].shape[1:]), arrays[0].dtype)
-
-        def copy(at: int) -> None:
-            result[ends[at] : ends[at + 1]].view(np.uint8)[:] = np.ascontiguousarray(arrays[at]).view(
-                np.uint8
-            )
-
-        self.map(copy, range(len(arrays)))
-        return result
-
-    def zeros(self, count: int, dtype: np.dtype) -> Records:
-        """A large table, whose pages the threads take from the system side by side."""
-        table = aligned_zeros((count,), dtype)
-        self.by_rows(table, lambda rows: table[rows].view(np.uint8)[::_PAGE].fill(0))
-        return table
-
     def total(self, arrays: Sequence[Vector]) -> Vector:
-        """Their sum, which is left in the first. The others may be shorter, and are added in the order given."""
+        """Add arrays to the first, in the order given, and return it. The others may be shorter."""
         first, *others = arrays
         additions = sum(other.size for other in others)
         count = min(additions // _ADDITIONS_PER_PIECE, self.width)
@@ -180,12 +144,11 @@ class ThreadPool:
         return first
 
     def until_abandoned(self, items: Iterable[Item]) -> Iterator[Item]:
-        """For long shares: stops early when another thread has failed or was interrupted."""
+        """Yield the items until another thread of this `run` has failed or was interrupted."""
         return takewhile(lambda _: not self._abandoned, items)
 
     def close(self) -> None:
-        self.spare.clear()
-        self._threads.close()
+        self._threads.shutdown()
 
 
 _ONE_THREAD = ThreadPool(1)

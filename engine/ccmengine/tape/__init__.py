@@ -1,11 +1,9 @@
-"""An operator compiled into flat arrays: the format, building, packing, passes, and storage."""
+"""An operator compiled into flat arrays, and passes over them. Read format.py first, and then builder.py."""
 
-from ccmengine.tape.bloch_blocks import BlochBlocks, BlochTape, blocks_for
-from ccmengine.tape.blocks import Blocks, Loop, TapeSize
-from ccmengine.tape.builder import Builder
-from ccmengine.tape.contacts import add_flips, contact_table
+from ccmengine.tape.bloch import BlochBlocks, BlochTape, blocks_for
+from ccmengine.tape.blocks import Blocks, Loop, TapeSize, block_count
+from ccmengine.tape.builder import Builder, Cores
 from ccmengine.tape.format import count_terms
-from ccmengine.tape.layout import Cores, block_count
 from ccmengine.tape.maker import (
     LocalTapes,
     Progress,
@@ -16,10 +14,5 @@ from ccmengine.tape.maker import (
     working_memory,
 )
 from ccmengine.tape.operators import READS, Moves, Tables, bonds_of, tabulate
-from ccmengine.tape.precompilation import (
-    compile_bloch_passes,
-    compile_building,
-    compile_lists,
-    compile_passes,
-)
+from ccmengine.tape.spectators import add_flips, contact_table
 from ccmengine.tape.storage import TapeStore

@@ -1,4 +1,7 @@
-"""A set of blocks on this machine: built by a pool of threads, kept in memory or spilled, and passed over."""
+"""A tape on this machine: cut into blocks, built by a pool of threads, kept in memory or spilled, and passed over.
+
+Blocks are of similar cost, so that many threads finish together.
+"""
 
 import threading
 from abc import ABC, abstractmethod
@@ -6,22 +9,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from heapq import heapreplace
+from itertools import count as count_from
+from math import ceil, gcd
 from statistics import fmean, median
 from typing import Literal, Protocol
 
 import numpy as np
 
-from ccmengine.clusters import Family
+from ccmengine.clusters import BlochFamily, Family
 from ccmengine.core.arrays import Records, Vector
 from ccmengine.kernels import ThreadPool, aligned_empty, aligned_zeros, as_numbers
 from ccmengine.tape import passes
-from ccmengine.tape.builder import Builder, operand_count, row_count
-from ccmengine.tape.common_sums import find_common_sums
+from ccmengine.tape.builder import Builder, Cores, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms, pass_cost
-from ccmengine.tape.layout import Cores, block_cores
-from ccmengine.tape.operators import Moves, Tables
-from ccmengine.tape.spill_file import Spilled
-from ccmengine.tape.storage import TapeStore
+from ccmengine.tape.operators import FAR, Moves, Tables
+from ccmengine.tape.storage import Spilled, TapeStore
+from ccmengine.tape.sums import find_common_sums
 
 Loop = Literal["forward", "tangent", "adjoint", "both"]
 # What one thread passes over at a time: segments, by their block and their place in it.
@@ -29,6 +32,11 @@ Piece = list[tuple[int, int]]
 
 _PIECE_ENTRIES = 10**7
 _FAIR_SAMPLE = 20  # blocks, from which the size of the rest is projected
+
+
+_FIRST_CORE_SHARE = 1 / 48  # of a tape, roughly. The next cores have a half of that, a third, and so on.
+_MOST_SHARES = 24
+_MOST_DOUBLINGS = 16  # beyond these flips, few sub-clusters are retained
 
 
 @dataclass(frozen=True)
@@ -43,12 +51,12 @@ class TapeSize:
         )
 
 
-class SegmentBuilder(Protocol):
+class _SegmentBuilder(Protocol):
     def build(self, cores: Cores) -> Iterator[Segment]: ...
 
 
 class BuiltBlocks(ABC):
-    """Blocks `numbers` of `count`."""
+    """Some of a tape's blocks on this machine: those with these `numbers`, out of `count`."""
 
     _WIDE_PIECES = 3  # for each thread
 
@@ -63,17 +71,15 @@ class BuiltBlocks(ABC):
         progress: Callable[[float], None],
     ) -> None:
         self._family, self._pool, self._store = family, pool, store
-        self._row_count, self._multiples = (
-            row_count(family, tables.moves),
-            np.arange(1.0, family.most_flips + 1),
-        )
+        self._row_count = row_count(family, tables.moves)
+        self._multiples = np.arange(1.0, family.most_flips + 1)
         self._blocks: dict[int, list[Segment | Spilled]] = {}
         self._scratch = threading.local()
         sizes: dict[int, TapeSize] = {}
         costs: dict[tuple[int, int], float] = {}
         longest, last_rests = [1], [0]
-        waiting, _ = iter(numbers), family.prepare_catalogue(pool)
-        cores = block_cores(family, tables, count)
+        family.prepare_catalogue(pool)
+        waiting, cores = iter(numbers), block_cores(family, tables, count)
         new_builder = self._builders(tables.moves, [cores[number] for number in numbers])
 
         def build(_: int) -> None:
@@ -85,11 +91,8 @@ class BuiltBlocks(ABC):
                     last_rests.append(int(segment.rests.max(initial=0)))
                     costs[number, at] = pass_cost(segment)
                     self._blocks[number].append(kept := store.keep(segment))
-                    size += TapeSize(
-                        count_terms(segment),
-                        count_bytes(segment),
-                        kept.size if isinstance(kept, Spilled) else 0,
-                    )
+                    spilled = kept.size if isinstance(kept, Spilled) else 0
+                    size += TapeSize(count_terms(segment), count_bytes(segment), spilled)
                 sizes[number] = size
                 progress(len(sizes) / len(numbers))
                 if not len(sizes) % _FAIR_SAMPLE:
@@ -109,7 +112,7 @@ class BuiltBlocks(ABC):
         self._wide_pieces = _share_out(costs, wide) if wide < pieces else self._pieces
 
     @abstractmethod
-    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], SegmentBuilder]:
+    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], _SegmentBuilder]:
         """What makes a builder of these blocks for each thread."""
 
     @abstractmethod
@@ -141,6 +144,8 @@ class BuiltBlocks(ABC):
 
 
 class Blocks(BuiltBlocks):
+    """The blocks of an ordinary family, and passes over them."""
+
     def run(self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None) -> Vector:
         """One pass. The first entry of t must be 1. All arrays have one type of number, and may end in lanes.
 
@@ -156,29 +161,18 @@ class Blocks(BuiltBlocks):
         multiples = t if self._common.stop == len(t) else self._multiples_of(t, numbers)
         inputs = numbers(weights), numbers(multiples), numbers(c)
 
-        lent: list[Records] = []
-
-        def sums_for(piece: Piece, count: int) -> Vector:
-            """The first is returned. The others are used again, since freeing them holds up every thread."""
-            if piece is pieces[0]:
-                return zeros(count)
-            size, memory = count * t[0].nbytes, self._pool.take_spare()
-            memory = memory if len(memory) >= size else aligned_zeros((size,), np.dtype(np.uint8))
-            memory[:size] = 0
-            lent.append(memory)
-            return memory[:size].view(t.dtype).reshape(count, *t.shape[1:])
-
         def pass_over(piece: Piece) -> Vector:
             scratch = self._scratch_for(inputs[0].dtype, passes.SCRATCH_ROWS).view(inputs[0].dtype)
             segments = self._segments(piece)
             if seeds is None:
-                rows = sums_for(piece, self._row_count)
+                rows = zeros(self._row_count)
                 result = numbers(rows)
                 for segment in segments:
                     passes.forward(segment, *inputs, scratch, result)
                 return rows[:, 1] if loop == "tangent" else rows
-            ends = np.cumsum([len(multiples), *np.multiply(loop == "both", [self._row_count, len(weights)])])
-            along = sums_for(piece, ends[-1] + (len(c) if piece is pieces[0] else self._rest_count))
+            sizes = (self._row_count, len(weights)) if loop == "both" else (0, 0)
+            ends = np.cumsum([len(multiples), *sizes])
+            along = zeros(ends[-1] + (len(c) if piece is pieces[0] else self._rest_count))
             along_multiples, rows, along_weights, along_c = map(numbers, np.split(along, ends))
             arguments = [*inputs, numbers(seeds), scratch, along_multiples, along_c, rows, along_weights]
             for segment in segments:
@@ -189,7 +183,6 @@ class Blocks(BuiltBlocks):
         if loop == "adjoint" and seeds is not None and not seeds[1 : len(c)].any():
             pieces = [[(0, at) for at in range(len(self._blocks.get(0, ())))]]  # E needs only the empty core
         first = self._pool.total(self._pool.map(pass_over, pieces))
-        self._pool.spare += lent
         if seeds is None or multiples is t:
             return first
         self._common.pass_back(numbers(first[: len(multiples)]))
@@ -197,7 +190,7 @@ class Blocks(BuiltBlocks):
         return np.concatenate([along_t.reshape(t.shape), first[len(multiples) :]])
 
     def _multiples_of(self, t: Vector, numbers: Callable[[Vector], Records]) -> Vector:
-        """The common sums follow them."""
+        """The operands of a pass: every multiple of t, and then the common sums."""
         whole, count = aligned_empty((self._common.stop, *t.shape[1:]), t.dtype), operand_count(self._family)
         multiples = whole[:count].reshape(-1, *t.shape)
         self._pool.by_rows(
@@ -222,7 +215,7 @@ class Blocks(BuiltBlocks):
 
 
 def _share_out(costs: dict[tuple[int, int], float], count: int) -> list[Piece]:
-    """Dearest first to the lightest piece. Pieces are fixed, so a pass sums in one order whoever runs them."""
+    """Deal segments into pieces of like cost. Pieces are fixed, so a pass sums in one order whoever runs them."""
     loads = [(0.0, number) for number in range(max(1, min(count, len(costs))))]
     pieces: list[Piece] = [[] for _ in loads]
     for place in sorted(costs, key=lambda place: (-costs[place], place)):
@@ -231,3 +224,36 @@ def _share_out(costs: dict[tuple[int, int], float], count: int) -> list[Piece]:
         heapreplace(loads, (load + costs[place], lightest))
     # The last blocks are the ones to be spilled. Spread among the others, they are read while those are worked on.
     return [sorted(piece, key=lambda place: (place[0] * 0.618034 % 1, place[1])) for piece in pieces]
+
+
+def block_count(family: Family, tables: Tables, split_count: int, threads: int) -> int:
+    """Enough blocks to keep each near 10 MB, and many threads evenly loaded."""
+    if tables.is_diagonal:
+        return 1
+    moves, sites = tables.moves, len(family.problem.two_s)
+    far = int(np.diff(moves.moves_of[:, FAR]).sum())
+    terms = 4 * (3 * len(moves.ends) + 40 * far + 4 * sites) / sites * (split_count + 10 * family.size)
+    return int(np.clip(max(terms / 4e6, min(terms / 2e5, max(96, 8 * threads))), 1, family.size))
+
+
+def block_cores(family: Family, tables: Tables, count: int) -> list[Cores]:
+    """The cores of each block. Block 0 has the empty one.
+
+    A block is a range of cores, since neighbours read much the same amplitudes. The first cores have so many
+    spectators that each is shared by several blocks. Numbers hop about the ranges, which makes any run of numbers
+    a fair sample of the work.
+    """
+    # Of a diagonal operator, only the empty core has a section.
+    cores = np.flatnonzero(family.core_weights[: 1 if tables.is_diagonal else None])
+    # A Bloch pass needs each section whole.
+    first_shares = 0.0 if isinstance(family, BlochFamily) else min(count * _FIRST_CORE_SHARE, _MOST_SHARES)
+    shares = [ceil(first_shares / rank) for rank in range(1, int(first_shares / 2) + 1)]
+    shared = [Cores(cores[rank : rank + 1], k, n) for rank, n in enumerate(shares, 1) for k in range(n)]
+    rest = np.delete(cores, slice(1, len(shares) + 1))
+    # Small cores cost by their spectators, whose number falls quickly. Large ones cost by their sub-clusters.
+    parts = np.cumsum(2.0 ** np.minimum(family.flip_counts[rest], _MOST_DOUBLINGS))
+    work = np.cbrt(np.arange(1, len(rest) + 1) / len(rest)) + parts / parts[-1]
+    ends = np.searchsorted(work, np.linspace(0, 2, count - len(shared) + 1)[1:-1], "right")
+    blocks = [*map(Cores, np.split(rest, np.maximum(ends, 1))), *shared]
+    hop = next(step for step in count_from(int(0.618 * count)) if gcd(step, count) == 1)
+    return [blocks[number * hop % count] for number in range(count)]

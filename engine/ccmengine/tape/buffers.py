@@ -1,20 +1,21 @@
 """The buffers in which one thread builds sections of the tape."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import Splitter
+from ccmengine.clusters import COLUMNS, LOOKUP, NO_SITE, Family, Splitter, make_splitter
 from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels import inlined
-from ccmengine.tape.format import Draft
+from ccmengine.tape.format import ZERO_SLOT, Draft
 from ccmengine.tape.operators import READS
 
 # A site's role. A plain one has neither flips nor room. On a saturated one the core has all 2s flips, so no term
 # can lower one more. So it is with every level of a unit that the core has excited.
 PLAIN, SPECIAL, SATURATED = range(3)
 # What is known of a grid site while one core is worked on. All zero between cores.
-SITE_STATE = np.dtype(
+_SITE_STATE = np.dtype(
     [
         ("flips", np.int16),  # of the core
         ("room", np.int16),  # for more flips; 0 if no retained cluster holds the core and a flip here
@@ -24,18 +25,18 @@ SITE_STATE = np.dtype(
         ("joint", np.int32),  # head of the list of slots for more flips
     ]
 )
-# An extension of the left share of a split, on the grid.
-LEFT = np.dtype([("amplitude", np.int64), ("site", np.int64)])
-# A site's role, and the amplitudes that extend the two shares there, or 0. On a plain site, `plain` repeats `right`.
-MARK = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("plain", "left", "right", "role"))])
+# An extension of the left side of a split, on the grid.
+_LEFT = np.dtype([("amplitude", np.int64), ("site", np.int64)])
+# A site's role, and the amplitudes that extend the two sides there, or 0. On a plain site, `plain` repeats `right`.
+_MARK = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("plain", "left", "right", "role"))])
 # A pair move at one place, with the operand that holds its W.
-LINK = np.dtype([("move", np.int32), ("site", np.int32), ("operand", np.int64)])
+_LINK = np.dtype([("move", np.int32), ("site", np.int32), ("operand", np.int64)])
 # Until products are sorted, `link` holds the port.
-UNSORTED = np.dtype([("link", np.uint64), ("left", np.uint32), ("right", np.uint32)])
+_UNSORTED = np.dtype([("link", np.uint64), ("left", np.uint32), ("right", np.uint32)])
 # Flip number i on this site and number j on `site` together add slot + i * own_stride + j * stride.
-PARTNER = np.dtype([(name, np.int32) for name in ("site", "slot", "own_stride", "stride", "next")])
+_PARTNER = np.dtype([(name, np.int32) for name in ("site", "slot", "own_stride", "stride", "next")])
 # These flips together add `slot`. Of three, the last is listed twice. `own_flip` is the one on the listing site.
-JOINT = np.dtype(
+_JOINT = np.dtype(
     [
         ("sites", np.int32, (READS,)),
         ("flips", np.int32, (READS,)),
@@ -44,44 +45,56 @@ JOINT = np.dtype(
 )
 # The next four serve moments.py. A sub-cluster of the core has its flips on each site packed into `digits`.
 _KEY = [("low", np.uint64), ("high", np.uint64)]
-PART = np.dtype([*_KEY, *((name, np.int64) for name in ("anchor", "charge", "digits"))])
-DERIVATIVE = np.dtype([(name, np.int64) for name in ("number", "digits", "operand")])
-MEMO = np.dtype([*_KEY, *((name, np.int64) for name in ("number", "stamp", "value", "stop"))])
+_SUBCLUSTER = np.dtype([*_KEY, *((name, np.int64) for name in ("anchor", "charge", "digits"))])
+_DERIVATIVE = np.dtype([(name, np.int64) for name in ("number", "digits", "operand")])
+_MEMO = np.dtype([*_KEY, *((name, np.int64) for name in ("number", "stamp", "value", "stop"))])
 # One coefficient of a moment that is being summed. Its products wait in `unsorted`, from `first` on.
-FRAME = np.dtype([(name, np.int64) for name in ("mask", "number", "first", "others", "group", "at", "stop")])
+_FRAME = np.dtype([(name, np.int64) for name in ("mask", "number", "first", "others", "group", "at", "stop")])
 # A product that waits for its sum, which is over the bonds of one kind at `site`, from `begin` on.
-JOIN = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("site", "begin", "product"))])
+_PENDING_SUM = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("site", "begin", "product"))])
 # The operand for the amplitudes whose tags add up to `tag`. Vacant if that is 0.
 KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32)])
+SUM_TABLE = 2**16  # entries, for the sums of one draft
 # How much of each array is in use. Once `full` is set the section is abandoned, and built again with more space.
-COUNTS = np.dtype(
+_COUNTS = np.dtype(
     [
         (name, np.int64)
         for name in (
             *("sections", "nodes", "products", "couplings", "steps", "summands", "sums"),
             *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "ports", "full"),
-            *("joints", "section", "parts", "guard_bits", "derivatives", "memos", "most_flips", "first_sum"),
+            *(
+                "joints",
+                "section",
+                "subclusters",
+                "guard_bits",
+                "derivatives",
+                "memos",
+                "most_flips",
+                "first_sum",
+            ),
         )
     ]
 )
 
 
 class Buffers(NamedTuple):
+    """The room that one thread needs for building."""
+
     counts: Records  # one record
     sites: Records
-    core: Indices  # see subclusters.py
+    core: Indices  # see `unpack`
     near: Indices  # the sites with room
     links: Records
     ports: Indices  # the link of each, counted from 1
     used_ports: Indices
     splitter: Splitter
     lefts: Records
-    rights: Indices  # the sites where the right share of a split can be extended
+    rights: Indices  # the sites where the right side of a split can be extended
     specials: Indices  # those of them that are special
     marks: Records  # by site
     unsorted: Records
     flips_at: Indices  # of the core, by site
-    parts: Records
+    subclusters: Records  # of the core
     derivatives: Records
     memo: Records
     frames: Records
@@ -90,9 +103,46 @@ class Buffers(NamedTuple):
     partners: Records
     joints: Records
     batch: Records
-    joins: Records
+    pending: Records
     sums: Records  # those of this draft
     common: Records  # see CommonSums.table
+
+
+def make_buffers(
+    family: Family, capacity: int, ports: int, common: Records, fitted: Callable[[np.dtype], np.dtype]
+) -> Buffers:
+    """Buffers whose lists hold `capacity` entries. `fitted` widens the records that name clusters, if need be."""
+    site_count = len(family.grid.place)
+    buffers = Buffers(
+        counts=np.zeros(1, _COUNTS),
+        sites=np.zeros(site_count, _SITE_STATE),
+        core=np.zeros((family.truncation.order, COLUMNS), np.int64),
+        near=np.zeros(family.grid.reach.shape[1], np.int64),
+        links=np.empty(capacity, _LINK),
+        ports=np.zeros(ports, np.int32),
+        used_ports=np.empty(2 * capacity, np.uint64),
+        splitter=make_splitter(),
+        lefts=np.empty(capacity, _LEFT),
+        rights=np.empty(capacity, np.uint32),
+        specials=np.empty(capacity, np.uint32),
+        marks=np.zeros(site_count, _MARK),
+        unsorted=np.empty(capacity, fitted(_UNSORTED)),
+        flips_at=np.zeros(site_count, np.int32),
+        subclusters=np.zeros(capacity, _SUBCLUSTER),
+        derivatives=np.empty(capacity, _DERIVATIVE),
+        memo=np.zeros(capacity, _MEMO),
+        frames=np.zeros(64, _FRAME),
+        added=np.zeros(READS, np.int64),
+        chosen=np.zeros((READS, 2), np.int64),
+        joints=np.empty(capacity // 4, _JOINT),
+        partners=np.empty(capacity, _PARTNER),
+        batch=np.zeros(32, LOOKUP),
+        pending=np.empty(capacity, _PENDING_SUM),
+        sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
+        common=common,
+    )
+    buffers.subclusters[0]["anchor"] = NO_SITE
+    return buffers
 
 
 @inlined
@@ -116,3 +166,35 @@ def add_node(draft: Draft, counts: Records, begin: int, end: int, scale: float) 
     node.begin, node.end, node.scale = begin, end, scale
     used.nodes += 1
     return used.node_offset + used.nodes - 1
+
+
+@inlined
+def add_coupling(
+    draft: Draft, counts: Records, slot: int, part: int, operand: int, coefficient: float
+) -> None:
+    used = counts[0]
+    if used.couplings == len(draft.couplings):
+        used.full = True
+    elif coefficient != 0.0:
+        coupling = draft.couplings[used.couplings]
+        coupling.slot, coupling.part = slot, part
+        coupling.operand, coupling.coefficient = operand, coefficient
+        used.couplings += 1
+
+
+@inlined
+def add_step(
+    draft: Draft, counts: Records, row: int, rest: int, parent: int, slots: Indices, begin: int, end: int
+) -> None:
+    """Add a step that sums the first four of slots[begin:end]."""
+    used = counts[0]
+    if used.steps == len(draft.steps):
+        used.full = True
+        return
+    step, at = draft.steps[np.uint64(used.steps)], np.uint64(begin)
+    step.row, step.rest, step.parent = row, rest, parent
+    step.a = slots[at] if begin < end else ZERO_SLOT
+    step.b = slots[at + np.uint64(1)] if begin + 1 < end else ZERO_SLOT + 1
+    step.c = slots[at + np.uint64(2)] if begin + 2 < end else ZERO_SLOT + 2
+    step.d = slots[at + np.uint64(3)] if begin + 3 < end else ZERO_SLOT + 3
+    used.steps, used.depth = used.steps + 1, max(used.depth, parent + 2)

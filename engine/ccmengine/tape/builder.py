@@ -1,13 +1,25 @@
-"""Building blocks of the tape, one section for each core."""
+"""The builder, which writes the tape of an operator: one section for each core. format.py has the formula.
+
+It is given the operator as tables of moves (operators.py). A move at one place is linked to a core if its W is not
+zero. `build_sections` takes these steps for each core:
+
+1. Mark the core's flips on the grid, and the sites where a spectator has room for more.
+2. Write a node for the W of each linked move. Those that lower one flip on each of two sites are found all at once,
+   from the splits of the core (pair_links.py). The others are tried at each place in turn (moments.py).
+3. Write the couplings, which add each W times its factor f to slots (spectators.py).
+4. Write a step for each spectator, which adds up the slots of its flips (spectators.py).
+
+Sections are written to a draft, in buffers (buffers.py) that grow if they turn out too small. Each draft is then
+packed into segments (packer.py), which are what is stored and passed over.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ccmengine.clusters import (
-    COLUMNS,
     FLIPS,
-    LOOKUP,
     NO_SITE,
     SITE,
     Catalogue,
@@ -15,10 +27,11 @@ from ccmengine.clusters import (
     Family,
     Grid,
     Rules,
+    amplitude_index,
+    empty_sum,
     extension_step,
     key_of,
     locate,
-    make_splitter,
     placed,
     restart,
     unpack,
@@ -27,31 +40,7 @@ from ccmengine.clusters import (
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels import inlined, kernel, subroutine
-from ccmengine.node.memory import address_limits
-from ccmengine.tape.buffers import (
-    COUNTS,
-    DERIVATIVE,
-    FRAME,
-    JOIN,
-    JOINT,
-    KNOWN_SUM,
-    LEFT,
-    LINK,
-    MARK,
-    MEMO,
-    PART,
-    PARTNER,
-    PLAIN,
-    SATURATED,
-    SITE_STATE,
-    SPECIAL,
-    UNSORTED,
-    Buffers,
-)
-from ccmengine.tape.common_sums import CommonSums, ListedSums
-from ccmengine.tape.contacts import add_contacts, add_flips
-from ccmengine.tape.couplings import add_coupling, couple
-from ccmengine.tape.entries import shortened
+from ccmengine.tape.buffers import PLAIN, SATURATED, SPECIAL, Buffers, add_coupling, add_step, make_buffers
 from ccmengine.tape.format import (
     CONTINUED,
     DRAFT_TYPES,
@@ -63,14 +52,12 @@ from ccmengine.tape.format import (
     Segment,
     with_places,
 )
-from ccmengine.tape.general_links import link_others
-from ccmengine.tape.layout import Cores
 from ccmengine.tape.moments import ZERO, moment
-from ccmengine.tape.operators import READS, Moves
+from ccmengine.tape.operators import FAR, NEAR, ON_CORE, Moves
 from ccmengine.tape.packer import Packer
-from ccmengine.tape.pair_links import link_pairs, port_count
-from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_step, walk_spectators
-from ccmengine.tape.sums import SUM_TABLE
+from ccmengine.tape.pair_links import link_pair_moves, port_count
+from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_contacts, add_flips, couple, walk_spectators
+from ccmengine.tape.sums import CommonSums, ListedSums, shortened
 
 _GROWING = ("nodes", "products", "couplings", "steps")
 _DRAFT_TERMS = 600_000  # bounds each thread's buffers
@@ -78,18 +65,16 @@ _USUAL_CAPACITY = 2**20
 _DRAFT_SUMS = 36_000  # with the amplitudes beside them, about as many as a narrow segment can number
 
 
-def operand_count(family: Family) -> int:
-    """The first operands: every multiple of every amplitude."""
-    return family.most_flips * family.size
+class Cores(NamedTuple):
+    """The cores of one block. With `shares` above 1, it takes every such branch of spectators, from `share` on."""
 
-
-def row_count(family: Family, moves: Moves) -> int:
-    """A row for each cluster, one for each column's W_0, and a spare for steps that only sum slots."""
-    return family.size + len(moves.columns) + 1
+    numbers: Indices
+    share: int = 0
+    shares: int = 1
 
 
 class Builder:
-    """Belongs to one thread. Its buffers grow to fit, and cost memory only as far as they are used."""
+    """Builds one thread's blocks. Its buffers grow to fit, and cost memory only as far as they are used."""
 
     def __init__(
         self, family: Family, moves: Moves, common: CommonSums | None = None, *, keeps_places: bool = False
@@ -106,13 +91,13 @@ class Builder:
         self._start_small()
 
     def build(self, cores: Cores) -> Iterator[Segment]:
-        """Each segment lies in the builder's buffers, until the next is asked for."""
+        """Yield the segments of these cores. Each lies in the builder's buffers, until the next is asked for."""
         for draft in self.drafts(cores):
             for segment in self._packer.pack(draft):
                 yield segment._replace(operands=shortened(segment.operands, self._common.stop))
 
     def sums_of(self, cores: Indices) -> Iterator[ListedSums]:
-        """Those of each draft of these cores, in the order in which it lists them."""
+        """Yield the sums of each draft of these cores, in the order in which it lists them."""
         for draft in self.drafts(Cores(cores)):
             known = self._buffers.sums[self._buffers.sums["tag"] != 0]
             begins = known["operand"].astype(np.int64) - self._common.stop
@@ -120,6 +105,7 @@ class Builder:
             yield ListedSums(known["tag"][order], begins[order], draft.summands.copy())
 
     def drafts(self, cores: Cores) -> Iterator[Draft]:
+        """Yield the drafts of these cores. Each lies in the builder's buffers, until the next is asked for."""
         left, self._walk = cores.numbers, self._walk._replace(share=cores.share, shares=cores.shares)
         while len(left):
             yield (draft := self.draft(left))
@@ -147,9 +133,8 @@ class Builder:
                 )
             if not used["full"]:
                 filled = zip((*_GROWING, "summands"), self._arrays, strict=True)
-                return self._as_draft(
-                    sections[: used["sections"] + 1], [x[: used[name]] for name, x in filled]
-                )
+                arrays = [array[: used[name]] for name, array in filled]
+                return self._as_draft(sections[: used["sections"] + 1], arrays)
             self._grow(used)
             del draft, self._arrays, self._buffers  # or old and new would be reserved at once
             self._allocate()
@@ -159,54 +144,33 @@ class Builder:
 
     def _start_small(self) -> None:
         self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
-        self._packer = Packer(self._common.stop, row_count(self._family, self._moves), sorts=True)
+        self._packer = Packer(self._common.stop, row_count(self._family, self._moves))
         self._allocate()
 
     def _grow(self, used: Record) -> None:
-        """Everything at once means fewer drafts begun again, but an address limit counts unused room too."""
-        capacity = self._capacity
-        full = [name for name in _GROWING if used[name] >= capacity[name]] or ["buffers"]
-        names, factor = (full, 2) if address_limits() else (list(capacity), 4)
-        for name in names:
-            capacity[name] *= factor
+        """Double the room of the draft's arrays that were full, or else that of the buffers."""
+        for name in [name for name in _GROWING if used[name] >= self._capacity[name]] or ["buffers"]:
+            self._capacity[name] *= 2
 
     def _allocate(self) -> None:
-        family, capacity = self._family, self._capacity["buffers"]
-        site_count, fitted = len(family.grid.place), with_places if self._keeps_places else np.dtype
+        family, fitted = self._family, with_places if self._keeps_places else np.dtype
         self._arrays: list[Records] = [
             np.empty(self._capacity[name], fitted(dtype))
             for name, dtype in zip(_GROWING, DRAFT_TYPES[1:], strict=True)
         ]
         self._arrays.append(np.empty(SUMMAND_LIMIT, np.int64 if self._keeps_places else np.uint32))
-        self._buffers = Buffers(
-            counts=np.zeros(1, COUNTS),
-            sites=np.zeros(site_count, SITE_STATE),
-            core=np.zeros((family.truncation.order, COLUMNS), np.int64),
-            near=np.zeros(family.grid.reach.shape[1], np.int64),
-            links=np.empty(capacity, LINK),
-            ports=np.zeros(port_count(site_count, self._moves, family.most_flips), np.int32),
-            used_ports=np.empty(2 * capacity, np.uint64),
-            splitter=make_splitter(),
-            lefts=np.empty(capacity, LEFT),
-            rights=np.empty(capacity, np.uint32),
-            specials=np.empty(capacity, np.uint32),
-            marks=np.zeros(site_count, MARK),
-            unsorted=np.empty(capacity, fitted(UNSORTED)),
-            flips_at=np.zeros(site_count, np.int32),
-            parts=np.zeros(capacity, PART),
-            derivatives=np.empty(capacity, DERIVATIVE),
-            memo=np.zeros(capacity, MEMO),
-            frames=np.zeros(64, FRAME),
-            added=np.zeros(READS, np.int64),
-            chosen=np.zeros((READS, 2), np.int64),
-            joints=np.empty(capacity // 4, JOINT),
-            partners=np.empty(capacity, PARTNER),
-            batch=np.zeros(32, LOOKUP),
-            joins=np.empty(capacity, JOIN),
-            sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
-            common=self._common.table,
-        )
-        self._buffers.parts[0]["anchor"] = NO_SITE
+        ports = port_count(len(family.grid.place), self._moves, family.most_flips)
+        self._buffers = make_buffers(family, self._capacity["buffers"], ports, self._common.table, fitted)
+
+
+def operand_count(family: Family) -> int:
+    """The number of the first operands, which are every multiple of every amplitude."""
+    return family.most_flips * family.size
+
+
+def row_count(family: Family, moves: Moves) -> int:
+    """A row for each cluster, one for each column's W_0, and a spare for steps that only sum slots."""
+    return family.size + len(moves.columns) + 1
 
 
 @kernel
@@ -222,6 +186,7 @@ def build_sections(
     walk: Walk,
     draft: Draft,
 ) -> None:
+    """Draft a section for each core in turn, until the draft is large enough or a buffer is full."""
     used, most_flips = buffers.counts[0], moves.factors.shape[1] - 1
     for section in range(len(cores)):
         index = cores[section]
@@ -229,18 +194,19 @@ def build_sections(
         core = buffers.core[: end - begin]
         unpack(clusters.sites[begin:end], clusters.flips[begin:end], grid.place, rules.charges, core)
         used.links, used.partners, used.slots, used.depth = 0, 1, FIRST_SLOT, 1
-        used.joints, used.parts, used.derivatives, used.memos, used.most_flips = 1, 0, 0, 0, most_flips
+        used.joints, used.subclusters, used.derivatives, used.memos, used.most_flips = 1, 0, 0, 0, most_flips
         used.section += 1
         used.node_offset = used.first_sum + SUMMAND_LIMIT - used.nodes
         if index == 0:
             _build_empty_core(grid, rules, catalogue, moves, core, buffers, walk, draft)
         else:
             _mark_core(grid, rules, catalogue, core, most_flips, buffers)
-            link_pairs(grid, rules, catalogue, moves, core, buffers, draft)
+            link_pair_moves(grid, rules, catalogue, moves, core, buffers, draft)
             draft.sections[section + 1].pair_nodes = used.links
-            for link in buffers.links[: 0 if used.full else used.links]:
-                couple(moves, link.move, link.site, link.operand, copies[index], buffers, draft)
-            link_others(grid, rules, catalogue, moves, core, copies[index], buffers, draft)
+            if not used.full:
+                for link in buffers.links[: used.links]:
+                    couple(moves, link.move, link.site, link.operand, copies[index], buffers, draft)
+            _link_other_moves(grid, rules, catalogue, moves, core, copies[index], buffers, draft)
             is_linked = used.couplings > draft.sections[section].coupling
             if draft.keeps_places and not rules.max_charge:
                 add_contacts(grid, rules, catalogue, moves, index, core, copies[index], buffers, walk, draft)
@@ -271,7 +237,7 @@ def _build_empty_core(
     walk: Walk,
     draft: Draft,
 ) -> None:
-    """Every cluster is a spectator of the empty core, so its section only yields each column's W_0."""
+    """Draft the empty core's section. Every cluster is its spectator, so it only yields each column's W_0."""
     for column in range(len(moves.columns)):
         move = moves.moves[moves.columns[column].move]
         site = grid.origin + moves.columns[column].basis
@@ -299,8 +265,9 @@ def _mark_core(
         flips_left -= state.flips
         add_flips(grid, buffers.flips_at, core[position, SITE], state.flips)
         first_site, stop = _whole_unit(grid, core[position, SITE])
-        for site in range(first_site, stop if stop > first_site + 1 else first_site):
-            buffers.sites[site].flips, buffers.marks[site].role = buffers.flips_at[site], SATURATED
+        if stop > first_site + 1:
+            for site in range(first_site, stop):
+                buffers.sites[site].flips, buffers.marks[site].role = buffers.flips_at[site], SATURATED
     # Among excited clusters, a flip of one charge may be possible only after one of the other.
     first, firsts = -1, 0
     while first < firsts:
@@ -319,7 +286,8 @@ def _mark_core(
                     buffers.sites[member].room, buffers.marks[member].role = min(room, flips_left), SPECIAL
                     buffers.near[near] = member
                     near += 1
-        firsts = near if first < 0 and rules.max_charge and not rules.grows_freely else firsts
+        if first < 0 and rules.max_charge and not rules.grows_freely:
+            firsts = near
         first += 1
     buffers.counts[0].near, buffers.counts[0].flips_left = near, flips_left
 
@@ -341,3 +309,90 @@ def _clear_core(grid: Grid, core: Indices, buffers: Buffers) -> None:
         state = buffers.sites[site]
         state.room = state.slot = state.partner = state.joint = 0
         buffers.marks[site].role = PLAIN
+
+
+@subroutine
+def _link_other_moves(
+    grid: Grid,
+    rules: Rules,
+    catalogue: Catalogue,
+    moves: Moves,
+    core: Indices,
+    copies: float,
+    buffers: Buffers,
+    draft: Draft,
+) -> None:
+    """Add the nodes and the couplings of each move that is not a pair move, wherever its W is not zero."""
+    used, home = buffers.counts[0], grid.place[core[0, SITE], 0]
+    has_far = False
+    for basis in range(len(moves.moves_of)):
+        has_far |= moves.moves_of[basis, FAR, 1] > 0
+    near_stop = len(core) + used.near
+    for turn in range(near_stop + grid.reach_count[home] if has_far else near_stop):
+        if turn < len(core):
+            site = core[turn, SITE]
+            first, last = ON_CORE, ON_CORE if buffers.sites[site].room else NEAR
+        elif turn < near_stop:
+            site, first, last = buffers.near[turn - len(core)], NEAR, NEAR
+        else:
+            site, first, last = core[0, SITE] + grid.reach[home, turn - near_stop], FAR, FAR
+        for place in range(first, last + 1):
+            bounds = moves.moves_of[grid.place[site, 0], place]
+            for number in range(bounds[0], bounds[1]):
+                move = moves.moves[number]
+                if not _can_act(moves, move, site, buffers.flips_at):
+                    continue
+                lowered = moves.flips[move.lowered : move.stop]
+                if len(lowered) == 1:
+                    operand = _one_lowered(grid, catalogue, moves, move, site, core)
+                else:
+                    left = _without_raised(moves, move, site, core)
+                    operand = moment(grid, rules, catalogue, core, site, lowered, left, buffers, draft)
+                if used.full:
+                    return
+                if operand != ZERO:
+                    couple(moves, number, site, operand, copies, buffers, draft)
+
+
+@inlined
+def _can_act(moves: Moves, move: Record, origin: int, flips_at: Indices) -> bool:
+    """Whether the core has the flips that the move raises, and room for those that it lowers."""
+    for at in range(move.raised, move.stop):
+        excess = flips_at[origin + moves.flips[at].guard] - moves.flips[at].bound
+        if excess < 0 if at < move.lowered else excess > 0:
+            return False
+    return True
+
+
+@inlined
+def _left_at(moves: Moves, move: Record, origin: int, core: Indices, position: int) -> int:
+    """The flips at one site of the core that the move has not raised."""
+    flips = core[position, FLIPS]
+    for at in range(move.raised, move.lowered):
+        flips -= origin + moves.flips[at].step == core[position, SITE]
+    return flips
+
+
+@inlined
+def _without_raised(moves: Moves, move: Record, origin: int, core: Indices) -> int:
+    """The odometer's number for the core without the flips that the move raises."""
+    number, place_value = 0, 1
+    for position in range(len(core)):
+        number += place_value * _left_at(moves, move, origin, core, position)
+        place_value *= core[position, FLIPS] + 1
+    return number
+
+
+@inlined
+def _one_lowered(
+    grid: Grid, catalogue: Catalogue, moves: Moves, move: Record, origin: int, core: Indices
+) -> int:
+    """The operand for W of a move that lowers one flip. It is one amplitude, and needs no list of sub-clusters."""
+    site = origin + moves.flips[move.lowered].step
+    total, anchor, multiple = with_flips(empty_sum(), grid.tags, site, 1), site, 1
+    for position in range(len(core)):
+        flips, here = _left_at(moves, move, origin, core, position), core[position, SITE]
+        total, anchor = with_flips(total, grid.tags, here, flips), min(anchor, here if flips else NO_SITE)
+        multiple += flips * (here == site)
+    found = catalogue.table[locate(catalogue.table, key_of(total, grid.tags, anchor))].cluster
+    return placed(amplitude_index(catalogue.size, found, multiple), anchor) if found else ZERO

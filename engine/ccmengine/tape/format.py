@@ -16,7 +16,7 @@ The core C is linked to the term, and B looks on. One section of the tape holds 
 Far from the core, the bonds of a site k all have the same factor, so the products t_(A+k) t_(C-A+l) of its
 neighbours l are one product of t_(A+k) with a sum of amplitudes. Sections near each other need much the same sums.
 Each is therefore an operand like an amplitude, which is added up once for a whole segment of sections. On a long tape
-the most frequent are added up once for all segments; see common_sums.py.
+the most frequent are added up once for all segments; see sums.py.
 
 A section reads only t, those sums and c, so any set of sections is a block.
 """
@@ -91,7 +91,7 @@ class Segment(NamedTuple):
     """Some sections of a block as they are kept. The last three arrays turn their own numbers into the family's.
 
     Most segments need only the NARROW types. The first operands are a section's nodes, and the stack comes last.
-    An operand is a sum of entries of `operands`; see CONTINUED, and entries.py for their shorter form.
+    An operand is a sum of entries of `operands`; see CONTINUED, and sums.py for their shorter form.
     """
 
     sections: Records
@@ -109,7 +109,7 @@ def count_terms(tape: Draft | Segment) -> int:
 
 
 def pass_cost(segment: Segment) -> float:
-    """Roughly, in products. Each entry of the lists is fetched from afar, and a rest is also written there."""
+    """The rough cost of a pass, in products. A list's entries are fetched from afar, and a rest is written there."""
     inner = len(segment.products) + 7 * len(segment.nodes) + 4 * len(segment.steps)
     return inner + 1.2 * segment.operands.nbytes + 18 * len(segment.rests)
 

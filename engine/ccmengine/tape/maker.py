@@ -8,7 +8,7 @@ from ccmengine.core.arrays import Vector
 from ccmengine.core.settings import Resources
 from ccmengine.kernels import ThreadPool, most_pieces
 from ccmengine.node.memory import memory_in_use
-from ccmengine.tape.bloch_blocks import blocks_for
+from ccmengine.tape.bloch import blocks_for
 from ccmengine.tape.blocks import BuiltBlocks, Loop, TapeSize
 from ccmengine.tape.operators import Tables
 from ccmengine.tape.storage import TapeStore
@@ -16,9 +16,7 @@ from ccmengine.tape.storage import TapeStore
 Progress = Callable[[float], None]
 
 _SOLVER_VECTORS = 160  # a Krylov basis, the history of a sweep and the points of a track
-_BATCH_VECTORS = (
-    105  # in lanes: the iterations of a batch, and the solutions of a window with their checkpoint
-)
+_BATCH_VECTORS = 105  # in lanes: a batch's iterations, and a window's solutions with their checkpoint
 _LANE_SHARE = 0.4  # the tape that this pushes to disk is still read less often than without lanes
 
 
@@ -35,7 +33,7 @@ class Tape(Protocol):
 
 
 class TapeMaker(Protocol):
-    """Lives for one order. Closing it frees every tape that it made."""
+    """Makes the tapes of one order. Closing it frees them all."""
 
     pool: ThreadPool
 
@@ -43,7 +41,7 @@ class TapeMaker(Protocol):
         """Give the tapes what is left of the memory limit. Call it once every family and series exists."""
 
     def reserve_lanes(self, family: Family) -> bool:
-        """Then set memory aside for passes in lanes over this family. False if there is too little."""
+        """Set memory aside for passes in lanes over this family, after `reserve`. False if there is too little."""
 
     def searches_at_once(self, size: float) -> int:
         """How many searches of this many bytes may pass over the tapes side by side, once those are built."""
@@ -52,7 +50,7 @@ class TapeMaker(Protocol):
         """Build an operator's tape in about `count` blocks. `family` is one of those reserved for."""
 
     def take_over(self, freed: int) -> None:
-        """Give the tapes these bytes as well, which were needed only to build them."""
+        """Give the tapes these further bytes of memory, which were needed only to build them."""
 
     def close(self) -> None: ...
 

@@ -51,10 +51,10 @@ def moment(
     draft: Draft,
 ) -> int:
     """The operand for one coefficient of W(D), where D is the `lowered` flips of a move at `origin`."""
-    used, frames, parts, pending = buffers.counts[0], buffers.frames, buffers.parts, buffers.unsorted
+    used, frames, parts, pending = buffers.counts[0], buffers.frames, buffers.subclusters, buffers.unsorted
     if not len(lowered):
         return ZERO if number else ONE
-    count = _list_parts(grid, core, buffers) if number else 1
+    count = _list_subclusters(grid, core, buffers) if number else 1
     depth, held, mask, wanted = -1, 0, (1 << len(lowered)) - 1, number
     while not used.full:
         # The coefficient `wanted` of the subset `mask` is needed, by the frame at `depth` or else by the caller.
@@ -84,11 +84,11 @@ def moment(
         whole = parts[frame.number].digits | used.guard_bits
         while mask < 0 and not used.full:
             if frame.at < frame.stop:
-                share = buffers.derivatives[frame.at]
-                if share.number > frame.number:
+                derivative = buffers.derivatives[frame.at]
+                if derivative.number > frame.number:
                     frame.at = frame.stop
-                elif (whole - share.digits) & used.guard_bits == used.guard_bits:
-                    mask, wanted = frame.mask - frame.group, frame.number - share.number
+                elif (whole - derivative.digits) & used.guard_bits == used.guard_bits:
+                    mask, wanted = frame.mask - frame.group, frame.number - derivative.number
                 else:
                     frame.at += 1
             elif frame.others >= 0:
@@ -116,6 +116,7 @@ def _hold(buffers: Buffers, held: int, left: int, right: int) -> int:
 
 @inlined
 def _summed(products: Records, buffers: Buffers, draft: Draft) -> int:
+    """The operand for the sum of these products, which is a new node unless it is trivial."""
     if not len(products):
         return ZERO
     if len(products) == 1 and products[0].right == ONE:
@@ -150,6 +151,7 @@ def _memo(grid: Grid, origin: int, lowered: Records, mask: int, number: int, buf
 
 @inlined
 def _keep(entry: Record, value: int, stop: int, buffers: Buffers) -> None:
+    """Fill in an entry of the memo, for this section."""
     used = buffers.counts[0]
     entry.stamp, entry.value, entry.stop = used.section, value, stop
     used.memos += 1
@@ -177,7 +179,7 @@ def _derivatives(
         for flip in range(len(lowered)):
             charge += (mask >> flip & 1) * rules.charges[grid.place[origin + lowered[flip].step, 0]]
         for number in range(0 if used.full else count):
-            part = buffers.parts[number]
+            part = buffers.subclusters[number]
             if is_allowed(rules, charge + part.charge):
                 operand = _derivative(grid, catalogue, core, origin, lowered, mask, part, buffers, draft)
                 if operand != ZERO:
@@ -240,13 +242,13 @@ def _flips_in(core: Indices, digits: int, site: int) -> int:
 
 
 @subroutine
-def _list_parts(grid: Grid, core: Indices, buffers: Buffers) -> int:
+def _list_subclusters(grid: Grid, core: Indices, buffers: Buffers) -> int:
     """List the core's sub-clusters, unless that is done. Returns their count.
 
     One lies within another if subtracting its digits borrows from no guard bit.
     """
-    used, parts = buffers.counts[0], buffers.parts
-    if not used.parts:
+    used, parts = buffers.counts[0], buffers.subclusters
+    if not used.subclusters:
         count, shift, used.guard_bits = 1, 0, 0
         for position in range(len(core)):
             site, flips = core[position, SITE], core[position, FLIPS]
@@ -260,5 +262,5 @@ def _list_parts(grid: Grid, core: Indices, buffers: Buffers) -> int:
                 part.charge = smaller.charge + core[position, CHARGE]
             count, shift = count * (flips + 1), shift + _digit_width(flips)
             used.guard_bits |= 1 << shift - 1
-        used.parts = count
-    return used.parts
+        used.subclusters = count
+    return used.subclusters

@@ -46,7 +46,7 @@ PAIR, ON_CORE, NEAR, FAR, DIAGONAL = range(5)
 
 
 class Moves(NamedTuple):
-    """Each array `x_of` is [basis, 2], and bounds the entries of `x` that belong to that site of the cell."""
+    """The tables that kernels read. Each `x_of` is [basis, 2], and bounds the entries of `x` for that site."""
 
     moves: Records  # the pair moves come first
     moves_of: Indices  # [basis, one of PAIR to DIAGONAL, 2]
@@ -68,7 +68,7 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Tables:
-    """`vacuum @ w` is the operator's value per cell in the model state's row, for the columns' values w."""
+    """An operator's tables. `vacuum @ w` is its value per cell in the model state's row, for the columns' values w."""
 
     moves: Moves
     vacuum: Vector
@@ -117,10 +117,8 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
     terms, columns = list[tuple[float, int, int]](), list[tuple[int, int, int]]()
     rows, column_of, kinds = {(1.0,) * (most_flips + 1): 0}, dict[object, int](), dict[object, int]()
     ends, readers, lowering = ([list[tuple[int, ...]]() for _ in range(count)] for _ in range(3))
-    moves_of, orbit = (
-        np.zeros((count, DIAGONAL + 1, 2), np.int64),
-        cache(partial(_lowered_orbit, problem.symmetry)),
-    )
+    moves_of = np.zeros((count, DIAGONAL + 1, 2), np.int64)
+    orbit = cache(partial(_lowered_orbit, problem.symmetry))
     for move, shape in enumerate(sorted(by_shape, key=itemgetter(0, 1))):
         members, basis, step = by_shape[shape], shape.basis, shape.lowered[1][0] if shape.place == PAIR else 0
         bounds = moves_of[basis, shape.place]
@@ -130,7 +128,7 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
         flips += shape.raised + shape.lowered
         if shape.lowered:
             lowering[(basis + shape.lowered[0][0]) % count].append((move,))
-        for is_second in range(2 * (shape.place == PAIR)):
+        for is_second in (0, 1) if shape.place == PAIR else ():
             kind = kinds.setdefault(_kind_label(members, is_second), len(kinds))
             ends[(basis + is_second * step) % count].append(
                 (-step if is_second else step, move, is_second, kind)
@@ -214,6 +212,7 @@ def _split(
 def _factor_values(
     two_s: int, resting_z: float, shift: int, z_power: int, most_flips: int
 ) -> tuple[float, ...]:
+    """The value of one site's factor for each number of flips there."""
     flips = np.arange(most_flips + 1.0)
     values = (flips - max(shift, 0) + resting_z) ** z_power * two_s ** (shift / 2)
     for lowered in range(-shift):
@@ -222,7 +221,7 @@ def _factor_values(
 
 
 def _kind_label(terms: Sequence[_Term], is_second: int) -> object:
-    """The same for equal terms on other bonds, though rotating H leaves them different in their last digits."""
+    """A label that is the same for equal terms on other bonds, though rotating H changes their last digits."""
     labels = (
         (part, f"{coefficient:.13e}", reads[is_second][1], reads[1 - is_second][1])
         for part, coefficient, reads, _ in terms

@@ -6,34 +6,21 @@ import numpy as np
 
 from ccmengine.core.arrays import Indices
 from ccmengine.kernels import inlined, kernel
-from ccmengine.tape.format import (
-    CONTINUED,
-    NARROW,
-    SUMMAND_LIMIT,
-    WIDE,
-    ZERO_SLOT,
-    Draft,
-    Segment,
-)
+from ccmengine.tape.format import CONTINUED, NARROW, SUMMAND_LIMIT, WIDE, ZERO_SLOT, Draft, Segment
 
 _SECTIONS, _NODES, _PRODUCTS, _COUPLINGS, _STEPS, _OPERANDS, _RESTS, _ROWS = range(8)
-_RANKS = 2**15
-_ONE = np.uint64(1)
 
 
 class Packer:
-    """Belongs to one thread. In a draft, the operands from `first_sum` on are sums, and then nodes.
+    """Packs one thread's drafts. In a draft, the operands from `first_sum` on are sums, and then nodes."""
 
-    If it `sorts`, a segment lists single amplitudes in nearly their own order, so a pass fetches them in one sweep.
-    """
-
-    def __init__(self, first_sum: int, row_count: int, *, sorts: bool = False) -> None:
-        self._first_sum, self._sorts = first_sum, sorts
+    def __init__(self, first_sum: int, row_count: int) -> None:
+        self._first_sum = first_sum
         self._numbers = np.zeros((3, max(first_sum + SUMMAND_LIMIT, row_count)), np.uint32)
         self._buffers = [np.empty(0, np.uint8) for _ in Segment._fields]
 
     def pack(self, draft: Draft) -> Iterator[Segment]:
-        """Each segment lies in the packer's buffers, until the next is asked for."""
+        """Yield the draft's segments. Each lies in the packer's buffers, until the next is asked for."""
         closing, node_counts = draft.sections[1:], np.diff(draft.sections["node"])
         is_narrow = (closing["slots"] - ZERO_SLOT + closing["depth"] <= 2**8) & (node_counts < 2**14)
         for types, limit in ((NARROW, 2**16), (WIDE, 2**32)):
@@ -42,27 +29,16 @@ class Packer:
                 counts = np.zeros(len(Segment._fields), np.int64)
                 counts[_OPERANDS] = node_counts[waiting].max()
                 lists = [self._numbers.shape[1] + counts[_OPERANDS]] * 3
-                segment, listed = (
-                    self._blank(types, [*map(len, draft[:5]), *lists]),
-                    np.empty(lists[0], np.uint32),
-                )
-                pack_sections(draft, waiting, self._first_sum, limit, self._numbers, listed, counts, segment)
+                segment = self._blank(types, [*map(len, draft[:5]), *lists])
+                listed = np.empty(lists[0], np.uint32)
+                _pack_sections(draft, waiting, self._first_sum, limit, self._numbers, listed, counts, segment)
                 if packed := counts[_SECTIONS] - 1:
-                    filled = Segment(*(array[:count] for array, count in zip(segment, counts, strict=True)))
-                    yield self.with_list(
-                        filled, listed[: counts[_OPERANDS]], draft.summands, segment.operands
-                    )
+                    listed = listed[: counts[_OPERANDS]]
+                    counts[_OPERANDS] = _spell_out(listed, self._first_sum, draft.summands, segment.operands)
+                    yield Segment(*(array[:count] for array, count in zip(segment, counts, strict=True)))
                 else:  # this section alone reads more than a narrow segment can number
                     is_narrow[waiting[0]] = False
                 waiting = waiting[packed or 1 :]
-
-    def with_list(self, segment: Segment, listed: Indices, summands: Indices, room: Indices) -> Segment:
-        """Turn the draft's numbers of a segment's operands into its list of amplitudes, which is written in `room`."""
-        if self._sorts:
-            unsorted, (listed, numbers) = listed, np.empty((2, len(listed)), np.uint32)
-            shift, places = (self._first_sum // _RANKS).bit_length(), np.zeros(_RANKS + 2, np.uint32)
-            sort_by_amplitude(segment, unsorted, self._first_sum, shift, places, numbers, listed)
-        return segment._replace(operands=room[: spell_out(listed, self._first_sum, summands, room)])
 
     def _blank(self, types: tuple[np.dtype, ...], lengths: list[int]) -> Segment:
         arrays = []
@@ -91,12 +67,12 @@ def _operand(value: int, first_node: int, numbers: Indices, listed: Indices, cou
 
 @inlined
 def _slot(slot: int, stack: int) -> int:
-    """The stack moves from the front to just behind the section's own slots."""
+    """A slot's number in a segment, where the stack lies just behind the section's own slots."""
     return slot - ZERO_SLOT if slot >= ZERO_SLOT else stack + slot
 
 
 @kernel
-def pack_sections(
+def _pack_sections(
     draft: Draft,
     sections: Indices,
     first_sum: int,
@@ -154,50 +130,16 @@ def pack_sections(
         closing.slots, closing.depth, closing.pair_nodes = stack + end.depth, end.depth, end.pair_nodes
         closing.operands = operands
         counts[_SECTIONS] += 1
-        counts[_NODES], counts[_PRODUCTS], counts[_COUPLINGS], counts[_STEPS] = (
-            nodes,
-            products,
-            couplings,
-            steps,
-        )
+        counts[_NODES], counts[_PRODUCTS] = nodes, products
+        counts[_COUPLINGS], counts[_STEPS] = couplings, steps
         counts[_OPERANDS], counts[_RESTS], counts[_ROWS] = operands, rests, rows
     _forget(operand_numbers, listed[node_room:operands])
     _forget(rest_numbers, segment.rests[:rests])
     _forget(row_numbers, segment.rows[:rows])
 
 
-@inlined
-def _rank(operand: int, first_sum: int, shift: int) -> np.uint64:
-    return np.uint64(operand >> shift if operand < first_sum else _RANKS)
-
-
 @kernel
-def sort_by_amplitude(
-    segment: Segment,
-    unsorted: Indices,
-    first_sum: int,
-    shift: int,
-    places: Indices,
-    numbers: Indices,
-    listed: Indices,
-) -> None:
-    """A counting sort that renumbers the segment in place. The nodes, which are listed as amplitude 0, stay first."""
-    for operand in unsorted:
-        places[_rank(operand, first_sum, shift) + _ONE] += 1
-    for rank in range(np.uint64(_RANKS)):
-        places[rank + _ONE] += places[rank]
-    for at in range(np.uint64(len(unsorted))):
-        own = _rank(unsorted[at], first_sum, shift)
-        numbers[at] = number = places[own]
-        places[own], listed[number] = number + 1, unsorted[at]
-    for product in segment.products:
-        product.left, product.right = numbers[product.left], numbers[product.right]
-    for coupling in segment.couplings:
-        coupling.operand = numbers[coupling.operand]
-
-
-@kernel
-def spell_out(operands: Indices, first_sum: int, summands: Indices, amplitudes: Indices) -> int:
+def _spell_out(operands: Indices, first_sum: int, summands: Indices, amplitudes: Indices) -> int:
     """List the amplitudes of each operand in turn. Returns their number."""
     count = 0
     for operand in operands:

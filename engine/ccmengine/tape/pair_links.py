@@ -35,7 +35,7 @@ _ONE = np.uint64(1)
 
 
 @subroutine
-def link_pairs(
+def link_pair_moves(
     grid: Grid,
     rules: Rules,
     catalogue: Catalogue,
@@ -76,7 +76,7 @@ def link_pairs(
 
 
 def port_count(sites: int, moves: Moves, most_flips: int) -> int:
-    """Beyond the ports of the sites are those that stand for all places where no spectator can come."""
+    """The number of ports: those of the sites, then those that stand for all places where no spectator can come."""
     return 2 * moves.most_ends * sites + (most_flips + 1) ** 2 * len(moves.ends)
 
 
@@ -115,7 +115,7 @@ def _open_port(grid: Grid, moves: Moves, port: np.uint64, buffers: Buffers) -> i
 
 
 @inlined
-def _offer(unsorted: Records, found: np.uint64, port: np.uint64, left: int, right: int) -> None:
+def _write_product(unsorted: Records, found: np.uint64, port: np.uint64, left: int, right: int) -> None:
     product = unsorted[found]
     product.link, product.left, product.right = port, left, right
 
@@ -144,7 +144,9 @@ def _list_unsplit(
             other_basis, other_flips = grid.place[other, 0], buffers.sites[other].flips
             if alone and catalogue.singles[other_basis] and buffers.marks[other].role != SATURATED:
                 left = placed(amplitude_index(catalogue.size, alone, multiple), anchor)
-                _offer(buffers.unsorted, found, port, left, placed(catalogue.singles[other_basis], other))
+                _write_product(
+                    buffers.unsorted, found, port, left, placed(catalogue.singles[other_basis], other)
+                )
                 found += _ONE
             if buffers.sites[other].room and not end.is_second:
                 key = key_of(with_flips(with_site, tags, other, 1), tags, min(anchor, other))
@@ -152,7 +154,7 @@ def _list_unsplit(
                 if both:
                     left = placed(amplitude_index(catalogue.size, both, multiple), min(anchor, other))
                     right = amplitude_index(catalogue.size, 0, other_flips + 1)
-                    _offer(buffers.unsorted, found, port, left, right)
+                    _write_product(buffers.unsorted, found, port, left, right)
                     found += _ONE
     return found
 
@@ -168,11 +170,11 @@ def _list_splits(
     waiting: int,
     found: np.uint64,
 ) -> np.uint64:
-    """The terms of F_k F_l for a batch of splits: the moves that join an extension of one share to one of the other."""
+    """The terms of F_k F_l for a batch of splits: the moves that join an extension of one side to one of the other."""
     table, batch, marks = catalogue.stubs, buffers.splitter.batch, buffers.marks
-    for share in batch[:waiting]:
-        share.entry = locate(table, (share.low, share.high))
-        begin = table[np.uint64(share.entry)].extension_start
+    for side in batch[:waiting]:
+        side.entry = locate(table, (side.low, side.high))
+        begin = table[np.uint64(side.entry)].extension_start
         for ahead in range(4):
             prefetch(catalogue.extensions, begin + 4 * ahead)
     # With free charges, one stub has extensions that vary with a Bloch wave and others that do not.
@@ -187,32 +189,29 @@ def _list_splits(
         if _lacks_room(buffers, moves, found, one.extension_count + other.extension_count):
             break
         short, long = batch[np.uint64(index + swap)], batch[np.uint64(index + 1 - swap)]
-        lefts = buffers.lefts[: _place(catalogue, short, buffers)]
-        rights, specials = _mark(catalogue, long, buffers)
+        lefts = buffers.lefts[: _list_left_side(catalogue, short, buffers)]
+        rights, specials = _mark_right_side(catalogue, long, buffers)
         if draft.keeps_places:
             _add_places(grid, lefts, short.place, buffers.rights[:rights], long.place, marks)
         is_summed = has_sums and not first.is_half
         if moves.has_single_bonds or not is_summed:
             found = _list_single_bonds(grid, moves, lefts, is_summed, first.is_half, buffers, found)
         if is_summed:
-            found, joins = _list_plain_bonds(grid, moves, lefts, buffers, found)
+            found, pending = _list_plain_bonds(grid, moves, lefts, buffers, found)
             if specials:
                 found = _list_special_bonds(grid, moves, lefts, buffers.specials[:specials], buffers, found)
-            found = _name_sums(moves, buffers.joins[:joins], buffers, draft, found)
+            found = _look_up_sums(moves, buffers.pending[:pending], buffers, draft, found)
         for site in buffers.rights[:rights]:
             marks[site].right = marks[site].plain = marks[site].tag = 0
     return found
 
 
 @inlined
-def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> np.int64:
-    """List the left share's extensions at the sites where a term can lower a flip. Returns their number."""
-    entry, count = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
-    steps, shift, begin = (
-        catalogue.steps[entry.first_step :],
-        share.place + entry.shift,
-        entry.extension_start,
-    )
+def _list_left_side(catalogue: Catalogue, side: Record, buffers: Buffers) -> np.int64:
+    """List the left side's extensions at the sites where a term can lower a flip. Returns their number."""
+    entry, count = catalogue.stubs[np.uint64(side.entry)], np.uint64(0)
+    steps, shift = catalogue.steps[entry.first_step :], side.place + entry.shift
+    begin = entry.extension_start
     for at in range(np.uint64(begin), np.uint64(begin + entry.extension_count)):
         extension, left = catalogue.extensions[at], buffers.lefts[count]
         left.site = site = shift + steps[extension.site]
@@ -222,21 +221,18 @@ def _place(catalogue: Catalogue, share: Record, buffers: Buffers) -> np.int64:
 
 
 @inlined
-def _mark(catalogue: Catalogue, share: Record, buffers: Buffers) -> tuple[np.int64, np.int64]:
-    """Mark the right share's extensions on the grid. Returns the number of their sites, and of the special ones."""
-    entry, specials = catalogue.stubs[np.uint64(share.entry)], np.uint64(0)
-    steps, shift = catalogue.steps[entry.first_step :], share.place + entry.shift
+def _mark_right_side(catalogue: Catalogue, side: Record, buffers: Buffers) -> tuple[np.int64, np.int64]:
+    """Mark the right side's extensions on the grid. Returns the number of their sites, and of the special ones."""
+    entry, specials = catalogue.stubs[np.uint64(side.entry)], np.uint64(0)
+    steps, shift = catalogue.steps[entry.first_step :], side.place + entry.shift
     begin, count = np.uint64(entry.extension_start), np.uint64(entry.extension_count)
     for at in range(count):
         extension = catalogue.extensions[begin + at]
         site, tag, amplitude = np.uint64(shift + steps[extension.site]), extension.tag, extension.amplitude
         mark = buffers.marks[site]
         is_plain, is_open = mark.role - SPECIAL >> 63, mark.role - SATURATED >> 63  # all ones or none
-        mark.right, mark.plain, mark.tag = (
-            amplitude & is_open,
-            amplitude & is_plain,
-            tag & np.uint64(is_plain),
-        )
+        mark.right, mark.plain = amplitude & is_open, amplitude & is_plain
+        mark.tag = tag & np.uint64(is_plain)
         buffers.rights[at] = buffers.specials[specials] = site
         specials += np.uint64(is_plain - is_open)
     return np.int64(count), np.int64(specials)
@@ -274,7 +270,7 @@ def _list_single_bonds(
         while at < stop:
             end = moves.ends[at]
             right = buffers.marks[np.uint64(site + end.step)].right
-            _offer(buffers.unsorted, found, _port(moves, site, end, False), left, right)
+            _write_product(buffers.unsorted, found, _port(moves, site, end, False), left, right)
             # Two equal halves give the same term in either order.
             found, at = found + np.uint64((right != 0) & (is_half & end.is_second == 0)), at + _ONE
     return found
@@ -286,9 +282,9 @@ def _list_plain_bonds(
 ) -> tuple[np.uint64, np.uint64]:
     """One product for all the bonds of a kind that lead from a left extension to plain sites.
 
-    Also returns the number of joins: the products whose right factor is a sum, which is yet to be looked up.
+    Also returns the number of pending sums: of products whose right factor is a sum, which is yet to be looked up.
     """
-    marks, ends, joins = buffers.marks, moves.ends, np.uint64(0)
+    marks, ends, pending = buffers.marks, moves.ends, np.uint64(0)
     for extension in lefts:
         site, left = extension.site, extension.amplitude
         bounds = moves.ends_of[np.uint64(grid.place[np.uint64(site), 0])]
@@ -301,14 +297,14 @@ def _list_plain_bonds(
                 tag, total, highest = tag + mark.tag, total + mark.plain, max(highest, mark.plain)
                 if end.kind_stop == np.int64(at):
                     break
-            _offer(buffers.unsorted, found, _port(moves, site, end, True), left, total)
-            join = buffers.joins[joins]
-            join.tag, join.site, join.begin, join.product = tag, site, begin, found
+            _write_product(buffers.unsorted, found, _port(moves, site, end, True), left, total)
+            waiting = buffers.pending[pending]
+            waiting.tag, waiting.site, waiting.begin, waiting.product = tag, site, begin, found
             is_sum = np.uint64(total != highest)
             prefetch(buffers.sums, sum_home(tag))
             prefetch(buffers.common, common_home(buffers.common, tag * is_sum))
-            found, joins = found + np.uint64(total != 0), joins + is_sum
-    return found, joins
+            found, pending = found + np.uint64(total != 0), pending + is_sum
+    return found, pending
 
 
 @inlined
@@ -324,7 +320,7 @@ def _list_special_bonds(
         bounds = moves.ends_of[np.uint64(grid.place[special, 0])]
         for at in range(np.uint64(bounds[0]), np.uint64(bounds[2])):
             left = marks[np.uint64(site + moves.ends[at].step)].left
-            _offer(buffers.unsorted, found, _port(moves, site, moves.ends[at], False), left, right)
+            _write_product(buffers.unsorted, found, _port(moves, site, moves.ends[at], False), left, right)
             found += np.uint64(left != 0)
     for extension in lefts:
         marks[np.uint64(extension.site)].left = 0
@@ -332,23 +328,28 @@ def _list_special_bonds(
 
 
 @inlined
-def _name_sums(moves: Moves, joins: Records, buffers: Buffers, draft: Draft, found: np.uint64) -> np.uint64:
-    for at in range(len(joins)):
-        join = joins[at]
-        operand = sum_operand(buffers, draft.summands, join.tag, join.site, moves.ends, join.begin)
-        buffers.unsorted[np.uint64(join.product)].right = operand
+def _look_up_sums(
+    moves: Moves, pending: Records, buffers: Buffers, draft: Draft, found: np.uint64
+) -> np.uint64:
+    """Give each product that waits for a sum its right factor."""
+    for at in range(len(pending)):
+        waiting = pending[at]
+        operand = sum_operand(buffers, draft.summands, waiting.tag, waiting.site, moves.ends, waiting.begin)
+        buffers.unsorted[np.uint64(waiting.product)].right = operand
         if operand == NO_SUM:
-            found = _spell_out(moves.ends, join, buffers.marks, buffers.unsorted, found)
+            found = _expand_sum(moves.ends, waiting, buffers.marks, buffers.unsorted, found)
     return found
 
 
 @subroutine
-def _spell_out(ends: Records, join: Record, marks: Records, unsorted: Records, found: np.uint64) -> np.uint64:
+def _expand_sum(
+    ends: Records, waiting: Record, marks: Records, unsorted: Records, found: np.uint64
+) -> np.uint64:
     """Replace a product whose sum has no room by one for each bond."""
-    product, count = unsorted[join.product], np.int64(found)
-    for end in ends[join.begin : ends[join.begin].kind_stop]:
-        amplitude = marks[join.site + end.step].plain
-        _offer(unsorted, np.uint64(count), product.link, product.left, amplitude)
+    product, count = unsorted[waiting.product], np.int64(found)
+    for end in ends[waiting.begin : ends[waiting.begin].kind_stop]:
+        amplitude = marks[waiting.site + end.step].plain
+        _write_product(unsorted, np.uint64(count), product.link, product.left, amplitude)
         count += amplitude != 0
     product.right = unsorted[count - 1].right
     return np.uint64(count - 1)
@@ -356,5 +357,5 @@ def _spell_out(ends: Records, join: Record, marks: Records, unsorted: Records, f
 
 @inlined
 def _varies(catalogue: Catalogue, stub: Record) -> bool:
-    """See BlochFamily.retag. With Sz conserved, a stub's extensions all have one charge."""
+    """Whether a stub's extensions vary with a Bloch wave. With Sz conserved they have one charge, so all or none do."""
     return stub.extension_count > 0 and catalogue.extensions[stub.extension_start].tag & _ONE > 0

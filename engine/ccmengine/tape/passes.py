@@ -9,8 +9,8 @@ import numpy as np
 
 from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
-from ccmengine.tape.entries import gather_sums, scatter_sums
 from ccmengine.tape.format import Segment
+from ccmengine.tape.sums import gather_sums, scatter_sums
 
 SCRATCH_ROWS = 8
 _ONE = np.uint64(1)
@@ -36,6 +36,7 @@ def clear(array: Records, count: int) -> None:
 
 @inlined
 def evaluate_nodes(nodes: Records, products: Records, operands: Records, first: int) -> None:
+    """Write the value of each node to the operands, from place `first` on."""
     for node in nodes:
         even = odd = zero(operands)  # two sums, so that an addition need not wait for the one before
         at, stop = np.uint64(node.begin), np.uint64(node.end)
@@ -59,6 +60,7 @@ def fill_slots(couplings: Records, weights: Records, operands: Records, slots: R
 
 @inlined
 def take_step(step: Record, slots: Records) -> Any:
+    """Add a step's slots to its parent's value, push the sum on the stack, and return it."""
     value = (get(slots, step.a) + get(slots, step.b)) + (get(slots, step.c) + get(slots, step.d))
     value += get(slots, step.parent)
     put(slots, step.parent + _ONE, value)
@@ -123,9 +125,10 @@ def adjoint(
         evaluate_nodes(nodes[end.pair_nodes :], segment.products, operands, end.pair_nodes)
         _nodes_back(nodes, end.pair_nodes, segment.products, operands, along_operands)
         fill_slots(couplings, weights, operands, slots, end.slots)
-        for coupling in couplings[: len(couplings) * (len(along_weights) > 0)]:
-            gradient = coupling.coefficient * get(along_slots, coupling.slot)
-            add(along_weights, coupling.part, gradient * get(operands, coupling.operand))
+        if len(along_weights):
+            for coupling in couplings:
+                gradient = coupling.coefficient * get(along_slots, coupling.slot)
+                add(along_weights, coupling.part, gradient * get(operands, coupling.operand))
         for step in steps:
             value = take_step(step, slots)
             add(along_rests, step.rest, value * get(row_seeds, step.row))
@@ -156,6 +159,7 @@ def _steps_back(steps: Records, row_seeds: Records, rests: Records, along_slots:
 def _nodes_back(
     nodes: Records, pair_nodes: int, products: Records, operands: Records, along: Records
 ) -> None:
+    """Pass the nodes' gradients on to their factors, and find their values on the way."""
     others = len(nodes) - pair_nodes
     for turn in range(len(nodes)):
         index = len(nodes) - 1 - turn if turn < others else turn - others  # pair nodes may go forwards

@@ -1,7 +1,13 @@
-"""Steps of a section: a depth-first walk over every spectator B that makes a retained cluster with the core.
+"""The spectators B of a core, and how their flips change the factor f of each term. See format.py.
 
-The catalogue lists the growths of each cluster on the way. Only those are taken that add flips in ascending order,
-for each charge if Sz is conserved, so that every spectator is reached once.
+Couplings split f by the flips that change it, and add each piece times W to a slot.
+
+Steps are a depth-first walk over every B that makes a retained cluster with the core. The catalogue lists the growths
+of each cluster on the way. Only those are taken that add flips in ascending order, for each charge if Sz is
+conserved, so that every spectator is reached once.
+
+The empty core has every cluster I as a spectator, and is not walked. Its terms are the contact terms, which raise
+nothing and are linked to no flip, so that row I gains (f(I) - f(0)) W_0 c_I.
 """
 
 from typing import NamedTuple
@@ -12,6 +18,7 @@ from ccmengine.clusters import (
     NO_SITE,
     SITE,
     Catalogue,
+    Clusters,
     Grid,
     Rules,
     difference,
@@ -24,11 +31,12 @@ from ccmengine.clusters import (
     restart,
     with_flips,
 )
-from ccmengine.core.arrays import Indices, Record, Records
-from ccmengine.kernels import inlined, prefetch, subroutine
-from ccmengine.tape.buffers import Buffers
-from ccmengine.tape.format import ZERO_SLOT, Draft
-from ccmengine.tape.operators import READS
+from ccmengine.core.arrays import Indices, Record, Records, Vector
+from ccmengine.kernels import ThreadPool, inlined, kernel, prefetch, subroutine
+from ccmengine.tape.buffers import Buffers, add_coupling, add_step
+from ccmengine.tape.format import Draft
+from ccmengine.tape.moments import ZERO, moment
+from ccmengine.tape.operators import READS, Moves
 
 # The state of the walk after a growth. The next are the candidates from `next` up to `stop`, and their flips lie at
 # or above the last of each charge.
@@ -43,30 +51,116 @@ LEVEL = np.dtype(
 CANDIDATE = np.dtype([(name, np.int32) for name in ("site", "second", "cluster")])
 
 
+@subroutine
+def couple(
+    moves: Moves, number: int, origin: int, operand: int, copies: float, buffers: Buffers, draft: Draft
+) -> None:
+    """Add the W of one move at one place to the slots. Each slot takes, from each read, its value or a difference.
+
+    The slot for the choice `added` counts once the spectator has that many flips on each of the sites that are read.
+    """
+    move, added, sites = moves.moves[number], buffers.added, buffers.sites
+    for term in range(move.begin, move.end):
+        reads, part, read = moves.reads[term], moves.terms[term].part, 0
+        while read < READS:
+            value, flips = copies * moves.terms[term].coefficient, 0
+            for at in range(READS):
+                if reads[at, 1]:
+                    values, own = moves.factors[reads[at, 1]], sites[origin + reads[at, 0]].flips + added[at]
+                    value *= values[own] - values[own - 1] if added[at] else values[own]
+                    flips += added[at]
+            if value != 0.0 and flips <= buffers.counts[0].flips_left:
+                slot = _slot(buffers, origin, reads) if flips else 0
+                add_coupling(draft, buffers.counts, slot, part, operand, value)
+            read = 0
+            while read < READS and not (reads[read, 1] and added[read] < sites[origin + reads[read, 0]].room):
+                added[read], read = 0, read + 1
+            if read < READS:
+                added[read] += 1
+
+
+@subroutine
+def _slot(buffers: Buffers, origin: int, reads: Indices) -> int:
+    """The slot for the flips that `buffers.added` puts on the sites of these reads. It is made if it is new."""
+    chosen, count = buffers.chosen, 0
+    for at in range(READS):
+        if buffers.added[at]:
+            chosen[count, 0], chosen[count, 1] = origin + reads[at, 0], buffers.added[at] - 1
+            count += 1
+    if count == 1:
+        return _site_slot(buffers, chosen[0, 0]) + chosen[0, 1]
+    if count == 2:
+        return _pair_slot(buffers, chosen[0, 0], chosen[1, 0], chosen[0, 1], chosen[1, 1])
+    chosen[3, 0], chosen[3, 1] = chosen[count - 1, 0], chosen[count - 1, 1]
+    return _joint_slot(buffers, count)
+
+
+@inlined
+def _joint_slot(buffers: Buffers, count: int) -> int:
+    """The slot for three or four flips. It is listed at each of their sites, and found again at the first."""
+    used, chosen, joints = buffers.counts[0], buffers.chosen, buffers.joints
+    index = buffers.sites[chosen[0, 0]].joint
+    while index:
+        is_same = True
+        for at in range(READS):
+            is_same &= joints[index].sites[at] == chosen[at, 0] and joints[index].flips[at] == chosen[at, 1]
+        if is_same:
+            return joints[index].slot
+        index = joints[index].next
+    if used.joints + count > len(joints):
+        used.full = True
+        return 0
+    for own in range(count):
+        joint, state = joints[used.joints], buffers.sites[chosen[own, 0]]
+        for at in range(READS):
+            joint.sites[at], joint.flips[at] = chosen[at, 0], chosen[at, 1]
+        joint.own_flip, joint.slot, joint.next = chosen[own, 1], used.slots, state.joint
+        state.joint = used.joints
+        used.joints += 1
+    used.slots += 1
+    return used.slots - 1
+
+
+@inlined
+def _site_slot(buffers: Buffers, site: int) -> int:
+    state, used = buffers.sites[site], buffers.counts[0]
+    if not state.slot:
+        state.slot = used.slots
+        used.slots += state.room
+    return state.slot
+
+
+@inlined
+def _pair_slot(buffers: Buffers, site: int, other: int, own_flip: int, other_flip: int) -> int:
+    used = buffers.counts[0]
+    index = buffers.sites[site].partner
+    while index and buffers.partners[index].site != other:
+        index = buffers.partners[index].next
+    if not index:
+        if used.partners + 2 > len(buffers.partners):
+            used.full = True
+            return 0
+        index, stride = used.partners, buffers.sites[other].room
+        for side in range(2):
+            partner, state = buffers.partners[index + side], buffers.sites[other if side else site]
+            partner.site, partner.slot = site if side else other, used.slots
+            partner.own_stride, partner.stride = 1 if side else stride, stride if side else 1
+            partner.next, state.partner = state.partner, index + side
+        used.partners += 2
+        used.slots += stride * buffers.sites[site].room
+    partner = buffers.partners[index]
+    return partner.slot + own_flip * partner.own_stride + other_flip * partner.stride
+
+
 class Walk(NamedTuple):
+    """The state of one thread's walk over spectators."""
+
     levels: Records
     candidates: Records
     # Those of the flips so far: a level's stack value holds the first `summed` of its `listed`.
     slots: Indices
     share: int = 0  # see Cores
     shares: int = 1
-
-
-@inlined
-def add_step(
-    draft: Draft, counts: Records, row: int, rest: int, parent: int, slots: Indices, begin: int, end: int
-) -> None:
-    used = counts[0]
-    if used.steps == len(draft.steps):
-        used.full = True
-        return
-    step, at = draft.steps[np.uint64(used.steps)], np.uint64(begin)
-    step.row, step.rest, step.parent = row, rest, parent
-    step.a = slots[at] if begin < end else ZERO_SLOT
-    step.b = slots[at + np.uint64(1)] if begin + 1 < end else ZERO_SLOT + 1
-    step.c = slots[at + np.uint64(2)] if begin + 2 < end else ZERO_SLOT + 2
-    step.d = slots[at + np.uint64(3)] if begin + 3 < end else ZERO_SLOT + 3
-    used.steps, used.depth = used.steps + 1, max(used.depth, parent + 2)
 
 
 @subroutine
@@ -80,6 +174,7 @@ def walk_spectators(
     walk: Walk,
     draft: Draft,
 ) -> None:
+    """Add a step for each spectator of the core."""
     tags, levels, candidates, sites = grid.tags, walk.levels, walk.candidates, buffers.sites
     _, core_sum, _ = restart(core, tags)
     core_anchor, more = core[0, SITE], int(catalogue.grows_by_pairs)
@@ -138,10 +233,11 @@ def walk_spectators(
             break
         sites[np.uint64(candidate.site)].added -= 1
         sites[np.uint64(candidate.second)].added -= more
-        for flip in range((1 + more) * has_units):
-            site = candidate.second if flip else candidate.site
-            step = grid.to_owner[grid.place[site, 0]]
-            sites[site + step].added -= step != 0
+        if has_units:
+            for flip in range(1 + more):
+                site = candidate.second if flip else candidate.site
+                step = grid.to_owner[grid.place[site, 0]]
+                sites[site + step].added -= step != 0
     _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
 
 
@@ -154,6 +250,7 @@ def _list_growths(
     candidates: Records,
     core_anchor: int,
 ) -> None:
+    """List a level's candidates: the growths of its cluster that keep the spectator's flips in ascending order."""
     table, tags, total = catalogue.table, grid.tags, (level.low, level.high)
     anchor, stop, is_charged = min(core_anchor, level.anchor), level.stop, rules.charge_mask == -1
     entry = table[locate(table, key_of(total, tags, anchor))]
@@ -192,6 +289,7 @@ def _is_plus(grid: Grid, rules: Rules, site: int) -> bool:
 
 @inlined
 def _fill_in_spectators(table: Records, batch: Records, waiting: int, steps: Records) -> int:
+    """Give the waiting steps their rests. Returns 0, the number that then wait."""
     for lookup in batch[:waiting]:
         steps[np.uint64(lookup.place)].rest += table[locate(table, (lookup.low, lookup.high))].cluster
     return 0
@@ -222,3 +320,89 @@ def _add_flip(buffers: Buffers, site: int, slots: Indices, listed: int) -> int:
         slots[np.uint64(listed)] = joint.slot
         listed, index = listed + is_complete, joint.next
     return listed
+
+
+def contact_table(grid: Grid, clusters: Clusters, moves: Moves, pool: ThreadPool) -> Vector:
+    """[cluster, column]: the sum of f(cluster) - f(0) over the column's terms."""
+    table = np.zeros((len(clusters.start) - 1, len(moves.columns)))
+
+    def fill(span: tuple[int, int]) -> None:
+        some = clusters._replace(start=clusters.start[span[0] :])
+        _sum_contacts(grid, some, moves, np.zeros(len(grid.place), np.int32), table[slice(*span)])
+
+    pool.map(fill, pool.ranges(0, len(table), 2000))
+    return table
+
+
+@inlined
+def _change_by_read(moves: Moves, reader: Record, site: int, flips_at: Indices) -> float:
+    """One read's part of f(I) - f(0): its own change, with the reads before it as in the model state."""
+    reads, value = moves.reads[reader.term], moves.terms[reader.term].coefficient
+    for read in range(READS):
+        values, flips = moves.factors[reads[read, 1]], flips_at[site - reads[reader.read, 0] + reads[read, 0]]
+        value *= values[flips * (read >= reader.read)] - values[0] * (read == reader.read)
+    return value
+
+
+@inlined
+def add_flips(grid: Grid, flips_at: Indices, site: int, flips: int) -> None:
+    """Count flips on a site, and on its unit if it is a level."""
+    flips_at[site] += flips
+    step = grid.to_owner[grid.place[site, 0]]
+    if step:
+        flips_at[site + step] += flips
+
+
+@kernel
+def _sum_contacts(grid: Grid, clusters: Clusters, moves: Moves, flips_at: Indices, table: Vector) -> None:
+    for cluster in range(len(table)):
+        begin, stop = clusters.start[cluster], clusters.start[cluster + 1]
+        for position in range(begin, stop):
+            add_flips(grid, flips_at, clusters.sites[position], clusters.flips[position])
+        for flipped in clusters.sites[begin:stop]:
+            to_owner = grid.to_owner[grid.place[flipped, 0]]
+            for turn in range(2 if to_owner else 1):
+                site = flipped + turn * to_owner
+                basis = grid.place[site, 0]
+                for reader in moves.readers[moves.readers_of[basis, 0] : moves.readers_of[basis, 1]]:
+                    table[cluster, moves.terms[reader.term].column] += _change_by_read(
+                        moves, reader, site, flips_at
+                    )
+        for position in range(begin, stop):
+            add_flips(grid, flips_at, clusters.sites[position], -clusters.flips[position])
+
+
+@subroutine
+def add_contacts(
+    grid: Grid,
+    rules: Rules,
+    catalogue: Catalogue,
+    moves: Moves,
+    index: int,
+    core: Indices,
+    copies: float,
+    buffers: Buffers,
+    walk: Walk,
+    draft: Draft,
+) -> None:
+    """Write the core's contact terms as its section's first step, for tapes on which W_0 depends on the place."""
+    used = buffers.counts[0]
+    walk.slots[0] = slot = used.slots
+    used.slots += 1
+    for position in range(len(core)):
+        to_owner = grid.to_owner[grid.place[core[position, SITE], 0]]
+        for turn in range(2 if to_owner else 1):
+            site = core[position, SITE] + turn * to_owner
+            basis = grid.place[site, 0]
+            for reader in moves.readers[moves.readers_of[basis, 0] : moves.readers_of[basis, 1]]:
+                value = copies * _change_by_read(moves, reader, site, buffers.flips_at)
+                if value != 0.0:
+                    move, origin = moves.moves[reader.move], site - moves.reads[reader.term, reader.read, 0]
+                    lowered = moves.flips[move.lowered : move.stop]
+                    operand = moment(grid, rules, catalogue, core, origin, lowered, 0, buffers, draft)
+                    if operand != ZERO:
+                        add_coupling(
+                            draft, buffers.counts, slot, moves.terms[reader.term].part, operand, value
+                        )
+    row = placed(index, core[0, SITE])
+    add_step(draft, buffers.counts, row, row, 1, walk.slots, 0, 1)  # level 1 of the stack is still zero

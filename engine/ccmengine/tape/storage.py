@@ -1,7 +1,13 @@
 """Where segments of the tape are kept: in memory while the process is under its cap, and in a file beyond that."""
 
+import os
+import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,21 +15,42 @@ import numpy as np
 from ccmengine.core.arrays import Records
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.text import size_text
-from ccmengine.node.disks import lack_of_disk
+from ccmengine.node.disks import is_in_memory, lack_of_disk, room_for_cache
 from ccmengine.tape.format import Segment, count_bytes
-from ccmengine.tape.spill_file import Spilled, SpillFile
 
 # NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.
 _SLAB_BYTES = 2**28
 
 
+_PAGE = 4096  # a direct read needs its offset, its length and its buffer aligned to this
+_MOST_READERS = 1024  # they start as they are needed: one for each thread that is in a pass
+
+
+@dataclass(frozen=True)
+class Spilled:
+    """Where a segment lies in the file, with the type and the bytes of each of its arrays."""
+
+    offset: int
+    size: int
+    layout: tuple[tuple[np.dtype, int], ...]
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """The offset of each array within the segment, and then of its end."""
+        return np.cumsum([0, *(size + -size % 16 for _, size in self.layout)]).tolist()
+
+    @property
+    def span(self) -> int:
+        return self.starts[-1] + -self.starts[-1] % _PAGE
+
+
 class TapeStore:
-    """Keeps up to `allowance` bytes in memory."""
+    """Keeps segments: up to `allowance` bytes in memory, and the rest in a file."""
 
     def __init__(self, allowance: float, directory: Path | None = None) -> None:
         self.allowance = allowance
         self._directory = directory
-        self._file: SpillFile | None = None
+        self._file: _SpillFile | None = None
         self._free = np.empty(0, np.uint8)
         self._lock = threading.Lock()
 
@@ -35,7 +62,7 @@ class TapeStore:
                 self.allowance -= count_bytes(segment)
                 kept = Segment(*(self._room_for(array) for array in segment))
             else:
-                file = self._file = self._file or SpillFile(self._directory)
+                file = self._file = self._file or _SpillFile(self._directory)
         if not fits:
             return file.write(segment)
         for target, array in zip(kept, segment, strict=True):
@@ -58,6 +85,7 @@ class TapeStore:
             yield next(from_file) if isinstance(segment, Spilled) else segment
 
     def release(self, kept: Iterable[Segment | Spilled]) -> None:
+        """Give the memory of these segments back to the allowance."""
         with self._lock:
             self.allowance += sum(count_bytes(segment) for segment in kept if isinstance(segment, Segment))
 
@@ -72,3 +100,104 @@ class TapeStore:
             self._free = np.empty(max(array.nbytes, int(min(_SLAB_BYTES, self.allowance))), np.uint8)
         room, self._free = self._free[: array.nbytes], self._free[array.nbytes + -array.nbytes % 16 :]
         return room.view(array.dtype)
+
+
+class _SpillFile:
+    """Holds the segments for which memory has no room. It has no name, so it cannot outlive the process.
+
+    While the operating system can cache all of it, it is simply read. Beyond that the cache is useless, and filling it
+    takes over a third of a pass. So it is then read directly, by threads that keep one segment ahead of the kernels.
+    """
+
+    def __init__(self, directory: Path | None) -> None:
+        self._directory = directory or Path(tempfile.gettempdir())
+        if is_in_memory(self._directory):
+            raise self._failure("write", "it is itself in memory; name a disk with --scratch")
+        try:
+            self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise self._failure("write", error.strerror) from error
+        self._size, self._judged = 0, (0, True)
+        self._direct = self._opened_directly()
+        self._lock, self._own = threading.Lock(), threading.local()
+        self._readers = ThreadPoolExecutor(_MOST_READERS)
+
+    def write(self, segment: Segment) -> Spilled:
+        with self._lock:
+            spilled = Spilled(self._size, count_bytes(segment), tuple((a.dtype, a.nbytes) for a in segment))
+            self._size += spilled.span
+        try:
+            for array, start in zip(segment, spilled.starts, strict=False):
+                left, offset = array.view(np.uint8).data, spilled.offset + start
+                while left:
+                    written = os.pwrite(self._file.fileno(), left, offset)
+                    left, offset = left[written:], offset + written
+        except OSError as error:
+            raise self._failure("write", error.strerror) from error
+        return spilled
+
+    def read(self, wanted: Sequence[Spilled]) -> Iterator[Segment]:
+        """Yield each segment in turn, valid until the next is asked for."""
+        size = max(spilled.span for spilled in wanted)
+        if len(getattr(self._own, "buffer", ())) < 2 * size + _PAGE:
+            self._own.buffer = np.empty(2 * size + _PAGE, np.uint8)
+        halves = self._own.buffer[-self._own.buffer.ctypes.data % _PAGE :][: 2 * size].reshape(2, size)
+        if self._is_cached():
+            return (self._read(spilled, halves[0], None) for spilled in wanted)
+        return self._read_ahead(wanted, halves)
+
+    def close(self) -> None:
+        self._readers.shutdown()
+        self._file.close()
+        if self._direct is not None:
+            os.close(self._direct)
+            self._direct = None
+
+    def _read_ahead(self, wanted: Sequence[Spilled], halves: Records) -> Iterator[Segment]:
+        def start(number: int) -> Future[Segment]:
+            return self._readers.submit(self._read, wanted[number], halves[number % 2], self._direct)
+
+        coming = start(0)
+        try:
+            for number in range(1, len(wanted) + 1):
+                segment = coming.result()
+                coming = start(number) if number < len(wanted) else coming
+                yield segment
+        finally:
+            wait([coming])  # or it could write into the buffer of a later pass
+
+    def _read(self, spilled: Spilled, buffer: Records, direct: int | None) -> Segment:
+        starts, done = spilled.starts, 0
+        end = max(
+            (at + size for at, (_, size) in zip(starts, spilled.layout, strict=False) if size), default=0
+        )
+        try:
+            while done < end:
+                # Only the first read is sure to be aligned.
+                source = self._file.fileno() if direct is None or done else direct
+                count = os.preadv(source, [buffer[done : spilled.span].data], spilled.offset + done)
+                if not count:
+                    raise self._failure("read", "the file was cut short")
+                done += count
+        except OSError as error:
+            if direct is not None:  # some file systems refuse only now
+                return self._read(spilled, buffer, None)
+            raise self._failure("read", error.strerror) from error
+        places = zip(starts, spilled.layout, strict=False)
+        return Segment(*(buffer[start : start + size].view(dtype) for start, (dtype, size) in places))
+
+    def _is_cached(self) -> bool:
+        with self._lock:
+            if self._judged[0] != self._size:
+                self._judged = self._size, self._size < room_for_cache()
+            return self._judged[1]
+
+    def _opened_directly(self) -> int | None:
+        with suppress(AttributeError, OSError):  # not every system or file system can
+            return os.open(f"/proc/self/fd/{self._file.fileno()}", os.O_RDONLY | os.O_DIRECT)
+        return None
+
+    def _failure(self, verb: str, cause: str | None) -> ResourceError:
+        return ResourceError(
+            f"cannot {verb} the equations that exceed the memory limit in {self._directory}: {cause}"
+        )

@@ -1,30 +1,37 @@
 """Sums of amplitudes that the tape uses as one operand, which saves a product for each further amplitude.
 
-Every amplitude has a random 64-bit tag. The total of the tags identifies a sum, so that it is listed only once.
+Every amplitude has a random 64-bit tag. The total of the tags identifies a sum, so that a draft lists it only once.
+
+At a high order a segment holds only a few cores, and would be mostly its list of sums. So the common sums, which many
+segments need, are added up once for a pass, and then count as amplitudes. They are found in a fixed sample of the
+cores, so that a tape does not depend on the order in which threads build it.
+
+The lists are still a third of such a tape, so their entries have as few bytes as the family allows. An entry is twice
+the amplitude's number, plus 1 if it ends a sum. Spare bytes follow, so that each reads as a word.
 """
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import inlined
-from ccmengine.tape.buffers import Buffers
+from ccmengine.kernels import ThreadPool, add, get, inlined, kernel, subroutine, word_at
+from ccmengine.tape.buffers import KNOWN_SUM, SUM_TABLE, Buffers
 from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
 
 NO_SUM = -1  # in place of an operand
-SUM_TABLE = 2**16
 _PROBES = 8  # after which an older sum is forgotten, and at worst listed twice
 
 
-@inlined
-def sum_home(tag: np.uint64) -> np.uint64:
-    """Where the search for a sum begins."""
-    return tag >> np.uint64(40) & np.uint64(SUM_TABLE - 1)
+_FEWEST_CORES = 75_000  # below that, finding the sums takes longer than they save
+_SAMPLE_STEP, _MOST_SAMPLED, _SAMPLE_PIECES = 150, 4000, 64
+_PLACES_PER_SUM = 4  # of two sums that want one place in the table, the rarer is left out
 
 
-@inlined
-def common_home(common: Records, tag: np.uint64) -> np.uint64:
-    """The only place where a common sum can be. The table's length is a power of 2."""
-    return tag >> np.uint64(32) & np.uint64(len(common) - 1)
+_SPARE = 3
+_ONE = np.uint64(1)
 
 
 @inlined
@@ -55,3 +62,123 @@ def sum_operand(
     known.tag, known.operand = tag, used.first_sum + first
     used.summands, used.sums = last, used.sums + 1
     return used.first_sum + first
+
+
+@inlined
+def sum_home(tag: np.uint64) -> np.uint64:
+    """Where the search for a sum begins."""
+    return tag >> np.uint64(40) & np.uint64(SUM_TABLE - 1)
+
+
+@inlined
+def common_home(common: Records, tag: np.uint64) -> np.uint64:
+    """The only place where a common sum can be. The table's length is a power of 2."""
+    return tag >> np.uint64(32) & np.uint64(len(common) - 1)
+
+
+class ListedSums(NamedTuple):
+    """Some sums, each with its tag and the place in `summands` where it begins."""
+
+    tags: Indices = np.zeros(0, np.uint64)
+    begins: Indices = np.zeros(0, np.int64)
+    summands: Indices = np.zeros(0, np.uint32)
+
+
+class CommonSums:
+    """The sums that a pass adds up once. They are numbered from `first` on, after the amplitudes that they sum.
+
+    `listed` has the most frequent first.
+    """
+
+    def __init__(self, first: int, listed: ListedSums | None = None) -> None:
+        tags, begins, summands = listed or ListedSums()
+        self.table = np.zeros(1 << (_PLACES_PER_SUM * len(tags) // 2).bit_length(), KNOWN_SUM)
+        homes = (tags >> np.uint64(32)).astype(np.int64) % len(self.table)  # as in common_home
+        kept = np.sort(np.unique(homes, return_index=True)[1])
+        self.table["tag"][homes[kept]] = tags[kept]
+        self.table["operand"][homes[kept]] = first + np.arange(len(kept))
+        all_ends = np.flatnonzero(summands < CONTINUED) + 1
+        ends = all_ends[np.searchsorted(all_ends, begins[kept], "right")]
+        lengths = ends - begins[kept]
+        places = np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+        self._entries, self._first = shortened(summands[places], first), first
+        self.stop = first + len(kept)
+
+    def fill_in(self, values: Records) -> None:
+        """Add the sums to their own places, from the amplitudes before them."""
+        _gather_common(values[: self._first], self._entries, values[self._first :])
+
+    def pass_back(self, gradient: Records) -> None:
+        """The transpose of `fill_in`."""
+        _scatter_common(gradient[self._first :], self._entries, gradient[: self._first])
+
+
+def find_common_sums(
+    cores: Indices, first: int, sums_of: Callable[[Indices], Iterator[ListedSums]], pool: ThreadPool
+) -> CommonSums:
+    """The sums that several drafts list, in a sample of these cores. Any thread may call `sums_of`."""
+    if len(cores) < _FEWEST_CORES:
+        return CommonSums(first)
+    # The smallest cores have few sums, and take long to build.
+    sample = np.sort(cores)[len(cores) // 20 :: max(_SAMPLE_STEP, len(cores) // _MOST_SAMPLED)]
+    found = pool.map(lambda piece: list(sums_of(piece.copy())), np.array_split(sample, _SAMPLE_PIECES))
+    tags, begins, summands = zip(ListedSums(), *chain(*found), strict=True)
+    offsets = np.cumsum([0, *map(len, summands[:-1])])
+    all_begins = np.concatenate([own + offset for own, offset in zip(begins, offsets, strict=True)])
+    distinct, firsts, counts = np.unique(np.concatenate(tags), return_index=True, return_counts=True)
+    # Among sums of like frequency, those that were listed together stay together, as passes fetch them together.
+    order = np.lexsort((firsts, -(np.log2(2 * counts) // 2)))
+    order = order[: min(np.sum(counts > 1), first // 2, CONTINUED - first)]
+    return CommonSums(first, ListedSums(distinct[order], all_begins[firsts[order]], np.concatenate(summands)))
+
+
+@kernel
+def _gather_common(amplitudes: Records, entries: Indices, sums: Records) -> None:
+    gather_sums(amplitudes, entries, sums)
+
+
+@kernel
+def _scatter_common(sums: Records, entries: Indices, amplitudes: Records) -> None:
+    scatter_sums(sums, entries, amplitudes)
+
+
+def shortened(entries: Indices, amplitudes: int) -> Indices:
+    """Rewrite entries of 32 bits, which mark a sum with the flag CONTINUED, in the shortest form that holds them."""
+    short = np.empty(4 * len(entries) + _SPARE, np.uint8)
+    return short[: _shorten(entries, amplitudes, short)]
+
+
+@kernel
+def _shorten(entries: Indices, amplitudes: int, short: Indices) -> int:
+    width, offset = np.uint64(_width(amplitudes)), np.uint64(0)
+    for entry in entries:
+        word = 2 * (entry % CONTINUED) + (entry < CONTINUED)
+        for byte in range(4):
+            short[offset + np.uint64(byte)] = word >> 8 * byte
+        offset += width
+    return int(offset) + _SPARE
+
+
+@inlined
+def _width(amplitudes: int) -> int:
+    return 2 + (amplitudes > 2**15) + (amplitudes > 2**23)
+
+
+@subroutine
+def gather_sums(source: Records, entries: Indices, target: Records) -> None:
+    """Add each listed sum of entries of the source to its place in the target."""
+    width, at = _width(len(source)), np.uint64(0)
+    for offset in range(0, len(entries) - _SPARE, width):
+        entry = word_at(entries, offset) & np.uint64((1 << 8 * width) - 1)
+        add(target, at, get(source, entry >> _ONE))
+        at += entry & _ONE
+
+
+@subroutine
+def scatter_sums(source: Records, entries: Indices, target: Records) -> None:
+    """The transpose of `gather_sums`."""
+    width, at = _width(len(target)), np.uint64(0)
+    for offset in range(0, len(entries) - _SPARE, width):
+        entry = word_at(entries, offset) & np.uint64((1 << 8 * width) - 1)
+        add(target, entry >> _ONE, get(source, at))
+        at += entry & _ONE

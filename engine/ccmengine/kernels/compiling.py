@@ -1,4 +1,4 @@
-"""The disk cache of compiled kernels, which can never fail a solve.
+"""Compiling kernels, and the disk cache that keeps them, which can never fail a solve.
 
 numba's own cache runs whatever bytes it finds, and numbers its files through an index that two nodes can
 write at once. Here an entry is one file, named by its key, that starts with a checksum of key and content.
@@ -11,27 +11,94 @@ import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
 
+from ccmengine.core.events import Phase, Report
 from ccmengine.kernels import numba_internals
+from ccmengine.kernels.numba_internals import (
+    attach_cache,
+    convert_argument_types,
+    known_options,
+    linking_options,
+    watching_compiles,
+)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing. Without reference counting, threads do not fight over the counts of shared arrays.
+_OPTIONS = {"nogil": True, "error_model": "numpy", **known_options(_nrt=False, no_cfunc_wrapper=True)}
+
 
 _KERNEL_PACKAGES = ("kernels", "clusters", "tape", "solver", "observables")
 _KERNEL_MARKS = (b"@kernel", b"@subroutine", b"@inlined", b"@intrinsic", b"@overload", b"njit", b"NamedTuple")
 _CHECKSUM_BYTES = 32
 
 
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if directory := cache_directory():
+        attach_cache(dispatcher, _KernelCache(function, directory))
+    return cast(Function, dispatcher)
+
+
+def subroutine(function: Function, *, inline: bool = False) -> Function:
+    """Compile a function that only kernels call."""
+    options = known_options(no_cpython_wrapper=True, forceinline=inline)
+    dispatcher = numba.njit(**options, **linking_options(), **_OPTIONS)(function)
+    # numba would compile it anew for each width of integer, and for each literal, that it is called with.
+    convert_argument_types(dispatcher, _widened)
+    return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small subroutine on a hot path into each of its callers."""
+    return subroutine(function, inline=True)
+
+
+def _widened(kind: Any) -> Any:
+    return numba.int64 if isinstance(kind, numba.types.Integer) and kind != numba.uint64 else kind
+
+
+def announcing_compiles(
+    report: Report, order: int, finished: Callable[[], None] = lambda: None
+) -> AbstractContextManager[None]:
+    """Report each kernel that the cache could not supply, and call `finished` once it is compiled."""
+    kept = (
+        "once, and kept for later runs" if cache_directory() else "every time: no cache directory is writable"
+    )
+
+    def started(module: str) -> None:
+        if module.startswith("ccmengine."):
+            report(Phase("compile", order, None, f"the solver is compiled {kept}"))
+
+    return watching_compiles(started, finished)
+
+
+@cache
+def cache_directory() -> Path | None:
+    """The first writable place for compiled kernels, if any."""
+    for root in _cache_roots():
+        directory = root / f"kernels-{_sources_digest()}"
+        with suppress(OSError):
+            directory.mkdir(parents=True, exist_ok=True)
+            if os.access(directory, os.W_OK | os.X_OK):
+                return directory
+    return None
+
+
 def _sources_digest() -> str:
-    """A kernel holds the code of its callees in other files, so the cache is keyed on every file with kernels."""
+    """The name of the cache: a digest of every file with kernels, since a kernel holds its callees' code."""
     digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__}".encode())
     engine = Path(__file__).parents[1]
-    for path in sorted(engine.rglob("*.py")):
-        source = path.read_bytes() if path.relative_to(engine).parts[0] in _KERNEL_PACKAGES else b""
+    for path in sorted(path for name in _KERNEL_PACKAGES for path in (engine / name).rglob("*.py")):
+        source = path.read_bytes()
         if any(mark in source for mark in _KERNEL_MARKS):
             digest.update(source)
     return digest.hexdigest()[:16]
@@ -50,19 +117,7 @@ def _cache_roots() -> Iterator[Path]:
             yield shared
 
 
-@cache
-def cache_directory() -> Path | None:
-    """The first writable place for compiled kernels, if any."""
-    for root in _cache_roots():
-        directory = root / f"kernels-{_sources_digest()}"
-        with suppress(OSError):
-            directory.mkdir(parents=True, exist_ok=True)
-            if os.access(directory, os.W_OK | os.X_OK):
-                return directory
-    return None
-
-
-class KernelCache:
+class _KernelCache:
     """One kernel's entries. `attach_cache` takes any error of these methods for a missing entry."""
 
     def __init__(self, function: Callable[..., Any], directory: Path) -> None:
@@ -96,7 +151,7 @@ class KernelCache:
 
 
 def _identity(value: Any) -> object:
-    """The same in every process, and different for kernels that one function makes from different values."""
+    """What tells a kernel in any process, even from others that one function makes from different values."""
     function = inspect.unwrap(value)
     if not inspect.isfunction(function):
         return str(value) if isinstance(value, numba.types.Type) else pickle.dumps(value)
