@@ -18,6 +18,7 @@ def share_sums(monkeypatch):
     def on_short_tapes_too():
         monkeypatch.setattr(sums, "_FEWEST_CORES", 0)
         monkeypatch.setattr(sums, "_SAMPLE_STEP", 2)
+        monkeypatch.setattr(sums, "_SAMPLE_PIECES", 8)
 
     return on_short_tapes_too
 
