@@ -18,11 +18,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.calibration_series import Case, solved_cases
-from ccmengine.analysis import Array, Fit, Results, extrapolate
+from ccmengine.analysis import Array, Fit, RunData, extrapolate
 from ccmengine.analysis.auto import TUNED, Constants, Evidence, Kind, in_sites, posterior, weigh, within_range
 from ccmengine.analysis.limits import kind_of
 from ccmengine.core.text import with_uncertainty
-from ccmengine.measurements.columns import symbol
+from ccmengine.measurements.measurements import symbol
 
 GROUPS = ("response", "unit")  # besides the main one; the names of their constants begin so
 # Tuning starts from the untuned constants, and is held near them by this width of each logarithm.
@@ -106,7 +106,7 @@ def estimates(*, only_held_out: bool = False) -> Iterator[Estimate]:
         for quantity in case.known if case.held_out or not only_held_out else ():
             series = {}
             for count in range(3, len(points) + 1):
-                results = Results(case.job, tuple(points[:count]))
+                results = RunData(case.job, tuple(points[:count]))
                 [limit] = extrapolate(results, Fit(), [quantity])
                 if limit.value is not None and limit.limit.convergence != "converged":
                     values = np.array([by_order[m].values[quantity] for m in limit.orders])

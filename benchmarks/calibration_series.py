@@ -10,9 +10,8 @@ from typing import Any
 from ccmengine.analysis import references_at
 from ccmengine.core.doubts import stored_doubts
 from ccmengine.core.records import Point
+from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
 from ccmengine.model import Job
 from ccmengine.writers.report import parameters_text
 
@@ -56,7 +55,8 @@ def _exact(job: Job) -> dict[str, tuple[float, float]]:
 
 
 def solve(job: Job) -> list[Point]:
-    from ccmengine.runs import MemoryJournal, calculate, default_resources
+    from ccmengine.core.events import MemoryJournal
+    from ccmengine.runs import calculate, default_resources
 
     journal = MemoryJournal()
     calculate(job, default_resources(), journal)

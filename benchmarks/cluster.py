@@ -30,17 +30,17 @@ from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.distributed.messages import Build, Prepare, pack
 from ccmengine.distributed.remote import RemoteTape, RemoteTapes
 from ccmengine.distributed.server import buffer_memory
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.calculation import build_tapes
-from ccmengine.jobs.estimates.sizes import Sizer
+from ccmengine.jobs.estimates import Sizer
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.kernels.threads import ThreadPool
+from ccmengine.tape.blocks import block_cores
 from ccmengine.tape.builder import Builder
 from ccmengine.tape.format import count_terms
-from ccmengine.tape.layout import block_cores
 from ccmengine.tape.maker import LocalTapes
 from ccmengine.tape.operators import tabulate
 

@@ -6,10 +6,10 @@ from statistics import median
 
 from benchmarks.timing import time_run
 from ccmengine.checks.warnings import model_warnings
+from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job, preset_names
 from ccmengine.model import Job, rotate
+from ccmengine.model.files.presets import preset_names
 
 _OPTIMISED = (("square-field", 8), ("triangular-spiral", 7), ("triangular-field-v", 7))
 

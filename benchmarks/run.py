@@ -21,8 +21,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import CHECKOUT, Timing, median, time_arguments, time_run
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.estimates import estimate
 from ccmengine.model.model import Job
 from ccmengine.node.disks import read_speed

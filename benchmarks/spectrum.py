@@ -10,8 +10,8 @@ import sys
 from dataclasses import replace
 
 from benchmarks.timing import time_run
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.estimates import estimate
 from ccmengine.model import momentum_path
 from ccmengine.runs.workers.resources import default_resources

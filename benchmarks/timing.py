@@ -13,9 +13,9 @@ from pathlib import Path
 
 from ccmengine.core.events import Message, Phase
 from ccmengine.core.records import Point
-from ccmengine.inputs.writer import job_to_toml
+from ccmengine.inputs.job_files import job_to_toml
 from ccmengine.model.model import Job
-from ccmengine.runs.store.run_list import find_run
+from ccmengine.runs.directory import find_run
 
 # A child's peak memory starts at its parent's, so a small process stands between the benchmark and the command.
 _LAUNCHER = """

@@ -16,7 +16,7 @@ from ccmengine.analysis import (
     Fit,
     PhaseBoundary,
     PhasePoint,
-    Results,
+    RunData,
     ZeroCrossing,
     band_limits,
     compare_runs,
@@ -32,17 +32,16 @@ from ccmengine.analysis import EnergyCrossing as EnergyCrossing
 from ccmengine.analysis import EnergyDifference as EnergyDifference
 from ccmengine.checks import model_warnings
 from ccmengine.core.errors import CcmError, InputError, ResourceError
-from ccmengine.core.events import Report
+from ccmengine.core.events import MemoryJournal, Report
 from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.core.records import Mode as Mode
 from ccmengine.core.settings import Resources
-from ccmengine.inputs import crystal_model, job_to_table, preset_names
-from ccmengine.model import Job
+from ccmengine.inputs import job_to_table
+from ccmengine.model import Job, crystal_model, preset_names
 from ccmengine.node.memory import spare_address_space
 from ccmengine.runs import (
     BAD_INPUT,
     NO_RESOURCES,
-    MemoryJournal,
     Outcome,
     admit_new,
     calculate,
@@ -89,7 +88,7 @@ class Result:
     `fit` is a form that `ccmtui export --fit` takes, and `fit_orders` the orders to fit it to.
     """
 
-    def __init__(self, results: Results, path: Path | None = None) -> None:
+    def __init__(self, results: RunData, path: Path | None = None) -> None:
         self._results = results
         self._path = path
 
@@ -137,13 +136,13 @@ class Result:
         return tuple(phase_diagram_of(self._whole, _fit(fit, fit_orders))[1])
 
     @property
-    def _whole(self) -> Results:
+    def _whole(self) -> RunData:
         if not self._results.states:
             raise InputError("this run has one model state; `ccmtui.phases` makes a phase diagram")
         return self._results
 
     @property
-    def _single(self) -> Results:
+    def _single(self) -> RunData:
         if self._results.states:
             raise InputError("a phase diagram has several model states; ask this of one of its `states`")
         return self._results
@@ -296,7 +295,7 @@ def states_of(job: Job, resources: Resources) -> tuple[State, ...]:
     return tuple(found)
 
 
-def solve_in_memory(job: Job, resources: Resources, report: Report) -> Results:
+def solve_in_memory(job: Job, resources: Resources, report: Report) -> RunData:
     """Solve a job without a run directory. `verify` shares this, and it is not public."""
     run_info = {"state": "finished", "host": socket.gethostname(), "created": timestamp(time.time())}
     journal = MemoryJournal(report)
@@ -342,7 +341,7 @@ def _saved(text: str, path: Place | None) -> str:
     return text
 
 
-def _results_in(runs: Iterable[Result]) -> list[Results]:
+def _results_in(runs: Iterable[Result]) -> list[RunData]:
     runs = list(runs)
     if not all(isinstance(run, Result) for run in runs):
         raise InputError("a run to compare with must be a Result, from solve or open_run", key="compare")

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import ccmtui
-from ccmengine.inputs.sources import load_job, preset_path
+from ccmengine.inputs.job_files import load_job
+from ccmengine.model.files.presets import preset_path
 from ccmengine.model.materials import form_factor
 from tests.app.support import using
 from tests.distributed.support import Farm

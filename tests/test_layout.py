@@ -10,7 +10,7 @@ from textual.drivers import linux_driver
 
 import ccmengine
 import ccmtui
-from ccmtui._app.terminal.textual_internals import keep_escape_apart
+from ccmtui._app.textual_internals import keep_escape_apart
 
 ENGINE = Path(ccmengine.__file__).parent
 NEAR_MODEL = ("spinwaves", "measurements", "checks", "states", "inputs")  # which may use any module of model

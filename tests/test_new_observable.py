@@ -6,8 +6,8 @@ import pytest
 import ccmtui
 from ccmengine.measurements.measurements import MEASUREMENTS, correlation, quantity_of
 from ccmengine.writers.exports import export_text
-from ccmtui._app.state.run_form import correlation_fields
-from ccmtui._cli.dispatch import execute
+from ccmtui._app.run_form import correlation_fields
+from ccmtui._cli import execute
 from ccmtui._figures.plots import build_figure, plot_choices
 
 
@@ -34,7 +34,7 @@ def test_a_declaration_is_enough(declared, tmp_path, capsys):
     }
     assert r"\langle s^x s^x \rangle_{2}" in export_text(result._results, "latex")
     assert "correlations:sxsx" in [choice.name for choice in plot_choices(result._results)]
-    assert build_figure(result._results, "sxsx").y_label == "<sx sx>"
+    assert build_figure(result._results, "correlations:sxsx").y_label == "<sx sx>"
     assert correlation_fields()["sxsx"] == "<sx sx>"
     assert execute(["run", "--help"]) == 0
     assert "sxsx:R" in capsys.readouterr().out

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from rich.text import Text
 
-from ccmengine.analysis import Results
+from ccmengine.analysis import RunData
 from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
 from ccmtui._figures.plots import build_figure, plot_choices, unfitted_sweep
 from ccmtui._figures.terminal import render
@@ -16,7 +16,7 @@ def figure_lines(
     return list(render(figure, width, height, view, ascii_only=ascii_only).split("\n", allow_blank=True))
 
 
-def default_plot(results: Results) -> str:
+def default_plot(results: RunData) -> str:
     """The plot to open on: what was asked for specially, or else the order parameter, before the energy."""
     names = [choice.name for choice in plot_choices(results)]
     if results.scanned or results.states or (results.job.settings.has_spectrum and results.parameter is None):
@@ -27,7 +27,7 @@ def default_plot(results: Results) -> str:
     return next((name for name in best if name in names), names[0])
 
 
-def growing_figure(results: Results, most_orders: int) -> Figure:
+def growing_figure(results: RunData, most_orders: int) -> Figure:
     """The default plot of a run that may still grow. Along a sweep it has the latest orders alone, and no fit."""
     if results.states:
         return build_figure(results)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rich.text import Text
 
-from ccmengine.analysis import DEFAULT_FIT, FORMS, FORMULAS, Fit, Results, results_of
+from ccmengine.analysis import DEFAULT_FIT, FORMS, FORMULAS, Fit, RunData, results_of
 from ccmengine.core.errors import InputError
 from ccmengine.inputs import parse_orders
 from ccmengine.model import Job, same_hamiltonian
@@ -25,7 +25,7 @@ _MOST_RUNS = 100
 _NOTHING_YET = (
     "No other run yet. Solve the same Hamiltonian from another model state (1), then press v there."
 )
-Others = dict[Run, Results]
+Others = dict[Run, RunData]
 _FORMATS = {"csv": "CSV", "toml": "TOML", "latex": "LaTeX"}
 _PICTURES = {"pdf": "PDF plot", "png": "PNG plot"}
 _TABLES = {
@@ -42,7 +42,7 @@ _PHASES = dict(zip(PHASE_TABLES, ("phases", "boundaries"), strict=True))
 _COMPARING = dict(zip(COMPARING_TABLES, ("crossings", "differences"), strict=True))
 
 
-def fit_dialog(results: Results, fit: Fit) -> Ask[Fit]:
+def fit_dialog(results: RunData, fit: Fit) -> Ask[Fit]:
     def read(values: Mapping[str, str]) -> Fit:
         orders = parse_orders(values["fit-orders"], "fit-orders") if values["fit-orders"] else None
         chosen = Fit(",".join(filter(None, (values["fit"], values["fit-except"]))), orders)

@@ -9,20 +9,9 @@ from typing import Any
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources, Settings, Sweep
-from ccmengine.inputs import apply_options, preset_names
+from ccmengine.inputs import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING, apply_options, typed_corners
 from ccmengine.measurements import all_quantities
-from ccmengine.model import (
-    CARTESIAN,
-    LABORATORY,
-    PATH_OPTIONS,
-    RLU,
-    ROTATING,
-    Job,
-    Model,
-    read_count,
-    read_number,
-    typed_corners,
-)
+from ccmengine.model import Job, Model, preset_names, read_count, read_number
 from ccmengine.runs import MAX_THREADS, Run, default_resources, start_run, with_state
 from ccmengine.states import StateSearch, search_point, with_candidates, without_state
 

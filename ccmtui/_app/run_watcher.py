@@ -10,7 +10,7 @@ from statistics import fmean
 from textual.dom import DOMNode
 from textual.timer import Timer
 
-from ccmengine.analysis import Results, results_of
+from ccmengine.analysis import RunData, results_of
 from ccmengine.core.shortcuts import MOST_LANES, WINDOW_BATCHES
 from ccmengine.runs import Activity, Run, Status
 from ccmtui._app.background import Background
@@ -44,7 +44,7 @@ class RunView:
 
     run: Run
     status: Status
-    results: Results
+    results: RunData
     tallies: tuple[Tally, ...]
     warnings: tuple[str, ...]
     progress: Activity
@@ -139,7 +139,7 @@ class Forecast:
         return None if None in self.left.values() else self.spent / (self.spent + self.known or 1.0)
 
 
-def tally(results: Results) -> tuple[Tally, ...]:
+def tally(results: RunData) -> tuple[Tally, ...]:
     tallies = []
     for order in results.orders:
         points = [point for point in results.points if point.order == order]

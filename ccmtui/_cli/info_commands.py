@@ -13,7 +13,7 @@ from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, one_line, show, show_json
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import Results
+    from ccmengine.analysis import RunData
     from ccmengine.model import Job
 
 _LIBRARIES = ("numpy", "scipy", "numba", "spglib", "textual")
@@ -27,8 +27,8 @@ def presets(name: str | None) -> None:
 
     To start a model of your own: ccmtui presets square > mine.toml
     """
-    from ccmengine.inputs import load_job, preset_groups, preset_names, preset_path
-    from ccmengine.model import suggestion
+    from ccmengine.inputs import load_job
+    from ccmengine.model import preset_groups, preset_names, preset_path, suggestion
 
     names = preset_names()
     if name is None:
@@ -61,7 +61,7 @@ def import_command(file: str, ion: tuple[str, ...], bonds: str | None, block: st
 
     Keep it, and put in your couplings: ccmtui import MnF2.cif --ion Mn=5/2 > MnF2.toml
     """
-    from ccmengine.inputs import crystal_model
+    from ccmengine.model import crystal_model
 
     show(crystal_model(file, ion, bonds, block))
 
@@ -94,7 +94,7 @@ def verify() -> int:
     return 0 if all(section.passed for section in sections) else 1
 
 
-def _solve_quietly(job: "Job") -> "Results":
+def _solve_quietly(job: "Job") -> "RunData":
     from ccmengine.core.events import Event, Phase
     from ccmengine.runs import default_resources
     from ccmtui._api import solve_in_memory

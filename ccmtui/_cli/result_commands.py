@@ -18,7 +18,7 @@ from ccmtui._cli.output import columns, one_line, show, show_bytes, tell, warn
 if TYPE_CHECKING:
     from rich.text import Text
 
-    from ccmengine.analysis import Results
+    from ccmengine.analysis import RunData
     from ccmengine.core.settings import Sweep
     from ccmengine.model import Model
 
@@ -163,7 +163,8 @@ def _model_to_draw(
     reference: str, quantity: str | None, at: float | None, scanned: float | None, state: str | None
 ) -> "Model | None":
     """The model whose lattice is asked for, or None. That of a run has the angles of its highest order."""
-    from ccmengine.inputs import load_job, preset_names
+    from ccmengine.inputs import load_job
+    from ccmengine.model import preset_names
     from ccmengine.runs import default_resources, find_run, with_state
 
     try:
@@ -191,8 +192,8 @@ def _draw_lattice(model: "Model", output: str | None, ascii_only: bool) -> None:
     from rich.text import Text
 
     from ccmengine.runs import user_path
-    from ccmtui._app.drawing.sketch.state import sketch_state
-    from ccmtui._app.terminal.ascii_filter import to_ascii
+    from ccmtui._app.ascii_filter import to_ascii
+    from ccmtui._app.sketches import sketch_state
     from ccmtui._figures.paper import save_lattice
 
     def drawn(width: int, height: int, *, ascii_only: bool) -> Text:
@@ -223,7 +224,7 @@ def _print(drawn: Callable[..., "Text"], ascii_only: bool) -> None:
 
 def _results(
     reference: str, at: float | None = None, scanned: float | None = None, state: str | None = None
-) -> "Results":
+) -> "RunData":
     """The results of a run, or of one of its candidates. Says if they are damaged or unfinished."""
     from ccmengine.analysis import results_of
     from ccmengine.runs import find_run, place_among

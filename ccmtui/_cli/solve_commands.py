@@ -196,7 +196,7 @@ def states(chosen: str | None, as_json: bool, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export. Any model state in it is ignored.
     """
-    from ccmengine.analysis import fixed
+    from ccmengine.core.text import fixed
     from ccmengine.inputs import job_to_toml
     from ccmengine.runs import with_state
     from ccmengine.states import search_point, without_state

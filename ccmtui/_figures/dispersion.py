@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.analysis import Fit, Results, band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis import Fit, RunData, band_limits_at, mode_doubts, spin_waves_at
 from ccmengine.core.records import Point
 from ccmengine.writers import (
     band_notes,
@@ -37,7 +37,7 @@ SPECTRUM_PLOTS = {
 _WAVE_SAMPLES = 240
 
 
-def spectrum_plots(results: Results) -> list[str]:
+def spectrum_plots(results: RunData) -> list[str]:
     """The names of the plots of the spectrum that are worth offering, the default first."""
     if not results.job.settings.has_spectrum:
         return []
@@ -50,7 +50,7 @@ def spectrum_plots(results: Results) -> list[str]:
     return sorted(names, key=lambda name: name != INTENSITY_MAP) if results.job.model.is_material else names
 
 
-def spectrum_figure(results: Results, name: str, fit: Fit, at: float | None, width: object) -> Figure:
+def spectrum_figure(results: RunData, name: str, fit: Fit, at: float | None, width: object) -> Figure:
     """One of the SPECTRUM_PLOTS. `width` is the resolution of the map."""
     field, y_label, y_math = _ORDINATES[name]
     points = results.points_at(at)
@@ -63,7 +63,7 @@ def spectrum_figure(results: Results, name: str, fit: Fit, at: float | None, wid
     return with_unit(figure, results.job.model.energy_unit) if field == "energy" else figure
 
 
-def _with_orders(figure: Figure, results: Results, points: Sequence[Point], field: str, fit: Fit) -> Figure:
+def _with_orders(figure: Figure, results: RunData, points: Sequence[Point], field: str, fit: Fit) -> Figure:
     """A curve for each order. Energies also have their limit, spin-wave theory and the weights."""
     solved = [point for point in points if point.modes]
     drawn = [curve for point in solved for curve in curves(point.scheme, _branches(results, point, field))]
@@ -79,7 +79,7 @@ def _with_orders(figure: Figure, results: Results, points: Sequence[Point], fiel
     return replace(figure, curves=tuple(drawn), notes=tuple(notes))
 
 
-def _with_map(figure: Figure, results: Results, at: float | None, width: object) -> Figure:
+def _with_map(figure: Figure, results: RunData, at: float | None, width: object) -> Figure:
     """The intensity of the highest order. Along a path, it lies behind that order's bands and spin-wave theory."""
     if not results.turns_with_spins and not any(point.modes for point in results.points_at(at)):
         return figure
@@ -101,7 +101,7 @@ def _with_map(figure: Figure, results: Results, at: float | None, width: object)
     return replace(figure, notes=notes, image=image)
 
 
-def _with_momenta(figure: Figure, results: Results) -> Figure:
+def _with_momenta(figure: Figure, results: RunData) -> Figure:
     """The x axis: the path with its corners, or the length of a powder's momentum."""
     spectrum, unit = results.job.settings.spectrum, "1/Å" if results.job.model.has_ions else "rad/length"
     if spectrum.powder:
@@ -117,7 +117,7 @@ def _with_momenta(figure: Figure, results: Results) -> Figure:
     )
 
 
-def _soft_mode_notes(results: Results, point: Point, width: float) -> list[str]:
+def _soft_mode_notes(results: RunData, point: Point, width: float) -> list[str]:
     """Warns of a false gap. A map shows one order with no error bar, and its largest error is in its lowest mode."""
     lowest = min(point.modes, key=lambda mode: mode.energy)
     wave = spin_waves_at(results, point, np.array([lowest.momentum]))[0, 0]
@@ -129,7 +129,7 @@ def _in_greek(label: str) -> str:
     return "Γ" if label == "G" else label.replace("pi", "π").replace(", ", ",")
 
 
-def _branches(results: Results, point: Point, field: str) -> list[list[Sample]]:
+def _branches(results: RunData, point: Point, field: str) -> list[list[Sample]]:
     is_static, distances = field == "structure_factor", results.path.distances.tolist()
     samples = {
         (1 if is_static else mode.band, mode.step): Sample(
@@ -148,7 +148,7 @@ def _by_band(samples: dict[tuple[int, int], Sample], distances: Sequence[float])
     return [[samples.get((band, step), Sample(x)) for step, x in enumerate(distances)] for band in bands]
 
 
-def _spin_waves(results: Results, point: Point) -> list[Curve]:
+def _spin_waves(results: RunData, point: Point) -> list[Curve]:
     path = results.path
     between = np.linspace(0, path.distances[-1], _WAVE_SAMPLES)
     apart = np.abs(between[:, None] - path.distances).min(axis=1) > 1e-9 * path.distances[-1]
@@ -158,7 +158,7 @@ def _spin_waves(results: Results, point: Point) -> list[Curve]:
     return curves("Spin waves", [list(map(Sample, x.tolist(), band)) for band in bands], "exact")
 
 
-def _weights(results: Results, point: Point) -> list[Curve]:
+def _weights(results: RunData, point: Point) -> list[Curve]:
     """Marks of the weights on the bands of one order. Degenerate modes share a mark."""
     places: dict[tuple[float, float], float] = {}
     for mode in point.modes:

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ccmengine.analysis import Array, with_uncertainty
+from ccmengine.analysis import Array
+from ccmengine.core.text import with_uncertainty
 
 Interval = tuple[float, float]
 Role = Literal["data", "limit", "fit", "exact", "fold", "crossing", "weight"]

@@ -9,9 +9,8 @@ import numpy as np
 from ccmengine.analysis import (
     Extrapolation,
     Fit,
-    Results,
+    RunData,
     extrapolate,
-    fixed,
     lieb_mattis_moment,
     references_along,
     references_at,
@@ -19,6 +18,7 @@ from ccmengine.analysis import (
 )
 from ccmengine.core.doubts import Scope, within
 from ccmengine.core.records import CriticalPoint
+from ccmengine.core.text import fixed
 from ccmengine.measurements import Quantity, is_magnetisation, parameter_math, quantity_of, symbol
 from ccmengine.model import neighbour_shells
 from ccmengine.writers import fit_notes, zero_notes
@@ -40,7 +40,7 @@ Branches = list[list[Sample]]
 _FIT_SAMPLES = 200
 
 
-def against_parameter(results: Results, quantities: Sequence[str], fit: Fit | None) -> Figure:
+def against_parameter(results: RunData, quantities: Sequence[str], fit: Fit | None) -> Figure:
     """The quantities along the sweep. Without a fit it has only the solved points, and is much quicker to make."""
     parameter = str(results.parameter)
     raw = {order: [_raw_branch(results, order, name) for name in quantities] for order in results.orders}
@@ -69,7 +69,7 @@ def against_parameter(results: Results, quantities: Sequence[str], fit: Fit | No
     )
 
 
-def against_order(results: Results, quantities: Sequence[str], fit: Fit, at: float | None) -> Figure:
+def against_order(results: RunData, quantities: Sequence[str], fit: Fit, at: float | None) -> Figure:
     """The quantities at one point against 1/m, with their fits."""
     points = results.points_at(at)
     y_label, y_math = y_labels(quantities)
@@ -96,7 +96,7 @@ def against_order(results: Results, quantities: Sequence[str], fit: Fit, at: flo
     return Figure(title(results, points[0]), "1/m", y_label, tuple(drawn), notes, x_math="1/m", y_math=y_math)
 
 
-def against_distance(results: Results, kind: Quantity, fit: Fit, at: float | None) -> Figure:
+def against_distance(results: RunData, kind: Quantity, fit: Fit, at: float | None) -> Figure:
     """A correlation at one point against distance."""
     assert kind.by_distance
     points = results.points_at(at)
@@ -117,7 +117,7 @@ def against_distance(results: Results, kind: Quantity, fit: Fit, at: float | Non
     return Figure(heading, "distance", y_label, tuple(drawn), whole_x=whole, x_math="r", y_math=y_math)
 
 
-def _doubt_notes(results: Results) -> list[str]:
+def _doubt_notes(results: RunData) -> list[str]:
     schemes: dict[str, dict[str, None]] = {}
     for point in sorted(results.points, key=lambda point: point.order):
         for word in within(Scope.ROW, point.doubts):
@@ -126,7 +126,7 @@ def _doubt_notes(results: Results) -> list[str]:
     return [f"Doubtful: {listed}."] if schemes else []
 
 
-def _raw_branch(results: Results, order: int, quantity: str) -> list[Sample]:
+def _raw_branch(results: RunData, order: int, quantity: str) -> list[Sample]:
     samples = [
         raw_sample(position, point, quantity)
         for position in results.parameter_values
@@ -140,7 +140,7 @@ def _raw_branch(results: Results, order: int, quantity: str) -> list[Sample]:
 
 
 def _limit_branches(
-    results: Results, quantities: Sequence[str], fit: Fit, raw: dict[int, Branches]
+    results: RunData, quantities: Sequence[str], fit: Fit, raw: dict[int, Branches]
 ) -> tuple[Branches, list[str]]:
     limits = extrapolate(results, fit, quantities)
     # Those of the inverse of a quantity are noted too.
@@ -167,7 +167,7 @@ def _zero_mark(position: float, limits: list[Sample]) -> Sample:
     return Sample(position, 0.0, float(np.interp(position, *np.transpose(known))))
 
 
-def _exact_curves(results: Results, quantities: Sequence[str]) -> list[Curve]:
+def _exact_curves(results: RunData, quantities: Sequence[str]) -> list[Curve]:
     """Exact results, finely sampled, or else published values at the points that have them."""
     solved = results.parameter_values
     if not solved:

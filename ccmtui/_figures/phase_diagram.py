@@ -6,23 +6,24 @@ from dataclasses import replace
 from math import dist
 from statistics import fmean
 
-from ccmengine.analysis import NONE, Fit, Results, phase_diagram_of, with_uncertainty
+from ccmengine.analysis import NONE, Fit, RunData, phase_diagram_of
+from ccmengine.core.text import with_uncertainty
 from ccmengine.measurements import parameter_math
-from ccmengine.writers import telling_zeros, unbounded_notes
+from ccmengine.writers import shown_zeros, unbounded_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import Sample, curves, title
 
 PHASE_DIAGRAM = "phase-diagram"
 
 
-def phase_diagram(results: Results, fit: Fit) -> Figure:
+def phase_diagram(results: RunData, fit: Fit) -> Figure:
     """The folds and zero crossings of one model state, in the plane of the scan and the sweep."""
     swept, drawn = results.parameter, []
     for order in results.orders:
         folds = [fold for fold in results.critical_points if (fold.order, fold.parameter) == (order, swept)]
         samples = [Sample(fold.scanned or 0.0, fold.value) for fold in folds]
         drawn += curves(f"{results.label(order)} fold", _boundaries(results, samples, order))
-    zeros, names = telling_zeros(results, fit), []
+    zeros, names = shown_zeros(results, fit), []
     for label, own in zeros.items():
         samples = [Sample(zero.scanned or 0.0, zero.value, zero.uncertainty) for zero in own]
         drawn += curves(label, _boundaries(results, samples, results.orders[-1]), "limit")
@@ -31,7 +32,7 @@ def phase_diagram(results: Results, fit: Fit) -> Figure:
     return replace(_plane(results), curves=tuple(drawn), notes=notes, annotations=annotations)
 
 
-def labelled_phases(results: Results, fit: Fit) -> Figure:
+def labelled_phases(results: RunData, fit: Fit) -> Figure:
     """The state that holds at each point: as its M along a sweep, or as a mark in the plane of a scan."""
     points, boundaries = phase_diagram_of(results, fit)
     swept, scanned = str(results.parameter), results.scanned
@@ -62,7 +63,7 @@ def labelled_phases(results: Results, fit: Fit) -> Figure:
     return replace(figure, curves=tuple(drawn), annotations=tuple(names))
 
 
-def _plane(results: Results) -> Figure:
+def _plane(results: RunData) -> Figure:
     """Empty axes, with the scanned parameter across and the swept one upwards."""
     x, y = str(results.scanned), str(results.parameter)
     return Figure(
@@ -70,7 +71,7 @@ def _plane(results: Results) -> Figure:
     )
 
 
-def _boundaries(results: Results, samples: Iterable[Sample], order: int) -> list[list[Sample]]:
+def _boundaries(results: RunData, samples: Iterable[Sample], order: int) -> list[list[Sample]]:
     """Lines through the ends of a phase. It may end on both sides, so only ends that lie alike are joined."""
     placed = []
     for sample in samples:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isnan
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results, compare_runs, fit_for, lettered, phase_diagram_of
+from ccmengine.analysis import DEFAULT_FIT, Fit, RunData, compare_runs, fit_for, lettered, phase_diagram_of
 from ccmengine.core.errors import InputError
 from ccmengine.measurements import Quantity, is_magnetisation, quantity_of, symbol, unit_of
 from ccmengine.model import same_hamiltonian
@@ -26,7 +26,7 @@ _ALIASES = {
     "powder": INTENSITY_MAP,
 }
 # The first of these that tells the runs apart names them.
-_NAMINGS: tuple[Callable[[Results], str], ...] = (
+_NAMINGS: tuple[Callable[[RunData], str], ...] = (
     lambda run: run.job.model.name,
     scheme_name,
     lambda run: title(run).removeprefix(f"{run.job.model.name}, "),
@@ -40,14 +40,14 @@ class PlotChoice:
     title: str
 
 
-def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
+def plot_choices(results: RunData) -> tuple[PlotChoice, ...]:
     """The plots worth offering, the default first. `build_figure` takes any other column's name too."""
     if results.states:
-        shared = [name for name in results.states[0].telling_quantities if not quantity_of(name).by_distance]
+        shared = [name for name in results.states[0].shown_quantities if not quantity_of(name).by_distance]
         shared = [name for name in shared if all(name in own.quantities for own in results.states)]
         each = (PlotChoice(name, f"{symbol(name)} of each state") for name in dict.fromkeys([*shared, "m"]))
         return PlotChoice(PHASE_DIAGRAM, "Phase diagram"), *each
-    telling = results.telling_quantities
+    telling = results.shown_quantities
     scalars = [name for name in telling if not quantity_of(name).by_distance and name != "lieb_mattis"]
     correlations = [name for name in telling if quantity_of(name).by_distance]
     choices = [PlotChoice(PHASE_DIAGRAM, "Phase diagram")] if results.scanned else []
@@ -68,11 +68,11 @@ def plot_choices(results: Results) -> tuple[PlotChoice, ...]:
 
 
 def build_figure(
-    results: Results,
+    results: RunData,
     name: str | None = None,
     fit: Fit = DEFAULT_FIT,
     at: float | None = None,
-    *others: Results,
+    *others: RunData,
     scanned: float | None = None,
     width: object = None,
 ) -> Figure:
@@ -99,7 +99,7 @@ def build_figure(
     return _compared(chosen, name, fit, at, [run.slice_at(values.get(run.scanned or "")) for run in others])
 
 
-def unfitted_sweep(results: Results, name: str) -> Figure:
+def unfitted_sweep(results: RunData, name: str) -> Figure:
     """The solved points of a sweep alone, which are quick to draw while it grows."""
     return against_parameter(results, _columns(results, name), None)
 
@@ -112,7 +112,7 @@ def log_figure(
     return Figure(title, x_label, y_label, drawn, log_y=True, whole_x=True)
 
 
-def _of_states(results: Results, name: str, fit: Fit, scanned: float | None) -> Figure:
+def _of_states(results: RunData, name: str, fit: Fit, scanned: float | None) -> Figure:
     """A plot of a phase diagram. Each candidate's quantity is drawn where it holds, but its energy everywhere."""
     if (name := _known_name(results.states[0], name)) == PHASE_DIAGRAM:
         return labelled_phases(results, fit)
@@ -129,12 +129,12 @@ def _of_states(results: Results, name: str, fit: Fit, scanned: float | None) -> 
     return replace(figure, runs={letter: own.job.model.state_name for letter, own in runs.items()})
 
 
-def _where_held(state: Results, held: list[tuple[str, dict[str, float]]]) -> Results:
+def _where_held(state: RunData, held: list[tuple[str, dict[str, float]]]) -> RunData:
     points = (x for x in state.points if (state.job.model.state_name, state.given_parameters(x)) in held)
     return replace(state, points=tuple(points), critical_points=())
 
 
-def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:
+def _phase_diagrams(runs: Mapping[str, RunData], fit: Fit) -> Figure:
     """The scans of the runs in one plane, with the places where their extrapolated energies cross."""
     first = next(iter(runs.values()))
     if len(runs) == 1:
@@ -157,7 +157,7 @@ def _phase_diagrams(runs: Mapping[str, Results], fit: Fit) -> Figure:
     )
 
 
-def _one_for_each(runs: Sequence[Results], names: Sequence[str], fit: Fit, scanned: float | None) -> Figure:
+def _one_for_each(runs: Sequence[RunData], names: Sequence[str], fit: Fit, scanned: float | None) -> Figure:
     """Each run with a quantity of its own, against the parameter that all of them sweep."""
     if len(names) != len(runs):
         raise InputError(
@@ -177,7 +177,7 @@ def _one_for_each(runs: Sequence[Results], names: Sequence[str], fit: Fit, scann
     )
 
 
-def _compared(results: Results, name: str, fit: Fit, at: float | None, others: Sequence[Results]) -> Figure:
+def _compared(results: RunData, name: str, fit: Fit, at: float | None, others: Sequence[RunData]) -> Figure:
     """One plot of several runs. Its findings say which are left out, and why."""
     figure = _single(results, name, fit, at)
     runs = lettered([results, *others])
@@ -208,7 +208,7 @@ def _compared(results: Results, name: str, fit: Fit, at: float | None, others: S
     return figure
 
 
-def _known_name(results: Results, name: str) -> str:
+def _known_name(results: RunData, name: str) -> str:
     """The name in the run's own spelling. A column's case matters only where two differ in nothing else."""
     name = name.strip()
     by_order = _BY_ORDER if name.lower().endswith(_BY_ORDER) else ""
@@ -217,19 +217,19 @@ def _known_name(results: Results, name: str) -> str:
     return (stem if stem in results.quantities else spellings.get(stem.lower(), stem.lower())) + by_order
 
 
-def _no_plot(results: Results, name: str) -> InputError:
+def _no_plot(results: RunData, name: str) -> InputError:
     names = ", ".join(choice.name for choice in plot_choices(results))
     return InputError(f"this run has no plot {name!r}; choose from {names}", key="plot")
 
 
-def _has_plot(results: Results, name: str) -> bool:
+def _has_plot(results: RunData, name: str) -> bool:
     quantity = name.removesuffix(_BY_ORDER)
     if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
         return name == INTENSITY_MAP or not results.job.settings.spectrum.powder
     return quantity in ("sublattices", *results.quantities, *_by_distance(results))
 
 
-def _single(results: Results, name: str, fit: Fit, at: float | None = None, width: object = None) -> Figure:
+def _single(results: RunData, name: str, fit: Fit, at: float | None = None, width: object = None) -> Figure:
     """The named figure of one sweep in one model state."""
     if name in SPECTRUM_PLOTS and results.job.settings.has_spectrum:
         return spectrum_figure(results, name, fit, at, width)
@@ -243,21 +243,21 @@ def _single(results: Results, name: str, fit: Fit, at: float | None = None, widt
     return with_unit(figure, unit_of(results.job.model, quantity))
 
 
-def _columns(results: Results, quantity: str) -> list[str]:
+def _columns(results: RunData, quantity: str) -> list[str]:
     return _sublattices(results) if quantity == "sublattices" else [quantity]
 
 
-def _sublattices(results: Results) -> list[str]:
-    return [name for name in results.telling_quantities if is_magnetisation(name) and name != "m"] or ["m"]
+def _sublattices(results: RunData) -> list[str]:
+    return [name for name in results.shown_quantities if is_magnetisation(name) and name != "m"] or ["m"]
 
 
-def _by_distance(results: Results) -> dict[str, Quantity]:
+def _by_distance(results: RunData) -> dict[str, Quantity]:
     """The run's correlations, by the names of their plots."""
     kinds = (quantity_of(name) for name in results.quantities)
     return {f"correlations:{kind.name}": kind for kind in kinds if kind.by_distance}
 
 
-def _overlay(figures: Mapping[str, Figure], runs: Mapping[str, Results]) -> Figure:
+def _overlay(figures: Mapping[str, Figure], runs: Mapping[str, RunData]) -> Figure:
     """The figures of several runs as one. Both are keyed by letter. Known results in common are drawn once."""
     if any(figure.image for figure in figures.values()):
         raise InputError("a map shows one run in one model state", key="compare")

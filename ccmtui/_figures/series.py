@@ -5,7 +5,7 @@ from dataclasses import replace
 from math import isfinite, isnan, nan
 from typing import NamedTuple
 
-from ccmengine.analysis import Extrapolation, Results, doubt, has_doubt
+from ccmengine.analysis import Extrapolation, RunData, doubt, has_doubt
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import Point
 from ccmengine.measurements import is_magnetisation, math_symbol, symbol
@@ -59,12 +59,12 @@ def curves(
     return [Curve(label, x, y, role, joined, errors if has_errors else (), doubtful, unscaled)]
 
 
-def scheme_name(results: Results) -> str:
+def scheme_name(results: RunData) -> str:
     settings = results.job.settings
     return "LSUBm" if settings.scheme == "lsub" else f"SUB{settings.flips or 'm'}-m"
 
 
-def title(results: Results, at: Point | None = None) -> str:
+def title(results: RunData, at: Point | None = None) -> str:
     """The model's name and its parameters: at a point, or else those that are not swept."""
     given = {
         name: x

@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import cache
 from math import cos, sqrt
 
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
+from ccmengine.core.events import MemoryJournal
 from ccmengine.core.records import CriticalPoint, Mode, Point
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.model.lattice.momenta import momentum_path
-from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.resources import default_resources
 
 HOSTILE_NAME = '=cmd("a,b");\t#1 [/x] \\end{table} $_%&^~{ é Δ ½ 磁\n\x1b[31m'
@@ -20,7 +20,7 @@ def solve(job):
 
     journal = MemoryJournal()
     calculate(job, default_resources(threads=1), journal)
-    return Results(job, tuple(journal.points), tuple(journal.critical_points))
+    return RunData(job, tuple(journal.points), tuple(journal.critical_points))
 
 
 @cache
@@ -41,7 +41,7 @@ def made_up(formula, preset="spin-half", **options):
     """Results in which every quantity is formula(order, delta)."""
     job = apply_options(load_job(preset), **{"orders": "2..12"} | options)
     sweep = job.settings.sweep
-    names = Results(job, ()).quantities
+    names = RunData(job, ()).quantities
     points = []
     for order in job.settings.orders:
         for delta in sweep.values() if sweep else [job.model.parameters["delta"]]:
@@ -50,7 +50,7 @@ def made_up(formula, preset="spin-half", **options):
             points.append(
                 Point(label, order, order**2, {"delta": delta}, "converged", values, 1e-13, 4, 0.25)
             )
-    return Results(job, tuple(points))
+    return RunData(job, tuple(points))
 
 
 def made_up_scan():
@@ -65,7 +65,7 @@ def made_up_scan():
             values["energy_per_site"] = -0.6 + 0.1 / order**2
             points.append(Point(f"LSUB{order}", order, order**2, at, "converged", values))
     folds = (CriticalPoint("LSUB6", 6, "j2", 0.45 + x, x) for x in job.settings.scan.values())
-    return Results(job, tuple(points), tuple(folds))
+    return RunData(job, tuple(points), tuple(folds))
 
 
 def square_magnon(momentum):
@@ -90,7 +90,7 @@ def made_up_spectrum(**changes):
         points.append(
             Point(f"LSUB{order}", order, order**2, {"delta": 1.0}, "converged", values, modes=tuple(modes))
         )
-    return Results(job, tuple(points))
+    return RunData(job, tuple(points))
 
 
 def inverse_square(order, delta):

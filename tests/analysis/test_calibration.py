@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.calibration import Trial, estimates, grouped
 from benchmarks.calibration_series import solve, solved_cases
-from ccmengine.analysis import Fit, Results, extrapolate
+from ccmengine.analysis import Fit, RunData, extrapolate
 from ccmengine.analysis.auto import TUNED
 
 
@@ -18,7 +18,7 @@ def stored():
 
 def limits(label, fit="auto", highest=99):
     case, points = stored()[label]
-    results = Results(case.job, tuple(point for point in points if point.order <= highest))
+    results = RunData(case.job, tuple(point for point in points if point.order <= highest))
     return {entry.quantity: entry for entry in extrapolate(results, Fit(fit))}, case.known
 
 

@@ -10,11 +10,12 @@ import pandas as pd
 import pytest
 
 from ccmengine.analysis.forms import Fit
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint
-from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.inputs.job_files import load_job
+from ccmengine.model.files.presets import preset_names
 from ccmengine.writers.exports import FORMATS, MAP_TABLE, PHASE_TABLES, TABLES, export_text, point_records
 from ccmengine.writers.table import escaped
 from tests.analysis.support import (
@@ -62,7 +63,7 @@ def test_csv_has_the_documented_columns_even_before_the_first_point(results):
 @pytest.mark.parametrize("preset", preset_names())
 def test_the_job_foresees_exactly_the_columns_that_the_solver_fills(preset):
     results = solved(preset, orders="2", measure="gap,szsz:1,ss:1", sweep="none")
-    assert set(Results(results.job, ()).quantities) == set(results.points[0].values)
+    assert set(RunData(results.job, ()).quantities) == set(results.points[0].values)
 
 
 def test_csv_opens_in_pandas_and_numpy_at_full_precision(results, tmp_path):

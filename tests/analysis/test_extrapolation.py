@@ -9,7 +9,7 @@ from ccmengine.analysis.limits import extrapolate
 from ccmengine.analysis.zeros import zero_crossings
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
-from ccmengine.measurements.columns import is_magnetisation
+from ccmengine.measurements.measurements import is_magnetisation
 from tests.analysis.support import altered, inverse_square, made_up, solved, thinned
 
 POWER = Fit("power")

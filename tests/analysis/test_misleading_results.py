@@ -7,7 +7,8 @@ import pytest
 
 import ccmtui
 from ccmengine.analysis import references_at
-from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.inputs.job_files import load_job
+from ccmengine.model.files.presets import preset_names
 from ccmengine.writers import export_text
 from tests.model.builders import DOWN, UP, chain, preset_table
 from tests.model.materials import neel_square

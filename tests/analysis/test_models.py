@@ -6,8 +6,8 @@ import tomllib
 import pytest
 
 from ccmengine.analysis import Fit, extrapolate, zero_crossings
+from ccmengine.inputs.job_files import job_from_table
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
 from ccmengine.writers.exports import export_text, point_records
 from ccmengine.writers.report import report_text, results_table
 from tests.analysis.support import altered, solve, solved

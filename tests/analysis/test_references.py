@@ -13,8 +13,8 @@ from ccmengine.analysis.references import (
     xxz_gap,
     xxz_magnetisation,
 )
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.model.model import Bond, ModelSite
 
 BETHE = 0.25 - log(2)

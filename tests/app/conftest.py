@@ -1,7 +1,7 @@
 import pytest
 
 from ccmengine.core.records import Estimate
-from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.directory import list_runs
 from ccmengine.runs.workers.control import request_stop
 from ccmtui._app import costs
 

@@ -11,10 +11,10 @@ from textual.keys import _character_to_key
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Resources
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
-from ccmengine.runs.store.journal import DirectoryJournal
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.attempts import Outcome
+from ccmengine.runs.journal import DirectoryJournal
 from ccmengine.runs.workers.control import create_run
 from ccmtui._app.app import CcmApp
 

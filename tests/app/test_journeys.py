@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.directory import list_runs
 from tests.app.support import LARGE, using
 from tests.model.crystals import MAGNETIC
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from ccmengine.core.settings import Measure, Sweep
-from ccmengine.inputs.sources import load_job, preset_path
-from ccmengine.inputs.writer import job_to_toml
+from ccmengine.inputs.job_files import job_to_toml, load_job
+from ccmengine.model.files.presets import preset_path
 from ccmtui._app.help import TOPICS
 from ccmtui._app.run_form import Setup, make_request
 from ccmtui._cli.options import job_from, take_resources

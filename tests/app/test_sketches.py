@@ -1,7 +1,8 @@
 import pytest
 
 from ccmengine.core.problem import Site
-from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.inputs.job_files import load_job
+from ccmengine.model.files.presets import preset_names
 from ccmtui._app.projection import Lattice
 from ccmtui._app.sketches import cluster_line, sketch_cluster, sketch_state
 

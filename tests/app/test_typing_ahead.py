@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ccmengine.core.settings import Sweep
-from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.directory import list_runs
 from tests.app.pseudo_terminal import Terminal
 from tests.app.support import staged_ferrimagnet
 

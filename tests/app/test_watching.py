@@ -12,11 +12,11 @@ from ccmengine.core.doubts import Doubt
 from ccmengine.core.events import InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Settings
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.runs import Activity
-from ccmengine.runs.store.event_log import LoggedEvent
-from ccmengine.runs.store.status import Outcome
+from ccmengine.runs.attempts import Outcome
+from ccmengine.runs.event_log import LoggedEvent
 from ccmtui._app.panes import results as results_pane
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.run_watcher import Tally, forecast, tally

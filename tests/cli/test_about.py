@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.inputs.sources import load_job
+from ccmengine.inputs.job_files import load_job
 from ccmtui._cli import ccmtui as group
 from ccmtui._cli import info_commands
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.runs.store.run_list import list_runs
+from ccmengine.runs.directory import list_runs
 from tests.runs.support import assert_same_results, rows_written, wait_until
 
 

@@ -15,8 +15,8 @@ import pytest
 
 import ccmtui
 from ccmengine.analysis import results_of
-from ccmengine.runs.store.event_log import DAMAGED
-from ccmengine.runs.store.run_list import find_run
+from ccmengine.runs.directory import find_run
+from ccmengine.runs.event_log import DAMAGED
 from tests.runs.support import CCMTUI, PATIENCE, assert_same_results, command
 
 FIXTURE = Path(__file__).parents[1] / "runs" / "format-1"

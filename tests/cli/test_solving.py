@@ -11,7 +11,7 @@ import pytest
 
 from ccmengine.analysis import results_of
 from ccmengine.checks.warnings import model_warnings
-from ccmengine.runs.store.run_list import find_run, list_runs
+from ccmengine.runs.directory import find_run, list_runs
 from tests.runs.support import assert_same_results
 
 

@@ -11,8 +11,8 @@ from distributed import Client
 
 from ccmengine.core.events import MemoryJournal
 from ccmengine.core.settings import Resources
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.runs.workers.solver_calls import calculate
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")

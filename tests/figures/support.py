@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.core.records import Point
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 
 
 def neel(sweep, unit=1, orders="6..12"):
@@ -30,4 +30,4 @@ def _run(preset, sweep, unit, orders, slope):
             points.append(
                 Point(f"LSUB{order}", order, order**2, {"j2": j2}, "converged", values, 1e-13, 4, 0.25)
             )
-    return Results(job, tuple(points))
+    return RunData(job, tuple(points))

@@ -7,9 +7,10 @@ import pytest
 from ccmengine.analysis.comparison import compare_runs
 from ccmengine.analysis.forms import Fit
 from ccmengine.core.doubts import Doubt
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job, preset_path
-from ccmengine.model.identity.equivalence import same_hamiltonian
+from ccmengine.model.files.presets import preset_path
+from ccmengine.model.identity import same_hamiltonian
 from tests.analysis.support import solved
 from tests.figures.support import neel, stripe
 

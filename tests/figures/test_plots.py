@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.analysis.extrapolation.fit import DEFAULT_FIT, Fit
+from ccmengine.analysis.forms import DEFAULT_FIT, Fit
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.errors import InputError
 from ccmtui._figures.figure import View, axis_limits, readout

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from ccmengine.core.events import Phase
+from ccmengine.core.events import MemoryJournal, Phase
 from ccmengine.jobs.plan import make_plan
-from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table
 from tests.support.comparing import assert_same_results

@@ -4,7 +4,8 @@ import pytest
 
 from ccmengine.checks.model_character import has_free_angle
 from ccmengine.checks.warnings import model_warnings
-from ccmengine.inputs.sources import load_job, preset_names
+from ccmengine.inputs.job_files import load_job
+from ccmengine.model.files.presets import preset_names
 from tests.model.builders import UP, chain
 from tests.model.materials import neel_square, shells, union_jack
 from tests.support.solving import converged, make_job, solve

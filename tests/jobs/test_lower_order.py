@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from ccmengine.core.errors import ResourceError
-from ccmengine.core.events import InnerStep, Phase
+from ccmengine.core.events import InnerStep, MemoryJournal, Phase
 from ccmengine.jobs.sweeps import first_point
-from ccmengine.runs.store.journal import MemoryJournal
 from tests.jobs.test_batching import passes, save_at_every_pass
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table

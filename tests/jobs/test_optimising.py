@@ -5,7 +5,7 @@ from math import acos, pi
 import pytest
 
 from ccmengine.core.errors import InputError
-from ccmengine.runs import MemoryJournal
+from ccmengine.core.events import MemoryJournal
 from tests.model.builders import chain, preset_table
 from tests.model.materials import with_solve
 from tests.support.models import with_fixed_angles

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.core.events import MemoryJournal
 from tests.model.builders import preset_table
 from tests.support.comparing import assert_same_results
 from tests.support.models import with_second_neighbours

@@ -3,9 +3,8 @@ import pytest
 
 from ccmengine.checks.description import hamiltonian_text
 from ccmengine.checks.warnings import model_warnings
+from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
 from tests.model.builders import chain, in_xz_plane, model_of, preset_table, to_four_digits
 
 

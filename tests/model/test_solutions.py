@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 
+from ccmengine.core.events import MemoryJournal
 from ccmengine.core.settings import Resources
 from ccmengine.inputs.job_files import job_from_table
 from ccmengine.inputs.options import apply_options
 from ccmengine.model.files.presets import preset_names
-from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, preset_table

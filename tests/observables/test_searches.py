@@ -4,10 +4,9 @@ from functools import cache
 
 import pytest
 
-from ccmengine.core.events import Phase
+from ccmengine.core.events import MemoryJournal, Phase
 from ccmengine.core.settings import Resources
-from ccmengine.jobs.estimates.costs import estimate
-from ccmengine.runs.store.journal import MemoryJournal
+from ccmengine.jobs.estimates import estimate
 from tests.support.comparing import table_of
 from tests.support.solving import ONE_THREAD, make_job, solve
 

@@ -11,8 +11,8 @@ import pytest
 
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources
+from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.sources import load_job
 from ccmengine.runs.directory import Run
 from ccmengine.runs.journal import DirectoryJournal
 from ccmengine.runs.workers.control import create_run

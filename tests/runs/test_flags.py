@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from ccmengine.analysis.extrapolation.selection import doubt
+from ccmengine.analysis.limits import doubt
 from ccmengine.core.doubts import (
     Doubt,
 )

@@ -3,7 +3,7 @@
 import pytest
 
 from ccmengine.checks import model_warnings
-from ccmengine.inputs.reader import job_from_table
+from ccmengine.inputs.job_files import job_from_table
 from ccmengine.spinwaves import lower_states
 from ccmengine.states import StateSearch, without_state
 from tests.model.builders import UP, chain

@@ -5,12 +5,11 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from ccmengine.clusters.series import Series
+from ccmengine.core.events import MemoryJournal
 from ccmengine.core.settings import Resources
+from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.inputs.reader import job_from_table
-from ccmengine.inputs.sources import load_job
 from ccmengine.jobs.plan import make_plan
-from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 from ccmengine.solver.equations import make_equations
 from ccmengine.solver.routes import weights_at

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from ccmengine.core.settings import Resources
-from ccmengine.core.shortcuts import Shortcut
 from ccmengine.kernels import as_numbers
 from ccmengine.tape import sums
 from ccmengine.tape.format import CONTINUED
@@ -49,7 +48,7 @@ def test_every_loop_gives_the_same_from_a_shorter_tape(model, label, share_sums,
 def test_a_job_gives_the_same_in_lanes_and_in_every_kind_of_number(
     model, label, options, share_sums, monkeypatch
 ):
-    monkeypatch.setattr("ccmengine.core.shortcuts.FEWEST_TERMS", dict.fromkeys(Shortcut, 0))
+    monkeypatch.setattr("ccmengine.core.shortcuts._LONG_TAPE_TERMS", 0)
     job = make_job(model, label, **options)
     expected = solve(job)
     share_sums()

@@ -14,7 +14,8 @@ from textual.containers import Vertical, VerticalScroll
 
 from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text, model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.inputs import is_crystal_file, job_to_toml, load_job, preset_groups
+from ccmengine.inputs import job_to_toml, load_job
+from ccmengine.model import is_crystal_file, preset_groups
 from ccmengine.runs import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle

@@ -10,11 +10,11 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid
 
-from ccmengine.analysis import Results, fixed
+from ccmengine.analysis import RunData
 from ccmengine.core.events import Message, Phase
 from ccmengine.core.records import CriticalPoint
 from ccmengine.core.settings import Resources
-from ccmengine.core.text import duration_text, size_text
+from ccmengine.core.text import duration_text, fixed, size_text
 from ccmengine.runs import MILESTONES, Activity, LoggedEvent, command_for
 from ccmtui._app import run_dialogs
 from ccmtui._app.base import RunPane, framed
@@ -120,7 +120,7 @@ class MonitorPane(RunPane):
             return notice("No Newton step yet.", width, height)
         return figure_lines(_residual_figure(progress), width, height, ascii_only=self.app.ascii_only)
 
-    def _curve_lines(self, results: Results, width: int, height: int) -> list[Text]:
+    def _curve_lines(self, results: RunData, width: int, height: int) -> list[Text]:
         if not any(point.values for point in results.points):
             return notice("No point solved yet.", width, height)
         figure = growing_figure(results, 2 if height < 16 else 8)
@@ -268,7 +268,7 @@ def _caution(view: RunView, width: int) -> list[Text]:
     return [spread(plain(f"! {warning}", WARNING), hint, width) for warning in view.warnings[:1]]
 
 
-def _fold_text(fold: CriticalPoint, results: Results) -> str:
+def _fold_text(fold: CriticalPoint, results: RunData) -> str:
     place = f"{fold.parameter} = {fixed(fold.value, 5, results.scale(fold.parameter))}"
     return f"{fold.scheme} folds at {place}" + (
         f", {results.scanned} = {fold.scanned:g}" if results.scanned else ""
@@ -329,7 +329,7 @@ def _residual_figure(progress: Activity) -> Figure:
     )
 
 
-def _log_lines(log: Sequence[LoggedEvent], results: Results, *, timed: bool = True) -> list[Text]:
+def _log_lines(log: Sequence[LoggedEvent], results: RunData, *, timed: bool = True) -> list[Text]:
     lines = []
     for logged in log:
         event, clock = logged.event, timed and 0 < logged.time < 1e11

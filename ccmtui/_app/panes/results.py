@@ -12,7 +12,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, Results
+from ccmengine.analysis import DEFAULT_FIT, Fit, RunData
 from ccmengine.checks import CONVENTIONS, hamiltonian_text
 from ccmengine.core.text import aligned
 from ccmengine.model import read_number
@@ -38,10 +38,9 @@ from ccmtui._app.text import (
 from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
 from ccmtui._app.widgets import Picture, Prose, Rows, clickable
 from ccmtui._figures.dispersion import INTENSITY_MAP
-from ccmtui._figures.figure import WHOLE, Figure, View
+from ccmtui._figures.figure import WHOLE, Figure, View, moved_cursor, zoomed
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import PlotChoice, build_figure, plot_choices
-from ccmtui._figures.viewport import moved_cursor, zoomed
 
 _PLOT_ACTIONS = ("zoom", "whole", "curves")
 _REFIT_SECONDS = 3.0
@@ -112,7 +111,7 @@ class ResultsPane(RunPane):
         self.width: float | None = None  # of a map of intensity
         self._choices: tuple[PlotChoice, ...] = ()
         self._run: Run | None = None
-        self._results: Results | None = None
+        self._results: RunData | None = None
         self._others: Others = {}
         self._tables: list[Table] = []
         self._next_fit = 0.0
@@ -143,7 +142,7 @@ class ResultsPane(RunPane):
         else:
             self._redo_all()
 
-    def _begin(self, run: Run, results: Results) -> None:
+    def _begin(self, run: Run, results: RunData) -> None:
         """Forget what was chosen for the run before, except for the form of the fit."""
         self._run, self._others, self.at, self.figure = run, {}, None, None
         self.scanned = self.width = None
@@ -395,7 +394,7 @@ class ResultsPane(RunPane):
             )
 
 
-def _tables_at(results: Results, fit: Fit, at: float | None, scanned: float | None) -> list[Table]:
+def _tables_at(results: RunData, fit: Fit, at: float | None, scanned: float | None) -> list[Table]:
     """The paper's table at one point, then any spectrum there, then the boundaries of any scan."""
     if results.states:
         return phase_tables(results, fit, scanned)

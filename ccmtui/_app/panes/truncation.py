@@ -14,8 +14,8 @@ from textual.containers import Grid, VerticalScroll
 from ccmengine.checks import model_warnings
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
+from ccmengine.inputs import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING
 from ccmengine.measurements import GAP, MEASUREMENTS, measure_words
-from ccmengine.model import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING
 from ccmengine.runs import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle

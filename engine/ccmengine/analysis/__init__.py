@@ -16,7 +16,7 @@ from ccmengine.analysis.limits import (
 )
 from ccmengine.analysis.phases import NONE, PhaseBoundary, PhasePoint, phase_diagram_of
 from ccmengine.analysis.references import Reference, references_along, references_at
-from ccmengine.analysis.results import INVERSE, MODE_ENERGY, Results, lieb_mattis_moment
+from ccmengine.analysis.results import INVERSE, MODE_ENERGY, RunData, lieb_mattis_moment
 from ccmengine.analysis.run_results import results_from, results_of
 from ccmengine.analysis.traits import Array
 from ccmengine.analysis.verification import section_text, summary_text, verify_tables

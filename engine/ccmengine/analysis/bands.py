@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ccmengine.analysis.forms import DEFAULT_FIT, Fit
 from ccmengine.analysis.limits import Extrapolation, limits_of, noted
-from ccmengine.analysis.results import MODE_ENERGY, Results
+from ccmengine.analysis.results import MODE_ENERGY, RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import Doubt, Doubts, Remark, Scope, barring, within
 from ccmengine.core.records import Mode, Point, is_clearly_complex
@@ -18,13 +18,13 @@ _AUTO_BAR = 2.0
 _GOLDSTONE = 1e-3  # of the energy scale; the root of a rounding error is far larger than the error
 
 
-def band_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
+def band_limits(results: RunData, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
     """The limit of the energy at each parameter point, momentum and band, in that order."""
     groups = ((sweep, points) for sweep in results.sweeps.values() for points in sweep.groups.values())
     return tuple(entry for sweep, points in groups for entry in band_limits_at(sweep, fit, points))
 
 
-def band_limits_at(results: Results, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
+def band_limits_at(results: RunData, fit: Fit, points: Sequence[Point]) -> tuple[Extrapolation, ...]:
     """The limit of each mode that the highest order with a spectrum has. `points` are the orders at one point."""
     fit.check(results.quantities, results.orders)
     if results.job.settings.spectrum.powder or not any(point.modes for point in points):
@@ -32,7 +32,7 @@ def band_limits_at(results: Results, fit: Fit, points: Sequence[Point]) -> tuple
     return results.once(_limits, fit, results.position_of(points[0]))
 
 
-def _limits(results: Results, fit: Fit, position: float | None) -> tuple[Extrapolation, ...]:
+def _limits(results: RunData, fit: Fit, position: float | None) -> tuple[Extrapolation, ...]:
     points = results.groups[position]
     top = next(point for point in reversed(points) if point.modes)
     found = {(point.order, mode.step, mode.band): mode for point in points for mode in point.modes}
@@ -84,7 +84,7 @@ def mode_doubts(mode: Mode) -> Doubts:
     return tuple(doubt for doubt, applies in raised.items() if applies)
 
 
-def spin_waves_at(results: Results, point: Point, momenta: Array) -> Array:
+def spin_waves_at(results: RunData, point: Point, momenta: Array) -> Array:
     """The energies of linear spin-wave theory as [momentum, band]; NaN where the model state is unstable."""
     values = {**results.job.model.parameters, **results.given_parameters(point)}
     return spin_wave_bands(results.job.model, values, momenta, results.job.settings.spectrum.in_laboratory)[0]

@@ -15,7 +15,7 @@ import numpy as np
 from ccmengine.analysis.auto import Kind
 from ccmengine.analysis.forms import FEWEST_ORDERS, Fit, fit_series, standard_form
 from ccmengine.analysis.limits import fit_for, limits_along, missed_error
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.analysis.zeros import gap_closings, is_gap_closed, zero_crossings
 from ccmengine.core.doubts import barring
@@ -55,7 +55,7 @@ class _Curve:
 class SweptState:
     """One model state along a sweep. `sound` holds the points that no doubt bars, by position and then order."""
 
-    def __init__(self, results: Results, fit: Fit) -> None:
+    def __init__(self, results: RunData, fit: Fit) -> None:
         self.results, self.model, self.fit = results, results.job.model, fit_for(results, fit)
         self.sound = {
             position or 0.0: {x.order: x for x in points if x.values and not barring(x.doubts)}

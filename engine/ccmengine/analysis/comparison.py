@@ -9,7 +9,7 @@ import numpy as np
 
 from ccmengine.analysis.boundaries import Boundary, SweptState
 from ccmengine.analysis.forms import DEFAULT_FIT, Fit
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import barring
 from ccmengine.core.text import printable, with_uncertainty
@@ -62,7 +62,7 @@ class Comparison:
 class _Run(SweptState):
     """A run at one value of any scan, with the `key` that records use for it and the `name` that sentences use."""
 
-    def __init__(self, key: str, results: Results, fit: Fit) -> None:
+    def __init__(self, key: str, results: RunData, fit: Fit) -> None:
         super().__init__(results, fit)
         self.key, self.name = key, _name(key, results)
 
@@ -83,13 +83,13 @@ class _Run(SweptState):
         return f"{self.name} at {sweep.parameter} = {end:.6g} ({why})"
 
 
-def lettered(runs: Sequence[Results]) -> dict[str, Results]:
+def lettered(runs: Sequence[RunData]) -> dict[str, RunData]:
     """The runs under the names A, B, C and so on."""
     letters = ("".join(word) for length in count(1) for word in product(ascii_uppercase, repeat=length))
     return dict(zip(letters, runs, strict=False))
 
 
-def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Comparison:
+def compare_runs(runs: Mapping[str, RunData], fit: Fit = DEFAULT_FIT) -> Comparison:
     """Compare named runs, at each slice of the first. Only those with its Hamiltonian there take part."""
     (leader, first), *rest = runs.items()
     unlike, found = dict(rest), list[EnergyCrossing | EnergyDifference | str]()
@@ -116,7 +116,7 @@ def compare_runs(runs: Mapping[str, Results], fit: Fit = DEFAULT_FIT) -> Compari
     return Comparison(crossings, (*warnings, *findings), warnings, differences)
 
 
-def _name(key: str, results: Results) -> str:
+def _name(key: str, results: RunData) -> str:
     name = printable(results.job.model.name)
     return name if name == key else f"{name} ({key})"
 
@@ -141,7 +141,7 @@ def _compare(runs: Sequence[_Run]) -> Iterator[EnergyCrossing | EnergyDifference
             yield _apart_text(one, other)
 
 
-def _same_state(first: Results, second: Results) -> bool:
+def _same_state(first: RunData, second: RunData) -> bool:
     """Whether both are truncations of one model state. They estimate one energy, so a crossing would mean nothing."""
     one, other = first.job.model, second.job.model
     renamed = replace(other, name=one.name, description=one.description, parameters=one.parameters)

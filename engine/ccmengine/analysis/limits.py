@@ -18,11 +18,12 @@ from typing import NamedTuple
 
 from ccmengine.analysis.auto import Kind, step_pairs
 from ccmengine.analysis.forms import DEFAULT_FIT, FEWEST_ORDERS, Fit, Limit, fit_series, standard_form
-from ccmengine.analysis.results import INVERSE, MODE_ENERGY, Results
-from ccmengine.checks import character, group_products, locale_span, tilts_spins
+from ccmengine.analysis.results import INVERSE, MODE_ENERGY, RunData
+from ccmengine.checks import character, locale_span, tilts_spins
 from ccmengine.core.doubts import Doubt, Remark, Scope, barring, note_text, within
 from ccmengine.core.records import Point
 from ccmengine.measurements import ENERGY, LIEB_MATTIS, Role, is_magnetisation, quantity_of
+from ccmengine.spinwaves import group_products
 
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 _TOO_FEW_FOLDS = f"a fit needs a fold at each of the {FEWEST_ORDERS} highest orders of one parity"
@@ -89,7 +90,7 @@ def note_without(entry: Extrapolation, *doubts: Doubt) -> str:
 
 
 def extrapolate(
-    results: Results,
+    results: RunData,
     fit: Fit = DEFAULT_FIT,
     quantities: Iterable[str] | None = None,
     *,
@@ -105,13 +106,13 @@ def extrapolate(
     return tuple(entries)
 
 
-def limits_along(results: Results, fit: Fit, quantity: str) -> Mapping[float, Extrapolation]:
+def limits_along(results: RunData, fit: Fit, quantity: str) -> Mapping[float, Extrapolation]:
     """The limits of one quantity by the swept value, which is 0 without a sweep."""
     fit.check(results.quantities, results.orders)
     return results.once(_along_sweep, fit, quantity)
 
 
-def fit_for(results: Results, fit: Fit) -> Fit:
+def fit_for(results: RunData, fit: Fit) -> Fit:
     """The fit, less any orders and forms that this run has no use for."""
     known = {"", *(key for name in results.quantities for key in (name.lower(), quantity_of(name).name))}
     form = ",".join(f"{name}={form}".removeprefix("=") for name, form in fit.forms.items() if name in known)
@@ -131,7 +132,7 @@ class _Series(NamedTuple):
     remarks: Sequence[Remark] = ()
 
 
-def _series(results: Results, fit: Fit, quantity: str, group: Sequence[Point], role: Role | None) -> _Series:
+def _series(results: RunData, fit: Fit, quantity: str, group: Sequence[Point], role: Role | None) -> _Series:
     """Choose among the orders at one point.
 
     A failed order, or a doubted one below all the sound ones, is left out, unless the fit asks for it.
@@ -172,7 +173,7 @@ def _series(results: Results, fit: Fit, quantity: str, group: Sequence[Point], r
     return series._replace(points=kept, kind=kind._replace(role=role or kind.role), remarks=remarks)
 
 
-def _default_orders(results: Results, form: str, points: Mapping[int, Point]) -> tuple[int, ...]:
+def _default_orders(results: RunData, form: str, points: Mapping[int, Point]) -> tuple[int, ...]:
     solved = tuple(m for m in sorted(points) if m > 1)
     if results.job.model.units:  # every order adds clusters of its own
         return solved[-_MOST_AUTO_ORDERS:]
@@ -190,7 +191,7 @@ def _default_orders(results: Results, form: str, points: Mapping[int, Point]) ->
     return orders[max(0, min(low, len(orders) - FEWEST_ORDERS)) :]
 
 
-def _lack_of_clusters(results: Results, top: Point) -> str:
+def _lack_of_clusters(results: RunData, top: Point) -> str:
     """Why even the highest order is too far from the model for its series to mean anything, or ''."""
     if not top.n_f and not character(results.job.model, top.parameters).is_eigenstate:
         return f"{top.scheme} {Doubt.NO_CLUSTERS.meaning}"
@@ -235,7 +236,7 @@ def objection(point: Point, quantity: str, form: str) -> str:
 
 
 def _fitted(
-    results: Results, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]], roles: Sequence[Role] = ()
+    results: RunData, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]], roles: Sequence[Role] = ()
 ) -> Iterator[Extrapolation]:
     """The limit of each group's series. Neighbours that share a form and orders are fitted in one call."""
     accuracy = quantity_of(quantity).accuracy
@@ -255,7 +256,7 @@ def _fitted(
 
 
 def kind_of(
-    results: Results, quantity: str, position: float | None, orders: Sequence[int], m: Sequence[float]
+    results: RunData, quantity: str, position: float | None, orders: Sequence[int], m: Sequence[float]
 ) -> Kind:
     """What `auto` needs to know of a series. `m` holds the order parameter at each of the `orders`."""
     early, late = step_pairs(orders)[-1]
@@ -267,7 +268,7 @@ def kind_of(
     return Kind(role, results.traits.at(position), disorder, unsettled, bool(results.job.model.units))
 
 
-def _with_missed_bonds(results: Results, entry: Extrapolation, points: Sequence[Point]) -> Extrapolation:
+def _with_missed_bonds(results: RunData, entry: Extrapolation, points: Sequence[Point]) -> Extrapolation:
     if entry.uncertainty is None or not (missed := missed_error(results, entry.quantity, points[-1])):
         return entry
     limit = replace(entry.limit, uncertainty=entry.uncertainty + missed)
@@ -278,7 +279,7 @@ def _with_missed_bonds(results: Results, entry: Extrapolation, points: Sequence[
     return noted(replace(entry, limit=limit), remark)
 
 
-def missed_error(results: Results, quantity: str, top: Point) -> float:
+def missed_error(results: RunData, quantity: str, top: Point) -> float:
     """The error from bonds that the highest order does not span, which no fit to the series can see.
 
     The ket feels such a bond as the full field of the model state, where the true field is M times that. So the
@@ -303,7 +304,7 @@ def missed_error(results: Results, quantity: str, top: Point) -> float:
 
 
 def limits_of(
-    results: Results, fit: Fit, quantity: str, groups: Sequence[Sequence[Point]], roles: Sequence[Role] = ()
+    results: RunData, fit: Fit, quantity: str, groups: Sequence[Sequence[Point]], roles: Sequence[Role] = ()
 ) -> Iterator[Extrapolation]:
     """The limit of each group of orders at one point. `roles` may say how each converges, if not as its quantity."""
     doubts = results.once(_doubts_of_the_state)
@@ -312,7 +313,7 @@ def limits_of(
         yield noted(entry, remark) if remark and entry.value is not None else entry
 
 
-def _doubts_of_the_state(results: Results) -> dict[float | None, Remark]:
+def _doubts_of_the_state(results: RunData) -> dict[float | None, Remark]:
     """The positions where every limit is in doubt: the gap has closed, or a product state lies below the energy."""
     found, products = {}, group_products(results.traits.job.model)
     energies = _fitted(results, DEFAULT_FIT, ENERGY.name, results.groups.values())
@@ -327,7 +328,7 @@ def _doubts_of_the_state(results: Results) -> dict[float | None, Remark]:
     return found
 
 
-def _along_sweep(results: Results, fit: Fit, quantity: str) -> dict[float, Extrapolation]:
+def _along_sweep(results: RunData, fit: Fit, quantity: str) -> dict[float, Extrapolation]:
     """The limits of one quantity at each swept value, judged by what becomes of the order along the sweep."""
     model = results.job.model
     entries = list(limits_of(results, fit, quantity, list(results.groups.values())))
@@ -343,7 +344,7 @@ def _along_sweep(results: Results, fit: Fit, quantity: str) -> dict[float, Extra
     return {position or 0.0: entry for position, entry in zip(results.groups, entries, strict=True)}
 
 
-def order_columns(results: Results) -> list[str]:
+def order_columns(results: RunData) -> list[str]:
     """The magnetisations that stand for the order of the model state. No order is assumed of a unit."""
     model = results.job.model
     if model.units:
@@ -351,7 +352,7 @@ def order_columns(results: Results) -> list[str]:
     return list(filter(is_magnetisation, results.quantities))
 
 
-def _trusted_only_with_order(results: Results, entries: list[Extrapolation]) -> Iterator[Extrapolation]:
+def _trusted_only_with_order(results: RunData, entries: list[Extrapolation]) -> Iterator[Extrapolation]:
     """Doubt a response that turns the model state where M may be zero: every truncation has order, unlike the limit."""
     magnetisations = _fitted(results, DEFAULT_FIT, "m", results.groups.values())
     for entry, m, points in zip(entries, magnetisations, results.groups.values(), strict=True):
@@ -376,7 +377,7 @@ def _read_as_order(entry: Extrapolation) -> Extrapolation:
     return noted(entry, Remark("no order", Doubt.NO_ORDER)) if is_lost else entry
 
 
-def _ordered_once(results: Results, entries: list[Extrapolation]) -> list[Extrapolation]:
+def _ordered_once(results: RunData, entries: list[Extrapolation]) -> list[Extrapolation]:
     """Withhold a magnetisation that comes back after it was lost: there the model state no longer applies.
 
     The sweep is followed outwards from the ordered point whose least M over the orders is the largest.
@@ -411,7 +412,7 @@ def _ordered_once(results: Results, entries: list[Extrapolation]) -> list[Extrap
     ]
 
 
-def fold_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
+def fold_limits(results: RunData, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation, ...]:
     """Where the folds of successive orders lead: the end of the model state's solution at infinite order.
 
     There is one for each fold of the highest order that has any, in each slice. Its quantity is `delta_c` for `delta`.
@@ -427,7 +428,7 @@ def fold_limits(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[Extrapolation
 
 
 def _limits_of_folds(
-    results: Results, fit: Fit, parameter: str, by_order: Mapping[int, list[float]]
+    results: RunData, fit: Fit, parameter: str, by_order: Mapping[int, list[float]]
 ) -> Iterator[Extrapolation]:
     count, top = len(by_order[max(by_order)]), max(fit.orders or results.orders)
     wanted = fit.orders or [m for m in results.orders if (top - m) % 2 == 0]

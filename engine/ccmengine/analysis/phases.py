@@ -11,7 +11,7 @@ import numpy as np
 from ccmengine.analysis.boundaries import CLOSING, CROSSING, LOSS, Boundary, SweptState
 from ccmengine.analysis.forms import DEFAULT_FIT, Fit
 from ccmengine.analysis.limits import limits_along
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.checks import character
 from ccmengine.core.doubts import Doubt, Doubts, Scope, within
@@ -63,12 +63,12 @@ class PhaseBoundary:
 Diagram = tuple[list[PhasePoint], list[PhaseBoundary]]
 
 
-def phase_diagram_of(results: Results, fit: Fit = DEFAULT_FIT) -> Diagram:
+def phase_diagram_of(results: RunData, fit: Fit = DEFAULT_FIT) -> Diagram:
     """The state at each point of the sweep and the scan, and the boundaries along the sweep."""
     return results.once(_diagram, fit)
 
 
-def _diagram(results: Results, fit: Fit) -> Diagram:
+def _diagram(results: RunData, fit: Fit) -> Diagram:
     lines = [_Line(results, fit, scanned) for scanned in results.sweeps]
     return [x for line in lines for x in line.points()], [x for line in lines for x in line.boundaries()]
 
@@ -76,7 +76,7 @@ def _diagram(results: Results, fit: Fit) -> Diagram:
 class _Candidate(SweptState):
     """A candidate along a sweep. `highest` has its highest sound order at each point, and `tops` where it may hold."""
 
-    def __init__(self, results: Results, fit: Fit) -> None:
+    def __init__(self, results: RunData, fit: Fit) -> None:
         super().__init__(results, fit)
         self.highest = {x: points[max(points)] for x, points in self.sound.items() if points}
         whole = [x for x, point in self.highest.items() if point is results.groups[x][-1]]
@@ -168,7 +168,7 @@ class _Candidate(SweptState):
 class _Line:
     """The candidates along the sweep, at one value of the scan."""
 
-    def __init__(self, results: Results, fit: Fit, scanned: float | None) -> None:
+    def __init__(self, results: RunData, fit: Fit, scanned: float | None) -> None:
         assert results.job.settings.sweep
         self._results, self._scanned = results, scanned
         self._grid = sorted(results.job.settings.sweep.values())

@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Results:
+class RunData:
     """A job, and the points and folds that it has given, which may be in any order and incomplete.
 
     `run_info` holds plain values for an export's [run]. Whatever looks along the sweep, or at one point, is asked of
@@ -65,7 +65,7 @@ class Results:
         return scan.parameter if scan else None
 
     @cached_property
-    def slices(self) -> Mapping[float, "Results"]:
+    def slices(self) -> Mapping[float, "RunData"]:
         """The results at each value of the scan, in its order, each like a run that has none."""
         scan = self.job.settings.scan
         if scan is None:
@@ -74,7 +74,7 @@ class Results:
         for point in self.points:
             points.get(point.parameters[scan.parameter], []).append(point)
         return {
-            value: Results(
+            value: RunData(
                 replace(job, candidates=self.job.candidates),
                 tuple(own),
                 tuple(x for x in self.critical_points if x.scanned == value),
@@ -84,15 +84,15 @@ class Results:
         }
 
     @property
-    def sweeps(self) -> dict[float | None, "Results"]:
+    def sweeps(self) -> dict[float | None, "RunData"]:
         """The `slices`, or without a scan these results under None."""
         return dict(self.slices.items()) if self.scanned else {None: self}
 
     @cached_property
-    def states(self) -> tuple["Results", ...]:
+    def states(self) -> tuple["RunData", ...]:
         """The results of each candidate of a phase diagram, like a run of its own. The whole cannot be fitted."""
         return tuple(
-            Results(
+            RunData(
                 job,
                 tuple(point for point in self.points if point.candidate == number),
                 tuple(fold for fold in self.critical_points if fold.candidate == number),
@@ -101,7 +101,7 @@ class Results:
             for number, job in enumerate(self.job.candidates)
         )
 
-    def slice_at(self, scanned: float | None = None) -> "Results":
+    def slice_at(self, scanned: float | None = None) -> "RunData":
         """The slice nearest to `scanned`; by default, the solved one nearest to the model's own value."""
         if self.scanned is None:
             return self
@@ -180,7 +180,7 @@ class Results:
         return (*foreseen, *sorted({name for point in self.points for name in point.values} - set(foreseen)))
 
     @cached_property
-    def telling_quantities(self) -> tuple[str, ...]:
+    def shown_quantities(self) -> tuple[str, ...]:
         """The quantities worth showing. Equivalent sites share a column; two sublattices need no mean."""
         model = self.job.model
         distinct: dict[str, int] = {}

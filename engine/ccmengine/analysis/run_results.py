@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.analysis.zeros import gap_closings, is_gap_closed
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import CriticalPoint, Point
@@ -12,7 +12,7 @@ from ccmengine.model import Job
 from ccmengine.runs import Run
 
 
-def results_of(run: Run) -> Results:
+def results_of(run: Run) -> RunData:
     # The state is read first, so that a run shown as finished has all its rows.
     run_info, job = run.info(), run.job()
     return results_from(job, *run.records(job), run_info)
@@ -20,9 +20,9 @@ def results_of(run: Run) -> Results:
 
 def results_from(
     job: Job, points: tuple[Point, ...], folds: tuple[CriticalPoint, ...], run_info: Mapping[str, Any]
-) -> Results:
+) -> RunData:
     """The results of these records, with a doubt on every point beyond a closing of the gap."""
-    results, closed = Results(job, points, folds, run_info), set()
+    results, closed = RunData(job, points, folds, run_info), set()
     for state in results.states or [results]:
         for sweep in state.sweeps.values():
             if closings := gap_closings(sweep):

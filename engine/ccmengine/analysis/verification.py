@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from ccmengine.analysis.forms import Fit
 from ccmengine.analysis.limits import extrapolate
-from ccmengine.analysis.results import Results
+from ccmengine.analysis.results import RunData
 from ccmengine.analysis.zeros import zero_crossings
 from ccmengine.core.settings import Scheme, Settings, Sweep
 from ccmengine.core.text import aligned, fixed
@@ -140,7 +140,7 @@ class Section:
         return all(check.passed for check in self.checks)
 
 
-def verify_tables(solve: Callable[[Job], Results]) -> Iterator[Section]:
+def verify_tables(solve: Callable[[Job], RunData]) -> Iterator[Section]:
     """One section per published table, as soon as it is solved."""
     for table in PUBLISHED_TABLES:
         yield compare(table, solve(verification_job(table)))
@@ -155,7 +155,7 @@ def verification_job(table: PublishedTable) -> Job:
     return replace(load_job(table.preset), settings=Settings(table.scheme, tuple(table.rows), sweep=sweep))
 
 
-def compare(table: PublishedTable, results: Results) -> Section:
+def compare(table: PublishedTable, results: RunData) -> Section:
     points = {point.order: point for point in results.points if point.parameters["delta"] == 1}
     checks = []
     for order, (n_f, *printed) in table.rows.items():

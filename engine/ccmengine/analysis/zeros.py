@@ -17,7 +17,7 @@ import numpy as np
 
 from ccmengine.analysis.forms import DEFAULT_FIT, FEWEST_ORDERS, Fit, fit_series
 from ccmengine.analysis.limits import Extrapolation, kind_of, limits_along, objection, order_columns, value_of
-from ccmengine.analysis.results import INVERSE, Results
+from ccmengine.analysis.results import INVERSE, RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import Doubt
 from ccmengine.measurements import quantity_of
@@ -53,7 +53,7 @@ class ZeroCrossing:
     closed_side: int = field(default=0, repr=False)  # private: for a gap, 1 if it is closed above, else -1
 
 
-def zero_crossings(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossing, ...]:
+def zero_crossings(results: RunData, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossing, ...]:
     """Where each quantity is lost, at either end of a stretch of the sweep where it is positive."""
     if results.parameter is None:
         return ()
@@ -62,13 +62,13 @@ def zero_crossings(results: Results, fit: Fit = DEFAULT_FIT) -> tuple[ZeroCrossi
     )
 
 
-def _zeros(results: Results, fit: Fit) -> list[ZeroCrossing]:
+def _zeros(results: RunData, fit: Fit) -> list[ZeroCrossing]:
     names = order_columns(results) if results.job.model.units or not results.has_free_angle else []
     names += [INVERSE + name for name in results.quantities if quantity_of(name).derivative == 2]
     return [*(zero for name in names for zero in _zeros_of(results, fit, name)), *gap_closings(results, fit)]
 
 
-def _zeros_of(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
+def _zeros_of(results: RunData, fit: Fit, quantity: str) -> Iterator[ZeroCrossing]:
     limits = limits_along(results, fit, quantity)
     positive = {x for x, entry in limits.items() if entry.value is not None and entry.value > 0}
     for pair in pairwise(limits):
@@ -84,7 +84,7 @@ def _zeros_of(results: Results, fit: Fit, quantity: str) -> Iterator[ZeroCrossin
 class _RawValues:
     """A quantity's values at some orders, and then M's, for each sweep point where all can be trusted."""
 
-    def __init__(self, results: Results, quantity: str, orders: tuple[int, ...], form: str) -> None:
+    def __init__(self, results: RunData, quantity: str, orders: tuple[int, ...], form: str) -> None:
         self.results, self.quantity, self.orders = results, quantity, orders
         self.raw: dict[float, list[float]] = {}
         for position in results.parameter_values:
@@ -200,7 +200,7 @@ def _distance_to_zero(positions: Array, curve: Array, near: float) -> float:
     return float(np.abs(zeros - near).min(initial=np.inf))
 
 
-def gap_closings(results: Results, fit: Fit = DEFAULT_FIT) -> list[ZeroCrossing]:
+def gap_closings(results: RunData, fit: Fit = DEFAULT_FIT) -> list[ZeroCrossing]:
     """Where the gap of units closes within the sweep, on either side of the largest gap that is well known."""
     sweep = results.job.settings.sweep
     if not (sweep and results.job.model.units and "gap" in results.quantities):

@@ -1,15 +1,7 @@
 """Errors, warnings and doubts about a model, and the model in words."""
 
 from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
-from ccmengine.checks.errors import (
-    MAX_SWEEP_POINTS,
-    check_job,
-    check_lattice,
-    check_model,
-    check_parameter_name,
-    check_parameters,
-    check_poles,
-)
+from ccmengine.checks.errors import MAX_SWEEP_POINTS, check_job, check_poles
 from ccmengine.checks.model_character import (
     MissedBonds,
     character,

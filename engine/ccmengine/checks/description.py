@@ -9,7 +9,7 @@ import numpy as np
 from ccmengine.core.problem import Problem, Site
 from ccmengine.core.text import printable
 from ccmengine.model.expressions import Expression
-from ccmengine.model.hamiltonian.unit_levels import spin_values_text
+from ccmengine.model.hamiltonian.units import spin_values_text
 from ccmengine.model.lattice.bonds import bond_pairs, entry_pairs, locale_graph, marks_locale
 from ccmengine.model.lattice.geometry import Pair, separations
 from ccmengine.model.model import Bond, Job, Matrix, Model, ModelSite, flattened

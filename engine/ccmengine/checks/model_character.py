@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.core.problem import Site
-from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE, conserved_axes, couplings_at
-from ccmengine.model.hamiltonian.general_values import general_points
+from ccmengine.model.hamiltonian.couplings import (
+    ANGLE_TOLERANCE,
+    conserved_axes,
+    couplings_at,
+    general_points,
+)
+from ccmengine.model.hamiltonian.frames import spin_directions
 from ccmengine.model.hamiltonian.locales import FAR_WEAKER, bond_strengths, steps_between, weakest_links
 from ccmengine.model.hamiltonian.rotation import rotate, unit_levels
-from ccmengine.model.hamiltonian.state import spin_directions
-from ccmengine.model.lattice.bonds import connected_pieces, locale_graph
-from ccmengine.model.lattice.cell_entries import inner_pairs
+from ccmengine.model.lattice.bonds import connected_pieces, inner_pairs, locale_graph
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
 from ccmengine.model.model import Job, Model, once_per_model
 from ccmengine.spinwaves import classical_energy, is_eigenstate, spin_waves, state_energy

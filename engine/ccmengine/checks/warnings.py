@@ -11,21 +11,20 @@ from ccmengine.core.doubts import Doubt, Remark, least_order
 from ccmengine.core.settings import Settings
 from ccmengine.model.expressions import names_in
 from ccmengine.model.hamiltonian.couplings import term_tensors
+from ccmengine.model.hamiltonian.frames import rotation
 from ccmengine.model.hamiltonian.locales import neglected_pairs, steps_between
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
-from ccmengine.model.hamiltonian.state import rotation
 from ccmengine.model.lattice.bonds import (
     bond_pairs,
     connected_pieces,
     coupled_pairs,
     entry_pairs,
+    inner_pairs,
     locale_graph,
     marks_locale,
 )
-from ccmengine.model.lattice.cell_entries import inner_pairs
-from ccmengine.model.lattice.geometry import Pair
+from ccmengine.model.lattice.geometry import Pair, neighbour_shells, resolved
 from ccmengine.model.lattice.momenta import momentum_at
-from ccmengine.model.lattice.shells import neighbour_shells, resolved
 from ccmengine.model.model import Bond, Job, Model, flattened, once_per_model
 from ccmengine.spinwaves import (
     Minimum,

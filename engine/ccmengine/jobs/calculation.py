@@ -9,9 +9,8 @@ from threadpoolctl import threadpool_limits
 from ccmengine.clusters import Family, Series
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Journal, Message, Phase, Report
-from ccmengine.core.shortcuts import Shortcut
 from ccmengine.core.text import size_text
-from ccmengine.jobs.estimates.sizes import Sizer
+from ccmengine.jobs.estimates import Sizer
 from ccmengine.jobs.excitations import Spectra
 from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
@@ -19,10 +18,10 @@ from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.precompilation import compile_ahead
 from ccmengine.jobs.side_by_side import Helpers, OpenTapes, StateSweeps, solve_side_by_side
 from ccmengine.jobs.slices import candidate_journals, sweeps_of
+from ccmengine.jobs.sweeps.first_point import LowerOrder
 from ccmengine.jobs.sweeps.fixed_state import FixedState
-from ccmengine.jobs.sweeps.lower_order import LowerOrder
+from ccmengine.jobs.sweeps.legs import solve_sweep
 from ccmengine.jobs.sweeps.optimised_state import OptimisedState
-from ccmengine.jobs.sweeps.sweep import solve_sweep
 from ccmengine.kernels import ThreadPool, announcing_compiles
 from ccmengine.model import Job
 from ccmengine.node.allocation import out_of_memory_advice
@@ -45,12 +44,12 @@ def solve_order(
     for points in sweeps:
         if points is not first:
             points.restart_clock()
-        follower = (
+        continuation = (
             OptimisedState(points, hamiltonian, model)
             if model.optimise
             else FixedState(points, hamiltonian, lower)
         )
-        solve_sweep(points, follower, measurements.measure, plan.in_file_terms)
+        solve_sweep(points, continuation, measurements.measure, plan.in_file_terms)
         points.close()
     return hamiltonian
 
@@ -89,7 +88,7 @@ def _solve_sweeps(plan: Plan, sweeps: Sequence[PendingPoints], open_tapes: OpenT
             announcing_compiles(first.journal.report, first.order, first.repeat_phase),
             closing(open_tapes(first.report)) as tapes,
         ):
-            compile_ahead(plan, tapes.pool.size)
+            compile_ahead(tapes.pool.size)
             return _effort(solve_order(plan, sweeps, tapes, lower))
     except MemoryError as error:
         raise ResourceError(f"{first.label} ran out of memory; {out_of_memory_advice()}") from error
@@ -127,7 +126,7 @@ def build_tapes(
 
             progress(0.0)
             equations[name] = make_equations(family, series, parts, tapes, progress)
-    if has_lanes and equations[HAMILTONIAN].gains_from(Shortcut.BATCHES):
+    if has_lanes and equations[HAMILTONIAN].has_long_tape:
         equations[HAMILTONIAN].lanes = plan.lanes
     return equations
 

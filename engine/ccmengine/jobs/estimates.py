@@ -114,7 +114,7 @@ def estimate(job: Job, resources: Resources, report: Report = lambda event: None
     sizer = Sizer(make_plan(job))
     for order in job.settings.orders:
         with announcing_compiles(report, order):
-            compile_ahead(sizer.plan, resources.threads)
+            compile_ahead(resources.threads)
             cost = _cost(sizer.plan, order, sizer.size(order), resources, times_disk=True)
         yield cost
 
@@ -123,7 +123,7 @@ def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda 
     """Raise a TooLargeError that names the first order that does not fit, and the largest that would."""
     sizer = Sizer(make_plan(job))
     with announcing_compiles(report, job.settings.orders[-1]):
-        compile_ahead(sizer.plan, resources.threads)
+        compile_ahead(resources.threads)
         if _judge(sizer, job.settings.orders[-1], resources).fits:
             return
         cost = next(

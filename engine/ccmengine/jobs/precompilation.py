@@ -7,7 +7,6 @@ import platform
 import subprocess
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -17,6 +16,7 @@ from ccmengine.clusters import Family, Series, blank_family, make_family
 from ccmengine.core.problem import Factor, Problem, Site, SymmetryOperation, Term, Weights
 from ccmengine.core.settings import Truncation
 from ccmengine.kernels import ThreadPool, cache_directory
+from ccmengine.node.processes import start_python
 from ccmengine.solver import linear_terms
 from ccmengine.tape import Builder, Moves, contact_table, tabulate
 
@@ -33,13 +33,10 @@ def compile_ahead(threads: int) -> None:
     mark = directory / f"{platform.machine()}-{get_host_cpu_name()}-{sys.implementation.cache_tag}.done"
     if mark.exists():
         return
-    engine, silent = str(Path(__file__).parents[2]), subprocess.DEVNULL
-    code = f"import sys; sys.path.insert(0, {engine!r}); import {__name__} as module; module._list_a_chain()"
+    silent = subprocess.DEVNULL
     # It only saves time: whatever fails here is compiled when it is needed.
     with suppress(OSError):
-        helper = subprocess.Popen(
-            [sys.executable, "-P", "-c", code], stdin=silent, stdout=silent, stderr=silent
-        )
+        helper = start_python(_list_a_chain, stdin=silent, stdout=silent, stderr=silent)
         try:
             _build_nothing()
             helper.wait()

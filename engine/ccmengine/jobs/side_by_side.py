@@ -18,7 +18,7 @@ from typing import Protocol
 from ccmengine.core.events import Arrays, Event, InnerStep, Journal, MemoryJournal, Phase, Report
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Resources
-from ccmengine.jobs.estimates.sizes import PROCESS_BYTES, Sizer
+from ccmengine.jobs.estimates import PROCESS_BYTES, Sizer
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.slices import sweeps_of

@@ -23,8 +23,6 @@ from ccmengine.model.materials import form_factor
 from ccmengine.model.model import Model
 from ccmengine.spinwaves import classical_optimum, spin_waves
 
-# Of the largest term. The first keeps a Goldstone mode finite, and the second forgives a rounded angle.
-_LEAST_COST, _UNSTABLE = 1e-14, 1e-4
 # Of the laboratory's momentum from a wave's, in pitches, for each part of the spin.
 _SHIFTS = np.array([0, -1, 1])
 _WHOLE_TURN = 1e-6
@@ -143,23 +141,17 @@ def spin_wave_bands(
     count = np.count_nonzero(cell_entries(model).two_s)
     energies, weights = np.full((2, len(momenta), 3 if model.spiral and in_laboratory else 1, count), np.nan)
     if not model.units:
-        values, signs = classical_optimum(model, values), np.repeat([1, -1], count)
-        waves, probes = (
-            spin_waves(rotate(model, symmetry=False), values),
-            probes_along(model, values, momenta, in_laboratory),
-        )
-        scale, hessians = waves.sizes.max() or 1.0, waves.hessians(probes.phases[:, : model.dimension])
-        for probe, (costs, axes) in enumerate(zip(*np.linalg.eigh(hessians), strict=True)):
-            if costs[0] < -_UNSTABLE * scale:
+        values = classical_optimum(model, values)
+        waves = spin_waves(rotate(model, symmetry=False), values)
+        probes = probes_along(model, values, momenta, in_laboratory)
+        for probe, phases in enumerate(probes.phases[:, : model.dimension]):
+            (levels,), (modes,) = waves.modes(phases[None])
+            if np.isnan(modes).any():
                 continue
-            # Colpa's method: with the Hessian as root root*, the problem is Hermitian.
-            root = axes * np.sqrt(np.maximum(costs, _LEAST_COST * scale))
-            levels, vectors = np.linalg.eigh(root.conj().T @ (signs[:, None] * root))
-            modes = signs[:, None] * (root @ vectors[:, count:]) / np.sqrt(levels[count:])
             bosons = probes.components(probe)[:, :3, :, :2] * np.sqrt(model.two_s)[:, None]
             amplitudes = bosons.swapaxes(2, 3).reshape(-1, 2 * count) @ modes.conj()
             place = probes.steps[probe], probe // len(momenta)
-            energies[place], weights[place] = levels[count:], (np.abs(amplitudes) ** 2).sum(axis=0)
+            energies[place], weights[place] = levels, (np.abs(amplitudes) ** 2).sum(axis=0)
     energies, weights = energies.reshape(len(momenta), -1), weights.reshape(len(momenta), -1)
     ascending = np.argsort(energies, axis=1, kind="stable")
     return np.take_along_axis(energies, ascending, 1), np.take_along_axis(weights, ascending, 1)

@@ -9,7 +9,6 @@ from ccmengine.solver.jacobian import LinearSolution
 from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
 from ccmengine.solver.minimiser import Minimiser, Solution
 from ccmengine.solver.preconditioner import (
-    compile_triangular_solve,
     linear_terms,
     solve_triangular,
     triangle_of,

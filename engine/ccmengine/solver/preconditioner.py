@@ -49,7 +49,7 @@ def linear_terms(family: Family, moves: Moves, pool: ThreadPool) -> Records:
             entries = np.empty(2 * count, _LISTED)
         return entries[:count].copy()
 
-    return pool.joined(pool.map(within, pool.ranges(1, family.size, _COLUMNS_PER_PIECE)))
+    return np.concatenate(pool.map(within, pool.ranges(1, family.size, _COLUMNS_PER_PIECE)))
 
 
 @kernel
@@ -134,11 +134,6 @@ def solve_triangular(
         a.astype(x.dtype, order="C", casting="safe", copy=False) for a in (weights, 1 / diagonal)
     )
     substitute(triangle, as_numbers(-weights), as_numbers(inverse), transposed, as_numbers(x))
-
-
-def compile_triangular_solve(like: Vector) -> None:
-    """Compile the preconditioner for the number type of this example."""
-    solve_triangular(triangle_of(np.zeros(0, _LISTED), len(like)), like, like, False, like.copy())
 
 
 @kernel

@@ -10,9 +10,10 @@ import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.model.expressions import Values
+from ccmengine.model.hamiltonian.algebra import classical_factor, tensor_norm
 from ccmengine.model.hamiltonian.couplings import AXES, GENERATORS, conserved_axes, couplings_at
-from ccmengine.model.hamiltonian.multipoles import classical_factor, tensor_norm
-from ccmengine.model.hamiltonian.state import home_directions, rotation, turns, unit_vector
+from ccmengine.model.hamiltonian.frames import home_directions, rotation, turns
+from ccmengine.model.lattice.geometry import unit_vector
 from ccmengine.model.lattice.supercells import Supercell
 from ccmengine.model.model import Model
 from ccmengine.spinwaves.zone import affordable_grid, lowest_eigenvalue

@@ -18,8 +18,8 @@ import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.model.hamiltonian.couplings import AXES
-from ccmengine.model.hamiltonian.state import normalised, rotation, unit_vector
-from ccmengine.model.lattice.geometry import lattice_vectors
+from ccmengine.model.hamiltonian.frames import rotation
+from ccmengine.model.lattice.geometry import lattice_vectors, unit_vector
 from ccmengine.model.lattice.supercells import Supercell, supercells
 from ccmengine.model.model import Model, once_per_model
 from ccmengine.spinwaves.classical import ClassicalEnergy, classical_energy, state_energy
@@ -363,7 +363,7 @@ def _descend(
         slopes = np.hstack([torques.reshape(len(points), -1), twists if is_spiral else np.zeros_like(turns)])
         return values * energy.size / energy.scale, slopes / energy.scale
 
-    points = np.array([[*normalised(each.spins).ravel(), *each.turn] for each in starts])
+    points = np.array([[*unit_vector(each.spins).ravel(), *each.turn] for each in starts])
     heights, points = _minimise(landscape, points, tolerance)
     spins, _, turns = unpacked(points)
     lowest_first = np.argsort((heights - heights.min()).round(7), kind="stable")

@@ -8,19 +8,18 @@ from itertools import islice
 
 import numpy as np
 
-from ccmengine.checks import check_job, check_model
+from ccmengine.checks import check_job
 from ccmengine.core.arrays import Indices
 from ccmengine.core.errors import InputError
 from ccmengine.core.problem import Site
 from ccmengine.core.settings import Measure
 from ccmengine.model.expressions import names_in
-from ccmengine.model.hamiltonian.couplings import couplings_at
-from ccmengine.model.hamiltonian.general_values import general_points
+from ccmengine.model.files.validation import check_model
+from ccmengine.model.hamiltonian.couplings import couplings_at, general_points
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.bonds import connected_pieces
 from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair
-from ccmengine.model.lattice.momenta import with_path_chosen
 from ccmengine.model.lattice.space_group import lattice_operations
 from ccmengine.model.lattice.supercells import Supercell, in_supercell
 from ccmengine.model.model import Job, Model, Unit
@@ -105,7 +104,7 @@ def job_in_state(job: Job, model: Model) -> Job:
     found = Job(model, job.settings)
     check_model(model)
     check_job(found)
-    return with_path_chosen(with_locale_chosen(found))
+    return with_locale_chosen(found)
 
 
 def search_point(job: Job) -> dict[str, float]:

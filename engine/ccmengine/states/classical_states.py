@@ -9,13 +9,18 @@ from itertools import count
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.model.expressions import Expression
+from ccmengine.model.expressions import Expression, exact_number, reduced_rows, sum_text
 from ccmengine.model.hamiltonian.couplings import AXES
-from ccmengine.model.hamiltonian.state import rotation, unit_vector
-from ccmengine.model.lattice.geometry import cartesian_momenta, home_positions, lattice_vectors, separations
-from ccmengine.model.lattice.linear_forms import exact_number, reduced_rows, sum_text
+from ccmengine.model.hamiltonian.frames import rotation
+from ccmengine.model.lattice.geometry import (
+    cartesian_momenta,
+    home_positions,
+    lattice_vectors,
+    neighbour_shells,
+    separations,
+    unit_vector,
+)
 from ccmengine.model.lattice.momenta import components_text, rlu_text
-from ccmengine.model.lattice.shells import neighbour_shells
 from ccmengine.model.lattice.supercells import in_supercell
 from ccmengine.model.model import Model, Spiral
 from ccmengine.spinwaves import ClassicalEnergy, Minimum

@@ -9,7 +9,7 @@ from ccmengine.writers.report import (
     report_text,
     results_table,
     scan_table,
-    telling_zeros,
+    shown_zeros,
     unbounded_notes,
     zero_notes,
 )

@@ -11,7 +11,7 @@ from ccmengine.analysis import (
     DEFAULT_FIT,
     Extrapolation,
     Fit,
-    Results,
+    RunData,
     band_limits,
     compare_runs,
     extrapolate,
@@ -73,13 +73,13 @@ Record = Mapping[str, Any]
 
 
 def export_text(
-    results: Results,
+    results: RunData,
     format: str,
     fit: Fit = DEFAULT_FIT,
     table: str = "points",
     at: float | None = None,
     scanned: float | None = None,
-    others: Sequence[Results] = (),
+    others: Sequence[RunData] = (),
     width: object = None,
 ) -> str:
     """The text of an export. `table` chooses what a CSV holds, and `at` and `scanned` the point of a table or a map.
@@ -105,12 +105,12 @@ def export_text(
     return csv_text(_table(results, table, records, without=["momentum"]))
 
 
-def point_records(results: Results) -> list[dict[str, Any]]:
+def point_records(results: RunData) -> list[dict[str, Any]]:
     """The rows of the table of points, by the CSV's keys."""
     return list(_table(results, "points", _records(results, DEFAULT_FIT, "points")).records())
 
 
-def _check(results: Results, format: str, table: str, others: Sequence[Results]) -> None:
+def _check(results: RunData, format: str, table: str, others: Sequence[RunData]) -> None:
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}", key="format")
     if table not in TABLES:
@@ -132,7 +132,7 @@ def _check(results: Results, format: str, table: str, others: Sequence[Results])
         raise InputError("this run has no spectrum; resume it with --measure spectrum", key="table")
 
 
-def _toml(results: Results, fit: Fit) -> str:
+def _toml(results: RunData, fit: Fit) -> str:
     run = {"version": __version__} | {key: x for key, x in results.run_info.items() if x is not None}
     run["hamiltonian"], run["conventions"] = hamiltonian_text(results.job.model), CONVENTIONS
     run |= {"lattice": lattice_text(results.job)} | ({"notes": list(results.notes)} if results.notes else {})
@@ -146,7 +146,7 @@ def _toml(results: Results, fit: Fit) -> str:
     return "".join(blocks)
 
 
-def _table(results: Results, name: str, records: Iterable[Record], without: Collection[str] = ()) -> Table:
+def _table(results: RunData, name: str, records: Iterable[Record], without: Collection[str] = ()) -> Table:
     """Lay records out in the columns of a table. This is the one place where names that clash are told apart."""
     states, model = results.states or [results], results.job.model
     owners = [results] if name in PHASE_TABLES else states
@@ -183,7 +183,7 @@ def _free_key(column: str, parameters: Collection[str]) -> str:
     return _free_key(column + "_", parameters) if column in parameters else column
 
 
-def _records(results: Results, fit: Fit, table: str) -> Iterator[Record]:
+def _records(results: RunData, fit: Fit, table: str) -> Iterator[Record]:
     """The records of any table that needs no more than a run and a fit. A phase diagram has those of each state."""
     if table == "phases":
         yield from (vars(point) | {"doubt": point.doubt} for point in phase_diagram_of(results, fit)[0])
@@ -196,7 +196,7 @@ def _records(results: Results, fit: Fit, table: str) -> Iterator[Record]:
             yield from ({**names, **record} for record in records)
 
 
-def _points(results: Results, _: Fit) -> Iterator[Record]:
+def _points(results: RunData, _: Fit) -> Iterator[Record]:
     for point in results.ordered_points:
         numbers = {name: x for name, x in point.values.items() if name not in results.job.model.optimise}
         numbers |= {"residual": nan if point.residual is None else point.residual, "seconds": point.seconds}
@@ -206,11 +206,11 @@ def _points(results: Results, _: Fit) -> Iterator[Record]:
         yield vars(point) | finite | remarks | {"parameters": parameters}
 
 
-def _folds(results: Results, _: Fit) -> Iterable[Record]:
+def _folds(results: RunData, _: Fit) -> Iterable[Record]:
     return map(vars, sorted(results.critical_points, key=lambda x: (x.order, x.scanned or 0.0, x.value)))
 
 
-def _extrapolations(results: Results, fit: Fit) -> Iterator[Record]:
+def _extrapolations(results: RunData, fit: Fit) -> Iterator[Record]:
     """The limits of all quantities. The column of an optimised parameter holds the limit of its optimum."""
     entries, count = extrapolate(results, fit), len(results.quantities)
     for start in range(0, len(entries), count):
@@ -224,7 +224,7 @@ def _limit(entry: Extrapolation) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if value != ""}
 
 
-def _modes(results: Results, _: Fit) -> Iterator[Record]:
+def _modes(results: RunData, _: Fit) -> Iterator[Record]:
     for point in results.ordered_points:
         parameters = results.given_parameters(point) | results.optima_of(point)
         head = {"scheme": point.scheme, "order": point.order, "parameters": parameters}
@@ -233,11 +233,11 @@ def _modes(results: Results, _: Fit) -> Iterator[Record]:
             yield head | vars(mode) | _momentum(results, mode.step) | doubts
 
 
-def _bands(results: Results, fit: Fit) -> Iterable[Record]:
+def _bands(results: RunData, fit: Fit) -> Iterable[Record]:
     return (_limit(entry) | _momentum(results, entry.step or 0) for entry in band_limits(results, fit))
 
 
-def _momentum(results: Results, step: int) -> dict[str, Any]:
+def _momentum(results: RunData, step: int) -> dict[str, Any]:
     path, momentum = results.path, results.path.momenta[step].tolist()
     record = {"momentum": momentum, "distance": path.distances[step], "label": path.labels.get(step)}
     if cell := results.job.settings.spectrum.cell:
@@ -245,7 +245,7 @@ def _momentum(results: Results, step: int) -> dict[str, Any]:
     return record | dict(zip(("kx", "ky", "kz"), momentum, strict=True))
 
 
-def _map(results: Results, at: float | None, width: object) -> Iterator[Record]:
+def _map(results: RunData, at: float | None, width: object) -> Iterator[Record]:
     found, parameters = intensity_map(results, at, width), results.given_parameters(mapped_point(results, at))
     head = {"scheme": found.scheme, "parameters": parameters, "width": found.width}
     for distance, column in zip(found.distances.tolist(), found.intensity.tolist(), strict=True):
@@ -253,14 +253,14 @@ def _map(results: Results, at: float | None, width: object) -> Iterator[Record]:
             yield head | {"distance": distance, "energy": energy, "intensity": intensity}
 
 
-def _compared(runs: Mapping[str, Results], fit: Fit, table: str) -> Iterator[Record]:
+def _compared(runs: Mapping[str, RunData], fit: Fit, table: str) -> Iterator[Record]:
     found = compare_runs(runs, fit)
     for record in map(vars, found.crossings if table == "energy-crossings" else found.differences):
         sides = record.keys() & {"lower", "upper", "first", "second"}
         yield record | {f"{side}_model": runs[record[side]].job.model.name for side in sides}
 
 
-_OF_ONE_STATE: dict[str, Callable[[Results, Fit], Iterable[Record]]] = {
+_OF_ONE_STATE: dict[str, Callable[[RunData, Fit], Iterable[Record]]] = {
     "points": _points,
     "critical-points": _folds,
     "extrapolations": _extrapolations,

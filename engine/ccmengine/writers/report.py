@@ -13,7 +13,7 @@ from ccmengine.analysis import (
     Extrapolation,
     Fit,
     PhasePoint,
-    Results,
+    RunData,
     ZeroCrossing,
     doubt,
     extrapolate,
@@ -48,7 +48,7 @@ _MOST_ORDERS = 4  # that have a column each
 _NONE = "none: no candidate holds. Its order is lost, its solution has ended, or a state without order lies lower."
 
 
-def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
+def report_text(results: RunData, fit: Fit = DEFAULT_FIT) -> str:
     """The Hamiltonian and the lattice, a table per quantity if there is a sweep, the paper's table and any spectrum.
 
     A scan has its boundaries first, and the rest for one slice.
@@ -57,7 +57,7 @@ def report_text(results: Results, fit: Fit = DEFAULT_FIT) -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
-def _blocks(results: Results, fit: Fit) -> Iterator[Table | str | None]:
+def _blocks(results: RunData, fit: Fit) -> Iterator[Table | str | None]:
     preamble = f"{hamiltonian_text(results.job.model)}\n{CONVENTIONS}\n{lattice_text(results.job)}"
     yield wrapped(map(printable, preamble.splitlines()))
     if results.states:
@@ -74,13 +74,13 @@ def _blocks(results: Results, fit: Fit) -> Iterator[Table | str | None]:
     yield spectrum_table(results, fit)
 
 
-def _sweep_blocks(results: Results, fit: Fit) -> Iterator[Table | str]:
+def _sweep_blocks(results: RunData, fit: Fit) -> Iterator[Table | str]:
     """A table along the sweep for each quantity, and then the notes of them all."""
     values, solved = results.parameter_values, sorted({point.order for point in results.points})
     shown = list(dict.fromkeys((*values[:: ceil(len(values) / _MOST_ROWS)], values[-1])))
     orders, extrapolated = solved[-_MOST_ORDERS:], {}
     header = (str(results.parameter), *map(results.label, orders), "Extrapolated")
-    for quantity in results.telling_quantities:
+    for quantity in results.shown_quantities:
         if quantity != "lieb_mattis":
             limits = limits_along(results, fit, quantity)
             rows = [_sweep_row(results, x, orders, limits[x]) for x in shown]
@@ -99,7 +99,7 @@ def _sweep_blocks(results: Results, fit: Fit) -> Iterator[Table | str]:
     yield wrapped(notes)
 
 
-def _sweep_row(results: Results, position: float, orders: Sequence[int], limit: Extrapolation) -> Row:
+def _sweep_row(results: RunData, position: float, orders: Sequence[int], limit: Extrapolation) -> Row:
     scale, cells = results.scale(limit.quantity), dict.fromkeys(orders, MISSING)
     for point in results.groups[position]:
         is_solved = point.status == "converged"
@@ -139,9 +139,9 @@ def _by_stretch(parameter: str, remarks: Mapping[float, list[str]]) -> list[str]
     return notes
 
 
-def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table:
+def results_table(results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table:
     """The paper's table at one parameter point: a row per order, then the extrapolation and any reference."""
-    points, quantities = results.points_at(at), results.telling_quantities
+    points, quantities = results.points_at(at), results.shown_quantities
     critical = list(dict.fromkeys(fold.parameter for fold in results.critical_points))
     header = ("", "N_F", *(_heading(results, name) for name in quantities), *(f"{x}_c" for x in critical))
     rows, notes = [_order_row(results, point, critical) for point in points], _point_notes(points)
@@ -157,7 +157,7 @@ def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = N
         cells = ("Extrapolated", MISSING, *(texts.get(name, MISSING) for name in quantities), *ends)
         rows.append(Row(cells, "extrapolated"))
         notes += fit_notes(results, (*limits, *(x for x in folds if len(x.orders) > 1)))
-        notes += zero_notes(zero for alike in telling_zeros(results, fit).values() for zero in alike)
+        notes += zero_notes(zero for alike in shown_zeros(results, fit).values() for zero in alike)
         for known in references_at(results.job.model, results.parameters_of(points[0])):
             texts = {x: fixed(y, known.decimals.get(x, 8), results.scale(x)) for x, y in known.values.items()}
             values = (texts.get(name, MISSING) for name in quantities)
@@ -169,15 +169,15 @@ def results_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = N
     return Table(header, rows, title, (*notes, *results.notes), results.warnings, symbols)
 
 
-def _order_row(results: Results, point: Point, critical: list[str]) -> Row:
-    values = [_value_text(point, name, results.scale(name)) for name in results.telling_quantities]
+def _order_row(results: RunData, point: Point, critical: list[str]) -> Row:
+    values = [_value_text(point, name, results.scale(name)) for name in results.shown_quantities]
     if point.status != "converged":
         values[0] = point.status
     folds = (_folds_text(results, parameter, point.order) for parameter in critical)
     return Row((point.scheme, str(point.n_f), *values, *folds))
 
 
-def _folds_text(results: Results, parameter: str, order: int) -> str:
+def _folds_text(results: RunData, parameter: str, order: int) -> str:
     folds = (x for x in results.critical_points if (x.parameter, x.order) == (parameter, order))
     return _listed(fixed(fold.value, 5, results.scale(parameter)) for fold in folds)
 
@@ -186,7 +186,7 @@ def _listed(texts: Iterable[str]) -> str:
     return ", ".join(texts) or MISSING
 
 
-def _heading(results: Results, quantity: str) -> str:
+def _heading(results: RunData, quantity: str) -> str:
     return quantity if quantity in results.job.model.optimise else symbol(quantity)
 
 
@@ -226,7 +226,7 @@ def point_note(point: Point) -> str:
     return f"{note}." if note else ""
 
 
-def fit_notes(results: Results, limits: Sequence[Extrapolation]) -> list[str]:
+def fit_notes(results: RunData, limits: Sequence[Extrapolation]) -> list[str]:
     """How these extrapolations were made, and why any has no value."""
     methods = _shared_notes((symbol(limit.quantity), _method(limit)) for limit in limits)
     notes = [f"{names} {method}." for names, method in methods]
@@ -250,11 +250,11 @@ def _method(limit: Extrapolation) -> str:
     return "; ".join(filter(None, (text, note_without(limit, Doubt.NO_ORDER, Doubt.FREE_ANGLE))))
 
 
-def telling_zeros(results: Results, fit: Fit) -> dict[str, list[ZeroCrossing]]:
+def shown_zeros(results: RunData, fit: Fit) -> dict[str, list[ZeroCrossing]]:
     """The zero crossings worth showing, by a heading such as "M = 0". Equivalent sites share one."""
     zeros: dict[str, list[ZeroCrossing]] = {}
     for zero in zero_crossings(results, fit):
-        if zero.quantity.removeprefix(INVERSE) in results.telling_quantities:
+        if zero.quantity.removeprefix(INVERSE) in results.shown_quantities:
             zeros.setdefault(f"{symbol(zero.quantity)} = 0", []).append(zero)
     return zeros
 
@@ -274,9 +274,9 @@ def _zero_text(zero: ZeroCrossing) -> str:
     return f"{value} +- {zero.uncertainty:.2g} ({cause})"
 
 
-def scan_table(results: Results, fit: Fit = DEFAULT_FIT) -> Table:
+def scan_table(results: RunData, fit: Fit = DEFAULT_FIT) -> Table:
     """The boundaries of a scan: a row for each of its values, with the folds and the zero crossings there."""
-    swept, zeros, slices = str(results.parameter), telling_zeros(results, fit), results.slices
+    swept, zeros, slices = str(results.parameter), shown_zeros(results, fit), results.slices
     scale = results.scale(swept)
     columns = {str(results.scanned): [f"{value:.10g}" for value in slices]}
     columns["Sound"] = [_sound_share(own.points) for own in slices.values()]
@@ -304,7 +304,7 @@ def _sound_share(points: Sequence[Point]) -> str:
     return f"{sum(point.status == 'converged' and not point.doubt for point in points)}/{len(points)}"
 
 
-def unbounded_notes(results: Results, fit: Fit) -> list[str]:
+def unbounded_notes(results: RunData, fit: Fit) -> list[str]:
     """Why a slice has no zero crossing, so that a lack of evidence is not taken for order."""
     bounded = {zero.scanned for zero in zero_crossings(results, fit)}
     whys = ((f"{x:g}", _why_unbounded(own, fit)) for x, own in results.slices.items() if x not in bounded)
@@ -313,7 +313,7 @@ def unbounded_notes(results: Results, fit: Fit) -> list[str]:
     ]
 
 
-def _why_unbounded(results: Results, fit: Fit) -> str:
+def _why_unbounded(results: RunData, fit: Fit) -> str:
     settings, limits = results.job.settings, extrapolate(results, fit, ["m"])
     if len(results.points) < len(settings.orders) * settings.points_per_order:
         return "the sweep is not finished"
@@ -327,7 +327,7 @@ def _why_unbounded(results: Results, fit: Fit) -> str:
     return f"the extrapolated M is {'above' if max(values) > 0 else 'not above'} zero wherever it exists"
 
 
-def phase_tables(results: Results, fit: Fit, scanned: float | None = None) -> list[Table]:
+def phase_tables(results: RunData, fit: Fit, scanned: float | None = None) -> list[Table]:
     """The boundaries of a phase diagram, if it has any, and then the points of one slice."""
     points, boundaries = phase_diagram_of(results, fit)
     swept, title, rows = str(results.parameter), printable(results.job.model.name), []
@@ -359,7 +359,7 @@ def _phase_row(point: PhasePoint, swept: str, scale: float) -> Row:
     return Row((f"{point.parameters[swept]:.10g}", printable(point.state), *numbers, point.doubt))
 
 
-def _candidates_text(results: Results) -> str:
+def _candidates_text(results: RunData) -> str:
     texts = []
     for number, job in enumerate(results.job.candidates, 1):
         spans = ", ".join(f"{span.parameter} = {span.start:g} to {span.stop:g}" for span in job.varied)

@@ -13,7 +13,7 @@ from ccmengine.analysis import (
     Array,
     Extrapolation,
     Fit,
-    Results,
+    RunData,
     band_limits_at,
     mode_doubts,
     spin_waves_at,
@@ -33,7 +33,7 @@ _USUAL_WIDTH = 0.04  # of the highest energy
 _FULL_WIDTH = np.sqrt(8 * np.log(2))  # of a Gaussian at half its height, in standard deviations
 
 
-def spectrum_table(results: Results, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table | None:
+def spectrum_table(results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table | None:
     """A row for each band at each corner, at one point. Degenerate bands share one and add their weights."""
     points = results.points_at(at)
     shown = [point for point in points if point.modes][-_MOST_ORDERS:]
@@ -76,7 +76,7 @@ def _energy_text(point: Point, mode: Mode | None, scale: float) -> str:
     return marked(fixed(mode.energy, _DECIMALS, scale), point.doubt or mode_doubts(mode)) if mode else MISSING
 
 
-def _powder_table(results: Results, points: Sequence[Point]) -> Table:
+def _powder_table(results: RunData, points: Sequence[Point]) -> Table:
     scale, count, rows = results.scale(MODE_ENERGY), len(results.path.momenta), []
     for point in points:
         energies = [mode.energy for mode in point.modes]
@@ -89,7 +89,7 @@ def _powder_table(results: Results, points: Sequence[Point]) -> Table:
     return Table(("", "Lowest energy", "Highest", "Mean intensity"), rows, title, notes)
 
 
-def momentum_text(results: Results, step: int) -> str:
+def momentum_text(results: RunData, step: int) -> str:
     """A momentum of the path: the name of a corner, or else its components."""
     path, cell = results.path, results.job.settings.spectrum.cell
     if cell:
@@ -99,7 +99,7 @@ def momentum_text(results: Results, step: int) -> str:
     return path.labels.get(step) or f"({', '.join(f'{x:.4g}' for x in shown)})"
 
 
-def momentum_notes(results: Results) -> list[str]:
+def momentum_notes(results: RunData) -> list[str]:
     turning = [_TURNING] if results.turns_with_spins else []
     return [corners_text(results.job), *turning] if results.path.labels else []
 
@@ -142,7 +142,7 @@ class IntensityMap:
     intensity: Array
 
 
-def mapped_point(results: Results, at: float | None) -> Point:
+def mapped_point(results: RunData, at: float | None) -> Point:
     """The point whose spectrum a map shows, which is the highest order that has one."""
     points = [point for point in results.points_at(at) if point.modes]
     if results.turns_with_spins:
@@ -158,7 +158,7 @@ def mapped_point(results: Results, at: float | None) -> Point:
     raise InputError(cause, key="plot")
 
 
-def intensity_map(results: Results, at: float | None = None, width: object = None) -> IntensityMap:
+def intensity_map(results: RunData, at: float | None = None, width: object = None) -> IntensityMap:
     point, spectrum = mapped_point(results, at), results.job.settings.spectrum
     lowest, highest = (pick(mode.energy for mode in point.modes) for pick in (min, max))
     highest = max(highest, 1e-3 * results.scale(MODE_ENERGY))

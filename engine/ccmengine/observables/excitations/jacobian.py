@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, bloch_lanes, distinct_labels
+from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, bloch_lanes
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.kernels import ThreadPool, single_precision
 from ccmengine.observables.excitations.davidson import positive_diagonal, shifted
@@ -26,7 +26,7 @@ class BlochEquations:
         terms = terms[family.numbers[terms["column"]] < len(family.varying)]
         # The preconditioner takes each part in each cell as a part of its own.
         parts = int(terms["part"].max(initial=0)) + 1
-        labels, numbers = distinct_labels((terms["row"] >> 32) * parts + terms["part"])
+        labels, numbers = np.unique((terms["row"] >> 32) * parts + terms["part"], return_inverse=True)
         self._anchors, self._parts = np.divmod(labels, parts)
         terms["part"] = numbers
         for name in ("row", "column"):

@@ -6,9 +6,8 @@ import numpy as np
 
 from ccmengine.core.arrays import Vector
 from ccmengine.observables.excitations.bands import DENSE_LIMIT
-from ccmengine.observables.excitations.bloch_jacobian import BlochMatrix, Linearisation
-from ccmengine.observables.excitations.davidson import Goal
-from ccmengine.observables.excitations.searches import noise, point_key, search
+from ccmengine.observables.excitations.davidson import Goal, noise, point_key, search
+from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation
 from ccmengine.solver import Checkpoint
 from ccmengine.spinwaves import minimise_over_zone, zone_grid
 

@@ -6,11 +6,11 @@ from math import inf
 
 from ccmengine.core.doubts import barring
 from ccmengine.core.errors import InputError
+from ccmengine.core.events import MemoryJournal
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources, Settings
 from ccmengine.measurements import ENERGY
 from ccmengine.model import Job, suggestion
-from ccmengine.runs.store.journal import MemoryJournal
 from ccmengine.runs.workers.solver_calls import calculate
 from ccmengine.spinwaves import TIED
 from ccmengine.states import (
