@@ -18,9 +18,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.calibration_series import Case, solved_cases
-from ccmengine.analysis import Array, Fit, RunData, extrapolate
 from ccmengine.analysis.auto import TUNED, Constants, Evidence, Kind, in_sites, posterior, weigh, within_range
-from ccmengine.analysis.limits import kind_of
+from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.limits import extrapolate, kind_of
+from ccmengine.analysis.results import RunData
+from ccmengine.analysis.traits import Array
 from ccmengine.core.text import with_uncertainty
 from ccmengine.measurements.measurements import symbol
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ccmengine.analysis import references_at
+from ccmengine.analysis.references import references_at
 from ccmengine.core.doubts import stored_doubts
 from ccmengine.core.records import Point
 from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.model import Job
+from ccmengine.model.model import Job
 from ccmengine.writers.report import parameters_text
 
 MODELS = Path(__file__).with_name("calibration_models.toml")
@@ -56,7 +56,8 @@ def _exact(job: Job) -> dict[str, tuple[float, float]]:
 
 def solve(job: Job) -> list[Point]:
     from ccmengine.core.events import MemoryJournal
-    from ccmengine.runs import calculate, default_resources
+    from ccmengine.runs.workers.resources import default_resources
+    from ccmengine.runs.workers.solver_calls import calculate
 
     journal = MemoryJournal()
     calculate(job, default_resources(), journal)

@@ -17,7 +17,7 @@ from typing import Any
 from unittest.mock import patch
 
 import ccmtui
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels.threads import ThreadPool
 
 
 class Schedule:

@@ -8,8 +8,9 @@ from benchmarks.timing import time_run
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.model import Job, rotate
 from ccmengine.model.files.presets import preset_names
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.model import Job
 
 _OPTIMISED = (("square-field", 8), ("triangular-spiral", 7), ("triangular-field-v", 7))
 

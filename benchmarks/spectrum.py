@@ -13,7 +13,7 @@ from benchmarks.timing import time_run
 from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
 from ccmengine.jobs.estimates import estimate
-from ccmengine.model import momentum_path
+from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.runs.workers.resources import default_resources
 
 

@@ -15,7 +15,8 @@ from unittest.mock import patch
 
 import ccmtui
 from benchmarks.run import TARGETS, by_name, print_header, print_row
-from ccmengine.clusters import Family, Series
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.series import Series
 from ccmengine.jobs.plan import Plan
 from ccmengine.tape.blocks import Blocks
 

@@ -39,17 +39,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import (
-        Comparison,
-        EnergyCrossing,
-        EnergyDifference,
-        Extrapolation,
-        PhaseBoundary,
-        PhasePoint,
-        ZeroCrossing,
-    )
+    from ccmengine.analysis.comparison import Comparison, EnergyCrossing, EnergyDifference
+    from ccmengine.analysis.limits import Extrapolation
+    from ccmengine.analysis.phases import PhaseBoundary, PhasePoint
+    from ccmengine.analysis.zeros import ZeroCrossing
     from ccmengine.core.records import CriticalPoint, Mode, Point
-    from ccmengine.writers import IntensityMap
+    from ccmengine.writers.spectra import IntensityMap
     from ccmtui._api import Result, State, import_crystal, open_run, phases, presets, solve, states
 else:
     # Every command imports this package, and most need none of what the API loads.

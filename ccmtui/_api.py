@@ -10,53 +10,39 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ccmengine.analysis import (
-    Comparison,
-    Extrapolation,
-    Fit,
-    PhaseBoundary,
-    PhasePoint,
-    RunData,
-    ZeroCrossing,
-    band_limits,
-    compare_runs,
-    extrapolate,
-    fold_limits,
-    lettered,
-    phase_diagram_of,
-    results_from,
-    results_of,
-    zero_crossings,
-)
-from ccmengine.analysis import EnergyCrossing as EnergyCrossing
-from ccmengine.analysis import EnergyDifference as EnergyDifference
-from ccmengine.checks import model_warnings
+from ccmengine.analysis.bands import band_limits
+from ccmengine.analysis.comparison import Comparison, compare_runs, lettered
+from ccmengine.analysis.comparison import EnergyCrossing as EnergyCrossing
+from ccmengine.analysis.comparison import EnergyDifference as EnergyDifference
+from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.limits import Extrapolation, extrapolate, fold_limits
+from ccmengine.analysis.phases import PhaseBoundary, PhasePoint, phase_diagram_of
+from ccmengine.analysis.results import RunData
+from ccmengine.analysis.run_results import results_from, results_of
+from ccmengine.analysis.zeros import ZeroCrossing, zero_crossings
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import CcmError, InputError, ResourceError
 from ccmengine.core.events import MemoryJournal, Report
 from ccmengine.core.records import CriticalPoint, Point
 from ccmengine.core.records import Mode as Mode
 from ccmengine.core.settings import Resources
-from ccmengine.inputs import job_to_table
-from ccmengine.model import Job, crystal_model, preset_names
+from ccmengine.inputs.job_files import job_to_table
+from ccmengine.model.files.cif import crystal_model
+from ccmengine.model.files.presets import preset_names
+from ccmengine.model.model import Job
 from ccmengine.node.memory import spare_address_space
-from ccmengine.runs import (
-    BAD_INPUT,
-    NO_RESOURCES,
-    Outcome,
-    admit_new,
-    calculate,
-    create_run,
-    find_run,
-    in_order,
-    ranked_states,
-    refuse_if_too_large,
-    save_text,
-    supervise,
-    timestamp,
-    with_state,
-)
-from ccmengine.states import with_candidates, without_state
-from ccmengine.writers import IntensityMap, export_text, intensity_map, point_records, report_text
+from ccmengine.runs.attempts import BAD_INPUT, NO_RESOURCES, Outcome
+from ccmengine.runs.directory import find_run, save_text, timestamp
+from ccmengine.runs.result_log import in_order
+from ccmengine.runs.workers.control import admit_new, create_run
+from ccmengine.runs.workers.solver_calls import calculate, refuse_if_too_large
+from ccmengine.runs.workers.state_choice import ranked_states, with_state
+from ccmengine.runs.workers.supervisor import supervise
+from ccmengine.states.candidates import without_state
+from ccmengine.states.stretches import with_candidates
+from ccmengine.writers.exports import export_text, point_records
+from ccmengine.writers.report import report_text
+from ccmengine.writers.spectra import IntensityMap, intensity_map
 from ccmtui._cli.options import job_from, read_fit, take_resources
 from ccmtui._cli.progress import Progress
 

@@ -12,34 +12,30 @@ import ccmengine
 import ccmtui
 from ccmtui._app.textual_internals import keep_escape_apart
 
-ENGINE = Path(ccmengine.__file__).parent
-NEAR_MODEL = ("spinwaves", "measurements", "checks", "states", "inputs")  # which may use any module of model
+SOURCES = [path for package in (ccmengine, ccmtui) for path in Path(package.__file__).parent.rglob("*.py")]
 
 
-def test_packages_use_each_other_only_through_their_faces():
+def test_no_module_uses_a_private_name_of_another():
     reached = [
-        f"{path.relative_to(ENGINE)} imports {node.module}"
-        for path in ENGINE.rglob("*.py")
+        f"{path.name} imports {alias.name} from {node.module}"
+        for path in SOURCES
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom)
-        and len(names := node.module.split(".")) > 2
-        and names[0] == "ccmengine"
-        and names[1] not in ("core", "node")  # these have no face, so that a command loads only what it needs
-        and names[1] != path.relative_to(ENGINE).parts[0]
-        and not (names[1] == "model" and path.relative_to(ENGINE).parts[0] in NEAR_MODEL)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(("ccmengine.", "ccmtui."))
+        for alias in node.names
+        if alias.name.startswith("_")
     ]
     assert reached == []
 
 
 def test_runs_and_their_analysis_load_neither_numba_nor_scipy():
-    program = "import sys, ccmengine.writers, ccmengine.runs; print({'numba', 'scipy'} & sys.modules.keys())"
+    program = "import sys, ccmengine.writers.exports, ccmengine.runs.workers.control;"
+    program += "print({'numba', 'scipy'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 
 def test_private_parts_of_numba_and_textual_are_used_from_one_module_each():
     private = re.compile(r"\b(numba\.core|textual\.drivers|textual(\.\w+)*\._)")
-    sources = [*ENGINE.rglob("*.py"), *Path(ccmtui.__file__).parent.rglob("*.py")]
-    users = {path.name for path in sources if private.search(path.read_text())}
+    users = {path.name for path in SOURCES if private.search(path.read_text())}
     assert users == {"numba_internals.py", "textual_internals.py"}
 
 

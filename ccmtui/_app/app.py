@@ -22,7 +22,7 @@ from ccmtui._app.theme import DARK, MUTED, PALETTE, TERMINAL
 from ccmtui._app.widgets import LEAST_SIZE, KeyBar, TabBar, TooSmall
 
 if TYPE_CHECKING:
-    from ccmengine.runs import Run
+    from ccmengine.runs.directory import Run
 
 PANES = {
     "models": "Pick a model and edit its parameters and spins",
@@ -90,7 +90,7 @@ class CcmApp(BaseApp):
         if self._first_run is None:
             await self.action_show("models")
             return
-        from ccmengine.runs import register
+        from ccmengine.runs.directory import register
 
         await self.open_run(register(self._first_run))
 

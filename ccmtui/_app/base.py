@@ -11,7 +11,7 @@ from ccmtui._app.text import clean, describe_error, notice, title
 from ccmtui._app.widgets import Picture
 
 if TYPE_CHECKING:
-    from ccmengine.runs import Run
+    from ccmengine.runs.directory import Run
     from ccmtui._app.run_form import Setup
     from ccmtui._app.run_watcher import RunView, RunWatcher
 

@@ -11,8 +11,8 @@ from ccmengine.core.events import Phase
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import count_text, duration_text, size_text
-from ccmengine.model import Job
-from ccmengine.runs import EstimateStream
+from ccmengine.model.model import Job
+from ccmengine.runs.workers.estimator import EstimateStream
 from ccmtui._app.background import Background
 from ccmtui._app.plots import figure_lines
 from ccmtui._app.text import columns, describe_error, plain

@@ -7,9 +7,11 @@ from pathlib import Path
 from rich.text import Text
 
 from ccmengine.core.errors import InputError
-from ccmengine.inputs import apply_options, job_from_table, job_to_toml
-from ccmengine.model import COMMON_LATTICES, COMMON_PARAMETERS, common_table, crystal_model
-from ccmengine.runs import save_text, user_path
+from ccmengine.inputs.job_files import job_from_table, job_to_toml
+from ccmengine.inputs.options import apply_options
+from ccmengine.model.files.cif import crystal_model
+from ccmengine.model.files.presets import COMMON_LATTICES, COMMON_PARAMETERS, common_table
+from ccmengine.runs.directory import save_text, user_path
 from ccmtui._app.forms import Ask, Field
 from ccmtui._app.text import plain
 from ccmtui._app.theme import MUTED

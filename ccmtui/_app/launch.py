@@ -51,7 +51,7 @@ def _load_blas_on_one_thread() -> None:
 
 def _live_runs_text() -> str:
     """The commands that return to the runs that are still going."""
-    from ccmengine.runs import command_for, list_runs
+    from ccmengine.runs.directory import command_for, list_runs
     from ccmtui._app.text import clean
 
     commands = [

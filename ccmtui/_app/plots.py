@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from rich.text import Text
 
-from ccmengine.analysis import RunData
+from ccmengine.analysis.results import RunData
 from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
 from ccmtui._figures.plots import build_figure, plot_choices, unfitted_sweep
 from ccmtui._figures.terminal import render

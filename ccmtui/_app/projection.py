@@ -12,21 +12,20 @@ import numpy as np
 from rich.text import Text
 
 from ccmengine.core.problem import Site
-from ccmengine.model import (
+from ccmengine.model.hamiltonian.frames import spin_directions
+from ccmengine.model.hamiltonian.locales import coupling_sizes
+from ccmengine.model.lattice.bonds import locale_graph, unit_outlines
+from ccmengine.model.lattice.geometry import (
     HOME,
     Floats,
-    Model,
     Pair,
     as_cell,
-    coupling_sizes,
     home_positions,
     lattice_vectors,
-    locale_graph,
     moved,
     site_position,
-    spin_directions,
-    unit_outlines,
 )
+from ccmengine.model.model import Model
 
 Spot = tuple[int, int]  # column, row from the top
 

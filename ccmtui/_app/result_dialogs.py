@@ -7,12 +7,15 @@ from pathlib import Path
 
 from rich.text import Text
 
-from ccmengine.analysis import DEFAULT_FIT, FORMS, FORMULAS, Fit, RunData, results_of
+from ccmengine.analysis.forms import DEFAULT_FIT, FORMS, FORMULAS, Fit
+from ccmengine.analysis.results import RunData
+from ccmengine.analysis.run_results import results_of
 from ccmengine.core.errors import InputError
-from ccmengine.inputs import parse_orders
-from ccmengine.model import Job, same_hamiltonian
-from ccmengine.runs import Run, list_runs, save_text
-from ccmengine.writers import COMPARING_TABLES, PHASE_TABLES, export_text
+from ccmengine.inputs.options import parse_orders
+from ccmengine.model.identity import same_hamiltonian
+from ccmengine.model.model import Job
+from ccmengine.runs.directory import Run, list_runs, save_text
+from ccmengine.writers.exports import COMPARING_TABLES, PHASE_TABLES, export_text
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane
 from ccmtui._app.file_dialogs import Destination

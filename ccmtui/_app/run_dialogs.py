@@ -8,18 +8,13 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import size_text
-from ccmengine.measurements import measure_words
-from ccmengine.model import Job
-from ccmengine.runs import (
-    EstimateStream,
-    Run,
-    Status,
-    default_resources,
-    delete_run,
-    extended_job,
-    request_stop,
-    resume_run,
-)
+from ccmengine.measurements.measurements import measure_words
+from ccmengine.model.model import Job
+from ccmengine.runs.attempts import Status
+from ccmengine.runs.directory import Run
+from ccmengine.runs.workers.control import delete_run, extended_job, request_stop, resume_run
+from ccmengine.runs.workers.estimator import EstimateStream
+from ccmengine.runs.workers.resources import default_resources
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane
 from ccmtui._app.costs import too_large

@@ -9,11 +9,25 @@ from typing import Any
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources, Settings, Sweep
-from ccmengine.inputs import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING, apply_options, typed_corners
-from ccmengine.measurements import all_quantities
-from ccmengine.model import Job, Model, preset_names, read_count, read_number
-from ccmengine.runs import MAX_THREADS, Run, default_resources, start_run, with_state
-from ccmengine.states import StateSearch, search_point, with_candidates, without_state
+from ccmengine.inputs.options import (
+    CARTESIAN,
+    LABORATORY,
+    PATH_OPTIONS,
+    RLU,
+    ROTATING,
+    apply_options,
+    typed_corners,
+)
+from ccmengine.measurements.measurements import all_quantities
+from ccmengine.model.files.presets import preset_names
+from ccmengine.model.model import Job, Model
+from ccmengine.model.values import read_count, read_number
+from ccmengine.runs.directory import Run
+from ccmengine.runs.workers.control import start_run
+from ccmengine.runs.workers.resources import MAX_THREADS, default_resources
+from ccmengine.runs.workers.state_choice import with_state
+from ccmengine.states.candidates import StateSearch, search_point, without_state
+from ccmengine.states.stretches import with_candidates
 
 SPIN = "spin"
 NO_SWEEP = ""

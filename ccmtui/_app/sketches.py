@@ -11,17 +11,10 @@ from rich.text import Text
 
 from ccmengine.core.problem import Site
 from ccmengine.core.records import ClusterTable
-from ccmengine.model import (
-    HOME,
-    Floats,
-    Model,
-    Pair,
-    as_cell,
-    as_pair,
-    coupling_sizes,
-    home_positions,
-    unit_outlines,
-)
+from ccmengine.model.hamiltonian.locales import coupling_sizes
+from ccmengine.model.lattice.bonds import unit_outlines
+from ccmengine.model.lattice.geometry import HOME, Floats, Pair, as_cell, as_pair, home_positions
+from ccmengine.model.model import Model
 from ccmtui._app.projection import DOUBLE, IN, OUT, PLAIN, STRONG, WEAK, Lattice, Patch, tilt_mark
 from ccmtui._app.text import sized
 from ccmtui._app.theme import MUTED, SITE_COLOURS

@@ -95,7 +95,7 @@ def execute(arguments: Sequence[str]) -> int:
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except (CcmError, OSError, MemoryError) as error:
-        from ccmengine.runs import Outcome
+        from ccmengine.runs.attempts import Outcome
 
         outcome = Outcome.failed(error)
         _complain(_with_option(error, arguments) if isinstance(error, InputError) else outcome.cause)

@@ -13,8 +13,8 @@ from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, one_line, show, show_json
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import RunData
-    from ccmengine.model import Job
+    from ccmengine.analysis.results import RunData
+    from ccmengine.model.model import Job
 
 _LIBRARIES = ("numpy", "scipy", "numba", "spglib", "textual")
 _EXTRAS = {"plot": "matplotlib", "cluster": "distributed"}
@@ -27,8 +27,9 @@ def presets(name: str | None) -> None:
 
     To start a model of your own: ccmtui presets square > mine.toml
     """
-    from ccmengine.inputs import load_job
-    from ccmengine.model import preset_groups, preset_names, preset_path, suggestion
+    from ccmengine.inputs.job_files import load_job
+    from ccmengine.model.files.presets import preset_groups, preset_names, preset_path
+    from ccmengine.model.values import suggestion
 
     names = preset_names()
     if name is None:
@@ -61,7 +62,7 @@ def import_command(file: str, ion: tuple[str, ...], bonds: str | None, block: st
 
     Keep it, and put in your couplings: ccmtui import MnF2.cif --ion Mn=5/2 > MnF2.toml
     """
-    from ccmengine.model import crystal_model
+    from ccmengine.model.files.cif import crystal_model
 
     show(crystal_model(file, ion, bonds, block))
 
@@ -83,7 +84,7 @@ def verify() -> int:
 
     The exit status is 1 if any value differs from the published one.
     """
-    from ccmengine.analysis import section_text, summary_text, verify_tables
+    from ccmengine.analysis.verification import section_text, summary_text, verify_tables
 
     sections = []
     for section in verify_tables(_solve_quietly):
@@ -96,7 +97,7 @@ def verify() -> int:
 
 def _solve_quietly(job: "Job") -> "RunData":
     from ccmengine.core.events import Event, Phase
-    from ccmengine.runs import default_resources
+    from ccmengine.runs.workers.resources import default_resources
     from ccmtui._api import solve_in_memory
     from ccmtui._cli.progress import Progress
 
@@ -109,8 +110,8 @@ def _solve_quietly(job: "Job") -> "RunData":
 
 
 def _job_of(subject: str) -> "Job":
-    from ccmengine.inputs import load_job
-    from ccmengine.runs import find_run
+    from ccmengine.inputs.job_files import load_job
+    from ccmengine.runs.directory import find_run
 
     try:
         return find_run(subject).job()
@@ -119,9 +120,10 @@ def _job_of(subject: str) -> "Job":
 
 
 def _describe_job(job: "Job", as_json: bool) -> None:
-    from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text, model_warnings, symmetry_text
-    from ccmengine.inputs import job_to_table
-    from ccmengine.model import rotate
+    from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
+    from ccmengine.checks.warnings import model_warnings
+    from ccmengine.inputs.job_files import job_to_table
+    from ccmengine.model.hamiltonian.rotation import rotate
 
     if as_json:
         show_json(job_to_table(job))
@@ -138,7 +140,7 @@ def _describe_job(job: "Job", as_json: bool) -> None:
 
 def _describe_installation(as_json: bool) -> None:
     from ccmengine.node.allocation import memory_limit, thread_limit
-    from ccmengine.runs import runs_root
+    from ccmengine.runs.directory import runs_root
 
     threads, memory = thread_limit(), memory_limit()
     cache, why_none = _kernel_cache()
@@ -177,13 +179,13 @@ def _describe_installation(as_json: bool) -> None:
 
 def _kernel_cache() -> tuple[str | None, str]:
     """The directory of compiled kernels, or else None and the reason."""
-    from ccmengine.runs import check_solver_can_load
+    from ccmengine.runs.workers.solver_calls import check_solver_can_load
 
     try:
         check_solver_can_load()
     except InputError as error:
         return None, f"unknown: {error}"
-    from ccmengine.kernels import cache_directory
+    from ccmengine.kernels.compiling import cache_directory
 
     directory = cache_directory()
     return (str(directory), "") if directory else (None, "none is writable, so every run compiles")

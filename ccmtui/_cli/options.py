@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import Fit
+    from ccmengine.analysis.forms import Fit
     from ccmengine.core.settings import Resources
-    from ccmengine.model import Job
-    from ccmengine.runs import Run
+    from ccmengine.model.model import Job
+    from ccmengine.runs.directory import Run
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -20,7 +20,7 @@ class _MeasureOption(click.Option):
     """Lists the measurements only when help is asked for, since loading them would slow every command."""
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
-        from ccmengine.measurements import MEASUREMENTS
+        from ccmengine.measurements.measurements import MEASUREMENTS
 
         self.help = f"Any of {', '.join(each.usage for each in MEASUREMENTS)}. R counts neighbour shells."
         return super().get_help_record(ctx)
@@ -38,7 +38,7 @@ def group(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 
 def _found_run(context: click.Context, parameter: click.Parameter, reference: str) -> "Run":
-    from ccmengine.runs import find_run
+    from ccmengine.runs.directory import find_run
 
     return find_run(reference)
 
@@ -109,7 +109,8 @@ run_argument = click.argument("run", callback=_found_run)
 
 def job_from(model: str | PathLike[str] | Mapping[str, Any], **options: Any) -> "Job":
     """The job of a preset, a file or a file's content, with the `job_options` applied."""
-    from ccmengine.inputs import apply_options, job_from_table, load_job
+    from ccmengine.inputs.job_files import job_from_table, load_job
+    from ccmengine.inputs.options import apply_options
 
     job = job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
     return apply_options(job, **options)
@@ -117,8 +118,8 @@ def job_from(model: str | PathLike[str] | Mapping[str, Any], **options: Any) -> 
 
 def read_fit(form: str, orders: Any, key: str = "fit-orders") -> "Fit":
     """The extrapolation that the `fit_options` ask for. An error in the orders names `key`."""
-    from ccmengine.analysis import Fit
-    from ccmengine.inputs import parse_orders
+    from ccmengine.analysis.forms import Fit
+    from ccmengine.inputs.options import parse_orders
 
     return Fit(form, None if orders is None else parse_orders(orders, key))
 
@@ -133,7 +134,7 @@ def command_of(options: dict[str, Any]) -> str:
 
 def take_resources(options: dict[str, Any]) -> "Resources":
     """Remove the resource options from `options`, and return what they ask for."""
-    from ccmengine.runs import default_resources
+    from ccmengine.runs.workers.resources import default_resources
 
     names = ("threads", "max_memory", "scheduler", "scratch")
     return default_resources(**{name: options.pop(name, None) for name in names})

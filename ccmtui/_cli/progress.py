@@ -10,7 +10,8 @@ from typing import Self
 from ccmengine.core.events import Event, Message, Phase
 from ccmengine.core.settings import Settings
 from ccmengine.core.text import duration_text
-from ccmengine.runs import Activity, LoggedEvent, Run
+from ccmengine.runs.directory import Run
+from ccmengine.runs.event_log import Activity, LoggedEvent
 from ccmtui._cli.output import one_line, tell, tell_raw
 
 _LOG_SECONDS = 60.0  # between lines within one order

@@ -18,9 +18,9 @@ from ccmtui._cli.output import columns, one_line, show, show_bytes, tell, warn
 if TYPE_CHECKING:
     from rich.text import Text
 
-    from ccmengine.analysis import RunData
+    from ccmengine.analysis.results import RunData
     from ccmengine.core.settings import Sweep
-    from ccmengine.model import Model
+    from ccmengine.model.model import Model
 
 _LATTICE = "lattice"
 _FORMAT_OF_SUFFIX = {".toml": "toml", ".tex": "latex"}
@@ -82,9 +82,9 @@ def export(
 
     A live or stopped run exports what it has.
     """
-    from ccmengine.analysis import compare_runs, lettered
-    from ccmengine.runs import save_text
-    from ccmengine.writers import MAP_TABLE, export_text
+    from ccmengine.analysis.comparison import compare_runs, lettered
+    from ccmengine.runs.directory import save_text
+    from ccmengine.writers.exports import MAP_TABLE, export_text
 
     file_format = file_format or _FORMAT_OF_SUFFIX.get(Path(output or "").suffix.lower(), "csv")
     if (at, scanned) != (None, None) and file_format != "latex" and table.lower() != MAP_TABLE:
@@ -134,7 +134,7 @@ def plot(
 
     With --quantity lattice, or with a model in place of RUN, draws the lattice and its model state.
     """
-    from ccmengine.runs import user_path
+    from ccmengine.runs.directory import user_path
     from ccmtui._figures.figure import without_minor
     from ccmtui._figures.paper import save_figure
     from ccmtui._figures.plots import build_figure, plot_choices
@@ -163,9 +163,11 @@ def _model_to_draw(
     reference: str, quantity: str | None, at: float | None, scanned: float | None, state: str | None
 ) -> "Model | None":
     """The model whose lattice is asked for, or None. That of a run has the angles of its highest order."""
-    from ccmengine.inputs import load_job
-    from ccmengine.model import preset_names
-    from ccmengine.runs import default_resources, find_run, with_state
+    from ccmengine.inputs.job_files import load_job
+    from ccmengine.model.files.presets import preset_names
+    from ccmengine.runs.directory import find_run
+    from ccmengine.runs.workers.resources import default_resources
+    from ccmengine.runs.workers.state_choice import with_state
 
     try:
         find_run(reference)
@@ -191,7 +193,7 @@ def _model_to_draw(
 def _draw_lattice(model: "Model", output: str | None, ascii_only: bool) -> None:
     from rich.text import Text
 
-    from ccmengine.runs import user_path
+    from ccmengine.runs.directory import user_path
     from ccmtui._app.ascii_filter import to_ascii
     from ccmtui._app.sketches import sketch_state
     from ccmtui._figures.paper import save_lattice
@@ -226,8 +228,9 @@ def _results(
     reference: str, at: float | None = None, scanned: float | None = None, state: str | None = None
 ) -> "RunData":
     """The results of a run, or of one of its candidates. Says if they are damaged or unfinished."""
-    from ccmengine.analysis import results_of
-    from ccmengine.runs import find_run, place_among
+    from ccmengine.analysis.run_results import results_of
+    from ccmengine.runs.directory import find_run
+    from ccmengine.runs.workers.state_choice import place_among
 
     run = find_run(reference)
     results = results_of(run)

@@ -14,7 +14,7 @@ from ccmtui._cli.output import columns, show, show_json, tell, warn
 from ccmtui._cli.solve_commands import conclude
 
 if TYPE_CHECKING:
-    from ccmengine.runs import Run
+    from ccmengine.runs.directory import Run
 
 
 def open_app(ascii_only: bool, run: Path | None = None) -> int:
@@ -32,7 +32,7 @@ def open_app(ascii_only: bool, run: Path | None = None) -> int:
 @shared.json_option
 def list_command(as_json: bool) -> None:
     """List runs, newest first."""
-    from ccmengine.runs import list_runs, summarise
+    from ccmengine.runs.directory import list_runs, summarise
 
     runs = list_runs()
     summaries = [summarise(run) for run in runs]
@@ -53,7 +53,7 @@ def list_command(as_json: bool) -> None:
 @shared.json_option
 def status(run: "Run", as_json: bool) -> None:
     """Show the state of a run, from any node."""
-    from ccmengine.runs import summarise
+    from ccmengine.runs.directory import summarise
 
     summary = {**summarise(run), "warnings": run.damage()}
     if as_json:
@@ -80,7 +80,8 @@ def wait(run: "Run") -> int:
 
     The exit status is the run's. Ctrl+C ends the wait and leaves the run going.
     """
-    from ccmengine.runs import LOST, Outcome, wait_for
+    from ccmengine.runs.attempts import LOST, Outcome
+    from ccmengine.runs.workers.control import wait_for
     from ccmtui._cli.progress import Progress
 
     ending = run.status()
@@ -104,7 +105,8 @@ def wait(run: "Run") -> int:
 @shared.run_argument
 def stop(run: "Run") -> None:
     """Stop a run, from any node. It can be resumed."""
-    from ccmengine.runs import command_for, stop_run
+    from ccmengine.runs.directory import command_for
+    from ccmengine.runs.workers.control import stop_run
 
     was_running = run.status().state == "running"
     state = stop_run(run).state
@@ -115,7 +117,7 @@ def stop(run: "Run") -> None:
 
 
 def _status_rows(run: "Run", summary: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccmengine.runs import command_for
+    from ccmengine.runs.directory import command_for
     from ccmtui._cli.progress import latest_activity
 
     state, now = summary["state"], run.status()

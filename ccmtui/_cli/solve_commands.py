@@ -13,11 +13,12 @@ from ccmtui._cli import options as shared
 from ccmtui._cli.output import columns, one_line, show, show_json, tell, warn
 
 if TYPE_CHECKING:
-    from ccmengine.analysis import Fit
+    from ccmengine.analysis.forms import Fit
     from ccmengine.core.records import Estimate
     from ccmengine.core.settings import Resources
-    from ccmengine.model import Job
-    from ccmengine.runs import Attempt, Outcome, Run
+    from ccmengine.model.model import Job
+    from ccmengine.runs.attempts import Attempt, Outcome
+    from ccmengine.runs.directory import Run
     from ccmtui._cli.progress import Progress
 
 
@@ -49,7 +50,7 @@ def run(state: str | None, **options: Any) -> int:
     MODEL is a preset's name, a model file or a TOML export. Options override the file.
     If it has no model state, one is found.
     """
-    from ccmengine.runs import with_state
+    from ccmengine.runs.workers.state_choice import with_state
 
     return _start(lambda job, resources: with_state(job, resources, state), **options)
 
@@ -63,7 +64,7 @@ def phases(**options: Any) -> int:
 
     The candidates are found from the Hamiltonian of MODEL, and any model state in it is ignored.
     """
-    from ccmengine.states import with_candidates
+    from ccmengine.states.stretches import with_candidates
 
     return _start(lambda job, _: with_candidates(job), **options)
 
@@ -78,7 +79,7 @@ def _start(
     **options: Any,
 ) -> int:
     """Make a run and work on it. `complete` gives the job its model state, or its candidates."""
-    from ccmengine.runs import admit_new, create_run
+    from ccmengine.runs.workers.control import admit_new, create_run
     from ccmtui._cli.progress import Progress
 
     resources = shared.take_resources(options)
@@ -100,7 +101,8 @@ def resume(run: "Run", detach: bool, fit: str, fit_orders: str | None, verbose: 
 
     Orders, points of a sweep or scan, and measurements are added to those that RUN has. Resources are chosen anew.
     """
-    from ccmengine.runs import Outcome, admit_again, extended_job, reopen_run
+    from ccmengine.runs.attempts import Outcome
+    from ccmengine.runs.workers.control import admit_again, extended_job, reopen_run
     from ccmtui._cli.progress import Progress
 
     resources = shared.take_resources(options)
@@ -122,8 +124,8 @@ def resume(run: "Run", detach: bool, fit: str, fit_orders: str | None, verbose: 
 
 def _fit_for(job: "Job", form: str, orders: str | None, detach: bool) -> "Fit":
     """The fit that is asked for. One that the job cannot have is refused before any work."""
-    from ccmengine.analysis import DEFAULT_FIT
-    from ccmengine.measurements import quantity_columns
+    from ccmengine.analysis.forms import DEFAULT_FIT
+    from ccmengine.measurements.measurements import quantity_columns
 
     fit = shared.read_fit(form, orders)
     if fit != DEFAULT_FIT:
@@ -142,8 +144,10 @@ def _work(
     command: str,
 ) -> int:
     """Claim the run, and solve it here or in the background. Warnings build on `command`."""
-    from ccmengine.checks import model_warnings
-    from ccmengine.runs import StopSignals, command_for, detach_worker, work
+    from ccmengine.checks.warnings import model_warnings
+    from ccmengine.runs.directory import command_for
+    from ccmengine.runs.workers.control import detach_worker
+    from ccmengine.runs.workers.supervisor import StopSignals, work
 
     warn(model_warnings(job, command))
     with StopSignals() as signals:
@@ -161,15 +165,17 @@ def _work(
 
 def conclude(run: "Run", outcome: "Outcome", fit: "Fit | None" = None, *, warned: bool = False) -> int:
     """Print the results of a finished run, or why it ended early. Returns the exit status."""
-    from ccmengine.runs import CRASHED, command_for, latest_attempt
+    from ccmengine.runs.attempts import CRASHED, latest_attempt
+    from ccmengine.runs.directory import command_for
 
     cause = one_line(outcome.cause)
     if outcome.state != "finished":
         log = f" (see {latest_attempt(run.path).log_path})" if outcome.exit_status == CRASHED else ""
         tell(f"ccmtui: {cause}{log}. Results so far are kept; continue with: {command_for('resume', run)}")
         return outcome.exit_status
-    from ccmengine.analysis import DEFAULT_FIT, results_of
-    from ccmengine.writers import report_text
+    from ccmengine.analysis.forms import DEFAULT_FIT
+    from ccmengine.analysis.run_results import results_of
+    from ccmengine.writers.report import report_text
 
     results = results_of(run)
     if not warned:
@@ -197,10 +203,10 @@ def states(chosen: str | None, as_json: bool, **options: Any) -> None:
     MODEL is a preset's name, a model file or a TOML export. Any model state in it is ignored.
     """
     from ccmengine.core.text import fixed
-    from ccmengine.inputs import job_to_toml
-    from ccmengine.runs import with_state
-    from ccmengine.states import search_point, without_state
-    from ccmengine.writers import parameters_text
+    from ccmengine.inputs.job_files import job_to_toml
+    from ccmengine.runs.workers.state_choice import with_state
+    from ccmengine.states.candidates import search_point, without_state
+    from ccmengine.writers.report import parameters_text
     from ccmtui._api import states_of
 
     resources = shared.take_resources(options)
@@ -239,11 +245,14 @@ def estimate(as_json: bool, state: str | None, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export.
     """
-    from ccmengine.checks import model_warnings, symmetry_text
-    from ccmengine.model import rotate
+    from ccmengine.checks.description import symmetry_text
+    from ccmengine.checks.warnings import model_warnings
+    from ccmengine.model.hamiltonian.rotation import rotate
     from ccmengine.node.allocation import memory_text
-    from ccmengine.runs import estimate as estimate_orders
-    from ccmengine.runs import on_disk_of, runs_root, with_state
+    from ccmengine.runs.directory import runs_root
+    from ccmengine.runs.workers.resources import on_disk_of
+    from ccmengine.runs.workers.solver_calls import estimate as estimate_orders
+    from ccmengine.runs.workers.state_choice import with_state
     from ccmtui._cli.progress import Progress
 
     resources = on_disk_of(runs_root(), shared.take_resources(options))

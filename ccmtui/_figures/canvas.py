@@ -15,7 +15,7 @@ import numpy as np
 import plotext
 from numpy.typing import NDArray
 
-from ccmengine.analysis import Array
+from ccmengine.analysis.traits import Array
 from ccmtui._figures.figure import Curve
 
 _TOGETHER = 0.65  # rows

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.analysis import Fit, RunData, band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis.bands import band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.results import RunData
 from ccmengine.core.records import Point
-from ccmengine.writers import (
+from ccmengine.writers.spectra import (
     band_notes,
     flag_notes,
     intensity_map,

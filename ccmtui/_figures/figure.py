@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ccmengine.analysis import Array
+from ccmengine.analysis.traits import Array
 from ccmengine.core.text import with_uncertainty
 
 Interval = tuple[float, float]

@@ -6,22 +6,23 @@ from math import isfinite, nan
 
 import numpy as np
 
-from ccmengine.analysis import (
-    Extrapolation,
-    Fit,
-    RunData,
-    extrapolate,
-    lieb_mattis_moment,
-    references_along,
-    references_at,
-    zero_crossings,
-)
+from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.limits import Extrapolation, extrapolate
+from ccmengine.analysis.references import references_along, references_at
+from ccmengine.analysis.results import RunData, lieb_mattis_moment
+from ccmengine.analysis.zeros import zero_crossings
 from ccmengine.core.doubts import Scope, within
 from ccmengine.core.records import CriticalPoint
 from ccmengine.core.text import fixed
-from ccmengine.measurements import Quantity, is_magnetisation, parameter_math, quantity_of, symbol
-from ccmengine.model import neighbour_shells
-from ccmengine.writers import fit_notes, zero_notes
+from ccmengine.measurements.measurements import (
+    Quantity,
+    is_magnetisation,
+    parameter_math,
+    quantity_of,
+    symbol,
+)
+from ccmengine.model.lattice.geometry import neighbour_shells
+from ccmengine.writers.report import fit_notes, zero_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import (
     Sample,

@@ -11,20 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccmengine.analysis import Array
+from ccmengine.analysis.traits import Array
 from ccmengine.core.errors import InputError
 from ccmengine.core.problem import Site
 from ccmengine.core.text import printable
-from ccmengine.model import (
-    Model,
-    as_cell,
-    coupling_sizes,
-    moved,
-    neighbour_shells,
-    site_position,
-    spin_directions,
-    unit_outlines,
-)
+from ccmengine.model.hamiltonian.frames import spin_directions
+from ccmengine.model.hamiltonian.locales import coupling_sizes
+from ccmengine.model.lattice.bonds import unit_outlines
+from ccmengine.model.lattice.geometry import as_cell, moved, neighbour_shells, site_position
+from ccmengine.model.model import Model
 from ccmtui._figures.figure import (
     WHOLE,
     Curve,

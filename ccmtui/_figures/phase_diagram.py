@@ -6,10 +6,12 @@ from dataclasses import replace
 from math import dist
 from statistics import fmean
 
-from ccmengine.analysis import NONE, Fit, RunData, phase_diagram_of
+from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.phases import NONE, phase_diagram_of
+from ccmengine.analysis.results import RunData
 from ccmengine.core.text import with_uncertainty
-from ccmengine.measurements import parameter_math
-from ccmengine.writers import shown_zeros, unbounded_notes
+from ccmengine.measurements.measurements import parameter_math
+from ccmengine.writers.report import shown_zeros, unbounded_notes
 from ccmtui._figures.figure import Annotation, Curve, Figure
 from ccmtui._figures.series import Sample, curves, title
 

@@ -4,10 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isnan
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, RunData, compare_runs, fit_for, lettered, phase_diagram_of
+from ccmengine.analysis.comparison import compare_runs, lettered
+from ccmengine.analysis.forms import DEFAULT_FIT, Fit
+from ccmengine.analysis.limits import fit_for
+from ccmengine.analysis.phases import phase_diagram_of
+from ccmengine.analysis.results import RunData
 from ccmengine.core.errors import InputError
-from ccmengine.measurements import Quantity, is_magnetisation, quantity_of, symbol, unit_of
-from ccmengine.model import same_hamiltonian
+from ccmengine.measurements.measurements import Quantity, is_magnetisation, quantity_of, symbol, unit_of
+from ccmengine.model.identity import same_hamiltonian
 from ccmtui._figures.dispersion import INTENSITY_MAP, SPECTRUM_PLOTS, spectrum_figure, spectrum_plots
 from ccmtui._figures.figure import Curve, Figure
 from ccmtui._figures.ground_state import against_distance, against_order, against_parameter

@@ -5,11 +5,12 @@ from dataclasses import replace
 from math import isfinite, isnan, nan
 from typing import NamedTuple
 
-from ccmengine.analysis import Extrapolation, RunData, doubt, has_doubt
+from ccmengine.analysis.limits import Extrapolation, doubt, has_doubt
+from ccmengine.analysis.results import RunData
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import Point
-from ccmengine.measurements import is_magnetisation, math_symbol, symbol
-from ccmengine.writers import parameters_text, point_note
+from ccmengine.measurements.measurements import is_magnetisation, math_symbol, symbol
+from ccmengine.writers.report import parameters_text, point_note
 from ccmtui._figures.figure import Curve, Figure, Role
 
 # A magnetisation further below zero than this is running away, and must not set the scale.

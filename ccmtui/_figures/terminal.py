@@ -9,7 +9,7 @@ from textwrap import wrap
 import numpy as np
 from rich.text import Text
 
-from ccmengine.analysis import Array
+from ccmengine.analysis.traits import Array
 from ccmengine.core.text import printable
 from ccmtui._figures.canvas import Ink, Path, Spot, draw_lines, lay_out
 from ccmtui._figures.figure import (

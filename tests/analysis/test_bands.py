@@ -8,7 +8,8 @@ from math import pi
 
 import pytest
 
-from ccmengine.analysis import Fit, band_limits
+from ccmengine.analysis.bands import band_limits
+from ccmengine.analysis.forms import Fit
 from ccmengine.core.errors import InputError
 from ccmengine.writers.exports import export_text
 from ccmengine.writers.report import report_text

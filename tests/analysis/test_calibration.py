@@ -7,8 +7,10 @@ import pytest
 
 from benchmarks.calibration import Trial, estimates, grouped
 from benchmarks.calibration_series import solve, solved_cases
-from ccmengine.analysis import Fit, RunData, extrapolate
 from ccmengine.analysis.auto import TUNED
+from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.limits import extrapolate
+from ccmengine.analysis.results import RunData
 
 
 @cache

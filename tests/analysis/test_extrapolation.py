@@ -121,7 +121,7 @@ def test_spin_one_has_no_power_law_in_the_haldane_phase_yet_a_coarse_sweep_finds
 def test_a_report_loads_no_heavy_library():
     script = (
         "import sys; from tests.analysis.support import *;"
-        "from ccmengine.writers import report_text;"
+        "from ccmengine.writers.report import report_text;"
         "report_text(made_up(inverse_square, sweep='delta=2:1:0.5'));"
         "print({'scipy', 'numba', 'spglib', 'matplotlib'} & set(sys.modules))"
     )

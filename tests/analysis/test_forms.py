@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from ccmengine.analysis import FORMS as ALL_FORMS
 from ccmengine.analysis.auto import Kind
+from ccmengine.analysis.forms import FORMS as ALL_FORMS
 from ccmengine.analysis.forms import fit_series
 from ccmengine.analysis.traits import Traits
 

@@ -6,10 +6,10 @@ from math import atan, pi
 import pytest
 
 import ccmtui
-from ccmengine.analysis import references_at
+from ccmengine.analysis.references import references_at
 from ccmengine.inputs.job_files import load_job
 from ccmengine.model.files.presets import preset_names
-from ccmengine.writers import export_text
+from ccmengine.writers.exports import export_text
 from tests.model.builders import DOWN, UP, chain, preset_table
 from tests.model.materials import neel_square
 from tests.support.solving import converged

@@ -14,9 +14,8 @@ from ccmengine.core.records import Point
 from ccmengine.core.settings import Settings
 from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
-from ccmengine.runs import Activity
 from ccmengine.runs.attempts import Outcome
-from ccmengine.runs.event_log import LoggedEvent
+from ccmengine.runs.event_log import Activity, LoggedEvent
 from ccmtui._app.panes import results as results_pane
 from ccmtui._app.panes.clusters import Ranking
 from ccmtui._app.run_watcher import Tally, forecast, tally

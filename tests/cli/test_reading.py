@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.analysis import results_of
+from ccmengine.analysis.run_results import results_of
 from ccmengine.runs.directory import find_run
 from ccmengine.runs.event_log import DAMAGED
 from tests.runs.support import CCMTUI, PATIENCE, assert_same_results, command

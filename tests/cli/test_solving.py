@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ccmengine.analysis import results_of
+from ccmengine.analysis.run_results import results_of
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.runs.directory import find_run, list_runs
 from tests.runs.support import assert_same_results

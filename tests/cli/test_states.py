@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import ccmtui
-from ccmengine.model import COMMON_PARAMETERS, common_table
+from ccmengine.model.files.presets import COMMON_PARAMETERS, common_table
 from tests.model.builders import preset_table
 
 

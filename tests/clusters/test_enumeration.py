@@ -7,7 +7,7 @@ from itertools import product
 import pytest
 
 from ccmengine.jobs.plan import make_plan
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels.threads import ThreadPool
 from tests.model.builders import chain
 from tests.support.models import GENERAL, xxz_chain
 from tests.support.orbits import anchored, clusters_of_family, moved, orbit

@@ -7,7 +7,9 @@ import pytest
 
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import MemoryJournal, Phase
-from ccmengine.runs import find_run, in_order, request_stop
+from ccmengine.runs.directory import find_run
+from ccmengine.runs.result_log import in_order
+from ccmengine.runs.workers.control import request_stop
 from tests.distributed.support import PATIENCE, assert_same, job_of, once, solved, wait_until, warnings_in
 from tests.runs.support import CCMTUI, LONG_SCAN, LONG_SLICE, slices_begun
 

@@ -3,7 +3,7 @@ from math import isnan, pi
 
 import pytest
 
-from ccmengine.analysis import Fit
+from ccmengine.analysis.forms import Fit
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint
 from ccmtui._figures.figure import View, without_minor

@@ -14,7 +14,7 @@ if os.environ.get("DISK_IS_FULL"):
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))
 exec(os.environ.get("CHANGE_TO_NUMBA", ""))
-from ccmengine.kernels import cache_directory, kernel, subroutine
+from ccmengine.kernels.compiling import cache_directory, kernel, subroutine
 
 @subroutine
 def times(factor, x):

@@ -7,7 +7,7 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.inputs.job_files import job_from_table, job_to_table
-from ccmengine.model import rotate
+from ccmengine.model.hamiltonian.rotation import rotate
 from tests.model.builders import UP, chain, model_of, preset_table, random_rotation, spiral
 from tests.model.dense import Ring
 from tests.model.materials import with_solve

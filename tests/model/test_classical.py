@@ -6,7 +6,7 @@ import pytest
 from ccmengine.checks.model_character import character
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.inputs.job_files import job_from_table, load_job
-from ccmengine.model import rotate
+from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.spinwaves.classical import classical_energy, state_energy
 from ccmengine.spinwaves.magnons import spin_waves
 from ccmengine.spinwaves.minima import classical_optimum

@@ -5,8 +5,8 @@ import pytest
 from ccmengine.checks.description import hamiltonian_text
 from ccmengine.core.errors import InputError
 from ccmengine.inputs.job_files import job_from_table, job_to_table
-from ccmengine.model import rotate
 from ccmengine.model.expressions import value_of
+from ccmengine.model.hamiltonian.rotation import rotate
 from tests.model.builders import chain, model_of, preset_table
 from tests.model.materials import shells
 from tests.support.solving import converged, make_job, solve

@@ -299,8 +299,8 @@ def test_no_file_gives_anything_but_an_input_error(load, seed):
 def test_loading_and_describing_need_no_heavy_library(preset, loaded):
     """Only for a state that is not collinear do the warnings ask for the symmetry."""
     script = (
-        "import sys; from ccmengine.checks import model_warnings;"
-        "from ccmengine.inputs import load_job;"
+        "import sys; from ccmengine.checks.warnings import model_warnings;"
+        "from ccmengine.inputs.job_files import load_job;"
         f"model_warnings(load_job({preset!r}));"
         "print(sorted({'scipy', 'spglib', 'numba', 'bs4'} & sys.modules.keys()))"
     )

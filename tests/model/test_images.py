@@ -5,8 +5,8 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.inputs.job_files import job_from_table, job_to_table
-from ccmengine.model import g_tensors
 from ccmengine.model.hamiltonian.couplings import interactions
+from ccmengine.model.hamiltonian.frames import g_tensors
 from ccmengine.model.lattice.geometry import site_position
 from ccmengine.model.lattice.supercells import Supercell, in_supercell
 from tests.model.builders import DOWN, UP, model_of, preset_table

@@ -4,7 +4,7 @@ import pytest
 from ccmengine.core.errors import InputError
 from ccmengine.core.problem import Site
 from ccmengine.inputs.job_files import job_from_table
-from ccmengine.model import spin_directions
+from ccmengine.model.hamiltonian.frames import spin_directions
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, spiral
 from tests.model.materials import crystal, shells
 from tests.support.solving import converged

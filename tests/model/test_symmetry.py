@@ -7,10 +7,10 @@ import pytest
 from ccmengine.checks.description import symmetry_text
 from ccmengine.core.problem import Site
 from ccmengine.inputs.job_files import load_job
-from ccmengine.model import locale_graph, neighbour_shells
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.symmetry import identity, site_image
-from ccmengine.model.lattice.geometry import site_position
+from ccmengine.model.lattice.bonds import locale_graph
+from ccmengine.model.lattice.geometry import neighbour_shells, site_position
 from tests.model import builders
 from tests.model.builders import DOWN, UP, chain, in_xz_plane, model_of, preset_table
 

@@ -6,13 +6,14 @@ from math import pi
 import numpy as np
 import pytest
 
-from ccmengine.analysis import references_at
+from ccmengine.analysis.references import references_at
 from ccmengine.checks.description import hamiltonian_text
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.inputs.job_files import job_from_table, job_to_table, job_to_toml
-from ccmengine.model import rotate, same_hamiltonian
 from ccmengine.model.hamiltonian.frames import home_directions
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.identity import same_hamiltonian
 from ccmengine.model.lattice.supercells import Supercell
 from ccmengine.spinwaves.classical import classical_energy
 from ccmengine.spinwaves.magnons import spin_waves

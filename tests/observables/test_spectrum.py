@@ -5,9 +5,9 @@ import pytest
 
 from ccmengine.jobs.plan import make_plan
 from ccmengine.measurements.scattering import spin_wave_bands
-from ccmengine.model import momentum_path
-from ccmengine.observables import branch_problems
+from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.observables.excitations import bands
+from ccmengine.observables.excitations.branches import branch_problems
 from tests.model.builders import DOWN, UP, chain, enlarged, in_xz_plane, preset_table, shifted, stretched
 from tests.model.dense import Ring
 from tests.support.comparing import table_of

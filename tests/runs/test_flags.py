@@ -6,9 +6,7 @@ import zlib
 import pytest
 
 from ccmengine.analysis.limits import doubt
-from ccmengine.core.doubts import (
-    Doubt,
-)
+from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Measure
 from ccmengine.runs.result_log import Entry, encode, read_results

@@ -19,7 +19,7 @@ import psutil
 import pytest
 
 import ccmtui
-from ccmengine.analysis import results_of
+from ccmengine.analysis.run_results import results_of
 from ccmengine.core.events import NewtonStep, Phase
 from ccmengine.runs.attempts import Process, latest_attempt
 from ccmengine.runs.directory import find_run

@@ -8,7 +8,9 @@ import pytest
 
 import ccmtui
 from ccmengine.node import disks
-from ccmengine.runs import EstimateStream, default_resources, estimate
+from ccmengine.runs.workers.estimator import EstimateStream
+from ccmengine.runs.workers.resources import default_resources
+from ccmengine.runs.workers.solver_calls import estimate
 from tests.runs.support import job
 
 

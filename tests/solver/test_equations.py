@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from ccmengine.solver import packed, retained
 from ccmengine.solver.jacobian import Jacobian
 from ccmengine.solver.preconditioner import solve_triangular
 from ccmengine.solver.routes import weights_at
+from ccmengine.solver.subspace import packed, retained
 from tests.support.direct import Transformed
 from tests.support.models import GENERAL
 from tests.support.orbits import by_copy, clusters_of_family, rescaling

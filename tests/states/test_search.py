@@ -2,10 +2,10 @@
 
 import pytest
 
-from ccmengine.checks import model_warnings
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.inputs.job_files import job_from_table
-from ccmengine.spinwaves import lower_states
-from ccmengine.states import StateSearch, without_state
+from ccmengine.spinwaves.minima import lower_states
+from ccmengine.states.candidates import StateSearch, without_state
 from tests.model.builders import UP, chain
 from tests.model.materials import crystal, neel_square, shells
 

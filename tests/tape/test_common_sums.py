@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ccmengine.core.settings import Resources
-from ccmengine.kernels import as_numbers
+from ccmengine.kernels.numbers import as_numbers
 from ccmengine.tape import sums
 from ccmengine.tape.format import CONTINUED
 from ccmengine.tape.sums import CommonSums, ListedSums

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from ccmengine.kernels import as_numbers, kernel
+from ccmengine.kernels.compiling import kernel
+from ccmengine.kernels.numbers import as_numbers
 from ccmengine.tape.format import CONTINUED
 from ccmengine.tape.sums import gather_sums, scatter_sums, shortened
 

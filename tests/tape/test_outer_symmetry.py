@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.clusters import Series, images_under
+from ccmengine.clusters.family import images_under
+from ccmengine.clusters.series import Series
 from ccmengine.jobs.plan import make_plan
-from ccmengine.kernels import ThreadPool
-from ccmengine.solver import make_equations, pinned_parts
-from ccmengine.tape import LocalTapes
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.solver.equations import make_equations
+from ccmengine.solver.routes import pinned_parts
+from ccmengine.tape.maker import LocalTapes
 from tests.support.solving import ONE_THREAD, make_job, random_amplitudes
 
 

@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccmengine.solver import Equations, pinned_parts
-from ccmengine.tape import LocalTapes, builder, tabulate
+from ccmengine.solver.equations import Equations
+from ccmengine.solver.routes import pinned_parts
+from ccmengine.tape import builder
 from ccmengine.tape.buffers import Buffers
 from ccmengine.tape.format import SUMMAND_LIMIT
+from ccmengine.tape.maker import LocalTapes
+from ccmengine.tape.operators import tabulate
 from tests.support.solving import ONE_THREAD, equations_of, make_job, random_amplitudes
 
 

@@ -8,23 +8,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ccmengine.clusters import Series
+from ccmengine.clusters.series import Series
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.settings import Resources
 from ccmengine.jobs.plan import make_plan
-from ccmengine.kernels import ThreadPool
-from ccmengine.solver import make_equations
-from ccmengine.tape import Builder, LocalTapes, count_terms, tabulate
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.solver.equations import make_equations
 from ccmengine.tape.blocks import block_cores
+from ccmengine.tape.builder import Builder
+from ccmengine.tape.format import count_terms
+from ccmengine.tape.maker import LocalTapes
+from ccmengine.tape.operators import tabulate
 from tests.support.comparing import assert_same_results
-from tests.support.solving import (
-    ONE_THREAD,
-    make_job,
-    random_amplitudes,
-    residual,
-    solve,
-    three_loops,
-)
+from tests.support.solving import ONE_THREAD, make_job, random_amplitudes, residual, solve, three_loops
 
 NO_ROOM = 1  # byte, so that every block goes to disk
 

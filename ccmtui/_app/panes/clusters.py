@@ -12,7 +12,7 @@ from textual.binding import Binding, BindingType
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import ClusterTable
-from ccmengine.writers import parameters_text
+from ccmengine.writers.report import parameters_text
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.projection import Lattice

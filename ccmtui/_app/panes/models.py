@@ -12,11 +12,13 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 
-from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text, model_warnings
+from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
-from ccmengine.inputs import job_to_toml, load_job
-from ccmengine.model import is_crystal_file, preset_groups
-from ccmengine.runs import user_path
+from ccmengine.inputs.job_files import job_to_toml, load_job
+from ccmengine.model.files.presets import preset_groups
+from ccmengine.model.files.text import is_crystal_file
+from ccmengine.runs.directory import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.file_dialogs import crystal_dialog, file_stem, new_model_dialog, save_dialog

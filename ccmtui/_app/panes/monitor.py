@@ -10,12 +10,13 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid
 
-from ccmengine.analysis import RunData
+from ccmengine.analysis.results import RunData
 from ccmengine.core.events import Message, Phase
 from ccmengine.core.records import CriticalPoint
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import duration_text, fixed, size_text
-from ccmengine.runs import MILESTONES, Activity, LoggedEvent, command_for
+from ccmengine.runs.directory import command_for
+from ccmengine.runs.event_log import MILESTONES, Activity, LoggedEvent
 from ccmtui._app import run_dialogs
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.costs import Costs

@@ -12,12 +12,15 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 
-from ccmengine.analysis import DEFAULT_FIT, Fit, RunData
-from ccmengine.checks import CONVENTIONS, hamiltonian_text
+from ccmengine.analysis.forms import DEFAULT_FIT, Fit
+from ccmengine.analysis.results import RunData
+from ccmengine.checks.description import CONVENTIONS, hamiltonian_text
 from ccmengine.core.text import aligned
-from ccmengine.model import read_number
-from ccmengine.runs import Run
-from ccmengine.writers import Table, intensity_map, phase_tables, results_table, scan_table, spectrum_table
+from ccmengine.model.values import read_number
+from ccmengine.runs.directory import Run
+from ccmengine.writers.report import phase_tables, results_table, scan_table
+from ccmengine.writers.spectra import intensity_map, spectrum_table
+from ccmengine.writers.table import Table
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
 from ccmtui._app.forms import Ask, Field, Pick, Toggles

@@ -11,8 +11,8 @@ from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from ccmengine.analysis import results_of
-from ccmengine.runs import Run, command_for, list_runs, summarise
+from ccmengine.analysis.run_results import results_of
+from ccmengine.runs.directory import Run, command_for, list_runs, summarise
 from ccmtui._app import run_dialogs
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed

@@ -11,12 +11,12 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Grid, VerticalScroll
 
-from ccmengine.checks import model_warnings
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
-from ccmengine.inputs import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING
-from ccmengine.measurements import GAP, MEASUREMENTS, measure_words
-from ccmengine.runs import Run
+from ccmengine.inputs.options import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING
+from ccmengine.measurements.measurements import GAP, MEASUREMENTS, measure_words
+from ccmengine.runs.directory import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.costs import Costs, growth_lines

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.analysis.traits import Array, Traits, evenly_spread
-from ccmengine.measurements import Role
+from ccmengine.measurements.measurements import Role
 
 _COUNT = 1024
 _SLOWEST_RATE, _FASTEST_RATE = 0.004, 6.0  # per order; the first stands for a pure power law

@@ -9,7 +9,8 @@ from ccmengine.analysis.results import MODE_ENERGY, RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import Doubt, Doubts, Remark, Scope, barring, within
 from ccmengine.core.records import Mode, Point, is_clearly_complex
-from ccmengine.measurements import Role, spin_wave_bands
+from ccmengine.measurements.measurements import Role
+from ccmengine.measurements.scattering import spin_wave_bands
 
 _MAGNON_SHARE = 0.5
 _NEGATIVE = -1e-5  # the accuracy of a weight

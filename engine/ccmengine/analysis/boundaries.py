@@ -19,7 +19,7 @@ from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.analysis.zeros import gap_closings, is_gap_closed, zero_crossings
 from ccmengine.core.doubts import barring
-from ccmengine.measurements import ENERGY
+from ccmengine.measurements.measurements import ENERGY
 
 CROSSING, LOSS, CLOSING = "energy crossing", "loss of order", "closing gap"
 _SAMPLES = 2001  # across the overlap of two sweeps

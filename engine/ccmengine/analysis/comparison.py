@@ -13,7 +13,7 @@ from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import barring
 from ccmengine.core.text import printable, with_uncertainty
-from ccmengine.model import same_hamiltonian
+from ccmengine.model.identity import same_hamiltonian
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ccmengine.analysis.auto import Kind, average_law, fit_auto, within_range
 from ccmengine.analysis.traits import Array
 from ccmengine.core.errors import InputError
-from ccmengine.measurements import all_quantities, is_magnetisation, quantity_of
+from ccmengine.measurements.measurements import all_quantities, is_magnetisation, quantity_of
 
 FORMULAS = {
     "auto": "an average over laws, weighted by the problem and the series",

@@ -19,11 +19,11 @@ from typing import NamedTuple
 from ccmengine.analysis.auto import Kind, step_pairs
 from ccmengine.analysis.forms import DEFAULT_FIT, FEWEST_ORDERS, Fit, Limit, fit_series, standard_form
 from ccmengine.analysis.results import INVERSE, MODE_ENERGY, RunData
-from ccmengine.checks import character, locale_span, tilts_spins
+from ccmengine.checks.model_character import character, locale_span, tilts_spins
 from ccmengine.core.doubts import Doubt, Remark, Scope, barring, note_text, within
 from ccmengine.core.records import Point
-from ccmengine.measurements import ENERGY, LIEB_MATTIS, Role, is_magnetisation, quantity_of
-from ccmengine.spinwaves import group_products
+from ccmengine.measurements.measurements import ENERGY, LIEB_MATTIS, Role, is_magnetisation, quantity_of
+from ccmengine.spinwaves.group_products import group_products
 
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 _TOO_FEW_FOLDS = f"a fit needs a fold at each of the {FEWEST_ORDERS} highest orders of one parity"

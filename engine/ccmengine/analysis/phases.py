@@ -13,12 +13,14 @@ from ccmengine.analysis.forms import DEFAULT_FIT, Fit
 from ccmengine.analysis.limits import limits_along
 from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
-from ccmengine.checks import character
+from ccmengine.checks.model_character import character
 from ccmengine.core.doubts import Doubt, Doubts, Scope, within
 from ccmengine.core.problem import Site
 from ccmengine.core.records import Point
-from ccmengine.measurements import ENERGY
-from ccmengine.model import HOME, coupled_pairs, spin_directions
+from ccmengine.measurements.measurements import ENERGY
+from ccmengine.model.hamiltonian.frames import spin_directions
+from ccmengine.model.lattice.bonds import coupled_pairs
+from ccmengine.model.lattice.geometry import HOME
 
 NONE = "none"
 _EQUAL = 1e-7  # of the energy's scale

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import acosh, ceil, exp, log, pi, prod, sinh, sqrt, tanh
 
-from ccmengine.model import IsingChain, Model, XxzModel, textbook_models
+from ccmengine.model.identity import IsingChain, XxzModel, textbook_models
+from ccmengine.model.model import Model
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 from ccmengine.analysis.forms import VANISHING
 from ccmengine.analysis.traits import SweepTraits, shared
-from ccmengine.checks import character, has_free_angle, model_warnings
+from ccmengine.checks.model_character import character, has_free_angle
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.records import CriticalPoint, Point
-from ccmengine.measurements import (
+from ccmengine.measurements.measurements import (
     EXCITED,
     MAGNETONS,
     MOMENT,
@@ -20,7 +21,8 @@ from ccmengine.measurements import (
     quantity_columns,
     quantity_of,
 )
-from ccmengine.model import Job, Model, MomentumPath, momentum_path
+from ccmengine.model.lattice.momenta import MomentumPath, momentum_path
+from ccmengine.model.model import Job, Model
 
 MODE_ENERGY = SPECTRUM.quantities[0].name  # stands for the energy of any mode
 INVERSE = "1/"  # before the name of a second derivative

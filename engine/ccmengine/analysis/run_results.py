@@ -8,8 +8,8 @@ from ccmengine.analysis.results import RunData
 from ccmengine.analysis.zeros import gap_closings, is_gap_closed
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.records import CriticalPoint, Point
-from ccmengine.model import Job
-from ccmengine.runs import Run
+from ccmengine.model.model import Job
+from ccmengine.runs.directory import Run
 
 
 def results_of(run: Run) -> RunData:

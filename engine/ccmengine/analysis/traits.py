@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccmengine.checks import MissedBonds, character, missed_bonds
-from ccmengine.model import Job, rotate
-from ccmengine.spinwaves import classical_optimum, spin_waves
+from ccmengine.checks.model_character import MissedBonds, character, missed_bonds
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.model import Job
+from ccmengine.spinwaves.magnons import spin_waves
+from ccmengine.spinwaves.minima import classical_optimum
 
 Array = NDArray[np.float64]
 _OfJob = Callable[..., Sequence[float]]

@@ -13,9 +13,9 @@ from ccmengine.analysis.results import RunData
 from ccmengine.analysis.zeros import zero_crossings
 from ccmengine.core.settings import Scheme, Settings, Sweep
 from ccmengine.core.text import aligned, fixed
-from ccmengine.inputs import load_job
-from ccmengine.measurements import symbol
-from ccmengine.model import Job
+from ccmengine.inputs.job_files import load_job
+from ccmengine.measurements.measurements import symbol
+from ccmengine.model.model import Job
 
 _FOLD_TOLERANCE = 1e-3
 _ZERO_CROSSING_TOLERANCE = 6e-3

@@ -20,7 +20,7 @@ from ccmengine.analysis.limits import Extrapolation, kind_of, limits_along, obje
 from ccmengine.analysis.results import INVERSE, RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import Doubt
-from ccmengine.measurements import quantity_of
+from ccmengine.measurements.measurements import quantity_of
 
 _STENCIL = 6
 _SUBDIVISIONS = 64

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.measurements import (
+from ccmengine.measurements.measurements import (
     ENERGY,
     EXCITED,
     GAP,

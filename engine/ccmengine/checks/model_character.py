@@ -21,7 +21,8 @@ from ccmengine.model.hamiltonian.rotation import rotate, unit_levels
 from ccmengine.model.lattice.bonds import connected_pieces, inner_pairs, locale_graph
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
 from ccmengine.model.model import Job, Model, once_per_model
-from ccmengine.spinwaves import classical_energy, is_eigenstate, spin_waves, state_energy
+from ccmengine.spinwaves.classical import classical_energy, state_energy
+from ccmengine.spinwaves.magnons import is_eigenstate, spin_waves
 
 _FLIPS_PER_SITE = 0.2  # typical of a quantum antiferromagnet; a bond that only moves flips needs some to move
 _SLOW_SHARE = 1.3  # clusters that span k sites of a chain miss up to this over k^2 of its correlation energy

@@ -26,17 +26,11 @@ from ccmengine.model.lattice.bonds import (
 from ccmengine.model.lattice.geometry import Pair, neighbour_shells, resolved
 from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.model import Bond, Job, Model, flattened, once_per_model
-from ccmengine.spinwaves import (
-    Minimum,
-    classical_energy,
-    classical_optimum,
-    group_products,
-    is_eigenstate,
-    lower_states,
-    pair_below,
-    spin_waves,
-    state_energy,
-)
+from ccmengine.spinwaves.classical import classical_energy, state_energy
+from ccmengine.spinwaves.flip_pairs import pair_below
+from ccmengine.spinwaves.group_products import group_products
+from ccmengine.spinwaves.magnons import is_eigenstate, spin_waves
+from ccmengine.spinwaves.minima import Minimum, classical_optimum, lower_states
 
 _TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle typed to four digits passes
 _UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode

@@ -20,7 +20,9 @@ from ccmengine.clusters.series import Range
 from ccmengine.clusters.splits import COLUMNS, advance, anchor_of_rest, restart, unpack
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Problem, Site, SymmetryOperation
-from ccmengine.kernels import ThreadPool, add, aligned_zeros, as_numbers, get, kernel, put, zero
+from ccmengine.kernels.compiling import kernel
+from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, put, zero
+from ccmengine.kernels.threads import ThreadPool
 
 # Takes tables [varying cluster, lane] and the waves [cell of the grid, lane], and gives such tables.
 LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]

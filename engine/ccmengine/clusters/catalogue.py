@@ -18,7 +18,9 @@ from ccmengine.clusters.configurations import IMAGE, Clusters, Rules, image_sum,
 from ccmengine.clusters.grid import Grid, image_of
 from ccmengine.clusters.keys import ENTRY, NO_SITE, claim, home_of, key_of, locate, with_flips
 from ccmengine.core.arrays import Indices, Record, Records
-from ccmengine.kernels import ThreadPool, aligned_zeros, inlined, kernel, prefetch
+from ccmengine.kernels.compiling import inlined, kernel
+from ccmengine.kernels.numbers import aligned_zeros, prefetch
+from ccmengine.kernels.threads import ThreadPool
 
 _EXTENSION = np.dtype(
     [

@@ -25,7 +25,9 @@ from ccmengine.clusters.keys import (
     with_flips,
 )
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import ThreadPool, inlined, kernel, prefetch, subroutine
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
+from ccmengine.kernels.numbers import prefetch
+from ccmengine.kernels.threads import ThreadPool
 
 _SUPPORTS_PER_PIECE = 4096
 

@@ -23,7 +23,7 @@ from ccmengine.clusters.grid import Grid, make_grid, operation_tables
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Problem, Site, SymmetryOperation
 from ccmengine.core.settings import Truncation
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels.threads import ThreadPool
 
 _CHARGE_MASKS = {"sz": -1, "parity": 1, "none": 0}
 

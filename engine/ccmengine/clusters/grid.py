@@ -10,7 +10,7 @@ import numpy as np
 from ccmengine.core.arrays import Indices
 from ccmengine.core.errors import TooLargeError
 from ccmengine.core.problem import Cell, Problem, Site, SymmetryOperation
-from ccmengine.kernels import inlined
+from ccmengine.kernels.compiling import inlined
 
 _MOST_SITES = 30_000_000
 _Edges = Mapping[int, set[Site]]  # for each site of cell 0, the sites joined to it

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import inlined, take_if_zero
+from ccmengine.kernels.compiling import inlined
+from ccmengine.kernels.numbers import take_if_zero
 
 Key = tuple[np.uint64, np.uint64]
 NO_SITE = 2**40  # the anchor of the empty cluster: above every site

@@ -23,7 +23,9 @@ from ccmengine.clusters.splits import (
     unpack,
 )
 from ccmengine.core.arrays import Indices, Records, Vector
-from ccmengine.kernels import ThreadPool, add, aligned_empty, aligned_zeros, as_numbers, get, kernel, put
+from ccmengine.kernels.compiling import kernel
+from ccmengine.kernels.numbers import add, aligned_empty, aligned_zeros, as_numbers, get, put
+from ccmengine.kernels.threads import ThreadPool
 
 Range = tuple[int, int]
 PRODUCT = np.dtype([("left", np.uint32), ("right", np.uint32)])

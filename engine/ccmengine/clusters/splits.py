@@ -11,7 +11,8 @@ import numpy as np
 from ccmengine.clusters.configurations import Rules, is_allowed
 from ccmengine.clusters.keys import NO_SITE, Key, difference, empty_sum, home_of, key_of, with_flips
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import inlined, prefetch
+from ccmengine.kernels.compiling import inlined
+from ccmengine.kernels.numbers import prefetch
 
 # A cluster is unpacked into rows of an array with these columns. TAKEN is the odometer.
 SITE, FLIPS, CHARGE, TAKEN = range(4)

@@ -13,13 +13,13 @@ from ccmengine.core.events import Report
 from ccmengine.core.settings import Resources
 
 if TYPE_CHECKING:
-    from ccmengine.jobs import Helpers, OpenTapes
+    from ccmengine.jobs.side_by_side import Helpers, OpenTapes
 
 
 def connect_to_scheduler(address: str, resources: Resources, report: Report) -> tuple["OpenTapes", "Helpers"]:
     """The tapes and the helpers of a cluster. Each connects when it is first needed."""
     try:
-        import distributed
+        import distributed  # noqa: F401
     except ImportError as error:
         message = f"a scheduler needs Dask: install ccmtui with its cluster extra, ccmtui[cluster] ({error})"
         raise InputError(message, key="scheduler") from error

@@ -16,9 +16,10 @@ import numpy as np
 from distributed.comm import connect
 from distributed.protocol import to_serialize
 
-from ccmengine.clusters import Family
+from ccmengine.clusters.family import Family
 from ccmengine.distributed.handshake import RELAY
-from ccmengine.tape import Loop, Tables
+from ccmengine.tape.blocks import Loop
+from ccmengine.tape.operators import Tables
 
 FAN_OUT = 2
 

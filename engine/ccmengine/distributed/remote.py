@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ccmengine.clusters import Family
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Message, Report
 from ccmengine.core.settings import Resources
 from ccmengine.distributed.messages import FAN_OUT, Branches, Build, Pass, Prepare, Release, pack, total
 from ccmengine.distributed.workers import Connection, WorkerPool, in_background
-from ccmengine.tape import LocalTapes, Loop, Progress, Tables, Tape, TapeSize
+from ccmengine.tape.blocks import Loop, TapeSize
+from ccmengine.tape.maker import LocalTapes, Progress, Tape
+from ccmengine.tape.operators import Tables
 
 # A block that exhausts a worker's memory would otherwise be handed on for ever.
 MAX_LOSSES = 4

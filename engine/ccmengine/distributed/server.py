@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, Family
+from ccmengine.clusters.bloch import BlochFamily
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import CcmError, ResourceError
 from ccmengine.core.settings import Resources
@@ -34,11 +35,14 @@ from ccmengine.distributed.messages import (
     send,
     total,
 )
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels.threads import ThreadPool
 from ccmengine.node.allocation import hard_memory_limits, memory_limit
 from ccmengine.node.disks import spill_directory
 from ccmengine.node.memory import memory_in_use, spare_address_space, trim_heap
-from ccmengine.tape import BlochBlocks, Blocks, TapeSize, TapeStore, bloch_memory, blocks_for, working_memory
+from ccmengine.tape.bloch import BlochBlocks, blocks_for
+from ccmengine.tape.blocks import Blocks, TapeSize
+from ccmengine.tape.maker import bloch_memory, working_memory
+from ccmengine.tape.storage import TapeStore
 
 _BUSY_SECONDS = 0.25
 # Dask pauses a worker at 0.8 of its limit, and kills it at 0.95.

@@ -21,7 +21,7 @@ from ccmengine.core.events import Message, Report, Workers
 from ccmengine.core.settings import Resources
 from ccmengine.distributed.handshake import OPERATION, engine_label, greet
 from ccmengine.distributed.messages import Busy, Ping, exchange, pack
-from ccmengine.jobs import Helper
+from ccmengine.jobs.side_by_side import Helper
 
 _TICK_SECONDS = 0.2
 _LISTING_SECONDS = 1.0

@@ -7,13 +7,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, cast
 
-from ccmengine.checks import check_job, check_poles
+from ccmengine.checks.errors import check_job, check_poles
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
 from ccmengine.core.text import printable
 from ccmengine.inputs.migrations import migrated_job
 from ccmengine.inputs.options import LABORATORY, RLU, read_settings, read_sweep_option, typed_corners
-from ccmengine.measurements import measure_words
+from ccmengine.measurements.measurements import measure_words
 from ccmengine.model.files.presets import preset_names, preset_path
 from ccmengine.model.files.reader import read_model
 from ccmengine.model.files.text import decode, is_crystal_file, line_of, parse, read_file, table_text
@@ -23,7 +23,7 @@ from ccmengine.model.hamiltonian.locales import with_locale_chosen
 from ccmengine.model.lattice.momenta import corners_of, special_points
 from ccmengine.model.model import FORMAT, Job, Model
 from ccmengine.model.values import invalid, read_integer, read_list, read_text, shown
-from ccmengine.states import MOST_CANDIDATES
+from ccmengine.states.stretches import MOST_CANDIDATES
 
 
 def load_job(source: str | os.PathLike[str], *, of_run: bool = False) -> Job:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccmengine.checks import row_doubts
+from ccmengine.checks.warnings import row_doubts
 from ccmengine.core.doubts import Doubt, Remark, doubts_of
 from ccmengine.core.records import Point
 from ccmengine.model.lattice.geometry import lattice_vectors, neighbour_shells, primitive_vectors
 from ccmengine.model.lattice.momenta import corners_of, zone_points
 from ccmengine.model.model import Job, Locale, Model
-from ccmengine.spinwaves import is_eigenstate
+from ccmengine.spinwaves.magnons import is_eigenstate
 
 _NOTES_FOR_FLAGS = {
     Doubt.NEAR_FOLD: "close to a fold, ",

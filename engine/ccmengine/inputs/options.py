@@ -8,10 +8,10 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from ccmengine.checks import MAX_SWEEP_POINTS, check_job, check_poles
+from ccmengine.checks.errors import MAX_SWEEP_POINTS, check_job, check_poles
 from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Measure, Scheme, Settings, Spectrum, Sweep, Symmetry
-from ccmengine.measurements import MEASUREMENTS, measure_words
+from ccmengine.measurements.measurements import MEASUREMENTS, measure_words
 from ccmengine.model.files.reader import checked
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
 from ccmengine.model.lattice.geometry import MAX_SHELL, lattice_vectors

@@ -6,7 +6,8 @@ from contextlib import closing
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ccmengine.clusters import Family, Series
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.series import Series
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Journal, Message, Phase, Report
 from ccmengine.core.text import size_text
@@ -22,11 +23,12 @@ from ccmengine.jobs.sweeps.first_point import LowerOrder
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.jobs.sweeps.legs import solve_sweep
 from ccmengine.jobs.sweeps.optimised_state import OptimisedState
-from ccmengine.kernels import ThreadPool, announcing_compiles
-from ccmengine.model import Job
+from ccmengine.kernels.compiling import announcing_compiles
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.model.model import Job
 from ccmengine.node.allocation import out_of_memory_advice
-from ccmengine.solver import Equations, make_equations
-from ccmengine.tape import TapeMaker
+from ccmengine.solver.equations import Equations, make_equations
+from ccmengine.tape.maker import TapeMaker
 
 
 def solve_order(

@@ -12,16 +12,10 @@ from math import ceil, inf, lgamma, log
 
 import numpy as np
 
-from ccmengine.clusters import (
-    PRODUCT,
-    BudgetExceededError,
-    Family,
-    bloch_lanes,
-    count_splits,
-    flip_limit,
-    lanes_needed,
-    make_family,
-)
+from ccmengine.clusters.bloch import bloch_lanes, lanes_needed
+from ccmengine.clusters.configurations import BudgetExceededError
+from ccmengine.clusters.family import Family, flip_limit, make_family
+from ccmengine.clusters.series import PRODUCT, count_splits
 from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import TooLargeError
 from ccmengine.core.events import Report
@@ -32,22 +26,19 @@ from ccmengine.core.shortcuts import is_long_tape
 from ccmengine.core.text import count_text, duration_text, size_text
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
 from ccmengine.jobs.precompilation import compile_ahead
-from ccmengine.kernels import ThreadPool, announcing_compiles
-from ccmengine.measurements import DERIVATIVES
-from ccmengine.model import Job, momentum_path
+from ccmengine.kernels.compiling import announcing_compiles
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.measurements.measurements import DERIVATIVES
+from ccmengine.model.lattice.momenta import momentum_path
+from ccmengine.model.model import Job
 from ccmengine.node.allocation import memory_text
 from ccmengine.node.disks import lack_of_disk, read_speed, spill_directory
-from ccmengine.observables import band_count, search_bytes, search_precision
-from ccmengine.tape import (
-    Builder,
-    Cores,
-    bloch_memory,
-    bonds_of,
-    count_terms,
-    lane_memory,
-    tabulate,
-    working_memory,
-)
+from ccmengine.observables.excitations.bands import search_bytes, search_precision
+from ccmengine.observables.excitations.branches import band_count
+from ccmengine.tape.builder import Builder, Cores
+from ccmengine.tape.format import count_terms
+from ccmengine.tape.maker import bloch_memory, lane_memory, working_memory
+from ccmengine.tape.operators import bonds_of, tabulate
 
 # Measured with benchmarks/run.py; docs/performance.md names the machine.
 _START_SECONDS = 1.1

@@ -6,7 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, Family, count_splits, make_bloch_family, positions_in
+from ccmengine.clusters.bloch import BlochFamily, make_bloch_family
+from ccmengine.clusters.family import Family, positions_in
+from ccmengine.clusters.series import count_splits
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import Doubt, Remark
 from ccmengine.core.events import Phase
@@ -14,23 +16,23 @@ from ccmengine.core.records import is_clearly_complex
 from ccmengine.jobs.modes import PathSearch
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
-from ccmengine.kernels import ThreadPool
-from ccmengine.measurements import GAP_TWO
-from ccmengine.model import entry_positions, momentum_at
-from ccmengine.observables import (
-    BlochEquations,
-    Linearisation,
-    SpinOperators,
-    SymmetricMatrix,
-    lowest_energy,
-    lowest_in_zone,
-    pair_clusters,
-    point_key,
-    search_bytes,
-)
-from ccmengine.solver import Checkpoint, Equations, Evaluation
-from ccmengine.spinwaves import softer_momentum
-from ccmengine.tape import BlochTape, TapeMaker, bloch_memory, block_count, bonds_of, tabulate
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.measurements.measurements import GAP_TWO
+from ccmengine.model.hamiltonian.units import entry_positions
+from ccmengine.model.lattice.momenta import momentum_at
+from ccmengine.observables.excitations.bands import lowest_energy, search_bytes
+from ccmengine.observables.excitations.branches import pair_clusters
+from ccmengine.observables.excitations.davidson import point_key
+from ccmengine.observables.excitations.jacobian import BlochEquations, Linearisation, SymmetricMatrix
+from ccmengine.observables.excitations.structure_factors import SpinOperators
+from ccmengine.observables.excitations.zone_minimum import lowest_in_zone
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.equations import Equations, Evaluation
+from ccmengine.spinwaves.magnons import softer_momentum
+from ccmengine.tape.bloch import BlochTape
+from ccmengine.tape.blocks import block_count
+from ccmengine.tape.maker import TapeMaker, bloch_memory
+from ccmengine.tape.operators import bonds_of, tabulate
 
 _NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Doubt.GAP_NEGATIVE)
 _FEWEST_SHARED = 1500  # varying clusters; a smaller search is mostly Python, which threads cannot share

@@ -6,23 +6,30 @@ from statistics import fmean
 
 import numpy as np
 
-from ccmengine.checks import branch_remarks, has_free_angle, row_doubts
+from ccmengine.checks.model_character import has_free_angle
+from ccmengine.checks.warnings import branch_remarks, row_doubts
 from ccmengine.core.doubts import Doubt, Remark
 from ccmengine.core.problem import Site
 from ccmengine.jobs.excitations import Gaps, Spectra
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
-from ccmengine.measurements import DERIVATIVES, EXCITED, ORDERED_MOMENT, derivative_columns, site_spin_column
-from ccmengine.model import HOME, cell_entries, g_tensors, local_frames, spin_directions
-from ccmengine.observables import (
-    ResponseSolver,
-    expectation,
-    lieb_mattis,
-    mean_flips,
-    one_flip_amplitudes,
+from ccmengine.measurements.measurements import (
+    DERIVATIVES,
+    EXCITED,
+    ORDERED_MOMENT,
+    derivative_columns,
+    site_spin_column,
 )
-from ccmengine.solver import EnergyDerivatives, Equations, Newton, relaxed_curvature
-from ccmengine.spinwaves import is_eigenstate
+from ccmengine.model.hamiltonian.frames import g_tensors, spin_directions
+from ccmengine.model.hamiltonian.rotation import local_frames
+from ccmengine.model.hamiltonian.units import cell_entries
+from ccmengine.model.lattice.geometry import HOME
+from ccmengine.observables.ground_state import expectation, lieb_mattis, mean_flips, one_flip_amplitudes
+from ccmengine.observables.responses import ResponseSolver
+from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
+from ccmengine.solver.equations import Equations
+from ccmengine.solver.ket_and_bra import Newton
+from ccmengine.spinwaves.magnons import is_eigenstate
 
 _IMAGINARY = 1e-9  # of the size of the energy
 

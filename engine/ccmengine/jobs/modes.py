@@ -7,17 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccmengine.clusters import Family
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.events import Phase
 from ccmengine.core.records import COMPONENTS, Mode
 from ccmengine.jobs.plan import Plan
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.kernels import ThreadPool
-from ccmengine.measurements import probes_along, seen_by
-from ccmengine.model import momentum_path
-from ccmengine.observables import Linearisation, SpinOperators, levels_at, wave_classes
-from ccmengine.solver import Checkpoint, Parameters
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.measurements.scattering import probes_along, seen_by
+from ccmengine.model.lattice.momenta import momentum_path
+from ccmengine.observables.excitations.bands import levels_at
+from ccmengine.observables.excitations.branches import wave_classes
+from ccmengine.observables.excitations.jacobian import Linearisation
+from ccmengine.observables.excitations.structure_factors import SpinOperators
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.routes import Parameters
 
 _BATCH = 50  # waves in one checkpoint
 _NO_WEIGHT = 1e-14  # what rounding leaves of a mode that symmetry hides

@@ -5,35 +5,33 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
-from ccmengine.checks import is_singlet
-from ccmengine.clusters import Family, make_family
+from ccmengine.checks.model_character import is_singlet
+from ccmengine.clusters.family import Family, make_family
 from ccmengine.core.problem import Operator, Problem
 from ccmengine.core.records import ClusterTable
 from ccmengine.core.shortcuts import FEWEST_BATCHED, MOST_LANES
 from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
-from ccmengine.kernels import ThreadPool
-from ccmengine.measurements import (
-    GAP,
-    GAP_TWO,
-    MeasuredOperator,
-    Response,
-    asked_for,
-    measured_operators,
-    probes_along,
-    quantity_columns,
-)
-from ccmengine.model import Job, momentum_path, on_file_sites, rotate
-from ccmengine.observables import (
-    TYPICAL_SEARCHES,
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.measurements.measurements import GAP, GAP_TWO, asked_for, measured_operators, quantity_columns
+from ccmengine.measurements.operators import MeasuredOperator
+from ccmengine.measurements.perturbations import Response
+from ccmengine.measurements.scattering import probes_along
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.hamiltonian.units import on_file_sites
+from ccmengine.model.lattice.momenta import momentum_path
+from ccmengine.model.model import Job
+from ccmengine.observables.excitations.branches import (
     at_zero_momentum,
     branch_problems,
     distinct_branches,
     pair_problem,
     wave_classes,
 )
-from ccmengine.solver import pinned_parts, tied
-from ccmengine.spinwaves import pair_may_undercut_gap
-from ccmengine.tape import bonds_of
+from ccmengine.observables.excitations.zone_minimum import TYPICAL_SEARCHES
+from ccmengine.solver.routes import pinned_parts
+from ccmengine.solver.subspace import tied
+from ccmengine.spinwaves.flip_pairs import pair_may_undercut_gap
+from ccmengine.tape.operators import bonds_of
 
 HAMILTONIAN = "hamiltonian"
 _SCREENED_POINTS = 9  # of a sweep, and of a scan

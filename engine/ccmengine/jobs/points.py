@@ -7,13 +7,16 @@ from math import isclose
 
 import numpy as np
 
-from ccmengine.clusters import Family
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import Remark, doubts_of, note_text
 from ccmengine.core.events import Event, Journal, Message, Phase, PhaseName
 from ccmengine.core.records import CriticalPoint, Mode, Point, Status
-from ccmengine.model import Job
-from ccmengine.solver import Checkpoint, Ending, Parameters, Root, Route, Track
+from ccmengine.model.model import Job
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.ket_and_bra import Root
+from ccmengine.solver.routes import Parameters, Route
+from ccmengine.solver.tracker import Ending, Track
 
 KET_FAILED = "the ket equations did not converge"
 _ENDINGS = {

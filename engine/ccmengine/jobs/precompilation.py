@@ -12,13 +12,17 @@ from typing import cast
 import numpy as np
 from llvmlite.binding import get_host_cpu_name
 
-from ccmengine.clusters import Family, Series, blank_family, make_family
+from ccmengine.clusters.family import Family, blank_family, make_family
+from ccmengine.clusters.series import Series
 from ccmengine.core.problem import Factor, Problem, Site, SymmetryOperation, Term, Weights
 from ccmengine.core.settings import Truncation
-from ccmengine.kernels import ThreadPool, cache_directory
+from ccmengine.kernels.compiling import cache_directory
+from ccmengine.kernels.threads import ThreadPool
 from ccmengine.node.processes import start_python
-from ccmengine.solver import linear_terms
-from ccmengine.tape import Builder, Moves, contact_table, tabulate
+from ccmengine.solver.preconditioner import linear_terms
+from ccmengine.tape.builder import Builder
+from ccmengine.tape.operators import Moves, tabulate
+from ccmengine.tape.spectators import contact_table
 
 _HERE, _NEXT = Site(0, (0, 0, 0)), Site(0, (1, 0, 0))
 _IDENTITY = SymmetryOperation(((1, 0, 0), (0, 1, 0), (0, 0, 1)), (_HERE,))

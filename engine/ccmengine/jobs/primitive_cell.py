@@ -12,7 +12,8 @@ import numpy as np
 from ccmengine.core.arrays import Indices
 from ccmengine.core.problem import Operator, Problem, Site, SymmetryOperation, Term
 from ccmengine.core.records import ClusterTable
-from ccmengine.model import Model, as_cell
+from ccmengine.model.lattice.geometry import as_cell
+from ccmengine.model.model import Model
 
 # Fewer copies cost little, and a magnetic cell such as the triangular lattice's keeps its own list of clusters.
 _FEWEST_COPIES = 4

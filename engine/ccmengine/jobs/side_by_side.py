@@ -22,10 +22,10 @@ from ccmengine.jobs.estimates import PROCESS_BYTES, Sizer
 from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.slices import sweeps_of
-from ccmengine.model import Job
+from ccmengine.model.model import Job
 from ccmengine.node.memory import memory_in_use
 from ccmengine.node.processes import ChildProcess, Conversation, Tell
-from ccmengine.tape import LocalTapes, TapeMaker, working_memory
+from ccmengine.tape.maker import LocalTapes, TapeMaker, working_memory
 
 _TERMS_PER_THREAD = 1e7  # a shorter part of a pass leaves the thread waiting for much of the time
 # The sweeps must be worth the second that a process takes to start. Work is counted in terms of the tape.
@@ -179,9 +179,10 @@ class _Task:
         for table in news.clusters.values():
             self._journal.record_clusters(table)
         # A fold comes before the empty rows that it explains, and rows before the checkpoints that have passed them.
-        for result in (*news.critical_points, *news.points):
+        results: list[Point | CriticalPoint] = [*news.critical_points, *news.points]
+        for result in results:
             self._journal.record(result)
-            self._recorded.append(result)
+        self._recorded += results
         for name, arrays in news.checkpoints.items():
             self._journal.save(name, arrays)
         for event in news.messages:

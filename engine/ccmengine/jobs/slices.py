@@ -12,7 +12,8 @@ import numpy as np
 from ccmengine.core.events import Arrays, Event, Journal, Message, NewtonStep
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.jobs.points import PendingPoints
-from ccmengine.model import Job, is_at_edge
+from ccmengine.model.expressions import is_at_edge
+from ccmengine.model.model import Job
 
 
 def sweeps_of(job: Job, order: int, journal: Journal) -> list[PendingPoints]:

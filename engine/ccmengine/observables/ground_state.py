@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from ccmengine.clusters import Family
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.records import ClusterTable
-from ccmengine.solver import Checkpoint, Equations, Ket, Newton, Parameters, Root, independent, solve_bra
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.equations import Equations, Ket
+from ccmengine.solver.ket_and_bra import Newton, Root, solve_bra
+from ccmengine.solver.routes import Parameters
+from ccmengine.solver.subspace import independent
 
 _ROUGH_BRA = 1e-3  # the tolerance of an OrderProbe
 

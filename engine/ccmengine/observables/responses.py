@@ -2,25 +2,17 @@
 
 import numpy as np
 
-from ccmengine.clusters import Family, positions_in
+from ccmengine.clusters.family import Family, positions_in
 from ccmengine.core.arrays import Vector
-from ccmengine.measurements import Response
-from ccmengine.model import Frames, local_frames
+from ccmengine.measurements.perturbations import Response
+from ccmengine.model.hamiltonian.frames import Frames
+from ccmengine.model.hamiltonian.rotation import local_frames
 from ccmengine.observables.ground_state import OrderProbe
-from ccmengine.solver import (
-    TOLERANCE,
-    EnergyDerivatives,
-    Minimiser,
-    Newton,
-    ParameterRoute,
-    Parameters,
-    Solution,
-    flip_phases,
-    packed,
-    relaxed_curvature,
-    retained,
-    solve_bra,
-)
+from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, solve_bra
+from ccmengine.solver.minimiser import Minimiser, Solution
+from ccmengine.solver.routes import ParameterRoute, Parameters
+from ccmengine.solver.subspace import flip_phases, packed, retained
 
 _STATIONARY = 1e-9  # a slope in the canting angles, relative to the size of H
 

@@ -20,8 +20,9 @@ from typing import Any
 
 from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
-from ccmengine.inputs import load_job, migrated_point
-from ccmengine.model import Job
+from ccmengine.inputs.job_files import load_job
+from ccmengine.inputs.migrations import migrated_point
+from ccmengine.model.model import Job
 from ccmengine.runs.attempts import Status, latest_attempt
 from ccmengine.runs.event_log import DAMAGED, LoggedEvent, read_events
 from ccmengine.runs.files import read_clusters, read_json, replacing

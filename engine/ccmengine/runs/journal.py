@@ -12,8 +12,8 @@ from urllib.parse import quote
 from ccmengine.core.events import Arrays, Event, Message, copies
 from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Measure
-from ccmengine.inputs import migrated_checkpoint
-from ccmengine.model import Job
+from ccmengine.inputs.migrations import migrated_checkpoint
+from ccmengine.model.model import Job
 from ccmengine.runs.attempts import Attempt
 from ccmengine.runs.directory import EVENTS, RESULTS, Run, describe_damage
 from ccmengine.runs.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events

@@ -13,8 +13,8 @@ from ccmengine.core.doubts import Doubt, Scope, stored_doubts, within
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import CriticalPoint, Mode, Point
 from ccmengine.core.settings import Measure, Sweep
-from ccmengine.inputs import migrated_row
-from ccmengine.model import Job
+from ccmengine.inputs.migrations import migrated_row
+from ccmengine.model.model import Job
 from ccmengine.runs.files import json_line, with_retries
 
 _CHECKSUM_KEY = b',"crc":"'

@@ -13,13 +13,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters import Family, Series
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.series import Series
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Operator
 from ccmengine.core.shortcuts import is_long_tape
-from ccmengine.kernels import aligned_empty, single_precision
+from ccmengine.kernels.numbers import aligned_empty, single_precision
 from ccmengine.solver.preconditioner import Triangle, linear_terms, triangle_of
-from ccmengine.tape import Loop, Progress, Tables, Tape, TapeMaker, block_count, contact_table, tabulate
+from ccmengine.tape.blocks import Loop, block_count
+from ccmengine.tape.maker import Progress, Tape, TapeMaker
+from ccmengine.tape.operators import Tables, tabulate
+from ccmengine.tape.spectators import contact_table
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import NO_SITE, Clusters, Family, Grid, empty_sum, key_of, locate, placed, with_flips
+from ccmengine.clusters.configurations import Clusters
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.grid import Grid
+from ccmengine.clusters.keys import NO_SITE, empty_sum, key_of, locate, placed, with_flips
 from ccmengine.core.arrays import Indices, Records, Vector
-from ccmengine.kernels import ThreadPool, add, as_numbers, get, inlined, kernel, put
-from ccmengine.tape import READS, Moves, add_flips
+from ccmengine.kernels.compiling import inlined, kernel
+from ccmengine.kernels.numbers import add, as_numbers, get, put
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.tape.operators import READS, Moves
+from ccmengine.tape.spectators import add_flips
 
 _ENTRY = np.dtype([("row", np.uint32), ("part", np.uint32), ("value", np.float64)])
 # Its row also has an anchor, which Bloch waves need. See `placed`.

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters import Family, images_under
+from ccmengine.clusters.family import Family, images_under
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.kernels import ThreadPool
+from ccmengine.kernels.threads import ThreadPool
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from ccmengine.checks import check_job
+from ccmengine.checks.errors import check_job
 from ccmengine.core.arrays import Indices
 from ccmengine.core.errors import InputError
 from ccmengine.core.problem import Site
@@ -24,19 +24,10 @@ from ccmengine.model.lattice.space_group import lattice_operations
 from ccmengine.model.lattice.supercells import Supercell, in_supercell
 from ccmengine.model.model import Job, Model, Unit
 from ccmengine.model.values import invalid, too_large
-from ccmengine.spinwaves import (
-    MOST_SITES,
-    NEAR,
-    TIED,
-    ClassicalEnergy,
-    Minimum,
-    Partition,
-    classical_energy,
-    classical_minima,
-    group_products,
-    partitions,
-    spin_waves,
-)
+from ccmengine.spinwaves.classical import ClassicalEnergy, classical_energy
+from ccmengine.spinwaves.group_products import Partition, group_products, partitions
+from ccmengine.spinwaves.magnons import spin_waves
+from ccmengine.spinwaves.minima import MOST_SITES, NEAR, TIED, Minimum, classical_minima
 from ccmengine.states.classical_states import MOST_ANGLES, as_model, axis_text, oriented, state_name
 
 _MOST_CLASSICAL = 8

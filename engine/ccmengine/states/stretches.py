@@ -9,7 +9,8 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Measure, Settings
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import invalid, too_large
-from ccmengine.spinwaves import TIED, is_eigenstate
+from ccmengine.spinwaves.magnons import is_eigenstate
+from ccmengine.spinwaves.minima import TIED
 from ccmengine.states.candidates import Candidate, StateSearch, job_in_state, named_apart, without_state
 
 MOST_CANDIDATES = 24

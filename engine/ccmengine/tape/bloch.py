@@ -12,21 +12,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, Family, Numbering, empty_numbering, number_of
+from ccmengine.clusters.bloch import BlochFamily
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.keys import Numbering, empty_numbering, number_of
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.core.errors import TooLargeError
-from ccmengine.kernels import (
-    add,
-    aligned_zeros,
-    as_numbers,
-    get,
-    inlined,
-    kernel,
-    prefetch,
-    put,
-    subroutine,
-    zero,
-)
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
+from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, prefetch, put, zero
 from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop, Piece
 from ccmengine.tape.builder import Builder, Cores, operand_count
 from ccmengine.tape.format import CONTINUED, DRAFT_TYPES, Draft, Segment

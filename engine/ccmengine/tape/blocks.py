@@ -16,9 +16,11 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, Family
+from ccmengine.clusters.bloch import BlochFamily
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Records, Vector
-from ccmengine.kernels import ThreadPool, aligned_empty, aligned_zeros, as_numbers
+from ccmengine.kernels.numbers import aligned_empty, aligned_zeros, as_numbers
+from ccmengine.kernels.threads import ThreadPool
 from ccmengine.tape import passes
 from ccmengine.tape.builder import Builder, Cores, operand_count, row_count
 from ccmengine.tape.format import Segment, count_bytes, count_terms, pass_cost

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import COLUMNS, LOOKUP, NO_SITE, Family, Splitter, make_splitter
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.keys import NO_SITE
+from ccmengine.clusters.splits import COLUMNS, LOOKUP, Splitter, make_splitter
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import inlined
+from ccmengine.kernels.compiling import inlined
 from ccmengine.tape.format import ZERO_SLOT, Draft
 from ccmengine.tape.operators import READS
 

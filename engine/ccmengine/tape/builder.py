@@ -18,28 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import (
-    FLIPS,
-    NO_SITE,
-    SITE,
-    Catalogue,
-    Clusters,
-    Family,
-    Grid,
-    Rules,
-    amplitude_index,
-    empty_sum,
-    extension_step,
-    key_of,
-    locate,
-    placed,
-    restart,
-    unpack,
-    with_flips,
-)
+from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
+from ccmengine.clusters.configurations import Clusters, Rules
+from ccmengine.clusters.family import Family
+from ccmengine.clusters.grid import Grid
+from ccmengine.clusters.keys import NO_SITE, empty_sum, key_of, locate, placed, with_flips
+from ccmengine.clusters.splits import FLIPS, SITE, restart, unpack
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.core.errors import TooLargeError
-from ccmengine.kernels import inlined, kernel, subroutine
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
 from ccmengine.tape.buffers import PLAIN, SATURATED, SPECIAL, Buffers, add_coupling, add_step, make_buffers
 from ccmengine.tape.format import (
     CONTINUED,

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol, cast
 
-from ccmengine.clusters import BlochFamily, Family
+from ccmengine.clusters.bloch import BlochFamily
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.settings import Resources
-from ccmengine.kernels import ThreadPool, most_pieces
+from ccmengine.kernels.threads import ThreadPool, most_pieces
 from ccmengine.node.memory import memory_in_use
 from ccmengine.tape.bloch import blocks_for
 from ccmengine.tape.blocks import BuiltBlocks, Loop, TapeSize

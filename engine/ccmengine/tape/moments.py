@@ -12,25 +12,13 @@ A sub-cluster of the core goes by its number on the odometer, and a subset of D 
 
 import numpy as np
 
-from ccmengine.clusters import (
-    CHARGE,
-    FLIPS,
-    NO_SITE,
-    SITE,
-    Catalogue,
-    Grid,
-    Key,
-    Rules,
-    amplitude_index,
-    empty_sum,
-    is_allowed,
-    key_of,
-    locate,
-    placed,
-    with_flips,
-)
+from ccmengine.clusters.catalogue import Catalogue, amplitude_index
+from ccmengine.clusters.configurations import Rules, is_allowed
+from ccmengine.clusters.grid import Grid
+from ccmengine.clusters.keys import NO_SITE, Key, empty_sum, key_of, locate, placed, with_flips
+from ccmengine.clusters.splits import CHARGE, FLIPS, SITE
 from ccmengine.core.arrays import Indices, Record, Records
-from ccmengine.kernels import inlined, subroutine
+from ccmengine.kernels.compiling import inlined, subroutine
 from ccmengine.tape.buffers import Buffers, add_node, add_product
 from ccmengine.tape.format import Draft
 

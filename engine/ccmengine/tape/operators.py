@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import Grid
+from ccmengine.clusters.grid import Grid
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Factor, Operator, Problem, Site, SymmetryOperation
 

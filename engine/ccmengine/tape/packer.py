@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccmengine.core.arrays import Indices
-from ccmengine.kernels import inlined, kernel
+from ccmengine.kernels.compiling import inlined, kernel
 from ccmengine.tape.format import CONTINUED, NARROW, SUMMAND_LIMIT, WIDE, ZERO_SLOT, Draft, Segment
 
 _SECTIONS, _NODES, _PRODUCTS, _COUPLINGS, _STEPS, _OPERANDS, _RESTS, _ROWS = range(8)

@@ -9,23 +9,14 @@ The loops that list products write each candidate and then count it or not, as n
 
 import numpy as np
 
-from ccmengine.clusters import (
-    SITE,
-    Catalogue,
-    Grid,
-    Rules,
-    amplitude_index,
-    begin_splits,
-    has_splits_left,
-    key_of,
-    locate,
-    next_splits,
-    placed,
-    restart,
-    with_flips,
-)
+from ccmengine.clusters.catalogue import Catalogue, amplitude_index
+from ccmengine.clusters.configurations import Rules
+from ccmengine.clusters.grid import Grid
+from ccmengine.clusters.keys import key_of, locate, placed, with_flips
+from ccmengine.clusters.splits import SITE, begin_splits, has_splits_left, next_splits, restart
 from ccmengine.core.arrays import Indices, Record, Records
-from ccmengine.kernels import inlined, prefetch, subroutine
+from ccmengine.kernels.compiling import inlined, subroutine
+from ccmengine.kernels.numbers import prefetch
 from ccmengine.tape.buffers import PLAIN, SATURATED, SPECIAL, Buffers, add_node
 from ccmengine.tape.format import Draft
 from ccmengine.tape.operators import Moves

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Record, Records
-from ccmengine.kernels import add, get, inlined, kernel, prefetch, put, subroutine, zero
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
+from ccmengine.kernels.numbers import add, get, prefetch, put, zero
 from ccmengine.tape.format import Segment
 from ccmengine.tape.sums import gather_sums, scatter_sums
 

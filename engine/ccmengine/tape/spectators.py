@@ -14,25 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import (
-    NO_SITE,
-    SITE,
-    Catalogue,
-    Clusters,
-    Grid,
-    Rules,
-    difference,
-    home_of,
-    is_allowed,
-    key_of,
-    locate,
-    placed,
-    request,
-    restart,
-    with_flips,
-)
+from ccmengine.clusters.catalogue import Catalogue
+from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
+from ccmengine.clusters.grid import Grid
+from ccmengine.clusters.keys import NO_SITE, difference, home_of, key_of, locate, placed, with_flips
+from ccmengine.clusters.splits import SITE, request, restart
 from ccmengine.core.arrays import Indices, Record, Records, Vector
-from ccmengine.kernels import ThreadPool, inlined, kernel, prefetch, subroutine
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
+from ccmengine.kernels.numbers import prefetch
+from ccmengine.kernels.threads import ThreadPool
 from ccmengine.tape.buffers import Buffers, add_coupling, add_step
 from ccmengine.tape.format import Draft
 from ccmengine.tape.moments import ZERO, moment

@@ -17,7 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Records
-from ccmengine.kernels import ThreadPool, add, get, inlined, kernel, subroutine, word_at
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
+from ccmengine.kernels.numbers import add, get, word_at
+from ccmengine.kernels.threads import ThreadPool
 from ccmengine.tape.buffers import KNOWN_SUM, SUM_TABLE, Buffers
 from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
 

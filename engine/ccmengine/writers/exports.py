@@ -7,25 +7,17 @@ from typing import Any
 import tomli_w
 
 from ccmengine import __version__
-from ccmengine.analysis import (
-    DEFAULT_FIT,
-    Extrapolation,
-    Fit,
-    RunData,
-    band_limits,
-    compare_runs,
-    extrapolate,
-    fit_for,
-    fold_limits,
-    lettered,
-    mode_doubts,
-    phase_diagram_of,
-    zero_crossings,
-)
-from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text
+from ccmengine.analysis.bands import band_limits, mode_doubts
+from ccmengine.analysis.comparison import compare_runs, lettered
+from ccmengine.analysis.forms import DEFAULT_FIT, Fit
+from ccmengine.analysis.limits import Extrapolation, extrapolate, fit_for, fold_limits
+from ccmengine.analysis.phases import phase_diagram_of
+from ccmengine.analysis.results import RunData
+from ccmengine.analysis.zeros import zero_crossings
+from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text
 from ccmengine.core.errors import InputError
-from ccmengine.inputs import job_to_table
-from ccmengine.model import in_rlu
+from ccmengine.inputs.job_files import job_to_table
+from ccmengine.model.lattice.momenta import in_rlu
 from ccmengine.writers.report import phase_tables, results_table
 from ccmengine.writers.spectra import intensity_map, mapped_point, spectrum_table
 from ccmengine.writers.table import Row, Table, csv_text, latex_text, toml_text

@@ -4,32 +4,26 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import ceil
 
-from ccmengine.analysis import (
-    DEFAULT_FIT,
-    FORMULAS,
+from ccmengine.analysis.forms import DEFAULT_FIT, FORMULAS, Fit
+from ccmengine.analysis.limits import (
     FREE_ANGLE,
-    INVERSE,
-    NONE,
     Extrapolation,
-    Fit,
-    PhasePoint,
-    RunData,
-    ZeroCrossing,
     doubt,
     extrapolate,
     fold_limits,
     has_doubt,
     limits_along,
     note_without,
-    phase_diagram_of,
-    references_at,
-    zero_crossings,
 )
-from ccmengine.checks import CONVENTIONS, hamiltonian_text, lattice_text
+from ccmengine.analysis.phases import NONE, PhasePoint, phase_diagram_of
+from ccmengine.analysis.references import references_at
+from ccmengine.analysis.results import INVERSE, RunData
+from ccmengine.analysis.zeros import ZeroCrossing, zero_crossings
+from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text
 from ccmengine.core.doubts import Doubt, Scope, within
 from ccmengine.core.records import Point
 from ccmengine.core.text import fixed, printable, with_uncertainty
-from ccmengine.measurements import ENERGY, symbol
+from ccmengine.measurements.measurements import ENERGY, symbol
 from ccmengine.writers.spectra import spectrum_table
 from ccmengine.writers.table import (
     MISSING,

@@ -6,23 +6,17 @@ from itertools import groupby
 
 import numpy as np
 
-from ccmengine.analysis import (
-    DEFAULT_FIT,
-    FORMULAS,
-    MODE_ENERGY,
-    Array,
-    Extrapolation,
-    Fit,
-    RunData,
-    band_limits_at,
-    mode_doubts,
-    spin_waves_at,
-)
+from ccmengine.analysis.bands import band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis.forms import DEFAULT_FIT, FORMULAS, Fit
+from ccmengine.analysis.limits import Extrapolation
+from ccmengine.analysis.results import MODE_ENERGY, RunData
+from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import Doubt, Scope, within
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Mode, Point
 from ccmengine.core.text import fixed
-from ccmengine.model import SHELLS, corners_text, read_number, rlu_text
+from ccmengine.model.lattice.momenta import SHELLS, corners_text, rlu_text
+from ccmengine.model.values import read_number
 from ccmengine.writers.table import MISSING, Row, Table, limit_text, marked
 
 _MOST_ORDERS = 3

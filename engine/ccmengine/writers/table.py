@@ -11,10 +11,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import tomli_w
 
-from ccmengine.analysis import Extrapolation, has_doubt
+from ccmengine.analysis.limits import Extrapolation, has_doubt
 from ccmengine.core.doubts import Doubt
 from ccmengine.core.text import aligned, fixed, printable, with_uncertainty
-from ccmengine.measurements import math_symbol, parameter_math
+from ccmengine.measurements.measurements import math_symbol, parameter_math
 
 MISSING = "-"  # in a printed table
 _NOTE_WIDTH = 79

@@ -11,42 +11,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccmengine.clusters import Family, Series, positions_in
+from ccmengine.clusters.family import Family, positions_in
+from ccmengine.clusters.series import Series
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import least_order
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Event, InnerStep, NewtonStep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints, why_ended
-from ccmengine.kernels import ThreadPool
-from ccmengine.observables import OrderProbe, least_magnetisation
-from ccmengine.solver import (
-    TOLERANCE,
-    Checkpoint,
-    Ending,
-    Equations,
-    Guess,
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.observables.ground_state import OrderProbe, least_magnetisation
+from ccmengine.solver.anderson import Guess, KetAndBra
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.equations import Equations, make_equations
+from ccmengine.solver.jacobian import LinearSolution
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
+from ccmengine.solver.routes import (
     IsingRoute,
-    KetAndBra,
-    LinearSolution,
-    Newton,
     ParameterRoute,
     Parameters,
-    Root,
-    Track,
-    Tracker,
     ising_direction,
     ising_route,
-    make_equations,
-    move_length,
-    packed,
-    retained,
-    solve_bra,
-    unpacked,
     weights_at,
 )
-from ccmengine.spinwaves import spin_waves
-from ccmengine.tape import TapeMaker
+from ccmengine.solver.subspace import move_length, packed, retained, unpacked
+from ccmengine.solver.tracker import Ending, Track, Tracker
+from ccmengine.spinwaves.magnons import spin_waves
+from ccmengine.tape.maker import TapeMaker
 
 _SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
 _LOWEST_ORDER = 4

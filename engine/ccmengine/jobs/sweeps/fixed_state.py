@@ -19,23 +19,14 @@ from ccmengine.core.shortcuts import FEWEST_BATCHED, WINDOW_BATCHES
 from ccmengine.jobs.points import KET_FAILED, PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import LowerOrder, find_first_point
 from ccmengine.jobs.sweeps.legs import Continuation
-from ccmengine.solver import (
-    TOLERANCE,
-    Batch,
-    Checkpoint,
-    Ending,
-    Equations,
-    Guess,
-    KetAndBra,
-    Newton,
-    ParameterRoute,
-    Root,
-    Track,
-    Tracker,
-    packed,
-    solve_bra,
-    unpacked,
-)
+from ccmengine.solver.anderson import Guess, KetAndBra
+from ccmengine.solver.batch import Batch
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.equations import Equations
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
+from ccmengine.solver.routes import ParameterRoute
+from ccmengine.solver.subspace import packed, unpacked
+from ccmengine.solver.tracker import Ending, Track, Tracker
 
 # After a resume, recorded points that cost less than this in all are solved again. The next ones then start
 # from the same guesses as in an unbroken run, and agree with it to the last digit.

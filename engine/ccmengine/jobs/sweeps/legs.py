@@ -6,8 +6,10 @@ from typing import Any
 
 from ccmengine.core.records import ClusterTable
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet, Unsolved
-from ccmengine.observables import OrderProbe, cluster_table
-from ccmengine.solver import Checkpoint, Equations, Newton
+from ccmengine.observables.ground_state import OrderProbe, cluster_table
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.equations import Equations
+from ccmengine.solver.ket_and_bra import Newton
 
 # Entries of the checkpoint that belong to the work on one point.
 POINT_STATES = dict.fromkeys(("newton", "tally", "bra", "descent"))

@@ -9,19 +9,14 @@ from ccmengine.core.doubts import Doubt, Remark, least_order, stored_doubts
 from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
 from ccmengine.jobs.sweeps.legs import POINT_STATES, Continuation
-from ccmengine.model import Model
-from ccmengine.observables import least_magnetisation
-from ccmengine.solver import (
-    Ending,
-    Equations,
-    Minimiser,
-    ParameterRoute,
-    Parameters,
-    Root,
-    Solution,
-    ising_route,
-)
-from ccmengine.spinwaves import classical_optimum
+from ccmengine.model.model import Model
+from ccmengine.observables.ground_state import least_magnetisation
+from ccmengine.solver.equations import Equations
+from ccmengine.solver.ket_and_bra import Root
+from ccmengine.solver.minimiser import Minimiser, Solution
+from ccmengine.solver.routes import ParameterRoute, Parameters, ising_route
+from ccmengine.solver.tracker import Ending
+from ccmengine.spinwaves.minima import classical_optimum
 
 # Steps along the sweep are halved to this share of the parameter's scale, to tell where a minimum ends.
 _WIDTH = 2e-4

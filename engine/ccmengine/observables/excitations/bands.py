@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccmengine.clusters import lanes_needed
+from ccmengine.clusters.bloch import lanes_needed
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem
 from ccmengine.observables.excitations.branches import band_count, exchanging_operations, wave_image
@@ -24,7 +24,7 @@ from ccmengine.observables.excitations.davidson import (
 )
 from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation
 from ccmengine.observables.excitations.structure_factors import SpinOperators
-from ccmengine.solver import Checkpoint
+from ccmengine.solver.checkpoint import Checkpoint
 
 DENSE_LIMIT = 100  # clusters
 # Residuals of right and left vectors, in units of the energy of one flip. A weight's error is below the larger, and

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccmengine.clusters import Family
+from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem, SymmetryOperation
 

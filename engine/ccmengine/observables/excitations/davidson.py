@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.solver import Checkpoint, SaveTimer
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 
 # Between keys. The second allows for optimised angles that were found again after a kill.
 _SAME_MATRIX, _SAME_POINT = 1e-11, 1e-5

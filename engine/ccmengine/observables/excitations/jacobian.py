@@ -6,12 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters import BlochFamily, BlochSeries, Clusters, bloch_lanes
+from ccmengine.clusters.bloch import BlochFamily, BlochSeries, bloch_lanes
+from ccmengine.clusters.configurations import Clusters
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.kernels import ThreadPool, single_precision
+from ccmengine.kernels.numbers import single_precision
+from ccmengine.kernels.threads import ThreadPool
 from ccmengine.observables.excitations.davidson import positive_diagonal, shifted
-from ccmengine.solver import Equations, Evaluation, linear_terms, solve_triangular, symmetrised, triangle_of
-from ccmengine.tape import BlochTape, Tables, contact_table
+from ccmengine.solver.equations import Equations, Evaluation
+from ccmengine.solver.preconditioner import linear_terms, solve_triangular, triangle_of
+from ccmengine.solver.subspace import symmetrised
+from ccmengine.tape.bloch import BlochTape
+from ccmengine.tape.operators import Tables
+from ccmengine.tape.spectators import contact_table
 
 
 class BlochEquations:

@@ -15,27 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters import (
-    FLIPS,
-    NO_SITE,
-    SITE,
-    TAKEN,
-    Clusters,
-    Grid,
-    Numbering,
-    Rules,
-    advance,
-    empty_sum,
-    key_of,
-    locate,
-    number_of,
-    restart,
-    turned,
-    unpack,
-    with_flips,
-)
+from ccmengine.clusters.configurations import Clusters, Rules
+from ccmengine.clusters.grid import Grid, turned
+from ccmengine.clusters.keys import NO_SITE, Numbering, empty_sum, key_of, locate, number_of, with_flips
+from ccmengine.clusters.splits import FLIPS, SITE, TAKEN, advance, restart, unpack
 from ccmengine.core.arrays import Indices, Record, Records, Vector
-from ccmengine.kernels import inlined, kernel, subroutine
+from ccmengine.kernels.compiling import inlined, kernel, subroutine
 
 # A term's column is width * site + kind. A spin's kinds are s+, s- and sz. For |a><b| the site is level b, or the unit
 # itself if b is 0, and the kind is a.

@@ -9,22 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ccmengine.clusters import (
-    COLUMNS,
-    BlochFamily,
-    Family,
-    Images,
-    empty_numbering,
-    image_table,
-    images_in,
-    make_family,
-    operation_tables,
-    positions_in,
-)
+from ccmengine.clusters.bloch import BlochFamily
+from ccmengine.clusters.family import Family, Images, image_table, images_in, make_family, positions_in
+from ccmengine.clusters.grid import operation_tables
+from ccmengine.clusters.keys import empty_numbering
+from ccmengine.clusters.splits import COLUMNS
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem, Site, SymmetryOperation
-from ccmengine.kernels import ThreadPool
-from ccmengine.model import as_cell
+from ccmengine.kernels.threads import ThreadPool
+from ccmengine.model.lattice.geometry import as_cell
 from ccmengine.observables.excitations.spin_terms import (
     ALONG,
     LOWER,
@@ -36,7 +29,7 @@ from ccmengine.observables.excitations.spin_terms import (
     sum_bra_terms,
     sum_ket_terms,
 )
-from ccmengine.solver import Equations, Ket
+from ccmengine.solver.equations import Equations, Ket
 
 _PARTS_PER_PIECE = 300_000  # sub-clusters
 _FIRST_CAPACITY = 2**16

@@ -8,8 +8,8 @@ from ccmengine.core.arrays import Vector
 from ccmengine.observables.excitations.bands import DENSE_LIMIT
 from ccmengine.observables.excitations.davidson import Goal, noise, point_key, search
 from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation
-from ccmengine.solver import Checkpoint
-from ccmengine.spinwaves import minimise_over_zone, zone_grid
+from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.spinwaves.zone import minimise_over_zone, zone_grid
 
 _DIVISIONS = {1: 12, 2: 6, 3: 4}  # of each reciprocal vector
 # Residuals, in units of the energy of the cheapest flip, and the matching guards; see Goal.

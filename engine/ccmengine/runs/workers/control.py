@@ -17,8 +17,10 @@ from ccmengine import __version__
 from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.events import Report
 from ccmengine.core.settings import Resources, Settings, Spectrum, Sweep
-from ccmengine.inputs import apply_options, job_to_toml
-from ccmengine.model import Job, momentum_path
+from ccmengine.inputs.job_files import job_to_toml
+from ccmengine.inputs.options import apply_options
+from ccmengine.model.lattice.momenta import momentum_path
+from ccmengine.model.model import Job
 from ccmengine.node.processes import in_thread, start_python
 from ccmengine.runs.attempts import LOST_AFTER_SECONDS, Attempt, Outcome, Status, claim_after, latest_attempt
 from ccmengine.runs.directory import (
@@ -42,7 +44,8 @@ from ccmengine.runs.result_log import points_left, read_results
 from ccmengine.runs.workers.resources import on_disk_of
 from ccmengine.runs.workers.solver_calls import refuse_if_too_large
 from ccmengine.runs.workers.supervisor import STOP_SIGNALS, work_detached
-from ccmengine.states import job_in_state, settings_for
+from ccmengine.states.candidates import job_in_state
+from ccmengine.states.stretches import settings_for
 
 _POLL_SECONDS = 0.1
 

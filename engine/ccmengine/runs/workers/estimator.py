@@ -3,19 +3,20 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 
-from ccmengine.checks import symmetry_text
+from ccmengine.checks.description import symmetry_text
 from ccmengine.core.errors import CcmError, InputError
 from ccmengine.core.events import Phase
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job, rotate
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.model import Job
 from ccmengine.node.processes import ChildProcess, Conversation, Tell
 from ccmengine.runs.attempts import Outcome
 from ccmengine.runs.directory import runs_root
 from ccmengine.runs.workers.resources import on_disk_of
 from ccmengine.runs.workers.solver_calls import estimate
 from ccmengine.runs.workers.state_choice import with_state
-from ccmengine.states import with_candidates
+from ccmengine.states.stretches import with_candidates
 
 
 class EstimateStream:

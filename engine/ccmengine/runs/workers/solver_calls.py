@@ -10,7 +10,7 @@ from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.events import Journal, Report
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job
+from ccmengine.model.model import Job
 from ccmengine.node.disks import spill_directory
 from ccmengine.node.memory import address_limits
 
@@ -31,8 +31,9 @@ def check_solver_can_load() -> None:
 def calculate(job: Job, resources: Resources, journal: Journal) -> None:
     """Solve a job on this machine, or on the workers of `resources.scheduler`."""
     check_solver_can_load()
-    from ccmengine.jobs import Helpers, LocalHelpers, OpenTapes, solve_job
-    from ccmengine.tape import LocalTapes
+    from ccmengine.jobs.calculation import solve_job
+    from ccmengine.jobs.side_by_side import Helpers, LocalHelpers, OpenTapes
+    from ccmengine.tape.maker import LocalTapes
 
     resources = replace(resources, scratch=spill_directory(resources.scratch))
     open_tapes: OpenTapes
@@ -50,7 +51,7 @@ def calculate(job: Job, resources: Resources, journal: Journal) -> None:
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:
     """The cost of each order."""
     check_solver_can_load()
-    from ccmengine.jobs import estimate
+    from ccmengine.jobs.estimates import estimate
 
     if not job.candidates:
         return estimate(job, resources, report)
@@ -70,7 +71,7 @@ def _in_all(job: Job, costs: list[Estimate]) -> Iterator[Estimate]:
 
 def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda event: None) -> None:
     check_solver_can_load()
-    from ccmengine.jobs import refuse_if_too_large
+    from ccmengine.jobs.estimates import refuse_if_too_large
 
     for part in job.parts:
         try:

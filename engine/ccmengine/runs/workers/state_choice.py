@@ -9,11 +9,12 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.events import MemoryJournal
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources, Settings
-from ccmengine.measurements import ENERGY
-from ccmengine.model import Job, suggestion
+from ccmengine.measurements.measurements import ENERGY
+from ccmengine.model.model import Job
+from ccmengine.model.values import suggestion
 from ccmengine.runs.workers.solver_calls import calculate
-from ccmengine.spinwaves import TIED
-from ccmengine.states import (
+from ccmengine.spinwaves.minima import TIED
+from ccmengine.states.candidates import (
     Candidate,
     StateSearch,
     job_in_state,

@@ -16,7 +16,7 @@ from typing import Any, Self
 from ccmengine.core.errors import CcmError
 from ccmengine.core.events import Journal
 from ccmengine.core.settings import Resources
-from ccmengine.model import Job
+from ccmengine.model.model import Job
 from ccmengine.node.memory import spare_address_space
 from ccmengine.node.processes import in_thread
 from ccmengine.runs.attempts import BAD_INPUT, HEARTBEAT_SECONDS, Attempt, Outcome
