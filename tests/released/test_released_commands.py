@@ -168,8 +168,9 @@ def test_export_format_follows_the_suffix_or_the_flag(command, copy_run, tmp_pat
 
 def test_plot_names(command, copy_run):
     run = copy_run("finished")
-    names = "energy_per_site m1 gap sublattices lieb_mattis m1:order correlations correlations:ss"
+    names = "energy_per_site m1 gap sublattices lieb_mattis m1:order correlations:ss"
     assert set(names.split()) <= set(command("plot", run, "--list").split())
+    assert "<sz sz>" in command("plot", run, "--quantity", "correlations")
     drawn = command("plot", run, "--quantity", "m1", "--ascii")
     assert "delta" in drawn
     assert drawn.isascii()

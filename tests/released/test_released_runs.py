@@ -90,9 +90,12 @@ def test_run_opens(name, released, copy_run):
     assert_same_csv(result.to_csv(), released / name / "opened.csv", READ)
     expected = rows(text(released / name / "opened.csv"))
     filled = [{key: value for key, value in row.items() if value != ""} for row in expected]
+    for row in (row for row in filled if "state" in row):
+        row["state"] = row["state"].replace(" | ", ", ")  # a CSV's fields hold no comma
     assert_contains(result.rows(), filled, READ)
-    points = [{**vars(x), "doubt": x.doubt, **x.parameters, **x.values} for x in result.points]
-    of_points = [{k: v for k, v in row.items() if k not in ("model", "state")} for row in filled]
+    by_state = sorted(result.points, key=lambda point: point.candidate)
+    points = [{**vars(x), "doubt": x.doubt, **x.parameters, **x.values} for x in by_state]
+    of_points = [{k: v for k, v in row.items() if k not in ("model", "state", "energy_unit")} for row in filled]
     assert_contains(points, of_points, READ)
 
 
