@@ -7,9 +7,8 @@ from ccmengine.checks.model_character import character
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.model.hamiltonian.rotation import rotate
-from ccmengine.spinwaves.classical import classical_energy, state_energy
+from ccmengine.spinwaves.classical import classical_energy, classical_optimum, state_energy
 from ccmengine.spinwaves.magnons import spin_waves
-from ccmengine.spinwaves.minima import classical_optimum
 from ccmengine.spinwaves.zone import minimise_over_zone, zone_grid
 from tests.model.builders import DOWN, UP, chain, model_of
 from tests.model.dense import Ring

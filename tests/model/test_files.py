@@ -201,10 +201,9 @@ def test_parallel_vectors_are_refused():
 
 
 def test_a_missing_model_gets_the_nearest_name(tmp_path):
-    (tmp_path / "my-chain.toml").write_text(CLEAN, encoding="utf-8")
     for source, words in (
         ("ferimagnet", "did you mean 'ferrimagnet'"),
-        (tmp_path / "my-chian.toml", "my-chain.toml'?"),
+        (tmp_path / "my-chain.toml", "lists the presets"),
         (tmp_path, "directory"),
         ("", "no preset or file"),
         ("a\0b\n", "no preset or file"),

@@ -134,11 +134,10 @@ def test_bad_cell_parameters_are_refused(lattice, words):
     ("kind", "key", "meant"),
     [
         *(("site", key, "anisotropy") for key in ("dx", "Dy", "dzz", "e", "K")),
-        *(("site", key, "field = ") for key in ("h", "hx", "B")),
+        *(("site", key, "field") for key in ("h", "hx", "B")),
         *(("bond", key, "exchange") for key in ("jxy", "jzz", "gamma", "k")),
-        *(("bond", key, "dm = ") for key in ("d", "D", "dz")),
-        ("bond", "j2", "of its own"),
-        ("bond", "jc", "[[term]]"),
+        *(("bond", key, "dm") for key in ("d", "D", "dz")),
+        *(("bond", key, "j, delta") for key in ("j2", "jc")),
     ],
 )
 def test_a_hint_never_leads_to_another_term(kind, key, meant):

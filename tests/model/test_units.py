@@ -214,11 +214,7 @@ def test_units_survive_writing_and_reading():
     ("spins", "units", "message"),
     [
         ([0.5] * 3, [{"sites": [1, 2]}, {"sites": [2, 3]}], "sites of unit 2: site 2 is in unit 1 too"),
-        (
-            [0.5] * 3,
-            [{"sites": [1, 2, 3]}],
-            r'2 lowest states.*state = \{ "1/2 1/2 -1/2" = -0.5, "1/2 -1/2 1/2" = 1,',
-        ),
+        ([0.5] * 3, [{"sites": [1, 2, 3]}], "2 lowest states.*write the state that you mean"),
         ([0.5] * 2, [{"sites": [1, 2], "state": {"1/2 1/2": 0}}], "state of unit 1: every amplitude is zero"),
         ([0.5] * 2, [{"sites": [1, 2], "state": {"1/2": 1}}], "one value of sz for each of the 2 sites"),
         ([0.5] * 2, [{"sites": [1, 2], "state": {"1/2 1": 1}}], "gives site 2 sz = 1, but its spin is 1/2"),

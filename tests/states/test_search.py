@@ -1,11 +1,13 @@
 """One search gives both the candidate states and the lower state that a warning names."""
 
+from dataclasses import replace
+
 import pytest
 
 from ccmengine.checks.warnings import model_warnings
 from ccmengine.inputs.job_files import job_from_table
-from ccmengine.spinwaves.minima import lower_states
-from ccmengine.states.candidates import StateSearch, without_state
+from ccmengine.spinwaves.classical import state_below
+from ccmengine.states.candidates import StateSearch, named_apart, without_state
 from tests.model.builders import UP, chain
 from tests.model.materials import crystal, neel_square, shells
 
@@ -52,7 +54,7 @@ def candidates(table):
     ids=lambda x: x if isinstance(x, str) else "",
 )
 def test_warnings_and_candidates_have_the_same_classical_ground_state(table, energy, name, sites):
-    lowest, first = lower_states(job_from_table(table).model).below(10.0, {}), candidates(table)[0]
+    lowest, first = state_below(job_from_table(table).model, 10.0, {}), candidates(table)[0]
     assert [lowest.energy, first.energy] == pytest.approx([energy] * 2, abs=1e-6)
     assert first.name.startswith(name) and len(first.model.sites) == sites
 
@@ -61,10 +63,16 @@ def test_a_state_that_only_a_large_cell_holds_is_a_candidate_in_its_smallest_cel
     # The biquadratic term favours four sublattices that point to the corners of a tetrahedron.
     bonds = [{"shell": 1, "j": 1, "biquadratic": 1}]
     table = one_site(FCC, bonds, spin=1)
-    lowest, first = lower_states(job_from_table(table).model).below(100.0, {}), candidates(table)[0]
+    lowest, first = state_below(job_from_table(table).model, 100.0, {}), candidates(table)[0]
     overlap = -1 / 3
     assert [lowest.energy, first.energy] == pytest.approx([6 * (overlap / 2 + overlap**2 / 4 + 5 / 4)] * 2)
     assert len(first.model.sites) == 4
+
+
+def test_states_of_one_name_are_told_apart_by_their_sites():
+    (found,) = candidates(one_site(SQUARE, shells(-1)))
+    doubled = replace(found, model=replace(found.model, sites=found.model.sites * 2), identity=())
+    assert [x.name for x in named_apart([found, doubled])] == ["ferromagnet (1 site)", "ferromagnet (2 sites)"]
 
 
 def test_a_saturated_state_is_listed_once_at_the_saturation_field():

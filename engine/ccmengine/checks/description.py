@@ -12,9 +12,10 @@ from ccmengine.model.expressions import Expression
 from ccmengine.model.hamiltonian.units import spin_values_text
 from ccmengine.model.lattice.bonds import bond_pairs, entry_pairs, locale_graph, marks_locale
 from ccmengine.model.lattice.geometry import Pair, separations
-from ccmengine.model.model import Bond, Job, Matrix, Model, ModelSite, flattened
+from ccmengine.model.model import Bond, Job, Model, ModelSite, flattened
 
 _LISTED_BONDS = 12
+_PRODUCTS = [f"s{left} s{right}" for left in "xyz" for right in "xyz"]
 
 CONVENTIONS = (
     "Spin (not Pauli) operators in the laboratory frame; each bond counts once; j > 0 is antiferromagnetic. "
@@ -44,11 +45,8 @@ def hamiltonian_text(model: Model) -> str:
 
 def symmetry_text(problem: Problem) -> str:
     """One line on the symmetry group and what is conserved."""
-    rotations = len({operation.rotation for operation in problem.symmetry})
     count = len(problem.symmetry)
     group = f"{count} symmetry operations per cell" if count > 1 else "no symmetry beyond cell translations"
-    if count > rotations and not problem.owners:
-        group += f" ({rotations} lattice rotations and reflections x {count // rotations} within the cell)"
     if problem.phased:
         group += f", and {count * len(problem.phased)} more that also turn the spins"
     conserved = {
@@ -141,19 +139,11 @@ def _distance_text(model: Model, pairs: Sequence[Pair]) -> str:
 def _scaled(coupling: Expression, operator: str) -> _Signed:
     """An operator times its coupling. The text is empty if the coupling is zero."""
     if isinstance(coupling, str):
-        name = coupling.removeprefix("-")
-        return (
-            (name != coupling, f"{name} {operator}")
-            if name.isidentifier()
-            else (False, f"({coupling}) {operator}")
-        )
+        if (name := coupling.removeprefix("-")).isidentifier():
+            return name != coupling, f"{name} {operator}"
+        return False, f"({coupling}) {operator}"
     size = "" if abs(coupling) == 1 else f"{abs(coupling):.12g} "
     return coupling < 0, f"{size}{operator}" if coupling else ""
-
-
-def _matrix_terms(matrix: Matrix | None) -> Iterator[_Signed]:
-    for row, left in zip(matrix or (), "xyz", strict=False):
-        yield from (_scaled(entry, f"s{left} s{right}") for entry, right in zip(row, "xyz", strict=True))
 
 
 def _joined(terms: Iterable[_Signed], gap: str = " ") -> str:
@@ -163,28 +153,19 @@ def _joined(terms: Iterable[_Signed], gap: str = " ") -> str:
 
 def _bond_terms(bond: Bond) -> Iterator[_Signed]:
     xxz = _joined([(False, "sx sx + sy sy"), _scaled(bond.delta, "sz sz")])
-    yield _scaled(bond.j, f"({xxz})")
-    yield from (
-        _scaled(x, f"s{axis} s{axis}") for x, axis in zip((bond.jx, bond.jy, bond.jz), "xyz", strict=True)
-    )
-    yield from _matrix_terms(bond.exchange)
-    yield from (_scaled(entry, f"(s x s)_{axis}") for entry, axis in zip(bond.dm or (), "xyz", strict=False))
+    yield from map(_scaled, (bond.j, bond.jx, bond.jy, bond.jz), (f"({xxz})", *_PRODUCTS[::4]))
+    yield from map(_scaled, flattened(bond.exchange), _PRODUCTS)
+    yield from map(_scaled, flattened(bond.dm), (f"(s x s)_{axis}" for axis in "xyz"))
     yield _scaled(bond.biquadratic, "(s.s)^2")
 
 
 def _site_terms(site: ModelSite) -> Iterator[_Signed]:
     yield _scaled(site.d, "sz^2")
-    yield from _matrix_terms(site.anisotropy)
-    for field, moment in ((site.field, "s"), (site.tesla, f"mu_B ({_g_text(site.g)} s)")):
-        for component, axis in zip(field, "xyz", strict=True):
-            minus, text = _scaled(component, moment + axis)
-            yield not minus, text
-
-
-def _g_text(g: Expression | Matrix | None) -> str:
-    if isinstance(g, tuple):
-        return "g"
-    return f"({g})" if isinstance(g, str) else f"{2 if g is None else g:.12g}"
+    yield from map(_scaled, flattened(site.anisotropy), _PRODUCTS)
+    g = 2.0 if site.g is None else site.g
+    g_text = "g" if isinstance(g, tuple) else f"({g})" if isinstance(g, str) else f"{g:.12g}"
+    moments = (moment + axis for moment in ("s", f"mu_B ({g_text} s)") for axis in "xyz")
+    yield from ((not minus, text) for minus, text in map(_scaled, site.field + site.tesla, moments))
 
 
 def bond_place(bond: Bond) -> str:

@@ -14,7 +14,7 @@ from ccmengine.measurements.measurements import (
     measured_columns,
     quantity_of,
 )
-from ccmengine.model.expressions import Values, exact_value
+from ccmengine.model.expressions import Values
 from ccmengine.model.files.validation import check_finite, check_units
 from ccmengine.model.hamiltonian.couplings import SAMPLE_COUNT, interactions
 from ccmengine.model.hamiltonian.rotation import parts_hold_at, unit_levels
@@ -42,7 +42,7 @@ def check_job(job: Job) -> None:
 
 def check_poles(job: Job) -> None:
     """Refuse a point that only rounding keeps off a pole. A stored run is not asked, so that it still opens."""
-    check_finite(job.model, _all_values(job), exact_value)
+    check_finite(job.model, _all_values(job), is_exact=True)
 
 
 def _check_optimised_names(job: Job) -> None:
@@ -62,20 +62,15 @@ def _check_spans(job: Job) -> None:
         raise invalid("scan", f"{problem}; give such a sweep too")
     if (count := job.settings.points_per_order) > MAX_SWEEP_POINTS:
         raise too_large("scan", f"{count} points are too many; the limit is {MAX_SWEEP_POINTS}")
-    spans = {kind: span for kind, span in (("sweep", sweep), ("scan", scan)) if span}
     check_finite(model, _all_values(job))
     is_linear = all(text.removeprefix("-").isidentifier() for text in model.texts)
-    for kind, span in spans.items():
-        name = span.parameter
-        if name in model.optimise:
+    for kind, span in zip(("sweep", "scan"), job.varied, strict=False):
+        if (name := span.parameter) in model.optimise:
             raise invalid(kind, f"{name} is optimised; to vary it, take it out of optimise in [state]")
         along = Job(model, replace(job.settings, sweep=span, scan=None))
         if not is_linear and not parts_hold_at(model, along.points(SAMPLE_COUNT)):
-            raise invalid(
-                kind,
-                f"H has another form on this {kind} than near {name} = {model.parameters[name]:g}; "
-                f"give {name} a value from the {kind} in [parameters]",
-            )
+            problem = f"H has another form on this {kind} than near {name} = {model.parameters[name]:g}"
+            raise invalid(kind, f"{problem}; give {name} a value from the {kind} in [parameters]")
 
 
 def _all_values(job: Job) -> Values:

@@ -9,18 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.core.problem import Site
-from ccmengine.model.hamiltonian.couplings import (
-    ANGLE_TOLERANCE,
-    conserved_axes,
-    couplings_at,
-    general_points,
-)
-from ccmengine.model.hamiltonian.frames import spin_directions
+from ccmengine.model.hamiltonian.couplings import ANGLE_TOLERANCE
+from ccmengine.model.hamiltonian.frames import free_axes, spanning_directions
 from ccmengine.model.hamiltonian.locales import FAR_WEAKER, bond_strengths, steps_between, weakest_links
 from ccmengine.model.hamiltonian.rotation import rotate, unit_levels
 from ccmengine.model.lattice.bonds import connected_pieces, inner_pairs, locale_graph
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
-from ccmengine.model.model import Job, Model, once_per_model
+from ccmengine.model.model import Job, Model
 from ccmengine.spinwaves.classical import classical_energy, state_energy
 from ccmengine.spinwaves.magnons import is_eigenstate, spin_waves
 
@@ -54,10 +49,7 @@ def character(model: Model, values: Mapping[str, float]) -> Character:
         * max(span for _, span in connected_pieces(p for p, x in strengths.items() if x > high - 1e-9))
         for low, high in pairwise(levels)
     )
-    cells = [HOME, *((x, y, z) for x, y, z in np.eye(3, dtype=int)[: model.dimension].tolist())]
-    spins = spin_directions(
-        model, values, [Site(basis, cell) for cell in cells for basis in range(energy.size)]
-    )
+    spins = spanning_directions(model, values)
     is_broken = bool((np.abs(np.cross(energy.free_axes[:, None], spins)) > ANGLE_TOLERANCE).any())
     return Character(
         dimension=model.dimension,
@@ -88,7 +80,7 @@ def missed_bonds(job: Job, values: Mapping[str, float], order: int) -> MissedBon
         return _missed_between_units(model, values, order)
     graph, strengths = set(locale_graph(model)), bond_strengths(model, values)
     outside = tuple(pair for pair in strengths if pair not in graph)
-    steps, links = _steps_round(model, outside), weakest_links(graph, strengths)
+    steps, links = steps_between(graph, outside), weakest_links(graph, strengths)
     shares = {pair: 1.0 for pair in outside if steps[pair] >= order}
     for pair, link in links.items():
         slowness = np.clip(strengths[pair] / max(link, 1e-300) - FAR_WEAKER, 0, 1)
@@ -140,7 +132,7 @@ def _pair_gain(square: float, cost: float) -> float:
 
 def is_singlet(model: Model) -> bool:
     """Whether H and a model state of units are both unchanged by every rotation of the spins."""
-    is_isotropic = len(conserved_axes(couplings_at(model, general_points(model)[0]))) == 3
+    is_isotropic = len(free_axes(model)) == 3
     return is_isotropic and not model.lone_sites and all(unit.is_singlet for unit in unit_levels(model))
 
 
@@ -156,11 +148,6 @@ def tilts_spins(model: Model, values: Mapping[str, float], name: str) -> bool:
     return bool(np.abs(waves.torques).max() > 1e-6 * waves.scale)
 
 
-@once_per_model
-def _steps_round(model: Model, pairs: tuple[Pair, ...]) -> dict[Pair, float]:
-    return steps_between(locale_graph(model), pairs)
-
-
 def has_free_angle(job: Job) -> bool:
     """Whether one-flip clusters can turn the ket away from the model state while H conserves a spin.
 
@@ -174,9 +161,7 @@ def has_free_angle(job: Job) -> bool:
 
 
 def _is_angle_free(model: Model) -> bool:
-    if rotate(model, symmetry=False).conserved != "none":
-        return False
-    if not len(conserved_axes(couplings_at(model, general_points(model)[0]))):
+    if rotate(model, symmetry=False).conserved != "none" or not len(free_axes(model)):
         return False
     problem = rotate(model)
     orbits = [min(op.images[basis].basis for op in problem.symmetry) for basis in range(len(model.sites))]

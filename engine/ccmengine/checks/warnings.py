@@ -1,6 +1,7 @@
 """Warnings about a model that may not be what its author meant, and the doubts that a row's own numbers raise."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from ccmengine.core.doubts import Doubt, Remark, least_order
 from ccmengine.core.settings import Settings
 from ccmengine.model.expressions import names_in
 from ccmengine.model.hamiltonian.couplings import term_tensors
-from ccmengine.model.hamiltonian.frames import rotation
 from ccmengine.model.hamiltonian.locales import neglected_pairs, steps_between
 from ccmengine.model.hamiltonian.rotation import local_frames, rotate
 from ccmengine.model.lattice.bonds import (
@@ -26,11 +26,16 @@ from ccmengine.model.lattice.bonds import (
 from ccmengine.model.lattice.geometry import Pair, neighbour_shells, resolved
 from ccmengine.model.lattice.momenta import momentum_at
 from ccmengine.model.model import Bond, Job, Model, flattened, once_per_model
-from ccmengine.spinwaves.classical import classical_energy, state_energy
+from ccmengine.spinwaves.classical import (
+    Minimum,
+    classical_energy,
+    classical_optimum,
+    state_below,
+    state_energy,
+)
 from ccmengine.spinwaves.flip_pairs import pair_below
 from ccmengine.spinwaves.group_products import group_products
 from ccmengine.spinwaves.magnons import is_eigenstate, spin_waves
-from ccmengine.spinwaves.minima import Minimum, classical_optimum, lower_states
 
 _TORQUE_TOLERANCE = 5e-4  # of the terms that act on the site; a canting angle typed to four digits passes
 _UNSTABLE = 1e-3  # of those terms too, since such an angle also shifts a Goldstone mode
@@ -80,7 +85,7 @@ def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
     """What is wrong with the model state at one point, or nothing."""
     waves = spin_waves(rotate(model, symmetry=False), values)
     own, found = state_energy(classical_energy(model, values), model, values), ""
-    if lower := lower_states(model).below(own, values):
+    if lower := state_below(model, own, values):
         found = f" Its classical E/N is {own:.6g}, and {_state_text(model, lower)} gives {lower.energy:.6g}, "
         found += f"which is lower by {own - lower.energy:.3g}."
     if pulled := np.flatnonzero(np.abs(waves.torques) > _TORQUE_TOLERANCE * waves.sizes / 2).tolist():
@@ -105,20 +110,14 @@ def _state_fault(model: Model, values: Mapping[str, float], where: str) -> str:
 
 def _state_text(model: Model, state: Minimum) -> str:
     """A classical state in words from which it can be typed."""
-    spins, free_axes = state.spins, state.landscape.free_axes
     if state.is_spiral:
-        spiral = (
-            f"a spiral with axis = {_vectors_text([state.axis])} and turn = {_vectors_text([state.turn])}"
-        )
-        return f"{spiral}, so {momentum_at(model, state.turn.round(4))},"
+        spiral = f"axis = {_vectors_text([state.axis])} and turn = {_vectors_text([state.turn])}"
+        return f"a spiral with {spiral}, so {momentum_at(model, state.turn.round(4))},"
     if state.cell.count > 1:
         return f"a state whose cell is {_vectors_text(np.array(state.cell.rows))} in these lattice vectors"
-    if len(spins) > _LISTED_SPINS or len(free_axes) == 3:
+    if len(state.spins) > _LISTED_SPINS or len(state.landscape.free_axes) == 3:
         return "another state of the same cell"
-    if len(free_axes):  # turn it into a plane that is easy to type
-        first, second = np.linalg.svd(free_axes)[2][1:]
-        spins = spins @ rotation(np.cross(first, second), np.arctan2(spins[0] @ second, spins[0] @ first))
-    return f"the state with directions {_vectors_text(spins)}"
+    return f"the state with directions {_vectors_text(state.spins)}"
 
 
 def _vectors_text(vectors: Iterable[Vector]) -> str:
@@ -204,25 +203,23 @@ def _entries(model: Model, pairs: set[Pair]) -> str:
 
 def _shells(job: Job) -> Iterator[str]:
     model, measure = job.model, job.settings.measure
+    if model.tolerance is not None:
+        return
     # A merge matters where shells are counted. For the locale graph alone it is harmless.
     counted = max(measure.shells, *(bond.shell or 0 for bond in model.bonds), 0)
     shells = neighbour_shells(model, counted + 1)
-    for number, shell in enumerate(shells[:counted], 1):
-        if len(parts := resolved(model, shell)) > 1 and model.tolerance is None:
+    for number, (shell, following) in enumerate(pairwise(shells), 1):
+        if len(parts := resolved(model, shell)) > 1:
             yield (
                 f"Shell {number} merges distances that differ ({parts[0].distance:.6g} to {parts[-1].distance:.6g}), "
                 "and later shells are numbered accordingly. If a table counts them apart, give each bond its "
                 "distance in place of a shell, or set tolerance = 0 in [lattice]."
             )
             return
-    for r in range(1, counted + 1):
-        if (
-            shells[r].distance - shells[r - 1].distance < _CLOSE_SHELLS * shells[0].distance
-            and model.tolerance is None
-        ):
+        if following.distance - shell.distance < _CLOSE_SHELLS * shells[0].distance:
             yield (
-                f"Shells {r} and {r + 1} lie at nearly one distance ({shells[r - 1].distance:.5g} and "
-                f"{shells[r].distance:.5g}). If they are meant to be one shell, give the vectors and positions "
+                f"Shells {number} and {number + 1} lie at nearly one distance ({shell.distance:.5g} and "
+                f"{following.distance:.5g}). If they are meant to be one shell, give the vectors and positions "
                 'more digits, or write fractions such as "1/3".'
             )
             return
@@ -250,7 +247,7 @@ def row_doubts(
     sites = [values[f"m{number}"] for number in range(1, len(model.sites) + 1)]
     energy, excited = values["energy_per_site"], values.get("excited", 0.0) if model.units else 0.0
     raised = {
-        Doubt.ABOVE_CLASSICAL: lower_states(model).below(energy, parameters),
+        Doubt.ABOVE_CLASSICAL: state_below(model, energy, parameters),
         Doubt.ORDER_LOST: min(sites) < least_order(model.dimension),
         Doubt.UNPHYSICAL_M: max(*map(abs, sites), abs(1 - 2 * excited)) > 1 + _OVER_ONE,
     }

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from ccmengine.checks.errors import check_job, check_poles
 from ccmengine.core.errors import InputError
+from ccmengine.core.problem import Site
 from ccmengine.core.settings import Sweep
 from ccmengine.core.text import printable
 from ccmengine.inputs.migrations import migrated_job
@@ -18,12 +19,13 @@ from ccmengine.model.files.presets import preset_names, preset_path
 from ccmengine.model.files.reader import read_model
 from ccmengine.model.files.text import decode, is_crystal_file, line_of, parse, read_file, table_text
 from ccmengine.model.files.validation import check_model
-from ccmengine.model.files.writer import locale_entry, model_table, plain_table
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
+from ccmengine.model.hamiltonian.units import spin_values_text
+from ccmengine.model.lattice.bonds import marks_locale
 from ccmengine.model.lattice.momenta import corners_of, special_points
-from ccmengine.model.model import FORMAT, Job, Model
+from ccmengine.model.model import FORMAT, Bond, Job, Model, ModelSite, ModelTerm, Unit
 from ccmengine.model.values import invalid, read_integer, read_list, read_text, shown
-from ccmengine.states.stretches import MOST_CANDIDATES
+from ccmengine.states.candidates import MOST_CANDIDATES
 
 
 def load_job(source: str | os.PathLike[str], *, of_run: bool = False) -> Job:
@@ -73,16 +75,29 @@ def job_to_table(job: Job) -> dict[str, Any]:
 
     The locale graph and a default path are written out, so that a later change of a default cannot change the job.
     """
-    settings = job.settings
-    return model_table(job.model) | plain_table(
-        solve=plain_table(
+    model, settings = job.model, job.settings
+    lone = model.lone_sites if model.has_state else ()
+    spiral = asdict(model.spiral) if model.spiral else {}
+    return _table(
+        format=FORMAT,
+        name=model.name,
+        description=model.description,
+        energy_unit=model.energy_unit,
+        parameters=dict(model.parameters),
+        lattice=_table(vectors=model.vectors, tolerance=model.tolerance, operations=model.operations),
+        state=_table(**spiral, optimise=model.optimise, name=model.state_name, note=model.state_note),
+        site=[_site_table(site, basis in lone) for basis, site in enumerate(model.sites)],
+        unit=[_unit_table(model, unit) for unit in model.units],
+        bond=[_bond_table(bond) for bond in model.bonds],
+        term=[_term_table(model, term) for term in model.terms],
+        solve=_table(
             scheme=settings.scheme,
             orders=settings.orders,
             flips=settings.flips,
             measure=measure_words(settings.measure),
             symmetry=None if settings.symmetry is True else settings.symmetry,
             singles=settings.singles,
-            locale=locale_entry(job.model),
+            locale=_locale_entry(job.model),
         ),
         sweep=asdict(settings.sweep) if settings.sweep else None,
         scan=asdict(settings.scan) if settings.scan else None,
@@ -130,7 +145,7 @@ def _spectrum_table(job: Job) -> dict[str, Any]:
     spectrum = job.settings.spectrum
     if job.takes_default_path:
         spectrum = replace(spectrum, path=corners_of(*special_points(job.model)))
-    return plain_table(
+    return _table(
         path=typed_corners(spectrum),
         points=spectrum.points,
         units=RLU if spectrum.cell else None,
@@ -138,3 +153,66 @@ def _spectrum_table(job: Job) -> dict[str, Any]:
         frame=LABORATORY if spectrum.in_laboratory else None,
         powder=spectrum.powder,
     )
+
+
+def _locale_entry(model: Model) -> Any:
+    """The value of `locale` in [solve] that keeps the model's graph."""
+    if marks_locale(model):
+        return "auto"
+    named = [n + 1 if n < len(model.bonds) else model.entry_name(n) for n in model.locale.entries]
+    return ["nearest", *named] if model.locale.nearest else named
+
+
+def _table(**entries: Any) -> dict[str, Any]:
+    """The entries that are neither None nor empty, with lists for tuples."""
+    return {key: _listed(value) for key, value in entries.items() if value not in (None, "", (), [], {})}
+
+
+def _listed(value: Any) -> Any:
+    return [_listed(entry) for entry in value] if isinstance(value, tuple) else value
+
+
+def _site_table(site: ModelSite, has_direction: bool) -> dict[str, Any]:
+    return _table(
+        position=site.position,
+        offset=site.offset if any(site.offset) else None,
+        spin=str(site.spin) if site.two_s % 2 else site.two_s // 2,
+        direction=site.direction if has_direction else None,
+        d=site.d or None,
+        anisotropy=site.anisotropy,
+        field=site.field if any(site.field) else None,
+        g=site.g,
+        tesla=site.tesla if any(site.tesla) else None,
+        ion=str(site.ion) if site.ion else None,
+    )
+
+
+def _bond_table(bond: Bond) -> dict[str, Any]:
+    couplings = bond.couplings
+    if "delta" in couplings or not couplings:
+        couplings = {"j": bond.j} | couplings
+    return _table(
+        shell=bond.shell,
+        distance=bond.distance,
+        sites=[basis + 1 for basis in bond.sites or ()],
+        cell=bond.cell,
+        **couplings,
+        locale=bond.locale,
+        images=bond.images or None,
+    )
+
+
+def _term_table(model: Model, term: ModelTerm) -> dict[str, Any]:
+    return _group_table(model, term.sites) | _table(
+        operator=term.operator, coupling=term.coupling, locale=term.locale, images=term.images or None
+    )
+
+
+def _unit_table(model: Model, unit: Unit) -> dict[str, Any]:
+    state = {spin_values_text(doubled): amplitude for doubled, amplitude in unit.state or ()}
+    return _group_table(model, unit.sites) | _table(state=state)
+
+
+def _group_table(model: Model, sites: tuple[Site, ...]) -> dict[str, Any]:
+    numbers, cells = [site.basis + 1 for site in sites], [list(x.cell[: model.dimension]) for x in sites]
+    return _table(sites=numbers, cells=cells if any(map(any, cells)) else None)

@@ -1,7 +1,7 @@
 """The settings of a job, from the tables of its file or from the options that override them."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, replace
 from itertools import islice
 from typing import Any, cast, get_args
@@ -127,24 +127,19 @@ def _span_after(
 
 def _with_solve(settings: Settings, given: Mapping[str, Any], prefix: str = "") -> Settings:
     """Apply the keys of a [solve] table. `prefix` goes before each key in errors."""
-    if "scheme" in given:
-        scheme = _read_scheme(given["scheme"], f"{prefix}scheme")
-        settings = replace(settings, scheme=scheme, flips=settings.flips if scheme == "sub" else None)
-    if "flips" in given:
-        key = f"{prefix}flips"
-        flips = None if _is_blank(given["flips"]) else read_count(given["flips"], key, limit=_MAX_FLIPS)
-        if flips and settings.scheme != "sub":
-            raise invalid(key, "LSUBm has no limit on flips; use the scheme sub for SUBn-m")
-        settings = replace(settings, flips=flips)
-    if "orders" in given:
-        settings = replace(settings, orders=parse_orders(given["orders"], f"{prefix}orders"))
-    if "measure" in given:
-        settings = replace(settings, measure=_read_measure(given["measure"], f"{prefix}measure"))
-    if "symmetry" in given:
-        settings = replace(settings, symmetry=_read_symmetry(given["symmetry"], f"{prefix}symmetry"))
-    if "singles" in given:
-        settings = replace(settings, singles=read_switch(given["singles"], f"{prefix}singles"))
-    return settings
+    readers: dict[str, Callable[[Any, str], Any]] = {
+        "scheme": _read_scheme,
+        "flips": lambda value, key: None if _is_blank(value) else read_count(value, key, limit=_MAX_FLIPS),
+        "orders": parse_orders,
+        "measure": _read_measure,
+        "symmetry": _read_symmetry,
+        "singles": read_switch,
+    }
+    read = {name: reader(given[name], prefix + name) for name, reader in readers.items() if name in given}
+    settings = replace(settings, **read)
+    if settings.scheme != "sub" and read.get("flips"):
+        raise invalid(f"{prefix}flips", "LSUBm has no limit on flips; use the scheme sub for SUBn-m")
+    return settings if settings.scheme == "sub" else replace(settings, flips=None)
 
 
 def parse_orders(text: Any, key: str = "orders") -> tuple[int, ...]:

@@ -1,9 +1,12 @@
-"""Every measurement, declared once. Options, columns, symbols, fits, plots and the app's choices follow from here."""
+"""Every measurement, declared once. Options, columns, symbols, fits, plots and the app's choices follow from here.
+
+Stiffness and susceptibility are each a `Response`: the second derivative of the energy of a perturbed model.
+"""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,24 +15,22 @@ from ccmengine.core.doubts import Doubt
 from ccmengine.core.problem import Problem, Site
 from ccmengine.core.settings import Measure
 from ccmengine.measurements.operators import Expectation, MeasuredOperator, measured_operator
-from ccmengine.measurements.perturbations import (
-    Response,
-    stiffness_axis,
-    stiffness_columns,
-    stiffness_note,
-    stiffnesses,
-    susceptibility,
-    susceptibility_axis,
-    susceptibility_note,
+from ccmengine.model.expressions import Expression
+from ccmengine.model.hamiltonian.couplings import (
+    ANGLE_TOLERANCE,
+    AXES,
+    conserved_axes,
+    couplings_at,
+    general_points,
+    interactions,
 )
-from ccmengine.model.hamiltonian.couplings import AXES, interactions
-from ccmengine.model.hamiltonian.rotation import rotate
-from ccmengine.model.lattice.geometry import HOME, Floats, neighbour_shells
-from ccmengine.model.model import Job, Model
+from ccmengine.model.hamiltonian.frames import home_directions, rotation, spanning_directions, turns
+from ccmengine.model.hamiltonian.rotation import local_frames, rotate
+from ccmengine.model.lattice.geometry import HOME, Floats, lattice_vectors, neighbour_shells, unit_vector
+from ccmengine.model.model import Job, Model, Triple, Twist
 from ccmengine.model.values import invalid, unknown_parameter
 
-# The form that the CCM literature fits to the energy, and to whatever follows from it by one derivative.
-_ENERGY_FORM = "inverse-square"
+_CHECKED_POINTS = 50  # of a sweep; an invariance that holds at so many is no accident
 _GREEK = ("alpha", "beta", "gamma", "eta", "theta", "kappa", "lambda", "mu", "phi", "psi")
 
 # Which laws of convergence the `auto` fit expects of a quantity.
@@ -54,14 +55,33 @@ class Quantity:
     role: Role = "other"
     standard_form: str = "inverse"
     spoilt_by: tuple[Doubt, ...] = (Doubt.NEAR_FOLD, Doubt.FLAT_MINIMUM)  # these keep a point out of the fits
-    accuracy: float = 0.0  # of the solver, relative to the natural size, where that is worse than rounding
     by_distance: tuple[str, str] | None = None  # the symbol and TeX of a plot over the shells, if it has one
+
+    @property
+    def accuracy(self) -> float:
+        """That of the solver, relative to the natural size, where it is worse than rounding."""
+        return 1e-7 if self.role == "response" else 0.0
 
     def index_in(self, column: str) -> str | None:
         """The part of a column's name that tells it from its like, or None if it is another quantity's."""
         if found := re.fullmatch(self.pattern or self.name, column):
             return found[1] if found.re.groups else ""
         return None
+
+
+@dataclass(frozen=True)
+class Response:
+    """A second derivative to take: `columns` hold `factor` times that of E/N of `model` in `parameter`, at zero.
+
+    The `angles` relax, from zero. All other parameters are held as the ground state has them.
+    """
+
+    columns: tuple[str, ...]
+    model: Model
+    parameter: str
+    singles: bool
+    angles: tuple[str, ...] = ()
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -87,31 +107,159 @@ class Measurement:
         return f"{self.word}:{self.argument}".removesuffix(":")
 
 
-_GAP_DOUBTS = (
-    Doubt.GAP_INCOMPLETE,
-    Doubt.GAP_COMPLEX,
-    Doubt.GAP_NEGATIVE,
-    Doubt.GAP_ELSEWHERE,
-    *Quantity.spoilt_by,
-)
+# The CCM literature fits this form to the energy, and to whatever follows from it by one derivative.
+_like_energy = partial(Quantity, standard_form="inverse-square")
+_response = partial(Quantity, role="response")
 
 # Every run has those of these that apply to its model.
-ENERGY = Quantity(
-    "energy_per_site",
-    "",
-    "E/N",
-    "E_g/N",
-    energy_power=1,
-    role="energy",
-    standard_form=_ENERGY_FORM,
-    spoilt_by=(),
-)
+ENERGY = _like_energy("energy_per_site", "", "E/N", "E_g/N", energy_power=1, role="energy", spoilt_by=())
 MAGNETISATION = Quantity("m", "m([0-9]*)", "M#", "M_{#}", role="order")
-EXCITED = Quantity("excited", "", "excited", r"n_\mathrm{exc}", standard_form=_ENERGY_FORM)
+EXCITED = _like_energy("excited", "", "excited", r"n_\mathrm{exc}")
 LIEB_MATTIS = Quantity("lieb_mattis", "", "|s1M1-s2M2|", "|s_1 M_1 - s_2 M_2|")
-IMAGINARY_ENERGY = Quantity(
-    "imaginary_energy", "", "Im E/N", r"\mathrm{Im}\,E_g/N", energy_power=1, standard_form=_ENERGY_FORM
-)
+IMAGINARY_ENERGY = _like_energy("imaginary_energy", "", "Im E/N", r"\mathrm{Im}\,E_g/N", energy_power=1)
+
+
+def _stiffness_axis(job: Job) -> Floats:
+    """The axis about which the spins are twisted: across a collinear state, or normal to a coplanar one."""
+    across = _axes_across(job.model)
+    if not len(across):
+        needed = "a collinear or coplanar model state"
+        raise invalid("measure", f"stiffness needs {needed}, and this one is neither")
+    for values in job.points(_CHECKED_POINTS):
+        across = _shared(across, conserved_axes(couplings_at(job.model, values)))
+        if not len(across):
+            given = [f"{name} = {x:g}" for name, x in values.items() if name not in job.model.optimise]
+            where = f" at {', '.join(given)}" if given else ""
+            needed = "H to be invariant under a rotation about an axis across the model state"
+            raise invalid("measure", f"stiffness needs {needed}, and it is not{where}")
+    return _preferred(job.model, across)
+
+
+def _susceptibility_axis(job: Job) -> Floats:
+    """The direction of the field, across the state."""
+    model, across = job.model, _axes_across(job.model)
+    if len(across) < 2 or model.depends_on_parameters([site.direction for site in model.sites]):
+        raise invalid(
+            "measure",
+            "susceptibility is defined for a collinear model state with fixed directions; "
+            "for another, give the model a field h and measure derivatives:h",
+        )
+    axis = _preferred(model, across)
+    if model.spiral:
+        if np.abs(rotation(unit_vector(model.spiral.axis), turns(model, {})) @ axis - axis).max() > 1e-9:
+            problem = "a field across the state does not repeat with turn"
+            raise invalid("measure", f"{problem}; list a whole magnetic cell")
+    elif np.linalg.norm(moment := model.two_s @ home_directions(model, {})) > 0.5:
+        for values in job.points(_CHECKED_POINTS):
+            free = conserved_axes(couplings_at(model, values))
+            if (np.abs(np.cross(free, moment) @ axis) > ANGLE_TOLERANCE).any():
+                cause = "the net moment is free to turn into the field"
+                raise invalid("measure", f"the susceptibility is infinite: {cause}")
+    return axis
+
+
+def _stiffness_note(job: Job) -> str:
+    held = f", with {', '.join(job.model.optimise)} held" if job.model.optimise else ""
+    return (
+        f"stiffness: d2(E/N)/dq2 for a twist of the spins about {_axis_text(_stiffness_axis(job))} by q radians per "
+        f"unit length{held}. It is per site, not per unit area."
+    )
+
+
+def _susceptibility_note(job: Job) -> str:
+    return (
+        f"susceptibility: -d2(E/N)/dh2 for -h times the spin along {_axis_text(_susceptibility_axis(job))} on every "
+        "site, with the canting optimised and no one-flip clusters. No factor 2/3 is included."
+    )
+
+
+def _stiffness_columns(model: Model) -> dict[int, str]:
+    """The column for each Cartesian axis along which the lattice extends."""
+    along = [axis for axis, entries in enumerate(zip(*model.vectors, strict=True)) if any(entries)]
+    return {axis: f"stiffness_{'xyz'[axis]}" for axis in along}
+
+
+def _stiffnesses(job: Job) -> list[Response]:
+    """The twisted models that give the stiffness. One serves all Cartesian axes that the symmetry makes alike."""
+    model, (x, y, z), name = job.model, _stiffness_axis(job).tolist(), _unused(job.model.parameters, "twist")
+    problem, vectors = rotate(model), lattice_vectors(model)
+    group = np.array([each.rotation for each in problem.symmetry])[:, : model.dimension, : model.dimension]
+    turned = vectors.T @ group @ np.linalg.pinv(vectors.T)
+    forms = np.einsum("gai,gaj->aij", turned, turned) / len(group)
+    alike: dict[int, list[str]] = {}
+    for along, column in _stiffness_columns(model).items():
+        same = (other for other in alike if np.abs(forms[other] - forms[along]).max() < 1e-9)
+        first = next(same, along) if len(model.vectors[0]) == model.dimension else along
+        alike.setdefault(first, []).append(column)
+    spacing, responses = neighbour_shells(model, 1)[0].distance, []
+    for along, columns in alike.items():
+        twist = Twist(name, spacing, (x, y, z), along)
+        twisted = replace(model, parameters={**model.parameters, name: 0.0}, optimise=(), twist=twist)
+        responses.append(Response(tuple(columns), twisted, name, job.keeps_singles, factor=spacing**2))
+    return responses
+
+
+def _susceptibility(job: Job) -> list[Response]:
+    """The model in a field across its state, with an angle by which each kind of site cants."""
+    model, name, spins = job.model, _unused(job.model.parameters, "field"), local_frames(job.model).fixed
+    assert spins is not None
+    axis = _susceptibility_axis(job)
+    axis = unit_vector(axis - (axis @ spins[0]) * spins[0])
+    field = _along(axis, name)
+    sites = tuple(replace(site, field=_vector_sum(site.field, field)) for site in model.sites)
+    in_field = replace(model, parameters={**model.parameters, name: 0.0}, sites=sites, optimise=())
+    # Equivalent sites cant alike, which keeps their symmetry.
+    angles = [_unused(model.parameters, f"canting{orbit}") for orbit in rotate(in_field).site_orbits()]
+    sites = tuple(
+        replace(site, direction=_vector_sum(_along(spin, f"cos({angle})"), _along(axis, f"sin({angle})")))
+        for site, spin, angle in zip(sites, spins, angles, strict=True)
+    )
+    canted = replace(in_field, sites=sites, parameters={**in_field.parameters, **dict.fromkeys(angles, 0.0)})
+    return [Response(("susceptibility",), canted, name, False, tuple(dict.fromkeys(angles)), -1.0)]
+
+
+def _along(vector: Floats, size: str) -> list[str]:
+    return [f"{x!r}*{size}" for x in vector.tolist()]
+
+
+def _vector_sum(first: Sequence[Expression], second: Sequence[Expression]) -> Triple:
+    x, y, z = (f"({a})+{b}" for a, b in zip(first, second, strict=True))
+    return x, y, z
+
+
+def _unused(parameters: Mapping[str, float], name: str) -> str:
+    return _unused(parameters, f"{name}_") if name in parameters else name
+
+
+def _axes_across(model: Model) -> Floats:
+    """Orthonormal rows that span the directions normal to every spin, for any values of the parameters."""
+    if model.units:
+        advice = "for a response of a state with units, give the model a field h and measure derivatives:h"
+        raise invalid("measure", f"stiffness and susceptibility need a state of ordered spins; {advice}")
+    spins = np.vstack([np.zeros((2, 3)), *(spanning_directions(model, x) for x in general_points(model))])
+    axes = np.linalg.svd(spins, full_matrices=False)[2]
+    return axes[np.abs(spins @ axes.T).max(axis=0) < ANGLE_TOLERANCE]
+
+
+def _shared(first: Floats, second: Floats) -> Floats:
+    """The directions in the span of the orthonormal rows `second` that lie in the span of `first` too."""
+    if len(second) == 1:
+        return second if np.linalg.norm(first @ second[0]) > 1 - ANGLE_TOLERANCE**2 else second[:0]
+    return first if len(second) else second
+
+
+def _preferred(model: Model, axes: Floats) -> Floats:
+    """In the span of `axes`: the spiral's axis, or else the nearest to z, x or y."""
+    for wanted in (*([unit_vector(model.spiral.axis)] if model.spiral else []), AXES[2], AXES[0], AXES[1]):
+        if np.linalg.norm(part := wanted @ axes.T @ axes) > 0.5:
+            break
+    return unit_vector(np.where(np.abs(part) < 1e-12, 0.0, part))
+
+
+def _axis_text(axis: Floats) -> str:
+    if np.abs(axis).max() > 1 - 1e-9:
+        return "xyz"[np.abs(axis).argmax()]
+    return f"[{', '.join(f'{x:.4g}' for x in axis)}]"
 
 
 def correlation(word: str, symbol: str, tex: str, tensor: Floats) -> Measurement:
@@ -121,11 +269,10 @@ def correlation(word: str, symbol: str, tex: str, tensor: Floats) -> Measurement
         for number, shell in enumerate(neighbour_shells(model, shells), 1):
             yield Expectation(f"{word}_{number}", shell.pairs, {f"{word}_{number}": tensor})
 
-    quantity = Quantity(
+    quantity = _like_energy(
         word,
         f"{word}_([0-9]+)",
         tex=rf"\langle {tex.replace('#', '')} \rangle_{{#}}",
-        standard_form=_ENERGY_FORM,
         by_distance=(symbol, rf"\langle {tex.replace('#', '_0', 1).replace('#', '_r')} \rangle"),
     )
     return Measurement(
@@ -184,31 +331,28 @@ def _derivatives_note(job: Job) -> str:
     return f"Derivatives of E/N are taken with {optimised} following." if optimised else ""
 
 
+_GAP_DOUBTS = (Doubt.GAP_INCOMPLETE, Doubt.GAP_COMPLEX, Doubt.GAP_NEGATIVE, Doubt.GAP_ELSEWHERE)
+_branch = partial(Quantity, "gap", energy_power=1, role="gap", spoilt_by=_GAP_DOUBTS + Quantity.spoilt_by)
 # Only rows where it lies below the gap have it.
 GAP_TWO = Quantity("gap_two", "", "gap2", r"\mathrm{gap}_2", energy_power=1, role="gap")
 GAP = Measurement(
     "gap",
     "the lowest excitation at zero momentum; with units, at any",
     [
-        Quantity(
-            "gap", f"gap{end}", f"gap{sign}", rf"\mathrm{{gap}}{tex}", 1, role="gap", spoilt_by=_GAP_DOUBTS
-        )
-        for end, sign, tex in (("", "", ""), ("_minus", "-", "_-"), ("_plus", "+", "_+"))
-    ]
-    + [GAP_TWO],
+        _branch("gap", "gap", r"\mathrm{gap}"),
+        _branch("gap_minus", "gap-", r"\mathrm{gap}_-"),
+        _branch("gap_plus", "gap+", r"\mathrm{gap}_+"),
+        GAP_TWO,
+    ],
     columns=_gap_columns,
     passes=45,
 )
-MAGNETONS = Quantity("mu", "mu_([xyz])", "mu_#", r"\mu_{#}", standard_form=_ENERGY_FORM)
+MAGNETONS = _like_energy("mu", "mu_([xyz])", "mu_#", r"\mu_{#}")
 ORDERED_MOMENT = Quantity("mu_ordered", "", "ordered", r"\mu_\mathrm{ord}")
 MOMENT = Measurement(
     "moment",
     "the mean spin per site, as in a field",
-    [
-        Quantity("moment", "moment_([xyz])", "<s#>", r"\langle s^# \rangle", standard_form=_ENERGY_FORM),
-        MAGNETONS,
-        ORDERED_MOMENT,
-    ],
+    [_like_energy("moment", "moment_([xyz])", "<s#>", r"\langle s^# \rangle"), MAGNETONS, ORDERED_MOMENT],
     columns=_moment_columns,
     expectations=_moment,
     note=_moment_note,
@@ -217,22 +361,9 @@ DERIVATIVES = Measurement(
     "derivatives",
     "the first two of E/N in NAME",
     [
-        Quantity(
-            "de",
-            "de_d(.+)",
-            tex=r"\partial (E_g/N) / \partial {#}",
-            energy_power=1,
-            derivative=1,
-            standard_form=_ENERGY_FORM,
-        ),
-        Quantity(
-            "d2e",
-            "d2e_d(.+)2",
-            tex=r"\partial^2 (E_g/N) / \partial {#}^2",
-            energy_power=1,
-            derivative=2,
-            role="response",
-            accuracy=1e-7,
+        _like_energy("de", "de_d(.+)", "", r"\partial (E_g/N) / \partial {#}", energy_power=1, derivative=1),
+        _response(
+            "d2e", "d2e_d(.+)2", "", r"\partial^2 (E_g/N) / \partial {#}^2", energy_power=1, derivative=2
         ),
     ],
     columns=lambda model, names: [column for name in names for column in derivative_columns(name)],
@@ -244,33 +375,22 @@ DERIVATIVES = Measurement(
 _STIFFNESS = Measurement(
     "stiffness",
     "the cost of a slow twist of the spins",
-    [
-        Quantity(
-            "stiffness",
-            "stiffness_([xyz])",
-            "rho_#",
-            r"\rho_#",
-            energy_power=1,
-            length_power=2,
-            role="response",
-            accuracy=1e-7,
-        )
-    ],
-    columns=lambda model, asked: stiffness_columns(model).values(),
-    responses=stiffnesses,
+    [_response("stiffness", "stiffness_([xyz])", "rho_#", r"\rho_#", energy_power=1, length_power=2)],
+    columns=lambda model, asked: _stiffness_columns(model).values(),
+    responses=_stiffnesses,
     passes=35,
-    check=stiffness_axis,
-    note=stiffness_note,
+    check=_stiffness_axis,
+    note=_stiffness_note,
 )
 _SUSCEPTIBILITY = Measurement(
     "susceptibility",
     "the response to a field across the spins",
-    [Quantity("susceptibility", "", "chi", r"\chi", energy_power=-1, role="response", accuracy=1e-7)],
+    [_response("susceptibility", "", "chi", r"\chi", energy_power=-1)],
     columns=lambda model, asked: ["susceptibility"],
-    responses=lambda job: [susceptibility(job)],
+    responses=_susceptibility,
     passes=35,
-    check=susceptibility_axis,
-    note=susceptibility_note,
+    check=_susceptibility_axis,
+    note=_susceptibility_note,
 )
 SPECTRUM = Measurement(
     "spectrum",

@@ -7,6 +7,7 @@ symmetric operators. The local frames may move with the parameters, so the weigh
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Factor, Operator, Problem, Site, Term
 from ccmengine.model.expressions import Values
-from ccmengine.model.hamiltonian.algebra import collected, expanded
+from ccmengine.model.hamiltonian.algebra import SHIFTS, collected, expanded
 from ccmengine.model.hamiltonian.couplings import Interaction
 from ccmengine.model.hamiltonian.frames import Frames, rotation, turns
 from ccmengine.model.hamiltonian.rotation import (
@@ -60,8 +61,8 @@ class MeasuredOperator:
 def measured_operator(model: Model, problem: Problem, expectation: Expectation) -> MeasuredOperator:
     """An expectation as an operator in the local frames, with the symmetry of the problem."""
     places, tensors, frames = expectation.places, expectation.tensors, local_frames(model)
-    rank = len(places[0])
-    components = (Component(Interaction("multipole", x, ()), n) for x in places for n in range(3**rank))
+    words = list(product(SHIFTS, repeat=len(places[0])))
+    components = (Component(Interaction("multipole", x, ()), word) for x in places for word in words)
     keys = [collected(expanded(1.0, each.words, model.two_s))[0].factors for each in components]
     on_levels = LevelTerms(model, unit_levels(model), keys) if model.units else None
 

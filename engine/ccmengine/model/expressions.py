@@ -7,7 +7,7 @@ import ast
 import operator
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -52,18 +52,15 @@ class _Operation(NamedTuple):
 _Tree = np.float64 | str | _Operation  # a text is the name of a parameter, or else of a constant
 
 
-def value_of(expression: Expression, values: Values) -> Any:
-    """Its value, which is not finite where there is no real one. Complex values give its analytic continuation."""
+def value_of(expression: Expression, values: Values, *, is_exact: bool = False) -> Any:
+    """Its value, which is not finite where there is no real one. Complex values give its analytic continuation.
+
+    If it `is_exact`, what cancels to within rounding is zero, so that a pole is no mere large number.
+    """
     if not isinstance(expression, str):
         return expression
     with np.errstate(all="ignore"):
-        return _evaluated(_parsed(expression), values, is_exact=False)
-
-
-def exact_value(text: str, values: Values) -> Any:
-    """Like `value_of` for real values, and also not finite at a pole that rounding would miss."""
-    with np.errstate(all="ignore"):
-        return _evaluated(_parsed(text), values, is_exact=True)
+        return _evaluated(_parsed(expression), values, is_exact=is_exact)
 
 
 def names_in(expression: Expression) -> tuple[str, ...]:
@@ -82,12 +79,6 @@ def is_at_edge(text: str, name: str, values: Values) -> Any:
                     is_root = _evaluated(exponent, values, is_exact=True) % 1 != 0
                     found = found | (is_root & (_evaluated(base, values, is_exact=True) == 0))
     return found
-
-
-def with_numbers(expression: Expression, values: Mapping[str, float], free: Collection[str]) -> Expression:
-    """The expression as a number, unless it holds one of the `free` parameters."""
-    is_known = not any(name in free for name in names_in(expression))
-    return float(value_of(expression, values)) if is_known else expression
 
 
 def syntax_tree(text: str, longest: int, allowed: str, signs: str = "") -> tuple[ast.expr, dict[str, str]]:
@@ -151,7 +142,6 @@ def _names(tree: _Tree) -> tuple[str, ...]:
 
 
 def _evaluated(tree: _Tree, values: Values, *, is_exact: bool) -> Any:
-    """Its value. If that `is_exact`, what cancels to within rounding is zero, so a pole is no mere large number."""
     if isinstance(tree, str):
         return values[tree] if tree in values else CONSTANTS[tree]
     if not isinstance(tree, _Operation):

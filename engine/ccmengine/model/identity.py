@@ -1,9 +1,8 @@
 """Whether a model is the same as another, or is one from the textbooks, whatever its name, cell and axes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
 from itertools import compress
 
 import numpy as np
@@ -14,7 +13,7 @@ from ccmengine.model.hamiltonian.couplings import Couplings, couplings_at
 from ccmengine.model.hamiltonian.frames import spin_directions
 from ccmengine.model.lattice.bonds import Neighbours, connected_pieces, neighbours_along
 from ccmengine.model.lattice.geometry import HOME, Floats, Pair, moved
-from ccmengine.model.model import Job, Model
+from ccmengine.model.model import Job, Model, once_per_model
 
 _HALF_WALK = 3  # bonds
 _TOLERANCE = 1e-7  # of the largest coupling
@@ -22,9 +21,7 @@ _SWEEP_FRACTIONS = (0.0, 0.382, 1.0)  # the ends of a sweep, and a place between
 _ALIKE = 1e-12
 _SAME = 1e-8  # in lattice vectors; positions are fractions of far smaller denominators
 
-_Links = dict[
-    int, list[tuple[Site, Floats]]
-]  # from each site of the home cell to those that it is coupled to
+_Links = dict[int, list[tuple[Site, Floats]]]  # from each site of the home cell to those coupled to it
 
 
 def same_hamiltonian(first: Job, second: Job) -> bool:
@@ -55,13 +52,10 @@ def _positions_to_try(first: Job, second: Job) -> list[float]:
     return [low + fraction * (high - low) for fraction in _SWEEP_FRACTIONS]
 
 
-def _couplings_along(job: Job, position: float) -> Couplings:
-    sweep = job.settings.sweep
-    return couplings_at(job.model, {sweep.parameter: position} if sweep else {})
-
-
 def _agree(first: Job, second: Job, position: float) -> bool:
-    one, other = _couplings_along(first, position), _couplings_along(second, position)
+    one, other = (
+        couplings_at(x.model, {s.parameter: position for s in x.varied[:1]}) for x in (first, second)
+    )
     terms = [*one.exchange, *one.biquadratic, *one.anisotropy, *one.fields, *(x for _, x in one.multipoles)]
     scale = max((float(np.linalg.norm(term)) for term in terms), default=0.0) or 1.0
     sums = _invariants(first.model, one, scale), _invariants(second.model, other, scale)
@@ -118,15 +112,12 @@ def _closed_walks(links: _Links, basis: int, components: int) -> list[float]:
 
 def _field_sums(links: _Links, fields: Floats) -> Floats:
     """h . J^n h, which tells a staggered field from a uniform one, and one along an easy axis from one across."""
-    sums, passed = [], fields
-    for _ in range(_HALF_WALK):
-        sums.append(np.vdot(fields, passed))
-        further = np.zeros_like(fields)
-        for basis, own in links.items():
-            for neighbour, block in own:
-                further[basis] += block @ passed[neighbour.basis]
-        passed = further
-    return np.array(sums)
+    uniform = np.zeros((len(fields), 3, len(fields), 3))
+    for basis, own in links.items():
+        for neighbour, block in own:
+            uniform[basis, :, neighbour.basis] += block
+    h, matrix = fields.ravel(), uniform.reshape(fields.size, -1)
+    return np.array([h @ h, h @ matrix @ h, h @ matrix @ matrix @ h])
 
 
 @dataclass(frozen=True)
@@ -165,10 +156,6 @@ class _Uniform:
     field: Floats
     ends: Floats
 
-    @property
-    def directions(self) -> Floats:
-        return self.ends.reshape(-1, 3)
-
     def order_along(self, axis: Floats) -> float | None:
         """The model state's projection on the classical ground state along `axis`, if all sites share one."""
         first, second = (self.ends @ axis).T
@@ -181,8 +168,7 @@ def textbook_models(
     model: Model, points: Iterable[Mapping[str, float]]
 ) -> list[XxzModel | IsingChain | None]:
     """Which textbook model it is at each set of parameter values, if any."""
-    lattice_of = cache(partial(_lattice_name, site_count=len(model.sites)))
-    uniform = (_as_uniform(model, values, lattice_of) for values in points)
+    uniform = (_as_uniform(model, values) for values in points)
     return [(_as_xxz(one) or _as_ising(one)) if one else None for one in uniform]
 
 
@@ -191,7 +177,7 @@ def _as_xxz(uniform: _Uniform) -> XxzModel | None:
     along, j, other = np.roll(uniform.exchange, -axis).tolist()
     if uniform.field.any() or j != other or not 0 < abs(j) <= along:
         return None
-    order = uniform.order_along(uniform.directions[0] if j == along else np.eye(3)[axis])
+    order = uniform.order_along(uniform.ends[0, 0] if j == along else np.eye(3)[axis])
     # On these bipartite lattices the sign of the transverse exchange can be rotated away.
     return XxzModel(uniform.lattice, uniform.spins, abs(j), along / abs(j), (order or 0.0) > 1 - 1e-8)
 
@@ -202,21 +188,19 @@ def _as_ising(uniform: _Uniform) -> IsingChain | None:
         return None
     field, order = float(np.linalg.norm(uniform.field)), uniform.order_along(np.eye(3)[axes[0]])
     order = order if uniform.ends.any() else None
-    tilts = uniform.directions @ uniform.field / (field or 1)
+    tilts = uniform.ends.reshape(-1, 3) @ uniform.field / (field or 1)
     state = (order, float(tilts[0])) if order is not None and np.ptp(tilts) < 1e-4 else None
     return IsingChain(float(uniform.exchange[axes[0]]), field, state)
 
 
-def _as_uniform(
-    model: Model, values: Mapping[str, float], lattice_of: Callable[[tuple[Pair, ...]], str | None]
-) -> _Uniform | None:
+def _as_uniform(model: Model, values: Mapping[str, float]) -> _Uniform | None:
     couplings = couplings_at(model, values)
     present = [bool(matrix.any()) for matrix in couplings.exchange]
     pairs, exchange = tuple(compress(couplings.pairs, present)), couplings.exchange[present]
     spins = {tuple(sorted(model.two_s[site.basis] for site in pair)) for pair in pairs}
     others = [couplings.biquadratic, couplings.anisotropy, exchange * (1 - np.eye(3))]
     others += [tensor for _, tensor in couplings.multipoles]
-    if not (lattice := lattice_of(pairs)) or len(spins) > 1 or any(map(np.any, others)):
+    if not (lattice := _lattice_name(model, pairs)) or len(spins) > 1 or any(map(np.any, others)):
         return None
     if not (_alike(exchange) and _alike(couplings.fields)):
         return None
@@ -229,14 +213,15 @@ def _alike(rows: Floats) -> bool:
     return bool(np.abs(rows - rows[0]).max() <= _ALIKE * np.abs(rows).max())
 
 
-def _lattice_name(pairs: Sequence[Pair], site_count: int) -> str | None:
+@once_per_model
+def _lattice_name(model: Model, pairs: tuple[Pair, ...]) -> str | None:
     """The chain, or the honeycomb, square or cubic lattice, if every connected piece of a graph is that one.
 
     Put every site at the mean of its neighbours. That drawing depends on the bonds alone, up to a linear map. If every
     site then has the bond vectors of a known lattice and no two sites coincide, the drawing is that lattice.
     """
     neighbours, pieces = neighbours_along(pairs), connected_pieces(pairs)
-    if sum(len(piece.sites) for piece in pieces) < site_count:
+    if sum(len(piece.sites) for piece in pieces) < len(model.sites):
         return None
     names = {_name_of([site.basis for site in piece.sites], neighbours) for piece in pieces}
     return names.pop() if len(names) == 1 else None
@@ -260,11 +245,8 @@ def _name_of(members: list[int], neighbours: Neighbours) -> str | None:
     ]
     first, rank = stars[0], int(np.linalg.matrix_rank(stars[0], _SAME))
     if (len(first), rank) == (3, 2):
-        return (
-            "honeycomb"
-            if all(_same_vectors(star, first) or _same_vectors(star, -first) for star in stars)
-            else None
-        )
+        is_regular = all(_same_vectors(star, first) or _same_vectors(star, -first) for star in stars)
+        return "honeycomb" if is_regular else None
     if len(first) == 2 * rank and all(_same_vectors(star, first) for star in (*stars, -first)):
         return ("chain", "square", "cubic")[rank - 1]
     return None

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 from ccmengine.core.problem import Site
 from ccmengine.core.settings import Settings, Sweep
-from ccmengine.model.expressions import Expression, is_at_edge, names_in, with_numbers
+from ccmengine.model.expressions import Expression, is_at_edge, names_in, value_of
 
 FORMAT = 1
 MAX_ENTRIES = {"site": 128, "bond": 2000, "term": 500, "unit": 128}  # in the lists of a file
@@ -224,21 +224,17 @@ class Model:
         """The model with numbers for the expressions that hold no `free` parameter, which may add symmetry."""
 
         def fixed(entry: Any) -> Any:
+            if isinstance(entry, ModelTerm):
+                return replace(entry, coupling=fixed(entry.coupling))
             if isinstance(entry, ModelSite | Bond | Spiral | Unit):
                 return replace(entry, **{name: fixed(x) for name, x in vars(entry).items()})
             if type(entry) is tuple:
                 return tuple(map(fixed, entry))
-            return with_numbers(entry, self.parameters, free) if isinstance(entry, str) else entry
+            is_known = isinstance(entry, str) and not set(free).intersection(names_in(entry))
+            return float(value_of(entry, self.parameters)) if is_known else entry
 
-        terms = tuple(replace(term, coupling=fixed(term.coupling)) for term in self.terms)
-        return replace(
-            self,
-            sites=fixed(self.sites),
-            bonds=fixed(self.bonds),
-            spiral=fixed(self.spiral),
-            terms=terms,
-            units=fixed(self.units),
-        )
+        names = ("sites", "bonds", "spiral", "terms", "units")
+        return replace(self, **{name: fixed(getattr(self, name)) for name in names})
 
     def depends_on_parameters(self, entries: Any) -> bool:
         return any(name in self.parameters for entry in flattened(entries) for name in names_in(entry))

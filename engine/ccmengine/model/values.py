@@ -15,14 +15,7 @@ from typing import Any
 
 from ccmengine.core.errors import InputError, TooLargeError
 from ccmengine.core.text import printable
-from ccmengine.model.expressions import (
-    CONSTANTS,
-    Expression,
-    ExpressionError,
-    exact_value,
-    names_in,
-    value_of,
-)
+from ccmengine.model.expressions import CONSTANTS, Expression, ExpressionError, names_in, value_of
 
 MAX_MAGNITUDE = 1e30
 _MAX_SPIN = 10_000
@@ -102,23 +95,21 @@ def _number_in(text: str) -> float | None:
     return float(-size if ratio[1] == "-" else size)
 
 
-def _repaired(text: str) -> str | None:
-    """A number with a decimal comma or a Fortran exponent, as it should be written."""
-    repaired = re.sub("[dD]", "e", text.strip().replace(",", "."))
-    return None if _number_in(repaired) is None else repaired
-
-
-def _not_a_number(value: object, key: str) -> InputError:
-    repaired = _repaired(value) if isinstance(value, str) else None
-    hint = f"; write {repaired}" if repaired else ""
-    return invalid(key, f"{shown(value)} is not a number{hint}")
+def _refuse_slips(value: object, key: str) -> None:
+    """Refuse a number with a decimal comma or a Fortran exponent, and say how it should be written."""
+    if (
+        isinstance(value, str)
+        and _number_in(repaired := re.sub("[dD]", "e", value.replace(",", "."))) is not None
+    ):
+        raise invalid(key, f"{shown(value)} is not a number; write {repaired.strip()}")
 
 
 def read_number(value: object, key: str, *, limit: float = MAX_MAGNITUDE) -> float:
     """A finite number, which may be text such as "0.5", "1/3" or "½"."""
     number: Any = _number_in(value) if isinstance(value, str) else value
     if isinstance(number, bool) or not isinstance(number, Real | Decimal):
-        raise _not_a_number(value, key)
+        _refuse_slips(value, key)
+        raise invalid(key, f"{shown(value)} is not a number")
     try:
         result = float(number)
     except (OverflowError, ValueError):
@@ -160,8 +151,7 @@ def read_expression(value: object, key: str) -> Expression:
     """A number, or text that is sure to parse. Its names are checked once the parameters are known."""
     if not isinstance(value, str) or _number_in(value) is not None:
         return read_number(value, key)
-    if _repaired(value):
-        raise _not_a_number(value, key)
+    _refuse_slips(value, key)
     text = re.sub("^- ", "-", " ".join(value.replace("−", "-").split()))
     try:
         names_in(text)
@@ -176,7 +166,7 @@ def read_constant(value: object, key: str, *, limit: float = MAX_MAGNITUDE) -> f
     if isinstance(expression, str):
         if set(names_in(expression)) - set(CONSTANTS):
             raise invalid(key, f"{shown(value)} is not a number, and parameters cannot be used here")
-        is_at_pole = not math.isfinite(exact_value(expression, {}))
+        is_at_pole = not math.isfinite(value_of(expression, {}, is_exact=True))
         if not math.isfinite(expression := float(value_of(expression, {}))) or is_at_pole:
             raise invalid(key, f"{shown(value)} is not a finite number")
     return read_number(expression, key, limit=limit)

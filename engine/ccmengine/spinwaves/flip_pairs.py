@@ -18,8 +18,8 @@ from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.bonds import layers_around, neighbours_along
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair, moved
 from ccmengine.model.model import Model, once_per_model
+from ccmengine.spinwaves.classical import classical_optimum
 from ccmengine.spinwaves.magnons import SpinWaves, is_eigenstate, spin_waves
-from ccmengine.spinwaves.minima import classical_optimum
 from ccmengine.spinwaves.zone import lowest_eigenvalue, minimise_over_zone, zone_grid
 
 _STATES = 100  # pairs of flips, the nearest first
@@ -33,7 +33,7 @@ _SOFT = 1e-3  # of the cost of a flip: a Goldstone mode
 
 def pair_below(model: Model, values: Mapping[str, float]) -> tuple[float, Vector] | None:
     """The energy and phases of a pair of flips below a model state that is an eigenstate, if there is one."""
-    if not len(pairs := _flip_pairs(model, values)):
+    if not (pairs := _flip_pairs(model, values)).states:
         return None
     waves = spin_waves(rotate(model, symmetry=False), values)
     energy, phases = pairs.lowest(values, 2 * _lowest_flip(waves)[1])
@@ -45,7 +45,8 @@ def pair_may_undercut_gap(model: Model, values: Mapping[str, float]) -> bool:
     values, zero = classical_optimum(model, values), np.zeros(model.dimension)
     waves = spin_waves(rotate(model, symmetry=False), values)
     gap, soft = float(waves.lowest_energies(zero[None])[0]), _SOFT * waves.scale
-    if (abs(gap) < soft and not is_eigenstate(model, values)) or not len(pairs := _flip_pairs(model, values)):
+    is_goldstone = abs(gap) < soft and not is_eigenstate(model, values)
+    if is_goldstone or not (pairs := _flip_pairs(model, values)).states:
         return False
     binding = max(2 * _lowest_flip(waves)[0] - np.linalg.eigvalsh(pairs.matrix(values, zero))[0], 0.0)
     least = minimise_over_zone(waves.lowest_energies, waves.grid, waves.scale)[0]
@@ -57,9 +58,9 @@ class _FlipPairs:
 
     def __init__(self, model: Model, links: tuple[Pair, ...]) -> None:
         self._problem = problem = rotate(model, symmetry=False)
-        self._states = _nearest_pairs(problem, links)
+        self.states = _nearest_pairs(problem, links)
         self._lowest: dict[bytes, tuple[float, Vector]] = {}
-        numbers, by_basis = {pair: n for n, pair in enumerate(self._states)}, defaultdict(list)
+        numbers, by_basis = {pair: n for n, pair in enumerate(self.states)}, defaultdict(list)
         for part, each in enumerate(problem.parts):
             for term in each.terms:
                 if sum(factor.shift for factor in term.factors) == 0:
@@ -67,7 +68,7 @@ class _FlipPairs:
                         by_basis[factor.site.basis].append((part, term, factor.site.cell))
         entries = [
             (numbers[as_pair(*after)], column, part, *min(after).cell, value)
-            for column, pair in enumerate(self._states)
+            for column, pair in enumerate(self.states)
             for part, after, value in _moves(problem, by_basis, pair)
             if as_pair(*after) in numbers
         ]
@@ -88,22 +89,18 @@ class _FlipPairs:
             def band(momenta: Vector) -> Vector:
                 return np.array([np.linalg.eigvalsh(self.matrix(values, phases))[0] for phases in momenta])
 
-            energy, phases = minimise_over_zone(
-                band, zone_grid(dimension, _DIVISIONS[dimension]), size, guess=guess
-            )
+            grid = zone_grid(dimension, _DIVISIONS[dimension])
+            energy, phases = minimise_over_zone(band, grid, size, guess=guess)
             self._lowest = {key: (energy - shift, phases)}
         return self._lowest[key][0] + shift, self._lowest[key][1]
 
     def matrix(self, values: Mapping[str, float], phases: Vector) -> Vector:
-        matrix = np.zeros((len(self._states),) * 2, complex)
+        matrix = np.zeros((len(self.states),) * 2, complex)
         entries = (
             self._values * self._problem.weights.at(values)[self._parts] * np.exp(-1j * self._cells @ phases)
         )
         np.add.at(matrix, (self._rows, self._columns), entries)
         return matrix
-
-    def __len__(self) -> int:
-        return len(self._states)
 
 
 def _lowest_flip(waves: SpinWaves) -> tuple[float, Vector]:
@@ -112,7 +109,8 @@ def _lowest_flip(waves: SpinWaves) -> tuple[float, Vector]:
 
 
 def _flip_pairs(model: Model, values: Mapping[str, float]) -> _FlipPairs:
-    return _along(model, tuple(pair for pair, x in bond_strengths(model, values).items() if x > _WEAK))
+    links = tuple(pair for pair, strength in bond_strengths(model, values).items() if strength > _WEAK)
+    return _along(model, links)
 
 
 _along = once_per_model(_FlipPairs)

@@ -6,10 +6,11 @@ returned is the exact expectation of H in a product state.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from itertools import product
 from math import floor, inf, prod
+from operator import mod
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Cell, Problem, Site, Term
 from ccmengine.model.hamiltonian.algebra import pattern_matrix
 from ccmengine.model.hamiltonian.couplings import couplings_at
-from ccmengine.model.hamiltonian.locales import bond_strengths
+from ccmengine.model.hamiltonian.locales import coupling_sizes
 from ccmengine.model.hamiltonian.rotation import spin_problem
 from ccmengine.model.lattice.bonds import connected_pieces
 from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, home_positions, lattice_vectors, moved
@@ -49,23 +50,19 @@ class Partition:
     def cells(self) -> list[Cell]:
         return [as_cell(cell) for cell in product(*map(range, self.repeats))]
 
-    def places(self) -> dict[Site, tuple[int, int]]:
-        """The group and the place in it of each site of the repeated cell."""
+    def locate(self, site: Site) -> tuple[tuple[int, Cell], int]:
+        """The group that holds a site, with the cells by which that copy of it is moved; and the place in it."""
+        number, place = self._places[self._wrapped(site)]
+        return (number, moved(site, self.groups[number][place].cell, -1).cell), place
+
+    @cached_property
+    def _places(self) -> dict[object, tuple[int, int]]:
         return {
-            self.wrapped(site): (number, place)
-            for number, group in enumerate(self.groups)
-            for place, site in enumerate(group)
+            self._wrapped(x): (n, at) for n, group in enumerate(self.groups) for at, x in enumerate(group)
         }
 
-    def wrapped(self, site: Site) -> Site:
-        """The copy of a site that lies in the repeated cell."""
-        return Site(
-            site.basis, as_cell([n % repeat for n, repeat in zip(site.cell, self.repeats, strict=True)])
-        )
-
-    def copy_of(self, site: Site, place: tuple[int, int]) -> tuple[int, Cell]:
-        """The group that holds a site, and by how many cells that copy of it is moved."""
-        return place[0], moved(site, self.groups[place[0]][place[1]].cell, -1).cell
+    def _wrapped(self, site: Site) -> tuple[int, ...]:
+        return site.basis, *map(mod, site.cell, self.repeats)
 
 
 @dataclass(frozen=True)
@@ -120,20 +117,20 @@ class _MeanField:
     """H as a sum of products of operators, each of which acts within one group."""
 
     def __init__(self, problem: Problem, partition: Partition) -> None:
-        places, numbers, rows = partition.places(), dict[tuple[int, tuple], int](), []
+        numbers, rows = dict[tuple[int, tuple], int](), []
         for (part, each), cell in product(enumerate(problem.parts), partition.cells):
             for coefficient, factors in each.terms:
                 within = defaultdict(list)
                 for site, *powers in factors:
-                    place = places[partition.wrapped(site := moved(site, cell))]
-                    within[partition.copy_of(site, place)].append((place[1], *powers))
+                    copy, place = partition.locate(moved(site, cell))
+                    within[copy].append((place, *powers))
                 keys = ((group, tuple(sorted(own))) for (group, _), own in within.items())
                 rows.append((part, coefficient, [numbers.setdefault(key, len(numbers) + 1) for key in keys]))
         width = max(len(row[2]) for row in rows)
         self._parts, self._coefficients = (np.array([row[n] for row in rows]) for n in (0, 1))
         # Operator 0 is the identity.
         self._operators = np.array([[*row[2], *[0] * (width - len(row[2]))] for row in rows], int)
-        self._count, self._sites = len(numbers) + 1, len(places)
+        self._count, self._sites = len(numbers) + 1, sum(map(len, partition.groups))
         self._groups = []
         for number, group in enumerate(partition.groups):
             spins = [problem.two_s[site.basis] for site in group]
@@ -152,19 +149,11 @@ class _MeanField:
         means[:, 0], best, last = 1.0, inf, np.full(3, inf)
         for indices, matrices in self._groups:
             state = random.normal(size=(len(matrices[0]),))
-            means[0, indices], means[2, indices] = (
-                matrices[:, 0, 0],
-                matrices @ state @ state / (state @ state),
-            )
+            means[0, indices] = matrices[:, 0, 0]
+            means[2, indices] = matrices @ state @ state / (state @ state)
         for _ in range(_ROUNDS):
             for indices, matrices in self._groups:
-                fields = self._slopes(sizes, means)[:, indices]
-                flat, levels = matrices.reshape(len(indices), -1), matrices.shape[1]
-                hamiltonians = (fields.real @ flat + 1j * (fields.imag @ flat)).reshape(-1, levels, levels)
-                is_real = np.abs(hamiltonians.imag).max() <= 1e-12 * np.abs(hamiltonians).max()
-                states = np.linalg.eigh(hamiltonians.real if is_real else hamiltonians)[1][:, :, 0]
-                densities = (states.conj()[:, :, None] * states[:, None]).reshape(len(states), -1)
-                means[:, indices] = densities.real @ flat.T + 1j * (densities.imag @ flat.T)
+                means[:, indices] = _lowest_means(matrices, self._slopes(sizes, means)[:, indices])
             energies = (means[:, self._operators].prod(axis=-1) @ sizes).real
             best = min(best, float(energies.min()))
             if np.abs(energies - last).max() <= _SETTLED * np.abs(sizes).sum():
@@ -174,10 +163,9 @@ class _MeanField:
 
     def isolated(self, weights: Vector) -> float:
         sizes, means = self._coefficients * weights[self._parts], np.eye(1, self._count, dtype=complex)
-        fields = self._slopes(sizes, means)[0]
+        fields = self._slopes(sizes, means)
         for indices, matrices in self._groups:
-            state = np.linalg.eigh(np.tensordot(fields[indices], matrices, 1))[1][:, 0]
-            means[0, indices] = matrices @ state @ state.conj()
+            means[:, indices] = _lowest_means(matrices, fields[:, indices])
         return float((means[0, self._operators].prod(axis=-1) @ sizes).real) / self._sites
 
     def _slopes(self, sizes: Vector, means: Vector) -> Vector:
@@ -188,19 +176,23 @@ class _MeanField:
         return slopes
 
 
+def _lowest_means(matrices: Vector, fields: Vector) -> Vector:
+    """The mean of each of a group's matrices, in the lowest state of their sum with each row of `fields`."""
+    hamiltonians = np.tensordot(fields, matrices, 1)
+    is_real = np.abs(hamiltonians.imag).max() <= 1e-12 * np.abs(hamiltonians).max()
+    states = np.linalg.eigh(hamiltonians.real if is_real else hamiltonians)[1][:, :, 0]
+    return np.tensordot(states.conj()[:, :, None] * states[:, None], matrices, ((1, 2), (1, 2)))
+
+
 def _norm(term: Term, model: Model) -> float:
     """A bound on the size of a term."""
-    size = abs(term.coefficient)
-    for site, shift, z_power in term.factors:
-        spin = model.two_s[site.basis] / 2
-        size *= (spin + 0.5) ** abs(shift) * spin**z_power
-    return size
+    spins = ((model.two_s[site.basis] / 2, abs(shift), z_power) for site, shift, z_power in term.factors)
+    return abs(term.coefficient) * prod((s + 0.5) ** shift * s**z_power for s, shift, z_power in spins)
 
 
 def partitions(model: Model, values: Mapping[str, float]) -> list[Partition]:
     """Ways to cut the lattice into groups: single sites, the pieces that strong bonds form, dimers and fours."""
-    model = _without_units(model) if model.units else model
-    strengths, couplings, count = bond_strengths(model, values), couplings_at(model, values), len(model.sites)
+    strengths, couplings, count = coupling_sizes(model, values), couplings_at(model, values), len(model.sites)
     is_doubled = count * 2**model.dimension <= _MOST_SITES
     repeats = as_cell([2 if is_doubled and axis < model.dimension else 1 for axis in range(3)])
     cells = Partition(repeats, ()).cells
@@ -220,11 +212,6 @@ def partitions(model: Model, values: Mapping[str, float]) -> list[Partition]:
     ]
 
 
-@once_per_model
-def _without_units(model: Model) -> Model:
-    return replace(model, units=())
-
-
 def _along_strong_bonds(strengths: Mapping[Pair, float], count: int) -> Iterator[Partition]:
     """The pieces that the bonds above each strength form, for as long as all of them are finite."""
     for level in sorted({round(strength, 9) for strength in strengths.values()} - {0.0}, reverse=True):
@@ -239,10 +226,9 @@ def _along_strong_bonds(strengths: Mapping[Pair, float], count: int) -> Iterator
 
 def _pairings(model: Model, parts: Partition, gains: Mapping[Pair, float]) -> list[tuple[float, Partition]]:
     """A few ways to join the groups two by two, the most strongly coupled first, each with the sum of its gains."""
-    places, links = parts.places(), defaultdict[_Link, float](float)
+    links = defaultdict[_Link, float](float)
     for (pair, gain), cell in product(gains.items(), parts.cells):
-        ends = [moved(site, cell) for site in pair]
-        (one, here), (other, there) = sorted(parts.copy_of(end, places[parts.wrapped(end)]) for end in ends)
+        (one, here), (other, there) = sorted(parts.locate(moved(site, cell))[0] for site in pair)
         if one != other and gain:
             links[one, other, moved(Site(0, there), here, -1).cell] += round(gain, 9)
     lines, strongest = _lines(model, parts, list(links)), max(links.values(), default=0.0)
@@ -253,15 +239,8 @@ def _pairings(model: Model, parts: Partition, gains: Mapping[Pair, float]) -> li
         while open_links:
             # A group with few partners left goes first, so that fewer stay alone. Columns make plaquettes.
             choices = Counter(end for link in open_links for end in link[:2])
-            ranks = [
-                (
-                    -links[link],
-                    min(choices[link[0]], choices[link[1]], 2),
-                    lines[link] != (direction, 0),
-                    choices[link[0]],
-                )
-                for link in open_links
-            ]
+            fewest = {x: min(choices[x[0]], choices[x[1]], 2) for x in open_links}
+            ranks = [(-links[x], fewest[x], lines[x] != (direction, 0), choices[x[0]]) for x in open_links]
             one, other, shift = link = open_links[ranks.index(min(ranks))]
             joined.append((*left.pop(one), *(moved(site, shift) for site in left.pop(other))))
             total, open_links = total + links[link], [x for x in open_links if x[0] in left and x[1] in left]

@@ -1,33 +1,40 @@
-"""The candidate model states at one point, each as a model, with the energies that can be had without solving."""
+"""The candidate model states, each as a model: at one point, and on their stretches of a phase diagram."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
 from ccmengine.checks.errors import check_job
-from ccmengine.core.arrays import Indices
 from ccmengine.core.errors import InputError
 from ccmengine.core.problem import Site
-from ccmengine.core.settings import Measure
+from ccmengine.core.settings import Measure, Settings
 from ccmengine.model.expressions import names_in
 from ccmengine.model.files.validation import check_model
 from ccmengine.model.hamiltonian.couplings import couplings_at, general_points
 from ccmengine.model.hamiltonian.locales import with_locale_chosen
 from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.hamiltonian.symmetry import as_operation, site_image
 from ccmengine.model.lattice.bonds import connected_pieces
-from ccmengine.model.lattice.geometry import HOME, Pair, as_cell, as_pair
+from ccmengine.model.lattice.geometry import HOME, Pair, as_pair
 from ccmengine.model.lattice.space_group import lattice_operations
 from ccmengine.model.lattice.supercells import Supercell, in_supercell
 from ccmengine.model.model import Job, Model, Unit
 from ccmengine.model.values import invalid, too_large
-from ccmengine.spinwaves.classical import ClassicalEnergy, classical_energy
+from ccmengine.spinwaves.classical import (
+    MOST_SITES,
+    NEAR,
+    TIED,
+    ClassicalEnergy,
+    Minimum,
+    classical_energy,
+    classical_minima,
+)
 from ccmengine.spinwaves.group_products import Partition, group_products, partitions
-from ccmengine.spinwaves.magnons import spin_waves
-from ccmengine.spinwaves.minima import MOST_SITES, NEAR, TIED, Minimum, classical_minima
+from ccmengine.spinwaves.magnons import is_eigenstate, spin_waves
 from ccmengine.states.classical_states import MOST_ANGLES, as_model, axis_text, oriented, state_name
 
 _MOST_CLASSICAL = 8
@@ -35,6 +42,13 @@ _MOST_TWINS = {1: 3, 2: 2, 3: 2}  # states of one name, by their rank
 _NUDGE = 0.02  # of the way to the middle of a sweep
 _LARGEST_UNIT = 4  # sites
 _UNIT_NAMES = {1: "single ions", 2: "dimers", 3: "trimers", 4: "plaquettes"}
+MOST_CANDIDATES = 24
+_SEARCHED = {1: (17,), 2: (9, 4)}  # points of the sweep and of the scan
+# Fluctuations widen collinear phases and those of units, and narrow others. These shares of the sweep are added.
+_WIDE_MARGIN, _NARROW_MARGIN = 0.25, 0.08
+_JOINED = 3  # steps between searched points, across which two stretches of a state are one
+
+_Place = tuple[int, ...]  # among the searched values of the sweep and the scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,10 +195,7 @@ class StateSearch:
 
     def _of_units(self, model: Model, lowest: float, scale: float) -> Iterator[Candidate]:
         """The candidates with units. Those that break the symmetry of H must lie clearly below all before them."""
-        others = (
-            () if self._only_symmetric else _other_partitions(self._model, model.parameters, self._partitions)
-        )
-        for partition in (*self._partitions, *others):
+        for partition in self._partitions + self._other_partitions(model.parameters):
             keeps_symmetry = partition in self._partitions
             energy = group_products(self._model).isolated(partition, model.parameters)
             if energy < lowest + (NEAR if keeps_symmetry else -NEAR) * scale:
@@ -197,6 +208,14 @@ class StateSearch:
                 lowest = min(lowest, energy)
                 yield Candidate(own, energy, energy, (partition,), keeps_symmetry=keeps_symmetry)
 
+    def _other_partitions(self, values: Mapping[str, float]) -> list[Partition]:
+        """Units that may break the symmetry of H: one partition for each size that the symmetric ones lack."""
+        by_size = {each.largest: each for each in self._partitions}
+        for each in () if self._only_symmetric else partitions(self._model, values):
+            if min(map(len, each.groups)) > 1 and each.largest <= _LARGEST_UNIT:
+                by_size.setdefault(each.largest, each)
+        return [each for each in by_size.values() if each not in self._partitions]
+
 
 def named_apart(candidates: list[Candidate]) -> list[Candidate]:
     """The candidates, with words added to a name that different states share."""
@@ -204,7 +223,7 @@ def named_apart(candidates: list[Candidate]) -> list[Candidate]:
     firsts = {each.identity: each for each in reversed(candidates)}
     ways: list[Callable[[Candidate], str]] = [
         lambda x: x.remark,
-        lambda x: f"({len(x.model.sites)} sites)",
+        lambda x: f"({len(x.model.sites)} {'site' if len(x.model.sites) == 1 else 'sites'})",
         lambda x: f"({list(names).index(x.identity) + 1})",
     ]
     for way in ways:
@@ -214,10 +233,7 @@ def named_apart(candidates: list[Candidate]) -> list[Candidate]:
             key for key in words if any(names[x] == names[key] and words[x] != words[key] for x in words)
         ]
         names |= {key: f"{names[key]} {words[key]}".strip() for key in telling}
-    return [
-        x if x.name == names[x.identity] else replace(x, model=replace(x.model, state_name=names[x.identity]))
-        for x in candidates
-    ]
+    return [replace(x, model=replace(x.model, state_name=names[x.identity])) for x in candidates]
 
 
 def _symmetric_partitions(model: Model, samples: Sequence[ClassicalEnergy]) -> list[Partition]:
@@ -235,17 +251,6 @@ def _symmetric_partitions(model: Model, samples: Sequence[ClassicalEnergy]) -> l
     return list(dict.fromkeys(found))
 
 
-def _other_partitions(
-    model: Model, values: Mapping[str, float], known: Sequence[Partition]
-) -> Iterator[Partition]:
-    """Units that may break the symmetry of H: one partition for each size that the `known` lack."""
-    sizes = {each.largest for each in known}
-    for each in partitions(model, values):
-        if min(map(len, each.groups)) > 1 and each.largest <= _LARGEST_UNIT and each.largest not in sizes:
-            sizes.add(each.largest)
-            yield each
-
-
 def _with_units(model: Model, partition: Partition) -> Model:
     cell = Supercell.repeating(partition.repeats[: model.dimension])
     units = (Unit(tuple(cell.site(site, len(model.sites)) for site in group)) for group in partition.groups)
@@ -255,15 +260,97 @@ def _with_units(model: Model, partition: Partition) -> Model:
 
 def _orbits(model: Model, samples: Sequence[ClassicalEnergy]) -> Iterator[list[Pair]]:
     """The sets of pairs that the lattice's operations exchange and that are equally strong."""
-
-    def image(table: Indices, site: Site) -> Site:
-        row = table[3 + site.basis]
-        return Site(int(row[0]), as_cell((table[:3, 1:] @ site.cell + row[1:]).tolist()))
-
-    tables, orbits = list(lattice_operations(model)), defaultdict(list)
+    operations, orbits = list(map(as_operation, lattice_operations(model))), defaultdict(list)
     strengths = np.transpose([each.strengths / (each.scale or 1.0) for each in samples]).round(8)
     for pair, own in zip(couplings_at(model, {}).pairs, strengths.tolist(), strict=True):
-        images = [as_pair(*(image(table, site) for site in pair)) for table in tables]
+        images = [as_pair(*(site_image(each, site) for site in pair)) for each in operations]
         if any(own):
             orbits[min([pair, *images]), tuple(own)].append(pair)
     return iter(orbits.values())
+
+
+def with_candidates(job: Job) -> Job:
+    """The job of a phase diagram, with a job for each state that competes on it. One that has them keeps them."""
+    if job.candidates:
+        return job
+    job = without_state(job)
+    if not job.settings.sweep:
+        raise invalid(
+            "sweep", "a phase diagram needs one, as in --sweep j2=0:1:0.05; `states` looks at one point"
+        )
+    search, spans = StateSearch(job, only_symmetric=True), job.varied
+    grid = [sorted(span.spread(most)) for span, most in zip(spans, _SEARCHED[len(spans)], strict=True)]
+    places: dict[object, dict[_Place, Candidate]] = defaultdict(dict)
+    for place in product(*(range(len(own)) for own in grid)):
+        values = {span.parameter: own[n] for span, own, n in zip(spans, grid, place, strict=True)}
+        for each in _favoured(*search.at({**job.model.parameters, **values})):
+            places[each.identity][place] = each
+    regions = [
+        {place: own[place] for place in region} for own in places.values() for region in _regions(list(own))
+    ]
+    if len(regions) > MOST_CANDIDATES:
+        problem = f"{len(regions)} states compete on it, and the limit is {MOST_CANDIDATES}"
+        raise too_large("sweep", f"{problem}; choose a shorter range")
+    regions.sort(key=lambda region: [sum(axis) / len(region) for axis in zip(*region, strict=True)])
+    chosen = named_apart([region[_middle(list(region))] for region in regions])
+    jobs = (_on_stretch(job, each, grid, list(region)) for each, region in zip(chosen, regions, strict=True))
+    return replace(job, candidates=tuple(jobs))
+
+
+def settings_for(model: Model, settings: Settings) -> Settings:
+    """A phase diagram's settings, as they apply to one candidate.
+
+    A unit holds several sites, so lower orders reach as far. Only its gap shows where such a phase ends.
+    """
+    if not model.units:
+        return settings
+    size = max(2, *(len(unit.sites) for unit in model.units))
+    orders = tuple(range(2, max(settings.orders) // size + 2)) or (2,)
+    gap = Measure(gap=not is_eigenstate(model, model.parameters))
+    return replace(settings, orders=orders, measure=settings.measure | gap)
+
+
+def _favoured(candidates: Sequence[Candidate], scale: float) -> Iterator[Candidate]:
+    """The classical state that fluctuations choose, any that they may bring below it, and those with units."""
+    classical = [each for each in candidates if not each.model.units]
+    tied = [each for each in classical if each.energy < classical[0].energy + TIED * scale]
+    best = min(tied, key=lambda each: (not each.is_collinear, round(each.rough / scale, 7)))
+    yield best
+    if (rival := min(classical, key=lambda each: round(each.rough / scale, 7))).is_collinear:
+        yield rival
+    yield from (each for each in candidates if each.model.units)
+
+
+def _regions(places: list[_Place]) -> Iterator[list[_Place]]:
+    """The places in groups that lie close together, as one state may hold on separate stretches."""
+    while places:
+        region = [places.pop(0)]
+        for here in region:
+            near = [x for x in places if max(abs(a - b) for a, b in zip(x, here, strict=True)) <= _JOINED]
+            region += near
+            places = [x for x in places if x not in near]
+        yield region
+
+
+def _middle(region: list[_Place]) -> _Place:
+    return min(region, key=lambda x: sum((a - b) ** 2 for y in region for a, b in zip(x, y, strict=True)))
+
+
+def _on_stretch(job: Job, candidate: Candidate, grid: list[list[float]], region: list[_Place]) -> Job:
+    """The candidate's job on its region and a margin, which is narrowed if a unit's state is not defined on it."""
+    model = candidate.model
+    widest = _WIDE_MARGIN if candidate.is_collinear or model.units else _NARROW_MARGIN
+    for margin, beyond in ((widest, 1), (0.0, 1), (0.0, 0)):
+        spans = []
+        for span, own, axis in zip(job.varied, grid, zip(*region, strict=True), strict=True):
+            reach = margin * abs(span.stop - span.start) + 1e-9 * span.step
+            low, high = own[max(min(axis) - beyond, 0)], own[min(max(axis) + beyond, len(own) - 1)]
+            low, high = min(low, own[min(axis)] - reach), max(high, own[max(axis)] + reach)
+            kept = [x for x in span.values() if low <= x <= high]
+            spans.append(replace(span, start=kept[0], stop=kept[-1]))
+        settings = replace(job.settings, sweep=spans[0], scan=spans[1] if spans[1:] else None)
+        try:
+            return job_in_state(Job(model, settings_for(model, settings)), model)
+        except InputError as error:
+            refusal = error
+    raise InputError(f"the state {candidate.name}: {refusal}", key=refusal.key)

@@ -23,8 +23,7 @@ from ccmengine.model.lattice.geometry import (
 from ccmengine.model.lattice.momenta import components_text, rlu_text
 from ccmengine.model.lattice.supercells import in_supercell
 from ccmengine.model.model import Model, Spiral
-from ccmengine.spinwaves.classical import ClassicalEnergy
-from ccmengine.spinwaves.minima import Minimum
+from ccmengine.spinwaves.classical import ClassicalEnergy, Minimum
 
 MOST_ANGLES = 4  # beyond this the directions stay fixed, and one-flip clusters adjust them
 _SMALL, _ALIKE = 1e-6, 1e-5  # a length that is none, and a difference that does not change a name

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, product
 from pathlib import Path
@@ -56,12 +57,13 @@ _FULL = 0.995  # an occupancy that is 1 but for rounding
 _IRON_GROUP = ("Sc", "Ti", "V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu")
 
 _Block = Mapping[str, list[str]]  # the values of each tag, in one spelling; "" where unknown
+_BondClass = tuple[Pair, ...]  # a pair, and then its images
 Spins = Mapping[str, object] | Iterable[str]
 
 
 @dataclass(frozen=True, eq=False)
 class _Atom:
-    """An atom as the file lists it. `moment` has components along the cell's axes, unless it `is_cartesian`."""
+    """An atom as the file lists it. `moment` is Cartesian."""
 
     label: str
     element: str
@@ -69,7 +71,6 @@ class _Atom:
     position: Floats
     occupancy: float
     moment: Floats | None
-    is_cartesian: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,7 @@ class _Structure:
     name: str
     group: str
     cell: list[float]
+    vectors: Floats
     matrices: Floats
     shifts: Floats
     reversals: Floats
@@ -95,12 +97,6 @@ class _MagneticSite:
     ion: Ion | None
     is_guessed: bool  # the ion's charge
     moment: Floats | None
-
-
-@dataclass(frozen=True)
-class _BondClass:
-    distance: float
-    pairs: tuple[Pair, ...]
 
 
 def crystal_model(
@@ -129,24 +125,18 @@ def _chosen(data: bytes, stem: str, names: Sequence[str], wanted: str | None) ->
     if wanted is not None and wanted not in blocks:
         choices = printable(", ".join(blocks))
         raise invalid("block", f"there is none named {shown(wanted)}; choose from {choices}")
-    outcomes: list[_Structure | InputError] = []
-    for name in blocks if wanted is None else [wanted]:
-        try:
-            outcomes.append(structure := _read_structure(blocks[name], stem))
-        except InputError as error:
-            outcomes.append(error)
-            continue
-        if all(_atoms_named(structure, each) for each in names):
-            remark = f", block {name}, one of {len(blocks)} that --block chooses from"
-            return structure, remark if len(blocks) > 1 else ""
-    if isinstance(outcomes[0], InputError):
-        raise outcomes[0]
-    return outcomes[0], ""
+    tried = list(blocks) if wanted is None else [wanted]
+    for name in tried:
+        with suppress(InputError):
+            structure = _read_structure(blocks[name], stem)
+            if all(_atoms_named(structure, each) for each in names):
+                remark = f", block {name}, one of {len(blocks)} that --block chooses from"
+                return structure, remark if len(blocks) > 1 else ""
+    return _read_structure(blocks[tried[0]], stem), ""  # whose fault is then told
 
 
 def _lines(structure: _Structure, spins: dict[str, int], wanted: int | None, source: str) -> Iterator[str]:
-    vectors = cell_vectors(structure.cell)
-    sites = _magnetic_sites(structure, np.array(vectors), spins)
+    vectors, sites = cell_vectors(structure.cell), _magnetic_sites(structure, spins)
     if len(sites) > MAX_ENTRIES["site"]:
         raise too_large("site", f"its cell has {len(sites)} spins, and the limit is {MAX_ENTRIES['site']}")
     placed = tuple(ModelSite(tuple(site.position.tolist()), site.two_s, (0.0, 0.0, 1.0)) for site in sites)
@@ -198,10 +188,9 @@ def _bond_classes(model: Model, wanted: int | None) -> list[_BondClass]:
     for shell in count(1):
         left, found = list(neighbour_shells(model, shell)[-1].pairs), []
         while left:
-            pairs = tuple(dict.fromkeys(as_pair(*image.sites) for image in images_of(model, left[0])))
-            found.append(_BondClass(float(np.linalg.norm(separations(model, pairs[:1]))), pairs))
-            left = [pair for pair in left if pair not in set(pairs)]
-        classes += sorted(found, key=lambda each: round(each.distance, 6))
+            found.append(tuple(dict.fromkeys(as_pair(*image.sites) for image in images_of(model, left[0]))))
+            left = [pair for pair in left if pair not in found[-1]]
+        classes += sorted(found, key=lambda pairs: round(_distance(model, pairs), 6))
         if wanted and len(classes) >= wanted:
             return classes[:wanted]
         is_enough = len(classes) >= _FEWEST_CLASSES and _joins_all(classes, len(model.sites))
@@ -210,8 +199,12 @@ def _bond_classes(model: Model, wanted: int | None) -> list[_BondClass]:
     raise AssertionError
 
 
+def _distance(model: Model, pairs: _BondClass) -> float:
+    return float(np.linalg.norm(separations(model, pairs[:1])))
+
+
 def _joins_all(classes: Sequence[_BondClass], sites: int) -> bool:
-    pieces = connected_pieces(pair for each in classes for pair in each.pairs)
+    pieces = connected_pieces(pair for each in classes for pair in each)
     return len(pieces) == 1 and len(pieces[0].sites) == sites and pieces[0].span == 3
 
 
@@ -223,7 +216,7 @@ def _placeholders(
         return [1.0] + [0.0] * (len(classes) - 1)
     spins, values = unit_vector([site.moment for site in sites]), []
     for number, each in enumerate(classes):
-        overlap = np.mean([spins[first.basis] @ spins[second.basis] for first, second in each.pairs])
+        overlap = np.mean([spins[first.basis] @ spins[second.basis] for first, second in each])
         is_needed = abs(overlap) > 0.05 and not (number and _joins_all(classes[:number], len(sites)))
         values.append(float(-np.sign(overlap)) if is_needed else 0.0)
     return values if any(values) else [1.0, *values[1:]]
@@ -255,13 +248,13 @@ def _site_lines(
 
 
 def _bond_lines(model: Model, number: int, each: _BondClass, sites: Sequence[_MagneticSite]) -> Iterator[str]:
-    first, second = each.pairs[0]
-    ends = np.bincount([site.basis for pair in each.pairs for site in pair])
+    first, second = each[0]
+    ends = np.bincount([site.basis for pair in each for site in pair])
     one, other = ends[first.basis], ends[second.basis]
     labels = [printable(sites[site.basis].label) for site in (first, second)]
     neighbours = f"{one}" if one == other else f"{one} of {labels[0]} and {other} of {labels[1]}"
-    yield f"# {'-'.join(labels)} at {each.distance:.4f} Angstrom; neighbours per site: {neighbours}."
-    yield f"# Symmetry allows {exchange_form(allowed_part(model, each.pairs[0]))}."
+    yield f"# {'-'.join(labels)} at {_distance(model, each):.4f} Angstrom; neighbours per site: {neighbours}."
+    yield f"# Symmetry allows {exchange_form(allowed_part(model, each[0]))}."
     yield from ("[[bond]]", f"sites = [{first.basis + 1}, {second.basis + 1}]", f"cell = {list(second.cell)}")
     yield from (f'j = "j{number}"', "images = true")
 
@@ -308,7 +301,9 @@ def _read_structure(block: _Block, default_name: str) -> _Structure:
     name = _first(block, "chemical_formula_structural", "chemical_formula_sum", "chemical_name_common")
     group = " ".join(_first(block, "space_group_magn_name_bns", *_GROUP_NAMES).split())
     name = name.replace(" ", "") if re.fullmatch(r"([A-Z][a-z]?[\d.]* ?)+", name) else " ".join(name.split())
-    return _Structure(name or default_name, group, cell, matrices, shifts, reversals, list(_atoms(block)))
+    vectors = np.array(cell_vectors(cell))
+    atoms = list(_atoms(block, vectors))
+    return _Structure(name or default_name, group, cell, vectors, matrices, shifts, reversals, atoms)
 
 
 def _column(block: _Block, *tags: str) -> list[str]:
@@ -364,7 +359,7 @@ def _of_named_group(block: _Block, cell: list[float]) -> list[str]:
     return [operation.triplet() for operation in operations]
 
 
-def _atoms(block: _Block) -> Iterator[_Atom]:
+def _atoms(block: _Block, vectors: Floats) -> Iterator[_Atom]:
     import gemmi
 
     count = len(block["atom_site_fract_x"])
@@ -374,8 +369,7 @@ def _atoms(block: _Block) -> Iterator[_Atom]:
         raise InputError("the columns of its atoms differ in length")
     kinds, charges = block.get("atom_type_symbol", ()), block.get("atom_type_oxidation_number", ())
     oxidation = dict(zip(kinds, charges, strict=False))
-    is_cartesian = "atom_site_moment_crystalaxis_x" not in block
-    moments = _moments(block, "cartn" if is_cartesian else "crystalaxis")
+    moments = _moments(block, vectors)
     for label, kind, occupancy, *place in zip(*columns, strict=True):
         letters = re.match("[A-Za-z]{0,2}", kind or label)[0].capitalize()  # type: ignore[index]
         element = next((x for x in (letters, letters[:1]) if gemmi.Element(x).atomic_number), "")
@@ -389,15 +383,17 @@ def _atoms(block: _Block) -> Iterator[_Atom]:
             position=np.array(list(map(_number, place, place_tags))),
             occupancy=_number(occupancy or "1", f"atom_site_occupancy of {label}"),
             moment=moments.get(label),
-            is_cartesian=is_cartesian,
         )
 
 
-def _moments(block: _Block, axes: str) -> dict[str, Floats]:
-    tags = [f"atom_site_moment_{axes}_{axis}" for axis in "xyz"]
+def _moments(block: _Block, vectors: Floats) -> dict[str, Floats]:
+    """The Cartesian moment of each label. A file gives its components along the cell's axes, or along x, y and z."""
+    is_cartesian = "atom_site_moment_crystalaxis_x" not in block
+    name, axes = ("cartn", np.eye(3)) if is_cartesian else ("crystalaxis", unit_vector(vectors))
+    tags = [f"atom_site_moment_{name}_{axis}" for axis in "xyz"]
     rows = zip(block.get("atom_site_moment_label", ()), *(block.get(tag, ()) for tag in tags), strict=False)
     return {
-        label: np.array([_number(x or "0", f"{tag} of {label}") for x, tag in zip(values, tags, strict=True)])
+        label: [_number(x or "0", f"{tag} of {label}") for x, tag in zip(values, tags, strict=True)] @ axes
         for label, *values in rows
     }
 
@@ -421,7 +417,7 @@ def _atoms_named(structure: _Structure, name: str) -> list[_Atom]:
     return of_element or [atom for atom in structure.atoms if atom.label.casefold() == name.casefold()]
 
 
-def _magnetic_sites(structure: _Structure, vectors: Floats, spins: Mapping[str, int]) -> list[_MagneticSite]:
+def _magnetic_sites(structure: _Structure, spins: Mapping[str, int]) -> list[_MagneticSite]:
     """Every site of the cell whose atom has one of the `spins`."""
     if not spins:
         likely = [x.element for x in structure.atoms if max(tabulated_charges(x.element), default=0) > 1]
@@ -437,12 +433,12 @@ def _magnetic_sites(structure: _Structure, vectors: Floats, spins: Mapping[str, 
     for atom in (atom for atom in structure.atoms if atom in names):
         typed, two_s = split_ion(names[atom]), spins[names[atom]]
         ion, is_guessed = _ion(atom, typed[1] if typed else None, two_s)
-        places = list(_orbit(structure, vectors, atom))
-        _check_occupancy(structure, vectors, atom, np.array([position for position, _ in places]))
+        places = list(_orbit(structure, atom))
+        _check_occupancy(structure, atom, np.array([position for position, _ in places]))
         sites += [_MagneticSite(atom.label, x, two_s, ion, is_guessed, moment) for x, moment in places]
     # Some files list atoms that their operations generate as well.
     positions = np.array([site.position for site in sites])
-    is_repeat = np.tril(_coincide(positions[:, None], positions, vectors), -1).any(axis=1)
+    is_repeat = np.tril(_coincide(positions[:, None], positions, structure.vectors), -1).any(axis=1)
     return [site for site, repeats in zip(sites, is_repeat, strict=True) if not repeats]
 
 
@@ -457,9 +453,9 @@ def _coincide(first: Floats, second: Floats, vectors: Floats) -> Any:
     return np.linalg.norm((gaps - np.rint(gaps)) @ vectors, axis=-1) < _SAME_PLACE
 
 
-def _check_occupancy(structure: _Structure, vectors: Floats, atom: _Atom, places: Floats) -> None:
+def _check_occupancy(structure: _Structure, atom: _Atom, places: Floats) -> None:
     others = [x for x in structure.atoms if x.element != atom.element and x.occupancy > 1 - _FULL]
-    sharing = [x.label for x in others if _coincide(x.position, places, vectors).any()]
+    sharing = [x.label for x in others if _coincide(x.position, places, structure.vectors).any()]
     if atom.occupancy < _FULL or sharing:
         shared = f", and shares its place with {shown(sharing[0])}" if sharing else ""
         raise InputError(
@@ -468,21 +464,20 @@ def _check_occupancy(structure: _Structure, vectors: Floats, atom: _Atom, places
         )
 
 
-def _orbit(structure: _Structure, vectors: Floats, atom: _Atom) -> Iterator[tuple[Floats, Floats | None]]:
+def _orbit(structure: _Structure, atom: _Atom) -> Iterator[tuple[Floats, Floats | None]]:
     """The places and moments of an atom's images.
 
     Images that coincide are averaged, which puts a rounded position or moment exactly on its symmetry element.
     """
-    images, axes = structure.matrices @ atom.position + structure.shifts, vectors.T
+    images, axes = structure.matrices @ atom.position + structure.shifts, structure.vectors.T
     moments = None
     if atom.moment is not None and atom.moment.any():
-        own = atom.moment if atom.is_cartesian else axes @ (atom.moment / np.linalg.norm(vectors, axis=1))
         signs = structure.reversals * np.sign(np.linalg.det(structure.matrices))
-        moments = signs[:, None] * (axes @ structure.matrices @ np.linalg.solve(axes, own))
+        moments = signs[:, None] * (axes @ structure.matrices @ np.linalg.solve(axes, atom.moment))
     left = np.ones(len(images), bool)
     while left.any():
         first = images[left.argmax()]
-        alike = _coincide(images, first, vectors)
+        alike = _coincide(images, first, structure.vectors)
         gaps, left = images[alike] - first, left & ~alike
         moment = None
         if moments is not None:

@@ -1,6 +1,5 @@
 """The tables of a model file turned into a Model: the keys that it may have, and what each of them holds."""
 
-import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -98,22 +97,6 @@ _REQUIRED: dict[str, Sequence[str]] = {
     "sweep": _KEYS["sweep"],
     "scan": _KEYS["scan"],
 }
-_ANISOTROPY = "write single-ion terms under [[site]] as anisotropy, a symmetric 3 x 3 matrix K for s . K s"
-_EXCHANGE = "write such a term under [[bond]] as exchange, a 3 x 3 matrix J for s_a . J s_b"
-_DM = "write a Dzyaloshinskii-Moriya vector under [[bond]] as dm = [x, y, z], for D . (s_a x s_b)"
-_TERM = 'write it as a [[term]], with its sites and an operator such as "dot(s1, s2)*dot(s3, s4)"'
-_FIELD = "write a field under [[site]] as field = [x, y, z], for -field . s, or as tesla = [x, y, z]"
-# Names from papers and other programs. The nearest key by spelling would often be another term of H.
-_TERMS = (
-    ("site", r"[dka]_?[xyz]{1,2}|[dk]_?[0-9]|[eka]|b2[02]|sia|single_?ion.*|easy_?(axis|plane)", _ANISOTROPY),
-    ("site", r"[hb]_?[xyz]?|field_?[xyz]|zeeman", _FIELD),
-    ("site", r"g_?(factor|tensor|par|perp|[xyz]{1,2})", "write it as g, a number or a 3 x 3 matrix"),
-    ("bond", r"d_?[xyz0-9]?|dm_?(i|[xyz]|vec.*)|dzyalo.*", _DM),
-    ("bond", r"j_?([xyz]{2}|pm|pp|zpm|perp|par)|k_?[xyz]?|kitaev|gamma.*|anisotropy|matrix", _EXCHANGE),
-    ("bond", r"j_?[0-9]+", "give each coupling a [[bond]] of its own, with its shell and j"),
-    ("bond", r"ring.*|cyclic.*|j_?(c|ring|4s|chi)|q|chi.*|bicubic", _TERM),
-    ("site", r"b_?[46]_?-?[0-6]|cubic|quartic", _TERM),
-)
 
 
 def read_model(table: Mapping[str, Any], default_name: str) -> Model:
@@ -438,14 +421,11 @@ def _one_of(table: Mapping[str, Any], key: str, usual: str, other: str) -> str:
 
 def _hint(name: str, kind: str) -> str:
     """What to tell someone who writes an unknown key."""
-    for table, pattern, advice in _TERMS:
-        if table == kind and re.fullmatch(pattern, name, re.IGNORECASE):
-            return advice
     home = next((other for other, names in _KEYS.items() if name in names), None)
     if home is None or nearest(name, _KEYS[kind]):
         return suggestion(name, _KEYS[kind])
     place = f"under {_heading(home)}" if home else "at the top of the file, above every heading"
-    return f"it belongs {place}"
+    return f"it belongs {place}; here, {suggestion(name, _KEYS[kind])}"
 
 
 def _heading(kind: str) -> str:

@@ -46,23 +46,13 @@ def read_file(path: Path, given: str) -> bytes:
             data = b"".join(file.read(2**20) for _ in range(_MAX_BYTES // 2**20 + 1))
     except (OSError, ValueError) as error:
         if isinstance(error, FileNotFoundError | ValueError) or not given.strip():
-            raise InputError(f"no preset or file is named '{name}'; {_likely(path)}", key="model") from None
+            close = nearest(path.name, preset_names())
+            hint = f"did you mean '{close}'?" if close else "`ccmtui presets` lists the presets"
+            raise InputError(f"no preset or file is named '{name}'; {hint}", key="model") from None
         raise InputError(f"cannot read the model {name}: {error.strerror}", key="model") from None
     if len(data) > _MAX_BYTES:
         raise InputError(f"{name} is over {_MAX_BYTES // 2**20} MB: not a model file", key="model")
     return data
-
-
-def _likely(path: Path) -> str:
-    """Which file or preset was probably meant."""
-    try:
-        beside = [str(other) for other in path.parent.glob("*.toml")]
-    except (OSError, ValueError):
-        beside = []
-    names = {Path(other).name: other for other in beside} | {name: name for name in preset_names()}
-    if close := nearest(path.name, names):
-        return f"did you mean '{printable(names[close], None)}'?"
-    return "`ccmtui presets` lists the presets"
 
 
 def decode(data: bytes) -> str:

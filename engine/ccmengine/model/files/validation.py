@@ -1,8 +1,6 @@
 """What must hold within a model before any work starts."""
 
-from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -118,7 +116,7 @@ def check_units(model: Model) -> None:
                     raise invalid(f"unit.{number}.state", f'the key "{spin_values_text(doubled)}" {problem}')
 
 
-def check_finite(model: Model, values: Values, evaluate: Callable[[str, Values], Any] = value_of) -> None:
+def check_finite(model: Model, values: Values, *, is_exact: bool = False) -> None:
     """Refuse values at which an expression is not finite, or a spin has no direction."""
 
     def where(names: tuple[str, ...], bad: np.ndarray) -> str:
@@ -127,7 +125,7 @@ def check_finite(model: Model, values: Values, evaluate: Callable[[str, Values],
         return " at " + ", ".join(f"{name} = {value:.10g}" for name, value in first.items()) if first else ""
 
     for text, key in model.texts.items():
-        if (bad := ~(np.abs(evaluate(text, values)) <= MAX_MAGNITUDE)).any():
+        if (bad := ~(np.abs(value_of(text, values, is_exact=is_exact)) <= MAX_MAGNITUDE)).any():
             raise invalid(key, f"{shown(text)} is not a finite real number{where(names_in(text), bad)}")
     for number, site in enumerate(model.sites, 1):
         if (bad := ~evaluated(site.direction, values).any(axis=-1)).any():

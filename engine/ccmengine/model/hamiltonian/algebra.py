@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, lru_cache, reduce
-from itertools import combinations, product, zip_longest
+from itertools import combinations, product
 from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Factor, Operator, Site, Term
@@ -24,6 +25,10 @@ LADDER = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
 SHIFTS = (1, -1, 0)
 # The vector n in n . s = sz + (x s+ - s- / x) / 2 has n . n = 0, so each power of x in (n . s)^rank is a multipole.
 _LETTERS = ((0, Fraction(1), (0, 0, 1)), (1, Fraction(1, 2), (1, 1j, 0)), (-1, Fraction(-1, 2), (1, -1j, 0)))
+# Polynomials in sz, with exact coefficients. A domain of floats would round them as one is put into another.
+_EXACT_DOMAIN = [Fraction(-1), Fraction(1)]
+_ONE = Polynomial([Fraction(1)], _EXACT_DOMAIN, _EXACT_DOMAIN)
+_SZ = Polynomial([Fraction(0), Fraction(1)], _EXACT_DOMAIN, _EXACT_DOMAIN)
 _NO_MULTIPOLE = 1e-12
 _MAX_DEGREE = 8  # spin operators in one product, once those that the spin makes redundant are gone
 _MAX_PRODUCTS = 200_000  # in multiplying the operator out
@@ -35,66 +40,40 @@ _ALLOWED = (
 
 _Monomial = tuple[int, int]  # (shift, z_power), as in Factor
 Word = tuple[int, ...]  # a product of s+ (1), s- (-1) and sz (0), left to right
-_Coefficients = tuple[Fraction, ...]  # of the monomials of one shift, by z_power
 Pattern = tuple[tuple[int, int, int], ...]  # a product within a group of sites: each place, shift and z_power
 _Summand = tuple[float, tuple[Factor, ...]]
 _Multipoles = dict[tuple[int, ...], Floats]  # by the rank on each site, which has that many axes
-_Polynomial = dict[tuple[_Monomial, ...], complex]  # a monomial for each site
-_Value = tuple[_Polynomial, ...]  # one, or the three of a vector
+_Sum = dict[tuple[_Monomial, ...], complex]  # a monomial for each site
+_Value = tuple[_Sum, ...]  # one, or the three of a vector
 
 
-def _times_letter(letter: int, shift: int, coefficients: _Coefficients, two_s: int) -> _Coefficients:
-    """One letter times monomials of one shift. Their sz stands for the lower of the two values that they join."""
-    casimir, result = Fraction(two_s * (two_s + 2), 4), coefficients
+def _times_letter(letter: int, shift: int, inner: Polynomial, two_s: int) -> Polynomial:
+    """One letter times a sum of monomials of one shift, which is a polynomial in the lower sz that they join."""
+    round_trip = Fraction(two_s * (two_s + 2), 4) - _SZ**2 + _SZ  # s+ s-
     if not letter:
-        result = _product(result, (Fraction(max(shift, 0)), Fraction(1)))
-    elif letter > 0 > shift:  # s+ s- = s(s + 1) - sz^2 + sz
-        result = _product(_at(result, -1), (casimir, Fraction(1), Fraction(-1)))
+        inner = inner * (_SZ + max(shift, 0))
+    elif letter > 0 > shift:
+        inner = inner(_SZ - 1) * round_trip
     elif letter < 0 < shift:
-        result = _product(result, _at((casimir, Fraction(1), Fraction(-1)), shift))
+        inner = inner * round_trip(_SZ + shift)
     elif letter < 0:
-        result = _at(result, 1)
+        inner = inner(_SZ + 1)
     # sz has only so many values, and the polynomial that vanishes at all of them may be taken off.
-    count = max(two_s + 1 - abs(shift + letter), 0)
-    if len(result) > count:
-        vanishing: _Coefficients = (Fraction(1),)
-        for n in range(count):
-            vanishing = _product(vanishing, (Fraction(two_s, 2) - n, Fraction(1)))
-        while len(result) > count:
-            result = _added(result, (Fraction(0),) * (len(result) - count - 1) + vanishing, -result[-1])[:-1]
-    return result
-
-
-def _added(first: _Coefficients, second: _Coefficients, times: Fraction) -> _Coefficients:
-    return tuple(a + times * b for a, b in zip_longest(first, second, fillvalue=Fraction(0)))
-
-
-def _product(first: _Coefficients, second: _Coefficients) -> _Coefficients:
-    total: _Coefficients = ()
-    for power, coefficient in enumerate(first):
-        total = _added(total, (Fraction(0),) * power + second, coefficient)
-    return total
-
-
-def _at(coefficients: _Coefficients, offset: int) -> _Coefficients:
-    """A polynomial with sz + offset in place of sz."""
-    total: _Coefficients = ()
-    for coefficient in reversed(coefficients):
-        total = _added(_product(total, (Fraction(offset), Fraction(1))), (coefficient,), Fraction(1))
-    return total
+    values = range(two_s + 1 - abs(shift + letter))
+    if len(inner) <= len(values):
+        return inner
+    return inner % prod((_SZ + Fraction(two_s, 2) - n for n in values), start=_ONE)
 
 
 @cache
-def _coefficients(word: Word, two_s: int) -> _Coefficients:
-    if not word:
-        return (Fraction(1),)
-    return _times_letter(word[0], sum(word[1:]), _coefficients(word[1:], two_s), two_s)
+def _in_sz(word: Word, two_s: int) -> Polynomial:
+    return _times_letter(word[0], sum(word[1:]), _in_sz(word[1:], two_s), two_s) if word else _ONE
 
 
 @cache
 def _normal_form(word: Word, two_s: int) -> list[tuple[float, _Monomial]]:
     """A word as a sum of monomials."""
-    return [(float(x), (sum(word), power)) for power, x in enumerate(_coefficients(word, two_s)) if x]
+    return [(float(x), (sum(word), power)) for power, x in enumerate(_in_sz(word, two_s)) if x]
 
 
 def _word_of(monomial: _Monomial) -> Word:
@@ -222,34 +201,32 @@ def _cleaned(tensor: Any, sizes: Any) -> Floats:
 @cache
 def _of_monomial(monomial: _Monomial, two_s: int) -> list[tuple[int, Any]]:
     """Its ranks and tensors: take off the multipole with the highest power of sz, and so on down."""
-    (shift, z_power), found = monomial, []
-    left: _Coefficients = (Fraction(0),) * z_power + (Fraction(1),)
-    for power in range(z_power, -1, -1):
-        coefficients, tensor = _multipole(abs(shift) + power, shift, two_s)
-        if share := left[power] / coefficients[power]:
-            left = _added(left, coefficients, -share)
-            found.append((abs(shift) + power, float(share) * tensor))
+    shift, left, found = monomial[0], _SZ ** monomial[1], []
+    while left.coef.any():
+        rank = abs(shift) + left.degree()
+        polynomial, tensor = _multipole(rank, shift, two_s)
+        share, left = divmod(left, polynomial)
+        found.append((rank, float(share.coef[0]) * tensor))
     return found
 
 
 @cache
-def _multipole(rank: int, shift: int, two_s: int) -> tuple[_Coefficients, Any]:
-    """The multipole of a rank that shifts sz by `shift`, as monomials and as a tensor."""
-    coefficients: _Coefficients = () if rank else (Fraction(1),)
-    tensor = np.full((3,) * rank, 0j if rank else 1)
+def _multipole(rank: int, shift: int, two_s: int) -> tuple[Polynomial, Any]:
+    """The multipole of a rank that shifts sz by `shift`, as a sum of monomials and as a tensor."""
+    total, tensor = (0 * _ONE, np.zeros((3,) * rank, complex)) if rank else (_ONE, np.array(1))
     for letter, weight, vector in _LETTERS:
         if abs(shift - letter) < rank:
             lower, lower_tensor = _multipole(rank - 1, shift - letter, two_s)
-            coefficients = _added(coefficients, _times_letter(letter, shift - letter, lower, two_s), weight)
+            total = total + weight * _times_letter(letter, shift - letter, lower, two_s)
             tensor = tensor + float(weight) * np.multiply.outer(vector, lower_tensor)
-    return coefficients, tensor
+    return total, tensor
 
 
 class OperatorTooLargeError(ExpressionError):
     """An operator that is valid, but too much work to multiply out."""
 
 
-def _parse_operator(text: str, spins: tuple[int, ...]) -> _Polynomial:
+def _parse_operator(text: str, spins: tuple[int, ...]) -> _Sum:
     """The text of a [[term]] on sites with these values of 2s. Raises an ExpressionError unless it is Hermitian."""
     tree, atoms = syntax_tree(text.replace("−", "-"), _MAX_LENGTH, _ALLOWED, ",")
     try:
@@ -319,7 +296,7 @@ class _Walk:
         return tuple({key: x for key, x in zip(keys, row, strict=True) if x} for row in rows)
 
     def _number(self, number: float) -> _Value:
-        return (_polynomial([(self._one, complex(number))]),)
+        return (_checked_sum([(self._one, complex(number))]),)
 
     def _as_number(self, node: ast.expr, use: str) -> float:
         value = self.value(node)
@@ -377,7 +354,7 @@ class _Walk:
             for i, j in ((1, 2), (2, 0), (0, 1))
         )
 
-    def _product(self, left: _Polynomial, right: _Polynomial) -> _Polynomial:
+    def _product(self, left: _Sum, right: _Sum) -> _Sum:
         self._products += len(left) * len(right)
         if self._products > _MAX_PRODUCTS:
             raise OperatorTooLargeError(f"takes over {_MAX_PRODUCTS:,} products to multiply out")
@@ -390,17 +367,17 @@ class _Walk:
             for choice in product(*forms):
                 shares, key = zip(*choice, strict=True)
                 summands.append((key, a * b * prod(shares)))
-        result = _polynomial(summands)
+        result = _checked_sum(summands)
         if max(map(_degree, result), default=0) > _MAX_DEGREE:
             raise OperatorTooLargeError(f"has a product of over {_MAX_DEGREE} spin operators")
         return result
 
 
-def _signed_sum(summands: list[tuple[int, _Polynomial]]) -> _Polynomial:
-    return _polynomial([(key, sign * x) for sign, polynomial in summands for key, x in polynomial.items()])
+def _signed_sum(summands: list[tuple[int, _Sum]]) -> _Sum:
+    return _checked_sum([(key, sign * x) for sign, polynomial in summands for key, x in polynomial.items()])
 
 
-def _polynomial(summands: list[tuple[tuple[_Monomial, ...], complex]]) -> _Polynomial:
+def _checked_sum(summands: list[tuple[tuple[_Monomial, ...], complex]]) -> _Sum:
     if not all(abs(coefficient) < MAX_MAGNITUDE**2 for _, coefficient in summands):
         raise ExpressionError("holds a number that is too large, or not real")
     return _totals(summands)

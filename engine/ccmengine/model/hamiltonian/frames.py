@@ -19,7 +19,7 @@ from ccmengine.model.hamiltonian.couplings import (
     general_values,
     interactions,
 )
-from ccmengine.model.lattice.geometry import Floats, unit_vector
+from ccmengine.model.lattice.geometry import Floats, as_cell, unit_vector
 from ccmengine.model.model import Model, flattened
 
 _ROUND_ANGLE = tau / 24
@@ -70,6 +70,17 @@ def spin_directions(model: Model, values: Values, sites: Sequence[Site]) -> Floa
     home = home_directions(model, values)
     spins = [cell_rotation(model, values, cell) @ home[basis] for basis, cell in sites]
     return np.reshape(spins, (-1, 3))
+
+
+def spanning_directions(model: Model, values: Values) -> Floats:
+    """The spins of the home cell and of the next along each vector. They span the directions of all spins."""
+    cells = map(as_cell, np.eye(model.dimension + 1, 3, -1, dtype=int).tolist())
+    return spin_directions(model, values, [Site(b, cell) for cell in cells for b in range(len(model.sites))])
+
+
+def free_axes(model: Model) -> Floats:
+    """The axes about which all spins can turn freely, whatever the parameters."""
+    return conserved_axes(couplings_at(model, general_points(model)[0]))
 
 
 def _snapped_angle(angle: float, origins: list[float], steps: tuple[float, ...] = (_ROUND_ANGLE,)) -> float:
@@ -137,7 +148,7 @@ def candidate_frames(model: Model) -> Iterator[Frames]:
 
 def _with_unit_axes(model: Model) -> Model:
     """The model with directions for the sites of units. Along the lone spins or a conserved Sz, most symmetry shows."""
-    free = conserved_axes(couplings_at(model, general_points(model)[0]))
+    free = free_axes(model)
     axis = free[0] if len(free) == 1 else AXES[2]
     if model.lone_sites:
         axis = home_directions(model, model.parameters)[model.lone_sites[0]]

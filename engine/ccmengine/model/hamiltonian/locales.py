@@ -63,24 +63,20 @@ def _chosen_locale(model: Model, samples: Sequence[_Strengths]) -> Locale:
     return Locale(not can_drop_nearest, tuple(sorted(added)), is_automatic=True)
 
 
-def bond_strengths(model: Model, values: Mapping[str, float]) -> dict[Pair, float]:
-    """The size of each pair's coupling, as a share of the largest. With units, that is the largest between two.
-
-    The pairs within a unit, which are always correlated, count as 1.
-    """
-    couplings, s = couplings_at(model, values), np.array(model.two_s) / 2
+def coupling_sizes(model: Model, values: Mapping[str, float] | None = None) -> dict[Pair, float]:
+    """The size of each pair's coupling as a share of the largest, whatever the model state."""
+    couplings, s = couplings_at(model, values or {}), np.array(model.two_s) / 2
     both = np.array([s[first.basis] * s[second.basis] for first, second in couplings.pairs])
     norms = np.linalg.svd(couplings.exchange, compute_uv=False)[:, 0] + np.abs(couplings.biquadratic) * both
     sizes = norms * np.sqrt(both) + couplings.joint / np.sqrt(both)
-    inner = inner_pairs(model)
-    is_outer = np.array([pair not in inner for pair in couplings.pairs], bool)
-    shares = np.where(is_outer, sizes / (sizes[is_outer].max(initial=0) or 1.0), 1.0)
-    return dict(zip(couplings.pairs, shares.tolist(), strict=True)) | dict.fromkeys(sorted(inner), 1.0)
+    return dict(zip(couplings.pairs, (sizes / (sizes.max(initial=0) or 1.0)).tolist(), strict=True))
 
 
-def coupling_sizes(model: Model) -> dict[Pair, float]:
-    """The size of each pair's coupling as a share of the largest, whatever the model state."""
-    return bond_strengths(replace(model, units=()) if model.units else model, model.parameters)
+def bond_strengths(model: Model, values: Mapping[str, float]) -> dict[Pair, float]:
+    """Those sizes beside the largest that no unit holds. Pairs within a unit are always correlated, and count as 1."""
+    sizes, inner = coupling_sizes(model, values), inner_pairs(model)
+    largest = max((size for pair, size in sizes.items() if pair not in inner), default=0.0) or 1.0
+    return {pair: size / largest for pair, size in sizes.items()} | dict.fromkeys(sorted(inner), 1.0)
 
 
 def steps_between(graph: Iterable[Pair], pairs: Iterable[Pair], most: int = _MAX_STEPS) -> dict[Pair, float]:

@@ -5,10 +5,9 @@ coefficients keep a fixed real ratio, whatever the parameters, form one part. It
 any one of them. So each term is on the tape once, and a tape serves all values.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import reduce
 from itertools import product
 from typing import Any, Literal
 
@@ -43,9 +42,7 @@ from ccmengine.model.model import Model, once_per_model
 
 _COMPONENT_ERROR = 2e-13  # of the size of a component's interaction
 
-_Law = tuple[
-    Literal["sz", "parity"], tuple[int, ...] | None
-]  # what is conserved, and the charges if there are any
+_Law = tuple[Literal["sz", "parity"], tuple[int, ...] | None]  # what is conserved, and any charges
 
 
 @dataclass(frozen=True)
@@ -53,11 +50,7 @@ class Component:
     """One product of s+, s- and sz within an interaction, which is a word on each site."""
 
     interaction: Interaction
-    index: int
-
-    @property
-    def letters(self) -> Word:
-        return _words(len(self.interaction.sites))[self.index]
+    letters: Word
 
     @property
     def words(self) -> dict[Site, Word]:
@@ -232,15 +225,8 @@ def _reality_conditions(samples: _Samples) -> Iterator[Condition]:
     """What makes every coefficient real, as conditions on twice the turn of each frame about its spin."""
     clearest = (np.abs(samples.values) / np.maximum(samples.errors, 1e-300)).argmax(axis=1)
     for component, values, sample in zip(samples.components, samples.values, clearest, strict=True):
-        powers: Counter[int] = Counter()
-        for site, word in component.words.items():
-            powers[site.basis] += sum(word)
+        powers = [(site.basis, sum(word)) for site, word in component.words.items()]
         yield powers, complex(values[sample].conjugate() / values[sample])
-
-
-@cache
-def _words(letters: int) -> list[Word]:
-    return list(product(SHIFTS, repeat=letters))
 
 
 def in_ladder_basis(tensor: Any, letters: int) -> Any:
@@ -283,7 +269,8 @@ def _sample_components(frames: Frames, values: Values | None = None) -> _Samples
             tensor = np.where(is_meant.any(axis=0), tensor, 0.0)
         ladder = in_ladder_basis(tensor, len(each.sites)).T
         present = np.flatnonzero((np.abs(ladder) > _COMPONENT_ERROR * size).any(axis=1))
-        components += [Component(each, int(index)) for index in present]
+        words = list(product(SHIFTS, repeat=len(each.sites)))
+        components += [Component(each, words[index]) for index in present]
         rows.append(ladder[present])
         errors.append(np.tile(_COMPONENT_ERROR * size, (len(present), 1)))
     return _Samples(components, np.concatenate(rows), np.concatenate(errors))

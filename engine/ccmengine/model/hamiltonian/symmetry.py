@@ -5,8 +5,7 @@ can cost a symmetry but never invent one.
 """
 
 from cmath import phase
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -22,8 +21,8 @@ _SAME = 1e-10
 _SAME_PHASE = 1e-9
 
 Coefficients = Mapping[tuple[Factor, ...], Vector]  # of each term, at general values of the parameters
-# The product over sites of exp(i angle[site]) ** powers[site] must equal a number of modulus 1.
-Condition = tuple[Mapping[int, int], complex]
+# The product of exp(i angle[site]) ** power, over some sites with their powers, must equal a number of modulus 1.
+Condition = tuple[Sequence[tuple[int, int]], complex]
 
 
 def symmetry_groups(
@@ -124,30 +123,25 @@ def _term_ratios(
 
 def _phases(ratios: list[tuple[tuple[Factor, ...], complex]], problem: Problem) -> tuple[complex, ...] | None:
     """Turns of the spins that undo the ratios. A real problem can use only signs."""
-    conditions: list[Condition] = []
     shapes = {
         (tuple((x.site.basis, x.shift) for x in own if x.shift), round(r.real, 6), round(r.imag, 6)): r
         for own, r in ratios
     }
-    for (shifts, *_), ratio in shapes.items():
-        powers: Counter[int] = Counter()
-        for basis, shift in shifts:
-            powers[basis] += shift
-        conditions.append((powers, ratio))
+    conditions: list[Condition] = [(shifts, ratio) for (shifts, *_), ratio in shapes.items()]
     if not problem.is_complex:
         # Every retained cluster must get a sign. If each has an even number of flips, all phases may be +-i.
         are_odd = all(x % 2 for x, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s)
-        conditions.append(({0: 4 if are_odd and problem.conserved != "none" else 2}, 1))
-        conditions += [({0: -2, basis: 2}, 1) for basis in range(1, len(problem.two_s))]
+        conditions.append(([(0, 4 if are_odd and problem.conserved != "none" else 2)], 1))
+        conditions += [([(0, -2), (basis, 2)], 1) for basis in range(1, len(problem.two_s))]
     angles = solve_phases(conditions, len(problem.two_s))
     return None if angles is None else tuple(np.exp(1j * angles).tolist())
 
 
 def solve_phases(conditions: Iterable[Condition], count: int) -> Floats | None:
     """Angles that meet linear conditions modulo a full turn, with the free ones at zero; or None."""
-    leading: dict[int, Condition] = {}
-    for powers, target in conditions:
-        row = {site: power for site, power in powers.items() if power}
+    leading: dict[int, tuple[dict[int, int], complex]] = {}
+    for factors, target in conditions:
+        row = {site: power for site, _ in factors if (power := sum(n for own, n in factors if own == site))}
         # Euclid's algorithm on rows, which loses no solution and adds none.
         while row and (site := min(row)) in leading:
             other, other_target = leading[site]

@@ -35,6 +35,7 @@ _MOST_MIXED_LEVELS = 32
 _MAX_LEVEL_PRODUCTS = 4_000_000
 _MAX_PARTS = 60_000  # the tape numbers them in 16 bits
 _NEGLIGIBLE = 1e-12
+_ADVICE = 'write the state that you mean, as in state = { "1/2 -1/2" = 1, "-1/2 1/2" = -1 } for two spins'
 
 _Product = tuple[Factor, ...]
 
@@ -169,7 +170,7 @@ class UnitLevels:
             self._written(values, where)
         elif abs(np.vdot(self._lowest(values, where), self._state(values))) < 1 - 1e-6:
             problem = f"its lowest state{where} has another symmetry than at the model's own parameters"
-            raise invalid(self._key, f"{problem}; {self._advice()}, or sweep the two ranges apart")
+            raise invalid(self._key, f"{problem}; {_ADVICE}, or sweep the two ranges apart")
 
     def _inner_parts(self, problem: Problem, number: int) -> Vector:
         entries, parts = cell_entries(self._model), np.zeros((len(problem.parts), self.size, self.size))
@@ -194,20 +195,8 @@ class UnitLevels:
         energies, states = np.linalg.eigh(self._hamiltonian(values))
         if (count := int((energies - energies[0] <= _DEGENERATE * np.ptp(energies)).sum())) > 1:
             problem = f"the terms of H within it have {count} lowest states{where}, so there is no default"
-            raise invalid(self._key, f"{problem}; {self._advice(states[:, :count])}")
+            raise invalid(self._key, f"{problem}; {_ADVICE}")
         return states[:, 0]
-
-    def _advice(self, states: Vector | None = None) -> str:
-        """How to write a state: the one among some `states` that comes nearest to a product of high sz."""
-        laboratory = self.to_laboratory @ (self._reference[:, None] if states is None else states)
-        projector = laboratory @ laboratory.conj().T
-        weights = np.diag(projector).real
-        column = projector[:, np.flatnonzero(weights > 0.9 * weights.max())[-1]].real
-        amplitudes = [
-            f'"{spin_values_text(2 * self.flips[:, n] - self.spins)}" = {column[n] / np.abs(column).max():.6g}'
-            for n in np.flatnonzero(np.abs(column) > 1e-6)[::-1]
-        ]
-        return f"write the one that you mean, as in state = {{ {', '.join(amplitudes)} }}"
 
     def _amplitudes(self, values: Values, where: str = "") -> Vector:
         """The written state in the laboratory, of length 1. It is analytic in the values."""
@@ -494,15 +483,14 @@ class _UnitWeights:
     turns: Vector
 
     def at(self, values: Values) -> Vector:
-        return self.of_spins.at(values)[self.origins] * self._sums(values)
+        sums = self.leaders.at(self.elements.table(values))
+        return self.of_spins.at(values)[self.origins] * self._taken(sums)
 
     def slope(self, values: Values, name: str) -> Vector:
-        changes = self.leaders.slope(self.elements.table(values), self.elements.slopes(values, name))
-        slopes = self.of_spins.slope(values, name)[self.origins] * self._sums(values)
+        table = self.elements.table(values)
+        changes = self.leaders.slope(table, self.elements.slopes(values, name))
+        slopes = self.of_spins.slope(values, name)[self.origins] * self._taken(self.leaders.at(table))
         return slopes + self.of_spins.at(values)[self.origins] * self._taken(changes)
-
-    def _sums(self, values: Values) -> Vector:
-        return self._taken(self.leaders.at(self.elements.table(values)))
 
     def _taken(self, sums: Vector) -> Vector:
         return self.turns * np.where(self.turns.imag != 0, sums.imag, sums.real)
