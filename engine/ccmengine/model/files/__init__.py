@@ -1,1 +1,1 @@
-"""A model read from its file, checked and written again; the presets; and crystal files."""
+"""A model read from its file and checked; the presets; and crystal files."""
