@@ -72,7 +72,10 @@ def test_a_state_that_only_a_large_cell_holds_is_a_candidate_in_its_smallest_cel
 def test_states_of_one_name_are_told_apart_by_their_sites():
     (found,) = candidates(one_site(SQUARE, shells(-1)))
     doubled = replace(found, model=replace(found.model, sites=found.model.sites * 2), identity=())
-    assert [x.name for x in named_apart([found, doubled])] == ["ferromagnet (1 site)", "ferromagnet (2 sites)"]
+    assert [x.name for x in named_apart([found, doubled])] == [
+        "ferromagnet (1 site)",
+        "ferromagnet (2 sites)",
+    ]
 
 
 def test_a_saturated_state_is_listed_once_at_the_saturation_field():
