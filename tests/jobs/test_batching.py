@@ -94,7 +94,6 @@ def test_a_kill_amid_a_joint_solution_loses_little(every_tape_is_long, monkeypat
 def test_a_batched_sweep_resumes_with_little_lost(every_tape_is_long, monkeypatch):
     every_tape_is_long()
     save_at_every_pass(monkeypatch)
-    monkeypatch.setattr("ccmengine.jobs.sweeps.fixed_state._REPLAY_SECONDS", 0.0)
     job = make_job("spin-one", "SUB8-8", sweep="delta=2:1:0.1")
     unbroken = solve(job, SnapshotJournal())
     needed = []

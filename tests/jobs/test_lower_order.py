@@ -80,24 +80,13 @@ def demand_eigenvalue(monkeypatch, least):
     monkeypatch.setattr(first_point, "_OF_OWN", replace(first_point._OF_OWN, least_eigenvalue=least))
 
 
-@pytest.mark.parametrize(
-    ("model", "order", "least", "residuals"),
-    [
-        pytest.param(
-            "honeycomb", 10, 0.28, (1e-6, 1e-4), id="both iterations find 0.30", marks=pytest.mark.slow
-        ),
-        pytest.param("square", 6, 0.43, (0, 1e-11), id="they find 0.44 and 0.46"),
-    ],
-)
-def test_confirming_a_mode_near_the_limit_ends_early_only_if_the_estimates_agree(
-    model, order, least, residuals, allow_shortcut, monkeypatch
-):
-    job, events = make_job(model, f"LSUB{order}"), []
-    demand_eigenvalue(monkeypatch, least)
+def test_a_mode_near_the_limit_is_confirmed_by_gmres(allow_shortcut, monkeypatch):
+    job, events = make_job("square", "LSUB6"), []
+    demand_eigenvalue(monkeypatch, 0.43)  # Anderson's iteration finds 0.44, and GMRES 0.46
     assert solve_both_ways(job, allow_shortcut)
     solve(job, MemoryJournal(events.append))
-    confirming = events[events.index(Phase("bra", order)) :]
-    assert residuals[0] < min(x.residual for x in confirming if isinstance(x, InnerStep)) < residuals[1]
+    confirming = events[events.index(Phase("bra", 6)) :]
+    assert min(x.residual for x in confirming if isinstance(x, InnerStep)) < 1e-11
 
 
 def test_no_kill_lets_a_soft_mode_pass(allow_shortcut, monkeypatch):

@@ -15,16 +15,14 @@ from ccmengine.jobs.estimates import Sizer
 from ccmengine.jobs.excitations import Spectra
 from ccmengine.jobs.measurements import Measurements
 from ccmengine.jobs.plan import HAMILTONIAN, Plan, make_plan
-from ccmengine.jobs.points import PendingPoints
+from ccmengine.jobs.points import PendingPoints, candidate_journals, sweeps_of
 from ccmengine.jobs.precompilation import compile_ahead
 from ccmengine.jobs.side_by_side import Helpers, OpenTapes, StateSweeps, solve_side_by_side
-from ccmengine.jobs.slices import candidate_journals, sweeps_of
 from ccmengine.jobs.sweeps.first_point import LowerOrder
 from ccmengine.jobs.sweeps.fixed_state import FixedState
 from ccmengine.jobs.sweeps.legs import solve_sweep
 from ccmengine.jobs.sweeps.optimised_state import OptimisedState
 from ccmengine.kernels.compiling import announcing_compiles
-from ccmengine.kernels.threads import ThreadPool
 from ccmengine.model.model import Job
 from ccmengine.node.allocation import out_of_memory_advice
 from ccmengine.solver.equations import Equations, make_equations
@@ -36,7 +34,9 @@ def solve_order(
 ) -> Equations:
     """The calculation of one order: clusters, tape, ket, bra, observables. A scan has several sweeps."""
     model, first = plan.job.model, sweeps[0]
-    families = enumerate_families(plan, first.order, tapes.pool, first.report)
+    first.announce("enumerate")
+    families = plan.families(first.order, pool=tapes.pool)
+    first.announce("enumerate", _count_text(families[0]))
     spectra = Spectra(plan, families[0], tapes.pool, first) if plan.waves else None
     equations = build_tapes(plan, families, tapes, first.report, spectra.families if spectra else ())
     if spectra:
@@ -101,14 +101,6 @@ def _effort(equations: Equations) -> str:
     on_disk = f", {size_text(size.spilled_bytes)} of it on disk" if size.spilled_bytes else ""
     tape = f"a tape of {size.terms:,} terms ({size_text(size.bytes)}{on_disk})"
     return f"{equations.family.truncation.label}: {equations.passes:,} passes over {tape}"
-
-
-def enumerate_families(plan: Plan, order: int, pool: ThreadPool, report: Report) -> list[Family]:
-    """The clusters of one order: a family for each sector of the plan."""
-    report(Phase("enumerate", order))
-    families = plan.families(order, pool=pool)
-    report(Phase("enumerate", order, None, _count_text(families[0])))
-    return families
 
 
 def build_tapes(

@@ -7,7 +7,7 @@ passes more to locate, and no count foretells them.
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
-from itertools import count
+from itertools import takewhile
 from math import ceil, inf, lgamma, log
 
 import numpy as np
@@ -235,11 +235,8 @@ def _judge(sizer: Sizer, order: int, resources: Resources) -> Estimate:
 
 
 def _refusal(sizer: Sizer, cost: Estimate, resources: Resources) -> str:
-    largest = None
-    for order in count(1) if sizer.plan.job.model.units else count(2 - cost.order % 2, 2):
-        if order >= cost.order or not _judge(sizer, order, resources).fits:
-            break
-        largest = order
+    lower = range(1, cost.order) if sizer.plan.job.model.units else range(2 - cost.order % 2, cost.order, 2)
+    largest = max(takewhile(lambda order: _judge(sizer, order, resources).fits, lower), default=None)
     advice = f"the largest order that fits is {largest}" if largest else "no order fits"
     return (
         f"{cost.scheme} is too large: {cost.reason} (estimate: N_F {count_text(cost.n_f)}, "
@@ -336,11 +333,8 @@ def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
             for segment in builder.build(Cores(cores)):
                 sizes, terms = [array.nbytes for array in segment], count_terms(segment)
                 # In a whole block, neighbouring cores share most of the entries of the last three arrays.
-                sample += (
-                    sum(sizes[:-3]) + sum(sizes[-3:]) / 6,
-                    terms,
-                    terms + (_STEP_COST - 1) * len(segment.steps),
-                )
+                own_bytes = sum(sizes[:-3]) + sum(sizes[-3:]) / 6
+                sample += own_bytes, terms, terms + (_STEP_COST - 1) * len(segment.steps)
             taken += len(cores)
         total += sample * len(level) / taken
     return total

@@ -1,33 +1,36 @@
 """The excitations of one order: the gap, which is the lowest at zero momentum, and the spectrum along a path."""
 
-from collections.abc import Mapping
+import threading
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import count
 from typing import cast
 
 import numpy as np
 
-from ccmengine.clusters.bloch import BlochFamily, make_bloch_family
+from ccmengine.clusters.bloch import make_bloch_family
 from ccmengine.clusters.family import Family, positions_in
 from ccmengine.clusters.series import count_splits
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.doubts import Doubt, Remark
 from ccmengine.core.events import Phase
-from ccmengine.core.records import is_clearly_complex
-from ccmengine.jobs.modes import PathSearch
+from ccmengine.core.records import COMPONENTS, Mode, is_clearly_complex
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.measurements.measurements import GAP_TWO
+from ccmengine.measurements.scattering import probes_along, seen_by
 from ccmengine.model.hamiltonian.units import entry_positions
-from ccmengine.model.lattice.momenta import momentum_at
-from ccmengine.observables.excitations.bands import lowest_energy, search_bytes
-from ccmengine.observables.excitations.branches import pair_clusters
+from ccmengine.model.lattice.momenta import momentum_at, momentum_path
+from ccmengine.observables.excitations.bands import levels_at, lowest_energy, lowest_in_zone, search_bytes
+from ccmengine.observables.excitations.branches import pair_clusters, wave_classes
 from ccmengine.observables.excitations.davidson import point_key
 from ccmengine.observables.excitations.jacobian import BlochEquations, Linearisation, SymmetricMatrix
 from ccmengine.observables.excitations.structure_factors import SpinOperators
-from ccmengine.observables.excitations.zone_minimum import lowest_in_zone
-from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
+from ccmengine.solver.routes import Parameters
 from ccmengine.spinwaves.magnons import softer_momentum
 from ccmengine.tape.bloch import BlochTape
 from ccmengine.tape.blocks import block_count
@@ -37,6 +40,13 @@ from ccmengine.tape.operators import bonds_of, tabulate
 _NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Doubt.GAP_NEGATIVE)
 _FEWEST_SHARED = 1500  # varying clusters; a smaller search is mostly Python, which threads cannot share
 _EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
+
+_NO_WEIGHT = 1e-14  # what rounding leaves of a mode that symmetry hides
+_WEIGHTS = ("weight", "weight_minus", "weight_plus", *COMPONENTS, "intensity")
+# A row is what one probe sees of one level. Each probe also has a row for its static structure factor, as `weight`.
+_COLUMNS = ("wave", "step", "band", "energy", "imaginary", "one_flip_share", *_WEIGHTS)
+_WAVE, _STEP, _BAND, _ENERGY, _IMAGINARY, _SHARE, _WEIGHT = range(7)
+_STATIC, _STATIC_OF_INCOMPLETE = -1, -2  # in place of a band
 
 
 class Gaps:
@@ -154,7 +164,8 @@ class Spectra:
             self._points.report(Phase("build", self._points.order, fraction, "spectrum"))
 
         for family, tables in zip(self.families, self._tables, strict=True):
-            blocks = block_count(family, tables, _splits_of_cores(family, tapes.pool), tapes.pool.size)
+            splits = int(count_splits(family, tapes.pool)[family.core_weights != 0].sum())
+            blocks = block_count(family, tables, splits, tapes.pool.size)
             self._tapes.append(cast(BlochTape, tapes.tape(family, tables, blocks, progress)))
             family.forget_catalogue()
         varying = max(len(family.varying) for family in self.families)
@@ -217,5 +228,122 @@ class Spectra:
             _note_negative(self._plan, measured, _NEGATIVE)
 
 
-def _splits_of_cores(family: BlochFamily, pool: ThreadPool) -> int:
-    return int(count_splits(family, pool)[family.core_weights != 0].sum())
+@dataclass(frozen=True)
+class _Saved:
+    """The rows of the waves that are solved, and which point and path they belong to."""
+
+    key: Vector
+    rows: Vector
+
+
+class PathSearch:
+    """Solves each distinct spin wave of a path once, and gives every momentum its modes.
+
+    The `operators` are prepared for the point. Energies within `rounding` cannot be told apart.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        values: Parameters,
+        branches: Sequence[Linearisation],
+        operators: SpinOperators,
+        rounding: float,
+    ) -> None:
+        self._plan, self._branches, self._operators, self._rounding = plan, branches, operators, rounding
+        model, in_laboratory = plan.job.model, plan.job.settings.spectrum.in_laboratory
+        self._momenta = momentum_path(plan.job).momenta
+        self._probes = probes_along(model, values, self._momenta, in_laboratory)
+        self._classes, self.length = wave_classes(plan.problem, self._probes.phases), len(self._momenta)
+        asked = [value for name, value in values.items() if name not in model.optimise]
+        grouping = np.concatenate(self._classes.members).tobytes()
+        self._key = np.array(
+            [*asked, zlib.crc32(self._momenta.tobytes() + grouping), len(self._classes.members)]
+        )
+
+    def modes(
+        self, points: PendingPoints, ground: Family, pool: ThreadPool, at_once: int
+    ) -> tuple[list[Mode], set[int]]:
+        """The modes of the whole path, and the steps at which some are missing."""
+        count = len(self._classes.members)
+        checkpoint, timer, lock = points.checkpoint(ground, "waves0"), SaveTimer(), threading.Lock()
+        saved = checkpoint.get("done", _Saved)
+        before = (
+            saved.rows if saved and np.array_equal(saved.key, self._key) else np.zeros((0, len(_COLUMNS)))
+        )
+        done, left = [before], np.setdiff1d(np.arange(count), before[:, _WAVE])
+
+        def on_pass() -> None:
+            solved = count - len(left) + len(done) - 1
+            detail = f"spectrum, momentum {solved + 1} of {count}"
+            points.report(Phase("measure", points.order, solved / count, detail))
+
+        def walk(waves: Indices, searches: Checkpoint) -> Iterator[None]:
+            for wave in waves.tolist():
+                done.append(self._solve(wave, searches, on_pass))
+                with lock:
+                    if timer.is_due():
+                        checkpoint.put(done=_Saved(self._key, np.concatenate(done.copy())))
+                yield
+
+        # Each search starts from the one before, so a thread takes a stretch of the path.
+        stretches = enumerate(np.array_split(left, max(min(at_once, len(left)), 1)))
+        pool.side_by_side(
+            [walk(own, points.checkpoint(ground, f"spectrum{n or ''}")) for n, own in stretches]
+        )
+        rows = np.concatenate(done)
+        rows = rows[np.lexsort([rows[:, _WAVE], rows[:, _STEP]])]
+        by_step = np.split(rows, np.flatnonzero(np.diff(rows[:, _STEP])) + 1)
+        incomplete = rows[rows[:, _BAND] == _STATIC_OF_INCOMPLETE, _STEP].astype(int)
+        modes = [mode for step, own in enumerate(by_step) for mode in self._at_step(step, own)]
+        return modes, set(incomplete.tolist())
+
+    def _solve(self, wave: int, searches: Checkpoint, on_pass: Callable[[], None]) -> Vector:
+        """The rows of every probe that shares this wave."""
+        probes, members = self._probes, self._classes.members[wave].tolist()
+        wanted = np.array(
+            [self._classes.at_first(n, probes.phases[n], probes.components(n)) for n in members]
+        )
+        # However many probes share the wave, they span no more than the spins of one cell.
+        flat = wanted.reshape(*wanted.shape[:3], -1)
+        _, sizes, basis = np.linalg.svd(flat.reshape(-1, flat.shape[-1]), full_matrices=False)
+        basis = basis[sizes > 1e-13 * sizes[0]]
+        spin_wave = probes.phases[members[0]], basis.reshape(-1, *wanted.shape[3:])
+        levels, static, is_complete = levels_at(
+            self._plan.problem, self._branches, self._operators, spin_wave, searches, on_pass
+        )
+
+        heads = [(x.band, x.energy.real, x.energy.imag, x.share) for x in levels]
+        heads.append((_STATIC if is_complete else _STATIC_OF_INCOMPLETE, 0.0, 0.0, 0.0))
+        mixes, products = flat @ basis.conj().T, np.array([*(x.weights for x in levels), static])
+        tensors, intensities = seen_by(mixes.conj() @ products[:, None, None] @ mixes.swapaxes(-1, -2))
+        traces, whole = np.einsum("lpcaa->lpc", tensors), tensors.sum(axis=2)
+        rows = np.zeros((len(heads), len(members), len(_COLUMNS)))
+        rows[..., _WAVE], rows[..., _STEP] = wave, probes.steps[members]
+        rows[..., _BAND:_WEIGHT] = np.array(heads)[:, None]
+        sides = [traces[..., n] if traces.shape[2] > 1 else 0 * intensities for n in (1, 2)]
+        weights = np.stack(
+            [traces.sum(axis=2), *sides, *(whole[..., a, b] for a, b in COMPONENTS.values()), intensities], -1
+        )
+        rows[..., _WEIGHT:] = np.where(np.abs(weights) < _NO_WEIGHT, 0.0, weights)
+        return rows.reshape(-1, len(_COLUMNS))
+
+    def _at_step(self, step: int, rows: Vector) -> Iterator[Mode]:
+        statics, rows = rows[rows[:, _BAND] < 0], rows[rows[:, _BAND] >= 0]
+        if len(statics) > 1:  # a band's number is then its place among all, which a missing one would shift
+            rows = self._merged(rows) if (statics[:, _BAND] == _STATIC).all() else rows[:0]
+        (x, y, z), static = self._momenta[step].tolist(), float(statics[:, _WEIGHT].sum())
+        for row in rows.tolist():
+            fields = dict(zip(_COLUMNS[_ENERGY:], row[_ENERGY:], strict=True))
+            fields["imaginary"] = fields["imaginary"] if abs(fields["imaginary"]) > self._rounding else 0.0
+            yield Mode(momentum=(x, y, z), band=int(row[_BAND]), structure_factor=static, step=step, **fields)
+
+    def _merged(self, rows: Vector) -> Vector:
+        """The branches of a spiral as one list, in which degenerate bands share their weight."""
+        rows = rows[np.lexsort([-rows[:, _BAND], rows[:, _ENERGY]])]
+        is_magnon = rows[:, _BAND] > 0
+        lowest, rows = rows[:1][~is_magnon[:1]], rows[is_magnon]
+        rows[:, _BAND] = np.arange(1, len(rows) + 1)
+        for group in np.split(rows, np.flatnonzero(np.diff(rows[:, _ENERGY]) > self._rounding / 100) + 1):
+            group[:, _WEIGHT:] = group[:, _WEIGHT:].mean(axis=0)
+        return np.concatenate([lowest, rows])

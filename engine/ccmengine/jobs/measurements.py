@@ -24,11 +24,10 @@ from ccmengine.model.hamiltonian.frames import g_tensors, spin_directions
 from ccmengine.model.hamiltonian.rotation import local_frames
 from ccmengine.model.hamiltonian.units import cell_entries
 from ccmengine.model.lattice.geometry import HOME
-from ccmengine.observables.ground_state import expectation, lieb_mattis, mean_flips, one_flip_amplitudes
-from ccmengine.observables.responses import ResponseSolver
+from ccmengine.observables.ground_state import ResponseSolver, one_flip_amplitudes
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import Equations
-from ccmengine.solver.ket_and_bra import Newton
+from ccmengine.solver.ket_and_bra import Newton, mean_flips
 from ccmengine.spinwaves.magnons import is_eigenstate
 
 _IMAGINARY = 1e-9  # of the size of the energy
@@ -73,21 +72,21 @@ class Measurements:
         return measured
 
     def _expectations(self, ket: SolvedKet) -> dict[str, float]:
-        """The expectation of every column of the plan's operators. One that has no terms is zero."""
-        found = {}
+        """The expectation per cell of every column of the plan's operators. One that has no terms is zero."""
+        found = {column: 0.0 for operator in self._plan.operators.values() for column in operator.tensors}
         for name, operator in self._plan.operators.items():
             self._points.announce("measure", name)
-            for column in operator.tensors:
-                found[column] = 0.0
-                if operator.parts:
-                    weights = operator.weights(column, ket.values)
-                    found[column] = expectation(self._equations[name], weights, ket.root.at.ket, ket.bra)
+            for column in operator.tensors if operator.parts else ():
+                weights = operator.weights(column, ket.values)
+                weights = weights if self._plan.problem.is_complex else weights.real
+                rows = self._equations[name].evaluate(ket.root.at.ket, weights).rows
+                found[column] = float((ket.bra @ rows).real)  # ket and bra are not exactly conjugate
         return found
 
     def _order(self, ket: SolvedKet, expectations: Mapping[str, float]) -> dict[str, float]:
         """m1, m2, ..., their mean m, and the share of excited units."""
         model, family = self._plan.job.model, self._equations[HAMILTONIAN].family
-        flips, entries = mean_flips(family, ket.root.at.ket, ket.bra).tolist(), cell_entries(model)
+        flips, entries = mean_flips(ket.root, ket.bra).tolist(), cell_entries(model)
         sites = {}
         for basis, (entry, _) in enumerate(family.problem.file_sites or entries.holders):
             spin = model.two_s[basis] / 2
@@ -125,7 +124,8 @@ class Measurements:
         values |= {"energy_per_site": energy.real, **sites}
         values |= {name: ket.values[name] for name in model.optimise}
         if "lieb_mattis" in self._plan.columns:
-            values["lieb_mattis"] = lieb_mattis(family, sites)
+            first, second = family.problem.two_s
+            values["lieb_mattis"] = abs(first * sites["m1"] - second * sites["m2"]) / 2
         is_complex = abs(energy.imag) > _IMAGINARY * root.jacobian.energy_scale / len(model.sites)
         if "imaginary_energy" in self._plan.columns:
             values["imaginary_energy"] = energy.imag if is_complex else 0.0

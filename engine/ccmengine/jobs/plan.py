@@ -20,6 +20,7 @@ from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.units import on_file_sites
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.model.model import Job
+from ccmengine.observables.excitations.bands import TYPICAL_SEARCHES
 from ccmengine.observables.excitations.branches import (
     at_zero_momentum,
     branch_problems,
@@ -27,7 +28,6 @@ from ccmengine.observables.excitations.branches import (
     pair_problem,
     wave_classes,
 )
-from ccmengine.observables.excitations.zone_minimum import TYPICAL_SEARCHES
 from ccmengine.solver.routes import pinned_parts
 from ccmengine.solver.subspace import tied
 from ccmengine.spinwaves.flip_pairs import pair_may_undercut_gap

@@ -1,8 +1,9 @@
-"""The requested points of one order, and what has been recorded for them."""
+"""The requested points of one order, as sweeps, and what each sweep records in its part of the run's journal."""
 
 import time
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from math import isclose
 
 import numpy as np
@@ -10,13 +11,16 @@ import numpy as np
 from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import Remark, doubts_of, note_text
-from ccmengine.core.events import Event, Journal, Message, Phase, PhaseName
-from ccmengine.core.records import CriticalPoint, Mode, Point, Status
+from ccmengine.core.events import Arrays, Event, Journal, Message, NewtonStep, Phase, PhaseName
+from ccmengine.core.records import ClusterTable, CriticalPoint, Mode, Point, Status
+from ccmengine.model.expressions import is_at_edge
 from ccmengine.model.model import Job
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.ket_and_bra import Root
 from ccmengine.solver.routes import Parameters, Route
 from ccmengine.solver.tracker import Ending, Track
+
+_Result = Point | CriticalPoint
 
 KET_FAILED = "the ket equations did not converge"
 _ENDINGS = {
@@ -91,11 +95,10 @@ class PendingPoints:
         return [position for position in self.positions if position not in self.done]
 
     def legs(self, first: float) -> list[tuple[int, list[float]]]:
-        """The positions on either side of the first, outwards, each with its heading."""
+        """The pending positions on either side of the first, outwards, each with its heading."""
         headings = (-1, 1) if self.positions[0] > self.positions[-1] else (1, -1)
-        return [
-            (h, sorted((p for p in self.positions if (p - first) * h > 0), reverse=h < 0)) for h in headings
-        ]
+        beyond = {h: [x for x in self.pending() if (x - first) * h > 0] for h in headings}
+        return [(h, sorted(positions, reverse=h < 0)) for h, positions in beyond.items() if positions]
 
     def parameters(self, position: float) -> Parameters:
         return {**self._defaults, **({self.swept: position} if self.swept else {})}
@@ -182,3 +185,102 @@ class PendingPoints:
             self.record(
                 position, status, Measured(notes=[Remark(why.note)]), 0 if index else steps, why.residual
             )
+
+
+def sweeps_of(job: Job, order: int, journal: Journal) -> list[PendingPoints]:
+    """Every sweep of one model state, finished or not, always in the same order. They share the order's tapes.
+
+    A scan has one at each value of its parameter. A point where H has no derivative in the swept parameter cannot be
+    tracked to, so it is solved alone.
+    """
+    scan, journals = job.settings.scan, [journal]
+    if scan:
+        own, recorded = job.model.parameters[scan.parameter], journal.recorded()
+        nearest = min(scan.values(), key=lambda value: abs(value - own))
+        journals = [_slice_of(journal, recorded, scan.parameter, x, x == nearest) for x in scan.values()]
+    sweeps = []
+    for each, own_journal in zip(job.slices(), journals, strict=True):
+        edges = _edges(each)
+        sweeps.append(PendingPoints(each, order, own_journal, leaving=edges))
+        sweeps += [_point_alone(each, order, own_journal, value) for value in edges]
+    return sweeps
+
+
+def candidate_journals(job: Job, journal: Journal) -> list[Journal]:
+    """The journal of each model state: a phase diagram has several, and any other job one."""
+
+    def of_candidate(number: int, name: str) -> Journal:
+        own = [result for result in journal.recorded() if result.candidate == number]
+        return _PartJournal(journal, own, name, f"state-{number}-{{}}", partial(replace, candidate=number))
+
+    return [of_candidate(n, each.model.state_name) for n, each in enumerate(job.candidates)] or [journal]
+
+
+def _edges(job: Job) -> list[float]:
+    """The values of the sweep at which H has no derivative."""
+    if (sweep := job.settings.sweep) is None:
+        return []
+    positions = np.array(sweep.values())
+    values, found = {**job.model.parameters, sweep.parameter: positions}, np.zeros(len(positions), bool)
+    for text in job.model.texts:
+        found |= is_at_edge(text, sweep.parameter, values)
+    return positions[found].tolist()
+
+
+def _point_alone(job: Job, order: int, journal: Journal, value: float) -> PendingPoints:
+    sweep = job.settings.sweep
+    assert sweep
+    settings = replace(job.settings, sweep=None, scan=replace(sweep, start=value, stop=value))
+    (alone,) = Job(job.model, settings).slices()
+    own = _slice_of(journal, journal.recorded(), sweep.parameter, value, is_tabulated=False)
+    # A fold on the way there is none of the sweep's.
+    return PendingPoints(alone, order, replace(own, marked=lambda x: x if isinstance(x, Point) else None))
+
+
+@dataclass(frozen=True)
+class _PartJournal:
+    """The run's journal as a run of one candidate, or of one slice of a scan, would see it."""
+
+    whole: Journal
+    results: list[_Result]
+    place: str  # which part this is, in messages
+    naming: str  # the pattern of its checkpoints' names
+    marked: Callable[[_Result], _Result | None]  # a result as the whole run keeps it, if it does
+    is_tabulated: bool = False  # the run's table of clusters is this part's
+
+    def report(self, event: Event) -> None:
+        if isinstance(event, NewtonStep):
+            event = replace(event, where=", ".join(filter(None, (self.place, event.where))))
+        elif isinstance(event, Message):
+            event = replace(event, text=f"{event.text} ({self.place})")
+        self.whole.report(event)
+
+    def record(self, result: _Result) -> None:
+        if kept := self.marked(result):
+            self.results.append(kept)
+            self.whole.record(kept)
+
+    def recorded(self) -> Sequence[_Result]:
+        return self.results
+
+    def record_clusters(self, table: ClusterTable) -> None:
+        if self.is_tabulated:
+            self.whole.record_clusters(table)
+
+    def save(self, name: str, arrays: Arrays) -> None:
+        self.whole.save(self.naming.format(name), arrays)
+
+    def load(self, name: str) -> Arrays | None:
+        return self.whole.load(self.naming.format(name))
+
+
+def _slice_of(
+    journal: Journal, recorded: Sequence[_Result], name: str, value: float, is_tabulated: bool
+) -> _PartJournal:
+    """The journal at one value of a parameter. A point holds that among its own, and a fold is marked with it."""
+
+    def marked(result: _Result) -> _Result:
+        return result if isinstance(result, Point) else replace(result, scanned=value)
+
+    own = [x for x in recorded if (x.parameters[name] if isinstance(x, Point) else x.scanned) == value]
+    return _PartJournal(journal, own, f"{name} = {value:g}", f"{{}}-at-{value!r}", marked, is_tabulated)

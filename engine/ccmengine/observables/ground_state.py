@@ -1,62 +1,21 @@
-"""What is read off a solved ket and bra: magnetisations, other expectations, and their own coefficients."""
+"""What is read off a solved ket and bra: their own coefficients, and their response to a perturbation."""
 
 import numpy as np
 
-from ccmengine.clusters.family import Family
+from ccmengine.clusters.family import Family, positions_in
 from ccmengine.core.arrays import Vector
 from ccmengine.core.records import ClusterTable
-from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.measurements.perturbations import Response
+from ccmengine.model.hamiltonian.frames import Frames
+from ccmengine.model.hamiltonian.rotation import local_frames
+from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature
 from ccmengine.solver.equations import Equations, Ket
-from ccmengine.solver.ket_and_bra import Newton, Root, solve_bra
-from ccmengine.solver.routes import Parameters
-from ccmengine.solver.subspace import independent
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, solve_bra
+from ccmengine.solver.minimiser import Minimiser, Solution
+from ccmengine.solver.routes import ParameterRoute, Parameters
+from ccmengine.solver.subspace import flip_phases, independent, packed, retained
 
-_ROUGH_BRA = 1e-3  # the tolerance of an OrderProbe
-
-
-def mean_flips(family: Family, ket: Ket, bra: Vector) -> Vector:
-    """The mean number of flips on each spin and each unit, by its entry of the cell.
-
-    Each set of equivalent ones has its own operator.
-    """
-    problem = family.problem
-    orbit_of, flips = np.array(problem.site_orbits()), np.zeros(len(problem.two_s))
-    owners = np.array(problem.owners or range(len(orbit_of)))
-    for orbit in np.unique(orbit_of[owners]):
-        counts = family.flips_on(orbit_of[owners] == orbit)
-        flips[orbit_of == orbit] = float((bra @ (counts * ket.c)).real) / int((orbit_of == orbit).sum())
-    return flips
-
-
-def least_magnetisation(family: Family, ket: Ket, bra: Vector) -> float:
-    """The least M of any site. That of a unit is 1 in the model state, and 0 if all its levels are equally likely."""
-    levels, spins = family.grid.levels, family.rules.two_s / 2
-    return float((1 - mean_flips(family, ket, bra) / np.where(levels, levels / (levels + 1), spins)).min())
-
-
-def lieb_mattis(family: Family, values: dict[str, float]) -> float:
-    first, second = family.problem.two_s
-    return abs(first * values["m1"] - second * values["m2"]) / 2
-
-
-class OrderProbe:
-    """The least magnetisation of any site at a root, from a rough bra."""
-
-    def __init__(self, newton: Newton, checkpoint: Checkpoint) -> None:
-        self._newton, self._checkpoint = newton, checkpoint
-        self._bra: Vector | None = None
-
-    def __call__(self, root: Root) -> float:
-        self._bra = solve_bra(root, self._bra, self._checkpoint, self._newton.watch, _ROUGH_BRA)
-        if self._bra is None:
-            return np.nan
-        return least_magnetisation(self._newton.equations.family, root.at.ket, self._bra)
-
-
-def expectation(operator: Equations, weights: Vector, ket: Ket, bra: Vector) -> float:
-    """An operator's expectation per cell. It is the real part, since ket and bra are not exactly conjugate."""
-    weights = weights if operator.family.problem.is_complex else weights.real
-    return float((bra @ operator.evaluate(ket, weights).rows).real)
+_STATIONARY = 1e-9  # a slope in the canting angles, relative to the size of H
 
 
 def cluster_table(equations: Equations, ket: Ket, bra: Vector, parameters: Parameters) -> ClusterTable:
@@ -84,3 +43,50 @@ def one_flip_amplitudes(family: Family, ket: Ket) -> Vector:
         images = [operation.images[basis].basis for operation in problem.symmetry]
         amplitudes[images] = ket.t[single] / problem.two_s[basis] ** 0.5
     return amplitudes[[site.basis for site in problem.file_sites] or slice(None)]
+
+
+class ResponseSolver:
+    """Finds one stiffness or susceptibility at each point: a second derivative of the energy in a perturbation.
+
+    That lowers the symmetry, and so has its own clusters.
+    `family` belongs to the perturbed model. `ground` and `frames` belong to the unperturbed one.
+    """
+
+    def __init__(self, response: Response, family: Family, ground: Family, frames: Frames) -> None:
+        self.response, self._family, self._frames = response, family, frames
+        self._ground = positions_in(ground, self._family)
+        self._shares = self._family.copies / ground.copies[self._ground]
+
+    def value(self, newton: Newton, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
+        """The response per site, or why there is none. `amplitudes` and `bra` are the unperturbed model's."""
+        response = self.response
+        values = {**response.model.parameters, **values}
+        route = ParameterRoute(self._family.problem, values, {})
+        phases = self._phases(values)
+        guess = retained(self._family, np.where(self._ground, amplitudes[self._ground], 0.0) * phases)
+        root = newton.solve(route, packed(self._family, self._typed(guess)), TOLERANCE)
+        bra_guess = self._typed(bra[self._ground] * (self._ground > 0) * self._shares * phases.conj())
+        own_bra = solve_bra(root, bra_guess, newton.gmres) if root else None
+        if root is None or own_bra is None:
+            return "its equations did not converge"
+        slopes = EnergyDerivatives(newton, root, own_bra, values)
+        if np.abs(slopes.gradient(response.angles)).max(initial=0) > _STATIONARY * route.size(0.0):
+            best = Minimiser(newton, response.angles, values).minimise(Solution(values, root, own_bra))
+            if best.fault or best.bra is None:
+                return best.fault
+            slopes = EnergyDerivatives(newton, best.root, best.bra, best.values)
+        hessian = slopes.hessian([response.parameter, *response.angles])
+        if hessian is None:
+            return "the response of the ket did not converge"
+        curvatures = np.linalg.eigvalsh(hessian[1:, 1:])
+        if curvatures.min(initial=0) < -1e-6 * np.abs(curvatures).max(initial=0):
+            return "the state is unstable against canting"
+        return response.factor * relaxed_curvature(hessian) / len(self._family.problem.two_s)
+
+    def _phases(self, values: Parameters) -> Vector:
+        """What an amplitude gains where the two models' frames differ by turns about the spins."""
+        own, theirs = local_frames(self.response.model).axes(values), self._frames.axes(values)
+        return flip_phases(self._family, (own[:, 0] * (theirs[:, 0] + 1j * theirs[:, 1])).sum(axis=1))
+
+    def _typed(self, vector: Vector) -> Vector:
+        return vector if self._family.problem.is_complex else vector.real.copy()

@@ -32,7 +32,7 @@ class EnergyDerivatives:
         values: Parameters,
         guesses: Mapping[str, Vector] | None = None,
     ) -> None:
-        self._newton, self._root, self._bra, self._values = newton, root, bra, values
+        self._gmres, self._root, self._bra, self._values = newton.gmres, root, bra, values
         self._equations, self._problem = newton.equations, newton.equations.family.problem
         self._rows: dict[str, Vector] = {}
         self.responses = dict(guesses or {})
@@ -64,9 +64,7 @@ class EnergyDerivatives:
         rhs = -jacobian.scaled(self._slope_rows(name))
         goal = accuracy * max(float(np.linalg.norm(rhs)), _STEP / self._route_scale(name))
         system = Bordered(jacobian, route, 0.0, None)
-        self.responses[name], solution = system.solve(
-            rhs, goal, self._newton.watch, self.responses.get(name), self._newton.checkpoint
-        )
+        self.responses[name], solution = system.solve(self._gmres, rhs, goal, self.responses.get(name))
         return solution.residual <= goal
 
     def scale(self, name: str) -> float:
@@ -92,9 +90,8 @@ class EnergyDerivatives:
 
         def lagrangian(position: float) -> float:
             ket = equations.ket(unpacked(equations.family, self._root.point + position * tangent))
-            return float(
-                (multipliers @ equations.linked(equations.evaluate(ket, route.weights(position)))).real
-            )
+            linked = equations.linked(equations.evaluate(ket, route.weights(position)))
+            return float((multipliers @ linked).real)
 
         def difference(step: float) -> float:
             return (lagrangian(step) + lagrangian(-step) - 2 * self.energy) / step**2

@@ -84,8 +84,8 @@ class Equations:
         return Ket(t, *self.series.exponentials(t))
 
     def ising_energies(self, weights: Vector) -> Vector:
-        """What each cluster's flips cost in the diagonal part of the operator. Entry 0 is the model state's value."""
-        return self._contacts @ (weights[self._column_parts] * self._is_ising)
+        """What the flips of each cluster but the empty one cost in the diagonal part of the operator."""
+        return self._contacts[1:] @ (weights.real[self._column_parts] * self._is_ising)
 
     def sources(self, weights: Vector) -> Vector:
         """R at zero amplitudes: what the operator creates from the model state."""

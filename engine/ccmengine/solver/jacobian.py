@@ -7,6 +7,7 @@ because the checks on the branch read its Ritz values, which SciPy's keeps to it
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import count
 from math import hypot, isfinite
 
 import numpy as np
@@ -47,7 +48,8 @@ class LinearSolution:
         return float(np.linalg.eigvals(self.hessenberg).real.min(initial=np.inf))
 
 
-Watch = Callable[[int, float, Callable[[], LinearSolution]], None]  # iteration, residual, the solution so far
+_Product = Callable[[Vector], Vector]
+_SoFar = Callable[[], LinearSolution]
 
 
 class Jacobian:
@@ -73,9 +75,8 @@ class Jacobian:
     @property
     def energy_scale(self) -> float:
         """The size of a gradient: a small cluster's energy, for each site of the cell."""
-        return float(self._diagonal[:2][-1]) * len(
-            set(self.family.problem.owners) or self.family.problem.two_s
-        )
+        problem = self.family.problem
+        return float(self._diagonal[:2][-1]) * len(set(problem.owners) or problem.two_s)
 
     @cached_property
     def _is_far_from_root(self) -> bool:
@@ -159,19 +160,6 @@ class Jacobian:
         return packed(self.family, retained(self.family, vector))
 
 
-@dataclass(frozen=True)
-class _SavedSolve:
-    """How far a linear solve had come, and which it was."""
-
-    rhs: Vector
-    row_scale: Vector  # which stands for the point
-    x: Vector
-
-    def belongs_to(self, rhs: Vector, row_scale: Vector) -> bool:
-        is_same = np.linalg.norm(self.rhs - rhs) <= _SAME_SYSTEM * np.linalg.norm(rhs)
-        return bool(is_same and np.allclose(self.row_scale, row_scale, _SAME_SYSTEM, 0))
-
-
 class Bordered:
     """The Jacobian for a step along a route. Entry 0 of a change is the position's.
 
@@ -183,28 +171,13 @@ class Bordered:
         self._scale = 0.0 if normal is None else np.copysign(route.scale(position), normal[0])
 
     def solve(
-        self,
-        rhs: Vector,
-        accuracy: float,
-        watch: Watch,
-        guess: Vector | None = None,
-        checkpoint: Checkpoint | None = None,
+        self, gmres: "Gmres", rhs: Vector, accuracy: float, guess: Vector | None = None
     ) -> tuple[Vector, LinearSolution]:
         """The change that moves the scaled residual by rhs[1:], and normal . point by rhs[0]."""
         is_rough = accuracy > _ROUGH * np.linalg.norm(rhs) and self._jacobian.gains_from_differences
         apply = partial(self._apply, is_rough=is_rough)
-        remainder, timer = rhs if guess is None else rhs - apply(guess), SaveTimer()
-        saved = checkpoint.get("inner", _SavedSolve) if checkpoint else None
-        start = saved.x if saved and saved.belongs_to(remainder, self._jacobian.row_scale) else None
-
-        def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
-            watch(iteration, residual, solution)
-            if checkpoint and residual > _LEFT_TO_DO * accuracy and timer.is_due():
-                checkpoint.put(inner=_SavedSolve(remainder, self._jacobian.row_scale, solution().x))
-
-        solution = gmres(lambda x: apply(self._precondition(x)), remainder, accuracy, watch_and_save, start)
-        if checkpoint and checkpoint.get("inner", _SavedSolve):
-            checkpoint.put(inner=None)
+        remainder = rhs if guess is None else rhs - apply(guess)
+        solution = gmres.solve(lambda x: apply(self._precondition(x)), remainder, accuracy, self._jacobian)
         return self._precondition(solution.x) + (0.0 if guess is None else guess), solution
 
     def orientation(self, solution: LinearSolution) -> int:
@@ -236,44 +209,64 @@ class Bordered:
         return rows
 
 
-def gmres(
-    apply: Callable[[Vector], Vector],
-    rhs: Vector,
-    tolerance: float,
-    watch: Watch,
-    start: Vector | None = None,
-) -> LinearSolution:
-    """Solve apply(x) = rhs until the residual's norm is below `tolerance`, or no longer falls."""
-    limit = min(len(rhs), max(_LARGE_BASIS, min(400, _SMALL_BASIS_BYTES // rhs.nbytes)))
-    solution = LinearSolution(np.zeros_like(rhs) if start is None else start, np.inf, np.zeros((0, 0)))
-    for restart in range(_RESTARTS):
-        residual = rhs - apply(solution.x) if restart or start is not None else rhs
-        before = solution.residual
-        solution = _cycle(apply, solution.x, residual, tolerance, limit, watch, restart * limit)
-        if not tolerance < solution.residual < 0.5 * before:
-            break
-    return solution
+@dataclass(frozen=True)
+class _SavedSolve:
+    """How far a linear solve had come, and which it was."""
+
+    rhs: Vector
+    row_scale: Vector  # which stands for the point
+    x: Vector
+
+
+@dataclass(frozen=True)
+class Gmres:
+    """Solves linear systems, and goes on after a kill from what it has saved in the checkpoint."""
+
+    checkpoint: Checkpoint
+    watch: Callable[[int, float, _SoFar], None]  # is told the iteration, the residual and the solution
+
+    def solve(self, apply: _Product, rhs: Vector, tolerance: float, jacobian: Jacobian) -> LinearSolution:
+        """Solve apply(x) = rhs, a system at the Jacobian's point, until the residual is small or no longer falls."""
+        timer, iterations = SaveTimer(), count(1)
+
+        def watch(residual: float, so_far: _SoFar) -> None:
+            self.watch(next(iterations), residual, so_far)
+            if residual > _LEFT_TO_DO * tolerance and timer.is_due():
+                self.checkpoint.put(inner=_SavedSolve(rhs, jacobian.row_scale, so_far().x))
+
+        saved = self._saved(rhs, jacobian)
+        x, before = saved.x if saved else np.zeros_like(rhs), np.inf
+        for _ in range(_RESTARTS):
+            solution = _cycle(apply, x, rhs - apply(x) if x.any() else rhs, tolerance, watch)
+            if not tolerance < solution.residual < 0.5 * before:
+                break
+            x, before = solution.x, solution.residual
+        if self._saved(rhs, jacobian):
+            self.checkpoint.put(inner=None)
+        return solution
+
+    def _saved(self, rhs: Vector, jacobian: Jacobian) -> _SavedSolve | None:
+        """What was saved of this very system, if anything."""
+        saved = self.checkpoint.get("inner", _SavedSolve)
+        if saved and np.linalg.norm(saved.rhs - rhs) <= _SAME_SYSTEM * np.linalg.norm(rhs):
+            return saved if np.allclose(saved.row_scale, jacobian.row_scale, _SAME_SYSTEM, 0) else None
+        return None
 
 
 def _cycle(
-    apply: Callable[[Vector], Vector],
-    x: Vector,
-    residual: Vector,
-    tolerance: float,
-    limit: int,
-    watch: Watch,
-    done: int,
+    apply: _Product, x: Vector, residual: Vector, tolerance: float, watch: Callable[[float, _SoFar], None]
 ) -> LinearSolution:
-    """At most `limit` steps from x, after `done` earlier ones. Givens rotations keep the least squares triangular."""
+    """GMRES from x until its basis is full. Givens rotations keep the least squares triangular."""
+    limit = min(len(x), max(_LARGE_BASIS, min(400, _SMALL_BASIS_BYTES // x.nbytes)))
     basis, hessenberg = np.empty((limit + 1, len(x))), np.zeros((limit + 1, limit))
     triangle = np.zeros((limit, limit))
     rotations: list[tuple[float, float]] = []
     projected = [float(np.linalg.norm(residual))]
 
     def solution() -> LinearSolution:
-        count = len(rotations)
-        shares = np.linalg.solve(triangle[:count, :count], projected[:count])
-        return LinearSolution(x + shares @ basis[:count], abs(projected[-1]), hessenberg[:count, :count])
+        size = len(rotations)
+        shares = np.linalg.solve(triangle[:size, :size], projected[:size])
+        return LinearSolution(x + shares @ basis[:size], abs(projected[-1]), hessenberg[:size, :size])
 
     vector, length = residual, projected[0]
     for column in range(limit):
@@ -297,5 +290,5 @@ def _cycle(
         triangle[: column + 1, column] = *entries[:-1], diagonal
         rotations.append((cos, sin))
         projected[-1:] = cos * projected[-1], -sin * projected[-1]
-        watch(done + column + 1, abs(projected[-1]), solution)
+        watch(abs(projected[-1]), solution)
     return solution()

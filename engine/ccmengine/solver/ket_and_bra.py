@@ -9,15 +9,14 @@ The expectation of any operator is then b applied to that operator's rows, with 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
 
 from ccmengine.core.arrays import Vector
-from ccmengine.core.events import InnerStep, NewtonStep, Report
-from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
+from ccmengine.core.events import InnerStep, NewtonStep
+from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.equations import Equations, Evaluation
-from ccmengine.solver.jacobian import Bordered, Jacobian, LinearSolution, Watch, gmres
+from ccmengine.solver.jacobian import Bordered, Gmres, Jacobian
 from ccmengine.solver.routes import Route
 from ccmengine.solver.subspace import unpacked
 
@@ -29,7 +28,10 @@ _ROUNDING_FLOOR = 1e-8
 
 # Rounding can keep the true residual above GMRES's own account of it, but not by this much.
 _ACCEPTED_BRA = 1000 * TOLERANCE
+_ROUGH_BRA = 1e-3  # its tolerance, where only the order of a root is wanted
 _SURE_GAIN = 1e7  # a correction within this multiple of the tolerance is too small for rounding to matter
+
+_Report = Callable[[NewtonStep | InnerStep], None]
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,6 @@ class _SavedKet:
 
 
 @dataclass(frozen=True)
-class _SavedBra:
-    point: Vector
-    bra: Vector
-
-
-@dataclass(frozen=True)
 class _Tally:
     steps: int = 0
 
@@ -71,9 +67,10 @@ class _Tally:
 class Newton:
     """Solves the ket equations of one order. It reports each step, and saves it in the checkpoint."""
 
-    def __init__(self, equations: Equations, checkpoint: Checkpoint, report: Report) -> None:
+    def __init__(self, equations: Equations, checkpoint: Checkpoint, report: _Report) -> None:
         self.equations, self.checkpoint, self._report = equations, checkpoint, report
-        self._order = equations.family.truncation.order
+        self.gmres, self._order = Gmres(checkpoint, self.watch), equations.family.truncation.order
+        self._rough_bra: Vector | None = None
         self._examined: Root | None = None  # one solve often starts where the last one ended
 
     @property
@@ -88,9 +85,11 @@ class Newton:
 
         None unless the residual keeps falling: an iteration that wanders may end on another branch.
         """
-        state = self._resumed(guess)
-        for step in count(state.step):
-            root = self.examine(route, state.point)
+        state = self.checkpoint.get("newton", _SavedKet)
+        if not (state and np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15)):
+            state = _SavedKet(guess, guess, 0, np.inf)
+        while True:
+            root, step = self.examine(route, state.point), state.step
             self.report_step(route, root, step)
             goal = tolerance / state.sensitivity
             if root.residual <= (goal if step else min(goal, TOLERANCE)):
@@ -103,19 +102,16 @@ class Newton:
             accuracy = min(0.05, root.residual) * root.residual
             accuracy = min(0.5 * goal, 0.1 * root.residual) if accuracy < 10 * goal else accuracy
             system = Bordered(root.jacobian, route, root.point[0], normal)
-            change, solution = system.solve(
-                -root.jacobian.residual, accuracy, self.watch, None, self.checkpoint
-            )
+            change, solution = system.solve(self.gmres, -root.jacobian.residual, accuracy)
             # Where a small residual calls for a large step, it must be smaller still to mean a small error.
             sensitivity = max(state.sensitivity, float(np.linalg.norm(solution.x)) / root.residual / 4)
             state = _SavedKet(guess, root.point + change, step + 1, root.residual, sensitivity, setbacks)
             self.checkpoint.put(newton=state, tally=_Tally(self.steps + 1))
-        raise AssertionError
 
-    def _resumed(self, guess: Vector) -> _SavedKet:
-        state = self.checkpoint.get("newton", _SavedKet)
-        is_same = state and np.allclose(state.guess, guess, rtol=1e-13, atol=1e-15)
-        return state if state and is_same else _SavedKet(guess, guess, 0, np.inf)
+    def order_at(self, root: Root) -> float:
+        """The least magnetisation at a root, from a rough bra."""
+        self._rough_bra = solve_bra(root, self._rough_bra, self.gmres, _ROUGH_BRA)
+        return np.nan if self._rough_bra is None else least_magnetisation(root, self._rough_bra)
 
     def accept(self, route: Route, root: Root, **states: object) -> None:
         """Count Anderson's way to a root as one step, and save it with these states."""
@@ -144,33 +140,37 @@ class Newton:
         return self._examined
 
 
-def solve_bra(
-    root: Root, guess: Vector | None, checkpoint: Checkpoint, watch: Watch, tolerance: float = TOLERANCE
-) -> Vector | None:
+def solve_bra(root: Root, guess: Vector | None, gmres: Gmres, tolerance: float = TOLERANCE) -> Vector | None:
     """The bra at a root, or None if its equations do not converge."""
-    jacobian, partial = root.jacobian, checkpoint.get("bra", _SavedBra)
-    if partial and np.array_equal(partial.point, root.point):
-        guess = partial.bra
+    jacobian, size = root.jacobian, root.jacobian.energy_scale
     start = np.zeros_like(root.at.ket.t) if guess is None else jacobian.admissible(guess)
     start[0] = 1.0
-    size, timer = jacobian.energy_scale, SaveTimer()
-
-    def watch_and_save(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
-        watch(iteration, residual / size, solution)
-        if timer.is_due():
-            checkpoint.put(bra=_SavedBra(root.point, start + jacobian.seeds(solution().x)))
-
-    def apply(scaled: Vector) -> Vector:
-        return jacobian.gradient(jacobian.seeds(scaled))
-
-    found = gmres(apply, -jacobian.gradient(start), tolerance * size, watch_and_save)
-    bra = start + jacobian.seeds(found.x)
-    if found.residual <= tolerance * size and np.linalg.norm(found.x) < _SURE_GAIN * tolerance * size:
+    rhs = -jacobian.gradient(start) / size
+    found = gmres.solve(lambda scaled: jacobian.gradient(jacobian.seeds(scaled)), rhs, tolerance, jacobian)
+    bra = start + jacobian.seeds(size * found.x)
+    if found.residual <= tolerance and np.linalg.norm(found.x) < _SURE_GAIN * tolerance:
         return bra
     if np.linalg.norm(jacobian.gradient(bra)) <= max(_ACCEPTED_BRA, 2 * tolerance) * size:
         return bra
-    if guess is None:
-        return None
     # A wild guess leaves its own rounding error behind.
-    checkpoint.put(bra=None)
-    return solve_bra(root, None, checkpoint, watch, tolerance)
+    return None if guess is None else solve_bra(root, None, gmres, tolerance)
+
+
+def mean_flips(root: Root, bra: Vector) -> Vector:
+    """The mean number of flips on each spin and each unit, by its entry of the cell.
+
+    Each set of equivalent ones has its own operator.
+    """
+    family, problem = root.jacobian.family, root.jacobian.family.problem
+    orbit_of, flips = np.array(problem.site_orbits()), np.zeros(len(problem.two_s))
+    owners = np.array(problem.owners or range(len(orbit_of)))
+    for orbit in np.unique(orbit_of[owners]):
+        counted = family.flips_on(orbit_of[owners] == orbit) * root.at.ket.c
+        flips[orbit_of == orbit] = float((bra @ counted).real) / int((orbit_of == orbit).sum())
+    return flips
+
+
+def least_magnetisation(root: Root, bra: Vector) -> float:
+    """The least M of any site. That of a unit is 1 in the model state, and 0 if all its levels are equally likely."""
+    levels, spins = root.jacobian.family.grid.levels, root.jacobian.family.rules.two_s / 2
+    return float((1 - mean_flips(root, bra) / np.where(levels, levels / (levels + 1), spins)).min())

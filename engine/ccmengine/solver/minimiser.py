@@ -12,7 +12,6 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import Doubts
 from ccmengine.solver.anderson import Guess, Iterate, KetAndBra
-from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.derivatives import EnergyDerivatives
 from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
 from ccmengine.solver.routes import ParameterRoute, Parameters, weights_slope
@@ -57,76 +56,97 @@ class Solution:
     is_vague: bool = False  # it is quartic at no round angle, so it is only roughly located
 
 
+_Keep = Callable[[Solution], None]
+
+
+@dataclass
+class _Pace:
+    """How boldly and how closely a minimisation goes on."""
+
+    longest_joint: float  # after one try, the joint iteration waits for a much shorter step
+    radius: float = _RADIUS
+    tolerance: float = _LOOSEST
+    last_length: float = np.inf
+    hessian: Vector | None = None  # while the last one still serves
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """The quadratic model of E about a solution, and the step that it calls for."""
+
+    energy: float
+    hessian: Vector
+    scales: Vector
+    curvatures: Vector  # the Hessian in those scales, like the step
+    step: Vector
+    lowest: float  # its least eigenvalue
+
+
 class Minimiser:
     """Minimises E over the parameters `names`. It leaves a symmetric maximum on the side of `towards`."""
 
-    def __init__(
-        self,
-        newton: Newton,
-        checkpoint: Checkpoint,
-        names: Sequence[str],
-        towards: Parameters,
-        order_at: Callable[[Root], float],
-    ) -> None:
-        self._newton, self._checkpoint, self._names = newton, checkpoint, names
-        self._towards, self._order_at = np.array([towards[name] for name in names]), order_at
-        self._problem = newton.equations.family.problem
+    def __init__(self, newton: Newton, names: Sequence[str], towards: Parameters) -> None:
+        self._newton, self._problem = newton, newton.equations.family.problem
+        self._names, self._towards = names, np.array([towards[name] for name in names])
 
-    def minimise(
-        self, here: Solution, keep: Callable[[Solution], None] = lambda solution: None, reach: float = np.inf
-    ) -> Solution:
+    def minimise(self, here: Solution, keep: _Keep = lambda _: None, reach: float = np.inf) -> Solution:
         """The minimum downhill from here. `keep` is given the solutions on the way, to save them.
 
         It gives up, with `has_strayed`, once a parameter has moved further than `reach`.
         """
-        start = here.values
-        names, radius, tolerance, last_length = self._names, _RADIUS, _LOOSEST, np.inf
-        size, hessian = self._route(here.values, {}).size(0.0), None
+        start, size = here.values, self._route(here.values, {}).size(0.0)
+        pace = _Pace(longest_joint=_RADIUS if self._newton.equations.has_long_tape else 0.0)
         before, ceiling = here, np.inf  # a step that ends above this energy is taken back
-        # After one try, the joint iteration waits for a much shorter step.
-        longest_joint = _RADIUS if self._newton.equations.has_long_tape else 0.0
         for _ in range(_MAX_STEPS):
-            bra = solve_bra(here.root, here.bra, self._checkpoint, self._newton.watch, tolerance)
-            if bra is None:
+            if (bra := solve_bra(here.root, here.bra, self._newton.gmres, pace.tolerance)) is None:
                 return replace(here, fault="the bra equations did not converge")
             slopes = EnergyDerivatives(self._newton, here.root, bra, here.values, here.responses)
-            if slopes.energy > ceiling:  # the step overshot
-                here, radius, hessian, ceiling = before, last_length / 4, None, np.inf
+            if slopes.energy > ceiling:
+                here, ceiling, pace.radius, pace.hessian = before, np.inf, pace.last_length / 4, None
                 continue
-            hessian = self._hessian(slopes, size) if hessian is None else hessian
-            if hessian is None or not np.isfinite(hessian).all():
+            if (proposal := self._propose(here, slopes, pace, size)) is None:
                 return replace(here, fault="the response of the ket did not converge")
             here = replace(here, bra=bra, responses=slopes.responses)
-            scales = np.array([min(slopes.scale(name), 1.0) for name in names])
-            gradient = slopes.gradient(names) * scales / size
-            curvatures = hessian * scales * scales[:, None] / size
-            away = (self._towards - [here.values[name] for name in names]) / scales
-            error = max(tolerance, here.root.residual)
-            step, lowest = _trusted_step(gradient, curvatures, radius, away, noise=3 * error)
-            length = float(np.linalg.norm(step))
-            is_exact = tolerance == TOLERANCE and here.root.residual < _SETTLED_STEP
-            if is_exact and length < min(_SETTLED_STEP, radius / 2):
-                best = replace(here, is_flat=lowest < _FLAT)
-                return self._examined(best, slopes.energy, curvatures, scales)
+            is_exact = pace.tolerance == TOLERANCE and here.root.residual < _SETTLED_STEP
+            if is_exact and np.linalg.norm(proposal.step) < min(_SETTLED_STEP, pace.radius / 2):
+                return self._examined(replace(here, is_flat=proposal.lowest < _FLAT), proposal)
             keep(here)
-            before, ceiling = here, slopes.energy + _ENERGY_ERROR * error * size
-            joint = None
-            if lowest > _NEARLY_FLAT and _LAST_LOOSE_STEP < length < 0.999 * min(longest_joint, radius):
-                joint, longest_joint = self._jointly(here, hessian, step, scales, keep), length / 10
-            if joint:
-                here, hessian, tolerance = joint, None, TOLERANCE
-            else:
-                tolerance = min(tolerance, 1e-2 * length**2) if length > _LAST_LOOSE_STEP else TOLERANCE
-                here, step = self._step(here, step, scales, tolerance)
-            if here.fault or max(abs(here.values[name] - start[name]) for name in names) > reach:
+            ceiling = slopes.energy + _ENERGY_ERROR * max(pace.tolerance, here.root.residual) * size
+            before, here = here, self._take(here, proposal, pace, keep)
+            if here.fault or max(abs(here.values[name] - start[name]) for name in self._names) > reach:
                 return replace(here, has_strayed=not here.fault)
-            taken = float(np.linalg.norm(step))
-            # Slow progress means that the curvature is changing.
-            if taken > min(_FRESH_HESSIAN, 0.1 * last_length):
-                hessian = None
-            radius = taken if taken < length else min(_RADIUS, max(radius, 1.5 * taken))
-            last_length = taken
-        return replace(here, fault=f"no minimum in {', '.join(names)} was found in {_MAX_STEPS} steps")
+        return replace(here, fault=f"no minimum in {', '.join(self._names)} was found in {_MAX_STEPS} steps")
+
+    def _propose(
+        self, here: Solution, slopes: EnergyDerivatives, pace: _Pace, size: float
+    ) -> _Proposal | None:
+        """The next step within the trust region, or None without a Hessian. `size` is that of H."""
+        hessian = self._hessian(slopes, size) if pace.hessian is None else pace.hessian
+        if hessian is None or not np.isfinite(hessian).all():
+            return None
+        scales = np.array([min(slopes.scale(name), 1.0) for name in self._names])
+        gradient = slopes.gradient(self._names) * scales / size
+        curvatures = hessian * scales * scales[:, None] / size
+        away = (self._towards - [here.values[name] for name in self._names]) / scales
+        noise = 3 * max(pace.tolerance, here.root.residual)
+        step, lowest = _trusted_step(gradient, curvatures, pace.radius, away, noise)
+        return _Proposal(slopes.energy, hessian, scales, curvatures, step, lowest)
+
+    def _take(self, here: Solution, proposal: _Proposal, pace: _Pace, keep: _Keep) -> Solution:
+        """Take a step, in the joint iteration if that may serve, and set the pace of the next."""
+        length = float(np.linalg.norm(proposal.step))
+        is_within = _LAST_LOOSE_STEP < length < 0.999 * min(pace.longest_joint, pace.radius)
+        joint = None
+        if is_within and proposal.lowest > _NEARLY_FLAT:
+            joint, pace.longest_joint = self._jointly(here, proposal, keep), length / 10
+        is_last = joint or length <= _LAST_LOOSE_STEP
+        pace.tolerance = TOLERANCE if is_last else min(pace.tolerance, 1e-2 * length**2)
+        there, taken = (joint, length) if joint else self._step(here, proposal, pace.tolerance)
+        # Slow progress means that the curvature is changing.
+        is_stale = joint or taken > min(_FRESH_HESSIAN, 0.1 * pace.last_length)
+        pace.hessian, pace.last_length = None if is_stale else proposal.hessian, taken
+        pace.radius = taken if taken < length else min(_RADIUS, max(pace.radius, 1.5 * taken))
+        return there
 
     def move(self, here: Solution, change: Parameters, tolerance: float = _LOOSEST) -> Solution:
         """The ket at other values, on the same branch."""
@@ -137,25 +157,22 @@ class Minimiser:
             if root and not self._follows(here, guess, root):
                 root = None
         if root is None and any(change.values()):
-            tracker = Tracker(self._newton, route, 1, self._order_at, _ROUGH_FOLD)
-            track, root = tracker.reach(
-                tracker.start(start), 1.0, 1.0, lambda track: None, tolerance=tolerance
-            )
+            tracker = Tracker(self._newton, route, 1, _ROUGH_FOLD)
+            track, root = tracker.reach(tracker.start(start), 1.0, 1.0, lambda _: None, tolerance=tolerance)
             doubts = tuple(dict.fromkeys((*doubts, *tracker.doubts(track, 1.0))))
             ending = Ending(track.ending)
         if root is None:
             return replace(here, fault=f"the tracking could not reach {route.describe(1.0)}", ending=ending)
         return Solution(route.values(1.0), root, here.bra, here.responses, doubts)
 
-    def _jointly(
-        self, here: Solution, hessian: Vector, step: Vector, scales: Vector, keep: Callable[[Solution], None]
-    ) -> Solution | None:
-        """The minimum that Newton's `step` aims at, in one iteration. None unless it is as near as a direct move."""
+    def _jointly(self, here: Solution, proposal: _Proposal, keep: _Keep) -> Solution | None:
+        """The minimum that Newton's step aims at, in one iteration. None unless it is as near as a direct move."""
+        step, scales = proposal.step, proposal.scales
         if here.bra is None or self._direct_guess(here, self._by_name(step * scales)) is None:
             return None
         equations, responses = self._newton.equations, {name: here.responses[name] for name in self._names}
         start = Guess.from_bra(equations, here.values, here.root.point, here.bra)
-        joint = _KetBraAndParameters(self._newton, start, responses, hessian, scales)
+        joint = _KetBraAndParameters(self._newton, start, responses, proposal)
 
         def if_near(found: Iterate) -> Solution | None:
             change = np.array([found.guess.values[name] - here.values[name] for name in self._names])
@@ -188,15 +205,15 @@ class Minimiser:
     def _distance(self, here: Solution, point: Vector, other: Vector) -> float:
         return move_length(self._newton.equations.family, here.root.point, point - other)
 
-    def _examined(self, best: Solution, energy: float, curvatures: Vector, scales: Vector) -> Solution:
+    def _examined(self, best: Solution, model: _Proposal) -> Solution:
         """Tell why a minimum is flat, if it is: the energy ignores a parameter, or rises as a fourth power."""
-        levels, axes = np.linalg.eigh(curvatures)
+        levels, axes = np.linalg.eigh(model.curvatures)
         level = _LEVEL * self._route(best.values, {}).size(0.0)
         free, quartic = list[str](), list[str]()
         for axis in axes.T[levels < _QUARTIC]:
-            _, probed = self._energy_after(best, self._by_name(_PROBE * axis * scales))
+            _, probed = self._energy_after(best, self._by_name(_PROBE * axis * model.scales))
             involved = [name for name, share in zip(self._names, axis, strict=True) if abs(share) > 0.1]
-            (free if abs(probed - energy) < level else quartic).extend(involved)
+            (free if abs(probed - model.energy) < level else quartic).extend(involved)
         best = replace(
             best, free=tuple(dict.fromkeys(free)), is_quartic=bool(quartic), is_vague=bool(quartic)
         )
@@ -205,7 +222,7 @@ class Minimiser:
         change = {
             name: x - best.values[name] for name, x in nearest.items() if abs(x - best.values[name]) < _SNAP
         }
-        if change and (snapped := self._energy_after(best, change))[1] < energy + level:
+        if change and (snapped := self._energy_after(best, change))[1] < model.energy + level:
             values = {**snapped[0].values, **{name: nearest[name] for name in change}}
             return replace(best, values=values, root=snapped[0].root, bra=snapped[0].bra, is_vague=False)
         return best
@@ -213,28 +230,27 @@ class Minimiser:
     def _energy_after(self, here: Solution, change: Parameters) -> tuple[Solution, float]:
         """The solution at other values, and its energy, which is infinite if there is none."""
         there = self.move(here, change, TOLERANCE)
-        bra = None if there.fault else solve_bra(there.root, here.bra, self._checkpoint, self._newton.watch)
+        bra = None if there.fault else solve_bra(there.root, here.bra, self._newton.gmres)
         return replace(there, bra=bra), np.inf if bra is None else float((bra @ there.root.at.rows).real)
 
-    def _step(
-        self, here: Solution, step: Vector, scales: Vector, tolerance: float
-    ) -> tuple[Solution, Vector]:
-        """As much of a step as keeps the solution, and its order."""
+    def _step(self, here: Solution, proposal: _Proposal, tolerance: float) -> tuple[Solution, float]:
+        """As much of a step as keeps the solution and its order, and the length of that."""
+        step = proposal.step
         while True:
-            moved = self.move(here, self._by_name(step * scales), tolerance)
+            moved = self.move(here, self._by_name(step * proposal.scales), tolerance)
             if not moved.fault and moved.doubts == here.doubts:
-                return moved, step
+                return moved, float(np.linalg.norm(step))
             step = step / 3
             if not np.linalg.norm(step) >= _SMALLEST_RADIUS:
                 break
         if moved.fault and moved.ending != Ending.FOLD:
-            return moved, step
+            return moved, 0.0
         where = self._route(here.values, dict.fromkeys(self._names, 0.0)).describe(0.0)
         end = "leaves its phase, so it has no minimum"
         if moved.fault:
             end = "ends, so the minimum lies beyond a fold"
         fault = f"E/N falls as far as {where}, where the solution {end}"
-        return replace(here, fault=fault, ending=Ending.FOLD), step
+        return replace(here, fault=fault, ending=Ending.FOLD), 0.0
 
     def _hessian(self, slopes: EnergyDerivatives, size: float) -> Vector | None:
         """The Hessian from rough responses, or from precise ones if it is nearly flat."""
@@ -254,10 +270,8 @@ class Minimiser:
 class _KetBraAndParameters(KetAndBra):
     """Ket, bra and optimised parameters as one system, close to a minimum. The ket follows by its `responses`."""
 
-    def __init__(
-        self, newton: Newton, start: Guess, responses: Mapping[str, Vector], hessian: Vector, scales: Vector
-    ) -> None:
-        self._responses, self._hessian, self._scales = responses, hessian, scales
+    def __init__(self, newton: Newton, start: Guess, responses: dict[str, Vector], model: _Proposal) -> None:
+        self._responses, self._hessian, self._scales = responses, model.hessian, model.scales
         super().__init__(newton, start)
 
     def _residuals(self) -> list[Vector]:

@@ -6,8 +6,8 @@ a diagonal operator whose ground state is the model state.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from math import prod
-from typing import Protocol
 
 import numpy as np
 
@@ -40,20 +40,6 @@ def weights_slope(problem: Problem, values: Parameters, name: str) -> Vector:
     return np.concatenate([problem.weights.slope(values, name), _NO_PINS])
 
 
-class Route(Protocol):
-    """A Hamiltonian for each position."""
-
-    def weights(self, position: float) -> Vector: ...
-
-    def slope(self, position: float) -> Vector:
-        """The derivative of the weights."""
-
-    def scale(self, position: float) -> float:
-        """A distance over which the Hamiltonian changes by about its own size."""
-
-    def describe(self, position: float) -> str: ...
-
-
 class ParameterRoute:
     """A straight line through the parameters: `origin + position * direction`."""
 
@@ -75,11 +61,13 @@ class ParameterRoute:
         return weights_at(self._problem, self.values(position))
 
     def slope(self, position: float) -> Vector:
+        """The derivative of the weights."""
         values = self.values(position)
         slopes = (x * weights_slope(self._problem, values, name) for name, x in self._direction.items())
         return sum(slopes, np.zeros(len(self._sizes)))
 
     def scale(self, position: float) -> float:
+        """A distance over which the Hamiltonian changes by about its own size."""
         if position != self._scale[0]:
             slope, fallback = self.slope(position), max(abs(position), 1.0)
             size, change = self.size(position), float(self._sizes @ np.abs(slope))
@@ -130,6 +118,9 @@ class IsingRoute:
         return f"{position:.0%} of the way from the Ising limit"
 
 
+Route = ParameterRoute | IsingRoute  # a Hamiltonian for each position
+
+
 def _part_sizes(problem: Problem) -> Vector:
     """A bound on each part and pin, per cell."""
 
@@ -148,21 +139,16 @@ def ising_direction(equations: Equations, values: Parameters, name: str) -> int:
     problem = equations.family.problem
     slope, sizes = weights_slope(problem, values, name), _part_sizes(problem)
     changes = sizes * np.abs(slope)
-    moving = (
-        part
-        for part, change in zip(problem.parts, changes, strict=False)
-        if change > _UNCHANGED * changes.max()
-    )
-    if not changes.any() or any(
-        factor.shift for part in moving for term in part.terms for factor in term.factors
-    ):
+    moving = compress(problem.parts, changes > _UNCHANGED * changes.max())
+    has_flips = any(factor.shift for part in moving for term in part.terms for factor in term.factors)
+    if has_flips or not changes.any():
         return 0
     scale = ParameterRoute.along(problem, values, name).scale(values[name])
     for further in (-3.7, 0.61, 41.0):  # H must be linear in it
         other = weights_slope(problem, {**values, name: values[name] + further * scale}, name)
         if not sizes @ np.abs(other - slope) <= _UNCHANGED * changes.sum():
             return 0
-    energies = _ising_energies(equations, slope)
+    energies = equations.ising_energies(slope)
     return next((sign for sign in (1, -1) if _all_positive(sign * energies)), 0)
 
 
@@ -182,12 +168,8 @@ def ising_route(
             return IsingRoute(target, strength * pin, name, values[name], sign * strength)
     ising, field = np.eye(len(target))[-2:]
     # Ising bonds cannot hold a finite group of sites, which may turn over as a whole.
-    pin = ising if _all_positive(_ising_energies(equations, ising)) else field
+    pin = ising if _all_positive(equations.ising_energies(ising)) else field
     return IsingRoute(target, _pin_strength(tracked, target, pin) * pin)
-
-
-def _ising_energies(equations: Equations, weights: Vector) -> Vector:
-    return equations.ising_energies(weights.real)[1:]
 
 
 def _all_positive(energies: Vector) -> bool:
@@ -196,10 +178,10 @@ def _all_positive(energies: Vector) -> bool:
 
 def _pin_strength(equations: Equations, target: Vector, pin: Vector) -> float:
     """The factor on a pin at which the amplitudes grow about evenly along the route."""
-    pinned = _ising_energies(equations, pin)
+    pinned = equations.ising_energies(pin)
     if not len(pinned):
         return 1.0
     sources = retained(equations.family, equations.sources(target))
     pull = np.abs(sources[1:]) * equations.family.norms[1:] / pinned
     lead = int(np.argmax(pull))
-    return float(max(2 * pull[lead], _ising_energies(equations, target)[lead] / pinned[lead])) or 1.0
+    return float(max(2 * pull[lead], equations.ising_energies(target)[lead] / pinned[lead])) or 1.0

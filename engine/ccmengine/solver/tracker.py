@@ -5,12 +5,14 @@ to knot, so any point between two knots can be found from the cubic through them
 position component changes sign. Knots close in on it from the near side, and none is ever placed beyond.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from math import copysign
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyder, polyval
 
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import Doubt, Doubts, least_order
@@ -37,6 +39,7 @@ _OVERSHOOT = 1.5  # aim past where the position would stop changing, so that the
 
 _CROSSING_STEP = 5e-4  # branches that come closer than this are taken to cross
 _SHORTEST_STEP = 1e-9
+_TICKS = 2**50  # into which a bisection divides a step
 _MAX_ATTEMPTS = 2000
 _MAX_AMPLITUDE = 1e7
 _SHARPEN_AFTER = 3  # tries from one knot, after which the knot itself is suspected
@@ -113,19 +116,11 @@ class _Prediction:
 class Tracker:
     """Advances tracks along one route, towards higher positions if `heading` is +1 and lower ones if it is -1.
 
-    `order_at` gives the least magnetisation at a root. `fold_width` is how closely a fold is located.
+    `fold_width` is how closely a fold is located.
     """
 
-    def __init__(
-        self,
-        newton: Newton,
-        route: Route,
-        heading: int,
-        order_at: Callable[[Root], float],
-        fold_width: float = _FOLD_WIDTH,
-    ) -> None:
-        self._newton, self._route, self._heading = newton, route, heading
-        self._order_at, self._fold_width = order_at, fold_width
+    def __init__(self, newton: Newton, route: Route, heading: int, fold_width: float = _FOLD_WIDTH) -> None:
+        self.newton, self._route, self._heading, self._fold_width = newton, route, heading, fold_width
         self._norms = packed_norms(newton.equations.family)
 
     def doubts(self, track: Track, position: float) -> Doubts:
@@ -137,9 +132,8 @@ class Tracker:
         """A track that begins at a root."""
         forwards = np.zeros_like(point)
         forwards[0] = self._heading * self._route.scale(point[0])
-        tangent, orientation = self._tangent(
-            self._newton.examine(self._route, point), forwards, None, _FIRST_TANGENT
-        )
+        root = self.newton.examine(self._route, point)
+        tangent, orientation = self._tangent(root, forwards, None, _FIRST_TANGENT)
         return Track(np.array([[point, forwards if tangent is None else tangent]]), orientation or 1)
 
     def has_passed(self, track: Track, position: float) -> bool:
@@ -169,7 +163,7 @@ class Tracker:
             on_track, margin = self.between_knots(track, position)
             for start in (guess, on_track):
                 if start is not None and self._distance(on_track, start) < margin:
-                    root = self._newton.solve(self._route, start, tolerance)
+                    root = self.newton.solve(self._route, start, tolerance)
                     if root is not None and self._distance(on_track, root.point) < margin:
                         return track, root
         return track, None
@@ -199,9 +193,8 @@ class Tracker:
         bend = np.zeros_like(point)
         if len(track.knots) == 2:
             bend = (tangent - track.knots[0, 1]) / self._distance(point, track.knots[0, 0])
-        positions = Polynomial([point[0] - goal, tangent[0], bend[0] / 2])
         step, lands = track.step, False
-        reach = _first_root(positions, _LANDING_STRETCH * step)
+        reach = _first_root([point[0] - goal, tangent[0], bend[0] / 2], _LANDING_STRETCH * step)
         if reach is not None and (tangent[0] + reach * bend[0]) / tangent[0] > _LANDING_SPEED:
             step, lands = reach, True
         guess = point + step * tangent + step**2 / 2 * bend
@@ -215,7 +208,7 @@ class Tracker:
         metric = self._metric(point)
         tolerance, accuracy = _knot_tolerances(track, speed=abs(metric[0] * tangent[0]))
         normal = None if predicted.lands else metric**2 * tangent
-        root = self._newton.solve(self._route, predicted.point, tolerance, normal)
+        root = self.newton.solve(self._route, predicted.point, tolerance, normal)
         miss = np.inf if root is None else float(np.linalg.norm(metric * (root.point - predicted.point)))
         if root is None or miss > _MAX_MISS * step + _MISS_TOLERANCES * tolerance:
             return replace(track, step=_AFTER_MISS * step)
@@ -242,8 +235,8 @@ class Tracker:
             track = replace(track, crossed_at=position)
         is_suspect = speed < _SUSPECT_SPEED or track.order < _SUSPECT_ORDER
         if is_suspect and np.isnan(track.disordered_at):
-            order = self._order_at(root)
-            is_lost = order + _ROUGH_ORDER < least_order(self._newton.equations.family.problem.dimension)
+            order = self.newton.order_at(root)
+            is_lost = order + _ROUGH_ORDER < least_order(self.newton.equations.family.problem.dimension)
             track = replace(track, order=order, disordered_at=position if is_lost else np.nan)
         return track
 
@@ -252,7 +245,7 @@ class Tracker:
         if len(track.knots) == 1 or position == track.position:
             return track.knots[-1, 0].copy(), _KNOT_MARGIN
         coefficients, length = self._cubic(track.knots)
-        fraction = _first_root(Polynomial(coefficients[:, 0]) - position, 1.0)
+        fraction = _first_root([coefficients[0, 0] - position, *coefficients[1:, 0]], 1.0)
         if fraction is None:
             fraction = float(abs(position - track.position) < abs(position - track.knots[0, 0, 0]))
         point = fraction ** np.arange(4) @ coefficients
@@ -273,7 +266,7 @@ class Tracker:
     def _sharpen(self, track: Track) -> Track:
         """Solve the last knot closely. When steps keep failing, its looseness may be the cause."""
         point, tangent = track.knots[-1]
-        root = self._newton.solve(self._route, point, TOLERANCE, self._metric(point) ** 2 * tangent)
+        root = self.newton.solve(self._route, point, TOLERANCE, self._metric(point) ** 2 * tangent)
         sharper = None if root is None else self._tangent(root, tangent, tangent, _SHARP_TANGENT)[0]
         if root is None or sharper is None or sharper[0] * self._heading <= 0:
             return replace(track, knots=track.knots[:1], refusals=0) if len(track.knots) == 2 else track
@@ -281,18 +274,18 @@ class Tracker:
 
     def _approach_fold(self, track: Track, knots: Vector, step: float, slowing: float) -> Track:
         """Locate the fold that the step to knots[1] came near or passed, or go nearer to it."""
-        positions = Polynomial(self._cubic(knots)[0][:, 0])
-        turn = _first_root(positions.deriv(), 1.0) if slowing < 0 else None
+        positions = self._cubic(knots)[0][:, 0]
+        turn = _first_root(polyder(positions).tolist(), 1.0) if slowing < 0 else None
         if turn is not None:
-            fold = float(positions(turn))
+            fold = float(polyval(turn, positions))
             if np.abs(knots[:, 0, 0] - fold).max() < self._fold_width * self._route.scale(fold):
                 return replace(track, ending=Ending.FOLD, fold=fold)
-        if turn is None:
+        else:
             turn = min(1 / (1 - slowing), _FURTHEST_TURN) if slowing < _STALLED else _BLIND_TURN
         return replace(track, step=_UNDERSHOOT * turn * step)
 
     def _metric(self, point: Vector) -> Vector:
-        metric = amplitude_metric(self._newton.equations.family, point)
+        metric = amplitude_metric(self.newton.equations.family, point)
         metric[0] = 1 / self._route.scale(point[0])
         return metric
 
@@ -303,7 +296,7 @@ class Tracker:
         metric, rhs = self._metric(root.point), np.zeros_like(previous)
         rhs[0] = 1.0
         system = Bordered(root.jacobian, self._route, root.point[0], metric**2 * previous)
-        tangent, solution = system.solve(rhs, accuracy, self._newton.watch, guess, self._newton.checkpoint)
+        tangent, solution = system.solve(self.newton.gmres, rhs, accuracy, guess)
         if not solution.residual <= accuracy:
             return None, 0
         return tangent / np.linalg.norm(metric * tangent), system.orientation(solution)
@@ -338,23 +331,16 @@ def _planned_step(step: float, miss: float, slowing: float, unspent: float) -> f
     return float(next_step)
 
 
-def _first_root(polynomial: Polynomial, limit: float) -> float | None:
-    """The first zero in (0, limit], for a polynomial that does not wiggle."""
-    low, high, sign = 0.0, limit, np.sign(polynomial.coef[0])
-    coefficients = polynomial.coef[::-1].tolist()
+def _first_root(coefficients: list[float], limit: float) -> float | None:
+    """The first zero in (0, limit] of a polynomial that does not wiggle. Its constant term comes first."""
 
-    def has_crossed(x: float) -> bool:
-        value = 0.0
-        for coefficient in coefficients:
-            value = value * x + coefficient
-        return bool(value * sign <= 0)
+    def has_crossed(tick: int) -> bool:
+        x = limit * tick / _TICKS
+        return sum(a * x**power for power, a in enumerate(coefficients)) * copysign(1, coefficients[0]) <= 0
 
-    if not sign or not has_crossed(high):
+    if not (coefficients[0] and has_crossed(_TICKS)):
         return None
-    for _ in range(50):
-        middle = (low + high) / 2
-        low, high = (low, middle) if has_crossed(middle) else (middle, high)
-    return high
+    return limit * bisect_left(range(_TICKS), True, key=has_crossed) / _TICKS
 
 
 def _angle(first: Vector, second: Vector) -> float:

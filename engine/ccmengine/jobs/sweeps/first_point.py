@@ -16,16 +16,14 @@ from ccmengine.clusters.series import Series
 from ccmengine.core.arrays import Vector
 from ccmengine.core.doubts import least_order
 from ccmengine.core.errors import ResourceError
-from ccmengine.core.events import Event, InnerStep, NewtonStep
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.observables.ground_state import OrderProbe, least_magnetisation
 from ccmengine.solver.anderson import Guess, KetAndBra
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.equations import Equations, make_equations
-from ccmengine.solver.jacobian import LinearSolution
-from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
+from ccmengine.solver.jacobian import Gmres, LinearSolution
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, least_magnetisation, solve_bra
 from ccmengine.solver.routes import (
     IsingRoute,
     ParameterRoute,
@@ -42,8 +40,6 @@ from ccmengine.tape.maker import TapeMaker
 _SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
 _LOWEST_ORDER = 4
 _RITZ_MARGIN = 0.04  # Anderson's Ritz values are rough. Within this of the limit, those of GMRES decide.
-# They have settled once its residual is this small, and they come this close to Anderson's.
-_RITZ_RESIDUAL, _RITZ_AGREEMENT = 1e-4, 0.01
 _FURTHEST = 0.1  # from the lower order's amplitudes, in the tracker's metric
 
 
@@ -92,10 +88,6 @@ class _NotPlainError(Exception):
     """Ends a track or a solve as soon as it fails a demand."""
 
 
-class _SettledError(Exception):
-    """Ends a solve that was wanted only for its Ritz values."""
-
-
 def find_first_point(points: PendingPoints, newton: Newton, lower: "LowerOrder | None") -> FirstPoint | None:
     """Try the pending points, the most classical first, and record those that cannot be reached."""
     equations, checkpoint, swept = newton.equations, newton.checkpoint, points.swept
@@ -137,7 +129,7 @@ def track_from_ising_limit(
     """The track along a route to these parameters, and the root at its end if it gets there."""
     family, checkpoint = newton.equations.family, newton.checkpoint
     values = np.array(list(parameters.values()), float)
-    tracker = Tracker(newton, route, 1, OrderProbe(newton, checkpoint))
+    tracker = Tracker(newton, route, 1)
     destination, track = checkpoint.get("destination", _Destination), checkpoint.get("isingtrack", Track)
     points.announce("newton", "tracking from the Ising limit")
     if not (destination and track and np.array_equal(destination.values, values)):
@@ -176,7 +168,7 @@ def _quantumness(points: PendingPoints, equations: Equations) -> Callable[[float
 
     def quantumness(position: float) -> float:
         weights = weights_at(problem, points.parameters(position))
-        energies, pull = equations.ising_energies(weights.real)[1:], np.abs(weights[:-2] @ sources)
+        energies, pull = equations.ising_energies(weights), np.abs(weights[:-2] @ sources)
         floor = 1e-3 * np.abs(energies).max(initial=0) or 1e-300
         penalty = float(np.maximum(floor - energies, 0).max(initial=0) / floor)
         return float(np.linalg.norm(pull * norms / np.maximum(energies, floor))) + penalty
@@ -218,15 +210,12 @@ class LowerOrder:
         if (lower := self._family(family, tapes.pool)) is None:
             return None
         points.announce("newton", f"tracking {lower.truncation.label} from the Ising limit")
-
-        def report(event: Event) -> None:
-            if isinstance(event, NewtonStep | InnerStep):
-                points.report(replace(event, order=points.order))
-
         series, parts = Series(lower, tapes.pool), self.plan.sectors[0].operators[HAMILTONIAN]
         tapes.reserve([lower])
         equations = make_equations(lower, series, parts, tapes, lambda _: None)
-        newton = Newton(equations, Checkpoint(None, lower), report)
+        newton = Newton(
+            equations, Checkpoint(None, lower), lambda x: points.report(replace(x, order=points.order))
+        )
         route = ising_route(own, points.parameters(position), points.swept, equations)
         if (plain := _plain_root_along(route, newton)) is None:
             return None
@@ -250,8 +239,7 @@ class LowerOrder:
 
 def _plain_root_along(route: IsingRoute, newton: Newton) -> tuple[Root, Vector] | None:
     """The lower order's root and bra. None if its track has a step refused, raises a doubt or ends near a soft mode."""
-    family = newton.equations.family
-    tracker = Tracker(newton, route, 1, OrderProbe(newton, newton.checkpoint))
+    family, tracker = newton.equations.family, Tracker(newton, route, 1)
 
     def watch(track: Track) -> None:
         if track.refusals or tracker.doubts(track, track.position):
@@ -261,7 +249,7 @@ def _plain_root_along(route: IsingRoute, newton: Newton) -> tuple[Root, Vector] 
         start = tracker.start(packed(family, np.zeros(family.size)))
         _, root = tracker.reach(start, 1.0, 1.0, watch, tolerance=_OF_LOWER.tolerance)
         bra = _bra_if_plain(newton, root, _OF_LOWER) if root else None
-        if root and bra is not None and _is_ordered(family, root, bra, _OF_LOWER):
+        if root and bra is not None and _is_ordered(root, bra, _OF_LOWER):
             return root, bra
     return None
 
@@ -292,35 +280,25 @@ def _plain_root_from(start: _Start, points: PendingPoints, newton: Newton) -> tu
     bra = iteration.now.bra if iteration.has_ket_and_bra else None
     if bra is None or not end.softest > _OF_OWN.least_eigenvalue + _RITZ_MARGIN:
         points.announce("bra")
-        bra = _bra_if_plain(newton, root, _OF_OWN, bra, end.softest)
-    return (root, bra) if bra is not None and _is_ordered(family, root, bra, _OF_OWN) else None
+        bra = _bra_if_plain(newton, root, _OF_OWN)
+    return (root, bra) if bra is not None and _is_ordered(root, bra, _OF_OWN) else None
 
 
-def _bra_if_plain(
-    newton: Newton, root: Root, demands: _Demands, known: Vector | None = None, seen: float = -np.inf
-) -> Vector | None:
-    """The bra by GMRES, or None if its Ritz values show a soft mode. Its space holds every mode that E/N depends on.
+def _bra_if_plain(newton: Newton, root: Root, demands: _Demands) -> Vector | None:
+    """The bra by GMRES, or None if its Ritz values show a soft mode. Its space holds every mode that E/N depends on."""
 
-    Where the bra is `known`, the solve only has to find the softest mode that was `seen` on the way to it.
-    """
-
-    def watch(iteration: int, residual: float, solution: Callable[[], LinearSolution]) -> None:
-        newton.watch(iteration, residual, solution)
-        if not (softest := solution().softest) > demands.least_eigenvalue:
+    def watch(iteration: int, residual: float, so_far: Callable[[], LinearSolution]) -> None:
+        newton.watch(iteration, residual)
+        if not so_far().softest > demands.least_eigenvalue:
             raise _NotPlainError
-        if known is not None and residual < _RITZ_RESIDUAL and softest < seen + _RITZ_AGREEMENT:
-            raise _SettledError
 
     # A solve that went on from a checkpoint would have too little left to do to show the mode.
-    unsaved = Checkpoint(None, newton.equations.family)
-    try:
-        return solve_bra(root, None, unsaved, watch, demands.tolerance)
-    except _SettledError:
-        return known
-    except _NotPlainError:
-        return None
+    unsaved = Gmres(Checkpoint(None, newton.equations.family), watch)
+    with suppress(_NotPlainError):
+        return solve_bra(root, None, unsaved, demands.tolerance)
+    return None
 
 
-def _is_ordered(family: Family, root: Root, bra: Vector, demands: _Demands) -> bool:
-    least = least_order(family.problem.dimension) + demands.spare_order
-    return least_magnetisation(family, root.at.ket, bra) > least
+def _is_ordered(root: Root, bra: Vector, demands: _Demands) -> bool:
+    least = least_order(root.jacobian.family.problem.dimension) + demands.spare_order
+    return least_magnetisation(root, bra) > least

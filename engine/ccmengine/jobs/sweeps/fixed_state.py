@@ -6,7 +6,7 @@ passes. A batch only supplies guesses: each ket is still checked against the tra
 misses is solved alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, takewhile
 from typing import Any
@@ -19,18 +19,14 @@ from ccmengine.core.shortcuts import FEWEST_BATCHED, WINDOW_BATCHES
 from ccmengine.jobs.points import KET_FAILED, PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import LowerOrder, find_first_point
 from ccmengine.jobs.sweeps.legs import Continuation
-from ccmengine.solver.anderson import Guess, KetAndBra
-from ccmengine.solver.batch import Batch
+from ccmengine.solver.anderson import Batch, Guess, KetAndBra
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.equations import Equations
-from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, solve_bra
+from ccmengine.solver.ket_and_bra import TOLERANCE, Root, solve_bra
 from ccmengine.solver.routes import ParameterRoute
 from ccmengine.solver.subspace import packed, unpacked
 from ccmengine.solver.tracker import Ending, Track, Tracker
 
-# After a resume, recorded points that cost less than this in all are solved again. The next ones then start
-# from the same guesses as in an unbroken run, and agree with it to the last digit.
-_REPLAY_SECONDS = 2.0
 _NEAR_FOLD = Remark("close to a fold, where every value but the energy diverges", Doubt.NEAR_FOLD)
 
 _SHORTEST_STEP = 0.05  # a track with shorter steps is closing in on a fold, which no point should wait for
@@ -45,10 +41,6 @@ class _History:
     """The last few solutions along a sweep, from which the next is extrapolated or interpolated."""
 
     solutions: Vector  # [solution, point or bra, cluster], the latest last
-
-    @property
-    def position(self) -> float:
-        return float(self.solutions[-1, 0, 0])
 
     def with_solution(self, point: Vector, bra: Vector) -> "_History":
         kept = self.solutions[self.solutions[:, 0, 0] != point[0]][1 - _HISTORY_LENGTH :]
@@ -88,7 +80,6 @@ class FixedState(Continuation):
         super().__init__(points, equations)
         self._lower, self._history_name = lower, "start"
         self._history: _History | None = None
-        self._batches: _Batches | None = None
 
     def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
         points, problem = self._points, self.equations.family.problem
@@ -103,51 +94,45 @@ class FixedState(Continuation):
         root = self.newton.solve(self._route, self._first, TOLERANCE)
         return position, self._with_bra(position, root, known, first.near_fold, ())
 
-    def begin_leg(self, leg: str, heading: int, ahead: list[float], pending: list[float]) -> list[float]:
-        points, checkpoint = self._points, self.checkpoint
-        self._track_name, self._history_name, self._goal = f"{leg}track", f"{leg}history", ahead[-1]
-        self._tracker = tracker = Tracker(self.newton, self._route, heading, self._order_at)
-        track, history = checkpoint.get(self._track_name, Track), checkpoint.get(self._history_name, _History)
-        if track is None or not tracker.begins_before(track, pending[0]):
+    def follow(self, leg: str, heading: int, positions: list[float]) -> Iterator[SolvedKet | Unsolved]:
+        points, checkpoint, tracker = (
+            self._points,
+            self.checkpoint,
+            Tracker(self.newton, self._route, heading),
+        )
+        track_name, self._history_name = f"{leg}track", f"{leg}history"
+        track, history = checkpoint.get(track_name, Track), checkpoint.get(self._history_name, _History)
+        if track is None or not tracker.begins_before(track, positions[0]):
             track, history = tracker.start(self._first), None
-        history = history or checkpoint.get("start", _History)
-        self._track, self._history = track, history
+        self._history, batches = history or checkpoint.get("start", _History), None
         if self.equations.has_long_tape:
-            self._batches = _Batches(points, self.newton, self._route, tracker, self._first, leg)
-        # Go back to the first recorded point that the track and the history have not passed, if that is quick.
-        resumed_at = max(track.knots[0, 0, 0] * heading, history.position * heading if history else -np.inf)
-        replayed = [position for position in ahead if resumed_at < position * heading < pending[0] * heading]
-        is_quick = sum(points.done[position].seconds for position in replayed) < _REPLAY_SECONDS
-        return replayed + pending if is_quick else pending
-
-    def reach(self, positions: list[float]) -> SolvedKet | Unsolved:
-        points, tracker, position, known = self._points, self._tracker, positions[0], None
-        points.announce("newton", self._route.describe(position))
-        if self._batches:
-            self._track, known = self._batches.prepare(self._track, positions, self._goal, self._history)
-            self.checkpoint.put(**{self._track_name: self._track})
-        guess = None if known is None else known[0]
-        if guess is None and self._history:
-            guess = self._history.reliable_point(position)
+            batches = _Batches(points, self._route, tracker, self._first, leg)
 
         def keep(state: Track) -> None:
-            self.checkpoint.put(**{self._track_name: state}, newton=None)
+            checkpoint.put(**{track_name: state}, newton=None)
 
-        track, root = tracker.reach(self._track, position, self._goal, keep, guess)
-        self._track = track
-        if tracker.has_passed(track, position):
+        for index, position in enumerate(positions):
+            points.announce("newton", self._route.describe(position))
+            known = None
+            if batches:
+                track, known = batches.prepare(track, positions[index:], self._history)
+                checkpoint.put(**{track_name: track})
+            guess = None if known is None else known[0]
+            if guess is None and self._history:
+                guess = self._history.reliable_point(position)
+            track, root = tracker.reach(track, position, positions[-1], keep, guess)
+            if not tracker.has_passed(track, position):
+                if track.ending == Ending.FOLD and points.swept:
+                    points.record_fold(points.swept, track.fold)
+                yield why_ended(self._route, track)
+                break
             is_near_fold = tracker.is_near_fold(track, position)
-            return self._with_bra(position, root, known, is_near_fold, tracker.doubts(track, position))
-        if track.ending == Ending.FOLD and points.swept:
-            points.record_fold(points.swept, track.fold)
-        return why_ended(self._route, track)
+            yield self._with_bra(position, root, known, is_near_fold, tracker.doubts(track, position))
+        if batches:
+            batches.close()
 
     def progress(self) -> dict[str, Any]:
         return {self._history_name: self._history}
-
-    def end_leg(self) -> None:
-        if self._batches:
-            self._batches.close()
 
     def _with_bra(
         self, position: float, root: Root | None, known: Vector | None, is_near_fold: bool, doubts: Doubts
@@ -161,7 +146,7 @@ class FixedState(Continuation):
         else:
             self._points.announce("bra")
             guess = unpacked(family, history.bra(position)) if history else None
-            bra = solve_bra(root, guess, self.checkpoint, self.newton.watch)
+            bra = solve_bra(root, guess, self.newton.gmres)
         if bra is None:
             return Unsolved("the bra equations did not converge", residual=root.residual)
         both = root.point, packed(family, bra)
@@ -183,14 +168,13 @@ class _Batches:
     def __init__(
         self,
         points: PendingPoints,
-        newton: Newton,
         route: ParameterRoute,
         tracker: Tracker,
         first: Vector,
         leg: str,
     ) -> None:
-        self._points, self._newton, self._route, self._tracker = points, newton, route, tracker
-        self._equations = newton.equations
+        self._points, self._route, self._tracker = points, route, tracker
+        self._newton, self._equations = tracker.newton, tracker.newton.equations
         self._checkpoint = checkpoint = Checkpoint(points.journal, self._equations.family, f"ahead-{leg}")
         origin = checkpoint.get("origin", _Origin)
         if not (origin and np.array_equal(origin.point, first)):
@@ -208,12 +192,12 @@ class _Batches:
         self._given: Track | None = None  # if another comes back, the track has been redone
 
     def prepare(
-        self, track: Track, positions: Sequence[float], goal: float, history: _History | None
+        self, track: Track, positions: Sequence[float], history: _History | None
     ) -> tuple[Track, Vector | None]:
         """The track to go on with for the first of the positions, and its [point, bra] if they are solved."""
         position = positions[0]
         if position not in self._tracks or track is not self._given:
-            self._track_ahead(track, positions[: WINDOW_BATCHES * self._equations.lanes], goal)
+            self._track_ahead(track, positions[: WINDOW_BATCHES * self._equations.lanes], positions[-1])
         while position in self._untried and history:
             self._solve(self._next_batch(), history)
         self._untried = [other for other in self._untried if other != position]

@@ -1,18 +1,18 @@
 """The way through the points of one order: a first point, then a leg outwards from it on either side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ccmengine.core.records import ClusterTable
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet, Unsolved
-from ccmengine.observables.ground_state import OrderProbe, cluster_table
+from ccmengine.observables.ground_state import cluster_table
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.equations import Equations
 from ccmengine.solver.ket_and_bra import Newton
 
 # Entries of the checkpoint that belong to the work on one point.
-POINT_STATES = dict.fromkeys(("newton", "tally", "bra", "descent"))
+POINT_STATES = dict.fromkeys(("newton", "tally", "inner", "descent"))
 
 
 class Continuation(ABC):
@@ -22,7 +22,6 @@ class Continuation(ABC):
         self._points, self.equations = points, equations
         self.checkpoint = Checkpoint(points.journal, equations.family)
         self.newton = Newton(equations, self.checkpoint, points.journal.report)
-        self._order_at = OrderProbe(self.newton, self.checkpoint)
 
     @abstractmethod
     def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
@@ -32,19 +31,12 @@ class Continuation(ABC):
         """
 
     @abstractmethod
-    def begin_leg(self, leg: str, heading: int, ahead: list[float], pending: list[float]) -> list[float]:
-        """Get ready for the `pending` ones of the positions `ahead`. Returns the positions to visit."""
-
-    @abstractmethod
-    def reach(self, positions: list[float]) -> SolvedKet | Unsolved:
-        """Go on to the first of the positions that are left on the leg."""
+    def follow(self, leg: str, heading: int, positions: list[float]) -> Iterator[SolvedKet | Unsolved]:
+        """What is found at each position of a leg in turn, until something ends the leg."""
 
     def progress(self) -> dict[str, Any]:
         """Entries for the checkpoint that hold only once the last point is recorded."""
         return {}
-
-    def end_leg(self) -> None:  # noqa: B027
-        """Drop what only this leg needed."""
 
 
 def solve_sweep(
@@ -73,13 +65,8 @@ def solve_sweep(
     first, found = started
     if found:
         record(found, [first])
-    for heading, ahead in points.legs(first):
-        if not (pending := list(filter(points.is_pending, ahead))):
-            continue
-        positions = continuation.begin_leg("up" if heading > 0 else "down", heading, ahead, pending)
-        for index in range(len(positions)):
-            found = continuation.reach(positions[index:])
+    for heading, positions in points.legs(first):
+        for index, found in enumerate(
+            continuation.follow("up" if heading > 0 else "down", heading, positions)
+        ):
             record(found, positions[index:])
-            if isinstance(found, Unsolved) and found.ends_leg:
-                break
-        continuation.end_leg()

@@ -1,5 +1,6 @@
 """Following a minimum of the energy in the model state's parameters along the swept parameter."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,8 @@ from ccmengine.jobs.points import PendingPoints, SolvedKet, Unsolved, why_ended
 from ccmengine.jobs.sweeps.first_point import track_from_ising_limit
 from ccmengine.jobs.sweeps.legs import POINT_STATES, Continuation
 from ccmengine.model.model import Model
-from ccmengine.observables.ground_state import least_magnetisation
 from ccmengine.solver.equations import Equations
-from ccmengine.solver.ket_and_bra import Root
+from ccmengine.solver.ket_and_bra import Root, least_magnetisation
 from ccmengine.solver.minimiser import Minimiser, Solution
 from ccmengine.solver.routes import ParameterRoute, Parameters, ising_route
 from ccmengine.solver.tracker import Ending
@@ -38,10 +38,7 @@ class OptimisedState(Continuation):
     def __init__(self, points: PendingPoints, equations: Equations, model: Model) -> None:
         super().__init__(points, equations)
         self._model, self._problem = model, equations.family.problem
-        self._minimiser = Minimiser(
-            self.newton, self.checkpoint, model.optimise, model.parameters, self._order_at
-        )
-        self._here: Solution | None = None
+        self._minimiser = Minimiser(self.newton, model.optimise, model.parameters)
 
     def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
         """Begin at the point nearest to the model's own parameters, for which the start values were meant."""
@@ -63,25 +60,23 @@ class OptimisedState(Continuation):
             self.checkpoint.put(**POINT_STATES)
         return None
 
-    def begin_leg(self, leg: str, heading: int, ahead: list[float], pending: list[float]) -> list[float]:
-        self._name = f"{leg}minimum"
-        self._here = self._restored(self._name)
-        if self._here is None or (pending[0] - self._position(self._here)) * heading < 0:
-            self._here = self._first
-        return pending
-
-    def reach(self, positions: list[float]) -> SolvedKet | Unsolved:
+    def follow(self, leg: str, heading: int, positions: list[float]) -> Iterator[SolvedKet | Unsolved]:
         """Follow the minimum. Once it has vanished with none in reach, points are solved alone until one is found."""
-        moved, notes = self._advance(self._here, positions[0]) if self._here else (None, [])
-        if moved and moved.fault and not notes:
-            return Unsolved(moved.fault, moved.ending, ends_leg=True)
-        found = moved if moved and not moved.fault else self._from_ising_limit(positions[0])
-        if isinstance(found, Unsolved):
-            self._here = None
-            return Unsolved("; ".join([*notes, found.note]), found.ending)
-        self._here = found
-        self._save(self._name, found)
-        return self._solved(found, notes)
+        here = self._restored(f"{leg}minimum")
+        if here is None or (positions[0] - self._position(here)) * heading < 0:
+            here = self._first
+        for position in positions:
+            moved, notes = self._advance(here, position) if here else (None, [])
+            if moved and moved.fault and not notes:
+                yield Unsolved(moved.fault, moved.ending, ends_leg=True)
+                return
+            found = moved if moved and not moved.fault else self._from_ising_limit(position)
+            if isinstance(found, Unsolved):
+                here = None
+                yield Unsolved("; ".join([*notes, found.note]), found.ending)
+            else:
+                self._save(f"{leg}minimum", here := found)
+                yield self._solved(found, notes)
 
     def _from_ising_limit(self, position: float) -> Solution | Unsolved:
         """The minimum below the start values, or below the classical minimum if that goes better."""
@@ -153,8 +148,7 @@ class OptimisedState(Continuation):
         )
         if best.bra is None or best.fault or best.has_strayed or Doubt.ORDER_LOST in best.doubts:
             return best
-        order = least_magnetisation(self.equations.family, best.root.at.ket, best.bra)
-        is_lost = order < least_order(self._model.dimension)
+        is_lost = least_magnetisation(best.root, best.bra) < least_order(self._model.dimension)
         return replace(best, doubts=(*best.doubts, Doubt.ORDER_LOST)) if is_lost else best
 
     def _solved(self, best: Solution, notes: list[str]) -> SolvedKet:

@@ -1,4 +1,4 @@
-"""The excitations at one momentum: the lowest alone, or all the bands with their weights.
+"""Excitations: all the bands at one momentum with their weights, or the lowest alone, there or in the whole zone.
 
 docs/spectra.md has the definitions.
 """
@@ -25,6 +25,7 @@ from ccmengine.observables.excitations.davidson import (
 from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint
+from ccmengine.spinwaves.zone import minimise_over_zone, zone_grid
 
 DENSE_LIMIT = 100  # clusters
 # Residuals of right and left vectors, in units of the energy of one flip. A weight's error is below the larger, and
@@ -38,6 +39,11 @@ _LOWEST_TOLERANCE, _LOWEST_GUARD = 1e-11, 1e-4
 _SAME_STATE = 5e-3  # of the energy of one flip, between a left eigenvalue and a right one
 _DEGENERATE = 1e-7  # of the energy of one flip
 
+_DIVISIONS = {1: 12, 2: 6, 3: 4}  # of each reciprocal vector, for a first look at the zone
+# Residuals, in units of the energy of the cheapest flip, and the matching guards; see Goal.
+_ROUGH, _FINE = (1e-2, 0.5), (1e-9, 0.05)
+TYPICAL_SEARCHES = {1: 5, 2: 6, 3: 8}  # each as dear as one momentum of a spectrum, for estimates
+
 
 @dataclass(frozen=True)
 class Level:
@@ -47,13 +53,6 @@ class Level:
     energy: complex
     share: float
     weights: Vector  # <0|O_a*|n> <n|O_b|0> for the components O of the spin wave
-
-
-@dataclass(frozen=True)
-class Levels:
-    found: list[Level]
-    static: Vector  # the same, summed over all states
-    is_complete: bool
 
 
 @dataclass(frozen=True)
@@ -80,8 +79,8 @@ def levels_at(
     wave: tuple[Vector, Vector],
     checkpoint: Checkpoint,
     on_pass: Callable[[], None],
-) -> Levels:
-    """The modes of all branches at one momentum, with their weights.
+) -> tuple[list[Level], Vector, bool]:
+    """The modes of all branches at one momentum, the weights summed over all states, and whether none is missing.
 
     `wave` is the momentum's phases and the spin wave's components. The operators are prepared for the point.
     """
@@ -91,24 +90,12 @@ def levels_at(
         for phases, components, is_new, is_reversed in _views(problem, *wave):
             if states is None or is_new:
                 states = _find_states(about, phases, checkpoint, f"search{len(parts)}", on_pass)
-            moments = operators.transitions(number, phases, components)
-            weights = (states.right @ moments.bras.T)[:, :, None] * (states.left @ moments.kets.T)[:, None]
+            kets, bras, total = operators.transitions(number, phases, components)
+            weights = (states.right @ bras.T)[:, :, None] * (states.left @ kets.T)[:, None]
             parts.append((states, weights.conj() if is_reversed else weights))
-            static.append(moments.static)
+            static.append(total)
     is_complete = all(states.converged.all() and states.is_lowest_sure for states, _ in parts)
-    return Levels(list(_levels(parts)), static[0], is_complete)
-
-
-def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key: Vector) -> complex | None:
-    """The eigenvalue of lowest real part, or None if it cannot be found."""
-    if matrix.size <= DENSE_LIMIT:
-        values = np.linalg.eigvals(matrix.apply(np.eye(matrix.size)))
-    else:
-        # Only random starts, so that no symmetry and no earlier point can hide a root.
-        goal = Goal(np.zeros((0, matrix.size)), 0, _LOWEST_TOLERANCE * diagonal.max(), _LOWEST_GUARD)
-        found = search(matrix, goal, noise(diagonal, 2, 2), checkpoint, "search", key, inherits=False)
-        values = found.values if found.is_lowest_sure else np.zeros(0)
-    return complex(min(values, key=np.real)) if len(values) else None
+    return list(_levels(parts)), static[0], is_complete
 
 
 def search_bytes(problem: Problem) -> float:
@@ -184,7 +171,7 @@ def _find_states(
         images = matrix.apply(right)
     else:
         key = point_key(about.weights, phases)
-        rights, lefts = _eigenpairs(about, (matrix, transposed), flip_cost, checkpoint, name, key)
+        rights, lefts = _eigenpairs((matrix, transposed), flip_cost, checkpoint, name, key)
         kept, partners = _matched(rights, lefts, _SAME_STATE * flip_cost)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
@@ -217,7 +204,6 @@ def _find_states(
 
 
 def _eigenpairs(
-    about: Linearisation,
     sides: Sequence[BlochMatrix],
     flip_cost: float,
     checkpoint: Checkpoint,
@@ -230,13 +216,12 @@ def _eigenpairs(
     if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
         rough = [side.rough() for side in sides]
         with suppress(np.linalg.LinAlgError):  # after an overflow
-            unconfirmed = _search_both(about, rough, tolerances, checkpoint, f"{name}rough", key)
+            unconfirmed = _search_both(rough, tolerances, checkpoint, f"{name}rough", key)
             found = _if_confirmed(*unconfirmed, sides[0], tolerances[0])
-    return found or _search_both(about, sides, tolerances, checkpoint, name, key)
+    return found or _search_both(sides, tolerances, checkpoint, name, key)
 
 
 def _search_both(
-    about: Linearisation,
     sides: Sequence[BlochMatrix],
     tolerances: Vector,
     checkpoint: Checkpoint,
@@ -244,6 +229,7 @@ def _search_both(
     key: Vector,
 ) -> tuple[Eigenpairs, Eigenpairs]:
     """Right states, and the left ones that belong to those that have converged."""
+    about = sides[0].about
     probes = (np.arange(sides[0].size) == about.equations.singles[:, None]).astype(float)
     goal, starts = Goal(probes, len(probes), tolerances[0], _GUARD), [probes, noise(about.diagonal, 1, 4)]
     rights = search(sides[0], goal, np.vstack(starts), checkpoint, f"{name}r", key)
@@ -278,3 +264,59 @@ def _matched(rights: Eigenpairs, lefts: Eigenpairs, distance: float) -> tuple[In
         distances[pair[0]] = distances[:, pair[1]] = np.inf
     kept, partners = np.array(pairs, int).reshape(-1, 2).T
     return kept, partners
+
+
+def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key: Vector) -> complex | None:
+    """The eigenvalue of lowest real part, or None if it cannot be found."""
+    if matrix.size <= DENSE_LIMIT:
+        return _lowest_of_all(matrix) if matrix.size else None
+    # Only random starts, so that no symmetry and no earlier point can hide a root.
+    goal = Goal(np.zeros((0, matrix.size)), 0, _LOWEST_TOLERANCE * diagonal.max(), _LOWEST_GUARD)
+    found = search(matrix, goal, noise(diagonal, 2, 2), checkpoint, "search", key, inherits=False)
+    return complex(min(found.values, key=np.real)) if found.is_lowest_sure else None
+
+
+def lowest_in_zone(
+    about: Linearisation, checkpoint: Checkpoint, name: str, on_pass: Callable[[], None]
+) -> tuple[complex, Vector] | None:
+    """The lowest energy of a branch anywhere in the zone, and its phases k . a. None if an eigenvalue is not found."""
+    problem, singles = about.equations.family.problem, about.equations.singles
+    dimension, scale = problem.dimension, float(about.diagonal[singles].min())
+    rotations = np.array([each.rotation for each in problem.symmetry])[:, :dimension, :dimension]
+    rotations = rotations if problem.is_complex else np.concatenate([rotations, -rotations])
+    known: dict[object, complex] = {}
+
+    def solve(phases: Vector, tolerance: float, guard: float) -> complex:
+        matrix, key = BlochMatrix(about, phases, on_pass), point_key(about.weights, phases)
+        if matrix.size <= DENSE_LIMIT:
+            return _lowest_of_all(matrix)
+        goal = Goal(np.zeros((0, matrix.size)), 0, tolerance * scale, guard)
+        starts = np.vstack([np.arange(matrix.size) == singles[:, None], noise(about.diagonal, 1, 4)])
+        found = search(matrix, goal, starts, checkpoint, name, key)
+        if not found.converged.any():
+            raise _NotFoundError
+        return complex(min(found.values, key=np.real))
+
+    def energy(phases: Vector, accuracy: tuple[float, float]) -> complex:
+        """Momenta that symmetry relates have the same label, and are solved once."""
+        label = min(map(tuple, (np.rint(phases @ rotations * 6e8 / np.pi) % 12e8).astype(int).tolist()))
+        if (label, accuracy) not in known:
+            known[label, accuracy] = solve(np.pad(phases, (0, 3 - dimension)), *accuracy)
+        return known[label, accuracy]
+
+    def band(momenta: Vector, accuracy: tuple[float, float] = _FINE) -> Vector:
+        return np.array([energy(phases, accuracy).real for phases in momenta])
+
+    grid = zone_grid(dimension, _DIVISIONS[dimension])
+    with suppress(_NotFoundError):
+        _, phases = minimise_over_zone(band, grid, scale, rough=lambda momenta: band(momenta, _ROUGH))
+        return energy(phases, _FINE), phases
+    return None
+
+
+def _lowest_of_all(matrix: Matrix) -> complex:
+    return complex(min(np.linalg.eigvals(matrix.apply(np.eye(matrix.size))), key=np.real))
+
+
+class _NotFoundError(Exception):
+    pass

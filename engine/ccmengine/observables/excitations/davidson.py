@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -47,28 +46,19 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class _Subspace:
-    """An orthonormal basis, and the matrix applied to it."""
-
-    basis: Vector
-    images: Vector
-
-
-@dataclass(frozen=True)
 class Eigenpairs:
-    """The wanted states. `subspace` spans them, and has the guard last."""
+    """The wanted states."""
 
     values: Vector
     vectors: Vector
     images: Vector
     converged: Indices
     is_lowest_sure: bool
-    subspace: _Subspace
 
 
 @dataclass(frozen=True)
 class _Saved:
-    """Where a search ended or was cut short. `key` identifies the matrix that gave the `images` of `basis`."""
+    """Where a search ended, with its guard last, or was cut short. `key` tells which matrix gave the `images`."""
 
     key: Vector
     basis: Vector
@@ -90,29 +80,20 @@ def search(
     `key` tells the matrix from others of that name, whose states are not used unless the search `inherits`.
     A goal with a guard needs a last start that has every state in it.
     """
-    saved, known, timer = checkpoint.get(name, _Saved), None, SaveTimer()
+    saved, davidson = checkpoint.get(name, _Saved), _Davidson(matrix, goal)
     room = slice(subspace_capacity(goal.count) // 2)
     if saved and saved.key.shape == key.shape and saved.basis.size and saved.basis.shape[1] == matrix.size:
         distance = np.abs(saved.key - key).max()
         if distance <= _SAME_MATRIX:
-            known, starts = _Subspace(saved.basis[room], saved.images[room]), goal.probes
+            davidson.take(saved.basis[room], saved.images[room])
+            starts = goal.probes
         elif inherits or distance <= _SAME_POINT:
             if goal.guard:
                 guard = saved.basis[-1] + _FRESH_NOISE * starts[-1] / np.linalg.norm(starts[-1])
                 starts = np.vstack([starts[:-1], saved.basis[:-1][room], guard])
             else:
                 starts = np.vstack([starts, saved.basis[room]])
-
-    def save(subspace: _Subspace) -> None:
-        checkpoint.put(**{name: _Saved(key, subspace.basis, subspace.images)})
-
-    def watch(subspace: Callable[[], _Subspace]) -> None:
-        if timer.is_due():
-            save(subspace())
-
-    found = _Davidson(matrix, goal, known).solve(starts, watch)
-    save(found.subspace)
-    return found
+    return davidson.solve(starts, lambda basis, images: checkpoint.put(**{name: _Saved(key, basis, images)}))
 
 
 def point_key(weights: Vector, *more: Vector) -> Vector:
@@ -144,32 +125,35 @@ def subspace_capacity(count: int) -> int:
 
 
 class _Davidson:
-    def __init__(self, matrix: Matrix, goal: Goal, known: _Subspace | None = None) -> None:
+    """One search: an orthonormal basis that grows, and the matrix within it."""
+
+    def __init__(self, matrix: Matrix, goal: Goal) -> None:
         self._matrix, self._goal, self._used = matrix, goal, 0
         capacity, kind = subspace_capacity(goal.count), float if matrix.is_real else complex
         self._basis, self._images = np.empty((2, capacity, matrix.size), kind)
         self._projected = np.zeros((capacity, capacity), kind)
         self._overlaps = np.zeros((capacity, len(goal.probes)), complex)
         self._before = np.zeros((0, 0))  # the refined states of the last step, in the basis
-        if known:
-            self._take(known.basis, known.images)
 
-    def solve(self, starts: Vector, watch: Callable[[Callable[[], _Subspace]], None]) -> Eigenpairs:
-        """Refine the goal's states. At each step, `watch` gets a way to make a small subspace to resume from."""
+    def solve(self, starts: Vector, save: Callable[[Vector, Vector], None]) -> Eigenpairs:
+        """Refine the goal's states. Now and then, `save` gets a small basis to resume from, and its images."""
+        timer = SaveTimer()
         self._extend(starts)
         for iteration in range(_MOST_ITERATIONS + 1):
             values, states = np.linalg.eig(self._projected[: self._used, : self._used])
             chosen, tolerances, wanted = self._choose(values, states)
             mixes = states[:, chosen].T
             mixes = mixes if mixes.imag.any() else mixes.real
-            vectors, images = mixes @ self._basis[: self._used], mixes @ self._images[: self._used]
+            vectors, images = self._within(mixes)
             shifts = values[chosen] if np.iscomplexobj(mixes) else values[chosen].real
             residuals = images - shifts[:, None] * vectors
             converged = np.linalg.norm(residuals, axis=1) <= tolerances
             if converged.all() or iteration == _MOST_ITERATIONS:
                 break
             before = np.pad(self._before, [(0, 0), (0, self._used - self._before.shape[1])])
-            watch(partial(self._spanned_by, recent := np.vstack([mixes, before])))
+            recent = np.vstack([mixes, before])
+            if timer.is_due():
+                save(*self._within(self._orthonormal(recent)))
             self._before = mixes[~converged]
             steps = [
                 self._matrix.precondition(part, shift.real) if iteration < _PRECONDITIONED else part
@@ -183,14 +167,11 @@ class _Davidson:
             if not self._extend(np.array(steps)) and not self._extend(residuals[~converged]):
                 mixes = self._before = np.zeros((0, self._used))
                 break
+        save(*self._within(self._orthonormal(mixes)))
         is_low = values[chosen].real <= values.real.min() + self._goal.tolerance
+        is_sure = bool(converged[is_low].all() and converged[wanted:].all())
         return Eigenpairs(
-            values=values[chosen[:wanted]],
-            vectors=vectors[:wanted],
-            images=images[:wanted],
-            converged=converged[:wanted],
-            is_lowest_sure=bool(converged[is_low].all() and converged[wanted:].all()),
-            subspace=self._spanned_by(mixes),
+            values[chosen[:wanted]], vectors[:wanted], images[:wanted], converged[:wanted], is_sure
         )
 
     def _choose(self, values: Vector, states: Vector) -> tuple[Indices, Vector, int]:
@@ -224,10 +205,11 @@ class _Davidson:
             if stop < len(self._basis) and (new := _outside(self._basis[:stop], vector)) is not None:
                 self._basis[stop], stop = new, stop + 1
         if stop > first:
-            self._take(self._basis[first:stop], self._matrix.apply(self._basis[first:stop]))
+            self.take(self._basis[first:stop], self._matrix.apply(self._basis[first:stop]))
         return stop - first
 
-    def _take(self, basis: Vector, images: Vector) -> None:
+    def take(self, basis: Vector, images: Vector) -> None:
+        """Add vectors to the basis, whose images are known."""
         new = slice(self._used, self._used + len(basis))
         self._basis[new], self._images[new], self._used = basis, images, new.stop
         self._projected[: new.stop, new] = (self._basis[: new.stop] @ images.conj().T).conj()
@@ -242,16 +224,14 @@ class _Davidson:
                 rows = np.vstack([rows, new])
         return rows
 
-    def _within(self, rows: Vector) -> _Subspace:
-        return _Subspace(rows @ self._basis[: self._used], rows @ self._images[: self._used])
-
-    def _spanned_by(self, mixes: Vector) -> _Subspace:
-        return self._within(self._orthonormal(mixes))
+    def _within(self, mixes: Vector) -> tuple[Vector, Vector]:
+        """The vectors that these mixes of the basis are, and their images."""
+        return mixes @ self._basis[: self._used], mixes @ self._images[: self._used]
 
     def _restart(self, mixes: Vector) -> None:
         kept = self._within(rows := self._orthonormal(mixes))
         self._before, self._used = self._before @ rows.conj().T, 0
-        self._take(kept.basis, kept.images)
+        self.take(*kept)
 
 
 def _outside(basis: Vector, vector: Vector) -> Vector | None:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ccmengine.clusters.bloch import BlochFamily, BlochSeries, bloch_lanes
-from ccmengine.clusters.configurations import Clusters
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.kernels.numbers import single_precision
 from ccmengine.kernels.threads import ThreadPool
@@ -18,6 +17,8 @@ from ccmengine.solver.subspace import symmetrised
 from ccmengine.tape.bloch import BlochTape
 from ccmengine.tape.operators import Tables
 from ccmengine.tape.spectators import contact_table
+
+_CONTACTS_PER_PIECE = 20_000  # clusters
 
 
 class BlochEquations:
@@ -44,19 +45,14 @@ class BlochEquations:
 
     def contacts(self, vacuum_moments: Vector) -> Vector:
         """The diagonal of the Jacobian on the varying clusters, from each column's value in the model state's row."""
-        family, result = self.family, np.zeros(len(self.norms), vacuum_moments.dtype)
-        start, leaders = family.clusters.start, family.varying[family.leaders]
-        lengths = np.zeros(family.size, np.int64)
-        lengths[leaders] = np.diff(start)[leaders]
-        kept = np.repeat(lengths > 0, np.diff(start))
-        clusters = Clusters(
-            np.cumsum([0, *lengths[leaders]]), family.clusters.sites[kept], family.clusters.flips[kept]
-        )
-        values = contact_table(family.grid, clusters, self._tables.moves, self._pool) @ vacuum_moments
-        result[family.images.targets[: len(family.operations), family.leaders]] = values
-        if family.inversion:
-            result[family.images.targets[-1][family.images.targets[:-1, family.leaders]]] = values
-        return result
+        grid, clusters, moves = self.family.grid, self.family.clusters, self._tables.moves
+
+        def within(span: tuple[int, int]) -> Vector:  # the whole table could be large
+            some = clusters._replace(start=clusters.start[span[0] : span[1] + 1])
+            return contact_table(grid, some, moves, self._pool) @ vacuum_moments
+
+        spans = self._pool.ranges(0, self.family.size, _CONTACTS_PER_PIECE)
+        return np.concatenate(self._pool.map(within, spans))[self.family.varying]
 
 
 def _centres(family: BlochFamily, positions: Vector) -> Vector:
@@ -131,7 +127,7 @@ class BlochMatrix:
         self, about: Linearisation, phases: Vector, on_pass: Callable[[], None], *, transposed: bool = False
     ) -> None:
         self._is_rough = False
-        self._about, self._phases, self._on_pass, self._transposed = about, phases, on_pass, transposed
+        self.about, self._phases, self._on_pass, self._transposed = about, phases, on_pass, transposed
         equations, sign = about.equations, -1 if transposed else 1
         self.size, self.is_real = len(equations.norms), equations.family.inversion is not None
         self._gauge = np.exp(sign * 1j * (equations.centres @ phases)) / equations.norms**sign
@@ -152,18 +148,17 @@ class BlochMatrix:
         return self._gauge * vectors
 
     def apply(self, vectors: Vector) -> Vector:
-        lanes = len(vectors) * len(self._about.equations.family.operations)
-        about = (
-            self._about.rough if self._is_rough and lanes > bloch_lanes(np.dtype(float))[0] else self._about
-        )
+        lanes = len(vectors) * len(self.about.equations.family.operations)
+        is_rough = self._is_rough and lanes > bloch_lanes(np.dtype(float))[0]
+        about = self.about.rough if is_rough else self.about
         linear = about.adjoint if self._transposed else about.tangent
         self._on_pass()
         return self._coordinates(linear(self._phases, self.amplitudes(vectors)))
 
     def precondition(self, vector: Vector, shift: float) -> Vector:
-        change, diagonal = self.amplitudes(vector), shifted(self._about.diagonal, shift)
+        change, diagonal = self.amplitudes(vector), shifted(self.about.diagonal, shift)
         solve_triangular(
-            self._about.equations.linear_terms, self._linear_weights, diagonal, self._transposed, change
+            self.about.equations.linear_terms, self._linear_weights, diagonal, self._transposed, change
         )
         return self._coordinates(change)
 

@@ -1,7 +1,7 @@
 """Spin waves sum_j exp(i k . R_j) f_j . s_j between the ground state and the clusters."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from itertools import chain, pairwise
 from operator import add
@@ -15,7 +15,7 @@ from ccmengine.clusters.grid import operation_tables
 from ccmengine.clusters.keys import empty_numbering
 from ccmengine.clusters.splits import COLUMNS
 from ccmengine.core.arrays import Indices, Vector
-from ccmengine.core.problem import Problem, Site, SymmetryOperation
+from ccmengine.core.problem import Site, SymmetryOperation
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.model.lattice.geometry import as_cell
 from ccmengine.observables.excitations.spin_terms import (
@@ -35,24 +35,13 @@ _PARTS_PER_PIECE = 300_000  # sub-clusters
 _FIRST_CAPACITY = 2**16
 
 
-def _all_charges(problem: Problem) -> Problem:
-    return replace(problem, conserved="none", charges=(1,) * len(problem.charges), phased=(), singles=True)
-
-
-@dataclass(frozen=True)
-class Transitions:
-    """For each component O of the spin wave, O on the ket as a Bloch vector, and the connected <O* z^A>."""
-
-    kets: Vector
-    bras: Vector
-    static: Vector  # the connected <O_a* O_b>
-
-
 class SpinOperators:
     """Applies spin waves to the ground state. It has the clusters of every charge, and their places in each branch."""
 
     def __init__(self, ground: Family, branches: Sequence[BlochFamily], pool: ThreadPool) -> None:
-        self.family = family = make_family(_all_charges(ground.problem), ground.truncation, (), pool=pool)
+        charges = (1,) * len(ground.problem.charges)
+        problem = replace(ground.problem, conserved="none", charges=charges, phased=(), singles=True)
+        self.family = family = make_family(problem, ground.truncation, (), pool=pool)
         self._pool, self._table = pool, image_table(family, pool)
         self._in_ground = positions_in(ground, family, pool)
         self._branches, self._images = branches, list[Images]()
@@ -95,8 +84,11 @@ class SpinOperators:
             (x if family.problem.is_complex else x.real)[1:][:, self._columns] for x in (kets, bras)
         ]
 
-    def transitions(self, branch: int, phases: Vector, components: Vector) -> Transitions:
-        """What one spin wave excites in a branch. `components` are [component, entry of the cell, operator]."""
+    def transitions(self, branch: int, phases: Vector, components: Vector) -> tuple[Vector, Vector, Vector]:
+        """What one spin wave excites in a branch. `components` are [component, entry of the cell, operator].
+
+        For each component O: O on the ket as a Bloch vector, the connected <O* z^A>, and the connected <O_a* O_b>.
+        """
         operations, images = self.family.problem.symmetry, self._images[branch]
         grid, waves = self.family.grid, images.waves(phases)[:, None]
         place, kinds = grid.place[self._columns // self._width], self._columns % self._width
@@ -127,7 +119,7 @@ class SpinOperators:
             inside = np.flatnonzero(targets < size)
             kets[targets[inside]] = on_ket[inside] * waves[moves[inside]].conj()
             bras[targets[inside]] += on_bra[inside] * waves[moves[inside]]
-        return Transitions(kets.T, bras.T / len(operations), static / len(operations))
+        return kets.T, bras.T / len(operations), static / len(operations)
 
     def _summed(self, kernel: Callable[[int, int, Sums], Any]) -> tuple[Any, Any]:
         """The terms as a sparse [cluster, column], and the sum of what the kernel returns."""
@@ -153,12 +145,7 @@ class SpinOperators:
         terms, extras = csr_array(shape, dtype=complex), 0.0
         for first in range(0, len(spans), 2 * pool.size):  # a few at a time, as their terms overlap
             own, extra = zip(*pool.map(piece, spans[first : first + 2 * pool.size]), strict=True)
-            waiting, extras = [terms, *own], sum(extra, extras)
-            while len(waiting) > 1:
-                waiting = pool.map(
-                    lambda pair: reduce(add, pair), [waiting[n : n + 2] for n in range(0, len(waiting), 2)]
-                )
-            (terms,) = waiting
+            terms, extras = terms + reduce(add, own), sum(extra, extras)
         return terms, extras
 
 
