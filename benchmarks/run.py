@@ -29,7 +29,7 @@ from ccmengine.node.disks import read_speed
 from ccmengine.runs.workers.resources import default_resources
 from tests.support.known_values import CASES, Case
 
-RELEASED = "925ba00"
+RELEASED = "3fbf33b"
 TARGETS = (
     "honeycomb --orders 12",
     "kagome --orders 9",
