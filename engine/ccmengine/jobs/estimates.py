@@ -117,10 +117,8 @@ def refuse_if_too_large(job: Job, resources: Resources, report: Report = lambda 
         compile_ahead(resources.threads)
         if _judge(sizer, job.settings.orders[-1], resources).fits:
             return
-        cost = next(
-            cost for order in job.settings.orders if not (cost := _judge(sizer, order, resources)).fits
-        )
-        raise TooLargeError(_refusal(sizer, cost, resources), key="orders")
+        costs = (_judge(sizer, order, resources) for order in job.settings.orders)
+        raise TooLargeError(_refusal(sizer, next(x for x in costs if not x.fits), resources), key="orders")
 
 
 class Sizer:

@@ -185,38 +185,21 @@ class Spectra:
         if self._operators:
             self._points.announce("measure", "spectrum")
             self._operators.prepare(ground, ket.root.at.ket, ket.bra)
-            search = PathSearch(self._plan, ket.values, branches, self._operators, rounding)
-            modes, incomplete = search.modes(points, ground.family, self._pool, self._searches_at_once)
-            measured.modes.extend(modes)
-            self._remark(measured, search.length, incomplete, rounding)
-
-    def _remark(self, measured: Measured, length: int, incomplete: set[int], rounding: float) -> None:
-        def at_momenta(text: str, steps: set[int]) -> Remark:
-            return Remark(f"{text} at {len(steps)} of {length} momenta")
-
-        if incomplete:
-            measured.notes.append(at_momenta("some modes did not converge and are left out", incomplete))
-        if steps := {x.step for x in measured.modes if is_clearly_complex(complex(x.energy, x.imaginary))}:
-            measured.notes.append(
-                at_momenta("a mode's energy is the real part of a complex eigenvalue", steps)
-            )
-        if steps := {mode.step for mode in measured.modes if mode.energy < -rounding}:
-            _note_negative(self._plan, measured, at_momenta("a mode's energy is negative", steps))
+            search = _PathSearch(self._plan, ket.values, branches, self._operators, rounding)
+            search.add_modes(measured, search.rows(points, ground.family, self._pool, self._searches_at_once))
 
     def _gap(
         self, branches: list[Linearisation], checkpoint: Checkpoint, measured: Measured, rounding: float
     ) -> None:
         """The gap of a state with units, which may lie anywhere in the zone."""
         passes, found = count(1), list[tuple[complex, Vector]]()
+
+        def on_pass() -> None:
+            self._points.announce("measure", f"gap, iteration {next(passes)}")
+
         for name, about in zip(self._plan.waves, branches, strict=True):
             if name in self._plan.gap_branches:
-                lowest = lowest_in_zone(
-                    about,
-                    checkpoint,
-                    f"search{len(found)}",
-                    lambda: self._points.announce("measure", f"gap, iteration {next(passes)}"),
-                )
-                if lowest is None:
+                if (lowest := lowest_in_zone(about, checkpoint, f"search{len(found)}", on_pass)) is None:
                     measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
                     return
                 found.append(lowest)
@@ -236,7 +219,7 @@ class _Saved:
     rows: Vector
 
 
-class PathSearch:
+class _PathSearch:
     """Solves each distinct spin wave of a path once, and gives every momentum its modes.
 
     The `operators` are prepared for the point. Energies within `rounding` cannot be told apart.
@@ -254,24 +237,20 @@ class PathSearch:
         model, in_laboratory = plan.job.model, plan.job.settings.spectrum.in_laboratory
         self._momenta = momentum_path(plan.job).momenta
         self._probes = probes_along(model, values, self._momenta, in_laboratory)
-        self._classes, self.length = wave_classes(plan.problem, self._probes.phases), len(self._momenta)
+        self._classes = wave_classes(plan.problem, self._probes.phases)
         asked = [value for name, value in values.items() if name not in model.optimise]
-        grouping = np.concatenate(self._classes.members).tobytes()
-        self._key = np.array(
-            [*asked, zlib.crc32(self._momenta.tobytes() + grouping), len(self._classes.members)]
-        )
+        members = self._classes.members
+        digest = zlib.crc32(self._momenta.tobytes() + np.concatenate(members).tobytes())
+        self._key = np.array([*asked, digest, len(members)])
 
-    def modes(
-        self, points: PendingPoints, ground: Family, pool: ThreadPool, at_once: int
-    ) -> tuple[list[Mode], set[int]]:
-        """The modes of the whole path, and the steps at which some are missing."""
-        count = len(self._classes.members)
+    def rows(self, points: PendingPoints, ground: Family, pool: ThreadPool, at_once: int) -> Vector:
+        """The rows of the whole path, by step. Those in the checkpoint are not solved again."""
         checkpoint, timer, lock = points.checkpoint(ground, "waves0"), SaveTimer(), threading.Lock()
-        saved = checkpoint.get("done", _Saved)
-        before = (
+        saved, count = checkpoint.get("done", _Saved), len(self._classes.members)
+        done = [
             saved.rows if saved and np.array_equal(saved.key, self._key) else np.zeros((0, len(_COLUMNS)))
-        )
-        done, left = [before], np.setdiff1d(np.arange(count), before[:, _WAVE])
+        ]
+        left = np.setdiff1d(np.arange(count), done[0][:, _WAVE])
 
         def on_pass() -> None:
             solved = count - len(left) + len(done) - 1
@@ -292,11 +271,22 @@ class PathSearch:
             [walk(own, points.checkpoint(ground, f"spectrum{n or ''}")) for n, own in stretches]
         )
         rows = np.concatenate(done)
-        rows = rows[np.lexsort([rows[:, _WAVE], rows[:, _STEP]])]
-        by_step = np.split(rows, np.flatnonzero(np.diff(rows[:, _STEP])) + 1)
-        incomplete = rows[rows[:, _BAND] == _STATIC_OF_INCOMPLETE, _STEP].astype(int)
-        modes = [mode for step, own in enumerate(by_step) for mode in self._at_step(step, own)]
-        return modes, set(incomplete.tolist())
+        return rows[np.lexsort([rows[:, _WAVE], rows[:, _STEP]])]
+
+    def add_modes(self, measured: Measured, rows: Vector) -> None:
+        """Add the modes that the rows make, with a remark on those that are missing, complex or negative."""
+        for step, own in enumerate(np.split(rows, np.flatnonzero(np.diff(rows[:, _STEP])) + 1)):
+            measured.modes.extend(self._at_step(step, own))
+
+        def remark(text: str, steps: set[int]) -> Remark:
+            return Remark(f"{text} at {len(steps)} of {len(self._momenta)} momenta")
+
+        if steps := set(rows[rows[:, _BAND] == _STATIC_OF_INCOMPLETE, _STEP]):
+            measured.notes.append(remark("some modes did not converge and are left out", steps))
+        if steps := {x.step for x in measured.modes if is_clearly_complex(complex(x.energy, x.imaginary))}:
+            measured.notes.append(remark("a mode's energy is the real part of a complex eigenvalue", steps))
+        if steps := {mode.step for mode in measured.modes if mode.energy < -self._rounding}:
+            _note_negative(self._plan, measured, remark("a mode's energy is negative", steps))
 
     def _solve(self, wave: int, searches: Checkpoint, on_pass: Callable[[], None]) -> Vector:
         """The rows of every probe that shares this wave."""

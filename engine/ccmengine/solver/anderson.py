@@ -225,8 +225,8 @@ class _LaneBras:
     """The bra equations of several points, which share their passes over the tape.
 
     Such passes wait for memory. The equations are linear, so most passes find only the change that a step makes, in
-    single precision. The last is always in double. `values` are [cluster, lane].
-    Moves and `residuals` are scaled, and are [lane, cluster].
+    single precision. The last is always in double.
+    `values` are [cluster, lane]. Moves and `residuals` are scaled, and are [lane, cluster].
     """
 
     def __init__(

@@ -115,7 +115,7 @@ class Newton:
 
     def accept(self, route: Route, root: Root, **states: object) -> None:
         """Count Anderson's way to a root as one step, and save it with these states."""
-        self._examined = root
+        self.remember(root)
         self.checkpoint.put(**states, tally=_Tally(self.steps + 1))
         self.report_step(route, root, 1)
 

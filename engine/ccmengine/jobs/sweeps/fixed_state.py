@@ -9,7 +9,6 @@ misses is solved alone.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, takewhile
-from typing import Any
 
 import numpy as np
 
@@ -131,9 +130,6 @@ class FixedState(Continuation):
         if batches:
             batches.close()
 
-    def progress(self) -> dict[str, Any]:
-        return {self._history_name: self._history}
-
     def _with_bra(
         self, position: float, root: Root | None, known: Vector | None, is_near_fold: bool, doubts: Doubts
     ) -> SolvedKet | Unsolved:
@@ -151,6 +147,7 @@ class FixedState(Continuation):
             return Unsolved("the bra equations did not converge", residual=root.residual)
         both = root.point, packed(family, bra)
         self._history = history.with_solution(*both) if history else _History(np.array([both]))
+        self.progress = {self._history_name: self._history}
         remarks = [Remark(doubt=doubt) for doubt in (*self._doubts, *doubts)]
         if is_near_fold:
             remarks.insert(0, _NEAR_FOLD)

@@ -22,6 +22,7 @@ class Continuation(ABC):
         self._points, self.equations = points, equations
         self.checkpoint = Checkpoint(points.journal, equations.family)
         self.newton = Newton(equations, self.checkpoint, points.journal.report)
+        self.progress: dict[str, Any] = {}  # for the checkpoint, once the last point is recorded
 
     @abstractmethod
     def start(self) -> tuple[float, SolvedKet | Unsolved | None] | None:
@@ -33,10 +34,6 @@ class Continuation(ABC):
     @abstractmethod
     def follow(self, leg: str, heading: int, positions: list[float]) -> Iterator[SolvedKet | Unsolved]:
         """What is found at each position of a leg in turn, until something ends the leg."""
-
-    def progress(self) -> dict[str, Any]:
-        """Entries for the checkpoint that hold only once the last point is recorded."""
-        return {}
 
 
 def solve_sweep(
@@ -58,7 +55,7 @@ def solve_sweep(
                 table = cluster_table(continuation.equations, found.root.at.ket, found.bra, found.values)
                 points.journal.record_clusters(in_file_terms(table))
             points.record(found.position, "converged", measured, newton.steps, found.root.residual)
-        continuation.checkpoint.put(**continuation.progress(), **POINT_STATES)
+        continuation.checkpoint.put(**continuation.progress, **POINT_STATES)
 
     if (started := continuation.start()) is None:
         return

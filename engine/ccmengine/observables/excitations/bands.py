@@ -212,13 +212,16 @@ def _eigenpairs(
 ) -> tuple[Eigenpairs, Eigenpairs]:
     """Right and left states. A large search is tried in single precision first."""
     is_large = sides[0].size > _LARGE
-    tolerances, found = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES), None
+    tolerances = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES)
     if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
         rough = [side.rough() for side in sides]
         with suppress(np.linalg.LinAlgError):  # after an overflow
-            unconfirmed = _search_both(rough, tolerances, checkpoint, f"{name}rough", key)
-            found = _if_confirmed(*unconfirmed, sides[0], tolerances[0])
-    return found or _search_both(sides, tolerances, checkpoint, name, key)
+            rights, lefts = _search_both(rough, tolerances, checkpoint, f"{name}rough", key)
+            # Exact images give the energies, and tell whether rounding was large enough to matter.
+            images = _images(sides[0], rights.vectors)
+            if np.linalg.norm(images - rights.images, axis=1).max() <= _ROUNDING * tolerances[0]:
+                return replace(rights, images=images), lefts
+    return _search_both(sides, tolerances, checkpoint, name, key)
 
 
 def _search_both(
@@ -240,18 +243,12 @@ def _search_both(
     return rights, search(sides[1], goal, probes, checkpoint, f"{name}l", key)
 
 
-def _if_confirmed(
-    rights: Eigenpairs, lefts: Eigenpairs, exact: BlochMatrix, tolerance: float
-) -> tuple[Eigenpairs, Eigenpairs] | None:
-    """States found in single precision, with exact images. None if rounding was large enough to matter."""
-    vectors = rights.vectors
-    if exact.is_real and np.iscomplexobj(vectors):
-        real, imaginary = np.split(exact.apply(np.vstack([vectors.real, vectors.imag])), 2)
-        images = real + 1j * imaginary
-    else:
-        images = exact.apply(vectors)
-    is_close = np.linalg.norm(images - rights.images, axis=1).max() <= _ROUNDING * tolerance
-    return (replace(rights, images=images), lefts) if is_close else None
+def _images(matrix: Matrix, vectors: Vector) -> Vector:
+    """The matrix times vectors, which may be complex though it is real."""
+    if matrix.is_real and np.iscomplexobj(vectors):
+        real, imaginary = np.split(matrix.apply(np.vstack([vectors.real, vectors.imag])), 2)
+        return real + 1j * imaginary
+    return matrix.apply(vectors)
 
 
 def _matched(rights: Eigenpairs, lefts: Eigenpairs, distance: float) -> tuple[Indices, Indices]:
