@@ -1,10 +1,13 @@
 """Derivatives, stiffness and susceptibility. The figures come from a separate, plain implementation."""
 
+import json
+import re
+
 import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.measurements.measurements import measure_notes
-from tests.model.builders import UP, chain, spins_rotated, spiral
+from tests.model.builders import UP, chain, preset_table, spins_rotated, spiral
 from tests.model.materials import neel_square, shells
 from tests.support.solving import converged, make_job, solve
 
@@ -100,6 +103,12 @@ def test_the_axes_are_stated():
     assert "along z on every site" in susceptibility
 
 
+def with_angle_named(name):
+    table = preset_table("square-field")
+    (angle,) = table["state"]["optimise"]
+    return json.loads(re.sub(rf"\b{angle}\b", name, json.dumps(table)))
+
+
 @pytest.mark.parametrize(
     ("model", "options", "words"),
     [
@@ -110,11 +119,7 @@ def test_the_axes_are_stated():
         ("ferrimagnet", {"measure": "susceptibility"}, "infinite"),
         ("square", {"measure": "derivatives:j2"}, "unknown parameter 'j2'"),
         ("square", {"measure": "derivatives"}, "needs a parameter"),
-        (
-            chain(bonds=shells("moment_z"), parameters={"moment_z": 1}),
-            {"measure": "moment"},
-            "rename the parameter",
-        ),
+        (with_angle_named("moment_z"), {"measure": "moment"}, "rename the parameter"),
     ],
 )
 def test_an_undefined_measurement_is_refused_with_the_reason(model, options, words):
