@@ -71,8 +71,9 @@ def test_a_cap_on_flips_makes_spin_1000_cheap():
 
 
 def test_a_tape_beyond_the_memory_limit_is_put_down_to_disk_and_waits_for_it(tmp_path, monkeypatch):
-    job, costs = make_job("spin-half", "LSUB18"), []
-    limit = int(0.9 * next(estimate(job, ONE_THREAD)).memory)
+    job, costs = make_job("spin-half", "LSUB12"), []
+    (whole,) = estimate(job, ONE_THREAD)
+    limit = int(whole.memory - whole.terms)  # a term takes several bytes
     for speed in (1e9, 1e6):
         monkeypatch.setattr("ccmengine.jobs.estimates.read_speed", lambda _, speed=speed: speed)
         costs += estimate(job, Resources(1, limit, scratch=tmp_path))
