@@ -8,6 +8,7 @@ Needs the cluster extra, two cores and 3 GB.
 import argparse
 import logging
 import os
+import pickle
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -27,8 +28,7 @@ from ccmengine.clusters.series import Series
 from ccmengine.core.events import Event, MemoryJournal, Phase, Workers
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import count_text, duration_text, size_text
-from ccmengine.distributed.messages import Build, Prepare, pack
-from ccmengine.distributed.remote import RemoteTape, RemoteTapes
+from ccmengine.distributed.driver import RemoteTape, RemoteTapes
 from ccmengine.distributed.server import buffer_memory
 from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
@@ -115,7 +115,7 @@ def solve(plan: Plan, order: int, scheduler: str | None) -> Solve:
 
 def take_apart(plan: Plan, order: int, scheduler: str) -> Parts:
     (family,), enumerate_seconds = timed(lambda: plan.families(order), time.process_time)
-    family_bytes = len(pack(Prepare((replace(family),))))
+    family_bytes = len(pickle.dumps(replace(family)))
     catalogue, catalogue_seconds = timed(lambda: family.catalogue, time.process_time)
     with closing(ThreadPool(1)) as pool:
         series, series_seconds = timed(lambda: Series(family, pool), time.process_time)
@@ -126,8 +126,8 @@ def take_apart(plan: Plan, order: int, scheduler: str) -> Parts:
     maker = RemoteTapes(scheduler, Resources(1, 16 << 30), lambda event: None)
     try:
         maker.reserve([family])
-        last_cores = Build(0, 0, tables, (family.size - 2, family.size - 1), family.size)
-        tape = RemoteTape(maker, last_cores, lambda fraction: None)
+        last_cores = range(family.size - 2, family.size)
+        tape = RemoteTape(maker, 0, (0, tables, family.size), last_cores, lambda fraction: None)
         duals = [np.ones((length, 2)) for length in (len(parts), family.size, family.size)]
         overhead_seconds = best(lambda: tape.run("tangent", *duals))
         sending_seconds = best(lambda: tape.run("tangent", *duals), time.process_time) / 2

@@ -1,6 +1,6 @@
 """The command line: from arguments to a command, and from its errors to one line and an exit status.
 
-Commands import what they need when they run, so that each starts quickly.
+A command's module is loaded only when it is asked for, so that `main` comes before numpy, and the app opens quickly.
 """
 
 import gc
@@ -8,35 +8,23 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 import click
 
 from ccmengine import __version__
 from ccmengine.core.errors import CcmError, InputError
-from ccmengine.node.memory import spare_address_space
-from ccmtui._cli import info_commands, result_commands, run_commands, solve_commands
-from ccmtui._cli.options import ascii_option
-from ccmtui._cli.output import tell
+from ccmengine.node.resources import spare_address_space
 
-_COMMANDS = (
-    solve_commands.run,
-    solve_commands.phases,
-    solve_commands.states,
-    solve_commands.estimate,
-    solve_commands.resume,
-    run_commands.list_command,
-    run_commands.status,
-    run_commands.attach,
-    run_commands.wait,
-    run_commands.stop,
-    result_commands.export,
-    result_commands.plot,
-    info_commands.presets,
-    info_commands.import_command,
-    info_commands.info,
-    info_commands.verify,
-)
+# The module of each command, in the order of their use.
+_MODULES = {
+    **dict.fromkeys(("run", "phases", "states", "estimate", "resume", "wait"), "solve_commands"),
+    **dict.fromkeys(("list", "status", "attach", "stop"), "run_commands"),
+    **dict.fromkeys(("export", "plot"), "result_commands"),
+    **dict.fromkeys(("presets", "import", "info", "verify"), "info_commands"),
+}
 
 
 def main() -> NoReturn:
@@ -53,26 +41,41 @@ def main() -> NoReturn:
 
 
 class _Group(click.Group):
-    """Lists its commands in the order of their use, and not by the alphabet."""
+    """Its `commands` are only names, from which click corrects a typing error. `get_command` loads the real ones."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        members = vars(import_module(f"{__name__}.{_MODULES[name]}")).values() if name in _MODULES else ()
+        return next((x for x in members if isinstance(x, click.Command) and x.name == name), None)
 
 
 @click.group(
     cls=_Group,
-    commands=_COMMANDS,
+    commands=[click.Command(name) for name in _MODULES],
     invoke_without_command=True,
     subcommand_metavar="[COMMAND] ...",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Try: ccmtui run ferrimagnet --orders 2..10",
 )
-@ascii_option
+@click.option("--ascii", "ascii_only", is_flag=True, help="Draw with ASCII characters only.")
 @click.version_option(__version__, message="ccmtui %(version)s")
 @click.pass_context
 def ccmtui(context: click.Context, ascii_only: bool) -> int:
     """The coupled cluster method for quantum magnets. With no command, opens the app."""
-    return 0 if context.invoked_subcommand else run_commands.open_app(ascii_only)
+    return 0 if context.invoked_subcommand else open_app(ascii_only)
+
+
+def open_app(ascii_only: bool, run: Path | None = None) -> int:
+    if not (os.isatty(0) and os.isatty(1)) or os.environ.get("TERM") == "dumb":
+        instead = (
+            "`ccmtui wait RUN` or `ccmtui status RUN`" if run else "`ccmtui run MODEL` (see ccmtui --help)"
+        )
+        raise InputError(f"the app needs a terminal; without one, use {instead}")
+    from ccmtui._app.launch import launch
+
+    return launch(ascii_only=ascii_only, run=run)
 
 
 def execute(arguments: Sequence[str]) -> int:
@@ -110,4 +113,6 @@ def _with_option(error: InputError, arguments: Sequence[str]) -> str:
 
 
 def _complain(message: str) -> None:
+    from ccmtui._cli.output import tell
+
     tell("ccmtui: " + " ".join(message.split("\n")))

@@ -2,19 +2,31 @@
 
 import platform
 import sys
-from typing import TYPE_CHECKING, Any
+from importlib import metadata
+from typing import Any
 
 import click
 
 from ccmengine import __version__
+from ccmengine.analysis.results import RunData
+from ccmengine.analysis.verification import section_text, summary_text, verify_tables
+from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
+from ccmengine.checks.warnings import model_warnings
 from ccmengine.core.errors import InputError
+from ccmengine.core.events import Event, Phase
 from ccmengine.core.text import size_text
+from ccmengine.inputs.job_files import job_to_table, load_job
+from ccmengine.model.files.cif import crystal_model
+from ccmengine.model.files.presets import preset_groups, preset_names, preset_path
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.model import Job
+from ccmengine.model.values import suggestion
+from ccmengine.node.resources import default_resources, memory_limit, thread_limit
+from ccmengine.runs.directory import find_run, runs_root
+from ccmengine.runs.workers.solver_calls import check_solver_can_load
+from ccmtui._api import solve_in_memory
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import columns, one_line, show, show_json
-
-if TYPE_CHECKING:
-    from ccmengine.analysis.results import RunData
-    from ccmengine.model.model import Job
+from ccmtui._cli.output import Progress, columns, one_line, show, show_json
 
 _LIBRARIES = ("numpy", "scipy", "numba", "spglib", "textual")
 _EXTRAS = {"plot": "matplotlib", "cluster": "distributed"}
@@ -27,10 +39,6 @@ def presets(name: str | None) -> None:
 
     To start a model of your own: ccmtui presets square > mine.toml
     """
-    from ccmengine.inputs.job_files import load_job
-    from ccmengine.model.files.presets import preset_groups, preset_names, preset_path
-    from ccmengine.model.values import suggestion
-
     names = preset_names()
     if name is None:
         rows = [(each, load_job(preset_path(each)).model.description) for each in names]
@@ -62,8 +70,6 @@ def import_command(file: str, ion: tuple[str, ...], bonds: str | None, block: st
 
     Keep it, and put in your couplings: ccmtui import MnF2.cif --ion Mn=5/2 > MnF2.toml
     """
-    from ccmengine.model.files.cif import crystal_model
-
     show(crystal_model(file, ion, bonds, block))
 
 
@@ -84,8 +90,6 @@ def verify() -> int:
 
     The exit status is 1 if any value differs from the published one.
     """
-    from ccmengine.analysis.verification import section_text, summary_text, verify_tables
-
     sections = []
     for section in verify_tables(_solve_quietly):
         show(section_text(section))
@@ -95,11 +99,7 @@ def verify() -> int:
     return 0 if all(section.passed for section in sections) else 1
 
 
-def _solve_quietly(job: "Job") -> "RunData":
-    from ccmengine.core.events import Event, Phase
-    from ccmengine.runs.workers.resources import default_resources
-    from ccmtui._api import solve_in_memory
-    from ccmtui._cli.progress import Progress
+def _solve_quietly(job: Job) -> RunData:
 
     def report_compiles(event: Event) -> None:
         if isinstance(event, Phase) and event.name == "compile":
@@ -109,9 +109,7 @@ def _solve_quietly(job: "Job") -> "RunData":
         return solve_in_memory(job, default_resources(), report_compiles)
 
 
-def _job_of(subject: str) -> "Job":
-    from ccmengine.inputs.job_files import load_job
-    from ccmengine.runs.directory import find_run
+def _job_of(subject: str) -> Job:
 
     try:
         return find_run(subject).job()
@@ -119,11 +117,7 @@ def _job_of(subject: str) -> "Job":
         return load_job(subject)
 
 
-def _describe_job(job: "Job", as_json: bool) -> None:
-    from ccmengine.checks.description import CONVENTIONS, hamiltonian_text, lattice_text, symmetry_text
-    from ccmengine.checks.warnings import model_warnings
-    from ccmengine.inputs.job_files import job_to_table
-    from ccmengine.model.hamiltonian.rotation import rotate
+def _describe_job(job: Job, as_json: bool) -> None:
 
     if as_json:
         show_json(job_to_table(job))
@@ -139,8 +133,6 @@ def _describe_job(job: "Job", as_json: bool) -> None:
 
 
 def _describe_installation(as_json: bool) -> None:
-    from ccmengine.node.allocation import memory_limit, thread_limit
-    from ccmengine.runs.directory import runs_root
 
     threads, memory = thread_limit(), memory_limit()
     cache, why_none = _kernel_cache()
@@ -179,8 +171,6 @@ def _describe_installation(as_json: bool) -> None:
 
 def _kernel_cache() -> tuple[str | None, str]:
     """The directory of compiled kernels, or else None and the reason."""
-    from ccmengine.runs.workers.solver_calls import check_solver_can_load
-
     try:
         check_solver_can_load()
     except InputError as error:
@@ -192,7 +182,6 @@ def _kernel_cache() -> tuple[str | None, str]:
 
 
 def _installed(distribution: str) -> str | None:
-    from importlib import metadata
 
     try:
         return metadata.version(distribution)

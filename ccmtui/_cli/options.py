@@ -3,25 +3,26 @@
 import shlex
 from collections.abc import Callable, Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
 
-if TYPE_CHECKING:
-    from ccmengine.analysis.forms import Fit
-    from ccmengine.core.settings import Resources
-    from ccmengine.model.model import Job
-    from ccmengine.runs.directory import Run
+from ccmengine.analysis.forms import Fit
+from ccmengine.core.settings import Resources
+from ccmengine.inputs.job_files import job_from_table, load_job
+from ccmengine.inputs.options import apply_options, parse_orders
+from ccmengine.measurements.measurements import MEASUREMENTS
+from ccmengine.model.model import Job
+from ccmengine.node.resources import default_resources
+from ccmengine.runs.directory import find_run
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
 class _MeasureOption(click.Option):
-    """Lists the measurements only when help is asked for, since loading them would slow every command."""
+    """Lists the measurements that there are when help is asked for."""
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
-        from ccmengine.measurements.measurements import MEASUREMENTS
-
         self.help = f"Any of {', '.join(each.usage for each in MEASUREMENTS)}. R counts neighbour shells."
         return super().get_help_record(ctx)
 
@@ -35,12 +36,6 @@ def group(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
         return command
 
     return decorate
-
-
-def _found_run(context: click.Context, parameter: click.Parameter, reference: str) -> "Run":
-    from ccmengine.runs.directory import find_run
-
-    return find_run(reference)
 
 
 extension_options = group(
@@ -104,23 +99,17 @@ ascii_option = click.option(
     callback=lambda context, _, given: given or context.find_root().params.get("ascii_only", False),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-run_argument = click.argument("run", callback=_found_run)
+run_argument = click.argument("run", callback=lambda context, parameter, reference: find_run(reference))
 
 
-def job_from(model: str | PathLike[str] | Mapping[str, Any], **options: Any) -> "Job":
+def job_from(model: str | PathLike[str] | Mapping[str, Any], **options: Any) -> Job:
     """The job of a preset, a file or a file's content, with the `job_options` applied."""
-    from ccmengine.inputs.job_files import job_from_table, load_job
-    from ccmengine.inputs.options import apply_options
-
     job = job_from_table(dict(model)) if isinstance(model, Mapping) else load_job(model)
     return apply_options(job, **options)
 
 
-def read_fit(form: str, orders: Any, key: str = "fit-orders") -> "Fit":
+def read_fit(form: str, orders: Any, key: str = "fit-orders") -> Fit:
     """The extrapolation that the `fit_options` ask for. An error in the orders names `key`."""
-    from ccmengine.analysis.forms import Fit
-    from ccmengine.inputs.options import parse_orders
-
     return Fit(form, None if orders is None else parse_orders(orders, key))
 
 
@@ -132,9 +121,7 @@ def command_of(options: dict[str, Any]) -> str:
     return shlex.join([*words, *(word for each in options["set"] for word in ("--set", each))])
 
 
-def take_resources(options: dict[str, Any]) -> "Resources":
+def take_resources(options: dict[str, Any]) -> Resources:
     """Remove the resource options from `options`, and return what they ask for."""
-    from ccmengine.runs.workers.resources import default_resources
-
     names = ("threads", "max_memory", "scheduler", "scratch")
     return default_resources(**{name: options.pop(name, None) for name in names})

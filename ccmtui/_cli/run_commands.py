@@ -1,39 +1,23 @@
-"""Commands that look after runs: `list`, `status`, `attach`, `wait` and `stop`."""
+"""Commands that look after runs: `list`, `status`, `attach` and `stop`."""
 
-import os
 import time
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from ccmengine.core.errors import InputError
 from ccmengine.core.text import duration_text, size_text
+from ccmengine.runs.directory import Run, command_for, list_runs, summarise
+from ccmengine.runs.event_log import Activity
+from ccmengine.runs.workers.control import stop_run
+from ccmtui._cli import open_app
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import columns, show, show_json, tell, warn
-from ccmtui._cli.solve_commands import conclude
-
-if TYPE_CHECKING:
-    from ccmengine.runs.directory import Run
-
-
-def open_app(ascii_only: bool, run: Path | None = None) -> int:
-    if not (os.isatty(0) and os.isatty(1)) or os.environ.get("TERM") == "dumb":
-        instead = (
-            "`ccmtui wait RUN` or `ccmtui status RUN`" if run else "`ccmtui run MODEL` (see ccmtui --help)"
-        )
-        raise InputError(f"the app needs a terminal; without one, use {instead}")
-    from ccmtui._app.launch import launch
-
-    return launch(ascii_only=ascii_only, run=run)
+from ccmtui._cli.output import activity_text, columns, show, show_json, tell
 
 
 @click.command("list")
 @shared.json_option
 def list_command(as_json: bool) -> None:
     """List runs, newest first."""
-    from ccmengine.runs.directory import list_runs, summarise
-
     runs = list_runs()
     summaries = [summarise(run) for run in runs]
     if as_json:
@@ -51,10 +35,8 @@ def list_command(as_json: bool) -> None:
 @click.command()
 @shared.run_argument
 @shared.json_option
-def status(run: "Run", as_json: bool) -> None:
+def status(run: Run, as_json: bool) -> None:
     """Show the state of a run, from any node."""
-    from ccmengine.runs.directory import summarise
-
     summary = {**summarise(run), "warnings": run.damage()}
     if as_json:
         show_json(summary)
@@ -65,7 +47,7 @@ def status(run: "Run", as_json: bool) -> None:
 @click.command()
 @shared.run_argument
 @shared.ascii_option
-def attach(run: "Run", ascii_only: bool) -> int:
+def attach(run: Run, ascii_only: bool) -> int:
     """Open a run in the app.
 
     A live run opens on its monitor, and a finished one on its results.
@@ -75,39 +57,8 @@ def attach(run: "Run", ascii_only: bool) -> int:
 
 @click.command()
 @shared.run_argument
-def wait(run: "Run") -> int:
-    """Wait for a run to end, and print its results.
-
-    The exit status is the run's. Ctrl+C ends the wait and leaves the run going.
-    """
-    from ccmengine.runs.attempts import LOST, Outcome
-    from ccmengine.runs.workers.control import wait_for
-    from ccmtui._cli.progress import Progress
-
-    ending = run.status()
-    if ending.state == "running":
-        progress = Progress(run.job().settings, since=ending.started)
-        offset = 0
-
-        def follow() -> None:
-            nonlocal offset
-            events, offset = run.events(offset)
-            progress(events)
-
-        with progress:
-            ending = wait_for(run, tick=follow)
-    warn(run.damage())
-    exit_status = LOST if ending.exit_status is None else ending.exit_status
-    return conclude(run, Outcome(ending.state, exit_status, ending.cause))
-
-
-@click.command()
-@shared.run_argument
-def stop(run: "Run") -> None:
+def stop(run: Run) -> None:
     """Stop a run, from any node. It can be resumed."""
-    from ccmengine.runs.directory import command_for
-    from ccmengine.runs.workers.control import stop_run
-
     was_running = run.status().state == "running"
     state = stop_run(run).state
     if was_running and state == "stopped":
@@ -116,17 +67,16 @@ def stop(run: "Run") -> None:
         tell(f"{run.id} is not running; its state is {state}.")
 
 
-def _status_rows(run: "Run", summary: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccmengine.runs.directory import command_for
-    from ccmtui._cli.progress import latest_activity
+def _status_rows(run: Run, summary: dict[str, Any]) -> list[tuple[str, str]]:
 
     state, now = summary["state"], run.status()
     elapsed = duration_text((now.ended or time.time()) - (now.started or 0))
     verb = {"running": "attach", "finished": "export"}.get(state, "resume")
+    activity = Activity().after(run.events()[0], now.started or 0) if state == "running" else None
     return [
         ("run", run.id),
         ("state", state + (f": {summary['cause']}" if summary["cause"] else "")),
-        ("doing", latest_activity(run) if state == "running" and summary["model"] else ""),
+        ("doing", activity_text(activity, run.job().settings) if activity and summary["model"] else ""),
         ("model", summary["model"] or ""),
         ("orders", _orders(summary)),
         ("points", _points(summary)),

@@ -1,26 +1,46 @@
-"""Commands that take a job to the solver: `run`, `phases`, `resume`, `states` and `estimate`."""
+"""Commands that take a job to the solver: `run`, `phases`, `resume`, `wait`, `states` and `estimate`."""
 
 import shlex
 from collections.abc import Callable
 from math import isfinite
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from ccmengine.core.text import count_text, duration_text, size_text
+from ccmengine.analysis.forms import DEFAULT_FIT, Fit
+from ccmengine.analysis.run_results import results_of
+from ccmengine.checks.description import symmetry_text
+from ccmengine.checks.warnings import model_warnings
+from ccmengine.core.records import Estimate
+from ccmengine.core.settings import Resources
+from ccmengine.core.text import count_text, duration_text, fixed, size_text
+from ccmengine.inputs.job_files import job_to_toml
+from ccmengine.measurements.measurements import quantity_columns
+from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.model import Job
+from ccmengine.node.disks import on_disk_of
+from ccmengine.node.resources import memory_text
+from ccmengine.runs.attempts import CRASHED, LOST, Attempt, Outcome, latest_attempt
+from ccmengine.runs.directory import Run, command_for, runs_root
+from ccmengine.runs.workers import solver_calls
+from ccmengine.runs.workers.control import (
+    admit_again,
+    admit_new,
+    create_run,
+    detach_worker,
+    extended_job,
+    reopen_run,
+    wait_for,
+)
+from ccmengine.runs.workers.state_choice import with_state
+from ccmengine.runs.workers.supervisor import StopSignals, work
+from ccmengine.states.candidates import search_point, without_state
+from ccmengine.states.stretches import with_candidates
+from ccmengine.writers.report import parameters_text, report_text
+from ccmtui._api import states_of
 from ccmtui._cli import options as shared
-from ccmtui._cli.output import columns, one_line, show, show_json, tell, warn
-
-if TYPE_CHECKING:
-    from ccmengine.analysis.forms import Fit
-    from ccmengine.core.records import Estimate
-    from ccmengine.core.settings import Resources
-    from ccmengine.model.model import Job
-    from ccmengine.runs.attempts import Attempt, Outcome
-    from ccmengine.runs.directory import Run
-    from ccmtui._cli.progress import Progress
-
+from ccmtui._cli.output import Progress, columns, one_line, show, show_json, tell, warn
 
 _work_options = shared.group(
     shared.fit_options,
@@ -50,8 +70,6 @@ def run(state: str | None, **options: Any) -> int:
     MODEL is a preset's name, a model file or a TOML export. Options override the file.
     If it has no model state, one is found.
     """
-    from ccmengine.runs.workers.state_choice import with_state
-
     return _start(lambda job, resources: with_state(job, resources, state), **options)
 
 
@@ -64,13 +82,11 @@ def phases(**options: Any) -> int:
 
     The candidates are found from the Hamiltonian of MODEL, and any model state in it is ignored.
     """
-    from ccmengine.states.stretches import with_candidates
-
     return _start(lambda job, _: with_candidates(job), **options)
 
 
 def _start(
-    complete: Callable[["Job", "Resources"], "Job"],
+    complete: Callable[[Job, Resources], Job],
     out: str | None,
     detach: bool,
     fit: str,
@@ -79,9 +95,6 @@ def _start(
     **options: Any,
 ) -> int:
     """Make a run and work on it. `complete` gives the job its model state, or its candidates."""
-    from ccmengine.runs.workers.control import admit_new, create_run
-    from ccmtui._cli.progress import Progress
-
     resources = shared.take_resources(options)
     job = complete(shared.job_from(**options), resources)
     chosen_fit, command = _fit_for(job, fit, fit_orders, detach), shared.command_of(options)
@@ -96,15 +109,11 @@ def _start(
 @shared.run_argument
 @shared.extension_options
 @_work_options
-def resume(run: "Run", detach: bool, fit: str, fit_orders: str | None, verbose: bool, **options: Any) -> int:
+def resume(run: Run, detach: bool, fit: str, fit_orders: str | None, verbose: bool, **options: Any) -> int:
     """Continue a run, or extend it.
 
     Orders, points of a sweep or scan, and measurements are added to those that RUN has. Resources are chosen anew.
     """
-    from ccmengine.runs.attempts import Outcome
-    from ccmengine.runs.workers.control import admit_again, extended_job, reopen_run
-    from ccmtui._cli.progress import Progress
-
     resources = shared.take_resources(options)
     job = extended_job(run.job(), **options)
     chosen_fit = _fit_for(job, fit, fit_orders, detach)
@@ -122,11 +131,31 @@ def resume(run: "Run", detach: bool, fit: str, fit_orders: str | None, verbose: 
     return conclude(run, Outcome.finished(run.points(), job), chosen_fit)
 
 
-def _fit_for(job: "Job", form: str, orders: str | None, detach: bool) -> "Fit":
-    """The fit that is asked for. One that the job cannot have is refused before any work."""
-    from ccmengine.analysis.forms import DEFAULT_FIT
-    from ccmengine.measurements.measurements import quantity_columns
+@click.command()
+@shared.run_argument
+def wait(run: Run) -> int:
+    """Wait for a run to end, and print its results.
 
+    The exit status is the run's. Ctrl+C ends the wait and leaves the run going.
+    """
+    ending = run.status()
+    if ending.state == "running":
+        offset = 0
+
+        def follow() -> None:
+            nonlocal offset
+            events, offset = run.events(offset)
+            progress(events)
+
+        with Progress(run.job().settings, since=ending.started) as progress:
+            ending = wait_for(run, tick=follow)
+    warn(run.damage())
+    exit_status = LOST if ending.exit_status is None else ending.exit_status
+    return conclude(run, Outcome(ending.state, exit_status, ending.cause))
+
+
+def _fit_for(job: Job, form: str, orders: str | None, detach: bool) -> Fit:
+    """The fit that is asked for. One that the job cannot have is refused before any work."""
     fit = shared.read_fit(form, orders)
     if fit != DEFAULT_FIT:
         fit.check(quantity_columns(job), job.settings.orders)
@@ -136,19 +165,14 @@ def _fit_for(job: "Job", form: str, orders: str | None, detach: bool) -> "Fit":
 
 
 def _work(
-    job: "Job",
-    claim: Callable[[], tuple["Run", "Attempt"]],
+    job: Job,
+    claim: Callable[[], tuple[Run, Attempt]],
     detach: bool,
-    progress: "Progress",
-    fit: "Fit",
+    progress: Progress,
+    fit: Fit,
     command: str,
 ) -> int:
     """Claim the run, and solve it here or in the background. Warnings build on `command`."""
-    from ccmengine.checks.warnings import model_warnings
-    from ccmengine.runs.directory import command_for
-    from ccmengine.runs.workers.control import detach_worker
-    from ccmengine.runs.workers.supervisor import StopSignals, work
-
     warn(model_warnings(job, command))
     with StopSignals() as signals:
         claimed, attempt = claim()
@@ -163,32 +187,21 @@ def _work(
     return conclude(claimed, outcome, fit, warned=True)
 
 
-def conclude(run: "Run", outcome: "Outcome", fit: "Fit | None" = None, *, warned: bool = False) -> int:
+def conclude(run: Run, outcome: Outcome, fit: Fit = DEFAULT_FIT, *, warned: bool = False) -> int:
     """Print the results of a finished run, or why it ended early. Returns the exit status."""
-    from ccmengine.runs.attempts import CRASHED, latest_attempt
-    from ccmengine.runs.directory import command_for
-
     cause = one_line(outcome.cause)
     if outcome.state != "finished":
         log = f" (see {latest_attempt(run.path).log_path})" if outcome.exit_status == CRASHED else ""
         tell(f"ccmtui: {cause}{log}. Results so far are kept; continue with: {command_for('resume', run)}")
         return outcome.exit_status
-    from ccmengine.analysis.forms import DEFAULT_FIT
-    from ccmengine.analysis.run_results import results_of
-    from ccmengine.writers.report import report_text
 
     results = results_of(run)
     if not warned:
         for warning in results.warnings:
             show(f"Warning: {warning}\n")
-    show(report_text(results, fit or DEFAULT_FIT))
+    show(report_text(results, fit))
     if cause:
         tell(f"ccmtui: {cause}")
-    unsolved = [x for x in results.points if x.order == results.orders[-1] and not x.values]
-    if unsolved and not results.states:
-        varied = (f"--set={x.parameter}={unsolved[0].parameters[x.parameter]:g}" for x in results.job.varied)
-        command = shlex.join(["ccmtui", "states", str(run.path / "input.toml"), *varied])
-        tell(f"Where the solution has ended, dimers or another order may hold. To list them: {command}")
     return outcome.exit_status
 
 
@@ -202,13 +215,6 @@ def states(chosen: str | None, as_json: bool, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export. Any model state in it is ignored.
     """
-    from ccmengine.core.text import fixed
-    from ccmengine.inputs.job_files import job_to_toml
-    from ccmengine.runs.workers.state_choice import with_state
-    from ccmengine.states.candidates import search_point, without_state
-    from ccmengine.writers.report import parameters_text
-    from ccmtui._api import states_of
-
     resources = shared.take_resources(options)
     job = without_state(shared.job_from(**options))
     if chosen is not None:
@@ -245,22 +251,12 @@ def estimate(as_json: bool, state: str | None, **options: Any) -> None:
 
     MODEL is a preset's name, a model file or a TOML export.
     """
-    from ccmengine.checks.description import symmetry_text
-    from ccmengine.checks.warnings import model_warnings
-    from ccmengine.model.hamiltonian.rotation import rotate
-    from ccmengine.node.allocation import memory_text
-    from ccmengine.runs.directory import runs_root
-    from ccmengine.runs.workers.resources import on_disk_of
-    from ccmengine.runs.workers.solver_calls import estimate as estimate_orders
-    from ccmengine.runs.workers.state_choice import with_state
-    from ccmtui._cli.progress import Progress
-
     resources = on_disk_of(runs_root(), shared.take_resources(options))
     job = with_state(shared.job_from(**options), resources, state)
     problem = rotate(job.model, symmetry=job.settings.symmetry)
     warn(model_warnings(job, shared.command_of(options)))
     progress = Progress(job.settings)
-    costs = estimate_orders(job, resources, progress.report)
+    costs = solver_calls.estimate(job, resources, progress.report)
     if as_json:
         with progress:
             orders = [_cost_record(cost) for cost in costs]
@@ -288,13 +284,13 @@ def estimate(as_json: bool, state: str | None, **options: Any) -> None:
         show("\n~ marks an N_F that is projected from lower orders.")
 
 
-def _cost_row(cost: "Estimate") -> str:
+def _cost_row(cost: Estimate) -> str:
     n_f = count_text(cost.n_f) if cost.exact else "~" + count_text(float(f"{cost.n_f:.2g}"))
     disk = size_text(cost.disk) if cost.disk else "-"
     row = _COST_ROW.format(cost.scheme, n_f, size_text(cost.memory), disk, duration_text(cost.seconds))
     return row if cost.fits else f"{row}  too large: {cost.reason}"
 
 
-def _cost_record(cost: "Estimate") -> dict[str, Any]:
+def _cost_record(cost: Estimate) -> dict[str, Any]:
     """For JSON, which has no infinity."""
     return {key: None if isinstance(x, float) and not isfinite(x) else x for key, x in vars(cost).items()}

@@ -50,5 +50,12 @@ def test_every_command_and_option_is_in_the_manual(cli, name):
     manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
     assert f"Usage: ccmtui {name}" in cli(name, "--help").out
     assert f"| `{name}" in manual
-    flags = [parameter.opts[0] for parameter in group.commands[name].params if parameter.opts[0][0] == "-"]
+    parameters = group.get_command(None, name).params
+    flags = [parameter.opts[0] for parameter in parameters if parameter.opts[0][0] == "-"]
     assert [flag for flag in flags if f"`{flag}" not in manual] == []
+
+
+def test_help_lists_every_command_and_a_typing_error_is_refused(cli):
+    listed = cli("--help").out.partition("Commands:")[2]
+    assert [name for name in group.commands if f"\n  {name} " not in listed] == []
+    assert "'stauts'" in cli("stauts", status=2).err

@@ -11,7 +11,7 @@ import pytest
 import ccmtui
 from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.events import Message, NewtonStep, Phase
-from ccmengine.distributed import remote
+from ccmengine.distributed import driver
 from tests.distributed.support import (
     PATIENCE,
     Farm,
@@ -40,8 +40,8 @@ def patch(farm):
         farm.execute(
             name,
             f"{PREAMBLE}calls, usual = [], WorkerTapes.{method}\n"
-            "def changed(self, argument):\n"
-            "    result = usual(self, argument)\n"
+            "def changed(self, *arguments, **keywords):\n"
+            "    result = usual(self, *arguments, **keywords)\n"
             "    calls.append(None)\n"
             f"    {statement}\n"
             "    return result\n"
@@ -55,7 +55,7 @@ def patch(farm):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "call"), [("_advance", 2), ("answer", 20)], ids=["building", "mid-pass"])
+@pytest.mark.parametrize(("method", "call"), [("_advance", 2), ("run", 20)], ids=["building", "mid-pass"])
 def test_the_blocks_of_a_worker_that_dies_are_rebuilt(farm, patch, job, local, method, call):
     patch("b", method, f"len(calls) == {call} and os.kill(os.getpid(), 9)")
     journal = solved(job, farm.address)
@@ -85,7 +85,7 @@ def test_a_run_outlives_all_its_workers_if_another_joins(farm, job, local):
 
 @pytest.mark.slow
 def test_blocks_that_keep_killing_workers_end_the_run(farm, patch, job, monkeypatch):
-    monkeypatch.setattr(remote, "MAX_LOSSES", 2)
+    monkeypatch.setattr(driver, "MAX_LOSSES", 2)
     for name in "ab":
         patch(
             name, "_advance", "os.kill(os.getpid(), 9)" if name == "b" else "len(calls) > 2 and os._exit(1)"
@@ -110,7 +110,7 @@ def test_a_slow_build_shows_progress_and_is_not_taken_for_a_hang(farm, patch, jo
 
 def test_a_stalled_worker_is_dropped_when_the_scheduler_gives_up_on_it(farm, patch, job, local, tmp_path):
     stalled, address = tmp_path / "stalled", farm.addresses()["b"]
-    patch("b", "answer", f"len(calls) == 20 and [open({str(stalled)!r}, 'w'), os.kill(os.getpid(), 19)]")
+    patch("b", "run", f"len(calls) == 20 and [open({str(stalled)!r}, 'w'), os.kill(os.getpid(), 19)]")
     with ThreadPoolExecutor() as pool:
         running = pool.submit(solved, job, farm.address)
         try:
@@ -136,9 +136,9 @@ def test_a_workers_failure_names_it(farm, patch, job, raised, kind, message):
     wait_until(lambda: farm.tapes() == [0, 0])
 
 
-@pytest.mark.parametrize("name", ["ccmengine.__version__", "ccmengine.distributed.handshake.SOURCES"])
+@pytest.mark.parametrize("name", ["ccmengine.__version__", "ccmengine.distributed.messages.SOURCES"])
 def test_workers_on_another_engine_are_refused_by_name(farm, job, local, name):
-    imports = "import ccmengine.distributed.handshake\n"
+    imports = "import ccmengine.distributed.messages\n"
     farm.execute("b", f"{imports}{name} += '+old'")
     try:
         journal = solved(job, farm.address)
@@ -155,12 +155,12 @@ def test_workers_on_another_engine_are_refused_by_name(farm, job, local, name):
 
 
 def test_a_worker_without_the_engine_is_refused(farm, job, local):
-    modules = "import sys, ccmengine.distributed as package\nname = 'ccmengine.distributed.handshake'\n"
+    modules = "import sys, ccmengine.distributed as package\nname = 'ccmengine.distributed.messages'\n"
     farm.execute("b", modules + "__import__(name); sys.modules[name] = None")
     try:
         journal = solved(job, farm.address)
     finally:
-        farm.execute("b", modules + "sys.modules[name] = package.handshake")
+        farm.execute("b", modules + "sys.modules[name] = package.messages")
     assert_same(journal.points, local)
     assert warnings_in(journal)[0].startswith(f"Worker {farm.addresses()['b']} is refused: it cannot load")
 
@@ -169,13 +169,13 @@ def test_a_killed_driver_leaves_nothing_on_the_workers(farm, patch, tmp_path):
     """Worker a has built its blocks by then, and b never would."""
     patch("b", "_advance", "while len(calls) == 2 and not self.abandoned: time.sleep(0.05)")
     command = ["run", "square", "--orders", "8", "--scheduler", farm.address, "--out", tmp_path / "run"]
-    driver = subprocess.Popen([sys.executable, "-m", "ccmtui", *command])
+    process = subprocess.Popen([sys.executable, "-m", "ccmtui", *command])
     try:
-        wait_until(lambda: farm.tapes() == [1, 1] or driver.poll() is not None)
-        assert driver.poll() is None
+        wait_until(lambda: farm.tapes() == [1, 1] or process.poll() is not None)
+        assert process.poll() is None
     finally:
-        driver.kill()
-        driver.wait()
+        process.kill()
+        process.wait()
     wait_until(lambda: farm.tapes() == [0, 0])
 
 

@@ -11,7 +11,7 @@ import pytest
 import ccmtui
 from ccmengine.core.events import MemoryJournal, NewtonStep, Phase, Workers
 from ccmengine.core.settings import Resources
-from ccmengine.distributed.remote import RemoteTapes
+from ccmengine.distributed.driver import RemoteTapes
 from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.plan import make_plan
 from ccmengine.solver.equations import make_equations
@@ -116,10 +116,11 @@ def test_a_newcomer_gets_blocks_of_the_next_tape_by_its_threads_and_spills_them(
         farm.add("small", threads=2, memory="100MiB")
         spread = make_equations(families[0], whole.series, parts, remote, lambda fraction: None)
 
-        holdings = {link.name: holding for link, holding in spread.tape.holdings.items()}
+        links = {link.name: link for link in spread.tape.holdings}
+        held = {name: len(spread.tape.holdings[link]) for name, link in links.items()}
         assert {link.name for link in before.tape.holdings} == {"a", "b"}
-        assert len(holdings["small"].numbers) == pytest.approx(2 * len(holdings["a"].numbers), abs=2)
-        assert spread.tape.size.spilled_bytes == holdings["small"].size.bytes > 0
+        assert held["small"] == pytest.approx(2 * held["a"], abs=2)
+        assert spread.tape.size.spilled_bytes == spread.tape.sizes[links["small"]].bytes > 0
         assert spread.tape.size.terms == whole.tape.size.terms
         ket = whole.ket(np.random.default_rng(0).uniform(0, 0.01, whole.family.size))
         weights = np.ones(len(parts))

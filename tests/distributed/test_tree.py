@@ -10,7 +10,7 @@ from tornado.iostream import IOStream
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Message
 from ccmengine.core.settings import Resources
-from ccmengine.distributed.remote import RemoteTapes
+from ccmengine.distributed.driver import RemoteTapes
 from ccmengine.jobs.calculation import build_tapes
 from ccmengine.jobs.plan import make_plan
 from ccmengine.tape.maker import LocalTapes
@@ -93,7 +93,7 @@ def test_the_sum_does_not_depend_on_who_is_quickest(five, shared_farm):
 
 def test_an_error_at_a_leaf_reaches_the_driver(five, shared_farm):
     evaluate, names = five
-    failing = changed(shared_farm, names[2], "server.WorkerTapes.answer", "lambda *a: bytearray(1 << 60)")
+    failing = changed(shared_farm, names[2], "server.WorkerTapes.run", "lambda *a, **k: bytearray(1 << 60)")
     with failing, pytest.raises(ResourceError, match=f"worker {names[2]} ran out of memory"):
         evaluate()
 

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 from ccmengine.runs.workers.estimator import EstimateStream
 from tests.runs.support import RESOURCES, job
 
 
-def test_estimates_stream_from_another_process():
-    symmetry, *estimates = EstimateStream(job(orders="4,8"), RESOURCES)
+def test_estimates_stream_from_another_process_that_takes_a_scratch_directory(tmp_path):
+    symmetry, *estimates = EstimateStream(job(orders="4,8"), replace(RESOURCES, scratch=tmp_path))
     assert "conserved" in symmetry
     assert [(cost.n_f, cost.fits) for cost in estimates] == [(3, True), (26, True)]
 

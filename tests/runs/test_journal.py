@@ -6,7 +6,7 @@ import pytest
 
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.events import Message
-from ccmengine.core.records import ClusterTable, CriticalPoint
+from ccmengine.core.records import ClusterTable, CriticalPoint, Mode
 from ccmengine.core.settings import Measure
 from ccmengine.runs.attempts import Outcome
 from ccmengine.runs.files import read_arrays, write_arrays
@@ -31,8 +31,7 @@ def test_results_read_back_exactly_by_order_and_along_the_sweep():
     expected = tuple(point(order, delta, m=0.1 + 0.2) for order in (2, 4) for delta in (2.0, 1.5, 1.0))
     for result in (FOLD, *reversed(expected)):
         journal.record(result)
-    assert run.points() == expected
-    assert run.critical_points() == (FOLD,)
+    assert run.records(run.job()) == (expected, (FOLD,))
 
 
 def test_numpy_scalars_and_a_nan_residual_are_stored_as_strict_json():
@@ -40,6 +39,14 @@ def test_numpy_scalars_and_a_nan_residual_are_stored_as_strict_json():
     journal.record(replace(point(status="failed"), n_f=np.int64(7), residual=float("nan")))
     stored = json.loads((run.path / "results.jsonl").read_text(), parse_constant=pytest.fail)
     assert (stored["n_f"], stored["residual"]) == (7, None)
+
+
+def test_a_mode_is_stored_without_what_is_unknown():
+    run, _, journal = claimed_run()
+    row = replace(point(), modes=(Mode((0.0, 0.0, 0.0), 1, 0.5, 0.25, sxx=0.0),))
+    journal.record(row)
+    (stored,) = json.loads((run.path / "results.jsonl").read_text())["modes"]
+    assert ("sxx" in stored, None in stored.values(), run.points()) == (True, False, (row,))
 
 
 def test_a_result_found_twice_is_kept_once():

@@ -5,7 +5,7 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.runs.attempts import Outcome
-from ccmengine.runs.directory import find_run, list_runs, reference, runs_root, summarise
+from ccmengine.runs.directory import command_for, find_run, list_runs, runs_root, summarise
 from ccmengine.runs.workers.control import create_run, delete_run
 from tests.runs.support import RESOURCES, job
 
@@ -33,7 +33,7 @@ def test_a_relative_path_never_finds_a_run_of_that_name_elsewhere(tmp_path, monk
 def test_a_moved_run_drops_out_of_the_list_and_opens_by_path(tmp_path):
     shutil.move(idle_run(tmp_path / "old").path, tmp_path / "new")
     assert list_runs() == []
-    assert reference(find_run(tmp_path / "new")) == str(tmp_path / "new")
+    assert command_for("stop", find_run(tmp_path / "new")) == f"ccmtui stop {tmp_path / 'new'}"
 
 
 def test_an_unusable_root_does_not_hinder_a_run_elsewhere(tmp_path, monkeypatch):

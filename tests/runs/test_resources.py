@@ -6,8 +6,7 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.core.text import count_text, duration_text, size_text
-from ccmengine.node.allocation import memory_limit, thread_limit
-from ccmengine.runs.workers.resources import default_resources, parse_size
+from ccmengine.node.resources import default_resources, memory_limit, parse_size, thread_limit
 
 MB = 1 << 20
 CORE_COUNTS = ("NSLOTS", "NCPUS", "PBS_NP", "LSB_DJOB_NUMPROC", "OMP_NUM_THREADS")

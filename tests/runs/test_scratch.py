@@ -8,8 +8,7 @@ import pytest
 
 import ccmtui
 from ccmengine.node import disks
-from ccmengine.runs.workers.estimator import EstimateStream
-from ccmengine.runs.workers.resources import default_resources
+from ccmengine.node.resources import default_resources
 from ccmengine.runs.workers.solver_calls import estimate
 from tests.runs.support import job
 
@@ -64,8 +63,3 @@ def test_without_any_disk_a_job_that_must_spill_is_refused(node, monkeypatch):
     monkeypatch.setattr(disks, "_LAST_RESORT", node.memory)
     with pytest.raises(ccmtui.TooLargeError, match=r"memory is itself in memory .*--scratch"):
         ccmtui.solve("spin-half", orders=18, threads=1, max_memory=int(0.9 * roomy.memory))
-
-
-def test_estimates_from_another_process_take_a_scratch_directory(tmp_path):
-    *_, cost = EstimateStream(job(orders="2"), default_resources(threads=1, scratch=tmp_path))
-    assert cost.fits

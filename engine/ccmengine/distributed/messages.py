@@ -1,4 +1,7 @@
-"""What a driver and its workers say to each other. Each request gets any number of Busy, then one Done.
+"""What a driver and its workers say to each other. It loads without numba, so that any worker can be greeted.
+
+A request is a call of a method of the worker's WorkerTapes, or None, which only asks for a sign of life.
+It gets any number of Busy, then one Done.
 
 A pass travels down a tree, and its answers are summed on the way up. The driver and each worker talk to at most
 two workers below them, so nobody's traffic grows with the cluster. The tree has connections of its own, which
@@ -6,65 +9,27 @@ hold no state: if one breaks they all close, and the driver starts anew.
 """
 
 import asyncio
+import hashlib
 import pickle
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import pairwise
+from operator import methodcaller
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from distributed.comm import connect
 from distributed.protocol import to_serialize
 
-from ccmengine.clusters.family import Family
-from ccmengine.distributed.handshake import RELAY
-from ccmengine.tape.blocks import Loop
-from ccmengine.tape.operators import Tables
+import ccmengine
 
 FAN_OUT = 2
-
-
-@dataclass(frozen=True)
-class Build:
-    """Add blocks `numbers` of `count` to a tape. Its answer is their TapeSize."""
-
-    tape: int
-    family: int  # a position in Prepare.families
-    tables: Tables
-    numbers: tuple[int, ...]
-    count: int
-
-
-@dataclass(frozen=True)
-class Prepare:
-    """Every family of the order, before any tape, so that the tapes get only the memory that is left."""
-
-    families: tuple[Family, ...]
-
-
-@dataclass(frozen=True)
-class Pass:
-    """Run a loop over a tape. Its answer is the sum over the blocks of the worker and of those below it."""
-
-    tape: int
-    loop: Loop
-    arguments: tuple[Any, ...]
-    keywords: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Release:
-    """Free the blocks of a tape."""
-
-    tape: int
-
-
-@dataclass(frozen=True)
-class Ping:
-    """Shows that the worker is alive, and how much memory it holds."""
-
-
-Request = Prepare | Build | Pass | Release | Ping
+OPERATION, RELAY = "ccmtui", "ccmtui-relay"
+# Read once: a worker goes on running the code it loaded, even if the files are upgraded under it.
+_FILES = sorted(Path(ccmengine.__file__).parent.rglob("*.py"))
+SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()[:8]
 
 
 @dataclass(frozen=True)
@@ -82,7 +47,7 @@ class Done:
     error: Exception | None = None
 
 
-def pack(message: Request | Busy | Done) -> bytes:
+def pack(message: methodcaller | Busy | Done | None) -> bytes:
     """A pickle, since Dask's format can deliver arrays read-only or unaligned, for which kernels compile anew."""
     return pickle.dumps(message, protocol=5)
 
@@ -149,3 +114,19 @@ def total(parts: Sequence[Done]) -> tuple[Any, Exception | None]:
     first, *others = (part.answer for part in parts)
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
         return sum(others, first), None
+
+
+def engine_label() -> str:
+    return f"ccmtui {ccmengine.__version__} (sources {SOURCES})"
+
+
+async def greet(dask_worker: Any) -> dict[str, Any]:
+    """Make a worker ready for drivers' connections, and say which engine it runs and what it may use."""
+    # Loading numba takes seconds, in which the worker must go on answering its scheduler.
+    serving = await asyncio.to_thread(import_module, "ccmengine.distributed.server")
+    if OPERATION not in dask_worker.handlers:
+        host = serving.Host(dask_worker)
+        dask_worker.handlers.update({OPERATION: host.serve, RELAY: host.relay})
+    resources = serving.usable_resources(dask_worker)
+    room = {"threads": resources.threads, "memory": resources.max_memory, "scratch": str(resources.scratch)}
+    return {"engine": engine_label(), "name": str(dask_worker.name), **room}

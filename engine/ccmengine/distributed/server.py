@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -19,29 +20,20 @@ from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import CcmError, ResourceError
 from ccmengine.core.settings import Resources
-from ccmengine.distributed.messages import (
-    Branches,
-    Build,
-    Busy,
-    Done,
-    Pass,
-    Ping,
-    Prepare,
-    Release,
-    Request,
-    all_or_none,
-    pack,
-    receive,
-    send,
-    total,
-)
+from ccmengine.distributed.messages import Branches, Busy, Done, all_or_none, pack, receive, send, total
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.node.allocation import hard_memory_limits, memory_limit
 from ccmengine.node.disks import spill_directory
-from ccmengine.node.memory import memory_in_use, spare_address_space, trim_heap
+from ccmengine.node.resources import (
+    memory_in_use,
+    memory_limit,
+    spare_address_space,
+    trim_heap,
+    within_address_limits,
+)
 from ccmengine.tape.bloch import BlochBlocks, blocks_for
-from ccmengine.tape.blocks import Blocks, TapeSize
+from ccmengine.tape.blocks import Blocks, Loop, TapeSize
 from ccmengine.tape.maker import bloch_memory, working_memory
+from ccmengine.tape.operators import Tables
 from ccmengine.tape.storage import TapeStore
 
 _BUSY_SECONDS = 0.25
@@ -49,10 +41,6 @@ _BUSY_SECONDS = 0.25
 _USABLE_MEMORY = 0.8
 _MESSAGE_VECTORS = 30  # a request, its answer and those from below, with the copies made on their way
 _building = threading.Lock()  # builds take turns, or two runs would both count on the same free memory
-
-
-class _DriverGoneError(Exception):
-    """Unwinds a build that nobody waits for."""
 
 
 class WorkerTapes:
@@ -69,22 +57,31 @@ class WorkerTapes:
         self._families: tuple[Family, ...] = ()
         self._tapes: defaultdict[int, list[Blocks | BlochBlocks]] = defaultdict(list)
 
-    def answer(self, request: Request) -> TapeSize | Vector | None:
-        match request:
-            case Prepare(families):
-                self._families = families
-                with _building:
-                    for family in families:
-                        _ = family.catalogue
-            case Build():
-                return self._build(request)
-            case Pass(tape, loop, arguments, keywords):
-                first, *others = (blocks.run(loop, *arguments, **keywords) for blocks in self._tapes[tape])
-                return sum(others, first)
-            case Release(tape):
-                for blocks in self._tapes.pop(tape, ()):
-                    blocks.close()
-        return None
+    def prepare(self, families: tuple[Family, ...]) -> None:
+        """Take every family of the order before any tape, so that the tapes get only the memory that is left."""
+        self._families = families
+        with _building:
+            for family in families:
+                _ = family.catalogue
+
+    def build(self, tape: int, position: int, tables: Tables, count: int, numbers: Sequence[int]) -> TapeSize:
+        """Add blocks `numbers` of `count` to a tape, of the family at this `position`. Returns its size here."""
+        families, usable = self._families, self._resources.max_memory
+        clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
+        with _building:
+            self._advance(0.0)
+            buffers = buffer_memory(clusters, multiples, self._pool.size, usable)
+            waves = [len(f.varying) for f in families if isinstance(f, BlochFamily)]
+            buffers += bloch_memory(0, max(waves, default=0), 0, self._pool.size)
+            self._store.allowance = usable - memory_in_use() - buffers
+            contents = families[position], tables, numbers, count
+            blocks = blocks_for(contents[0])(*contents, self._pool, self._store, self._advance)
+        self._tapes[tape].append(blocks)
+        return sum((each.size for each in self._tapes[tape]), TapeSize())
+
+    def run(self, tape: int, loop: Loop, *arguments: Any, **keywords: Any) -> Vector:
+        first, *others = (blocks.run(loop, *arguments, **keywords) for blocks in self._tapes[tape])
+        return sum(others, first)
 
     def abandon(self) -> None:
         """Cut a build short, and then free everything."""
@@ -100,23 +97,9 @@ class WorkerTapes:
         gc.collect()  # an interrupted build is held by its traceback
         trim_heap()
 
-    def _build(self, build: Build) -> TapeSize:
-        families, usable = self._families, self._resources.max_memory
-        clusters, multiples = max(f.size for f in families), max(f.most_flips for f in families)
-        with _building:
-            self._advance(0.0)
-            buffers = buffer_memory(clusters, multiples, self._pool.size, usable)
-            waves = [len(f.varying) for f in families if isinstance(f, BlochFamily)]
-            buffers += bloch_memory(0, max(waves, default=0), 0, self._pool.size)
-            self._store.allowance = usable - memory_in_use() - buffers
-            contents = families[build.family], build.tables, build.numbers, build.count
-            blocks = blocks_for(contents[0])(*contents, self._pool, self._store, self._advance)
-        self._tapes[build.tape].append(blocks)
-        return blocks.size
-
     def _advance(self, fraction: float) -> None:
         if self.abandoned:
-            raise _DriverGoneError
+            raise ConnectionAbortedError  # unwinds a build that nobody waits for
         self.fraction = fraction
 
 
@@ -134,10 +117,10 @@ class Host:
         try:
             with suppress(OSError):
                 while True:
-                    if isinstance(request := pickle.loads(await receive(comm)), Ping):
-                        await send(comm, pack(Done(self._memory())))
-                    else:
+                    if request := pickle.loads(await receive(comm)):
                         await self._reply(comm, tapes, self._work(tapes, request))
+                    else:
+                        await send(comm, pack(Done(self._memory())))
         finally:
             if self._runs.get(run) is tapes:  # the driver may have connected again meanwhile
                 del self._runs[run]
@@ -163,7 +146,7 @@ class Host:
             branches.close()
             comm.abort()
 
-    async def _work(self, tapes: WorkerTapes, request: Request) -> Done:
+    async def _work(self, tapes: WorkerTapes, request: methodcaller) -> Done:
         if tapes.abandoned:
             raise ConnectionAbortedError
         tapes.fraction = 0.0
@@ -184,11 +167,11 @@ class Host:
         return self._worker.monitor.get_process_memory()
 
 
-def _attempt(tapes: WorkerTapes, request: Request, name: str) -> tuple[Any, Exception | None]:
+def _attempt(tapes: WorkerTapes, request: methodcaller, name: str) -> tuple[Any, Exception | None]:
     """The answer to a request, or an error for the driver to raise."""
     try:
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-            return tapes.answer(request), None
+            return request(tapes), None
     except MemoryError:
         return None, ResourceError(f"worker {name} ran out of memory; give it a lower --memory-limit")
     except ResourceError as error:
@@ -203,8 +186,7 @@ def _attempt(tapes: WorkerTapes, request: Request, name: str) -> tuple[Any, Exce
 
 def usable_resources(worker: Any) -> Resources:
     """What the runs on a Dask worker have between them."""
-    memory = worker.memory_manager.memory_limit or memory_limit().value
-    memory = min([memory, *(limit.value for limit in hard_memory_limits())])
+    memory = within_address_limits(worker.memory_manager.memory_limit or memory_limit().value)
     scratch = spill_directory(Path(worker.local_directory))
     return Resources(worker.state.nthreads, int(_USABLE_MEMORY * memory), scratch=scratch)
 

@@ -23,8 +23,8 @@ from ccmengine.jobs.plan import Plan, make_plan
 from ccmengine.jobs.points import PendingPoints
 from ccmengine.jobs.slices import sweeps_of
 from ccmengine.model.model import Job
-from ccmengine.node.memory import memory_in_use
 from ccmengine.node.processes import ChildProcess, Conversation, Tell
+from ccmengine.node.resources import memory_in_use
 from ccmengine.tape.maker import LocalTapes, TapeMaker, working_memory
 
 _TERMS_PER_THREAD = 1e7  # a shorter part of a pass leaves the thread waiting for much of the time

@@ -1,22 +1,31 @@
-"""Where tape that exceeds the memory limit can go. A file on a tmpfs is still in memory."""
+"""Places on disk, and where tape that exceeds the memory limit can go. A file on a tmpfs is still in memory."""
 
 import os
 import shutil
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import psutil
 
+from ccmengine.core.errors import InputError
+from ccmengine.core.settings import Resources
 from ccmengine.core.text import size_text
-from ccmengine.node.allocation import memory_limit
-from ccmengine.node.memory import resident_memory
 
 _IN_MEMORY = ("tmpfs", "ramfs", "devtmpfs", "rootfs")
 _CHUNK_BYTES = 2**23
 _LAST_RESORT = Path("/var/tmp")  # on disk on most systems whose /tmp is not
+
+
+Place = str | os.PathLike[str]
+
+
+def user_path(path: Place) -> Path:
+    """`path` made absolute, with ~ expanded where the shell did not do it."""
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111, as Path.expanduser raises for an unknown user
 
 
 def is_in_memory(directory: Path) -> bool:
@@ -24,6 +33,26 @@ def is_in_memory(directory: Path) -> bool:
     # A later mount hides an earlier one at the same point.
     kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
     return next((kinds[path] for path in (place, *place.parents) if path in kinds), "") in _IN_MEMORY
+
+
+def on_disk_of(place: Path, resources: Resources) -> Resources:
+    """`resources` with a scratch directory that exists: the user's, or one on the disk where `place` will be."""
+    nearest = next(path for path in (place, *place.parents) if os.path.isdir(path))  # noqa: PTH112
+    return replace(resources, scratch=resources.scratch or nearest)
+
+
+def checked_scratch(scratch: Place) -> Path:
+    """The directory that the user named as scratch. Raises InputError unless it can take tape."""
+    if not isinstance(scratch, str | os.PathLike) or not os.fspath(scratch):
+        raise InputError(f"scratch must name a directory, not {scratch!r}", key="scratch")
+    path = user_path(scratch)
+    if not os.path.isdir(path):  # noqa: PTH112, as Path.is_dir raises for some names
+        raise InputError(f"scratch must be a directory that exists, and {path} is not", key="scratch")
+    if not os.access(path, os.W_OK | os.X_OK):
+        raise InputError(f"scratch must be writable, and {path} is not", key="scratch")
+    if is_in_memory(path):
+        raise InputError(f"scratch must be on a disk, and {path} is in memory (a tmpfs)", key="scratch")
+    return path
 
 
 def spill_directory(preferred: Path | None) -> Path:
@@ -44,11 +73,6 @@ def lack_of_disk(size: float, preferred: Path | None) -> str:
     if size <= 0.95 * free:
         return ""
     return f"{size_text(free)} is free in {directory} (name another disk with --scratch)"
-
-
-def room_for_cache() -> int:
-    """Bytes of files that the operating system can keep in memory for this process."""
-    return min(psutil.virtual_memory().available, memory_limit().value - resident_memory())
 
 
 @cache

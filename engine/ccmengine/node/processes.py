@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ccmengine.node.memory import spare_address_space
+from ccmengine.node.resources import spare_address_space
 
 _NICENESS = 5  # about a third of the usual share of a busy core, and all of an idle one
 _PATIENCE_SECONDS = 60.0  # after which a calculation that has had no reply frees its memory

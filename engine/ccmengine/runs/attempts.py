@@ -23,8 +23,7 @@ from ccmengine.core.errors import InputError, ResourceError
 from ccmengine.core.records import Point
 from ccmengine.core.settings import Resources
 from ccmengine.model.model import Job
-from ccmengine.node.allocation import out_of_memory_advice
-from ccmengine.node.memory import address_limits, resident_memory
+from ccmengine.node.resources import address_limits, out_of_memory_advice, resident_memory
 from ccmengine.runs.files import ABSENT, partial_beside, read_json, with_retries, write_json
 
 State = Literal["running", "finished", "stopped", "failed", "lost"]

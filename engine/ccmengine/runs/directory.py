@@ -23,6 +23,7 @@ from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.migrations import migrated_point
 from ccmengine.model.model import Job
+from ccmengine.node.disks import Place, user_path
 from ccmengine.runs.attempts import Status, latest_attempt
 from ccmengine.runs.event_log import DAMAGED, LoggedEvent, read_events
 from ccmengine.runs.files import read_clusters, read_json, replacing
@@ -35,8 +36,6 @@ RESULTS = "results.jsonl"
 EVENTS = "events.jsonl"
 FOLDERS = ("checkpoints", "clusters", "scratch", "attempts")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
-
-Place = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -80,9 +79,6 @@ class Run:
     def points(self) -> tuple[Point, ...]:
         """Its rows: by order, then along the scan and the sweep."""
         return self.records(self.job())[0]
-
-    def critical_points(self) -> tuple[CriticalPoint, ...]:
-        return self.records(self.job())[1]
 
     def stamp(self) -> tuple[tuple[int, int], ...]:
         """A cheap value that changes whenever the job, the results or the cluster tables do."""
@@ -177,13 +173,6 @@ def runs_root() -> Path:
     return user_path(os.environ.get("XDG_DATA_HOME") or "~/.local/share") / "ccmtui" / "runs"
 
 
-def user_path(path: Place) -> Path:
-    """`path` made absolute, with ~ expanded where the shell did not do it."""
-    with suppress(RuntimeError):
-        return Path(path).expanduser().absolute()
-    return Path(path).absolute()
-
-
 def list_runs() -> list[Run]:
     """The user's runs, newest first. What cannot be opened from this node is left out."""
     runs = []
@@ -210,13 +199,10 @@ def find_run(reference: Place) -> Run:
     raise InputError(f"no run directory or id {name!r}; {hint}", key="run")
 
 
-def reference(run: Run) -> str:
-    """What to type for `run` in a command: its id if it has one, else its path."""
-    return run.id if run.id in (path.name for path in entries_for(run)) else str(run.path)
-
-
 def command_for(verb: str, run: Run) -> str:
-    return f"ccmtui {verb} {shlex.quote(reference(run))}"
+    """What to type to do `verb` to a run, which goes by its id if it has one, and else by its path."""
+    is_listed = run.id in (path.name for path in entries_for(run))
+    return f"ccmtui {verb} {shlex.quote(run.id if is_listed else str(run.path))}"
 
 
 def fresh_paths(name: str) -> Iterator[Path]:

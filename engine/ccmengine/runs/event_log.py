@@ -8,7 +8,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
@@ -50,41 +50,20 @@ class LoggedEvent:
     event: Event
 
 
-class EventBuffer:
-    """Events since the last flush, less those that a watcher would never have time to see.
+def supersedes(new: Event, old: Event) -> bool:
+    """Whether a watcher can do without `old`, if `new` comes before it was written.
 
-    It keeps every message, the latest of each phase and of the inner steps, and of each order the
+    That leaves every message, the latest of each phase and of the inner steps, and of each order the
     latest Newton solve in full.
     """
-
-    def __init__(self) -> None:
-        self._pending: dict[Hashable, LoggedEvent] = {}
-
-    def add(self, logged: LoggedEvent) -> None:
-        event = logged.event
-        key: Hashable = object()
-        if isinstance(event, Phase):
-            key = (event.name, event.order)
-        elif isinstance(event, InnerStep | Workers):
-            key = type(event).__name__
-        elif isinstance(event, NewtonStep):
-            key = (NewtonStep, event.order, event.step)
-            self._pending.pop(InnerStep.__name__, None)
-            if event.step == 0:
-                self._drop_solve(event.order)
-        self._pending.pop(key, None)
-        self._pending[key] = logged
-
-    def take(self) -> list[LoggedEvent]:
-        pending, self._pending = self._pending, {}
-        return list(pending.values())
-
-    def _drop_solve(self, order: int) -> None:
-        self._pending = {
-            key: logged
-            for key, logged in self._pending.items()
-            if not (isinstance(logged.event, NewtonStep) and logged.event.order == order)
-        }
+    match new, old:
+        case Phase() as later, Phase() as earlier:
+            return (later.name, later.order) == (earlier.name, earlier.order)
+        case NewtonStep(order, step), NewtonStep() as before:
+            return order == before.order and step <= before.step
+        case (NewtonStep() | InnerStep(), InnerStep()) | (Workers(), Workers()):
+            return True
+    return False
 
 
 def write_events(path: Path, events: list[LoggedEvent]) -> None:

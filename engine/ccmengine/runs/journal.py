@@ -16,7 +16,7 @@ from ccmengine.inputs.migrations import migrated_checkpoint
 from ccmengine.model.model import Job
 from ccmengine.runs.attempts import Attempt
 from ccmengine.runs.directory import EVENTS, RESULTS, Run, describe_damage
-from ccmengine.runs.event_log import DAMAGED, EventBuffer, LoggedEvent, drop_torn_line, write_events
+from ccmengine.runs.event_log import DAMAGED, LoggedEvent, drop_torn_line, supersedes, write_events
 from ccmengine.runs.files import (
     PARTIAL,
     append,
@@ -45,7 +45,7 @@ class DirectoryJournal:
         self._attempt = attempt
         self._path = attempt.run_path
         self._measure = measure
-        self._events = EventBuffer()
+        self._events: list[LoggedEvent] = []  # since the last flush
         self._events_lock = threading.Lock()
         self._write_lock = threading.Lock()
         self._closed = False
@@ -59,7 +59,8 @@ class DirectoryJournal:
         if self._closed:
             raise Dismissed
         with self._events_lock:
-            self._events.add(LoggedEvent(time.time(), event))
+            self._events = [logged for logged in self._events if not supersedes(event, logged.event)]
+            self._events.append(LoggedEvent(time.time(), event))
 
     def record(self, result: Point | CriticalPoint) -> None:
         key = identity(result, self._entries)
@@ -99,7 +100,7 @@ class DirectoryJournal:
     def flush(self) -> list[LoggedEvent]:
         """Write what has gathered, and return the events among it."""
         with self._events_lock:
-            events = self._events.take()
+            events, self._events = self._events, []
         if self._attempt.is_replaced():
             return events
         # A large checkpoint may hold the lock for long, and the heartbeat cannot wait for it.
@@ -164,31 +165,20 @@ class DirectoryJournal:
                 if drop_torn_line(self._path / EVENTS):
                     self.report(DAMAGED)
             log = read_results(self._path / RESULTS)
-            entries = _with_folds_placed(log.entries, job)
+            kept = [replace(entry, result=placed(entry.result, job)) for entry in log.entries.values()]
             if log.damaged_lines:
-                entries = _without_unexplained_ends(entries, job)
+                kept = _without_unexplained_ends(kept, job)
             if log.damaged_lines or not log.ends_cleanly:
                 with replacing(self._path / RESULTS) as file:
-                    file.writelines(map(encode, entries.values()))
+                    file.writelines(map(encode, kept))
         if log.damaged_lines:
             self._warn(describe_damage(log.damaged_lines, "what is missing is computed again"))
-        return {key: entry for key, entry in entries.items() if entry.answers(self._measure)}
+        return {identity(entry.result): entry for entry in kept if entry.answers(self._measure)}
 
 
-def _with_folds_placed(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
-    kept: dict[Hashable, Entry] = {}
-    for key, entry in entries.items():
-        if isinstance(entry.result, CriticalPoint):
-            fold = placed(entry.result, job)
-            kept[identity(fold)] = replace(entry, result=fold)
-        else:
-            kept[key] = entry
-    return kept
-
-
-def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[Hashable, Entry]:
+def _without_unexplained_ends(entries: list[Entry], job: Job) -> list[Entry]:
     """Drop the empty rows beyond a fold whose own line was lost, so that the solver finds it again."""
-    results, scan = [entry.result for entry in entries.values()], job.settings.scan
+    results, scan = [entry.result for entry in entries], job.settings.scan
     folded = {(x.candidate, x.order, x.scanned) for x in results if isinstance(x, CriticalPoint)}
 
     def is_explained(result: Point | CriticalPoint) -> bool:
@@ -196,4 +186,4 @@ def _without_unexplained_ends(entries: dict[Hashable, Entry], job: Job) -> dict[
             return True
         return (result.candidate, result.order, result.parameters[scan.parameter] if scan else None) in folded
 
-    return {key: entry for key, entry in entries.items() if is_explained(entry.result)}
+    return [entry for entry in entries if is_explained(entry.result)]

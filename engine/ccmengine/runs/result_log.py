@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ccmengine.core.doubts import Doubt, Scope, stored_doubts, within
 from ccmengine.core.errors import InputError
@@ -19,6 +19,8 @@ from ccmengine.runs.files import json_line, with_retries
 
 _CHECKSUM_KEY = b',"crc":"'
 _SAME_FOLD = 1e-5  # the accuracy to which a fold is located
+
+Result = TypeVar("Result", bound=Point | CriticalPoint)
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,18 @@ def encode(entry: Entry) -> bytes:
         del table["candidate"]
     if isinstance(result, Point):
         table |= {"kind": "point", "parameters": dict(result.parameters), "values": dict(result.values)}
-        table["modes"] = [vars(mode) for mode in result.modes]
+        table["modes"] = [_stored_fields(mode) for mode in result.modes]
         table |= {"doubt": result.doubt, "flags": within(Scope.VALUE, table.pop("doubts"))}
         table["measure"] = dict(entry.measure)
         if result.residual is not None and not math.isfinite(result.residual):
             table["residual"] = None
     body = json_line(table).removesuffix(b"}")
     return body + _CHECKSUM_KEY + _checksum(body) + b"\n"
+
+
+def _stored_fields(mode: Mode) -> dict[str, Any]:
+    """All that is known of a mode, but for its spin-wave energy, which is worked out on reading."""
+    return {name: x for name, x in vars(mode).items() if x is not None and name != "spin_wave_energy"}
 
 
 def read_results(path: Path) -> ResultLog:
@@ -137,11 +144,11 @@ def in_order(
     return tuple(sorted(points, key=place_of_point)), tuple(sorted(folds, key=place_of_fold))
 
 
-def placed(fold: CriticalPoint, job: Job) -> CriticalPoint:
-    """A fold with its place on the scan. One found before the run had a scan lies at the model's own value."""
-    if (scan := job.settings.scan) and fold.scanned is None:
-        return replace(fold, scanned=job.model.parameters[scan.parameter])
-    return fold
+def placed(result: Result, job: Job) -> Result:
+    """A result with its place on the scan. A fold found before the run had a scan lies at the model's own value."""
+    if (scan := job.settings.scan) and isinstance(result, CriticalPoint) and result.scanned is None:
+        return replace(result, scanned=job.model.parameters[scan.parameter])
+    return result
 
 
 def _heading(span: Sweep | None) -> int:

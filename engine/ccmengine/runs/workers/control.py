@@ -5,7 +5,7 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +21,7 @@ from ccmengine.inputs.job_files import job_to_toml
 from ccmengine.inputs.options import apply_options
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.model.model import Job
+from ccmengine.node.disks import Place, on_disk_of, user_path
 from ccmengine.node.processes import in_thread, start_python
 from ccmengine.runs.attempts import LOST_AFTER_SECONDS, Attempt, Outcome, Status, claim_after, latest_attempt
 from ccmengine.runs.directory import (
@@ -30,18 +31,15 @@ from ccmengine.runs.directory import (
     INPUT,
     MARKER,
     RESULTS,
-    Place,
     Run,
     entries_for,
     fresh_paths,
     register,
     runs_root,
     timestamp,
-    user_path,
 )
 from ccmengine.runs.files import PARTIAL, partial_beside, replacing, write_json, writing_to
 from ccmengine.runs.result_log import points_left, read_results
-from ccmengine.runs.workers.resources import on_disk_of
 from ccmengine.runs.workers.solver_calls import refuse_if_too_large
 from ccmengine.runs.workers.supervisor import STOP_SIGNALS, work_detached
 from ccmengine.states.candidates import job_in_state
@@ -309,7 +307,9 @@ def _longer_sweep(job: Job, old: Sweep | None, wanted: Sweep | None, kind: str) 
         message = f"this run {kind}s {old.parameter}; a {kind} of {wanted.parameter} needs a new run"
         raise InputError(message, key=kind)
     needed = {*old.values(), *wanted.values()}
-    for sweep in _joined_sweeps(old, wanted, needed):
+    guide = wanted if old.start == old.stop else old
+    first, last = sorted((min(needed), max(needed)), reverse=guide.stop < guide.start)
+    for sweep in (wanted, old, Sweep(old.parameter, first, last, wanted.step)):  # the third joins the two
         steps = abs((sweep.stop - sweep.start) / sweep.step)
         if steps <= len(needed) and set(sweep.values()) == needed:
             return sweep
@@ -319,11 +319,3 @@ def _longer_sweep(job: Job, old: Sweep | None, wanted: Sweep | None, kind: str) 
         "give one that passes through every earlier value, or start a new run",
         key=kind,
     )
-
-
-def _joined_sweeps(old: Sweep, wanted: Sweep, needed: set[float]) -> Iterable[Sweep]:
-    """The new sweep itself, the old one, and the two joined end to end."""
-    yield from (wanted, old)
-    guide = wanted if old.start == old.stop else old
-    ends = sorted((min(needed), max(needed)), reverse=guide.stop < guide.start)
-    yield Sweep(old.parameter, ends[0], ends[1], wanted.step)

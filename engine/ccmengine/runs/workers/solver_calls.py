@@ -12,7 +12,7 @@ from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.model.model import Job
 from ccmengine.node.disks import spill_directory
-from ccmengine.node.memory import address_limits
+from ccmengine.node.resources import address_limits
 
 _SOLVER_BYTES = 100 << 20  # less than the smallest job takes
 
@@ -32,20 +32,20 @@ def calculate(job: Job, resources: Resources, journal: Journal) -> None:
     """Solve a job on this machine, or on the workers of `resources.scheduler`."""
     check_solver_can_load()
     from ccmengine.jobs.calculation import solve_job
-    from ccmengine.jobs.side_by_side import Helpers, LocalHelpers, OpenTapes
+    from ccmengine.jobs.side_by_side import LocalHelpers
     from ccmengine.tape.maker import LocalTapes
 
     resources = replace(resources, scratch=spill_directory(resources.scratch))
-    open_tapes: OpenTapes
-    helpers: Helpers
-    if address := resources.scheduler:
-        from ccmengine.distributed import connect_to_scheduler
-
-        open_tapes, helpers = connect_to_scheduler(address, resources, journal.report)
-    else:
-        open_tapes, helpers = lambda report: LocalTapes(resources), LocalHelpers(resources)
-    with closing(helpers):
-        solve_job(job, journal, open_tapes, helpers)
+    if not (address := resources.scheduler):
+        with closing(LocalHelpers(resources)) as children:
+            return solve_job(job, journal, lambda report: LocalTapes(resources), children)
+    try:
+        from ccmengine.distributed.driver import RemoteHelpers, RemoteTapes
+    except ImportError as error:
+        message = f"a scheduler needs Dask: install ccmtui with its cluster extra, ccmtui[cluster] ({error})"
+        raise InputError(message, key="scheduler") from error
+    with closing(RemoteHelpers(address, journal.report)) as workers:
+        return solve_job(job, journal, lambda report: RemoteTapes(address, resources, report), workers)
 
 
 def estimate(job: Job, resources: Resources, report: Report = lambda event: None) -> Iterator[Estimate]:

@@ -17,8 +17,8 @@ from ccmengine.core.errors import CcmError
 from ccmengine.core.events import Journal
 from ccmengine.core.settings import Resources
 from ccmengine.model.model import Job
-from ccmengine.node.memory import spare_address_space
 from ccmengine.node.processes import in_thread
+from ccmengine.node.resources import spare_address_space
 from ccmengine.runs.attempts import BAD_INPUT, HEARTBEAT_SECONDS, Attempt, Outcome
 from ccmengine.runs.directory import Run
 from ccmengine.runs.event_log import LoggedEvent
@@ -40,7 +40,7 @@ class StopSignals:
     """While entered, notes the first stop signal in place of dying of it. For the main thread."""
 
     def __init__(self) -> None:
-        self._number: int | None = None
+        self.received: int | None = None
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -53,15 +53,12 @@ class StopSignals:
 
     def __exit__(self, *_: object) -> None:
         # After a stop, a second signal must not cut short the last words and the exit status.
-        if self._number is None:
+        if self.received is None:
             for number, handler in self._previous.items():
                 signal.signal(number, handler)
 
-    def received(self) -> int | None:
-        return self._number
-
     def _note(self, number: int, _frame: FrameType | None) -> None:
-        self._number = self._number or number
+        self.received = self.received or number
 
 
 def supervise(
@@ -81,7 +78,10 @@ def supervise(
         run = Run.open(attempt.run_path)
         job, resources = run.job(), attempt.resources()
         journal = DirectoryJournal(attempt, job.settings.measure)
-        _prepare_scratch(attempt, resources)
+        shutil.rmtree(attempt.run_path / "scratch", ignore_errors=True)
+        if resources.scratch:
+            with writing_to(resources.scratch):
+                resources.scratch.mkdir(parents=True, exist_ok=True)
         calculation = in_thread(lambda: calculate(job, resources, journal))
         try:
             stopped = _attend(attempt, journal, calculation, stop_signal, watch)
@@ -106,7 +106,7 @@ def work(attempt: Attempt, signals: StopSignals, watch: Watcher = lambda events:
     """Give this whole process to a claimed run. It should then leave by `os._exit`."""
     with suppress(OSError):
         faulthandler.enable(attempt.log_path.open("ab"))
-    return supervise(attempt, solver_calls.calculate, stop_signal=signals.received, watch=watch)
+    return supervise(attempt, solver_calls.calculate, stop_signal=lambda: signals.received, watch=watch)
 
 
 def work_detached(run_path: str, number: str) -> None:
@@ -141,13 +141,6 @@ def _attend(
         watch(journal.flush())
         wait([calculation], _TICK_SECONDS)
     return None
-
-
-def _prepare_scratch(attempt: Attempt, resources: Resources) -> None:
-    shutil.rmtree(attempt.run_path / "scratch", ignore_errors=True)
-    if resources.scratch:
-        with writing_to(resources.scratch):
-            resources.scratch.mkdir(parents=True, exist_ok=True)
 
 
 def _remove_scratch(attempt: Attempt) -> None:

@@ -1,21 +1,72 @@
-"""The threads and memory that the machine and its batch system allow this process. docs/runs.md lists the variables."""
+"""The threads and memory that the machine and its batch system allow this process, and the memory that it holds.
 
+docs/runs.md lists the variables and limits that are read.
+"""
+
+import ctypes
 import math
 import os
 import re
 import resource
 import socket
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
+from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import size_text
-from ccmengine.node.memory import address_limits, soft_limit
+from ccmengine.node.disks import Place, checked_scratch
 
+MAX_THREADS = 1024
+_PREFIXES = "KMGTP"
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([KMGTP])(?:I?B)?|B)?")
 # PBS_NP, NSLOTS and LSB_DJOB_NUMPROC count a whole job's cores, so on several nodes they are only a bound.
 _CORE_COUNTS = ("SLURM_CPUS_PER_TASK", "NCPUS", "PBS_NUM_PPN", "PBS_NP", "NSLOTS", "LSB_DJOB_NUMPROC")
+_MB = 1 << 20
+# What counts against each limit without being resident, measured on Linux with every library loaded.
+_ADDRESS_LIMITS = (
+    (resource.RLIMIT_AS, "ulimit -v", "vms", 270 * _MB),
+    (resource.RLIMIT_DATA, "ulimit -d", "data", 70 * _MB),
+)
+# A kernel may have to be compiled when the tape has already taken its share.
+_COMPILER_BYTES = 130 * _MB
+# Buffers are reserved before they are filled, and stacks mostly stay empty.
+_BUFFER_SHARE, _STACK_SHARE = 0.08, 0.04
+_STACK_BYTES = 8 * _MB
+_M_ARENA_MAX = -8  # from glibc's malloc.h
+
+
+def default_resources(
+    *,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    scheduler: str | None = None,
+    scratch: Place | None = None,
+) -> Resources:
+    """What the user asked for, with this node's allocation for the rest."""
+    if threads is not None and (type(threads) is not int or not 1 <= threads <= MAX_THREADS):
+        message = f"threads must be a whole number from 1 to {MAX_THREADS}, not {threads!r}"
+        raise InputError(message, key="threads")
+    if scheduler is not None and not str(scheduler).strip():
+        raise InputError("scheduler is empty; give an address such as tcp://HOST:8786", key="scheduler")
+    memory = memory_limit().value if max_memory is None else parse_size(max_memory)
+    directory = None if scratch is None else checked_scratch(scratch)
+    return Resources(threads or thread_limit().value, within_address_limits(memory), scheduler, directory)
+
+
+def parse_size(size: int | str) -> int:
+    """Bytes in a size with its unit, such as 8G or 500MB. Units step by 1024, as Slurm's do."""
+    match = _SIZE.fullmatch(str(size).strip().upper())
+    value = float(match[1]) * 1024 ** (_PREFIXES.index(match[2]) + 1 if match[2] else 0) if match else 0
+    if not 1 << 20 <= value < 1 << 62:
+        message = f"max-memory must be a size of 1M or more, with its unit, such as 8G or 500M, not {size!r}"
+        raise InputError(message, key="max_memory")
+    return int(value)
 
 
 @dataclass(frozen=True)
@@ -39,13 +90,14 @@ def thread_limit(environ: Mapping[str, str] = os.environ, root: Path = Path("/")
             quota, period = _read(group / "cpu.cfs_quota_us"), _read(group / "cpu.cfs_period_us")
         if _whole_number(quota) and _whole_number(period):
             limits.append(Allocation(math.ceil(int(quota) / int(period)), "the cgroup's CPU quota"))
-    limits += [Allocation(limit.most_threads, limit.name) for limit in address_limits()]
+    for limit in address_limits():  # each thread reserves a stack
+        limits.append(Allocation(max(int(limit.size * _STACK_SHARE / _STACK_BYTES), 1), limit.name))
     return min(limits, key=lambda limit: limit.value)
 
 
 def memory_limit(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> Allocation:
     """The least of the limits on this process's resident memory."""
-    on_node = [(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "the machine")]
+    on_node = [(psutil.virtual_memory().total, "the machine")]
     for group in _cgroups("memory", root):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             on_node.append((_whole_number(_read(group / name)), "the cgroup's limit"))
@@ -53,12 +105,12 @@ def memory_limit(environ: Mapping[str, str] = os.environ, root: Path = Path("/")
     tasks = _tasks_on_node(environ)
     limits = [Allocation(size // tasks, _shared_source(source, tasks)) for size, source in on_node if size]
     # Linux does not enforce this one, but a batch system that sets it may watch the job and kill it.
-    if resident := soft_limit(resource.RLIMIT_RSS):
+    if resident := _soft_limit(resource.RLIMIT_RSS):
         limits.append(Allocation(resident, "ulimit -m"))
-    return min([*limits, *hard_memory_limits()], key=lambda limit: limit.value)
+    return min([*limits, *_hard_memory_limits()], key=lambda limit: limit.value)
 
 
-def hard_memory_limits() -> list[Allocation]:
+def _hard_memory_limits() -> list[Allocation]:
     """The limits at which an allocation fails, so that no --max-memory can go beyond them."""
     return [
         Allocation(limit.room, f"{limit.name}, less what libraries and threads reserve")
@@ -66,12 +118,14 @@ def hard_memory_limits() -> list[Allocation]:
     ]
 
 
+def within_address_limits(memory: int) -> int:
+    return min([memory, *(limit.room for limit in address_limits())])
+
+
 def memory_text(resources: Resources) -> str:
     """The memory limit, with its source unless the user chose it."""
     size = size_text(resources.max_memory)
-    known = (
-        limit for limit in (memory_limit(), *hard_memory_limits()) if limit.value == resources.max_memory
-    )
+    known = (x for x in (memory_limit(), *_hard_memory_limits()) if x.value == resources.max_memory)
     return next((f"{size}, from {limit.source}" for limit in known), size)
 
 
@@ -106,9 +160,8 @@ def _allocated_cores(environ: Mapping[str, str]) -> Iterator[tuple[int, str]]:
         yield max(on_node // tasks, 1), _shared_source("SLURM_CPUS_ON_NODE", tasks)
     words = environ.get("LSB_MCPU_HOSTS", "").split()
     yield _slots_here(list(zip(words[::2], words[1::2], strict=False))), "LSB_MCPU_HOSTS"
-    with suppress(KeyError, OSError, ValueError):
-        lines = [line.split() for line in Path(environ["PE_HOSTFILE"]).read_text().splitlines()]
-        yield _slots_here([(line[0], line[1]) for line in lines if len(line) > 1]), "PE_HOSTFILE"
+    lines = map(str.split, _read(Path(environ.get("PE_HOSTFILE", ""))).splitlines())
+    yield _slots_here([(line[0], line[1]) for line in lines if len(line) > 1]), "PE_HOSTFILE"
     # A list gives the threads at each level of nesting.
     yield _whole_number(environ.get("OMP_NUM_THREADS", "").partition(",")[0]), "OMP_NUM_THREADS"
 
@@ -147,3 +200,67 @@ def _whole_number(text: str) -> int:
 def _slots_here(slots_by_host: list[tuple[str, str]]) -> int:
     here = socket.gethostname().partition(".")[0]
     return sum(_whole_number(slots) for host, slots in slots_by_host if host.partition(".")[0] == here)
+
+
+@dataclass(frozen=True)
+class AddressLimit:
+    """A limit on memory that is reserved, whether or not it is used."""
+
+    name: str
+    size: int
+    counter: str  # the field of psutil's memory_info that it applies to
+    libraries: int
+
+    @property
+    def room(self) -> int:
+        """The resident memory that a calculation can count on."""
+        left = self.size - self.libraries - _COMPILER_BYTES
+        return max(int(left * (1 - _BUFFER_SHARE) - self.size * _STACK_SHARE), _MB)
+
+
+def address_limits() -> list[AddressLimit]:
+    return [
+        AddressLimit(f"{command} ({size_text(size)})", size, counter, libraries)
+        for kind, command, counter, libraries in _ADDRESS_LIMITS
+        if (size := _soft_limit(kind))
+    ]
+
+
+def _soft_limit(kind: int) -> int:
+    """The `ulimit` of this kind, or 0 if there is none."""
+    size = resource.getrlimit(kind)[0]
+    return 0 if size == resource.RLIM_INFINITY else size
+
+
+def spare_address_space() -> None:
+    """Under an address limit, make threads cheap. Call it before any is started.
+
+    glibc reserves 64 MB of heap for each thread, and a stack of `ulimit -s`, which may be as large as the limit.
+    """
+    if address_limits():
+        threading.stack_size(_STACK_BYTES)
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def resident_memory() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def trim_heap() -> None:
+    """Give freed blocks back to the system. glibc holds on to them, and they would count as memory in use."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def memory_in_use() -> int:
+    """Resident bytes, or more if the program around us has reserved more than an address limit's room allows for."""
+    trim_heap()
+    usage = psutil.Process().memory_info()
+    reserved = (getattr(usage, limit.counter, 0) - limit.libraries for limit in address_limits())
+    return max([usage.rss, *reserved])
+
+
+def room_for_cache() -> int:
+    """Bytes of files that the operating system can keep in memory for this process."""
+    return min(psutil.virtual_memory().available, memory_limit().value - resident_memory())
