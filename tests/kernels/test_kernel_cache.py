@@ -47,19 +47,19 @@ def run(tmp_path):
     return run
 
 
+def double(x):
+    return 2 * x
+
+
+def triple(x):
+    return 3 * x
+
+
 @pytest.fixture
 def multiplier(tmp_path, monkeypatch):
     """Makes a kernel anew, as a new process would, with its cache in tmp_path."""
     monkeypatch.setattr(compiling, "cache_directory", lambda: tmp_path)
-
-    def make(factor):
-        @compiling.kernel
-        def multiply(x):
-            return factor * x
-
-        return multiply
-
-    return make
+    return lambda factor: compiling.kernel({2: double, 3: triple}[factor])
 
 
 def outcome(multiply, x):
@@ -89,17 +89,25 @@ def test_a_damaged_entry_is_compiled_again_and_then_used(multiplier, tmp_path, d
 
 def test_a_whole_entry_under_another_name_is_not_run(multiplier, tmp_path):
     multiplier(3)(14)
-    (triple,) = tmp_path.iterdir()
+    (first,) = tmp_path.iterdir()
     multiplier(2)(14)
-    (double,) = set(tmp_path.iterdir()) - {triple}
-    double.replace(triple)
+    (second,) = set(tmp_path.iterdir()) - {first}
+    second.replace(first)
     assert outcome(multiplier(3), 14) == (42, "compiled")
 
 
-def test_each_signature_and_enclosed_value_has_its_own_entry(multiplier):
+def test_each_kernel_and_signature_has_its_own_entry(multiplier):
     cases = [(3, 14), (3, 0.5), (2, 14)]
     for origin in ("compiled", "cached"):
         assert [outcome(multiplier(factor), x) for factor, x in cases] == [(f * x, origin) for f, x in cases]
+
+
+@pytest.mark.usefixtures("multiplier")
+def test_a_kernel_that_encloses_a_value_is_not_taken_for_another():
+    def enclosing(factor):
+        return compiling.kernel(lambda x: factor * x)
+
+    assert [enclosing(factor)(14) for factor in (2, 3)] == [28, 42]
 
 
 def test_processors_that_share_a_cache_share_no_file(run, tmp_path):

@@ -63,5 +63,5 @@ def test_of_two_sums_with_one_place_the_rarer_is_left_out():
     assert common.table[5:7].tolist() == [(tags[0], 3), (tags[2], 4)]
     values, gradient = np.array([1.0, 10, 100, 0, 0]), np.array([0.0, 0, 0, 1, 10])
     common.fill_in(as_numbers(values))
-    common.pass_back(as_numbers(gradient))
+    common.fill_in(as_numbers(gradient), back=True)
     assert (values[3:].tolist(), gradient[:3].tolist()) == ([110, 201], [10, 1, 21])

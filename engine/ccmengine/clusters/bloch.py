@@ -6,30 +6,29 @@ one cluster of each orbit: the images of the vector and of k under the group rid
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ccmengine.clusters.catalogue import Catalogue
-from ccmengine.clusters.configurations import Clusters, Rules
+from ccmengine.clusters.configurations import Clusters
 from ccmengine.clusters.family import Family, Images, images_in, make_family, positions_in
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import NO_SITE, difference, empty_sum, key_of, locate
+from ccmengine.clusters.grid import NO_SITE, difference, empty_sum, key_of, locate
 from ccmengine.clusters.series import Range
-from ccmengine.clusters.splits import COLUMNS, advance, anchor_of_rest, restart, unpack
+from ccmengine.clusters.splits import COLUMNS, FLIPS, advance, anchor_of_rest, tally, unpack
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Problem, Site, SymmetryOperation
 from ccmengine.kernels.compiling import kernel
 from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, put, zero
-from ccmengine.kernels.threads import ThreadPool
+from ccmengine.kernels.threads import ThreadPool, even_ranges
 
 # Takes tables [varying cluster, lane] and the waves [cell of the grid, lane], and gives such tables.
 LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
+_Lanes = tuple[Indices, Indices]  # the vector and the operation of each
 _ENTRIES_PER_PIECE = 30_000
 _STRETCH = 256  # rows of a table, which stay in the cache while each lane goes over them
-
-
 # A varying sub-cluster, its cell, and what is left, numbered as in BlochFamily.numbers.
 _SPLIT = np.dtype([(name, np.uint32) for name in ("part", "cell", "rest")])
 
@@ -83,29 +82,30 @@ class BlochFamily(Family):
         `inputs` are [vector, varying cluster], and the result is [output, vector, varying cluster], in the
         precision of the ground state's `values`.
         """
-        (targets, moves, _), count, (width, kind) = self.images, len(self.operations), bloch_lanes(values)
+        images, count, (width, kind) = self.images, len(self.operations), bloch_lanes(values)
         rotations = np.array([operation.rotation for operation in self.operations])
         in_cells = np.exp(1j * (self.grid.place[:: len(self.problem.two_s), 1:] @ (phases @ rotations).T))
-        waves = self.images.waves(phases).astype(kind)
-        lanes = np.indices((len(inputs[0]), count)).reshape(2, -1)
+        waves = images.waves(phases).astype(kind)
+        every_lane = np.indices((len(inputs[0]), count)).reshape(2, -1)
         inputs = [np.ascontiguousarray(each, kind) for each in inputs]
         back = waves.conj() / (2 * count if self.inversion else count)
-        pieces = pool.ranges(0, len(self.varying), _ENTRIES_PER_PIECE // width)
+        size = len(self.varying)
+        pieces = pool.ranges(0, size, _ENTRIES_PER_PIECE // width)
+        shares = even_ranges(0, size, min(pool.width, width, size * width // _ENTRIES_PER_PIECE))
         result: Vector = np.zeros(0)
-        for begin in range(0, lanes.shape[1], width):
-            vectors, operations = lanes[:, begin : begin + width].copy()
-            tables = [aligned_zeros((len(self.varying), width), kind) for _ in inputs]
+        for begin in range(0, every_lane.shape[1], width):
+            vectors, operations = every_lane[:, begin : begin + width].copy()
+            own, lanes = slice(vectors[0], vectors[-1] + 1), (vectors - vectors[0], operations)
+            tables = [aligned_zeros((size, width), kind) for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
-                arrays = source, vectors, operations, targets, moves, waves, table
-                pool.map(lambda piece, arrays=arrays: _spread(*piece, *arrays), pieces)  # type: ignore[misc]
+                pool.map(partial(_move_lanes, table, lanes, images, waves, False, source[own]), pieces)
             outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, width)], kind))
             result = result if begin else np.zeros((len(outputs), *inputs[0].shape), kind)
             for table, target in zip(outputs, result, strict=True):
-                own = target[vectors[0] : vectors[-1] + 1]
-                _collect_into(own, (table, vectors - vectors[0], operations, targets, moves, back), pool)
+                collect = partial(_move_lanes, table, lanes, images, back, True)
+                _add_into(target[own], collect, shares, pool)
         if self.inversion:
-            for vector in result.reshape(-1, result.shape[-1]):
-                _add_inverted(targets[-1], moves[-1], waves, vector)
+            result += (result.take(images.targets[-1], axis=2) * waves.take(images.moves[-1])).conj()
         return result
 
 
@@ -145,48 +145,53 @@ def make_bloch_family(
     return result
 
 
+class _Splits(NamedTuple):
+    """entries[start[i]:start[i + 1]] are the ways to split the i-th leader in two."""
+
+    leaders: Indices  # among the varying clusters
+    orbits: Vector  # their sizes
+    start: Indices
+    entries: Records
+
+
 class BlochSeries:
     """Products of a Bloch vector with a series of the ground state."""
 
     def __init__(self, family: BlochFamily, pool: ThreadPool) -> None:
-        self._family, self._pool, self._rows = family, pool, family.leaders
-        leaders, table = family.varying[self._rows], family.prepare_catalogue(pool).table
-        self._orbits, self._start = family.core_weights[leaders], np.zeros(len(leaders) + 1, np.int64)
-        self._splits = np.zeros(0, _SPLIT)
+        self._family, self._pool = family, pool
+        leaders, catalogue = family.varying[family.leaders], family.prepare_catalogue(pool)
 
-        def fill(piece: Range) -> None:
+        def fill(start: Indices, entries: Records, span: Range) -> None:
             rows = np.zeros((family.truncation.order, COLUMNS), np.int64)
-            arrays = family.grid, family.rules, family.clusters, table, family.numbers, leaders
-            _list_bloch_splits(*arrays, *piece, rows, self._start, self._splits)
+            own = leaders[slice(*span)], start[span[0] :]
+            _list_bloch_splits(catalogue, family.clusters, family.numbers, *own, rows, entries)
 
-        pool.map(fill, pool.ranges(0, len(leaders), 1000))
-        self._start = np.cumsum(self._start)
-        self._splits = np.empty(self._start[-1], _SPLIT)
-        pool.map(fill, pool.ranges(0, len(leaders), 1000))
+        counts, pieces = np.zeros(len(leaders) + 1, np.int64), pool.ranges(0, len(leaders), 1000)
+        pool.map(partial(fill, counts, np.empty(0, _SPLIT)), pieces)
+        start, entries = np.cumsum(counts), np.empty(counts.sum(), _SPLIT)
+        pool.map(partial(fill, start, entries), pieces)
+        self._splits = _Splits(family.leaders, family.core_weights[leaders], start, entries)
 
     def times(self, phases: Vector, x: Vector, y: Vector, *, transposed: bool = False) -> Vector:
         """x * y for vectors x of momentum `phases`, or the transposed map. y has been through `spread_values`."""
-        family, pool = self._family, self._pool
-        marks = np.linspace(0, self._start[-1], min(pool.width, pool.pieces_for(self._start[-1])) + 1)
-        pieces = list(pairwise(np.searchsorted(self._start, marks).tolist()))
+        pool, start = self._pool, self._splits.start
+        marks = np.linspace(0, start[-1], min(pool.width, pool.pieces_for(start[-1])) + 1)
+        pieces = list(pairwise(np.searchsorted(start, marks).tolist()))
 
         def work(tables: list[Vector], waves: Vector) -> list[Vector]:
-            arrays = self._rows, self._orbits, self._start, self._splits, as_numbers(y), as_numbers(tables[0])
+            inputs = as_numbers(tables[0]), as_numbers(y), as_numbers(waves.conj() if transposed else waves)
             result = aligned_zeros(tables[0].shape, waves.dtype)
 
-            def scatter(piece: Range) -> Vector:
-                own = aligned_zeros(result.shape, waves.dtype) if piece[0] else result
-                _multiply_bloch_transposed(*arrays, as_numbers(waves.conj()), *piece, as_numbers(own))
-                return own
+            def multiply(target: Vector, span: Range) -> None:
+                _multiply_bloch(self._splits, *inputs, transposed, as_numbers(target), span)
 
             if transposed:
-                pool.total(pool.map(scatter, pieces))
+                _add_into(result, multiply, pieces, pool)
             else:
-                ends = as_numbers(waves), as_numbers(result)
-                pool.map(lambda piece: _multiply_bloch(*arrays, ends[0], *piece, ends[1]), pieces)
+                pool.map(partial(multiply, result), pieces)
             return [result]
 
-        return family.in_lanes(-phases if transposed else phases, [x], y.dtype, work, pool)[0]
+        return self._family.in_lanes(-phases if transposed else phases, [x], y.dtype, work, pool)[0]
 
 
 def bloch_lanes(values: np.dtype) -> tuple[int, np.dtype]:
@@ -215,93 +220,53 @@ def _halved_group(problem: Problem) -> tuple[list[int], int | None]:
     return list(range(len(rotations))), None
 
 
-def _collect_into(target: Vector, arrays: tuple[Vector, ...], pool: ThreadPool) -> None:
-    """Run `_collect` on several threads, each with its own copy of the target, as rows go all over it."""
-    size, lanes = arrays[0].shape
-    count = max(min(pool.width, lanes, size * lanes // _ENTRIES_PER_PIECE), 1)
+def _add_into(
+    target: Vector, add_range: Callable[[Vector, Range], None], spans: list[Range], pool: ThreadPool
+) -> None:
+    """Do work that adds all over the target. Each range after the first adds into a target of its own."""
 
-    def collected(piece: int) -> Vector:
-        own = np.zeros_like(target) if piece else target
-        _collect(size * piece // count, size * (piece + 1) // count, own, *arrays)
+    def added(number: int) -> Vector:
+        own = aligned_zeros(target.shape, target.dtype) if number else target
+        add_range(own, spans[number])
         return own.reshape(-1)
 
-    pool.total(pool.map(collected, range(count)))
+    pool.total(pool.map(added, range(len(spans))))
 
 
 @kernel
-def _spread(
-    begin: int,
-    end: int,
-    source: Vector,
-    vectors: Indices,
-    operations: Indices,
-    targets: Indices,
-    moves: Indices,
-    waves: Vector,
-    table: Vector,
+def _move_lanes(
+    table: Vector, lanes: _Lanes, images: Images, waves: Vector, back: bool, vectors: Vector, span: Range
 ) -> None:
-    """Fill each lane of a table with the image of one vector under one operation."""
-    for first in range(begin, end, _STRETCH):
-        for lane in range(np.uint64(len(vectors))):
-            vector, images, cells = source[vectors[lane]], targets[operations[lane]], moves[operations[lane]]
-            for at in range(np.uint64(first), np.uint64(min(first + _STRETCH, end))):
-                table[at, lane] = vector[np.uint32(images[at])] * waves[np.uint32(cells[at])]
-
-
-@kernel
-def _collect(
-    begin: int,
-    end: int,
-    target: Vector,
-    table: Vector,
-    vectors: Indices,
-    operations: Indices,
-    targets: Indices,
-    moves: Indices,
-    waves: Vector,
-) -> None:
-    """Add each lane of a table back to its vector: the transpose of `_spread`."""
-    for first in range(begin, end, _STRETCH):
-        for lane in range(np.uint64(len(vectors))):
-            vector, images, cells = target[vectors[lane]], targets[operations[lane]], moves[operations[lane]]
-            for at in range(np.uint64(first), np.uint64(min(first + _STRETCH, end))):
-                vector[np.uint32(images[at])] += table[at, lane] * waves[np.uint32(cells[at])]
-
-
-@kernel
-def _add_inverted(targets: Indices, moves: Indices, waves: Vector, vector: Vector) -> None:
-    """Add to a vector the conjugate of its image under the inversion, which exchanges clusters in pairs."""
-    for cluster in range(len(vector)):
-        image = targets[cluster]
-        if image >= cluster:
-            own, other = vector[cluster], vector[image]
-            vector[cluster] = own + (other * waves[moves[cluster]]).conjugate()
-            vector[image] = other + (own * waves[moves[image]]).conjugate()
+    """Fill each lane of a table with the image of one vector under one operation, or add it `back` to that vector."""
+    for first in range(span[0], span[1], _STRETCH):
+        for lane in range(np.uint64(len(lanes[0]))):
+            vector, operation = vectors[lanes[0][lane]], lanes[1][lane]
+            targets, moves = images.targets[operation], images.moves[operation]
+            for at in range(np.uint64(first), np.uint64(min(first + _STRETCH, span[1]))):
+                target, wave = np.uint32(targets[at]), waves[np.uint32(moves[at])]
+                if back:
+                    vector[target] += table[at, lane] * wave
+                else:
+                    table[at, lane] = vector[target] * wave
 
 
 @kernel
 def _list_bloch_splits(
-    grid: Grid,
-    rules: Rules,
+    catalogue: Catalogue,
     clusters: Clusters,
-    table: Records,
     numbers: Indices,
     leaders: Indices,
-    begin: int,
-    end: int,
-    rows: Indices,
     start: Indices,
+    rows: Indices,
     splits: Records,
 ) -> None:
     """List the ways to split each varying cluster in two. If `splits` is empty, only count them into `start`."""
-    tags = grid.tags
-    for index in range(begin, end):
-        first, last = clusters.start[leaders[index]], clusters.start[leaders[index] + 1]
-        cluster = rows[: last - first]
-        unpack(clusters.sites[first:last], clusters.flips[first:last], grid.place, rules.charges, cluster)
-        count, whole, _ = restart(cluster, tags)
+    tags, rules, table = catalogue.grid.tags, catalogue.rules, catalogue.table
+    for index in range(len(leaders)):
+        cluster = rows[: unpack(catalogue.grid, rules, clusters, leaders[index], rows)]
+        last, whole, _ = tally(cluster, tags, FLIPS)
         part, charge, found = empty_sum(), 0, 0
-        for _ in range(1, count):
+        for _ in range(last):
             part, charge, anchor = advance(cluster, tags, part, charge)
             if rules.charge_mask and charge != rules.max_charge:
                 continue
@@ -318,38 +283,16 @@ def _list_bloch_splits(
 
 @kernel
 def _multiply_bloch(
-    rows: Indices,
-    orbits: Vector,
-    start: Indices,
-    splits: Records,
-    y: Records,
-    x: Records,
-    waves: Records,
-    begin: int,
-    end: int,
-    result: Records,
+    splits: _Splits, x: Records, y: Records, waves: Records, transposed: bool, result: Records, span: Range
 ) -> None:
-    for index in range(begin, end):
-        total = zero(x)
-        for split in splits[start[index] : start[index + 1]]:
-            total += get(y, split.rest) * (get(waves, split.cell) * get(x, split.part))
-        put(result, rows[index], orbits[index] * total)
-
-
-@kernel
-def _multiply_bloch_transposed(
-    rows: Indices,
-    orbits: Vector,
-    start: Indices,
-    splits: Records,
-    y: Records,
-    seeds: Records,
-    waves: Records,
-    begin: int,
-    end: int,
-    result: Records,
-) -> None:
-    for index in range(end - 1, begin - 1, -1):  # small terms first, or single precision would lose them
-        seed = orbits[index] * get(seeds, rows[index])
-        for split in splits[start[index] : start[index + 1]]:
-            add(result, split.part, get(y, split.rest) * (get(waves, split.cell) * seed))
+    for index in range(span[1] - 1, span[0] - 1, -1):  # small terms first, or single precision loses them
+        row, entries = splits.leaders[index], splits.entries[splits.start[index] : splits.start[index + 1]]
+        if transposed:
+            seed = splits.orbits[index] * get(x, row)
+            for split in entries:
+                add(result, split.part, get(y, split.rest) * (get(waves, split.cell) * seed))
+        else:
+            total = zero(x)
+            for split in entries:
+                total += get(y, split.rest) * (get(waves, split.cell) * get(x, split.part))
+            put(result, row, splits.orbits[index] * total)

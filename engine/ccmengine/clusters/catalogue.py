@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters.configurations import IMAGE, Clusters, Rules, image_sum, map_sites
-from ccmengine.clusters.grid import Grid, image_of
-from ccmengine.clusters.keys import ENTRY, NO_SITE, claim, home_of, key_of, locate, with_flips
+from ccmengine.clusters.configurations import IMAGE, Clusters, Rules, image_key, map_sites
+from ccmengine.clusters.grid import ENTRY, NO_SITE, Grid, claim, home_of, image_of, key_of, locate, with_flips
 from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels.compiling import inlined, kernel
 from ccmengine.kernels.numbers import aligned_zeros, prefetch
@@ -34,8 +33,6 @@ _GROWTH = np.dtype([(name, np.uint32) for name in ("site", "second", "cluster")]
 _LOAD = 0.55  # in a fuller table, the search for an absent key takes many probes
 _LARGE_LOAD, _LARGE_IMAGES = 0.75, 1e7  # where the table takes gigabytes from the tape
 _IMAGES_PER_PIECE = 100_000
-
-
 # Under `operation`, and moved by `move`, a cluster less the flips at two positions of Clusters.sites is a listed
 # stub. They then lie at `site` and `second`. Where only one flip is taken, both fields are for that one.
 _REMOVAL = np.dtype(
@@ -50,8 +47,10 @@ _FIRST_BITS = 14
 
 
 class Catalogue(NamedTuple):
-    """The tables. An entry's `extension_start` and `extension_count` apply to `growths` if it is retained."""
+    """All that a look-up needs. If an entry is retained, its `extension_start` and count apply to `growths`."""
 
+    grid: Grid
+    rules: Rules
     table: Records
     stubs: Records  # `table` itself, unless growths differ from extensions
     extensions: Records
@@ -137,7 +136,8 @@ def make_catalogue(
     firsts = np.full(size, -1, np.int32)
     firsts[numbers_in(table, grid, parents.shapes, pool)] = parents.start[:-1]
     arrays = extensions, growths, firsts, steps.astype(np.int32).ravel(), _singles(grid, clusters)
-    return Catalogue(table, stub_table, *arrays, size, int(np.diff(parents.start).max()), by_pairs)
+    most_growths = int(np.diff(parents.start).max())
+    return Catalogue(grid, rules, table, stub_table, *arrays, size, most_growths, by_pairs)
 
 
 def empty_table(images: int) -> Records:
@@ -150,7 +150,7 @@ def enter_shapes(
     """Enter all images of these shapes in the table. See `_enter_images`."""
 
     def enter_range(piece: tuple[int, int]) -> None:
-        _enter_images(grid, shapes, start, site_count, *piece, np.empty(len(grid.images), ENTRY), table)
+        _enter_images(grid, shapes, start, site_count, piece, np.empty(len(grid.images), ENTRY), table)
 
     pool.map(enter_range, pool.ranges(1, len(shapes.start) - 1, _IMAGES_PER_PIECE // len(grid.images)))
 
@@ -163,10 +163,10 @@ def numbers_in(table: Records, grid: Grid, clusters: Clusters, pool: ThreadPool)
     return np.concatenate([[0], found])
 
 
-def blank_catalogue() -> Catalogue:
+def blank_catalogue(grid: Grid, rules: Rules) -> Catalogue:
     """A catalogue of nothing, with the types of any other."""
     arrays = (np.zeros(1, kind) for kind in (ENTRY, ENTRY, _EXTENSION, _GROWTH, np.int32, np.int32, np.int64))
-    return Catalogue._make((*arrays, 1, 0, False))
+    return Catalogue._make((grid, rules, *arrays, 1, 0, False))
 
 
 def _singles(grid: Grid, clusters: Clusters) -> Indices:
@@ -183,8 +183,7 @@ def _enter_images(
     shapes: Clusters,
     extension_start: Indices,
     site_count: int,
-    begin: int,
-    end: int,
+    span: tuple[int, int],
     images: Records,
     table: Records,
 ) -> None:
@@ -192,16 +191,13 @@ def _enter_images(
 
     Without `extension_start` they are whole clusters. Other threads may enter other ranges meanwhile.
     """
-    for shape in range(begin, end):
+    for shape in range(span[0], span[1]):
         first, last = shapes.start[shape], shapes.start[shape + 1]
         sites, flips = shapes.sites[first:last], shapes.flips[first:last]
         for operation in range(len(images)):
-            total, anchor = image_sum(grid, operation, sites, flips)
-            image, key = images[operation], key_of(total, grid.tags, anchor)
-            image.low, image.high = key
-            image.shift = (
-                image_of(grid, operation, grid.origin, sites[0]) - grid.images[operation, 0] - anchor
-            )
+            key, anchor = image_key(grid, operation, sites, flips)
+            image, origin = images[operation], image_of(grid, operation, grid.origin, sites[0])
+            image.low, image.high, image.shift = key[0], key[1], origin - grid.images[operation, 0] - anchor
             prefetch(table, home_of(table, key))
         for operation in range(len(images)):
             image = images[operation]
@@ -221,8 +217,8 @@ def find_clusters(
     """Look up the image of each chosen cluster under the grid's first operation, and note its anchor."""
     for index in range(len(chosen)):
         begin, end = clusters.start[chosen[index]], clusters.start[chosen[index] + 1]
-        total, anchor = image_sum(grid, 0, clusters.sites[begin:end], clusters.flips[begin:end])
-        found[index], anchors[index] = table[locate(table, key_of(total, grid.tags, anchor))].cluster, anchor
+        key, anchors[index] = image_key(grid, 0, clusters.sites[begin:end], clusters.flips[begin:end])
+        found[index] = table[locate(table, key)].cluster
 
 
 class _Stubs(NamedTuple):
@@ -255,7 +251,7 @@ def _list_stubs(grid: Grid, clusters: Clusters, signs: Indices, taken: int, pool
         found, count = np.empty(0, _REMOVAL), 2 * int((lengths[slice(*piece)] ** taken).sum()) // taken**2 + 1
         while count > len(found):
             found = np.empty(count, _REMOVAL)
-            count = _list_removals(grid, clusters, signs, taken - 1, *piece, images, sites, found)
+            count = _list_removals(grid, clusters, signs, taken - 1, piece, images, sites, found)
         buckets = bucket_of[found["low"][:count] >> np.uint64(64 - _FIRST_BITS)]
         dealt = found.take(np.argsort(buckets, kind="stable"))
         return np.split(dealt, np.cumsum(np.bincount(buckets, minlength=bucket_count))[:-1])
@@ -280,20 +276,17 @@ def _joined_starts(starts: Sequence[Indices]) -> Indices:
 
 def _stubs_of(grid: Grid, clusters: Clusters, removals: Records, taken: int) -> _Stubs:
     """The stubs that these removals leave, each with its extensions."""
-    order = np.lexsort((removals["high"], removals["low"]))
+    places = removals["site"] * np.int64(len(grid.place)) + removals["second"]
+    order = np.lexsort((places, removals["high"], removals["low"]))
     is_new = np.ones(len(order), bool)
     is_new[1:] = (np.diff(removals["low"][order]) != 0) | (np.diff(removals["high"][order]) != 0)
     # A cluster with symmetry of its own gives the same extension more than once.
-    places = removals["site"] * np.int64(len(grid.place)) + removals["second"]
-    if len(order) * len(grid.place) ** 2 >= 2**62:
-        places = np.unique(places, return_inverse=True)[1]
-    stride = int(places.max(initial=0)) + 1
-    labels, kept = np.unique(np.cumsum(is_new) * stride + places[order], return_index=True)
-    kept, first = order[kept], removals.take(order[is_new])
+    is_kept = is_new | (np.diff(places[order], prepend=0) != 0)
+    kept, first = order[is_kept], removals.take(order[is_new])
     return _Stubs(
         shapes=_shapes(grid, clusters, first, taken),
         image_count=int((len(grid.images) // first["fixing"]).sum()),
-        start=np.searchsorted(labels, np.arange(len(first) + 2) * stride),
+        start=np.r_[0, np.flatnonzero(is_new[is_kept]), len(kept)],
         sites=removals["site"][kept],
         seconds=removals["second"][kept],
         clusters=removals["cluster"][kept],
@@ -325,15 +318,14 @@ def _list_removals(
     clusters: Clusters,
     signs: Indices,
     more: int,
-    begin: int,
-    end: int,
+    span: tuple[int, int],
     images: Records,
     sites: Indices,
     found: Records,
 ) -> int:
     """Take a flip and `more`, 0 or 1, off each cluster in every way. Returns the count, also if they do not fit."""
     count = 0
-    for cluster in range(begin, end):
+    for cluster in range(span[0], span[1]):
         first, last = clusters.start[cluster], clusters.start[cluster + 1]
         originals, flips = clusters.sites[first:last], clusters.flips[first:last]
         map_sites(grid, originals, flips, images, sites)

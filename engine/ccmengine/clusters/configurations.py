@@ -12,15 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmengine.clusters.grid import Grid, image_of
-from ccmengine.clusters.keys import (
+from ccmengine.clusters.grid import (
     NO_SITE,
+    Grid,
     Key,
     claim,
     empty_sum,
     home_of,
+    image_of,
     is_vacant,
     key_of,
+    keyed,
     locate,
     with_flips,
 )
@@ -29,17 +31,12 @@ from ccmengine.kernels.compiling import inlined, kernel, subroutine
 from ccmengine.kernels.numbers import prefetch
 from ccmengine.kernels.threads import ThreadPool
 
-_SUPPORTS_PER_PIECE = 4096
-
-
-_KEY = np.dtype([("low", np.uint64), ("high", np.uint64)])
+_SUPPORTS_PER_PIECE, _CHILDREN_PER_PIECE, _KEYS_PER_SHARE = 4096, 50_000, 10_000
+_KEY = keyed()
 # The image of one set under one operation: its sum and its two lowest sites.
-IMAGE = np.dtype([("low", np.uint64), ("high", np.uint64), ("lowest", np.int64), ("second", np.int64)])
+IMAGE = keyed("lowest", "second")
 # A set with one site added, and the one at position `dropped` taken away, if that is not negative.
-_CHILD = np.dtype(
-    [*_KEY.descr, *((name, np.int32) for name in ("parent", "added", "dropped", "is_new"))], align=True
-)
-_CHILDREN_PER_PIECE, _KEYS_PER_SHARE = 50_000, 10_000
+_CHILD = np.dtype([*_KEY.descr, *((name, np.int32) for name in ("parent", "added", "dropped", "is_new"))])
 
 
 class BudgetExceededError(Exception):
@@ -76,13 +73,13 @@ def is_allowed(rules: Rules, charge: int) -> bool:
 
 
 @subroutine
-def image_sum(grid: Grid, operation: int, sites: Indices, flips: Indices) -> tuple[Key, int]:
-    """The sum and the anchor of a cluster's image."""
+def image_key(grid: Grid, operation: int, sites: Indices, flips: Indices) -> tuple[Key, int]:
+    """The key and the anchor of a cluster's image."""
     total, anchor = empty_sum(), NO_SITE
     for position in range(len(sites)):
         site = image_of(grid, operation, sites[position], sites[0])
         total, anchor = with_flips(total, grid.tags, site, flips[position]), min(anchor, site)
-    return total, anchor
+    return key_of(total, grid.tags, anchor), anchor
 
 
 def enumerate_supports(grid: Grid, order: int, max_sites: int, limit: float, pool: ThreadPool) -> Indices:
@@ -100,12 +97,16 @@ def enumerate_supports(grid: Grid, order: int, max_sites: int, limit: float, poo
         images, sites = np.zeros(len(grid.images), IMAGE), np.zeros((len(grid.images), width + 1), np.int64)
         children = np.empty((span[1] - span[0]) * most_children, _CHILD)
         ones = np.ones(width, np.int32)
-        return children[: _list_children(grid, parents, *span, seen, ones, images, sites, children)]
+        return children[: _list_children(grid, parents, span, seen, ones, images, sites, children)]
 
     def new_among(children: Records) -> Indices:
-        supports = np.zeros((np.count_nonzero(children["is_new"]), width + 1), np.int32)
-        _write_children(grid, children, parents, supports)
-        return supports
+        new, none = children[children["is_new"] != 0], len(grid.place)
+        rows, columns = parents[new["parent"]], np.arange(width + 1)
+        sites = np.where((columns > rows[:, :1]) | (columns == new["dropped"][:, None] + 1), none, rows)
+        sites[:, 0] = new["added"]  # in place of the size
+        sites = np.sort(sites)[:, :width]
+        is_there, to_cell_0 = sites < none, grid.origin + grid.place[sites[:, :1], 0] - sites[:, :1]
+        return np.column_stack([is_there.sum(axis=1), (sites + to_cell_0) * is_there]).astype(np.int32)
 
     found = [parents]
     for _ in range(order - 1):
@@ -148,17 +149,16 @@ def _rehash(old: Records, new: Records) -> None:
 def _list_children(
     grid: Grid,
     supports: Indices,
-    begin: int,
-    end: int,
+    span: tuple[int, int],
     seen: Records,
     ones: Indices,
     images: Records,
     sites: Indices,
     children: Records,
 ) -> int:
-    """Apply both moves to the sets begin:end. Returns the number of children that have not been seen."""
+    """Apply both moves to a range of the sets. Returns the number of children that have not been seen."""
     count = 0
-    for parent in range(begin, end):
+    for parent in range(span[0], span[1]):
         size, listed = supports[parent, 0], count
         support = supports[parent, 1 : size + 1]
         map_sites(grid, support, ones, images, sites)
@@ -227,27 +227,6 @@ def _mark_first_children(children: Records, share: int, shares: int, seen: Recor
             child.is_new = claim(seen, (child.low, child.high))[1]
 
 
-@kernel
-def _write_children(grid: Grid, children: Records, parents: Indices, supports: Indices) -> None:
-    """Write the sites of the children that are new to `supports`."""
-    count = 0
-    for child in children:
-        if not child.is_new:
-            continue
-        parent, kept, size = parents[child.parent], supports[count], 1
-        kept[1] = child.added
-        for position in range(1, parent[0] + 1):
-            if position != child.dropped + 1:
-                size += 1
-                # Keep the added site last until its place in the order is reached.
-                kept[size] = max(kept[size - 1], parent[position])
-                kept[size - 1] = min(kept[size - 1], parent[position])
-        kept[0], to_cell_0 = size, grid.origin + grid.place[kept[1], 0] - kept[1]
-        for position in range(1, size + 1):
-            kept[position] += to_cell_0
-        count += 1
-
-
 def enumerate_clusters(
     grid: Grid, rules: Rules, supports: Indices, limit: float, pool: ThreadPool, slack: int = 0
 ) -> tuple[Clusters, Indices]:
@@ -259,7 +238,7 @@ def enumerate_clusters(
 
     def fill(piece: tuple[int, int]) -> Indices:
         """A row holds the support, the number of copies, and each site's flips or each unit's level."""
-        (done, stop), count, scratch = piece, 0, np.zeros((3, width), np.int32)
+        (done, stop), count, scratch = piece, 0, np.ones((4, width), np.int32)
         rows = np.zeros((stop - done + 1024, 2 + width), np.int32)
         while True:
             done, count = _fill_supports(grid, rules, supports[:stop], slack, done, rows, count, scratch)
@@ -285,9 +264,8 @@ def enumerate_clusters(
     fillings = np.concatenate([empty, *pool.map(fill, pool.ranges(0, len(supports), _SUPPORTS_PER_PIECE))])
     totals = pool.by_rows(fillings, lambda chosen: flips_of(fillings[chosen])[1].sum(axis=1))
     order = np.argsort(np.concatenate(totals), kind="stable")
-    lengths, sites, flips, copies = map(
-        np.concatenate, zip(*pool.by_rows(fillings, spelled_out), strict=True)
-    )
+    pieces = pool.by_rows(fillings, spelled_out)
+    lengths, sites, flips, copies = map(np.concatenate, zip(*pieces, strict=True))
     return Clusters(np.concatenate([[0], np.cumsum(lengths)]), sites, flips), copies
 
 
@@ -306,7 +284,7 @@ def _fill_supports(
     for row in range(done, len(supports)):
         size = supports[row, 0]
         support, sites, flips = supports[row, 1 : size + 1], scratch[0, :size], scratch[1, :size]
-        charge, total, count_before, choices = 0, size, count, scratch[2]
+        charge, total, count_before, choices, ones = 0, size, count, scratch[2], scratch[3]
         for position in range(len(choices)):
             choices[position] = position < size
         for position in range(size):
@@ -317,7 +295,7 @@ def _fill_supports(
         while position < size:
             miss = min(abs(charge), abs(charge - rules.max_charge))
             is_kept = miss <= slack * (rules.max_flips - total) if slack else is_allowed(rules, charge)
-            copies = _copies_if_first(grid, support, sites, flips) if is_kept else 0
+            copies = _copies_if_first(grid, support, ones, sites, flips) if is_kept else 0
             if copies:
                 if count == len(fillings):
                     return row, count_before
@@ -345,25 +323,13 @@ def _fill_supports(
 
 
 @subroutine
-def _copies_if_first(grid: Grid, support: Indices, sites: Indices, flips: Indices) -> int:
+def _copies_if_first(grid: Grid, support: Indices, ones: Indices, sites: Indices, flips: Indices) -> int:
     """The orbit's size, or 0 if an equivalent filling of the same sites has a lower key."""
-    total, anchor = image_sum(grid, 0, sites, flips)
-    own_key = key_of(total, grid.tags, anchor)
+    own, own_support = image_key(grid, 0, sites, flips)[0], image_key(grid, 0, support, ones)[0]
     fixing = 0
     for operation in range(len(grid.images)):
-        total, anchor = image_sum(grid, operation, sites, flips)
-        key = key_of(total, grid.tags, anchor)
-        if key == own_key:
-            fixing += 1
-        elif key < own_key and _keeps_sites(grid, operation, support, anchor):
+        key = image_key(grid, operation, sites, flips)[0]
+        if key < own and image_key(grid, operation, support, ones)[0] == own_support:
             return 0
+        fixing += key == own
     return len(grid.images) // fixing
-
-
-@subroutine
-def _keeps_sites(grid: Grid, operation: int, sites: Indices, anchor: int) -> bool:
-    own, image = empty_sum(), empty_sum()
-    for site in sites:
-        own = with_flips(own, grid.tags, site, 1)
-        image = with_flips(image, grid.tags, image_of(grid, operation, site, sites[0]), 1)
-    return key_of(own, grid.tags, sites[0]) == key_of(image, grid.tags, anchor)

@@ -155,7 +155,7 @@ def blank_family(problem: Problem, truncation: Truncation, bonds: Iterable[tuple
     clusters = Clusters(np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32))
     grid, rules = make_grid(problem, truncation.order, bonds), _rules(problem, truncation, excited=False)
     family = Family(problem, truncation, grid, rules, clusters, np.ones(1, np.int32))
-    vars(family)["catalogue"] = blank_catalogue()
+    vars(family)["catalogue"] = blank_catalogue(grid, rules)
     return family
 
 

@@ -9,19 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccmengine.clusters.catalogue import Catalogue
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
 from ccmengine.clusters.family import Family
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import locate
-from ccmengine.clusters.splits import (
-    COLUMNS,
-    Splitter,
-    begin_splits,
-    has_splits_left,
-    make_splitter,
-    next_splits,
-    unpack,
-)
+from ccmengine.clusters.grid import Grid, locate
+from ccmengine.clusters.splits import BATCH, COLUMNS, LOOKUP, next_splits, unpack
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels.compiling import kernel
 from ccmengine.kernels.numbers import add, aligned_empty, aligned_zeros, as_numbers, get, put
@@ -47,7 +39,7 @@ def count_splits(family: Family, pool: ThreadPool) -> Indices:
 
     def count(piece: Range) -> None:
         ways = np.zeros((2, width), np.int64)
-        _count_subclusters(family.grid, family.rules, family.clusters, *piece, ways, counts)
+        _count_subclusters(family.grid, family.rules, family.clusters, piece, ways, counts)
 
     pool.map(count, pool.ranges(1, family.size, _CLUSTERS_PER_PIECE))
     return np.maximum(counts // 2 - 1, 0)
@@ -65,13 +57,11 @@ class Series:
         levels = (np.flatnonzero(np.diff(family.flip_counts, append=-1)) + 1).tolist()
         start = np.concatenate([[0], np.cumsum(count_splits(family, pool))]).astype(np.uint64)
         self.splits = _Splits(start, np.empty(start[-1], PRODUCT), np.zeros(family.size, np.uint32))
-        table = family.prepare_catalogue(pool).table
+        catalogue = family.prepare_catalogue(pool)
 
         def fill(piece: Range) -> None:
             rows = np.zeros((family.truncation.order, COLUMNS), np.int64)
-            _list_splits(
-                family.grid, family.rules, family.clusters, table, *piece, rows, make_splitter(), self.splits
-            )
+            _list_splits(catalogue, family.clusters, piece, rows, np.zeros(BATCH, LOOKUP), self.splits)
 
         pool.map(fill, self._cut(1, family.size, 1 + len(self.splits.pairs) // 50_000))
         self._levels, self._pieces = levels, dict[tuple[int, int, int, int], list[Range]]()
@@ -82,16 +72,15 @@ class Series:
         plus[0] = minus[0] = 1.0
         arrays = self._flip_counts, *map(as_numbers, (np.ascontiguousarray(t), counted, plus, minus))
         for level in pairwise(self._levels):
-            self.pool.map(
-                lambda piece: _exponentiate(self.splits, *piece, *arrays), self._share_out(*level, t)
-            )
+            pieces = self._share_out(*level, t)
+            self.pool.map(lambda piece: _exponentiate(self.splits, piece, *arrays), pieces)
         return plus, minus
 
     def times(self, x: Vector, y: Vector) -> Vector:
         """x * y, where x[0] is taken as 0."""
         x, y, result = _with_result(x, y)
         arrays = as_numbers(x), as_numbers(y), as_numbers(result)
-        self.pool.map(lambda piece: _multiply(self.splits, *piece, *arrays), self._share_out(1, len(x), x))
+        self.pool.map(lambda piece: _multiply(self.splits, piece, *arrays), self._share_out(1, len(x), x))
         return result
 
     def times_transposed(self, seeds: Vector, y: Vector) -> Vector:
@@ -102,7 +91,7 @@ class Series:
             """The parts of a cluster have fewer flips, so they come before its level."""
             level = self._levels[max(bisect_left(self._levels, piece[1]) - 1, 0)]
             parts = aligned_zeros((level, *y.shape[1:]), y.dtype)
-            _multiply_transposed(self.splits, *piece, *map(as_numbers, (seeds, y, parts, result)))
+            _multiply_transposed(self.splits, piece, *map(as_numbers, (seeds, y, parts, result)))
             return parts
 
         return self.pool.total([result, *self.pool.map(scatter, self._share_out(1, len(y), y, len(y)))])
@@ -132,12 +121,12 @@ def _with_result(x: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
 
 @kernel
 def _count_subclusters(
-    grid: Grid, rules: Rules, clusters: Clusters, begin: int, end: int, ways: Indices, counts: Indices
+    grid: Grid, rules: Rules, clusters: Clusters, span: Range, ways: Indices, counts: Indices
 ) -> None:
     """Count the sub-clusters that are retained along with their complement. ways[:, middle + q] has charge q."""
     width = ways.shape[1]
     middle = width // 2
-    for cluster in range(begin, end):
+    for cluster in range(span[0], span[1]):
         for charge in range(width):
             ways[0, charge] = charge == middle
         total = now = 0
@@ -157,25 +146,14 @@ def _count_subclusters(
 
 @kernel
 def _list_splits(
-    grid: Grid,
-    rules: Rules,
-    clusters: Clusters,
-    table: Records,
-    begin: int,
-    end: int,
-    rows: Indices,
-    splitter: Splitter,
-    splits: _Splits,
+    catalogue: Catalogue, clusters: Clusters, span: Range, rows: Indices, batch: Records, splits: _Splits
 ) -> None:
-    tags = grid.tags
-    for index in range(begin, end):
-        first, last = clusters.start[index], clusters.start[index + 1]
-        cluster = rows[: last - first]
-        unpack(clusters.sites[first:last], clusters.flips[first:last], grid.place, rules.charges, cluster)
-        begin_splits(cluster, tags, splitter)
-        found, batch = splits.start[index], splitter.batch
-        while has_splits_left(splitter):
-            waiting = next_splits(cluster, tags, rules, False, table, splitter)
+    grid, rules, table = catalogue.grid, catalogue.rules, catalogue.table
+    for index in range(span[0], span[1]):
+        cluster, found = rows[: unpack(grid, rules, clusters, index, rows)], splits.start[index]
+        waiting = BATCH
+        while waiting == BATCH:
+            waiting = next_splits(cluster, grid.tags, rules, False, table, batch)
             for at in range(0, waiting, 2):
                 one, other = batch[np.uint64(at)], batch[np.uint64(at + 1)]
                 left = table[locate(table, (one.low, one.high))].cluster
@@ -189,18 +167,11 @@ def _list_splits(
 
 @kernel
 def _exponentiate(
-    splits: _Splits,
-    begin: int,
-    end: int,
-    flip_counts: Indices,
-    t: Records,
-    counted: Records,
-    c: Records,
-    inverse: Records,
+    splits: _Splits, span: Range, flips: Indices, t: Records, counted: Records, c: Records, inverse: Records
 ) -> None:
     """|I| c_I = sum over splits of |A| t_A c_B, and likewise for the inverse. `counted` takes each |A| t_A."""
-    for row in range(begin, end):
-        put(counted, row, 1.0 * flip_counts[row] * get(t, row))
+    for row in range(span[0], span[1]):
+        put(counted, row, 1.0 * flips[row] * get(t, row))
         plus, minus = get(counted, row), get(counted, row)
         half = splits.halves[row]
         if half:
@@ -210,13 +181,13 @@ def _exponentiate(
             left, right = splits.pairs[at].left, splits.pairs[at].right
             plus += get(counted, left) * get(c, right) + get(counted, right) * get(c, left)
             minus += get(counted, left) * get(inverse, right) + get(counted, right) * get(inverse, left)
-        put(c, row, 1 / flip_counts[row] * plus)
-        put(inverse, row, -1 / flip_counts[row] * minus)
+        put(c, row, 1 / flips[row] * plus)
+        put(inverse, row, -1 / flips[row] * minus)
 
 
 @kernel
-def _multiply(splits: _Splits, begin: int, end: int, x: Records, y: Records, result: Records) -> None:
-    for row in range(begin, end):
+def _multiply(splits: _Splits, span: Range, x: Records, y: Records, result: Records) -> None:
+    for row in range(span[0], span[1]):
         total = get(x, row) * get(y, 0)
         half = splits.halves[row]
         if half:
@@ -229,10 +200,10 @@ def _multiply(splits: _Splits, begin: int, end: int, x: Records, y: Records, res
 
 @kernel
 def _multiply_transposed(
-    splits: _Splits, begin: int, end: int, seeds: Records, y: Records, parts: Records, wholes: Records
+    splits: _Splits, span: Range, seeds: Records, y: Records, parts: Records, wholes: Records
 ) -> None:
     """Write each row's own term to `wholes`, and add those of its splits to `parts`."""
-    for row in range(begin, end):
+    for row in range(span[0], span[1]):
         seed = get(seeds, row)
         put(wholes, row, seed * get(y, 0))
         half = splits.halves[row]

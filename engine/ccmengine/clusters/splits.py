@@ -4,12 +4,20 @@ Sub-clusters are counted through like an odometer, with the lowest site turning 
 (count - 1 - a) are each other's complement, so the first half of the turns gives every split once.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ccmengine.clusters.configurations import Rules, is_allowed
-from ccmengine.clusters.keys import NO_SITE, Key, difference, empty_sum, home_of, key_of, with_flips
+from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
+from ccmengine.clusters.grid import (
+    NO_SITE,
+    Grid,
+    Key,
+    difference,
+    empty_sum,
+    home_of,
+    key_of,
+    keyed,
+    with_flips,
+)
 from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels.compiling import inlined
 from ccmengine.kernels.numbers import prefetch
@@ -17,40 +25,32 @@ from ccmengine.kernels.numbers import prefetch
 # A cluster is unpacked into rows of an array with these columns. TAKEN is the odometer.
 SITE, FLIPS, CHARGE, TAKEN = range(4)
 COLUMNS = 4
-
-
-# How far the splits of a cluster have been listed: the odometer's number, sum and charge, then those of the whole.
-_PROGRESS = np.dtype(
-    [
-        *((name, np.uint64) for name in ("low", "high", "whole_low", "whole_high")),
-        *((name, np.int64) for name in ("number", "charge", "count", "whole_charge")),
-    ]
-)
-_KEY = [("low", np.uint64), ("high", np.uint64)]
 # A look-up that has been started. `place` is a part's anchor, or whatever else waits for the answer.
-LOOKUP = np.dtype([*_KEY, *((name, np.int64) for name in ("place", "entry", "is_half"))])
-_FULL_BATCH = 32  # look-ups, about as many as the cache fetches at once
+LOOKUP = keyed("place", "entry", "is_half")
+BATCH = 32  # look-ups, about as many as the cache fetches at once
 
 
 @inlined
-def unpack(sites: Indices, flips: Indices, place: Indices, charges: Indices, rows: Indices) -> None:
-    """Write a cluster's sites, flips and charges to `rows`, on which the odometer works."""
-    for position in range(len(rows)):
-        rows[position, SITE], rows[position, FLIPS] = sites[position], flips[position]
-        rows[position, CHARGE] = charges[place[sites[position], 0]]
+def unpack(grid: Grid, rules: Rules, clusters: Clusters, index: int, rows: Indices) -> int:
+    """Write a cluster to `rows`, with the odometer at the empty sub-cluster. Returns how many it fills."""
+    first, last = clusters.start[index], clusters.start[index + 1]
+    for position in range(last - first):
+        site, row = clusters.sites[first + position], rows[position]
+        row[SITE], row[FLIPS] = site, clusters.flips[first + position]
+        row[CHARGE], row[TAKEN] = rules.charges[grid.place[site, 0]], 0
+    return last - first
 
 
 @inlined
-def restart(cluster: Indices, tags: Indices) -> tuple[int, Key, int]:
-    """Set the odometer to the empty sub-cluster. Returns the count, and the whole cluster's sum and charge."""
-    count, total, charge = 1, empty_sum(), 0
+def tally(cluster: Indices, tags: Indices, column: int) -> tuple[int, Key, int]:
+    """The odometer's number, the sum and the charge of all a cluster's FLIPS, or of those that are TAKEN."""
+    number, stride, total, charge = 0, 1, empty_sum(), 0
     for position in range(len(cluster)):
-        flips = cluster[position, FLIPS]
-        cluster[position, TAKEN] = 0
-        count *= flips + 1
+        flips = cluster[position, column]
+        number, stride = number + flips * stride, stride * (cluster[position, FLIPS] + 1)
         total = with_flips(total, tags, cluster[position, SITE], flips)
         charge += flips * cluster[position, CHARGE]
-    return count, total, charge
+    return number, total, charge
 
 
 @inlined
@@ -76,17 +76,6 @@ def anchor_of_rest(cluster: Indices) -> int:
     return NO_SITE
 
 
-class Splitter(NamedTuple):
-    """Lists the splits of a cluster into two non-empty parts, each once, in batches whose look-ups overlap."""
-
-    progress: Records  # one record
-    batch: Records  # the two parts of a split follow each other
-
-
-def make_splitter() -> Splitter:
-    return Splitter(np.zeros(1, _PROGRESS), np.zeros(_FULL_BATCH, LOOKUP))
-
-
 @inlined
 def request(table: Records, batch: Records, index: int, key: Key, place: int) -> None:
     """Start a look-up as entry `index` of a batch, so that its part of the table is in the cache when it is read."""
@@ -96,45 +85,29 @@ def request(table: Records, batch: Records, index: int, key: Key, place: int) ->
 
 
 @inlined
-def begin_splits(cluster: Indices, tags: Indices, splitter: Splitter) -> None:
-    at = splitter.progress[0]
-    at.count, (at.whole_low, at.whole_high), at.whole_charge = restart(cluster, tags)
-    at.number, at.low, at.high, at.charge = 1, 0, 0, 0
-
-
-@inlined
-def has_splits_left(splitter: Splitter) -> bool:
-    return 2 * splitter.progress[0].number < splitter.progress[0].count
-
-
-@inlined
 def next_splits(
-    cluster: Indices, tags: Indices, rules: Rules, of_stubs: bool, table: Records, splitter: Splitter
+    cluster: Indices, tags: Indices, rules: Rules, of_stubs: bool, table: Records, batch: Records
 ) -> int:
-    """Request the next splits from the table. Returns the length of the batch.
+    """Request both parts of the next splits from the table. Returns their number, which is BATCH unless they end.
 
-    Both parts have the charge of a retained cluster or, with `of_stubs`, that of one less a flip.
+    Neither part is empty, and both have the charge of a retained cluster or, with `of_stubs`, of one less a flip.
     """
-    at, batch, waiting = splitter.progress[0], splitter.batch, 0
-    number, total, charge, whole = at.number, (at.low, at.high), at.charge, (at.whole_low, at.whole_high)
-    while 2 * number < at.count and waiting < _FULL_BATCH:
+    last, whole, whole_charge = tally(cluster, tags, FLIPS)
+    number, total, charge = tally(cluster, tags, TAKEN)
+    waiting = 0
+    while number < last // 2 and waiting < BATCH:
         total, charge, anchor = advance(cluster, tags, total, charge)
-        if _fits(rules, charge, of_stubs) & _fits(rules, at.whole_charge - charge, of_stubs):
+        number += 1
+        if _fits(rules, charge, of_stubs) & _fits(rules, whole_charge - charge, of_stubs):
             request(table, batch, waiting, key_of(total, tags, anchor), anchor)
             anchor = anchor_of_rest(cluster)
             request(table, batch, waiting + 1, key_of(difference(whole, total), tags, anchor), anchor)
-            batch[np.uint64(waiting)].is_half = 2 * number == at.count - 1
+            batch[np.uint64(waiting)].is_half = 2 * number == last
             waiting += 2
-        number += 1
-    at.number, (at.low, at.high), at.charge = number, total, charge
     return waiting
 
 
 @inlined
 def _fits(rules: Rules, charge: int, is_stub: bool) -> bool:
-    missing = int(is_stub)
-    return (
-        is_allowed(rules, charge + missing)
-        | is_allowed(rules, charge - missing)
-        | is_stub & rules.grows_freely
-    )
+    is_near = is_allowed(rules, charge + int(is_stub)) | is_allowed(rules, charge - int(is_stub))
+    return is_near | (is_stub & rules.grows_freely)

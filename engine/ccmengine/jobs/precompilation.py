@@ -20,7 +20,7 @@ from ccmengine.kernels.compiling import cache_directory
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.node.processes import start_python
 from ccmengine.solver.preconditioner import linear_terms
-from ccmengine.tape.builder import Builder
+from ccmengine.tape.builder import Builder, Cores
 from ccmengine.tape.operators import Moves, tabulate
 from ccmengine.tape.spectators import contact_table
 
@@ -52,7 +52,7 @@ def compile_ahead(threads: int) -> None:
 
 def _build_nothing() -> None:
     family = blank_family(_CHAIN, Truncation(2, None), _CHAIN.locale)
-    Builder(family, _moves(family)).draft(np.zeros(0, np.int64))
+    Builder(family, _moves(family)).draft(Cores(np.zeros(0, np.int64)))
 
 
 def _list_a_chain() -> None:

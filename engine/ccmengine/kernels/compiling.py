@@ -2,38 +2,30 @@
 
 numba's own cache runs whatever bytes it finds, and numbers its files through an index that two nodes can
 write at once. Here an entry is one file, named by its key, that starts with a checksum of key and content.
+
+Every use of numba beyond its documented interface is here, and only saves time. On a release where one differs,
+kernels are compiled without it and give the same numbers.
 """
 
 import hashlib
-import inspect
 import os
 import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
+from copy import copy
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
+from numba.core import event
 
 from ccmengine.core.events import Phase, Report
-from ccmengine.kernels import numba_internals
-from ccmengine.kernels.numba_internals import (
-    attach_cache,
-    convert_argument_types,
-    known_options,
-    linking_options,
-    watching_compiles,
-)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Kernels allocate nothing. Without reference counting, threads do not fight over the counts of shared arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", **known_options(_nrt=False, no_cfunc_wrapper=True)}
-
 
 _KERNEL_PACKAGES = ("kernels", "clusters", "tape", "solver", "observables")
 _KERNEL_MARKS = (b"@kernel", b"@subroutine", b"@inlined", b"@intrinsic", b"@overload", b"njit", b"NamedTuple")
@@ -41,19 +33,23 @@ _CHECKSUM_BYTES = 32
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    if directory := cache_directory():
-        attach_cache(dispatcher, _KernelCache(function, directory))
+    """Compile a function that Python calls, and cache it on disk unless it encloses values, which no key holds."""
+    dispatcher = numba.njit(**_options())(function)
+    if (directory := cache_directory()) and not function.__closure__:
+        entries = _KernelCache(function, directory)
+        with suppress(AttributeError):  # the dispatcher's own empty cache answers any other call
+            dispatcher._cache.load_overload, dispatcher._cache.save_overload = entries.load, entries.save
     return cast(Function, dispatcher)
 
 
 def subroutine(function: Function, *, inline: bool = False) -> Function:
     """Compile a function that only kernels call."""
-    options = known_options(no_cpython_wrapper=True, forceinline=inline)
-    dispatcher = numba.njit(**options, **linking_options(), **_OPTIONS)(function)
+    dispatcher = numba.njit(**_options(no_cpython_wrapper=True, forceinline=inline), **_unoptimised())(
+        function
+    )
     # numba would compile it anew for each width of integer, and for each literal, that it is called with.
-    convert_argument_types(dispatcher, _widened)
+    if resolve := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda kinds, *rest: resolve(tuple(map(_widened, kinds)), *rest)
     return cast(Function, dispatcher)
 
 
@@ -66,19 +62,68 @@ def _widened(kind: Any) -> Any:
     return numba.int64 if isinstance(kind, numba.types.Integer) and kind != numba.uint64 else kind
 
 
+def _options(**more: bool) -> dict[str, Any]:
+    """Options of `numba.njit`, with those undocumented ones that this release has."""
+    # Kernels allocate nothing. Without reference counting, threads do not fight over the counts of shared arrays.
+    wanted, known = {"_nrt": False, "no_cfunc_wrapper": True, **more}, {}
+    with suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
+
+        known = {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+    return {"nogil": True, "error_model": "numpy", **known}
+
+
+@cache
+def _unoptimised() -> dict[str, Any]:
+    """Options that leave a subroutine's optimising and machine code to the kernels that it is linked into."""
+    with suppress(ImportError):
+        from numba.core.codegen import JITCodeLibrary
+        from numba.core.compiler import Compiler
+
+        class Library(JITCodeLibrary):
+            def _optimize_functions(self, module: Any) -> None:
+                module.data_layout = self._codegen._data_layout
+
+            def _optimize_final_module(self) -> None:
+                pass
+
+            def _finalize_final_module(self) -> None:
+                self._finalized = True
+
+        class Pipeline(Compiler):
+            def compile_extra(self, function: Any) -> Any:
+                codegen = copy(self.state.targetctx.codegen())
+                codegen.set_env = lambda *_: None  # without machine code, there is nowhere to keep one
+                self.state.library = Library(codegen, function.__qualname__)
+                return super().compile_extra(function)
+
+        if all(hasattr(JITCodeLibrary, name) for name in vars(Library) if not name.startswith("__")):
+            return {"pipeline_class": Pipeline}
+    return {}
+
+
 def announcing_compiles(
     report: Report, order: int, finished: Callable[[], None] = lambda: None
 ) -> AbstractContextManager[None]:
     """Report each kernel that the cache could not supply, and call `finished` once it is compiled."""
-    kept = (
-        "once, and kept for later runs" if cache_directory() else "every time: no cache directory is writable"
-    )
+    when = "once, and kept for later runs"
+    if not cache_directory():
+        when = "every time: no cache directory is writable"
 
-    def started(module: str) -> None:
-        if module.startswith("ccmengine."):
-            report(Phase("compile", order, None, f"the solver is compiled {kept}"))
+    class Listener(event.Listener):
+        depth = 0  # a kernel compiles its subroutines on the way
 
-    return watching_compiles(started, finished)
+        def on_start(self, begun: Any) -> None:
+            self.depth += 1
+            if begun.data["dispatcher"].py_func.__module__.startswith("ccmengine."):
+                report(Phase("compile", order, None, f"the solver is compiled {when}"))
+
+        def on_end(self, ended: Any) -> None:
+            self.depth -= 1
+            if not self.depth:
+                finished()
+
+    return event.install_listener("numba:compile", Listener())
 
 
 @cache
@@ -118,42 +163,42 @@ def _cache_roots() -> Iterator[Path]:
 
 
 class _KernelCache:
-    """One kernel's entries. `attach_cache` takes any error of these methods for a missing entry."""
+    """One kernel's entries. After any error, the kernel does without one."""
 
     def __init__(self, function: Callable[..., Any], directory: Path) -> None:
         self._function, self._directory = function, directory
 
     def load(self, signature: Any, context: Any) -> Any:
-        key = self._key(signature, context)
-        entry = self._path(key).read_bytes()
-        checksum, content = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
-        is_whole = checksum == hashlib.sha256(key + content).digest()
-        return numba_internals.from_bytes(content, context) if is_whole else None
+        """The stored kernel. numba's own cache first imports all that it can compile, a third of a small run."""
+        with suppress(Exception):
+            from numba.core.compiler import CompileResult
+
+            key, path = self._entry(signature, context)
+            entry = path.read_bytes()
+            checksum, content = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
+            if checksum == hashlib.sha256(key + content).digest():
+                return CompileResult._rebuild(context, *pickle.loads(content))
+        return None
 
     def save(self, signature: Any, compiled: Any) -> None:
-        key, content = self._key(signature, compiled.target_context), numba_internals.to_bytes(compiled)
-        self._directory.mkdir(parents=True, exist_ok=True)
         partial = self._directory / f".{os.urandom(8).hex()}.partial"
-        try:
-            partial.write_bytes(hashlib.sha256(key + content).digest() + content)
-            partial.replace(self._path(key))
-        finally:
-            partial.unlink(missing_ok=True)
+        with suppress(Exception):
+            from numba.core.serialize import dumps
 
-    def _key(self, signature: Any, context: Any) -> bytes:
-        machine = numba_internals.processor(context), sys.implementation.cache_tag, sys.abiflags
-        source = Path(self._function.__code__.co_filename).read_bytes()
-        key = self._directory.name, machine, _identity(self._function), [str(kind) for kind in signature]
-        return hashlib.sha256(repr(key).encode() + source).digest()
+            if compiled.library.has_dynamic_globals:  # addresses that are valid only in this process
+                return
+            (key, path), content = self._entry(signature, compiled.target_context), dumps(compiled._reduce())
+            self._directory.mkdir(parents=True, exist_ok=True)
+            try:
+                partial.write_bytes(hashlib.sha256(key + content).digest() + content)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
 
-    def _path(self, key: bytes) -> Path:
-        return self._directory / f"{self._function.__name__}-{key.hex()[:24]}.kernel"
-
-
-def _identity(value: Any) -> object:
-    """What tells a kernel in any process, even from others that one function makes from different values."""
-    function = inspect.unwrap(value)
-    if not inspect.isfunction(function):
-        return str(value) if isinstance(value, numba.types.Type) else pickle.dumps(value)
-    enclosed = [_identity(cell.cell_contents) for cell in function.__closure__ or ()]
-    return function.__module__, function.__qualname__, function.__code__.co_firstlineno, enclosed
+    def _entry(self, signature: Any, context: Any) -> tuple[bytes, Path]:
+        """The key and the file of the kernel for these types, on this platform, CPU and Python."""
+        machine = context.codegen().magic_tuple(), sys.implementation.cache_tag, sys.abiflags
+        code, kinds = self._function.__code__, [str(kind) for kind in signature]
+        label = self._directory.name, machine, self._function.__module__, code.co_firstlineno, kinds
+        key = hashlib.sha256(repr(label).encode() + Path(code.co_filename).read_bytes()).digest()
+        return key, self._directory / f"{code.co_name}-{key.hex()[:24]}.kernel"

@@ -20,10 +20,8 @@ from ccmengine.core.arrays import Records, Vector
 
 _CACHE_LINE = 64
 _FUSED = ("contract",)
-
-
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_ADDRESS, _PREFETCH = ir.IntType(8).as_pointer(), "llvm.prefetch.p0"
+_PREFETCH = "llvm.prefetch.p0"
 
 
 @cache
@@ -73,7 +71,7 @@ class _NumberModel(models.PrimitiveModel):
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     vector = context.get_value_type(_Number(signature.args[0]))
-    return builder.bitcast(_element_address(context, builder, signature, arguments), vector.as_pointer())
+    return _element_address(context, builder, signature, arguments, vector)
 
 
 @intrinsic
@@ -145,7 +143,7 @@ def _pick(builder: Any, vector: Any, place: Callable[[int], int], other: Any = N
 
 
 def _mask(places: list[int]) -> Any:
-    return ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    return ir.Constant(ir.VectorType(_INT32, len(places)), places)
 
 
 @lower_builtin(operator.mul, types.float64, _Number)
@@ -153,7 +151,7 @@ def _scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     factor, number = arguments
     if signature.return_type.bits == 32:
         factor = builder.fptrunc(factor, ir.FloatType())
-    first = builder.insert_element(number, factor, ir.IntType(32)(0))
+    first = builder.insert_element(number, factor, _INT32(0))
     return builder.fmul(_pick(builder, first, lambda _: 0), number, flags=_FUSED)
 
 
@@ -180,11 +178,11 @@ def _product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.fadd(times(x_twice, y), times(x_change, y_twice), flags=_FUSED)
 
 
-def _element_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The address of array[index], for an intrinsic whose first two arguments are those."""
+def _element_address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    """A pointer to array[index] as a `kind`, for an intrinsic whose first two arguments are those."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.uintp)
-    return builder.gep(array.data, [index])
+    return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
 
 
 @intrinsic
@@ -192,8 +190,8 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading array[index] into the cache, without waiting for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_element_address(context, builder, signature, arguments), _ADDRESS)
-        kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, _INT32, _INT32, _INT32])
+        address = _element_address(context, builder, signature, arguments, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
         function = builder.module.globals.get(_PREFETCH) or ir.Function(builder.module, kind, _PREFETCH)
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, to keep, as data
         return context.get_dummy_value()
@@ -206,8 +204,8 @@ def word_at(typing_context: Any, array: Any, index: Any) -> Any:
     """The four bytes from array[index] on, however they are aligned."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _element_address(context, builder, signature, arguments)
-        return builder.zext(builder.load(builder.bitcast(address, _INT32.as_pointer()), align=1), _INT64)
+        address = _element_address(context, builder, signature, arguments, _INT32)
+        return builder.zext(builder.load(address, align=1), _INT64)
 
     return types.uint64(array, index), generate
 
@@ -217,9 +215,7 @@ def take_if_zero(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
     """Write a word over the first 8 bytes of array[index] if they are zero. Of racing threads, one gets True."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(
-            _element_address(context, builder, signature, arguments), _INT64.as_pointer()
-        )
+        address = _element_address(context, builder, signature, arguments, _INT64)
         return builder.extract_value(builder.cmpxchg(address, _INT64(0), arguments[2], "monotonic"), 1)
 
     return types.boolean(array, index, types.uint64), generate

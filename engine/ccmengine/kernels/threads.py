@@ -24,7 +24,8 @@ def most_pieces(threads: int) -> int:
     return 1 if threads == 1 else max(24, 3 * threads)
 
 
-def _even_ranges(begin: int, end: int, count: int) -> list[tuple[int, int]]:
+def even_ranges(begin: int, end: int, count: int) -> list[tuple[int, int]]:
+    """Cut begin:end into this many ranges: at least one, and at most one for each number."""
     count = max(min(count, end - begin), 1)
     return list(pairwise(begin + (end - begin) * piece // count for piece in range(count + 1)))
 
@@ -76,7 +77,7 @@ class ThreadPool:
     def ranges(self, begin: int, end: int, length: int) -> list[tuple[int, int]]:
         """Cut begin:end into ranges of about this length, or up to ten times shorter if threads would idle."""
         count = (end - begin) / max(length, 1)
-        return _even_ranges(begin, end, int(max(count, min(10 * count, 2 * (self.width - 1)))))
+        return even_ranges(begin, end, int(max(count, min(10 * count, 2 * (self.width - 1)))))
 
     def run(self, threads: int, work: Callable[[int], Output]) -> list[Output]:
         """Call work(0), ..., work(threads - 1) at once, and return their results."""
@@ -126,7 +127,7 @@ class ThreadPool:
         count = min(like.size // _ENTRIES_PER_PIECE, most_pieces(self.width))
         if count < 2:
             return [task(slice(0, len(like)))]
-        return self.map(task, [slice(*span) for span in _even_ranges(0, len(like), count)])
+        return self.map(task, [slice(*span) for span in even_ranges(0, len(like), count)])
 
     def total(self, arrays: Sequence[Vector]) -> Vector:
         """Add arrays to the first, in the order given, and return it. The others may be shorter."""
@@ -140,7 +141,7 @@ class ThreadPool:
                 part = other[slice(*span)]
                 own[: len(part)] += part
 
-        self.map(add, _even_ranges(0, max(map(len, others), default=0), count))
+        self.map(add, even_ranges(0, max(map(len, others), default=0), count))
         return first
 
     def until_abandoned(self, items: Iterable[Item]) -> Iterator[Item]:

@@ -14,25 +14,21 @@ import numpy as np
 
 from ccmengine.clusters.bloch import BlochFamily
 from ccmengine.clusters.family import Family
-from ccmengine.clusters.keys import Numbering, empty_numbering, number_of
+from ccmengine.clusters.grid import Numbering, empty_numbering, number_of
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels.compiling import inlined, kernel, subroutine
 from ccmengine.kernels.numbers import add, aligned_zeros, as_numbers, get, prefetch, put, zero
 from ccmengine.tape.blocks import Blocks, BuiltBlocks, Loop, Piece
 from ccmengine.tape.builder import Builder, Cores, operand_count
-from ccmengine.tape.format import CONTINUED, DRAFT_TYPES, Draft, Segment
+from ccmengine.tape.format import CONTINUED, DRAFT_TYPES, Draft, Packer, Segment
 from ccmengine.tape.operators import Moves
-from ccmengine.tape.packer import Packer
-from ccmengine.tape.passes import clear, evaluate_nodes, fill_slots, take_step
+from ccmengine.tape.passes import clear, evaluate_nodes, fill_slots, step_back, take_step
 
 # An entry of a segment's list holds one of BlochFamily.numbers, the bit CONTINUED, a cell and a multiple.
 _CELL_SHIFT, _MULTIPLE_SHIFT = 32, 56
 _CELL_LIMIT = 2 ** (_MULTIPLE_SHIFT - _CELL_SHIFT)
 _USUAL_ENTRIES = 2**18  # that differ, in one draft
-
-
-_ONE = np.uint64(1)
 _AHEAD = 16  # entries of a list, about as many as the cache fetches at once
 
 
@@ -50,32 +46,31 @@ class BlochTape(Protocol):
         """
 
 
-class _BlochBuilder:
+class _BlochBuilder(Builder):
     """Builds one thread's segments, on which each varying cluster keeps its cell.
 
     They are drafted with 64-bit operands, rows and rests, which hold an anchor. These are then numbered, so that
     they can be packed as usual, and a segment's lists spell them out again.
     """
 
+    _family: BlochFamily
+
     def __init__(self, family: BlochFamily, moves: Moves) -> None:
         if len(family.grid.place) > _CELL_LIMIT:
-            raise TooLargeError(
-                f"{family.truncation.label} spans too many sites for a spectrum", key="orders"
-            )
-        self._family, self._builder = family, Builder(family, moves, keeps_places=True)
-        self._packer = Packer(_USUAL_ENTRIES, _USUAL_ENTRIES)
+            message = f"{family.truncation.label} spans too many sites for a spectrum"
+            raise TooLargeError(message, key="orders")
+        super().__init__(family, moves, keeps_places=True)
+        self._usual = Packer(_USUAL_ENTRIES, _USUAL_ENTRIES)
 
     def build(self, cores: Cores) -> Iterator[Segment]:
-        """Yield the segments of these cores. Each lies in the builder's buffers, until the next is asked for."""
-        for draft in self._builder.drafts(cores):
+        for draft in self.drafts(cores):
             plain, entries = self._numbered(draft)
-            packer = self._packer if len(entries) == _USUAL_ENTRIES else Packer(len(entries), len(entries))
+            packer = self._usual if len(entries) == _USUAL_ENTRIES else Packer(len(entries), len(entries))
             for segment in packer.pack(plain):
                 operands = entries[segment.operands % CONTINUED] | (segment.operands & CONTINUED)
                 operands = self._varying_first(segment, operands)
-                yield segment._replace(
-                    operands=operands, rests=entries[segment.rests], rows=entries[segment.rows]
-                )
+                rests, rows = entries[segment.rests], entries[segment.rows]
+                yield segment._replace(operands=operands, rests=rests, rows=rows)
 
     def _varying_first(self, segment: Segment, operands: Indices) -> Indices:
         """Renumber the segment's operands in place, so that a pass can skip those that do not vary."""
@@ -88,10 +83,8 @@ class _BlochBuilder:
     def _numbered(self, draft: Draft) -> tuple[Draft, Indices]:
         """A draft of the usual 32-bit numbers, and the entry that each number stands for."""
         family, capacity = self._family, _USUAL_ENTRIES
-        arrays = (
-            array.astype(kind)
-            for array, kind in zip(draft[2:6], (*DRAFT_TYPES[2:], np.dtype(np.uint32)), strict=True)
-        )
+        kinds = *DRAFT_TYPES[2:], np.dtype(np.uint32)
+        arrays = (array.astype(kind) for array, kind in zip(draft[2:6], kinds, strict=True))
         plain = Draft._make((draft.sections, draft.nodes, *arrays, False))
         sizes = len(family.varying), len(family.problem.two_s), operand_count(family)
         while True:
@@ -130,18 +123,14 @@ class BlochBlocks(BuiltBlocks):
                 return outputs
 
             width, pieces = self._pool.width, self._wide_pieces
-            found = self._pool.map(
-                pass_over, [[*chain(*pieces[n::width])] for n in range(len(pieces[:width]))]
-            )
+            joined = [[*chain(*pieces[n::width])] for n in range(len(pieces[:width]))]
+            found = self._pool.map(pass_over, joined)
             return [self._pool.total(parts) for parts in zip(*found, strict=True)]
 
         return family.in_lanes(phases if is_forward else -phases, list(vectors), t.dtype, work, self._pool)
 
     def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], _BlochBuilder]:
         return lambda: _BlochBuilder(self._family, moves)
-
-    def _room(self, segment: Segment) -> int:
-        return max(int(segment.sections[name][1:].max()) for name in ("slots", "operands"))
 
 
 def blocks_for(family: Family) -> type[Blocks | BlochBlocks]:
@@ -400,7 +389,12 @@ def _bloch_adjoint(segment: Segment, one_sided: bool, values: _Values, along: _C
         if not core_varies:
             continue
         clear(along.slots, end.slots)
-        _steps_back(segment, segment.steps[begin.step : end.step], values.c, along)
+        for at in range(np.int64(end.step) - 1, np.int64(begin.step) - 1, -1):
+            step = segment.steps[np.uint64(at)]
+            row, seed = segment.rows[step.row], zero(along.slots)
+            if _varies(row, along.rows):
+                seed = _wave(along.back, row) * get(along.rows, _number(row))
+            step_back(step, get(values.c, _number(segment.rests[step.rest])) * seed, along.slots)
         for coupling in segment.couplings[begin.coupling : end.coupling]:
             strength = coupling.coefficient * get(values.weights, coupling.part)
             add(along.operands, coupling.operand, strength * get(along.slots, coupling.slot))
@@ -418,17 +412,3 @@ def _bloch_adjoint(segment: Segment, one_sided: bool, values: _Values, along: _C
                 for product in products[node.begin : node.end]:
                     add(along.operands, product.right, get(operands, product.left) * gradient)
     _scatter_changes(segment.operands, along)
-
-
-@inlined
-def _steps_back(segment: Segment, steps: Records, c: Records, along: _Changes) -> None:
-    slots = along.slots
-    for back in range(len(steps)):
-        step = steps[np.uint64(len(steps) - 1 - back)]
-        row, gradient = segment.rows[step.row], get(slots, step.parent + _ONE)
-        if _varies(row, along.rows):
-            seed = _wave(along.back, row) * get(along.rows, _number(row))
-            gradient += get(c, _number(segment.rests[step.rest])) * seed
-        put(slots, step.parent + _ONE, zero(slots))
-        for slot in (step.parent, step.a, step.b, step.c, step.d):
-            add(slots, slot, gradient)

@@ -12,7 +12,7 @@ from heapq import heapreplace
 from itertools import count as count_from
 from math import ceil, gcd
 from statistics import fmean, median
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
@@ -34,8 +34,6 @@ Piece = list[tuple[int, int]]
 
 _PIECE_ENTRIES = 10**7
 _FAIR_SAMPLE = 20  # blocks, from which the size of the rest is projected
-
-
 _FIRST_CORE_SHARE = 1 / 48  # of a tape, roughly. The next cores have a half of that, a third, and so on.
 _MOST_SHARES = 24
 _MOST_DOUBLINGS = 16  # beyond these flips, few sub-clusters are retained
@@ -51,10 +49,6 @@ class TapeSize:
         return TapeSize(
             self.terms + other.terms, self.bytes + other.bytes, self.spilled_bytes + other.spilled_bytes
         )
-
-
-class _SegmentBuilder(Protocol):
-    def build(self, cores: Cores) -> Iterator[Segment]: ...
 
 
 class BuiltBlocks(ABC):
@@ -89,7 +83,7 @@ class BuiltBlocks(ABC):
             for number in pool.until_abandoned(waiting):
                 size, self._blocks[number] = TapeSize(), []
                 for at, segment in enumerate(builder.build(cores[number])):
-                    longest.append(self._room(segment))
+                    longest.append(_room(segment))
                     last_rests.append(int(segment.rests.max(initial=0)))
                     costs[number, at] = pass_cost(segment)
                     self._blocks[number].append(kept := store.keep(segment))
@@ -114,12 +108,8 @@ class BuiltBlocks(ABC):
         self._wide_pieces = _share_out(costs, wide) if wide < pieces else self._pieces
 
     @abstractmethod
-    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], _SegmentBuilder]:
+    def _builders(self, moves: Moves, blocks: list[Cores]) -> Callable[[], Builder]:
         """What makes a builder of these blocks for each thread."""
-
-    @abstractmethod
-    def _room(self, segment: Segment) -> int:
-        """The entries that a row of scratch needs."""
 
     def _segments(self, piece: Piece) -> Iterator[Segment]:
         return self._store.fetch(self._blocks[number][at] for number, at in piece)
@@ -187,7 +177,7 @@ class Blocks(BuiltBlocks):
         first = self._pool.total(self._pool.map(pass_over, pieces))
         if seeds is None or multiples is t:
             return first
-        self._common.pass_back(numbers(first[: len(multiples)]))
+        self._common.fill_in(numbers(first[: len(multiples)]), back=True)
         along_t = self._multiples @ first[: operand_count(self._family)].reshape(len(self._multiples), -1)
         return np.concatenate([along_t.reshape(t.shape), first[len(multiples) :]])
 
@@ -211,9 +201,11 @@ class Blocks(BuiltBlocks):
         )
         return partial(Builder, family, moves, self._common)
 
-    def _room(self, segment: Segment) -> int:
-        counts = (int(segment.sections[name][1:].max()) for name in ("slots", "operands"))
-        return max(len(segment.rests), len(segment.rows), *counts)
+
+def _room(segment: Segment) -> int:
+    """The entries that a row of scratch needs."""
+    counts = (int(segment.sections[name][1:].max()) for name in ("slots", "operands"))
+    return max(len(segment.rests), len(segment.rows), *counts)
 
 
 def _share_out(costs: dict[tuple[int, int], float], count: int) -> list[Piece]:

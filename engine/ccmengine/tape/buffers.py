@@ -6,22 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.clusters.family import Family
-from ccmengine.clusters.keys import NO_SITE
-from ccmengine.clusters.splits import COLUMNS, LOOKUP, Splitter, make_splitter
+from ccmengine.clusters.grid import NO_SITE, keyed
+from ccmengine.clusters.splits import BATCH, COLUMNS, LOOKUP
 from ccmengine.core.arrays import Indices, Records
 from ccmengine.kernels.compiling import inlined
-from ccmengine.tape.format import ZERO_SLOT, Draft
+from ccmengine.tape.format import SLOT_LIMIT, ZERO_SLOT, Draft
 from ccmengine.tape.operators import READS
 
 # A site's role. A plain one has neither flips nor room. On a saturated one the core has all 2s flips, so no term
 # can lower one more. So it is with every level of a unit that the core has excited.
 PLAIN, SPECIAL, SATURATED = range(3)
-# What is known of a grid site while one core is worked on. All zero between cores.
+# What is known of a grid site while one core is worked on. All but `digit` are zero between cores.
 _SITE_STATE = np.dtype(
     [
         ("flips", np.int16),  # of the core
         ("room", np.int16),  # for more flips; 0 if no retained cluster holds the core and a flip here
         ("added", np.int16),  # flips of the spectator, during the walk
+        ("digit", np.int16),  # the first bit of this site's flips in a sub-cluster's `digits`
         ("slot", np.int32),  # of the first added flip
         ("partner", np.int32),  # head of the list of pair slots
         ("joint", np.int32),  # head of the list of slots for more flips
@@ -45,11 +46,14 @@ _JOINT = np.dtype(
         *((x, np.int32) for x in ("own_flip", "slot", "next")),
     ]
 )
+# The state of the walk after a growth. The next are the candidates from `next` up to `stop`, and their flips lie at
+# or above the last of each charge.
+_LEVEL = keyed("anchor", "charge", "last_plus", "last_minus", "next", "stop", "summed", "listed", "depth")
+_CANDIDATE = np.dtype([(name, np.int32) for name in ("site", "second", "cluster")])
 # The next four serve moments.py. A sub-cluster of the core has its flips on each site packed into `digits`.
-_KEY = [("low", np.uint64), ("high", np.uint64)]
-_SUBCLUSTER = np.dtype([*_KEY, *((name, np.int64) for name in ("anchor", "charge", "digits"))])
+_SUBCLUSTER = keyed("anchor", "charge", "digits")
 _DERIVATIVE = np.dtype([(name, np.int64) for name in ("number", "digits", "operand")])
-_MEMO = np.dtype([*_KEY, *((name, np.int64) for name in ("number", "stamp", "value", "stop"))])
+_MEMO = keyed("number", "stamp", "value", "stop")
 # One coefficient of a moment that is being summed. Its products wait in `unsorted`, from `first` on.
 _FRAME = np.dtype([(name, np.int64) for name in ("mask", "number", "first", "others", "group", "at", "stop")])
 # A product that waits for its sum, which is over the bonds of one kind at `site`, from `begin` on.
@@ -58,24 +62,11 @@ _PENDING_SUM = np.dtype([("tag", np.uint64), *((name, np.int64) for name in ("si
 KNOWN_SUM = np.dtype([("tag", np.uint64), ("operand", np.uint32)])
 SUM_TABLE = 2**16  # entries, for the sums of one draft
 # How much of each array is in use. Once `full` is set the section is abandoned, and built again with more space.
-_COUNTS = np.dtype(
-    [
-        (name, np.int64)
-        for name in (
-            *("sections", "nodes", "products", "couplings", "steps", "summands", "sums"),
-            *("near", "depth", "flips_left", "links", "slots", "partners", "node_offset", "ports", "full"),
-            *(
-                "joints",
-                "section",
-                "subclusters",
-                "guard_bits",
-                "derivatives",
-                "memos",
-                "most_flips",
-                "first_sum",
-            ),
-        )
-    ]
+_COUNTED = (
+    *("sections", "nodes", "products", "couplings", "steps", "summands", "sums", "full"),  # of the draft
+    *("near", "depth", "flips_left", "links", "slots", "partners", "joints", "ports"),  # of the section
+    *("section", "subclusters", "guard_bits", "derivatives", "memos"),  # for moments.py
+    *("node_offset", "first_sum", "most_flips", "share", "shares"),  # not counts; see Draft and Cores
 )
 
 
@@ -89,7 +80,6 @@ class Buffers(NamedTuple):
     links: Records
     ports: Indices  # the link of each, counted from 1
     used_ports: Indices
-    splitter: Splitter
     lefts: Records
     rights: Indices  # the sites where the right side of a split can be extended
     specials: Indices  # those of them that are special
@@ -104,6 +94,11 @@ class Buffers(NamedTuple):
     chosen: Indices  # [read, site or flip]
     partners: Records
     joints: Records
+    levels: Records
+    candidates: Records
+    slots: (
+        Indices  # of the spectator's flips so far: a level's value holds the first `summed` of its `listed`
+    )
     batch: Records
     pending: Records
     sums: Records  # those of this draft
@@ -114,16 +109,15 @@ def make_buffers(
     family: Family, capacity: int, ports: int, common: Records, fitted: Callable[[np.dtype], np.dtype]
 ) -> Buffers:
     """Buffers whose lists hold `capacity` entries. `fitted` widens the records that name clusters, if need be."""
-    site_count = len(family.grid.place)
+    site_count, levels = len(family.grid.place), int(family.flip_counts[-1]) + 6
     buffers = Buffers(
-        counts=np.zeros(1, _COUNTS),
+        counts=np.zeros(1, [(name, np.int64) for name in _COUNTED]),
         sites=np.zeros(site_count, _SITE_STATE),
         core=np.zeros((family.truncation.order, COLUMNS), np.int64),
         near=np.zeros(family.grid.reach.shape[1], np.int64),
         links=np.empty(capacity, _LINK),
         ports=np.zeros(ports, np.int32),
         used_ports=np.empty(2 * capacity, np.uint64),
-        splitter=make_splitter(),
         lefts=np.empty(capacity, _LEFT),
         rights=np.empty(capacity, np.uint32),
         specials=np.empty(capacity, np.uint32),
@@ -138,7 +132,10 @@ def make_buffers(
         chosen=np.zeros((READS, 2), np.int64),
         joints=np.empty(capacity // 4, _JOINT),
         partners=np.empty(capacity, _PARTNER),
-        batch=np.zeros(32, LOOKUP),
+        levels=np.zeros(levels, _LEVEL),
+        candidates=np.zeros(levels * family.catalogue.most_growths, _CANDIDATE),
+        slots=np.empty(SLOT_LIMIT + 8, np.int64),
+        batch=np.zeros(BATCH, LOOKUP),
         pending=np.empty(capacity, _PENDING_SUM),
         sums=np.zeros(SUM_TABLE, fitted(KNOWN_SUM)),
         common=common,

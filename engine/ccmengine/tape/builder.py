@@ -10,7 +10,7 @@ zero. `build_sections` takes these steps for each core:
 4. Write a step for each spectator, which adds up the slots of its flips (spectators.py).
 
 Sections are written to a draft, in buffers (buffers.py) that grow if they turn out too small. Each draft is then
-packed into segments (packer.py), which are what is stored and passed over.
+packed into segments (format.py), which are what is stored and passed over.
 """
 
 from collections.abc import Iterator
@@ -19,11 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index, extension_step
-from ccmengine.clusters.configurations import Clusters, Rules
+from ccmengine.clusters.configurations import Clusters
 from ccmengine.clusters.family import Family
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import NO_SITE, empty_sum, key_of, locate, placed, with_flips
-from ccmengine.clusters.splits import FLIPS, SITE, restart, unpack
+from ccmengine.clusters.grid import NO_SITE, Grid, empty_sum, key_of, locate, placed, unit_of, with_flips
+from ccmengine.clusters.splits import FLIPS, SITE, tally, unpack
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.core.errors import TooLargeError
 from ccmengine.kernels.compiling import inlined, kernel, subroutine
@@ -36,14 +35,14 @@ from ccmengine.tape.format import (
     SUMMAND_LIMIT,
     ZERO_SLOT,
     Draft,
+    Packer,
     Segment,
     with_places,
 )
-from ccmengine.tape.moments import ZERO, moment
+from ccmengine.tape.moments import ZERO, list_subclusters, moment
 from ccmengine.tape.operators import FAR, NEAR, ON_CORE, Moves
-from ccmengine.tape.packer import Packer
 from ccmengine.tape.pair_links import link_pair_moves, port_count
-from ccmengine.tape.spectators import CANDIDATE, LEVEL, Walk, add_contacts, add_flips, couple, walk_spectators
+from ccmengine.tape.spectators import add_contacts, add_flips, couple, walk_spectators
 from ccmengine.tape.sums import CommonSums, ListedSums, shortened
 
 _GROWING = ("nodes", "products", "couplings", "steps")
@@ -69,12 +68,7 @@ class Builder:
         self._family, self._moves, self._keeps_places = family, moves, keeps_places
         if operand_count(family) > CONTINUED:
             raise TooLargeError(f"{family.truncation.label} has too many clusters", key="orders")
-        self._common, flips = common or CommonSums(operand_count(family)), int(family.flip_counts[-1])
-        self._walk = Walk(
-            levels=np.zeros(flips + 6, LEVEL),
-            candidates=np.zeros((flips + 6) * family.catalogue.most_growths, CANDIDATE),
-            slots=np.empty(SLOT_LIMIT + 8, np.int64),
-        )
+        self._common = common or CommonSums(operand_count(family))
         self._start_small()
 
     def build(self, cores: Cores) -> Iterator[Segment]:
@@ -93,36 +87,32 @@ class Builder:
 
     def drafts(self, cores: Cores) -> Iterator[Draft]:
         """Yield the drafts of these cores. Each lies in the builder's buffers, until the next is asked for."""
-        left, self._walk = cores.numbers, self._walk._replace(share=cores.share, shares=cores.shares)
-        while len(left):
-            yield (draft := self.draft(left))
-            left = left[len(draft.sections) - 1 :]
+        while len(cores.numbers):
+            yield (draft := self.draft(cores))
+            cores = cores._replace(numbers=cores.numbers[len(draft.sections) - 1 :])
         if max(self._capacity.values()) > _USUAL_CAPACITY:  # which only the few smallest cores need
             self._start_small()
 
-    def draft(self, cores: Indices) -> Draft:
+    def draft(self, cores: Cores) -> Draft:
         """Draft the tape of the first few cores, as many as fill a draft of the usual size."""
-        family = self._family
-        sections = np.zeros(len(cores) + 1, DRAFT_TYPES[0])
+        family, sections = self._family, np.zeros(len(cores.numbers) + 1, DRAFT_TYPES[0])
         while True:
             draft, used = self._as_draft(sections, self._arrays), self._buffers.counts[0]
             for name in ("sections", *_GROWING, "summands", "sums", "full"):
                 used[name] = 0
-            used["first_sum"] = self._common.stop
+            used["first_sum"], used["share"], used["shares"] = self._common.stop, cores.share, cores.shares
             self._buffers.sums.view(np.uint8).fill(0)
-            build_sections(
-                *(family.grid, family.rules, family.clusters, family.catalogue, family.core_weights),
-                *(self._moves, cores, self._buffers, self._walk, draft),
-            )
+            tables = family.catalogue, family.clusters, family.core_weights, self._moves
+            build_sections(*tables, cores.numbers, self._buffers, draft)
             if used["slots"] > SLOT_LIMIT or used["depth"] > ZERO_SLOT:
-                raise TooLargeError(
-                    f"{family.truncation.label} has too many sites in reach of one cluster", key="orders"
-                )
+                message = f"{family.truncation.label} has too many sites in reach of one cluster"
+                raise TooLargeError(message, key="orders")
             if not used["full"]:
                 filled = zip((*_GROWING, "summands"), self._arrays, strict=True)
                 arrays = [array[: used[name]] for name, array in filled]
                 return self._as_draft(sections[: used["sections"] + 1], arrays)
-            self._grow(used)
+            for name in [name for name in _GROWING if used[name] >= self._capacity[name]] or ["buffers"]:
+                self._capacity[name] *= 2
             del draft, self._arrays, self._buffers  # or old and new would be reserved at once
             self._allocate()
 
@@ -133,11 +123,6 @@ class Builder:
         self._capacity = dict.fromkeys((*_GROWING, "buffers"), 2**16)
         self._packer = Packer(self._common.stop, row_count(self._family, self._moves))
         self._allocate()
-
-    def _grow(self, used: Record) -> None:
-        """Double the room of the draft's arrays that were full, or else that of the buffers."""
-        for name in [name for name in _GROWING if used[name] >= self._capacity[name]] or ["buffers"]:
-            self._capacity[name] *= 2
 
     def _allocate(self) -> None:
         family, fitted = self._family, with_places if self._keeps_places else np.dtype
@@ -162,46 +147,42 @@ def row_count(family: Family, moves: Moves) -> int:
 
 @kernel
 def build_sections(
-    grid: Grid,
-    rules: Rules,
-    clusters: Clusters,
     catalogue: Catalogue,
+    clusters: Clusters,
     copies: Vector,
     moves: Moves,
     cores: Indices,
     buffers: Buffers,
-    walk: Walk,
     draft: Draft,
 ) -> None:
     """Draft a section for each core in turn, until the draft is large enough or a buffer is full."""
+    grid, rules = catalogue.grid, catalogue.rules
     used, most_flips = buffers.counts[0], moves.factors.shape[1] - 1
     for section in range(len(cores)):
         index = cores[section]
-        begin, end = clusters.start[index], clusters.start[index + 1]
-        core = buffers.core[: end - begin]
-        unpack(clusters.sites[begin:end], clusters.flips[begin:end], grid.place, rules.charges, core)
+        core = buffers.core[: unpack(grid, rules, clusters, index, buffers.core)]
         used.links, used.partners, used.slots, used.depth = 0, 1, FIRST_SLOT, 1
         used.joints, used.subclusters, used.derivatives, used.memos, used.most_flips = 1, 0, 0, 0, most_flips
         used.section += 1
         used.node_offset = used.first_sum + SUMMAND_LIMIT - used.nodes
         if index == 0:
-            _build_empty_core(grid, rules, catalogue, moves, core, buffers, walk, draft)
+            _build_empty_core(catalogue, moves, buffers, draft)
         else:
-            _mark_core(grid, rules, catalogue, core, most_flips, buffers)
-            link_pair_moves(grid, rules, catalogue, moves, core, buffers, draft)
+            _mark_core(catalogue, core, most_flips, buffers)
+            link_pair_moves(catalogue, moves, core, buffers, draft)
             draft.sections[section + 1].pair_nodes = used.links
             if not used.full:
                 for link in buffers.links[: used.links]:
                     couple(moves, link.move, link.site, link.operand, copies[index], buffers, draft)
-            _link_other_moves(grid, rules, catalogue, moves, core, copies[index], buffers, draft)
+            _link_other_moves(catalogue, moves, core, copies[index], buffers, draft)
             is_linked = used.couplings > draft.sections[section].coupling
             if draft.keeps_places and not rules.max_charge:
-                add_contacts(grid, rules, catalogue, moves, index, core, copies[index], buffers, walk, draft)
+                add_contacts(catalogue, moves, index, core, copies[index], buffers, draft)
             if is_linked and used.slots <= SLOT_LIMIT:
                 spare_row = catalogue.size + len(moves.columns)
-                own_row = spare_row if walk.share else placed(index, core[0, SITE])
-                add_step(draft, buffers.counts, own_row, 0, 0, walk.slots, 0, 0)
-                walk_spectators(grid, rules, catalogue, core, spare_row, buffers, walk, draft)
+                own_row = spare_row if used.share else placed(index, core[0, SITE])
+                add_step(draft, buffers.counts, own_row, 0, 0, buffers.slots, 0, 0)
+                walk_spectators(catalogue, core, spare_row, buffers, draft)
             _clear_core(grid, core, buffers)
         if used.full or used.slots > SLOT_LIMIT or used.depth > ZERO_SLOT:
             return
@@ -214,36 +195,25 @@ def build_sections(
 
 
 @inlined
-def _build_empty_core(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    moves: Moves,
-    core: Indices,
-    buffers: Buffers,
-    walk: Walk,
-    draft: Draft,
-) -> None:
+def _build_empty_core(catalogue: Catalogue, moves: Moves, buffers: Buffers, draft: Draft) -> None:
     """Draft the empty core's section. Every cluster is its spectator, so it only yields each column's W_0."""
     for column in range(len(moves.columns)):
         move = moves.moves[moves.columns[column].move]
-        site = grid.origin + moves.columns[column].basis
+        site = catalogue.grid.origin + moves.columns[column].basis
         lowered = moves.flips[move.lowered : move.stop]
-        operand = moment(grid, rules, catalogue, core, site, lowered, 0, buffers, draft)
+        operand = moment(catalogue, site, lowered, 0, buffers, draft)
         if operand != ZERO:
-            walk.slots[0] = slot = buffers.counts[0].slots
+            buffers.slots[0] = slot = buffers.counts[0].slots
             buffers.counts[0].slots += 1
             add_coupling(draft, buffers.counts, slot, moves.columns[column].part, operand, 1.0)
-            add_step(draft, buffers.counts, catalogue.size + column, 0, 0, walk.slots, 0, 1)
+            add_step(draft, buffers.counts, catalogue.size + column, 0, 0, buffers.slots, 0, 1)
 
 
 @subroutine
-def _mark_core(
-    grid: Grid, rules: Rules, catalogue: Catalogue, core: Indices, most_flips: int, buffers: Buffers
-) -> None:
+def _mark_core(catalogue: Catalogue, core: Indices, most_flips: int, buffers: Buffers) -> None:
     """Note the core's flips on the grid, and find the sites with room for more."""
-    _, total, _ = restart(core, grid.tags)
-    table, flips_left, near = catalogue.table, rules.max_flips, 0
+    grid, rules, table = catalogue.grid, catalogue.rules, catalogue.table
+    total, flips_left, near = tally(core, grid.tags, FLIPS)[1], rules.max_flips, 0
     for position in range(len(core)):
         state = buffers.sites[core[position, SITE]]
         state.flips = core[position, FLIPS]
@@ -251,25 +221,24 @@ def _mark_core(
         buffers.marks[core[position, SITE]].role = SATURATED if is_full else SPECIAL
         flips_left -= state.flips
         add_flips(grid, buffers.flips_at, core[position, SITE], state.flips)
-        first_site, stop = _whole_unit(grid, core[position, SITE])
-        if stop > first_site + 1:
-            for site in range(first_site, stop):
+        owner, levels = unit_of(grid, core[position, SITE])
+        if levels:
+            for site in range(owner, owner + levels + 1):
                 buffers.sites[site].flips, buffers.marks[site].role = buffers.flips_at[site], SATURATED
     # Among excited clusters, a flip of one charge may be possible only after one of the other.
     first, firsts = -1, 0
     while first < firsts:
         site = core[0, SITE] if first < 0 else buffers.near[first]
         anchor = min(core[0, SITE], site)
-        entry = table[
-            locate(table, key_of(with_flips(total, grid.tags, site, int(first >= 0)), grid.tags, anchor))
-        ]
+        key = key_of(with_flips(total, grid.tags, site, int(first >= 0)), grid.tags, anchor)
+        entry = table[locate(table, key)]
         for at in range(2 * entry.extension_count):
             growth = catalogue.growths[entry.extension_start + at // 2]
             site = anchor + extension_step(catalogue.steps, entry, growth.second if at & 1 else growth.site)
             if not buffers.sites[site].room:
                 room = min(rules.two_s[grid.place[site, 0]], most_flips) - buffers.sites[site].flips
-                first_site, stop = _whole_unit(grid, site)
-                for member in range(first_site, stop):
+                owner, levels = unit_of(grid, site)
+                for member in range(owner, owner + levels + 1):
                     buffers.sites[member].room, buffers.marks[member].role = min(room, flips_left), SPECIAL
                     buffers.near[near] = member
                     near += 1
@@ -280,17 +249,10 @@ def _mark_core(
 
 
 @inlined
-def _whole_unit(grid: Grid, site: int) -> tuple[int, int]:
-    """The range of the sites of a level's unit, or of a spin alone."""
-    owner = site + grid.to_owner[grid.place[site, 0]]
-    return owner, owner + 1 + grid.levels[grid.place[owner, 0]]
-
-
-@inlined
 def _clear_core(grid: Grid, core: Indices, buffers: Buffers) -> None:
     for position in range(len(core)):
-        first, stop = _whole_unit(grid, core[position, SITE])
-        for site in range(first, stop):
+        owner, levels = unit_of(grid, core[position, SITE])
+        for site in range(owner, owner + levels + 1):
             buffers.sites[site].flips, buffers.marks[site].role, buffers.flips_at[site] = 0, PLAIN, 0
     for site in buffers.near[: buffers.counts[0].near]:
         state = buffers.sites[site]
@@ -300,18 +262,11 @@ def _clear_core(grid: Grid, core: Indices, buffers: Buffers) -> None:
 
 @subroutine
 def _link_other_moves(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    moves: Moves,
-    core: Indices,
-    copies: float,
-    buffers: Buffers,
-    draft: Draft,
+    catalogue: Catalogue, moves: Moves, core: Indices, copies: float, buffers: Buffers, draft: Draft
 ) -> None:
     """Add the nodes and the couplings of each move that is not a pair move, wherever its W is not zero."""
-    used, home = buffers.counts[0], grid.place[core[0, SITE], 0]
-    has_far = False
+    grid, used = catalogue.grid, buffers.counts[0]
+    home, has_far = grid.place[core[0, SITE], 0], False
     for basis in range(len(moves.moves_of)):
         has_far |= moves.moves_of[basis, FAR, 1] > 0
     near_stop = len(core) + used.near
@@ -331,10 +286,12 @@ def _link_other_moves(
                     continue
                 lowered = moves.flips[move.lowered : move.stop]
                 if len(lowered) == 1:
-                    operand = _one_lowered(grid, catalogue, moves, move, site, core)
+                    operand = _one_lowered(catalogue, moves, move, site, core)
                 else:
                     left = _without_raised(moves, move, site, core)
-                    operand = moment(grid, rules, catalogue, core, site, lowered, left, buffers, draft)
+                    if left:
+                        list_subclusters(grid, core, buffers)
+                    operand = moment(catalogue, site, lowered, left, buffers, draft)
                 if used.full:
                     return
                 if operand != ZERO:
@@ -371,11 +328,9 @@ def _without_raised(moves: Moves, move: Record, origin: int, core: Indices) -> i
 
 
 @inlined
-def _one_lowered(
-    grid: Grid, catalogue: Catalogue, moves: Moves, move: Record, origin: int, core: Indices
-) -> int:
+def _one_lowered(catalogue: Catalogue, moves: Moves, move: Record, origin: int, core: Indices) -> int:
     """The operand for W of a move that lowers one flip. It is one amplitude, and needs no list of sub-clusters."""
-    site = origin + moves.flips[move.lowered].step
+    grid, site = catalogue.grid, origin + moves.flips[move.lowered].step
     total, anchor, multiple = with_flips(empty_sum(), grid.tags, site, 1), site, 1
     for position in range(len(core)):
         flips, here = _left_at(moves, move, origin, core, position), core[position, SITE]

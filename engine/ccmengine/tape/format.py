@@ -19,13 +19,18 @@ Each is therefore an operand like an amplitude, which is added up once for a who
 the most frequent are added up once for all segments; see sums.py.
 
 A section reads only t, those sums and c, so any set of sections is a block.
+
+Sections are built as a draft, which is then packed into segments. That halves its size, and keeps each segment's
+numbers in the cache.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmengine.core.arrays import Indices, Records
+from ccmengine.kernels.compiling import inlined, kernel
 
 # Where each section begins in the other arrays. The next record closes it, and gives its number of slots, the depth
 # of its stack, its number of pair nodes, which come first and are no other node's operands, and in a segment
@@ -69,6 +74,7 @@ SLOT_LIMIT = 2**16
 # In a list of amplitudes, this bit of an entry says that the next belongs to the same sum.
 CONTINUED = 2**31
 SUMMAND_LIMIT = 2**19  # in one draft
+_SECTIONS, _NODES, _PRODUCTS, _COUPLINGS, _STEPS, _OPERANDS, _RESTS, _ROWS = range(8)  # of a Segment
 
 
 class Draft(NamedTuple):
@@ -116,3 +122,150 @@ def pass_cost(segment: Segment) -> float:
 
 def count_bytes(segment: Segment) -> int:
     return sum(array.nbytes for array in segment)
+
+
+class Packer:
+    """Packs one thread's drafts. In a draft, the operands from `first_sum` on are sums, and then nodes."""
+
+    def __init__(self, first_sum: int, row_count: int) -> None:
+        self._first_sum = first_sum
+        self._numbers = np.zeros((3, max(first_sum + SUMMAND_LIMIT, row_count)), np.uint32)
+        self._buffers = [np.empty(0, np.uint8) for _ in Segment._fields]
+
+    def pack(self, draft: Draft) -> Iterator[Segment]:
+        """Yield the draft's segments. Each lies in the packer's buffers, until the next is asked for."""
+        closing, node_counts = draft.sections[1:], np.diff(draft.sections["node"])
+        is_narrow = (closing["slots"] - ZERO_SLOT + closing["depth"] <= 2**8) & (node_counts < 2**14)
+        for types, limit in ((NARROW, 2**16), (WIDE, 2**32)):
+            waiting = np.flatnonzero(is_narrow if types is NARROW else ~is_narrow)
+            while len(waiting):
+                counts = np.zeros(len(Segment._fields), np.int64)
+                counts[_OPERANDS] = node_counts[waiting].max()
+                lists = [self._numbers.shape[1] + counts[_OPERANDS]] * 3
+                segment = self._blank(types, [*map(len, draft[:5]), *lists])
+                listed = np.empty(lists[0], np.uint32)
+                _pack_sections(draft, waiting, self._first_sum, limit, self._numbers, listed, counts, segment)
+                if packed := counts[_SECTIONS] - 1:
+                    listed = listed[: counts[_OPERANDS]]
+                    counts[_OPERANDS] = _spell_out(listed, self._first_sum, draft.summands, segment.operands)
+                    yield Segment(*(array[:count] for array, count in zip(segment, counts, strict=True)))
+                else:  # this section alone reads more than a narrow segment can number
+                    is_narrow[waiting[0]] = False
+                waiting = waiting[packed or 1 :]
+
+    def _blank(self, types: tuple[np.dtype, ...], lengths: list[int]) -> Segment:
+        arrays = []
+        for index, (dtype, length) in enumerate(zip(types, lengths, strict=True)):
+            if len(self._buffers[index]) < length * dtype.itemsize:
+                self._buffers[index] = np.empty(2 * length * dtype.itemsize, np.uint8)
+            arrays.append(self._buffers[index][: length * dtype.itemsize].view(dtype))
+        return Segment(*arrays)
+
+
+@inlined
+def _renumber(value: int, numbers: Indices, listed: Indices, count: int) -> tuple[int, int]:
+    """A value's place in a list, to which it is added if it is new, and the list's length."""
+    at = np.uint64(value)
+    if not numbers[at]:
+        listed[np.uint64(count)] = value
+        count += 1
+        numbers[at] = count
+    return numbers[at] - 1, count
+
+
+@inlined
+def _operand(value: int, first_node: int, numbers: Indices, listed: Indices, count: int) -> tuple[int, int]:
+    return (value - first_node, count) if value >= first_node else _renumber(value, numbers, listed, count)
+
+
+@inlined
+def _slot(slot: int, stack: int) -> int:
+    """A slot's number in a segment, where the stack lies just behind the section's own slots."""
+    return slot - ZERO_SLOT if slot >= ZERO_SLOT else stack + slot
+
+
+@kernel
+def _pack_sections(
+    draft: Draft,
+    sections: Indices,
+    first_sum: int,
+    limit: int,
+    numbers: Indices,
+    listed: Indices,
+    counts: Indices,
+    segment: Segment,
+) -> None:
+    """Pack sections for as long as each list stays within `limit`. Leaves the arrays' lengths in `counts`.
+
+    The operands are left in `listed`, under the draft's numbers.
+    """
+    node_room = operands = counts[_OPERANDS]
+    nodes = products = couplings = steps = rests = rows = 0
+    first_node = first_sum + SUMMAND_LIMIT
+    for index in range(node_room):
+        listed[index] = 0
+    opening = segment.sections[0]
+    opening.node = opening.coupling = opening.step = 0
+    counts[_SECTIONS] = 1
+    operand_numbers, rest_numbers, row_numbers = numbers[0], numbers[1], numbers[2]
+    for section in sections:
+        begin, end = draft.sections[section], draft.sections[section + 1]
+        stack = end.slots - ZERO_SLOT
+        for node in draft.nodes[begin.node : end.node]:
+            packed = segment.nodes[nodes]
+            packed.begin, packed.scale = products, node.scale
+            for product in draft.products[node.begin : node.end]:
+                left, operands = _operand(product.left, first_node, operand_numbers, listed, operands)
+                right, operands = _operand(product.right, first_node, operand_numbers, listed, operands)
+                target = segment.products[np.uint64(products)]
+                target.left, target.right = left, right
+                products += 1
+            packed.end = products
+            nodes += 1
+        for coupling in draft.couplings[begin.coupling : end.coupling]:
+            operand, operands = _operand(coupling.operand, first_node, operand_numbers, listed, operands)
+            copy = segment.couplings[couplings]
+            copy.slot, copy.operand = _slot(coupling.slot, stack), operand
+            copy.part, copy.coefficient = coupling.part, coupling.coefficient
+            couplings += 1
+        for step in draft.steps[begin.step : end.step]:
+            row, rows = _renumber(step.row, row_numbers, segment.rows, rows)
+            rest, rests = _renumber(step.rest, rest_numbers, segment.rests, rests)
+            moved = segment.steps[np.uint64(steps)]
+            moved.row, moved.rest, moved.parent = row, rest, stack + step.parent
+            moved.a, moved.b = step.a - ZERO_SLOT, step.b - ZERO_SLOT
+            moved.c, moved.d = step.c - ZERO_SLOT, step.d - ZERO_SLOT
+            steps += 1
+        if max(operands, rests, rows) > limit:
+            break
+        closing = segment.sections[counts[_SECTIONS]]
+        closing.node, closing.coupling, closing.step = nodes, couplings, steps
+        closing.slots, closing.depth, closing.pair_nodes = stack + end.depth, end.depth, end.pair_nodes
+        closing.operands = operands
+        counts[_SECTIONS] += 1
+        counts[_NODES], counts[_PRODUCTS] = nodes, products
+        counts[_COUPLINGS], counts[_STEPS] = couplings, steps
+        counts[_OPERANDS], counts[_RESTS], counts[_ROWS] = operands, rests, rows
+    _forget(operand_numbers, listed[node_room:operands])
+    _forget(rest_numbers, segment.rests[:rests])
+    _forget(row_numbers, segment.rows[:rows])
+
+
+@kernel
+def _spell_out(operands: Indices, first_sum: int, summands: Indices, amplitudes: Indices) -> int:
+    """List the amplitudes of each operand in turn. Returns their number."""
+    count = 0
+    for operand in operands:
+        at = operand - first_sum
+        while at >= 0 and summands[at] >= CONTINUED:
+            amplitudes[count] = summands[at]
+            at, count = at + 1, count + 1
+        amplitudes[count] = summands[at] if at >= 0 else operand
+        count += 1
+    return count
+
+
+@inlined
+def _forget(numbers: Indices, listed: Indices) -> None:
+    for value in listed:
+        numbers[value] = 0

@@ -13,9 +13,8 @@ A sub-cluster of the core goes by its number on the odometer, and a subset of D 
 import numpy as np
 
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index
-from ccmengine.clusters.configurations import Rules, is_allowed
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import NO_SITE, Key, empty_sum, key_of, locate, placed, with_flips
+from ccmengine.clusters.configurations import is_allowed
+from ccmengine.clusters.grid import NO_SITE, Grid, empty_sum, key_of, locate, placed, with_flips
 from ccmengine.clusters.splits import CHARGE, FLIPS, SITE
 from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels.compiling import inlined, subroutine
@@ -28,38 +27,33 @@ _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 @subroutine
 def moment(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    core: Indices,
-    origin: int,
-    lowered: Records,
-    number: int,
-    buffers: Buffers,
-    draft: Draft,
+    catalogue: Catalogue, origin: int, lowered: Records, number: int, buffers: Buffers, draft: Draft
 ) -> int:
-    """The operand for one coefficient of W(D), where D is the `lowered` flips of a move at `origin`."""
+    """The operand for one coefficient of W(D), where D is the `lowered` flips of a move at `origin`.
+
+    Unless `number` is 0, the core's sub-clusters must have been listed.
+    """
     used, frames, parts, pending = buffers.counts[0], buffers.frames, buffers.subclusters, buffers.unsorted
     if not len(lowered):
         return ZERO if number else ONE
-    count = _list_subclusters(grid, core, buffers) if number else 1
+    count = used.subclusters if number else 1
     depth, held, mask, wanted = -1, 0, (1 << len(lowered)) - 1, number
     while not used.full:
         # The coefficient `wanted` of the subset `mask` is needed, by the frame at `depth` or else by the caller.
         if not mask:
             right = ZERO if wanted else ONE
         elif mask & mask - 1:
-            known = _memo(grid, origin, lowered, mask, wanted, buffers)
+            known = _memo(catalogue.grid, origin, lowered, mask, wanted, buffers)
             right = known.value if known.stamp == used.section else _UNKNOWN
         else:
-            right = _derivative(grid, catalogue, core, origin, lowered, mask, parts[wanted], buffers, draft)
+            right = _derivative(catalogue, origin, lowered, mask, wanted, buffers, draft)
         if right == _UNKNOWN:
             depth += 1
             frame = frames[depth]
             frame.mask, frame.number, frame.first = mask, wanted, held
             rest = mask & mask - 1
             frame.at, frame.stop, frame.others = 0, 0, rest - 1 & rest
-            left = _derivative(grid, catalogue, core, origin, lowered, mask, parts[wanted], buffers, draft)
+            left = _derivative(catalogue, origin, lowered, mask, wanted, buffers, draft)
             held = _hold(buffers, held, left, ONE)
         elif depth < 0:
             return right
@@ -84,11 +78,11 @@ def moment(
                 frame.group = frame.mask - rest + frame.others
                 frame.others = (frame.others - 1) & rest if frame.others else -1
                 frame.at, frame.stop = _derivatives(
-                    grid, rules, catalogue, core, origin, lowered, frame.group, count, buffers, draft
+                    catalogue, origin, lowered, frame.group, count, buffers, draft
                 )
             else:
                 mask, wanted, depth = frame.mask, frame.number, depth - 1
-                known = _memo(grid, origin, lowered, mask, wanted, buffers)
+                known = _memo(catalogue.grid, origin, lowered, mask, wanted, buffers)
                 _keep(known, _summed(pending[frame.first : held], buffers, draft), 0, buffers)
                 held = frame.first
     return ZERO
@@ -116,18 +110,11 @@ def _summed(products: Records, buffers: Buffers, draft: Draft) -> int:
 
 
 @inlined
-def _tags_of(grid: Grid, origin: int, lowered: Records, mask: int) -> Key:
-    total = empty_sum()
-    for flip in range(len(lowered)):
-        total = with_flips(total, grid.tags, origin + lowered[flip].step, mask >> flip & 1)
-    return total
-
-
-@inlined
 def _memo(grid: Grid, origin: int, lowered: Records, mask: int, number: int, buffers: Buffers) -> Record:
     """The entry for a subset and a number. If it lacks this section's stamp, it is vacant and holds only the key."""
-    memo, (low, high) = buffers.memo, _tags_of(grid, origin, lowered, mask)
-    last = np.uint64(len(memo) - 1)
+    (low, high), memo, last = empty_sum(), buffers.memo, np.uint64(len(buffers.memo) - 1)
+    for flip in range(len(lowered)):
+        low, high = with_flips((low, high), grid.tags, origin + lowered[flip].step, mask >> flip & 1)
     at = (low + np.uint64(number)) * _MIX >> np.uint64(32) & last
     while memo[at].stamp == buffers.counts[0].section:
         if memo[at].low == low and memo[at].high == high and memo[at].number == number:
@@ -148,18 +135,10 @@ def _keep(entry: Record, value: int, stop: int, buffers: Buffers) -> None:
 
 @subroutine
 def _derivatives(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    core: Indices,
-    origin: int,
-    lowered: Records,
-    mask: int,
-    count: int,
-    buffers: Buffers,
-    draft: Draft,
+    catalogue: Catalogue, origin: int, lowered: Records, mask: int, count: int, buffers: Buffers, draft: Draft
 ) -> tuple[int, int]:
     """The bounds of a list of those of the first `count` coefficients of one derivative of S that are not zero."""
+    grid, rules = catalogue.grid, catalogue.rules
     used, known = buffers.counts[0], _memo(grid, origin, lowered, mask, -count, buffers)
     if known.stamp != used.section:
         first, charge = used.derivatives, 0
@@ -169,7 +148,7 @@ def _derivatives(
         for number in range(0 if used.full else count):
             part = buffers.subclusters[number]
             if is_allowed(rules, charge + part.charge):
-                operand = _derivative(grid, catalogue, core, origin, lowered, mask, part, buffers, draft)
+                operand = _derivative(catalogue, origin, lowered, mask, number, buffers, draft)
                 if operand != ZERO:
                     entry = buffers.derivatives[used.derivatives]
                     entry.number, entry.digits, entry.operand = number, part.digits, operand
@@ -180,27 +159,20 @@ def _derivatives(
 
 @subroutine
 def _derivative(
-    grid: Grid,
-    catalogue: Catalogue,
-    core: Indices,
-    origin: int,
-    lowered: Records,
-    mask: int,
-    part: Record,
-    buffers: Buffers,
-    draft: Draft,
+    catalogue: Catalogue, origin: int, lowered: Records, mask: int, part: int, buffers: Buffers, draft: Draft
 ) -> int:
-    """The operand for the coefficient of a sub-cluster in the derivative of S by a subset of D."""
-    total, anchor, multiple, last, flips = (part.low, part.high), part.anchor, 1, NO_SITE, 0
+    """The operand for the coefficient of the sub-cluster numbered `part` in the derivative of S by a subset of D."""
+    tags, own = catalogue.grid.tags, buffers.subclusters[part]
+    total, anchor, multiple, last, flips = (own.low, own.high), own.anchor, 1, NO_SITE, 0
     for flip in range(len(lowered)):
         if mask >> flip & 1:
             site = origin + lowered[flip].step
             if site != last:
-                flips = _flips_in(core, part.digits, site) if buffers.flips_at[site] else 0
-            total, anchor, last = with_flips(total, grid.tags, site, 1), min(anchor, site), site
+                flips = _flips_in(buffers, own.digits, site) if buffers.flips_at[site] else 0
+            total, anchor, last = with_flips(total, tags, site, 1), min(anchor, site), site
             flips += 1
             multiple *= flips
-    found = catalogue.table[locate(catalogue.table, key_of(total, grid.tags, anchor))].cluster
+    found = catalogue.table[locate(catalogue.table, key_of(total, tags, anchor))].cluster
     if not found:
         return ZERO
     if multiple <= buffers.counts[0].most_flips:
@@ -220,18 +192,14 @@ def _digit_width(flips: int) -> int:
 
 
 @inlined
-def _flips_in(core: Indices, digits: int, site: int) -> int:
-    for position in range(len(core)):
-        width = _digit_width(core[position, FLIPS])
-        if core[position, SITE] == site:
-            return digits & (1 << width) - 1
-        digits >>= width
-    return 0
+def _flips_in(buffers: Buffers, digits: int, site: int) -> int:
+    """A sub-cluster's flips on a site of the core."""
+    return (digits >> buffers.sites[site].digit) & ((1 << _digit_width(buffers.flips_at[site])) - 1)
 
 
 @subroutine
-def _list_subclusters(grid: Grid, core: Indices, buffers: Buffers) -> int:
-    """List the core's sub-clusters, unless that is done. Returns their count.
+def list_subclusters(grid: Grid, core: Indices, buffers: Buffers) -> None:
+    """List the core's sub-clusters, unless that is done.
 
     One lies within another if subtracting its digits borrows from no guard bit.
     """
@@ -242,13 +210,13 @@ def _list_subclusters(grid: Grid, core: Indices, buffers: Buffers) -> int:
             site, flips = core[position, SITE], core[position, FLIPS]
             used.full |= count * (flips + 1) > len(parts)
             if used.full:
-                return 1
+                return
             for number in range(count, count * (flips + 1)):
                 part, smaller = parts[number], parts[number - count]
                 part.low, part.high = with_flips((smaller.low, smaller.high), grid.tags, site, 1)
                 part.anchor, part.digits = min(smaller.anchor, site), smaller.digits + (1 << shift)
                 part.charge = smaller.charge + core[position, CHARGE]
+            buffers.sites[site].digit = shift
             count, shift = count * (flips + 1), shift + _digit_width(flips)
             used.guard_bits |= 1 << shift - 1
         used.subclusters = count
-    return used.subclusters

@@ -10,10 +10,8 @@ The loops that list products write each candidate and then count it or not, as n
 import numpy as np
 
 from ccmengine.clusters.catalogue import Catalogue, amplitude_index
-from ccmengine.clusters.configurations import Rules
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import key_of, locate, placed, with_flips
-from ccmengine.clusters.splits import SITE, begin_splits, has_splits_left, next_splits, restart
+from ccmengine.clusters.grid import Grid, key_of, locate, placed, with_flips
+from ccmengine.clusters.splits import BATCH, FLIPS, SITE, next_splits, tally
 from ccmengine.core.arrays import Indices, Record, Records
 from ccmengine.kernels.compiling import inlined, subroutine
 from ccmengine.kernels.numbers import prefetch
@@ -27,20 +25,14 @@ _ONE = np.uint64(1)
 
 @subroutine
 def link_pair_moves(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    moves: Moves,
-    core: Indices,
-    buffers: Buffers,
-    draft: Draft,
+    catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers, draft: Draft
 ) -> None:
     """Start the section's list of links with the pair moves, and give each its node."""
-    used, found = buffers.counts[0], _list_unsplit(grid, catalogue, moves, core, buffers)
-    begin_splits(core, grid.tags, buffers.splitter)
-    while has_splits_left(buffers.splitter) and not used.full:
-        waiting = next_splits(core, grid.tags, rules, True, catalogue.stubs, buffers.splitter)
-        found = _list_splits(grid, rules, catalogue, moves, buffers, draft, waiting, found)
+    grid, rules, used = catalogue.grid, catalogue.rules, buffers.counts[0]
+    found, waiting = _list_unsplit(catalogue, moves, core, buffers), BATCH
+    while waiting == BATCH and not used.full:
+        waiting = next_splits(core, grid.tags, rules, True, catalogue.stubs, buffers.batch)
+        found = _list_splits(catalogue, moves, buffers, draft, waiting, found)
     if used.products + np.int64(found) > len(draft.products):
         used.products, used.full = len(draft.products), True  # so that the builder knows what to enlarge
     if used.full:
@@ -118,12 +110,10 @@ def _lacks_room(buffers: Buffers, moves: Moves, found: np.uint64, extensions: in
 
 
 @subroutine
-def _list_unsplit(
-    grid: Grid, catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers
-) -> np.uint64:
+def _list_unsplit(catalogue: Catalogue, moves: Moves, core: Indices, buffers: Buffers) -> np.uint64:
     """G_kl, and the terms of F_k F_l in which one amplitude holds the whole core. Returns their number."""
-    tags, table, found = grid.tags, catalogue.table, np.uint64(0)
-    _, whole, _ = restart(core, tags)
+    grid, tags, table = catalogue.grid, catalogue.grid.tags, catalogue.table
+    whole, found = tally(core, tags, FLIPS)[1], np.uint64(0)
     if _lacks_room(buffers, moves, found, buffers.counts[0].near):
         return found
     for site in buffers.near[: buffers.counts[0].near]:
@@ -135,9 +125,8 @@ def _list_unsplit(
             other_basis, other_flips = grid.place[other, 0], buffers.sites[other].flips
             if alone and catalogue.singles[other_basis] and buffers.marks[other].role != SATURATED:
                 left = placed(amplitude_index(catalogue.size, alone, multiple), anchor)
-                _write_product(
-                    buffers.unsorted, found, port, left, placed(catalogue.singles[other_basis], other)
-                )
+                right = placed(catalogue.singles[other_basis], other)
+                _write_product(buffers.unsorted, found, port, left, right)
                 found += _ONE
             if buffers.sites[other].room and not end.is_second:
                 key = key_of(with_flips(with_site, tags, other, 1), tags, min(anchor, other))
@@ -152,17 +141,11 @@ def _list_unsplit(
 
 @subroutine
 def _list_splits(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    moves: Moves,
-    buffers: Buffers,
-    draft: Draft,
-    waiting: int,
-    found: np.uint64,
+    catalogue: Catalogue, moves: Moves, buffers: Buffers, draft: Draft, waiting: int, found: np.uint64
 ) -> np.uint64:
     """The terms of F_k F_l for a batch of splits: the moves that join an extension of one side to one of the other."""
-    table, batch, marks = catalogue.stubs, buffers.splitter.batch, buffers.marks
+    grid, rules, table = catalogue.grid, catalogue.rules, catalogue.stubs
+    batch, marks = buffers.batch, buffers.marks
     for side in batch[:waiting]:
         side.entry = locate(table, (side.low, side.high))
         begin = table[np.uint64(side.entry)].extension_start

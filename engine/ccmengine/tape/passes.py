@@ -68,6 +68,18 @@ def take_step(step: Record, slots: Records) -> Any:
     return value
 
 
+@inlined
+def step_back(step: Record, seed: Any, along_slots: Records) -> None:
+    """The transpose of `take_step`, where `seed` is the gradient in the value that it returns."""
+    gradient = get(along_slots, step.parent + _ONE) + seed
+    put(along_slots, step.parent + _ONE, zero(along_slots))
+    add(along_slots, step.parent, gradient)
+    add(along_slots, step.a, gradient)
+    add(along_slots, step.b, gradient)
+    add(along_slots, step.c, gradient)
+    add(along_slots, step.d, gradient)
+
+
 @kernel
 def forward(
     segment: Segment, weights: Records, multiples: Records, c: Records, scratch: Records, result: Records
@@ -119,7 +131,11 @@ def adjoint(
         nodes, steps = segment.nodes[begin.node : end.node], segment.steps[begin.step : end.step]
         couplings = segment.couplings[begin.coupling : end.coupling]
         clear(along_slots, end.slots)
-        _steps_back(steps, row_seeds, rests, along_slots)
+        for ahead in range(0, len(steps), 4):  # memory streams twice as fast forwards
+            prefetch(steps, ahead)
+        for back in range(len(steps)):
+            step = steps[np.uint64(len(steps) - 1 - back)]
+            step_back(step, get(row_seeds, step.row) * get(rests, step.rest), along_slots)
         for coupling in couplings:
             strength = coupling.coefficient * get(weights, coupling.part)
             add(along_operands, coupling.operand, strength * get(along_slots, coupling.slot))
@@ -139,21 +155,6 @@ def adjoint(
         _scatter(rows, segment.rows, result)
     scatter_sums(along_operands, segment.operands, along_multiples)
     _scatter(along_rests, segment.rests, along_c)
-
-
-@inlined
-def _steps_back(steps: Records, row_seeds: Records, rests: Records, along_slots: Records) -> None:
-    for ahead in range(0, len(steps), 4):  # memory streams twice as fast forwards
-        prefetch(steps, ahead)
-    for back in range(len(steps)):
-        step = steps[np.uint64(len(steps) - 1 - back)]
-        gradient = get(along_slots, step.parent + _ONE) + get(row_seeds, step.row) * get(rests, step.rest)
-        put(along_slots, step.parent + _ONE, zero(along_slots))
-        add(along_slots, step.parent, gradient)
-        add(along_slots, step.a, gradient)
-        add(along_slots, step.b, gradient)
-        add(along_slots, step.c, gradient)
-        add(along_slots, step.d, gradient)
 
 
 @inlined

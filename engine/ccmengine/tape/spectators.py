@@ -10,15 +10,12 @@ The empty core has every cluster I as a spectator, and is not walked. Its terms 
 nothing and are linked to no flip, so that row I gains (f(I) - f(0)) W_0 c_I.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ccmengine.clusters.catalogue import Catalogue
 from ccmengine.clusters.configurations import Clusters, Rules, is_allowed
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import NO_SITE, difference, home_of, key_of, locate, placed, with_flips
-from ccmengine.clusters.splits import SITE, request, restart
+from ccmengine.clusters.grid import NO_SITE, Grid, difference, home_of, key_of, locate, placed, with_flips
+from ccmengine.clusters.splits import FLIPS, SITE, request, tally
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.kernels.compiling import inlined, kernel, subroutine
 from ccmengine.kernels.numbers import prefetch
@@ -27,18 +24,6 @@ from ccmengine.tape.buffers import Buffers, add_coupling, add_step
 from ccmengine.tape.format import Draft
 from ccmengine.tape.moments import ZERO, moment
 from ccmengine.tape.operators import READS, Moves
-
-# The state of the walk after a growth. The next are the candidates from `next` up to `stop`, and their flips lie at
-# or above the last of each charge.
-LEVEL = np.dtype(
-    [
-        ("low", np.uint64),
-        ("high", np.uint64),
-        *((name, np.int64) for name in ("anchor", "charge", "last_plus", "last_minus")),
-        *((name, np.int64) for name in ("next", "stop", "summed", "listed", "depth")),
-    ]
-)
-CANDIDATE = np.dtype([(name, np.int32) for name in ("site", "second", "cluster")])
 
 
 @subroutine
@@ -69,7 +54,7 @@ def couple(
                 added[read] += 1
 
 
-@subroutine
+@inlined
 def _slot(buffers: Buffers, origin: int, reads: Indices) -> int:
     """The slot for the flips that `buffers.added` puts on the sites of these reads. It is made if it is new."""
     chosen, count = buffers.chosen, 0
@@ -142,45 +127,27 @@ def _pair_slot(buffers: Buffers, site: int, other: int, own_flip: int, other_fli
     return partner.slot + own_flip * partner.own_stride + other_flip * partner.stride
 
 
-class Walk(NamedTuple):
-    """The state of one thread's walk over spectators."""
-
-    levels: Records
-    candidates: Records
-    # Those of the flips so far: a level's stack value holds the first `summed` of its `listed`.
-    slots: Indices
-    share: int = 0  # see Cores
-    shares: int = 1
-
-
 @subroutine
 def walk_spectators(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    core: Indices,
-    spare_row: int,
-    buffers: Buffers,
-    walk: Walk,
-    draft: Draft,
+    catalogue: Catalogue, core: Indices, spare_row: int, buffers: Buffers, draft: Draft
 ) -> None:
     """Add a step for each spectator of the core."""
-    tags, levels, candidates, sites = grid.tags, walk.levels, walk.candidates, buffers.sites
-    _, core_sum, _ = restart(core, tags)
-    core_anchor, more = core[0, SITE], int(catalogue.grows_by_pairs)
+    grid, rules, tags, used = catalogue.grid, catalogue.rules, catalogue.grid.tags, buffers.counts[0]
+    levels, candidates, sites = buffers.levels, buffers.candidates, buffers.sites
+    core_sum, core_anchor, more = tally(core, tags, FLIPS)[1], core[0, SITE], int(catalogue.grows_by_pairs)
     at = waiting = has_units = 0
     for count in grid.levels:
         has_units |= count > 0
     levels[0].low, levels[0].high = core_sum
     levels[0].anchor, levels[0].next = NO_SITE, -1
-    while not buffers.counts[0].full:
+    while not used.full:
         level = levels[np.uint64(at)]
         if level.next < 0:
             level.next = level.stop = levels[np.uint64(at - 1)].stop if at else 0
-            _list_growths(grid, rules, catalogue, level, candidates, core_anchor)
-            if not at and walk.shares > 1:
+            _list_growths(catalogue, level, candidates, core_anchor)
+            if not at and used.shares > 1:
                 listed, level.stop = level.stop, 0
-                for taken in range(walk.share, listed, walk.shares):
+                for taken in range(used.share, listed, used.shares):
                     candidates[level.stop] = candidates[taken]
                     level.stop += 1
         if level.next < level.stop:
@@ -192,22 +159,22 @@ def walk_spectators(
             for flip in range(1 + more):
                 site = candidate.second if flip else candidate.site
                 total, basis = with_flips(total, tags, site, 1), grid.place[site, 0]
-                listed = _add_flip(buffers, site, walk.slots, listed)
+                listed = _add_flip(buffers, site, buffers.slots, listed)
                 if grid.to_owner[basis]:
-                    listed = _add_flip(buffers, site + grid.to_owner[basis], walk.slots, listed)
+                    listed = _add_flip(buffers, site + grid.to_owner[basis], buffers.slots, listed)
                 child.charge += rules.charges[basis]
                 is_plus = _is_plus(grid, rules, site)
                 child.last_plus = site if is_plus else child.last_plus
                 child.last_minus = child.last_minus if is_plus else site
             if is_allowed(rules, child.charge):
                 while summed < listed - 4:
-                    add_step(draft, buffers.counts, spare_row, 0, depth, walk.slots, summed, listed)
+                    add_step(draft, buffers.counts, spare_row, 0, depth, buffers.slots, summed, listed)
                     summed, depth = summed + 4, depth + 1
                 row, rest = placed(candidate.cluster, min(core_anchor, child.anchor)), placed(0, child.anchor)
-                add_step(draft, buffers.counts, row, rest, depth, walk.slots, summed, listed)
+                add_step(draft, buffers.counts, row, rest, depth, buffers.slots, summed, listed)
                 summed, depth = listed, depth + 1
                 key = key_of(difference(total, core_sum), tags, child.anchor)
-                request(catalogue.table, buffers.batch, waiting, key, buffers.counts[0].steps - 1)
+                request(catalogue.table, buffers.batch, waiting, key, used.steps - 1)
                 waiting += 1
                 if waiting == len(buffers.batch):
                     waiting = _fill_in_spectators(catalogue.table, buffers.batch, waiting, draft.steps)
@@ -232,16 +199,10 @@ def walk_spectators(
 
 
 @inlined
-def _list_growths(
-    grid: Grid,
-    rules: Rules,
-    catalogue: Catalogue,
-    level: Record,
-    candidates: Records,
-    core_anchor: int,
-) -> None:
+def _list_growths(catalogue: Catalogue, level: Record, candidates: Records, core_anchor: int) -> None:
     """List a level's candidates: the growths of its cluster that keep the spectator's flips in ascending order."""
-    table, tags, total = catalogue.table, grid.tags, (level.low, level.high)
+    grid, rules, table = catalogue.grid, catalogue.rules, catalogue.table
+    tags, total = grid.tags, (level.low, level.high)
     anchor, stop, is_charged = min(core_anchor, level.anchor), level.stop, rules.charge_mask == -1
     entry = table[locate(table, key_of(total, tags, anchor))]
     steps, shift, begin = catalogue.steps[entry.first_step :], anchor + entry.shift, entry.extension_start
@@ -355,29 +316,25 @@ def _sum_contacts(grid: Grid, clusters: Clusters, moves: Moves, flips_at: Indice
                 site = flipped + turn * to_owner
                 basis = grid.place[site, 0]
                 for reader in moves.readers[moves.readers_of[basis, 0] : moves.readers_of[basis, 1]]:
-                    table[cluster, moves.terms[reader.term].column] += _change_by_read(
-                        moves, reader, site, flips_at
-                    )
+                    column = moves.terms[reader.term].column
+                    table[cluster, column] += _change_by_read(moves, reader, site, flips_at)
         for position in range(begin, stop):
             add_flips(grid, flips_at, clusters.sites[position], -clusters.flips[position])
 
 
 @subroutine
 def add_contacts(
-    grid: Grid,
-    rules: Rules,
     catalogue: Catalogue,
     moves: Moves,
     index: int,
     core: Indices,
     copies: float,
     buffers: Buffers,
-    walk: Walk,
     draft: Draft,
 ) -> None:
     """Write the core's contact terms as its section's first step, for tapes on which W_0 depends on the place."""
-    used = buffers.counts[0]
-    walk.slots[0] = slot = used.slots
+    grid, used = catalogue.grid, buffers.counts[0]
+    buffers.slots[0] = slot = used.slots
     used.slots += 1
     for position in range(len(core)):
         to_owner = grid.to_owner[grid.place[core[position, SITE], 0]]
@@ -388,11 +345,9 @@ def add_contacts(
                 value = copies * _change_by_read(moves, reader, site, buffers.flips_at)
                 if value != 0.0:
                     move, origin = moves.moves[reader.move], site - moves.reads[reader.term, reader.read, 0]
-                    lowered = moves.flips[move.lowered : move.stop]
-                    operand = moment(grid, rules, catalogue, core, origin, lowered, 0, buffers, draft)
+                    lowered, part = moves.flips[move.lowered : move.stop], moves.terms[reader.term].part
+                    operand = moment(catalogue, origin, lowered, 0, buffers, draft)
                     if operand != ZERO:
-                        add_coupling(
-                            draft, buffers.counts, slot, moves.terms[reader.term].part, operand, value
-                        )
+                        add_coupling(draft, buffers.counts, slot, part, operand, value)
     row = placed(index, core[0, SITE])
-    add_step(draft, buffers.counts, row, row, 1, walk.slots, 0, 1)  # level 1 of the stack is still zero
+    add_step(draft, buffers.counts, row, row, 1, buffers.slots, 0, 1)  # level 1 of the stack is still zero

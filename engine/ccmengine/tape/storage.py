@@ -5,9 +5,10 @@ import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from io import FileIO
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,6 @@ from ccmengine.tape.format import Segment, count_bytes
 
 # NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.
 _SLAB_BYTES = 2**28
-
-
 _PAGE = 4096  # a direct read needs its offset, its length and its buffer aligned to this
 _MOST_READERS = 1024  # they start as they are needed: one for each thread that is in a pass
 
@@ -111,29 +110,28 @@ class _SpillFile:
 
     def __init__(self, directory: Path | None) -> None:
         self._directory = directory or Path(tempfile.gettempdir())
-        if is_in_memory(self._directory):
-            raise self._failure("write", "it is itself in memory; name a disk with --scratch")
-        try:
+        with self._trying_to("write"):
+            if is_in_memory(self._directory):
+                raise OSError("it is itself in memory; name a disk with --scratch")
             self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise self._failure("write", error.strerror) from error
         self._size, self._judged = 0, (0, True)
-        self._direct = self._opened_directly()
+        self._direct: FileIO | None = None
+        with suppress(AttributeError, OSError):  # not every system or file system can
+            self._direct = FileIO(os.open(f"/proc/self/fd/{self._file.fileno()}", os.O_RDONLY | os.O_DIRECT))
         self._lock, self._own = threading.Lock(), threading.local()
         self._readers = ThreadPoolExecutor(_MOST_READERS)
 
     def write(self, segment: Segment) -> Spilled:
-        with self._lock:
-            spilled = Spilled(self._size, count_bytes(segment), tuple((a.dtype, a.nbytes) for a in segment))
-            self._size += spilled.span
-        try:
+        layout = tuple((array.dtype, array.nbytes) for array in segment)
+        with self._trying_to("write"):
+            with self._lock:
+                spilled = Spilled(self._size, count_bytes(segment), layout)
+                self._size = self._file.truncate(self._size + spilled.span)
             for array, start in zip(segment, spilled.starts, strict=False):
                 left, offset = array.view(np.uint8).data, spilled.offset + start
                 while left:
                     written = os.pwrite(self._file.fileno(), left, offset)
                     left, offset = left[written:], offset + written
-        except OSError as error:
-            raise self._failure("write", error.strerror) from error
         return spilled
 
     def read(self, wanted: Sequence[Spilled]) -> Iterator[Segment]:
@@ -150,8 +148,7 @@ class _SpillFile:
         self._readers.shutdown()
         self._file.close()
         if self._direct is not None:
-            os.close(self._direct)
-            self._direct = None
+            self._direct.close()
 
     def _read_ahead(self, wanted: Sequence[Spilled], halves: Records) -> Iterator[Segment]:
         def start(number: int) -> Future[Segment]:
@@ -166,24 +163,18 @@ class _SpillFile:
         finally:
             wait([coming])  # or it could write into the buffer of a later pass
 
-    def _read(self, spilled: Spilled, buffer: Records, direct: int | None) -> Segment:
-        starts, done = spilled.starts, 0
-        end = max(
-            (at + size for at, (_, size) in zip(starts, spilled.layout, strict=False) if size), default=0
-        )
-        try:
-            while done < end:
-                # Only the first read is sure to be aligned.
-                source = self._file.fileno() if direct is None or done else direct
-                count = os.preadv(source, [buffer[done : spilled.span].data], spilled.offset + done)
-                if not count:
-                    raise self._failure("read", "the file was cut short")
+    def _read(self, spilled: Spilled, buffer: Records, direct: FileIO | None) -> Segment:
+        done = 0
+        if direct is not None:
+            with suppress(OSError):  # some file systems refuse only now
+                done = os.preadv(direct.fileno(), [buffer[: spilled.span].data], spilled.offset)
+        with self._trying_to("read"):
+            while done < spilled.span:
+                rest = buffer[done : spilled.span].data
+                if not (count := os.preadv(self._file.fileno(), [rest], spilled.offset + done)):
+                    raise OSError("the file was cut short")
                 done += count
-        except OSError as error:
-            if direct is not None:  # some file systems refuse only now
-                return self._read(spilled, buffer, None)
-            raise self._failure("read", error.strerror) from error
-        places = zip(starts, spilled.layout, strict=False)
+        places = zip(spilled.starts, spilled.layout, strict=False)
         return Segment(*(buffer[start : start + size].view(dtype) for start, (dtype, size) in places))
 
     def _is_cached(self) -> bool:
@@ -192,12 +183,10 @@ class _SpillFile:
                 self._judged = self._size, self._size < room_for_cache()
             return self._judged[1]
 
-    def _opened_directly(self) -> int | None:
-        with suppress(AttributeError, OSError):  # not every system or file system can
-            return os.open(f"/proc/self/fd/{self._file.fileno()}", os.O_RDONLY | os.O_DIRECT)
-        return None
-
-    def _failure(self, verb: str, cause: str | None) -> ResourceError:
-        return ResourceError(
-            f"cannot {verb} the equations that exceed the memory limit in {self._directory}: {cause}"
-        )
+    @contextmanager
+    def _trying_to(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            what = f"the equations that exceed the memory limit in {self._directory}"
+            raise ResourceError(f"cannot {verb} {what}: {error.strerror or error}") from error

@@ -25,13 +25,9 @@ from ccmengine.tape.format import CONTINUED, SUMMAND_LIMIT
 
 NO_SUM = -1  # in place of an operand
 _PROBES = 8  # after which an older sum is forgotten, and at worst listed twice
-
-
 _FEWEST_CORES = 75_000  # below that, finding the sums takes longer than they save
 _SAMPLE_STEP, _MOST_SAMPLED, _SAMPLE_PIECES = 150, 4000, 64
 _PLACES_PER_SUM = 4  # of two sums that want one place in the table, the rarer is left out
-
-
 _SPARE = 3
 _ONE = np.uint64(1)
 
@@ -106,13 +102,9 @@ class CommonSums:
         self._entries, self._first = shortened(summands[places], first), first
         self.stop = first + len(kept)
 
-    def fill_in(self, values: Records) -> None:
-        """Add the sums to their own places, from the amplitudes before them."""
-        _gather_common(values[: self._first], self._entries, values[self._first :])
-
-    def pass_back(self, gradient: Records) -> None:
-        """The transpose of `fill_in`."""
-        _scatter_common(gradient[self._first :], self._entries, gradient[: self._first])
+    def fill_in(self, values: Records, *, back: bool = False) -> None:
+        """Add the sums to their own places, from the amplitudes before them. With `back`, the transpose of that."""
+        _pass_common(self._entries, values[: self._first], values[self._first :], back)
 
 
 def find_common_sums(
@@ -135,13 +127,11 @@ def find_common_sums(
 
 
 @kernel
-def _gather_common(amplitudes: Records, entries: Indices, sums: Records) -> None:
-    gather_sums(amplitudes, entries, sums)
-
-
-@kernel
-def _scatter_common(sums: Records, entries: Indices, amplitudes: Records) -> None:
-    scatter_sums(sums, entries, amplitudes)
+def _pass_common(entries: Indices, amplitudes: Records, sums: Records, back: bool) -> None:
+    if back:
+        scatter_sums(sums, entries, amplitudes)
+    else:
+        gather_sums(amplitudes, entries, sums)
 
 
 def shortened(entries: Indices, amplitudes: int) -> Indices:

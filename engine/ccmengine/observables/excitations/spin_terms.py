@@ -16,9 +16,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccmengine.clusters.configurations import Clusters, Rules
-from ccmengine.clusters.grid import Grid, turned
-from ccmengine.clusters.keys import NO_SITE, Numbering, empty_sum, key_of, locate, number_of, with_flips
-from ccmengine.clusters.splits import FLIPS, SITE, TAKEN, advance, restart, unpack
+from ccmengine.clusters.grid import (
+    NO_SITE,
+    Grid,
+    Key,
+    Numbering,
+    empty_sum,
+    key_of,
+    keyed,
+    locate,
+    number_of,
+    turned,
+    unit_of,
+    with_flips,
+)
+from ccmengine.clusters.splits import FLIPS, SITE, TAKEN, advance, tally, unpack
 from ccmengine.core.arrays import Indices, Record, Records, Vector
 from ccmengine.kernels.compiling import inlined, kernel, subroutine
 
@@ -26,13 +38,8 @@ from ccmengine.kernels.compiling import inlined, kernel, subroutine
 # itself if b is 0, and the kind is a.
 RAISE, LOWER, ALONG = range(3)
 # A sub-cluster is this fundamental one, turned by the operation and moved by the step.
-PART = np.dtype(
-    [
-        ("low", np.uint64),
-        ("high", np.uint64),
-        *((name, np.int64) for name in ("anchor", "cluster", "operation", "step")),
-    ]
-)
+PART = keyed("anchor", "cluster", "operation", "step")
+_Image = tuple[int, int, int]  # such a cluster, operation and step
 _ROUNDING = 1e-9  # of a counting number
 
 
@@ -73,46 +80,39 @@ def _add(ground: Ground, sums: Sums, cluster: int, site: int, kind: int, value: 
 
 
 @inlined
-def _unit_of(grid: Grid, site: int) -> tuple[int, int]:
-    """The site that stands for a level's unit, and its number of excited levels. A spin has itself and 0."""
-    owner = site + grid.to_owner[grid.place[site, 0]]
-    return owner, grid.levels[grid.place[owner, 0]]
-
-
-@inlined
 def _turned_term(grid: Grid, operation: int, step: int, site: int, kind: int) -> tuple[int, int]:
-    owner, levels = _unit_of(grid, site)
+    owner, levels = unit_of(grid, site)
     if levels:
         kind = turned(grid, operation, owner + kind) - turned(grid, operation, owner)
     return turned(grid, operation, site) + step, kind
 
 
 @inlined
-def _with_level(ground: Ground, part: Record, site: int, other: int) -> tuple[Any, Any, Any]:
-    """The cluster, operation and step of a sub-cluster whose flip on one level moves to another of that unit."""
+def _look_up(ground: Ground, total: Key, anchor: int) -> tuple[Any, Any, Any]:
+    entry = ground.table[locate(ground.table, key_of(total, ground.grid.tags, anchor))]
+    return np.int64(entry.extension_start), np.int64(entry.first_step), anchor + entry.shift
+
+
+@inlined
+def _with_level(ground: Ground, part: Record, site: int, other: int) -> _Image:
+    """A sub-cluster whose flip on one level has moved to another of that unit."""
     tags, anchor = ground.grid.tags, other if part.anchor == site else part.anchor
     total = with_flips(with_flips((part.low, part.high), tags, site, -1), tags, other, 1)
-    entry = ground.table[locate(ground.table, key_of(total, tags, anchor))]
-    return np.int64(entry.extension_start), np.int64(entry.first_step), anchor + entry.shift
+    return _look_up(ground, total, anchor)
 
 
 @subroutine
 def _list_parts(ground: Ground, index: int, sums: Sums) -> tuple[Indices, int]:
     """Unpack a cluster, and list its sub-clusters in the odometer's order. Returns its rows and their count."""
-    grid, clusters, table = ground.grid, ground.clusters, ground.table
-    first, last = clusters.start[index], clusters.start[index + 1]
-    cluster = sums.rows[: last - first]
-    unpack(clusters.sites[first:last], clusters.flips[first:last], grid.place, ground.rules.charges, cluster)
-    count, total = restart(cluster, grid.tags)[0], empty_sum()
+    grid, total = ground.grid, empty_sum()
+    cluster = sums.rows[: unpack(grid, ground.rules, ground.clusters, index, sums.rows)]
+    count = tally(cluster, grid.tags, FLIPS)[0] + 1
     for part in sums.parts[1:count]:
         total, _, anchor = advance(cluster, grid.tags, total, 0)
-        entry = table[locate(table, key_of(total, grid.tags, anchor))]
         part.low, part.high, part.anchor = total[0], total[1], anchor
-        part.cluster, part.operation, part.step = (
-            entry.extension_start,
-            entry.first_step,
-            anchor + entry.shift,
-        )
+        part.cluster, part.operation, part.step = _look_up(ground, total, anchor)
+    for position in range(len(cluster)):
+        cluster[position, TAKEN] = 0
     return cluster, count
 
 
@@ -144,16 +144,16 @@ def sum_ket_terms(ground: Ground, begin: int, end: int, sums: Sums, counting: Ve
     s+ = u z, sz = n - s, and s- turns into (2s F - z (F^2 + dF/dz)) / u, with F = dS/dz and u = sqrt(2s).
     On a unit, |a><b| turns into z_a F_b, and |0><b| into F_b less the sum over c of z_c F_c F_b.
     """
-    grid, table, t, parts = ground.grid, ground.table, ground.t, sums.parts
+    grid, t, parts = ground.grid, ground.t, sums.parts
     for index in range(begin, end):
         cluster, count = _list_parts(ground, index, sums)
-        whole, home = restart(cluster, grid.tags)[1], cluster[0, SITE]
+        whole, home = tally(cluster, grid.tags, FLIPS)[1], cluster[0, SITE]
         for step in grid.reach[grid.place[home, 0], : grid.reach_count[grid.place[home, 0]]]:
             site, flips = home + step, 0
             for position in range(len(cluster)):
                 flips += cluster[position, FLIPS] * (cluster[position, SITE] == site)
-            key = key_of(with_flips(whole, grid.tags, site, 1), grid.tags, min(home, site))
-            derivative = (flips + 1) * t[table[locate(table, key)].extension_start]
+            grown = _look_up(ground, with_flips(whole, grid.tags, site, 1), min(home, site))[0]
+            derivative = (flips + 1) * t[grown]
             two_s = _two_s(ground, site)
             if derivative != 0:
                 kind = 0 if grid.to_owner[grid.place[site, 0]] else LOWER
@@ -161,23 +161,16 @@ def sum_ket_terms(ground: Ground, begin: int, end: int, sums: Sums, counting: Ve
         stride = 1
         for position in range(len(cluster)):
             site, flips = cluster[position, SITE], cluster[position, FLIPS]
-            owner, levels = _unit_of(grid, site)
+            (owner, levels), root = unit_of(grid, site), _two_s(ground, site) ** 0.5
             for level in range(owner + 1, owner + 1 + levels):
                 _add(ground, sums, index, level, 0, -_square(ground, parts[:count], stride, 1, site, level))
                 moved = _with_level(ground, parts[count - 1], site, level)[0]
                 _add(ground, sums, index, level, site - owner, t[moved])
             if not levels:
                 square = _square(ground, parts[:count], stride, flips, site, site)
-                _add(ground, sums, index, site, LOWER, -square / _two_s(ground, site) ** 0.5)
+                _add(ground, sums, index, site, LOWER, -square / root)
                 _add(ground, sums, index, site, ALONG, flips * t[index])
-            _add(
-                ground,
-                sums,
-                index,
-                owner,
-                site - owner + RAISE,
-                (count == 2) * _two_s(ground, site) ** 0.5 + 0j,
-            )
+            _add(ground, sums, index, owner, site - owner + RAISE, (count == 2) * root + 0j)
             stride *= flips + 1
         for number in range(1, count):  # Moebius inversion over the sub-clusters
             advance(cluster, grid.tags, whole, 0)
@@ -193,26 +186,22 @@ def _other_levels(grid: Grid, cluster: Indices) -> int:
     """How many clusters differ from this one only in the levels of units that the odometer has not taken."""
     count = 1
     for position in range(len(cluster)):
-        count *= 1 if cluster[position, TAKEN] else max(_unit_of(grid, cluster[position, SITE])[1], 1)
+        count *= 1 if cluster[position, TAKEN] else max(unit_of(grid, cluster[position, SITE])[1], 1)
     return count
 
 
 @inlined
-def _way_back(ground: Ground, inverses: Grid, cluster: int, operation: int, step: int) -> int:
-    """The step that, after the inverse operation, takes a sub-cluster's sites to its fundamental cluster's."""
+def _way_back(ground: Ground, inverses: Grid, image: _Image) -> _Image:
+    """The image with the step that, after the inverse operation, takes its sites to its fundamental cluster's."""
+    cluster, operation, step = image
     first = ground.clusters.sites[ground.clusters.start[cluster]]
-    return first - turned(inverses, operation, turned(ground.grid, operation, first) + step)
+    there = turned(ground.grid, operation, first) + step
+    return cluster, operation, first - turned(inverses, operation, there)
 
 
 @inlined
 def _add_back(
-    ground: Ground,
-    inverses: Grid,
-    sums: Sums,
-    own: tuple[int, int, int],
-    site: int,
-    kind: int,
-    value: complex,
+    ground: Ground, inverses: Grid, sums: Sums, own: _Image, site: int, kind: int, value: complex
 ) -> None:
     """Add a term to a sub-cluster, given as its fundamental cluster, its operation and its way back."""
     site, kind = _turned_term(inverses, own[1], own[2], site, kind)
@@ -222,28 +211,23 @@ def _add_back(
 @subroutine
 def _sum_means(ground: Ground, ket: KetTerms, cluster: Indices, means: Vector, touched: Indices) -> int:
     """The sum of l_B xi_B over every B within a cluster, with any levels. Returns the number of columns touched."""
-    grid, table, listed = ground.grid, ground.table, 0
-    for position in range(len(cluster)):
-        cluster[position, TAKEN] = 0
-    position = 0
-    while position < len(cluster):
-        if cluster[position, TAKEN] == max(
-            cluster[position, FLIPS], _unit_of(grid, cluster[position, SITE])[1]
-        ):
+    grid, listed, position = ground.grid, 0, 0
+    while position < len(cluster):  # an odometer that turns through levels too, and ends where it began
+        choices = max(cluster[position, FLIPS], unit_of(grid, cluster[position, SITE])[1])
+        if cluster[position, TAKEN] == choices:
             cluster[position, TAKEN], position = 0, position + 1
             continue
         cluster[position, TAKEN] += 1
         total, anchor, position = empty_sum(), NO_SITE, 0
         for at in range(len(cluster)):
-            (owner, levels), taken = _unit_of(grid, cluster[at, SITE]), cluster[at, TAKEN]
+            (owner, levels), taken = unit_of(grid, cluster[at, SITE]), cluster[at, TAKEN]
             site = owner + taken * (levels > 0)
             total = with_flips(total, grid.tags, site, min(taken, 1) if levels else taken)
             anchor = min(anchor, site if taken else NO_SITE)
-        entry = table[locate(table, key_of(total, grid.tags, anchor))]
-        part = entry.extension_start
+        part, operation, step = _look_up(ground, total, anchor)
         for at in range(ket.start[part], ket.start[part + 1] if ground.bra[part] else 0):
             site, kind = divmod(ket.columns[at], ground.width)
-            site, kind = _turned_term(grid, entry.first_step, anchor + entry.shift, site, kind)
+            site, kind = _turned_term(grid, operation, step, site, kind)
             column = ground.width * site + kind
             if not touched[column, 0]:
                 touched[column, 0], touched[listed, 1], listed = 1, column, listed + 1
@@ -270,24 +254,18 @@ def sum_bra_terms(
         weight, counting, support = ground.copies[index] * bra[index], ket.counting[index], empty_sum()
         _add_commutators(ground, index, cluster, count, sums)
         for position in range(len(cluster)):
-            support = with_flips(
-                support, grid.tags, _unit_of(grid, cluster[position, SITE])[0], cluster[position, FLIPS]
-            )
+            owner = unit_of(grid, cluster[position, SITE])[0]
+            support = with_flips(support, grid.tags, owner, cluster[position, FLIPS])
         is_counted = abs(counting) > _ROUNDING
         if is_counted and support != means_of:  # clusters that differ only in their levels follow each other
             for column in touched[:listed, 1]:
                 means[column], touched[column, 0] = 0, 0
             listed, means_of = _sum_means(ground, ket, cluster, means, touched), support
 
-        restart(cluster, grid.tags)
         for number in range(1, count if weight or is_counted else 1):
             advance(cluster, grid.tags, empty_sum(), 0)
             part, other = parts[number], parts[count - 1 - number]
-            own = (
-                part.cluster,
-                part.operation,
-                _way_back(ground, inverses, part.cluster, part.operation, part.step),
-            )
+            own = _way_back(ground, inverses, (part.cluster, part.operation, part.step))
             share = -counting * bra[part.cluster] / _other_levels(grid, cluster)
             for column in touched[: listed if is_counted and share else 0, 1]:
                 site, kind = divmod(column, ground.width)
@@ -307,16 +285,10 @@ def _add_commutators(ground: Ground, index: int, cluster: Indices, count: int, s
     bra, parts, copies, stride = ground.bra, sums.parts, ground.copies[index], 1
     for position in range(len(cluster)):
         site, flips = cluster[position, SITE], cluster[position, FLIPS]
-        (owner, levels), two_s = _unit_of(ground.grid, site), _two_s(ground, site)
+        (owner, levels), two_s = unit_of(ground.grid, site), _two_s(ground, site)
         without = bra[parts[count - 1 - stride].cluster] * copies
-        _add(
-            ground,
-            sums,
-            index,
-            site,
-            0 if levels else LOWER,
-            flips * (two_s - flips + 1) * without / two_s**0.5,
-        )
+        lowered = flips * (two_s - flips + 1) * without / two_s**0.5
+        _add(ground, sums, index, site, 0 if levels else LOWER, lowered)
         for level in range(1, 1 + levels):
             moved = _with_level(ground, parts[count - 1], site, owner + level)[0]
             _add(ground, sums, index, site, level, copies * bra[moved])
@@ -332,7 +304,7 @@ def _add_dressed_commutators(
     cluster: Indices,
     parts: Records,
     number: int,
-    own: tuple[int, int, int],
+    own: _Image,
     weight: complex,
     sums: Sums,
 ) -> None:
@@ -343,7 +315,7 @@ def _add_dressed_commutators(
     t, stride = ground.t, 1
     for position in range(len(cluster)):
         site, flips, taken = cluster[position, SITE], cluster[position, FLIPS], cluster[position, TAKEN]
-        owner, levels = _unit_of(ground.grid, site)
+        owner, levels = unit_of(ground.grid, site)
         if taken:
             rest = parts[len(parts) - 1 - number + stride]
             value = -taken * weight * (flips - taken + 1) * t[rest.cluster] / _two_s(ground, site) ** 0.5
@@ -352,7 +324,6 @@ def _add_dressed_commutators(
             for level in range(owner + 1, owner + 1 + levels):
                 moved = _with_level(ground, rest, site, level)[0]
                 _add_back(ground, inverses, sums, own, level, 0, -weight * t[moved])
-                fundamental, operation, step = _with_level(ground, parts[number], site, level)
-                back = _way_back(ground, inverses, fundamental, operation, step)
-                _add_back(ground, inverses, sums, (fundamental, operation, back), level, 0, value)
+                other = _way_back(ground, inverses, _with_level(ground, parts[number], site, level))
+                _add_back(ground, inverses, sums, other, level, 0, value)
         stride *= flips + 1
