@@ -1,28 +1,69 @@
-"""The app: six panes, the model being prepared and the open run."""
+"""The app: its colours, its six panes, the model being prepared and the open run."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
+from rich.terminal_theme import TerminalTheme
 from rich.text import Text
 from textual.app import ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
+from textual.color import Color
 from textual.containers import Container
 from textual.filter import LineFilter, NoColor
 from textual.screen import Screen
+from textual.theme import BUILTIN_THEMES, Theme
 
 from ccmtui._app.ascii_filter import AsciiFilter
 from ccmtui._app.base import BaseApp, Pane
 from ccmtui._app.help import toggle_help
-from ccmtui._app.text import plain, state_badge
-from ccmtui._app.theme import DARK, MUTED, PALETTE, TERMINAL
+from ccmtui._app.text import MUTED, plain, state_badge
 from ccmtui._app.widgets import LEAST_SIZE, KeyBar, TabBar, TooSmall
 
 if TYPE_CHECKING:
     from ccmengine.runs.directory import Run
+
+# The greys are neutral, as a 256-colour terminal would round tinted ones to navy.
+_HUES = ("#121212", "#f47067", "#7ccf84", "#ecc46a", "#6ca7f7", "#d2a0f5", "#5fd0dc", "#dadada")
+_BRIGHT_HUES = ("#6b7686", "#ff9b8f", "#b0e89a", "#f7a458", "#9cc4ff", "#f79ad3", "#a0eef0", "#ffffff")
+_NORMAL, _BRIGHT = ([Color.parse(colour).rgb for colour in hues] for hues in (_HUES, _BRIGHT_HUES))
+_PALETTE = TerminalTheme(_NORMAL[0], _NORMAL[7], _NORMAL, _BRIGHT)
+_DARK = Theme(
+    name="ccmtui",
+    primary=_HUES[6],
+    accent=_HUES[6],
+    success=_HUES[2],
+    warning=_HUES[3],
+    error=_HUES[1],
+    foreground=_HUES[7],
+    background=_HUES[0],
+    surface="#262626",
+    panel="#262626",
+    variables={"frame": "#4e4e4e", "border": _HUES[6], "input-selection-background": "#2f5d68"},
+)
+
+# The terminal's own foreground and background, so it suits light terminals too.
+_TERMINAL = replace(
+    BUILTIN_THEMES["ansi-dark"],
+    name="terminal",
+    primary="ansi_cyan",
+    accent="ansi_cyan",
+    variables={
+        "frame": "ansi_default",
+        "border": "ansi_cyan",
+        "surface": "ansi_default",
+        "panel": "ansi_default",
+        "ansi-background": "ansi_black",
+        "ansi-foreground": "ansi_white",
+        "block-cursor-background": "ansi_default",
+        "block-cursor-text-style": "reverse",
+    },
+)
+
 
 PANES = {
     "models": "Pick a model and edit its parameters and spins",
@@ -42,15 +83,15 @@ class CcmApp(BaseApp):
     HORIZONTAL_BREAKPOINTS = [(0, "-too-narrow"), (LEAST_SIZE[0], "-narrow"), (120, "-wide")]  # noqa: RUF012
     VERTICAL_BREAKPOINTS = [(0, "-too-short"), (LEAST_SIZE[1], "-short"), (38, "-tall")]  # noqa: RUF012
     BINDINGS: ClassVar[list[BindingType]] = [
-        *(Binding(str(number), f"show('{name}')", show=False) for number, name in enumerate(PANES, 1)),
+        *(Binding(str(number), f"show('{name}')") for number, name in enumerate(PANES, 1)),
         Binding("ctrl+p", "command_palette", "Commands", priority=True),
         Binding("question_mark", "help", "Help", priority=True),
-        Binding("f1", "help", show=False),
+        Binding("f1", "help"),
         Binding("q", "quit", "Quit"),
         Binding("ctrl+q", "quit", "Quit", priority=True),
-        Binding("ctrl+c", "quit", show=False, priority=True),
-        Binding("ctrl+l", "redraw", show=False, priority=True),
-        Binding("ctrl+z", "suspend_process", show=False, priority=True),
+        Binding("ctrl+c", "quit", priority=True),
+        Binding("ctrl+l", "redraw", priority=True),
+        Binding("ctrl+z", "suspend_process", priority=True),
     ]
 
     def __init__(self, *, ascii_only: bool = False, run: Path | None = None) -> None:
@@ -65,11 +106,11 @@ class CcmApp(BaseApp):
             self._own_filters.append(AsciiFilter())
         self._first_run = run
         self.animation_level = "none"
-        self.ansi_theme_dark = PALETTE
-        self.register_theme(DARK)
-        self.register_theme(TERMINAL)
+        self.ansi_theme_dark = _PALETTE
+        self.register_theme(_DARK)
+        self.register_theme(_TERMINAL)
         self._few_colours = bool(no_colour) or self.console.color_system not in ("256", "truecolor")
-        self.theme = TERMINAL.name if self._few_colours else DARK.name
+        self.theme = _TERMINAL.name if self._few_colours else _DARK.name
         self.panes: dict[str, Pane] = {}
         self.current = ""
         self._tabs, self._stage = TabBar(), Container(id="stage")
@@ -181,4 +222,4 @@ class CcmApp(BaseApp):
         yield SystemCommand("Quit", "Runs keep going", self.action_quit)
 
     def _switch_colours(self) -> None:
-        self.theme = TERMINAL.name if self.theme == DARK.name else DARK.name
+        self.theme = _TERMINAL.name if self.theme == _DARK.name else _DARK.name

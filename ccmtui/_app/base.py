@@ -1,12 +1,13 @@
 """What the six panes have in common, and what they may ask of the app."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from textual.binding import Binding
+from textual.screen import Screen
 from textual.widget import Widget
 
-from ccmtui._app.input_queue import OrderlyApp
+from ccmtui._app.background import Background, OrderlyApp
 from ccmtui._app.text import clean, describe_error, notice, title
 from ccmtui._app.widgets import Picture
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ccmtui._app.run_form import Setup
     from ccmtui._app.run_watcher import RunView, RunWatcher
 
+T = TypeVar("T")
 W = TypeVar("W", bound=Widget)
 
 
@@ -72,6 +74,13 @@ class Pane(Widget):
 
     def report(self, error: Exception) -> None:
         self.app.tell(describe_error(error), bad=True)
+
+    def work(self, slow: Callable[[], T], then: Callable[[T], object]) -> None:
+        Background(self, self.report).run(slow, then)
+
+    def ask(self, dialog: Screen[T | None], then: Callable[[T], Any]) -> None:
+        """Open a dialog, and give its answer to `then` unless it is closed without one."""
+        self.app.push_screen(dialog, lambda answer: None if answer is None else then(answer))
 
     def described_bindings(self) -> Iterator[Binding]:
         """The keys for help and the palette: those that have a tooltip, and work now."""

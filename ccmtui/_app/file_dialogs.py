@@ -13,8 +13,7 @@ from ccmengine.model.files.cif import crystal_model
 from ccmengine.model.files.presets import COMMON_LATTICES, COMMON_PARAMETERS, common_table
 from ccmengine.runs.directory import save_text, user_path
 from ccmtui._app.forms import Ask, Field
-from ccmtui._app.text import plain
-from ccmtui._app.theme import MUTED
+from ccmtui._app.text import MUTED, plain
 
 _HINTS = {
     "j1": "nearest neighbours; > 0 is antiferromagnetic",

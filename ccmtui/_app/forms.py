@@ -1,11 +1,9 @@
 """Forms of one-line fields, and the dialogs that open over a screen: text, a question, a list or a form."""
 
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
-from rich.style import Style
 from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -17,9 +15,8 @@ from textual.widgets import Input
 
 from ccmengine.core.errors import InputError
 from ccmtui._app.background import Background
-from ccmtui._app.text import clean, columns, describe_error, plain, title
-from ccmtui._app.theme import BAD, KEY, MUTED
-from ccmtui._app.widgets import KeyBar, Picture, Prose, Rows, TooSmall
+from ccmtui._app.text import BAD, KEY, MUTED, clean, columns, describe_error, plain, title
+from ccmtui._app.widgets import KeyBar, Picture, Prose, Rows, TooSmall, clickable
 
 T = TypeVar("T")
 
@@ -43,7 +40,7 @@ class Choice(Picture, can_focus=True):
 
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("right,space", "step(1)", "Change", key_display="←→"),
-        Binding("left", "step(-1)", show=False),
+        Binding("left", "step(-1)"),
     ]
 
     class Changed(Message):
@@ -51,27 +48,21 @@ class Choice(Picture, can_focus=True):
 
     def __init__(self, options: Mapping[str, str], value: str) -> None:
         super().__init__()
-        self.options, self.value = options, value
-
-    def on_mount(self) -> None:
-        self.paint(self._line)
+        self.offer(options, value)
 
     def offer(self, options: Mapping[str, str], value: str) -> None:
         self.options, self.value = options, value
         self.paint(self._line)
 
     def _line(self, width: int, height: int) -> list[Text]:
-        line = Text()
-        for index, (value, label) in enumerate(self.options.items()):
-            chosen = value == self.value
-            option = plain(f"{'●' if chosen else '○'} {label}", KEY if chosen else MUTED)
-            option.stylize(Style(meta={"@click": f"pick({index})"}))
-            line += option + Text("  ")
-        line.rstrip()
-        if line.cell_len > width:
-            line = Text.assemble("‹ ", plain(self.options[self.value], KEY), " ›")
-            line.stylize(Style(meta={"@click": "step(1)"}))
-        return [line]
+        line = Text("  ").join(
+            clickable(
+                plain(f"● {label}", KEY) if value == self.value else plain(f"○ {label}", MUTED), f"pick({n})"
+            )
+            for n, (value, label) in enumerate(self.options.items())
+        )
+        alone = Text.assemble("‹ ", plain(self.options[self.value], KEY), " ›")
+        return [line if line.cell_len <= width else clickable(alone, "step(1)")]
 
     def action_step(self, step: int) -> None:
         self.action_pick((list(self.options).index(self.value) + step) % len(self.options))
@@ -88,21 +79,15 @@ class Several(Choice):
     """
 
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("space", "tick", "Choose"),
-        Binding("left,right", "tick", show=False),
+        Binding("space,left,right", "step(0)", "Choose", key_display="space")
     ]
-
-    def __init__(self, heading: str, options: Mapping[str, str]) -> None:
-        super().__init__(options, "")
-        self._heading = heading
 
     def _line(self, width: int, height: int) -> list[Text]:
         offered = ", ".join(self.options)
         line = plain(self.value.replace(",", ", "), KEY) if self.value else plain(f"+ {offered}", MUTED)
-        line.stylize(Style(meta={"@click": "tick"}))
-        return [line]
+        return [clickable(line, "step(0)")]
 
-    def action_tick(self) -> None:
+    def action_step(self, step: int) -> None:
         words = list(self.options)
 
         def ticked(indices: Sequence[int] | None) -> None:
@@ -114,7 +99,7 @@ class Several(Choice):
             [[plain(word), plain(meaning, MUTED)] for word, meaning in self.options.items()], left=2
         )
         chosen = [words.index(word) for word in self.value.split(",") if word in words]
-        self.app.push_screen(PickSeveral(self._heading, lines, chosen), ticked)
+        self.app.push_screen(PickSeveral("Choose any", lines, chosen), ticked)
 
 
 class Field(Widget):
@@ -162,10 +147,6 @@ class Field(Widget):
         else:
             self.editor.value = value
 
-    def relabel(self, label: str) -> None:
-        self._caption = label
-        self._show_label()
-
     def _show_label(self) -> None:
         line = plain(self._caption)
         if self.screen.focused is self.editor:
@@ -177,8 +158,7 @@ class Field(Widget):
     def annotate(self, *, error: str = "", hint: str | None = None) -> None:
         self.error = error
         self._hint = self._hint if hint is None else hint
-        mistake = textwrap.shorten(f"✗ {error}", 240, placeholder="…")
-        self._note.show(plain(mistake, BAD) if error else plain(self._hint, MUTED))
+        self._note.show(plain(f"✗ {error}", BAD) if error else plain(self._hint, MUTED))
         self.set_class(bool(error), "-invalid")
 
     def on_input_changed(self, event: Message) -> None:
@@ -195,7 +175,7 @@ class Form(VerticalScroll, can_focus=False, inherit_bindings=False):
 
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("down", "step(1)", "Field", key_display="↑↓"),
-        Binding("up", "step(-1)", show=False),
+        Binding("up", "step(-1)"),
     ]
 
     @property
@@ -248,7 +228,7 @@ class Dialog(ModalScreen[T | None]):
 class Reading(Dialog[None]):
     """A page of text to scroll through."""
 
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter,q", "close", show=False)]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter,q", "close")]
 
     def __init__(self, heading: str, text: Text, *, from_end: bool = False) -> None:
         self._page, self._from_end = VerticalScroll(Prose(text)), from_end
@@ -270,41 +250,33 @@ class Confirm(Dialog[bool]):
         self.finish(True)
 
 
-class _ListDialog(Dialog[T]):
-    """A list in a box. A double click is `action_pick`."""
+class Pick(Dialog[Sequence[int]]):
+    """A list in a box, which gives the index of the row that is chosen."""
 
-    def __init__(self, heading: str, options: Sequence[Text], cursor: int = 0) -> None:
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "choose", "Choose")]
+
+    def __init__(self, heading: str, options: Sequence[Text], cursor: int) -> None:
         self._options, self._rows = options, Rows(id="options")
-        self._rows.styles.height = len(options)
-        self._first_cursor = cursor
+        self._rows.styles.height, self._rows.cursor = len(options), cursor
         super().__init__(heading, self._rows)
 
     def on_mount(self) -> None:
-        self._rows.show(len(self._options), self._row, cursor=self._first_cursor)
+        self._rows.show(len(self._options), self._row)
 
     def _row(self, index: int, width: int) -> Text:
         return self._options[index]
 
-    async def on_rows_chosen(self) -> None:
-        await self.run_action("pick")
+    def action_choose(self) -> None:
+        self.finish([self._rows.cursor])
+
+    def on_rows_chosen(self) -> None:
+        self.action_choose()
 
 
-class Pick(_ListDialog[int]):
-    """Gives the index of one row."""
-
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "pick", "Choose")]
-
-    def action_pick(self) -> None:
-        self.finish(self._rows.cursor)
-
-
-class PickSeveral(_ListDialog[Sequence[int]]):
+class PickSeveral(Pick):
     """Gives the ticked rows, in the order ticked. If no tick has been changed, enter changes the cursor's."""
 
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter", "choose", "Choose"),
-        Binding("space", "pick", "Tick several"),
-    ]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("space", "tick", "Tick several")]
 
     def __init__(self, heading: str, options: Sequence[Text], ticked: Sequence[int]) -> None:
         first_free = next((index for index in range(len(options)) if index not in ticked), 0)
@@ -314,7 +286,7 @@ class PickSeveral(_ListDialog[Sequence[int]]):
     def _row(self, index: int, width: int) -> Text:
         return Text("[x] " if index in self._ticked else "[ ] ") + self._options[index]
 
-    def action_pick(self) -> None:
+    def action_tick(self) -> None:
         index, self._touched = self._rows.cursor, True
         if index in self._ticked:
             self._ticked.remove(index)
@@ -324,36 +296,8 @@ class PickSeveral(_ListDialog[Sequence[int]]):
 
     def action_choose(self) -> None:
         if not self._touched:
-            self.action_pick()
+            self.action_tick()
         self.finish(self._ticked)
-
-
-class Toggles(_ListDialog[None]):
-    """Switches that take effect as they are flipped, in a box that leaves the screen behind it in view."""
-
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("space", "pick", "Show or hide"),
-        Binding("enter", "close", show=False),
-    ]
-
-    def __init__(
-        self,
-        heading: str,
-        labels: Sequence[str],
-        off: frozenset[str],
-        changed: Callable[[frozenset[str]], None],
-    ) -> None:
-        super().__init__(heading, [plain(label) for label in labels])
-        self._labels, self._off, self._changed = labels, off, changed
-
-    def _row(self, index: int, width: int) -> Text:
-        label = self._labels[index]
-        return plain(f"[ ] {label}", MUTED) if label in self._off else plain(f"[x] {label}")
-
-    def action_pick(self) -> None:
-        self._off ^= {self._labels[self._rows.cursor]}
-        self._rows.refresh()
-        self._changed(self._off)
 
 
 class Ask(Dialog[T]):

@@ -8,8 +8,7 @@ from textual.binding import Binding
 from textual.command import CommandPalette
 
 from ccmtui._app.forms import Field, Reading
-from ccmtui._app.text import columns, paragraphs, plain
-from ccmtui._app.theme import KEY
+from ccmtui._app.text import KEY, columns, paragraphs, plain
 
 
 def _topic(heading: str, *paragraphs: str) -> tuple[str, str]:

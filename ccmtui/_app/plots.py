@@ -1,19 +1,10 @@
-"""Choosing figures for the app, and turning them into lines."""
+"""Which figure of a run the app shows unasked."""
 
 from dataclasses import replace
 
-from rich.text import Text
-
 from ccmengine.analysis.results import RunData
-from ccmtui._figures.figure import WHOLE, Figure, View, without_minor
+from ccmtui._figures.figure import Figure, without_minor
 from ccmtui._figures.plots import build_figure, plot_choices, unfitted_sweep
-from ccmtui._figures.terminal import render
-
-
-def figure_lines(
-    figure: Figure, width: int, height: int, view: View = WHOLE, *, ascii_only: bool
-) -> list[Text]:
-    return list(render(figure, width, height, view, ascii_only=ascii_only).split("\n", allow_blank=True))
 
 
 def default_plot(results: RunData) -> str:

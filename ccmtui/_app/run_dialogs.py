@@ -1,60 +1,115 @@
-"""Stopping, resuming, extending and deleting a run, from whichever pane asks."""
+"""What the user is asked about a run: resuming or extending it, its fit, others to compare with, an export."""
 
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
+from rich.text import Text
+from textual.binding import Binding
+
+from ccmengine.analysis.forms import DEFAULT_FIT, FORMS, FORMULAS, Fit
+from ccmengine.analysis.results import RunData
+from ccmengine.analysis.run_results import results_of
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.core.text import size_text
-from ccmengine.measurements.measurements import measure_words
+from ccmengine.inputs.options import parse_orders
+from ccmengine.model.identity import same_hamiltonian
 from ccmengine.model.model import Job
 from ccmengine.runs.attempts import Status
-from ccmengine.runs.directory import Run
-from ccmengine.runs.workers.control import delete_run, extended_job, request_stop, resume_run
+from ccmengine.runs.directory import Run, list_runs, save_text
+from ccmengine.runs.workers.control import extended_job, request_stop, resume_run
 from ccmengine.runs.workers.estimator import EstimateStream
 from ccmengine.runs.workers.resources import default_resources
-from ccmtui._app.background import Background
+from ccmengine.writers.exports import COMPARING_TABLES, PHASE_TABLES, export_text
 from ccmtui._app.base import Pane
 from ccmtui._app.costs import too_large
-from ccmtui._app.forms import Ask, Confirm, Field
-from ccmtui._app.run_form import orders_text, read_resources, sweep_text
-from ccmtui._app.text import plain
-from ccmtui._app.theme import MUTED
+from ccmtui._app.file_dialogs import Destination
+from ccmtui._app.forms import Ask, Field, Form, PickSeveral
+from ccmtui._app.run_form import option_texts, orders_text, read_resources, schemes_text, sweep_text
+from ccmtui._app.text import GOOD, MUTED, columns, plain, short_path
 
-RESUMABLE = ("stopped", "failed", "lost")
+_RESUMABLE = ("stopped", "failed", "lost")
+_STATES_FOR = {
+    "stop": ("running",),
+    "detach": ("running",),
+    "resume": _RESUMABLE,
+    "extend": ("finished", *_RESUMABLE),
+    "delete": ("finished", *_RESUMABLE),
+}
+CONTROL_KEYS = (
+    Binding("s", "stop", "Stop", tooltip="Stop the run; it can be resumed"),
+    Binding("r", "resume", "Resume", tooltip="Resume the run from its last checkpoint"),
+    Binding("x", "extend", "Extend", tooltip="Extend the run to more orders, points or measurements"),
+)
+_MOST_RUNS = 100
+Others = dict[Run, RunData]
+_FORMATS = {"csv": "CSV", "toml": "TOML", "latex": "LaTeX"}
+_PICTURES = {"pdf": "PDF plot", "png": "PNG plot"}
+_TABLES = {
+    "points": "points",
+    "critical-points": "folds",
+    "extrapolations": "fits",
+    "critical-extrapolations": "fold fits",
+    "zero-crossings": "zeros",
+    "spectrum": "modes",
+    "spectrum-extrapolations": "band fits",
+    "intensity-map": "map",
+}
+_PHASES = dict(zip(PHASE_TABLES, ("phases", "boundaries"), strict=True))
+_COMPARING = dict(zip(COMPARING_TABLES, ("crossings", "differences"), strict=True))
 
 
-def stop(pane: Pane, run: Run) -> None:
-    _do(pane, lambda: request_stop(run), lambda: pane.app.tell(f"Asked {run.id} to stop. It can be resumed."))
+class ControlPane(Pane):
+    """A pane that has the CONTROL_KEYS. They act on the run that it `controls`, if that run's state allows."""
+
+    controls: Run
+    run_state: str | None = None  # None while there is no run
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return self.run_state is not None and self.run_state in _STATES_FOR.get(action, [self.run_state])
+
+    def action_stop(self) -> None:
+        run = self.controls
+        self.work(
+            partial(request_stop, run), lambda _: self.app.tell(f"Asked {run.id} to stop. It can be resumed.")
+        )
+
+    def action_resume(self) -> None:
+        run = self.controls
+        intro = plain("It goes on from its last checkpoint. The limits never change the results.", MUTED)
+        dialog = Ask(f"Resume {run.id}", resource_fields(run.status()), read_resources, intro=intro)
+        self.ask(dialog, partial(self._restart, run))
+
+    def action_extend(self) -> None:
+        run = self.controls
+        self.work(
+            run.job, lambda job: self.ask(_extend_dialog(run, job), lambda new: self._restart(run, *new))
+        )
+
+    def _restart(self, run: Run, resources: Resources, job: Job | None = None) -> None:
+        self.work(
+            partial(resume_run, run, resources, job), lambda _: self.app.call_later(self.app.open_run, run)
+        )
 
 
-def resume(pane: Pane, run: Run) -> None:
-    intro = plain("It goes on from its last checkpoint. The limits never change the results.", MUTED)
-    dialog = Ask(f"Resume {run.id}", resource_fields(run.status()), read_resources, intro=intro)
-    pane.app.push_screen(
-        dialog, lambda resources: _restart(pane, run, resources, None) if resources else None
-    )
-
-
-def extend(pane: Pane, run: Run, job: Job) -> None:
-    settings = job.settings
-    higher = (*settings.orders, settings.orders[-1] + 2)
-    sweep = sweep_text(settings.sweep) if settings.sweep else ""
-    scan = sweep_text(settings.scan) if settings.scan else ""
+def _extend_dialog(run: Run, job: Job) -> Ask[tuple[Resources, Job]]:
+    orders, texts = job.settings.orders, option_texts(job)
     may_scan = len(job.model.parameters) - len(job.model.optimise) > 1
     fields = [
-        Field("orders", "Orders m", orders_text(higher)),
-        Field("sweep", "Sweep", sweep, placeholder="NAME=START:STOP:STEP"),
-        *([Field("scan", "Scan", scan, placeholder="NAME=START:STOP:STEP")] if may_scan else []),
-        Field(
-            "measure",
-            "Measure",
-            ",".join(measure_words(settings.measure)),
-            placeholder="gap,szsz:3,moment,stiffness",
+        Field("orders", "Orders m", orders_text((*orders, orders[-1] + 2))),
+        Field("sweep", "Sweep", texts["sweep"], placeholder="NAME=START:STOP:STEP"),
+        *([Field("scan", "Scan", texts["scan"], placeholder="NAME=START:STOP:STEP")] if may_scan else []),
+        Field("measure", "Measure", texts["measure"], placeholder="gap,szsz:3,moment,stiffness"),
+        *(
+            []
+            if job.settings.has_spectrum
+            else [Field("path", "Path", placeholder="to add a spectrum: G X M G")]
         ),
-        *([] if settings.has_spectrum else [Field("path", "Path", placeholder="to add a spectrum: G X M G")]),
         *resource_fields(run.status()),
     ]
 
@@ -65,19 +120,7 @@ def extend(pane: Pane, run: Run, job: Job) -> None:
         return resources, extended
 
     intro = plain("What the run has is kept, and is not computed again.", MUTED)
-    dialog = Ask(f"Extend {run.id}", fields, check, intro=intro)
-    pane.app.push_screen(dialog, lambda answer: _restart(pane, run, *answer) if answer else None)
-
-
-def delete(pane: Pane, run: Run, deleted: Callable[[], None]) -> None:
-    def remove(agreed: bool | None) -> None:
-        if agreed:
-            if pane.app.watcher and pane.app.watcher.run.path == run.path:
-                pane.app.close_run()
-            _do(pane, lambda: delete_run(run), deleted)
-
-    question = f"Delete {run.id} with all its results and checkpoints? This cannot be undone."
-    pane.app.push_screen(Confirm("Delete the run", question), remove)
+    return Ask(f"Extend {run.id}", fields, check, intro=intro)
 
 
 def resource_fields(earlier: Status | None = None) -> list[Field]:
@@ -117,9 +160,106 @@ def _check_size(old: Job, new: Job, resources: Resources) -> None:
         raise InputError(reason, key="orders")
 
 
-def _restart(pane: Pane, run: Run, resources: Resources, job: Job | None) -> None:
-    _do(pane, lambda: resume_run(run, resources, job), lambda: pane.app.call_later(pane.app.open_run, run))
+def fit_dialog(results: RunData, fit: Fit) -> Ask[Fit]:
+    def read(values: Mapping[str, str]) -> Fit:
+        orders = parse_orders(values["fit-orders"], "fit-orders") if values["fit-orders"] else None
+        chosen = Fit(",".join(filter(None, (values["fit"], values["fit-except"]))), orders)
+        chosen.check(results.quantities, results.orders)
+        return chosen
+
+    formulas = FORMULAS | {"auto": "an average over the laws that suit the problem"}
+    formulas["power"] += "  (the paper's)"
+    intro = Text("\n").join(columns([[plain(form), plain(formulas[form], MUTED)] for form in FORMS], left=2))
+    typed = orders_text(fit.orders) if fit.orders else ""
+    exceptions = ",".join(f"{name}={form}" for name, form in fit.forms.items() if name)
+    fields = [
+        Field("fit", "Form", fit.forms[""], options={form: form for form in FORMS}),
+        Field("fit-orders", "Orders", typed, placeholder=f"automatic, from {orders_text(results.orders)}"),
+        Field("fit-except", "Except", exceptions, placeholder="such as m=inverse-root,gap=inverse"),
+    ]
+    return Ask("Extrapolation", fields, read, intro=intro)
 
 
-def _do(pane: Pane, work: Callable[[], None], then: Callable[[], object]) -> None:
-    Background(pane, pane.report).run(work, lambda _: then())
+def choose_others(
+    pane: Pane, run: Run, job: Job, others: Sequence[Run], then: Callable[[Others], None]
+) -> None:
+    """Offer the runs to draw beside the open one, and give the results of those ticked to `then`."""
+
+    def offer(candidates: dict[Run, Text]) -> None:
+        runs = list(candidates)
+
+        def load(indices: Sequence[int]) -> None:
+            pane.work(lambda: {runs[index]: results_of(runs[index]) for index in indices}, then)
+
+        if runs:
+            ticked = [runs.index(other) for other in others if other in runs]
+            pane.ask(PickSeveral("Compare with", list(candidates.values()), ticked), load)
+        else:
+            pane.app.tell("No other run yet. Solve the same Hamiltonian from another model state (1).")
+
+    pane.work(partial(_candidates, run, job), offer)
+
+
+def _candidates(current: Run, job: Job) -> dict[Run, Text]:
+    """The newest runs, those with the same Hamiltonian first, and a line for each."""
+    rows = {}
+    for run in [run for run in list_runs() if run.path != current.path][:_MOST_RUNS]:
+        with suppress(InputError):  # the Runs screen says why it cannot be read
+            own = run.job()
+            settings = own.settings
+            rows[run] = [
+                plain(run.id),
+                plain("same H" if same_hamiltonian(job, own) else "", GOOD),
+                plain(schemes_text([settings.truncation(m).label for m in settings.orders]), MUTED),
+                plain(sweep_text(settings.sweep) or "one point", MUTED),
+            ]
+    runs = sorted(rows, key=lambda run: not rows[run][1])
+    return dict(zip(runs, columns([rows[run] for run in runs], left=4), strict=True))
+
+
+def export(
+    pane: Pane,
+    run: Run,
+    fit: Fit = DEFAULT_FIT,
+    at: float | None = None,
+    save_plot: Callable[[Path], None] | None = None,
+    scanned: float | None = None,
+    others: Sequence[Run] = (),
+    width: float | None = None,
+) -> None:
+    """Ask for a format and a file, and write there the run's results or, through `save_plot`, the plot in view."""
+    destination = Destination()
+    suggested = f"{run.id}.csv"
+    tables = _TABLES | (_COMPARING if others else {})
+    with suppress(InputError):  # writing will say what is wrong
+        tables = (_PHASES if run.job().candidates else {}) | tables
+
+    def rename(edited: Field, form: Form) -> None:
+        """The file's name follows the format until the user types one, and its suffix always does."""
+        nonlocal suggested
+        if edited.key != "file":
+            kind, table, name = (form.values[key] for key in ("format", "table", "file"))
+            form.fields["table"].display = kind == "csv"
+            suffix = ".tex" if kind == "latex" else f".{kind}"
+            stem = f"{run.id}-{table}" if kind == "csv" and table != "points" else run.id
+            own = name.removesuffix(Path(name).suffix) if name and name != suggested else None
+            suggested = stem + suffix
+            form.fields["file"].set(own + suffix if own else suggested)
+
+    def write(values: Mapping[str, str]) -> Path:
+        path, kind = destination(values["file"]), values["format"]
+        if save_plot and kind in _PICTURES:
+            save_plot(path)
+        else:
+            table = values["table"] if kind == "csv" else "points"
+            compared = [results_of(other) for other in others if table in _COMPARING]
+            save_text(path, export_text(results_of(run), kind, fit, table, at, scanned, compared, width))
+        return path
+
+    fields = [
+        Field("format", "Format", "csv", options=_FORMATS | (_PICTURES if save_plot else {}), topic="export"),
+        Field("table", "Table", next(iter(tables)), options=tables, topic="export"),
+        Field("file", "File", suggested),
+    ]
+    dialog = Ask(f"Export {run.id}", fields, write, on_edit=rename)
+    pane.ask(dialog, lambda path: pane.app.tell(f"Wrote {short_path(path)}"))

@@ -8,7 +8,7 @@ from math import pi
 from typing import Any
 
 from ccmengine.core.errors import InputError
-from ccmengine.core.settings import Resources, Settings, Sweep
+from ccmengine.core.settings import Resources, Sweep
 from ccmengine.inputs.options import (
     CARTESIAN,
     LABORATORY,
@@ -18,8 +18,7 @@ from ccmengine.inputs.options import (
     apply_options,
     typed_corners,
 )
-from ccmengine.measurements.measurements import all_quantities
-from ccmengine.model.files.presets import preset_names
+from ccmengine.measurements.measurements import all_quantities, measure_words
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import read_count, read_number
 from ccmengine.runs.directory import Run
@@ -29,7 +28,7 @@ from ccmengine.runs.workers.state_choice import with_state
 from ccmengine.states.candidates import StateSearch, search_point, without_state
 from ccmengine.states.stretches import with_candidates
 
-SPIN = "spin"
+SPINS = "site spins"  # the key of their field, which no parameter can have as its name
 NO_SWEEP = ""
 OWN, FOUND = "own", "found"  # where the model state comes from
 SWEEP_FIELDS = ("start", "stop", "step")
@@ -49,22 +48,25 @@ def schemes_text(labels: Sequence[str]) -> str:
     return f"{labels[0]}..{labels[-1]}" if len(labels) > 1 else "".join(labels)
 
 
-def sweep_text(sweep: Sweep) -> str:
+def sweep_text(sweep: Sweep | None) -> str:
+    if sweep is None:
+        return ""
     return f"{sweep.parameter}={':'.join(map(number_text, (sweep.start, sweep.stop, sweep.step)))}"
 
 
-def _path_text(settings: Settings, dimension: int) -> str:
-    """The corners of a spectrum as `--path` takes them. Empty for the usual path."""
-    corners = typed_corners(settings.spectrum)
+def option_texts(job: Job) -> dict[str, str]:
+    """A job's settings as the options of `ccmtui run` take them. Those that it lacks are empty."""
+    settings, spectrum, dimension = job.settings, job.settings.spectrum, job.model.dimension
+    corners = typed_corners(spectrum)
     axes = 3 if any(any(corner[dimension:]) for corner in corners) else dimension
-    return "; ".join(",".join(map(_component_text, corner[:axes])) for corner in corners)
-
-
-def path_fields(job: Job) -> dict[str, str]:
-    """The options for the momenta of a spectrum, as they stand in a job."""
-    spectrum = job.settings.spectrum
     return {
-        "path": _path_text(job.settings, job.model.dimension),
+        "scheme": settings.scheme,
+        "orders": orders_text(settings.orders),
+        "flips": str(settings.flips or ""),
+        "sweep": sweep_text(settings.sweep),
+        "scan": sweep_text(settings.scan),
+        "measure": ",".join(measure_words(settings.measure)),
+        "path": "; ".join(",".join(map(_component_text, corner[:axes])) for corner in corners),
         "path_points": str(spectrum.points or ""),
         "path_units": RLU if spectrum.cell else CARTESIAN,
         "frame": LABORATORY if spectrum.in_laboratory else ROTATING,
@@ -120,8 +122,11 @@ class Setup:
         return {name: value for name, value in model.parameters.items() if name not in model.optimise}
 
     @property
-    def original_spins(self) -> str:
-        return ",".join(dict.fromkeys(str(site.spin) for site in self.original.model.sites))
+    def original_texts(self) -> dict[str, str]:
+        """What the fields of the parameters and the spins hold before any edit."""
+        model = self.original.model
+        spins = ",".join(dict.fromkeys(str(site.spin) for site in model.sites))
+        return {name: number_text(value) for name, value in model.parameters.items()} | {SPINS: spins}
 
     @property
     def suggested_sweep(self) -> Sweep | None:
@@ -129,40 +134,35 @@ class Setup:
         sweep = self.job.settings.sweep or self.original.model.usual_sweep
         return None if sweep is None or sweep.parameter in self.parameters else sweep
 
-    def edited(self, spin: str, texts: Mapping[str, str]) -> tuple["Setup", dict[str, str], str]:
-        """This model as typed, the mistakes by parameter, and the mistake in the spins, if any."""
-        changed, errors, spin_error = {}, {}, ""
-        for name, text in texts.items():
+    def edited(self, texts: Mapping[str, str]) -> tuple["Setup", dict[str, str]]:
+        """This model as typed, and the mistakes by field."""
+        model, spin, changed, errors = self.original.model, None, {}, {}
+        for key, text in texts.items():
             try:
-                value = read_number(text, "value")
+                if key == SPINS:
+                    spin = (
+                        None if apply_options(self.original, spin=text).model.two_s == model.two_s else text
+                    )
+                elif (value := read_number(text, "value")) != model.parameters[key]:
+                    changed[key] = value
             except InputError as error:
-                errors[name] = _without_key(error)
-            else:
-                if value != self.original.model.parameters[name]:
-                    changed[name] = value
-        try:
-            respun = apply_options(self.original, spin=spin).model.two_s != self.original.model.two_s
-        except InputError as error:
-            respun, spin_error = False, _without_key(error)
-        setup = Setup(self.source, self.original, spin if respun else None, changed)
+                errors[key] = _without_key(error)
+        setup = Setup(self.source, self.original, spin, changed)
         try:
             setup.job  # noqa: B018
         except InputError as error:  # an expression may be undefined at these values
-            just_changed = [name for name in changed if changed[name] != self.parameters.get(name)]
-            suspects = just_changed or list(changed)
-            return self, errors | dict.fromkeys(suspects, str(error)), spin_error if suspects else str(error)
-        return setup, errors, spin_error
+            return self, errors | dict.fromkeys(changed or [SPINS], str(error))
+        return setup, errors
 
 
 @dataclass(frozen=True)
 class Request:
-    """A run that is ready to start, and the command that does the same. A small one needs no estimate first."""
+    """A run that is ready to start, and the command that does the same."""
 
     job: Job
     resources: Resources
     out: str | None
     command: str
-    is_small: bool
 
     def start(self) -> Run:
         """Start the run. A model without a state gets a phase diagram if it has a sweep, and else the best state."""
@@ -192,8 +192,7 @@ def make_request(setup: Setup, values: Mapping[str, str]) -> tuple[Request | Non
     except InputError as error:  # fields that are each sound may not go together
         key = "more" if error.key == "measure" or values["sweep"] == NO_SWEEP else "sweep"
         return None, {key: _without_key(error)}
-    small = _within_preset(setup, job) and not values["max_memory"]
-    return Request(job, resources, values["out"] or None, _command(setup, options, job, values), small), {}
+    return Request(job, resources, values["out"] or None, _command(setup, options, job, values)), {}
 
 
 def _mistakes(setup: Setup, values: Mapping[str, str], options: Mapping[str, Any]) -> dict[str, str]:
@@ -223,19 +222,6 @@ def _mistakes(setup: Setup, values: Mapping[str, str], options: Mapping[str, Any
     for key in _RESOURCES:
         check(key, read_resources, dict.fromkeys(_RESOURCES, "") | {key: values[key]})
     return errors
-
-
-def _within_preset(setup: Setup, job: Job) -> bool:
-    """Whether the job asks for no larger clusters than a preset does by default."""
-    own, asked = setup.original.settings, job.settings
-    alike = (own.scheme, own.flips, own.symmetry) == (asked.scheme, asked.flips, asked.symmetry)
-    return (
-        setup.source in preset_names()
-        and not setup.spin
-        and alike
-        and job.model.has_state
-        and asked.orders[-1] <= own.orders[-1]
-    )
 
 
 def varied_parameters(values: Mapping[str, str]) -> tuple[str, ...]:
@@ -272,8 +258,7 @@ def _options(setup: Setup, values: Mapping[str, str]) -> dict[str, Any]:
 
 def _command(setup: Setup, options: Mapping[str, Any], job: Job, values: Mapping[str, str]) -> str:
     """The command that starts the same run. It leaves out most of what the model's file already says."""
-    settings, in_file = job.settings, setup.original.settings
-    is_diagram = not job.model.has_state and settings.sweep
+    is_diagram = not job.model.has_state and job.settings.sweep
     words = ["ccmtui", "phases" if is_diagram else "run", setup.source]
     if setup.original.model.has_state and not (job.model.has_state or is_diagram):
         words += ["--state", "auto"]
@@ -281,21 +266,13 @@ def _command(setup: Setup, options: Mapping[str, Any], job: Job, values: Mapping
         words += ["--spin", setup.spin]
     for name, value in options["set"].items():
         words += ["--set", f"{name}={number_text(value)}"]
-    words += ["--scheme", settings.scheme, "--orders", orders_text(settings.orders)]
-    if settings.scheme == "sub" and settings.flips != in_file.flips:
-        words += ["--flips", str(settings.flips or "none")]
-    if settings.sweep != in_file.sweep:
-        words += ["--sweep", sweep_text(settings.sweep) if settings.sweep else "none"]
-    if settings.scan != in_file.scan:
-        words += ["--scan", sweep_text(settings.scan) if settings.scan else "none"]
-    if settings.measure != in_file.measure:
-        words += ["--measure", options["measure"] or "none"]
-    in_file_path, path = path_fields(setup.original), path_fields(job)
-    for key in (key for key in PATH_OPTIONS if path[key] != in_file_path[key]):
-        path[key] = options[key] or path[key]  # as typed, if it was
-        words += [f"--{key.replace('_', '-')}", path[key] or ("" if key == "path_points" else "none")]
-    if settings.symmetry != in_file.symmetry:
-        words.append("--symmetry" if settings.symmetry else "--no-symmetry")
+    in_file, asked = option_texts(setup.original), option_texts(job)
+    for key, text in asked.items():
+        if key in ("scheme", "orders") or text != in_file[key]:
+            as_typed = (options[key] or text) if key in PATH_OPTIONS else text
+            words += [f"--{key.replace('_', '-')}", as_typed or ("" if key == "path_points" else "none")]
+    if job.settings.symmetry != setup.original.settings.symmetry:
+        words.append("--symmetry" if job.settings.symmetry else "--no-symmetry")
     for key in (*_RESOURCES, "out"):
         if values[key]:
             words += [f"--{key.replace('_', '-')}", values[key]]

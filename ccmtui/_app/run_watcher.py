@@ -124,14 +124,10 @@ def _read_run(run: Run, old: RunView | None) -> RunView:
 
 @dataclass(frozen=True)
 class Forecast:
-    """How long a run has taken, and the seconds `left` to each unfinished order, or None where that is unknown.
-
-    The order under way is `overdue` if it has used up its estimate and gives no other sign of its end.
-    """
+    """How long a run has taken, and the seconds `left` to each unfinished order, or None where that is unknown."""
 
     spent: float
     left: Mapping[int, float | None]
-    overdue: bool = False
 
     @property
     def known(self) -> float:
@@ -163,7 +159,7 @@ def forecast(
     `counts` has the number of points in each order, and `waited` the time since the last of them was recorded.
     """
     left: dict[int, float | None] = {}
-    pace, overdue = 1.0, False
+    pace = 1.0
     for own in tallies:
         estimate, points = expected.get(own.order), counts[own.order]
         estimate = estimate if estimate is not None and isfinite(estimate) else None
@@ -172,14 +168,12 @@ def forecast(
         if own.done < points:
             paced = None if estimate is None else pace * estimate
             rest = left[own.order] = _seconds_left(own, points, paced, running)
-            if rest is None and (own.per_point is not None or estimate is not None):
-                overdue = True
         # An order cut short by a fold says little about the next, and one that is overdue sets a least pace.
         if estimate is not None and not own.folded and (own.done >= points or own.per_point or rest is None):
             pace = (own.seconds + running + (rest or 0.0) + _STEADYING_SECONDS) / (
                 estimate + _STEADYING_SECONDS
             )
-    return Forecast(sum(own.seconds for own in tallies) + waited, left, overdue)
+    return Forecast(sum(own.seconds for own in tallies) + waited, left)
 
 
 def _seconds_left(own: Tally, points: int, estimate: float | None, running: float) -> float | None:

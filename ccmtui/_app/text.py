@@ -11,8 +11,14 @@ from textual.content import Content
 
 from ccmengine.core.errors import CcmError
 from ccmengine.core.text import printable
-from ccmtui._app.theme import ACCENT, BAD, GOOD, MUTED, WARNING
 
+# Text names only the 16 standard colours, which a capable terminal gets from the app's own palette.
+ACCENT = "cyan"
+MUTED = "dim"
+GOOD = "green"
+WARNING = "yellow"
+BAD = "red"
+KEY = "bold cyan"
 _STATES = {"running": ("●", ACCENT), "finished": ("✓", GOOD), "stopped": ("■", WARNING)}
 
 
@@ -66,10 +72,9 @@ def bar(fraction: float, width: int, style: str = ACCENT) -> Text:
 def sized(text: Text, width: int, *, right: bool = False) -> Text:
     """A copy exactly `width` cells wide."""
     fitted = Text().append_text(text)
-    if fitted.cell_len > width:
-        fitted.truncate(max(1, width), overflow="ellipsis")
-    padding = Text(" " * (width - fitted.cell_len))
-    return padding + fitted if right else fitted + padding
+    fitted.truncate(max(1, width), overflow="ellipsis")
+    fitted.align("right" if right else "left", width)
+    return fitted
 
 
 def spread(left: Text, right: Text, width: int) -> Text:
@@ -77,12 +82,11 @@ def spread(left: Text, right: Text, width: int) -> Text:
     return sized(left, max(1, width - right.cell_len - 1)) + Text(" ") + right if right else left
 
 
-def columns(rows: Sequence[Sequence[Text]], *, left: int = 1, gap: int = 2) -> list[Text]:
+def columns(rows: Sequence[Sequence[Text]], *, left: int = 1) -> list[Text]:
     """Aligned lines. The first `left` columns are flush left, the others flush right."""
     widths = [max(cell.cell_len for cell in column) for column in zip(*rows, strict=True)]
     return [
-        Text(" " * gap).join(sized(cell, widths[i], right=i >= left) for i, cell in enumerate(row))
-        for row in rows
+        Text("  ").join(sized(cell, widths[i], right=i >= left) for i, cell in enumerate(row)) for row in rows
     ]
 
 

@@ -17,10 +17,9 @@ from textual.widget import Widget
 from textual.widgets import Static
 
 from ccmtui._app.background import Background
-from ccmtui._app.text import describe_error, notice, plain, spread
-from ccmtui._app.theme import BAD, KEY
+from ccmtui._app.text import BAD, KEY, describe_error, notice, plain, sized, spread
 
-Painter = Callable[[int, int], Sequence[Text]]  # (width, height) to lines
+Painter = Callable[[int, int], Text | Sequence[Text]]  # (width, height) to lines
 RowBuilder = Callable[[int, int], Text]  # (index, width)
 LEAST_SIZE = (64, 20)
 
@@ -57,7 +56,8 @@ class Picture(Widget):
     def _failed(self, error: Exception) -> None:
         self._show(notice(f"Cannot draw this: {describe_error(error)}", *self.size))
 
-    def _show(self, lines: Sequence[Text]) -> None:
+    def _show(self, painted: Text | Sequence[Text]) -> None:
+        lines = list(painted.split()) if isinstance(painted, Text) else painted
         # An unchanged picture sends nothing down a slow link. Texts are compared without their own style.
         if [(line, line.style) for line in lines] != [(line, line.style) for line in self._lines]:
             self._lines = lines
@@ -88,12 +88,12 @@ class Rows(ScrollView, can_focus=True):
 
     COMPONENT_CLASSES: ClassVar[set[str]] = {"rows--cursor"}
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("up,k", "move(-1)", show=False),
-        Binding("down,j", "move(1)", show=False),
-        Binding("pageup", "page(-1)", show=False),
-        Binding("pagedown", "page(1)", show=False),
-        Binding("home", "jump(0)", show=False),
-        Binding("end", "jump(-1)", show=False),
+        Binding("up,k", "move(-1)"),
+        Binding("down,j", "move(1)"),
+        Binding("pageup", "page(-1)"),
+        Binding("pagedown", "page(1)"),
+        Binding("home", "jump(0)"),
+        Binding("end", "jump(-1)"),
     ]
 
     @dataclass
@@ -103,8 +103,8 @@ class Rows(ScrollView, can_focus=True):
     class Chosen(Message):
         """A row was double-clicked."""
 
-    def __init__(self, *, id: str, classes: str = "") -> None:
-        super().__init__(id=id, classes=classes)
+    def __init__(self, *, id: str) -> None:
+        super().__init__(id=id)
         self.count = 0
         self.cursor = 0
         self._row: RowBuilder = lambda index, width: Text()
@@ -231,12 +231,9 @@ class KeyBar(Picture):
         local = [self._key(binding) for general, binding in shown.values() if not general]
         always = [self._key(binding) for _, (general, binding) in sorted(shown.items()) if general]
 
-        def too_wide() -> bool:
-            return sum(key.cell_len for key in local + always) >= width
-
-        if too_wide() and len(always) > 2:
+        if sum(map(len, local + always)) >= width:
             always = always[-2:]
-        while local and too_wide():
+        while local and sum(map(len, local + always)) >= width:
             local.pop()
         return [spread(Text().join(local), Text().join(always), width)]
 
@@ -250,10 +247,7 @@ class TooSmall(Picture):
 
 
 def _strip(text: Text, console: Console, width: int, base: Style) -> Strip:
-    line = Text(end="").append_text(text)
-    if line.cell_len > width:
-        line.truncate(max(1, width), overflow="ellipsis")
-    return Strip(line.render(console)).apply_style(base).adjust_cell_length(width, base)
+    return Strip(sized(text, width).render(console)).apply_style(base).adjust_cell_length(width, base)
 
 
 def clickable(text: Text, action: str) -> Text:

@@ -5,15 +5,15 @@ most important is drawn. Coordinates are in cells: (0, 0) is the centre of the b
 This is the only module that imports plotext, which sees only tame data.
 """
 
-import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
 import plotext
 from numpy.typing import NDArray
+from rich.text import Text
 
 from ccmengine.analysis.traits import Array
 from ccmtui._figures.figure import Curve
@@ -24,17 +24,15 @@ _SHORTEST_PIECE = 3  # columns
 _SYMBOL_SPACING = 22  # columns
 _DOUBT_SPACING = 4
 _FEW_POINTS = 6
-_MOST_BRANCHES = 100
 _IMPORTANCE = ("crossing", "fold", "limit", "data", "exact", "fit")
 
 Spot = tuple[int, int]  # column, row from the bottom
+Pen = tuple[str, str]  # character, style
 Path = tuple[Array, Array]
 Mask = NDArray[np.bool_]
 # plotext draws on one figure per process.
 _PLOTEXT_LOCK = threading.Lock()
-_COLOURED_RUN = re.compile(r"\x1b\[38;5;(\d+)m([^\x1b]*)|\x1b\[[\d;]*m|([^\x1b]+)")
 _FIRST_COLOUR = 16
-_COLOURS = 240
 
 
 @dataclass
@@ -78,7 +76,7 @@ class _Sheet:
         if curve.joined:
             in_view = np.unique(x[_within(x, self._columns)])
             few = len(in_view) <= _FEW_POINTS and curve.role != "exact"
-            for branch in _stretches(known & ~doubted)[:_MOST_BRANCHES]:
+            for branch in _stretches(known & ~doubted):
                 self._add_branch(ink, x[branch], y[branch], curve, always_marked, few)
             # A doubtful line reaches to the sound point on either side.
             beside = np.r_[doubted[1:], False] | np.r_[False, doubted[:-1]]
@@ -134,23 +132,17 @@ class _Sheet:
         return shown, standing_in
 
     def _spaced(self, columns: Array, heights: Array) -> list[Spot]:
-        """Symbols at intervals, each where the line runs through the middle of a cell."""
+        """Symbols at intervals, each as near as is free to where the line runs through the middle of a cell."""
         if not len(columns):
             return []
         off_centre, reach = np.abs(heights - np.rint(heights)), np.ptp(columns)
         symbols = max(1, round(reach / _SYMBOL_SPACING))
         spots: list[Spot] = []
         for target in columns[0] + (np.arange(symbols) + next(self._phases)) * reach / symbols:
-            costs = np.abs(columns - target) / _SYMBOL_SPACING + off_centre
-            usable = (off_centre <= _OFF_CENTRE) & (np.abs(columns - target) < _SYMBOL_SPACING / 2)
-            spots += self._first_free(columns, heights, [i for i in np.argsort(costs) if usable[i]])
-        return spots or self._first_free(columns, heights, np.argsort(off_centre).tolist())
-
-    def _first_free(self, columns: Array, heights: Array, choices: Sequence[int]) -> list[Spot]:
-        for i in choices:
-            if spots := self._claim(columns[i : i + 1], heights[i : i + 1], 3):
-                return spots
-        return []
+            costs = np.abs(columns - target) / _SYMBOL_SPACING + off_centre + (off_centre > _OFF_CENTRE)
+            claims = (self._claim(columns[[i]], heights[[i]], 3) for i in np.argsort(costs))
+            spots += next(filter(None, claims), [])
+        return spots
 
     def _claim(self, x: Array, y: Array, room: int = 0) -> list[Spot]:
         """The cells of those points that are on the sheet, with no other symbol within `room` in their row."""
@@ -177,14 +169,15 @@ def _stretches(mask: Mask) -> list[NDArray[np.intp]]:
 
 
 def draw_lines(
-    lines: Mapping[int, tuple[Array, Array]], columns: int, rows: int, *, ascii_only: bool
-) -> Iterator[tuple[int, int, str, int]]:
-    """Have plotext draw lines, which NaN breaks. Gives (column, row from the top, character, key) of each cell."""
+    lines: Sequence[tuple[Path, str]], columns: int, rows: int, *, ascii_only: bool
+) -> dict[Spot, Pen]:
+    """Have plotext draw lines, each in its style and over those before it."""
     # plotext puts its limits at the centres of the outermost dots, of which a braille cell has 2 by 4.
-    margin = np.array([0.0, 0.0] if ascii_only else [0.25, 0.375])
+    margin, marker = (np.zeros(2), ".") if ascii_only else (np.array([0.25, 0.375]), "braille")
     low, high = -margin, np.array([columns - 1, rows - 1]) + margin
     box = np.array([-0.45, -0.45]), np.array([columns, rows]) - 0.55
-    keys = list(lines)[:_COLOURS]
+    # A style goes through plotext as the number of a colour.
+    colours = {style: number for number, style in enumerate({style for _, style in lines}, _FIRST_COLOUR)}
     with _PLOTEXT_LOCK:
         plotext.clear_figure()
         plotext.limit_size(False, False)
@@ -195,36 +188,17 @@ def draw_lines(
         plotext.yticks([])
         plotext.xlim(float(low[0]), float(high[0]))
         plotext.ylim(float(low[1]), float(high[1]))
-        # Each line gets a colour number of its own, from which the text tells whose ink a cell holds.
-        for colour, key in enumerate(keys, _FIRST_COLOUR):
-            for run in _clipped(_thinned(np.column_stack(lines[key]), columns), *box):
-                plotext.plot(
-                    *np.clip(run, low, high).T.tolist(), marker="." if ascii_only else "braille", color=colour
-                )
-        picture = plotext.build()
-    for row, line in enumerate(picture.split("\n")[:rows]):
-        column = 0
-        for colour, ink, blank in _COLOURED_RUN.findall(line):
-            for offset, character in enumerate(ink):
-                if character != " ":
-                    yield column + offset, row, character, keys[int(colour) - _FIRST_COLOUR]
-            column += len(ink) + len(blank)
-
-
-def _thinned(points: Array, columns: int) -> Array:
-    """A long series cut into two slices per column, of which only the lowest and highest points stay."""
-    outside = np.where(points[:, 0] < -1, -1, points[:, 0] > columns)
-    distant = np.zeros(len(points), dtype=bool)
-    distant[1:-1] = np.abs(outside[:-2] + outside[1:-1] + outside[2:]) == 3
-    points = points[~distant]
-    size = len(points) // (2 * columns)
-    if size < 3:
-        return points
-    starts = np.arange(0, len(points) - size + 1, size)
-    slices = points[: len(starts) * size, 1].reshape(-1, size)
-    ends = np.arange(starts[-1] + size - 1, len(points))
-    # argmin and argmax pick a NaN if there is one, so a break survives.
-    return points[np.unique(np.r_[0, starts + slices.argmin(axis=1), starts + slices.argmax(axis=1), ends])]
+        for path, style in lines:
+            for part in _clipped(np.column_stack(path), *box):
+                plotext.plot(*np.clip(part, low, high).T.tolist(), marker=marker, color=colours[style])
+        picture = Text.from_ansi(plotext.build())
+    styles = {f"color({number})": style for style, number in colours.items()}
+    return {
+        (column, rows - 1 - row): (line.plain[column], styles[str(span.style)])
+        for row, line in enumerate(picture.split())
+        for span in line.spans
+        for column in range(span.start, span.end)
+    }
 
 
 def _clipped(points: Array, low: Array, high: Array) -> list[Array]:

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from math import inf
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -45,11 +44,6 @@ class Curve:
     def name(self) -> str:
         return self.label.removeprefix(f"{self.run} ")
 
-    @cached_property
-    def positions(self) -> dict[bool, tuple[Array, Array]]:
-        """The results of `coordinates`, for a linear y axis and for a logarithmic one."""
-        return {}
-
 
 @dataclass(frozen=True, eq=False)
 class Image:
@@ -69,7 +63,7 @@ class Annotation:
     text: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Figure:
     """All that a plot shows, described once for the terminal and for print.
 
@@ -105,16 +99,6 @@ class Figure:
         names = dict.fromkeys(curve.name for curve in self.curves if curve.role == "data")
         return {name: number for number, name in enumerate(names)}
 
-    @cached_property
-    def last_drawing(self) -> dict[bool, Any]:
-        """The terminal's latest canvas, with a cursor and without, so that moving it draws no curve again."""
-        return {}
-
-    @cached_property
-    def value_widths(self) -> dict[str, int]:
-        """The results of `value_width`, by each curve's label."""
-        return {}
-
 
 def without_minor(figure: Figure) -> Figure:
     return replace(figure, curves=tuple(curve for curve in figure.curves if curve.label not in figure.minor))
@@ -122,11 +106,10 @@ def without_minor(figure: Figure) -> Figure:
 
 @dataclass(frozen=True)
 class View:
-    """How a figure is looked at: hidden curves, limits in the data's units (None: fit the data), the cursor's x."""
+    """How a figure is looked at: hidden curves, the limits of x (None: fit the data), and the cursor's x."""
 
     hidden: frozenset[str] = frozenset()
     x_limits: Interval | None = None
-    y_limits: Interval | None = None
     cursor: float | None = None
 
 
@@ -143,13 +126,9 @@ def drawable(values: ArrayLike, *, log: bool = False) -> Array:
 
 def coordinates(figure: Figure, curve: Curve) -> tuple[Array, Array]:
     """The curve's positions along both axes. A point that cannot be drawn is NaN in both."""
-    if figure.log_y not in curve.positions:
-        count = min(len(curve.x), len(curve.y))
-        both = np.array([drawable(curve.x[:count]), drawable(curve.y[:count], log=figure.log_y)])
-        both[:, np.isnan(both).any(axis=0)] = np.nan
-        both.flags.writeable = False
-        curve.positions[figure.log_y] = both[0], both[1]
-    return curve.positions[figure.log_y]
+    both = np.array([drawable(curve.x), drawable(curve.y, log=figure.log_y)])
+    x, y = np.where(np.isnan(both).any(axis=0), np.nan, both)
+    return x, y
 
 
 def relative_weights(curve: Curve) -> Array:
@@ -168,8 +147,7 @@ def axis_limits(figure: Figure, view: View) -> tuple[Interval, Interval]:
     x, y, sets_scale = _extent(figure, view)
     x_limits = _span(drawable(view.x_limits or ())) or _span(x) or (0.0, 1.0)
     inside = (x >= x_limits[0]) & (x <= x_limits[1])
-    chosen = _span(drawable(view.y_limits or (), log=figure.log_y))
-    return x_limits, chosen or _span(y[inside & sets_scale]) or _span(y[inside]) or _span(y) or (0.0, 1.0)
+    return x_limits, _span(y[inside & sets_scale]) or _span(y[inside]) or _span(y) or (0.0, 1.0)
 
 
 def _extent(figure: Figure, view: View) -> tuple[Array, Array, NDArray[np.bool_]]:
@@ -235,7 +213,7 @@ def moved_cursor(figure: Figure, view: View, steps: int) -> View:
 
 def zoomed(figure: Figure, view: View, factor: float) -> View:
     """The x range times `factor`, centred on the cursor if there is one, and never beyond the data."""
-    whole = replace(view, x_limits=None, y_limits=None)
+    whole = replace(view, x_limits=None)
     first, last = axis_limits(figure, whole)[0]
     low, high = axis_limits(figure, view)[0]
     width = max((high - low) * factor, (last - first) * 1e-6)
@@ -263,11 +241,8 @@ def readout(figure: Figure, view: View) -> list[tuple[str, str]]:
 
 def value_width(figure: Figure, curve: Curve) -> int:
     """The room for any one of the curve's values. With less, the plot would shift as the cursor moves."""
-    if curve.label not in figure.value_widths:
-        drawn = np.flatnonzero(~np.isnan(coordinates(figure, curve)[0])).tolist()
-        texts = (_value_text(figure, curve, index) for index in drawn)
-        figure.value_widths[curve.label] = max(map(len, texts), default=0)
-    return figure.value_widths[curve.label]
+    drawn = np.flatnonzero(~np.isnan(coordinates(figure, curve)[0])).tolist()
+    return max((len(_value_text(figure, curve, index)) for index in drawn), default=0)
 
 
 def _value_text(figure: Figure, curve: Curve, index: int) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from itertools import groupby
+from functools import lru_cache
 from math import ceil, floor, log10
 from textwrap import wrap
 
@@ -11,7 +11,7 @@ from rich.text import Text
 
 from ccmengine.analysis.traits import Array
 from ccmengine.core.text import printable
-from ccmtui._figures.canvas import Ink, Path, Spot, draw_lines, lay_out
+from ccmtui._figures.canvas import Ink, Path, Pen, Spot, draw_lines, lay_out
 from ccmtui._figures.figure import (
     WHOLE,
     Curve,
@@ -29,14 +29,11 @@ from ccmtui._figures.figure import (
     visible_curves,
 )
 
-Pen = tuple[str, str]  # character, style
 Ticks = list[tuple[float, str]]
-_Drawing = tuple[dict[Spot, Pen], list[int]]
 
 _FAINTEST_WEIGHT = 0.02  # of the full weight; less gets no mark
 _SMALLEST = (24, 6)
 _NARROWEST_CANVAS = 22
-_NEIGHBOURS = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
 
 # From faint to full, in the terminal's 256 colours.
 _MAP_COLOURS = (25, 31, 37, 72, 114, 149, 185, 226)
@@ -111,7 +108,7 @@ def _plot(figure: Figure, width: int, height: int, view: View, ascii_only: bool)
     columns = width - gutter - 1 - (legend_width if beside else 0)
     frame = _Frame(max(columns, 4), rows, x_limits, y_limits)
     cursor = cursor_position(figure, view)
-    drawn, covered = _drawing(figure, view, frame, ascii_only)
+    drawn, covered = _drawing(figure, View(view.hidden), frame, ascii_only)
     if cursor is not None:
         drawn = {(round(float(frame.column(cursor))), row): ("┊", "dim") for row in range(rows)} | drawn
     lines = _rows(frame, drawn, y_ticks, gutter)
@@ -135,31 +132,30 @@ def _rows(frame: _Frame, drawn: dict[Spot, Pen], ticks: Ticks, gutter: int) -> l
     lines, labels = [], {round(float(frame.height(value))): label for value, label in ticks}
     for row in reversed(range(frame.rows)):
         cells = [drawn.get((column, row), (" ", "")) for column in range(frame.columns)]
-        line = Text.assemble(f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim"))
-        for style, run in groupby(cells, key=lambda cell: cell[1]):
-            line.append("".join(character for character, _ in run), style or None)
-        lines.append(line)
+        axis = f"{labels.get(row, ''):>{gutter - 1}} ", ("┤" if row in labels else "│", "dim")
+        lines.append(Text.assemble(*axis, *cells))
     return lines
 
 
-def _drawing(figure: Figure, view: View, frame: _Frame, ascii_only: bool) -> _Drawing:
+@lru_cache(maxsize=4)  # so that moving the cursor draws no curve again
+def _drawing(
+    figure: Figure, view: View, frame: _Frame, ascii_only: bool
+) -> tuple[dict[Spot, Pen], list[int]]:
     """The inked cells of the canvas, and the indices of the curves that lie under others."""
-    key, has_cursor = (view.hidden, frame, ascii_only), view.cursor is not None
-    last: tuple[object, _Drawing] | None = figure.last_drawing.get(has_cursor)
-    if last and last[0] == key:
-        return last[1]
-    names = _annotations(figure, frame)
+    names, pens = _annotations(figure, frame), _pens(figure)
     inks = lay_out(figure.curves, _paths(figure, view, frame), (frame.columns, frame.rows), list(names))
-    doubted = {spot for ink in inks.values() for spot in ink.doubts}
-    marks = {spot: pen for spot, pen in _weight_marks(figure, view, frame).items() if spot not in doubted}
     if figure.error_bars:
         _add_error_bars(figure, inks, frame)
-    centres = np.linspace(*frame.x_limits, frame.columns), np.linspace(*frame.y_limits, frame.rows)
-    shading = dict(_shades(figure.image, *centres)) if figure.image else {}
-    cells = _curve_cells(frame, inks, _pens(figure), ascii_only) | shading | marks | names
-    drawing = cells, [index for index, ink in inks.items() if ink.covered]
-    figure.last_drawing[has_cursor] = key, drawing
-    return drawing
+    back_to_front = [(ink, pens[index]) for index, ink in reversed(inks.items())]
+    lines = [(path, "dim") for ink, _ in back_to_front for path in ink.doubtful_lines]
+    lines += [(path, style) for ink, (_, style) in back_to_front for path in ink.lines]
+    cells = draw_lines(lines, frame.columns, frame.rows, ascii_only=ascii_only)
+    cells |= {spot: pen for ink, pen in back_to_front for spot in ink.symbols}
+    if figure.image:
+        cells |= _shades(figure.image, frame)
+    cells |= _weight_marks(figure, view, frame)
+    cells |= {spot: (_DOUBT, style) for ink, (_, style) in back_to_front for spot in ink.doubts}
+    return cells | names, [index for index, ink in inks.items() if ink.covered]
 
 
 def _footnotes(figure: Figure, width: int, height: int) -> list[Text]:
@@ -209,30 +205,6 @@ def _add_error_bars(figure: Figure, inks: dict[int, Ink], frame: _Frame) -> None
                 ink.lines.append((np.full(2, np.rint(frame.column(x))), ends))
 
 
-def _curve_cells(
-    frame: _Frame, inks: dict[int, Ink], curve_pens: list[Pen], ascii_only: bool
-) -> dict[Spot, Pen]:
-    cells: dict[Spot, Pen] = {}
-    back_to_front = [(ink, curve_pens[index]) for index, ink in reversed(inks.items())]
-    strokes = [(ink.doubtful_lines, "dim") for ink, _ in back_to_front]
-    strokes += [(ink.lines, style) for ink, (_, style) in back_to_front]
-    lines = {key: _joined(paths) for key, (paths, _) in enumerate(strokes) if paths}
-    inked = list(draw_lines(lines, frame.columns, frame.rows, ascii_only=ascii_only))
-    owners = {(column, row): key for column, row, _, key in inked}
-    for column, row, character, key in inked:
-        # A lone dot is all that another line has left of this one there.
-        if any(owners.get((column + dx, row + dy)) == key for dx, dy in _NEIGHBOURS):
-            cells[column, frame.rows - 1 - row] = (character, strokes[key][1])
-    for ink, pen in back_to_front:
-        cells |= dict.fromkeys(ink.symbols, pen) | dict.fromkeys(ink.doubts, (_DOUBT, pen[1]))
-    return cells
-
-
-def _joined(paths: list[Path]) -> Path:
-    x, y = (np.concatenate([np.r_[path[axis], np.nan] for path in paths]) for axis in (0, 1))
-    return x, y
-
-
 def _annotations(figure: Figure, frame: _Frame) -> dict[Spot, Pen]:
     """The cells of the names. Each goes over the curve that it names, where it cannot be taken for another's."""
     cells: dict[Spot, Pen] = {}
@@ -270,11 +242,9 @@ def _plain(text: str, style: str = "") -> Text:
     return Text(printable(text), style)
 
 
-def _shades(image: Image, columns: Array, rows: Array) -> Iterator[tuple[Spot, Pen]]:
-    """A map on the cells that are centred on these values. Characters tell its strength without colour.
-
-    A row takes the mean over its height, so that no thin line is lost.
-    """
+def _shades(image: Image, frame: _Frame) -> Iterator[tuple[Spot, Pen]]:
+    """A map in characters that tell its strength. A row takes the mean over its height, so no thin line is lost."""
+    columns, rows = np.linspace(*frame.x_limits, frame.columns), np.linspace(*frame.y_limits, frame.rows)
     half, edges = (rows[1] - rows[0]) / 2, np.append(image.y, 2 * image.y[-1] - image.y[-2])
     edges -= (edges[1] - edges[0]) / 2
     for column, x in enumerate(columns):

@@ -3,8 +3,7 @@
 import asyncio
 import threading
 
-from ccmtui._app.background import Background
-from ccmtui._app.input_queue import OrderlyApp
+from ccmtui._app.background import Background, OrderlyApp
 
 
 async def test_only_the_latest_request_is_answered_and_one_that_was_waiting_never_runs():

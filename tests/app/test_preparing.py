@@ -10,7 +10,7 @@ from ccmengine.core.settings import Measure, Sweep
 from ccmengine.inputs.job_files import job_to_toml, load_job
 from ccmengine.model.files.presets import preset_path
 from ccmtui._app.help import TOPICS
-from ccmtui._app.run_form import Setup, make_request
+from ccmtui._app.run_form import SPINS, Setup, make_request
 from ccmtui._cli.options import job_from, take_resources
 from ccmtui._cli.solve_commands import run as run_command
 from tests.app.support import using
@@ -28,11 +28,11 @@ SWEEP = {"sweep": "delta", "start": "2", "stop": "-.5", "step": "0.5"}
 async def test_an_edited_model_is_saved_and_joins_the_list():
     async with using() as user:
         await user.press("down", "down", "e", *"1.5")
-        await user.fill("spin", "0.7")
+        await user.fill(SPINS, "0.7")
         await user.sees("✗", "0.7")
         await user.press("enter")
         assert user.app.current == "models"
-        await user.fill("spin", "1,3/2")
+        await user.fill(SPINS, "1,3/2")
         await user.sees("spin 3/2", "edited")
         await user.press("ctrl+s", *"mine.toml", "enter")
         await user.sees("› mine.toml")

@@ -3,8 +3,7 @@ import pytest
 from ccmengine.core.problem import Site
 from ccmengine.inputs.job_files import load_job
 from ccmengine.model.files.presets import preset_names
-from ccmtui._app.projection import Lattice
-from ccmtui._app.sketches import cluster_line, sketch_cluster, sketch_state
+from ccmtui._app.sketches import Lattice, cluster_line, sketch_cluster, sketch_state
 
 
 def drawing(lines):

@@ -38,7 +38,7 @@ async def test_the_monitor_follows_a_run_to_its_results():
         await user.sees("M1 and M2 against delta")
 
 
-async def test_a_live_sweep_is_plotted_before_it_is_fitted(monkeypatch):
+async def test_no_key_waits_for_the_fits_of_a_live_run(monkeypatch):
     allowed, build_figure = threading.Event(), results_pane.build_figure
 
     def held_back(*arguments, **options):
@@ -48,11 +48,12 @@ async def test_a_live_sweep_is_plotted_before_it_is_fitted(monkeypatch):
     monkeypatch.setattr(results_pane, "build_figure", held_back)
     async with using(run=staged_ferrimagnet(25).run.path) as user:
         await user.press("4")
-        await user.sees("against delta", "SUB4-4", "Fitting…")
-        await user.press("right")
-        await user.sees(" delta = ")
+        await user.sees("Drawing…")
+        await user.press("t")
+        await user.sees("N_F", "SUB2-2")
         allowed.set()
-        await user.until(lambda: "Fitting…" not in user.app.panes["results"].figure.notes)
+        await user.press("t")
+        await user.sees("M1 and M2 against delta")
 
 
 def test_time_left_follows_from_the_pace_of_the_phase():
@@ -86,11 +87,11 @@ def test_the_end_of_a_run_follows_from_its_estimates_and_its_pace():
     assert ahead.left == {10: 15_000, 12: 200_000}
     assert ahead.fraction == pytest.approx(6990 / 221_990)
     late = forecast(slow, dict.fromkeys(expected, 1), expected, 30_020)
-    assert (late.overdue, late.fraction, late.known) == (True, None, pytest.approx(300_000))
+    assert (late.fraction, late.known) == (None, pytest.approx(300_000))
     assert forecast(slow, dict.fromkeys(expected, 1), {}, 5000).fraction is None
     # Along a sweep the points themselves give the pace, with or without an estimate.
     assert forecast([order(10, 4, 700, 100)], {10: 10}, {}, 30).left == {10: 570}
-    assert forecast([order(10, 4, 700, 100)], {10: 10}, {}, 3000).overdue
+    assert forecast([order(10, 4, 700, 100)], {10: 10}, {}, 3000).left == {10: None}
 
 
 def test_points_that_arrive_in_a_group_share_its_time():
@@ -124,7 +125,7 @@ async def test_cursor_zoom_curves_and_fit():
         await user.sees("delta = 2 ", f"{1 - (0.4137 - 0.4519 / 4) / 4:.8f}")
         await user.press("plus", "plus")
         await user.until(lambda: "3.0" not in user.text and "2.2" in user.text)
-        await user.press("c", "space", "escape")
+        await user.press("c", "space", "enter")
         await user.until(lambda: "● SUB2-2" not in user.text and "■ SUB4-4" in user.text)
 
         await user.press("f", "left", "left")
@@ -174,7 +175,7 @@ async def test_warnings_and_doubts_show_on_the_monitor_the_plot_and_the_table():
     async with using(run=staged.run.path) as user:
         await user.sees(warning, "? 3 doubts")
         staged.end()
-        await user.sees("warning", "? Doubtful")
+        await user.sees("1 warning (t)", "? Doubtful")
         await user.press("left", "t")
         await user.sees(warning, "j2 = 0.75", "?  ")
 

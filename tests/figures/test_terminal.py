@@ -53,7 +53,8 @@ def plotted(monkeypatch):
 @pytest.mark.parametrize("log", [False, True])
 def test_any_data_fills_the_size_asked_for(size, log):
     for values in AWKWARD.values():
-        for curve in (Curve(HOSTILE_NAME, X, values), Curve("turned", values, X)):
+        x = X[: len(values)]
+        for curve in (Curve(HOSTILE_NAME, x, values), Curve("turned", values, x)):
             figure = Figure(HOSTILE_NAME, HOSTILE_NAME, "y", (curve,), (HOSTILE_NAME,), log_y=log)
             text = render(figure, *size, View(cursor=1.0))
             assert text.plain.count("\n") + 1 == size[1]
@@ -69,10 +70,10 @@ def test_points_lie_level_with_their_ticks_and_above_theirs():
 
 def test_lines_run_through_their_points():
     for ascii_only in (False, True):
-        path = {7: (np.array([0.0, 9.0]), np.array([0.0, 9.0]))}
-        cells = list(canvas.draw_lines(path, 10, 10, ascii_only=ascii_only))
-        assert {(n, 9 - n) for n in range(10)} <= {cell[:2] for cell in cells}
-        assert all(abs(column + row - 9) <= 1 and key == 7 for column, row, _, key in cells)
+        path = np.array([0.0, 9.0]), np.array([0.0, 9.0])
+        cells = canvas.draw_lines([(path, "red")], 10, 10, ascii_only=ascii_only)
+        assert {(n, n) for n in range(10)} <= set(cells)
+        assert all(abs(column - row) <= 1 and style == "red" for (column, row), (_, style) in cells.items())
 
 
 def test_symbols_sit_where_their_line_crosses_the_middle_of_a_cell():
@@ -107,7 +108,6 @@ def test_a_log_plot_is_the_same_on_every_draw_and_skips_zero():
     [
         View(frozenset({"up", "down"})),
         View(x_limits=(50, 60)),
-        View(y_limits=(1, 1)),
         View(x_limits=(nan, inf)),
     ],
 )
@@ -124,11 +124,10 @@ def test_a_far_point_is_clipped_before_it_is_drawn(plotted):
     assert max(y for _, y in plotted) < 14
 
 
-def test_a_long_series_is_thinned_and_keeps_its_spike(plotted):
-    y = np.zeros(100_000)
-    y[54_321] = 1
+def test_a_long_series_keeps_its_spike(plotted):
+    y = np.zeros(2000)
+    y[1234] = 1
     lines(Figure("", "x", "y", (Curve("long", tuple(range(len(y))), tuple(y)),)))
-    assert len(plotted) < 1000
     assert max(y for _, y in plotted) > 9
 
 

@@ -15,11 +15,9 @@ from ccmengine.core.records import ClusterTable
 from ccmengine.writers.report import parameters_text
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.projection import Lattice
 from ccmtui._app.run_watcher import RunView
-from ccmtui._app.sketches import cluster_line, flip_count, flips_of, sketch_cluster
-from ccmtui._app.text import describe_error, plain, sized
-from ccmtui._app.theme import KEY, MUTED
+from ccmtui._app.sketches import Lattice, cluster_line, flip_count, flips_of, sketch_cluster
+from ccmtui._app.text import KEY, MUTED, describe_error, plain, sized
 from ccmtui._app.widgets import Picture, Rows
 
 _LINE_TILE, _PLANE_TILE = (90, 4), (36, 18)  # the least room for one drawing
@@ -73,10 +71,7 @@ class Ranking:
     def _tile(self, rank: int, chosen: bool, width: int, height: int) -> list[Text]:
         index = int(self.ranks[rank])
         caption = plain(f" {rank + 1} ", f"{KEY} reverse" if chosen else KEY)
-        caption.append(
-            f" ket {_number(self.table.ket[index], '.6g' if np.isrealobj(self.table.ket) else '.3g')}",
-            "" if chosen else MUTED,
-        )
+        caption.append(f" ket {_number(self.table.ket[index], '.4g')}", "" if chosen else MUTED)
         flips = flips_of(self.table, index)
         return [sized(caption, width), *sketch_cluster(self.lattice, flips, width, height - 1)]
 
@@ -108,7 +103,7 @@ def _rank(view: RunView, order: int | None, by_bra: bool) -> Ranking:
 class ClustersPane(RunPane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("right", "order(1)", "Order", key_display="←→", priority=True, tooltip="Show the next order"),
-        Binding("left", "order(-1)", show=False, priority=True),
+        Binding("left", "order(-1)", priority=True),
         Binding("s", "sort", "Sort by ket or bra", tooltip="Sort by the other coefficient"),
     ]
 

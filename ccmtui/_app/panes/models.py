@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import ClassVar
 
@@ -23,10 +24,9 @@ from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.file_dialogs import crystal_dialog, file_stem, new_model_dialog, save_dialog
 from ccmtui._app.forms import Ask, Field, Form, TextBox
-from ccmtui._app.run_form import SPIN, Setup, number_text
+from ccmtui._app.run_form import SPINS, Setup
 from ccmtui._app.sketches import sketch_state
-from ccmtui._app.text import notice, paragraphs, plain, short_path, spread, warnings_text
-from ccmtui._app.theme import ACCENT, BAD, MUTED
+from ccmtui._app.text import ACCENT, BAD, MUTED, notice, paragraphs, plain, short_path, spread, warnings_text
 from ccmtui._app.widgets import Picture, Prose, Rows
 
 _MOST_FILES = 200
@@ -40,6 +40,7 @@ class _ModelEntry:
 
     source: str
     label: str
+    group: str = _FILES
     setup: Setup | None = None
     error: str = ""
     typed: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -53,56 +54,14 @@ class _ModelEntry:
         return self
 
 
-class _ModelList:
-    """The presets in their groups, then the user's files. `lines` has what the filter keeps, with headings."""
-
-    def __init__(self) -> None:
-        groups = {**preset_groups(), _FILES: ()}
-        self._groups = {
-            heading: [_ModelEntry(name, name) for name in names] for heading, names in groups.items()
-        }
-        self._words: list[str] = []
-        self.lines: list[str | _ModelEntry] = []
-        self.filter("")
-
-    def filter(self, text: str) -> None:
-        """Keep the entries that have every word of `text` in their name or their heading."""
-        self._words = text.casefold().split()
-        self._arrange()
-
-    def add_new(self, found: list[_ModelEntry]) -> None:
-        known = {entry.source for entry in self._groups[_FILES]}
-        self._groups[_FILES] += [entry for entry in found if entry.source not in known]
-        self._arrange()
-
-    def put(self, entry: _ModelEntry) -> None:
-        """List the entry, in place of any other from the same source."""
-        for entries in self._groups.values():
-            entries[:] = [entry if other.source == entry.source else other for other in entries]
-        is_listed = any(other is entry for entries in self._groups.values() for other in entries)
-        self.add_new([] if is_listed else [entry])
-
-    def index(self, entry: _ModelEntry | None) -> int:
-        """The line of the entry, or else of the first one, which follows its heading."""
-        return next((index for index, line in enumerate(self.lines) if line is entry), 1)
-
-    def _arrange(self) -> None:
-        self.lines = []
-        for heading, entries in self._groups.items():
-            kept = [
-                e for e in entries if all(word in f"{heading} {e.label}".casefold() for word in self._words)
-            ]
-            self.lines += [heading, *kept] if kept else []
-
-
 class ModelsPane(Pane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "choose", "Continue", tooltip="Go on to the truncation with this model"),
         Binding("slash", "find", "Find", tooltip="Filter the list by name or group"),
-        Binding("down", "move(1)", show=False),
-        Binding("up", "move(-1)", show=False),
+        Binding("down", "move(1)"),
+        Binding("up", "move(-1)"),
         Binding("e", "edit", "Edit", tooltip="Edit the parameters and spins"),
-        Binding("right", "edit", show=False),
+        Binding("right", "edit"),
         Binding("escape", "back", "List"),
         Binding("n", "new", "New", tooltip="Make a model from a lattice and its couplings"),
         Binding("o", "open", "Open", tooltip="Open a model file, a TOML export or a CIF"),
@@ -113,14 +72,16 @@ class ModelsPane(Pane):
 
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)
-        self.models = _ModelList()
+        presets = ((name, group) for group, names in preset_groups().items() for name in names)
+        self._entries = {name: _ModelEntry(name, name, group) for name, group in presets}  # by source
+        self._lines: list[str | _ModelEntry] = []  # what the filter keeps, with headings
         self.rows = framed(Rows(id="model-list"), "Models")
-        self.rows.is_label = lambda index: isinstance(self.models.lines[index], str)
+        self.rows.is_label = lambda index: isinstance(self._lines[index], str)
         self.finder = TextBox(placeholder=" find: square field")
         self.finder.display = False
         self.sketch = framed(Picture(id="sketch", slow=True), "")
         self.about, self.warnings, self.lattice = Prose(), Prose(), Prose()
-        self.form = Form(_parameter_field(0), Field(SPIN, "Spins", hint="3/2, or a list: 1/2,1"))
+        self.form = Form()
         self._shown: _ModelEntry | None = None
         self._scanning = Background(self, self.report)
         self._checking = Background(self, self.report)
@@ -144,11 +105,17 @@ class ModelsPane(Pane):
         self._scanning.run(lambda: _model_files(Path()), self._add_new)
 
     def _list(self, selected: _ModelEntry | None) -> None:
-        self.rows.show(len(self.models.lines), self._row, cursor=self.models.index(selected))
-        retitle(self.rows, "Models", "" if self.models.lines else "no match")
+        """List the entries that have every word of the filter in their name or their group."""
+        words, self._lines = self.finder.value.casefold().split(), []
+        for group, entries in groupby(self._entries.values(), lambda entry: entry.group):
+            kept = [x for x in entries if all(word in f"{group} {x.label}".casefold() for word in words)]
+            self._lines += [group, *kept] if kept else []
+        cursor = next((index for index, line in enumerate(self._lines) if line is selected), 1)
+        self.rows.show(len(self._lines), self._row, cursor=cursor)
+        retitle(self.rows, "Models", "" if self._lines else "no match")
 
     def _row(self, index: int, width: int) -> Text:
-        entry = self.models.lines[index]
+        entry = self._lines[index]
         if isinstance(entry, str):
             return plain(entry, f"bold {ACCENT}")
         edited = entry.setup is not None and entry.setup.job != entry.setup.original
@@ -159,43 +126,29 @@ class ModelsPane(Pane):
         )
 
     def _add_new(self, found: list[_ModelEntry]) -> None:
-        self.models.add_new(found)
+        for entry in found:
+            self._entries.setdefault(entry.source, entry)
         self._list(self._shown)
 
     async def on_rows_moved(self) -> None:
         await self._select()
 
     async def on_input_changed(self) -> None:
-        self.models.filter(self.finder.value)
         self._list(None if self.finder.value else self._shown)
         await self._select()
 
     async def _select(self) -> None:
-        line = self.models.lines[self.rows.cursor] if self.models.lines else None
-        if not isinstance(line, _ModelEntry):
-            return
-        entry = line.load()
-        if entry is self._shown:
-            return
-        self._shown = entry
-        self.form.display = entry.setup is not None
-        if entry.setup is None:
-            self._show_broken(entry)
-            return
-        parameters = entry.setup.original.model.parameters
-        # Fields are reused from model to model, since mounting them is slow.
-        spare = len(self.form.fields) - 1
-        if extra := [_parameter_field(index) for index in range(spare, len(parameters))]:
-            await self.form.mount_all(extra, before=self.form.fields[SPIN])
-        *fields, spins = self.form.fields.values()
-        for index, field in enumerate(fields):
-            field.display = index < len(parameters)
-        for field, (name, value) in zip(fields, parameters.items(), strict=False):
-            field.relabel(name)
-            field.annotate(hint="optimised from here" if name in entry.setup.original.model.optimise else "")
-            field.set(entry.typed.get(field.key, number_text(value)))
-        spins.set(entry.typed.get(SPIN, entry.setup.original_spins))
-        self._read_form()
+        entry = self._lines[self.rows.cursor] if self._lines else None
+        async with self.form.batch():
+            if not isinstance(entry, _ModelEntry) or entry is self._shown:
+                return
+            self._shown = entry.load()
+            await self.form.remove_children()
+            if entry.setup:
+                await self.form.mount_all(_fields(entry.setup, entry.typed))
+                self._read_form()
+            else:
+                self._show_broken(entry)
 
     def on_field_edited(self) -> None:
         self._read_form()
@@ -205,13 +158,10 @@ class ModelsPane(Pane):
         entry = self._shown
         if entry is None or entry.setup is None:
             return
-        entry.typed = typed = self.form.values
-        keys = dict(zip(entry.setup.original.model.parameters, typed, strict=False))
-        entry.setup, errors, spin_error = entry.setup.edited(
-            typed[SPIN], {name: typed[key] for name, key in keys.items()}
-        )
-        self.form.show_errors({SPIN: spin_error} | {keys[name]: text for name, text in errors.items()})
-        self.app.setup = None if errors or spin_error else entry.setup
+        entry.typed = self.form.values
+        entry.setup, errors = entry.setup.edited(entry.typed)
+        self.form.show_errors(errors)
+        self.app.setup = None if errors else entry.setup
         self._show_setup(entry.setup)
 
     def _show_setup(self, setup: Setup) -> None:
@@ -227,13 +177,8 @@ class ModelsPane(Pane):
         )
 
     def _sketch_lines(self, setup: Setup, width: int, height: int) -> list[Text]:
-        try:
-            model = setup.drawn
-        except InputError as error:
-            return notice(str(error), width, height)
-        caption = (
-            [] if setup.job.model.has_state else [plain(f"Lowest classical state: {model.state_name}", MUTED)]
-        )
+        model, is_own = setup.drawn, setup.job.model.has_state
+        caption = [] if is_own else [plain(f"Lowest classical state: {model.state_name}", MUTED)]
         return [*caption, *sketch_state(model, width, height - len(caption), ascii_only=self.app.ascii_only)]
 
     def _show_broken(self, entry: _ModelEntry) -> None:
@@ -258,22 +203,18 @@ class ModelsPane(Pane):
         self.rows.action_move(step)
 
     async def action_choose(self) -> None:
-        if not self.models.lines:
-            return
-        await self._select()
         self._read_form()
-        if self.app.setup:
+        if self._lines and self.app.setup:
             await self.app.action_show("truncation")
-        elif self.form.display:
+        else:
             self.form.focus_error()
 
     async def on_rows_chosen(self) -> None:
         await self.action_choose()
 
-    async def action_edit(self) -> None:
-        await self._select()
-        if self.form.display:
-            self.take_focus(next(field.editor for field in self.form.fields.values() if field.display))
+    def action_edit(self) -> None:
+        if fields := list(self.form.fields.values()):
+            self.take_focus(fields[0].editor)
 
     def action_back(self) -> None:
         """To the whole list, with the same model selected."""
@@ -282,10 +223,10 @@ class ModelsPane(Pane):
 
     async def action_reload(self) -> None:
         if entry := self._shown:
-            await self._put(_ModelEntry(entry.source, entry.label))
+            await self._put(_ModelEntry(entry.source, entry.label, entry.group))
 
     def action_new(self) -> None:
-        self.app.push_screen(new_model_dialog(), self._saved)
+        self.ask(new_model_dialog(), self._saved)
 
     def action_open(self) -> None:
         def load(values: Mapping[str, str]) -> _ModelEntry | Path:
@@ -297,40 +238,43 @@ class ModelsPane(Pane):
                 raise InputError(entry.error)
             return entry
 
-        async def opened(found: _ModelEntry | Path | None) -> None:
+        async def opened(found: _ModelEntry | Path) -> None:
             if isinstance(found, Path):
-                self.app.push_screen(crystal_dialog(found), self._saved)
+                self.ask(crystal_dialog(found), self._saved)
             else:
                 await self._put(found)
 
-        self.app.push_screen(Ask("Open a model file or a CIF", [Field("file", "File")], load), opened)
+        self.ask(Ask("Open a model file or a CIF", [Field("file", "File")], load), opened)
 
     def action_save(self) -> None:
         if setup := self.app.setup:
             name = f"{file_stem(setup.job.model.name)}.toml"
-            self.app.push_screen(
-                save_dialog("Save the model", name, lambda _: job_to_toml(setup.job)), self._saved
-            )
+            self.ask(save_dialog("Save the model", name, lambda _: job_to_toml(setup.job)), self._saved)
         else:
             self.app.tell("Correct the mistake first.", bad=True)
 
-    async def _saved(self, path: Path | None) -> None:
-        if path:
-            self.app.tell(f"Saved {short_path(path)}")
-            await self._put(_file_entry(path))
+    async def _saved(self, path: Path) -> None:
+        self.app.tell(f"Saved {short_path(path)}")
+        await self._put(_file_entry(path))
 
-    async def _put(self, entry: _ModelEntry | None) -> None:
+    async def _put(self, entry: _ModelEntry) -> None:
         """Select `entry`, in place of any other from the same source."""
-        if entry:
-            self.action_back()
-            self.models.filter("")
-            self.models.put(entry)
-            self._list(entry)
-            await self._select()
+        self.action_back()
+        self._entries[entry.source] = entry
+        self._list(entry)
+        await self._select()
 
 
-def _parameter_field(index: int) -> Field:
-    return Field(f"parameter-{index}", "", topic="parameter")
+def _fields(setup: Setup, typed: Mapping[str, str]) -> list[Field]:
+    texts, model = setup.original_texts | dict(typed), setup.original.model
+    hints = dict.fromkeys(model.optimise, "optimised from here")
+    return [
+        *(
+            Field(name, name, texts[name], hint=hints.get(name, ""), topic="parameter")
+            for name in model.parameters
+        ),
+        Field(SPINS, "Spins", texts[SPINS], hint="3/2, or a list: 1/2,1", topic="spin"),
+    ]
 
 
 def _file_entry(path: Path) -> _ModelEntry:

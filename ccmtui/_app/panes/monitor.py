@@ -1,6 +1,7 @@
 """A run as it goes: its phase, the time left, Newton's convergence, the growing curve and the log."""
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import ClassVar
@@ -17,13 +18,19 @@ from ccmengine.core.settings import Resources
 from ccmengine.core.text import duration_text, fixed, size_text
 from ccmengine.runs.directory import command_for
 from ccmengine.runs.event_log import MILESTONES, Activity, LoggedEvent
-from ccmtui._app import run_dialogs
 from ccmtui._app.base import RunPane, framed
 from ccmtui._app.costs import Costs
 from ccmtui._app.forms import Reading
-from ccmtui._app.plots import figure_lines, growing_figure
+from ccmtui._app.plots import growing_figure
+from ccmtui._app.run_dialogs import CONTROL_KEYS, ControlPane
 from ccmtui._app.run_watcher import Forecast, RunView, Tally, forecast
 from ccmtui._app.text import (
+    ACCENT,
+    BAD,
+    GOOD,
+    KEY,
+    MUTED,
+    WARNING,
     bar,
     counted,
     notice,
@@ -34,32 +41,21 @@ from ccmtui._app.text import (
     state_badge,
     warnings_text,
 )
-from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
 from ccmtui._app.widgets import Picture, Prose
 from ccmtui._figures.figure import Figure, View
 from ccmtui._figures.plots import log_figure
+from ccmtui._figures.terminal import render
 
-_STATES_FOR = {
-    "stop": ("running",),
-    "detach": ("running",),
-    "resume": run_dialogs.RESUMABLE,
-    "extend": ("finished",),
-}
 _WORTH_ESTIMATING = 15  # seconds that a run has lasted; estimating takes a process of its own
 _PHASES = ("compile", "enumerate", "build", "newton", "bra", "measure")
 _LEVEL_STYLES = {"warning": WARNING, "error": BAD}
-_LONG_SECONDS = 120  # from here on, the time of day is worth saying
 _LONG_STEP = 3  # inner iterations, from which on a step looks long
-_WEEK = 7 * 86_400
-_TAIL = 31  # columns, so that the bar keeps its length as the words change
 
 
-class MonitorPane(RunPane):
+class MonitorPane(RunPane, ControlPane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "app.show('results')", "Results"),
-        Binding("s", "stop", "Stop", tooltip="Stop the run; it can be resumed"),
-        Binding("r", "resume", "Resume", tooltip="Resume the run from its last checkpoint"),
-        Binding("x", "extend", "Extend", tooltip="Extend the run to more orders, points or measurements"),
+        *CONTROL_KEYS,
         Binding("d", "detach", "Detach", tooltip="Stop watching, and leave the run going"),
         Binding("l", "log", "Log", tooltip="Read the whole log"),
     ]
@@ -67,10 +63,7 @@ class MonitorPane(RunPane):
     def __init__(self, *, id: str) -> None:
         super().__init__(id=id)
         self.headline = Picture(id="headline")
-        self.caution = Picture(id="caution")
         self.ending = Prose(id="ending")
-        self.workers_line = Prose(id="workers")
-        self.folds = Prose(id="folds")
         self.residuals = framed(Picture(slow=True), "Convergence")
         self.curve = framed(Picture(slow=True), "So far")
         self.orders = framed(Picture(), "Orders")
@@ -79,21 +72,18 @@ class MonitorPane(RunPane):
         self._costs = Costs(self, lambda: None)
 
     def compose(self) -> ComposeResult:
-        yield from (self.vacancy, self.headline, self.caution, self.ending, self.workers_line, self.folds)
+        yield from (self.vacancy, self.headline, self.ending)
         yield Grid(self.residuals, self.curve, self.orders, self.log_tail)
 
     def show_run(self, view: RunView) -> None:
         old, self._shown = self._shown, view
-        self.set_class(view.is_running, "-live")
+        self.controls, self.run_state = view.run, view.status.state
         waited = max(0.0, time.time() - view.last_result)
         ahead = forecast(view.tallies, _counts(view), self._expected_seconds(view), waited)
+        self.headline.styles.height = len(_headline(view, ahead, self.size.width))
         self.headline.paint(lambda width, _: _headline(view, ahead, width))
         self.orders.paint(partial(_order_lines, view, ahead))
-        self.caution.display = bool(view.warnings)
-        self.caution.paint(lambda width, _: _caution(view, width))
         self.ending.show(_ending(view))
-        self.workers_line.show(_workers(view))
-        self.folds.show(_folds(view))
         progress = view.progress
         if old is None or (old.progress.steps, old.progress.inner) != (progress.steps, progress.inner):
             self.residuals.paint(partial(self._residual_lines, progress))
@@ -102,7 +92,7 @@ class MonitorPane(RunPane):
         self.log_tail.paint(partial(self._last_lines, view))
 
     def on_unmount(self) -> None:
-        self._costs.clear(by_force=True)
+        self._costs.clear()
 
     def _expected_seconds(self, view: RunView) -> Mapping[int, float]:
         """The estimates that the run was started with. A long run that came without any gets its own."""
@@ -113,21 +103,21 @@ class MonitorPane(RunPane):
         ):
             self._costs.clear()
             return known
-        self._costs.ask(job, Resources(status.threads, status.max_memory, status.scheduler), at_once=True)
-        return {cost.order: cost.seconds for cost in self._costs.estimates}
+        self._costs.ask(job, Resources(status.threads, status.max_memory, status.scheduler))
+        return self._costs.seconds
 
-    def _residual_lines(self, progress: Activity, width: int, height: int) -> list[Text]:
+    def _residual_lines(self, progress: Activity, width: int, height: int) -> Text | list[Text]:
         if not progress.steps and not progress.inner:
             return notice("No Newton step yet.", width, height)
-        return figure_lines(_residual_figure(progress), width, height, ascii_only=self.app.ascii_only)
+        return render(_residual_figure(progress), width, height, ascii_only=self.app.ascii_only)
 
-    def _curve_lines(self, results: RunData, width: int, height: int) -> list[Text]:
+    def _curve_lines(self, results: RunData, width: int, height: int) -> Text | list[Text]:
         if not any(point.values for point in results.points):
             return notice("No point solved yet.", width, height)
         figure = growing_figure(results, 2 if height < 16 else 8)
         sweep = (results.states and results.job.settings.scan) or results.job.settings.sweep
         whole_sweep = View(x_limits=(sweep.start, sweep.stop) if sweep else None)
-        return figure_lines(figure, width, height, whole_sweep, ascii_only=self.app.ascii_only)
+        return render(figure, width, height, whole_sweep, ascii_only=self.app.ascii_only)
 
     def _last_lines(self, view: RunView, width: int, height: int) -> list[Text]:
         """The end of the log, without the details that the whole log has."""
@@ -136,28 +126,13 @@ class MonitorPane(RunPane):
         return [line for entry in entries for line in entry.wrap(self.app.console, width)][-height:]
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
-        view = self.app.view
-        if view is None:
-            return False
-        return action not in _STATES_FOR or view.status.state in _STATES_FOR[action]
-
-    def action_stop(self) -> None:
-        if view := self.app.view:
-            run_dialogs.stop(self, view.run)
-
-    def action_resume(self) -> None:
-        if view := self.app.view:
-            run_dialogs.resume(self, view.run)
-
-    def action_extend(self) -> None:
-        if view := self.app.view:
-            run_dialogs.extend(self, view.run, view.results.job)
+        return self.app.view is not None and ControlPane.check_action(self, action, parameters)
 
     async def action_detach(self) -> None:
-        if view := self.app.view:
-            self.app.close_run()
-            await self.app.action_show("runs")
-            self.app.tell(f"{view.run.id} keeps going. From a shell: {command_for('attach', view.run)}")
+        run = self.controls
+        self.app.close_run()
+        await self.app.action_show("runs")
+        self.app.tell(f"{run.id} keeps going. From a shell: {command_for('attach', run)}")
 
     def action_log(self) -> None:
         if view := self.app.view:
@@ -191,7 +166,14 @@ def _headline(view: RunView, ahead: Forecast, width: int) -> list[Text]:
         facts.append(f"process {status.pid} on {status.host}")
     name = Text("  ").join([state_badge(status.state), plain(view.run.id, "bold")])
     lines = [spread(name, plain(" · ".join(facts), MUTED), width)]
-    return [*lines, _whole_line(view, ahead, width), *_phase_lines(view, width)] if view.is_running else lines
+    if view.is_running:
+        lines += [_whole_line(view, ahead, width), *_phase_lines(view, width), *_workers(view.progress)]
+    if view.warnings:  # the log has them all in full
+        hint = Text.assemble(("l", KEY), f" {counted(len(view.warnings), 'warning')}")
+        lines.append(spread(plain(f"! {view.warnings[0]}", WARNING), hint, width))
+    if folds := [_fold_text(fold, view.results) for fold in view.results.critical_points[-2:]]:
+        lines.append(plain(f"□ {'; '.join(reversed(folds))}", "bold magenta"))
+    return lines
 
 
 def _whole_line(view: RunView, ahead: Forecast, width: int) -> Text:
@@ -199,14 +181,10 @@ def _whole_line(view: RunView, ahead: Forecast, width: int) -> Text:
     label = plain(" Whole run  ", "bold")
     if ahead.fraction is None:
         order = next(order for order, seconds in ahead.left.items() if seconds is None)
-        why = "is past its estimate" if ahead.overdue else "has no estimate yet"
         least = f"; the rest need {duration_text(ahead.known)}" if ahead.known >= 1 else ""
-        return label + plain(f"End unknown: {view.results.label(order)} {why}{least}", MUTED)
+        return label + plain(f"The end of {view.results.label(order)} is unknown{least}", MUTED)
     words = f"about {duration_text(max(ahead.known, 1))} left"
-    if _LONG_SECONDS < ahead.known < _WEEK:
-        clock = "%H:%M" if ahead.known < _WEEK / 14 else "%a %H:%M"
-        words += f", until {time.strftime(clock, time.localtime(time.time() + ahead.known))}"
-    tail = plain(f" {min(ahead.fraction, 0.99):>4.0%} {words:>{_TAIL}}")
+    tail = plain(f" {min(ahead.fraction, 0.99):>4.0%} {words:>20}")
     return label + bar(ahead.fraction, max(4, width - label.cell_len - tail.cell_len), GOOD) + tail
 
 
@@ -238,11 +216,7 @@ def _ending(view: RunView) -> Text:
     if status.cause:
         style = WARNING if status.state in ("stopped", "finished") else BAD
         lines.append(plain(f"{status.cause[0].upper()}{status.cause[1:]}", style))
-    if status.state == "finished":
-        lines.append(
-            Text.assemble("Press ", ("enter", KEY), " for the results, or ", ("x", KEY), " to extend.")
-        )
-    elif not view.is_running:
+    if status.state not in ("running", "finished"):
         command = plain(command_for("resume", view.run), "bold")
         lines.append(
             Text.assemble("Its results are kept. Press ", ("r", KEY), " to resume, or run: ", command)
@@ -250,23 +224,15 @@ def _ending(view: RunView) -> Text:
     return Text("\n").join(lines)
 
 
-def _workers(view: RunView) -> Text:
-    memory = {name: size for name, size in view.progress.workers.items() if isinstance(size, int | float)}
-    if not memory or not view.is_running:
-        return Text()
-    count = f"{counted(len(memory), 'Dask worker')}, {size_text(sum(memory.values()))}: "
-    each = (
-        plain(f"{name.rpartition('://')[2]} ", MUTED) + plain(size_text(size))
-        for name, size in sorted(memory.items(), key=lambda item: -item[1])
+def _workers(progress: Activity) -> list[Text]:
+    """A line on the memory of any Dask workers, the fullest first."""
+    memory = Counter({name: size for name, size in progress.workers.items() if isinstance(size, int)})
+    each = ", ".join(f"{name.rpartition('://')[2]} {size_text(size)}" for name, size in memory.most_common())
+    return (
+        [plain(f" {counted(len(memory), 'Dask worker')}, {size_text(memory.total())}: {each}")]
+        if memory
+        else []
     )
-    return plain(count, "bold") + Text(", ").join(each)
-
-
-def _caution(view: RunView, width: int) -> list[Text]:
-    """The first warning about the model, on one line. The log has them all in full."""
-    more = len(view.warnings) - 1
-    hint = Text.assemble(("l", KEY), f" all {more + 1}" if more else " read")
-    return [spread(plain(f"! {warning}", WARNING), hint, width) for warning in view.warnings[:1]]
 
 
 def _fold_text(fold: CriticalPoint, results: RunData) -> str:
@@ -274,11 +240,6 @@ def _fold_text(fold: CriticalPoint, results: RunData) -> str:
     return f"{fold.scheme} folds at {place}" + (
         f", {results.scanned} = {fold.scanned:g}" if results.scanned else ""
     )
-
-
-def _folds(view: RunView) -> Text:
-    latest = [_fold_text(fold, view.results) for fold in view.results.critical_points[-2:]]
-    return plain(f"□ {'; '.join(reversed(latest))}" if latest else "", "bold magenta")
 
 
 def _order_lines(view: RunView, ahead: Forecast, width: int, height: int) -> list[Text]:

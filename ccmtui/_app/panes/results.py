@@ -1,7 +1,6 @@
 """The paper's table and every plot of the open run."""
 
-import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -23,12 +22,18 @@ from ccmengine.writers.spectra import intensity_map, spectrum_table
 from ccmengine.writers.table import Table
 from ccmtui._app.background import Background
 from ccmtui._app.base import RunPane, framed, retitle
-from ccmtui._app.forms import Ask, Field, Pick, Toggles
-from ccmtui._app.plots import default_plot, figure_lines, growing_figure
-from ccmtui._app.result_dialogs import Others, choose_others, export, fit_dialog
+from ccmtui._app.forms import Ask, Field, Pick, PickSeveral
+from ccmtui._app.plots import default_plot
+from ccmtui._app.run_dialogs import Others, choose_others, export, fit_dialog
 from ccmtui._app.run_form import orders_text
 from ccmtui._app.run_watcher import RunView
 from ccmtui._app.text import (
+    ACCENT,
+    BAD,
+    GOOD,
+    KEY,
+    MUTED,
+    WARNING,
     counted,
     describe_error,
     notice,
@@ -38,15 +43,14 @@ from ccmtui._app.text import (
     state_badge,
     warnings_text,
 )
-from ccmtui._app.theme import ACCENT, BAD, GOOD, KEY, MUTED, WARNING
 from ccmtui._app.widgets import Picture, Prose, Rows, clickable
 from ccmtui._figures.dispersion import INTENSITY_MAP
 from ccmtui._figures.figure import WHOLE, Figure, View, moved_cursor, zoomed
 from ccmtui._figures.paper import save_figure
 from ccmtui._figures.plots import PlotChoice, build_figure, plot_choices
+from ccmtui._figures.terminal import render
 
 _PLOT_ACTIONS = ("zoom", "whole", "curves")
-_REFIT_SECONDS = 3.0
 _TABLE_MARGIN = 5  # borders, padding and the scroll bar
 _ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
 
@@ -54,47 +58,27 @@ _ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
 class ResultsPane(RunPane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("down", "turn(1)", "Plot", key_display="↑↓", tooltip="Show the next plot"),
-        Binding("up", "turn(-1)", show=False),
+        Binding("up", "turn(-1)"),
         Binding("right", "cursor(1)", "Cursor", key_display="←→", tooltip="Move the cursor, and read values"),
-        Binding("left", "cursor(-1)", show=False),
-        Binding("shift+right", "cursor(10)", show=False),
-        Binding("shift+left", "cursor(-10)", show=False),
+        Binding("left", "cursor(-1)"),
+        Binding("shift+right", "cursor(10)"),
+        Binding("shift+left", "cursor(-10)"),
         Binding("t", "table", "Table", tooltip="Switch between the table and the plots"),
-        Binding(
-            "plus,equals_sign", "zoom(0.5)", "Zoom", key_display="+-", tooltip="Zoom in about the cursor"
-        ),
-        Binding("minus", "zoom(2)", show=False),
+        Binding("plus,equals_sign", "zoom(0.5)", "Zoom", key_display="+-", tooltip="Zoom about the cursor"),
+        Binding("minus", "zoom(2)"),
         Binding("c", "curves", "Curves", tooltip="Show or hide curves"),
         Binding("w", "width", "Width", tooltip="Set the resolution of the map of intensity"),
         Binding("e", "export", "Export", tooltip="Export the results, or this plot"),
         Binding("p", "pick", "All plots", tooltip="Pick a plot from the list"),
         Binding("0", "whole", "Reset", tooltip="Undo the zoom and remove the cursor"),
-        Binding("f", "fit", "Fit", show=False, tooltip="Change the fit and its orders"),
-        Binding(
-            "v",
-            "compare",
-            "Compare",
-            show=False,
-            tooltip="Draw other runs too, and find where their energies cross",
-        ),
-        Binding(
-            "full_stop",
-            "point(1)",
-            key_display=", .",
-            show=False,
-            tooltip="Go to the next point of the sweep",
-        ),
-        Binding("comma", "point(-1)", show=False),
-        Binding(
-            "right_square_bracket",
-            "slice(1)",
-            key_display="[ ]",
-            show=False,
-            tooltip="Go to the next value of the scan",
-        ),
-        Binding("left_square_bracket", "slice(-1)", show=False),
-        Binding("pagedown", "scroll_table(10)", show=False, tooltip="Scroll the table and its notes"),
-        Binding("pageup", "scroll_table(-10)", show=False),
+        Binding("f", "fit", tooltip="Change the fit and its orders"),
+        Binding("v", "compare", tooltip="Draw other runs too, and find where their energies cross"),
+        Binding("full_stop", "point(1)", key_display=", .", tooltip="Go to the next point of the sweep"),
+        Binding("comma", "point(-1)"),
+        Binding("right_square_bracket", "slice(1)", key_display="[ ]", tooltip="Go to the next slice"),
+        Binding("left_square_bracket", "slice(-1)"),
+        Binding("pagedown", "scroll_table(10)", tooltip="Scroll the table and its notes"),
+        Binding("pageup", "scroll_table(-10)"),
     ]
 
     def __init__(self, *, id: str) -> None:
@@ -117,7 +101,6 @@ class ResultsPane(RunPane):
         self._results: RunData | None = None
         self._others: Others = {}
         self._tables: list[Table] = []
-        self._next_fit = 0.0
         self._drawing = Background(self, self._no_figure)
         self._tabulating = Background(self, lambda error: self.table.show(plain(describe_error(error), BAD)))
 
@@ -125,11 +108,10 @@ class ResultsPane(RunPane):
         yield from (self.vacancy, self.summary, Horizontal(self.plot_list, self.plot, id="plots"), self.sheet)
 
     def show_run(self, view: RunView) -> None:
-        # A growing run is fitted again only now and then, and never in place of a fit that is under way.
-        too_soon = time.monotonic() < self._next_fit or self._drawing.busy or self._tabulating.busy
-        if view.results is self._results or (view.is_running and view.run == self._run and too_soon):
+        # A growing run is not fitted again in place of a fit that is under way.
+        is_fitting = self._drawing.busy or self._tabulating.busy
+        if view.results is self._results or (view.is_running and view.run == self._run and is_fitting):
             return
-        self._next_fit = time.monotonic() + _REFIT_SECONDS
         results = self._results = view.results
         self._choices = plot_choices(results)
         if view.run != self._run:
@@ -137,13 +119,7 @@ class ResultsPane(RunPane):
         if self.plot_name not in (choice.name for choice in self._choices):
             self.plot_name = default_plot(results)
         self.conventions.show(paragraphs(f"\n{hamiltonian_text(results.job.model)}\n{CONVENTIONS}", MUTED))
-        is_sweep = results.parameter and results.points and not (results.scanned or results.states)
-        if view.is_running and is_sweep and self.figure is None and self.plot_name == default_plot(results):
-            self._summarise()
-            self._list_plots()
-            self._drawing.run(partial(growing_figure, results, 8), self._show_before_fits, keys_wait=False)
-        else:
-            self._redo_all()
+        self._redo_all()
 
     def _begin(self, run: Run, results: RunData) -> None:
         """Forget what was chosen for the run before, except for the form of the fit."""
@@ -156,11 +132,6 @@ class ResultsPane(RunPane):
         self.table.show(Text())
         self.set_class(results.parameter is None and not results.job.settings.has_spectrum, "-table")
         self.refresh_bindings()
-
-    def _show_before_fits(self, figure: Figure) -> None:
-        """Show the bare points of a live sweep first, since its fits can take many seconds."""
-        self._show_figure(replace(figure, notes=("Fitting…",)))
-        self._redo_all()
 
     def _redo_all(self) -> None:
         self._summarise()
@@ -195,13 +166,10 @@ class ResultsPane(RunPane):
     def _index(self) -> int:
         return [choice.name for choice in self._choices].index(self.plot_name)
 
-    def _list_plots(self) -> None:
-        titles = [plain(choice.title) for choice in self._choices]
-        self.plot_list.show(len(titles), lambda index, _: titles[index], cursor=self._index)
-
     def _redo_figure(self) -> None:
         if self._results:
-            self._list_plots()
+            titles = [plain(choice.title) for choice in self._choices]
+            self.plot_list.show(len(titles), lambda index, _: titles[index], cursor=self._index)
             chosen = (self._results, self.plot_name, self.fit, self.at)
             work = partial(
                 build_figure, *chosen, *self._others.values(), scanned=self.scanned, width=self.width
@@ -237,7 +205,7 @@ class ResultsPane(RunPane):
     def _look(self, view: View) -> None:
         self.plot_view = view
         if self.figure:
-            self.plot.paint(partial(figure_lines, self.figure, view=view, ascii_only=self.app.ascii_only))
+            self.plot.paint(partial(render, self.figure, view=view, ascii_only=self.app.ascii_only))
 
     def _redo_table(self, *, keys_wait: bool = True) -> None:
         if self._results:
@@ -297,15 +265,14 @@ class ResultsPane(RunPane):
         self.sheet.scroll_relative(y=lines, animate=False)
 
     def action_pick(self) -> None:
-        self.app.push_screen(
-            Pick("Plots", [plain(c.title) for c in self._choices], self._index), self._choose
-        )
+        titles = [plain(choice.title) for choice in self._choices]
+        self.ask(Pick("Plots", titles, self._index), lambda picked: self._choose(*picked))
 
     def on_rows_moved(self, event: Rows.Moved) -> None:
         self._choose(event.index)
 
-    def _choose(self, index: int | None) -> None:
-        if index is not None and index < len(self._choices):
+    def _choose(self, index: int) -> None:
+        if index < len(self._choices):
             self.plot_name = self._choices[index].name
             self.refresh_bindings()
             if not self._plot_in_view:
@@ -351,34 +318,35 @@ class ResultsPane(RunPane):
         self._redo_all()
 
     def action_curves(self) -> None:
-        def hide(labels: frozenset[str]) -> None:
-            self._look(replace(self.plot_view, hidden=labels))
+        def show(ticked: Sequence[int]) -> None:
+            hidden = self.plot_view.hidden.union(labels).difference(labels[index] for index in ticked)
+            self._look(replace(self.plot_view, hidden=hidden))
 
-        if self.figure and self.figure.curves:
-            labels = [curve.label for curve in self.figure.curves]
-            self.app.push_screen(Toggles("Curves", labels, self.plot_view.hidden, hide))
+        if labels := [curve.label for curve in (self.figure.curves if self.figure else ())]:
+            shown = [index for index, label in enumerate(labels) if label not in self.plot_view.hidden]
+            self.ask(PickSeveral("Curves", [plain(label) for label in labels], shown), show)
 
     def action_fit(self) -> None:
-        def refit(fit: Fit | None) -> None:
-            self.fit = fit or self.fit
+        def refit(fit: Fit) -> None:
+            self.fit = fit
             self._redo_all()
 
         if self._results:
-            self.app.push_screen(fit_dialog(self._results, self.fit), refit)
+            self.ask(fit_dialog(self._results, self.fit), refit)
 
     def action_width(self) -> None:
-        def read(values: Mapping[str, str]) -> list[float | None]:
+        def read(values: Mapping[str, str]) -> float:
             width = read_number(values["width"], "width") if values["width"] else None
             if self._results:  # a width out of range is refused here, while the dialog is open
                 intensity_map(self._results.slice_at(self.scanned), self.at, width)
-            return [width]
+            return width or 0.0
 
-        def redraw(answer: list[float | None] | None) -> None:
-            (self.width,) = answer or [self.width]
+        def redraw(width: float) -> None:
+            self.width = width or None
             self._redo_figure()
 
-        field = Field("width", "Width", f"{self.width or ''}", placeholder="automatic", hint="at half height")
-        self.app.push_screen(Ask("Resolution in energy", [field], read), redraw)
+        field = Field("width", "Width", f"{self.width or ''}", placeholder="automatic")
+        self.ask(Ask("Resolution in energy", [field], read), redraw)
 
     def action_compare(self) -> None:
         def compare(others: Others) -> None:

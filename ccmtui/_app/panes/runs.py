@@ -2,38 +2,27 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from ccmengine.analysis.run_results import results_of
 from ccmengine.runs.directory import Run, command_for, list_runs, summarise
-from ccmtui._app import run_dialogs
+from ccmengine.runs.workers.control import delete_run
 from ccmtui._app.background import Background
-from ccmtui._app.base import Pane, framed
-from ccmtui._app.plots import figure_lines, growing_figure
-from ccmtui._app.result_dialogs import export
+from ccmtui._app.base import framed
+from ccmtui._app.forms import Confirm
+from ccmtui._app.run_dialogs import CONTROL_KEYS, ControlPane, export
 from ccmtui._app.run_form import schemes_text
 from ccmtui._app.run_watcher import IDLE_SECONDS
-from ccmtui._app.text import plain, short_path, sized, state_badge
-from ccmtui._app.theme import MUTED, WARNING
-from ccmtui._app.widgets import Picture, Prose, Rows
-
-_STATES_FOR = {
-    "stop": ("running",),
-    "resume": run_dialogs.RESUMABLE,
-    "extend": ("finished", *run_dialogs.RESUMABLE),
-    "delete": ("finished", *run_dialogs.RESUMABLE),
-}
+from ccmtui._app.text import MUTED, WARNING, plain, short_path, sized, state_badge
+from ccmtui._app.widgets import Prose, Rows
 
 
-@dataclass(frozen=True)
-class _Listing:
+class _Listing(NamedTuple):
     run: Run
     stamp: object
     summary: Mapping[str, Any]
@@ -49,12 +38,10 @@ def _read_listings(known: Mapping[Path, _Listing]) -> list[_Listing]:
     return listings
 
 
-class RunsPane(Pane):
+class RunsPane(ControlPane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "open", "Open", tooltip="Open this run"),
-        Binding("s", "stop", "Stop", tooltip="Stop this run; it can be resumed"),
-        Binding("r", "resume", "Resume", tooltip="Resume this run from its last checkpoint"),
-        Binding("x", "extend", "Extend", tooltip="Extend this run to more orders, points or measurements"),
+        *CONTROL_KEYS,
         Binding("e", "export", "Export", tooltip="Export this run"),
         Binding("d", "delete", "Delete", tooltip="Delete this run"),
     ]
@@ -63,13 +50,11 @@ class RunsPane(Pane):
         super().__init__(id=id)
         self.rows = framed(Rows(id="run-list"), "Runs")
         self.details = framed(Prose(plain("Reading…", MUTED), id="run-details"), "")
-        self.preview = framed(Picture(id="preview", slow=True), "Preview")
         self.listings: list[_Listing] | None = None
         self._reading = Background(self, self.report)
-        self._loading = Background(self, self.report)
 
     def compose(self) -> ComposeResult:
-        yield from (self.rows, self.details, self.preview)
+        yield from (self.rows, self.details)
 
     def on_mount(self) -> None:
         self._timer = self.set_interval(IDLE_SECONDS, self._poll, pause=True)
@@ -91,16 +76,12 @@ class RunsPane(Pane):
         known = {listing.run.path: listing for listing in self.listings or ()}
         self._reading.run(partial(_read_listings, known), self._show, keys_wait=keys_wait)
 
-    @property
-    def selected(self) -> _Listing | None:
-        return self.listings[self.rows.cursor] if self.listings else None
-
     def _show(self, listings: list[_Listing]) -> None:
         if listings == self.listings:
             return
         # The cursor stays on its run when others come and go, so that a key never acts on the wrong one.
         watcher, paths = self.app.watcher, [listing.run.path for listing in listings]
-        wanted = self.selected.run.path if self.selected else watcher.run.path if watcher else None
+        wanted = self.controls.path if self.listings else watcher.run.path if watcher else None
         self.listings = listings
         cursor = paths.index(wanted) if wanted in paths else None
         self.rows.show(len(listings), self._row, heading=self._heading, cursor=cursor)
@@ -113,7 +94,7 @@ class RunsPane(Pane):
 
     def _row(self, index: int, width: int) -> Text:
         assert self.listings
-        run, summary = self.listings[index].run, self.listings[index].summary
+        run, _, summary = self.listings[index]
         cells = [
             plain(run.id),
             state_badge(summary["state"]),
@@ -125,12 +106,13 @@ class RunsPane(Pane):
         return _line(cells, width)
 
     def on_rows_moved(self) -> None:
+        self.run_state = None
         self.refresh_bindings()
-        if self.selected is None:
+        if not self.listings:
             self.details.show(plain("No runs yet. Pick a model (1) and start one.", MUTED))
-            self.preview.paint(lambda width, height: [])
             return
-        run, summary = self.selected.run, self.selected.summary
+        run, _, summary = self.listings[self.rows.cursor]
+        self.controls, self.run_state = run, summary["state"]
         verb = {"running": "attach", "finished": "export"}.get(summary["state"], "resume")
         lines = [
             plain(summary["model"] or run.id, "bold") + plain(f"  {short_path(run.path)}", MUTED),
@@ -138,44 +120,26 @@ class RunsPane(Pane):
             plain("$ ", MUTED) + plain(command_for(verb, run)),
         ]
         self.details.show(Text("\n").join(filter(None, lines)))
-        self.preview.paint(partial(self._preview_lines, run))
-
-    def _preview_lines(self, run: Run, width: int, height: int) -> list[Text]:
-        figure = growing_figure(results_of(run), most_orders=8)
-        return figure_lines(figure, width, height, ascii_only=self.app.ascii_only)
-
-    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
-        if self.selected is None:
-            return False
-        return action not in _STATES_FOR or self.selected.summary["state"] in _STATES_FOR[action]
 
     async def action_open(self) -> None:
-        if self.selected:
-            await self.app.open_run(self.selected.run)
+        await self.app.open_run(self.controls)
 
     def on_rows_chosen(self) -> None:
         self.app.call_later(self.action_open)
 
-    def action_stop(self) -> None:
-        if self.selected:
-            run_dialogs.stop(self, self.selected.run)
-
-    def action_resume(self) -> None:
-        if self.selected:
-            run_dialogs.resume(self, self.selected.run)
-
-    def action_extend(self) -> None:
-        if self.selected:
-            run = self.selected.run
-            self._loading.run(run.job, lambda job: run_dialogs.extend(self, run, job))
-
     def action_export(self) -> None:
-        if self.selected:
-            export(self, self.selected.run)
+        export(self, self.controls)
 
     def action_delete(self) -> None:
-        if self.selected:
-            run_dialogs.delete(self, self.selected.run, self._read)
+        run = self.controls
+
+        def delete(agreed: bool) -> None:
+            if self.app.watcher and self.app.watcher.run.path == run.path:
+                self.app.close_run()
+            self.work(partial(delete_run, run), lambda _: self._read())
+
+        question = f"Delete {run.id} with all its results and checkpoints? This cannot be undone."
+        self.ask(Confirm("Delete the run", question), delete)
 
 
 def _line(cells: list[Text], width: int) -> Text:

@@ -1,9 +1,6 @@
 """What to compute, what it will cost, and the key that starts it."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from collections.abc import Collection
 from typing import ClassVar
 
 from rich.text import Text
@@ -12,14 +9,13 @@ from textual.binding import Binding, BindingType
 from textual.containers import Grid, VerticalScroll
 
 from ccmengine.checks.warnings import model_warnings
-from ccmengine.core.errors import InputError
 from ccmengine.core.settings import Sweep
 from ccmengine.inputs.options import CARTESIAN, LABORATORY, PATH_OPTIONS, RLU, ROTATING
 from ccmengine.measurements.measurements import GAP, MEASUREMENTS, measure_words
 from ccmengine.runs.directory import Run
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
-from ccmtui._app.costs import Costs, growth_lines
+from ccmtui._app.costs import Costs
 from ccmtui._app.file_dialogs import file_stem, save_dialog
 from ccmtui._app.forms import Field, Form, Several, TextBox
 from ccmtui._app.help import TOPICS
@@ -34,14 +30,11 @@ from ccmtui._app.run_form import (
     correlation_fields,
     make_request,
     number_text,
-    orders_text,
-    path_fields,
-    sweep_text,
+    option_texts,
     varied_parameters,
 )
-from ccmtui._app.text import describe_error, paragraphs, plain, short_path, warnings_text
-from ccmtui._app.theme import ACCENT, BAD, KEY, MUTED
-from ccmtui._app.widgets import Picture, Prose
+from ccmtui._app.text import ACCENT, BAD, KEY, MUTED, paragraphs, plain, short_path, warnings_text
+from ccmtui._app.widgets import Prose
 
 _SINGLE_POINT = {NO_SWEEP: "one point"}
 
@@ -62,13 +55,13 @@ def _fields() -> list[Field]:
         Field("start", "  from", topic="sweep"),
         Field("stop", "  to", topic="sweep"),
         Field("step", "  step", topic="sweep"),
-        Field("scan", "Scan"),
+        Field("scan", "Scan", placeholder="NAME=START:STOP:STEP"),
         Field("gap", "Gap", "no", options={"no": "no", "yes": "yes"}),
         *(
             Field(word, label, placeholder="0", hint="shells", topic="correlations")
             for word, label in correlation_fields().items()
         ),
-        Field("more", "More", editor=Several("Measure", _more_measurements(())), topic="measure"),
+        Field("more", "More", editor=Several({}, ""), topic="measure"),
         Field("path", "  path", placeholder="usual, or G X M; pi,0"),
         Field("path_points", "  steps", placeholder="10", hint="on each leg", topic="path"),
         Field(
@@ -106,7 +99,6 @@ class TruncationPane(Pane):
         self.form = framed(Form(*_fields()), "")
         self.table, self.warnings, self.symmetry = Prose(id="cost-table"), Prose(), Prose()
         self.explanation = framed(Prose(paragraphs(TOPICS["scheme"][1]), id="explanation"), "")
-        self.growth = framed(Picture(id="growth", slow=True), "Growth with order")
         self.command = Prose(id="command")
         self.request: Request | None = None
         self.costs = Costs(self, self._show_costs)
@@ -114,13 +106,13 @@ class TruncationPane(Pane):
         self._swept = NO_SWEEP
         self._start_wanted = False
         self._checking = Background(self, self.report)
-        self._starting = Background(self, self._not_started)
+        self._starting = Background(self, self.report)
 
     def compose(self) -> ComposeResult:
         with Grid():
             yield self.form
             yield framed(VerticalScroll(self.table, self.warnings, self.symmetry), "Cost")
-            yield from (self.explanation, self.growth)
+            yield self.explanation
         yield self.command
 
     def entered(self) -> None:
@@ -128,13 +120,13 @@ class TruncationPane(Pane):
             self.app.tell("Correct the model first.", bad=True)
             self.app.call_later(self.app.action_show, "models")
             return
-        old, self._setup = self._setup, setup
+        old, self._setup, swept = self._setup, setup, self._swept
         if old is None or (old.source, old.original) != (setup.source, setup.original):
             self._reset(setup)
-        elif old.suggested_sweep != setup.suggested_sweep or self._swept in _changed(old, setup):
+        elif old.suggested_sweep != setup.suggested_sweep or old.given.get(swept) != setup.given.get(swept):
             self._offer_sweep(setup, setup.suggested_sweep)
         self.take_focus(self.form.fields["scheme"].editor)
-        self._read_form(at_once=True)
+        self._read_form()
 
     def left(self) -> None:
         self._start_wanted = False
@@ -142,45 +134,28 @@ class TruncationPane(Pane):
             self.costs.clear()
 
     def on_unmount(self) -> None:
-        self.costs.clear(by_force=True)
+        self.costs.clear()
 
     def _reset(self, setup: Setup) -> None:
-        settings = setup.job.settings
-        self._fill(
-            {
-                "scheme": settings.scheme,
-                "orders": orders_text(settings.orders),
-                "state": OWN if setup.job.model.has_state else FOUND,
-                "flips": str(settings.flips or ""),
-                "gap": "yes" if GAP.word in settings.measure else "no",
-                **{word: str(settings.measure.get(word, "")) for word in correlation_fields()},
-                "scan": sweep_text(settings.scan) if settings.scan else "",
-                **path_fields(setup.job),
-                "symmetry": "yes" if settings.symmetry else "no",
-            }
-        )
+        settings, fields = setup.job.settings, self.form.fields
+        texts = option_texts(setup.job) | {
+            "state": OWN if setup.job.model.has_state else FOUND,
+            "gap": "yes" if GAP.word in settings.measure else "no",
+            **{word: str(settings.measure.get(word, "")) for word in correlation_fields()},
+            "symmetry": "yes" if settings.symmetry else "no",
+        }
+        for key in texts.keys() - {"sweep", "measure"}:
+            fields[key].set(texts[key])
         more = _more_measurements(setup.given)
-        words = [word for word in measure_words(settings.measure) if word in more]
-        self.form.fields["more"].set(",".join(words), options=more)
+        fields["more"].set(",".join(x for x in measure_words(settings.measure) if x in more), options=more)
         self._offer_sweep(setup, setup.suggested_sweep)
-
-    def _fill(self, values: Mapping[str, str]) -> None:
-        for key, value in values.items():
-            self.form.fields[key].set(value)
 
     def _offer_sweep(self, setup: Setup, sweep: Sweep | None) -> None:
         self._swept = sweep.parameter if sweep else NO_SWEEP
-        names = {name: name for name in setup.given}
-        self.form.fields["sweep"].set(self._swept, options=_SINGLE_POINT | names)
+        self.form.fields["sweep"].set(self._swept, options=_SINGLE_POINT | {x: x for x in setup.given})
         if sweep:
-            self._fill({key: number_text(getattr(sweep, key)) for key in SWEEP_FIELDS})
-
-    def _offer_scan(self, setup: Setup) -> None:
-        """Show the field of the scan, if there is a sweep and the model has another parameter."""
-        field, others = self.form.fields["scan"], [name for name in setup.given if name != self._swept]
-        field.display = self._swept != NO_SWEEP and bool(others)
-        if others and isinstance(field.editor, TextBox) and (example := _first_guess(setup, others[0])):
-            field.editor.placeholder = f"none, or {sweep_text(replace(example, step=2 * example.step))}"
+            for key in SWEEP_FIELDS:
+                self.form.fields[key].set(number_text(getattr(sweep, key)))
 
     def on_field_edited(self) -> None:
         self._start_wanted = False
@@ -195,7 +170,7 @@ class TruncationPane(Pane):
         fields["flips"].display = fields["scheme"].value == "sub"
         for key in SWEEP_FIELDS:
             fields[key].display = self._swept != NO_SWEEP
-        self._offer_scan(setup)
+        fields["scan"].display = self._swept != NO_SWEEP and len(setup.given) > 1
         needless = {"path", "path_units", "frame"} if fields["powder"].value else set()
         if not setup.job.model.spiral and fields["state"].value != FOUND:
             needless.add("frame")
@@ -205,7 +180,7 @@ class TruncationPane(Pane):
         fixed = [f"{name} = {number_text(x)}" for name, x in setup.given.items() if name not in varied]
         retitle(self.form, ", ".join([setup.job.model.name, *fixed]))
 
-    def _read_form(self, *, at_once: bool = False) -> None:
+    def _read_form(self) -> None:
         setup, fields = self._setup, self.form.fields
         if setup is None:
             return
@@ -219,7 +194,7 @@ class TruncationPane(Pane):
         if request:
             sweep = request.job.settings.sweep
             fields["step"].annotate(hint=f"{sweep.count:,} points" if sweep else "")
-            self.costs.ask(request.job, request.resources, at_once=at_once)
+            self.costs.ask(request.job, request.resources)
             self._checking.run(
                 lambda: warnings_text(model_warnings(request.job)), self.warnings.show, keys_wait=False
             )
@@ -230,15 +205,14 @@ class TruncationPane(Pane):
 
     def _show_costs(self) -> None:
         costs = self.costs
-        self.table.show(costs.table(max(6, self.app.size.height // 2 - 3)))
+        self.table.show(costs.table())
         self.symmetry.show(plain(f"Found: {costs.symmetry}." if costs.symmetry else "", MUTED))
-        self.growth.paint(partial(growth_lines, tuple(costs.estimates), ascii_only=self.app.ascii_only))
         if costs.refusal:
             self._start_wanted = False
             self.form.fields["orders"].annotate(error=costs.refusal)
-        if self._start_wanted and (request := self.request) and (costs.settled or request.is_small):
+        if self._start_wanted and self.request and costs.settled:
             self._start_wanted = False
-            self._starting.run(request.start, self._started)
+            self._starting.run(self.request.start, self._started)
         self._show_command()
 
     def _show_command(self) -> None:
@@ -257,8 +231,7 @@ class TruncationPane(Pane):
             self.explanation.show(paragraphs(text))
 
     def action_start(self) -> None:
-        self._read_form(at_once=True)
-        self.form.fields["out"].annotate()
+        self._read_form()
         if not self._starting.busy and not self.form.focus_error():
             self._start_wanted = True
             self.app.input.hold_while(lambda: self._start_wanted)
@@ -266,17 +239,7 @@ class TruncationPane(Pane):
 
     def _started(self, run: Run) -> None:
         self.form.fields["out"].set("")
-        expected = {cost.order: cost.seconds for cost in self.costs.estimates}
-        if not self.costs.settled:  # the worker needs the cores, and compiles for itself
-            self.costs.clear(by_force=True)
-        self.app.call_later(self.app.open_run, run, expected)
-
-    def _not_started(self, error: Exception) -> None:
-        if isinstance(error, InputError) and error.key == "out":
-            self.form.fields["out"].annotate(error=describe_error(error))
-            self.form.focus_error()
-        else:
-            self.report(error)
+        self.app.call_later(self.app.open_run, run, self.costs.seconds)
 
     async def action_back(self) -> None:
         if self._start_wanted:
@@ -291,17 +254,9 @@ class TruncationPane(Pane):
         if request := self.request:
             name, script = f"{file_stem(request.job.model.name)}.sh", f"#!/bin/sh\n{request.command}\n"
             dialog = save_dialog("Save the command", name, lambda _: script, intro=plain(request.command))
-            self.app.push_screen(dialog, self._saved)
+            self.ask(dialog, lambda path: self.app.tell(f"Saved {short_path(path)}. Run it with sh."))
         else:
             self.form.focus_error()
-
-    def _saved(self, path: Path | None) -> None:
-        if path:
-            self.app.tell(f"Saved {short_path(path)}. Run it with sh.")
-
-
-def _changed(old: Setup, new: Setup) -> set[str]:
-    return {name for name, value in new.parameters.items() if old.parameters.get(name) != value}
 
 
 def _first_guess(setup: Setup, parameter: str) -> Sweep | None:
