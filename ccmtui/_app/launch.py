@@ -13,7 +13,6 @@ from pathlib import Path
 
 from ccmengine.core.errors import InputError
 
-_EXIT_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _GRACE_SECONDS = 5.0
 
 
@@ -113,5 +112,5 @@ def _exit_on_signals(quit_app: Callable[[int], None]) -> None:
         if not loop.is_closed():
             loop.call_soon_threadsafe(quit_app, 128 + number)
 
-    for number in _EXIT_SIGNALS:
+    for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, handle)

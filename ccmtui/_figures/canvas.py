@@ -83,7 +83,9 @@ class _Sheet:
             ink.doubtful_lines = [(x[part], y[part]) for part in _stretches(doubted | (beside & known))]
         else:
             ink.symbols = self._claim(x[known & ~doubted], y[known & ~doubted])
-        ink.doubts = self._claim(x[doubted], y[doubted], _DOUBT_SPACING if curve.joined else 0)
+        # A sheet of their own keeps the doubts from giving way to any symbol.
+        apart = _Sheet((self._columns, self._rows), ())
+        ink.doubts = apart._claim(x[doubted], y[doubted], _DOUBT_SPACING if curve.joined else 0)
         inside = _within(x, self._columns) & _within(y, self._rows)
         ink.covered = bool((inside & ~doubted).any()) and not (ink.lines or ink.symbols)
         return ink
@@ -139,8 +141,10 @@ class _Sheet:
         symbols = max(1, round(reach / _SYMBOL_SPACING))
         spots: list[Spot] = []
         for target in columns[0] + (np.arange(symbols) + next(self._phases)) * reach / symbols:
-            costs = np.abs(columns - target) / _SYMBOL_SPACING + off_centre + (off_centre > _OFF_CENTRE)
-            claims = (self._claim(columns[[i]], heights[[i]], 3) for i in np.argsort(costs))
+            distances = np.abs(columns - target) / _SYMBOL_SPACING
+            near = np.flatnonzero(distances < distances.min() + 0.5)
+            costs = (distances + off_centre + (off_centre > _OFF_CENTRE))[near]
+            claims = (self._claim(columns[[i]], heights[[i]], 3) for i in near[np.argsort(costs)])
             spots += next(filter(None, claims), [])
         return spots
 

@@ -198,10 +198,7 @@ def _phase_lines(view: RunView, width: int) -> list[Text]:
             label = name.title() if name == "newton" else name
             steps += plain(f" {label} ", f"{KEY} reverse" if name == phase.name else MUTED)
     fraction, seconds = progress.completion()
-    spent = time.time() - progress.phase_began[0]
     left = "" if seconds is None else f"{duration_text(max(seconds, 1))} left"
-    if fraction is None and spent >= 2:
-        left = f"{duration_text(spent)} so far"
     tail = plain(f" {'' if fraction is None else f'{fraction:.0%}':>4} {left:>14}")
     meter = bar(fraction or 0, max(4, width - steps.cell_len - tail.cell_len - 1))
     details = [] if phase.name == "compile" else [view.results.label(phase.order)]
