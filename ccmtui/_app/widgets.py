@@ -169,8 +169,7 @@ class Rows(ScrollView, can_focus=True):
         region = Region(0, first, 1, self.cursor - first + 1 + self._top)
         self.scroll_to_region(region, animate=False, immediate=True, force=True)
 
-    def on_resize(self) -> None:
-        self._reveal_cursor()
+    on_resize = _reveal_cursor
 
     def action_move(self, step: int) -> None:
         self.move_to(self.cursor + step)

@@ -175,7 +175,7 @@ async def test_warnings_and_doubts_show_on_the_monitor_the_plot_and_the_table():
     async with using(run=staged.run.path) as user:
         await user.sees(warning, "? 3 doubts")
         staged.end()
-        await user.sees("1 warning (t)", "? Doubtful")
+        await user.sees("1 warning under", "? Doubtful")
         await user.press("left", "t")
         await user.sees(warning, "j2 = 0.75", "?  ")
 

@@ -130,9 +130,6 @@ class ModelsPane(Pane):
             self._entries.setdefault(entry.source, entry)
         self._list(self._shown)
 
-    async def on_rows_moved(self) -> None:
-        await self._select()
-
     async def on_input_changed(self) -> None:
         self._list(None if self.finder.value else self._shown)
         await self._select()
@@ -149,6 +146,8 @@ class ModelsPane(Pane):
                 self._read_form()
             else:
                 self._show_broken(entry)
+
+    on_rows_moved = _select
 
     def on_field_edited(self) -> None:
         self._read_form()
@@ -209,8 +208,7 @@ class ModelsPane(Pane):
         else:
             self.form.focus_error()
 
-    async def on_rows_chosen(self) -> None:
-        await self.action_choose()
+    on_rows_chosen = action_choose
 
     def action_edit(self) -> None:
         if fields := list(self.form.fields.values()):

@@ -145,8 +145,7 @@ class ResultsPane(RunPane):
         if view.status.state == "finished" and (trouble := view.status.cause or "".join(view.damage[:1])):
             left += plain(f"  ! {trouble}", WARNING)
         elif count := len(view.warnings):
-            where = "under the table" if self.screen.has_class("-tall") else "(t)"
-            left += plain(f"  ! {counted(count, 'warning')} {where}", WARNING)
+            left += plain(f"  ! {counted(count, 'warning')} under the table", WARNING)
         fit = self.fit.forms[""] + (", …" if len(self.fit.forms) > 1 else "")
         fit += f" {orders_text(self.fit.orders)}" if self.fit.orders else ""
         other = f"{len(self._others) + 1} runs" if self._others else "Compare"
