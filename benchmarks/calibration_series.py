@@ -56,7 +56,7 @@ def _exact(job: Job) -> dict[str, tuple[float, float]]:
 
 def solve(job: Job) -> list[Point]:
     from ccmengine.core.events import MemoryJournal
-    from ccmengine.runs.workers.resources import default_resources
+    from ccmengine.node.resources import default_resources
     from ccmengine.runs.workers.solver_calls import calculate
 
     journal = MemoryJournal()

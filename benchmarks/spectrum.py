@@ -14,7 +14,7 @@ from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
 from ccmengine.jobs.estimates import estimate
 from ccmengine.model.lattice.momenta import momentum_path
-from ccmengine.runs.workers.resources import default_resources
+from ccmengine.node.resources import default_resources
 
 
 def main() -> None:

@@ -30,7 +30,7 @@ from ccmengine.inputs.job_files import job_to_table
 from ccmengine.model.files.cif import crystal_model
 from ccmengine.model.files.presets import preset_names
 from ccmengine.model.model import Job
-from ccmengine.node.memory import spare_address_space
+from ccmengine.node.resources import spare_address_space
 from ccmengine.runs.attempts import BAD_INPUT, NO_RESOURCES, Outcome
 from ccmengine.runs.directory import find_run, save_text, timestamp
 from ccmengine.runs.result_log import in_order
@@ -38,13 +38,12 @@ from ccmengine.runs.workers.control import admit_new, create_run
 from ccmengine.runs.workers.solver_calls import calculate, refuse_if_too_large
 from ccmengine.runs.workers.state_choice import ranked_states, with_state
 from ccmengine.runs.workers.supervisor import supervise
-from ccmengine.states.candidates import without_state
-from ccmengine.states.stretches import with_candidates
+from ccmengine.states.candidates import with_candidates, without_state
 from ccmengine.writers.exports import export_text, point_records
 from ccmengine.writers.report import report_text
 from ccmengine.writers.spectra import IntensityMap, intensity_map
 from ccmtui._cli.options import job_from, read_fit, take_resources
-from ccmtui._cli.progress import Progress
+from ccmtui._cli.output import Progress
 
 Place = str | PathLike[str]
 Orders = int | str | Iterable[int]

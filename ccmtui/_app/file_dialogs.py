@@ -11,7 +11,8 @@ from ccmengine.inputs.job_files import job_from_table, job_to_toml
 from ccmengine.inputs.options import apply_options
 from ccmengine.model.files.cif import crystal_model
 from ccmengine.model.files.presets import COMMON_LATTICES, COMMON_PARAMETERS, common_table
-from ccmengine.runs.directory import save_text, user_path
+from ccmengine.node.disks import user_path
+from ccmengine.runs.directory import save_text
 from ccmtui._app.forms import Ask, Field
 from ccmtui._app.text import MUTED, plain
 

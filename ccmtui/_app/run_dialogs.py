@@ -20,11 +20,11 @@ from ccmengine.core.text import size_text
 from ccmengine.inputs.options import parse_orders
 from ccmengine.model.identity import same_hamiltonian
 from ccmengine.model.model import Job
+from ccmengine.node.resources import default_resources
 from ccmengine.runs.attempts import Status
 from ccmengine.runs.directory import Run, list_runs, save_text
 from ccmengine.runs.workers.control import extended_job, request_stop, resume_run
 from ccmengine.runs.workers.estimator import EstimateStream
-from ccmengine.runs.workers.resources import default_resources
 from ccmengine.writers.exports import COMPARING_TABLES, PHASE_TABLES, export_text
 from ccmtui._app.base import Pane
 from ccmtui._app.costs import too_large

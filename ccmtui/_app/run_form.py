@@ -21,12 +21,11 @@ from ccmengine.inputs.options import (
 from ccmengine.measurements.measurements import all_quantities, measure_words
 from ccmengine.model.model import Job, Model
 from ccmengine.model.values import read_count, read_number
+from ccmengine.node.resources import MAX_THREADS, default_resources
 from ccmengine.runs.directory import Run
 from ccmengine.runs.workers.control import start_run
-from ccmengine.runs.workers.resources import MAX_THREADS, default_resources
 from ccmengine.runs.workers.state_choice import with_state
-from ccmengine.states.candidates import StateSearch, search_point, without_state
-from ccmengine.states.stretches import with_candidates
+from ccmengine.states.candidates import StateSearch, search_point, with_candidates, without_state
 
 SPINS = "site spins"  # the key of their field, which no parameter can have as its name
 NO_SWEEP = ""

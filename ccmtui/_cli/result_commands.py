@@ -134,7 +134,7 @@ def plot(
 
     With --quantity lattice, or with a model in place of RUN, draws the lattice and its model state.
     """
-    from ccmengine.runs.directory import user_path
+    from ccmengine.node.disks import user_path
     from ccmtui._figures.figure import without_minor
     from ccmtui._figures.paper import save_figure
     from ccmtui._figures.plots import build_figure, plot_choices
@@ -165,8 +165,8 @@ def _model_to_draw(
     """The model whose lattice is asked for, or None. That of a run has the angles of its highest order."""
     from ccmengine.inputs.job_files import load_job
     from ccmengine.model.files.presets import preset_names
+    from ccmengine.node.resources import default_resources
     from ccmengine.runs.directory import find_run
-    from ccmengine.runs.workers.resources import default_resources
     from ccmengine.runs.workers.state_choice import with_state
 
     try:
@@ -193,7 +193,7 @@ def _model_to_draw(
 def _draw_lattice(model: "Model", output: str | None, ascii_only: bool) -> None:
     from rich.text import Text
 
-    from ccmengine.runs.directory import user_path
+    from ccmengine.node.disks import user_path
     from ccmtui._app.ascii_filter import to_ascii
     from ccmtui._app.sketches import sketch_state
     from ccmtui._figures.paper import save_lattice

@@ -35,8 +35,7 @@ from ccmengine.runs.workers.control import (
 )
 from ccmengine.runs.workers.state_choice import with_state
 from ccmengine.runs.workers.supervisor import StopSignals, work
-from ccmengine.states.candidates import search_point, without_state
-from ccmengine.states.stretches import with_candidates
+from ccmengine.states.candidates import search_point, with_candidates, without_state
 from ccmengine.writers.report import parameters_text, report_text
 from ccmtui._api import states_of
 from ccmtui._cli import options as shared

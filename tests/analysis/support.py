@@ -10,7 +10,7 @@ from ccmengine.core.records import CriticalPoint, Mode, Point
 from ccmengine.inputs.job_files import load_job
 from ccmengine.inputs.options import apply_options
 from ccmengine.model.lattice.momenta import momentum_path
-from ccmengine.runs.workers.resources import default_resources
+from ccmengine.node.resources import default_resources
 
 HOSTILE_NAME = '=cmd("a,b");\t#1 [/x] \\end{table} $_%&^~{ é Δ ½ 磁\n\x1b[31m'
 

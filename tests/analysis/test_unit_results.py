@@ -7,8 +7,7 @@ import pytest
 
 import ccmtui
 from ccmengine.inputs.job_files import load_job
-from ccmtui._app.projection import Lattice
-from ccmtui._app.sketches import cluster_line, flip_count, flips_of
+from ccmtui._app.sketches import Lattice, cluster_line, flip_count, flips_of
 from ccmtui._figures.plots import build_figure, plot_choices
 from tests.model.builders import preset_table
 from tests.support.solving import make_job, solve

@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 from syrupy.extensions.single_file import SingleFileSnapshotExtension, WriteMode
 
-from ccmengine.node.allocation import Allocation
+from ccmengine.node import resources
+from ccmengine.node.resources import Allocation
 from ccmengine.runs.directory import Run
-from ccmengine.runs.workers import resources
 from ccmtui._app.panes import monitor, runs
 from tests.app.support import LARGE, SMALL, mid_solve, staged_ferrimagnet, using
 

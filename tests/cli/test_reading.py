@@ -36,7 +36,7 @@ def test_format_1_opens(cli, kept):
     # Farnell, Bishop and Gernoth, Table II.
     assert float(isotropic["energy_per_site"]) == pytest.approx(-1.375607, abs=1e-6)
     run = find_run(kept)
-    assert run.critical_points()[0].value == pytest.approx(0.593, abs=1e-3)
+    assert run.records(run.job())[1][0].value == pytest.approx(0.593, abs=1e-3)
     assert len(run.clusters(6).ket) == 37
     events = [logged.event for logged in run.events()[0]]
     assert events and DAMAGED not in events

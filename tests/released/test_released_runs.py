@@ -95,7 +95,9 @@ def test_run_opens(name, released, copy_run):
     assert_contains(result.rows(), filled, READ)
     by_state = sorted(result.points, key=lambda point: point.candidate)
     points = [{**vars(x), "doubt": x.doubt, **x.parameters, **x.values} for x in by_state]
-    of_points = [{k: v for k, v in row.items() if k not in ("model", "state", "energy_unit")} for row in filled]
+    of_points = [
+        {k: v for k, v in row.items() if k not in ("model", "state", "energy_unit")} for row in filled
+    ]
     assert_contains(points, of_points, READ)
 
 

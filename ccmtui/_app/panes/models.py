@@ -19,7 +19,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.inputs.job_files import job_to_toml, load_job
 from ccmengine.model.files.presets import preset_groups
 from ccmengine.model.files.text import is_crystal_file
-from ccmengine.runs.directory import user_path
+from ccmengine.node.disks import user_path
 from ccmtui._app.background import Background
 from ccmtui._app.base import Pane, framed, retitle
 from ccmtui._app.file_dialogs import crystal_dialog, file_stem, new_model_dialog, save_dialog

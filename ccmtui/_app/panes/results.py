@@ -1,5 +1,6 @@
 """The paper's table and every plot of the open run."""
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -51,6 +52,7 @@ from ccmtui._figures.plots import PlotChoice, build_figure, plot_choices
 from ccmtui._figures.terminal import render
 
 _PLOT_ACTIONS = ("zoom", "whole", "curves")
+_REFIT_SECONDS = 3.0
 _TABLE_MARGIN = 5  # borders, padding and the scroll bar
 _ROW_STYLES = {"order": "", "extrapolated": f"bold {ACCENT}", "reference": GOOD}
 
@@ -101,6 +103,7 @@ class ResultsPane(RunPane):
         self._results: RunData | None = None
         self._others: Others = {}
         self._tables: list[Table] = []
+        self._next_fit = 0.0
         self._drawing = Background(self, self._no_figure)
         self._tabulating = Background(self, lambda error: self.table.show(plain(describe_error(error), BAD)))
 
@@ -108,10 +111,11 @@ class ResultsPane(RunPane):
         yield from (self.vacancy, self.summary, Horizontal(self.plot_list, self.plot, id="plots"), self.sheet)
 
     def show_run(self, view: RunView) -> None:
-        # A growing run is not fitted again in place of a fit that is under way.
-        is_fitting = self._drawing.busy or self._tabulating.busy
-        if view.results is self._results or (view.is_running and view.run == self._run and is_fitting):
+        # A growing run is fitted again only now and then, and never in place of a fit that is under way.
+        too_soon = time.monotonic() < self._next_fit or self._drawing.busy or self._tabulating.busy
+        if view.results is self._results or (view.is_running and view.run == self._run and too_soon):
             return
+        self._next_fit = time.monotonic() + _REFIT_SECONDS
         results = self._results = view.results
         self._choices = plot_choices(results)
         if view.run != self._run:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ccmengine.checks.model_character import MissedBonds, character, missed_bonds
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.model import Job
+from ccmengine.spinwaves.classical import classical_optimum
 from ccmengine.spinwaves.magnons import spin_waves
-from ccmengine.spinwaves.minima import classical_optimum
 
 Array = NDArray[np.float64]
 _OfJob = Callable[..., Sequence[float]]

@@ -24,7 +24,7 @@ from ccmengine.jobs.sweeps.legs import solve_sweep
 from ccmengine.jobs.sweeps.optimised_state import OptimisedState
 from ccmengine.kernels.compiling import announcing_compiles
 from ccmengine.model.model import Job
-from ccmengine.node.allocation import out_of_memory_advice
+from ccmengine.node.resources import out_of_memory_advice
 from ccmengine.solver.equations import Equations, make_equations
 from ccmengine.tape.maker import TapeMaker
 

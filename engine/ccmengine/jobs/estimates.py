@@ -31,8 +31,8 @@ from ccmengine.kernels.threads import ThreadPool
 from ccmengine.measurements.measurements import DERIVATIVES
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.model.model import Job
-from ccmengine.node.allocation import memory_text
 from ccmengine.node.disks import lack_of_disk, read_speed, spill_directory
+from ccmengine.node.resources import memory_text
 from ccmengine.observables.excitations.bands import search_bytes, search_precision
 from ccmengine.observables.excitations.branches import band_count
 from ccmengine.tape.builder import Builder, Cores

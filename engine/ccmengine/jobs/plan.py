@@ -12,9 +12,15 @@ from ccmengine.core.records import ClusterTable
 from ccmengine.core.shortcuts import FEWEST_BATCHED, MOST_LANES
 from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.measurements.measurements import GAP, GAP_TWO, asked_for, measured_operators, quantity_columns
+from ccmengine.measurements.measurements import (
+    GAP,
+    GAP_TWO,
+    Response,
+    asked_for,
+    measured_operators,
+    quantity_columns,
+)
 from ccmengine.measurements.operators import MeasuredOperator
-from ccmengine.measurements.perturbations import Response
 from ccmengine.measurements.scattering import probes_along
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.units import on_file_sites

@@ -20,8 +20,7 @@ from ccmengine.core.records import ClusterTable, CriticalPoint, Point
 from ccmengine.core.settings import Resources
 from ccmengine.jobs.estimates import PROCESS_BYTES, Sizer
 from ccmengine.jobs.plan import Plan, make_plan
-from ccmengine.jobs.points import PendingPoints
-from ccmengine.jobs.slices import sweeps_of
+from ccmengine.jobs.points import PendingPoints, sweeps_of
 from ccmengine.model.model import Job
 from ccmengine.node.processes import ChildProcess, Conversation, Tell
 from ccmengine.node.resources import memory_in_use

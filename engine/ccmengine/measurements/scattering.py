@@ -21,8 +21,8 @@ from ccmengine.model.lattice.geometry import (
 )
 from ccmengine.model.materials import form_factor
 from ccmengine.model.model import Model
+from ccmengine.spinwaves.classical import classical_optimum
 from ccmengine.spinwaves.magnons import spin_waves
-from ccmengine.spinwaves.minima import classical_optimum
 
 # Of the laboratory's momentum from a wave's, in pitches, for each part of the spin.
 _SHIFTS = np.array([0, -1, 1])

@@ -5,7 +5,7 @@ import numpy as np
 from ccmengine.clusters.family import Family, positions_in
 from ccmengine.core.arrays import Vector
 from ccmengine.core.records import ClusterTable
-from ccmengine.measurements.perturbations import Response
+from ccmengine.measurements.measurements import Response
 from ccmengine.model.hamiltonian.frames import Frames
 from ccmengine.model.hamiltonian.rotation import local_frames
 from ccmengine.solver.derivatives import EnergyDerivatives, relaxed_curvature

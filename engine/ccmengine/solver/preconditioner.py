@@ -10,8 +10,7 @@ import numpy as np
 
 from ccmengine.clusters.configurations import Clusters
 from ccmengine.clusters.family import Family
-from ccmengine.clusters.grid import Grid
-from ccmengine.clusters.keys import NO_SITE, empty_sum, key_of, locate, placed, with_flips
+from ccmengine.clusters.grid import NO_SITE, Grid, empty_sum, key_of, locate, placed, with_flips
 from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.kernels.compiling import inlined, kernel
 from ccmengine.kernels.numbers import add, as_numbers, get, put

@@ -8,7 +8,7 @@ from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.settings import Resources
 from ccmengine.kernels.threads import ThreadPool, most_pieces
-from ccmengine.node.memory import memory_in_use
+from ccmengine.node.resources import memory_in_use
 from ccmengine.tape.bloch import blocks_for
 from ccmengine.tape.blocks import BuiltBlocks, Loop, TapeSize
 from ccmengine.tape.operators import Tables
@@ -29,8 +29,6 @@ class Tape(Protocol):
     def run(
         self, loop: Loop, weights: Vector, t: Vector, c: Vector, seeds: Vector | None = None
     ) -> Vector: ...
-
-    def close(self) -> None: ...
 
 
 class TapeMaker(Protocol):

@@ -16,7 +16,8 @@ import numpy as np
 from ccmengine.core.arrays import Records
 from ccmengine.core.errors import ResourceError
 from ccmengine.core.text import size_text
-from ccmengine.node.disks import is_in_memory, lack_of_disk, room_for_cache
+from ccmengine.node.disks import is_in_memory, lack_of_disk
+from ccmengine.node.resources import room_for_cache
 from ccmengine.tape.format import Segment, count_bytes
 
 # NumPy asks for huge pages for large arrays, and those are quicker to fill and to stream.

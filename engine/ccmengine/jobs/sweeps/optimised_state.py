@@ -16,7 +16,7 @@ from ccmengine.solver.ket_and_bra import Root, least_magnetisation
 from ccmengine.solver.minimiser import Minimiser, Solution
 from ccmengine.solver.routes import ParameterRoute, Parameters, ising_route
 from ccmengine.solver.tracker import Ending
-from ccmengine.spinwaves.minima import classical_optimum
+from ccmengine.spinwaves.classical import classical_optimum
 
 # Steps along the sweep are halved to this share of the parameter's scale, to tell where a minimum ends.
 _WIDTH = 2e-4

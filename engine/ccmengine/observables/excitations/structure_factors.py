@@ -11,8 +11,7 @@ import numpy as np
 
 from ccmengine.clusters.bloch import BlochFamily
 from ccmengine.clusters.family import Family, Images, image_table, images_in, make_family, positions_in
-from ccmengine.clusters.grid import operation_tables
-from ccmengine.clusters.keys import empty_numbering
+from ccmengine.clusters.grid import empty_numbering, operation_tables
 from ccmengine.clusters.splits import COLUMNS
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Site, SymmetryOperation

@@ -42,8 +42,7 @@ from ccmengine.runs.files import PARTIAL, partial_beside, replacing, write_json,
 from ccmengine.runs.result_log import points_left, read_results
 from ccmengine.runs.workers.solver_calls import refuse_if_too_large
 from ccmengine.runs.workers.supervisor import STOP_SIGNALS, work_detached
-from ccmengine.states.candidates import job_in_state
-from ccmengine.states.stretches import settings_for
+from ccmengine.states.candidates import job_in_state, settings_for
 
 _POLL_SECONDS = 0.1
 

@@ -13,7 +13,7 @@ from ccmengine.measurements.measurements import ENERGY
 from ccmengine.model.model import Job
 from ccmengine.model.values import suggestion
 from ccmengine.runs.workers.solver_calls import calculate
-from ccmengine.spinwaves.minima import TIED
+from ccmengine.spinwaves.classical import TIED
 from ccmengine.states.candidates import (
     Candidate,
     StateSearch,
