@@ -1,3 +1,3 @@
 """The engine behind ccmtui. All of it is private: the public API is the `ccmtui` package."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
