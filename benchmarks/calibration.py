@@ -1,9 +1,12 @@
-"""How often the `auto` extrapolation's error bar holds the truth, on models that its constants have not seen.
+"""How often the `auto` extrapolation's error bar holds the truth.
 
-    python -m benchmarks.calibration [--cases]    # leave each model out in turn: a few minutes
-    python -m benchmarks.calibration --tune       # the constants, fitted to all the models
+    python -m benchmarks.calibration [--cases]    # the product as it is, on the design models and on those held out
+    python -m benchmarks.calibration --left-out   # each model under constants tuned on the others: a few minutes
+    python -m benchmarks.calibration --tune       # the constants, fitted to all the design models
 
-With --responses or --units, either is for the second derivatives or the states with units, and their own constants.
+With --guides, --responses or --units, each is for one group of estimates and its own constants: those that the
+harmonic theory guides, second derivatives, or states with units. --bands has the bands and the gaps that are
+corrected for long waves, whose constants were chosen by hand.
 
 An estimate is one quantity of one case, from the orders up to some m. A model's estimates share one vote.
 """
@@ -18,15 +21,27 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.calibration_series import Case, solved_cases
-from ccmengine.analysis.auto import TUNED, Constants, Evidence, Kind, in_sites, posterior, weigh, within_range
+from ccmengine.analysis.auto import (
+    TUNED,
+    Constants,
+    Evidence,
+    Kind,
+    in_sites,
+    is_guided,
+    posterior,
+    weigh,
+    within_range,
+)
+from ccmengine.analysis.bands import band_limits
 from ccmengine.analysis.forms import Fit
 from ccmengine.analysis.limits import extrapolate, kind_of
 from ccmengine.analysis.results import RunData
 from ccmengine.analysis.traits import Array
+from ccmengine.core.records import Point
 from ccmengine.core.text import with_uncertainty
 from ccmengine.measurements.measurements import symbol
 
-GROUPS = ("response", "unit")  # besides the main one; the names of their constants begin so
+GROUPS = ("guide", "band", "response", "unit")  # besides the main one; the names of their constants begin so
 # Tuning starts from the untuned constants, and is held near them by this width of each logarithm.
 LEEWAY = 0.7
 MOST_ITERATIONS = 12
@@ -50,6 +65,21 @@ UNTUNED = Constants(
     disordered_overshoot=15.0,
     bar=1.4,
     chain_bar=1.3,
+    two_order_bar=1.5,
+    guide_two_order_bar=0.7,
+    guide_odds=300.0,
+    guide_depletion=4.0,
+    guide_frustration=5.0,
+    guide_dimers=40.0,
+    guide_gap=60.0,
+    guide_exponent=0.55,
+    guide_frustrated_exponent=1.0,
+    guide_drift=0.25,
+    guide_spin_drift=0.5,
+    guide_width=0.15,
+    guide_frustrated_width=0.6,
+    guide_scatter=0.2,
+    guide_frustrated_scatter=0.5,
     response_power_width=0.3,
     response_bar=1.0,
     response_lag=0.5,
@@ -65,22 +95,26 @@ SCALE = 0.45  # of that t, in bars: over 99% of truths are then within two, as a
 
 @dataclass(frozen=True)
 class Estimate:
+    """`truth` has its error, and `found` is the product's value and bar. A mode's has no `values` or `kind`."""
+
     case: Case
     quantity: str
     orders: tuple[int, ...]
-    values: Array
-    kind: Kind
-    is_last: bool
+    truth: tuple[float, float]
+    found: tuple[float, float]
+    values: Array | None = None
+    kind: Kind | None = None
+    is_last: bool = False
 
     @property
     def group(self) -> str:
+        if self.kind is None:
+            return "band"
         if self.kind.has_units:
             return "unit"
+        if is_guided(self.orders, self.kind):
+            return "guide"
         return "response" if self.kind.role == "response" else ""
-
-    @property
-    def truth(self) -> tuple[float, float]:
-        return self.case.known[self.quantity]
 
 
 @dataclass(frozen=True)
@@ -104,18 +138,42 @@ class Outcome:
 def estimates(*, only_held_out: bool = False) -> Iterator[Estimate]:
     """Every extrapolation that `auto` gives as a case's orders are added one by one."""
     for case, points in solved_cases():
-        by_order = {point.order: point for point in points}
-        for quantity in case.known if case.held_out or not only_held_out else ():
-            series = {}
-            for count in range(3, len(points) + 1):
-                results = RunData(case.job, tuple(points[:count]))
-                [limit] = extrapolate(results, Fit(), [quantity])
-                if limit.value is not None and limit.limit.convergence != "converged":
-                    values = np.array([by_order[m].values[quantity] for m in limit.orders])
-                    m = [results.order_parameter(by_order[order]) for order in limit.orders]
-                    series[limit.orders] = values, kind_of(results, quantity, None, limit.orders, m)
-            for place, (orders, (values, kind)) in enumerate(series.items(), 1):
-                yield Estimate(case, quantity, orders, values, kind, place == len(series))
+        if case.held_out or not only_held_out:
+            counts = range(2, len(points) + (not case.is_own_truth))
+            found = [
+                x for n in counts for x in _estimates_of(case, points, RunData(case.job, tuple(points[:n])))
+            ]
+            distinct = {(x.quantity, x.orders, x.truth): x for x in found}.values()
+            highest = {x.quantity: x.orders for x in distinct}
+            yield from (replace(x, is_last=x.orders == highest[x.quantity]) for x in distinct)
+
+
+def _estimates_of(case: Case, points: Sequence[Point], results: RunData) -> Iterator[Estimate]:
+    """Those from some of a case's `points`."""
+    by_order = {point.order: point for point in points}
+    for limit in extrapolate(results, Fit(), case.known):
+        if limit.value is not None and limit.limit.convergence != "converged":
+            quantity, found = limit.quantity, (limit.value, limit.uncertainty)
+            estimate = Estimate(case, quantity, limit.orders, tuple(case.known[quantity]), found)
+            if quantity != "gap" or limit.limit.convergence not in ("harmonic", "exact"):
+                values = np.array([by_order[m].values[quantity] for m in limit.orders])
+                m = [results.order_parameter(by_order[order]) for order in limit.orders]
+                estimate = replace(
+                    estimate, values=values, kind=kind_of(results, quantity, None, limit.orders, m)
+                )
+            yield estimate
+    truths = {("band", step, band): (value, error) for step, band, value, error in case.bands}
+    if case.is_own_truth:
+        for limit in band_limits(RunData(case.job, tuple(points))):
+            before, last = (limit.modes[point.order] for point in points[-2:])
+            for quantity, field in (("band", "energy"), ("weight", "weight")):
+                value = getattr(last, field)
+                truths[quantity, limit.step, limit.band] = value, abs(value - getattr(before, field)) / 2
+    for limit in band_limits(results) if truths else ():
+        both = {"band": (limit.value, limit.uncertainty), "weight": (limit.weight, limit.weight_uncertainty)}
+        for quantity, found in both.items():
+            if (truth := truths.get((quantity, limit.step, limit.band))) and found[0] is not None:
+                yield Estimate(case, quantity, limit.orders, truth, found)
 
 
 class Trial:
@@ -124,7 +182,8 @@ class Trial:
     def __init__(self, members: Sequence[Estimate]) -> None:
         self.members = members
         parts = [
-            astuple(weigh(in_sites(member.orders, member.kind), member.values[None])) for member in members
+            astuple(weigh(in_sites(member.orders, member.kind), member.values[None], [member.kind]))
+            for member in members
         ]
         self.evidence = Evidence(*map(np.concatenate, zip(*parts, strict=True)))
         self.last, self.before = np.array([member.values[:-3:-1] for member in members]).T
@@ -160,6 +219,10 @@ class Trial:
         return constants(minimize(cost, 0 * start, method="L-BFGS-B", options=options).x)
 
 
+def as_found(members: Sequence[Estimate]) -> list[Outcome]:
+    return [Outcome(member, *member.found) for member in members]
+
+
 def votes(members: Sequence[Estimate]) -> list[float]:
     counts = Counter(member.case.model for member in members)
     return [1 / counts[member.case.model] for member in members]
@@ -187,9 +250,11 @@ def summary(outcomes: Sequence[Outcome]) -> Iterator[str]:
         models = grouped(group, lambda estimate: estimate.case.model).values()
         sound = sum(all(x.covered for x in own if x.estimate.is_last) for own in models)
         share = np.mean([np.mean([x.covered for x in own]) for own in models])
-        loose = median(
-            median(x.bar / max(x.error, x.estimate.truth[1], 1e-12) for x in own) for own in models
-        )
+        # A limit that is cut off at a true zero, or fixed by symmetry, has no error to compare with.
+        ratios = [
+            [x.bar / error for x in own if (error := max(x.error, x.estimate.truth[1]))] for own in models
+        ]
+        loose = median([median(own) for own in ratios if own] or [np.nan])
         yield f"| {name} | {len(models)} | {sound} | {share:.0%} | {loose:.1f} |"
 
 
@@ -198,7 +263,7 @@ def by_model(outcomes: Sequence[Outcome]) -> Iterator[str]:
     yield "|---|---|---|"
     for name, own in grouped(outcomes, lambda estimate: estimate.case.model).items():
         shown = [x for x in own if x.estimate.is_last and x.estimate.case is own[0].estimate.case]
-        texts = (f"{symbol(x.estimate.quantity)} {x}, {x.estimate.truth[0]:.8g}" for x in shown)
+        texts = (f"{symbol(x.estimate.quantity)} {x}, {x.estimate.truth[0]:.8g}" for x in shown[:3])
         order = shown[0].estimate.orders[-1]
         yield f"| {name} | {sum(x.covered for x in own)} of {len(own)} | m = {order}: {'; '.join(texts)} |"
 
@@ -209,18 +274,27 @@ def listing(outcomes: Sequence[Outcome]) -> Iterator[str]:
     for outcome in outcomes:
         estimate = outcome.estimate
         head = f"{estimate.case.title} | {symbol(estimate.quantity)} | {estimate.orders[-1]}"
-        yield f"| {head} | {outcome} | {estimate.truth[0]:.10g} | {outcome.error / outcome.bar:.1f} |"
+        yield f"| {head} | {outcome} | {estimate.truth[0]:.10g} | {outcome.error / (outcome.bar or 1.0):.1f} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", action="store_true", help="list every estimate, and not only the misses")
     parser.add_argument("--tune", action="store_true", help="print the constants that suit all the models")
-    parser.add_argument("--shipped", action="store_true", help="use the product's constants for every model")
+    parser.add_argument(
+        "--left-out", action="store_true", help="score each model by constants tuned without it"
+    )
     for group in GROUPS:
         parser.add_argument(f"--{group}s", dest="group", action="store_const", const=group, default="")
     arguments = parser.parse_args()
-    everything = [x for x in estimates() if x.group == arguments.group]
+    everything = list(estimates())
+    if not arguments.group and (
+        arguments.tune or arguments.left_out
+    ):  # the other laws must do without a guide too
+        everything = [
+            replace(x, kind=x.kind._replace(guide=())) if x.group == "guide" else x for x in everything
+        ]
+    everything = [x for x in everything if x.group == arguments.group]
     members = [member for member in everything if not member.case.held_out]
     if arguments.tune:
         constants = Trial(members).tuned()
@@ -228,8 +302,8 @@ def main() -> None:
             *(f"{field.name}={getattr(constants, field.name):.3g}," for field in fields(constants)), sep="\n"
         )
         return
-    outcomes = Trial(members).outcomes(TUNED) if arguments.shipped else list(left_out(members))
-    fresh = Trial([member for member in everything if member.case.held_out]).outcomes(TUNED)
+    outcomes = list(left_out(members)) if arguments.left_out else as_found(members)
+    fresh = as_found([member for member in everything if member.case.held_out])
     for group in (outcomes, fresh):
         listed = [outcome for outcome in group if arguments.cases or not outcome.covered]
         print(*map("\n".join, (summary(group), by_model(group), listing(listed))), sep="\n\n", end="\n\n")

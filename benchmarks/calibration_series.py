@@ -2,14 +2,14 @@
 
 import json
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ccmengine.analysis.references import references_at
 from ccmengine.core.doubts import stored_doubts
-from ccmengine.core.records import Point
+from ccmengine.core.records import COMPONENTS, Mode, Point
 from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
 from ccmengine.model.model import Job
@@ -18,17 +18,23 @@ from ccmengine.writers.report import parameters_text
 MODELS = Path(__file__).with_name("calibration_models.toml")
 SERIES = Path(__file__).with_name("calibration_series.json")
 _EXACT_ERROR = 1e-12
+_MODE_FIELDS = ("step", "band", "energy", "imaginary", "one_flip_share", "weight", *COMPONENTS, "intensity")
 
 
 @dataclass(frozen=True)
 class Case:
-    """One run of a model. `known` maps a column to its limit and the error of that."""
+    """One run of a model. `known` maps a column to its limit and the error of that.
+
+    `bands` has the step, band, energy and error of some modes. If `is_own_truth`, the highest order gives them all.
+    """
 
     model: str
     label: str
     job: Job
     known: Mapping[str, tuple[float, float]]
     held_out: bool
+    bands: Sequence[tuple[int, int, float, float]] = ()
+    is_own_truth: bool = False
 
     @property
     def title(self) -> str:
@@ -46,7 +52,12 @@ def cases() -> Iterator[Case]:
             job = apply_options(base, sweep="none", **options)
             title = " ".join(filter(None, (entry.get("preset", name), entry.get("variant"))))
             label = " ".join([title, *(f"--{key} {x}" for key, x in options.items())])
-            yield Case(name, label, job, entry.get("known") or _exact(job), entry.get("held_out", False))
+            known, bands = (
+                entry.get("known") or ({} if "bands" in entry else _exact(job)),
+                entry.get("bands", []),
+            )
+            is_own = bands == "highest order"
+            yield Case(name, label, job, known, entry.get("held_out", False), [] if is_own else bands, is_own)
 
 
 def _exact(job: Job) -> dict[str, tuple[float, float]]:
@@ -76,9 +87,11 @@ def solved_cases() -> Iterator[tuple[Case, list[Point]]]:
 
 
 def _record(point: Point, case: Case) -> dict[str, Any]:
-    kept = {"energy_per_site", "m", "excited", *case.known}
+    kept = {"energy_per_site", "m", "excited", *case.known, *case.job.model.optimise}
     values = {name: float(f"{x:.13g}") for name, x in point.values.items() if name in kept}
     remarks = {"doubt": " ".join(point.doubts)} if point.doubts else {}
+    if point.modes:
+        remarks["modes"] = [[float(f"{getattr(x, name):.8g}") for name in _MODE_FIELDS] for x in point.modes]
     return {"order": point.order, "n_f": point.n_f, "status": point.status, "values": values, **remarks}
 
 
@@ -86,4 +99,8 @@ def _point(record: Mapping[str, Any], job: Job) -> Point:
     label = job.settings.truncation(record["order"]).label
     fields = dict(record)
     doubts = stored_doubts(fields.pop("doubt", ""))
+    modes = (dict(zip(_MODE_FIELDS, row, strict=True)) for row in fields.pop("modes", []))
+    fields["modes"] = tuple(
+        Mode((0, 0, 0), **x | {"step": int(x["step"]), "band": int(x["band"])}) for x in modes
+    )
     return Point(label, parameters=job.model.parameters, doubts=doubts, **fields)

@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ccmengine.analysis.bands import band_limits
+from ccmengine.analysis.bands import band_limits, with_spin_waves
 from ccmengine.analysis.comparison import Comparison, compare_runs, lettered
 from ccmengine.analysis.comparison import EnergyCrossing as EnergyCrossing
 from ccmengine.analysis.comparison import EnergyDifference as EnergyDifference
@@ -77,10 +78,10 @@ class Result:
         self._results = results
         self._path = path
 
-    @property
+    @cached_property
     def points(self) -> tuple[Point, ...]:
         """One for each order and parameter point, by order, then along the scan, then along the sweep."""
-        return self._results.points
+        return tuple(with_spin_waves(self._results, point) for point in self._results.points)
 
     @property
     def critical_points(self) -> tuple[CriticalPoint, ...]:
@@ -143,14 +144,21 @@ class Result:
         return extrapolate(self._single, _fit(fit, fit_orders))
 
     def bands(self, *, fit: str = "auto", fit_orders: Orders | None = None) -> tuple[Extrapolation, ...]:
-        """The limit of the spectrum's energy, for each parameter point, momentum and band."""
+        """The limit of a mode's energy, weight and intensity, for each parameter point, momentum and band."""
         return band_limits(self._single, _fit(fit, fit_orders))
 
     def intensity_map(
-        self, *, width: float | None = None, at: float | None = None, scanned: float | None = None
+        self,
+        *,
+        width: float | None = None,
+        at: float | None = None,
+        scanned: float | None = None,
+        order: int | None = None,
+        fit: str = "auto",
+        fit_orders: Orders | None = None,
     ) -> IntensityMap:
-        """The broadened spectrum of the highest order, at one value of the sweep and of the scan."""
-        return intensity_map(self._single.slice_at(scanned), at, width)
+        """The broadened spectrum of the limit, or of one `order`, at one value of the sweep and of the scan."""
+        return intensity_map(self._single.slice_at(scanned), _fit(fit, order or fit_orders), at, width)
 
     def critical_limits(
         self, *, fit: str = "auto", fit_orders: Orders | None = None
@@ -191,7 +199,9 @@ class Result:
         return report_text(self._results, Fit()).rstrip("\n")
 
     def __repr__(self) -> str:
-        return f"<Result of {self._results.job.model.name!r}: {self.state}, {len(self.points)} points>"
+        return (
+            f"<Result of {self._results.job.model.name!r}: {self.state}, {len(self._results.points)} points>"
+        )
 
 
 def presets() -> tuple[str, ...]:

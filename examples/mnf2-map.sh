@@ -1,7 +1,7 @@
 #!/bin/sh
 # From a crystal file to the neutron intensity of MnF2, beside linear spin-wave theory.
 set -e
-orders=${1:-4}
+orders=${1:-2,4}
 ccmtui import "$(dirname "$0")/MnF2.cif" --ion Mn=5/2 --bonds 2 > imported.toml
 # Give the first site an easy axis along c. It spreads to the other one.
 awk '{ print } /^spin/ && !done++ { print "d = -0.023" }' imported.toml > MnF2.toml

@@ -20,7 +20,7 @@ def shell(directory, *arguments):
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.sh")), ids=lambda script: script.stem)
 def test_an_example_draws_the_pictures_that_its_page_shows(script, tmp_path):
-    shell(tmp_path, script, "2,4" if script.stem.startswith(("square", "cuprate")) else "2")
+    shell(tmp_path, script, "2,4" if script.stem.startswith(("square", "cuprate", "mnf2")) else "2")
     pictures = re.findall(r"-o (\S+)", script.read_text())
     assert pictures
     for name in pictures:

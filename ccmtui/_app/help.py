@@ -63,7 +63,7 @@ TOPICS = {
         "The values of m to solve: 2,4,6, or 2..12, which steps by 2. N_F counts the clusters that differ "
         "under symmetry. It is the number of equations, and it grows exponentially with m; a ~ marks a "
         "count that is projected from lower orders.",
-        "An extrapolation needs three orders or more, all even or all odd. A finished run can be extended "
+        "An extrapolation needs two orders or more, all even or all odd. A finished run can be extended "
         "to higher orders without repeating any work.",
     ),
     "flips": _topic(
@@ -182,7 +182,7 @@ TOPICS = {
         "A box marks a fold, where M diverges; a ? marks a value to doubt. The table and the plots against "
         "1/m are for the point under the cursor. Curves that coincide are drawn once, and the legend marks "
         "those that lie wholly under others with ≈.",
-        "On a spectrum, the shading is the weight of the highest order's modes, and a ? marks one that is complex "
+        "On a spectrum, the shading is the weight of the modes, and a ? marks one that is complex "
         "or mostly of many flips.",
         "For a phase diagram, sweep the same Hamiltonian from another model state, such as j1j2-square and "
         "j1j2-square-stripe, and press v.",
@@ -190,8 +190,10 @@ TOPICS = {
     "fit": _topic(
         "Extrapolation",
         "auto averages over the laws that suit the problem and the series, and its uncertainty includes their "
-        "spread. Use it for numbers that you will publish. standard takes the form that the literature uses for "
+        "spread. It corrects for the long waves that a truncation cuts off, and so closes false gaps. Use it for "
+        "numbers that you will publish. standard takes the form that the literature uses for "
         "each quantity, and the table says which.",
+        "A map of intensity shows the limit. For the map of one order, give that order alone.",
         "power is the paper's a + b m^-nu. Of the fixed forms, inverse-square suits energies, inverse "
         "suits well-ordered magnetisations, and inverse-root those near a transition. The errors of these "
         "and of standard are those of the fit alone, and can be far too small.",

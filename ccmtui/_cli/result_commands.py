@@ -43,6 +43,9 @@ _view_options = shared.group(
         metavar="ENERGY",
         help="Of a map of intensity: the resolution, as a full width at half height.",
     ),
+    click.option(
+        "--order", metavar="M", help="Of a map of intensity: that of this order, and not the limit's."
+    ),
 )
 
 
@@ -77,6 +80,7 @@ def export(
     scanned: float | None,
     state: str | None,
     width: str | None,
+    order: str | None,
 ) -> None:
     """Write a run's results as CSV, TOML or LaTeX.
 
@@ -90,7 +94,7 @@ def export(
     if (at, scanned) != (None, None) and file_format != "latex" and table.lower() != MAP_TABLE:
         flag = "--slice" if at is None else "--at"
         raise InputError(f"{flag} picks the point of a LaTeX table; CSV and TOML hold every point")
-    chosen_fit = shared.read_fit(fit, fit_orders)
+    chosen_fit = shared.read_fit(fit, order or fit_orders)
     results, others = _results(reference, at, scanned, state), [_results(other) for other in compare]
     text = export_text(results, file_format, chosen_fit, table, at, scanned, others, width)
     if others:  # these say why a table is empty
@@ -128,6 +132,7 @@ def plot(
     scanned: float | None,
     state: str | None,
     width: str | None,
+    order: str | None,
     ascii_only: bool,
 ) -> None:
     """Plot a run's results, on the terminal or to a file.
@@ -143,7 +148,7 @@ def plot(
     if model := _model_to_draw(reference, quantity, at, scanned, state):
         _draw_lattice(model, output, ascii_only)
         return
-    chosen_fit, results = shared.read_fit(fit, fit_orders), _results(reference, at, scanned, state)
+    chosen_fit, results = shared.read_fit(fit, order or fit_orders), _results(reference, at, scanned, state)
     if list_only:
         rows = [(choice.name, choice.title) for choice in plot_choices(results)]
         show(columns([*rows, (_LATTICE, "The lattice and its model state")]))

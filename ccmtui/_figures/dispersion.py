@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmengine.analysis.bands import band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis.bands import LIMIT, band_limits_at, best_spectrum, mode_doubts, spin_waves_at
 from ccmengine.analysis.forms import Fit
+from ccmengine.analysis.limits import Extrapolation
 from ccmengine.analysis.results import RunData
 from ccmengine.core.records import Point
 from ccmengine.writers.spectra import (
@@ -58,40 +59,56 @@ def spectrum_figure(results: RunData, name: str, fit: Fit, at: float | None, wid
     points = results.points_at(at)
     figure = Figure(title(results, points[0] if points else None), "k", y_label, (), y_math=y_math)
     if name == INTENSITY_MAP:
-        figure = _with_map(figure, results, at, width)
+        figure = _with_map(figure, results, fit, at, width)
     else:
-        figure = _with_orders(figure, results, points, field, fit)
+        figure = _with_orders(figure, results, fit, at, field)
     figure = _with_momenta(figure, results)
     return with_unit(figure, results.job.model.energy_unit) if field == "energy" else figure
 
 
-def _with_orders(figure: Figure, results: RunData, points: Sequence[Point], field: str, fit: Fit) -> Figure:
-    """A curve for each order. Energies also have their limit, spin-wave theory and the weights."""
+def _with_orders(figure: Figure, results: RunData, fit: Fit, at: float | None, field: str) -> Figure:
+    """The limit, and a curve for each order. Energies also have spin-wave theory and the weights."""
+    points = results.points_at(at)
     solved = [point for point in points if point.modes]
     drawn = [curve for point in solved for curve in curves(point.scheme, _branches(results, point, field))]
-    notes = flag_notes(solved) if field != "structure_factor" else []
-    notes += point_notes(points)
-    if solved and field == "energy":
-        limits, x = band_limits_at(results, fit, points), results.path.distances.tolist()
-        samples = {(own.band or 0, own.step or 0): limit_sample(x[own.step or 0], own) for own in limits}
-        drawn += curves("Extrapolated", _by_band(samples, x), "limit")
-        drawn += _spin_waves(results, solved[-1]) + _weights(results, solved[-1])
-        notes += band_notes(limits)
+    notes = point_notes(points)
+    if (best := best_spectrum(results, fit, at)) and field != "structure_factor":
+        limits = band_limits_at(results, fit, points)
+        drawn = _limit_curves(results, limits, field) + drawn
+        if field == "energy":
+            drawn += _spin_waves(results, best) + _weights(results, best)
+        notes = [*flag_notes(solved), *notes, *band_notes(limits)]
         figure = replace(figure, minor=frozenset(point.scheme for point in solved[:-1]))
     return replace(figure, curves=tuple(drawn), notes=tuple(notes))
 
 
-def _with_map(figure: Figure, results: RunData, at: float | None, width: object) -> Figure:
-    """The intensity of the highest order. Along a path, it lies behind that order's bands and spin-wave theory."""
+def _limit_curves(results: RunData, limits: Sequence[Extrapolation], field: str) -> list[Curve]:
+    distances, samples = results.path.distances.tolist(), {}
+    for entry in limits:
+        sample = limit_sample(distances[entry.step or 0], entry)
+        if field != "energy":
+            value, error = getattr(entry, field), getattr(entry, f"{field}_uncertainty")
+            sample = Sample(sample.x) if value is None else sample._replace(y=value, error=error)
+        samples[entry.band or 0, entry.step or 0] = sample
+    return curves(LIMIT, _by_band(samples, distances), "limit")
+
+
+def _with_map(figure: Figure, results: RunData, fit: Fit, at: float | None, width: object) -> Figure:
+    """The intensity of the limit, or of one order. Along a path, it lies behind their bands and spin-wave theory."""
     if not results.turns_with_spins and not any(point.modes for point in results.points_at(at)):
         return figure
-    found, point, model = intensity_map(results, at, width), mapped_point(results, at), results.job.model
+    found, point, model = (
+        intensity_map(results, fit, at, width),
+        mapped_point(results, fit, at),
+        results.job.model,
+    )
+    limits = band_limits_at(results, fit, results.points_at(at))
     # The brightest few momenta are cut down, since the intensity of a Goldstone mode grows without bound.
     full = float(np.quantile(np.nan_to_num(found.intensity).max(axis=1), 0.85)) or 1.0
     image = Image(f"{point.scheme} intensity", found.distances, found.energies, found.intensity, full)
     notes = (
         *point_notes([point]),
-        *_soft_mode_notes(results, point, found.width),
+        *(band_notes(limits) if point.scheme == LIMIT else _soft_mode_notes(results, point, found.width)),
         f"Gaussian of full width {found.width:.3g} {model.energy_unit}".strip() + ".",
         *flag_notes([point]),
     )
@@ -120,7 +137,7 @@ def _with_momenta(figure: Figure, results: RunData) -> Figure:
 
 
 def _soft_mode_notes(results: RunData, point: Point, width: float) -> list[str]:
-    """Warns of a false gap. A map shows one order with no error bar, and its largest error is in its lowest mode."""
+    """Warns of a false gap. The map of one order has no error bar, and its largest error is in its lowest mode."""
     lowest = min(point.modes, key=lambda mode: mode.energy)
     wave = spin_waves_at(results, point, np.array([lowest.momentum]))[0, 0]
     both = f"{lowest.energy:.3g} here, {wave if wave > width / 100 else 0:.3g} in spin-wave theory"
@@ -161,10 +178,10 @@ def _spin_waves(results: RunData, point: Point) -> list[Curve]:
 
 
 def _weights(results: RunData, point: Point) -> list[Curve]:
-    """Marks of the weights on the bands of one order. Degenerate modes share a mark."""
+    """Marks of the weights on the bands. Degenerate modes share a mark."""
     places: dict[tuple[float, float], float] = {}
-    for mode in point.modes:
+    for mode in (mode for mode in point.modes if np.isfinite(mode.weight)):
         place = float(results.path.distances[mode.step]), float(f"{mode.energy:.6g}")
         places[place] = places.get(place, 0.0) + mode.weight
-    x, y = zip(*places, strict=True)
+    x, y = zip(*places, strict=True) if places else ((), ())
     return [Curve("Weight", x, y, "weight", joined=False, weights=tuple(places.values()))]

@@ -28,15 +28,15 @@ def test_each_band_is_extrapolated_at_each_momentum(form):
         assert limit.value == pytest.approx(square_magnon(limit.momentum), abs=1e-9)
 
 
-def test_auto_covers_a_goldstone_mode():
+def test_auto_puts_a_goldstone_mode_at_zero():
     limit = band_limits(made_up_spectrum())[0]
-    assert abs(limit.value) < limit.uncertainty < 0.1
+    assert (limit.value, limit.uncertainty, limit.limit.convergence) == (0, 0, "exact")
 
 
-def test_a_complex_mode_is_flagged_and_not_fitted():
+def test_a_complex_mode_is_flagged_and_its_limit_doubted():
     results = made_up_spectrum(imaginary=0.1)
     assert [row["step"] for row in table(results, "spectrum") if row["flags"] == "complex"] == ["4"]
-    assert [(x.step, x.band) for x in band_limits(results) if x.value is None] == [(4, 1)]
+    assert [(x.step, x.band) for x in band_limits(results) if "is complex" in x.note] == [(4, 1)]
     assert "imaginary part" in report_text(results)
 
 

@@ -5,9 +5,9 @@ from statistics import mean, median
 
 import pytest
 
-from benchmarks.calibration import Trial, estimates, grouped
+from benchmarks.calibration import as_found, estimates, grouped
 from benchmarks.calibration_series import solve, solved_cases
-from ccmengine.analysis.auto import TUNED
+from ccmengine.analysis.bands import band_limits
 from ccmengine.analysis.forms import Fit
 from ccmengine.analysis.limits import extrapolate
 from ccmengine.analysis.results import RunData
@@ -29,20 +29,24 @@ def held_out():
     return list(estimates(only_held_out=True))
 
 
-@pytest.mark.parametrize(("group", "fewest_models"), [("", 10), ("response", 6), ("unit", 6)])
-def test_bars_hold_the_truth_of_models_that_they_were_not_tuned_on(group, fewest_models):
-    outcomes = Trial([x for x in held_out() if x.group == group]).outcomes(TUNED)
+@pytest.mark.parametrize(
+    ("groups", "fewest_models"), [(["", "guide"], 10), (["band"], 10), (["response"], 6), (["unit"], 6)]
+)
+def test_bars_hold_the_truth_of_models_that_they_were_not_tuned_on(groups, fewest_models):
+    outcomes = as_found([x for x in held_out() if x.group in groups])
     models = grouped(outcomes, lambda estimate: estimate.case.model).values()
     assert len(models) >= fewest_models
     assert mean(mean(outcome.covered for outcome in own) for own in models) >= 0.9
-    assert median(x.bar / max(x.error, x.estimate.truth[1], 1e-12) for x in outcomes) <= 5
+    errors = [max(x.error, x.estimate.truth[1]) for x in outcomes]
+    assert median(x.bar / error for x, error in zip(outcomes, errors, strict=True) if error) <= 5
 
 
 @pytest.mark.parametrize(
     ("label", "bars"),
     [
         ("triangular --orders 2,3,4,5,6,7,8", {"energy_per_site": 3e-3, "m": 0.1}),
-        ("square --orders 2..10 --measure gap", {"energy_per_site": 4e-4, "m": 0.015, "gap": 0.1}),
+        ("square --orders 2..10 --measure gap", {"energy_per_site": 1e-4, "m": 0.008, "gap": 0.0}),
+        ("stacked layers --orders 2..8", {"energy_per_site": 2e-4, "m": 0.008}),
         ("j1j2-square --orders 2..10 --set j2=0.5", {"energy_per_site": 2e-3, "m": 0.2}),
         ("j1j2-square-stripe --orders 2..8 --measure gap --set j2=0.7", {"gap": 0.15}),
         ("j1j2-square-stripe --orders 2..8 --set j2=20", {"m": 0.06}),
@@ -54,6 +58,16 @@ def test_bars_are_small_enough_to_use(label, bars):
     found, known = limits(label)
     for quantity, most in bars.items():
         assert abs(found[quantity].value - known[quantity][0]) / 2 <= found[quantity].uncertainty <= most
+
+
+@pytest.mark.parametrize(("model", "share"), [("square, bands", 0.03), ("spin-5/2 square, bands", 0.003)])
+def test_bands_along_the_diagonal_from_orders_up_to_six(model, share):
+    case, points = next(pair for pair in stored().values() if pair[0].model == model)
+    found = band_limits(RunData(case.job, tuple(points[:3])))
+    diagonal = case.bands[:3] if model == "square, bands" else case.bands
+    assert [found[2 * step].value for step, *_ in diagonal] == pytest.approx(
+        [x[2] for x in diagonal], rel=share
+    )
 
 
 def test_odd_orders_are_used_only_where_they_add_clusters_of_their_own():

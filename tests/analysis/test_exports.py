@@ -125,7 +125,7 @@ def test_toml_holds_everything_and_repeats_the_job(results, tmp_path):
 
 
 def test_an_extrapolation_without_meaning_exports_only_its_reason():
-    export = tomllib.loads(export_text(made_up(inverse_square, orders="2,4"), "toml"))
+    export = tomllib.loads(export_text(made_up(inverse_square, orders="4"), "toml"))
     assert set(export["extrapolation"][0]) == {"quantity", "form", "orders", "delta", "reason"}
 
 

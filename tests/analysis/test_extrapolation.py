@@ -47,15 +47,17 @@ def test_default_orders_share_a_parity_and_leave_out_the_lowest(orders, fitted):
 
 def test_parities_mix_only_when_asked():
     results = made_up(inverse_square, orders="2,3,4,5")
-    assert "of one parity" in limits(results, Fit())["m"].reason
+    assert "of one parity" in limits(results, Fit("power"))["m"].reason
+    assert limits(results, Fit())["m"].orders == (2, 4)
     assert limits(results, Fit("power", (5, 3, 4)))["m"].value == pytest.approx(-0.1)
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_two_orders_give_a_reason_and_no_number(form):
-    entry = limits(made_up(inverse_square, orders="2,4"), Fit(form))["m"]
+def test_too_few_orders_give_a_reason_and_no_number(form):
+    orders, fewest = ("4", 2) if form == "auto" else ("2,4", 3)
+    entry = limits(made_up(inverse_square, orders=orders), Fit(form))["m"]
     assert (entry.value, entry.uncertainty) == (None, None)
-    assert "at least 3" in entry.reason
+    assert f"at least {fewest}" in entry.reason
 
 
 def test_a_failed_order_is_left_out_aloud_unless_it_was_asked_for():

@@ -65,7 +65,7 @@ def test_the_report_lists_every_boundary():
 
 def test_a_slice_without_a_zero_crossing_says_why():
     results = made_up_scan()
-    points = tuple(point for point in results.points if point.order < 6 or point.parameters["j3"] > 0.1)
+    points = tuple(point for point in results.points if point.order < 4 or point.parameters["j3"] > 0.1)
     assert "No zero crossing at j3 = 0.05: the sweep is not finished" in report_text(
         replace(results, points=points)
     )

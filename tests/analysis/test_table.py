@@ -29,9 +29,9 @@ def test_an_uncertainty_is_in_units_of_the_last_digit(value, uncertainty, text):
 def test_the_ferrimagnet_table_reads_like_the_paper():
     table = results_table(solved("ferrimagnet", orders="2..10"), Fit("power"))
     assert table.header == ("", "N_F", "E/N", "M1", "M2", "|s1M1-s2M2|")
-    assert table.rows[2].cells == ("SUB6-6", "21", "-0.72697237", "0.58611255", "0.79305628", "0.50000000")
-    assert [row.kind for row in table.rows[5:]] == ["extrapolated", "reference", "reference"]
-    assert table.rows[5].cells[2].startswith("-0.727047")
+    assert table.rows[3].cells == ("SUB6-6", "21", "-0.72697237", "0.58611255", "0.79305628", "0.50000000")
+    assert [row.kind for row in table.rows] == ["extrapolated", *["order"] * 5, "reference", "reference"]
+    assert table.rows[0].cells[2].startswith("-0.727047")
     assert table.rows[7].cells == ("DMRG", "-", "-0.72704", "0.58496", "0.79248", "-")
 
 
@@ -40,7 +40,7 @@ def test_a_sweep_is_tabled_at_the_models_own_value_or_where_asked():
     assert results_table(results).title == "spin-half, delta = 1"
     assert results_table(results).rows[-1].cells == ("Exact", "-", "-0.44314718", "0.00000000")
     beyond = results_table(results, at=0.7)
-    assert (beyond.title, beyond.rows[-1].kind) == ("spin-half, delta = 0.75", "extrapolated")
+    assert (beyond.title, beyond.rows[-1].kind) == ("spin-half, delta = 0.75", "order")
 
 
 def test_folds_failures_and_doubts_are_in_the_table():
@@ -65,7 +65,7 @@ def test_a_report_gives_the_hamiltonian_the_sweep_and_each_note_once():
     assert text.startswith("H = ")
     assert "per site" in text
     assert ["1.5", "0.17777778", "0.16562500", "0.16000000"] in [
-        line.split()[:4] for line in text.splitlines()
+        [words[0], *words[2:5]] for words in map(str.split, text.splitlines()) if words
     ]
     assert "At delta = 2 to 1, LSUB12: hard to solve." in text
     assert "M is zero at delta = 1.200" in text
@@ -79,4 +79,4 @@ def test_a_report_of_an_empty_run_prints_no_control_character():
 
 def test_a_named_form_keeps_the_digits_that_the_paper_prints():
     table = results_table(solved("spin-one", scheme="lsub", orders="2..6"), Fit("power"))
-    assert table.rows[3].cells == ("Extrapolated", "-", "-1.403737+-0.02", "-")
+    assert table.rows[0].cells == ("Extrapolated", "-", "-1.403737+-0.02", "-")

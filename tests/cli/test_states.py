@@ -130,9 +130,9 @@ def test_a_states_name_stays_text(cli):
 
 def test_a_phase_diagram_is_one_run(cli):
     assert "needs one" in cli("phases", "spin-half", status=2).err
-    out = cli("phases", "j1j2-square", "--orders", "2,4", "--sweep", "j2=0:1:0.25", "--out", "run").out
+    out = cli("phases", "j1j2-square", "--orders", "2", "--sweep", "j2=0:1:0.25", "--out", "run").out
     assert "not-extrapolated" in out
-    cli("resume", "run", "--orders", 6)
+    cli("resume", "run", "--orders", "4,6")
     assert "needs a new run" in cli("resume", "run", "--sweep", "j2=0:2:0.25", status=2).err
     phases = rows(cli("export", "run", "--table", "phases").out)
     assert [row["state"][:6] for row in phases] == ["Neel", "Neel", "none", "stripe", "stripe"]

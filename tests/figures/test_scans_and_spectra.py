@@ -45,7 +45,8 @@ def test_the_spectrum_has_corners_spin_waves_and_weights():
     assert figure.x_ticks == ((0, "Γ"), (pytest.approx(pi), "X"), (pytest.approx(2 * pi), "M"))
     waves = [(x, y) for x, y in zip(drawn["Spin waves"].x, drawn["Spin waves"].y, strict=True) if x < pi]
     assert [y for _, y in waves] == pytest.approx([square_magnon((x, 0)) for x, _ in waves], abs=1e-4)
-    assert drawn["Weight"].weights == pytest.approx([0.2 * step for step in range(1, 10)])
+    own = by_label(build_figure(made_up_spectrum(), "spectrum", Fit("inverse")))
+    assert own["Weight"].weights == pytest.approx([0.2 * step for step in range(1, 10)])
     assert drawn["LSUB8"].doubtful == {4}
     assert "?" in render(without_minor(figure), 78, 19).plain.partition("Doubtful")[0][:-2]
     text = render(figure, 78, 19, View(cursor=pi)).plain
@@ -61,7 +62,8 @@ def test_a_map_has_the_axes_of_the_bands_and_gives_way_to_them_in_a_comparison()
     results = replace(results, points=tuple(points))
     shaded, bands = build_figure(results, "intensity"), build_figure(results, "spectrum")
     assert (shaded.title, shaded.x_ticks, shaded.y_label) == (bands.title, bands.x_ticks, bands.y_label)
-    assert "LSUB8 intensity" in render(shaded, 78, 19).plain
+    assert "Extrapolated intensity" in render(shaded, 78, 19).plain
+    assert "LSUB6 intensity" in render(build_figure(results, "intensity", Fit(orders=(6,))), 78, 19).plain
     compared = build_figure(results, "intensity", Fit(), None, results)
     assert compared.image is None and "B LSUB8" in by_label(compared)
     with pytest.raises(InputError, match="a map shows one run"):

@@ -5,11 +5,11 @@ import pytest
 
 from ccmengine.core.errors import InputError
 from ccmengine.inputs.job_files import job_from_table, job_to_table
-from ccmengine.measurements.scattering import spin_wave_bands
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.runs.workers.control import extended_job
 from tests.model.builders import UP, enlarged, lattice_rotated, preset_table, skewed
 from tests.support.solving import make_job
+from tests.support.spin_waves import spin_wave_bands
 
 PI = np.pi
 

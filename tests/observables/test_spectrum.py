@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from ccmengine.jobs.plan import make_plan
-from ccmengine.measurements.scattering import spin_wave_bands
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.observables.excitations import bands
 from ccmengine.observables.excitations.branches import branch_problems
@@ -13,6 +12,7 @@ from tests.model.dense import Ring
 from tests.support.comparing import table_of
 from tests.support.models import GENERAL
 from tests.support.solving import converged, make_job, solve
+from tests.support.spin_waves import spin_wave_bands
 
 PI = np.pi
 

@@ -341,7 +341,7 @@ class ResultsPane(RunPane):
         def read(values: Mapping[str, str]) -> float:
             width = read_number(values["width"], "width") if values["width"] else None
             if self._results:  # a width out of range is refused here, while the dialog is open
-                intensity_map(self._results.slice_at(self.scanned), self.at, width)
+                intensity_map(self._results.slice_at(self.scanned), self.fit, self.at, width)
             return width or 0.0
 
         def redraw(width: float) -> None:

@@ -8,6 +8,10 @@ docs/method.md has the reasons, and docs/calibration.md the scores.
 Clusters of m sites cut off fluctuations of wavelength about m. With a linear gapless mode in d dimensions, that
 leaves m^-(d + 1) of the energy, m^-(d - 1) of the magnetisation and 1/m of the gap. A gap makes them exponential.
 
+Where spin waves are stable, that part of the error is known: a series' `guide` x(m) is the error of each order in the
+harmonic theory. Further laws are then a + b x(m)^exponent. The exponent is 1 at a large spin, and falls as
+fluctuations deplete the order.
+
 A second derivative has a part from the same long waves as M. At low orders its steps can be cancelled by those of
 a part that converges fast, so the series looks settled long before it is. Its uncertainty therefore follows M's.
 
@@ -34,7 +38,13 @@ _SHIFTS = 0.5 * 30 ** _CUBE[1] - 1
 _IS_POWER = _CUBE[2] < 0.5
 _RATES = np.where(_IS_POWER, 0.0, _SLOWEST_RATE * (_FASTEST_RATE / _SLOWEST_RATE) ** (2 * _CUBE[2] - 1))
 _LOG_POWERS, _LOG_SHIFTS, _LOG_RATES = np.log([_POWERS, _SHIFTS + 1, np.maximum(_RATES, _SLOWEST_RATE)])
+_LOG_EXPONENTS = 0.03 * np.sinh(np.linspace(-4.8, 3.8, 96))  # of the guide: from 0.16 to 2, and finest near 1
+_LAWS = np.arange(_COUNT + len(_LOG_EXPONENTS))
+_IS_GUIDED = _LAWS >= _COUNT
 _RATE_WIDTH = 0.8
+_LEAST_WIDTH = 0.01  # of the exponent of a guide, and the least scatter about it
+_CORRECTED = 0.25  # what is added to both, and to the logarithm of the exponent, for a corrected series
+_GAP_LAG = 0.25  # the power of the depletion by which a gapped series lags behind its guide
 _OTHER_POWER = 1.3  # between M's and the energy's
 _LOOSE_WIDTH = 0.6  # of the power, where theory gives none
 
@@ -56,6 +66,8 @@ class Kind(NamedTuple):
     """All that `auto` knows of a series besides its values.
 
     `disorder` runs from 0, where M has settled, to 1, where the next orders will bring it to zero.
+    `guide` is the harmonic theory's error at each of the orders, if there is one. A series
+    `is_corrected` if that error has been taken out. What is left falls faster, and less regularly.
     """
 
     role: Role = "other"
@@ -63,13 +75,15 @@ class Kind(NamedTuple):
     disorder: float = 0.0
     unsettled: float = 0.0  # the same measure, also where M is no order parameter
     has_units: bool = False
+    guide: tuple[float, ...] = ()
+    is_corrected: bool = False
 
 
 @dataclass(frozen=True)
 class Constants:
     """The constants of `auto`. A width is the standard deviation of a logarithm.
 
-    They come from `python -m benchmarks.calibration --tune`, alone and with `--responses` and `--units`.
+    They come from `python -m benchmarks.calibration --tune`, alone and with `--guides`, `--responses` and `--units`.
     """
 
     chain_order_power: float = 0.317  # of M in one dimension, where d - 1 vanishes
@@ -91,6 +105,21 @@ class Constants:
     disordered_overshoot: float = 15.7
     bar: float = 1.54
     chain_bar: float = 1.39  # a further factor in one dimension, where gaps open that are too small to show
+    two_order_bar: float = 1.5  # a further factor where one step is all that is known
+    guide_two_order_bar: float = 0.746  # the same for a guided law
+    guide_odds: float = 246.0  # of the guided laws at a large spin
+    guide_depletion: float = 4.32  # the fall of the logarithm of those odds with the square of the depletion,
+    guide_frustration: float = 5.29  # with the depletion times the frustration,
+    guide_dimers: float = 51.4  # with the dimerisation beyond 1,
+    guide_gap: float = 87.4  # and with the depletion times the root of the spin-wave gap
+    guide_exponent: float = 0.614  # the fall of the exponent's logarithm with the depletion
+    guide_frustrated_exponent: float = 1.08  # its further fall with depletion times frustration
+    guide_drift: float = 0.221  # its rise with the logarithm of the order, over the root of the depletion
+    guide_spin_drift: float = 0.462  # more of that where a spin can flip more than once
+    guide_width: float = 0.126  # of the exponent, over the depletion
+    guide_frustrated_width: float = 0.591
+    guide_scatter: float = 0.169  # over the depletion
+    guide_frustrated_scatter: float = 0.488
     response_power_width: float = 0.262
     response_bar: float = 0.977  # a further factor for second derivatives
     response_lag: float = 0.633  # their least relative uncertainty, over the share of M that is still to go
@@ -127,6 +156,7 @@ class Evidence:
     order: Array  # the last
     last: Array  # the last value, in its own units
     extent: Array  # from the least value to the greatest, likewise
+    is_guided: Array
     steps: Array
     log_weight: Array
     misfit: Array
@@ -141,16 +171,19 @@ def fit_auto(
     """The limit of each series or NaN, its uncertainty, and how the series converges."""
     parts, sites = [], in_sites(orders, kinds[0])
     for start in range(0, len(values), _BLOCK):
-        evidence = weigh(sites, values[start : start + _BLOCK])
+        evidence = weigh(sites, values[start : start + _BLOCK], kinds[start : start + _BLOCK])
         weights, remainder, error = posterior(evidence, kinds[start : start + _BLOCK], TUNED)
-        parts.append((remainder, error, weights @ (_RATES > _EXPONENTIAL_RATE)))
-    remainder, error, share = np.concatenate(parts, axis=1)
+        shares = weights[:, :_COUNT] @ (_RATES > _EXPONENTIAL_RATE), weights @ _IS_GUIDED
+        parts.append((remainder, error, *shares))
+    remainder, error, exponential, guided = np.concatenate(parts, axis=1)
     early, late = np.transpose(step_pairs(sites))
     slopes = np.abs(values[:, late] - values[:, early]) / (np.take(orders, late) - np.take(orders, early))
     # No law has steps that grow. But a magnetisation that falls ever faster still has a limit: no order.
-    growing = (slopes[:, -1] >= (1 - 1e-9) * slopes[:, :-1].max(axis=1)) & (slopes[:, -1] > _RUNAWAY * scale)
+    earlier = slopes[:, :-1].max(axis=1) if len(early) > 1 else np.inf
+    growing = (slopes[:, -1] >= (1 - 1e-9) * earlier) & (slopes[:, -1] > _RUNAWAY * scale)
     remainder[growing & np.array([kind.role != "order" for kind in kinds])] = np.nan
-    names = np.select([share > 0.75, share < 0.25], ["exponential", "power law"], "undecided")
+    cases = [guided > 0.5, exponential > 0.75, exponential < 0.25]
+    names = np.select(cases, ["harmonic", "exponential", "power law"], "undecided")
     return values[:, -1] + remainder, error, names.tolist()
 
 
@@ -164,9 +197,14 @@ def within_range(limits: Array, errors: Array, last: Array, step: Array, kinds: 
 
 def average_law(orders: tuple[int, ...], values: Array, kind: Kind, at: Array) -> Array:
     """The weighted mean of the laws of one series, at any orders."""
-    evidence = weigh(sites := in_sites(orders, kind), values[None])
+    evidence = weigh(sites := in_sites(orders, kind), values[None], [kind])
     weights, _, _ = posterior(evidence, [kind], TUNED)
-    left = _shapes(np.ravel(at) * sites[-1] / orders[-1], sites[-1])
+    m = np.ravel(at) * sites[-1] / orders[-1]
+    # Away from its orders, the guide is taken to fall as the power of m + 1 that gives its last step.
+    early, late = step_pairs(sites)[-1]
+    power = np.log(_guide(sites, kind)[early]) / np.log((sites[late] + 1) / (sites[early] + 1))
+    guided = ((sites[-1] + 1) / (m + 1)) ** (power * np.exp(_LOG_EXPONENTS))[:, None]
+    left = np.concatenate([_shapes(m, sites[-1]), guided])
     change = evidence.size * ((weights * evidence.remainder) @ (1 - left))
     return np.reshape(values[-1] + change, np.shape(at))
 
@@ -186,47 +224,82 @@ def step_pairs(orders: Sequence[int]) -> list[tuple[int, int]]:
     return pairs[-_MOST_STEPS:] if len(pairs) > 1 else list(pairwise(range(len(orders))))
 
 
-def weigh(orders: tuple[int, ...], values: Array) -> Evidence:
+def weigh(orders: tuple[int, ...], values: Array, kinds: Sequence[Kind]) -> Evidence:
     """Fit b of every law to the steps of every series, by generalised least squares."""
     early, late = np.transpose(step_pairs(orders))
     steps = values[:, late] - values[:, early]
     size = np.abs(steps).max(axis=1)
     steps = steps / np.where(size > 0, size, 1)[:, None]
-    to_mean, to_square, log_volume, leverage, next_step = _projections(orders)
-    products = (steps[:, :, None] * steps[:, None, :]).reshape(len(steps), -1)
-    mean, square = steps @ to_mean, np.maximum(products @ to_square, 1e-300)
-    log_weight = -log_volume - len(early) / 2 * np.log(square)
-    # Where the steps change sign, their mean can vanish by chance, so errors go by their mean square.
-    misfit = np.maximum(1 - mean**2 / square, 0) / leverage
-    count = np.full((len(steps), 1), len(early))
+    m, precision = np.array(orders, dtype=float), _precision(orders)
+    guided = np.array([_guide(orders, kind) for kind in kinds])[:, None] ** np.exp(_LOG_EXPONENTS)[:, None]
+    fits = (_fit_shapes(steps, x[..., early] - x[..., late], precision) for x in (_shapes(m, m[-1]), guided))
+    mean, square, log_weight = (np.concatenate(both, axis=1) for both in zip(*fits, strict=True))
+    next_step = (1 - _shapes(m[-1:] + 2, m[-1])[:, 0]) * _RATES * m[-1] / (1 + _RATES * m[-1])
     return Evidence(
-        size,
-        np.full(len(values), orders[-1]),
-        values[:, -1],
-        np.ptp(values, axis=1),
-        count,
-        log_weight,
-        misfit,
-        mean,
-        np.sqrt(square) * next_step,
-        square * leverage,
+        size=size,
+        order=np.full(len(values), orders[-1]),
+        last=values[:, -1],
+        extent=np.ptp(values, axis=1),
+        is_guided=np.array([is_guided(orders, kind) for kind in kinds]),
+        steps=np.full((len(steps), 1), len(early)),
+        log_weight=log_weight,
+        misfit=np.maximum(1 - mean**2 / square, 0) * precision.sum(),
+        remainder=mean,
+        # Where the steps change sign, their mean can vanish by chance, so errors go by their mean square.
+        next_step=np.sqrt(square) * np.pad(next_step, (0, len(_LOG_EXPONENTS))),
+        leverage=square / precision.sum(),
     )
+
+
+def _fit_shapes(steps: Array, drops: Array, precision: Array) -> tuple[Array, Array, Array]:
+    """The mean and the mean square of the remainders that the steps imply, and the log likelihood, as [series, law].
+
+    `drops` is [law, step], or [series, law, step]: the share of its last remainder by which a law falls in each step.
+    """
+    implied, shares = steps[:, None] / drops, precision / precision.sum()
+    square = np.maximum(np.einsum("sli,sli->sl", implied @ shares, implied), 1e-300)
+    return (
+        implied @ shares.sum(axis=0),
+        square,
+        -np.log(drops).sum(axis=-1) - len(shares) / 2 * np.log(square),
+    )
+
+
+def is_guided(orders: tuple[int, ...], kind: Kind) -> bool:
+    """Whether the series has a guide that keeps its sign and falls with every step."""
+    x = kind.guide
+    return bool(x) and all(
+        x[late] != 0 and x[early] / x[late] > 1 + 1e-6 and x[late] * x[-1] > 0
+        for early, late in step_pairs(orders)
+    )
+
+
+def _guide(orders: tuple[int, ...], kind: Kind) -> Array:
+    """The guide over its last value. A series without one gets a stand-in, whose laws are given no weight."""
+    guide = np.array(kind.guide) if is_guided(orders, kind) else 1 / np.array(orders)
+    return guide / guide[-1]
 
 
 def posterior(evidence: Evidence, kinds: Sequence[Kind], constants: Constants) -> tuple[Array, Array, Array]:
     """The weights of the laws, and the mean and the spread of the remainder."""
     scatter, overshoot, bar = np.array([constants.irregularity(kind) for kind in kinds]).T[:, :, None]
+    guided, guided_scatter = _guided_weights(kinds, evidence.order, constants)
+    scatter = np.where(_IS_GUIDED, guided_scatter, scatter)
+    expected = _expected_weights(kinds, constants)
+    expected = np.hstack([expected, guided * (evidence.is_guided * expected.sum(axis=1))[:, None]])
     freedom = _SCATTER_FREEDOM + evidence.steps - 1
     variance = (_SCATTER_FREEDOM * scatter**2 + evidence.misfit) / freedom
-    logs = evidence.log_weight - freedom / 2 * np.log(variance)
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True)) * _expected_weights(kinds, constants)
+    logs = evidence.log_weight + _SCATTER_FREEDOM * np.log(scatter) - freedom / 2 * np.log(variance)
+    logs = np.where(expected > 0, logs, -np.inf)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True)) * expected
     weights /= weights.sum(axis=1, keepdims=True)
     mean = (weights * evidence.remainder).sum(axis=1)
     squares = (evidence.remainder - mean[:, None]) ** 2
     squares += (_DRIFT * evidence.remainder) ** 2
     squares += variance * evidence.leverage + (overshoot * evidence.next_step) ** 2
     # The mean distance, since a mean square would be ruled by laws that are all but excluded.
-    spread = bar[:, 0] * (weights * np.sqrt(squares)).sum(axis=1)
+    few = np.where(_IS_GUIDED, constants.guide_two_order_bar, constants.two_order_bar)
+    spread = bar[:, 0] * (weights * np.sqrt(squares) * np.where(evidence.steps > 1, 1.0, few)).sum(axis=1)
     unsettled = np.array([kind.unsettled if kind.role == "response" else 0.0 for kind in kinds])
     lag = constants.response_lag * unsettled * evidence.last
     floor = np.hypot(lag, _unresolved_gap(evidence, kinds, constants))
@@ -242,25 +315,12 @@ def _unresolved_gap(evidence: Evidence, kinds: Sequence[Kind], constants: Consta
 
 
 @lru_cache(maxsize=32)
-def _projections(orders: tuple[int, ...]) -> tuple[Array, Array, Array, float, Array]:
-    """For each law, the maps from the steps to the weighted mean and mean square of the remainders they imply."""
-    m = np.array(orders, dtype=float)
-    early, late = np.transpose(step_pairs(orders))
-    shapes = _shapes(m, m[-1])
-    drops = shapes[:, early] - shapes[:, late]
-    middles = (m[early] + m[late]) / 2
+def _precision(orders: tuple[int, ...]) -> Array:
+    """The inverse of the covariance with which the steps depart from their law, for a scatter of 1."""
+    middles = np.take(orders, step_pairs(orders)).mean(axis=1)
     sizes = (_REFERENCE_ORDER / middles) ** _SETTLING_POWER
     signs = np.cos(np.pi / 2 * (middles[:, None] - middles))
-    precision = np.linalg.inv(np.outer(sizes, sizes) * (np.eye(len(sizes)) + _STAGGERING * signs))
-    total = precision.sum()
-    to_square = precision / total / drops[:, :, None] / drops[:, None, :]
-    return (
-        (precision.sum(axis=0) / total / drops).T,
-        to_square.reshape(len(drops), -1).T,
-        np.log(drops).sum(axis=1),
-        1 / total,
-        (1 - _shapes(m[-1:] + 2, m[-1])[:, 0]) * _RATES * m[-1] / (1 + _RATES * m[-1]),
-    )
+    return np.linalg.inv(np.outer(sizes, sizes) * (np.eye(len(sizes)) + _STAGGERING * signs))
 
 
 def _shapes(orders: Array, last: float) -> Array:
@@ -285,7 +345,7 @@ def _expected_weights(kinds: Sequence[Kind], constants: Constants) -> Array:
 def _foreseen_and_hidden(kinds: Sequence[Kind], constants: Constants) -> tuple[Array, Array]:
     """The weights of the laws that spin waves foresee, and those of a gap that they miss, with its odds."""
     roles = np.array([kind.role for kind in kinds])[:, None]
-    dimension, frustration, gap, flatness, _ = np.array([kind.traits for kind in kinds]).T[:, :, None]
+    dimension, frustration, gap, flatness, *_ = np.array([kind.traits for kind in kinds]).T[:, :, None]
     planar = np.clip(dimension - 1, 0, 1)
     dimension = np.maximum(dimension, 1)
     # A flat band of zero modes does not propagate, which slows convergence as a lower dimension would.
@@ -314,6 +374,36 @@ def _foreseen_and_hidden(kinds: Sequence[Kind], constants: Constants) -> tuple[A
     foreseen += gapped * _shares(loose_powers * shifts * rates)
     odds = constants.hidden_gap ** (1 - planar) * constants.planar_hidden_gap**planar
     return foreseen, odds * _shares(loose_powers * _bell(_LOG_SHIFTS, shift, 2 * constants.shift_width))
+
+
+def _guided_weights(kinds: Sequence[Kind], orders: Array, constants: Constants) -> tuple[Array, Array]:
+    """The odds of each guided law against all the others, as [kind, law], and the scatter of a step about them."""
+    traits = Traits(*np.array([kind.traits for kind in kinds]).T[:, :, None])
+    depletion, frustration, root_gap = traits.depletion, traits.frustration, np.sqrt(traits.spin_wave_gap)
+    odds = constants.guide_odds * np.exp(
+        -constants.guide_depletion * depletion**2
+        - constants.guide_frustration * depletion * frustration
+        - constants.guide_dimers * np.maximum(traits.dimerisation - 1, 0)
+        - constants.guide_gap * depletion * root_gap
+    )
+    share = depletion / (1 + depletion)
+    # Interactions lengthen the correlations that a gap leaves, so the series falls more slowly than its guide.
+    lag = root_gap * depletion**_GAP_LAG
+    centre = -share * (constants.guide_exponent + constants.guide_frustrated_exponent * frustration) - lag
+    # Each order holds more flips as well as longer pairs. That part converges fast, and is over first.
+    drift = constants.guide_drift * np.log(orders[:, None] / _REFERENCE_ORDER)
+    drift += (
+        constants.guide_spin_drift * (1 - 1 / traits.two_s) * np.log(2 * orders[:, None] / _REFERENCE_ORDER)
+    )
+    centre += np.sqrt(share) * drift
+    width = share * (constants.guide_width + constants.guide_frustrated_width * frustration)
+    scatter = share * (constants.guide_scatter + constants.guide_frustrated_scatter * frustration)
+    corrected = _CORRECTED * np.array([[kind.is_corrected] for kind in kinds])
+    centre, width, scatter = (
+        centre + corrected,
+        *(_LEAST_WIDTH + x + lag + corrected for x in (width, scatter)),
+    )
+    return odds * _shares(_bell(_LOG_EXPONENTS, centre, width) * np.gradient(_LOG_EXPONENTS)), scatter
 
 
 def _bell(logs: Array, centre: Array, width: Array | float) -> Array:

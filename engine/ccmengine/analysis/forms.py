@@ -25,7 +25,7 @@ FORMULAS = {
     "inverse-root": "a + b m^-1/2 + c m^-3/2",
 }
 FORMS = tuple(FORMULAS)
-FEWEST_ORDERS = 3
+FEWEST_ORDERS, FEWEST_AUTO_ORDERS = 3, 2
 _FIXED_POWERS = {"inverse": (1.0, 2.0), "inverse-square": (2.0, 4.0), "inverse-root": (0.5, 1.5)}
 _ALIASES = {"e": "energy_per_site", "e/n": "energy_per_site", "energy": "energy_per_site"}
 _ENDLESS = "the values do not level off: no fit has a positive exponent"
@@ -126,7 +126,7 @@ def fit_series(
     bounded: bool = True,
     accuracy: float = 0.0,
 ) -> list[Limit]:
-    """The limit of each row of `values`, whose columns belong to three or more ascending `orders`.
+    """The limit of each row of `values`, whose columns belong to ascending `orders`.
 
     `scale` is the natural size of the values. Only `auto` reads the rows' `kinds`, and keeps a magnetisation
     within its range if `bounded`. Steps below the solver's `accuracy`, as a share of the scale, are no series.

@@ -2,31 +2,46 @@
 
 The way from the orders at one point to an Extrapolation is:
 
-1. `_series` chooses the orders to fit and the form, or gives the reason why there is no fit.
+1. `choose_series` chooses the orders to fit and the form, or gives the reason why there is no fit.
 2. `_fitted` has the form fitted, and widens the uncertainty by what the series cannot show.
-3. `limits_of` doubts the limit where the model state is not the ground state.
-4. `_along_sweep` judges magnetisations and responses by the rest of the sweep.
+3. The limit of a gap, like that of a band, is corrected for long waves.
+4. `_along_sweep` doubts it where the model state is not the ground state, and judges it by the rest of the sweep.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import dropwhile, groupby, zip_longest
+from functools import partial
+from itertools import dropwhile, groupby
 from math import isfinite, nan, sqrt
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
+
 from ccmengine.analysis.auto import Kind, step_pairs
-from ccmengine.analysis.forms import DEFAULT_FIT, FEWEST_ORDERS, Fit, Limit, fit_series, standard_form
+from ccmengine.analysis.forms import (
+    DEFAULT_FIT,
+    FEWEST_AUTO_ORDERS,
+    FEWEST_ORDERS,
+    Fit,
+    Limit,
+    fit_series,
+    standard_form,
+)
+from ccmengine.analysis.long_waves import Expected, LongWaves
 from ccmengine.analysis.results import INVERSE, MODE_ENERGY, RunData
+from ccmengine.analysis.traits import Array
 from ccmengine.checks.model_character import character, locale_span, tilts_spins
 from ccmengine.core.doubts import Doubt, Remark, Scope, barring, note_text, within
-from ccmengine.core.records import Point
-from ccmengine.measurements.measurements import ENERGY, LIEB_MATTIS, Role, is_magnetisation, quantity_of
+from ccmengine.core.records import Mode, Point
+from ccmengine.measurements.measurements import ENERGY, LIEB_MATTIS, is_magnetisation, quantity_of
 from ccmengine.spinwaves.group_products import group_products
 
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 _TOO_FEW_FOLDS = f"a fit needs a fold at each of the {FEWEST_ORDERS} highest orders of one parity"
+UNCORRECTED = "long waves are not corrected for"
+_GAP_CHARGES = {"gap": 0, "gap_plus": 1, "gap_minus": -1}  # the change of Sz, or 0 for any
 _NEEDS_ORDER = "doubtful, as a response to a twist or a transverse field needs order, and M may be zero"
 
 # Lower orders are left out while three remain: below 6 as in the paper, and order 2 as in later work.
@@ -39,6 +54,8 @@ _OPTIMISED_ACCURACY = 2e-8
 _MOST_UNCORRELATED = 0.02
 # Correlations lower M by about twice the share by which they lower the energy, as on the square lattice.
 _CORRELATION_EFFECT = 2.0
+# A chain's lowest states are magnons only at a large spin, and its order holds only while fluctuations are weak.
+_CHAIN_TWO_S, _CHAIN_DEPLETION = 4, 0.3
 # A magnetisation that falls by this much per order, and never levels off, is on its way to zero.
 _PLUNGE = 1e-3
 # Where every order has a larger M than this, the model state holds, whatever happened elsewhere on the sweep.
@@ -49,7 +66,8 @@ _PLAINLY_ORDERED = 0.75
 class Extrapolation:
     """The infinite-order limit of one quantity at one parameter point. `note` qualifies a value.
 
-    That of a mode's energy also has its `momentum`, its `step` along the path and its `band`.
+    That of a mode's energy also has its `momentum`, its `step` along the path, its `band`, the limits of its `weight`
+    and `intensity` unless they diverge, and the energy of the matching spin wave.
     """
 
     quantity: str
@@ -61,6 +79,12 @@ class Extrapolation:
     momentum: tuple[float, float, float] | None = None
     step: int | None = None
     band: int | None = None
+    weight: float | None = None
+    weight_uncertainty: float | None = None
+    intensity: float | None = None
+    intensity_uncertainty: float | None = None
+    spin_wave_energy: float | None = None
+    modes: Mapping[int, Mode] = field(default_factory=dict, repr=False)  # private: the mode at each order
     remarks: tuple[Remark, ...] = field(default=(), repr=False)  # private: the clauses of the note
 
     @property
@@ -120,7 +144,7 @@ def fit_for(results: RunData, fit: Fit) -> Fit:
     return own if set(fit.orders or ()) <= set(results.orders) else replace(own, orders=None)
 
 
-class _Series(NamedTuple):
+class Series(NamedTuple):
     """What is to be fitted at one parameter point, or the `reason` why nothing can be."""
 
     form: str
@@ -132,7 +156,7 @@ class _Series(NamedTuple):
     remarks: Sequence[Remark] = ()
 
 
-def _series(results: RunData, fit: Fit, quantity: str, group: Sequence[Point], role: Role | None) -> _Series:
+def choose_series(results: RunData, fit: Fit, quantity: str, group: Sequence[Point]) -> Series:
     """Choose among the orders at one point.
 
     A failed order, or a doubted one below all the sound ones, is left out, unless the fit asks for it.
@@ -142,7 +166,7 @@ def _series(results: RunData, fit: Fit, quantity: str, group: Sequence[Point], r
     if asked == "standard":
         form = standard_form(quantity, results.traits.at(position).strongly_frustrated)
     wanted = _default_orders(results, asked, points) if fit.orders is None else fit.orders
-    series, kept, skipped = _Series(form, wanted, "", results.given_parameters(group[0])), list[Point](), []
+    series, kept, skipped = Series(form, wanted, "", results.given_parameters(group[0])), list[Point](), []
     for order in wanted:
         point = points.get(order)
         if point is None:
@@ -157,12 +181,13 @@ def _series(results: RunData, fit: Fit, quantity: str, group: Sequence[Point], r
             kept.append(point)
         else:
             skipped.append(f"{point.scheme} " + ("failed" if point.status == "failed" else "has no value"))
-    if skipped and (fit.orders is not None or len(kept) < FEWEST_ORDERS):
+    fewest = FEWEST_AUTO_ORDERS if asked == "auto" else FEWEST_ORDERS
+    if skipped and (fit.orders is not None or len(kept) < fewest):
         return series._replace(reason=", ".join(skipped))
-    if len(kept) < FEWEST_ORDERS:
+    if len(kept) < fewest:
         is_mixed = fit.orders is None and len({m % 2 for m in results.orders}) > 1
         what = "orders of one parity" if is_mixed and not results.job.model.units else "orders"
-        return series._replace(reason=f"a fit needs at least {FEWEST_ORDERS} {what}, and has {len(kept)}")
+        return series._replace(reason=f"a fit needs at least {fewest} {what}, and has {len(kept)}")
     series = series._replace(orders=tuple(point.order for point in kept))
     if reason := _lack_of_clusters(results, kept[-1]):
         return series._replace(reason=reason)
@@ -170,7 +195,7 @@ def _series(results: RunData, fit: Fit, quantity: str, group: Sequence[Point], r
     negative = [point.scheme for point in kept if barring(point.doubts)]
     remarks += [Remark(f"doubtful, as {scheme} has a negative M", Doubt.DOUBTFUL) for scheme in negative]
     kind = kind_of(results, quantity, position, series.orders, list(map(results.order_parameter, kept)))
-    return series._replace(points=kept, kind=kind._replace(role=role or kind.role), remarks=remarks)
+    return series._replace(points=kept, kind=kind, remarks=remarks)
 
 
 def _default_orders(results: RunData, form: str, points: Mapping[int, Point]) -> tuple[int, ...]:
@@ -236,13 +261,13 @@ def objection(point: Point, quantity: str, form: str) -> str:
 
 
 def _fitted(
-    results: RunData, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]], roles: Sequence[Role] = ()
+    results: RunData, fit: Fit, quantity: str, groups: Iterable[Sequence[Point]]
 ) -> Iterator[Extrapolation]:
     """The limit of each group's series. Neighbours that share a form and orders are fitted in one call."""
     accuracy = quantity_of(quantity).accuracy
     if results.job.model.optimise and quantity != ENERGY.name:
         accuracy = max(accuracy, _OPTIMISED_ACCURACY)
-    chosen = (_series(results, fit, quantity, group, role) for group, role in zip_longest(groups, roles))
+    chosen = (choose_series(results, fit, quantity, group) for group in groups)
     for (form, orders, reason), neighbours in groupby(chosen, key=lambda x: (x.form, x.orders, x.reason)):
         batch = list(neighbours)
         limits = [Limit(reason=reason)] * len(batch)
@@ -252,7 +277,86 @@ def _fitted(
             limits = fit_series(form, orders, values, results.scale(quantity), kinds, accuracy=accuracy)
         for series, limit in zip(batch, limits, strict=True):
             entry = noted(Extrapolation(quantity, form, orders, series.parameters, limit), *series.remarks)
-            yield _with_missed_bonds(results, entry, series.points)
+            entry = with_missed_bonds(results, entry, series.points)
+            yield _corrected_gap(results, entry, series) if quantity in _GAP_CHARGES and not reason else entry
+
+
+def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, list[Remark]]:
+    """The correction of `auto` for long waves at a series' point, and a remark if it cannot be made in full."""
+    if series.form != "auto":
+        return None, []
+    position = results.position_of(series.points[0])
+    theory = results.traits.harmonic(position)
+    if theory.fault:
+        return None, [Remark(f"{UNCORRECTED}, as {theory.fault}")]
+    m, traits = results.once(_along_sweep, DEFAULT_FIT, "m")[position or 0.0], series.kind.traits
+    obstacle = ""
+    is_quantum = min(theory.model.two_s) < _CHAIN_TWO_S or traits.depletion > _CHAIN_DEPLETION
+    # An M that follows its harmonic guide is that of an ordered state. Any other must clear zero by two bars.
+    bars = 1 if m.limit.convergence == "harmonic" else 2
+    if theory.model.dimension == 1 and is_quantum:
+        obstacle = "spin waves do not describe such a chain"
+    elif m.value is None or m.value <= bars * (m.uncertainty or 0.0):
+        obstacle = "M may be zero"
+    elif not theory.solves(series.orders):
+        obstacle = "their equations have no solution at these orders"
+    remarks = [Remark(f"{UNCORRECTED}, as {obstacle}")] if obstacle else []
+    return LongWaves(theory, traits, m.value or 0.0, not obstacle), remarks
+
+
+def corrected_limits(
+    long_waves: LongWaves,
+    entries: Sequence[Extrapolation],
+    series: Series,
+    found: Array,
+    harmonic: Array,
+    expected: Expected,
+) -> list[Extrapolation]:
+    """The limits of some modes, with long waves corrected for. `found` and `harmonic` energies are [mode, order]."""
+    limits = [entry.limit for entry in entries]
+    if long_waves.is_ordered:
+        values, errors = long_waves.energies(series.orders, found, harmonic, expected).tolist()
+        for row in (row for row, limit in enumerate(limits) if limit.convergence != "converged"):
+            law = partial(_power_through, series.orders, found[row], values[row])
+            limits[row] = Limit(values[row], errors[row], convergence="harmonic", _law=law)
+    for row in np.flatnonzero(np.isfinite(expected.fixed)).tolist():
+        law = partial(_power_through, series.orders, found[row], expected.fixed[row])
+        limits[row] = Limit(float(expected.fixed[row]), 0.0, convergence="exact", _law=law)
+    return [
+        entry
+        if limit is entry.limit
+        else noted(replace(entry, limit=limit, note="", remarks=()), *series.remarks)
+        for entry, limit in zip(entries, limits, strict=True)
+    ]
+
+
+def _power_through(orders: Sequence[int], values: Array, limit: float, at: Array) -> Array:
+    """A curve to draw: the power of m that approaches a limit through the first and the last of some values."""
+    first, last = values[[0, -1]] - limit
+    power = np.log(first / last) / np.log(orders[-1] / orders[0]) if last and first / last > 1 else 1.0
+    return limit + last * (orders[-1] / at) ** power
+
+
+def _corrected_gap(results: RunData, entry: Extrapolation, series: Series) -> Extrapolation:
+    """The limit of a gap, as that of the lowest mode at zero momentum that changes Sz as the gap does."""
+    long_waves, remarks = long_waves_at(results, series)
+    if long_waves:
+        theory, zero = long_waves.theory, np.zeros((1, results.job.model.dimension))
+        bands = theory.bands_of_charge(_GAP_CHARGES[entry.quantity], zero)
+        expected = long_waves.expected(zero).at(0, bands)
+        lowest = np.fmin(expected.fixed, expected.offset + np.sqrt(expected.square + expected.width)).argmin()
+        found = np.array([[value_of(point, entry.quantity) for point in series.points]])
+        harmonic = found
+        if long_waves.is_ordered:
+            harmonic = np.array([[theory.modes_at(m, zero).energies[0, bands].min() for m in series.orders]])
+        (entry,) = corrected_limits(long_waves, [entry], series, found, harmonic, expected.at([lowest]))
+    return uncorrected(entry, remarks)
+
+
+def uncorrected(entry: Extrapolation, remarks: Sequence[Remark]) -> Extrapolation:
+    """The limit with the remark on why long waves were not corrected for, unless it does not need them to be."""
+    is_settled = entry.limit.convergence in ("exact", "converged")
+    return entry if entry.value is None or is_settled else noted(entry, *remarks)
 
 
 def kind_of(
@@ -265,12 +369,16 @@ def kind_of(
     unsettled = fall / (fall + max(m[late], 0.0)) if fall else 0.0
     disorder = 0.0 if results.has_free_angle else unsettled
     role = quantity_of(quantity.removeprefix(INVERSE)).role
-    return Kind(role, results.traits.at(position), disorder, unsettled, bool(results.job.model.units))
+    guide = results.traits.guide(position, quantity, orders)
+    return Kind(role, results.traits.at(position), disorder, unsettled, bool(results.job.model.units), guide)
 
 
-def _with_missed_bonds(results: RunData, entry: Extrapolation, points: Sequence[Point]) -> Extrapolation:
+def with_missed_bonds(results: RunData, entry: Extrapolation, points: Sequence[Point]) -> Extrapolation:
+    """The limit with the `missed_error` in its uncertainty."""
     if entry.uncertainty is None or not (missed := missed_error(results, entry.quantity, points[-1])):
         return entry
+    if entry.limit.convergence == "harmonic":  # its guide has all of that error but the interactions' part
+        missed *= 1 - results.order_parameter(points[-1])
     limit = replace(entry.limit, uncertainty=entry.uncertainty + missed)
     if missed < entry.uncertainty:
         return replace(entry, limit=limit)
@@ -303,14 +411,10 @@ def missed_error(results: RunData, quantity: str, top: Point) -> float:
     return (_CORRELATION_EFFECT * missed.correlation / missed.scale + relative) * results.scale(quantity)
 
 
-def limits_of(
-    results: RunData, fit: Fit, quantity: str, groups: Sequence[Sequence[Point]], roles: Sequence[Role] = ()
-) -> Iterator[Extrapolation]:
-    """The limit of each group of orders at one point. `roles` may say how each converges, if not as its quantity."""
-    doubts = results.once(_doubts_of_the_state)
-    for group, entry in zip(groups, _fitted(results, fit, quantity, groups, roles), strict=True):
-        remark = doubts.get(results.position_of(group[0]))
-        yield noted(entry, remark) if remark and entry.value is not None else entry
+def state_remarks(results: RunData, position: float | None) -> list[Remark]:
+    """What puts every limit at a point in doubt."""
+    remark = results.once(_doubts_of_the_state).get(position)
+    return [remark] if remark else []
 
 
 def _doubts_of_the_state(results: RunData) -> dict[float | None, Remark]:
@@ -331,7 +435,10 @@ def _doubts_of_the_state(results: RunData) -> dict[float | None, Remark]:
 def _along_sweep(results: RunData, fit: Fit, quantity: str) -> dict[float, Extrapolation]:
     """The limits of one quantity at each swept value, judged by what becomes of the order along the sweep."""
     model = results.job.model
-    entries = list(limits_of(results, fit, quantity, list(results.groups.values())))
+    fitted = zip(results.groups, _fitted(results, fit, quantity, results.groups.values()), strict=True)
+    entries = [
+        entry if entry.value is None else noted(entry, *state_remarks(results, x)) for x, entry in fitted
+    ]
     if quantity in order_columns(results):
         if results.has_free_angle:
             entries = list(map(_without_transition, entries))

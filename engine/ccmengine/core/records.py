@@ -38,6 +38,7 @@ class Mode:
     sxz: float | None = None
     syz: float | None = None
     intensity: float | None = None
+    spin_wave_energy: float | None = None  # of the matching mode; it is worked out when results are read
 
 
 COMPONENTS = {"sxx": (0, 0), "syy": (1, 1), "szz": (2, 2), "sxy": (0, 1), "sxz": (0, 2), "syz": (1, 2)}

@@ -1,8 +1,9 @@
 """The spin operators that neutrons couple to, and what linear spin-wave theory gives for them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ccmengine.core.arrays import Indices, Vector
 from ccmengine.model.hamiltonian.algebra import ladder_matrices
 from ccmengine.model.hamiltonian.couplings import AXES
 from ccmengine.model.hamiltonian.frames import g_tensors, turns
-from ccmengine.model.hamiltonian.rotation import local_frames, rotate, unit_levels
+from ccmengine.model.hamiltonian.rotation import local_frames, unit_levels
 from ccmengine.model.hamiltonian.units import cell_entries
 from ccmengine.model.lattice.geometry import (
     Floats,
@@ -21,12 +22,12 @@ from ccmengine.model.lattice.geometry import (
 )
 from ccmengine.model.materials import form_factor
 from ccmengine.model.model import Model
-from ccmengine.spinwaves.classical import classical_optimum
-from ccmengine.spinwaves.magnons import spin_waves
+from ccmengine.spinwaves.truncated import HarmonicTheory
 
 # Of the laboratory's momentum from a wave's, in pitches, for each part of the spin.
 _SHIFTS = np.array([0, -1, 1])
 _WHOLE_TURN = 1e-6
+_DEGENERATE = 1e-8  # of the terms that act on a flip
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,14 @@ class Probes:
             own, size = of_sites[..., [site.basis for site in unit.sites], :], matrices.shape[-1]
             components[..., entry : entry + size, :size] = np.tensordot(own, matrices, 2)
         return components
+
+    def bosons(self, probe: int) -> Vector:
+        """The `components` to first order in the bosons of spin-wave theory, as [channel, 6, site, a+ or a]."""
+        return self.components(probe)[..., :2] * np.sqrt(self.model.two_s)[:, None]
+
+    def by_step(self, array: Vector) -> Vector:
+        """[probe, band, ...] as [momentum, band, ...], with the bands of all the probes of a momentum in a row."""
+        return np.concatenate(np.split(array, len(array) // (self.steps.max() + 1)), axis=1)
 
     @cached_property
     def _projectors(self) -> Vector:
@@ -132,27 +141,40 @@ def seen_by(products: Vector) -> tuple[Floats, Floats]:
     return (tensors + tensors.swapaxes(-1, -2)) / 2, np.einsum("...caa->...", products[..., 3:, 3:]).real
 
 
-def spin_wave_bands(
-    model: Model, values: Mapping[str, float], momenta: Floats, in_laboratory: bool = False
-) -> tuple[Floats, Floats]:
-    """Energies and weights as [momentum, band], ascending, about the classical optimum of any optimised angles.
+class Bands(NamedTuple):
+    """Modes as [momentum, band]: their energies, the symmetric tensors of their weights, and their intensities."""
 
-    Both are NaN where the state is unstable, or has units. A Goldstone mode's weight may be huge.
+    energies: Floats
+    tensors: Floats
+    intensities: Floats
+
+
+def harmonic_bands(
+    theory: HarmonicTheory, probes: Probes, orders: Sequence[int] = ()
+) -> dict[int | None, Bands]:
+    """The bands of the harmonic theory at these orders, and under None those of linear spin-wave theory.
+
+    The last are NaN where the state is unstable. A Goldstone mode's weight may be huge.
     """
-    count = np.count_nonzero(cell_entries(model).two_s)
-    energies, weights = np.full((2, len(momenta), 3 if model.spiral and in_laboratory else 1, count), np.nan)
-    if not model.units:
-        values = classical_optimum(model, values)
-        waves = spin_waves(rotate(model, symmetry=False), values)
-        probes = probes_along(model, values, momenta, in_laboratory)
-        for probe, phases in enumerate(probes.phases[:, : model.dimension]):
-            (levels,), (modes,) = waves.modes(phases[None])
-            if np.isnan(modes).any():
-                continue
-            bosons = probes.components(probe)[:, :3, :, :2] * np.sqrt(model.two_s)[:, None]
-            amplitudes = bosons.swapaxes(2, 3).reshape(-1, 2 * count) @ modes.conj()
-            place = probes.steps[probe], probe // len(momenta)
-            energies[place], weights[place] = levels, (np.abs(amplitudes) ** 2).sum(axis=0)
-    energies, weights = energies.reshape(len(momenta), -1), weights.reshape(len(momenta), -1)
-    ascending = np.argsort(energies, axis=1, kind="stable")
-    return np.take_along_axis(energies, ascending, 1), np.take_along_axis(weights, ascending, 1)
+    phases, count = probes.phases[:, : theory.model.dimension], len(theory.model.sites)
+    raising, lowering = np.moveaxis(np.array(list(map(probes.bosons, range(len(phases))))), -1, 0)
+
+    def seen(energies: Floats, created: Vector, removed: Vector) -> Bands:
+        """From <n|O|0> and <0|O+|n>, as [probe, channel, 6, band]."""
+        tensors, intensities = seen_by(np.einsum("kcan,kcbn->kncab", removed, created))
+        energies, tensors, intensities = map(probes.by_step, (energies, tensors.sum(axis=2), intensities))
+        # Degenerate bands share their weight, as those of the whole calculation do.
+        alike = np.abs(energies[:, :, None] - energies[:, None]) < _DEGENERATE * theory.waves.scale
+        shares = alike / np.maximum(alike.sum(axis=2, keepdims=True), 1)
+        return Bands(energies, *(np.einsum("knm,km...->kn...", shares, x) for x in (tensors, intensities)))
+
+    energies, vectors = theory.waves.modes(phases)
+    created = raising @ vectors[:, None, :count].conj() + lowering @ vectors[:, None, count:].conj()
+    energies = np.where(np.isnan(vectors[:, 0]), np.nan, energies)
+    bands: dict[int | None, Bands] = {None: seen(energies, created, created.conj())}
+    for order in orders:
+        energies, ket, bra, right, left = (x[:, None] for x in theory.modes_at(order, phases))
+        created = (raising + lowering @ ket.swapaxes(2, 3)) @ left.swapaxes(2, 3)
+        removed = (raising.conj() + (lowering.conj() + raising.conj() @ ket) @ bra) @ right
+        bands[order] = seen(energies[:, 0], created, removed)
+    return bands

@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from ccmengine import __version__
-from ccmengine.analysis.bands import band_limits, mode_doubts
+from ccmengine.analysis.bands import band_limits, mode_doubts, with_spin_waves
 from ccmengine.analysis.comparison import compare_runs, lettered
 from ccmengine.analysis.forms import DEFAULT_FIT, Fit
 from ccmengine.analysis.limits import Extrapolation, extrapolate, fit_for, fold_limits
@@ -37,9 +37,10 @@ _COLUMNS = {
     "critical-points": "model STATE scheme order parameter value SCANNED",
     "extrapolations": f"model STATE quantity form orders PARAMETERS {_LIMIT}",
     "zero-crossings": "model STATE quantity form parameter value resolution uncertainty SCANNED",
-    "spectrum": f"model STATE scheme order PARAMETERS {_MOMENTUM} band energy imaginary one_flip_share"
-    f" {_STRENGTH} structure_factor flags doubt",
-    "spectrum-extrapolations": f"model STATE form orders GIVEN {_MOMENTUM} band {_LIMIT}",
+    "spectrum": f"model STATE scheme order PARAMETERS {_MOMENTUM} band energy spin_wave_energy imaginary"
+    f" one_flip_share {_STRENGTH} structure_factor flags doubt",
+    "spectrum-extrapolations": f"model STATE form orders GIVEN {_MOMENTUM} band {_LIMIT} spin_wave_energy"
+    " weight weight_uncertainty intensity intensity_uncertainty",
     MAP_TABLE: "scheme GIVEN distance energy intensity width",
     "critical-extrapolations": f"model STATE quantity form orders PARAMETERS {_LIMIT}",
     "energy-crossings": "lower lower_model upper upper_model parameter value uncertainty energy SCANNED",
@@ -89,7 +90,7 @@ def export_text(
         tables = filter(None, (results_table(own, fit, at), spectrum_table(own, fit, at)))
         return "\n".join(map(latex_text, tables))
     if table == MAP_TABLE:
-        records = _map(results.slice_at(scanned), at, width)
+        records = _map(results.slice_at(scanned), fit, at, width)
     elif table in COMPARING_TABLES:
         records = _compared(lettered([results, *others]), fit, table)
     else:
@@ -220,7 +221,7 @@ def _modes(results: RunData, _: Fit) -> Iterator[Record]:
     for point in results.ordered_points:
         parameters = results.given_parameters(point) | results.optima_of(point)
         head = {"scheme": point.scheme, "order": point.order, "parameters": parameters}
-        for mode in point.modes:
+        for mode in with_spin_waves(results, point).modes:
             doubts = {"flags": " ".join(mode_doubts(mode)) or None, "doubt": point.doubt or None}
             yield head | vars(mode) | _momentum(results, mode.step) | doubts
 
@@ -237,8 +238,11 @@ def _momentum(results: RunData, step: int) -> dict[str, Any]:
     return record | dict(zip(("kx", "ky", "kz"), momentum, strict=True))
 
 
-def _map(results: RunData, at: float | None, width: object) -> Iterator[Record]:
-    found, parameters = intensity_map(results, at, width), results.given_parameters(mapped_point(results, at))
+def _map(results: RunData, fit: Fit, at: float | None, width: object) -> Iterator[Record]:
+    found, parameters = (
+        intensity_map(results, fit, at, width),
+        results.given_parameters(mapped_point(results, fit, at)),
+    )
     head = {"scheme": found.scheme, "parameters": parameters, "width": found.width}
     for distance, column in zip(found.distances.tolist(), found.intensity.tolist(), strict=True):
         for energy, intensity in zip(found.energies.tolist(), column, strict=True):

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import ceil
 
+from ccmengine.analysis.bands import LIMIT
 from ccmengine.analysis.forms import DEFAULT_FIT, FORMULAS, Fit
 from ccmengine.analysis.limits import (
     FREE_ANGLE,
@@ -73,7 +74,7 @@ def _sweep_blocks(results: RunData, fit: Fit) -> Iterator[Table | str]:
     values, solved = results.parameter_values, sorted({point.order for point in results.points})
     shown = list(dict.fromkeys((*values[:: ceil(len(values) / _MOST_ROWS)], values[-1])))
     orders, extrapolated = solved[-_MOST_ORDERS:], {}
-    header = (str(results.parameter), *map(results.label, orders), "Extrapolated")
+    header = (str(results.parameter), LIMIT, *map(results.label, orders))
     for quantity in results.shown_quantities:
         if quantity != "lieb_mattis":
             limits = limits_along(results, fit, quantity)
@@ -98,7 +99,7 @@ def _sweep_row(results: RunData, position: float, orders: Sequence[int], limit: 
     for point in results.groups[position]:
         is_solved = point.status == "converged"
         cells[point.order] = _value_text(point, limit.quantity, scale) if is_solved else point.status
-    return Row((f"{position:.10g}", *(cells[order] for order in orders), limit_text(limit, scale)))
+    return Row((f"{position:.10g}", limit_text(limit, scale), *(cells[order] for order in orders)))
 
 
 def _remarks(points: Sequence[Point], limits: Sequence[Extrapolation], varied: set[str]) -> list[str]:
@@ -134,7 +135,7 @@ def _by_stretch(parameter: str, remarks: Mapping[float, list[str]]) -> list[str]
 
 
 def results_table(results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table:
-    """The paper's table at one parameter point: a row per order, then the extrapolation and any reference."""
+    """The paper's table at one parameter point: the extrapolation, a row per order, and any reference."""
     points, quantities = results.points_at(at), results.shown_quantities
     critical = list(dict.fromkeys(fold.parameter for fold in results.critical_points))
     header = ("", "N_F", *(_heading(results, name) for name in quantities), *(f"{x}_c" for x in critical))
@@ -148,8 +149,8 @@ def results_table(results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = N
             _listed(limit_text(x, results.scale(name)) for x in folds if x.quantity == f"{name}_c")
             for name in critical
         )
-        cells = ("Extrapolated", MISSING, *(texts.get(name, MISSING) for name in quantities), *ends)
-        rows.append(Row(cells, "extrapolated"))
+        cells = (LIMIT, MISSING, *(texts.get(name, MISSING) for name in quantities), *ends)
+        rows.insert(0 if any(x.value is not None for x in limits) else len(rows), Row(cells, "extrapolated"))
         notes += fit_notes(results, (*limits, *(x for x in folds if len(x.orders) > 1)))
         notes += zero_notes(zero for alike in shown_zeros(results, fit).values() for zero in alike)
         for known in references_at(results.job.model, results.parameters_of(points[0])):

@@ -6,21 +6,22 @@ from itertools import groupby
 
 import numpy as np
 
-from ccmengine.analysis.bands import band_limits_at, mode_doubts, spin_waves_at
+from ccmengine.analysis.bands import LIMIT, band_limits_at, best_spectrum, mode_doubts
 from ccmengine.analysis.forms import DEFAULT_FIT, FORMULAS, Fit
-from ccmengine.analysis.limits import Extrapolation
+from ccmengine.analysis.limits import UNCORRECTED, Extrapolation
 from ccmengine.analysis.results import MODE_ENERGY, RunData
 from ccmengine.analysis.traits import Array
 from ccmengine.core.doubts import Doubt, Scope, within
 from ccmengine.core.errors import InputError
 from ccmengine.core.records import Mode, Point
-from ccmengine.core.text import fixed
+from ccmengine.core.text import fixed, with_uncertainty
 from ccmengine.model.lattice.momenta import SHELLS, corners_text, rlu_text
 from ccmengine.model.values import read_number
 from ccmengine.writers.table import MISSING, Row, Table, limit_text, marked
 
 _MOST_ORDERS = 3
 _DECIMALS = 5
+_LEAST_SHOWN = 1e-4  # error of a weight, which sets its last digit
 _TURNING = "Momenta are those of the frame that turns with the spins."
 _COLUMNS, _ROWS = 240, 160  # of a map
 _USUAL_WIDTH = 0.04  # of the highest energy
@@ -33,53 +34,70 @@ def spectrum_table(results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = 
     shown = [point for point in points if point.modes][-_MOST_ORDERS:]
     if not shown:
         return None
+    best, limits = best_spectrum(results, fit, at) or shown[-1], band_limits_at(results, fit, points)
     if results.job.settings.spectrum.powder:
-        return _powder_table(results, shown)
-    path, scale, top = results.path, results.scale(MODE_ENERGY), shown[-1]
-    limits = {(entry.step, entry.band): entry for entry in band_limits_at(results, fit, points)}
+        return _powder_table(results, [best, *shown] if best.scheme == LIMIT else shown, limits)
+    path, scale = results.path, results.scale(MODE_ENERGY)
     corners = {label: step for step, label in reversed(path.labels.items())}
-    found = {point.scheme: {(mode.step, mode.band): mode for mode in point.modes} for point in shown}
-    keys = sorted(key for key in found[top.scheme] if key[0] in corners.values())
-    energies = {x.scheme: [_energy_text(x, found[x.scheme].get(key), scale) for key in keys] for x in shown}
-    energies["Extrapolated"] = [limit_text(limits[key], scale) for key in keys]
-    lowest = min(top.modes, key=lambda mode: mode.energy)
-    note = (
-        f"Weights are those of {top.scheme}, whose lowest energy on the path is "
-        f"{fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}."
-    )
-    if not results.job.model.units:
-        waves = spin_waves_at(results, top, path.momenta)
-        own = (waves[step, band - 1] if band else np.nan for step, band in keys)
-        energies["LSWT"] = [fixed(energy, 4, scale) if energy >= 0 else MISSING for energy in own]
-        note = f"LSWT is linear spin-wave theory. {note}"
-    rows, strengths = [], ["weight", "intensity"] if results.job.model.is_material else ["weight"]
-    texts = {key: (path.labels[key[0]], *cells) for key, *cells in zip(keys, *energies.values(), strict=True)}
-    for (label, *cells), alike in groupby(keys, texts.__getitem__):
-        modes = [found[top.scheme][key] for key in alike]
-        bands = "-".join(dict.fromkeys(str(mode.band) for mode in (modes[0], modes[-1])))
-        totals = (sum(getattr(mode, name) or 0.0 for mode in modes) for name in strengths)
-        rows.append(Row((label, bands, *cells, *(fixed(total, 4) for total in totals))))
-    notes = [note, *flag_notes(shown), *momentum_notes(results), *band_notes([limits[key] for key in keys])]
+    limits = tuple(entry for entry in limits if entry.step in corners.values())
+    strengths = ["weight", "intensity"] if results.job.model.is_material else ["weight"]
+    waves = [] if results.job.model.units else ["LSWT"]
+
+    def energies(entry: Extrapolation) -> tuple[int, tuple[str, ...]]:
+        wave = MISSING if entry.spin_wave_energy is None else fixed(entry.spin_wave_energy, 4, scale)
+        orders = (_energy_text(point, entry.modes.get(point.order), scale) for point in shown)
+        return entry.step or 0, (limit_text(entry, scale), *orders, *(wave for _ in waves))
+
+    rows = []
+    for (step, cells), own in groupby(limits, energies):
+        alike = list(own)
+        bands = "-".join(dict.fromkeys(str(entry.band) for entry in (alike[0], alike[-1])))
+        totals = (_strength_text(alike, name, shown[-1].order) for name in strengths)
+        rows.append(Row((path.labels[step], bands, *cells, *totals)))
+    lowest = min(best.modes, key=lambda mode: mode.energy)
+    notes = [
+        *(f"{name} is linear spin-wave theory." for name in waves),
+        f"Weights are those of {'the limit' if best.scheme == LIMIT else shown[-1].scheme}. The lowest energy on the "
+        f"path is {fixed(lowest.energy, _DECIMALS, scale)}, at k = {momentum_text(results, lowest.step)}.",
+    ]
     title = "Spectrum"
     if len(path.momenta) > len(path.labels):
         title += f" at the corners of a path of {len(path.momenta)} momenta"
-    return Table(("k", "Band", *energies, *map(str.capitalize, strengths)), rows, title, notes)
+    header = ("k", "Band", LIMIT, *(point.scheme for point in shown), *waves, *map(str.capitalize, strengths))
+    return Table(
+        header, rows, title, [*notes, *flag_notes(shown), *momentum_notes(results), *band_notes(limits)]
+    )
+
+
+def _strength_text(entries: Sequence[Extrapolation], name: str, top: int) -> str:
+    """The weight or intensity of degenerate modes together: that of the limit, or without one of the `top` order."""
+    own = [getattr(entry.modes[top], name) for entry in entries]
+    if None in own or entries[0].value is None:
+        return MISSING if None in own else fixed(sum(own), 4)
+    values, errors = ([getattr(entry, key) for entry in entries] for key in (name, f"{name}_uncertainty"))
+    if None in values:
+        return "diverges" if entries[0].limit.convergence in ("exact", "harmonic") else MISSING
+    return with_uncertainty(sum(values), max(sum(errors), _LEAST_SHOWN))
 
 
 def _energy_text(point: Point, mode: Mode | None, scale: float) -> str:
     return marked(fixed(mode.energy, _DECIMALS, scale), point.doubt or mode_doubts(mode)) if mode else MISSING
 
 
-def _powder_table(results: RunData, points: Sequence[Point]) -> Table:
+def _powder_table(results: RunData, points: Sequence[Point], limits: Sequence[Extrapolation]) -> Table:
     scale, count, rows = results.scale(MODE_ENERGY), len(results.path.momenta), []
     for point in points:
         energies = [mode.energy for mode in point.modes]
-        mean = sum(mode.intensity or 0.0 for mode in point.modes) / count
+        mean = float(np.nansum([mode.intensity or 0.0 for mode in point.modes])) / count
         ends = (marked(fixed(x, _DECIMALS, scale), point.doubt) for x in (min(energies), max(energies)))
         rows.append(Row((point.scheme, *ends, fixed(mean, 4))))
     reach = results.job.settings.spectrum.powder
     title = f"Powder of {count} momenta up to {reach:g} radians per unit length"
-    notes = (*flag_notes(points), "`ccmtui plot` draws the map.")
+    notes = (
+        *flag_notes([x for x in points if x.scheme != LIMIT]),
+        *band_notes(limits),
+        "`ccmtui plot` draws the map.",
+    )
     return Table(("", "Lowest energy", "Highest", "Mean intensity"), rows, title, notes)
 
 
@@ -115,6 +133,10 @@ def band_notes(limits: Sequence[Extrapolation]) -> list[str]:
         f"Bands extrapolated by {form if form == 'auto' else FORMULAS[form]} from m = {', '.join(map(str, orders))}."
         for form, orders in ways
     ]
+    remarks = dict.fromkeys(
+        x.text for entry in limits for x in entry.remarks if x.text.startswith(UNCORRECTED)
+    )
+    notes += [f"{text[0].upper()}{text[1:]}." for text in remarks]
     if any(form != "auto" for form, _ in ways):
         notes.append("Their errors are those of this form alone.")
     return notes + [f"{'Some modes' if ways else 'Bands'} not extrapolated: {why}." for why in reasons]
@@ -125,8 +147,8 @@ class IntensityMap:
     """The intensity over momentum and energy, broadened as an instrument would broaden it.
 
     `intensity[i, j]` is per site and unit of energy, at `distances[i]` and `energies[j]`.
-    A distance runs along the path, or for a powder is the length of the momentum. Each mode of the order `scheme`
-    is a Gaussian in energy with the full `width` at half its height.
+    A distance runs along the path, or for a powder is the length of the momentum. Each mode is a Gaussian in
+    energy with the full `width` at half its height. `scheme` is that of one order, or "Extrapolated" for the limit.
     """
 
     scheme: str
@@ -136,24 +158,26 @@ class IntensityMap:
     intensity: Array
 
 
-def mapped_point(results: RunData, at: float | None) -> Point:
-    """The point whose spectrum a map shows, which is the highest order that has one."""
-    points = [point for point in results.points_at(at) if point.modes]
+def mapped_point(results: RunData, fit: Fit, at: float | None) -> Point:
+    """The spectrum that a map shows, or an error that says why there is none."""
+    point = best_spectrum(results, fit, at)
     if results.turns_with_spins:
         cause = "a map needs the laboratory's momenta, and this spiral has its own; run it with --frame laboratory"
-    elif not points and results.job.settings.has_spectrum:
+    elif not point and results.job.settings.has_spectrum:
         cause = "a map needs a spectrum; none is solved at this point"
-    elif not points:
+    elif not point:
         cause = "a map needs a spectrum; add --measure spectrum"
-    elif points[-1].modes[0].intensity is None:
+    elif point.modes[0].intensity is None:
         cause = "an earlier version stored this spectrum, without intensities; run it again"
     else:
-        return points[-1]
+        return point
     raise InputError(cause, key="plot")
 
 
-def intensity_map(results: RunData, at: float | None = None, width: object = None) -> IntensityMap:
-    point, spectrum = mapped_point(results, at), results.job.settings.spectrum
+def intensity_map(
+    results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = None, width: object = None
+) -> IntensityMap:
+    point, spectrum = mapped_point(results, fit, at), results.job.settings.spectrum
     lowest, highest = (pick(mode.energy for mode in point.modes) for pick in (min, max))
     highest = max(highest, 1e-3 * results.scale(MODE_ENERGY))
     full = _USUAL_WIDTH * highest if width is None else read_number(width, "width")
@@ -179,8 +203,16 @@ def intensity_map(results: RunData, at: float | None = None, width: object = Non
         values = shares / np.where(totals > 0, totals, np.nan) @ sum(broadened(*band) for band in bands)
     else:
         distances = np.linspace(0, places[-1], _COLUMNS if places[-1] else 1)
-        values = sum(broadened(*(np.interp(distances, places, x) for x in band)) for band in bands)
+        values = sum(
+            broadened(np.interp(distances, places, x), _between(distances, places, y)) for x, y in bands
+        )
     return IntensityMap(point.scheme, full, distances, energies, np.asarray(values))
+
+
+def _between(distances: Array, places: Array, intensities: Array) -> Array:
+    """A band's intensity between its momenta. Where it diverges, as at a Bragg peak, that of the next ones goes on."""
+    known = np.isfinite(intensities)
+    return np.interp(distances, places[known], intensities[known]) if known.any() else 0 * distances
 
 
 def _by_band(modes: Sequence[Mode], steps: int) -> Array:

@@ -123,7 +123,11 @@ def marked(text: str, doubts: object) -> str:
 def limit_text(limit: Extrapolation, scale: float) -> str:
     if limit.value is None or limit.uncertainty is None:
         return MISSING
-    text = with_uncertainty(limit.value, limit.uncertainty, scale)
+    text = (
+        with_uncertainty(limit.value, limit.uncertainty, scale)
+        if limit.uncertainty
+        else f"{limit.value:.8g} exactly"
+    )
     if limit.form != "auto" and limit.uncertainty >= 1e-4 * scale:
         # A named form is used to compare with print, which needs more digits than its error would leave.
         text = f"{fixed(limit.value, 6, scale)}+-{limit.uncertainty:.2g}"
@@ -132,9 +136,9 @@ def limit_text(limit: Extrapolation, scale: float) -> str:
 
 def plain_text(table: Table) -> str:
     lines = aligned(table.header, [row.cells for row in table.rows])
-    orders = sum(row.kind == "order" for row in table.rows)
-    if orders < len(table.rows):
-        lines.insert(2 + orders, lines[1])
+    for place in reversed(range(1, len(table.rows))):
+        if table.rows[place].kind != table.rows[place - 1].kind:
+            lines.insert(2 + place, lines[1])
     return "\n\n".join(filter(None, (table.title, "\n".join(lines), wrapped(table.notes))))
 
 
@@ -208,7 +212,8 @@ def _tabular(table: Table, symbols: Sequence[str], columns: list[int]) -> list[s
         r"\hline\hline",
         " & ".join([escaped(table.header[0]), *headings]) + r" \\",
     ]
-    for _, rows in groupby(table.rows, key=lambda row: row.kind):
+    # In print, the limit follows the orders that lead to it.
+    for _, rows in groupby(sorted(table.rows, key=lambda row: row.kind != "order"), key=lambda row: row.kind):
         lines.append(r"\hline")
         lines += (" & ".join(_cell(row.cells[n]) for n in (0, *columns)) + r" \\" for row in rows)
     return [*lines, r"\hline\hline", r"\end{tabular}"]

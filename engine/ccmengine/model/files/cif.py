@@ -167,7 +167,7 @@ def _lines(structure: _Structure, spins: dict[str, int], wanted: int | None, sou
     # Beyond spin 1/2, clusters with all their flips are too many, and those with over m flips matter little.
     if max(model.two_s) > 1:
         yield 'scheme = "sub"'
-    yield from ("orders = [2, 3, 4]", "", "[spectrum]", 'units = "rlu"', 'frame = "laboratory"')
+    yield from ("orders = [2, 4]", "", "[spectrum]", 'units = "rlu"', 'frame = "laboratory"')
 
 
 def _comment(text: str) -> list[str]:

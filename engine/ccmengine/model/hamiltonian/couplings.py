@@ -1,7 +1,7 @@
 """The Hamiltonian in the laboratory frame, at given values of the parameters and at general ones."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, Literal
@@ -274,18 +274,48 @@ def conserved_axes(couplings: Couplings) -> Floats:
     """Orthonormal rows that span the axes about which all spins can turn freely: none, one or three."""
     stacks = [couplings.exchange, couplings.anisotropy, couplings.fields]
     stacks += [tensor[None] for _, tensor in couplings.multipoles]
-    changes = [np.concatenate([_changes(x, generator) for x in stacks]) for generator in GENERATORS]
+    changes = [
+        np.concatenate([_changes(_each_to_one(x), generator) for x in stacks]) for generator in GENERATORS
+    ]
     _, sizes, axes = np.linalg.svd(np.transpose(changes), full_matrices=False)
     return AXES if sizes.max() < _INVARIANT else axes[sizes < _INVARIANT]
 
 
+def symmetry_breaking(model: Model, values: Mapping[str, float]) -> Iterator[tuple[float, Any]]:
+    """How much of H keeps a turn of all spins from being a mode, for each energy that such a mode can have.
+
+    That is zero, or plus or minus the field, about which the total spin precesses. The matrix takes the axis of the
+    turn, which may be complex, to the terms that are left over in its commutator with H, as shares of H.
+    """
+    couplings, s = couplings_at(model, values), np.array(model.two_s) / 2
+    stacks = [
+        couplings.exchange * np.reshape([s[a.basis] * s[b.basis] for a, b in couplings.pairs], (-1, 1, 1)),
+        couplings.anisotropy * (s * (s - 0.5))[:, None, None],
+        *(prod(s[site.basis] for site in sites) * x[None] for sites, x in couplings.multipoles if x.ndim),
+        couplings.fields * s[:, None],
+    ]
+    size = np.linalg.norm(np.concatenate([x.ravel() for x in stacks])) or 1.0
+    changes = np.transpose(
+        [np.concatenate([_changes(x, generator) for x in stacks]) for generator in GENERATORS]
+    )
+    total_spin = np.pad(np.kron(s[:, None], AXES), [(len(changes) - 3 * len(s), 0), (0, 0)])
+    field = float(np.linalg.norm(couplings.fields[0]))
+    for energy in (0.0, field, -field) if field else (0.0,):
+        yield abs(energy), (changes - 1j * energy * total_spin) / size
+
+
 def _changes(tensors: Floats, generator: Floats) -> Floats:
-    """The rates at which some tensors change as they turn, each over its size, so that a weak term counts too."""
-    sizes = np.abs(tensors).max(axis=tuple(range(1, tensors.ndim)), keepdims=True)
-    scaled, rates = tensors / np.where(sizes > 0, sizes, 1.0), np.zeros(tensors.shape)
+    """The rates at which some tensors change as they turn."""
+    rates = np.zeros(tensors.shape)
     for axis in range(1, tensors.ndim):
-        rates += (scaled.swapaxes(axis, -1) @ generator.T).swapaxes(axis, -1)
+        rates += (tensors.swapaxes(axis, -1) @ generator.T).swapaxes(axis, -1)
     return rates.ravel()
+
+
+def _each_to_one(tensors: Floats) -> Floats:
+    """Each tensor over its own size, so that a weak term counts like a strong one."""
+    sizes = np.abs(tensors).max(axis=tuple(range(1, tensors.ndim)), keepdims=True)
+    return tensors / np.where(sizes > 0, sizes, 1.0)
 
 
 @once_per_model
