@@ -210,3 +210,20 @@ def test_a_gap_that_is_not_corrected_says_why(model, parameters, cause):
     orders = "2,3,4" if model == "ladder-rungs" else "2..6"
     gap = limit_of(ccmtui.solve(model, orders=orders, parameters=parameters, measure="gap", threads=1), "gap")
     assert gap.uncertainty > 0 and f"long waves are not corrected for, as {cause}" in gap.note
+
+
+def test_the_flips_of_weakly_coupled_layers_do_not_depend_on_the_cell():
+    def flips(vectors):
+        text = f"""
+            lattice.vectors = {vectors}
+            site = [
+                {{ position = [0, 0, 0], spin = "1/2", direction = [0, 0, 1] }},
+                {{ position = [0.5, 0.5, 0], spin = "1/2", direction = [0, 0, -1] }},
+            ]
+            bond = [{{ shell = 1, j = 1 }}, {{ shell = 2, j = -0.01 }}]
+        """
+        model = job_from_table(tomllib.loads(text)).model
+        return HarmonicTheory(model, model.parameters).fluctuations.flips
+
+    upright = flips([[1, 1, 0], [1, -1, 0], [0, 0, 1.3]])
+    assert flips([[1, 1, 1.3], [1, -1, -1.3], [0, 0, 1.3]]) == pytest.approx(upright, abs=1e-4)

@@ -69,9 +69,14 @@ class Newton:
 
     def __init__(self, equations: Equations, checkpoint: Checkpoint, report: _Report) -> None:
         self.equations, self.checkpoint, self._report = equations, checkpoint, report
-        self.gmres, self._order = Gmres(checkpoint, self.watch), equations.family.truncation.order
+        self._order = equations.family.truncation.order
         self._rough_bra: Vector | None = None
         self._examined: Root | None = None  # one solve often starts where the last one ended
+
+    @property
+    def gmres(self) -> Gmres:
+        # Kept as an attribute, it would close a cycle of references, and an idle worker would never free the tape.
+        return Gmres(self.checkpoint, self.watch)
 
     @property
     def steps(self) -> int:

@@ -21,6 +21,7 @@ from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Cell, Problem
 from ccmengine.model.hamiltonian.frames import turns
 from ccmengine.model.hamiltonian.rotation import rotate
+from ccmengine.model.lattice.geometry import short_basis
 from ccmengine.model.model import Model
 from ccmengine.spinwaves.classical import classical_optimum
 from ccmengine.spinwaves.interactions import anharmonic_terms, cubic_share, hartree_fock
@@ -125,14 +126,15 @@ class HarmonicTheory:
         count, dimension = len(self.waves.sizes), self.waves.dimension
         nodes = fineness * _NODES[dimension] * min(2 / count, 1) ** (1 / dimension)
         phases, weights = np.zeros((1, 0)), np.ones(1)
-        for soft in self.soft_phases.T:
+        axes = _soft_axes(self.waves)
+        for soft in (self.soft_phases @ np.linalg.inv(axes)).T:
             ends = 2 * np.pi * np.unique([*np.round(soft / (2 * np.pi), 6) % 1, 1.0])
             x, w = np.polynomial.legendre.leggauss(max(round(nodes / (len(ends) - 1) ** 0.5), 4))
             x, w, halves = np.sin(np.pi / 2 * x), w * np.cos(np.pi / 2 * x), np.diff(ends)[:, None] / 2
             x, w = (ends[:-1, None] + halves * (x + 1)).ravel(), (halves * w).ravel()
             phases = np.column_stack([np.repeat(phases, len(x), axis=0), np.tile(x, len(phases))])
             weights = np.outer(weights, w / w.sum()).ravel()
-        return phases, weights
+        return phases @ axes, weights
 
     def solves(self, orders: Iterable[int]) -> bool:
         """Whether the harmonic equations of these orders have solutions, which the other methods need."""
@@ -177,6 +179,16 @@ class HarmonicTheory:
     def _solution(self, order: int) -> _Solution:
         assert self.solves([order])
         return cast(_Solution, self._solutions[order])
+
+
+def _soft_axes(waves: SpinWaves) -> Indices:
+    """Reciprocal vectors along which the waves change least, which are the best axes for an integral."""
+    firsts, seconds, cells, coefficients = map(np.array, zip(*waves.hops, *waves.pairs, strict=True))
+    strengths, sites = np.sqrt(np.abs(coefficients) / waves.scale)[:, None], np.eye(len(waves.sizes))
+    twists, shifts = strengths * cells[:, : waves.dimension], strengths * (sites[seconds] - sites[firsts])
+    # The sites of a cell take whatever phases relieve the bonds most.
+    strains = twists - shifts @ np.linalg.lstsq(shifts, twists, rcond=None)[0]
+    return short_basis(np.vstack([strains, 1e-3 * np.eye(waves.dimension)]).T)
 
 
 def _solve(waves: SpinWaves, pairs: Indices) -> _Solution | None:
