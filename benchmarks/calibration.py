@@ -262,9 +262,10 @@ def by_model(outcomes: Sequence[Outcome]) -> Iterator[str]:
     yield "| Model | Within 2 bars | Its first case at the highest order, and the truth |"
     yield "|---|---|---|"
     for name, own in grouped(outcomes, lambda estimate: estimate.case.model).items():
-        shown = [x for x in own if x.estimate.is_last and x.estimate.case is own[0].estimate.case]
+        first = [x for x in own if x.estimate.case is own[0].estimate.case]
+        order = max(x.estimate.orders[-1] for x in first)
+        shown = [x for x in first if x.estimate.orders[-1] == order]
         texts = (f"{symbol(x.estimate.quantity)} {x}, {x.estimate.truth[0]:.8g}" for x in shown[:3])
-        order = shown[0].estimate.orders[-1]
         yield f"| {name} | {sum(x.covered for x in own)} of {len(own)} | m = {order}: {'; '.join(texts)} |"
 
 
@@ -288,9 +289,8 @@ def main() -> None:
         parser.add_argument(f"--{group}s", dest="group", action="store_const", const=group, default="")
     arguments = parser.parse_args()
     everything = list(estimates())
-    if not arguments.group and (
-        arguments.tune or arguments.left_out
-    ):  # the other laws must do without a guide too
+    if not arguments.group and (arguments.tune or arguments.left_out):
+        # The other laws must do without a guide too.
         everything = [
             replace(x, kind=x.kind._replace(guide=())) if x.group == "guide" else x for x in everything
         ]
