@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import ccmtui
+from ccmengine.analysis.bands import band_limits
 from ccmengine.inputs.job_files import job_from_table, load_job
 from ccmengine.inputs.options import apply_options
 from ccmengine.measurements.scattering import harmonic_bands, probes_along
@@ -227,3 +228,38 @@ def test_the_flips_of_weakly_coupled_layers_do_not_depend_on_the_cell():
 
     upright = flips([[1, 1, 0], [1, -1, 0], [0, 0, 1.3]])
     assert flips([[1, 1, 1.3], [1, -1, -1.3], [0, 0, 1.3]]) == pytest.approx(upright, abs=1e-4)
+
+
+@pytest.mark.parametrize("spin", [1, 1.5, 2.5])
+@pytest.mark.parametrize("term", ["", ", biquadratic = -0.01"], ids=["single-ion", "biquadratic"])
+def test_interactions_leave_the_mode_of_an_easy_plane_at_zero(spin, term):
+    """Then a weak axis within the plane has its own small gap, and takes no share of the other mode's."""
+    plane = "anisotropy = [[0.1, 0, 0], [0, 0, 0], [0, 0, 0]]"
+    text = f"""
+        lattice.vectors = [[1, 1, 0], [1, 0, 1], [0, 1, 1]]
+        site = [
+            {{ position = [0, 0, 0], spin = {spin}, direction = [0, 0, 1], {plane} }},
+            {{ position = [0.5, 0.5, 0.5], spin = {spin}, direction = [0, 0, -1], {plane} }},
+        ]
+        bond = [{{ shell = 1, j = 1{term} }}]
+    """
+    theory, zero = HarmonicTheory(job_from_table(tomllib.loads(text)).model, {}), np.zeros((1, 3))
+    (costs,), (axes,) = np.linalg.eigh(theory.waves.hessians(zero))
+    change = axes[:, 0].conj() @ theory.interactions[0].hessians(zero)[0] @ axes[:, 0]
+    assert costs[0] == pytest.approx(0, abs=1e-9)
+    assert abs(change) < 1e-3 * costs[1]
+
+
+def test_two_weak_anisotropies_give_gaps_in_the_ratio_of_their_roots():
+    tensor = "anisotropy = [[0.2, 0, 0], [0, 0.02, 0], [0, 0, 0]]"
+    text = f"""
+        lattice.vectors = [[1, 1, 0], [1, 0, 1], [0, 1, 1]]
+        site = [
+            {{ position = [0, 0, 0], spin = 1, direction = [0, 0, 1], {tensor} }},
+            {{ position = [0.5, 0.5, 0.5], spin = 1, direction = [0, 0, -1], {tensor} }},
+        ]
+        bond = [{{ shell = 1, j = 1 }}]
+    """
+    result = ccmtui.solve(tomllib.loads(text), scheme="sub", orders=[2, 4], path=[(0, 0, 0)], threads=1)
+    lower, upper = band_limits(result._results)
+    assert lower.value / upper.value == pytest.approx(0.1**0.5, rel=0.03)

@@ -21,7 +21,7 @@ Monomials = dict[tuple[Boson, ...], complex]
 
 
 def anharmonic_terms(problem: Problem, values: Mapping[str, float]) -> Monomials:
-    """The cubic and quartic terms of one cell, in normal order."""
+    """The terms of one cell that linear spin-wave theory leaves out, in normal order."""
     terms: Monomials = defaultdict(complex)
     for part, weight in zip(problem.parts, problem.weights.at(values).tolist(), strict=True):
         for coefficient, factors in part.terms:
@@ -29,9 +29,13 @@ def anharmonic_terms(problem: Problem, values: Mapping[str, float]) -> Monomials
                 *(_expanded(factor, problem.two_s[factor.site.basis]) for factor in factors)
             ):
                 bosons = sorted(boson for _, own in chosen for boson in own)
+                moved = tuple((Site(site.basis, _step(bosons[0][0], site)), up) for site, up in bosons)
+                value = weight * coefficient * prod(size for size, _ in chosen)
                 if len(bosons) in (3, 4):
-                    moved = tuple((Site(site.basis, _step(bosons[0][0], site)), up) for site, up in bosons)
-                    terms[moved] += weight * coefficient * prod(size for size, _ in chosen)
+                    terms[moved] += value
+                elif len(bosons) == 2 and bosons[0] == bosons[1]:
+                    # Two flips of one site have the amplitude sqrt(2s (2s - 1)), where a coherent state has 2s - 1.
+                    terms[moved] += value / (2 * problem.two_s[bosons[0][0].basis])
     return terms
 
 
@@ -58,12 +62,14 @@ def cubic_share(terms: Monomials, waves: SpinWaves, spin: float) -> float:
 
 
 def hartree_fock(terms: Monomials, waves: SpinWaves, means: Callable[[Cell], np.ndarray]) -> SpinWaves:
-    """What the quartic terms add to the harmonic ones.
+    """What the quadratic and quartic ones of these terms add to the harmonic part of H.
 
     `means(cell)` is <b b'+> for b in the home cell and b' in that one, where b lists every a and then every a+.
     """
     count, hops, pairs = len(waves.sizes), list[Entry](), list[Entry]()
     for bosons, size in terms.items():
+        if len(bosons) == 2 and bosons[0][1]:
+            pairs.append((bosons[0][0].basis, bosons[0][0].basis, (0, 0, 0), size))
         for places in combinations(range(4), 2) if len(bosons) == 4 else ():
             # Creation comes first, both in the pair that is averaged and in the one that is left.
             (first, first_up), (second, second_up) = sorted(
