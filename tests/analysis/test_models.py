@@ -53,8 +53,8 @@ def test_any_unit_of_energy_gives_the_same_digits(j):
             (one.value, one.uncertainty), abs=1e-5
         )
     rows = results_table(scaled, at=0).rows
-    assert float(rows[2].cells[2]) / j == pytest.approx(-0.6670006, abs=1e-8)
-    assert re.fullmatch(r"-6\.69\d+\(\d\d\)e[-+]\d\d", rows[3].cells[2])
+    assert float(rows[3].cells[2]) / j == pytest.approx(-0.6670006, abs=1e-8)
+    assert re.fullmatch(r"-6\.69\d+\(\d\d\)e[-+]\d\d", rows[0].cells[2])
     assert float(rows[4].cells[2]) / j == pytest.approx(-0.66944186, abs=1e-8)
     assert r"$-6.67000600 \times 10^{" in export_text(scaled, "latex", at=0)
     printed = re.search(r"is zero at j2 = (\S+)", " ".join(report_text(scaled, fit).split()))

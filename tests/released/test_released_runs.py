@@ -77,9 +77,9 @@ def assert_same_modes(export, folder, tolerance):
 
 def assert_rows_kept(result, earlier):
     """Equal timings show that the rows were not solved again."""
-    found = {(point.order, *point.parameters.values()): point for point in result.points}
+    found = {(point.candidate, point.order, *point.parameters.values()): point for point in result.points}
     for point in earlier.points:
-        kept = found[point.order, *point.parameters.values()]
+        kept = found[point.candidate, point.order, *point.parameters.values()]
         assert (kept.values, kept.seconds) == (point.values, point.seconds)
 
 
