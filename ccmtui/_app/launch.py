@@ -8,7 +8,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 
 from ccmengine.core.errors import InputError
@@ -24,7 +23,6 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     for name in ("COLUMNS", "LINES"):
         os.environ.pop(name, None)
     _exit_on_hangup()
-    _load_blas_on_one_thread()
     from ccmtui._app.app import CcmApp
     from ccmtui._app.textual_internals import keep_escape_apart
 
@@ -38,14 +36,6 @@ def launch(*, ascii_only: bool = False, run: Path | None = None) -> int:
     if farewell := _live_runs_text():
         print(farewell)
     return app.return_code or 0
-
-
-def _load_blas_on_one_thread() -> None:
-    """Keep BLAS from starting a thread for each core of a shared node. Workers must not inherit the setting."""
-    if "OPENBLAS_NUM_THREADS" not in os.environ:
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
-        import_module("numpy")
-        del os.environ["OPENBLAS_NUM_THREADS"]
 
 
 def _live_runs_text() -> str:
