@@ -47,7 +47,7 @@ def test_a_flood_is_thinned_to_the_messages_and_the_latest_solve():
     ]
 
 
-def test_the_log_stays_small_while_a_follower_keeps_up(tmp_path):
+def test_the_log_stays_small_while_a_follower_misses_nothing(tmp_path):
     path = tmp_path / "events.jsonl"
     write_events(path, [LoggedEvent(0.0, Message("early"))])
     _, offset = read_events(path)
@@ -59,8 +59,8 @@ def test_the_log_stays_small_while_a_follower_keeps_up(tmp_path):
         events, offset = read_events(path, offset)
         seen += [logged.event.step for logged in events]
         assert path.stat().st_size <= event_log.MAX_BYTES
-    # Each of the three cuts hides the batch that set it off.
-    assert seen == sorted(set(seen)) and (len(seen), seen[-1]) == (3700, 3999)
+    assert seen == list(range(4000))
+    assert offset > 3 * event_log.MAX_BYTES
     newcomer = [logged.event for logged in read_events(path)[0]]
     assert (newcomer[0], newcomer[-1].step) == (Message("early"), 3999)
 
@@ -71,6 +71,7 @@ def test_damaged_lines_are_skipped_and_spoil_no_result():
     journal.report(Message("before"))
     journal.flush()
     with (run.path / "events.jsonl").open("ab") as file:
+        file.write(b'{"kind":"Message","time":1,"text":5}\n')
         file.write(b'\xff\x00\n[1]\n3\n{"kind":"Phase"}\n{"kind":"Cut","offset": 7}\n{"kind":"Newt')
     assert events_of(run) == [Message("before")]
     attempt.end(Outcome.stopped(15))

@@ -1,17 +1,17 @@
 """events.jsonl, which holds the progress of a run, and the Activity that a watcher gathers from it and puts in words.
 
 The log is thinned and cut back so that it stays small. It holds no result, so a damaged line is just skipped.
+An offset counts every byte ever logged. After a cut the first line says how many are gone, so that offsets stay good.
 """
 
 import json
 import math
-import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from ccmengine.core.events import Event, InnerStep, Message, NewtonStep, Phase, Workers
 from ccmengine.core.settings import Settings
@@ -19,7 +19,14 @@ from ccmengine.runs.files import append, json_line, replacing
 
 MAX_BYTES = 1 << 20
 _KEPT_BYTES = 1 << 17  # of its end, and again of the messages before that
+_CUT = b'{"kind":"Cut","offset":%20d}'
 _KINDS = {kind.__name__: kind for kind in get_args(Event)}
+_FIELD_TYPES: dict[str, Any] = {  # of those that are not text
+    **dict.fromkeys(("order", "step", "iteration"), int),
+    "residual": int | float,
+    "fraction": int | float | None,
+    "memory": dict,
+}
 
 _MILESTONES = ("compile", "enumerate", "build", "newton")  # the phases that enter the log, once per order
 _LOG_LINES = 500
@@ -73,25 +80,33 @@ def write_events(path: Path, events: list[LoggedEvent]) -> None:
     append(path, b"\n".join([b"", *map(json_line, tables), b""]))  # a killed worker may have left a line open
     if path.stat().st_size > MAX_BYTES:
         data = path.read_bytes()
-        messages = b"".join(re.findall(rb'{"kind":"Message".*\n', data[:-_KEPT_BYTES]))
+        end = data.find(b"\n", -_KEPT_BYTES)
+        kept = b"".join(re.findall(rb'\n{"kind":"Message".*', data[:end]))[-_KEPT_BYTES:] + data[end:]
         with replacing(path, durable=False) as file:
-            file.write(messages[-_KEPT_BYTES:] + data[-_KEPT_BYTES:])
+            file.write(_CUT % (_bytes_cut(data) + len(data) - len(_CUT % 0) - len(kept)) + kept)
 
 
 def read_events(path: Path, offset: int = 0) -> tuple[list[LoggedEvent], int]:
-    """The events from a byte `offset` on, and the next offset. After a cut, a follower goes on from the new end."""
+    """The events from `offset` on, and the next offset."""
     try:
         with path.open("rb") as file:
-            start = file.seek(min(offset, file.seek(0, os.SEEK_END)))
-            data = file.read()
+            cut = _bytes_cut(file.read(len(_CUT % 0)))
+            start, data = cut + file.seek(max(offset - cut, 0)), file.read()
     except OSError:
         return [], offset
     events = []
     for line in data.split(b"\n")[:-1]:  # an unfinished line waits
         with suppress(ValueError, KeyError, TypeError, AttributeError):
             table = json.loads(line)
-            events.append(LoggedEvent(float(table.pop("time")), _KINDS[table.pop("kind")](**table)))
+            kind, time = _KINDS[table.pop("kind")], float(table.pop("time"))
+            if all(isinstance(value, _FIELD_TYPES.get(name, str)) for name, value in table.items()):
+                events.append(LoggedEvent(time, kind(**table)))
     return events, start + data.rfind(b"\n") + 1
+
+
+def _bytes_cut(log: bytes) -> int:
+    found = re.match(rb'{"kind":"Cut","offset": *(\d+)}', log)
+    return int(found[1]) if found else 0
 
 
 @dataclass(frozen=True)
