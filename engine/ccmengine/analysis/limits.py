@@ -49,7 +49,6 @@ from ccmengine.spinwaves.magnons import is_eigenstate
 
 FREE_ANGLE = "M depends on an arbitrary angle of the model state"
 _TOO_FEW_FOLDS = f"a fit needs a fold at each of the {FEWEST_ORDERS} highest orders of one parity"
-UNCORRECTED = "long waves are not corrected for"
 _GAP_CHARGES = {"gap": 0, "gap_plus": 1, "gap_minus": -1}  # the change of Sz, or 0 for any
 _NEEDS_ORDER = "doubtful, as a response to a twist or a transverse field needs order, and M may be zero"
 
@@ -311,6 +310,10 @@ def _as_share_of_m(results: RunData, fit: Fit, entry: Extrapolation, series: Ser
     return replace(entry, limit=Limit(value, error, convergence=m.limit.convergence, _law=law))
 
 
+class Uncorrected(Remark):
+    """Why a limit lacks the correction for long waves."""
+
+
 def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, list[Remark]]:
     """The correction of `auto` for long waves at a series' point, and a remark if it cannot be made in full."""
     if series.form != "auto":
@@ -318,7 +321,7 @@ def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, l
     position = results.position_of(series.points[0])
     theory = results.traits.harmonic(position)
     if theory.fault:
-        return None, [Remark(f"{UNCORRECTED}, as {theory.fault}")]
+        return None, [Uncorrected(f"long waves are not corrected for, as {theory.fault}")]
     m, traits = results.once(_along_sweep, DEFAULT_FIT, "m")[position or 0.0], series.kind.traits
     obstacle = ""
     is_quantum = min(theory.model.two_s) < _CHAIN_TWO_S or traits.depletion > _CHAIN_DEPLETION
@@ -330,7 +333,9 @@ def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, l
         obstacle = "M may be zero"
     elif not theory.solves(series.orders):
         obstacle = "their equations have no solution at these orders"
-    remarks = [Remark(f"{UNCORRECTED}, as {obstacle}")] if obstacle else []
+    remarks: list[Remark] = (
+        [Uncorrected(f"long waves are not corrected for, as {obstacle}")] if obstacle else []
+    )
     return LongWaves(theory, traits, series.orders, m.value or 0.0, not obstacle), remarks
 
 

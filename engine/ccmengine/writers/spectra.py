@@ -8,7 +8,7 @@ import numpy as np
 
 from ccmengine.analysis.bands import LIMIT, band_limits_at, best_spectrum, mode_doubts
 from ccmengine.analysis.forms import DEFAULT_FIT, FORMULAS, Fit
-from ccmengine.analysis.limits import UNCORRECTED, Extrapolation
+from ccmengine.analysis.limits import Extrapolation, Uncorrected
 from ccmengine.analysis.maps import Mapped, mapped_spectrum
 from ccmengine.analysis.results import MODE_ENERGY, RunData
 from ccmengine.core.arrays import Array
@@ -171,8 +171,8 @@ def band_notes(limits: Sequence[Extrapolation]) -> list[str]:
         f"Bands extrapolated by {form if form == 'auto' else FORMULAS[form]} from m = {', '.join(map(str, orders))}."
         for form, orders in ways
     ]
-    remarks = dict.fromkeys(x.text for entry in limits for x in entry.remarks)
-    notes += [f"{text[0].upper()}{text[1:]}." for text in remarks if text.startswith(UNCORRECTED)]
+    remarks = dict.fromkeys(x.text for entry in limits for x in entry.remarks if isinstance(x, Uncorrected))
+    notes += [f"{text[0].upper()}{text[1:]}." for text in remarks]
     if any(form != "auto" for form, _ in ways):
         notes.append("Their errors are those of this form alone.")
     return notes + [f"{'Some modes' if ways else 'Bands'} not extrapolated: {why}." for why in reasons]
