@@ -144,7 +144,7 @@ async def test_cursor_zoom_curves_and_fit():
     assert Path("ferrimagnet-1.pdf").read_bytes().startswith(b"%PDF")
 
 
-async def test_the_largest_of_50000_clusters_are_listed():
+async def test_50000_clusters_are_listed_as_the_cursor_reaches_them():
     staged = staged_ferrimagnet(1)
     staged.journal.record_clusters(chain_clusters(10, 50_000))
     async with using(run=staged.end().path) as user:
@@ -152,6 +152,7 @@ async def test_the_largest_of_50000_clusters_are_listed():
         await user.sees("N_F = 50,000", "1  -1.000000e+00")
         await user.press("ctrl+end")
         await user.sees("500   9.900200e-01  -5.000000e-03")
+        await user.until(lambda: user.app.query_one("#cluster-list").row_count == 1000)
         await user.press("s")
         await user.sees("1   2.000000e-05  -5.000000e-01")
         await user.press("left")

@@ -23,7 +23,7 @@ from ccmtui._app.text import KEY, MUTED, describe_error, plain, sized
 from ccmtui._app.widgets import Picture, fill, framed, retitle
 
 _LINE_TILE, _PLANE_TILE = (90, 4), (36, 18)  # the least room for one drawing
-_MOST_ROWS = 500  # the run's directory has them all
+_FIRST_ROWS = 500  # twice as many are listed whenever the cursor reaches the last
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,12 @@ class Ranking:
     ranks: NDArray[np.intp]
 
     def rows(self) -> Iterator[list[Text]]:
+        digits = max(3, len(str(len(self.ranks))))
         for rank, index in enumerate(self.ranks.tolist(), 1):
             flips = flips_of(self.table, index)
             ket, bra = (plain(_number(column[index])) for column in (self.table.ket, self.table.bra))
             count = plain(f"{flip_count(self.lattice, flips):>5}")
-            yield [plain(f"{rank:>3}", MUTED), ket, bra, count, cluster_line(self.lattice, flips)]
+            yield [plain(f"{rank:>{digits}}", MUTED), ket, bra, count, cluster_line(self.lattice, flips)]
 
     def gallery(self, cursor: int, width: int, height: int) -> list[Text]:
         """The page of drawings that holds the cursor."""
@@ -67,7 +68,7 @@ def _number(value: complex) -> str:
     return f"{value: .6e}" if np.isrealobj(value) else f"{value: .3e}".replace("j", "i")
 
 
-def _rank(view: RunView, order: int | None, by_bra: bool) -> Ranking:
+def _rank(view: RunView, order: int | None, by_bra: bool, count: int) -> Ranking:
     orders = view.run.cluster_orders()
     if not orders:
         raise InputError("No clusters yet: they appear once an order has a solved point.")
@@ -78,7 +79,7 @@ def _rank(view: RunView, order: int | None, by_bra: bool) -> Ranking:
     # Rounding keeps coefficients that are equal by symmetry in a fixed order.
     ranks = np.argsort(-np.abs(table.bra if by_bra else table.ket).astype(np.float32), kind="stable")
     lattice = Lattice(view.results.job.model, table.parameters)
-    return Ranking(lattice, table, view.results.label(order), orders, ranks[:_MOST_ROWS])
+    return Ranking(lattice, table, view.results.label(order), orders, ranks[:count])
 
 
 class ClustersPane(RunPane):
@@ -95,7 +96,7 @@ class ClustersPane(RunPane):
         self.ranking: Ranking | None = None
         self._view: RunView | None = None
         self._order: int | None = None  # None follows the highest
-        self._by_bra = False
+        self._by_bra, self._count = False, _FIRST_ROWS
         self._loading = Background(self, self._failed)
         retitle(self.gallery, "On the lattice", "● one flip, 2 two flips")
 
@@ -110,7 +111,7 @@ class ClustersPane(RunPane):
     def show_run(self, view: RunView) -> None:
         old, self._view = self._view, view
         if old is None or old.run != view.run:
-            self.ranking, self._order = None, None
+            self.ranking, self._order, self._count = None, None, _FIRST_ROWS
             self.vacate("Reading…")
         self.set_class(self.ranking is None, "-vacant")
         if old is None or old.results is not view.results:
@@ -118,7 +119,7 @@ class ClustersPane(RunPane):
 
     def _load(self) -> None:
         if self._view:
-            self._loading.run(partial(_rank, self._view, self._order, self._by_bra), self._show)
+            self._loading.run(partial(_rank, self._view, self._order, self._by_bra, self._count), self._show)
 
     def _failed(self, error: Exception) -> None:
         if self.ranking:
@@ -144,6 +145,9 @@ class ClustersPane(RunPane):
     def on_data_table_row_highlighted(self) -> None:
         if self.ranking:
             self.gallery.paint(partial(self.ranking.gallery, self.rows.cursor_row))
+            if self.rows.cursor_row + 1 == self._count:
+                self._count *= 2
+                self._load()
 
     def action_order(self, step: int) -> None:
         if self.ranking:
