@@ -89,7 +89,8 @@ TWO_RUNGS = {
         (repeated("ferrimagnet", (2,)), "SUB4-4", "spectrum,gap,szsz:1"),
         ("triangular", "LSUB3", "spectrum,gap,stiffness"),
         (repeated("square-field", (2, 1)), "LSUB2", "spectrum,gap"),
-        ("kagome-sqrt3", "LSUB3", "spectrum"),
+        ("kagome-sqrt3", "LSUB3", "spectrum,gap"),
+        (repeated("square", (2, 3)), "LSUB4", "spectrum,gap,stiffness,susceptibility"),
         ("xy-square", "LSUB4", "spectrum,gap"),
         (TWO_RUNGS, "LSUB2", "spectrum,gap"),
         (repeated("j1j2-square-stripe", (1, 2)), "LSUB4", "spectrum,susceptibility"),
@@ -106,3 +107,16 @@ def test_measurements_and_modes_are_those_of_the_files_cell(model, label, measur
     found, expected = ([asdict(x) for x in journal.points[0].modes if x.band] for journal in (reduced, whole))
     assert len(found) > 3
     assert found == [pytest.approx(mode, abs=2e-6) for mode in expected]
+
+
+@pytest.mark.parametrize(
+    ("name", "counts", "label"), [("ferrimagnet", (9,), "SUB6-6"), ("square", (3, 3), "LSUB6")]
+)
+def test_a_large_cell_has_no_clusters_of_its_own(name, counts, label):
+    job = make_job(repeated(name, counts), label, measure="gap,stiffness")
+    assert max(len(sector.problem.two_s) for sector in make_plan(job).sectors) == 2
+    found, expected = (
+        solve(x).points[0].values for x in (job, make_job(name, label, measure="gap,stiffness"))
+    )
+    shared = ("gap", "gap_plus", "gap_minus", "stiffness_x")
+    assert [found[x] for x in shared] == pytest.approx([expected[x] for x in shared], abs=1e-8)

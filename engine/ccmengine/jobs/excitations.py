@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from operator import itemgetter
@@ -37,7 +37,12 @@ from ccmengine.observables.excitations.bands import (
 )
 from ccmengine.observables.excitations.branches import WaveClasses, pair_clusters
 from ccmengine.observables.excitations.davidson import point_key
-from ccmengine.observables.excitations.jacobian import BlochEquations, Linearisation, SymmetricMatrix
+from ccmengine.observables.excitations.jacobian import (
+    BlochEquations,
+    BlochMatrix,
+    Linearisation,
+    SymmetricMatrix,
+)
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
@@ -62,22 +67,56 @@ _COLUMNS = ("wave", "step", "kind", "energy", "imaginary", "one_flip_share", *_W
 _WAVE, _STEP, _KIND, _ENERGY, _IMAGINARY, _SHARE, _WEIGHT = range(7)
 _STATIC, _STATIC_OF_INCOMPLETE = -1, -2  # in place of a kind
 
+Waves = Mapping[str, Linearisation]  # by the names of the plan's
+
 
 class Gaps:
-    """The lowest state of each branch at zero momentum, and that of a pair of flips if the plan has their family."""
+    """The lowest state of each branch at zero momentum, and that of a pair of flips if the plan has their family.
+
+    With units the gap is the lowest state anywhere in the zone.
+    """
 
     def __init__(self, plan: Plan, equations: Mapping[str, Equations]) -> None:
-        self._plan, ground = plan, equations[HAMILTONIAN].family
+        self._plan, self._ground = plan, equations[HAMILTONIAN].family
         self._branches = [name for sector in plan.sectors if sector.excited for name in sector.operators]
+        self._branches += plan.gap_branches
         self.equations, self._in_ground = dict[str, Equations](), dict[str, Indices]()
         for name in (name for name in (*self._branches, GAP_TWO.name) if name in equations):
             self.equations[name] = own = equations[name]
-            self._in_ground[name] = plan.cell.positions_in(ground, own.family, own.series.pool)
+            self._in_ground[name] = plan.cell.positions_in(
+                self._ground, own.family, plan.cell_of(name), own.series.pool
+            )
 
-    def measure(self, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
+    def measure(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
+        if self._branches:
+            (self._in_zone if self._plan.job.model.units else self._at_zero)(ket, waves, measured, points)
+
+    def _in_zone(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
+        found, checkpoint = list[tuple[complex, Vector]](), points.checkpoint(self._ground, "gap")
+        on_pass, rounding = _counting(points, "gap"), _rounding(waves.values())
+        for name, branch in self._plan.gap_branches.items():
+            to_beat = min((energy.real for energy, _ in found), default=np.inf)
+            lowest = lowest_in_zone(branch, waves[name], checkpoint, f"search{len(found)}", on_pass, to_beat)
+            if lowest is None:
+                measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
+                return
+            found.append(lowest)
+        energy, phases = min(found, key=lambda lowest: lowest[0].real)
+        measured.values["gap"], size = energy.real, len(phases)
+        phases = wrapped(self._plan.cell.file_vectors[:size, :size] @ phases)
+        measured.notes.append(Remark(f"the gap lies at {momentum_at(self._plan.job.model, phases)}"))
+        _note_complex(measured, "gap", energy, rounding)
+        if energy.real < -rounding:
+            _note_negative(self._plan, measured, _NEGATIVE)
+
+    def _at_zero(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
         gaps, rounding = {}, _EIGENVALUE_ERROR * abs(ket.root.at.contacts).max()
         for name in self._branches:
-            if (lowest := self._lowest(name, ket.root.at, points)) is None:
+            if name in self.equations:
+                lowest = self._lowest(name, ket.root.at, points)
+            else:
+                lowest = self._lowest_unfolded(name, waves[name], points)
+            if lowest is None:
                 measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Doubt.GAP_INCOMPLETE))
                 continue
             gaps[name] = lowest.real
@@ -118,7 +157,7 @@ class Gaps:
             )
 
     def _lowest(self, name: str, at: Evaluation, points: PendingPoints) -> complex | None:
-        passes, places, family = count(1), self._in_ground[name], self.equations[name].family
+        places, family = self._in_ground[name], self.equations[name].family
         charges = self._plan.cell.stated.charges
         matrix = SymmetricMatrix(
             self.equations[name],
@@ -126,9 +165,29 @@ class Gaps:
             np.where(places, at.ket.t[places], 0.0),
             at.weights,
             self._plan.problem.singles,
-            lambda: points.announce("measure", f"{name}, iteration {next(passes)}"),
+            _counting(points, name),
         )
         return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
+
+    def _lowest_unfolded(self, name: str, about: Linearisation, points: PendingPoints) -> complex | None:
+        on_pass, found = _counting(points, name), []
+        for phases in self._plan.zeros(name):
+            matrix = BlochMatrix(about, phases, on_pass)
+            checkpoint = points.checkpoint(self._ground, f"{name}{len(found)}")
+            if (lowest := lowest_energy(matrix, about.diagonal, checkpoint, matrix.key)) is None:
+                return None
+            found.append(lowest)
+        return min(found, key=np.real)
+
+
+def _counting(points: PendingPoints, name: str) -> Callable[[], None]:
+    """What announces each pass of a search."""
+    passes = count(1)
+    return lambda: points.announce("measure", f"{name}, iteration {next(passes)}")
+
+
+def _rounding(branches: Iterable[Linearisation]) -> float:
+    return _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
 
 
 def _note_complex(measured: Measured, name: str, energy: complex, rounding: float) -> None:
@@ -145,7 +204,7 @@ def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
 
 
 class Spectra:
-    """What needs Bloch waves: the modes along the path, and the gap of a state with units.
+    """The equations of Bloch waves, and the modes along the path.
 
     Make it before the tapes' memory is shared out, and `build` it after their tapes.
     """
@@ -191,46 +250,19 @@ class Spectra:
             size = sum(bloch_memory(0, len(each.varying), each.search_bytes, 1) for each in self.families)
             self._searches_at_once = tapes.searches_at_once(size)
 
-    def measure(self, ground: Equations, ket: SolvedKet, measured: Measured, points: PendingPoints) -> None:
-        """Add one point's modes and gap. The checkpoints are those of the sweep that `points` belongs to."""
-        branches = [
-            Linearisation(*each, ground, ket.root.at)
-            for each in zip(self._branches, self._tapes, strict=True)
-        ]
-        rounding = _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
-        if self._plan.gap_branches:
-            self._gap(branches, points.checkpoint(ground.family, "gap"), measured, rounding)
+    def linearised(self, ground: Equations, at: Evaluation) -> Waves:
+        named = zip(self._plan.waves, self._branches, self._tapes, strict=True)
+        return {name: Linearisation(equations, tape, ground, at) for name, equations, tape in named}
+
+    def measure(
+        self, ground: Equations, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints
+    ) -> None:
+        """Add one point's modes. The checkpoints are those of the sweep that `points` belongs to."""
         if self._operators:
             self._points.announce("measure", "spectrum")
             self._operators.prepare(ground, ket.root.at.ket, ket.bra)
-            search = _PathSearch(self._plan, ket.values, branches, self._operators, rounding)
+            search = _PathSearch(self._plan, ket.values, list(waves.values()), self._operators)
             search.add_modes(measured, search.rows(points, ground.family, self._pool, self._searches_at_once))
-
-    def _gap(
-        self, branches: list[Linearisation], checkpoint: Checkpoint, measured: Measured, rounding: float
-    ) -> None:
-        """The gap of a state with units, which may lie anywhere in the zone."""
-        passes, found = count(1), list[tuple[complex, Vector]]()
-
-        def on_pass() -> None:
-            self._points.announce("measure", f"gap, iteration {next(passes)}")
-
-        for name, about in zip(self._plan.waves, branches, strict=True):
-            if name in self._plan.gap_branches:
-                to_beat = min((energy.real for energy, _ in found), default=np.inf)
-                branch, search = self._plan.waves[name], f"search{len(found)}"
-                lowest = lowest_in_zone(branch, about, checkpoint, search, on_pass, to_beat)
-                if lowest is None:
-                    measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
-                    return
-                found.append(lowest)
-        energy, phases = min(found, key=lambda lowest: lowest[0].real)
-        measured.values["gap"], size = energy.real, len(phases)
-        phases = wrapped(self._plan.cell.file_vectors[:size, :size] @ phases)
-        measured.notes.append(Remark(f"the gap lies at {momentum_at(self._plan.job.model, phases)}"))
-        _note_complex(measured, "gap", energy, rounding)
-        if energy.real < -rounding:
-            _note_negative(self._plan, measured, _NEGATIVE)
 
 
 @dataclass(frozen=True)
@@ -244,7 +276,7 @@ class _Saved:
 class _PathSearch:
     """Solves each distinct spin wave of a path once, and gives every momentum its modes.
 
-    The `operators` are prepared for the point. Energies within `rounding` cannot be told apart.
+    The `operators` are prepared for the point.
     """
 
     def __init__(
@@ -253,9 +285,9 @@ class _PathSearch:
         values: Parameters,
         branches: Sequence[Linearisation],
         operators: SpinOperators,
-        rounding: float,
     ) -> None:
-        self._plan, self._branches, self._operators, self._rounding = plan, branches, operators, rounding
+        self._plan, self._branches, self._operators = plan, branches, operators
+        self._rounding = _rounding(branches)  # energies within this cannot be told apart
         self._momenta, self._probes = spectrum_probes(plan.job, values)
         self._phases = plan.cell.unfolded_phases(self._probes.phases)
         self._classes = WaveClasses(plan.problem, self._phases)

@@ -44,9 +44,11 @@ class Measurements:
         self._sites = len(plan.job.model.sites) / plan.cell.copies  # of the primitive cell
         self._responses: dict[str, ResponseSolver] = {}
         for name, response in plan.responses.items():
-            family = equations[name].family
-            in_ground = plan.cell.positions_in(ground, family, equations[name].series.pool)
-            self._responses[name] = ResponseSolver(response, family, ground, in_ground, frames)
+            family, cell = equations[name].family, plan.cell_of(name)
+            in_ground = plan.cell.positions_in(ground, family, cell, equations[name].series.pool)
+            self._responses[name] = ResponseSolver(
+                response, family, cell.originals, ground, in_ground, frames
+            )
         for name in (HAMILTONIAN, *self._gaps.equations, *plan.responses):
             _ = equations[name].linear_terms  # the last thing that is looked up
 
@@ -55,8 +57,9 @@ class Measurements:
         self._points = points
         measured, expectations = Measured(notes=list(ket.notes)), self._expectations(ket)
         self._energy_and_order(ket, measured, expectations)
-        if self._gaps.equations:
-            self._gaps.measure(ket, measured, points)
+        ground = self._equations[HAMILTONIAN]
+        waves = self._spectra.linearised(ground, ket.root.at) if self._spectra else {}
+        self._gaps.measure(ket, waves, measured, points)
         measured.values.update({name: x for name, x in expectations.items() if name in self._plan.columns})
         if ORDERED_MOMENT.name in self._plan.columns and self._plan.job.model.is_material:
             measured.values.update(self._magnetons(ket, expectations, measured.values))
@@ -73,7 +76,7 @@ class Measurements:
             else:
                 measured.values.update(dict.fromkeys(solver.response.columns, found))
         if self._spectra:
-            self._spectra.measure(self._equations[HAMILTONIAN], ket, measured, points)
+            self._spectra.measure(ground, ket, waves, measured, points)
         return measured
 
     def _expectations(self, ket: SolvedKet) -> dict[str, float]:

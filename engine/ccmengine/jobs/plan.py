@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
+import numpy as np
+
 from ccmengine.checks.model_character import is_singlet
 from ccmengine.clusters.family import Family, make_family
+from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Operator, Problem
 from ccmengine.core.records import ClusterTable
 from ccmengine.core.settings import Settings
 from ccmengine.core.shortcuts import FEWEST_BATCHED, MOST_LANES
-from ccmengine.jobs.primitive_cell import PrimitiveCell, primitive_cell
+from ccmengine.jobs.primitive_cell import PrimitiveCell, file_cell, primitive_cell
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.measurements.domains import spectrum_probes
 from ccmengine.measurements.measurements import (
@@ -41,12 +44,16 @@ from ccmengine.tape.operators import bonds_of
 
 HAMILTONIAN = "hamiltonian"
 _SCREENED_POINTS = 9  # of a sweep, and of a scan
+_MOST_SYMMETRY_LOST = (
+    16  # the factor by which the clusters of a gap in the file's cell may outnumber the ground state's
+)
 
 
 @dataclass(frozen=True)
 class Sector:
     """One family, and the operators that get a tape on it, each as its parts, under its column's name."""
 
+    cell: PrimitiveCell
     problem: Problem
     excited: bool
     operators: dict[str, tuple[Operator, ...]]
@@ -55,17 +62,16 @@ class Sector:
 
 @dataclass(frozen=True)
 class Plan:
-    """What a job needs at every order.
-
-    The ground state's sector comes first, and is on the primitive cell. The others break some of its symmetry, and
-    are on the file's.
-    """
+    """What a job needs at every order. The ground state's sector comes first; the others have less symmetry."""
 
     job: Job
     sectors: tuple[Sector, ...]
     operators: dict[str, MeasuredOperator]
     responses: dict[str, Response]
-    cell: PrimitiveCell
+
+    @property
+    def cell(self) -> PrimitiveCell:
+        return self.sectors[0].cell
 
     @property
     def problem(self) -> Problem:
@@ -82,20 +88,34 @@ class Plan:
 
     @cached_property
     def gap_branches(self) -> dict[str, Problem]:
-        """The branches whose lowest energy anywhere in the zone is the gap of a state with units."""
-        if self.job.model.units and GAP.word in self.job.settings.measure:
+        """The branches whose gap needs Bloch waves: it lies anywhere in the zone, or the file's cell is large."""
+        if GAP.word not in self.job.settings.measure:
+            return {}
+        if self.job.model.units:
             return distinct_branches(self.problem, is_singlet(self.job.model))
-        return {}
+        return branch_problems(self.problem) if _unfolds_gap(self.cell) else {}
 
     @cached_property
     def waves(self) -> dict[str, Problem]:
         """The branches that need Bloch waves."""
         return branch_problems(self.problem) if self.job.settings.has_spectrum else self.gap_branches
 
+    def cell_of(self, operator: str) -> PrimitiveCell:
+        return next(sector.cell for sector in self.sectors if operator in sector.operators)
+
     def momentum_count(self, branch: str) -> int:
         """About how many momenta one point needs in one of the `waves`."""
-        for_gap = TYPICAL_SEARCHES[self.problem.dimension] if branch in self.gap_branches else 0
+        if branch not in self.gap_branches:
+            return self._distinct_momenta
+        for_gap = (
+            TYPICAL_SEARCHES[self.problem.dimension] if self.job.model.units else len(self.zeros(branch))
+        )
         return self._distinct_momenta + for_gap
+
+    def zeros(self, branch: str) -> Vector:
+        """The distinct waves that zero momentum of the file's cell unfolds into."""
+        phases = self.cell.unfolded_phases(np.zeros((1, 3)))
+        return phases[[members[0] for members in WaveClasses(self.waves[branch], phases).members]]
 
     @cached_property
     def _distinct_momenta(self) -> int:
@@ -113,7 +133,7 @@ class Plan:
 
     def in_file_terms(self, table: ClusterTable) -> ClusterTable:
         """A table of clusters on the sites and the cell of the model file."""
-        table = self.cell.in_file_cell(table)
+        table = replace(table, sites=self.cell.file_sites(table.sites))
         return on_file_sites(self.job.model, table) if self.job.model.units else table
 
     def families(self, order: int, limit: float = inf, pool: ThreadPool | None = None) -> list[Family]:
@@ -143,22 +163,31 @@ def _plan(model: Model, settings: Settings) -> Plan:
     problem = replace(rotate(job.model, symmetry=symmetry), singles=job.keeps_singles)
     cell, operators = primitive_cell(job.model, problem), measured_operators(job.model, measure, problem)
     taped = {name: tuple(map(cell.operator, each.parts)) for name, each in operators.items() if each.parts}
-    sectors = [Sector(cell.problem, False, {HAMILTONIAN: pinned_parts(cell.problem), **taped})]
+    sectors = [Sector(cell, cell.problem, False, {HAMILTONIAN: pinned_parts(cell.problem), **taped})]
     if GAP.word in measure and not job.model.units:
-        sectors += _gap_sectors(job, problem, pinned_parts(problem))
+        sectors += _gap_sectors(job, cell)
     perturbed = {}
     for measurement, _ in asked_for(measure):
         for response in measurement.responses(job):
-            own = replace(rotate(response.model, symmetry=symmetry), singles=response.singles)
-            sectors.append(Sector(own, False, {response.columns[0]: pinned_parts(own)}, measurement.passes))
+            stated = replace(rotate(response.model, symmetry=symmetry), singles=response.singles)
+            own = primitive_cell(response.model, stated)
+            parts = {response.columns[0]: pinned_parts(own.problem)}
+            sectors.append(Sector(own, own.problem, False, parts, measurement.passes))
             perturbed[response.columns[0]] = response
-    return Plan(job, tuple(sectors), operators, perturbed, cell)
+    return Plan(job, tuple(sectors), operators, perturbed)
 
 
-def _gap_sectors(job: Job, problem: Problem, parts: tuple[Operator, ...]) -> Iterator[Sector]:
+def _unfolds_gap(cell: PrimitiveCell) -> bool:
+    """Whether zero momentum of the file's cell is solved sooner as Bloch waves of the primitive one."""
+    in_place = at_zero_momentum(cell.stated).symmetry
+    return cell.copies > 1 and len(cell.stated.symmetry) >= _MOST_SYMMETRY_LOST * len(in_place)
+
+
+def _gap_sectors(job: Job, cell: PrimitiveCell) -> Iterator[Sector]:
     """Each branch at zero momentum, and pairs of flips where a rough look finds a low one, as their family is large."""
-    for name, branch in branch_problems(problem).items():
-        yield Sector(at_zero_momentum(branch), True, {name: parts}, GAP.passes)
+    problem, parts, whole = cell.stated, pinned_parts(cell.stated), file_cell(cell.stated)
+    for name, branch in () if _unfolds_gap(cell) else branch_problems(problem).items():
+        yield Sector(whole, at_zero_momentum(branch), True, {name: parts}, GAP.passes)
     has_pairs = problem.conserved == "sz" and GAP_TWO.name not in job.model.optimise
     if has_pairs and any(pair_may_undercut_gap(job.model, values) for values in job.points(_SCREENED_POINTS)):
-        yield Sector(pair_problem(problem), False, {GAP_TWO.name: parts}, GAP.passes)
+        yield Sector(whole, pair_problem(problem), False, {GAP_TWO.name: parts}, GAP.passes)

@@ -13,7 +13,6 @@ from ccmengine.clusters.catalogue import numbers_in
 from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Operator, Problem, Site, SymmetryOperation
-from ccmengine.core.records import ClusterTable
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.model.hamiltonian.algebra import collected
 from ccmengine.model.hamiltonian.units import entry_means, entry_positions
@@ -69,10 +68,10 @@ class PrimitiveCell:
         placed = cache(self._site)
         return collected((scale * x, tuple(f._replace(site=placed(f.site)) for f in own)) for x, own in terms)
 
-    def positions_in(self, ground: Family, other: Family, pool: ThreadPool) -> Indices:
-        """For each cluster of a family on the file's cell, its number in one on this cell; 0 if it is not there."""
-        place, start, grid = other.grid.place[other.clusters.sites], other.clusters.start, ground.grid
-        own = self.places[place[:, 0]]
+    def positions_in(self, ground: Family, other: Family, cell: "PrimitiveCell", pool: ThreadPool) -> Indices:
+        """For each cluster of a family on another `cell`, its number in one on this; 0 if it is not there."""
+        place = cell.file_sites(other.grid.place)[other.clusters.sites]
+        own, start, grid = self.places[place[:, 0]], other.clusters.start, ground.grid
         cells = own[:, 1:] + place[:, 1:] @ self.file_vectors
         cells -= np.repeat(cells[start[1:-1]], np.diff(start)[1:], axis=0)
         sites = (grid.origin + own[:, 0] + cells @ grid.strides).astype(np.int32)
@@ -80,14 +79,14 @@ class PrimitiveCell:
             ground.prepare_catalogue(pool).table, grid, other.clusters._replace(sites=sites), pool
         )
 
-    def in_file_cell(self, table: ClusterTable) -> ClusterTable:
-        """A table of clusters on the entries of the file's cell."""
-        sites, placed = table.sites.astype(np.int64), table.sites.copy()
+    def file_sites(self, sites: Indices) -> Indices:
+        """Rows that begin with an entry and its cell, with those in the file's terms."""
+        placed = sites.copy()
         for number, (basis, *cell) in enumerate(self.places.tolist()):
-            cells, rest = np.divmod((sites[:, 1:4] - cell) @ self._scaled_vectors, self.copies)
+            cells, rest = np.divmod((sites[:, 1:4] - np.array(cell)) @ self._scaled_vectors, self.copies)
             here = (sites[:, 0] == basis) & ~rest.any(axis=1)
             placed[here, 0], placed[here, 1:4] = number, cells[here]
-        return replace(table, sites=placed)
+        return placed
 
     def unfolded_phases(self, phases: Vector) -> Vector:
         """The phases k . a of the waves that those of the file's cell unfold into, as [wave and copy, 3]."""

@@ -49,15 +49,21 @@ class ResponseSolver:
     """Finds one stiffness or susceptibility at each point: a second derivative of the energy in a perturbation.
 
     That lowers the symmetry, and so has its own clusters.
-    `family` belongs to the perturbed model. `ground` and `frames` belong to the unperturbed one, and `in_ground`
-    has each cluster's number there.
+    `family` belongs to the perturbed model, and its cell has these `sites` of the file's. `ground` and `frames`
+    belong to the unperturbed one, and `in_ground` has each cluster's number there.
     """
 
     def __init__(
-        self, response: Response, family: Family, ground: Family, in_ground: Indices, frames: Frames
+        self,
+        response: Response,
+        family: Family,
+        sites: list[int],
+        ground: Family,
+        in_ground: Indices,
+        frames: Frames,
     ) -> None:
         self.response, self._family, self._frames, self._ground = response, family, frames, in_ground
-        self._shares = self._family.copies / ground.copies[self._ground]
+        self._sites, self._shares = sites, family.copies / ground.copies[self._ground]
 
     def value(self, newton: Newton, amplitudes: Vector, bra: Vector, values: Parameters) -> float | str:
         """The response per site, or why there is none. `amplitudes` and `bra` are the unperturbed model's."""
@@ -88,7 +94,9 @@ class ResponseSolver:
     def _phases(self, values: Parameters) -> Vector:
         """What an amplitude gains where the two models' frames differ by turns about the spins."""
         own, theirs = local_frames(self.response.model).axes(values), self._frames.axes(values)
-        return flip_phases(self._family, (own[:, 0] * (theirs[:, 0] + 1j * theirs[:, 1])).sum(axis=1))
+        return flip_phases(
+            self._family, (own[:, 0] * (theirs[:, 0] + 1j * theirs[:, 1])).sum(axis=1)[self._sites]
+        )
 
     def _typed(self, vector: Vector) -> Vector:
         return vector if self._family.problem.is_complex else vector.real.copy()
