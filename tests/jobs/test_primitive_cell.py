@@ -118,5 +118,6 @@ def test_a_large_cell_has_no_clusters_of_its_own(name, counts, label):
     found, expected = (
         solve(x).points[0].values for x in (job, make_job(name, label, measure="gap,stiffness"))
     )
-    shared = ("gap", "gap_plus", "gap_minus", "stiffness_x")
+    shared = [x for x in expected if x.startswith(("gap", "stiffness"))]
+    assert len(shared) > 2
     assert [found[x] for x in shared] == pytest.approx([expected[x] for x in shared], abs=1e-8)

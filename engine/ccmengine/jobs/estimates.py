@@ -19,7 +19,7 @@ from ccmengine.clusters.series import PRODUCT, count_splits
 from ccmengine.core.arrays import Vector
 from ccmengine.core.errors import TooLargeError
 from ccmengine.core.events import Message, Report
-from ccmengine.core.problem import Operator
+from ccmengine.core.problem import Operator, Problem
 from ccmengine.core.records import Estimate
 from ccmengine.core.settings import Resources
 from ccmengine.core.shortcuts import is_long_tape
@@ -193,7 +193,7 @@ class Sizer:
             splits, catalogue = int(count_splits(family, ThreadPool(1)).sum()), family.catalogue
             table_bytes += catalogue.nbytes + splits * PRODUCT.itemsize
             for name, parts in sector.operators.items():
-                tape += (own := _sample_tape(family, parts))
+                tape += (own := _sample_tape(sector.problem, family, parts))
                 cost = (own[-1] + splits) * (_COMPLEX_COST if sector.problem.is_complex else 1)
                 if name == HAMILTONIAN:
                     pass_cost += cost
@@ -329,9 +329,9 @@ def _disk_speed(resources: Resources) -> float:
         return _USUAL_DISK_SPEED
 
 
-def _sample_tape(family: Family, parts: tuple[Operator, ...]) -> Vector:
+def _sample_tape(problem: Problem, family: Family, parts: tuple[Operator, ...]) -> Vector:
     """A tape's bytes, terms and cost, from evenly spaced cores of each number of flips."""
-    tables, total = tabulate(family.problem, family.grid, parts, family.most_flips), np.zeros(3)
+    tables, total = tabulate(problem, family.grid, parts, family.most_flips), np.zeros(3)
     if tables.is_diagonal:
         return total
     builder, is_core = Builder(family, tables.moves), family.core_weights != 0
@@ -372,7 +372,7 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
         family = make_family(problem, truncation, bonds_of(parts), excited=True, limit=limit)
         varies = family.is_excited
         is_core = varies | (family.flip_counts < family.flip_counts[varies].max())
-        tape = _sample_tape(replace(family, core_copies=family.copies * is_core), parts)
+        tape = _sample_tape(plan.problem, replace(family, core_copies=family.copies * is_core), parts)
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
         tables = _CLUSTER_BYTES * clusters + bloch_memory(clusters, varying, search_bytes(problem), 1)
         vectors, lane_cost = _MIXED_SEARCH if plan.problem.conserved == "none" else _PLAIN_SEARCH

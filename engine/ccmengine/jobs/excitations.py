@@ -304,7 +304,9 @@ class _PathSearch:
         done = [
             saved.rows if saved and np.array_equal(saved.key, self._key) else np.zeros((0, len(_COLUMNS)))
         ]
-        left = np.setdiff1d(np.arange(count), done[0][:, _WAVE])
+        copies = np.array([members[0] % self._plan.cell.copies for members in self._classes.members])
+        left = np.argsort(copies, kind="stable")  # the waves of one copy are neighbours in the zone
+        left = left[~np.isin(left, done[0][:, _WAVE])]
 
         def on_pass() -> None:
             solved = count - len(left) + len(done) - 1

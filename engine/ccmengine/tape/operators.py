@@ -11,7 +11,7 @@ reads. A read is a function of the flips on one site.
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import combinations, groupby
 from math import prod
 from operator import itemgetter
@@ -24,6 +24,7 @@ from ccmengine.core.arrays import Indices, Records, Vector
 from ccmengine.core.problem import Factor, Operator, Problem, Site, SymmetryOperation
 
 READS = 4
+_REMEMBERED = 32  # tables, which an estimate leaves for its run, and one branch for the next
 # Steps count from a move's own site. It raises flips[raised:lowered] and lowers flips[lowered:stop]. A pair move lowers
 # one flip on its own site and one at `step`, and reads nothing else.
 MOVE = np.dtype([(name, np.int32) for name in ("step", "raised", "lowered", "stop", "begin", "end")])
@@ -106,7 +107,12 @@ def bonds_of(operators: Sequence[Operator]) -> set[tuple[Site, Site]]:
 
 def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips: int) -> Tables:
     """Tables for the sum of `parts`, each with a weight to be given later. A site has at most `most_flips`."""
-    count, strides, by_shape = len(problem.two_s), grid.strides.tolist(), defaultdict(list)
+    return _tables(problem, tuple(grid.strides.tolist()), tuple(parts), most_flips)
+
+
+@lru_cache(_REMEMBERED)
+def _tables(problem: Problem, strides: Sequence[int], parts: Sequence[Operator], most_flips: int) -> Tables:
+    count, by_shape = len(problem.two_s), defaultdict(list)
     for part, operator in enumerate(parts):
         for coefficient, factors in operator:
             for shape, size, reads in _split(problem, strides, factors, most_flips):
@@ -165,7 +171,7 @@ def tabulate(problem: Problem, grid: Grid, parts: Sequence[Operator], most_flips
 
 
 def _split(
-    problem: Problem, strides: list[int], factors: tuple[Factor, ...], most_flips: int
+    problem: Problem, strides: Sequence[int], factors: tuple[Factor, ...], most_flips: int
 ) -> Iterator[tuple[_Shape, float, tuple[Read, ...]]]:
     """A product of factors as one or more terms of moves, each with a constant and its reads."""
     places = [basis + sum(a * b for a, b in zip(strides, cell, strict=True)) for (basis, cell), *_ in factors]
