@@ -55,6 +55,14 @@ SHORTCUTS = {
         "observables.excitations.bands._SINGLE_RANGE",
         "1",
     ),
+    "Momenta that share a pass": Shortcut(
+        "spin-one --orders 10 --measure spectrum --path-points 40", "jobs.excitations._MOST_SHARING", "1"
+    ),
+    "Wide passes": Shortcut(
+        "triangular --orders 6 --measure spectrum --path-points 3",
+        "clusters.bloch._WIDE_UP_TO",
+        "{4: 0, 8: 0}",
+    ),
     "Small spectra without the point group": Shortcut(
         "cubic --orders 2,4 --measure spectrum", "jobs.excitations._FEWEST_SYMMETRIC", "0"
     ),

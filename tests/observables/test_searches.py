@@ -96,3 +96,16 @@ def test_the_estimate_counts_each_momentum():
     )
     assert plain.memory < short.memory < long.memory
     assert plain.seconds < short.seconds < long.seconds / 5
+
+
+@pytest.mark.parametrize(
+    ("model", "label", "path"), [("spin-half", "LSUB12", "0.5; 2"), ("triangular", "LSUB4", "0.3,0; 2,1")]
+)
+def test_momenta_that_share_wide_passes_have_the_modes_that_they_have_alone(model, label, path, monkeypatch):
+    job, shared, apart = make_job(model, label, path=path, path_points=7), MemoryJournal(), MemoryJournal()
+    monkeypatch.setattr("ccmengine.observables.excitations.bands.DENSE_LIMIT", 30)
+    together = len(passes_until(job, shared))
+    monkeypatch.setattr("ccmengine.jobs.excitations._MOST_SHARING", 1)
+    monkeypatch.setattr("ccmengine.clusters.bloch._WIDE_UP_TO", {4: 0, 8: 0})
+    assert together < len(passes_until(job, apart)) / 2
+    assert table_of([shared.points[0].modes]) == pytest.approx(table_of([apart.points[0].modes]), abs=1e-6)

@@ -28,6 +28,8 @@ from ccmengine.kernels.threads import ThreadPool, even_ranges
 LaneWork = Callable[[list[Vector], Vector], Sequence[Vector]]
 _Lanes = tuple[Indices, Indices]  # the vector and the operation of each
 _ENTRIES_PER_PIECE = 30_000
+# A pass with many lanes costs little more than one with few, while its tables stay in the cache.
+_WIDE, _WIDE_UP_TO = 16, {4: 20_000, 8: 250_000}  # varying clusters, by the lanes of a cache line
 _STRETCH = 256  # rows of a table, which stay in the cache while each lane goes over them
 # A varying sub-cluster, its cell, and what is left, numbered as in BlochFamily.numbers.
 _SPLIT = np.dtype([(name, np.uint32) for name in ("part", "cell", "rest")])
@@ -79,34 +81,45 @@ class BlochFamily(Family):
     ) -> Vector:
         """The whole of a linear map, of which `work` does the part for one cluster of each orbit, times its size.
 
-        `inputs` are [vector, varying cluster], and the result is [output, vector, varying cluster], in the
-        precision of the ground state's `values`.
+        `inputs` are [vector, varying cluster], and each vector has a row of `phases`. The result is
+        [output, vector, varying cluster], in the precision of the ground state's `values`.
         """
-        images, count, (width, kind) = self.images, len(self.operations), bloch_lanes(values)
-        rotations = np.array([operation.rotation for operation in self.operations])
-        in_cells = np.exp(1j * (self.grid.place[:: len(self.problem.two_s), 1:] @ (phases @ rotations).T))
-        waves = images.waves(phases).astype(kind)
-        every_lane = np.indices((len(inputs[0]), count)).reshape(2, -1)
+        images, count, size = self.images, len(self.operations), len(self.varying)
+        kind, (narrow, wide) = np.result_type(values, np.complex64), lane_widths(values, size)
+        is_new = np.r_[True, np.diff(phases, axis=0).any(axis=1)]
+        turned = phases[is_new] @ np.array([operation.rotation for operation in self.operations])
+        in_cells, momenta = self._cell_waves(turned).astype(kind), np.cumsum(is_new) - 1
+        waves = images.waves(phases[is_new].T).T.astype(kind)[momenta]
+        left = np.indices((len(phases), count)).reshape(2, -1)
         inputs = [np.ascontiguousarray(each, kind) for each in inputs]
         back = waves.conj() / (2 * count if self.inversion else count)
-        size = len(self.varying)
-        pieces = pool.ranges(0, size, _ENTRIES_PER_PIECE // width)
-        shares = even_ranges(0, size, min(pool.width, width, size * width // _ENTRIES_PER_PIECE))
         result: Vector = np.zeros(0)
-        for begin in range(0, every_lane.shape[1], width):
-            vectors, operations = every_lane[:, begin : begin + width].copy()
+        while left.size:
+            width = wide if left.shape[1] > narrow else narrow
+            (vectors, operations), left = left[:, :width].copy(), left[:, width:]
+            pieces = pool.ranges(0, size, _ENTRIES_PER_PIECE // width)
+            shares = even_ranges(0, size, min(pool.width, width, size * width // _ENTRIES_PER_PIECE))
             own, lanes = slice(vectors[0], vectors[-1] + 1), (vectors - vectors[0], operations)
             tables = [aligned_zeros((size, width), kind) for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
-                pool.map(partial(_move_lanes, table, lanes, images, waves, False, source[own]), pieces)
-            outputs = work(tables, np.ascontiguousarray(in_cells[:, np.resize(operations, width)], kind))
-            result = result if begin else np.zeros((len(outputs), *inputs[0].shape), kind)
+                pool.map(partial(_move_lanes, table, lanes, images, waves[own], False, source[own]), pieces)
+            in_lane = np.resize(operations * len(turned[0]) + momenta[vectors], width)
+            outputs = work(tables, in_cells.take(in_lane, axis=1))
+            result = result if result.size else np.zeros((len(outputs), *inputs[0].shape), kind)
             for table, target in zip(outputs, result, strict=True):
-                collect = partial(_move_lanes, table, lanes, images, back, True)
+                collect = partial(_move_lanes, table, lanes, images, back[own], True)
                 _add_into(target[own], collect, shares, pool)
         if self.inversion:
-            result += (result.take(images.targets[-1], axis=2) * waves.take(images.moves[-1])).conj()
+            result += (result.take(images.targets[-1], axis=2) * waves.take(images.moves[-1], axis=1)).conj()
         return result
+
+    def _cell_waves(self, phases: Vector) -> Vector:
+        """exp(i k . R) as [cell of the grid, wave], from the few values that each axis of the grid has."""
+        cells = self.grid.place[:: len(self.problem.two_s), 1:].T
+        steps = np.arange(cells.min(), cells.max() + 1)
+        along = np.exp(1j * steps[:, None] * phases.reshape(-1, 3).T[:, None])
+        x, y, z = (factors[own - steps[0]] for factors, own in zip(along, cells, strict=True))
+        return x * y * z
 
 
 def make_bloch_family(
@@ -173,7 +186,7 @@ class BlochSeries:
         self._splits = _Splits(family.leaders, family.core_weights[leaders], start, entries)
 
     def times(self, phases: Vector, x: Vector, y: Vector, *, transposed: bool = False) -> Vector:
-        """x * y for vectors x of momentum `phases`, or the transposed map. y has been through `spread_values`."""
+        """x * y for vectors x, each at its `phases`, or the transposed map. y has been through `spread_values`."""
         pool, start = self._pool, self._splits.start
         marks = np.linspace(0, start[-1], min(pool.width, pool.pieces_for(start[-1])) + 1)
         pieces = list(pairwise(np.searchsorted(start, marks).tolist()))
@@ -194,10 +207,10 @@ class BlochSeries:
         return self._family.in_lanes(-phases if transposed else phases, [x], y.dtype, work, pool)[0]
 
 
-def bloch_lanes(values: np.dtype) -> tuple[int, np.dtype]:
-    """The count and the type of the complex numbers that fill a cache line, in the precision of these values."""
-    kind = np.result_type(values, np.complex64)
-    return 64 // kind.itemsize, kind
+def lane_widths(values: np.dtype, varying: float) -> tuple[int, int]:
+    """How many complex numbers fill a cache line in the precision of these values, and the most that a pass carries."""
+    narrow = 64 // np.result_type(values, np.complex64).itemsize
+    return narrow, _WIDE if varying <= _WIDE_UP_TO[narrow] else narrow
 
 
 def lanes_needed(problem: Problem) -> tuple[int, bool]:
@@ -246,10 +259,10 @@ def _move_lanes(
     """Fill each lane of a table with the image of one vector under one operation, or add it `back` to that vector."""
     for first in range(span[0], span[1], _STRETCH):
         for lane in range(np.uint64(len(lanes[0]))):
-            vector, operation = vectors[lanes[0][lane]], lanes[1][lane]
+            vector, factors, operation = vectors[lanes[0][lane]], waves[lanes[0][lane]], lanes[1][lane]
             targets, moves = images.targets[operation], images.moves[operation]
             for at in range(np.uint64(first), np.uint64(min(first + _STRETCH, span[1]))):
-                target, wave = np.uint32(targets[at]), waves[np.uint32(moves[at])]
+                target, wave = np.uint32(targets[at]), factors[np.uint32(moves[at])]
                 if back:
                     vector[target] += table[at, lane] * wave
                 else:

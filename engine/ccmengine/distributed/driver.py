@@ -292,7 +292,7 @@ class RemoteTapes(TapeMaker):
     def reserve_lanes(self, family: Family) -> bool:
         return False  # workers keep no room for them
 
-    def searches_at_once(self, size: float) -> int:
+    def passes_at_once(self) -> int:
         return 1  # workers make one pass at a time
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:

@@ -8,11 +8,11 @@ passes more to locate, and no count foretells them.
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from itertools import takewhile
-from math import ceil, inf, lgamma, log
+from math import inf, lgamma, log, sqrt
 
 import numpy as np
 
-from ccmengine.clusters.bloch import bloch_lanes, lanes_needed
+from ccmengine.clusters.bloch import lane_widths, lanes_needed
 from ccmengine.clusters.configurations import BudgetExceededError
 from ccmengine.clusters.family import Family, flip_limit, make_family
 from ccmengine.clusters.series import PRODUCT, count_splits
@@ -376,9 +376,9 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
         tables = _CLUSTER_BYTES * clusters + bloch_memory(clusters, varying, search_bytes(problem), 1)
         vectors, lane_cost = _MIXED_SEARCH if plan.problem.conserved == "none" else _PLAIN_SEARCH
-        rounds = ceil(band_count(problem) * lanes_needed(problem)[0] / bloch_lanes(np.dtype(float))[0])
-        passes = vectors * rounds * plan.momentum_count(name)
+        narrow, wide = lane_widths(search_precision(varying), varying)
+        lanes = band_count(problem) * lanes_needed(problem)[0] * plan.momentum_count(name)
+        passes = vectors * max(lanes / sqrt(narrow * wide), 1)  # n times the lanes cost about sqrt(n)
         cost = passes * tape[-1] * lane_cost * (_COMPLEX_WAVE_COST if problem.is_complex else 1)
-        cost *= search_precision(varying).itemsize / 8  # such a search also stops sooner
         total += (clusters, tables, *(tape * _TAPE_FACTORS), cost)
     return total

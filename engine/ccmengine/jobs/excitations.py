@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from ccmengine.clusters.bloch import make_bloch_family, with_inversion_alone
+from ccmengine.clusters.bloch import lane_widths, make_bloch_family, with_inversion_alone
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.series import count_splits
 from ccmengine.core.arrays import Indices, Vector
@@ -34,15 +34,17 @@ from ccmengine.observables.excitations.bands import (
     lowest_energy,
     lowest_in_zone,
     search_bytes,
+    search_precision,
 )
 from ccmengine.observables.excitations.branches import WaveClasses, pair_clusters
-from ccmengine.observables.excitations.davidson import point_key
+from ccmengine.observables.excitations.davidson import Task, point_key
 from ccmengine.observables.excitations.jacobian import (
     BlochEquations,
     BlochMatrix,
     Linearisation,
     SymmetricMatrix,
 )
+from ccmengine.observables.excitations.shared_passes import in_shared_passes
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
@@ -56,6 +58,7 @@ from ccmengine.tape.operators import bonds_of, tabulate
 
 _NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Doubt.GAP_NEGATIVE)
 _FEWEST_SHARED = 1500  # varying clusters; a smaller search is mostly Python, which threads cannot share
+_MOST_SHARING = 8  # searches in a pass; with more, too many lack a neighbour to start from
 # With fewer copies of clusters, turning vectors costs more than the shorter tape saves.
 _FEWEST_SYMMETRIC = 2000
 _EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
@@ -234,7 +237,7 @@ class Spectra:
         has_spectrum = plan.job.settings.has_spectrum
         self._operators = SpinOperators(ground, self.families, pool, is_small) if has_spectrum else None
         self._tapes: list[BlochTape] = []
-        self._pool, self._searches_at_once = pool, 1
+        self._pool, self._teams = pool, (1, 1)  # how many side by side, and how many searches in each
 
     def build(self, tapes: TapeMaker) -> None:
         def progress(fraction: float) -> None:
@@ -246,9 +249,12 @@ class Spectra:
             self._tapes.append(cast(BlochTape, tapes.tape(family, tables, blocks, progress)))
             family.forget_catalogue()
         varying = max(len(family.varying) for family in self.families)
-        if varying >= _FEWEST_SHARED:
-            size = sum(bloch_memory(0, len(each.varying), each.search_bytes, 1) for each in self.families)
-            self._searches_at_once = tapes.searches_at_once(size)
+        size = sum(bloch_memory(0, len(each.varying), each.search_bytes, 1) for each in self.families)
+        room = tapes.searches_that_fit(size)
+        teams = min(tapes.passes_at_once(), room) if varying >= _FEWEST_SHARED else 1
+        lanes = min(len(x.family.operations) * len(x.singles) for x in self._branches)
+        wanted = -(-lane_widths(search_precision(varying), varying)[1] // lanes)
+        self._teams = teams, min(wanted, _MOST_SHARING, room // teams)
 
     def linearised(self, ground: Equations, at: Evaluation) -> Waves:
         named = zip(self._plan.waves, self._branches, self._tapes, strict=True)
@@ -262,7 +268,7 @@ class Spectra:
             self._points.announce("measure", "spectrum")
             self._operators.prepare(ground, ket.root.at.ket, ket.bra)
             search = _PathSearch(self._plan, ket.values, list(waves.values()), self._operators)
-            search.add_modes(measured, search.rows(points, ground.family, self._pool, self._searches_at_once))
+            search.add_modes(measured, search.rows(points, ground.family, self._pool, *self._teams))
 
 
 @dataclass(frozen=True)
@@ -297,7 +303,9 @@ class _PathSearch:
         digest = zlib.crc32(self._momenta.tobytes() + np.concatenate(members).tobytes())
         self._key = np.array([*asked, digest, len(members)])
 
-    def rows(self, points: PendingPoints, ground: Family, pool: ThreadPool, at_once: int) -> Vector:
+    def rows(
+        self, points: PendingPoints, ground: Family, pool: ThreadPool, teams: int, sharing: int
+    ) -> Vector:
         """The rows of the whole path, by step. Those in the checkpoint are not solved again."""
         checkpoint, timer, lock = points.checkpoint(ground, "states"), SaveTimer(), threading.Lock()
         saved, count = checkpoint.get("done", _Saved), len(self._classes.members)
@@ -305,27 +313,25 @@ class _PathSearch:
             saved.rows if saved and np.array_equal(saved.key, self._key) else np.zeros((0, len(_COLUMNS)))
         ]
         copies = np.array([members[0] % self._plan.cell.copies for members in self._classes.members])
-        left = np.argsort(copies, kind="stable")  # the waves of one copy are neighbours in the zone
-        left = left[~np.isin(left, done[0][:, _WAVE])]
+        in_order = np.argsort(copies, kind="stable")  # the waves of one copy are neighbours in the zone
+        earlier = set(done[0][:, _WAVE].tolist())
 
         def on_pass() -> None:
-            solved = count - len(left) + len(done) - 1
+            solved = len(earlier) + len(done) - 1
             detail = f"spectrum, momentum {solved + 1} of {count}"
             points.report(Phase("measure", points.order, solved / count, detail))
 
-        def walk(waves: Indices, searches: Checkpoint) -> Iterator[None]:
-            for wave in waves.tolist():
-                done.append(self._solve(wave, searches, on_pass))
+        def walk(waves: Indices, searches: Checkpoint) -> Task[None]:
+            for wave in (wave for wave in waves.tolist() if wave not in earlier):
+                done.append((yield from self._solve(wave, searches, on_pass)))
                 with lock:
                     if timer.is_due():
                         checkpoint.put(done=_Saved(self._key, np.concatenate(done.copy())))
-                yield
 
-        # Each search starts from the one before, so a thread takes a stretch of the path.
-        stretches = enumerate(np.array_split(left, max(min(at_once, len(left)), 1)))
-        pool.side_by_side(
-            [walk(own, points.checkpoint(ground, f"spectrum{n or ''}")) for n, own in stretches]
-        )
+        # Each search starts from the one before, so the path is cut into stretches. A team's share their passes.
+        stretches = enumerate(np.array_split(in_order, min(teams * sharing, count)))
+        walks = [walk(own, points.checkpoint(ground, f"spectrum{n or ''}")) for n, own in stretches]
+        pool.side_by_side([in_shared_passes(walks[n::teams]) for n in range(min(teams, count))])
         rows = np.concatenate(done)
         return rows[np.lexsort([rows[:, _WAVE], rows[:, _STEP]])]
 
@@ -347,7 +353,7 @@ class _PathSearch:
         if steps := {mode.step for mode in measured.modes if mode.energy < -self._rounding}:
             _note_negative(self._plan, measured, remark("a mode's energy is negative", steps))
 
-    def _solve(self, wave: int, searches: Checkpoint, on_pass: Callable[[], None]) -> Vector:
+    def _solve(self, wave: int, searches: Checkpoint, on_pass: Callable[[], None]) -> Task[Vector]:
         """The rows of every probe that shares this wave."""
         members, cell = self._classes.members[wave], self._plan.cell
         probes, phases = members // cell.copies, self._phases[members]
@@ -361,7 +367,7 @@ class _PathSearch:
         rank = max(np.count_nonzero(sizes > _NO_COMPONENT), 1)
         mixes = (mixes * np.maximum(sizes, 1))[:, :rank].reshape(*wanted.shape[:3], rank)
         basis = (np.minimum(sizes, 1)[:, None] * basis)[:rank].reshape(rank, *wanted.shape[3:])
-        levels, static, is_complete = levels_at(
+        levels, static, is_complete = yield from levels_at(
             self._plan.problem, self._branches, self._operators, (phases[0], basis), searches, on_pass
         )
 

@@ -38,7 +38,7 @@ class BlochTape(Protocol):
     def run(
         self, loop: Loop, weights: Vector, t: Vector, c: Vector, phases: Vector, vectors: Vector
     ) -> Vector:
-        """One pass at the momentum whose products with the lattice vectors are `phases`.
+        """One pass, at a momentum for each vector. Rows of `phases` are their products with the lattice vectors.
 
         t and c are spread values, in either precision.
         "tangent" takes the changes of t and c as [2, vector, varying cluster], and gives those of the rows as

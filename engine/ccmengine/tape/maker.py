@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol, cast
 
-from ccmengine.clusters.bloch import BlochFamily
+import numpy as np
+
+from ccmengine.clusters.bloch import BlochFamily, lane_widths
 from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.settings import Resources
@@ -42,7 +44,8 @@ def working_memory(clusters: float, multiples: int, threads: int, tape_bytes: fl
 
 def bloch_memory(clusters: float, varying: float, search_bytes: float, threads: int) -> float:
     """Further bytes for a Bloch family: a search and the lanes of each thread, beyond the usual solver's vectors."""
-    return max(varying * (search_bytes + 64 * (2 + 2 * threads)) - 8 * _SOLVER_VECTORS * clusters, 0.0)
+    lanes = max(lane_widths(np.dtype(kind), varying)[1] * np.dtype(kind).itemsize for kind in "FD")
+    return max(varying * (search_bytes + lanes * (2 + 2 * threads)) - 8 * _SOLVER_VECTORS * clusters, 0.0)
 
 
 def lane_memory(clusters: float, multiples: int, threads: int, free: float) -> float:
@@ -74,9 +77,12 @@ class TapeMaker:
         self._store.allowance -= needed
         return needed > 0
 
-    def searches_at_once(self, size: float) -> int:
-        """How many searches of this many bytes may pass over the tapes side by side, once those are built."""
-        return int(min(self.pool.size, 1 + max(_LANE_SHARE * self._store.allowance, 0) // size))
+    def searches_that_fit(self, size: float) -> int:
+        """How many searches of this many bytes there is room for, once the tapes are built."""
+        return int(1 + max(_LANE_SHARE * self._store.allowance, 0) // size)
+
+    def passes_at_once(self) -> int:
+        return self.pool.size
 
     def tape(self, family: Family, tables: Tables, count: int, progress: Progress) -> Tape:
         """Build an operator's tape in about `count` blocks. `family` is one of those reserved for."""

@@ -16,10 +16,12 @@ from ccmengine.model.lattice.geometry import (
     lattice_vectors,
     primitive_vectors,
     short_basis,
+    shortest_period,
 )
 from ccmengine.model.model import Job, Model, Vector, Vectors, once_per_model
 
 _MOMENTUM_UNIT = "radians per unit length"
+_LOCATED = 1e-4  # radians per cell, to which the minimum of a band is found
 STEPS = 10  # on each leg, by default
 PLANE_STEPS = 20  # along each side
 SHELLS, DIRECTIONS = 24, 100
@@ -79,7 +81,8 @@ def from_rlu(cell: Sequence[Sequence[float]], indices: Floats) -> Vector:
 
 def momentum_at(model: Model, phases: Floats) -> str:
     """The momentum with these phases k . a, in words whose bracket `--path` takes."""
-    components = cartesian_momenta(model, phases).round(12)[: len(model.vectors[0])]
+    components = cartesian_momenta(model, phases)[: len(model.vectors[0])]
+    components[np.abs(components) < _LOCATED / shortest_period(model)] = 0.0
     return f"k = ({', '.join(f'{x + 0.0:.4g}' for x in components)}) {_MOMENTUM_UNIT}"
 
 

@@ -24,6 +24,8 @@ from ccmengine.observables.excitations.davidson import (
     Eigenpairs,
     Goal,
     Matrix,
+    Task,
+    alone,
     noise,
     search,
     subspace_capacity,
@@ -95,7 +97,7 @@ def levels_at(
     wave: tuple[Vector, Vector],
     checkpoint: Checkpoint,
     on_pass: Callable[[], None],
-) -> tuple[Levels, Vector, bool]:
+) -> Task[tuple[Levels, Vector, bool]]:
     """The modes of all branches at one momentum, the weights summed over all states, and whether none is missing.
 
     `wave` is the momentum's phases and the spin wave's components. The operators are prepared for the point.
@@ -108,7 +110,7 @@ def levels_at(
             if states is None or is_new:
                 bright = _bright_clusters(about.equations, kets, bras, least_weight(problem))
                 matrix = BlochMatrix(about, phases, on_pass)
-                states = _find_states(matrix, bright, checkpoint, f"search{len(parts)}")
+                states = yield from _find_states(matrix, bright, checkpoint, f"search{len(parts)}")
             weights = (states.right @ bras.T)[:, :, None] * (states.left @ kets.T)[:, None]
             weights = weights.conj() if is_reversed else weights
             parts.append(Levels(states.kinds, states.energies, states.shares, weights))
@@ -171,7 +173,7 @@ def degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:
     return groups
 
 
-def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, name: str) -> _States:
+def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, name: str) -> Task[_States]:
     """The magnons of one branch at one momentum, the states most like its `bright` clusters, and its lowest state."""
     singles = matrix.about.equations.singles
     flip_cost = float(matrix.about.diagonal[singles].max())
@@ -179,9 +181,9 @@ def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, n
     if matrix.size <= DENSE_LIMIT + len(singles):
         right: Vector = np.eye(matrix.size)
         left = right
-        images = matrix.apply(right)
+        images = yield matrix, right
     else:
-        rights, lefts = _eigenpairs(matrix, flip_cost, checkpoint, name)
+        rights, lefts = yield from _eigenpairs(matrix, flip_cost, checkpoint, name)
         kept, partners = _matched(rights, lefts, flip_cost)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
@@ -189,7 +191,7 @@ def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, n
             # Such a state may have dissolved in the continuum, so its search is brief and may fail.
             goal = _goal(matrix.size, bright, _FURTHER_TOLERANCE * flip_cost)
             goal = replace(goal, least_share=_LEAST_SHARE, iterations=_FURTHER_ITERATIONS)
-            more, duals = _search_both(matrix, goal, goal.tolerance, checkpoint, f"{name}further")
+            more, duals = yield from _search_both(matrix, goal, goal.tolerance, checkpoint, f"{name}further")
             is_new = np.abs(more.values[:, None] - rights.values).min(axis=1) > _SAME_STATE * flip_cost
             kept, partners = _matched(replace(more, converged=more.converged & is_new), duals, flip_cost)
             left, right = np.vstack([left, duals.vectors[partners]]), np.vstack([right, more.vectors[kept]])
@@ -224,7 +226,7 @@ def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, n
     )
 
 
-def _eigenpairs(matrix: BlochMatrix, flip_cost: float, checkpoint: Checkpoint, name: str) -> _Sides:
+def _eigenpairs(matrix: BlochMatrix, flip_cost: float, checkpoint: Checkpoint, name: str) -> Task[_Sides]:
     """The magnons and the lowest state. A large search is tried in single precision first."""
     is_large = matrix.size > _LARGE
     tolerances = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES)
@@ -232,12 +234,12 @@ def _eigenpairs(matrix: BlochMatrix, flip_cost: float, checkpoint: Checkpoint, n
     if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
         with suppress(np.linalg.LinAlgError):  # after an overflow
             rough = replace(matrix, is_rough=True)
-            rights, lefts = _search_both(rough, goal, tolerances[1], checkpoint, f"{name}rough")
+            rights, lefts = yield from _search_both(rough, goal, tolerances[1], checkpoint, f"{name}rough")
             # Exact images give the energies, and tell whether rounding was large enough to matter.
-            images = _images(matrix, rights.vectors)
+            images = yield from _images(matrix, rights.vectors)
             if np.linalg.norm(images - rights.images, axis=1).max() <= _ROUNDING * tolerances[0]:
                 return replace(rights, images=images), lefts
-    return _search_both(matrix, goal, tolerances[1], checkpoint, name)
+    return (yield from _search_both(matrix, goal, tolerances[1], checkpoint, name))
 
 
 def _goal(size: int, clusters: Indices, tolerance: float, guard: float | None = None) -> Goal:
@@ -245,23 +247,25 @@ def _goal(size: int, clusters: Indices, tolerance: float, guard: float | None = 
     return Goal((np.arange(size) == clusters[:, None]).astype(float), len(clusters), tolerance, guard)
 
 
-def _search_both(matrix: BlochMatrix, goal: Goal, tolerance: float, saved: Checkpoint, name: str) -> _Sides:
+def _search_both(
+    matrix: BlochMatrix, goal: Goal, tolerance: float, saved: Checkpoint, name: str
+) -> Task[_Sides]:
     """Right states, and to this `tolerance` the left ones that belong to those that have converged."""
     starts = np.vstack([goal.probes, noise(matrix.about.diagonal, 1, 4)])
-    rights = search(matrix, goal, starts, saved, f"{name}r", matrix.key)
+    rights = yield from search(matrix, goal, starts, saved, f"{name}r", matrix.key)
     if not rights.converged.any():
         return rights, rights
     probes = np.linalg.qr(rights.vectors[rights.converged].conj().T)[0].T
     goal = Goal(probes, len(probes), tolerance, iterations=goal.iterations)
-    return rights, search(matrix.transposed, goal, probes, saved, f"{name}l", matrix.key)
+    return rights, (yield from search(matrix.transposed, goal, probes, saved, f"{name}l", matrix.key))
 
 
-def _images(matrix: Matrix, vectors: Vector) -> Vector:
+def _images(matrix: Matrix, vectors: Vector) -> Task[Vector]:
     """The matrix times vectors, which may be complex though it is real."""
     if matrix.is_real and np.iscomplexobj(vectors):
-        real, imaginary = np.split(matrix.apply(np.vstack([vectors.real, vectors.imag])), 2)
+        real, imaginary = np.split((yield matrix, np.vstack([vectors.real, vectors.imag])), 2)
         return real + 1j * imaginary
-    return matrix.apply(vectors)
+    return (yield matrix, vectors)
 
 
 def _matched(rights: Eigenpairs, lefts: Eigenpairs, flip_cost: float) -> tuple[Indices, Indices]:
@@ -282,7 +286,7 @@ def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key:
         return _lowest_of_all(matrix) if matrix.size else None
     # Only random starts, so that no symmetry and no earlier point can hide a root.
     goal = Goal(np.zeros((0, matrix.size)), 0, _LOWEST_TOLERANCE * diagonal.max(), _LOWEST_GUARD)
-    found = search(matrix, goal, noise(diagonal, 2, 2), checkpoint, "search", key, inherits=False)
+    found = alone(search(matrix, goal, noise(diagonal, 2, 2), checkpoint, "search", key, inherits=False))
     return complex(min(found.values, key=np.real)) if found.is_lowest_sure else None
 
 
@@ -308,7 +312,7 @@ def lowest_in_zone(
             return _lowest_of_all(matrix)
         goal = Goal(np.zeros((0, matrix.size)), 0, tolerance * scale, guard)
         starts = np.vstack([np.arange(matrix.size) == singles[:, None], noise(about.diagonal, 1, 4)])
-        found = search(matrix, goal, starts, checkpoint, name, matrix.key)
+        found = alone(search(matrix, goal, starts, checkpoint, name, matrix.key))
         if not found.converged.any():
             raise np.linalg.LinAlgError("no eigenvalue has converged")
         return complex(min(found.values, key=np.real))

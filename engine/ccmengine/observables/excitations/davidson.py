@@ -1,8 +1,8 @@
 """A block Davidson search for a few eigenvalues of a matrix that is not Hermitian. Vectors are rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,21 @@ class Matrix(Protocol):
 
     def precondition(self, vector: Vector, shift: float) -> Vector:
         """Roughly the inverse of the matrix less the shift."""
+
+
+Result = TypeVar("Result")
+# Work that yields a matrix and vectors whenever it needs their product, and is sent that.
+Task = Generator[tuple[Matrix, Vector], Vector, Result]
+
+
+def alone(task: Task[Result]) -> Result:
+    """Run a task whose passes no other shares."""
+    try:
+        matrix, vectors = next(task)
+        while True:
+            matrix, vectors = task.send(matrix.apply(vectors))
+    except StopIteration as end:
+        return end.value
 
 
 @dataclass(frozen=True)
@@ -76,7 +91,7 @@ def search(
     key: Vector,
     *,
     inherits: bool = True,
-) -> Eigenpairs:
+) -> Task[Eigenpairs]:
     """Run Davidson's method so that it survives a kill, and starts where the last search of this name ended.
 
     `key` tells the matrix from others of that name, whose states are not used unless the search `inherits`.
@@ -137,10 +152,10 @@ class _Davidson:
         self._overlaps = np.zeros((capacity, len(goal.probes)), complex)
         self._before = np.zeros((0, 0))  # the refined states of the last step, in the basis
 
-    def solve(self, starts: Vector, save: Callable[[Vector, Vector], None]) -> Eigenpairs:
+    def solve(self, starts: Vector, save: Callable[[Vector, Vector], None]) -> Task[Eigenpairs]:
         """Refine the goal's states. Now and then, `save` gets a small basis to resume from, and its images."""
         timer = SaveTimer()
-        self._extend(starts)
+        yield from self._extend(starts)
         for iteration in range(self._goal.iterations + 1):
             values, states = np.linalg.eig(self._projected[: self._used, : self._used])
             chosen, tolerances, wanted = self._choose(values, states)
@@ -166,7 +181,8 @@ class _Davidson:
                 nearest = np.argsort(np.abs(values[:, None] - values[chosen]).min(axis=1))
                 self._restart(np.vstack([recent, self._overlaps[: self._used].T, states[:, nearest].T]))
             # A preconditioner that is nearly exact gives the state back.
-            if not self._extend(np.array(steps)) and not self._extend(residuals[~converged]):
+            added = yield from self._extend(np.array(steps))
+            if not added and not (yield from self._extend(residuals[~converged])):
                 mixes = self._before = np.zeros((0, self._used))
                 break
         save(*self._within(self._orthonormal(mixes)))
@@ -201,13 +217,13 @@ class _Davidson:
             return list(vectors.astype(complex))
         return [part for vector in vectors for part in (vector.real, vector.imag) if part.any()]
 
-    def _extend(self, vectors: Vector) -> int:
+    def _extend(self, vectors: Vector) -> Task[int]:
         first = stop = self._used
         for vector in self._parts(vectors):
             if stop < len(self._basis) and (new := _outside(self._basis[:stop], vector)) is not None:
                 self._basis[stop], stop = new, stop + 1
         if stop > first:
-            self.take(self._basis[first:stop], self._matrix.apply(self._basis[first:stop]))
+            self.take(self._basis[first:stop], (yield self._matrix, self._basis[first:stop]))
         return stop - first
 
     def take(self, basis: Vector, images: Vector) -> None:

@@ -1,13 +1,13 @@
 """The Jacobian of the linked equations, whose eigenvalues on Bloch waves are the excitation energies at k."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ccmengine.clusters.bloch import BlochFamily, BlochSeries, bloch_lanes
+from ccmengine.clusters.bloch import BlochFamily, BlochSeries, lane_widths
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.kernels.numbers import single_precision
 from ccmengine.kernels.threads import ThreadPool
@@ -20,6 +20,7 @@ from ccmengine.tape.operators import Tables
 from ccmengine.tape.spectators import contact_table
 
 _CONTACTS_PER_PIECE = 20_000  # clusters
+_DOUBLE_LANES = lane_widths(np.dtype(float), 0)[0]
 
 
 class BlochEquations:
@@ -96,7 +97,7 @@ class Linearisation:
         return twin
 
     def tangent(self, phases: Vector, dt: Vector) -> Vector:
-        """The Jacobian times amplitudes: dr = exp(-S) * dR - dt * r."""
+        """The Jacobian times amplitudes, each row at its own phases: dr = exp(-S) * dR - dt * r."""
         times = self.equations.series.times
         dc = times(phases, dt, self._c)
         (rows,) = self._tape.run(
@@ -153,26 +154,34 @@ class BlochMatrix:
         return self._gauge * vectors
 
     def apply(self, vectors: Vector) -> Vector:
-        lanes = len(vectors) * len(self.about.equations.family.operations)
-        is_rough = self.is_rough and lanes > bloch_lanes(np.dtype(float))[0]
-        about = self.about.rough if is_rough else self.about
-        linear = about.adjoint if self.is_transposed else about.tangent
-        self.on_pass()
-        return self._coordinates(linear(self.phases, self.amplitudes(vectors)))
+        return apply_together([(self, vectors)])[0]
 
     def precondition(self, vector: Vector, shift: float) -> Vector:
         change, diagonal = self.amplitudes(vector), shifted(self.about.diagonal, shift)
         terms = self.about.equations.linear_terms
         solve_triangular(terms, self._linear_weights, diagonal, self.is_transposed, change)
-        return self._coordinates(change)
+        return self.coordinates(change)
 
-    def _coordinates(self, amplitudes: Vector) -> Vector:
+    def coordinates(self, amplitudes: Vector) -> Vector:
         vectors = amplitudes * self._inverse_gauge
         if not self.is_real:
             return vectors
         # This undoes the mixing in `amplitudes`, and works out only the real part.
         real, imaginary = self._mix.real * vectors.real, self._mix.imag * vectors.imag
         return real + imaginary + (real - imaginary).take(self._opposite, -1)
+
+
+def apply_together(products: Sequence[tuple[BlochMatrix, Vector]]) -> list[Vector]:
+    """Each matrix times its vectors. The matrices differ only in their momenta."""
+    first, counts = products[0][0], [len(vectors) for _, vectors in products]
+    lanes = sum(counts) * len(first.about.equations.family.operations)
+    about = first.about.rough if first.is_rough and lanes > _DOUBLE_LANES else first.about
+    linear = about.adjoint if first.is_transposed else about.tangent
+    first.on_pass()
+    phases = np.repeat([matrix.phases for matrix, _ in products], counts, axis=0)
+    images = linear(phases, np.vstack([matrix.amplitudes(vectors) for matrix, vectors in products]))
+    apart = np.split(images, np.cumsum(counts)[:-1])
+    return [matrix.coordinates(own) for (matrix, _), own in zip(products, apart, strict=True)]
 
 
 class SymmetricMatrix:
