@@ -48,11 +48,9 @@ def test_the_gap_is_the_lowest_eigenvalue(model, label, settings, is_complex, mo
     (table,), expected = solve(make_job(model, label, set=settings, symmetry="lattice")).clusters.values(), {}
     with monkeypatch.context() as patch:
         patch.setattr("ccmengine.jobs.plan._unfolds_gap", lambda cell: False)
-        whole = make_job(model, label, set=settings, measure="gap")
-        for number, sector in enumerate(make_plan(whole).sectors[1:], 1):
-            expected |= dict.fromkeys(
-                sector.operators, min(dense_spectrum(whole, number, table), key=np.real)
-            )
+        patch.setitem(vars(job.model), "derived", {})
+        for number, sector in enumerate(make_plan(job).sectors[1:], 1):
+            expected |= dict.fromkeys(sector.operators, min(dense_spectrum(job, number, table), key=np.real))
     expected["gap"] = min(expected.values(), key=np.real)
     assert (abs(expected["gap"].imag) > 1e-6) == is_complex
     for dense_limit in (50, 120):  # the cases of 51 to 120 clusters are then solved both ways

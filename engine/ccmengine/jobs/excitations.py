@@ -79,8 +79,8 @@ class Gaps:
     With units the gap is the lowest state anywhere in the zone.
     """
 
-    def __init__(self, plan: Plan, equations: Mapping[str, Equations]) -> None:
-        self._plan, self._ground = plan, equations[HAMILTONIAN].family
+    def __init__(self, plan: Plan, equations: Mapping[str, Equations], sharing: int) -> None:
+        self._plan, self._ground, self._sharing = plan, equations[HAMILTONIAN].family, sharing
         self._branches = [name for sector in plan.sectors if sector.excited for name in sector.operators]
         self._branches += plan.gap_branches
         self.equations, self._in_ground = dict[str, Equations](), dict[str, Indices]()
@@ -95,11 +95,12 @@ class Gaps:
             (self._in_zone if self._plan.job.model.units else self._at_zero)(ket, waves, measured, points)
 
     def _in_zone(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
-        found, checkpoint = list[tuple[complex, Vector]](), points.checkpoint(self._ground, "gap")
+        found = list[tuple[complex, Vector]]()
+        checkpoints = [points.checkpoint(self._ground, f"gap{n or ''}") for n in range(self._sharing)]
         on_pass, rounding = _counting(points, "gap"), _rounding(waves.values())
         for name, branch in self._plan.gap_branches.items():
             to_beat = min((energy.real for energy, _ in found), default=np.inf)
-            lowest = lowest_in_zone(branch, waves[name], checkpoint, f"search{len(found)}", on_pass, to_beat)
+            lowest = lowest_in_zone(branch, waves[name], checkpoints, f"search{len(found)}", on_pass, to_beat)
             if lowest is None:
                 measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
                 return
@@ -173,7 +174,7 @@ class Gaps:
         return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
 
     def _lowest_unfolded(self, name: str, about: Linearisation, points: PendingPoints) -> complex | None:
-        on_pass, found = _counting(points, name), []
+        on_pass, found = _counting(points, name), list[complex]()
         for phases in self._plan.zeros(name):
             matrix = BlochMatrix(about, phases, on_pass)
             checkpoint = points.checkpoint(self._ground, f"{name}{len(found)}")
@@ -237,7 +238,11 @@ class Spectra:
         has_spectrum = plan.job.settings.has_spectrum
         self._operators = SpinOperators(ground, self.families, pool, is_small) if has_spectrum else None
         self._tapes: list[BlochTape] = []
-        self._pool, self._teams = pool, (1, 1)  # how many side by side, and how many searches in each
+        self._pool, self._teams, self.sharing = (
+            pool,
+            1,
+            1,
+        )  # teams work side by side, each on so many searches
 
     def build(self, tapes: TapeMaker) -> None:
         def progress(fraction: float) -> None:
@@ -254,7 +259,7 @@ class Spectra:
         teams = min(tapes.passes_at_once(), room) if varying >= _FEWEST_SHARED else 1
         lanes = min(len(x.family.operations) * len(x.singles) for x in self._branches)
         wanted = -(-lane_widths(search_precision(varying), varying)[1] // lanes)
-        self._teams = teams, min(wanted, _MOST_SHARING, room // teams)
+        self._teams, self.sharing = teams, min(wanted, _MOST_SHARING, room // teams)
 
     def linearised(self, ground: Equations, at: Evaluation) -> Waves:
         named = zip(self._plan.waves, self._branches, self._tapes, strict=True)
@@ -268,7 +273,9 @@ class Spectra:
             self._points.announce("measure", "spectrum")
             self._operators.prepare(ground, ket.root.at.ket, ket.bra)
             search = _PathSearch(self._plan, ket.values, list(waves.values()), self._operators)
-            search.add_modes(measured, search.rows(points, ground.family, self._pool, *self._teams))
+            search.add_modes(
+                measured, search.rows(points, ground.family, self._pool, self._teams, self.sharing)
+            )
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,8 @@ class Measurements:
 
     def __init__(self, plan: Plan, equations: Mapping[str, Equations], spectra: Spectra | None) -> None:
         self._plan, self._equations, self._spectra = plan, equations, spectra
-        self._gaps, self._has_free_angle = Gaps(plan, equations), has_free_angle(plan.job)
+        self._gaps = Gaps(plan, equations, spectra.sharing if spectra else 1)
+        self._has_free_angle = has_free_angle(plan.job)
         ground, frames = equations[HAMILTONIAN].family, local_frames(plan.job.model)
         self._sites = len(plan.job.model.sites) / plan.cell.copies  # of the primitive cell
         self._responses: dict[str, ResponseSolver] = {}

@@ -21,15 +21,16 @@ _PROBE = 0.01  # radians per cell
 
 
 def minimise_over_zone(
-    band: Band, grid: Vector, scale: float, *, rough: Band | None = None, guess: Vector | None = None
+    band: Band, grid: Vector, scale: float, *, heights: Vector | None = None, guess: Vector | None = None
 ) -> tuple[float, Vector]:
     """The least value and its phases, between -pi and pi. `scale` is the size of the band's values.
 
-    A cheaper `rough` band may stand in for it on the `zone_grid`. A `guess` is followed down beside the valleys.
+    Rough `heights` may stand in for its values on the `zone_grid`. A `guess` is followed down beside the valleys.
     """
     scale, dimension, step = scale or 1.0, grid.shape[1], grid[1].max()
     # Rounding must not break ties, and of the valleys that symmetry relates only the first is taken.
-    heights = ((rough or band)(grid) / scale).round(10).reshape((round(2 * np.pi / step),) * dimension)
+    heights = band(grid) if heights is None else heights
+    heights = (heights / scale).round(10).reshape((round(2 * np.pi / step),) * dimension)
     around = [np.roll(heights, shift, axis) for shift in (1, -1) for axis in range(dimension)]
     is_valley = (heights <= np.minimum(np.min(around, axis=0), heights.min() + _MARGIN)).ravel()
     firsts = np.unique(heights.ravel()[is_valley], return_index=True)[1]
@@ -90,7 +91,7 @@ def _differences(band: Band, phases: Vector, here: float) -> tuple[Vector, Vecto
     count, axes = len(phases), np.eye(len(phases))
     pairs = list(combinations(range(count), 2))
     probes = _PROBE * np.array([*axes, *(axes[a] + axes[b] for a, b in pairs)])
-    ahead, behind = band(phases + probes), band(phases - probes)
+    ahead, behind = np.split(band(phases + np.vstack([probes, -probes])), 2)
     seconds = ahead + behind - 2 * here
     curvature = np.diag(seconds[:count])
     for (a, b), both in zip(pairs, seconds[count:], strict=True):

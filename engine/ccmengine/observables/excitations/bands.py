@@ -31,6 +31,7 @@ from ccmengine.observables.excitations.davidson import (
     subspace_capacity,
 )
 from ccmengine.observables.excitations.jacobian import BlochEquations, BlochMatrix, Linearisation
+from ccmengine.observables.excitations.shared_passes import in_shared_passes
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.spinwaves.zone import minimise_over_zone, zone_grid
@@ -293,47 +294,51 @@ def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key:
 def lowest_in_zone(
     problem: Problem,
     about: Linearisation,
-    checkpoint: Checkpoint,
+    checkpoints: Sequence[Checkpoint],
     name: str,
     on_pass: Callable[[], None],
     to_beat: float = np.inf,
 ) -> tuple[complex, Vector] | None:
     """The lowest energy of a branch anywhere in the zone, and its phases k . a. None if an eigenvalue is not found.
 
-    A band that lies above `to_beat` by more than its own width gets only a rough look.
+    A band that lies above `to_beat` by more than its own width gets only a rough look. As many searches share
+    their passes as there are `checkpoints`.
     """
     singles = about.equations.singles
     dimension, scale = problem.dimension, float(about.diagonal[singles].min())
     known: dict[object, complex] = {}
 
-    def solve(phases: Vector, tolerance: float, guard: float) -> complex:
+    def solve(phases: Vector, tolerance: float, guard: float, place: int) -> Task[complex]:
         matrix = BlochMatrix(about, phases, on_pass)
         if matrix.size <= DENSE_LIMIT:
             return _lowest_of_all(matrix)
         goal = Goal(np.zeros((0, matrix.size)), 0, tolerance * scale, guard)
         starts = np.vstack([np.arange(matrix.size) == singles[:, None], noise(about.diagonal, 1, 4)])
-        found = alone(search(matrix, goal, starts, checkpoint, name, matrix.key))
+        found = yield from search(matrix, goal, starts, checkpoints[place], name, matrix.key)
         if not found.converged.any():
             raise np.linalg.LinAlgError("no eigenvalue has converged")
         return complex(min(found.values, key=np.real))
 
-    def energy(phases: Vector, accuracy: tuple[float, float]) -> complex:
+    def energies(momenta: Vector, accuracy: tuple[float, float] = _FINE) -> Vector:
         """Momenta that symmetry relates have the same label, and are solved once."""
-        phases = np.pad(phases, (0, 3 - dimension))
-        if (key := (wave_labels(problem, phases[None]).min(), accuracy)) not in known:
-            known[key] = solve(phases, *accuracy)
-        return known[key]
+        momenta = np.pad(momenta, [(0, 0), (0, 3 - dimension)])
+        keys = [(label, accuracy) for label in wave_labels(problem, momenta).min(axis=0).tolist()]
+        waiting = iter([key for key in dict.fromkeys(keys) if key not in known])
 
-    def band(momenta: Vector, accuracy: tuple[float, float] = _FINE) -> Vector:
-        return np.array([energy(phases, accuracy).real for phases in momenta])
+        def work(place: int) -> Task[None]:
+            for key in waiting:
+                known[key] = yield from solve(momenta[keys.index(key)], *accuracy, place)
+
+        list(in_shared_passes([work(place) for place in range(len(checkpoints))]))
+        return np.array([known[key] for key in keys])
 
     grid = zone_grid(dimension, _DIVISIONS[dimension])
     with suppress(np.linalg.LinAlgError):
-        heights = band(grid, _ROUGH)
+        heights = energies(grid, _ROUGH).real
         if heights.min() - np.ptp(heights) - _ROUGH[0] * scale > to_beat:
             return complex(heights.min()), grid[heights.argmin()]
-        _, phases = minimise_over_zone(band, grid, scale, rough=lambda momenta: band(momenta, _ROUGH))
-        return energy(phases, _FINE), phases
+        _, phases = minimise_over_zone(lambda momenta: energies(momenta).real, grid, scale, heights=heights)
+        return complex(energies(phases[None])[0]), phases
     return None
 
 
