@@ -84,3 +84,20 @@ def test_the_lower_branch_of_a_ferrimagnet_lowers_its_moment():
 def test_symmetry_hides_no_lower_root(model, label, settings):
     on, off = (converged(model, label, set=settings, measure="gap", symmetry=used) for used in (True, False))
     assert on.values["gap"] == pytest.approx(off.values["gap"], abs=1e-8)
+
+
+def test_the_gap_of_units_is_found_in_a_valley_between_the_points_of_the_first_grid():
+    couplings = {1: 0.106, 1.3: -0.055, 1.6401: -0.024, 1.7321: 0.011}
+    table = {
+        "lattice": {"cell": [1, 1, 1.3, 90, 90, 120]},
+        "site": [{"position": [0, 0, z], "spin": "1/2"} for z in (0, 0.1)],
+        "unit": [{"sites": [1, 2]}],
+        "bond": [
+            {"shell": 1, "j": 1},
+            *({"sites": [n, n], "distance": x, "j": j} for x, j in couplings.items() for n in (1, 2)),
+        ],
+    }
+    point = converged(table, "LSUB2", measure="gap", path="MH", path_points=1)
+    at_m, at_h = (min(mode.energy for mode in point.modes if mode.step == step) for step in (0, 1))
+    assert point.values["gap"] == pytest.approx(at_h, abs=1e-7)
+    assert at_h < at_m - 0.01

@@ -21,6 +21,7 @@ from ccmengine.core.errors import InputError
 from ccmengine.core.records import Point
 from ccmengine.measurements.domains import map_momenta
 from ccmengine.measurements.scattering import Bands, Probes, linear_bands, probes_along
+from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.geometry import lattice_vectors, short_basis
 from ccmengine.model.lattice.momenta import MomentumPath
 from ccmengine.model.model import Model
@@ -97,7 +98,7 @@ class Mapped:
         # A classical minimum keeps the Goldstone modes, but a spiral's satellites lie at its true pitch.
         optima = self.results.optima_of(self.point) if model.spiral or model.units else {}
         values = {**theory.values, **optima}
-        waves = flip_waves(model, values if model.units else theory.values)
+        waves = flip_waves(rotate(model, symmetry=False), values if model.units else theory.values)
         return SmoothBands(model, values, waves, self.momenta.reshape(-1, 3), self.point)
 
 

@@ -376,7 +376,8 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
         tables = _CLUSTER_BYTES * clusters + bloch_memory(clusters, varying, search_bytes(problem), 1)
         vectors, lane_cost = _MIXED_SEARCH if plan.problem.conserved == "none" else _PLAIN_SEARCH
-        narrow, wide = lane_widths(search_precision(varying), varying)
+        precision = search_precision(varying) if plan.job.settings.has_spectrum else np.dtype(float)
+        narrow, wide = lane_widths(precision, varying)
         lanes = band_count(problem) * lanes_needed(problem)[0] * plan.momentum_count(name)
         passes = vectors * max(lanes / sqrt(narrow * wide), 1)  # n times the lanes cost about sqrt(n)
         cost = passes * tape[-1] * lane_cost * (_COMPLEX_WAVE_COST if problem.is_complex else 1)

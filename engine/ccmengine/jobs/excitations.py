@@ -31,8 +31,6 @@ from ccmengine.observables.excitations.bands import (
     degenerate_groups,
     least_weight,
     levels_at,
-    lowest_energy,
-    lowest_in_zone,
     search_bytes,
     search_precision,
 )
@@ -44,6 +42,7 @@ from ccmengine.observables.excitations.jacobian import (
     Linearisation,
     SymmetricMatrix,
 )
+from ccmengine.observables.excitations.lowest import harmonic_valleys, lowest_energy, lowest_in_zone
 from ccmengine.observables.excitations.shared_passes import in_shared_passes
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
@@ -95,12 +94,14 @@ class Gaps:
             (self._in_zone if self._plan.job.model.units else self._at_zero)(ket, waves, measured, points)
 
     def _in_zone(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
-        found = list[tuple[complex, Vector]]()
+        found, harmonic = list[tuple[complex, Vector]](), harmonic_valleys(self._plan.problem, ket.values)
         checkpoints = [points.checkpoint(self._ground, f"gap{n or ''}") for n in range(self._sharing)]
         on_pass, rounding = _counting(points, "gap"), _rounding(waves.values())
         for name, branch in self._plan.gap_branches.items():
             to_beat = min((energy.real for energy, _ in found), default=np.inf)
-            lowest = lowest_in_zone(branch, waves[name], checkpoints, f"search{len(found)}", on_pass, to_beat)
+            lowest = lowest_in_zone(
+                branch, waves[name], harmonic, checkpoints, f"search{len(found)}", on_pass, to_beat
+            )
             if lowest is None:
                 measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
                 return

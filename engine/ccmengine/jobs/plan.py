@@ -29,7 +29,6 @@ from ccmengine.measurements.operators import MeasuredOperator
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.units import on_file_sites
 from ccmengine.model.model import Job, Model, once_per_model
-from ccmengine.observables.excitations.bands import TYPICAL_SEARCHES
 from ccmengine.observables.excitations.branches import (
     WaveClasses,
     at_zero_momentum,
@@ -37,6 +36,7 @@ from ccmengine.observables.excitations.branches import (
     distinct_branches,
     pair_problem,
 )
+from ccmengine.observables.excitations.lowest import TYPICAL_SEARCHES
 from ccmengine.solver.routes import pinned_parts
 from ccmengine.solver.subspace import tied
 from ccmengine.spinwaves.flip_pairs import pair_may_undercut_gap

@@ -13,6 +13,7 @@ from ccmengine.measurements.scattering import Probes, linear_bands, probes_along
 from ccmengine.model.hamiltonian.algebra import each_axis_turned
 from ccmengine.model.hamiltonian.couplings import AXES, interactions
 from ccmengine.model.hamiltonian.frames import g_tensors
+from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.geometry import HOME, Floats, as_cell, lattice_vectors, moved, site_position
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.model.lattice.space_group import images_of, sites_at
@@ -59,7 +60,7 @@ def _turns(model: Model, items: tuple[tuple[str, float], ...]) -> Floats:
     values, motions = dict(items), list(_motions(model))
     turns = np.array([AXES, *(sign * linear for linear, _, sign in motions)])
     momenta = _GENERAL @ turns / np.linalg.norm(lattice_vectors(model), axis=1).max()
-    waves = flip_waves(model, values)
+    waves = flip_waves(rotate(model, symmetry=False), values)
     waves = waves.dearer(0.1 * waves.scale - waves.softest()[0])
     bands = linear_bands(waves, probes_along(model, values, momenta.reshape(-1, 3), in_laboratory=True))[0]
     # Moments of the energy do not depend on how nearly degenerate bands share their intensity.

@@ -153,9 +153,8 @@ def spin_waves(problem: Problem, values: Mapping[str, float], weights: Vector | 
     return SpinWaves(problem.dimension, energy, torques, sizes, hops, pairs)
 
 
-def flip_waves(model: Model, values: Mapping[str, float]) -> SpinWaves:
+def flip_waves(problem: Problem, values: Mapping[str, float]) -> SpinWaves:
     """The harmonic waves of any model state: those of its spins and of its units' excited levels."""
-    problem = rotate(model, symmetry=False)
     waves, flips = spin_waves(problem, values), np.flatnonzero(problem.two_s).tolist()
     hops, pairs = (
         [(flips.index(a), flips.index(b), cell, x) for a, b, cell, x in entries if a in flips]

@@ -23,7 +23,14 @@ _PROBE = 0.01  # radians per cell
 def minimise_over_zone(
     band: Band, grid: Vector, scale: float, *, heights: Vector | None = None, guess: Vector | None = None
 ) -> tuple[float, Vector]:
-    """The least value and its phases, between -pi and pi. `scale` is the size of the band's values.
+    """The lowest of the `valley_floors`."""
+    return valley_floors(band, grid, scale, heights, guess)[0]
+
+
+def valley_floors(
+    band: Band, grid: Vector, scale: float, heights: Vector | None = None, guess: Vector | None = None
+) -> list[tuple[float, Vector]]:
+    """The lowest few minima, ascending, each with its phases between -pi and pi. `scale` is the size of the values.
 
     Rough `heights` may stand in for its values on the `zone_grid`. A `guess` is followed down beside the valleys.
     """
@@ -38,8 +45,8 @@ def minimise_over_zone(
     if guess is not None:
         starts.insert(0, guess)
     floors = [_valley_floor(band, start, step / 2, _NOISE * scale) for start in starts]
-    value, phases = min(floors, key=lambda floor: round(floor[0] / scale, 8))
-    return value, wrapped(phases)
+    floors.sort(key=lambda floor: round(floor[0] / scale, 8))
+    return [(value, wrapped(phases)) for value, phases in floors]
 
 
 def lowest_eigenvalue(

@@ -1,4 +1,4 @@
-"""Excitations: all the bands at one momentum with their weights, or the lowest alone, there or in the whole zone.
+"""Excitations: all the bands at one momentum, with their weights.
 
 docs/spectra.md has the definitions.
 """
@@ -14,27 +14,19 @@ import numpy as np
 from ccmengine.clusters.bloch import lanes_needed
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem
-from ccmengine.observables.excitations.branches import (
-    band_count,
-    exchanging_operations,
-    wave_image,
-    wave_labels,
-)
+from ccmengine.observables.excitations.branches import band_count, exchanging_operations, wave_image
 from ccmengine.observables.excitations.davidson import (
     Eigenpairs,
     Goal,
     Matrix,
     Task,
-    alone,
     noise,
     search,
     subspace_capacity,
 )
 from ccmengine.observables.excitations.jacobian import BlochEquations, BlochMatrix, Linearisation
-from ccmengine.observables.excitations.shared_passes import in_shared_passes
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint
-from ccmengine.spinwaves.zone import minimise_over_zone, zone_grid
 
 DENSE_LIMIT = 100  # clusters
 # Residuals of right and left vectors, in units of the energy of one flip. A weight's error is below the larger, and
@@ -43,18 +35,11 @@ _TOLERANCES, _LARGE_TOLERANCES, _LARGE = (1e-7, 1e-7), (5e-5, 3e-4), 10_000
 _SINGLE_RANGE = 1e12  # of energies that are searched in single precision
 _ROUNDING = 0.3  # of the tolerance: the most that single precision may change an image
 _GUARD = 0.05  # see Goal
-# For the lowest state alone, which has no left vector. The first is in units of the dearest cluster's energy.
-_LOWEST_TOLERANCE, _LOWEST_GUARD = 1e-11, 1e-4
 _SAME_STATE = 5e-3  # of the energy of one flip, between a left eigenvalue and a right one
 DEGENERATE = 1e-7  # of the energy of one flip
 # For a state of several flips on one site to be listed: its share of a ferromagnet's weight, and in such clusters.
 _LEAST_WEIGHT, _LEAST_SHARE = 0.01, 0.2
 _FURTHER_TOLERANCE, _FURTHER_ITERATIONS = 1e-3, 40
-
-_DIVISIONS = {1: 12, 2: 6, 3: 4}  # of each reciprocal vector, for a first look at the zone
-# Residuals, in units of the energy of the cheapest flip, and the matching guards; see Goal.
-_ROUGH, _FINE = (1e-2, 0.5), (1e-9, 0.05)
-TYPICAL_SEARCHES = {1: 5, 2: 6, 3: 8}  # each as dear as one momentum of a spectrum, for estimates
 
 _Sides = tuple[Eigenpairs, Eigenpairs]  # the right states and the left ones
 
@@ -279,68 +264,3 @@ def _matched(rights: Eigenpairs, lefts: Eigenpairs, flip_cost: float) -> tuple[I
         distances[pair[0]] = distances[:, pair[1]] = np.inf
     kept, partners = np.array(pairs, int).reshape(-1, 2).T
     return kept, partners
-
-
-def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key: Vector) -> complex | None:
-    """The eigenvalue of lowest real part, or None if it cannot be found."""
-    if matrix.size <= DENSE_LIMIT:
-        return _lowest_of_all(matrix) if matrix.size else None
-    # Only random starts, so that no symmetry and no earlier point can hide a root.
-    goal = Goal(np.zeros((0, matrix.size)), 0, _LOWEST_TOLERANCE * diagonal.max(), _LOWEST_GUARD)
-    found = alone(search(matrix, goal, noise(diagonal, 2, 2), checkpoint, "search", key, inherits=False))
-    return complex(min(found.values, key=np.real)) if found.is_lowest_sure else None
-
-
-def lowest_in_zone(
-    problem: Problem,
-    about: Linearisation,
-    checkpoints: Sequence[Checkpoint],
-    name: str,
-    on_pass: Callable[[], None],
-    to_beat: float = np.inf,
-) -> tuple[complex, Vector] | None:
-    """The lowest energy of a branch anywhere in the zone, and its phases k . a. None if an eigenvalue is not found.
-
-    A band that lies above `to_beat` by more than its own width gets only a rough look. As many searches share
-    their passes as there are `checkpoints`.
-    """
-    singles = about.equations.singles
-    dimension, scale = problem.dimension, float(about.diagonal[singles].min())
-    known: dict[object, complex] = {}
-
-    def solve(phases: Vector, tolerance: float, guard: float, place: int) -> Task[complex]:
-        matrix = BlochMatrix(about, phases, on_pass)
-        if matrix.size <= DENSE_LIMIT:
-            return _lowest_of_all(matrix)
-        goal = Goal(np.zeros((0, matrix.size)), 0, tolerance * scale, guard)
-        starts = np.vstack([np.arange(matrix.size) == singles[:, None], noise(about.diagonal, 1, 4)])
-        found = yield from search(matrix, goal, starts, checkpoints[place], name, matrix.key)
-        if not found.converged.any():
-            raise np.linalg.LinAlgError("no eigenvalue has converged")
-        return complex(min(found.values, key=np.real))
-
-    def energies(momenta: Vector, accuracy: tuple[float, float] = _FINE) -> Vector:
-        """Momenta that symmetry relates have the same label, and are solved once."""
-        momenta = np.pad(momenta, [(0, 0), (0, 3 - dimension)])
-        keys = [(label, accuracy) for label in wave_labels(problem, momenta).min(axis=0).tolist()]
-        waiting = iter([key for key in dict.fromkeys(keys) if key not in known])
-
-        def work(place: int) -> Task[None]:
-            for key in waiting:
-                known[key] = yield from solve(momenta[keys.index(key)], *accuracy, place)
-
-        list(in_shared_passes([work(place) for place in range(len(checkpoints))]))
-        return np.array([known[key] for key in keys])
-
-    grid = zone_grid(dimension, _DIVISIONS[dimension])
-    with suppress(np.linalg.LinAlgError):
-        heights = energies(grid, _ROUGH).real
-        if heights.min() - np.ptp(heights) - _ROUGH[0] * scale > to_beat:
-            return complex(heights.min()), grid[heights.argmin()]
-        _, phases = minimise_over_zone(lambda momenta: energies(momenta).real, grid, scale, heights=heights)
-        return complex(energies(phases[None])[0]), phases
-    return None
-
-
-def _lowest_of_all(matrix: Matrix) -> complex:
-    return complex(min(np.linalg.eigvals(matrix.apply(np.eye(matrix.size))), key=np.real))
