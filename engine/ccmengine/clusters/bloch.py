@@ -87,9 +87,8 @@ class BlochFamily(Family):
         images, count, size = self.images, len(self.operations), len(self.varying)
         kind, (narrow, wide) = np.result_type(values, np.complex64), lane_widths(values, size)
         is_new = np.r_[True, np.diff(phases, axis=0).any(axis=1)]
-        turned = phases[is_new] @ np.array([operation.rotation for operation in self.operations])
-        in_cells, momenta = self._cell_waves(turned).astype(kind), np.cumsum(is_new) - 1
-        waves = images.waves(phases[is_new].T).T.astype(kind)[momenta]
+        turned = phases @ np.array([operation.rotation for operation in self.operations])
+        waves = images.waves(phases[is_new].T).T.astype(kind)[np.cumsum(is_new) - 1]
         left = np.indices((len(phases), count)).reshape(2, -1)
         inputs = [np.ascontiguousarray(each, kind) for each in inputs]
         back = waves.conj() / (2 * count if self.inversion else count)
@@ -103,8 +102,7 @@ class BlochFamily(Family):
             tables = [aligned_zeros((size, width), kind) for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
                 pool.map(partial(_move_lanes, table, lanes, images, waves[own], False, source[own]), pieces)
-            in_lane = np.resize(operations * len(turned[0]) + momenta[vectors], width)
-            outputs = work(tables, in_cells.take(in_lane, axis=1))
+            outputs = work(tables, self._cell_waves(np.resize(turned[operations, vectors], (width, 3)), kind))
             result = result if result.size else np.zeros((len(outputs), *inputs[0].shape), kind)
             for table, target in zip(outputs, result, strict=True):
                 collect = partial(_move_lanes, table, lanes, images, back[own], True)
@@ -113,13 +111,11 @@ class BlochFamily(Family):
             result += (result.take(images.targets[-1], axis=2) * waves.take(images.moves[-1], axis=1)).conj()
         return result
 
-    def _cell_waves(self, phases: Vector) -> Vector:
-        """exp(i k . R) as [cell of the grid, wave], from the few values that each axis of the grid has."""
-        cells = self.grid.place[:: len(self.problem.two_s), 1:].T
-        steps = np.arange(cells.min(), cells.max() + 1)
-        along = np.exp(1j * steps[:, None] * phases.reshape(-1, 3).T[:, None])
-        x, y, z = (factors[own - steps[0]] for factors, own in zip(along, cells, strict=True))
-        return x * y * z
+    def _cell_waves(self, phases: Vector, kind: np.dtype) -> Vector:
+        """exp(i k . R) as [cell of the grid, wave]. The grid is a box, so each axis gives a factor."""
+        axes = zip(self.grid.place[0, 1:], self.grid.place[-1, 1:] + 1, phases.T, strict=True)
+        x, y, z = (np.exp(1j * np.arange(low, high)[:, None] * own) for low, high, own in axes)
+        return ((x[:, None] * y).astype(kind)[:, :, None] * z.astype(kind)).reshape(-1, len(phases))
 
 
 def make_bloch_family(
