@@ -316,7 +316,7 @@ class _PathSearch:
     ) -> Vector:
         """The rows of the whole path, by step. Those in the checkpoint are not solved again."""
         checkpoint, timer, lock = points.checkpoint(ground, "states"), SaveTimer(), threading.Lock()
-        saved, count = checkpoint.get("done", _Saved), len(self._classes.members)
+        saved, total, passes = checkpoint.get("done", _Saved), len(self._classes.members), count(1)
         done = [
             saved.rows if saved and np.array_equal(saved.key, self._key) else np.zeros((0, len(_COLUMNS)))
         ]
@@ -326,8 +326,8 @@ class _PathSearch:
 
         def on_pass() -> None:
             solved = len(earlier) + len(done) - 1
-            detail = f"spectrum, momentum {solved + 1} of {count}"
-            points.report(Phase("measure", points.order, solved / count, detail))
+            detail = f"spectrum, momentum {solved + 1} of {total}, pass {next(passes)}"
+            points.report(Phase("measure", points.order, solved / total, detail))
 
         def walk(waves: Indices, searches: Checkpoint) -> Task[None]:
             for wave in (wave for wave in waves.tolist() if wave not in earlier):
@@ -337,9 +337,9 @@ class _PathSearch:
                         checkpoint.put(done=_Saved(self._key, np.concatenate(done.copy())))
 
         # Each search starts from the one before, so the path is cut into stretches. A team's share their passes.
-        stretches = enumerate(np.array_split(in_order, min(teams * sharing, count)))
+        stretches = enumerate(np.array_split(in_order, min(teams * sharing, total)))
         walks = [walk(own, points.checkpoint(ground, f"spectrum{n or ''}")) for n, own in stretches]
-        pool.side_by_side([in_shared_passes(walks[n::teams]) for n in range(min(teams, count))])
+        pool.side_by_side([in_shared_passes(walks[n::teams]) for n in range(min(teams, total))])
         rows = np.concatenate(done)
         return rows[np.lexsort([rows[:, _WAVE], rows[:, _STEP]])]
 
