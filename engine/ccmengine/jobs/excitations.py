@@ -1,4 +1,4 @@
-"""The excitations of one order: the gap, which is the lowest at zero momentum, and the spectrum along a path."""
+"""The Bloch waves of one order, and the spectrum along a path."""
 
 import threading
 import zlib
@@ -21,10 +21,9 @@ from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.measurements.domains import spectrum_probes
-from ccmengine.measurements.measurements import GAP_TWO
 from ccmengine.measurements.scattering import seen_by
 from ccmengine.model.hamiltonian.units import entry_positions
-from ccmengine.model.lattice.momenta import momentum_at, momentum_path
+from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.observables.excitations.bands import (
     DEGENERATE,
     Kind,
@@ -34,33 +33,24 @@ from ccmengine.observables.excitations.bands import (
     search_bytes,
     search_precision,
 )
-from ccmengine.observables.excitations.branches import WaveClasses, pair_clusters
-from ccmengine.observables.excitations.davidson import Task, point_key
-from ccmengine.observables.excitations.jacobian import (
-    BlochEquations,
-    BlochMatrix,
-    Linearisation,
-    SymmetricMatrix,
-)
-from ccmengine.observables.excitations.lowest import harmonic_valleys, lowest_energy, lowest_in_zone
+from ccmengine.observables.excitations.branches import WaveClasses
+from ccmengine.observables.excitations.davidson import Task
+from ccmengine.observables.excitations.jacobian import BlochEquations, Linearisation
 from ccmengine.observables.excitations.shared_passes import in_shared_passes
 from ccmengine.observables.excitations.structure_factors import SpinOperators
 from ccmengine.solver.checkpoint import Checkpoint, SaveTimer
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.solver.routes import Parameters
-from ccmengine.spinwaves.magnons import softer_momentum
-from ccmengine.spinwaves.zone import wrapped
 from ccmengine.tape.bloch import BlochTape
 from ccmengine.tape.blocks import block_count
 from ccmengine.tape.maker import TapeMaker, bloch_memory
 from ccmengine.tape.operators import bonds_of, tabulate
 
-_NEGATIVE = Remark("the gap is negative: at this order another state lies lower", Doubt.GAP_NEGATIVE)
 _FEWEST_SHARED = 1500  # varying clusters; a smaller search is mostly Python, which threads cannot share
 _MOST_SHARING = 8  # searches in a pass; with more, too many lack a neighbour to start from
 # With fewer copies of clusters, turning vectors costs more than the shorter tape saves.
 _FEWEST_SYMMETRIC = 2000
-_EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
+EIGENVALUE_ERROR = 1e-7  # of the energy of a cluster, for the sign and the imaginary part of an eigenvalue
 
 _NO_WEIGHT, _NO_COMPONENT = 1e-14, 1e-12  # what rounding leaves of those that symmetry hides
 _WEIGHTS = ("weight", "weight_minus", "weight_plus", *COMPONENTS, "intensity")
@@ -72,136 +62,12 @@ _STATIC, _STATIC_OF_INCOMPLETE = -1, -2  # in place of a kind
 Waves = Mapping[str, Linearisation]  # by the names of the plan's
 
 
-class Gaps:
-    """The lowest state of each branch at zero momentum, and that of a pair of flips if the plan has their family.
-
-    With units the gap is the lowest state anywhere in the zone.
-    """
-
-    def __init__(self, plan: Plan, equations: Mapping[str, Equations], sharing: int) -> None:
-        self._plan, self._ground, self._sharing = plan, equations[HAMILTONIAN].family, sharing
-        self._branches = [name for sector in plan.sectors if sector.excited for name in sector.operators]
-        self._branches += plan.gap_branches
-        self.equations, self._in_ground = dict[str, Equations](), dict[str, Indices]()
-        for name in (name for name in (*self._branches, GAP_TWO.name) if name in equations):
-            self.equations[name] = own = equations[name]
-            self._in_ground[name] = plan.cell.positions_in(
-                self._ground, own.family, plan.cell_of(name), own.series.pool
-            )
-
-    def measure(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
-        if self._branches:
-            (self._in_zone if self._plan.job.model.units else self._at_zero)(ket, waves, measured, points)
-
-    def _in_zone(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
-        found, harmonic = list[tuple[complex, Vector]](), harmonic_valleys(self._plan.problem, ket.values)
-        checkpoints = [points.checkpoint(self._ground, f"gap{n or ''}") for n in range(self._sharing)]
-        on_pass, rounding = _counting(points, "gap"), _rounding(waves.values())
-        for name, branch in self._plan.gap_branches.items():
-            to_beat = min((energy.real for energy, _ in found), default=np.inf)
-            lowest = lowest_in_zone(
-                branch, waves[name], harmonic, checkpoints, f"search{len(found)}", on_pass, to_beat
-            )
-            if lowest is None:
-                measured.notes.append(Remark("no eigenvalue was found for the gap", Doubt.GAP_INCOMPLETE))
-                return
-            found.append(lowest)
-        energy, phases = min(found, key=lambda lowest: lowest[0].real)
-        measured.values["gap"], size = energy.real, len(phases)
-        phases = wrapped(self._plan.cell.file_vectors[:size, :size] @ phases)
-        measured.notes.append(Remark(f"the gap lies at {momentum_at(self._plan.job.model, phases)}"))
-        _note_complex(measured, "gap", energy, rounding)
-        if energy.real < -rounding:
-            _note_negative(self._plan, measured, _NEGATIVE)
-
-    def _at_zero(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
-        gaps, rounding = {}, _EIGENVALUE_ERROR * abs(ket.root.at.contacts).max()
-        for name in self._branches:
-            if name in self.equations:
-                lowest = self._lowest(name, ket.root.at, points)
-            else:
-                lowest = self._lowest_unfolded(name, waves[name], points)
-            if lowest is None:
-                measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Doubt.GAP_INCOMPLETE))
-                continue
-            gaps[name] = lowest.real
-            _note_complex(measured, name, lowest, rounding)
-        if len(gaps) == len(self._branches):
-            gaps["gap"] = min(gaps.values())
-            if gaps["gap"] < -rounding:
-                _note_negative(self._plan, measured, _NEGATIVE)
-            self._note_softer_mode(ket, measured)
-            pair = self._lowest(GAP_TWO.name, ket.root.at, points) if GAP_TWO.name in self.equations else None
-            if pair is not None and pair.real < gaps["gap"] - rounding:
-                self._note_pair(pair, rounding, measured)
-        if self._branches == ["gap"] and gaps:
-            gaps["gap_minus"] = gaps["gap_plus"] = gaps["gap"]
-        measured.values.update({name: gaps[name] for name in self._plan.columns if name in gaps})
-
-    def _note_softer_mode(self, ket: SolvedKet, measured: Measured) -> None:
-        if (phases := softer_momentum(self._plan.cell.stated, ket.values)) is None:
-            return
-        text = (
-            "the gap is the lowest at zero momentum, but spin-wave theory finds a lower mode at "
-            f"{momentum_at(self._plan.job.model, phases)}: give that to --path to reach it"
-        )
-        if self._plan.job.settings.spectrum.cell:
-            text += ", with --path-units cartesian"
-        measured.notes.append(Remark(text, Doubt.GAP_ELSEWHERE))
-
-    def _note_pair(self, energy: complex, rounding: float, measured: Measured) -> None:
-        measured.values[GAP_TWO.name] = energy.real
-        remark = Remark("gap changes Sz by one, and a state that changes it by two lies lower, at gap_two")
-        if energy.real < -rounding:
-            _note_negative(self._plan, measured, remark)
-        else:
-            measured.notes.append(remark)
-        if abs(energy.imag) > rounding and is_clearly_complex(energy):
-            measured.notes.append(
-                Remark("gap_two is the real part of a complex eigenvalue", columns=(GAP_TWO.name,))
-            )
-
-    def _lowest(self, name: str, at: Evaluation, points: PendingPoints) -> complex | None:
-        places, family = self._in_ground[name], self.equations[name].family
-        charges = self._plan.cell.stated.charges
-        matrix = SymmetricMatrix(
-            self.equations[name],
-            family.is_excited if name in self._branches else pair_clusters(family, charges),
-            np.where(places, at.ket.t[places], 0.0),
-            at.weights,
-            self._plan.problem.singles,
-            _counting(points, name),
-        )
-        return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
-
-    def _lowest_unfolded(self, name: str, about: Linearisation, points: PendingPoints) -> complex | None:
-        on_pass, found = _counting(points, name), list[complex]()
-        for phases in self._plan.zeros(name):
-            matrix = BlochMatrix(about, phases, on_pass)
-            checkpoint = points.checkpoint(self._ground, f"{name}{len(found)}")
-            if (lowest := lowest_energy(matrix, about.diagonal, checkpoint, matrix.key)) is None:
-                return None
-            found.append(lowest)
-        return min(found, key=np.real)
+def rounding_of(branches: Iterable[Linearisation]) -> float:
+    """The energy within which their eigenvalues cannot be told apart."""
+    return EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
 
 
-def _counting(points: PendingPoints, name: str) -> Callable[[], None]:
-    """What announces each pass of a search."""
-    passes = count(1)
-    return lambda: points.announce("measure", f"{name}, iteration {next(passes)}")
-
-
-def _rounding(branches: Iterable[Linearisation]) -> float:
-    return _EIGENVALUE_ERROR * max(branch.diagonal.max() for branch in branches)
-
-
-def _note_complex(measured: Measured, name: str, energy: complex, rounding: float) -> None:
-    if abs(energy.imag) > rounding and is_clearly_complex(energy):
-        text = f"the {name} is the real part of a complex eigenvalue, {energy:.6g}".replace("j", "i")
-        measured.notes.append(Remark(text, Doubt.GAP_COMPLEX))
-
-
-def _note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
+def note_negative(plan: Plan, measured: Measured, remark: Remark) -> None:
     measured.notes.append(remark)
     # Otherwise a Goldstone mode may only have been overshot.
     if plan.problem.conserved == "sz" or not plan.job.model.lone_sites:
@@ -301,7 +167,7 @@ class _PathSearch:
         operators: SpinOperators,
     ) -> None:
         self._plan, self._branches, self._operators = plan, branches, operators
-        self._rounding = _rounding(branches)  # energies within this cannot be told apart
+        self._rounding = rounding_of(branches)
         self._momenta, self._probes = spectrum_probes(plan.job, values)
         self._phases = plan.cell.unfolded_phases(self._probes.phases)
         self._classes = WaveClasses(plan.problem, self._phases)
@@ -359,7 +225,7 @@ class _PathSearch:
         if steps := {x.step for x in measured.modes if is_clearly_complex(complex(x.energy, x.imaginary))}:
             measured.notes.append(remark("a mode's energy is the real part of a complex eigenvalue", steps))
         if steps := {mode.step for mode in measured.modes if mode.energy < -self._rounding}:
-            _note_negative(self._plan, measured, remark("a mode's energy is negative", steps))
+            note_negative(self._plan, measured, remark("a mode's energy is negative", steps))
 
     def _solve(self, wave: int, searches: Checkpoint, on_pass: Callable[[], None]) -> Task[Vector]:
         """The rows of every probe that shares this wave."""

@@ -10,7 +10,8 @@ from ccmengine.checks.model_character import has_free_angle
 from ccmengine.checks.warnings import branch_remarks, row_doubts
 from ccmengine.core.doubts import Doubt, Remark
 from ccmengine.core.problem import Site
-from ccmengine.jobs.excitations import Gaps, Spectra
+from ccmengine.jobs.excitations import Spectra
+from ccmengine.jobs.gaps import Gaps
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.measurements import order
