@@ -47,10 +47,9 @@ class Measurements:
         self._responses: dict[str, ResponseSolver] = {}
         for name, response in plan.responses.items():
             family, cell = equations[name].family, plan.cell_of(name)
+            sites = cell.file_sites(family.grid.place)[family.clusters.sites, 0]
             in_ground = plan.cell.positions_in(ground, family, cell, equations[name].series.pool)
-            self._responses[name] = ResponseSolver(
-                response, family, cell.originals, ground, in_ground, frames
-            )
+            self._responses[name] = ResponseSolver(response, family, sites, ground, in_ground, frames)
         for name in (HAMILTONIAN, *self._gaps.equations, *plan.responses):
             _ = equations[name].linear_terms  # the last thing that is looked up
 
