@@ -314,6 +314,10 @@ class Uncorrected(Remark):
     """Why a limit lacks the correction for long waves."""
 
 
+def _uncorrected_as(obstacle: str) -> list[Remark]:
+    return [Uncorrected(f"long waves are not corrected for, as {obstacle}")] if obstacle else []
+
+
 def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, list[Remark]]:
     """The correction of `auto` for long waves at a series' point, and a remark if it cannot be made in full."""
     if series.form != "auto":
@@ -321,7 +325,7 @@ def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, l
     position = results.position_of(series.points[0])
     theory = results.traits.harmonic(position)
     if theory.fault:
-        return None, [Uncorrected(f"long waves are not corrected for, as {theory.fault}")]
+        return None, _uncorrected_as(theory.fault)
     m, traits = results.once(_along_sweep, DEFAULT_FIT, "m")[position or 0.0], series.kind.traits
     obstacle = ""
     is_quantum = min(theory.model.two_s) < _CHAIN_TWO_S or traits.depletion > _CHAIN_DEPLETION
@@ -333,9 +337,7 @@ def long_waves_at(results: RunData, series: Series) -> tuple[LongWaves | None, l
         obstacle = "M may be zero"
     elif not theory.solves(series.orders):
         obstacle = "their equations have no solution at these orders"
-    remarks: list[Remark] = (
-        [Uncorrected(f"long waves are not corrected for, as {obstacle}")] if obstacle else []
-    )
+    remarks = _uncorrected_as(obstacle)
     return LongWaves(theory, traits, series.orders, m.value or 0.0, not obstacle), remarks
 
 

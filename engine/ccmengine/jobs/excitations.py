@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from math import ceil
 from operator import itemgetter
 from typing import cast
 
@@ -105,11 +106,9 @@ class Spectra:
         has_spectrum = plan.job.settings.has_spectrum
         self._operators = SpinOperators(ground, self.families, pool, is_small) if has_spectrum else None
         self._tapes: list[BlochTape] = []
-        self._pool, self._teams, self.sharing = (
-            pool,
-            1,
-            1,
-        )  # teams work side by side, each on so many searches
+        self._pool = pool
+        self._teams = 1  # that work side by side
+        self.sharing = 1  # the searches of a team
 
     def build(self, tapes: TapeMaker) -> None:
         def progress(fraction: float) -> None:
@@ -125,7 +124,7 @@ class Spectra:
         room = tapes.searches_that_fit(size)
         teams = min(tapes.passes_at_once(), room) if varying >= _FEWEST_SHARED else 1
         lanes = min(len(x.family.operations) * len(x.singles) for x in self._branches)
-        wanted = -(-lane_widths(search_precision(varying), varying)[1] // lanes)
+        wanted = ceil(lane_widths(search_precision(varying), varying)[1] / lanes)
         self._teams, self.sharing = teams, min(wanted, _MOST_SHARING, room // teams)
 
     def linearised(self, ground: Equations, at: Evaluation) -> Waves:

@@ -39,8 +39,12 @@ class Gaps:
             )
 
     def measure(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
-        if self._branches:
-            (self._in_zone if self._plan.job.model.units else self._at_zero)(ket, waves, measured, points)
+        if not self._branches:
+            return
+        if self._plan.job.model.units:
+            self._in_zone(ket, waves, measured, points)
+        else:
+            self._at_zero(ket, waves, measured, points)
 
     def _in_zone(self, ket: SolvedKet, waves: Waves, measured: Measured, points: PendingPoints) -> None:
         found, harmonic = list[tuple[complex, Vector]](), harmonic_valleys(self._plan.problem, ket.values)

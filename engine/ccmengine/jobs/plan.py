@@ -44,9 +44,8 @@ from ccmengine.tape.operators import bonds_of
 
 HAMILTONIAN = "hamiltonian"
 _SCREENED_POINTS = 9  # of a sweep, and of a scan
-_MOST_SYMMETRY_LOST = (
-    16  # the factor by which the clusters of a gap in the file's cell may outnumber the ground state's
-)
+# The factor by which the clusters of a gap in the file's cell may outnumber the ground state's.
+_MOST_SYMMETRY_LOST = 16
 
 
 @dataclass(frozen=True)

@@ -83,9 +83,10 @@ class PrimitiveCell:
         """Rows that begin with an entry and its cell, with those in the file's terms."""
         placed = sites.copy()
         for number, (basis, *cell) in enumerate(self.places.tolist()):
-            cells, rest = np.divmod((sites[:, 1:4] - np.array(cell)) @ self._scaled_vectors, self.copies)
-            here = (sites[:, 0] == basis) & ~rest.any(axis=1)
-            placed[here, 0], placed[here, 1:4] = number, cells[here]
+            rows = np.flatnonzero(sites[:, 0] == basis)
+            cells, rest = np.divmod((sites[rows, 1:4] - np.array(cell)) @ self._scaled_vectors, self.copies)
+            here = ~rest.any(axis=1)
+            placed[rows[here], 0], placed[rows[here], 1:4] = number, cells[here]
         return placed
 
     def unfolded_phases(self, phases: Vector) -> Vector:

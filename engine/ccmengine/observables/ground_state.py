@@ -13,7 +13,7 @@ from ccmengine.solver.equations import Equations, Ket
 from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, solve_bra
 from ccmengine.solver.minimiser import Minimiser, Solution
 from ccmengine.solver.routes import ParameterRoute, Parameters
-from ccmengine.solver.subspace import independent, packed, retained
+from ccmengine.solver.subspace import flip_phases, independent, packed, retained
 
 _STATIONARY = 1e-9  # a slope in the canting angles, relative to the size of H
 
@@ -94,8 +94,8 @@ class ResponseSolver:
     def _phases(self, values: Parameters) -> Vector:
         """What an amplitude gains where the two models' frames differ by turns about the spins."""
         own, theirs = local_frames(self.response.model).axes(values), self._frames.axes(values)
-        angles = np.angle((own[:, 0] * (theirs[:, 0] + 1j * theirs[:, 1])).sum(axis=1))
-        return np.exp(1j * self._family.total(self._family.clusters.flips * angles[self._sites]))
+        phases = (own[:, 0] * (theirs[:, 0] + 1j * theirs[:, 1])).sum(axis=1)
+        return flip_phases(self._family, phases[self._sites])
 
     def _typed(self, vector: Vector) -> Vector:
         return vector if self._family.problem.is_complex else vector.real.copy()

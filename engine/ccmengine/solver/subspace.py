@@ -53,7 +53,7 @@ def tied(family: Family, pool: ThreadPool | None = None) -> Family:
         images = np.append(
             0, images_in(family, family, own[1:], [each.operation], pool or ThreadPool(1)).targets
         )
-        gained = flip_phases(family, np.array(each.phases))
+        gained = flip_phases(family, np.array(each.phases)[family.bases])
         forbidden |= (images == own) & (np.abs(gained - 1) > 1e-6)
         forbidden |= (images == leaders) & (np.abs(gained * phases - 1) > 1e-6)
         lower = images < leaders
@@ -77,8 +77,8 @@ def independent(family: Family) -> Indices:
 
 
 def flip_phases(family: Family, phases: Vector) -> Vector:
-    """For each cluster, the product over its flips of their sites' phases."""
-    return np.exp(1j * family.total(family.clusters.flips * np.angle(phases)[family.bases]))
+    """For each cluster, the product of its flips' phases. There is one for each of `family.bases`."""
+    return np.exp(1j * family.total(family.clusters.flips * np.angle(phases)))
 
 
 def symmetrised(family: Family, vector: Vector) -> Vector:
