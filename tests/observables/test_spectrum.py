@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ccmengine.jobs.plan import make_plan
+from ccmengine.jobs import plan
 from ccmengine.model.lattice.momenta import momentum_path
 from ccmengine.observables.excitations import bands
 from ccmengine.observables.excitations.branches import branch_problems
@@ -170,7 +170,7 @@ def test_branches_that_are_images_at_another_momentum():
     diagonals = [{"sites": [1, 1], "cell": [1, 0], "j": -0.3}, {"sites": [2, 2], "cell": [0, 1], "j": -0.3}]
     table["bond"] += diagonals
     on, off = (table_of(modes_at(table, "LSUB4", [(1.0, 0.6)], symmetry=used)) for used in (True, False))
-    assert len(branch_problems(make_plan(make_job(table)).problem)) == 1
+    assert len(branch_problems(plan.make_plan(make_job(table)).problem)) == 1
     assert on[1, 0] - on[0, 0] > 0.05
     assert on == pytest.approx(off, abs=1e-7)
 
@@ -268,6 +268,44 @@ def test_a_bound_state_below_the_magnon_is_band_zero():
     assert magnon.energy == pytest.approx(2.4 - 0.3 * np.cos(1), abs=0.05)
     assert abs(bound.one_flip_share) < 1e-6
     assert magnon.one_flip_share > 0.9
+
+
+_EASY_PLANE = [[3, 0, 0], [0, 0, 0], [0, 0, 0]]
+_XYZ_FERROMAGNET = [{"shell": 1, "jx": -0.5, "jy": -0.2, "jz": -1.0}]
+
+
+@pytest.mark.parametrize("limits", [{}, {"DENSE_LIMIT": 10}, {"DENSE_LIMIT": 10, "_LARGE": 10}], ids=str)
+@pytest.mark.parametrize(
+    ("table", "label", "listed"),
+    [
+        (chain((1,), (UP,), _XYZ_FERROMAGNET, d=-2.0), "LSUB5", {0, 1}),
+        (chain((1, 1), (DOWN, UP), [{"shell": 1, "jx": 1.0, "jy": 0.7, "jz": 1.2}]), "SUB6-6", {1, 2}),
+        (
+            chain((1,), (UP,), [{"shell": 1, "j": -1.0}], anisotropy=_EASY_PLANE, field=[0, 0, 1]),
+            "LSUB5",
+            {1, 2},
+        ),
+        (chain((0.5,), (UP,), _XYZ_FERROMAGNET), "LSUB1", {1}),
+    ],
+    ids=["bound pair", "magnons alone", "longitudinal mode", "no pairs"],
+)
+def test_odd_and_even_flips_apart_give_the_modes_that_they_give_together(
+    table, label, listed, limits, monkeypatch
+):
+    def solved():
+        monkeypatch.setattr(plan, "_unfolds_gap", lambda cell: True)
+        return converged(table, label, path="0; 1; pi", path_points=1, measure="spectrum,gap")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "wave_branches", branch_problems)
+        patch.setattr(bands, "DENSE_LIMIT", 2000)
+        together = solved()
+    for name, value in limits.items():
+        monkeypatch.setattr(bands, name, value)
+    apart = solved()
+    assert {mode.band for mode in apart.modes} == listed
+    assert apart.values["gap"] == pytest.approx(together.values["gap"], abs=1e-9)
+    assert table_of([apart.modes]) == pytest.approx(table_of([together.modes]), abs=3e-4 if limits else 1e-9)
 
 
 def test_complex_energies_are_flagged():

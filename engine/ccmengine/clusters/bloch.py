@@ -93,6 +93,7 @@ class BlochFamily(Family):
         inputs = [np.ascontiguousarray(each, kind) for each in inputs]
         back = waves.conj() / (2 * count if self.inversion else count)
         result: Vector = np.zeros(0)
+        carried, cell_waves = np.zeros(0), np.zeros(0)  # the last pass's, which the next often shares
         while left.size:
             width = wide if left.shape[1] > narrow else narrow
             (vectors, operations), left = left[:, :width].copy(), left[:, width:]
@@ -102,7 +103,9 @@ class BlochFamily(Family):
             tables = [aligned_zeros((size, width), kind) for _ in inputs]
             for source, table in zip(inputs, tables, strict=True):
                 pool.map(partial(_move_lanes, table, lanes, images, waves[own], False, source[own]), pieces)
-            outputs = work(tables, self._cell_waves(np.resize(turned[operations, vectors], (width, 3)), kind))
+            if not np.array_equal(wanted := np.resize(turned[operations, vectors], (width, 3)), carried):
+                carried, cell_waves = wanted, self._cell_waves(wanted, kind)
+            outputs = work(tables, cell_waves)
             result = result if result.size else np.zeros((len(outputs), *inputs[0].shape), kind)
             for table, target in zip(outputs, result, strict=True):
                 collect = partial(_move_lanes, table, lanes, images, back[own], True)
@@ -283,7 +286,7 @@ def _list_bloch_splits(
         part, charge, found = empty_sum(), 0, 0
         for _ in range(last):
             part, charge, anchor = advance(cluster, tags, part, charge)
-            if rules.charge_mask and charge != rules.max_charge:
+            if charge & rules.charge_mask != rules.max_charge:
                 continue
             if len(splits):
                 split, other, rest = splits[start[index] + found], anchor_of_rest(cluster), 0

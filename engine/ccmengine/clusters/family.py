@@ -110,8 +110,9 @@ class Family:
     @property
     def is_excited(self) -> Indices:
         """Which clusters have the excited charge of a family made with `excited`: all, if it sets none apart."""
-        charges = self.total(self.clusters.flips * self.rules.charges[self.bases])
-        return charges == self.rules.max_charge if self.rules.max_charge else self.flip_counts > 0
+        rules = self.rules
+        charges = self.total(self.clusters.flips * rules.charges[self.bases]).astype(np.int64)
+        return (charges & rules.charge_mask == rules.max_charge) & (self.flip_counts > 0)
 
     @cached_property
     def norms(self) -> Vector:
@@ -165,7 +166,7 @@ def _rules(problem: Problem, truncation: Truncation, excited: bool) -> Rules:
         two_s=np.array(problem.two_s),
         charges=np.array(problem.charges),
         charge_mask=_CHARGE_MASKS[problem.conserved],
-        max_charge=problem.excited_charge if excited and problem.conserved == "sz" else 0,
+        max_charge=problem.excited_charge if excited and problem.conserved != "none" else 0,
         max_flips=flip_limit(problem, truncation),
         grows_freely=any(
             abs(charge) != 1 for charge, two_s in zip(problem.charges, problem.two_s, strict=True) if two_s

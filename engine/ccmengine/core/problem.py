@@ -102,7 +102,7 @@ class Problem:
     phased: tuple[PhasedOperation, ...] = ()
     singles: bool = True  # whether one-flip clusters have amplitudes
     owners: tuple[int, ...] = ()  # with units: for a level, the entry of its unit, and else the entry itself
-    excited_charge: int = 1  # of the clusters that an excitation adds, where Sz is conserved
+    excited_charge: int = 1  # of the clusters that an excitation adds, where Sz or its parity is conserved
 
     def owner(self, basis: int) -> int:
         return self.owners[basis] if self.owners else basis

@@ -67,6 +67,7 @@ _TAPE_FACTORS = (1.8, 1.0, 2.5)  # bytes, terms and cost of building, over those
 # The vectors of a band's search, and what a pass in lanes costs. Unless Sz or its parity is conserved, magnons mix
 # with two-flip states, and both factors of a product vary.
 _PLAIN_SEARCH, _MIXED_SEARCH = (20, 6.0), (45, 14.0)
+_GUARD_SHARE = 0.5  # of a band's search, for a branch that has no bands
 _COMPLEX_WAVE_COST = 1.5
 _MODE_BYTES = 2000  # a Mode, and its copies while its row is written
 _PROJECTED_FROM = 3  # counted orders
@@ -370,7 +371,8 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
     truncation = plan.job.settings.truncation(order)
     for name, problem in plan.waves.items():
         family = make_family(problem, truncation, bonds_of(parts), excited=True, limit=limit)
-        varies = family.is_excited
+        if not (varies := family.is_excited).any():
+            continue
         is_core = varies | (family.flip_counts < family.flip_counts[varies].max())
         tape = _sample_tape(plan.problem, replace(family, core_copies=family.copies * is_core), parts)
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
@@ -378,7 +380,7 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
         vectors, lane_cost = _MIXED_SEARCH if plan.problem.conserved == "none" else _PLAIN_SEARCH
         precision = search_precision(varying) if plan.job.settings.has_spectrum else np.dtype(float)
         narrow, wide = lane_widths(precision, varying)
-        lanes = band_count(problem) * lanes_needed(problem)[0] * plan.momentum_count(name)
+        lanes = max(band_count(problem), _GUARD_SHARE) * lanes_needed(problem)[0] * plan.momentum_count(name)
         passes = vectors * max(lanes / sqrt(narrow * wide), 1)  # n times the lanes cost about sqrt(n)
         cost = passes * tape[-1] * lane_cost * (_COMPLEX_WAVE_COST if problem.is_complex else 1)
         total += (clusters, tables, *(tape * _TAPE_FACTORS), cost)

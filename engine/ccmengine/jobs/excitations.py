@@ -34,7 +34,7 @@ from ccmengine.observables.excitations.bands import (
     search_bytes,
     search_precision,
 )
-from ccmengine.observables.excitations.branches import WaveClasses
+from ccmengine.observables.excitations.branches import EVEN, WaveClasses
 from ccmengine.observables.excitations.davidson import Task
 from ccmengine.observables.excitations.jacobian import BlochEquations, Linearisation
 from ccmengine.observables.excitations.shared_passes import in_shared_passes
@@ -86,6 +86,7 @@ class Spectra:
         self._parts = plan.sectors[0].operators[HAMILTONIAN]
         points.announce("enumerate", "spectrum")
         is_small = ground.copies.sum() < _FEWEST_SYMMETRIC
+        self._waves = {name: each for name, each in plan.waves.items() if name != EVEN or ground.n_f}
         self.families = [
             make_bloch_family(
                 with_inversion_alone(problem) if is_small else problem,
@@ -94,7 +95,7 @@ class Spectra:
                 search_bytes(problem),
                 pool,
             )
-            for problem in plan.waves.values()
+            for problem in self._waves.values()
         ]
         # The columns of the contacts are then the ground state's.
         self._tables = [tabulate(plan.problem, f.grid, self._parts, f.most_flips) for f in self.families]
@@ -123,12 +124,12 @@ class Spectra:
         size = sum(bloch_memory(0, len(each.varying), each.search_bytes, 1) for each in self.families)
         room = tapes.searches_that_fit(size)
         teams = min(tapes.passes_at_once(), room) if varying >= _FEWEST_SHARED else 1
-        lanes = min(len(x.family.operations) * len(x.singles) for x in self._branches)
+        lanes = min(len(x.family.operations) * max(len(x.singles), 1) for x in self._branches)
         wanted = ceil(lane_widths(search_precision(varying), varying)[1] / lanes)
         self._teams, self.sharing = teams, min(wanted, _MOST_SHARING, room // teams)
 
     def linearised(self, ground: Equations, at: Evaluation) -> Waves:
-        named = zip(self._plan.waves, self._branches, self._tapes, strict=True)
+        named = zip(self._waves, self._branches, self._tapes, strict=True)
         return {name: Linearisation(equations, tape, ground, at) for name, equations, tape in named}
 
     def measure(
@@ -170,7 +171,7 @@ class _PathSearch:
         self._momenta, self._probes = spectrum_probes(plan.job, values)
         self._phases = plan.cell.unfolded_phases(self._probes.phases)
         self._classes = WaveClasses(plan.problem, self._phases)
-        self._resolution = DEGENERATE * max(x.diagonal[x.equations.singles].max() for x in branches)
+        self._resolution = DEGENERATE * max(branch.flip_cost for branch in branches)
         asked = [value for name, value in values.items() if name not in plan.job.model.optimise]
         members = self._classes.members
         digest = zlib.crc32(self._momenta.tobytes() + np.concatenate(members).tobytes())

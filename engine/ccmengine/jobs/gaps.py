@@ -1,7 +1,7 @@
 """The gap of one order: the lowest excitation at zero momentum, or with units anywhere in the zone."""
 
 from collections.abc import Callable, Mapping
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import Measured, PendingPoints, SolvedKet
 from ccmengine.measurements.measurements import GAP_TWO
 from ccmengine.model.lattice.momenta import momentum_at
-from ccmengine.observables.excitations.branches import pair_clusters
+from ccmengine.observables.excitations.branches import EVEN, pair_clusters
 from ccmengine.observables.excitations.davidson import point_key
-from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation, SymmetricMatrix
+from ccmengine.observables.excitations.jacobian import BlochMatrix, SymmetricMatrix
 from ccmengine.observables.excitations.lowest import harmonic_valleys, lowest_energy, lowest_in_zone
 from ccmengine.solver.equations import Equations, Evaluation
 from ccmengine.spinwaves.magnons import softer_momentum
@@ -30,7 +30,7 @@ class Gaps:
     def __init__(self, plan: Plan, equations: Mapping[str, Equations], sharing: int) -> None:
         self._plan, self._ground, self._sharing = plan, equations[HAMILTONIAN].family, sharing
         self._branches = [name for sector in plan.sectors if sector.excited for name in sector.operators]
-        self._branches += plan.gap_branches
+        self._branches += (name for name in plan.gap_branches if name != EVEN)
         self.equations, self._in_ground = dict[str, Equations](), dict[str, Indices]()
         for name in (name for name in (*self._branches, GAP_TWO.name) if name in equations):
             self.equations[name] = own = equations[name]
@@ -73,7 +73,7 @@ class Gaps:
             if name in self.equations:
                 lowest = self._lowest(name, ket.root.at, points)
             else:
-                lowest = self._lowest_unfolded(name, waves[name], points)
+                lowest = self._lowest_unfolded(name, waves, points)
             if lowest is None:
                 measured.notes.append(Remark(f"no eigenvalue was found for the {name}", Doubt.GAP_INCOMPLETE))
                 continue
@@ -127,15 +127,16 @@ class Gaps:
         )
         return lowest_energy(matrix, matrix.diagonal, points.checkpoint(family, name), point_key(at.weights))
 
-    def _lowest_unfolded(self, name: str, about: Linearisation, points: PendingPoints) -> complex | None:
-        on_pass, found = _counting(points, name), list[complex]()
-        for phases in self._plan.zeros(name):
+    def _lowest_unfolded(self, name: str, waves: Waves, points: PendingPoints) -> complex | None:
+        on_pass, lowest = _counting(points, name), complex(np.inf)
+        branches = (waves[own] for own in (name, EVEN) if own in waves)
+        for number, (about, phases) in enumerate(product(branches, self._plan.zeros(name))):
             matrix = BlochMatrix(about, phases, on_pass)
-            checkpoint = points.checkpoint(self._ground, f"{name}{len(found)}")
-            if (lowest := lowest_energy(matrix, about.diagonal, checkpoint, matrix.key)) is None:
+            checkpoint = points.checkpoint(self._ground, f"{name}{number}")
+            if (found := lowest_energy(matrix, about.diagonal, checkpoint, matrix.key, lowest)) is None:
                 return None
-            found.append(lowest)
-        return min(found, key=np.real)
+            lowest = found
+        return lowest
 
 
 def _counting(points: PendingPoints, name: str) -> Callable[[], None]:

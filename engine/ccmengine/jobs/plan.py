@@ -35,6 +35,7 @@ from ccmengine.observables.excitations.branches import (
     branch_problems,
     distinct_branches,
     pair_problem,
+    wave_branches,
 )
 from ccmengine.observables.excitations.lowest import TYPICAL_SEARCHES
 from ccmengine.solver.routes import pinned_parts
@@ -92,12 +93,12 @@ class Plan:
             return {}
         if self.job.model.units:
             return distinct_branches(self.problem, is_singlet(self.job.model))
-        return branch_problems(self.problem) if _unfolds_gap(self.cell) else {}
+        return wave_branches(self.problem) if _unfolds_gap(self.cell) else {}
 
     @cached_property
     def waves(self) -> dict[str, Problem]:
         """The branches that need Bloch waves."""
-        return branch_problems(self.problem) if self.job.settings.has_spectrum else self.gap_branches
+        return wave_branches(self.problem) if self.job.settings.has_spectrum else self.gap_branches
 
     def cell_of(self, operator: str) -> PrimitiveCell:
         return next(sector.cell for sector in self.sectors if operator in sector.operators)

@@ -2,8 +2,8 @@
 
 Values have one lane, and their changes several.
 
-Where the wave changes Sz the tape is `one_sided`. A charged core then changes only through the left factors of
-its pair nodes and through its other nodes, and a core of charge 0 only through its spectators.
+Where the wave changes Sz, or its parity, the tape is `one_sided`. A charged core then changes only through the left
+factors of its pair nodes and through its other nodes, and a core of charge 0 only through its spectators.
 """
 
 from collections.abc import Callable, Iterator
@@ -42,7 +42,7 @@ class BlochTape(Protocol):
 
         t and c are spread values, in either precision.
         "tangent" takes the changes of t and c as [2, vector, varying cluster], and gives those of the rows as
-        [1, vector, varying cluster]. "adjoint" is its transpose. If the wave changes Sz, contacts are left out.
+        [1, vector, varying cluster]. "adjoint" is its transpose. A `one_sided` tape leaves out the contacts.
         """
 
 

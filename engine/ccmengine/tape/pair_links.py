@@ -331,5 +331,5 @@ def _expand_sum(
 
 @inlined
 def _varies(catalogue: Catalogue, stub: Record) -> bool:
-    """Whether a stub's extensions vary with a Bloch wave. With Sz conserved they have one charge, so all or none do."""
+    """Whether a stub's extensions vary with a Bloch wave. They have one charge or parity, so all or none do."""
     return stub.extension_count > 0 and catalogue.extensions[stub.extension_start].tag & _ONE > 0

@@ -3,6 +3,7 @@
 docs/spectra.md has the definitions.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from ccmengine.observables.excitations.davidson import (
     Goal,
     Matrix,
     Task,
+    dual_basis,
     noise,
     search,
     subspace_capacity,
@@ -96,7 +98,8 @@ def levels_at(
             if states is None or is_new:
                 bright = _bright_clusters(about.equations, kets, bras, least_weight(problem))
                 matrix = BlochMatrix(about, phases, on_pass)
-                states = yield from _find_states(matrix, bright, checkpoint, f"search{len(parts)}")
+                rivals = np.zeros(0) if len(about.equations.singles) else parts[0].energies
+                states = yield from _find_states(matrix, bright, rivals, checkpoint, f"search{len(parts)}")
             weights = (states.right @ bras.T)[:, :, None] * (states.left @ kets.T)[:, None]
             weights = weights.conj() if is_reversed else weights
             parts.append(Levels(states.kinds, states.energies, states.shares, weights))
@@ -152,24 +155,28 @@ def _views(
 
 def degenerate_groups(energies: Vector, resolution: float) -> list[Indices]:
     """The indices of each set of equal energies, in ascending order of the real part."""
-    groups, left = list[Indices](), np.lexsort([energies.imag, energies.real])
-    while len(left):
-        is_near = np.abs(energies[left] - energies[left[0]]) <= resolution
-        groups, left = [*groups, left[is_near]], left[~is_near]
-    return groups
+    order, groups = np.lexsort([energies.imag, energies.real]), defaultdict(list)
+    is_near = np.abs(energies[order, None] - energies[order]) <= resolution
+    for index, row in zip(order.tolist(), is_near.tolist(), strict=True):
+        groups[row.index(True)].append(index)
+    return [np.array(group) for group in groups.values()]
 
 
-def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, name: str) -> Task[_States]:
-    """The magnons of one branch at one momentum, the states most like its `bright` clusters, and its lowest state."""
-    singles = matrix.about.equations.singles
-    flip_cost = float(matrix.about.diagonal[singles].max())
+def _find_states(
+    matrix: BlochMatrix, bright: Indices, rivals: Vector, checkpoint: Checkpoint, name: str
+) -> Task[_States]:
+    """The magnons of one branch at one momentum, the states most like its `bright` clusters, and its lowest state.
+
+    A branch without magnons has the energies of those as `rivals`. Its lowest state is sought only below them.
+    """
+    singles, flip_cost = matrix.about.equations.singles, matrix.about.flip_cost
     lost, is_sure = np.zeros(0, complex), True
     if matrix.size <= DENSE_LIMIT + len(singles):
         right: Vector = np.eye(matrix.size)
         left = right
         images = yield matrix, right
     else:
-        rights, lefts = yield from _eigenpairs(matrix, flip_cost, checkpoint, name)
+        rights, lefts = yield from _eigenpairs(matrix, rivals.real.min(initial=np.inf), checkpoint, name)
         kept, partners = _matched(rights, lefts, flip_cost)
         left, right, images = lefts.vectors[partners], rights.vectors[kept], rights.images[kept]
         lost, is_sure = np.delete(rights.values, kept), rights.is_lowest_sure
@@ -178,13 +185,13 @@ def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, n
             goal = _goal(matrix.size, bright, _FURTHER_TOLERANCE * flip_cost)
             goal = replace(goal, least_share=_LEAST_SHARE, iterations=_FURTHER_ITERATIONS)
             more, duals = yield from _search_both(matrix, goal, goal.tolerance, checkpoint, f"{name}further")
-            is_new = np.abs(more.values[:, None] - rights.values).min(axis=1) > _SAME_STATE * flip_cost
+            is_new = (np.abs(more.values[:, None] - rights.values) > _SAME_STATE * flip_cost).all(axis=1)
             kept, partners = _matched(replace(more, converged=more.converged & is_new), duals, flip_cost)
             left, right = np.vstack([left, duals.vectors[partners]]), np.vstack([right, more.vectors[kept]])
             images = np.vstack([images, more.images[kept]])
         left = np.linalg.solve(left @ right.T, left)
     energies, mixes = np.linalg.eig(left @ images.T)
-    left, right = np.linalg.pinv(mixes, 1e-13) @ left, mixes.T @ right
+    left, right = dual_basis(mixes) @ left, mixes.T @ right
 
     groups = degenerate_groups(energies, DEGENERATE * flip_cost)
     shares, bright_shares = ((left[:, x] * right[:, x]).sum(axis=1).real for x in (singles, bright))
@@ -199,7 +206,8 @@ def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, n
     )
     is_magnon = np.isin(np.arange(len(ranks)), np.argsort(-ranks, kind="stable")[: len(singles)])
     is_further = bright_shares / conditions > _LEAST_SHARE
-    is_wanted = is_magnon[: len(energies)] | is_further
+    is_tied = (np.abs(energies[:, None] - rivals) <= DEGENERATE * flip_cost).any(axis=1)
+    is_wanted = is_magnon[: len(energies)] | is_further | is_tied
     kept = np.concatenate([np.zeros(0, int), *(g for g in groups if g is groups[0] or is_wanted[g].any())])
     kinds = np.where(is_magnon, Kind.MAGNON, np.pad(is_further, (0, len(lost))) * Kind.FURTHER)
     return _States(
@@ -212,15 +220,18 @@ def _find_states(matrix: BlochMatrix, bright: Indices, checkpoint: Checkpoint, n
     )
 
 
-def _eigenpairs(matrix: BlochMatrix, flip_cost: float, checkpoint: Checkpoint, name: str) -> Task[_Sides]:
-    """The magnons and the lowest state. A large search is tried in single precision first."""
-    is_large = matrix.size > _LARGE
+def _eigenpairs(matrix: BlochMatrix, ceiling: float, checkpoint: Checkpoint, name: str) -> Task[_Sides]:
+    """The magnons, and the lowest state below a ceiling. A large search is tried in single precision first."""
+    is_large, flip_cost = matrix.size > _LARGE, matrix.about.flip_cost
     tolerances = flip_cost * np.array(_LARGE_TOLERANCES if is_large else _TOLERANCES)
-    goal = _goal(matrix.size, matrix.about.equations.singles, tolerances[0], _GUARD)
+    goal = _goal(matrix.size, matrix.about.equations.singles, tolerances[0])
+    goal = replace(goal, guard=_GUARD, ceiling=ceiling)
     if is_large and 1 / _SINGLE_RANGE < flip_cost < _SINGLE_RANGE:
         with suppress(np.linalg.LinAlgError):  # after an overflow
             rough = replace(matrix, is_rough=True)
             rights, lefts = yield from _search_both(rough, goal, tolerances[1], checkpoint, f"{name}rough")
+            if not len(rights.values):
+                return rights, lefts
             # Exact images give the energies, and tell whether rounding was large enough to matter.
             images = yield from _images(matrix, rights.vectors)
             if np.linalg.norm(images - rights.images, axis=1).max() <= _ROUNDING * tolerances[0]:
@@ -228,9 +239,9 @@ def _eigenpairs(matrix: BlochMatrix, flip_cost: float, checkpoint: Checkpoint, n
     return (yield from _search_both(matrix, goal, tolerances[1], checkpoint, name))
 
 
-def _goal(size: int, clusters: Indices, tolerance: float, guard: float | None = None) -> Goal:
+def _goal(size: int, clusters: Indices, tolerance: float) -> Goal:
     """To find the states that are most like some clusters."""
-    return Goal((np.arange(size) == clusters[:, None]).astype(float), len(clusters), tolerance, guard)
+    return Goal((np.arange(size) == clusters[:, None]).astype(float), len(clusters), tolerance)
 
 
 def _search_both(

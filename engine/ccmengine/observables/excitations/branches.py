@@ -11,6 +11,7 @@ from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem, SymmetryOperation
 
+EVEN = "even"
 _TICKS = 720720 * 10**4  # in a turn; phases within one of them are the same
 _MIX = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
 
@@ -36,6 +37,15 @@ def branch_problems(problem: Problem) -> dict[str, Problem]:
     return {name: replace(branch, charges=charges) for name, charges in both.items() if 1 in charges}
 
 
+def wave_branches(problem: Problem) -> dict[str, Problem]:
+    """The branches for Bloch waves. Where parity keeps magnons apart from pairs of flips, those are one, and last."""
+    branches = branch_problems(problem)
+    if problem.conserved != "parity" or problem.owners:
+        return branches
+    odd = replace(branches["gap"], conserved="parity")
+    return {"gap": odd, EVEN: replace(odd, excited_charge=0)}
+
+
 def exchanging_operations(problem: Problem) -> list[SymmetryOperation]:
     """The operations that turn the branch that raises Sz into the one that lowers it."""
     return [] if problem.owners else [each for each in problem.symmetry if _exchanges(problem, each)]
@@ -54,7 +64,7 @@ def distinct_branches(problem: Problem, is_singlet: bool) -> dict[str, Problem]:
 
 def band_count(branch: Problem) -> int:
     charges = _flip_charges(branch)
-    return charges.count(branch.excited_charge) if branch.conserved == "sz" else len(charges)
+    return charges.count(branch.excited_charge) if branch.conserved != "none" else len(charges)
 
 
 def _flip_charges(problem: Problem) -> list[int]:

@@ -1,6 +1,7 @@
 """A block Davidson search for a few eigenvalues of a matrix that is not Hermitian. Vectors are rows."""
 
 from collections.abc import Callable, Generator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -16,6 +17,7 @@ _LEAST_DIAGONAL = 0.2  # of a cluster's own energy, that the preconditioner keep
 _MOST_ITERATIONS = 300
 _PRECONDITIONED = 40  # steps; far from any ordered state the preconditioner misleads, and Krylov's are safer
 _RIVAL = 0.5  # of the least wanted share: a state that comes this close is refined too
+_MERGED = 1e-13  # the angle between two states
 _NEW = 1e-8  # the part of a unit vector that must lie outside the subspace for it to be added
 
 
@@ -52,12 +54,14 @@ class Goal:
 
     With a `guard`, the state of lowest real part is wanted too. The lowest of all the rest is then refined until
     its residual is that fraction of its height above it, so that a still lower one has had its chance to appear.
+    If the lowest lies above a `ceiling`, it is only such a guard, and its height is taken from there.
     """
 
     probes: Vector
     count: int
     tolerance: float
     guard: float | None = None
+    ceiling: float = np.inf
     least_share: float = -np.inf  # a state with less is not wanted after all
     iterations: int = _MOST_ITERATIONS  # at most
 
@@ -136,6 +140,14 @@ def noise(diagonal: Vector, count: int, power: int) -> Vector:
     return vectors * (diagonal.min() / diagonal) ** power
 
 
+def dual_basis(states: Vector) -> Vector:
+    """The left eigenvectors as rows, from the right ones as unit columns. Where two have merged, they share one."""
+    with suppress(np.linalg.LinAlgError):
+        if np.linalg.norm(duals := np.linalg.inv(states)) * len(states) < 1 / _MERGED:
+            return duals
+    return np.linalg.pinv(states, _MERGED)
+
+
 def subspace_capacity(count: int) -> int:
     """Room for the wanted states, their predecessors and the probes, and for several steps between restarts."""
     return 24 + 10 * count
@@ -195,7 +207,7 @@ class _Davidson:
     def _choose(self, values: Vector, states: Vector) -> tuple[Indices, Vector, int]:
         """The states to refine, their tolerances, and how many of them are wanted."""
         goal, overlaps = self._goal, self._overlaps[: self._used]
-        duals = np.linalg.pinv(states, 1e-13)
+        duals = dual_basis(states)
         shares = ((states.T @ overlaps.conj()) * (duals @ overlaps)).sum(axis=1).real
         # Two states that are about to merge have huge shares, of either sign.
         shares /= np.linalg.norm(duals, axis=1)
@@ -204,11 +216,12 @@ class _Davidson:
         chosen = ranked[shares[ranked] >= max(min(least, _RIVAL * least), goal.least_share)].tolist()
         if goal.guard is None:
             return np.array(chosen, int), np.full(len(chosen), goal.tolerance), len(chosen)
+        floor = min(values.real.min(), goal.ceiling)
         # Both of a complex pair.
-        lowest = [n for n in ascending[:2] if values[n].real <= values.real.min() + goal.tolerance]
+        lowest = [n for n in ascending[:2] if values[n].real <= floor + goal.tolerance]
         chosen = list(dict.fromkeys([*chosen, *lowest]))
         guards = [n for n in ascending if n not in chosen][:1]
-        heights = values[guards].real - values.real.min()
+        heights = values[guards].real - floor
         tolerances = np.maximum(goal.tolerance, np.concatenate([np.zeros(len(chosen)), goal.guard * heights]))
         return np.array(chosen + guards), tolerances, len(chosen)
 

@@ -81,6 +81,8 @@ class Linearisation:
         rows = ground.tape.run("forward", self.weights, ket.t.astype(kind), ket.c.astype(kind))
         contacts = equations.contacts(rows[ground.family.size : -1])
         self.diagonal = positive_diagonal(contacts)
+        fewest = equations.flips[0]
+        self.flip_cost = float(self.diagonal[equations.flips == fewest].max() / fewest)  # of the dearest
         self._contacts = contacts if family.rules.max_charge else np.zeros(1)  # or else they are on the tape
         self._residual: Vector | None = None
         if not ground.family.problem.singles and (ground.family.flip_counts == 1).any():

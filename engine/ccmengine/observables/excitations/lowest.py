@@ -25,14 +25,18 @@ _ROUGH, _FINE = (1e-2, 0.5), (1e-9, 0.05)
 TYPICAL_SEARCHES = {1: 10, 2: 35, 3: 18}  # each as dear as one momentum of a spectrum, for estimates
 
 
-def lowest_energy(matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key: Vector) -> complex | None:
-    """The eigenvalue of lowest real part, or None if it cannot be found."""
+def lowest_energy(
+    matrix: Matrix, diagonal: Vector, checkpoint: Checkpoint, key: Vector, to_beat: complex = np.inf
+) -> complex | None:
+    """The eigenvalue of lowest real part, or `to_beat` if that is lower. None if it cannot be found."""
     if matrix.size <= bands.DENSE_LIMIT:
-        return _lowest_of_all(matrix) if matrix.size else None
+        return min(to_beat, _lowest_of_all(matrix), key=np.real) if matrix.size else None
     # Only random starts, so that no symmetry and no earlier point can hide a root.
-    goal = Goal(np.zeros((0, matrix.size)), 0, _LOWEST_TOLERANCE * diagonal.max(), _LOWEST_GUARD)
+    goal = Goal(
+        np.zeros((0, matrix.size)), 0, _LOWEST_TOLERANCE * diagonal.max(), _LOWEST_GUARD, to_beat.real
+    )
     found = alone(search(matrix, goal, noise(diagonal, 2, 2), checkpoint, "search", key, inherits=False))
-    return complex(min(found.values, key=np.real)) if found.is_lowest_sure else None
+    return complex(min([to_beat, *found.values], key=np.real)) if found.is_lowest_sure else None
 
 
 def harmonic_valleys(problem: Problem, values: Mapping[str, float]) -> Vector:
