@@ -502,6 +502,8 @@ def _symmetric_minima(
     """The members with most symmetry of the families of minima in one cell, unless those `known` are far lower."""
     lowest = min((each.energy for each in known), default=inf)
     # Only collinear states count above the lowest, and about a free axis all of those have been tried.
+    if len(energy.free_axes) and lowest <= energy.constant / energy.size - (1 - TIED) * energy.scale:
+        return []  # a state that satisfies every term leaves no spin any freedom
     margin = TIED if len(energy.free_axes) else NEAR
     if energy.luttinger_tisza(np.zeros(model.dimension))[0] > lowest + margin * energy.scale:
         return []

@@ -8,12 +8,13 @@ state that is the whole first order. Other states have cubic terms too, which co
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations, product
 from math import perm, prod
 
 import numpy as np
 
-from ccmengine.core.arrays import Vector
+from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Cell, Factor, Problem, Site
 from ccmengine.model.hamiltonian.algebra import in_home_cell
 from ccmengine.model.hamiltonian.rotation import rotate
@@ -74,12 +75,14 @@ class SpinWaves:
 
     def blocks(self, phases: Vector) -> tuple[Vector, Vector]:
         """A(k) and B(k), each as [momentum, site, site]."""
-        pairs = self._summed(self.pairs, phases) + self._summed(self.pairs, -phases).swapaxes(1, 2)
-        return self._summed(self.hops, phases), pairs
+        cells, (hops, pairs) = self._by_cell
+        waves = np.exp(1j * (phases @ cells.T))
+        both_ways = np.tensordot(waves, pairs, 1) + np.tensordot(waves.conj(), pairs, 1).swapaxes(1, 2)
+        return np.tensordot(waves, hops, 1), both_ways
 
     def hessians(self, phases: Vector) -> Vector:
         """[[A(k), B(k)], [B(k)^+, A(-k)^T]] as [momentum, 2 sites, 2 sites]."""
-        (hops, pairs), backwards = self.blocks(phases), self._summed(self.hops, -phases).swapaxes(1, 2)
+        (hops, pairs), backwards = self.blocks(phases), self.blocks(-phases)[0].swapaxes(1, 2)
         return np.block([[hops, pairs], [pairs.conj().swapaxes(1, 2), backwards]])
 
     def modes(self, phases: Vector) -> tuple[Vector, Vector]:
@@ -111,13 +114,16 @@ class SpinWaves:
         """The lowest eigenvalue of the Hessian in the zone, and its phases. The state is unstable if it is negative."""
         return lowest_eigenvalue(self.hessians, self.grid, self.scale)
 
-    def _summed(self, entries: list[Entry], phases: Vector) -> Vector:
-        matrices = np.zeros((len(phases), len(self.sizes), len(self.sizes)), complex)
-        cells = {cell for _, _, cell, _ in entries}
-        waves = {cell: np.exp(1j * phases @ cell[: self.dimension]) for cell in cells}
-        for first, second, cell, coefficient in entries:
-            matrices[:, first, second] += coefficient * waves[cell]
-        return matrices
+    @cached_property
+    def _by_cell(self) -> tuple[Indices, Vector]:
+        """The cells that are reached, and the `hops` and `pairs` as [kind, cell, site, site]."""
+        cells = sorted({cell for _, _, cell, _ in (*self.hops, *self.pairs)})
+        numbers, count = {cell: n for n, cell in enumerate(cells)}, len(self.sizes)
+        matrices = np.zeros((2, len(cells), count, count), complex)
+        for own, entries in zip(matrices, (self.hops, self.pairs), strict=True):
+            for first, second, cell, coefficient in entries:
+                own[numbers[cell], first, second] += coefficient
+        return np.array(cells)[:, : self.dimension], matrices
 
 
 def spin_waves(problem: Problem, values: Mapping[str, float], weights: Vector | None = None) -> SpinWaves:
