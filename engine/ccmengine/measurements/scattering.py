@@ -58,10 +58,8 @@ class Probes:
         """
         model, momenta = self.model, self.momenta[probes]
         waves = np.exp(1j * momenta @ self._places.T)[..., None, :, None] / len(model.sites) ** 0.5
-        ladders = np.einsum("pab,sib,oi->paso", self._projectors, self._axes, _LADDERS)
-        spins = np.tensordot(self.parts[probes], ladders, 1) * waves
-        moments = np.tensordot(self.parts[probes], np.einsum("sae,peso->paso", self._g, ladders), 1)
-        moments *= waves * self._form_factors[probes][..., None, :, None]
+        spins, moments = (np.tensordot(self.parts[probes], ladders, 1) * waves for ladders in self._ladders)
+        moments *= self._form_factors[probes][..., None, :, None]
         moments = (_across(model, momenta) @ moments.reshape(*momenta.shape, -1)).reshape(spins.shape)
         of_sites = np.concatenate([spins, moments], axis=2)
         entries, width = cell_entries(model), max([3, *(matrices.shape[-1] for matrices in self._on_levels)])
@@ -85,11 +83,14 @@ class Probes:
         return np.concatenate(np.split(array, len(array) // (self.steps.max() + 1)), axis=1)
 
     @cached_property
-    def _projectors(self) -> Vector:
+    def _ladders(self) -> tuple[Vector, Vector]:
+        """The share of each local operator in s, and in g s, as [part, axis, site, operator]."""
         axis = unit_vector(self.model.spiral.axis) if self.model.spiral else AXES[2]
         first = unit_vector(np.cross(axis, AXES[np.abs(axis).argmin()]))
         circular = (first + 1j * np.cross(axis, first)) / 2**0.5
-        return np.array([np.outer(each.conj(), each) for each in (axis, circular, circular.conj())])
+        projectors = np.array([np.outer(each.conj(), each) for each in (axis, circular, circular.conj())])
+        ladders = np.einsum("pab,sib,oi->paso", projectors, local_frames(self.model).axes(self.values), _LADDERS)
+        return ladders, np.einsum("sae,peso->paso", self._g, ladders)
 
     @cached_property
     def _places(self) -> Floats:
@@ -105,10 +106,6 @@ class Probes:
         """As [probe, channel, site]."""
         lengths = np.linalg.norm(self.momenta, axis=-1)
         return np.moveaxis(site_form_factors(self.model, self._g, lengths), 0, -1)
-
-    @cached_property
-    def _axes(self) -> Floats:
-        return local_frames(self.model).axes(self.values)
 
     @cached_property
     def _on_levels(self) -> list[Vector]:
