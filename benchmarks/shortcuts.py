@@ -43,8 +43,13 @@ SHORTCUTS = {
     ),
     "Points that share a pass": Shortcut(_SWEEP, "jobs.plan.Plan.lanes", "1"),
     "Their bras in single precision": Shortcut(_SWEEP, "solver.anderson._ROUGH_GAIN", _NEVER),
-    "Ket and bra together at the end of a track": Shortcut(
-        "kagome --orders 9", "jobs.sweeps.first_point._landing", _NOTHING
+    "The bridge to the Ising limit": Shortcut(
+        "kagome --orders 9", "jobs.sweeps.first_point.is_joined", _NOTHING
+    ),
+    "Odd and even flips apart": Shortcut(
+        "xy-square --orders 8 --measure spectrum --path-points 1",
+        "jobs.plan.wave_branches",
+        "owner.branch_problems",
     ),
     "Angles together with ket and bra": Shortcut(
         "square-field --orders 8 --sweep h=2:3.5:0.5", "solver.minimiser.Minimiser._jointly", _NOTHING

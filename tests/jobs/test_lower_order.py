@@ -1,13 +1,12 @@
 """A start from a lower order gives what the track from the Ising limit gives, or is refused."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from ccmengine.core.errors import ResourceError
-from ccmengine.core.events import InnerStep, MemoryJournal, Phase
+from ccmengine.core.events import MemoryJournal, Phase
 from ccmengine.jobs.sweeps import first_point
+from ccmengine.solver.bridge import is_joined
 from tests.jobs.test_batching import passes, save_at_every_pass
 from tests.jobs.test_resuming import SnapshotJournal
 from tests.model.builders import preset_table
@@ -76,22 +75,48 @@ def test_a_lower_order_that_finds_no_room_is_done_without(allow_shortcut, monkey
     assert not solve_both_ways(make_job("square", "LSUB6"), allow_shortcut)
 
 
-def demand_eigenvalue(monkeypatch, least):
-    monkeypatch.setattr(first_point, "_OF_OWN", replace(first_point._OF_OWN, least_eigenvalue=least))
+@pytest.mark.parametrize(
+    ("model", "label", "options"),
+    [("kagome", "LSUB6", {}), ("square", "LSUB6", {"set": "delta=0.78"})],
+)
+def test_a_branch_that_is_not_plain_is_joined_by_a_bridge(model, label, options, allow_shortcut, monkeypatch):
+    verdicts = []
+    monkeypatch.setattr(first_point, "is_joined", lambda *x: verdicts.append(is_joined(*x)) or verdicts[-1])
+    assert solve_both_ways(make_job(model, label, **options), allow_shortcut)
+    assert verdicts == [True]
 
 
-def test_a_mode_near_the_limit_is_confirmed_by_gmres(allow_shortcut, monkeypatch):
-    job, events = make_job("square", "LSUB6"), []
-    demand_eigenvalue(monkeypatch, 0.43)  # Anderson's iteration finds 0.44, and GMRES 0.46
-    assert solve_both_ways(job, allow_shortcut)
-    solve(job, MemoryJournal(events.append))
-    confirming = events[events.index(Phase("bra", 6)) :]
-    assert min(x.residual for x in confirming if isinstance(x, InnerStep)) < 1e-11
+def test_no_bridge_leads_to_a_root_on_another_branch(monkeypatch):
+    """The first bond's amplitude is a root of a quadratic, whose other root the Ising limit does not lead to."""
+    verdicts, track = [], first_point.track_from_ising_limit
+
+    def and_bridges(points, newton, route, parameters):
+        found = track(points, newton, route, parameters)
+        own = found[1].point
+        other = newton.solve(route, own * [1, -3], 1e-11).point
+        assert sorted(np.abs([own[1], other[1]])) == pytest.approx([1 / 3, 1])
+        verdicts.extend(is_joined(newton, route, point, -np.inf) for point in (own, other))
+        return found
+
+    monkeypatch.setattr(first_point, "track_from_ising_limit", and_bridges)
+    solve(make_job("spin-half", "LSUB2"))
+    assert verdicts == [True, False]
+
+
+def test_a_bridge_goes_on_after_a_kill(allow_shortcut):
+    job = make_job("kagome", "LSUB6")
+    allow_shortcut()
+    unbroken = solve(job, SnapshotJournal())
+    on_the_way = [left for left in unbroken.snapshots if "bridge_points" in (left.load("order-6") or {})]
+    for left in on_the_way:
+        assert_same_results(solve(job, left), unbroken, 1e-9)
+    assert passes(on_the_way[-1]) < passes(on_the_way[0])
 
 
 def test_no_kill_lets_a_soft_mode_pass(allow_shortcut, monkeypatch):
     job, tracking = make_job("square", "LSUB6"), Phase("newton", 6, None, "tracking from the Ising limit")
-    demand_eigenvalue(monkeypatch, 0.47)  # its softest mode has 0.46
+    # The least Ritz value is 0.44 at this order, and higher at the lower one.
+    monkeypatch.setattr(first_point, "_SOFTEST", 0.47)
     allow_shortcut()
     save_at_every_pass(monkeypatch)
     on_the_way = [left for left in solve(job, SnapshotJournal()).snapshots if is_on_the_shortcut(left)]
@@ -120,18 +145,3 @@ def test_the_shortcut_saves_passes_and_a_kill_loses_few(allow_shortcut, monkeypa
         needed.append(passes(left))
     assert max(np.diff(needed)) < 4
     assert needed[-1] < passes(unbroken) / 3
-
-
-@pytest.mark.parametrize("has_lower_order", [False, True])
-def test_a_frustrated_point_lands_with_its_bra_in_fewer_passes(has_lower_order, monkeypatch):
-    job = make_job("kagome", "LSUB6")
-    plain = solve(job)
-    monkeypatch.setattr("ccmengine.core.shortcuts._LONG_TAPE_TERMS", 0)
-    monkeypatch.setattr(first_point, "_SMALLER", 2 if has_lower_order else np.inf)
-    demand_eigenvalue(monkeypatch, 0.5)
-    found = solve(job, MemoryJournal((events := []).append))
-    assert (Phase("newton", 6, None, "starting from a lower order") in events) == has_lower_order
-    assert Phase("newton", 6, None, "tracking from the Ising limit") in events
-    assert_same_results(found, plain, 1e-9)
-    assert found.clusters[6].bra == pytest.approx(plain.clusters[6].bra, abs=1e-9)
-    assert passes(found) < passes(plain)

@@ -89,7 +89,9 @@ class Probes:
         first = unit_vector(np.cross(axis, AXES[np.abs(axis).argmin()]))
         circular = (first + 1j * np.cross(axis, first)) / 2**0.5
         projectors = np.array([np.outer(each.conj(), each) for each in (axis, circular, circular.conj())])
-        ladders = np.einsum("pab,sib,oi->paso", projectors, local_frames(self.model).axes(self.values), _LADDERS)
+        ladders = np.einsum(
+            "pab,sib,oi->paso", projectors, local_frames(self.model).axes(self.values), _LADDERS
+        )
         return ladders, np.einsum("sae,peso->paso", self._g, ladders)
 
     @cached_property

@@ -1,6 +1,6 @@
 """Finding kets and bras from good guesses, by Anderson's acceleration.
 
-`_accelerate` is the one loop. Its lanes are the kets or the bras of a `Batch`, or the `KetAndBra` of a single point.
+`_accelerate` is the one loop. Its lanes are the kets or the bras of a `Batch`, one ket, or a `KetAndBra`.
 It knows nothing of branches, so its callers check where it ends, and fall back on Newton's method.
 """
 
@@ -45,6 +45,21 @@ def _accelerate(
         newton.watch(iteration, max(lanes[number].residual for number in moving))
         if timer.is_due():
             keep()
+
+
+def solve_ket(
+    newton: Newton, route: Route, guess: Vector, tolerance: float, least_eigenvalue: float
+) -> Vector | None:
+    """The root near a guess, at its position. None unless it converges and shows no softer mode than this."""
+    jacobian = newton.examine(route, guess).jacobian
+    ket = Anderson(jacobian.residual, tolerance)
+
+    def examine() -> list[Vector]:
+        return [newton.examine(route, guess + jacobian.precondition(ket.y)).jacobian.residual]
+
+    _accelerate(newton, [ket], examine, lambda: None)
+    is_sound = ket.has_converged and ket.softest > least_eigenvalue
+    return guess + jacobian.precondition(ket.y) if is_sound else None
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class Newton:
     def __init__(self, equations: Equations, checkpoint: Checkpoint, report: _Report) -> None:
         self.equations, self.checkpoint, self._report = equations, checkpoint, report
         self._order = equations.family.truncation.order
-        self.rough_bra: Vector | None = None  # from the last look at the order
+        self._rough_bra: Vector | None = None  # from the last look at the order
         self._examined: Root | None = None  # one solve often starts where the last one ended
 
     @property
@@ -115,8 +115,8 @@ class Newton:
 
     def order_at(self, root: Root) -> float:
         """The least magnetisation at a root, from a rough bra."""
-        self.rough_bra = solve_bra(root, self.rough_bra, self.gmres, _ROUGH_BRA)
-        return np.nan if self.rough_bra is None else least_magnetisation(root, self.rough_bra)
+        self._rough_bra = bra = solve_bra(root, self._rough_bra, self.gmres, _ROUGH_BRA)
+        return np.nan if bra is None else least_magnetisation(root, bra)
 
     def accept(self, route: Route, root: Root, **states: object) -> None:
         """Count Anderson's way to a root as one step, and save it with these states."""

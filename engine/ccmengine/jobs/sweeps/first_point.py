@@ -1,8 +1,8 @@
 """The first point of an order: the one requested point that is reached from the Ising limit.
 
 On a long tape, a much cheaper order is tracked in its place, and the order itself starts from those amplitudes. That
-is kept only where the branch is plain at both orders. Near a fold or a bifurcation, or if in any doubt, the order
-itself is tracked after all. Its ket and bra then share their passes from the last knot on.
+is kept where the branch is plain at both orders, or where a bridge of knots joins it to the Ising limit. Near a fold
+or a bifurcation, or if in any doubt, the order itself is tracked after all.
 """
 
 from collections.abc import Callable
@@ -20,10 +20,11 @@ from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.kernels.threads import ThreadPool
 from ccmengine.solver.anderson import Guess, KetAndBra
+from ccmengine.solver.bridge import is_joined
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.equations import Equations, make_equations
 from ccmengine.solver.jacobian import Gmres, LinearSolution
-from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, least_magnetisation, solve_bra
+from ccmengine.solver.ket_and_bra import Newton, Root, least_magnetisation, solve_bra
 from ccmengine.solver.routes import (
     IsingRoute,
     ParameterRoute,
@@ -38,11 +39,15 @@ from ccmengine.spinwaves.magnons import spin_waves
 from ccmengine.tape.maker import TapeMaker
 
 _SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
-_LOWEST_ORDER = 4
-_RITZ_MARGIN = 0.04  # Anderson's Ritz values are rough. Within this of the limit, those of GMRES decide.
+_LOWEST_ORDER, _LOWER_TOLERANCE = 4, 1e-4
+_REFUSED = np.zeros(0)  # in place of its amplitudes
+
+# Eigenvalues of the preconditioned Jacobian are 1 in the Ising limit, and one is 0 at a fold or a bifurcation.
+_SOFTEST = 0.07  # Anderson's Ritz values are rough, and a softer mode magnifies the last error of the ket
+_SPARE_ORDER = 0.02  # of every site, above the M at which order counts as lost
+# A plain branch, which needs no bridge, has more of both, and hardly differs between the orders.
+_PLAIN_EIGENVALUE, _PLAIN_SPARE_ORDER = 0.23, 0.2
 _FURTHEST = 0.1  # from the lower order's amplitudes, in the tracker's metric
-_SOFTEST_LANDING = 0.07  # a softer mode magnifies the last error of the ket, which Newton makes far smaller
-_REFUSED = np.zeros(0)  # in place of those amplitudes
 
 
 @dataclass(frozen=True)
@@ -62,20 +67,6 @@ class _Destination:
 
 
 @dataclass(frozen=True)
-class _Demands:
-    """What makes a root plain."""
-
-    tolerance: float
-    # Eigenvalues of the preconditioned Jacobian are 1 in the Ising limit, and one is 0 at a fold or a bifurcation.
-    least_eigenvalue: float
-    spare_order: float  # of every site, above the M at which order counts as lost
-
-
-# The lower order must pass with room to spare, since it is costly to find out later.
-_OF_LOWER, _OF_OWN = _Demands(1e-4, 0.23, 0.3), _Demands(TOLERANCE, 0.18, 0.15)
-
-
-@dataclass(frozen=True)
 class _Start:
     """The lower order's ket and bra on the order's own clusters, and how far the iteration from them has come."""
 
@@ -84,10 +75,7 @@ class _Start:
     multipliers: Vector | None = None  # the latest bra, for the linked equations
     reached: Vector | None = None  # the latest ket
     softest: float = np.inf  # the least Ritz value so far; the last steps alone would not show it
-
-
-class _NotPlainError(Exception):
-    """Ends a track or a solve as soon as it fails a demand."""
+    is_plain: bool = True  # the branch of the lower order
 
 
 def find_first_point(points: PendingPoints, newton: Newton, lower: "LowerOrder | None") -> FirstPoint | None:
@@ -104,7 +92,7 @@ def find_first_point(points: PendingPoints, newton: Newton, lower: "LowerOrder |
         if lower and is_fresh and (first := lower.solve(points, newton, position)):
             return _kept(first, checkpoint)
         route = ising_route(equations, parameters, swept)
-        track, first = track_from_ising_limit(points, newton, route, parameters, equations.has_long_tape)
+        track, first = track_from_ising_limit(points, newton, route, parameters)
         if first and first.doubt and tried < len(candidates) and not (direction or points.is_found_state):
             # Every point would share this doubt, which the way to the far end may not raise.
             far = points.parameters(max(candidates[tried:], key=lambda other: abs(other - position)))
@@ -131,7 +119,7 @@ def _kept(first: FirstPoint, checkpoint: Checkpoint) -> FirstPoint:
 
 
 def track_from_ising_limit(
-    points: PendingPoints, newton: Newton, route: IsingRoute, parameters: Parameters, with_bra: bool = False
+    points: PendingPoints, newton: Newton, route: IsingRoute, parameters: Parameters
 ) -> tuple[Track, FirstPoint | None]:
     """The track along a route to these parameters, and the root at its end if it gets there."""
     family, checkpoint = newton.equations.family, newton.checkpoint
@@ -146,29 +134,11 @@ def track_from_ising_limit(
     def keep(state: Track) -> None:
         checkpoint.put(isingtrack=state, newton=None)
 
-    track, landing = tracker.go_past(track, 1.0, 1.0, keep), None
-    if with_bra and tracker.has_passed(track, 1.0) and not tracker.is_near_fold(track, 1.0):
-        landing = _landing(tracker, track, parameters, values)
-    track, root = tracker.reach(track, 1.0, 1.0, keep, landing.now.root.point if landing else None)
+    track, root = tracker.reach(track, 1.0, 1.0, keep)
     if root is None:
         return track, None
-    doubt, bra = " ".join(tracker.doubts(track, 1.0)), None
-    if landing and landing.has_ket_and_bra and np.array_equal(root.point, landing.now.root.point):
-        bra = packed(family, landing.now.bra)
-    return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt, bra)
-
-
-def _landing(tracker: Tracker, track: Track, parameters: Parameters, values: Vector) -> KetAndBra | None:
-    """Ket and bra at the end of a track. What a refused start from a lower order reached serves if it lies there."""
-    newton, start = tracker.newton, tracker.newton.checkpoint.get("lower", _Start)
-    point, margin = tracker.between_knots(track, 1.0)
-    if start is None or start.reached is None or not tracker.distance(point, start.reached) < margin:
-        start = _Start(values, _REFUSED, reached=point)
-        if newton.rough_bra is not None:
-            guess = Guess.from_bra(newton.equations, parameters, point, newton.rough_bra)
-            start = replace(start, multipliers=guess.multipliers)
-    iteration, end = _iterated(start, parameters, newton)
-    return iteration if iteration.has_ket and end.softest > _SOFTEST_LANDING else None
+    doubt = " ".join(tracker.doubts(track, 1.0))
+    return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
 
 
 def _most_classical_first(points: PendingPoints, equations: Equations, direction: int) -> list[float]:
@@ -227,15 +197,16 @@ class LowerOrder:
             return None
         points.announce("newton", "starting from a lower order")
         iteration, end = _iterated(start, points.parameters(position), newton)
-        if (bra := _bra_if_near_and_plain(iteration, end, points, newton)) is None:
-            checkpoint.put(lower=replace(end if iteration.has_ket else start, point=_REFUSED))
+        if not _is_on_branch(iteration, end, points, newton, position):
+            checkpoint.put(lower=_Start(values, _REFUSED), bridge=None)
             return None
-        return FirstPoint(values, iteration.now.root.point, near_fold=False, bra=packed(family, bra))
+        found = iteration.now
+        return FirstPoint(values, found.root.point, near_fold=False, bra=packed(family, found.bra))
 
     def _start(
         self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker
     ) -> _Start | None:
-        """The lower order's ket and bra, on the order's own clusters. None unless its track is plain."""
+        """The lower order's ket and bra, on the order's own clusters. None if its track raises a doubt."""
         family = own.family
         if (lower := self._family(family, tapes.pool)) is None:
             return None
@@ -247,14 +218,15 @@ class LowerOrder:
             equations, Checkpoint(None, lower), lambda x: points.report(replace(x, order=points.order))
         )
         route = ising_route(own, points.parameters(position), points.swept, equations)
-        if (plain := _plain_root_along(route, newton)) is None:
+        if (found := _root_along(route, newton)) is None:
             return None
-        (root, bra), positions = plain, positions_in(lower, family, tapes.pool)
+        (root, bra, is_plain), positions = found, positions_in(lower, family, tapes.pool)
         amplitudes = np.where(positions, unpacked(lower, root.point)[positions], 0.0)
         point = packed(family, retained(family, amplitudes))
         point[0] = 1.0
         multipliers = series.times_transposed(bra, root.at.ket.c)[positions]
-        return _Start(points.values(position), point, retained(family, multipliers, transposed=True))
+        multipliers = retained(family, multipliers, transposed=True)
+        return _Start(points.values(position), point, multipliers, is_plain=is_plain)
 
     def _family(self, family: Family, pool: ThreadPool) -> Family | None:
         """The first that is small enough, of the orders 2, 4, 8, ... below this family's."""
@@ -267,21 +239,27 @@ class LowerOrder:
         return None
 
 
-def _plain_root_along(route: IsingRoute, newton: Newton) -> tuple[Root, Vector] | None:
-    """The lower order's root and bra. None if its track has a step refused, raises a doubt or ends near a soft mode."""
+def _root_along(route: IsingRoute, newton: Newton) -> tuple[Root, Vector, bool] | None:
+    """The lower order's root and bra, and whether its branch is plain. None if it has a doubt or a soft mode."""
     family, tracker = newton.equations.family, Tracker(newton, route, 1)
+    refusals, ritz_values = list[int](), list[float]()
 
-    def watch(track: Track) -> None:
-        if track.refusals or tracker.doubts(track, track.position):
-            raise _NotPlainError
+    def watch(iteration: int, residual: float, so_far: Callable[[], LinearSolution]) -> None:
+        newton.watch(iteration, residual)
+        ritz_values.append(so_far().softest)
 
-    with suppress(_NotPlainError):
-        start = tracker.start(packed(family, np.zeros(family.size)))
-        _, root = tracker.reach(start, 1.0, 1.0, watch, tolerance=_OF_LOWER.tolerance)
-        bra = _bra_if_plain(newton, root, _OF_LOWER) if root else None
-        if root and bra is not None and _is_ordered(root, bra, _OF_LOWER):
-            return root, bra
-    return None
+    start = tracker.start(packed(family, np.zeros(family.size)))
+    track, root = tracker.reach(
+        start, 1.0, 1.0, lambda x: refusals.append(x.refusals), None, _LOWER_TOLERANCE
+    )
+    if root is None or tracker.doubts(track, 1.0):
+        return None
+    # The space of the bra's GMRES holds every mode that E/N depends on.
+    bra = solve_bra(root, None, Gmres(newton.checkpoint, watch), _LOWER_TOLERANCE)
+    softest = min(ritz_values, default=np.inf)
+    if bra is None or not _is_sound(softest, spare := _spare_order(root, bra)):
+        return None
+    return root, bra, _is_plain(softest, spare) and not any(refusals)
 
 
 def _iterated(start: _Start, parameters: Parameters, newton: Newton) -> tuple[KetAndBra, _Start]:
@@ -306,35 +284,29 @@ def _iterated(start: _Start, parameters: Parameters, newton: Newton) -> tuple[Ke
     return iteration, so_far()
 
 
-def _bra_if_near_and_plain(
-    iteration: KetAndBra, end: _Start, points: PendingPoints, newton: Newton
-) -> Vector | None:
-    """The order's own bra. None unless its root was found easily, lies near the start and meets the demands."""
+def _is_on_branch(
+    iteration: KetAndBra, end: _Start, points: PendingPoints, newton: Newton, position: float
+) -> bool:
+    """Whether ket and bra were found from the lower order's, and surely lie on the branch without a doubt."""
     root, family = iteration.now.root, newton.equations.family
-    if not (iteration.has_ket and move_length(family, root.point, root.point - end.point) < _FURTHEST):
-        return None
-    bra = iteration.now.bra if iteration.has_ket_and_bra else None
-    if bra is None or not end.softest > _OF_OWN.least_eigenvalue + _RITZ_MARGIN:
-        points.announce("bra")
-        bra = _bra_if_plain(newton, root, _OF_OWN)
-    return bra if bra is not None and _is_ordered(root, bra, _OF_OWN) else None
+    spare = _spare_order(root, iteration.now.bra)
+    if not (iteration.has_ket_and_bra and _is_sound(end.softest, spare)):
+        return False
+    is_near = move_length(family, root.point, root.point - end.point) < _FURTHEST
+    if end.is_plain and is_near and _is_plain(end.softest, spare):
+        return True
+    points.announce("newton", "joining it to the Ising limit")
+    route = ising_route(newton.equations, points.parameters(position), points.swept)
+    return is_joined(newton, route, root.point, _SOFTEST)
 
 
-def _bra_if_plain(newton: Newton, root: Root, demands: _Demands) -> Vector | None:
-    """The bra by GMRES, or None if its Ritz values show a soft mode. Its space holds every mode that E/N depends on."""
-
-    def watch(iteration: int, residual: float, so_far: Callable[[], LinearSolution]) -> None:
-        newton.watch(iteration, residual)
-        if not so_far().softest > demands.least_eigenvalue:
-            raise _NotPlainError
-
-    # A solve that went on from a checkpoint would have too little left to do to show the mode.
-    unsaved = Gmres(Checkpoint(None, newton.equations.family), watch)
-    with suppress(_NotPlainError):
-        return solve_bra(root, None, unsaved, demands.tolerance)
-    return None
+def _is_sound(softest: float, spare: float) -> bool:
+    return softest > _SOFTEST and spare > _SPARE_ORDER
 
 
-def _is_ordered(root: Root, bra: Vector, demands: _Demands) -> bool:
-    least = least_order(root.jacobian.family.problem.dimension) + demands.spare_order
-    return least_magnetisation(root, bra) > least
+def _is_plain(softest: float, spare: float) -> bool:
+    return softest > _PLAIN_EIGENVALUE and spare > _PLAIN_SPARE_ORDER
+
+
+def _spare_order(root: Root, bra: Vector) -> float:
+    return least_magnetisation(root, bra) - least_order(root.jacobian.family.problem.dimension)
