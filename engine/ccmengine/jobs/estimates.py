@@ -12,7 +12,7 @@ from math import inf, lgamma, log, sqrt
 
 import numpy as np
 
-from ccmengine.clusters.bloch import lane_widths, lanes_needed
+from ccmengine.clusters.bloch import lanes_needed
 from ccmengine.clusters.configurations import BudgetExceededError
 from ccmengine.clusters.family import Family, flip_limit, make_family
 from ccmengine.clusters.series import PRODUCT, count_splits
@@ -32,7 +32,7 @@ from ccmengine.measurements.domains import spectrum_probes
 from ccmengine.measurements.measurements import DERIVATIVES
 from ccmengine.model.model import Job
 from ccmengine.node.resources import lack_of_disk, memory_text, read_speed, spill_directory
-from ccmengine.observables.excitations.bands import search_bytes, search_precision
+from ccmengine.observables.excitations.bands import search_bytes
 from ccmengine.observables.excitations.branches import band_count
 from ccmengine.tape.builder import Builder, Cores
 from ccmengine.tape.format import count_terms
@@ -368,9 +368,9 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
     They are worked out from families with symmetry, which are much quicker to list and have the same cores.
     """
     parts, total = plan.sectors[0].operators[HAMILTONIAN], np.zeros(6)
-    truncation = plan.job.settings.truncation(order)
+    truncation, bonds = plan.job.settings.truncation(order), bonds_of(parts) if plan.waves else ()
     for name, problem in plan.waves.items():
-        family = make_family(problem, truncation, bonds_of(parts), excited=True, limit=limit)
+        family = make_family(problem, truncation, bonds, excited=True, limit=limit)
         if not (varies := family.is_excited).any():
             continue
         is_core = varies | (family.flip_counts < family.flip_counts[varies].max())
@@ -378,8 +378,7 @@ def _spectrum_size(plan: Plan, order: int, limit: float) -> Vector:
         clusters, varying = float(family.copies.sum()), float(family.copies[varies].sum())
         tables = _CLUSTER_BYTES * clusters + bloch_memory(clusters, varying, search_bytes(problem), 1)
         vectors, lane_cost = _MIXED_SEARCH if plan.problem.conserved == "none" else _PLAIN_SEARCH
-        precision = search_precision(varying) if plan.job.settings.has_spectrum else np.dtype(float)
-        narrow, wide = lane_widths(precision, varying)
+        narrow, wide = plan.search_lanes(varying)
         lanes = max(band_count(problem), _GUARD_SHARE) * lanes_needed(problem)[0] * plan.momentum_count(name)
         passes = vectors * max(lanes / sqrt(narrow * wide), 1)  # n times the lanes cost about sqrt(n)
         cost = passes * tape[-1] * lane_cost * (_COMPLEX_WAVE_COST if problem.is_complex else 1)

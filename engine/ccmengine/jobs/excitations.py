@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from ccmengine.clusters.bloch import lane_widths, make_bloch_family, with_inversion_alone
+from ccmengine.clusters.bloch import make_bloch_family, with_inversion_alone
 from ccmengine.clusters.family import Family
 from ccmengine.clusters.series import count_splits
 from ccmengine.core.arrays import Indices, Vector
@@ -32,7 +32,6 @@ from ccmengine.observables.excitations.bands import (
     least_weight,
     levels_at,
     search_bytes,
-    search_precision,
 )
 from ccmengine.observables.excitations.branches import EVEN, WaveClasses
 from ccmengine.observables.excitations.davidson import Task
@@ -85,13 +84,13 @@ class Spectra:
         self._plan, self._points = plan, points
         self._parts = plan.sectors[0].operators[HAMILTONIAN]
         points.announce("enumerate", "spectrum")
-        is_small = ground.copies.sum() < _FEWEST_SYMMETRIC
+        is_small, bonds = ground.copies.sum() < _FEWEST_SYMMETRIC, bonds_of(self._parts)
         self._waves = {name: each for name, each in plan.waves.items() if name != EVEN or ground.n_f}
         self.families = [
             make_bloch_family(
                 with_inversion_alone(problem) if is_small else problem,
                 ground,
-                bonds_of(self._parts),
+                bonds,
                 search_bytes(problem),
                 pool,
             )
@@ -125,7 +124,7 @@ class Spectra:
         room = tapes.searches_that_fit(size)
         teams = min(tapes.passes_at_once(), room) if varying >= _FEWEST_SHARED else 1
         lanes = min(len(x.family.operations) * max(len(x.singles), 1) for x in self._branches)
-        wanted = ceil(lane_widths(search_precision(varying), varying)[1] / lanes)
+        wanted = ceil(self._plan.search_lanes(varying)[1] / lanes)
         self._teams, self.sharing = teams, min(wanted, _MOST_SHARING, room // teams)
 
     def linearised(self, ground: Equations, at: Evaluation) -> Waves:
@@ -186,7 +185,7 @@ class _PathSearch:
         done = [
             saved.rows if saved and np.array_equal(saved.key, self._key) else np.zeros((0, len(_COLUMNS)))
         ]
-        copies = np.array([members[0] % self._plan.cell.copies for members in self._classes.members])
+        copies = self._classes.firsts % self._plan.cell.copies
         in_order = np.argsort(copies, kind="stable")  # the waves of one copy are neighbours in the zone
         earlier = set(done[0][:, _WAVE].tolist())
 

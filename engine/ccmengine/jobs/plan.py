@@ -8,6 +8,7 @@ from math import inf
 import numpy as np
 
 from ccmengine.checks.model_character import is_singlet
+from ccmengine.clusters.bloch import lane_widths
 from ccmengine.clusters.family import Family, make_family
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Operator, Problem
@@ -29,6 +30,7 @@ from ccmengine.measurements.operators import MeasuredOperator
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.hamiltonian.units import on_file_sites
 from ccmengine.model.model import Job, Model, once_per_model
+from ccmengine.observables.excitations.bands import search_precision
 from ccmengine.observables.excitations.branches import (
     WaveClasses,
     at_zero_momentum,
@@ -115,7 +117,7 @@ class Plan:
     def zeros(self, branch: str) -> Vector:
         """The distinct waves that zero momentum of the file's cell unfolds into."""
         phases = self.cell.unfolded_phases(np.zeros((1, 3)))
-        return phases[[members[0] for members in WaveClasses(self.waves[branch], phases).members]]
+        return phases[WaveClasses(self.waves[branch], phases).firsts]
 
     @cached_property
     def _distinct_momenta(self) -> int:
@@ -123,6 +125,11 @@ class Plan:
             return 0
         phases = self.cell.unfolded_phases(spectrum_probes(self.job, {})[1].phases)
         return len(WaveClasses(self.problem, phases).members)
+
+    def search_lanes(self, clusters: float) -> tuple[int, int]:
+        """The `lane_widths` of a search among this many clusters. A gap alone is sought in double precision."""
+        precision = search_precision(clusters) if self.job.settings.has_spectrum else np.dtype(float)
+        return lane_widths(precision, clusters)
 
     @property
     def lanes(self) -> int:

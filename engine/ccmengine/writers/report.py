@@ -136,7 +136,8 @@ def title_text(results: RunData, at: Point | None = None) -> str:
     """The model's name and its parameters: at a point, or else those that are not swept."""
     varied = () if at else (results.parameter, results.scanned)
     given = {name: x for name, x in results.given_parameters(at).items() if name not in varied}
-    return ", ".join(filter(None, (printable(results.job.model.name), parameters_text(given))))
+    digits = 6 if results.job.refinement else 10  # no fit knows its couplings to more
+    return ", ".join(filter(None, (printable(results.job.model.name), parameters_text(given, digits))))
 
 
 def results_table(results: RunData, fit: Fit = DEFAULT_FIT, at: float | None = None) -> Table:
@@ -187,8 +188,8 @@ def _heading(results: RunData, quantity: str) -> str:
     return quantity if quantity in results.job.model.optimise else symbol(quantity)
 
 
-def parameters_text(parameters: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.10g}" for name, value in parameters.items())
+def parameters_text(parameters: Mapping[str, float], digits: int = 10) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in parameters.items())
 
 
 def _value_texts(results: RunData, point: Point, quantities: Sequence[str]) -> list[str]:

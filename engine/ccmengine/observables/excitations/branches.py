@@ -124,7 +124,8 @@ class WaveClasses:
         self._problem, self._ways = problem, (labels == labels[0, firsts[classes]]).argmax(axis=0)
         # Rounding can, very rarely, put a wave in a class that none of its images then matches.
         leaders = np.where(labels[self._ways, waves] == labels[0, firsts[classes]], firsts[classes], waves)
-        self.members = [np.flatnonzero(leaders == first) for first in np.unique(leaders)]
+        self.firsts, self.numbers = np.unique(leaders, return_inverse=True)  # the class of each wave
+        self.members = [np.flatnonzero(leaders == first) for first in self.firsts]
 
     def at_first(self, wave: int, phases: Vector, components: Vector) -> Vector:
         """A wave's components at the phases of its class. The products of any two keep their real part."""

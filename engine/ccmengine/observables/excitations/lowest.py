@@ -8,7 +8,7 @@ import numpy as np
 from ccmengine.core.arrays import Vector
 from ccmengine.core.problem import Problem
 from ccmengine.observables.excitations import bands
-from ccmengine.observables.excitations.branches import wave_labels
+from ccmengine.observables.excitations.branches import WaveClasses, wave_labels
 from ccmengine.observables.excitations.davidson import Goal, Matrix, Task, alone, noise, search
 from ccmengine.observables.excitations.jacobian import BlochMatrix, Linearisation
 from ccmengine.observables.excitations.shared_passes import in_shared_passes
@@ -43,12 +43,10 @@ def harmonic_valleys(problem: Problem, values: Mapping[str, float]) -> Vector:
     """The phases of the lowest minima of the harmonic waves, which can afford a finer grid."""
     waves, size = flip_waves(problem, values), problem.dimension
     grid = zone_grid(size, _FINER * _DIVISIONS[size])
-    labels = wave_labels(problem, np.pad(grid, [(0, 0), (0, 3 - size)])).min(axis=0)
-    _, firsts, classes = np.unique(labels, return_index=True, return_inverse=True)
-    heights = waves.lowest_energies(grid[firsts])[classes]
-    return np.array(
-        [phases for _, phases in valley_floors(waves.lowest_energies, grid, waves.scale, heights)]
-    )
+    classes = WaveClasses(problem, np.pad(grid, [(0, 0), (0, 3 - size)]))
+    heights = waves.lowest_energies(grid[classes.firsts])[classes.numbers]
+    floors = valley_floors(waves.lowest_energies, grid, waves.scale, heights)
+    return np.array([phases for _, phases in floors])
 
 
 def lowest_in_zone(
