@@ -39,7 +39,7 @@ class Shortcut(NamedTuple):
 
 SHORTCUTS = {
     "The start from a lower order": Shortcut(
-        "honeycomb --orders 12", "jobs.sweeps.first_point.LowerOrder.solve", _NOTHING
+        "honeycomb --orders 12", "jobs.sweeps.first_point.LowerOrder._start", _NOTHING
     ),
     "Points that share a pass": Shortcut(_SWEEP, "jobs.plan.Plan.lanes", "1"),
     "Their bras in single precision": Shortcut(_SWEEP, "solver.anderson._ROUGH_GAIN", _NEVER),

@@ -90,8 +90,8 @@ def test_no_bridge_leads_to_a_root_on_another_branch(monkeypatch):
     """The first bond's amplitude is a root of a quadratic, whose other root the Ising limit does not lead to."""
     verdicts, track = [], first_point.track_from_ising_limit
 
-    def and_bridges(points, newton, route, parameters):
-        found = track(points, newton, route, parameters)
+    def and_bridges(points, newton, route, *rest):
+        found = track(points, newton, route, *rest)
         own = found[1].point
         other = newton.solve(route, own * [1, -3], 1e-11).point
         assert sorted(np.abs([own[1], other[1]])) == pytest.approx([1 / 3, 1])
@@ -101,6 +101,14 @@ def test_no_bridge_leads_to_a_root_on_another_branch(monkeypatch):
     monkeypatch.setattr(first_point, "track_from_ising_limit", and_bridges)
     solve(make_job("spin-half", "LSUB2"))
     assert verdicts == [True, False]
+
+
+def test_a_root_that_no_bridge_reaches_is_not_solved_again_after_its_track(allow_shortcut, monkeypatch):
+    job, events = make_job("kagome", "LSUB6"), []
+    monkeypatch.setattr("ccmengine.solver.bridge._MOST_KNOTS", 3)
+    assert not solve_both_ways(job, allow_shortcut)
+    solve(job, MemoryJournal(events.append))
+    assert Phase("bra", 6) not in events
 
 
 def test_a_bridge_goes_on_after_a_kill(allow_shortcut):

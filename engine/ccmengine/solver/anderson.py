@@ -92,8 +92,8 @@ class Iterate:
 class KetAndBra:
     """The ket and the bra of one point, which share each pass. Each is a system, in the scale of the start."""
 
-    def __init__(self, newton: Newton, guess: Guess) -> None:
-        self._newton, self._softest_before = newton, np.inf
+    def __init__(self, newton: Newton, guess: Guess, tolerance: float = TOLERANCE) -> None:
+        self._newton, self._tolerance, self._softest_before = newton, tolerance, np.inf
         self.now = _examine(newton.equations, guess)
         self._begin()
 
@@ -142,7 +142,7 @@ class KetAndBra:
             self._begin()
 
     def _begin(self) -> None:
-        self._start, self._systems = self.now, [Anderson(x, TOLERANCE) for x in self._residuals()]
+        self._start, self._systems = self.now, [Anderson(x, self._tolerance) for x in self._residuals()]
 
     def _residuals(self) -> list[Vector]:
         """f of each system."""

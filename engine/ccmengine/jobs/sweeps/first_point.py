@@ -19,12 +19,12 @@ from ccmengine.core.errors import ResourceError
 from ccmengine.jobs.plan import HAMILTONIAN, Plan
 from ccmengine.jobs.points import PendingPoints, why_ended
 from ccmengine.kernels.threads import ThreadPool
-from ccmengine.solver.anderson import Guess, KetAndBra
+from ccmengine.solver.anderson import Guess, Iterate, KetAndBra
 from ccmengine.solver.bridge import is_joined
 from ccmengine.solver.checkpoint import Checkpoint
 from ccmengine.solver.equations import Equations, make_equations
 from ccmengine.solver.jacobian import Gmres, LinearSolution
-from ccmengine.solver.ket_and_bra import Newton, Root, least_magnetisation, solve_bra
+from ccmengine.solver.ket_and_bra import TOLERANCE, Newton, Root, least_magnetisation, solve_bra
 from ccmengine.solver.routes import (
     IsingRoute,
     ParameterRoute,
@@ -39,11 +39,13 @@ from ccmengine.spinwaves.magnons import spin_waves
 from ccmengine.tape.maker import TapeMaker
 
 _SMALLER = 12  # the lower order has this many times fewer clusters, and so a few percent of the cost
-_LOWEST_ORDER, _LOWER_TOLERANCE = 4, 1e-4
+_LOWEST_ORDER = 4
+# Of the two orders. A soft mode magnifies the last error of the ket, which Newton would make far smaller.
+_LOWER_TOLERANCE, _OWN_TOLERANCE = 1e-4, TOLERANCE / 4
 _REFUSED = np.zeros(0)  # in place of its amplitudes
 
 # Eigenvalues of the preconditioned Jacobian are 1 in the Ising limit, and one is 0 at a fold or a bifurcation.
-_SOFTEST = 0.07  # Anderson's Ritz values are rough, and a softer mode magnifies the last error of the ket
+_SOFTEST = 0.04  # about the error of Anderson's Ritz values
 _SPARE_ORDER = 0.02  # of every site, above the M at which order counts as lost
 # A plain branch, which needs no bridge, has more of both, and hardly differs between the orders.
 _PLAIN_EIGENVALUE, _PLAIN_SPARE_ORDER = 0.23, 0.2
@@ -89,10 +91,11 @@ def find_first_point(points: PendingPoints, newton: Newton, lower: "LowerOrder |
     for tried, position in enumerate(candidates, 1):
         parameters = points.parameters(position)
         is_fresh = tried == 1 and checkpoint.get("isingtrack", Track) is None
-        if lower and is_fresh and (first := lower.solve(points, newton, position)):
-            return _kept(first, checkpoint)
+        guess, is_sure = lower.solve(points, newton, position) if lower and is_fresh else (None, False)
+        if guess and is_sure:
+            return _kept(guess, checkpoint)
         route = ising_route(equations, parameters, swept)
-        track, first = track_from_ising_limit(points, newton, route, parameters)
+        track, first = track_from_ising_limit(points, newton, route, parameters, guess)
         if first and first.doubt and tried < len(candidates) and not (direction or points.is_found_state):
             # Every point would share this doubt, which the way to the far end may not raise.
             far = points.parameters(max(candidates[tried:], key=lambda other: abs(other - position)))
@@ -119,9 +122,13 @@ def _kept(first: FirstPoint, checkpoint: Checkpoint) -> FirstPoint:
 
 
 def track_from_ising_limit(
-    points: PendingPoints, newton: Newton, route: IsingRoute, parameters: Parameters
+    points: PendingPoints,
+    newton: Newton,
+    route: IsingRoute,
+    parameters: Parameters,
+    guess: FirstPoint | None = None,
 ) -> tuple[Track, FirstPoint | None]:
-    """The track along a route to these parameters, and the root at its end if it gets there."""
+    """The track along a route to these parameters, and the root at its end if it gets there. It may be the `guess`."""
     family, checkpoint = newton.equations.family, newton.checkpoint
     values = np.array(list(parameters.values()), float)
     tracker = Tracker(newton, route, 1)
@@ -134,11 +141,12 @@ def track_from_ising_limit(
     def keep(state: Track) -> None:
         checkpoint.put(isingtrack=state, newton=None)
 
-    track, root = tracker.reach(track, 1.0, 1.0, keep)
+    track, root = tracker.reach(track, 1.0, 1.0, keep, guess.point if guess else None)
     if root is None:
         return track, None
     doubt = " ".join(tracker.doubts(track, 1.0))
-    return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt)
+    bra = guess.bra if guess and np.array_equal(guess.point, root.point) else None
+    return track, FirstPoint(values, root.point, tracker.is_near_fold(track, 1.0), doubt, bra)
 
 
 def _most_classical_first(points: PendingPoints, equations: Equations, direction: int) -> list[float]:
@@ -182,10 +190,10 @@ class LowerOrder:
     plan: Plan
     open_tapes: Callable[[], TapeMaker]
 
-    def solve(self, points: PendingPoints, newton: Newton, position: float) -> FirstPoint | None:
-        """The ket and bra at a position, or None if this way does not pay or is not safe."""
+    def solve(self, points: PendingPoints, newton: Newton, position: float) -> tuple[FirstPoint | None, bool]:
+        """The ket and bra at a position if this way pays and finds them, and whether they need no track."""
         if not newton.equations.has_long_tape:
-            return None
+            return None, False
         checkpoint, family, values = newton.checkpoint, newton.equations.family, points.values(position)
         start = checkpoint.get("lower", _Start)
         if not (start and np.array_equal(start.values, values)):
@@ -194,14 +202,14 @@ class LowerOrder:
                 start = self._start(points, newton.equations, position, tapes) or start
             checkpoint.put(lower=start)
         if not len(start.point):
-            return None
+            return None, False
         points.announce("newton", "starting from a lower order")
         iteration, end = _iterated(start, points.parameters(position), newton)
-        if not _is_on_branch(iteration, end, points, newton, position):
+        found, has_root = iteration.now, iteration.has_ket_and_bra and end.softest > _SOFTEST
+        if not (is_sure := has_root and _is_on_branch(found, end, points, newton, position)):
             checkpoint.put(lower=_Start(values, _REFUSED), bridge=None)
-            return None
-        found = iteration.now
-        return FirstPoint(values, found.root.point, near_fold=False, bra=packed(family, found.bra))
+        first = FirstPoint(values, found.root.point, near_fold=False, bra=packed(family, found.bra))
+        return first if has_root else None, is_sure
 
     def _start(
         self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker
@@ -257,7 +265,7 @@ def _root_along(route: IsingRoute, newton: Newton) -> tuple[Root, Vector, bool] 
     # The space of the bra's GMRES holds every mode that E/N depends on.
     bra = solve_bra(root, None, Gmres(newton.checkpoint, watch), _LOWER_TOLERANCE)
     softest = min(ritz_values, default=np.inf)
-    if bra is None or not _is_sound(softest, spare := _spare_order(root, bra)):
+    if bra is None or not (softest > _SOFTEST and (spare := _spare_order(root, bra)) > _SPARE_ORDER):
         return None
     return root, bra, _is_plain(softest, spare) and not any(refusals)
 
@@ -266,7 +274,7 @@ def _iterated(start: _Start, parameters: Parameters, newton: Newton) -> tuple[Ke
     """Solve ket and bra from where a start has come to, and say how far it has come then."""
     family, point = newton.equations.family, start.point if start.reached is None else start.reached
     multipliers = 0 * unpacked(family, point) if start.multipliers is None else start.multipliers
-    iteration = KetAndBra(newton, Guess(parameters, point, multipliers))
+    iteration = KetAndBra(newton, Guess(parameters, point, multipliers), _OWN_TOLERANCE)
     route = ParameterRoute(family.problem, parameters, {})
 
     def so_far() -> _Start:
@@ -285,12 +293,11 @@ def _iterated(start: _Start, parameters: Parameters, newton: Newton) -> tuple[Ke
 
 
 def _is_on_branch(
-    iteration: KetAndBra, end: _Start, points: PendingPoints, newton: Newton, position: float
+    found: Iterate, end: _Start, points: PendingPoints, newton: Newton, position: float
 ) -> bool:
-    """Whether ket and bra were found from the lower order's, and surely lie on the branch without a doubt."""
-    root, family = iteration.now.root, newton.equations.family
-    spare = _spare_order(root, iteration.now.bra)
-    if not (iteration.has_ket_and_bra and _is_sound(end.softest, spare)):
+    """Whether a root that was found from the lower order's surely lies on the branch, and has no doubt."""
+    root, family = found.root, newton.equations.family
+    if not (spare := _spare_order(root, found.bra)) > _SPARE_ORDER:
         return False
     is_near = move_length(family, root.point, root.point - end.point) < _FURTHEST
     if end.is_plain and is_near and _is_plain(end.softest, spare):
@@ -298,10 +305,6 @@ def _is_on_branch(
     points.announce("newton", "joining it to the Ising limit")
     route = ising_route(newton.equations, points.parameters(position), points.swept)
     return is_joined(newton, route, root.point, _SOFTEST)
-
-
-def _is_sound(softest: float, spare: float) -> bool:
-    return softest > _SOFTEST and spare > _SPARE_ORDER
 
 
 def _is_plain(softest: float, spare: float) -> bool:
