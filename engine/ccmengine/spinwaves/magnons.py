@@ -19,7 +19,7 @@ from ccmengine.core.problem import Cell, Factor, Problem, Site
 from ccmengine.model.hamiltonian.algebra import in_home_cell
 from ccmengine.model.hamiltonian.rotation import rotate
 from ccmengine.model.lattice.geometry import HOME, Pair, as_pair, moved
-from ccmengine.model.model import Model
+from ccmengine.model.model import Model, once_per_model
 from ccmengine.spinwaves.zone import affordable_grid, lowest_eigenvalue, minimise_over_zone
 
 # Of the largest of the `sizes`. The first keeps a Goldstone mode finite, and the second forgives a rounded angle.
@@ -179,7 +179,12 @@ def softer_momentum(problem: Problem, values: Mapping[str, float]) -> Vector | N
 
 def is_eigenstate(model: Model, values: Mapping[str, float]) -> bool:
     """Whether H creates no flip from the model state."""
-    problem = rotate(model, symmetry=False)
+    return _is_eigenstate(model, tuple(values.items()))
+
+
+@once_per_model
+def _is_eigenstate(model: Model, items: tuple[tuple[str, float], ...]) -> bool:
+    problem, values = rotate(model, symmetry=False), dict(items)
     created: dict[object, complex] = defaultdict(complex)
     size = 0.0
     for part, weight in zip(problem.parts, problem.weights.at(values).tolist(), strict=True):

@@ -135,9 +135,7 @@ class _Terms:
     def conditions(self, ratios: Vector) -> list[Condition]:
         """What the turns of the spins must do to undo these ratios, each condition once."""
         shapes = self._labels(self._factors * [1, 0, 0, 0, 1, 0])
-        firsts = np.unique(
-            np.c_[shapes, np.rint(1e6 * np.c_[ratios.real, ratios.imag]).astype(int)], True, axis=0
-        )[1]
+        firsts = np.unique(shapes + np.rint(1e6 * np.angle(ratios)).astype(int), return_index=True)[1]
         shifts = ([(x.site.basis, x.shift) for x in self._products[n] if x.shift] for n in np.sort(firsts))
         return list(zip(shifts, ratios[np.sort(firsts)].tolist(), strict=True))
 
