@@ -59,7 +59,8 @@ def _turns(model: Model, items: tuple[tuple[str, float], ...]) -> Floats:
     """One symmetry of H for each different way of scattering. Harmonic waves tell which ways are the same."""
     values, motions = dict(items), list(_motions(model))
     turns = np.array([AXES, *(sign * linear for linear, _, sign in motions)])
-    momenta = _GENERAL @ turns / np.linalg.norm(lattice_vectors(model), axis=1).max()
+    _, firsts, kinds = np.unique(turns.round(9) + 0.0, return_index=True, return_inverse=True, axis=0)
+    momenta = _GENERAL @ turns[firsts] / np.linalg.norm(lattice_vectors(model), axis=1).max()
     waves = flip_waves(rotate(model, symmetry=False), values)
     waves = waves.dearer(0.1 * waves.scale - waves.softest()[0])
     bands = linear_bands(waves, probes_along(model, values, momenta.reshape(-1, 3), in_laboratory=True))[0]
@@ -68,7 +69,7 @@ def _turns(model: Model, items: tuple[tuple[str, float], ...]) -> Floats:
     looks = np.hstack(
         [np.sort(shares), *((bands.intensities * shares**n).sum(1, keepdims=True) for n in range(3))]
     )
-    looks, kept = (looks / np.maximum(looks.max(axis=0), 1e-12)).reshape(len(turns), -1), [0]
+    looks, kept = (looks / np.maximum(looks.max(axis=0), 1e-12)).reshape(len(firsts), -1)[kinds.ravel()], [0]
     for number, motion in enumerate(motions, 1):
         is_new = np.abs(looks[kept] - looks[number]).max(axis=1).min() > _ALIKE
         if is_new and _keeps_hamiltonian(model, values, *motion):

@@ -21,7 +21,6 @@ from ccmengine.observables.excitations.davidson import (
     Goal,
     Matrix,
     Task,
-    dual_basis,
     noise,
     search,
     subspace_capacity,
@@ -191,7 +190,7 @@ def _find_states(
             images = np.vstack([images, more.images[kept]])
         left = np.linalg.solve(left @ right.T, left)
     energies, mixes = np.linalg.eig(left @ images.T)
-    left, right = dual_basis(mixes) @ left, mixes.T @ right
+    left, right = np.linalg.pinv(mixes, 1e-13) @ left, mixes.T @ right
 
     groups = degenerate_groups(energies, DEGENERATE * flip_cost)
     shares, bright_shares = ((left[:, x] * right[:, x]).sum(axis=1).real for x in (singles, bright))

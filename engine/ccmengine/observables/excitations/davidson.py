@@ -1,7 +1,6 @@
 """A block Davidson search for a few eigenvalues of a matrix that is not Hermitian. Vectors are rows."""
 
 from collections.abc import Callable, Generator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -17,7 +16,6 @@ _LEAST_DIAGONAL = 0.2  # of a cluster's own energy, that the preconditioner keep
 _MOST_ITERATIONS = 300
 _PRECONDITIONED = 40  # steps; far from any ordered state the preconditioner misleads, and Krylov's are safer
 _RIVAL = 0.5  # of the least wanted share: a state that comes this close is refined too
-_MERGED = 1e-13  # the angle between two states
 _NEW = 1e-8  # the part of a unit vector that must lie outside the subspace for it to be added
 
 
@@ -140,14 +138,6 @@ def noise(diagonal: Vector, count: int, power: int) -> Vector:
     return vectors * (diagonal.min() / diagonal) ** power
 
 
-def dual_basis(states: Vector) -> Vector:
-    """The left eigenvectors as rows, from the right ones as unit columns. Where two have merged, they share one."""
-    with suppress(np.linalg.LinAlgError):
-        if np.linalg.norm(duals := np.linalg.inv(states)) * len(states) < 1 / _MERGED:
-            return duals
-    return np.linalg.pinv(states, _MERGED)
-
-
 def subspace_capacity(count: int) -> int:
     """Room for the wanted states, their predecessors and the probes, and for several steps between restarts."""
     return 24 + 10 * count
@@ -207,7 +197,7 @@ class _Davidson:
     def _choose(self, values: Vector, states: Vector) -> tuple[Indices, Vector, int]:
         """The states to refine, their tolerances, and how many of them are wanted."""
         goal, overlaps = self._goal, self._overlaps[: self._used]
-        duals = dual_basis(states)
+        duals = np.linalg.pinv(states, 1e-13)
         shares = ((states.T @ overlaps.conj()) * (duals @ overlaps)).sum(axis=1).real
         # Two states that are about to merge have huge shares, of either sign.
         shares /= np.linalg.norm(duals, axis=1)
