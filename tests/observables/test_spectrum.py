@@ -308,6 +308,19 @@ def test_odd_and_even_flips_apart_give_the_modes_that_they_give_together(
     assert table_of([apart.modes]) == pytest.approx(table_of([together.modes]), abs=3e-4 if limits else 1e-9)
 
 
+@pytest.mark.parametrize("field", [[0, 0, 0.3], [0, 0.001, 0.3]], ids=["parity", "no law"])
+def test_a_longitudinal_mode_beside_a_magnon_is_listed(field, monkeypatch):
+    table = chain(
+        (1,), (UP,), [{"shell": 1, "j": -1.0}], anisotropy=np.diag([1.94, 0, 0]).tolist(), field=field
+    )
+    monkeypatch.setattr(bands, "DENSE_LIMIT", 2000)
+    (dense,) = modes_at(table, "LSUB5", [(2.28,)])
+    assert [mode.band for mode in dense] == [1, 2]
+    assert abs(dense[1].energy - dense[0].energy) < 0.015
+    monkeypatch.setattr(bands, "DENSE_LIMIT", 10)
+    assert table_of(modes_at(table, "LSUB5", [(2.28,)])) == pytest.approx(table_of([dense]), abs=3e-4)
+
+
 def test_complex_energies_are_flagged():
     point = converged("spin-half", "LSUB6", set="delta=-0.5", path="G", measure="gap")
     assert point.modes[0].imaginary

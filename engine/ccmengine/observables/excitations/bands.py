@@ -37,6 +37,7 @@ _SINGLE_RANGE = 1e12  # of energies that are searched in single precision
 _ROUNDING = 0.3  # of the tolerance: the most that single precision may change an image
 _GUARD = 0.05  # see Goal
 _SAME_STATE = 5e-3  # of the energy of one flip, between a left eigenvalue and a right one
+_SAME_VECTOR = 0.95  # the overlap with states that are known
 DEGENERATE = 1e-7  # of the energy of one flip
 # For a state of several flips on one site to be listed: its share of a ferromagnet's weight, and in such clusters.
 _LEAST_WEIGHT, _LEAST_SHARE = 0.01, 0.2
@@ -184,7 +185,8 @@ def _find_states(
             goal = _goal(matrix.size, bright, _FURTHER_TOLERANCE * flip_cost)
             goal = replace(goal, least_share=_LEAST_SHARE, iterations=_FURTHER_ITERATIONS)
             more, duals = yield from _search_both(matrix, goal, goal.tolerance, checkpoint, f"{name}further")
-            is_new = (np.abs(more.values[:, None] - rights.values) > _SAME_STATE * flip_cost).all(axis=1)
+            known = np.linalg.qr(rights.vectors.T)[0].conj()
+            is_new = np.linalg.norm(more.vectors @ known, axis=1) < _SAME_VECTOR
             kept, partners = _matched(replace(more, converged=more.converged & is_new), duals, flip_cost)
             left, right = np.vstack([left, duals.vectors[partners]]), np.vstack([right, more.vectors[kept]])
             images = np.vstack([images, more.images[kept]])
