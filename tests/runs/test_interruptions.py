@@ -92,14 +92,21 @@ def test_a_kill_costs_at_most_one_newton_step(spawn, tmp_path):
     def steps(offset=0):
         return [e.event for e in find_run(out).events(offset)[0] if isinstance(e.event, NewtonStep)]
 
-    worker = spawn("run", "spin-half", "--orders", 18, "--threads", 1, "--out", out)
-    wait_until(lambda: out.exists() and any(step.order == 18 and step.step >= 2 for step in steps()))
+    def is_tracked():
+        return any(e.event == tracking for e in find_run(out).events()[0])
+
+    # The lower order has lost its M there, so the order itself is tracked by Newton's method.
+    tracking = Phase("newton", 10, None, "tracking from the Ising limit")
+    worker = spawn("run", "j1j2-square", "--set", "j2=0.7", "--orders", 10, "--threads", 1, "--out", out)
+    wait_until(lambda: out.exists() and is_tracked())
+    start = find_run(out).events()[1]
+    wait_until(lambda: any(step.step >= 2 for step in steps(start)))
     worker.kill()
     worker.wait()
-    before, offset = [step for step in steps() if step.order == 18], find_run(out).events()[1]
+    before, offset = steps(), find_run(out).events()[1]
     spawn("resume", out)
     resumed = wait_until(lambda: steps(offset))[0]
-    assert resumed.order == 18
+    assert resumed.order == 10
     assert resumed.where != before[-1].where or resumed.residual <= before[-2].residual * 1.001
 
 
