@@ -155,7 +155,9 @@ class Tracker:
         for attempt in range(_LANDINGS):
             if attempt:
                 track = self._retreat(track)
-            track = self.go_past(track, position, goal, keep)
+            while not track.ending and not self.has_passed(track, position):
+                track = self.advance(track, goal)
+                keep(track)
             if not self.has_passed(track, position):
                 break
             on_track, margin = self.between_knots(track, position)
@@ -165,13 +167,6 @@ class Tracker:
                     if root is not None and self.distance(on_track, root.point) < margin:
                         return track, root
         return track, None
-
-    def go_past(self, track: Track, position: float, goal: float, keep: Callable[[Track], None]) -> Track:
-        """Advance towards `goal` until `position` is passed, or the track ends."""
-        while not track.ending and not self.has_passed(track, position):
-            track = self.advance(track, goal)
-            keep(track)
-        return track
 
     def advance(self, track: Track, goal: float) -> Track:
         """Try one step. It lands on the position `goal` if that is within reach."""

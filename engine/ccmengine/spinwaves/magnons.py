@@ -24,6 +24,7 @@ from ccmengine.spinwaves.zone import affordable_grid, lowest_eigenvalue, minimis
 
 # Of the largest of the `sizes`. The first keeps a Goldstone mode finite, and the second forgives a rounded angle.
 _LEAST_COST, _FORGIVEN = 1e-14, 1e-4
+_HOPS, _PAIRS = range(2)
 
 Entry = tuple[int, int, Cell, complex]  # two sites, the second's cell, and a coefficient
 Boson = tuple[Site, bool]  # True for a+
@@ -75,14 +76,12 @@ class SpinWaves:
 
     def blocks(self, phases: Vector) -> tuple[Vector, Vector]:
         """A(k) and B(k), each as [momentum, site, site]."""
-        cells, (hops, pairs) = self._by_cell
-        waves = np.exp(1j * (phases @ cells.T))
-        both_ways = np.tensordot(waves, pairs, 1) + np.tensordot(waves.conj(), pairs, 1).swapaxes(1, 2)
-        return np.tensordot(waves, hops, 1), both_ways
+        pairs = self._summed(_PAIRS, phases) + self._summed(_PAIRS, -phases).swapaxes(1, 2)
+        return self._summed(_HOPS, phases), pairs
 
     def hessians(self, phases: Vector) -> Vector:
         """[[A(k), B(k)], [B(k)^+, A(-k)^T]] as [momentum, 2 sites, 2 sites]."""
-        (hops, pairs), backwards = self.blocks(phases), self.blocks(-phases)[0].swapaxes(1, 2)
+        (hops, pairs), backwards = self.blocks(phases), self._summed(_HOPS, -phases).swapaxes(1, 2)
         return np.block([[hops, pairs], [pairs.conj().swapaxes(1, 2), backwards]])
 
     def modes(self, phases: Vector) -> tuple[Vector, Vector]:
@@ -113,6 +112,10 @@ class SpinWaves:
     def softest(self) -> tuple[float, Vector]:
         """The lowest eigenvalue of the Hessian in the zone, and its phases. The state is unstable if it is negative."""
         return lowest_eigenvalue(self.hessians, self.grid, self.scale)
+
+    def _summed(self, kind: int, phases: Vector) -> Vector:
+        cells, matrices = self._by_cell
+        return np.tensordot(np.exp(1j * (phases @ cells.T)), matrices[kind], 1)
 
     @cached_property
     def _by_cell(self) -> tuple[Indices, Vector]:

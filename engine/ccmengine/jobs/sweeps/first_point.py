@@ -205,11 +205,13 @@ class LowerOrder:
             return None, False
         points.announce("newton", "starting from a lower order")
         iteration, end = _iterated(start, points.parameters(position), newton)
-        found, has_root = iteration.now, iteration.has_ket_and_bra and end.softest > _SOFTEST
-        if not (is_sure := has_root and _is_on_branch(found, end, points, newton, position)):
-            checkpoint.put(lower=_Start(values, _REFUSED), bridge=None)
-        first = FirstPoint(values, found.root.point, near_fold=False, bra=packed(family, found.bra))
-        return first if has_root else None, is_sure
+        found, first = iteration.now, None
+        if iteration.has_ket_and_bra and end.softest > _SOFTEST:
+            first = FirstPoint(values, found.root.point, near_fold=False, bra=packed(family, found.bra))
+            if _is_on_branch(found, end, points, newton, position):
+                return first, True
+        checkpoint.put(lower=_Start(values, _REFUSED), bridge=None)
+        return first, False
 
     def _start(
         self, points: PendingPoints, own: Equations, position: float, tapes: TapeMaker

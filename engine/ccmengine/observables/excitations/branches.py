@@ -11,7 +11,7 @@ from ccmengine.clusters.family import Family
 from ccmengine.core.arrays import Indices, Vector
 from ccmengine.core.problem import Problem, SymmetryOperation
 
-EVEN = "even"
+EVEN = "even"  # the branch of even numbers of flips, which has no magnons
 _TICKS = 720720 * 10**4  # in a turn; phases within one of them are the same
 _MIX = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
 
@@ -38,7 +38,7 @@ def branch_problems(problem: Problem) -> dict[str, Problem]:
 
 
 def wave_branches(problem: Problem) -> dict[str, Problem]:
-    """The branches for Bloch waves. Where parity keeps magnons apart from pairs of flips, those are one, and last."""
+    """The branches for Bloch waves. Where H keeps the parity of the flips, the odd one comes first and then `EVEN`."""
     branches = branch_problems(problem)
     if problem.conserved != "parity" or problem.owners:
         return branches
